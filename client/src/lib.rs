@@ -1,0 +1,1 @@
+//! A Swift cluster as seen through its rings.

@@ -1,0 +1,1 @@
+//! One device's container and account listings, in LMDB.

@@ -1,0 +1,80 @@
+//! Dates in headers.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+/// The last second of the year 9999, past which HTTP has no spelling.
+const MAX_SECS: u64 = 253_402_300_799;
+
+pub fn format(secs: u64) -> httpdate::HttpDate {
+    (UNIX_EPOCH + Duration::from_secs(secs.min(MAX_SECS))).into()
+}
+
+/// Seconds since the epoch, from any of HTTP's three forms.
+///
+/// As lenient as Swift, unlike the `httpdate` crate: the weekday and the zone are not read.
+pub fn parse(text: &str) -> Option<i64> {
+    const MONTHS: [&str; 12] =
+        ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
+    let (mut month, mut time, mut numbers) = (None, None, Vec::new());
+    for word in text.to_ascii_lowercase().split([' ', ',', '-', '+']) {
+        if word.contains(':') {
+            time = time.or_else(|| seconds_into_day(word));
+        } else if let Ok(number) = word.parse::<u16>() {
+            numbers.push(i64::from(number));
+        } else {
+            month = month.or(MONTHS.iter().position(|name| word.starts_with(name)));
+        }
+    }
+    let (&day, &year) = (numbers.first()?, numbers.get(1)?);
+    let year = match year {
+        0..=68 => year + 2000,
+        69..=99 => year + 1900,
+        _ => year,
+    };
+    let (start, next) = (days_before(year, month? as i64), days_before(year, month? as i64 + 1));
+    (1..=next - start).contains(&day).then_some((start + day - 1) * 86_400 + time?)
+}
+
+fn seconds_into_day(time: &str) -> Option<i64> {
+    let fields: Vec<u8> = time.split(':').map(|field| field.parse().ok()).collect::<Option<_>>()?;
+    let [hour @ ..24, minute @ ..60, second @ ..60] =
+        *[&fields[..], &[0]].concat().first_chunk()?
+    else {
+        return None;
+    };
+    Some(i64::from(hour) * 3600 + i64::from(minute) * 60 + i64::from(second))
+}
+
+/// Days from the epoch to the start of a month, counted from January as 0.
+fn days_before(year: i64, month: i64) -> i64 {
+    // Years start in March here, so that the leap day comes last.
+    let (year, month) = if month < 2 { (year - 1, month + 10) } else { (year, month - 2) };
+    year * 365 + year / 4 - year / 100 + year / 400 + (153 * month + 2) / 5 - 719_468
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_form_gives_the_same_second() {
+        for text in [
+            "Sun, 06 Nov 1994 08:49:37 GMT",
+            "Sunday, 06-Nov-94 08:49:37 GMT",
+            "Sun Nov  6 08:49:37 1994",
+            "Mon, 6 November 1994 08:49:37 +0000",
+        ] {
+            assert_eq!(parse(text), Some(784_111_777), "{text}");
+        }
+        for text in ["not a date", "30 Feb 2000 00:00:00", "1 Jan 2000 24:00:00", "1 Jan 2000"] {
+            assert_eq!(parse(text), None, "{text}");
+        }
+    }
+
+    proptest::proptest! {
+        #[test]
+        fn parsing_undoes_formatting(secs in 0..=MAX_SECS) {
+            assert_eq!(parse(&format(secs).to_string()), Some(secs as i64));
+        }
+    }
+}

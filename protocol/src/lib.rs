@@ -1,0 +1,23 @@
+//! Swift's vocabulary and wire formats. Nothing here does I/O or reads a clock.
+
+pub mod conditional;
+pub mod constraints;
+pub mod content_type;
+pub mod footer;
+pub mod header;
+mod headers;
+pub mod http;
+pub mod ini;
+mod name;
+pub mod path;
+pub mod pickle;
+pub mod range;
+mod status;
+mod timestamp;
+
+pub use headers::Headers;
+pub use name::{
+    DeviceName, Digest, HashSalt, NameHash, ObjectName, Partition, PolicyIndex, Suffix,
+};
+pub use status::{Refusal, Status};
+pub use timestamp::{Deadline, Timestamp, TimestampError};

@@ -1,0 +1,1 @@
+//! Background jobs that copy: updaters and replication.

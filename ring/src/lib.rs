@@ -1,0 +1,1 @@
+//! Swift's rings and storage policies.

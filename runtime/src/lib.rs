@@ -1,0 +1,1 @@
+//! Cores, io_uring, buffers, connections, digests and the clock.

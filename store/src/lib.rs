@@ -1,0 +1,1 @@
+//! One device's objects, behind an engine trait.
