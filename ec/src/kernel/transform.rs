@@ -1,0 +1,155 @@
+//! A matrix prepared for the kernels: the safe way to call them.
+
+#![allow(unsafe_code)]
+
+use std::mem::MaybeUninit;
+
+use super::{ByteMap, Kernel, LONGEST_STEP, Pass, ROWS_PER_PASS};
+use crate::field::Field;
+use crate::matrix::Row;
+
+#[derive(Debug)]
+pub(crate) struct Transform {
+    field: Field,
+    width: usize,
+    /// For each row, the input that it merely repeats, if so.
+    copies: Vec<Option<usize>>,
+    /// The maps for the other rows, a pass at a time.
+    passes: Vec<Vec<ByteMap>>,
+}
+
+impl Transform {
+    pub(crate) fn new(field: Field, rows: &[Row]) -> Self {
+        let width = rows[0].len();
+        let computed: Vec<_> = rows.iter().filter(|row| copied_input(row).is_none()).collect();
+        let maps = |rows: &[&Row]| {
+            let factors = (0..width).flat_map(|input| rows.iter().map(move |row| row[input]));
+            factors.flat_map(|factor| ByteMap::for_factor(field, factor)).collect()
+        };
+        Self {
+            field,
+            width,
+            copies: rows.iter().map(|row| copied_input(row)).collect(),
+            passes: computed.chunks(ROWS_PER_PASS).map(maps).collect(),
+        }
+    }
+
+    /// Appends a block of `length` bytes for each row. Shorter inputs count as padded with zeros.
+    pub(crate) fn append(&self, kernel: Kernel, inputs: &[&[u8]], length: usize, to: &mut Vec<u8>) {
+        let word_size = self.field.word_size();
+        assert!(inputs.len() == self.width && length.is_multiple_of(word_size));
+        if length == 0 {
+            return;
+        }
+        let total = length * self.copies.len();
+        to.reserve(total);
+        let outputs = &mut to.spare_capacity_mut()[..total];
+
+        // Only the ends of the inputs are copied to be padded, and at least a step of them.
+        let shortest = inputs.iter().fold(length, |shortest, input| shortest.min(input.len()));
+        let cut = if shortest == length {
+            length
+        } else {
+            (shortest - shortest % word_size).min(length.saturating_sub(LONGEST_STEP))
+        };
+        if cut > 0 {
+            let heads: Vec<_> = inputs.iter().map(|input| &input[..cut]).collect();
+            self.write(kernel, &heads, outputs.chunks_mut(length).map(|block| &mut block[..cut]));
+        }
+        if cut < length {
+            let padded = padded_ends(inputs, cut, length - cut);
+            let ends: Vec<_> = padded.chunks(length - cut).collect();
+            self.write(kernel, &ends, outputs.chunks_mut(length).map(|block| &mut block[cut..]));
+        }
+        // SAFETY: `total` bytes were reserved, and `write` filled each block on both sides of `cut`.
+        unsafe { to.set_len(to.len() + total) };
+    }
+
+    /// Fills one output for each row.
+    fn write<'a>(
+        &self,
+        kernel: Kernel,
+        inputs: &[&[u8]],
+        outputs: impl Iterator<Item = &'a mut [MaybeUninit<u8>]>,
+    ) {
+        let mut computed = Vec::with_capacity(self.copies.len());
+        for (output, copy) in outputs.zip(&self.copies) {
+            match copy {
+                Some(input) => copy_block(inputs[*input], output),
+                None => computed.push(output),
+            }
+        }
+        for (outputs, maps) in computed.chunks_mut(ROWS_PER_PASS).zip(&self.passes) {
+            // SAFETY: a `Kernel` leaves this module's parent only once it is known to be supported.
+            unsafe { (kernel.run)(Pass { field: self.field, maps, inputs, outputs }) };
+        }
+    }
+}
+
+fn copied_input(row: &[u16]) -> Option<usize> {
+    let is_unit = row.iter().filter(|&&factor| factor != 0).eq([&1]);
+    row.iter().position(|&factor| is_unit && factor == 1)
+}
+
+fn copy_block(from: &[u8], to: &mut [MaybeUninit<u8>]) {
+    assert_eq!(from.len(), to.len());
+    // SAFETY: the lengths are equal, and a mutable slice overlaps no other.
+    unsafe { from.as_ptr().copy_to_nonoverlapping(to.as_mut_ptr().cast(), from.len()) };
+}
+
+/// What follows `start` in each input, padded to `length`, end to end.
+fn padded_ends(inputs: &[&[u8]], start: usize, length: usize) -> Vec<u8> {
+    let mut padded = vec![0; inputs.len() * length];
+    for (end, input) in padded.chunks_mut(length).zip(inputs) {
+        end[..input.len() - start].copy_from_slice(&input[start..]);
+    }
+    padded
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The same product, by the field's definition, a word at a time.
+    fn reference(field: Field, rows: &[Row], inputs: &[&[u8]], length: usize) -> Vec<u8> {
+        let size = field.word_size();
+        let word = |input: &[u8], at: usize| {
+            let byte = |n: usize| u16::from(input.get(at + n).copied().unwrap_or(0)) << (8 * n);
+            (0..size).map(byte).sum()
+        };
+        let mut output = Vec::new();
+        for row in rows {
+            for at in (0..length).step_by(size) {
+                let products = row.iter().zip(inputs).map(|(&f, i)| field.multiply(f, word(i, at)));
+                output
+                    .extend(&products.fold(0, |sum, product| sum ^ product).to_le_bytes()[..size]);
+            }
+        }
+        output
+    }
+
+    #[test]
+    fn every_kernel_agrees_with_the_field_at_every_length_and_shape() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut bytes = vec![0; 20_000];
+        random.fill(&mut bytes);
+        for (field, largest) in [(Field::Gf8, 0xff), (Field::Gf16, 0xffff)] {
+            for length in (0..600).chain(4090..4104).chain(8190..8196).step_by(field.word_size()) {
+                let (height, width) = (random.usize(1..=9), random.usize(1..=6));
+                let mut factor = || [0, 1, random.u16(..=largest)][random.usize(..6).min(2)];
+                let rows: Vec<Row> =
+                    (0..height).map(|_| (0..width).map(|_| factor()).collect()).collect();
+                let slack = if random.bool() { 0 } else { length.min(200) };
+                let inputs: Vec<_> = (0..width)
+                    .map(|_| &bytes[random.usize(..10_000)..][..length - random.usize(..=slack)])
+                    .collect();
+                let expected = [b"kept", &reference(field, &rows, &inputs, length)[..]].concat();
+                for kernel in Kernel::available() {
+                    let mut output = b"kept".to_vec();
+                    Transform::new(field, &rows).append(kernel, &inputs, length, &mut output);
+                    assert!(output == expected, "{kernel}, {field:?}, {length} bytes, {rows:?}");
+                }
+            }
+        }
+    }
+}
