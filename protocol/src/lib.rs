@@ -3,6 +3,7 @@
 pub mod conditional;
 pub mod constraints;
 pub mod content_type;
+mod endpoint;
 pub mod footer;
 pub mod header;
 mod headers;
@@ -12,12 +13,15 @@ mod name;
 pub mod path;
 pub mod pickle;
 pub mod range;
+mod reserve;
 mod status;
 mod timestamp;
 
+pub use endpoint::{Endpoint, EndpointError};
 pub use headers::Headers;
 pub use name::{
     DeviceName, Digest, HashSalt, NameHash, ObjectName, Partition, PolicyIndex, Suffix,
 };
+pub use reserve::{Reserve, ReserveError};
 pub use status::{Refusal, Status};
 pub use timestamp::{Deadline, Timestamp, TimestampError};
