@@ -1,0 +1,132 @@
+//! A node's settings, read from Swift's own server configuration files.
+
+mod file;
+mod options;
+mod server;
+#[cfg(test)]
+mod tests;
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::ini::{IniError, Setting};
+use tracing::level_filters::LevelFilter;
+
+use file::ConfFile;
+use options::{FromSetting, Options};
+pub(crate) use server::ServerConfig;
+
+pub(crate) type ConfigError = IniError;
+
+const OWN_SECTION: &str = "spinetail";
+const OWN_OPTIONS: [&str; 3] = ["cores", "background", "expirer_queue"];
+
+#[derive(Clone, Debug)]
+pub(crate) struct Config {
+    pub swift_dir: PathBuf,
+    pub recon_cache_path: PathBuf,
+    pub log_level: LevelFilter,
+    /// `None` is every core that the process may use.
+    pub cores: Option<usize>,
+    /// Whether jobs run by themselves, and not only on `spinetail run`.
+    pub background: bool,
+    /// Whether deadlines also go to the queue that Swift's expirer reads.
+    pub expirer_queue: bool,
+    /// At most one for each tier, in the order account, container, object.
+    pub servers: Vec<ServerConfig>,
+}
+
+impl Config {
+    /// Each path is one server's file, or its `conf.d` directory.
+    pub(crate) fn load(paths: &[PathBuf]) -> Result<Self, ConfigError> {
+        let mut files =
+            paths.iter().map(|path| ConfFile::load(path)).collect::<Result<Vec<_>, _>>()?;
+        files.sort_by_key(|file| file.tier);
+        let servers: Vec<_> = files.iter().map(ServerConfig::read).collect::<Result<_, _>>()?;
+        check_distinct(&files, &servers)?;
+        files.iter().try_for_each(|file| file.check_known(OWN_SECTION, &OWN_OPTIONS))?;
+
+        let apps = || files.iter().map(ConfFile::app);
+        let own = || files.iter().map(|file| file.daemon(OWN_SECTION));
+        let recon = files.iter().map(|file| file.filter("recon").unwrap_or(file.app()));
+        let levels = apps().map(|app| app.or("log_level", LevelFilter::INFO));
+        Ok(Self {
+            swift_dir: agreed(apps(), "swift_dir")?.unwrap_or("/etc/swift".into()),
+            recon_cache_path: values(recon, "recon_cache_path")?
+                .pop()
+                .map_or("/var/cache/swift".into(), |(path, _)| path),
+            log_level: levels
+                .into_iter()
+                .try_fold(LevelFilter::OFF, |most, level| level.map(|level| level.max(most)))?,
+            cores: agreed::<Auto<NonZeroUsize>>(own(), "cores")?
+                .and_then(|Auto(cores)| cores)
+                .map(NonZeroUsize::get),
+            background: agreed(own(), "background")?.unwrap_or(true),
+            expirer_queue: agreed(own(), "expirer_queue")?.unwrap_or(false),
+            servers,
+        })
+    }
+
+    pub(crate) fn server(&self, tier: Tier) -> Option<&ServerConfig> {
+        self.servers.iter().find(|server| server.tier == tier)
+    }
+}
+
+/// A value, or `auto`.
+#[derive(PartialEq)]
+struct Auto<T>(Option<T>);
+
+impl<T: FromSetting> FromSetting for Auto<T> {
+    fn from_setting(setting: &Setting) -> Result<Self, ConfigError> {
+        let given = !setting.value.eq_ignore_ascii_case("auto");
+        given.then(|| T::from_setting(setting)).transpose().map(Self)
+    }
+}
+
+fn check_distinct(files: &[ConfFile], servers: &[ServerConfig]) -> Result<(), ConfigError> {
+    for (at, (file, server)) in files.iter().zip(servers).enumerate() {
+        for (other_file, other) in files.iter().zip(servers).take(at) {
+            let other_path = other_file.path.display();
+            let problem = if other.tier == server.tier {
+                let tier = server.tier.name();
+                format!("{other_path} configures the {tier} server too; name only one of them")
+            } else if other.bind == server.bind && server.bind.port() != 0 {
+                // Our listeners share ports, so the kernel would not object.
+                format!("{other_path} listens on {} too; change one bind_port", server.bind)
+            } else {
+                continue;
+            };
+            return Err(IniError::new(file.path.display(), problem));
+        }
+    }
+    Ok(())
+}
+
+/// The option's value in each of the sections that set it.
+fn values<'a, T: FromSetting>(
+    sections: impl Iterator<Item = Options<'a>>,
+    key: &str,
+) -> Result<Vec<(T, Setting)>, ConfigError> {
+    let settings = sections.filter_map(|section| section.setting(key).transpose());
+    settings
+        .map(|setting| setting.and_then(|found| Ok((T::from_setting(&found)?, found))))
+        .collect()
+}
+
+/// An option of the whole process: any file may set it, but no two differently.
+fn agreed<'a, T: FromSetting + PartialEq>(
+    sections: impl Iterator<Item = Options<'a>>,
+    key: &str,
+) -> Result<Option<T>, ConfigError> {
+    let mut values = values::<T>(sections, key)?.into_iter();
+    let Some((value, first)) = values.next() else { return Ok(None) };
+    match values.find(|(other, _)| *other != value) {
+        None => Ok(Some(value)),
+        Some((_, other)) => Err(other.error(format_args!(
+            "{:?} conflicts with {}; one process serves both files, so make them agree",
+            other.value,
+            first.error(format_args!("{:?}", first.value)),
+        ))),
+    }
+}

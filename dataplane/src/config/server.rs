@@ -1,0 +1,127 @@
+//! The options of one server and its daemons, with Swift's defaults.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use spinetail_protocol::Reserve;
+use spinetail_protocol::constraints::Tier;
+
+use super::ConfigError;
+use super::file::ConfFile;
+use super::options::Options;
+
+const DEFAULT_ALLOWED_HEADERS: [&str; 9] = [
+    "cache-control",
+    "content-disposition",
+    "content-encoding",
+    "content-language",
+    "expires",
+    "x-delete-at",
+    "x-object-manifest",
+    "x-robots-tag",
+    "x-static-large-object",
+];
+/// These describe an object's data, so a POST must never change them.
+const RESERVED_HEADERS: [&str; 3] = ["content-length", "deleted", "etag"];
+const DEFAULT_RECLAIM_AGE: Duration = Duration::from_secs(7 * 86_400);
+
+#[derive(Clone, Debug)]
+pub(crate) struct ServerConfig {
+    pub tier: Tier,
+    pub bind: SocketAddr,
+    pub backlog: i32,
+    pub devices: PathBuf,
+    pub mount_check: bool,
+    pub fallocate_reserve: Reserve,
+    pub disable_fallocate: bool,
+    pub client_timeout: Duration,
+    /// How long a connection may idle between requests: `None` is `client_timeout`, and zero
+    /// turns keep-alive off.
+    pub keepalive_timeout: Option<Duration>,
+    pub node_timeout: Duration,
+    pub conn_timeout: Duration,
+    pub container_update_timeout: Duration,
+    pub max_upload_time: Duration,
+    pub log_requests: bool,
+    pub replication_server: bool,
+    pub healthcheck_disable_path: Option<PathBuf>,
+    /// In lower case.
+    pub allowed_headers: Vec<String>,
+    pub reclaim_age: Duration,
+    pub commit_window: Duration,
+    pub updater: UpdaterConfig,
+}
+
+/// `[object-updater]` or `[container-updater]`. Accounts have no use for it.
+#[derive(Clone, Debug)]
+pub(crate) struct UpdaterConfig {
+    pub interval: Duration,
+    pub concurrency: usize,
+    /// Zero is no limit.
+    pub per_second: f64,
+    pub node_timeout: Duration,
+    pub conn_timeout: Duration,
+}
+
+impl ServerConfig {
+    pub(super) fn read(file: &ConfFile) -> Result<Self, ConfigError> {
+        let app = file.app();
+        let daemon = |name| file.daemon(&format!("{}-{name}", file.tier.name()));
+        let healthcheck = file.filter("healthcheck").unwrap_or(app);
+        Ok(Self {
+            tier: file.tier,
+            bind: SocketAddr::new(
+                app.or("bind_ip", Ipv4Addr::UNSPECIFIED.into())?,
+                app.required("bind_port")?,
+            ),
+            backlog: app.or("backlog", 4096)?,
+            devices: app.or("devices", "/srv/node".into())?,
+            mount_check: app.or("mount_check", true)?,
+            fallocate_reserve: app.or("fallocate_reserve", Reserve::default())?,
+            disable_fallocate: app.or("disable_fallocate", false)?,
+            client_timeout: app.seconds("client_timeout", 60.0)?,
+            keepalive_timeout: app.or("keepalive_timeout", None)?,
+            node_timeout: app.seconds("node_timeout", 3.0)?,
+            conn_timeout: app.seconds("conn_timeout", 0.5)?,
+            container_update_timeout: app.seconds("container_update_timeout", 1.0)?,
+            max_upload_time: app.seconds("max_upload_time", 86_400.0)?,
+            log_requests: app.or("log_requests", true)?,
+            replication_server: app.or("replication_server", true)?,
+            healthcheck_disable_path: healthcheck.or("disable_path", None)?,
+            allowed_headers: allowed_headers(app)?,
+            // Swift reads it in both places. Tombstones are safe only under the longer one.
+            reclaim_age: Option::max(
+                app.get("reclaim_age")?,
+                daemon("replicator").get("reclaim_age")?,
+            )
+            .unwrap_or(DEFAULT_RECLAIM_AGE),
+            commit_window: app.seconds("commit_window", 60.0)?,
+            updater: UpdaterConfig::read(file.tier, daemon("updater"))?,
+        })
+    }
+}
+
+impl UpdaterConfig {
+    fn read(tier: Tier, section: Options<'_>) -> Result<Self, ConfigError> {
+        let (concurrency, node_timeout) = if tier == Tier::Object { (8, 10.0) } else { (4, 3.0) };
+        // `slowdown` is the older way to set the rate: a pause after each item.
+        let older_rate = 1.0 / (section.or("slowdown", 0.01)? + 0.01);
+        Ok(Self {
+            interval: section.seconds("interval", 300.0)?,
+            concurrency: section.get("concurrency")?.map_or(concurrency, NonZeroUsize::get),
+            per_second: section.or(&format!("{}s_per_second", tier.name()), older_rate)?,
+            node_timeout: section.seconds("node_timeout", node_timeout)?,
+            conn_timeout: section.seconds("conn_timeout", 0.5)?,
+        })
+    }
+}
+
+fn allowed_headers(app: Options<'_>) -> Result<Vec<String>, ConfigError> {
+    let mut names =
+        app.or("allowed_headers", DEFAULT_ALLOWED_HEADERS.map(String::from).to_vec())?;
+    names.iter_mut().for_each(|name| name.make_ascii_lowercase());
+    names.retain(|name| !RESERVED_HEADERS.contains(&name.as_str()));
+    Ok(names)
+}

@@ -1,0 +1,123 @@
+use std::fs;
+use std::time::Duration;
+
+use spinetail_protocol::Reserve;
+
+use super::*;
+
+/// A server's file with `defaults` in `[DEFAULT]`, and `rest` from the app's section on.
+fn conf(tier: Tier, defaults: &str, rest: &str) -> String {
+    let (name, port) = (tier.name(), 6202 - tier as u16);
+    format!(
+        "[DEFAULT]\nbind_port = {port}\n{defaults}\n[pipeline:main]\npipeline = alive main-app\n\
+         [app:main-app]\nuse = egg:swift#{name}\n{rest}\n"
+    )
+}
+
+fn load(texts: &[String]) -> Result<Config, String> {
+    let dir = tempfile::tempdir().unwrap();
+    let paths: Vec<_> = (0..texts.len()).map(|n| dir.path().join(format!("{n}.conf"))).collect();
+    paths.iter().zip(texts).for_each(|(path, text)| fs::write(path, text).unwrap());
+    let prefix = format!("{}/", dir.path().display());
+    Config::load(&paths).map_err(|error| error.to_string().replace(&prefix, ""))
+}
+
+fn object_server(defaults: &str, rest: &str) -> ServerConfig {
+    load(&[conf(Tier::Object, defaults, rest)]).unwrap().servers.remove(0)
+}
+
+#[test]
+fn unset_options_have_swifts_defaults() {
+    let config = load(&[conf(Tier::Object, "", ""), conf(Tier::Container, "", "")]).unwrap();
+    assert_eq!(config.swift_dir, PathBuf::from("/etc/swift"));
+    assert_eq!((config.cores, config.background, config.expirer_queue), (None, true, false));
+    assert!(config.server(Tier::Account).is_none());
+    let object = config.server(Tier::Object).unwrap();
+    assert_eq!(object.bind.to_string(), "0.0.0.0:6200");
+    assert_eq!((object.mount_check, object.fallocate_reserve), (true, Reserve::Percent(1.0)));
+    assert_eq!((object.updater.concurrency, object.updater.per_second), (8, 50.0));
+    assert_eq!(config.server(Tier::Container).unwrap().updater.concurrency, 4);
+}
+
+#[test]
+fn default_beats_an_app_unless_it_says_set_but_never_beats_a_daemon() {
+    let server = object_server(
+        "node_timeout = 1\nconn_timeout = 1\npatience = 9",
+        "node_timeout = 2\nset  conn_timeout = 2\nclient_timeout = 2\nget commit_window = patience\n\
+         [object-updater]\nnode_timeout = 3",
+    );
+    let app =
+        [server.node_timeout, server.conn_timeout, server.client_timeout, server.commit_window];
+    assert_eq!(app.map(|time| time.as_secs()), [1, 2, 2, 9]);
+    let daemon = [server.updater.node_timeout, server.updater.conn_timeout];
+    assert_eq!(daemon.map(|time| time.as_secs()), [3, 1]);
+}
+
+#[test]
+fn values_take_the_forms_that_swift_takes() {
+    let server = object_server(
+        "Bind_IP: ::1\nfallocate_reserve = 2%\nMOUNT_CHECK = No\nkeepalive_timeout =\nreclaim_age = 5",
+        "allowed_headers = X-One, ETag,\n  X-Two\n[object-replicator]\nreclaim_age = 1e3\n\
+         [filter:alive]\nuse = egg:swift#healthcheck\ndisable_path = /run/%(bind_port)s",
+    );
+    assert_eq!(server.bind.to_string(), "[::1]:6200");
+    assert_eq!((server.mount_check, server.fallocate_reserve), (false, Reserve::Percent(2.0)));
+    assert_eq!((server.keepalive_timeout, server.reclaim_age), (None, Duration::from_secs(1000)));
+    assert_eq!(server.allowed_headers, ["x-one", "x-two"]);
+    assert_eq!(server.healthcheck_disable_path, Some("/run/6200".into()));
+}
+
+#[test]
+fn a_directory_is_read_in_order_of_names() {
+    let dir = tempfile::tempdir().unwrap();
+    for (name, text) in [
+        ("20-node.conf", "[DEFAULT]\ndevices = %(here)s/disks"),
+        ("10-base.conf", &conf(Tier::Account, "devices = /base", "")),
+        ("30-node.conf.bak", "not read"),
+        (".40-editor.conf", "not read"),
+    ] {
+        fs::write(dir.path().join(name), text).unwrap();
+    }
+    let config = Config::load(&[dir.path().into()]).unwrap();
+    assert_eq!(config.server(Tier::Account).unwrap().devices, dir.path().join("disks"));
+}
+
+#[test]
+fn options_of_the_process_come_from_any_file() {
+    let config = load(&[
+        conf(Tier::Object, "log_level = warning", "[spinetail]\ncores = 3\nbackground = no"),
+        conf(Tier::Account, "swift_dir = /s", "set log_level = DEBUG\n[spinetail]\ncores = 3"),
+    ])
+    .unwrap();
+    assert_eq!((config.cores, config.background), (Some(3), false));
+    assert_eq!((config.swift_dir, config.log_level), ("/s".into(), LevelFilter::DEBUG));
+}
+
+#[test]
+fn errors_name_the_file_the_option_and_the_mend() {
+    let object = |defaults, rest| conf(Tier::Object, defaults, rest);
+    let account = |defaults| conf(Tier::Account, defaults, "");
+    for (texts, expected) in [
+        (
+            vec![object("mount_check = true # safe", "")],
+            "0.conf:3: [DEFAULT] mount_check: \"true # safe\" is not valid; set it to true or \
+             false (a comment needs a line of its own)",
+        ),
+        (vec![object("", "node_timeout = nan")], "0.conf:8: [app:main-app] node_timeout: \"nan\""),
+        (vec![object("", "").replace("bind_port", "port")], "bind_port is missing"),
+        (vec![object("", "").replace("#object", "#proxy")], "set it to egg:swift#object,"),
+        (vec![object("", "").replace("app:main-app", "app:x")], "it ends in \"main-app\""),
+        (vec!["[swift-hash]".into()], "0.conf: no [pipeline:main]"),
+        (vec![object("", "[spinetail]\ncore = 2")], "no option is called \"core\""),
+        (vec![object("", "[spinetail]\ncores = 0")], "a whole number above 0"),
+        (vec![object("", ""), object("", "")], "1.conf: 0.conf configures the object server too"),
+        (vec![object("", ""), account("").replace("6202", "6200")], "listens on 0.0.0.0:6200 too"),
+        (
+            vec![object("swift_dir = /a", ""), account("swift_dir = /b")],
+            "0.conf:3: [DEFAULT] swift_dir: \"/a\" conflicts with 1.conf:3",
+        ),
+    ] {
+        let error = load(&texts).unwrap_err();
+        assert!(error.contains(expected), "{error}");
+    }
+}
