@@ -1,1 +1,27 @@
 //! Cores, io_uring, buffers, connections, digests and the clock.
+//!
+//! A *core* is one thread with a glommio executor and an io_uring of our own. glommio schedules
+//! the tasks; every socket and file operation, every timer and the core's sleep go through that
+//! second ring, so a round of requests costs one system call. Everything `async` here must run on
+//! a core: inside [`block_on`], or a thread from [`spawn_core`].
+
+mod buffer;
+pub mod clock;
+mod core;
+pub mod disk;
+mod group_commit;
+mod host;
+mod md5;
+pub mod net;
+mod task;
+mod uring;
+mod workers;
+
+pub use buffer::Buffer;
+pub use core::{block_on, spawn_core, try_block_on};
+pub use futures::channel::oneshot::{Canceled as Abandoned, Receiver, Sender, channel as oneshot};
+pub use group_commit::{GroupCommit, SyncFailed};
+pub use host::{HostError, allowed_cpus, raise_file_limit, spawn_thread};
+pub use md5::Md5;
+pub use task::{batch_wakes, spawn, spawn_background, yield_now};
+pub use workers::Workers;

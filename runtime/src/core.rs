@@ -1,0 +1,140 @@
+//! Starting a core, and the loop that takes turns between its tasks and its ring.
+
+use std::io;
+use std::pin::pin;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use futures::future::{Either, select};
+use glommio::{LocalExecutorBuilder, Placement};
+use rustix::thread::{CpuSet, sched_setaffinity};
+
+use crate::host::{self, HostError};
+use crate::task::{self, Inbox, Runnable};
+use crate::{buffer, clock, uring};
+
+/// Overdue socket operations are looked for this often, so a core never sleeps longer.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Runs `main` on a new thread pinned to `cpu`.
+pub fn spawn_core<F: Future<Output: Send + 'static>>(
+    cpu: usize,
+    main: impl FnOnce() -> F + Send + 'static,
+) -> io::Result<JoinHandle<Result<F::Output, HostError>>> {
+    host::spawn_thread(&format!("core-{cpu}"), move || {
+        try_block_on(async move {
+            // Pinned here and not by glommio, whose reading of /sys fails in some containers.
+            let mut only = CpuSet::new();
+            only.set(cpu);
+            if let Err(error) = sched_setaffinity(None, &only) {
+                tracing::warn!("can't pin a core to CPU {cpu}: {error}");
+            }
+            main().await
+        })
+    })
+}
+
+/// Makes this thread a core until `main` ends. Tasks that are left then are dropped.
+pub fn try_block_on<F: Future>(main: F) -> Result<F::Output, HostError> {
+    host::check_memlock()?;
+    let inbox = Inbox::new().map_err(|error| host::explain(&error))?;
+    let _ring = uring::install().map_err(|error| host::explain(&error))?;
+    let _pool = buffer::install_pool();
+    let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(0).ring_depth(16);
+    let executor = builder.make().map_err(|error| host::explain(&error.into()))?;
+    Ok(executor.run(async {
+        let main = task::install(inbox.clone(), main);
+        let output = match select(pin!(main), pin!(drive(&inbox))).await {
+            Either::Left((output, _)) => output,
+            Either::Right((never, _)) => match never {},
+        };
+        task::drop_all().await;
+        output.expect("only `drop_all` stops a task early")
+    }))
+}
+
+/// [`try_block_on`] for tests and examples.
+///
+/// # Panics
+/// If the host withholds io_uring.
+pub fn block_on<F: Future>(main: F) -> F::Output {
+    try_block_on(main).unwrap_or_else(|error| panic!("{error}"))
+}
+
+async fn drive(inbox: &Inbox) -> std::convert::Infallible {
+    let mut doorbell = uring::Doorbell::new(inbox.doorbell());
+    let mut next_sweep = clock::instant();
+    loop {
+        task::wake_yielded();
+        doorbell.arm();
+        let sleep = (task::runnable() == Runnable::Nothing && inbox.fall_asleep()).then(|| {
+            clock::until_next_timer().map_or(SWEEP_INTERVAL, |wait| wait.min(SWEEP_INTERVAL))
+        });
+        uring::turn(sleep);
+        inbox.deliver();
+        let now = clock::tick();
+        if now >= next_sweep {
+            uring::cancel_overdue(now);
+            next_sweep = now + SWEEP_INTERVAL;
+        }
+        task::run_round().await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+    use std::rc::Rc;
+
+    use super::*;
+    use crate::{oneshot, spawn, spawn_background, yield_now};
+
+    #[test]
+    fn another_thread_wakes_a_sleeping_core() {
+        let (sender, receiver) = oneshot();
+        let core = spawn_core(host::allowed_cpus()[0], || receiver).unwrap();
+        std::thread::sleep(Duration::from_millis(20));
+        sender.send(7).unwrap();
+        assert_eq!(core.join().unwrap().unwrap(), Ok(7));
+    }
+
+    #[test]
+    fn neither_queue_starves_the_other() {
+        block_on(async {
+            let (sender, receiver) = oneshot();
+            spawn(async {
+                loop {
+                    yield_now().await;
+                }
+            });
+            spawn_background(async {
+                clock::sleep(Duration::from_millis(5)).await;
+                sender.send(()).unwrap();
+                loop {
+                    yield_now().await;
+                }
+            });
+            assert_eq!(receiver.await, Ok(()));
+            clock::sleep(Duration::from_millis(5)).await;
+        });
+    }
+
+    #[test]
+    fn a_panic_ends_only_its_task_and_leftovers_are_dropped() {
+        let held = Rc::new(Cell::new(0));
+        block_on(async {
+            let (sender, receiver) = oneshot::<()>();
+            let held = held.clone();
+            spawn(async move {
+                let _sender = sender;
+                panic!("on purpose");
+            });
+            spawn(async move {
+                held.set(1);
+                clock::sleep(Duration::MAX).await;
+            });
+            assert!(receiver.await.is_err());
+        });
+        assert_eq!((held.get(), Rc::strong_count(&held)), (1, 1));
+    }
+}

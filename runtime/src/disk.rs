@@ -1,0 +1,117 @@
+//! Reads and writes of open files that never make a core wait for the disk.
+//!
+//! Calls that io_uring would only hand to a thread of its own, such as `mkdir`, `link` and the
+//! xattr calls, go to [`crate::Workers`] instead, several to a job.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes};
+use io_uring::opcode;
+use io_uring::types::Fd;
+
+use crate::Buffer;
+use crate::uring::Op;
+
+fn read_with(file: &File, offset: u64, buffer: &mut Buffer, flags: i32) -> io::Result<usize> {
+    let room = buffer.spare();
+    let vector = libc::iovec { iov_base: room.as_mut_ptr().cast(), iov_len: room.len() };
+    // SAFETY: the vector covers spare capacity that we hold for the length of the call.
+    let count = unsafe { libc::preadv2(file.as_raw_fd(), &vector, 1, offset as i64, flags) };
+    let count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
+    // SAFETY: the kernel has written that many bytes.
+    unsafe { buffer.advance(count) };
+    Ok(count)
+}
+
+/// Fills `buffer` from `offset`, or with all that the file has there. For worker threads.
+pub fn read_blocking(file: &File, offset: u64, mut buffer: Buffer) -> io::Result<Buffer> {
+    while buffer.room() > 0 && read_with(file, offset + buffer.len() as u64, &mut buffer, 0)? > 0 {}
+    Ok(buffer)
+}
+
+/// Fills `buffer` from `offset`, or with all that the file has there.
+///
+/// What the page cache holds is taken at once, without waiting for the ring's next turn.
+pub async fn read(file: &Arc<File>, offset: u64, mut buffer: Buffer) -> io::Result<Buffer> {
+    // On any failure the ring reads the same bytes, and reports a real error itself.
+    let _ = read_with(file, offset, &mut buffer, libc::RWF_NOWAIT);
+    while buffer.room() > 0 {
+        let filled = buffer.len();
+        buffer = read_once(file, offset + filled as u64, buffer).await?;
+        if buffer.len() == filled {
+            break;
+        }
+    }
+    Ok(buffer)
+}
+
+/// One read into the room in `buffer`. This is the call for a file opened with `O_DIRECT`.
+///
+/// It is queued before the first poll, so a caller can have several under way.
+pub fn read_once(
+    file: &Arc<File>,
+    offset: u64,
+    mut buffer: Buffer,
+) -> impl Future<Output = io::Result<Buffer>> + use<> {
+    let room = buffer.spare();
+    let entry =
+        opcode::Read::new(Fd(file.as_raw_fd()), room.as_mut_ptr().cast(), room.len() as u32);
+    // SAFETY: the operation keeps the file and the buffer, whose storage does not move with it.
+    let read = unsafe { Op::start(entry.offset(offset).build(), (file.clone(), buffer), None) };
+    async {
+        let (count, (_, mut buffer)) = read.finish().await;
+        // SAFETY: the kernel has written that many bytes.
+        unsafe { buffer.advance(count?) };
+        Ok(buffer)
+    }
+}
+
+/// Writes all of `bytes` at `offset`.
+///
+/// It is queued before the first poll, so a caller can receive the next buffer meanwhile.
+pub fn write(
+    file: &Arc<File>,
+    mut offset: u64,
+    bytes: Bytes,
+) -> impl Future<Output = io::Result<()>> + use<> {
+    let start = |file: Arc<File>, offset, bytes: Bytes| {
+        let entry = opcode::Write::new(Fd(file.as_raw_fd()), bytes.as_ptr(), bytes.len() as u32);
+        // SAFETY: the operation keeps the file and the bytes, whose storage does not move.
+        unsafe { Op::start(entry.offset(offset).build(), (file, bytes), None) }
+    };
+    let mut write = start(file.clone(), offset, bytes);
+    async move {
+        loop {
+            let (count, (file, mut bytes)) = write.finish().await;
+            match count? {
+                count if count == bytes.len() => return Ok(()),
+                0 => return Err(io::ErrorKind::WriteZero.into()),
+                count => {
+                    bytes.advance(count);
+                    offset += count as u64;
+                    write = start(file, offset, bytes);
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_read_gives_what_was_written_and_stops_at_the_end() {
+        let file = Arc::new(tempfile::tempfile().unwrap());
+        crate::block_on(async {
+            write(&file, 2, Bytes::from_static(b"abcdef")).await.unwrap();
+            assert_eq!(&*read(&file, 1, Buffer::exactly(3)).await.unwrap(), b"\0ab");
+            assert_eq!(&*read(&file, 5, Buffer::exactly(9)).await.unwrap(), b"def");
+        });
+        assert_eq!(&*read_blocking(&file, 6, Buffer::exactly(9)).unwrap(), b"ef");
+    }
+}

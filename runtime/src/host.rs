@@ -1,0 +1,143 @@
+//! What the host gives the process, and what to tell an operator when it withholds io_uring.
+
+use std::sync::LazyLock;
+use std::thread::{Builder, JoinHandle};
+use std::{fs, io};
+
+use rustix::io::Errno;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+/// glommio refuses to start with less.
+const MIN_MEMLOCK_BYTES: u64 = 512 << 10;
+
+#[derive(Debug, thiserror::Error)]
+pub enum HostError {
+    #[error(
+        "io_uring is switched off by the sysctl kernel.io_uring_disabled = {0}; \
+         run `sysctl kernel.io_uring_disabled=0`, or set it to 1 and join kernel.io_uring_group"
+    )]
+    Sysctl(u8),
+    #[error(
+        "io_uring is blocked by a seccomp filter, as Docker's and Podman's default profiles do; allow \
+         io_uring_setup, io_uring_enter and io_uring_register, or use `--security-opt seccomp=unconfined`"
+    )]
+    Seccomp,
+    #[error(
+        "the locked-memory limit (memlock) of {0} bytes is too low for io_uring; raise it to 8 MiB or \
+         more with `ulimit -l`, LimitMEMLOCK= in the systemd unit, or Docker's `--ulimit memlock=`"
+    )]
+    Memlock(u64),
+    #[error(
+        "this kernel has no io_uring, or one too old; use Linux 6.1 or later, built with CONFIG_IO_URING"
+    )]
+    Kernel,
+    #[error(
+        "io_uring can't be set up: {0}; check for an SELinux or AppArmor rule, and the limit on open files"
+    )]
+    Other(String),
+}
+
+/// What can be learned about why a ring was refused.
+struct Evidence {
+    errno: Option<Errno>,
+    disabled_sysctl: u8,
+    seccomp_filter: bool,
+    memlock_bytes: Option<u64>,
+}
+
+impl Evidence {
+    fn verdict(&self) -> Option<HostError> {
+        match (self.errno?, self.memlock_bytes) {
+            (Errno::PERM, _) if self.disabled_sysctl > 0 => {
+                Some(HostError::Sysctl(self.disabled_sysctl))
+            }
+            (Errno::PERM | Errno::NOSYS | Errno::ACCESS, _) if self.seccomp_filter => {
+                Some(HostError::Seccomp)
+            }
+            (Errno::NOSYS | Errno::INVAL, _) => Some(HostError::Kernel),
+            (Errno::NOMEM, Some(limit)) => Some(HostError::Memlock(limit)),
+            _ => None,
+        }
+    }
+}
+
+pub(crate) fn explain(error: &io::Error) -> HostError {
+    let read = |path| fs::read_to_string(path).unwrap_or_default();
+    let evidence = Evidence {
+        errno: Errno::from_io_error(error),
+        disabled_sysctl: read("/proc/sys/kernel/io_uring_disabled").trim().parse().unwrap_or(0),
+        seccomp_filter: read("/proc/self/status").contains("Seccomp:\t2"),
+        memlock_bytes: getrlimit(Resource::Memlock).current,
+    };
+    evidence.verdict().unwrap_or_else(|| HostError::Other(error.to_string()))
+}
+
+/// Takes the hard limit as the soft one, and returns what then holds.
+fn raise(resource: Resource) -> u64 {
+    let maximum = getrlimit(resource).maximum;
+    // A refusal leaves the old limit, which the caller goes on to judge.
+    let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
+    getrlimit(resource).current.unwrap_or(u64::MAX)
+}
+
+pub(crate) fn check_memlock() -> Result<(), HostError> {
+    match raise(Resource::Memlock) {
+        limit @ ..MIN_MEMLOCK_BYTES => Err(HostError::Memlock(limit)),
+        _ => Ok(()),
+    }
+}
+
+/// Asks for as many open files as the host allows, and returns that number.
+pub fn raise_file_limit() -> u64 {
+    raise(Resource::Nofile)
+}
+
+/// Read from the main thread, which is never pinned.
+static ALLOWED: LazyLock<Option<CpuSet>> =
+    LazyLock::new(|| sched_getaffinity(Some(rustix::process::getpid())).ok());
+
+/// The CPUs that this process may run on.
+pub fn allowed_cpus() -> Vec<usize> {
+    let allowed = |&cpu: &usize| ALLOWED.as_ref().map_or(cpu == 0, |set| set.is_set(cpu));
+    (0..CpuSet::MAX_CPU).filter(allowed).collect()
+}
+
+/// Starts a thread that may run on any of the process's CPUs, even if a pinned core starts it.
+pub fn spawn_thread<T: Send + 'static>(
+    name: &str,
+    body: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    Builder::new().name(name.to_owned()).spawn(|| {
+        if let Some(allowed) = &*ALLOWED {
+            // At worst the thread shares its parent's CPU.
+            let _ = sched_setaffinity(None, allowed);
+        }
+        body()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn verdict(errno: Errno, disabled_sysctl: u8, seccomp_filter: bool) -> String {
+        let evidence = Evidence {
+            errno: Some(errno),
+            disabled_sysctl,
+            seccomp_filter,
+            memlock_bytes: Some(9),
+        };
+        evidence.verdict().map(|error| error.to_string()).unwrap_or_default()
+    }
+
+    #[test]
+    fn each_way_of_withholding_io_uring_is_named() {
+        assert!(verdict(Errno::PERM, 2, true).contains("kernel.io_uring_disabled = 2"));
+        assert!(verdict(Errno::PERM, 0, true).contains("seccomp"));
+        assert!(verdict(Errno::NOSYS, 0, true).contains("seccomp"));
+        assert!(verdict(Errno::NOSYS, 0, false).contains("CONFIG_IO_URING"));
+        assert!(verdict(Errno::NOMEM, 0, true).contains("memlock"));
+        assert_eq!(verdict(Errno::MFILE, 0, false), "");
+    }
+}

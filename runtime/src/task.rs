@@ -1,0 +1,285 @@
+//! Tasks, and waking them from any thread.
+//!
+//! Each task gets a waker of ours in front of glommio's. That tells the core exactly when it may
+//! sleep in its own ring, and keeps glommio's wakers, whose count overflows, to one a task.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::panic::AssertUnwindSafe;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::task::{Context, Poll, Wake, Waker};
+
+use crossbeam_queue::SegQueue;
+use futures::FutureExt;
+use glommio::{Latency, Shares, TaskQueueHandle};
+use rustix::event::{EventfdFlags, eventfd};
+use slab::Slab;
+
+/// Of glommio's 1,000, which the foreground has.
+const BACKGROUND_SHARES: usize = 100;
+
+#[derive(Clone, Copy)]
+enum Queue {
+    Foreground,
+    Background,
+}
+
+#[derive(PartialEq, Eq)]
+pub(crate) enum Runnable {
+    Nothing,
+    OnlyBackground,
+    Foreground,
+}
+
+struct Entry {
+    queue: Queue,
+    woken: bool,
+    /// glommio's waker, known from the first poll.
+    waker: Option<Waker>,
+}
+
+struct Scheduler {
+    inbox: Arc<Inbox>,
+    handles: [TaskQueueHandle; 2],
+    tasks: Slab<Entry>,
+    woken_count: [usize; 2],
+    yielded: Vec<Waker>,
+    stopping: bool,
+}
+
+thread_local! {
+    static SCHEDULER: RefCell<Option<Scheduler>> = const { RefCell::new(None) };
+    static HELD_RINGS: RefCell<Option<Vec<Arc<Inbox>>>> = const { RefCell::new(None) };
+}
+
+fn with<T>(act: impl FnOnce(&mut Scheduler) -> T) -> T {
+    SCHEDULER
+        .with_borrow_mut(|scheduler| act(scheduler.as_mut().expect("this thread is not a core")))
+}
+
+impl Scheduler {
+    fn wake(&mut self, key: usize) {
+        // A late wake-up may find the key gone or reused. A needless poll is harmless.
+        let Some(entry) = self.tasks.get_mut(key).filter(|entry| !entry.woken) else { return };
+        entry.woken = true;
+        self.woken_count[entry.queue as usize] += 1;
+        entry.waker.iter().for_each(Waker::wake_by_ref);
+    }
+
+    fn take_wake(&mut self, key: usize) -> bool {
+        let entry = &mut self.tasks[key];
+        self.woken_count[entry.queue as usize] -= usize::from(entry.woken);
+        std::mem::take(&mut entry.woken)
+    }
+}
+
+/// Where other threads leave the keys of the tasks that they wake.
+pub(crate) struct Inbox {
+    keys: SegQueue<usize>,
+    asleep: AtomicBool,
+    doorbell: Arc<OwnedFd>,
+}
+
+impl Inbox {
+    pub(crate) fn new() -> io::Result<Arc<Self>> {
+        let doorbell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC)?);
+        Ok(Arc::new(Self { keys: SegQueue::new(), asleep: AtomicBool::new(false), doorbell }))
+    }
+
+    pub(crate) fn doorbell(&self) -> Arc<OwnedFd> {
+        self.doorbell.clone()
+    }
+
+    /// False if a key came first. After true, the next key rings the doorbell.
+    pub(crate) fn fall_asleep(&self) -> bool {
+        self.asleep.store(true, SeqCst);
+        self.keys.is_empty()
+    }
+
+    pub(crate) fn deliver(&self) {
+        self.asleep.store(false, SeqCst);
+        with(|scheduler| {
+            std::iter::from_fn(|| self.keys.pop()).for_each(|key| scheduler.wake(key))
+        });
+    }
+
+    fn ring(&self) {
+        if self.asleep.swap(false, SeqCst) {
+            // Only a full counter can fail this, and then the core is about to wake.
+            let _ = rustix::io::write(&self.doorbell, &1u64.to_ne_bytes());
+        }
+    }
+}
+
+/// Lets `wake_many` wake any number of tasks before their cores are roused, once each.
+pub fn batch_wakes(wake_many: impl FnOnce()) {
+    let outer = HELD_RINGS.replace(Some(Vec::new()));
+    wake_many();
+    HELD_RINGS.replace(outer).into_iter().flatten().for_each(|inbox| inbox.ring());
+}
+
+struct TaskWaker {
+    home: Arc<Inbox>,
+    key: usize,
+}
+
+impl Wake for TaskWaker {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        let is_home = |inbox: &Arc<Inbox>| Arc::ptr_eq(inbox, &self.home);
+        let woken_here = SCHEDULER.try_with(|scheduler| {
+            let mut scheduler = scheduler.borrow_mut();
+            scheduler.as_mut().filter(|here| is_home(&here.inbox)).map(|here| here.wake(self.key))
+        });
+        if woken_here.ok().flatten().is_some() {
+            return;
+        }
+        self.home.keys.push(self.key);
+        let held = HELD_RINGS.try_with(|held| {
+            let mut held = held.borrow_mut();
+            held.as_mut()
+                .map(|held| held.extend((!held.iter().any(is_home)).then(|| self.home.clone())))
+        });
+        if held.ok().flatten().is_none() {
+            self.home.ring();
+        }
+    }
+}
+
+/// Removes a task's entry however the task ends.
+struct Registration(usize);
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        let entry = with(|scheduler| {
+            scheduler.take_wake(self.0);
+            scheduler.tasks.remove(self.0)
+        });
+        drop(entry);
+    }
+}
+
+/// `future` under our waker. It gives `None` if the core stops first.
+fn track<F: Future>(queue: Queue, future: F) -> impl Future<Output = Option<F::Output>> {
+    let (key, home) = with(|scheduler| {
+        let key = scheduler.tasks.insert(Entry { queue, woken: false, waker: None });
+        scheduler.wake(key);
+        (key, scheduler.inbox.clone())
+    });
+    let registration = Registration(key);
+    async move {
+        let _registration = registration;
+        let (waker, mut future) = (Waker::from(Arc::new(TaskWaker { home, key })), pin!(future));
+        poll_fn(|outer| {
+            let (stopping, woken) = with(|scheduler| {
+                scheduler.tasks[key].waker.get_or_insert_with(|| outer.waker().clone());
+                (scheduler.stopping, scheduler.take_wake(key))
+            });
+            match (stopping, woken) {
+                (true, _) => Poll::Ready(None),
+                (false, true) => future.as_mut().poll(&mut Context::from_waker(&waker)).map(Some),
+                (false, false) => Poll::Pending,
+            }
+        })
+        .await
+    }
+}
+
+/// Sets this thread's scheduler up, with `main` as its first task.
+pub(crate) fn install<F: Future>(
+    inbox: Arc<Inbox>,
+    main: F,
+) -> impl Future<Output = Option<F::Output>> {
+    let executor = glommio::executor();
+    let shares = Shares::Static(BACKGROUND_SHARES);
+    let background = executor.create_task_queue(shares, Latency::NotImportant, "background");
+    SCHEDULER.set(Some(Scheduler {
+        inbox,
+        handles: [executor.current_task_queue(), background],
+        tasks: Slab::new(),
+        woken_count: [0; 2],
+        yielded: Vec::new(),
+        stopping: false,
+    }));
+    track(Queue::Foreground, main)
+}
+
+/// Drops every task, and then the scheduler.
+pub(crate) async fn drop_all() {
+    with(|scheduler| {
+        scheduler.stopping = true;
+        let keys: Vec<_> = scheduler.tasks.iter().map(|(key, _)| key).collect();
+        keys.into_iter().for_each(|key| scheduler.wake(key));
+    });
+    while with(|scheduler| !scheduler.tasks.is_empty()) {
+        run_round().await;
+    }
+    drop(SCHEDULER.take());
+}
+
+pub(crate) fn runnable() -> Runnable {
+    match with(|scheduler| scheduler.woken_count) {
+        [0, 0] => Runnable::Nothing,
+        [0, _] => Runnable::OnlyBackground,
+        _ => Runnable::Foreground,
+    }
+}
+
+/// Returns once the tasks that are ready have had their turn.
+pub(crate) async fn run_round() {
+    if runnable() == Runnable::OnlyBackground {
+        // Waiting in their queue gives them all the idle time, and not only their share.
+        let handle = with(|scheduler| scheduler.handles[Queue::Background as usize]);
+        glommio::spawn_local_into(async {}, handle).expect("the queue is never removed").await;
+    } else {
+        glommio::executor().yield_task_queue_now().await;
+    }
+}
+
+fn spawn_into(queue: Queue, future: impl Future<Output = ()> + 'static) {
+    // The panic hook has reported it; the other tasks carry on.
+    let task = track(queue, AssertUnwindSafe(Box::pin(future)).catch_unwind().map(drop));
+    let handle = with(|scheduler| scheduler.handles[queue as usize]);
+    glommio::spawn_local_into(task, handle).expect("the queue is never removed").detach();
+}
+
+/// Starts a task on this core, in the caller's queue.
+pub fn spawn(future: impl Future<Output = ()> + 'static) {
+    let background = with(|scheduler| scheduler.handles[Queue::Background as usize]);
+    let in_background = glommio::executor().current_task_queue() == background;
+    spawn_into(if in_background { Queue::Background } else { Queue::Foreground }, future);
+}
+
+/// Starts a task that gets a small share of a busy core, and all of an idle one.
+pub fn spawn_background(future: impl Future<Output = ()> + 'static) {
+    spawn_into(Queue::Background, future);
+}
+
+/// Lets the core do its I/O and run other tasks. Long computations call this every so often.
+pub async fn yield_now() {
+    let mut yielded = false;
+    poll_fn(|context| {
+        if std::mem::replace(&mut yielded, true) {
+            return Poll::Ready(());
+        }
+        with(|scheduler| scheduler.yielded.push(context.waker().clone()));
+        Poll::Pending
+    })
+    .await;
+}
+
+pub(crate) fn wake_yielded() {
+    with(|scheduler| std::mem::take(&mut scheduler.yielded)).into_iter().for_each(Waker::wake);
+}
+
+/// For work that requests depend on, whoever happens to start it.
+pub(crate) fn spawn_foreground(future: impl Future<Output = ()> + 'static) {
+    spawn_into(Queue::Foreground, future);
+}

@@ -1,0 +1,247 @@
+//! TCP sockets on the ring.
+
+use std::cell::Cell;
+use std::mem::ManuallyDrop;
+use std::net::{Shutdown, SocketAddr, TcpListener};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::rc::Rc;
+use std::time::Duration;
+use std::{io, ptr};
+
+use bytes::{Buf, Bytes};
+use io_uring::opcode;
+use io_uring::types::Fd;
+use socket2::{Domain, SockAddr, SockRef, Type};
+
+use super::{Op, RING, UNWATCHED};
+use crate::Buffer;
+
+/// Below this, pinning pages costs more than copying them.
+const ZERO_COPY_MIN_BYTES: usize = 64 << 10;
+/// The kernel takes no more pieces in one message.
+const MAX_PIECES: usize = 1024;
+const SEND_ZC_REPORT_USAGE: u16 = 1 << 3;
+const NOTIF_USAGE_ZC_COPIED: i32 = i32::MIN;
+
+/// Accepts connections on one core.
+pub struct Listener {
+    socket: Rc<TcpListener>,
+    accepting: Option<Op<Rc<TcpListener>>>,
+    stopped: bool,
+}
+
+impl Listener {
+    pub fn new(socket: TcpListener) -> Self {
+        Self { socket: Rc::new(socket), accepting: None, stopped: false }
+    }
+
+    /// `None` once stopped, and every connection that had arrived by then has been given out.
+    pub(crate) async fn accept_socket(&mut self) -> Option<io::Result<Socket>> {
+        loop {
+            if self.accepting.is_none() && self.stopped {
+                return self.socket.accept().ok().map(|(stream, _)| Ok(Socket::new(stream.into())));
+            }
+            let accepting = self.accepting.get_or_insert_with(|| {
+                let entry =
+                    opcode::AcceptMulti::new(Fd(self.socket.as_raw_fd())).flags(libc::SOCK_CLOEXEC);
+                // SAFETY: the operation keeps the descriptor, and refers to no memory.
+                unsafe { Op::start(entry.build(), self.socket.clone(), None) }
+            });
+            match accepting.next().await {
+                Some(Ok(fd)) => {
+                    // SAFETY: the kernel has just made this descriptor for us.
+                    return Some(Ok(Socket::new(unsafe { OwnedFd::from_raw_fd(fd as i32) })));
+                }
+                Some(Err(error)) if !self.stopped => return Some(Err(error)),
+                Some(Err(_)) => {}
+                None => self.accepting = None,
+            }
+        }
+    }
+
+    pub fn stop(&mut self) {
+        self.stopped = true;
+        self.accepting.iter().for_each(Op::cancel);
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        let Some(accepting) = &mut self.accepting else { return };
+        accepting.cancel();
+        // SAFETY: each result that is not an error is a descriptor that nobody else has seen.
+        accepting.detach(|fd| drop((fd >= 0).then(|| unsafe { OwnedFd::from_raw_fd(fd) })));
+    }
+}
+
+/// A `msghdr` with all that it points to.
+struct Message {
+    header: libc::msghdr,
+    _vectors: Vec<libc::iovec>,
+    _pieces: Vec<Bytes>,
+}
+
+impl Message {
+    fn new(pieces: &[Bytes]) -> Box<Self> {
+        let pieces = pieces[..pieces.len().min(MAX_PIECES)].to_vec();
+        let vector = |piece: &Bytes| libc::iovec {
+            iov_base: piece.as_ptr().cast_mut().cast(),
+            iov_len: piece.len(),
+        };
+        let mut vectors: Vec<_> = pieces.iter().map(vector).collect();
+        // SAFETY: all zeros is an empty `msghdr`.
+        let mut header: libc::msghdr = unsafe { std::mem::zeroed() };
+        (header.msg_iov, header.msg_iovlen) = (vectors.as_mut_ptr(), vectors.len() as _);
+        Box::new(Self { header, _vectors: vectors, _pieces: pieces })
+    }
+}
+
+/// Closed through the ring, behind any operation queued for it, so that none meets a reused number.
+pub(crate) struct Socket {
+    fd: ManuallyDrop<OwnedFd>,
+    /// Set once the kernel has refused a zero-copy send, or has copied anyway, as on loopback.
+    copies: Rc<Cell<bool>>,
+}
+
+impl Socket {
+    fn new(fd: OwnedFd) -> Self {
+        Self { fd: ManuallyDrop::new(fd), copies: Rc::default() }
+    }
+
+    fn target(&self) -> Fd {
+        Fd(self.fd.as_raw_fd())
+    }
+
+    pub(crate) async fn connect(address: SocketAddr, timeout: Duration) -> io::Result<Self> {
+        let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        socket.set_tcp_nodelay(true)?;
+        let (socket, address) = (Self::new(socket.into()), Box::new(SockAddr::from(address)));
+        let entry =
+            opcode::Connect::new(socket.target(), address.as_ptr().cast(), address.len()).build();
+        // SAFETY: the operation keeps the boxed address.
+        unsafe { Op::start(entry, address, Some(timeout)) }.finish().await.0.map(|_| socket)
+    }
+
+    pub(crate) fn peer(&self) -> Option<SocketAddr> {
+        SockRef::from(&*self.fd).peer_addr().ok()?.as_socket()
+    }
+
+    pub(crate) fn stop_sending(&self) -> io::Result<()> {
+        SockRef::from(&*self.fd).shutdown(Shutdown::Write)
+    }
+
+    /// Whether nothing has arrived, not even the peer's close.
+    pub(crate) fn is_quiet(&self) -> bool {
+        use rustix::net::{RecvFlags, recv};
+        recv(&*self.fd, &mut [0], RecvFlags::PEEK | RecvFlags::DONTWAIT)
+            == Err(rustix::io::Errno::AGAIN)
+    }
+
+    /// Appends to `bytes`, within its capacity. If this is dropped early, `bytes` is left empty.
+    pub(crate) async fn receive(
+        &self,
+        bytes: &mut Vec<u8>,
+        timeout: Duration,
+    ) -> io::Result<usize> {
+        let mut owned = std::mem::take(bytes);
+        let room = owned.spare_capacity_mut();
+        let entry =
+            opcode::Recv::new(self.target(), room.as_mut_ptr().cast(), room.len() as u32).build();
+        // SAFETY: the operation keeps the vector, whose storage does not move with it.
+        let (result, owned) = unsafe { Op::start(entry, owned, Some(timeout)) }.finish().await;
+        *bytes = owned;
+        // SAFETY: the kernel has written that many bytes of the spare capacity.
+        result.inspect(|count| unsafe { bytes.set_len(bytes.len() + count) })
+    }
+
+    /// Receives up to `limit` bytes straight into `buffer`, and up to `extra` more into `overflow`.
+    /// Returns how many went into `buffer`.
+    pub(crate) async fn receive_split(
+        &self,
+        (buffer, limit): (&mut Buffer, usize),
+        (overflow, extra): (&mut Vec<u8>, usize),
+        timeout: Duration,
+    ) -> io::Result<usize> {
+        overflow.reserve(extra);
+        loop {
+            let mut vectors =
+                [&mut buffer.spare()[..limit], &mut overflow.spare_capacity_mut()[..extra]].map(
+                    |room| libc::iovec { iov_base: room.as_mut_ptr().cast(), iov_len: room.len() },
+                );
+            // SAFETY: the vectors cover spare capacity that we hold, for the length of the call,
+            // and the kernel's count says how much of it is written, in order.
+            unsafe {
+                let mut header: libc::msghdr = std::mem::zeroed();
+                (header.msg_iov, header.msg_iovlen) = (vectors.as_mut_ptr(), 2);
+                if let Ok(count) =
+                    usize::try_from(libc::recvmsg(self.target().0, &mut header, libc::MSG_DONTWAIT))
+                {
+                    buffer.advance(count.min(limit));
+                    overflow.set_len(overflow.len() + count.saturating_sub(limit));
+                    return Ok(count.min(limit));
+                }
+            }
+            let error = io::Error::last_os_error();
+            if error.kind() != io::ErrorKind::WouldBlock {
+                return Err(error);
+            }
+            let entry = opcode::PollAdd::new(self.target(), libc::POLLIN as u32).build();
+            // SAFETY: a poll refers to no memory.
+            unsafe { Op::start(entry, (), Some(timeout)) }.finish().await.0?;
+        }
+    }
+
+    /// Sends all of `pieces`, in order. `timeout` applies to each stretch without progress.
+    pub(crate) async fn send(&self, mut pieces: &mut [Bytes], timeout: Duration) -> io::Result<()> {
+        while pieces.iter().any(|piece| !piece.is_empty()) {
+            let mut sent = self.send_some(pieces, timeout).await?;
+            while let Some(first) = pieces.first_mut() {
+                if sent < first.len() {
+                    first.advance(sent);
+                    break;
+                }
+                sent -= first.len();
+                pieces = &mut pieces[1..];
+            }
+        }
+        Ok(())
+    }
+
+    async fn send_some(&self, pieces: &[Bytes], timeout: Duration) -> io::Result<usize> {
+        let flags = libc::MSG_NOSIGNAL as u32;
+        if !self.copies.get() && pieces.iter().any(|piece| piece.len() >= ZERO_COPY_MIN_BYTES) {
+            let message = Message::new(pieces);
+            let entry = opcode::SendMsgZc::new(self.target(), ptr::from_ref(&message.header));
+            let entry = entry.ioprio(SEND_ZC_REPORT_USAGE).flags(flags).build();
+            // SAFETY: the operation keeps the boxed message until the kernel's notice that the
+            // peer has its pages, which is the last completion.
+            let mut send = unsafe { Op::start(entry, message, Some(timeout)) };
+            let result = send.next().await.expect("a send has a result");
+            let copies = self.copies.clone();
+            send.detach(move |notice| copies.set(copies.get() || notice == NOTIF_USAGE_ZC_COPIED));
+            match result.as_ref().map_err(io::Error::raw_os_error) {
+                Err(Some(libc::ENOMEM | libc::ENOBUFS | libc::EINVAL | libc::EOPNOTSUPP)) => {
+                    self.copies.set(true)
+                }
+                _ => return result,
+            }
+        }
+        let message = Message::new(pieces);
+        let entry = opcode::SendMsg::new(self.target(), ptr::from_ref(&message.header))
+            .flags(flags)
+            .build();
+        // SAFETY: the operation keeps the boxed message.
+        unsafe { Op::start(entry, message, Some(timeout)) }.finish().await.0
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        let entry = opcode::Close::new(self.target()).build().user_data(UNWATCHED);
+        let queued = RING.try_with(|ring| ring.borrow_mut().as_mut().map(|ring| ring.push(entry)));
+        if queued.ok().flatten().is_none() {
+            // SAFETY: the ring is gone, so it won't close the descriptor, and this is its last use.
+            unsafe { ManuallyDrop::drop(&mut self.fd) }
+        }
+    }
+}
