@@ -25,9 +25,12 @@ pub fn split_swift_bytes(content_type: &str) -> (Cow<'_, str>, Option<&str>) {
     (kept.into(), swift_bytes)
 }
 
+pub(crate) fn ends_token(c: char) -> bool {
+    c <= ' ' || "()<>@,;:\"/[]?={}\x7f".contains(c)
+}
+
 fn split_token(text: &str) -> (&str, &str) {
-    let ends = |c: char| c <= ' ' || "()<>@,;:\"/[]?={}\x7f".contains(c);
-    text.split_at(text.find(ends).unwrap_or(text.len()))
+    text.split_at(text.find(ends_token).unwrap_or(text.len()))
 }
 
 fn split_value(text: &str) -> (&str, &str) {

@@ -9,12 +9,14 @@ pub mod header;
 mod headers;
 pub mod http;
 pub mod ini;
+pub mod listing;
 mod name;
 pub mod path;
 pub mod pickle;
 pub mod range;
 mod reserve;
 mod status;
+pub mod sync_to;
 mod timestamp;
 
 pub use endpoint::{Endpoint, EndpointError};

@@ -1,0 +1,287 @@
+//! A listing's body, rendered item by item into one buffer.
+
+use super::Format;
+use crate::Timestamp;
+use crate::constraints::Tier;
+
+/// An object, as its container lists it.
+#[derive(Clone, Copy, Debug)]
+pub struct ObjectItem<'a> {
+    pub name: &'a str,
+    pub etag: &'a str,
+    pub bytes: u64,
+    pub content_type: &'a str,
+    pub last_modified: Timestamp,
+}
+
+/// A container, as its account lists it.
+#[derive(Clone, Copy, Debug)]
+pub struct ContainerItem<'a> {
+    pub name: &'a str,
+    pub objects: u64,
+    pub bytes: u64,
+    pub last_modified: Timestamp,
+    /// `None` for a policy that `swift.conf` does not have.
+    pub policy_name: Option<&'a str>,
+}
+
+#[derive(Debug)]
+pub struct Page {
+    format: Format,
+    tier: Tier,
+    body: Vec<u8>,
+}
+
+impl Page {
+    /// Starts the listing of the account or container `name`.
+    pub fn new(format: Format, tier: Tier, name: &str) -> Self {
+        let mut page = Self { format, tier, body: Vec::with_capacity(4096) };
+        match format {
+            Format::Plain => {}
+            Format::Json => page.raw("["),
+            Format::Xml | Format::TextXml => {
+                page.raw("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
+                page.open_named(tier.name(), name);
+                page.end_xml_line();
+            }
+        }
+        page
+    }
+
+    pub fn object(&mut self, item: ObjectItem) {
+        self.item("object", item.name, |page| {
+            page.text("hash", item.etag);
+            page.number("bytes", item.bytes);
+            page.text("content_type", item.content_type);
+            page.last_modified(item.last_modified);
+        });
+    }
+
+    pub fn container(&mut self, item: ContainerItem) {
+        self.item("container", item.name, |page| {
+            page.number("count", item.objects);
+            page.number("bytes", item.bytes);
+            page.last_modified(item.last_modified);
+            if let Some(name) = item.policy_name {
+                page.text("storage_policy", name);
+            }
+        });
+    }
+
+    pub fn subdir(&mut self, name: &str) {
+        match self.format {
+            Format::Plain => self.all(&[name, "\n"]),
+            Format::Json => {
+                self.open_json_item("subdir", name);
+                self.raw("}");
+            }
+            Format::Xml | Format::TextXml => {
+                self.open_named("subdir", name);
+                if self.tier == Tier::Container {
+                    self.text("name", name);
+                }
+                self.raw("</subdir>");
+                self.end_xml_line();
+            }
+        }
+    }
+
+    /// Empty only for a plain listing of nothing.
+    pub fn finish(mut self) -> Vec<u8> {
+        match self.format {
+            Format::Plain => {}
+            Format::Json => self.raw("]"),
+            Format::Xml | Format::TextXml => self.all(&["</", self.tier.name(), ">"]),
+        }
+        self.body
+    }
+
+    #[inline]
+    fn item(&mut self, element: &str, name: &str, fields: impl FnOnce(&mut Self)) {
+        match self.format {
+            Format::Plain => self.all(&[name, "\n"]),
+            Format::Json => {
+                self.open_json_item("name", name);
+                fields(self);
+                self.raw("}");
+            }
+            Format::Xml | Format::TextXml => {
+                self.all(&["<", element, ">"]);
+                self.text("name", name);
+                fields(self);
+                self.all(&["</", element, ">"]);
+                self.end_xml_line();
+            }
+        }
+    }
+
+    fn open_json_item(&mut self, field: &str, name: &str) {
+        self.all(&[if self.body.len() > 1 { ", {\"" } else { "{\"" }, field, "\": "]);
+        self.json_string(name);
+    }
+
+    fn open_named(&mut self, element: &str, name: &str) {
+        self.all(&["<", element, " name=\""]);
+        self.xml_text(name);
+        self.raw("\">");
+    }
+
+    /// Swift breaks the lines of account listings only.
+    fn end_xml_line(&mut self) {
+        if self.tier == Tier::Account {
+            self.raw("\n");
+        }
+    }
+
+    #[inline]
+    fn field(&mut self, field: &str, value: impl FnOnce(&mut Self)) {
+        if self.format == Format::Json {
+            self.all(&[", \"", field, "\": "]);
+            value(self);
+        } else {
+            self.all(&["<", field, ">"]);
+            value(self);
+            self.all(&["</", field, ">"]);
+        }
+    }
+
+    #[inline]
+    fn text(&mut self, field: &str, text: &str) {
+        let escape = if self.format == Format::Json { Self::json_string } else { Self::xml_text };
+        self.field(field, |page| escape(page, text));
+    }
+
+    #[inline]
+    fn number(&mut self, field: &str, number: u64) {
+        self.field(field, |page| page.raw(itoa::Buffer::new().format(number)));
+    }
+
+    fn last_modified(&mut self, time: Timestamp) {
+        let quote = if self.format == Format::Json { "\"" } else { "" };
+        self.field("last_modified", |page| {
+            page.raw(quote);
+            page.body.extend_from_slice(&iso_8601(time));
+            page.raw(quote);
+        });
+    }
+
+    fn json_string(&mut self, text: &str) {
+        // Without an early exit the test is vectorised, and nearly every text passes it.
+        if text.bytes().fold(true, |plain, b| plain & (b >= b' ') & (b != b'"') & (b != b'\\')) {
+            self.all(&["\"", text, "\""]);
+        } else {
+            serde_json::to_writer(&mut self.body, text).expect("a Vec takes any write");
+        }
+    }
+
+    /// Safe in content and in attributes, where a parser would change literal white space.
+    fn xml_text(&mut self, text: &str) {
+        for byte in text.bytes() {
+            match byte {
+                b'&' => self.raw("&amp;"),
+                b'<' => self.raw("&lt;"),
+                b'>' => self.raw("&gt;"),
+                b'"' => self.raw("&quot;"),
+                b'\t' => self.raw("&#9;"),
+                b'\n' => self.raw("&#10;"),
+                b'\r' => self.raw("&#13;"),
+                _ => self.body.push(byte),
+            }
+        }
+    }
+
+    #[inline]
+    fn raw(&mut self, text: &str) {
+        self.body.extend_from_slice(text.as_bytes());
+    }
+
+    #[inline]
+    fn all(&mut self, texts: &[&str]) {
+        texts.iter().for_each(|text| self.raw(text));
+    }
+}
+
+fn iso_8601(time: Timestamp) -> [u8; 26] {
+    let (year, month, day) = civil_date(time.secs() / 86_400);
+    let second = time.secs() % 86_400;
+    let micros = time.since(Timestamp::from_secs(time.secs())).subsec_micros();
+    let mut text = *b"0000-00-00T00:00:00.000000";
+    for (field, value) in [
+        (0..4, year),
+        (5..7, month),
+        (8..10, day),
+        (11..13, second / 3600),
+        (14..16, second / 60 % 60),
+        (17..19, second % 60),
+        (20..26, micros.into()),
+    ] {
+        crate::timestamp::write_digits(&mut text[field], value);
+    }
+    text
+}
+
+/// The year, month and day. Years are counted from March, so that the leap day comes last.
+fn civil_date(days_since_epoch: u64) -> (u64, u64, u64) {
+    const DAYS_IN_400_YEARS: u64 = 146_097;
+    const DAYS_IN_4_YEARS: u64 = 1461;
+    let quarter_days = 4 * (days_since_epoch + 719_468) + 3;
+    let (century, in_century) =
+        (quarter_days / DAYS_IN_400_YEARS, (quarter_days % DAYS_IN_400_YEARS) | 3);
+    let (year, day) = (in_century / DAYS_IN_4_YEARS, in_century % DAYS_IN_4_YEARS / 4);
+    let month = (5 * day + 2) / 153;
+    let (year, day) = (100 * century + year, day - (153 * month + 2) / 5 + 1);
+    if month < 10 { (year, month + 3, day) } else { (year + 1, month - 9, day) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const AWKWARD: &str = "<é&\"\\\r";
+
+    fn container_page(format: Format) -> String {
+        let mut page = Page::new(format, Tier::Container, "a\"b");
+        page.object(ObjectItem {
+            name: AWKWARD,
+            etag: "e",
+            bytes: 7,
+            content_type: "a/b",
+            last_modified: "1709251199.00012".parse().unwrap(),
+        });
+        page.subdir("d/");
+        String::from_utf8(page.finish()).unwrap()
+    }
+
+    #[test]
+    fn names_stay_text_in_every_format() {
+        assert_eq!(container_page(Format::Plain), format!("{AWKWARD}\nd/\n"));
+        assert_eq!(
+            serde_json::from_str::<serde_json::Value>(&container_page(Format::Json)).unwrap(),
+            serde_json::json!([
+                {"name": AWKWARD, "hash": "e", "bytes": 7, "content_type": "a/b",
+                 "last_modified": "2024-02-29T23:59:59.000120"},
+                {"subdir": "d/"},
+            ])
+        );
+        assert_eq!(
+            container_page(Format::Xml),
+            "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<container name=\"a&quot;b\"><object>\
+             <name>&lt;é&amp;&quot;\\&#13;</name><hash>e</hash><bytes>7</bytes>\
+             <content_type>a/b</content_type>\
+             <last_modified>2024-02-29T23:59:59.000120</last_modified></object>\
+             <subdir name=\"d/\"><name>d/</name></subdir></container>"
+        );
+    }
+
+    #[test]
+    fn dates_follow_the_calendar() {
+        for (secs, date) in [
+            (0, "1970-01-01T00:00:00"),
+            (951_782_400, "2000-02-29T00:00:00"),
+            (4_107_542_400, "2100-03-01T00:00:00"),
+            (9_999_999_999, "2286-11-20T17:46:39"),
+        ] {
+            assert_eq!(&iso_8601(Timestamp::from_secs(secs))[..19], date.as_bytes());
+        }
+    }
+}
