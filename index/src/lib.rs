@@ -1,1 +1,31 @@
-//! One device's container and account listings, in LMDB.
+//! One device's container and account listings, in LMDB behind a redo log.
+//!
+//! `db` is a durable ordered map that knows nothing of Swift. `listing`, `row` and `metadata` are
+//! the records and their merge rules, `edit` keeps the tables in step, and `writer` runs edits in
+//! batches. `container`, `account` and `report` are the operations, as methods of [`Index`].
+//! `docs/listings.md` gives the formats and the commit order.
+
+mod account;
+mod codec;
+mod container;
+mod db;
+mod edit;
+mod error;
+mod expiry;
+mod index;
+mod listing;
+mod metadata;
+mod queue;
+mod report;
+mod row;
+mod scan;
+mod writer;
+
+pub use container::ContainerPut;
+pub use error::{Fault, IndexError, Rejection};
+pub use index::Index;
+pub use listing::{Address, NewListing, Summary, Totals};
+pub use metadata::MetadataUpdate;
+pub use report::{Report, ReportCursor};
+pub use row::{ContainerRow, Etag, Expiry, MAX_NAME_BYTES, ObjectRow};
+pub use scan::Entry;

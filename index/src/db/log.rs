@@ -1,0 +1,183 @@
+//! The redo log: checksummed frames in a preallocated file, written from its start in each epoch.
+//!
+//! Frames start on block boundaries, so a torn write can't touch an acknowledged frame.
+
+use std::fs::{File, TryLockError};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use rustix::fs::FallocateFlags;
+use rustix::io::Errno;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::codec::Decoder;
+use crate::error::{Fault, Result};
+
+const CAPACITY: u64 = 32 << 20;
+const BLOCK: u64 = 4096;
+/// The epoch, the payload's length and its checksum.
+const HEADER: u64 = 24;
+/// A sync of blocks that were never written also commits the file system's journal, so they are
+/// zeroed this far ahead.
+const ZEROING_STEP: u64 = 256 << 10;
+
+pub(crate) struct Log {
+    file: File,
+    epoch: u64,
+    end: u64,
+    written_once: u64,
+    frame: Vec<u8>,
+}
+
+impl Log {
+    /// Takes the lock that keeps other processes out of the index.
+    pub(super) fn open(path: &Path) -> Result<Self> {
+        let file =
+            File::options().read(true).write(true).create(true).truncate(false).open(path)?;
+        file.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Fault::Locked,
+            TryLockError::Error(error) => error.into(),
+        })?;
+        if file.metadata()?.len() < CAPACITY {
+            match rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, CAPACITY) {
+                Err(Errno::OPNOTSUPP) => file.set_len(CAPACITY)?,
+                other => other.map_err(io::Error::from)?,
+            }
+        }
+        // What is replayed will be served, so it must be durable.
+        file.sync_all()?;
+        Ok(Self { file, epoch: 0, end: 0, written_once: 0, frame: Vec::new() })
+    }
+
+    /// Hands over the payloads of `epoch` in order. Appending continues after the last one.
+    pub(super) fn replay(
+        &mut self,
+        epoch: u64,
+        mut apply: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        (self.epoch, self.end) = (epoch, 0);
+        while let Some(payload) = self.read_frame(self.end)? {
+            apply(&payload)?;
+            self.end += frame_len(payload.len());
+        }
+        Ok(())
+    }
+
+    /// Each frame is synced before the next is written, so only the last can be torn. A whole
+    /// frame beyond the end means that acknowledged changes have rotted.
+    pub(super) fn check_tail(&self) -> Result<()> {
+        for at in (self.end..CAPACITY).step_by(BLOCK as usize) {
+            if self.read_frame(at)?.is_some() {
+                return Err(Fault::DamagedLog(self.end));
+            }
+        }
+        Ok(())
+    }
+
+    fn read_frame(&self, at: u64) -> Result<Option<Vec<u8>>> {
+        if at >= CAPACITY {
+            return Ok(None);
+        }
+        let mut header = [0; HEADER as usize];
+        self.file.read_exact_at(&mut header, at)?;
+        let mut fields = Decoder(&header);
+        let (epoch, len, checksum) = (fields.ordered()?, fields.ordered()?, fields.ordered()?);
+        if epoch != self.epoch || len > CAPACITY - at - HEADER {
+            return Ok(None);
+        }
+        let mut payload = vec![0; len as usize];
+        self.file.read_exact_at(&mut payload, at + HEADER)?;
+        Ok((self.checksum(at, &payload) == checksum).then_some(payload))
+    }
+
+    fn checksum(&self, at: u64, payload: &[u8]) -> u64 {
+        xxh3_64_with_seed(payload, self.epoch ^ at)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.end == 0
+    }
+
+    pub(super) fn has_room(&self, payload_len: usize) -> bool {
+        self.end + frame_len(payload_len) <= CAPACITY
+    }
+
+    /// Returns once the payload would survive a power cut. Any failure is final.
+    pub(super) fn append(&mut self, payload: &[u8]) -> Result<()> {
+        assert!(self.has_room(payload.len()), "the caller checks for room");
+        let end = self.end + frame_len(payload.len());
+        let padded_end = if end > self.written_once {
+            self.written_once = end.next_multiple_of(ZEROING_STEP);
+            self.written_once
+        } else {
+            end
+        };
+        let header = [self.epoch, payload.len() as u64, self.checksum(self.end, payload)];
+        self.frame.clear();
+        self.frame.extend_from_slice(header.map(u64::to_be_bytes).as_flattened());
+        self.frame.extend_from_slice(payload);
+        self.frame.resize((padded_end - self.end) as usize, 0);
+        let synced =
+            self.file.write_all_at(&self.frame, self.end).and_then(|()| self.file.sync_data());
+        synced.map_err(|error| Fault::Failed(format!("writing redo.log failed: {error}")))?;
+        self.frame.clear();
+        self.frame.shrink_to(ZEROING_STEP as usize);
+        self.end = end;
+        Ok(())
+    }
+}
+
+fn frame_len(payload_len: usize) -> u64 {
+    (HEADER + payload_len as u64).next_multiple_of(BLOCK)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn log_of(payloads: &[&[u8]]) -> Log {
+        let directory = tempfile::tempdir().unwrap();
+        let mut log = Log::open(&directory.path().join("log")).unwrap();
+        assert!(replay(&mut log, 7).is_empty());
+        payloads.iter().for_each(|payload| log.append(payload).unwrap());
+        log
+    }
+
+    fn replay(log: &mut Log, epoch: u64) -> Vec<Vec<u8>> {
+        let mut payloads = Vec::new();
+        let collect = |payload: &[u8]| {
+            payloads.push(payload.to_vec());
+            Ok(())
+        };
+        log.replay(epoch, collect).unwrap();
+        payloads
+    }
+
+    #[test]
+    fn a_torn_tail_is_dropped_and_overwritten() {
+        let mut log = log_of(&[b"one", &[2; 9000]]);
+        log.file.write_all_at(&[0; 512], 2 * BLOCK).unwrap();
+        assert_eq!(replay(&mut log, 7), [b"one"]);
+        assert_eq!(log.check_tail(), Ok(()));
+        log.append(b"two").unwrap();
+        assert_eq!(replay(&mut log, 7), [b"one", b"two"]);
+    }
+
+    #[test]
+    fn rot_before_the_tail_is_reported() {
+        let mut log = log_of(&[b"one", b"two", b"six"]);
+        log.file.write_all_at(b"!", BLOCK + HEADER).unwrap();
+        assert_eq!(replay(&mut log, 7), [b"one"]);
+        assert_eq!(log.check_tail(), Err(Fault::DamagedLog(BLOCK)));
+    }
+
+    #[test]
+    fn frames_of_an_earlier_epoch_are_void() {
+        let mut log = log_of(&[b"one", b"two"]);
+        assert!(replay(&mut log, 8).is_empty());
+        log.append(b"new").unwrap();
+        assert_eq!(replay(&mut log, 8), [b"new"]);
+        assert_eq!(log.check_tail(), Ok(()));
+    }
+}

@@ -1,0 +1,20 @@
+//! Ordered tables of bytes that are durable after one sequential write.
+//!
+//! Changes go into a long LMDB write transaction and, key by key, into a redo log. A checkpoint
+//! commits the transaction and thereby empties the log. The log holds results, not requests, so
+//! replay depends on no clock and on none of the rules above this module.
+
+mod env;
+mod log;
+mod txn;
+
+use std::hash::{BuildHasher, RandomState};
+
+pub(crate) use env::{Db, Table};
+pub(crate) use log::Log;
+pub(crate) use txn::{Txn, View};
+
+/// Unpredictable, since the standard library keys its hasher from the kernel.
+pub(crate) fn random() -> u64 {
+    RandomState::new().hash_one(())
+}

@@ -1,0 +1,83 @@
+//! Why an operation on the index did not succeed.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use spinetail_protocol::PolicyIndex;
+
+pub(crate) type Result<T, E = Fault> = std::result::Result<T, E>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("listing index {path:?}: {fault}")]
+pub struct IndexError {
+    pub path: Arc<Path>,
+    pub fault: Fault,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error(transparent)]
+    Rejected(#[from] Rejection),
+    #[error("too many operations are waiting; try again")]
+    Busy,
+    #[error("the device is full; free some space on it")]
+    Full,
+    #[error("another process has it open; stop that one first")]
+    Locked,
+    #[error("its format is version {0}, newer than this release reads; upgrade spinetail")]
+    TooNew(u64),
+    #[error("a record is damaged; check the device, then stop the node and move the index aside")]
+    Damaged,
+    #[error(
+        "redo.log is damaged at byte {0}; check the device, then move redo.log aside, \
+         which gives up this replica's last seconds of updates"
+    )]
+    DamagedLog(u64),
+    #[error("{0}; check the device, then restart the node")]
+    Failed(String),
+}
+
+/// The index is sound, but Swift's rules forbid what was asked.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Rejection {
+    #[error("There is no such listing")]
+    Missing,
+    #[error("The account has been deleted")]
+    AccountDeleted,
+    #[error("The container is not empty")]
+    NotEmpty,
+    #[error("A newer request has been applied")]
+    Superseded,
+    #[error("The container has storage policy {0}")]
+    OtherPolicy(PolicyIndex),
+    #[error("A name is longer than {} bytes", crate::MAX_NAME_BYTES)]
+    NameTooLong,
+    #[error("Metadata must be valid UTF-8")]
+    MetadataNotText,
+    #[error("Too many metadata items; max {0}")]
+    TooManyMetadataItems(usize),
+    #[error("Total metadata too large; max {0}")]
+    MetadataTooLarge(usize),
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
+            _ => Self::Failed(error.to_string()),
+        }
+    }
+}
+
+impl From<heed::Error> for Fault {
+    fn from(error: heed::Error) -> Self {
+        use heed::MdbError::{Corrupted, Invalid, MapFull, PageNotFound};
+        match error {
+            heed::Error::Io(error) => error.into(),
+            heed::Error::Mdb(MapFull) => Self::Full,
+            heed::Error::Mdb(Corrupted | Invalid | PageNotFound) => Self::Damaged,
+            other => Self::Failed(other.to_string()),
+        }
+    }
+}

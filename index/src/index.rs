@@ -1,0 +1,128 @@
+//! The handle to a device's index, and the two ways an operation reaches its tables.
+
+use std::path::Path;
+use std::sync::{Arc, OnceLock, mpsc};
+use std::thread::JoinHandle;
+
+use spinetail_protocol::Timestamp;
+use spinetail_runtime::{Receiver, Workers, oneshot, spawn_thread};
+
+use crate::db::{Db, View};
+use crate::edit::Batch;
+use crate::error::{Fault, IndexError, Result};
+use crate::listing::{Address, Listing, Summary};
+use crate::queue::{self, Queue};
+use crate::writer::{self, Shared, Touched};
+
+/// Beside Swift's `containers` and `accounts`, which are left as they are.
+const DIRECTORY: &str = "listings";
+
+/// One device's containers and accounts.
+///
+/// A write returns once it would survive a power cut, and a read sees every write that has
+/// returned. Opening and dropping block; nothing else does.
+pub struct Index {
+    shared: Arc<Shared>,
+    workers: Workers,
+    writer: Option<JoinHandle<()>>,
+}
+
+impl Index {
+    /// Opens or creates the index of the device at `device_path`, and keeps other processes out.
+    /// Reads that may wait for the disk run on `workers`.
+    pub fn open(device_path: &Path, workers: Workers) -> Result<Self, IndexError> {
+        let path: Arc<Path> = device_path.join(DIRECTORY).into();
+        Self::start(path.clone(), workers).map_err(|fault| IndexError { path, fault })
+    }
+
+    /// Whether the device has an index, which [`Self::open`] would otherwise create. Blocks.
+    pub fn exists(device_path: &Path) -> bool {
+        device_path.join(DIRECTORY).exists()
+    }
+
+    fn start(path: Arc<Path>, workers: Workers) -> Result<Self> {
+        let (db, log) = Db::open(&path)?;
+        let (queue, touched, failure) = (Queue::default(), Touched::all(), OnceLock::new());
+        let shared = Arc::new(Shared { path, db, queue, touched, failure });
+        let (ready, replayed) = mpsc::channel();
+        let writer = spawn_thread("index-writer", {
+            let shared = shared.clone();
+            move || writer::run(&shared, log, ready)
+        })?;
+        let index = Self { shared, workers, writer: Some(writer) };
+        replayed.recv().map_err(|_| index.failure())?;
+        Ok(index)
+    }
+
+    /// What a HEAD shows of a container or an account, deleted or not.
+    pub async fn summary(
+        &self,
+        address: Address,
+        now: Timestamp,
+    ) -> Result<Option<Summary>, IndexError> {
+        self.read(address, now, |view, listing| listing.summary(view)).await
+    }
+
+    /// Runs `change` on the writer thread. `weight` is the number of rows that it carries.
+    pub(crate) async fn write<T: Send + 'static>(
+        &self,
+        weight: usize,
+        change: impl FnOnce(&mut Batch) -> Result<T> + Send + 'static,
+    ) -> Result<T, IndexError> {
+        let (sender, receiver) = oneshot();
+        let write = queue::write(change, sender);
+        self.outcome(self.shared.queue.push(weight, |work| work.writes.push(write)), receiver).await
+    }
+
+    /// Runs `read` on the listing at `address` as it stands at `now`, if there is one.
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        address: Address,
+        now: Timestamp,
+        read: impl FnOnce(View, Listing) -> Result<T> + Send + 'static,
+    ) -> Result<Option<T>, IndexError> {
+        let read = move |view: View| {
+            let Some(mut listing) = Listing::find(view, &address)? else { return Ok(None) };
+            listing.settle(view, now)?;
+            read(view, listing).map(Some)
+        };
+        // Only the writer's transaction has what came after the last checkpoint.
+        if self.shared.touched.contains(&address) || self.shared.failure.get().is_some() {
+            let (sender, receiver) = oneshot();
+            let read: queue::Read = Box::new(move |view| drop(sender.send(read(view))));
+            return self
+                .outcome(self.shared.queue.push(1, |work| work.reads.push(read)), receiver)
+                .await;
+        }
+        let shared = self.shared.clone();
+        self.workers.run(move || shared.db.read(read)).await.map_err(|fault| self.error(fault))
+    }
+
+    async fn outcome<T: Send + 'static>(
+        &self,
+        queued: Result<()>,
+        receiver: Receiver<Result<T>>,
+    ) -> Result<T, IndexError> {
+        let outcome = match queued {
+            Ok(()) => receiver.await.unwrap_or_else(|_| Err(self.failure())),
+            Err(fault) => Err(fault),
+        };
+        outcome.map_err(|fault| self.error(fault))
+    }
+
+    fn failure(&self) -> Fault {
+        let failure = self.shared.failure.get().cloned();
+        failure.unwrap_or_else(|| Fault::Failed("its writer has stopped".into()))
+    }
+
+    fn error(&self, fault: Fault) -> IndexError {
+        IndexError { path: self.shared.path.clone(), fault }
+    }
+}
+
+impl Drop for Index {
+    fn drop(&mut self) {
+        self.shared.queue.close();
+        self.writer.take().map(JoinHandle::join);
+    }
+}

@@ -1,0 +1,280 @@
+//! The record of one container or account: everything but its rows and its metadata.
+
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::{Digest, Headers, NameHash, Partition, PolicyIndex, Timestamp};
+
+use crate::codec::{Decoder, Encode};
+use crate::db::{self, Table, View};
+use crate::error::{Fault, Result};
+use crate::metadata::Metadata;
+use crate::row::{ContainerRow, Row};
+
+/// Where a device keeps a listing, as Swift's path to its database would say.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Address {
+    pub tier: Tier,
+    pub partition: Partition,
+    pub hash: NameHash,
+}
+
+impl Address {
+    pub(crate) fn key(&self) -> [u8; 21] {
+        let mut key = [0; 21];
+        key[0] = self.tier.name().as_bytes()[0];
+        key[1..5].copy_from_slice(&self.partition.0.to_be_bytes());
+        key[5..].copy_from_slice(self.hash.bytes());
+        key
+    }
+
+    fn decode(record: &mut Decoder) -> Result<Self> {
+        let [initial] = record.array()?;
+        let tier = Tier::ALL.into_iter().find(|tier| tier.name().as_bytes()[0] == initial);
+        Ok(Self {
+            tier: tier.ok_or(Fault::Damaged)?,
+            partition: Partition(u32::from_be_bytes(record.array()?)),
+            hash: NameHash(Digest(record.array()?)),
+        })
+    }
+}
+
+/// What it takes to create a listing.
+#[derive(Clone, Debug)]
+pub struct NewListing {
+    pub account: String,
+    /// Empty for an account.
+    pub container: String,
+    pub put_at: Timestamp,
+    /// Zero for an account.
+    pub policy: PolicyIndex,
+}
+
+/// Sums over rows. They wrap, so that whatever was added can be taken away again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Totals {
+    pub containers: u64,
+    pub objects: u64,
+    pub bytes: u64,
+}
+
+impl Totals {
+    pub(crate) fn add(&mut self, other: Self) {
+        self.containers = self.containers.wrapping_add(other.containers);
+        self.objects = self.objects.wrapping_add(other.objects);
+        self.bytes = self.bytes.wrapping_add(other.bytes);
+    }
+
+    pub(crate) fn negated(self) -> Self {
+        Self {
+            containers: self.containers.wrapping_neg(),
+            objects: self.objects.wrapping_neg(),
+            bytes: self.bytes.wrapping_neg(),
+        }
+    }
+
+    pub(crate) fn encode(self, record: &mut Vec<u8>) {
+        [self.containers, self.objects, self.bytes].into_iter().for_each(|sum| record.number(sum));
+    }
+
+    pub(crate) fn decode(record: &mut Decoder) -> Result<Self> {
+        Ok(Self {
+            containers: record.number()?,
+            objects: record.number()?,
+            bytes: record.number()?,
+        })
+    }
+}
+
+/// A listing at one moment, without its rows.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Summary {
+    pub created_at: Timestamp,
+    pub status_changed_at: Timestamp,
+    /// A container counts the objects of its own policy; an account, those of all.
+    pub standing: ContainerRow,
+    pub is_deleted: bool,
+    pub containers: u64,
+    /// Every policy that ever had a row here.
+    pub by_policy: Vec<(PolicyIndex, Totals)>,
+    /// The items that have a value.
+    pub metadata: Headers,
+}
+
+/// One instance of a name on this device.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Listing {
+    /// Never reused on this device. All that the instance owns is keyed by it, so pointing the
+    /// address at another number retires the instance whatever its size.
+    pub number: u64,
+    pub address: Address,
+    /// Tells this replica from all others, in their sync points.
+    pub id: u128,
+    pub account: String,
+    pub container: String,
+    /// When the name's previous instance was retired; zero if it had none.
+    pub instance: Timestamp,
+    pub created_at: Timestamp,
+    pub put_at: Timestamp,
+    pub deleted_at: Timestamp,
+    pub status_changed_at: Timestamp,
+    /// An account's DELETE, which no PUT undoes.
+    pub is_marked_deleted: bool,
+    pub policy: PolicyIndex,
+    /// The position of the newest entry in the change feed.
+    pub last_sequence: u64,
+    /// Swift's XOR of every row's digest.
+    pub rows_hash: u128,
+    /// Leaves out the rows whose deadline is at or before `settled_secs`.
+    pub totals: Vec<(PolicyIndex, Totals)>,
+    pub settled_secs: u64,
+    /// Rows with a deadline, passed or not.
+    pub expiring_rows: u64,
+    /// What the account last acknowledged.
+    pub reported: ContainerRow,
+    /// The second under which the agenda has this listing.
+    pub due_secs: Option<u64>,
+}
+
+const MARKED_DELETED: u64 = 1;
+const ON_AGENDA: u64 = 2;
+
+impl Listing {
+    pub(crate) fn new(number: u64, address: Address, new: NewListing, now: Timestamp) -> Self {
+        Self {
+            number,
+            address,
+            id: u128::from(db::random()) << 64 | u128::from(db::random()),
+            account: new.account,
+            container: new.container,
+            instance: Timestamp::ZERO,
+            created_at: now.normal(),
+            put_at: new.put_at,
+            deleted_at: Timestamp::ZERO,
+            status_changed_at: new.put_at,
+            is_marked_deleted: false,
+            policy: new.policy,
+            last_sequence: 0,
+            rows_hash: 0,
+            totals: Vec::new(),
+            settled_secs: 0,
+            expiring_rows: 0,
+            reported: ContainerRow::default(),
+            due_secs: None,
+        }
+    }
+
+    pub(crate) fn find(view: View, address: &Address) -> Result<Option<Self>> {
+        let number = view.get(Table::Addresses, &address.key())?;
+        number.map(|number| Self::load(view, Decoder(number).ordered()?)).transpose()
+    }
+
+    pub(crate) fn load(view: View, number: u64) -> Result<Self> {
+        Self::decode(number, &mut Decoder(view.require(Table::Listings, &number.to_be_bytes())?))
+    }
+
+    /// The start of the keys of this listing's rows, or deadlines, under one policy.
+    pub(crate) fn key_prefix(&self, policy: PolicyIndex, room: usize) -> Vec<u8> {
+        let mut key = Vec::with_capacity(8 + room);
+        key.number(self.number);
+        key.number(policy.0);
+        key
+    }
+
+    pub(crate) fn add_to_totals(&mut self, policy: PolicyIndex, change: Totals) {
+        match self.totals.binary_search_by_key(&policy, |&(policy, _)| policy) {
+            Ok(at) => self.totals[at].1.add(change),
+            Err(at) => self.totals.insert(at, (policy, change)),
+        }
+    }
+
+    fn own_totals(&self) -> Totals {
+        let mut sum = Totals::default();
+        for &(policy, totals) in &self.totals {
+            if self.address.tier == Tier::Account || policy == self.policy {
+                sum.add(totals);
+            }
+        }
+        sum
+    }
+
+    pub(crate) fn standing(&self) -> ContainerRow {
+        let Totals { objects, bytes, .. } = self.own_totals();
+        let Self { put_at, deleted_at, policy, .. } = *self;
+        ContainerRow { put_at, deleted_at, objects, bytes, policy }
+    }
+
+    pub(crate) fn is_deleted(&self) -> bool {
+        let totals = self.own_totals();
+        let rows =
+            if self.address.tier == Tier::Account { totals.containers } else { totals.objects };
+        self.is_marked_deleted || (rows == 0 && self.deleted_at > self.put_at)
+    }
+
+    pub(crate) fn summary(&self, view: View) -> Result<Summary> {
+        Ok(Summary {
+            created_at: self.created_at,
+            status_changed_at: self.status_changed_at,
+            standing: self.standing(),
+            is_deleted: self.is_deleted(),
+            containers: self.own_totals().containers,
+            by_policy: self.totals.clone(),
+            metadata: Metadata::load(view, self.number)?.headers(),
+        })
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let mut record = Vec::with_capacity(256);
+        let flag = |is_set, flag| if is_set { flag } else { 0 };
+        record.number(
+            flag(self.is_marked_deleted, MARKED_DELETED) | flag(self.due_secs.is_some(), ON_AGENDA),
+        );
+        record.extend(self.address.key());
+        record.extend(self.id.to_be_bytes());
+        record.counted(&self.account);
+        record.counted(&self.container);
+        for time in
+            [self.instance, self.created_at, self.put_at, self.deleted_at, self.status_changed_at]
+        {
+            record.timestamp(time);
+        }
+        record.number(self.policy.0);
+        record.number(self.last_sequence);
+        record.extend(self.rows_hash.to_be_bytes());
+        record.number(self.totals.len() as u64);
+        for (policy, totals) in &self.totals {
+            record.number(policy.0);
+            totals.encode(&mut record);
+        }
+        record.number(self.settled_secs);
+        record.number(self.expiring_rows);
+        self.reported.encode(&mut record);
+        self.due_secs.into_iter().for_each(|secs| record.number(secs));
+        record
+    }
+
+    fn decode(number: u64, record: &mut Decoder) -> Result<Self> {
+        let flags = record.number()?;
+        Ok(Self {
+            number,
+            address: Address::decode(record)?,
+            id: u128::from_be_bytes(record.array()?),
+            account: record.text()?.to_owned(),
+            container: record.text()?.to_owned(),
+            instance: record.timestamp()?,
+            created_at: record.timestamp()?,
+            put_at: record.timestamp()?,
+            deleted_at: record.timestamp()?,
+            status_changed_at: record.timestamp()?,
+            is_marked_deleted: flags & MARKED_DELETED != 0,
+            policy: PolicyIndex(record.small_number()?),
+            last_sequence: record.number()?,
+            rows_hash: u128::from_be_bytes(record.array()?),
+            totals: (0..record.number()?)
+                .map(|_| Ok((PolicyIndex(record.small_number()?), Totals::decode(record)?)))
+                .collect::<Result<_>>()?,
+            settled_secs: record.number()?,
+            expiring_rows: record.number()?,
+            reported: ContainerRow::decode(record)?,
+            due_secs: (flags & ON_AGENDA != 0).then(|| record.number()).transpose()?,
+        })
+    }
+}

@@ -1,0 +1,116 @@
+//! The agenda, by which jobs find the listings that need them without a walk over all, and the
+//! reports that containers owe their accounts.
+
+use std::ops::Bound::{Excluded, Included};
+
+use spinetail_protocol::Timestamp;
+use spinetail_protocol::constraints::Tier;
+
+use crate::Index;
+use crate::codec::Decoder;
+use crate::db::{Table, Txn, View};
+use crate::error::{IndexError, Result};
+use crate::listing::{Address, Listing};
+use crate::row::ContainerRow;
+
+/// The first byte of an agenda key: a container's report, or the end of a deleted account.
+const REPORT: u8 = b'r';
+const DELETED_ACCOUNT: u8 = b'd';
+
+/// Agenda entries looked at in one operation, which holds up the writer.
+const REPORTS_PER_PAGE: usize = 256;
+
+/// A container whose account has not acknowledged its present state.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Report {
+    pub address: Address,
+    pub account: String,
+    pub container: String,
+    pub row: ContainerRow,
+}
+
+/// How far a pass over the due reports has come. The default is its start.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReportCursor {
+    due_secs: u64,
+    number: u64,
+}
+
+fn agenda_key(task: u8, due_secs: u64, number: u64) -> Vec<u8> {
+    [&[task][..], &due_secs.to_be_bytes(), &number.to_be_bytes()].concat()
+}
+
+impl Listing {
+    fn owes_report(&self) -> bool {
+        !self.put_at.is_zero() && self.standing() != self.reported
+    }
+
+    /// Files the listing under the second from which it needs a job, if it ever will.
+    pub(crate) fn update_agenda(&mut self, txn: &mut Txn) -> Result<()> {
+        let (task, due_secs) = match self.address.tier {
+            Tier::Account => (DELETED_ACCOUNT, self.is_deleted().then(|| self.deleted_at.secs())),
+            _ if self.owes_report() => (REPORT, Some(0)),
+            _ => (REPORT, self.next_deadline_secs(txn.view())?),
+        };
+        if due_secs != self.due_secs {
+            if let Some(secs) = self.due_secs {
+                txn.delete(Table::Agenda, &agenda_key(task, secs, self.number))?;
+            }
+            if let Some(secs) = due_secs {
+                txn.put(Table::Agenda, &agenda_key(task, secs, self.number), &[])?;
+            }
+            self.due_secs = due_secs;
+        }
+        Ok(())
+    }
+}
+
+fn due_entries(view: View, after: ReportCursor, now: Timestamp) -> Result<Vec<ReportCursor>> {
+    let after = agenda_key(REPORT, after.due_secs, after.number);
+    let until = agenda_key(REPORT, now.secs(), u64::MAX);
+    let entries = view.range(Table::Agenda, (Excluded(&after), Included(&until)), false)?;
+    let cursors = entries.take(REPORTS_PER_PAGE).map(|entry| {
+        let mut key = Decoder(&entry?.0[1..]);
+        Ok(ReportCursor { due_secs: key.ordered()?, number: key.ordered()? })
+    });
+    cursors.collect()
+}
+
+impl Index {
+    /// Some of the reports that are due at `now`, and where to go on unless they are the last.
+    pub async fn due_reports(
+        &self,
+        after: ReportCursor,
+        now: Timestamp,
+    ) -> Result<(Vec<Report>, Option<ReportCursor>), IndexError> {
+        self.write(1, move |batch| {
+            let entries = due_entries(batch.view(), after, now)?;
+            let mut reports = Vec::new();
+            for entry in &entries {
+                let Listing { address, account, container, .. } =
+                    Listing::load(batch.view(), entry.number)?;
+                let listing = batch.edit(address, None, now)?.listing;
+                if listing.owes_report() {
+                    reports.push(Report { address, account, container, row: listing.standing() });
+                }
+            }
+            Ok((reports, entries.get(REPORTS_PER_PAGE - 1).copied()))
+        })
+        .await
+    }
+
+    /// Notes what accounts have acknowledged. A container that has changed since stays due.
+    pub async fn mark_reported(
+        &self,
+        reports: Vec<Report>,
+        now: Timestamp,
+    ) -> Result<(), IndexError> {
+        self.write(reports.len(), move |batch| {
+            for report in reports {
+                batch.edit(report.address, None, now)?.listing.reported = report.row;
+            }
+            Ok(())
+        })
+        .await
+    }
+}

@@ -1,0 +1,98 @@
+//! An account's row for one of its containers.
+
+use spinetail_protocol::{Digest, Headers, PolicyIndex, Timestamp, header};
+
+use super::{Footprint, Row};
+use crate::codec::{Decoder, Encode};
+use crate::error::Result;
+use crate::listing::Totals;
+
+/// What a container tells its account.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ContainerRow {
+    pub put_at: Timestamp,
+    pub deleted_at: Timestamp,
+    pub objects: u64,
+    pub bytes: u64,
+    pub policy: PolicyIndex,
+}
+
+impl ContainerRow {
+    const PUT_AT: &str = "X-Put-Timestamp";
+    const DELETED_AT: &str = "X-Delete-Timestamp";
+    const OBJECTS: &str = "X-Object-Count";
+    const BYTES: &str = "X-Bytes-Used";
+
+    /// The headers of the account update that carries this row.
+    pub fn headers(&self) -> Headers {
+        Headers::new()
+            .with_display(Self::PUT_AT, self.put_at)
+            .with(Self::DELETED_AT, self.deleted_at_text())
+            .with_display(Self::OBJECTS, self.objects)
+            .with_display(Self::BYTES, self.bytes)
+            .with_display(header::POLICY_INDEX, self.policy)
+    }
+
+    /// The inverse of [`Self::headers`]. The error names a header that is missing or invalid.
+    pub fn from_headers(headers: &Headers) -> Result<Self, &'static str> {
+        fn field<T: std::str::FromStr>(
+            all: &Headers,
+            name: &'static str,
+        ) -> Result<T, &'static str> {
+            all.parsed(name).ok_or(name)
+        }
+        let has_policy = headers.contains(header::POLICY_INDEX);
+        Ok(Self {
+            put_at: field(headers, Self::PUT_AT)?,
+            deleted_at: field(headers, Self::DELETED_AT)?,
+            objects: field(headers, Self::OBJECTS)?,
+            bytes: field(headers, Self::BYTES)?,
+            policy: if has_policy { field(headers, header::POLICY_INDEX)? } else { PolicyIndex(0) },
+        })
+    }
+
+    /// Swift spells "never" as a bare zero, and its accounts hash the text as it arrives.
+    fn deleted_at_text(&self) -> String {
+        if self.deleted_at.is_zero() { "0".into() } else { self.deleted_at.to_string() }
+    }
+}
+
+impl Row for ContainerRow {
+    /// Counts carry no time, so the last to arrive stand.
+    fn merged(&self, update: Self) -> Self {
+        let (put_at, deleted_at) =
+            (self.put_at.max(update.put_at), self.deleted_at.max(update.deleted_at));
+        Self { put_at, deleted_at, ..update }
+    }
+
+    fn footprint(&self, name: &str, _: PolicyIndex) -> Footprint {
+        let Self { put_at, objects, bytes, policy, .. } = *self;
+        let is_deleted = self.deleted_at > put_at && objects == 0;
+        let deleted_at = self.deleted_at_text();
+        Footprint {
+            policy,
+            totals: Totals { containers: u64::from(!is_deleted), objects, bytes },
+            deadline: None,
+            is_deleted,
+            digest: Digest::of(format!("{name}-{put_at}-{deleted_at}-{objects}-{bytes}")),
+        }
+    }
+
+    fn encode(&self, record: &mut Vec<u8>) {
+        record.timestamp(self.put_at);
+        record.timestamp(self.deleted_at);
+        record.number(self.objects);
+        record.number(self.bytes);
+        record.number(self.policy.0);
+    }
+
+    fn decode(record: &mut Decoder) -> Result<Self> {
+        Ok(Self {
+            put_at: record.timestamp()?,
+            deleted_at: record.timestamp()?,
+            objects: record.number()?,
+            bytes: record.number()?,
+            policy: PolicyIndex(record.small_number()?),
+        })
+    }
+}

@@ -1,0 +1,85 @@
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use spinetail_index::{ContainerRow, Fault, Index, ObjectRow};
+use spinetail_protocol::constraints::Tier;
+use spinetail_runtime::Workers;
+
+use crate::device::*;
+
+/// Leaves some of everything in LMDB, and some in the log only.
+fn populated() -> Device {
+    let device = Device::with_container();
+    let manifest = ObjectRow::new(at(2).plus_offset(1), 3, "a/b;swift_bytes=99", "etag; slo=1");
+    device
+        .merge(2, [("manifest", ObjectRow { meta_at: at(3), ..manifest }), ("old", upload(2, 1))]);
+    device.post(3, &[("X-Container-Meta-Colour", "blue")]).expect("a POST");
+    let row = ContainerRow { put_at: at(1), objects: 2, bytes: 4, ..ContainerRow::default() };
+    let (account, new) = (address(Tier::Account, "a"), Some(new_listing("", 1, 0)));
+    ask(device.index.merge_container(account, new, ("c".into(), row), false, at(3)))
+        .expect("a row");
+    let device = device.reopened();
+    device.merge(4, [("old", ObjectRow::tombstone(at(4))), ("brief", expiring(upload(4, 7), 50))]);
+    device
+}
+
+fn assert_populated(device: &Device) {
+    assert_eq!(device.list(49, query("")), ["brief", "manifest"]);
+    assert_eq!([device.counts(49), device.counts(50)], [(2, 10), (1, 3)]);
+    assert_eq!(
+        device.summary(container("c"), 5).metadata.text("X-Container-Meta-Colour"),
+        Some("blue")
+    );
+    assert_eq!(device.summary(address(Tier::Account, "a"), 5).standing.bytes, 4);
+    assert_eq!(device.due_reports(5).len(), 1);
+    device.merge(5, [("old", upload(3, 1))]);
+    assert_eq!(device.counts(5), (2, 10), "the tombstone still beats an older upload");
+}
+
+#[test]
+fn acknowledged_writes_survive_one_crash_after_another() {
+    let recovered = populated().after_crash();
+    recovered.post(6, &[("X-Container-Meta-Late", "yes")]).unwrap();
+    let recovered = recovered.after_crash();
+    assert!(recovered.summary(container("c"), 6).metadata.contains("X-Container-Meta-Late"));
+    assert_populated(&recovered);
+    assert_populated(&recovered.reopened());
+}
+
+#[test]
+fn a_batch_larger_than_the_log_is_durable_too() {
+    let device = Device::with_container();
+    let bulky = ObjectRow::new(at(1), 1, &"t".repeat(1 << 20), "");
+    device.merge(1, (0..33).map(|n| (n.to_string(), bulky.clone())));
+    device.merge(2, [("next", upload(2, 1))]);
+    assert_eq!([device.counts(2), device.after_crash().counts(2)], [(34, 34); 2]);
+}
+
+#[test]
+fn an_index_has_one_owner_at_a_time() {
+    let device = Device::new();
+    let second = Index::open(device.directory.path(), Workers::new("test"));
+    assert_eq!(second.err().map(|error| error.fault), Some(Fault::Locked));
+}
+
+fn fixture(version: u32) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/v{version}"))
+}
+
+#[test]
+fn format_version_1_opens() {
+    assert_populated(&Device::copy_of(&fixture(1)));
+}
+
+#[test]
+#[ignore = "makes the fixture of a new format version, to be renamed from v0"]
+fn write_fixture() {
+    let device = populated();
+    fs::create_dir_all(fixture(0)).unwrap();
+    for file in FILES {
+        let mut bytes = fs::read(device.directory.path().join("listings").join(file)).unwrap();
+        let used = bytes.iter().rposition(|&byte| byte != 0).unwrap() + 1;
+        bytes.truncate(if file == "redo.log" { used } else { bytes.len() });
+        fs::write(fixture(0).join(file), bytes).unwrap();
+    }
+}

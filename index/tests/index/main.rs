@@ -1,0 +1,8 @@
+//! The index through its public interface, on real directories.
+
+mod accounts;
+mod containers;
+mod device;
+mod durability;
+mod expiry;
+mod listing;
