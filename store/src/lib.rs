@@ -1,1 +1,30 @@
-//! One device's objects, behind an engine trait.
+//! One device's objects.
+//!
+//! An object is a set of [`Version`]s: in Swift's layout, the files of its directory. Which of them
+//! is live, which are garbage, and what they hash to is decided here once, in pure functions.
+//! An [`Engine`] only keeps versions, and a [`Device`] has one engine for each storage policy.
+
+mod device;
+mod draft;
+mod engine;
+mod error;
+mod fs;
+mod mount;
+mod object;
+mod pending;
+mod resolve;
+mod suffix_hash;
+mod sums;
+mod version;
+mod writer;
+
+pub use device::{Device, Settings};
+pub use engine::{Content, Engine, Found, Holding, Place, Upload};
+pub use error::StoreError;
+pub use mount::Mount;
+pub use object::{Metadata, Object};
+pub use pending::{PendingFile, PendingUpdate, Pendings};
+pub use resolve::{Preference, Resolution, Wish};
+pub use suffix_hash::{SuffixHash, SuffixHashes};
+pub use version::{Kind, Scheme, Version};
+pub use writer::{Sealed, Writer};

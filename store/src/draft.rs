@@ -1,0 +1,152 @@
+//! Files that get their name only once they are whole, and the syncs that make both steps durable.
+//!
+//! A draft is written, synced, linked, and synced again. Had the link come first, a power cut could
+//! leave a torn file in place of an older version that was acknowledged.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Instant;
+
+use rustix::fs::{AtFlags, CWD, Mode, OFlags};
+use rustix::io::Errno;
+use spinetail_runtime::clock;
+
+use crate::StoreError;
+use crate::error::{IoContext, if_present};
+
+/// Up to this many writers sync their own files. More share one sync of the file system, whose
+/// cost hardly grows with their number, but which also waits for whatever else is dirty there.
+const MAX_SEPARATE_SYNCS: usize = 2;
+/// Cleanup may remove a directory that we have just made, while it is still empty.
+const LINK_ATTEMPTS: usize = 8;
+
+/// An unnamed file. It vanishes if dropped before it is linked, or if the process dies.
+#[derive(Clone)]
+pub(crate) struct Draft {
+    pub(crate) file: Arc<File>,
+    tmp_dir: Arc<Path>,
+    opened: Instant,
+}
+
+/// What must reach the disk: an open file, and the paths that were changed for it.
+pub(crate) struct Unsynced {
+    file: Arc<File>,
+    opened: Instant,
+    paths: Vec<PathBuf>,
+}
+
+impl Unsynced {
+    pub(crate) fn new(file: File, paths: Vec<PathBuf>) -> Self {
+        Self { file: Arc::new(file), opened: clock::instant(), paths }
+    }
+}
+
+pub(crate) fn sync_batch(batch: Vec<Unsynced>) -> io::Result<()> {
+    // A descriptor reports the write errors since it was opened, so the oldest reports them all.
+    if let Some(oldest) =
+        batch.iter().min_by_key(|item| item.opened).filter(|_| batch.len() > MAX_SEPARATE_SYNCS)
+    {
+        return sync_file_system(&oldest.file);
+    }
+    for item in &batch {
+        item.file.sync_all()?;
+        for path in &item.paths {
+            match if_present(File::open(path)) {
+                Ok(file) => file.map_or(Ok(()), |file| file.sync_all())?,
+                // Running out of descriptors is no reason to fail the device.
+                Err(_) => return batch.iter().try_for_each(|item| sync_file_system(&item.file)),
+            }
+        }
+    }
+    Ok(())
+}
+
+fn sync_file_system(file: &File) -> io::Result<()> {
+    rustix::fs::syncfs(file)?;
+    // ext4 without a journal writes its last blocks after syncfs has flushed the drive's cache.
+    file.sync_all()
+}
+
+/// The directories from the one that holds `path` up to `root`. Another writer may have made any
+/// of them and not synced it yet.
+pub(crate) fn directories_above(path: &Path, root: &Path) -> impl Iterator<Item = PathBuf> {
+    path.ancestors().skip(1).take_while(move |dir| dir.starts_with(root)).map(Path::to_owned)
+}
+
+/// Makes `dir` and its parents, but never `root`: a device that is gone must stay gone.
+/// Returns whether `dir` is new.
+pub(crate) fn make_dirs(dir: &Path, root: &Path) -> io::Result<bool> {
+    let make = || match fs::create_dir(dir) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
+        made => made.map(|()| true),
+    };
+    match (make(), dir.parent().filter(|parent| *parent != root)) {
+        (Err(error), Some(parent)) if error.kind() == io::ErrorKind::NotFound => {
+            make_dirs(parent, root).and_then(|_| make())
+        }
+        (made, _) => made,
+    }
+}
+
+impl Draft {
+    /// `tmp_dir` lies directly in the device's directory.
+    pub(crate) fn create(tmp_dir: &Arc<Path>) -> Result<Self, StoreError> {
+        let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+        let open = || rustix::fs::open(&**tmp_dir, flags, Mode::from_raw_mode(0o644));
+        let opened = clock::instant();
+        let file = open().or_else(|_| {
+            // If this fails too, the second attempt tells why.
+            let _ = fs::create_dir(tmp_dir);
+            open()
+        });
+        Ok(Self {
+            file: Arc::new(file.doing("make a file in", tmp_dir)?.into()),
+            tmp_dir: tmp_dir.clone(),
+            opened,
+        })
+    }
+
+    pub(crate) fn unsynced(&self, paths: Vec<PathBuf>) -> Unsynced {
+        Unsynced { file: self.file.clone(), opened: self.opened, paths }
+    }
+
+    fn link_new(&self, target: &Path) -> Result<(), Errno> {
+        // Before Linux 6.10 only the slower way through /proc is open to all users.
+        rustix::fs::linkat(&self.file, "", CWD, target, AtFlags::EMPTY_PATH).or_else(|error| {
+            match error {
+                Errno::NOENT => {
+                    let source = format!("/proc/self/fd/{}", self.file.as_raw_fd());
+                    rustix::fs::linkat(CWD, source, CWD, target, AtFlags::SYMLINK_FOLLOW)
+                }
+                _ => Err(error),
+            }
+        })
+    }
+
+    fn link_over(&self, target: &Path) -> Result<(), Errno> {
+        let passing = self.tmp_dir.join(format!("{:032x}.tmp", fastrand::u128(..)));
+        self.link_new(&passing)?;
+        rustix::fs::rename(&passing, target).inspect_err(|_| drop(fs::remove_file(&passing)))
+    }
+
+    /// Names the file `target`, in place of any other. Returns whether its directory is new.
+    pub(crate) fn link(&self, target: &Path) -> Result<bool, StoreError> {
+        let (dir, root) =
+            (target.parent().unwrap_or(target), self.tmp_dir.parent().unwrap_or(target));
+        for _ in 0..LINK_ATTEMPTS {
+            let Some(is_new) = if_present(make_dirs(dir, root)).doing("make", dir)? else {
+                continue;
+            };
+            let linked = self.link_new(target).or_else(|error| {
+                if error == Errno::EXIST { self.link_over(target) } else { Err(error) }
+            });
+            if if_present(linked).doing("link", target)?.is_some() {
+                return Ok(is_new);
+            }
+        }
+        Err(StoreError::Busy(dir.to_owned()))
+    }
+}

@@ -1,0 +1,114 @@
+//! What a way of laying objects out on a device must do.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use spinetail_protocol::{NameHash, Partition, Suffix, Timestamp};
+
+use crate::{Metadata, Object, Scheme, StoreError, SuffixHashes, Version, Wish};
+
+/// Where an object is kept under one policy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Place {
+    pub partition: Partition,
+    pub hash: NameHash,
+    /// While the ring's partition power is being raised, a write must show under this power too.
+    pub next_part_power: Option<u8>,
+}
+
+impl Place {
+    pub fn new(partition: Partition, hash: NameHash) -> Self {
+        Self { partition, hash, next_part_power: None }
+    }
+}
+
+pub enum Found {
+    Nothing,
+    Tombstone(Timestamp),
+    Object(Arc<Object>, Box<dyn Content>),
+}
+
+/// The versions that a device has of one object.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Holding {
+    pub hash: NameHash,
+    pub versions: Vec<Version>,
+}
+
+/// One policy's objects on one device. All cores share it, and none waits for the disk in it.
+///
+/// A write that has returned survives a power cut. Engines store any version they are given:
+/// which one counts is for [`crate::Resolution`] to say, so racing writes need no lock.
+#[async_trait(?Send)]
+pub trait Engine: Send + Sync {
+    fn scheme(&self) -> Scheme;
+
+    /// An object whose metadata is damaged is quarantined, and found as nothing.
+    async fn open(&self, place: Place, wish: &Wish) -> Result<Found, StoreError>;
+
+    /// Starts a version with content. Callers go through [`crate::Writer`].
+    async fn begin(&self, place: Place, length: Option<u64>)
+    -> Result<Box<dyn Upload>, StoreError>;
+
+    /// Stores a POST's metadata or a tombstone. Tombstones may use the reserved space.
+    async fn mark(
+        &self,
+        place: Place,
+        version: Version,
+        metadata: Metadata,
+    ) -> Result<(), StoreError>;
+
+    /// Makes a stored fragment durable. It is no error if something newer has replaced it.
+    async fn commit(&self, place: Place, timestamp: Timestamp, index: u8)
+    -> Result<(), StoreError>;
+
+    async fn suffix_hashes(&self, partition: Partition) -> Result<SuffixHashes, StoreError>;
+
+    /// Forgets the cached hashes of suffixes that another program has changed.
+    async fn invalidate(
+        &self,
+        partition: Partition,
+        suffixes: Vec<Suffix>,
+    ) -> Result<(), StoreError>;
+
+    /// The partitions that may hold anything, in order.
+    async fn partitions(&self) -> Result<Vec<Partition>, StoreError>;
+
+    /// The objects under `suffixes`, by suffix and then hash. Garbage is removed on the way.
+    async fn holdings(
+        &self,
+        partition: Partition,
+        suffixes: Vec<Suffix>,
+    ) -> Result<Vec<Holding>, StoreError>;
+
+    /// Drops exactly these versions, leaving no tombstone: for copies that are safe elsewhere.
+    /// They may be back after a power cut.
+    async fn remove(&self, partition: Partition, holdings: Vec<Holding>) -> Result<(), StoreError>;
+}
+
+/// An opened object's bytes. They stay readable even if the object is replaced meanwhile.
+#[async_trait(?Send)]
+pub trait Content {
+    /// Some bytes from the start of `range`, which lies in the object and is not empty.
+    ///
+    /// Asking again for the rest continues the read. The bytes that complete a range are given
+    /// only once all of it is verified; damage quarantines the object, and is an error.
+    async fn read(&mut self, range: Range<u64>) -> Result<Bytes, StoreError>;
+}
+
+/// Content on its way in. Dropping it leaves nothing behind.
+#[async_trait(?Send)]
+pub trait Upload {
+    /// `piece` is aligned for direct I/O, and a whole number of checksum blocks.
+    async fn write(&mut self, piece: Bytes) -> Result<(), StoreError>;
+
+    /// Adds `tail`, which for a small object is all of it, and stores the version.
+    async fn publish(
+        self: Box<Self>,
+        tail: Bytes,
+        version: Version,
+        metadata: Metadata,
+    ) -> Result<(), StoreError>;
+}

@@ -1,0 +1,64 @@
+//! What can go wrong on a device.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use rustix::io::Errno;
+use spinetail_runtime::SyncFailed;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the device is full, or down to its fallocate_reserve")]
+    NoSpace,
+    #[error("the file system under {0:?} lacks xattrs or O_TMPFILE; use XFS or ext4")]
+    Unsupported(PathBuf),
+    #[error("{0}; check the disk, then mount it again or restart the node")]
+    SyncFailed(#[from] SyncFailed),
+    #[error("{0:?} is locked or keeps changing; try again")]
+    Busy(PathBuf),
+    #[error("the upload is not of its stated length")]
+    WrongLength,
+    #[error("the object is damaged, and now quarantined: {0}")]
+    Damaged(String),
+    #[error(
+        "{path:?} has version {found} of the {format} format, but this spinetail reads up to {known}; upgrade it"
+    )]
+    NewerFormat { path: PathBuf, format: &'static str, found: u32, known: u32 },
+    #[error("can't {action} {path:?}: {source}")]
+    Io { action: &'static str, path: PathBuf, source: io::Error },
+}
+
+impl StoreError {
+    pub(crate) fn errno(&self) -> Option<Errno> {
+        if let Self::Io { source, .. } = self { Errno::from_io_error(source) } else { None }
+    }
+
+    /// Whether the device itself is unfit for the request, so that a proxy should go elsewhere.
+    pub fn is_device_fault(&self) -> bool {
+        matches!(self, Self::NoSpace | Self::Unsupported(_) | Self::SyncFailed(_))
+            || matches!(self.errno(), Some(Errno::IO | Errno::ROFS | Errno::NODEV | Errno::NXIO))
+    }
+}
+
+pub(crate) trait IoContext<T> {
+    /// Names what was being done, and to what.
+    fn doing(self, action: &'static str, path: &Path) -> Result<T, StoreError>;
+}
+
+impl<T, E: Into<io::Error>> IoContext<T> for Result<T, E> {
+    fn doing(self, action: &'static str, path: &Path) -> Result<T, StoreError> {
+        self.map_err(Into::into).map_err(|source| match Errno::from_io_error(&source) {
+            Some(Errno::NOSPC | Errno::DQUOT) => StoreError::NoSpace,
+            Some(Errno::OPNOTSUPP) => StoreError::Unsupported(path.to_owned()),
+            _ => StoreError::Io { action, path: path.to_owned(), source },
+        })
+    }
+}
+
+/// `None` where the path does not exist.
+pub(crate) fn if_present<T>(result: Result<T, impl Into<io::Error>>) -> io::Result<Option<T>> {
+    match result.map_err(Into::into) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}

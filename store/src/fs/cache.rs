@@ -1,0 +1,106 @@
+//! Each core's memory of the objects that it has opened, which lets it open them again without a
+//! trip to the device's threads.
+//!
+//! An entry is used only if the directory and the file have not changed since, whoever might have
+//! changed them. It holds no descriptor and no content.
+
+use std::cell::RefCell;
+use std::fs::File;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lru::LruCache;
+use rustix::fs::{CWD, Mode, ResolveFlags, Stat};
+use rustix::io::Errno;
+use spinetail_protocol::{NameHash, Partition, Timestamp};
+
+use super::open::{Stored, open_for_reading};
+use super::tree::Tree;
+use crate::{Place, Wish};
+
+const CAPACITY_BYTES: usize = 24 << 20;
+/// What an entry costs beyond its headers and sums.
+const ENTRY_BYTES: usize = 1 << 10;
+
+/// Enough of an inode to notice any change to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Stamp {
+    inode: u64,
+    changed: Duration,
+    pub(super) bytes: u64,
+}
+
+impl From<Stat> for Stamp {
+    fn from(stat: Stat) -> Self {
+        let changed = Duration::new(stat.st_ctime.max(0) as u64, stat.st_ctime_nsec as u32);
+        Self { inode: stat.st_ino, changed, bytes: stat.st_size as u64 }
+    }
+}
+
+impl Stamp {
+    pub(super) fn of(file: &File) -> Result<Self, Errno> {
+        rustix::fs::fstat(file).map(Self::from)
+    }
+
+    pub(super) fn is_same_file(self, other: Self) -> bool {
+        self.inode == other.inode
+    }
+
+    /// File times are coarse, so a second change soon after the first could leave the same stamp.
+    fn was_at_rest(self, at: Timestamp) -> bool {
+        let tick = Duration::from_millis(if self.changed.subsec_nanos() == 0 { 2000 } else { 50 });
+        at.since(Timestamp::from_unix(self.changed)) > tick
+    }
+}
+
+struct Cache {
+    entries: LruCache<(u64, Partition, NameHash), Arc<Stored>>,
+    bytes: usize,
+}
+
+thread_local! {
+    static CACHE: RefCell<Cache> = RefCell::new(Cache { entries: LruCache::unbounded(), bytes: 0 });
+}
+
+fn weight(stored: &Stored) -> usize {
+    let headers = stored.object.put_headers.wire().len() + stored.object.headers().wire().len();
+    let preferences =
+        stored.wish.preferences.iter().flatten().map(|preference| 64 + preference.exclude.len());
+    ENTRY_BYTES
+        + 2 * headers
+        + stored.sums.as_ref().map_or(0, |sums| 8 * sums.len())
+        + preferences.sum::<usize>()
+}
+
+pub(super) fn remember(tree: &Tree, place: Place, stored: &Arc<Stored>) {
+    if !(stored.dir_stamp.was_at_rest(stored.read_at)
+        && stored.file_stamp.was_at_rest(stored.read_at))
+    {
+        return;
+    }
+    CACHE.with_borrow_mut(|cache| {
+        cache.bytes += weight(stored);
+        let mut evicted = cache.entries.put((tree.id, place.partition, place.hash), stored.clone());
+        loop {
+            cache.bytes -= evicted.as_deref().map_or(0, weight);
+            if cache.bytes <= CAPACITY_BYTES {
+                break;
+            }
+            evicted = cache.entries.pop_lru().map(|(_, oldest)| oldest);
+        }
+    });
+}
+
+pub(super) fn reopen(tree: &Tree, place: Place, wish: &Wish) -> Option<(File, Arc<Stored>)> {
+    let key = (tree.id, place.partition, place.hash);
+    let stored = CACHE.with_borrow_mut(|cache| {
+        cache.entries.get(&key).filter(|stored| stored.wish == *wish).cloned()
+    })?;
+    // This fails rather than wait for the disk. Once it has passed, the directory is in memory too.
+    let open =
+        |flags| rustix::fs::openat2(CWD, &stored.path, flags, Mode::empty(), ResolveFlags::CACHED);
+    let file = File::from(open_for_reading(open).ok()?);
+    let stamps =
+        (Stamp::of(&file).ok()?, Stamp::from(rustix::fs::stat(stored.path.parent()?).ok()?));
+    (stamps == (stored.file_stamp, stored.dir_stamp)).then_some((file, stored))
+}

@@ -1,0 +1,179 @@
+//! Reading a data file, and checking it on the way.
+
+use std::fs::File;
+use std::ops::Range;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use rustix::io::Errno;
+use spinetail_protocol::Digest;
+use spinetail_runtime::{Buffer, Md5, disk, yield_now};
+
+use super::cache::Stamp;
+use super::open::Stored;
+use super::tree::Tree;
+use crate::error::IoContext;
+use crate::sums::{BLOCK_BYTES, block_sums};
+use crate::{Content, Place, StoreError};
+
+/// A file without sums can only be checked whole. A range of a larger one goes unchecked, as in Swift.
+const MAX_MD5_FOR_RANGE_BYTES: u64 = 32 << 20;
+/// Closing a larger file may take a while: if it has been deleted, that is what frees its blocks.
+const MAX_INLINE_CLOSE_BYTES: u64 = 1 << 20;
+
+enum Check {
+    /// The sum of the current span so far.
+    Sums(u64),
+    Md5(Md5),
+    None,
+}
+
+/// One pass over the file, covering a range and whatever else must be read to check it.
+struct Pass {
+    /// What is still to be given out.
+    wanted: Range<u64>,
+    /// What is still to be read.
+    unread: Range<u64>,
+    check: Check,
+}
+
+pub(super) struct FsContent {
+    tree: Arc<Tree>,
+    place: Place,
+    file: Option<Arc<File>>,
+    stored: Arc<Stored>,
+    pass: Option<Pass>,
+    md5_has_matched: bool,
+}
+
+impl FsContent {
+    pub(super) fn new(tree: Arc<Tree>, place: Place, file: File, stored: Arc<Stored>) -> Self {
+        Self { tree, place, file: Some(Arc::new(file)), stored, pass: None, md5_has_matched: false }
+    }
+
+    fn plan(&self, wanted: Range<u64>) -> Pass {
+        let length = self.stored.object.length;
+        let (unread, check) = match &self.stored.sums {
+            Some(sums) => {
+                let span = sums.span_bytes();
+                (
+                    wanted.start / span * span..wanted.end.next_multiple_of(span).min(length),
+                    Check::Sums(0),
+                )
+            }
+            None if !self.md5_has_matched
+                && (wanted == (0..length) || length <= MAX_MD5_FOR_RANGE_BYTES) =>
+            {
+                (0..length, Check::Md5(Md5::default()))
+            }
+            None => (wanted.clone(), Check::None),
+        };
+        Pass { wanted, unread, check }
+    }
+
+    /// Reads and checks the next buffer of the pass, and returns the part of it that is wanted.
+    async fn advance(&mut self, pass: &mut Pass) -> Result<Bytes, StoreError> {
+        let (start, file) = (pass.unread.start, self.file.as_ref().expect("open until dropped"));
+        let buffer = disk::read(file, start, Buffer::for_stream(pass.unread.end - start))
+            .await
+            .doing("read", &self.stored.path)?;
+        if buffer.room() > 0 {
+            return Err(StoreError::Damaged("the file ends early".into()));
+        }
+        let bytes = buffer.freeze();
+        pass.unread.start += bytes.len() as u64;
+        match &mut pass.check {
+            Check::Sums(running) => self.check_sums(running, start, &bytes)?,
+            Check::Md5(md5) => {
+                md5.update(bytes.clone()).await;
+                if pass.unread.is_empty() {
+                    self.md5_has_matched = Some(std::mem::take(md5).finish().await)
+                        == Digest::from_hex(self.stored.object.etag());
+                    if !self.md5_has_matched {
+                        return Err(StoreError::Damaged(
+                            "its content does not match its ETag".into(),
+                        ));
+                    }
+                }
+            }
+            Check::None => {}
+        }
+        let within = |offset: u64| (offset.clamp(start, pass.unread.start) - start) as usize;
+        Ok(bytes.slice(within(pass.wanted.start)..within(pass.wanted.end)))
+    }
+
+    fn check_sums(&self, running: &mut u64, start: u64, bytes: &[u8]) -> Result<(), StoreError> {
+        let (Some(sums), length) = (&self.stored.sums, self.stored.object.length) else {
+            return Ok(());
+        };
+        for (sum, offset) in block_sums(start, bytes).zip((start..).step_by(BLOCK_BYTES)) {
+            *running = running.wrapping_add(sum);
+            let end = offset + BLOCK_BYTES as u64;
+            if (end.is_multiple_of(sums.span_bytes()) || end >= length)
+                && Some(std::mem::take(running)) != sums.at(offset)
+            {
+                return Err(StoreError::Damaged(format!(
+                    "its checksum fails before byte {}",
+                    end.min(length)
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    async fn next_piece(&mut self, range: Range<u64>) -> Result<Bytes, StoreError> {
+        let mut pass = self
+            .pass
+            .take()
+            .filter(|pass| pass.wanted == range)
+            .unwrap_or_else(|| self.plan(range));
+        let mut piece = self.advance(&mut pass).await?;
+        while piece.is_empty() {
+            yield_now().await;
+            piece = self.advance(&mut pass).await?;
+        }
+        pass.wanted.start += piece.len() as u64;
+        while pass.wanted.is_empty() && !pass.unread.is_empty() {
+            yield_now().await;
+            self.advance(&mut pass).await?;
+        }
+        self.pass = Some(pass);
+        Ok(piece)
+    }
+}
+
+#[async_trait(?Send)]
+impl Content for FsContent {
+    async fn read(&mut self, range: Range<u64>) -> Result<Bytes, StoreError> {
+        let error = match self.next_piece(range).await {
+            Err(error)
+                if matches!(error, StoreError::Damaged(_)) || error.errno() == Some(Errno::IO) =>
+            {
+                error
+            }
+            read => return read,
+        };
+        let (place, stored) = (self.place, self.stored.clone());
+        let quarantine = move |tree: &Tree| {
+            // A newer version may have taken the damaged one's place meanwhile, and must stay.
+            if rustix::fs::stat(&stored.path)
+                .is_ok_and(|stat| Stamp::from(stat).is_same_file(stored.file_stamp))
+            {
+                tree.quarantine(place.partition, place.hash, &error)?;
+            }
+            Err(error)
+        };
+        self.tree.run(quarantine).await
+    }
+}
+
+impl Drop for FsContent {
+    fn drop(&mut self) {
+        if let Some(file) =
+            self.file.take().filter(|_| self.stored.object.length > MAX_INLINE_CLOSE_BYTES)
+        {
+            self.tree.disk.workers.start(|| drop(file));
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! A partition's cached suffix hashes: `hashes.pkl`, the log of changes `hashes.invalid`, and the
+//! lock on both. These calls block.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{Seek, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+use spinetail_protocol::pickle::{self, Value};
+use spinetail_protocol::{Partition, Suffix};
+use spinetail_runtime::clock;
+
+use super::tree::{Tree, list_names};
+use crate::draft::make_dirs;
+use crate::error::{IoContext, if_present};
+use crate::{StoreError, SuffixHash, SuffixHashes};
+
+pub(super) const INVALIDATIONS: &str = "hashes.invalid";
+const HASHES: &str = "hashes.pkl";
+const NEW_HASHES: &str = "hashes.pkl.new";
+const LOCK: &str = ".lock";
+const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
+/// A longer log is folded into the pickle by the writer, in case no replicator comes to do it.
+const MAX_INVALIDATION_BYTES: u64 = 256 << 10;
+
+/// `hashes.pkl`. A suffix without a hash has changed since it was last hashed.
+#[derive(Clone, Default, PartialEq)]
+struct Cached {
+    suffixes: BTreeMap<Suffix, Option<SuffixHash>>,
+    /// Whether `suffixes` names all that the partition has.
+    valid: bool,
+    /// Differs after each write, even one that changes nothing else.
+    updated: f64,
+}
+
+impl Cached {
+    fn from_pickle(pickle: &Value) -> Option<Self> {
+        let mut cached = Self { valid: true, ..Self::default() };
+        for (key, value) in pickle.as_dict()? {
+            match (key.as_str()?, value) {
+                ("valid", _) => cached.valid = *value == Value::Bool(true),
+                ("updated", Value::Float(time)) => cached.updated = *time,
+                ("updated", _) => {}
+                (suffix, _) => drop(
+                    cached.suffixes.insert(Suffix::parse(suffix)?, SuffixHash::from_pickle(value)),
+                ),
+            }
+        }
+        Some(cached)
+    }
+}
+
+/// Swift's lock on a partition's hashes. A writer holds it from logging a change until making it,
+/// so no rehash can fall between the two.
+pub(super) struct PartitionLock<'a> {
+    tree: &'a Tree,
+    dir: PathBuf,
+    _file: File,
+    _turnstile: MutexGuard<'a, ()>,
+}
+
+impl Tree {
+    /// Makes the partition's directory if there is none.
+    pub(super) fn lock(&self, partition: Partition) -> Result<PartitionLock<'_>, StoreError> {
+        let turnstile = self.turnstiles[partition.0 as usize % self.turnstiles.len()].lock();
+        let (dir, deadline) = (self.partition_dir(partition), clock::instant() + LOCK_TIMEOUT);
+        let path = dir.join(LOCK);
+        while clock::instant() < deadline {
+            let opened = OpenOptions::new().append(true).create(true).open(&path);
+            let Some(file) = if_present(opened).doing("open", &path)? else {
+                make_dirs(&dir, &self.disk.path).doing("make", &dir)?;
+                continue;
+            };
+            match file.try_lock() {
+                // Its last holder may have removed the partition.
+                Ok(()) if file.metadata().doing("inspect", &path)?.nlink() == 0 => {}
+                Ok(()) => {
+                    return Ok(PartitionLock {
+                        tree: self,
+                        dir,
+                        _file: file,
+                        _turnstile: turnstile,
+                    });
+                }
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(2)),
+                Err(TryLockError::Error(error)) => return Err(error).doing("lock", &path),
+            }
+        }
+        Err(StoreError::Busy(path))
+    }
+
+    pub(super) fn suffix_hashes(&self, partition: Partition) -> Result<SuffixHashes, StoreError> {
+        let dir = self.partition_dir(partition);
+        if !dir.exists() {
+            return Ok(SuffixHashes::default());
+        }
+        let before = self.lock(partition)?.consolidate()?;
+        let mut known = before.suffixes.clone();
+        if !before.valid {
+            known = list_names(&dir, |name| Suffix::parse(name))?
+                .into_iter()
+                .map(|suffix| (suffix, None))
+                .collect();
+        }
+        let mut hashes = SuffixHashes::default();
+        for (suffix, mut hash) in known {
+            if hash.is_none() {
+                let (holdings, _) = self.sweep_suffix(partition, suffix)?;
+                hash = SuffixHash::of(
+                    self.scheme,
+                    holdings.iter().map(|holding| &holding.versions[..]),
+                );
+            }
+            hashes.0.extend(hash.map(|hash| (suffix, hash)));
+        }
+        if !before.valid || before.suffixes.values().any(Option::is_none) {
+            let suffixes =
+                hashes.0.iter().map(|(&suffix, hash)| (suffix, Some(hash.clone()))).collect();
+            let lock = self.lock(partition)?;
+            // If another has folded changes in meanwhile, ours would hide them. It is only a cache.
+            if lock.read() == before
+                && let Err(error) = lock.write(Cached { suffixes, valid: true, ..before })
+            {
+                tracing::warn!("{error}");
+            }
+        }
+        Ok(hashes)
+    }
+}
+
+impl PartitionLock<'_> {
+    pub(super) fn invalidate(&self, suffixes: &[Suffix]) -> Result<(), StoreError> {
+        let (path, lines) =
+            (self.dir.join(INVALIDATIONS), suffixes.iter().map(|suffix| format!("{suffix}\n")));
+        let mut log =
+            OpenOptions::new().append(true).create(true).open(&path).doing("open", &path)?;
+        log.write_all(lines.collect::<String>().as_bytes()).doing("write", &path)?;
+        if log.stream_position().doing("measure", &path)? > MAX_INVALIDATION_BYTES {
+            self.consolidate()?;
+        }
+        Ok(())
+    }
+
+    /// A pickle that is missing or can't be understood knows nothing.
+    fn read(&self) -> Cached {
+        let pickle =
+            fs::read(self.dir.join(HASHES)).ok().and_then(|content| pickle::decode(&content).ok());
+        pickle.as_ref().and_then(Cached::from_pickle).unwrap_or_default()
+    }
+
+    fn write(&self, mut cached: Cached) -> Result<Cached, StoreError> {
+        cached.updated = (clock::now().ticks() as f64 / 1e5).max(cached.updated.next_up());
+        let hash = |hash: &Option<SuffixHash>| {
+            hash.as_ref().map_or(Value::None, |hash| hash.to_pickle(self.tree.scheme))
+        };
+        let entries = cached
+            .suffixes
+            .iter()
+            .map(|(suffix, known)| (Value::Text(suffix.to_string()), hash(known)));
+        let marks = [
+            ("valid".into(), Value::Bool(cached.valid)),
+            ("updated".into(), Value::Float(cached.updated)),
+        ];
+        // No sync: a torn pickle is read as none, which costs only a rehash.
+        let (new, path) = (self.dir.join(NEW_HASHES), self.dir.join(HASHES));
+        fs::write(&new, pickle::encode(&Value::Dict(entries.chain(marks).collect())))
+            .doing("write", &new)?;
+        fs::rename(&new, &path).doing("replace", &path).map(|()| cached)
+    }
+
+    /// Folds the log into the pickle, and empties it.
+    fn consolidate(&self) -> Result<Cached, StoreError> {
+        let (mut cached, path) = (self.read(), self.dir.join(INVALIDATIONS));
+        let log = if_present(fs::read(&path)).doing("read", &path)?.unwrap_or_default();
+        if log.is_empty() {
+            return Ok(cached);
+        }
+        let changed =
+            log.split(|&byte| byte == b'\n').filter_map(|line| Suffix::parse(line.trim_ascii()));
+        cached.suffixes.extend(changed.map(|suffix| (suffix, None)));
+        let had_hashes = cached.valid;
+        let cached = match self.write(cached) {
+            Err(StoreError::NoSpace) => fs::remove_file(self.dir.join(HASHES))
+                .map_or(Err(StoreError::NoSpace), |()| Ok(Cached::default())),
+            written => written,
+        }?;
+        if had_hashes {
+            // After a power cut, the old pickle beside an empty log would hide these changes.
+            File::open(&self.dir).and_then(|dir| dir.sync_all()).doing("sync", &self.dir)?;
+        }
+        fs::write(&path, "").doing("empty", &path).map(|()| cached)
+    }
+
+    pub(super) fn remove_partition_if_empty(self) -> Result<(), StoreError> {
+        let is_bookkeeping = |name: &String| name.starts_with(LOCK) || name.starts_with("hashes.");
+        let mut names =
+            list_names(&self.dir, |name| (!matches!(name, "." | "..")).then(|| name.to_owned()))?;
+        if names.iter().all(is_bookkeeping) {
+            // The lock goes last. A writer that then makes a new one keeps the directory.
+            names.sort_by_key(|name| name == LOCK);
+            names
+                .iter()
+                .try_for_each(|name| fs::remove_file(self.dir.join(name)))
+                .doing("empty", &self.dir)?;
+            let _ = fs::remove_dir(&self.dir);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,131 @@
+//! The `fs` engine: Swift's own layout, `objects[-N]/partition/suffix/hash/timestamp.data`.
+//!
+//! Stock Swift's programs may work on the same tree, so it takes their locks and keeps nothing in
+//! memory that it does not check against the disk.
+
+mod cache;
+mod content;
+mod hashes;
+mod open;
+mod publish;
+mod span_sums;
+mod tree;
+mod upload;
+mod xattr;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use spinetail_protocol::{Partition, PolicyIndex, Suffix, Timestamp};
+use tree::Tree;
+pub(crate) use tree::{list_names, move_to_quarantine};
+use upload::FsUpload;
+
+use self::content::FsContent;
+use self::open::Opened;
+use crate::device::Disk;
+use crate::{
+    Engine, Found, Holding, Kind, Metadata, Place, Scheme, StoreError, SuffixHashes, Upload,
+    Version, Wish,
+};
+
+pub(crate) struct FsEngine(Arc<Tree>);
+
+impl FsEngine {
+    pub(crate) fn new(disk: Arc<Disk>, policy: PolicyIndex, scheme: Scheme) -> Self {
+        Self(Arc::new(Tree::new(disk, policy, scheme)))
+    }
+}
+
+#[async_trait(?Send)]
+impl Engine for FsEngine {
+    fn scheme(&self) -> Scheme {
+        self.0.scheme
+    }
+
+    async fn open(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {
+        let (file, stored) = match cache::reopen(&self.0, place, wish) {
+            Some(reopened) => reopened,
+            None => match self
+                .0
+                .run({
+                    let wish = wish.clone();
+                    move |tree| tree.open(place, wish)
+                })
+                .await?
+            {
+                Opened::Nothing => return Ok(Found::Nothing),
+                Opened::Tombstone(timestamp) => return Ok(Found::Tombstone(timestamp)),
+                Opened::Object(file, stored) => {
+                    cache::remember(&self.0, place, &stored);
+                    (file, stored)
+                }
+            },
+        };
+        Ok(Found::Object(
+            stored.object.clone(),
+            Box::new(FsContent::new(self.0.clone(), place, file, stored)),
+        ))
+    }
+
+    async fn begin(
+        &self,
+        place: Place,
+        length: Option<u64>,
+    ) -> Result<Box<dyn Upload>, StoreError> {
+        self.0.disk.claim_space(length.unwrap_or(0)).await?;
+        Ok(Box::new(FsUpload::new(self.0.clone(), place, length)))
+    }
+
+    async fn mark(
+        &self,
+        place: Place,
+        version: Version,
+        metadata: Metadata,
+    ) -> Result<(), StoreError> {
+        if version.kind != Kind::Tombstone {
+            self.0.disk.claim_space(0).await?;
+        }
+        Box::new(FsUpload::new(self.0.clone(), place, Some(0)))
+            .publish(Bytes::new(), version, metadata)
+            .await
+    }
+
+    async fn commit(
+        &self,
+        place: Place,
+        timestamp: Timestamp,
+        index: u8,
+    ) -> Result<(), StoreError> {
+        self.0.commit(place, timestamp, index).await
+    }
+
+    async fn suffix_hashes(&self, partition: Partition) -> Result<SuffixHashes, StoreError> {
+        self.0.run(move |tree| tree.suffix_hashes(partition)).await
+    }
+
+    async fn invalidate(
+        &self,
+        partition: Partition,
+        suffixes: Vec<Suffix>,
+    ) -> Result<(), StoreError> {
+        self.0.run(move |tree| tree.lock(partition)?.invalidate(&suffixes)).await
+    }
+
+    async fn partitions(&self) -> Result<Vec<Partition>, StoreError> {
+        self.0.run(|tree| list_names(&tree.objects_dir, |name| name.parse().ok())).await
+    }
+
+    async fn holdings(
+        &self,
+        partition: Partition,
+        suffixes: Vec<Suffix>,
+    ) -> Result<Vec<Holding>, StoreError> {
+        self.0.run(move |tree| tree.holdings(partition, &suffixes)).await
+    }
+
+    async fn remove(&self, partition: Partition, holdings: Vec<Holding>) -> Result<(), StoreError> {
+        self.0.run(move |tree| tree.remove(partition, &holdings)).await
+    }
+}

@@ -1,0 +1,116 @@
+//! The order in which a version becomes part of an object: its file is synced, then named, then the
+//! name is synced, and only then is anything that it replaces removed.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use spinetail_protocol::{Partition, Timestamp};
+use spinetail_runtime::clock;
+
+use super::hashes::INVALIDATIONS;
+use super::tree::{Tree, open_dir};
+use crate::draft::{Draft, Unsynced, directories_above};
+use crate::error::{IoContext, if_present};
+use crate::{Kind, Place, Resolution, StoreError, Version, Wish};
+
+/// The partitions that get a write: the request's, and the one under the ring's next power.
+fn targets(place: Place) -> impl Iterator<Item = Partition> {
+    let next = place.next_part_power.map(|power| place.hash.partition(power));
+    [place.partition].into_iter().chain(next.filter(|next| *next != place.partition))
+}
+
+impl Tree {
+    fn changed_paths(&self, place: Place) -> Vec<PathBuf> {
+        let paths = targets(place).flat_map(|partition| {
+            let (dir, log) = (
+                self.hash_dir(partition, place.hash),
+                self.partition_dir(partition).join(INVALIDATIONS),
+            );
+            let above: Vec<_> = directories_above(&dir, &self.disk.path).collect();
+            [dir, log].into_iter().chain(above)
+        });
+        paths.collect()
+    }
+
+    /// The write has succeeded whatever happens here: the next visit to the directory tries again.
+    async fn clean_up(self: &Arc<Self>, place: Place) {
+        // Once the ring has switched to the next power, the older versions lie under the previous one.
+        let previous =
+            place.next_part_power.map(|power| place.hash.partition(power.saturating_sub(1)));
+        let partitions =
+            targets(place).chain(previous.filter(|previous| *previous != place.partition));
+        let clean = move |tree: &Tree| {
+            for partition in partitions {
+                if let Err(error) = tree.remove_garbage(&tree.hash_dir(partition, place.hash)) {
+                    tracing::warn!("{error}");
+                }
+            }
+        };
+        self.run(clean).await;
+    }
+
+    pub(super) async fn publish(
+        self: &Arc<Self>,
+        place: Place,
+        version: Version,
+        draft: Draft,
+    ) -> Result<(), StoreError> {
+        self.disk.sync(draft.unsynced(Vec::new())).await?;
+        let link = move |tree: &Tree| {
+            let mut is_alone = true;
+            for partition in targets(place) {
+                let lock = tree.lock(partition)?;
+                lock.invalidate(&[place.hash.suffix()])?;
+                is_alone &=
+                    draft.link(&tree.hash_dir(partition, place.hash).join(version.to_string()))?;
+            }
+            Ok::<_, StoreError>((draft.unsynced(tree.changed_paths(place)), is_alone))
+        };
+        let (linked, is_alone) = self.run(link).await?;
+        self.disk.sync(linked).await?;
+        let is_young = clock::now().since(version.timestamp) <= self.disk.settings.reclaim_age;
+        let awaits_commit = matches!(version.kind, Kind::Fragment { durable: false, .. });
+        if !(awaits_commit || (is_alone && is_young && place.next_part_power.is_none())) {
+            self.clean_up(place).await;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn commit(
+        self: &Arc<Self>,
+        place: Place,
+        timestamp: Timestamp,
+        index: u8,
+    ) -> Result<(), StoreError> {
+        let renamed = self.run(move |tree| tree.rename_durable(place, timestamp, index)).await?;
+        self.disk.sync(renamed).await?;
+        self.clean_up(place).await;
+        Ok(())
+    }
+
+    fn rename_durable(
+        &self,
+        place: Place,
+        timestamp: Timestamp,
+        index: u8,
+    ) -> Result<Unsynced, StoreError> {
+        let [from, to] = [false, true]
+            .map(|durable| Kind::Fragment { index, durable }.at(timestamp).to_string());
+        let path = self.hash_dir(place.partition, place.hash);
+        let dir: File = open_dir(&path)?.ok_or_else(|| StoreError::Busy(path.clone()))?;
+        for partition in targets(place) {
+            let (lock, target) = (self.lock(partition)?, self.hash_dir(partition, place.hash));
+            lock.invalidate(&[place.hash.suffix()])?;
+            let renamed = if_present(fs::rename(target.join(&from), target.join(&to)))
+                .doing("rename in", &target)?;
+            if renamed.is_none() && partition == place.partition {
+                let present = Resolution::of(&self.list(&dir, &path)?.versions(), &Wish::default());
+                if !present.has_settled(timestamp) {
+                    return Err(StoreError::Busy(path));
+                }
+            }
+        }
+        Ok(Unsynced::new(dir, self.changed_paths(place)))
+    }
+}

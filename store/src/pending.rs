@@ -1,0 +1,195 @@
+//! Async pendings: container updates that wait on a device until they can be delivered.
+//!
+//! They are Swift's pickles in Swift's directories, so either updater can deliver the other's.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use spinetail_protocol::header::{self, python_text, wire_bytes};
+use spinetail_protocol::http::Method;
+use spinetail_protocol::pickle::{self, Value};
+use spinetail_protocol::{Headers, NameHash, ObjectName, PolicyIndex, Suffix, Timestamp};
+
+use crate::StoreError;
+use crate::device::Disk;
+use crate::draft::{Draft, directories_above};
+use crate::error::{IoContext, if_present};
+use crate::fs::{list_names, move_to_quarantine};
+
+const MAX_PICKLE_BYTES: u64 = 1 << 20;
+
+/// A row for a container's listing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PendingUpdate {
+    pub method: Method,
+    pub name: ObjectName,
+    pub headers: Headers,
+    /// `account/container` of the shard that takes the row, if not the object's own container.
+    pub container_path: Option<String>,
+    pub db_state: Option<String>,
+    /// The ring ids of the container devices that have it.
+    pub successes: Vec<u32>,
+    pub redirect_history: Vec<String>,
+}
+
+impl PendingUpdate {
+    /// Where the row goes.
+    pub fn target(&self) -> ObjectName {
+        let shard = self.container_path.as_ref().and_then(|path| path.split_once('/'));
+        let in_shard = shard.and_then(|(account, container)| {
+            ObjectName::new(account, container, self.name.object())
+        });
+        in_shard.unwrap_or_else(|| self.name.clone())
+    }
+
+    fn to_pickle(&self) -> Value {
+        let optional = |text: &Option<String>| text.clone().map_or(Value::None, Value::Text);
+        let header =
+            |(name, value)| (Value::Text(python_text(name)), Value::Text(python_text(value)));
+        let fields = [
+            ("op", self.method.name().into()),
+            ("account", self.name.account().into()),
+            ("container", self.name.container().into()),
+            ("obj", self.name.object().into()),
+            ("headers", Value::Dict(self.headers.iter().map(header).collect())),
+            ("container_path", optional(&self.container_path)),
+            ("db_state", optional(&self.db_state)),
+            (
+                "successes",
+                Value::List(self.successes.iter().map(|&id| Value::Int(id.into())).collect()),
+            ),
+            (
+                "redirect_history",
+                Value::List(self.redirect_history.iter().cloned().map(Value::Text).collect()),
+            ),
+        ];
+        Value::Dict(fields.map(|(name, value)| (name.into(), value)).into())
+    }
+
+    fn from_pickle(pickle: &Value) -> Option<Self> {
+        let text = |name| pickle.get(name)?.as_str();
+        let list = |name| pickle.get(name).and_then(Value::as_list).unwrap_or_default().iter();
+        let wire = |value: &Value| match value {
+            Value::Text(text) => Some(wire_bytes(text)),
+            Value::Int(number) => Some(number.to_string().into_bytes()),
+            _ => value.as_bytes().map(Vec::from),
+        };
+        let id =
+            |value: &Value| if let Value::Int(id) = value { u32::try_from(*id).ok() } else { None };
+        let headers = pickle.get("headers")?.as_dict()?.iter();
+        Some(Self {
+            method: Some(Method::parse(text("op")?.as_bytes()))
+                .filter(|op| matches!(op, Method::Put | Method::Delete))?,
+            name: ObjectName::new(text("account")?, text("container")?, text("obj")?)?,
+            headers: headers.filter_map(|(name, value)| wire(name).zip(wire(value))).collect(),
+            container_path: text("container_path").map(str::to_owned),
+            db_state: text("db_state").map(str::to_owned),
+            successes: list("successes").filter_map(id).collect(),
+            redirect_history: list("redirect_history")
+                .filter_map(Value::as_str)
+                .map(str::to_owned)
+                .collect(),
+        })
+    }
+}
+
+/// A pending's file: the hash of the object's name, and the time of the update.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PendingFile(PathBuf);
+
+/// One policy's pendings on one device.
+#[derive(Clone)]
+pub struct Pendings {
+    disk: Arc<Disk>,
+    policy: PolicyIndex,
+}
+
+impl Pendings {
+    pub(crate) fn new(disk: Arc<Disk>, policy: PolicyIndex) -> Self {
+        Self { disk, policy }
+    }
+
+    fn dir(&self) -> PathBuf {
+        self.disk.path.join(self.policy.qualify("async_pending"))
+    }
+
+    /// Returns once the update would survive a power cut.
+    pub async fn save(&self, update: &PendingUpdate) -> Result<(), StoreError> {
+        let stamp = |name| update.headers.parsed::<Timestamp>(name);
+        let timestamp =
+            stamp(header::ROW_META_TIMESTAMP).or(stamp(header::TIMESTAMP)).unwrap_or_default();
+        let hash = update.name.hash(&self.disk.salt);
+        self.rewrite(
+            &PendingFile(self.dir().join(format!("{}/{hash}-{timestamp}", hash.suffix()))),
+            update,
+        )
+        .await
+    }
+
+    pub async fn rewrite(
+        &self,
+        file: &PendingFile,
+        update: &PendingUpdate,
+    ) -> Result<(), StoreError> {
+        let (content, tmp_dir) =
+            (pickle::encode(&update.to_pickle()), self.disk.path.join(self.policy.qualify("tmp")));
+        let write = move || {
+            let draft = Draft::create(&tmp_dir.as_path().into())?;
+            (&*draft.file).write_all(&content).doing("write in", &tmp_dir).map(|()| draft)
+        };
+        let draft = self.disk.workers.run(write).await?;
+        self.disk.sync(draft.unsynced(Vec::new())).await?;
+        let linked = draft.unsynced(directories_above(&file.0, &self.disk.path).collect());
+        let target = file.0.clone();
+        self.disk.workers.run(move || draft.link(&target)).await?;
+        self.disk.sync(linked).await
+    }
+
+    pub async fn suffixes(&self) -> Result<Vec<Suffix>, StoreError> {
+        let dir = self.dir();
+        self.disk.workers.run(move || list_names(&dir, |name| Suffix::parse(name))).await
+    }
+
+    /// Oldest first for each object. All are delivered: a POST's does not repeat all of a PUT's.
+    pub async fn files(&self, suffix: Suffix) -> Result<Vec<PendingFile>, StoreError> {
+        let dir = self.dir().join(suffix.to_string());
+        let is_pending = |name: &str| {
+            name.split_once('-').is_some_and(|(hash, _)| NameHash::from_hex(hash).is_some())
+        };
+        let list = move || list_names(&dir, |name| is_pending(name).then(|| dir.join(name)));
+        Ok(self.disk.workers.run(list).await?.into_iter().map(PendingFile).collect())
+    }
+
+    /// `None` if the file has gone. One that can't be understood is quarantined, and is an error.
+    pub async fn load(&self, file: &PendingFile) -> Result<Option<PendingUpdate>, StoreError> {
+        let (path, pendings) = (file.0.clone(), self.clone());
+        self.disk.workers.run(move || pendings.read(&path)).await
+    }
+
+    fn read(&self, path: &Path) -> Result<Option<PendingUpdate>, StoreError> {
+        let Some(file) = if_present(fs::File::open(path)).doing("open", path)? else {
+            return Ok(None);
+        };
+        let mut content = Vec::new();
+        file.take(MAX_PICKLE_BYTES).read_to_end(&mut content).doing("read", path)?;
+        if let Some(update) =
+            pickle::decode(&content).ok().and_then(|pickle| PendingUpdate::from_pickle(&pickle))
+        {
+            return Ok(Some(update));
+        }
+        move_to_quarantine(&self.disk, self.policy, path)?;
+        Err(StoreError::Damaged(format!("{path:?} is not a container update")))
+    }
+
+    pub async fn remove(&self, file: PendingFile) -> Result<(), StoreError> {
+        let remove = move || {
+            if_present(fs::remove_file(&file.0)).doing("remove", &file.0)?;
+            // It stays while it holds others.
+            let _ = file.0.parent().map(fs::remove_dir);
+            Ok(())
+        };
+        self.disk.workers.run(remove).await
+    }
+}

@@ -1,0 +1,15 @@
+//! xxh3 sums over an object's content, which make checking a read cheap.
+
+use spinetail_runtime::Buffer;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// The unit that is hashed. Every buffer of a stream but its last is a whole number of these.
+pub(crate) const BLOCK_BYTES: usize = Buffer::SMALL;
+
+/// The sum of each block of `bytes`, which start `offset` bytes into their object.
+///
+/// A block's number seeds its sum, so blocks that change places are noticed.
+pub(crate) fn block_sums(offset: u64, bytes: &[u8]) -> impl Iterator<Item = u64> {
+    let numbers = offset / BLOCK_BYTES as u64..;
+    bytes.chunks(BLOCK_BYTES).zip(numbers).map(|(block, number)| xxh3_64_with_seed(block, number))
+}

@@ -1,0 +1,92 @@
+//! Feeds an engine's upload whole buffers, and works out the ETag on the way.
+
+use bytes::Bytes;
+use spinetail_protocol::Digest;
+use spinetail_runtime::{Buffer, Md5};
+
+use crate::{Engine, Metadata, Place, StoreError, Upload, Version};
+
+/// An object being received. The caller fills [`Self::buffer`] until the bytes end, then seals.
+pub struct Writer {
+    upload: Box<dyn Upload>,
+    expected: Option<u64>,
+    md5: Md5,
+    buffer: Buffer,
+    flushed: u64,
+}
+
+/// An object whose bytes are all there, waiting for its metadata.
+pub struct Sealed {
+    upload: Box<dyn Upload>,
+    tail: Bytes,
+    pub length: u64,
+    pub etag: Digest,
+}
+
+/// The last buffer has a byte to spare, so it is full only if the sender overruns.
+fn next_buffer(expected: Option<u64>, flushed: u64) -> Buffer {
+    Buffer::for_stream(expected.map_or(u64::MAX, |expected| (expected - flushed).saturating_add(1)))
+}
+
+impl Writer {
+    pub async fn begin(
+        engine: &dyn Engine,
+        place: Place,
+        expected: Option<u64>,
+    ) -> Result<Self, StoreError> {
+        let upload = engine.begin(place, expected).await?;
+        Ok(Self {
+            upload,
+            expected,
+            md5: Md5::default(),
+            buffer: next_buffer(expected, 0),
+            flushed: 0,
+        })
+    }
+
+    pub fn length(&self) -> u64 {
+        self.flushed + self.buffer.len() as u64
+    }
+
+    /// Where the next bytes go. It has room for at least one.
+    pub async fn buffer(&mut self) -> Result<&mut Buffer, StoreError> {
+        if self.buffer.room() == 0 {
+            self.flushed = self.length();
+            if self.expected.is_some_and(|expected| self.flushed > expected) {
+                return Err(StoreError::WrongLength);
+            }
+            let piece = std::mem::replace(&mut self.buffer, Buffer::exactly(0)).freeze();
+            self.upload.write(piece.clone()).await?;
+            self.md5.update(piece).await;
+            self.buffer = next_buffer(self.expected, self.flushed);
+        }
+        Ok(&mut self.buffer)
+    }
+
+    /// Copies `bytes` in, for callers that don't read from a socket.
+    pub async fn write_all(&mut self, mut bytes: &[u8]) -> Result<(), StoreError> {
+        while !bytes.is_empty() {
+            let buffer = self.buffer().await?;
+            let piece;
+            (piece, bytes) = bytes.split_at(bytes.len().min(buffer.room()));
+            buffer.extend_from_slice(piece);
+        }
+        Ok(())
+    }
+
+    pub async fn seal(mut self) -> Result<Sealed, StoreError> {
+        let length = self.length();
+        if self.expected.is_some_and(|expected| length != expected) {
+            return Err(StoreError::WrongLength);
+        }
+        let tail = self.buffer.freeze();
+        self.md5.update(tail.clone()).await;
+        Ok(Sealed { upload: self.upload, tail, length, etag: self.md5.finish().await })
+    }
+}
+
+impl Sealed {
+    pub async fn publish(self, version: Version, metadata: Metadata) -> Result<(), StoreError> {
+        self.upload.publish(self.tail, version, metadata).await
+    }
+}
