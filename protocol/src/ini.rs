@@ -59,7 +59,7 @@ impl Setting {
     pub fn invalid(&self, expected: impl fmt::Display) -> IniError {
         let hint = if self.value.contains('\n') {
             " (an indented line continues the one above it)"
-        } else if self.value.contains(['#', ';']) {
+        } else if self.value.split_whitespace().any(|word| word.starts_with(['#', ';'])) {
             " (a comment needs a line of its own)"
         } else {
             ""
