@@ -13,6 +13,7 @@ use crate::{Decoder, Header, Kernel};
 
 const MAX_FRAGMENTS: usize = 256;
 const CACHE_LINE: usize = 64;
+const PAGE: usize = 4096;
 
 /// Enough for any segment: padding is under one two-byte word for each data fragment.
 static PADDING: [u8; 2 * MAX_FRAGMENTS] = [0; _];
@@ -139,7 +140,7 @@ impl Codec {
     /// Each parity starts on a cache line, so that no vector store straddles two.
     fn parity_payloads(&self, data: &[Bytes], size: usize) -> impl Iterator<Item = Bytes> + use<> {
         let count = self.fragment_count() - self.data_count();
-        let stride = size.next_multiple_of(CACHE_LINE);
+        let stride = parity_stride(size);
         let mut buffer = Vec::<u8>::with_capacity(CACHE_LINE + count * stride);
         let start = buffer.as_ptr().addr().wrapping_neg() % CACHE_LINE;
         buffer.resize(start, 0);
@@ -170,6 +171,12 @@ impl Codec {
         let word_size = self.scheme.field.word_size();
         segment_size.div_ceil(self.data_count() * word_size).saturating_mul(word_size)
     }
+}
+
+/// Blocks a whole number of pages apart compete for the same cache sets, so those are staggered.
+fn parity_stride(size: usize) -> usize {
+    let stride = size.next_multiple_of(CACHE_LINE);
+    if stride >= PAGE && stride.is_multiple_of(PAGE) { stride + 17 * CACHE_LINE } else { stride }
 }
 
 impl fmt::Debug for Codec {

@@ -16,6 +16,8 @@ use crate::field::Field;
 /// need `SIZE` bytes, of any alignment, at their pointer.
 pub(super) trait Vector: Copy {
     const SIZE: usize;
+    /// Whether a map takes just one instruction.
+    const AFFINE: bool = false;
 
     unsafe fn zero() -> Self;
     unsafe fn load(from: *const u8) -> Self;
@@ -51,11 +53,19 @@ pub(super) unsafe fn run<V: Vector>(pass: Pass) {
     }
 }
 
-/// Walks the blocks two vectors at a time. Each factor has `MAPS` maps.
+/// 16-bit words need two. So do bytes, to share the cost of fetching a map, except when maps
+/// are cheap and rows many: then the cache is the limit, and shorter steps measure faster.
+#[inline(always)]
+const fn vectors_per_step<V: Vector>(maps: usize, rows: usize) -> usize {
+    if maps == 1 && V::AFFINE && rows > 2 { 1 } else { 2 }
+}
+
+/// Walks the blocks a step at a time. Each factor has `MAPS` maps.
 #[inline(always)]
 unsafe fn sweep<V: Vector, const MAPS: usize, const ROWS: usize>(pass: Pass) {
     let Pass { maps, inputs, outputs, .. } = pass;
-    let (length, step) = (inputs[0].len(), 2 * V::SIZE);
+    let vectors = vectors_per_step::<V>(MAPS, ROWS);
+    let (length, step) = (inputs[0].len(), vectors * V::SIZE);
     let factors = maps.as_chunks::<MAPS>().0.as_chunks::<ROWS>().0;
     assert!(length >= step && outputs.len() == ROWS && factors.len() == inputs.len());
     for input in inputs {
@@ -74,9 +84,10 @@ unsafe fn sweep<V: Vector, const MAPS: usize, const ROWS: usize>(pass: Pass) {
         unsafe {
             let sums = sums_at::<V, MAPS, ROWS>(offset, inputs, factors);
             for (target, sum) in targets.into_iter().zip(sums) {
-                let [first, second] = if MAPS == 1 { sum } else { V::join(sum) };
-                first.store(target.add(offset));
-                second.store(target.add(offset + V::SIZE));
+                let pair = if MAPS == 1 { sum } else { V::join(sum) };
+                for (at, vector) in pair[..vectors].iter().enumerate() {
+                    vector.store(target.add(offset + at * V::SIZE));
+                }
             }
         }
     }
@@ -88,15 +99,18 @@ unsafe fn sums_at<V: Vector, const MAPS: usize, const ROWS: usize>(
     inputs: &[&[u8]],
     factors: &[[[ByteMap; MAPS]; ROWS]],
 ) -> [[V; 2]; ROWS] {
-    // SAFETY: the caller vouches for the instructions, and for two vectors at `offset`.
+    let vectors = vectors_per_step::<V>(MAPS, ROWS);
+    // SAFETY: the caller vouches for the instructions, and for a step's bytes at `offset`.
     unsafe {
         let mut sums = [[V::zero(); 2]; ROWS];
         for (input, column) in inputs.iter().zip(factors) {
-            let source = input.as_ptr().add(offset);
-            let pair = [V::load(source), V::load(source.add(V::SIZE))];
+            let mut pair = [V::zero(); 2];
+            for (at, vector) in pair[..vectors].iter_mut().enumerate() {
+                *vector = V::load(input.as_ptr().add(offset + at * V::SIZE));
+            }
             let pair = if MAPS == 1 { pair } else { V::split(pair) };
             for (sum, maps) in sums.iter_mut().zip(column) {
-                for half in 0..2 {
+                for half in 0..vectors {
                     sum[half] = if MAPS == 1 {
                         sum[half].add_mapped(pair[half], &maps[0])
                     } else {

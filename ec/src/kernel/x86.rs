@@ -55,6 +55,7 @@ struct Avx512<const GFNI: bool>(__m512i);
 #[expect(unsafe_op_in_unsafe_fn, reason = "each body needs just what `Vector` requires")]
 impl<const GFNI: bool> Vector for Avx512<GFNI> {
     const SIZE: usize = 64;
+    const AFFINE: bool = GFNI;
 
     #[inline(always)]
     unsafe fn zero() -> Self {
