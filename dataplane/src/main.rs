@@ -1,4 +1,30 @@
-#[allow(dead_code)]
-mod config;
+//! spinetail: a storage node for OpenStack Swift clusters.
 
-fn main() {}
+mod admin;
+mod cli;
+mod config;
+mod core;
+mod drives;
+mod http;
+mod jobs;
+mod logging;
+mod node;
+mod object;
+mod router;
+mod serve;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let outcome = cli::Cli::parse().run();
+    logging::flush();
+    outcome.unwrap_or_else(|error| {
+        eprintln!("spinetail: {error}");
+        ExitCode::FAILURE
+    })
+}

@@ -13,6 +13,7 @@ mod group_commit;
 mod host;
 mod md5;
 pub mod net;
+mod tally;
 mod task;
 mod uring;
 mod workers;
@@ -23,5 +24,6 @@ pub use futures::channel::oneshot::{Canceled as Abandoned, Receiver, Sender, cha
 pub use group_commit::{GroupCommit, SyncFailed};
 pub use host::{HostError, allowed_cpus, raise_file_limit, spawn_thread};
 pub use md5::Md5;
+pub use tally::Tally;
 pub use task::{batch_wakes, spawn, spawn_background, yield_now};
 pub use workers::Workers;

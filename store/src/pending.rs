@@ -35,6 +35,18 @@ pub struct PendingUpdate {
 }
 
 impl PendingUpdate {
+    pub fn new(method: Method, name: ObjectName, headers: Headers) -> Self {
+        Self {
+            method,
+            name,
+            headers,
+            container_path: None,
+            db_state: None,
+            successes: Vec::new(),
+            redirect_history: Vec::new(),
+        }
+    }
+
     /// Where the row goes.
     pub fn target(&self) -> ObjectName {
         let shard = self.container_path.as_ref().and_then(|path| path.split_once('/'));

@@ -1,0 +1,194 @@
+//! Requests to one storage server at a time, over connections that are kept for the next.
+
+use std::cell::{OnceCell, RefCell};
+use std::collections::HashMap;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::rc::Weak;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures::future::LocalBoxFuture;
+use spinetail_protocol::http::{Framing, Method, RequestHead, ResponseHead};
+use spinetail_protocol::path::quote;
+use spinetail_protocol::{Endpoint, Headers, Partition, Status, header};
+use spinetail_runtime::net::{Connection, NetError};
+use spinetail_runtime::{Workers, clock};
+
+const MAX_IDLE_PER_SERVER: usize = 64;
+const MAX_IDLE: usize = 512;
+/// Well under the minute after which a server closes its end.
+const IDLE_LIFE: Duration = Duration::from_secs(20);
+/// Room for a listing of 10,000 of the longest names, escaped.
+const MAX_REPLY_BYTES: usize = 64 << 20;
+
+static RESOLVER: LazyLock<Workers> = LazyLock::new(|| Workers::new("resolver"));
+
+#[derive(Clone, Copy, Debug)]
+pub struct Timeouts {
+    pub connect: Duration,
+    /// How long a server may stay silent: Swift's `node_timeout`.
+    pub silence: Duration,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{server}: {source}")]
+pub struct RequestError {
+    pub server: Endpoint,
+    pub source: NetError,
+}
+
+#[derive(Clone, Debug)]
+pub struct Reply {
+    pub status: Status,
+    pub headers: Headers,
+    pub body: Bytes,
+}
+
+/// Servers in this process, which can be asked without a socket.
+pub trait LocalServers {
+    /// `None` if `server` is not one of them.
+    fn answer<'a>(
+        &'a self,
+        server: &Endpoint,
+        head: &'a RequestHead,
+        body: Bytes,
+    ) -> Option<LocalBoxFuture<'a, Reply>>;
+}
+
+/// `/device/partition/names...`, percent-encoded.
+pub fn backend_target(device: &str, partition: Partition, names: &[&str]) -> String {
+    let mut target = format!("/{}/{partition}", quote(device));
+    names.iter().for_each(|name| target.extend(["/", &quote(name)]));
+    target
+}
+
+/// One core's idle connections.
+#[derive(Default)]
+pub struct Pool {
+    idle: RefCell<HashMap<Endpoint, Vec<(Connection, Instant)>>>,
+    local: OnceCell<Weak<dyn LocalServers>>,
+}
+
+impl Pool {
+    /// From now on [`Self::request`] offers each request to `servers` first.
+    pub fn prefer(&self, servers: Weak<dyn LocalServers>) {
+        self.local.get_or_init(|| servers);
+    }
+
+    /// Sends a request whose body and reply both fit in memory.
+    pub async fn request(
+        &self,
+        server: &Endpoint,
+        mut head: RequestHead,
+        body: Bytes,
+        timeouts: Timeouts,
+    ) -> Result<Reply, RequestError> {
+        head.headers.set_display(header::CONTENT_LENGTH, body.len());
+        if let Some(local) = self.local.get().and_then(Weak::upgrade)
+            && let Some(answer) = local.answer(server, &head, body.clone())
+        {
+            let answered = clock::timeout(timeouts.silence, answer).await;
+            return answered.ok_or_else(|| RequestError {
+                server: server.clone(),
+                source: NetError::TimedOut,
+            });
+        }
+        let (mut connection, reply) = self.start(server, head, body, timeouts).await?;
+        let body = connection.read_body_to_end(MAX_REPLY_BYTES).await;
+        let body = body.map_err(|source| RequestError { server: server.clone(), source })?.into();
+        if reply.keep_alive {
+            self.give_back(server, connection);
+        }
+        Ok(Reply { status: reply.status, headers: reply.headers, body })
+    }
+
+    /// Sends `head` and `body`, and reads the head of the first reply, which may be a 100 Continue.
+    /// The reply's body is ready to be read from the connection.
+    pub async fn start(
+        &self,
+        server: &Endpoint,
+        mut head: RequestHead,
+        body: Bytes,
+        timeouts: Timeouts,
+    ) -> Result<(Connection, ResponseHead), RequestError> {
+        head.headers.set_display("Host", server);
+        let wire = [Bytes::from(head.encode()), body];
+        let exchange = async |mut connection: Connection| {
+            connection.set_timeout(timeouts.silence);
+            connection.send(&mut wire.clone()).await?;
+            let reply = Self::read_reply(&mut connection, head.method).await?;
+            Ok((connection, reply))
+        };
+        let attempts = async {
+            if let Some(idle) = self.take_idle(server) {
+                match exchange(idle).await {
+                    // It was closed just as we used it. Backend requests are safe to repeat.
+                    Err(NetError::Closed) => {}
+                    outcome => return outcome,
+                }
+            }
+            exchange(
+                Connection::connect(
+                    resolve(server, timeouts).await?,
+                    timeouts.connect,
+                    timeouts.silence,
+                )
+                .await?,
+            )
+            .await
+        };
+        attempts.await.map_err(|source| RequestError { server: server.clone(), source })
+    }
+
+    /// Reads the head of a reply to `method`, and readies the connection for its body.
+    pub async fn read_reply(
+        connection: &mut Connection,
+        method: Method,
+    ) -> Result<ResponseHead, NetError> {
+        let reply = connection.read_response().await?;
+        let has_body = method != Method::Head && reply.status.allows_body();
+        connection.begin_body(if has_body {
+            Framing::of(&reply.headers)?
+        } else {
+            Framing::Length(0)
+        });
+        Ok(reply)
+    }
+
+    /// Keeps a connection whose reply has been read, if there is room.
+    pub fn give_back(&self, server: &Endpoint, connection: Connection) {
+        let (mut idle, now) = (self.idle.borrow_mut(), clock::instant());
+        idle.retain(|_, connections| {
+            connections.retain(|(_, since)| now - *since < IDLE_LIFE);
+            !connections.is_empty()
+        });
+        if connection.body_is_finished() && idle.values().map(Vec::len).sum::<usize>() < MAX_IDLE {
+            let connections = idle.entry(server.clone()).or_default();
+            connections
+                .extend((connections.len() < MAX_IDLE_PER_SERVER).then_some((connection, now)));
+        }
+    }
+
+    fn take_idle(&self, server: &Endpoint) -> Option<Connection> {
+        let mut idle = self.idle.borrow_mut();
+        let connections = idle.get_mut(server)?;
+        std::iter::from_fn(|| connections.pop())
+            .map(|(connection, _)| connection)
+            .find(Connection::is_reusable)
+    }
+}
+
+async fn resolve(server: &Endpoint, timeouts: Timeouts) -> Result<SocketAddr, NetError> {
+    if let Some(address) = server.socket_address() {
+        return Ok(address);
+    }
+    let Endpoint { host, port } = server.clone();
+    let lookup = RESOLVER.run(move || (host, port).to_socket_addrs());
+    // Servers listen on IPv4 unless they are told otherwise.
+    let address = clock::timeout(timeouts.silence, lookup)
+        .await
+        .ok_or(NetError::TimedOut)??
+        .min_by_key(SocketAddr::is_ipv6);
+    address.ok_or_else(|| NetError::Io(std::io::Error::other("the name has no address")))
+}

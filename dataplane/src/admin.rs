@@ -1,0 +1,149 @@
+//! The admin socket, through which commands reach a running node.
+//!
+//! Each server has one in `recon_cache_path`, open to its owner only. A client sends one line of
+//! JSON and gets one back.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{anyhow, bail};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use socket2::{Domain, SockAddr, Socket, Type};
+use spinetail_runtime::{Tally, Workers, spawn_thread};
+
+use crate::config::{Config, ServerConfig};
+use crate::jobs::{Dispatcher, Job};
+
+const MAX_LINE_BYTES: u64 = 1 << 20;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Question {
+    Run(Job),
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Answer {
+    Ran { done: u64, failed: u64 },
+    Refused(String),
+}
+
+fn socket_path(config: &Config, server: &ServerConfig) -> PathBuf {
+    config.recon_cache_path.join(format!(
+        "spinetail-{}-{}.sock",
+        server.bind.ip(),
+        server.bind.port()
+    ))
+}
+
+/// Gives `act` a short way to `path`, since a socket's address has room for only 107 bytes.
+fn via_short_path<T>(path: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
+    let dir = File::open(path.parent().unwrap_or(path))?;
+    act(&Path::new("/proc/self/fd")
+        .join(dir.as_raw_fd().to_string())
+        .join(path.file_name().unwrap_or_default()))
+}
+
+fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    stream.write_all((serde_json::to_string(message)? + "\n").as_bytes())
+}
+
+fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T> {
+    let mut line = String::new();
+    BufReader::new(stream.take(MAX_LINE_BYTES)).read_line(&mut line)?;
+    Ok(serde_json::from_str(&line)?)
+}
+
+/// Removes its sockets when dropped.
+pub(crate) struct AdminSockets(Vec<PathBuf>);
+
+impl AdminSockets {
+    /// Call this with the servers' ports bound: that shows any socket still there to be stale.
+    /// A node without one still serves, so failure is only logged.
+    pub(crate) fn listen(config: &Config, dispatcher: Dispatcher) -> Self {
+        let (dispatcher, workers) = (Arc::new(dispatcher), Workers::new("admin"));
+        let open = |path: &PathBuf| {
+            let (listener, dispatcher, workers) =
+                (bind(path)?, dispatcher.clone(), workers.clone());
+            spawn_thread("admin", move || {
+                for stream in listener.incoming() {
+                    let dispatcher = dispatcher.clone();
+                    match stream {
+                        Ok(stream) => workers.start(move || drop(answer(&stream, &dispatcher))),
+                        Err(_) => std::thread::sleep(Duration::from_millis(100)),
+                    }
+                }
+            })
+        };
+        let complain = |path: &PathBuf, error: &io::Error| {
+            tracing::warn!(
+                "`spinetail run` won't work: can't make {path:?}: {error}; set recon_cache_path to a directory of ours"
+            );
+        };
+        let paths = config.servers.iter().map(|server| socket_path(config, server));
+        Self(
+            paths
+                .filter(|path| open(path).inspect_err(|error| complain(path, error)).is_ok())
+                .collect(),
+        )
+    }
+}
+
+impl Drop for AdminSockets {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|path| drop(fs::remove_file(path)));
+    }
+}
+
+fn bind(path: &Path) -> io::Result<UnixListener> {
+    fs::create_dir_all(path.parent().unwrap_or(path))?;
+    let _ = fs::remove_file(path);
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    via_short_path(path, |short| socket.bind(&SockAddr::unix(short)?))?;
+    // Nobody can connect before `listen`.
+    fs::set_permissions(path, Permissions::from_mode(0o600))?;
+    socket.listen(16)?;
+    Ok(socket.into())
+}
+
+fn answer(stream: &UnixStream, dispatcher: &Dispatcher) -> io::Result<()> {
+    stream.set_read_timeout(Some(REQUEST_TIMEOUT))?;
+    let answer = match receive(stream) {
+        Ok(Question::Run(job)) => match dispatcher.run(job) {
+            Some(Tally { done, failed }) => Answer::Ran { done, failed },
+            None => Answer::Refused("it stopped before the pass was over".into()),
+        },
+        Err(error) => Answer::Refused(format!("it may be an older spinetail: {error}")),
+    };
+    send(stream, &answer)
+}
+
+/// Has each process that serves one of these servers make a pass of `job`.
+pub(crate) fn run_job(config: &Config, job: Job) -> anyhow::Result<Tally> {
+    let (mut asked, mut tally) = (Vec::new(), Tally::default());
+    for path in config.servers.iter().map(|server| socket_path(config, server)) {
+        let stream = via_short_path(&path, |short| UnixStream::connect(short)).map_err(|error| {
+            anyhow!("can't reach the node at {path:?}: {error}; is `spinetail serve` running with these files, as this user?")
+        })?;
+        let process = rustix::net::sockopt::socket_peercred(&stream).ok().map(|peer| peer.pid);
+        if asked.contains(&process) {
+            continue;
+        }
+        asked.push(process);
+        match send(&stream, &Question::Run(job)).and_then(|()| receive(&stream)) {
+            Ok(Answer::Ran { done, failed }) => tally += Tally { done, failed },
+            Ok(Answer::Refused(why)) => bail!("the node did not run {job}: {why}"),
+            Err(error) => bail!("the node stopped before {job} was over: {error}"),
+        }
+    }
+    Ok(tally)
+}

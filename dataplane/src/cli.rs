@@ -1,0 +1,69 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::config::Config;
+use crate::jobs::Job;
+use crate::{admin, serve};
+
+/// A storage node for OpenStack Swift clusters.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Exit status: 0 on success, 1 on failure, 2 for a mistake in the arguments."
+)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve objects, containers and accounts until SIGTERM
+    #[command(
+        after_help = "Example:\n  spinetail serve /etc/swift/{object,container,account}-server.conf"
+    )]
+    Serve(ConfFiles),
+    /// Have the running node make one whole pass of a job, and wait for it
+    #[command(
+        after_help = "Exits with 1 if any item failed.\n\nExample:\n  spinetail run update /etc/swift/object-server.conf"
+    )]
+    Run {
+        job: Job,
+        #[command(flatten)]
+        files: ConfFiles,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct ConfFiles {
+    /// Swift's object-, container- or account-server.conf, or a conf.d directory
+    #[arg(required = true, value_name = "CONF")]
+    paths: Vec<PathBuf>,
+}
+
+impl ConfFiles {
+    pub(crate) fn load(&self) -> anyhow::Result<Config> {
+        Ok(Config::load(&self.paths)?)
+    }
+}
+
+impl Cli {
+    pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
+        match self.command {
+            Command::Serve(files) => serve::start(files.load()?)?.until_signalled()?,
+            Command::Run { job, files } => {
+                let tally = admin::run_job(&files.load()?, job)?;
+                println!("{job}: {} done, {} failed", tally.done, tally.failed);
+                anyhow::ensure!(
+                    tally.failed == 0,
+                    "some items failed and will be tried again; the node's log says why"
+                );
+            }
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}

@@ -1,0 +1,80 @@
+//! What each core keeps for itself, and hands to every request and job that it runs.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use spinetail_client::Pool;
+use spinetail_protocol::{DeviceName, Refusal, Status};
+use spinetail_runtime::clock;
+
+use crate::config::ServerConfig;
+use crate::drives::Drive;
+use crate::node::Node;
+
+/// The drives that passed their mount check in one round of the core's tasks.
+type CheckedDrives = HashMap<DeviceName, (Instant, Weak<Drive>)>;
+
+pub(crate) struct Core {
+    pub node: Arc<Node>,
+    pub pool: Pool,
+    pub connections: Gauge,
+    pub requests: Gauge,
+    /// Set by SIGTERM: requests are finished, and their connections closed.
+    pub draining: Cell<bool>,
+    checked_drives: [RefCell<CheckedDrives>; 3],
+}
+
+impl Core {
+    pub(crate) fn new(node: Arc<Node>) -> Rc<Self> {
+        let core = Rc::new(Self {
+            node,
+            pool: Pool::default(),
+            connections: Gauge::default(),
+            requests: Gauge::default(),
+            draining: Cell::new(false),
+            checked_drives: Default::default(),
+        });
+        core.pool.prefer(Rc::<Self>::downgrade(&core));
+        core
+    }
+
+    /// The drive that a request names, or a 507. Requests of one round share a mount check.
+    pub(crate) fn drive(&self, server: &ServerConfig, name: &str) -> Result<Arc<Drive>, Refusal> {
+        let (mut checked, round) =
+            (self.checked_drives[server.tier as usize].borrow_mut(), clock::round_start());
+        if let Some(drive) =
+            checked.get(name).filter(|(at, _)| *at == round).and_then(|(_, drive)| drive.upgrade())
+        {
+            return Ok(drive);
+        }
+        let drive = DeviceName::new(name).and_then(|name| self.node.drives.find(server, name));
+        let drive =
+            drive.ok_or(Status::INSUFFICIENT_STORAGE.because("The device is not mounted"))?;
+        checked.insert(drive.name.clone(), (round, Arc::downgrade(&drive)));
+        Ok(drive)
+    }
+
+    /// Every drive of `server` that is there now.
+    pub(crate) async fn drives(&self, server: &ServerConfig) -> Vec<Arc<Drive>> {
+        let (node, server) = (self.node.clone(), server.clone());
+        self.node.workers.run(move || node.drives.all(&server)).await
+    }
+}
+
+/// Counts things that are under way.
+#[derive(Default)]
+pub(crate) struct Gauge(Rc<()>);
+
+impl Gauge {
+    /// The thing is counted until the result is dropped.
+    pub(crate) fn enter(&self) -> impl Sized + use<> {
+        self.0.clone()
+    }
+
+    pub(crate) fn get(&self) -> usize {
+        Rc::strong_count(&self.0) - 1
+    }
+}

@@ -1,0 +1,137 @@
+//! The directories under `devices`, and what is open on each.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, RwLock};
+use spinetail_protocol::DeviceName;
+use spinetail_ring::SwiftConf;
+use spinetail_runtime::Workers;
+use spinetail_store::{Device, Mount, Settings, StoreError};
+
+use crate::config::ServerConfig;
+
+#[derive(Default)]
+pub(crate) struct Drives(RwLock<HashMap<PathBuf, Arc<Drive>>>);
+
+impl Drives {
+    /// `None` unless it passes the mount check. One that has been replaced starts afresh.
+    pub(crate) fn find(&self, server: &ServerConfig, name: DeviceName) -> Option<Arc<Drive>> {
+        let path = server.devices.join(name.as_str());
+        let mount = Mount::probe(&path, server.mount_check)?;
+        let current = |drives: &HashMap<_, Arc<Drive>>| {
+            drives.get(&path).filter(|drive| drive.mount == mount).cloned()
+        };
+        if let Some(drive) = current(&self.0.read()) {
+            return Some(drive);
+        }
+        let mut drives = self.0.write();
+        current(&drives).or_else(|| {
+            let drive = Arc::new(Drive::new(name, path.clone(), mount));
+            if let Some(replaced) = drives.insert(path, drive.clone()) {
+                tracing::info!("{:?} has been replaced or mounted anew", drive.path);
+                replaced.workers.clone().start(|| drop(replaced));
+            }
+            Some(drive)
+        })
+    }
+
+    /// This blocks.
+    pub(crate) fn all(&self, server: &ServerConfig) -> Vec<Arc<Drive>> {
+        let entries = std::fs::read_dir(&server.devices)
+            .inspect_err(|error| tracing::warn!("can't list {:?}: {error}", server.devices));
+        let names = entries
+            .into_iter()
+            .flatten()
+            .filter_map(|entry| DeviceName::new(entry.ok()?.file_name().to_str()?));
+        let mut drives: Vec<_> = names.filter_map(|name| self.find(server, name)).collect();
+        drives.sort_by(|a, b| a.name.cmp(&b.name));
+        drives
+    }
+
+    /// Lets go of every drive, which closes what is open on it. This blocks.
+    pub(crate) fn close(&self) {
+        self.0.write().clear();
+    }
+}
+
+/// One device, for as long as it stays the same one.
+pub(crate) struct Drive {
+    pub name: DeviceName,
+    pub path: PathBuf,
+    pub workers: Workers,
+    mount: Mount,
+    objects: Lazy<Device>,
+}
+
+impl Drive {
+    fn new(name: DeviceName, path: PathBuf, mount: Mount) -> Self {
+        Self {
+            workers: Workers::new(&format!("io-{name}")),
+            name,
+            path,
+            mount,
+            objects: Lazy::default(),
+        }
+    }
+
+    /// Opens the object store if it is not open yet. This blocks.
+    pub(crate) fn open_objects(
+        &self,
+        server: &ServerConfig,
+        swift: &SwiftConf,
+    ) -> Result<&Device, StoreError> {
+        self.objects.get_or_open(|| {
+            Device::open(&self.path, swift, store_settings(server), self.workers.clone())
+        })
+    }
+
+    pub(crate) async fn objects(
+        self: &Arc<Self>,
+        server: &ServerConfig,
+        swift: &SwiftConf,
+    ) -> Result<&Device, StoreError> {
+        if self.objects.get().is_none() {
+            let (drive, server, swift) = (self.clone(), server.clone(), swift.clone());
+            self.workers.run(move || drive.open_objects(&server, &swift).map(drop)).await?;
+        }
+        let device = self.open_objects(server, swift)?;
+        device.failure().map_or(Ok(device), |failure| Err(failure.clone().into()))
+    }
+}
+
+pub(crate) fn store_settings(server: &ServerConfig) -> Settings {
+    Settings {
+        reserve: server.fallocate_reserve,
+        fallocate: !server.disable_fallocate,
+        reclaim_age: server.reclaim_age,
+        commit_window: server.commit_window,
+    }
+}
+
+/// Opened by the first who needs it. After a failure, the next tries again.
+struct Lazy<T> {
+    value: OnceLock<T>,
+    opening: Mutex<()>,
+}
+
+impl<T> Default for Lazy<T> {
+    fn default() -> Self {
+        Self { value: OnceLock::new(), opening: Mutex::new(()) }
+    }
+}
+
+impl<T> Lazy<T> {
+    fn get(&self) -> Option<&T> {
+        self.value.get()
+    }
+
+    fn get_or_open<E>(&self, open: impl FnOnce() -> Result<T, E>) -> Result<&T, E> {
+        if let Some(value) = self.get() {
+            return Ok(value);
+        }
+        let _opening = self.opening.lock();
+        self.get().map_or_else(|| open().map(|value| self.value.get_or_init(|| value)), Ok)
+    }
+}

@@ -1,0 +1,59 @@
+//! Gives each new connection a task.
+
+use std::pin::pin;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::{Either, select};
+use spinetail_protocol::Status;
+use spinetail_protocol::constraints::Tier;
+use spinetail_runtime::net::Listener;
+use spinetail_runtime::{clock, spawn};
+
+use super::exchange::{converse, refuse};
+use crate::core::Core;
+use crate::serve::Stop;
+
+/// After an error such as running out of descriptors, which would otherwise repeat at once.
+const ERROR_PAUSE: Duration = Duration::from_millis(50);
+
+/// Returns after `stop`, once the connections that had arrived by then are being served.
+pub(crate) async fn accept(
+    core: &Rc<Core>,
+    tier: Tier,
+    mut listener: Listener,
+    max_connections: usize,
+    stop: Stop,
+) {
+    let Some(server) = core.node.config.server(tier) else { return };
+    let mut stop = stop.fuse();
+    loop {
+        let accepted = match select(&mut stop, pin!(listener.accept(server.client_timeout))).await {
+            Either::Left(_) => None,
+            Either::Right((accepted, _)) => Some(accepted),
+        };
+        match accepted {
+            None => listener.stop(),
+            Some(None) => return,
+            Some(Some(Ok(connection))) if core.connections.get() >= max_connections => {
+                spawn(refuse(
+                    connection,
+                    Status::UNAVAILABLE.because("Too many connections"),
+                    ERROR_PAUSE,
+                ));
+            }
+            Some(Some(Ok(connection))) => {
+                let (core, counted) = (core.clone(), core.connections.enter());
+                spawn(async move {
+                    let _counted = counted;
+                    converse(&core, tier, connection).await;
+                });
+            }
+            Some(Some(Err(error))) => {
+                tracing::warn!("can't accept a connection on {}: {error}", server.bind);
+                clock::sleep(ERROR_PAUSE).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! One connection's requests, each answered before the next is read.
+
+use std::panic::AssertUnwindSafe;
+use std::time::Duration;
+
+use futures::FutureExt;
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::http::{Framing, HeadLimits, Method, RequestHead};
+use spinetail_protocol::{Refusal, Status, header};
+use spinetail_runtime::clock;
+use spinetail_runtime::net::{Connection, NetError};
+use tracing::{Instrument, Span};
+
+use super::{Request, Response};
+use crate::config::ServerConfig;
+use crate::core::Core;
+use crate::router::route;
+
+/// How long a refused sender may go on before its connection is reset.
+const LINGER: Duration = Duration::from_secs(30);
+
+/// What becomes of the connection after a reply.
+#[derive(PartialEq)]
+enum After {
+    Reuse,
+    Close,
+    /// The client may still be sending.
+    Linger,
+}
+
+pub(super) async fn converse(core: &Core, tier: Tier, mut connection: Connection) {
+    let Some(server) = core.node.config.server(tier) else { return };
+    let (limits, linger) = (
+        HeadLimits::for_requests(&core.node.swift().constraints),
+        LINGER.min(server.client_timeout),
+    );
+    let mut idle_timeout = server.client_timeout;
+    loop {
+        let read = connection.read_request(&limits, idle_timeout).await;
+        let framed = read.and_then(|head| {
+            Ok(head
+                .map(|head| Framing::of(&head.headers).map(|framing| (head, framing)))
+                .transpose()?)
+        });
+        let (head, framing) = match framed {
+            Ok(Some(request)) => request,
+            Ok(None) | Err(NetError::Closed | NetError::Io(_)) => return,
+            Err(error) => return Box::pin(refuse(connection, error.into(), linger)).await,
+        };
+        let span = head
+            .headers
+            .get(header::TRANS_ID)
+            .map_or(Span::none(), |id| tracing::error_span!("txn", id = %id.escape_ascii()));
+        match exchange(core, server, &mut connection, &head, framing).instrument(span).await {
+            After::Reuse => {
+                idle_timeout = server.keepalive_timeout.unwrap_or(server.client_timeout)
+            }
+            After::Close => return,
+            After::Linger => return Box::pin(connection.linger(linger)).await,
+        }
+    }
+}
+
+/// Answers without a request to go by, and closes.
+pub(super) async fn refuse(mut connection: Connection, refusal: Refusal, linger: Duration) {
+    tracing::debug!("refusing a connection: {refusal}");
+    if Response::from(refusal).with("Connection", "close").send(&mut connection, Method::Get).await
+    {
+        connection.linger(linger).await;
+    }
+}
+
+async fn exchange(
+    core: &Core,
+    server: &ServerConfig,
+    connection: &mut Connection,
+    head: &RequestHead,
+    framing: Framing,
+) -> After {
+    let (_counted, started) = (core.requests.enter(), clock::round_start());
+    let mut request = Request::new(head, framing, connection);
+    let outcome = AssertUnwindSafe(route(core, server, &mut request)).catch_unwind().await;
+    let (Ok(mut response) | Err(mut response)) =
+        outcome.unwrap_or_else(|_| Err(Status::INTERNAL_ERROR.into()));
+    let is_wanted =
+        head.keep_alive && !core.draining.get() && server.keepalive_timeout != Some(Duration::ZERO);
+    let after = match request.skip_rest(response.status).await {
+        true if is_wanted => After::Reuse,
+        true => After::Close,
+        false => After::Linger,
+    };
+    if after != After::Reuse {
+        response.headers.set("Connection", "close");
+    } else if head.headers.contains("Connection") {
+        // An HTTP/1.0 client would otherwise wait for the close.
+        response.headers.set("Connection", "keep-alive");
+    }
+    let (status, bytes) = (response.status, response.length());
+    let peer = if server.log_requests { connection.peer() } else { None };
+    let is_sent = response.send(connection, head.method).await;
+    if server.log_requests {
+        let peer = peer.map_or("-".into(), |peer| peer.ip().to_string());
+        let (method, target, took) = (
+            head.method.name(),
+            head.target.escape_ascii(),
+            (clock::instant() - started).as_secs_f64(),
+        );
+        let line = format_args!(
+            "{} {peer} \"{method} {target}\" {} {bytes} {took:.4}",
+            server.tier.name(),
+            status.0
+        );
+        let is_repair = matches!(head.method, Method::Replicate | Method::Ssync)
+            || head.headers.contains(header::REPLICATION);
+        if is_repair { tracing::debug!("{line}") } else { tracing::info!("{line}") }
+    }
+    if is_sent { after } else { After::Close }
+}

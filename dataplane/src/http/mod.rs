@@ -1,0 +1,10 @@
+//! The HTTP server: accepting connections, and taking requests and replies over them.
+
+mod accept;
+mod exchange;
+mod request;
+mod response;
+
+pub(crate) use accept::accept;
+pub(crate) use request::{Request, required_timestamp};
+pub(crate) use response::{Outcome, Response};

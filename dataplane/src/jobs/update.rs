@@ -1,0 +1,42 @@
+//! The `update` job.
+
+use std::sync::Arc;
+
+use futures::future::join_all;
+use spinetail_client::Timeouts;
+use spinetail_repair::ObjectUpdater;
+use spinetail_ring::RingId;
+use spinetail_runtime::Tally;
+use spinetail_runtime::clock::Throttle;
+
+use crate::config::ServerConfig;
+use crate::core::Core;
+use crate::drives::Drive;
+
+pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Tally {
+    let (swift, options) = (core.node.swift(), &server.updater);
+    let ring = match core.node.rings.ring(RingId::Container) {
+        Ok(ring) => ring,
+        Err(error) => return Tally::failure(error),
+    };
+    let deliver = async |drive: Arc<Drive>| {
+        let device = match drive.objects(server, swift).await {
+            Ok(device) => device,
+            Err(error) => return Tally::failure(error),
+        };
+        let updater = ObjectUpdater {
+            pool: &core.pool,
+            container_ring: &ring,
+            salt: &swift.salt,
+            timeouts: Timeouts { connect: options.conn_timeout, silence: options.node_timeout },
+            concurrency: options.concurrency,
+            throttle: &Throttle::new(options.per_second),
+        };
+        let mut tally = Tally::default();
+        for policy in swift.policies.iter() {
+            tally += updater.run(&device.pendings(policy.index), policy.index).await;
+        }
+        tally
+    };
+    join_all(core.drives(server).await.into_iter().map(deliver)).await.into_iter().sum()
+}

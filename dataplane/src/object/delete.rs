@@ -1,0 +1,71 @@
+//! DELETE. A tombstone is written even where there was no object, so that none can arrive later.
+
+use spinetail_protocol::header::{BACKEND_TIMESTAMP, CONTENT_TYPE};
+use spinetail_protocol::{Deadline, Status, Timestamp};
+use spinetail_store::{Found, Kind, Metadata, Wish};
+
+use super::target::Target;
+use super::{expirer_queue, listing_row};
+use crate::http::{Outcome, Response, required_timestamp};
+
+const IF_DELETE_AT: &str = "X-If-Delete-At";
+
+pub(super) async fn delete(target: &Target<'_>) -> Outcome {
+    let timestamp = required_timestamp(target.headers)?;
+    let (found, engine) = target.open(&Wish::default()).await?;
+    let (current, object, mut status) = match found {
+        Found::Nothing => (Timestamp::ZERO, None, Status::NOT_FOUND),
+        Found::Tombstone(deleted) => (deleted, None, Status::NOT_FOUND),
+        Found::Object(object, _) if object.is_expired(timestamp) => {
+            (object.meta_timestamp, Some(object), Status::NOT_FOUND)
+        }
+        Found::Object(object, _) if object.data.timestamp < timestamp => {
+            (object.data.timestamp, Some(object), Status::NO_CONTENT)
+        }
+        Found::Object(object, _) => (object.data.timestamp, Some(object), Status::CONFLICT),
+    };
+    let deadline = object.as_ref().and_then(|object| object.deadline);
+    if target.headers.contains(IF_DELETE_AT) {
+        let expected = target
+            .headers
+            .parsed(IF_DELETE_AT)
+            .ok_or(Status::BAD_REQUEST.because("Invalid X-If-Delete-At"))?;
+        check_expiry(expected, deadline, current, timestamp)?;
+        status = Status::NO_CONTENT;
+    }
+    if current < timestamp {
+        engine
+            .mark(
+                target.place,
+                Kind::Tombstone.at(timestamp),
+                Metadata::tombstone(target.name.clone(), timestamp),
+            )
+            .await?;
+        expirer_queue::follow(target, timestamp, deadline, None).await?;
+        listing_row::after_delete(target, timestamp).await?;
+    }
+    let content_type =
+        object.as_ref().and_then(|object| object.headers().get(CONTENT_TYPE)).unwrap_or_default();
+    let response = if status.is_success() { Response::new(status) } else { status.into() };
+    Ok(response
+        .with_display(BACKEND_TIMESTAMP, current.max(timestamp))
+        .with("X-Backend-Content-Type", content_type))
+}
+
+/// An expirer's DELETE goes ahead only if the object still has the deadline that it knows of.
+fn check_expiry(
+    expected: Timestamp,
+    deadline: Option<Deadline>,
+    current: Timestamp,
+    request: Timestamp,
+) -> Result<(), Status> {
+    if current.is_zero() {
+        Err(Status::NOT_FOUND)
+    } else if current >= request {
+        Err(Status::CONFLICT)
+    } else if deadline.map_or(Timestamp::ZERO, Deadline::timestamp) != expected {
+        Err(Status::PRECONDITION_FAILED)
+    } else {
+        Ok(())
+    }
+}

@@ -1,0 +1,97 @@
+//! Entries for the queue of Swift's expirer. They are written only with `expirer_queue` on, for
+//! clusters whose stock container servers can't expire a row themselves.
+
+use spinetail_protocol::header::{self, CONTENT_LENGTH, TIMESTAMP};
+use spinetail_protocol::http::Method;
+use spinetail_protocol::{Deadline, Digest, Headers, NameHash, ObjectName, Timestamp};
+use spinetail_store::PendingUpdate;
+
+use super::listing_row::deliver_or_save;
+use super::target::Target;
+use crate::http::Response;
+
+const SECS_PER_DAY: u64 = 86_400;
+const CONTAINERS_PER_DAY: u128 = 100;
+const ROUTE: [&str; 3] = ["X-Delete-At-Host", "X-Delete-At-Device", "X-Delete-At-Partition"];
+
+/// The container of the queue that holds this object's entry.
+fn queue_container(deadline: Deadline, hash: NameHash) -> Deadline {
+    let shard = (u128::from_be_bytes(*hash.bytes()) % CONTAINERS_PER_DAY) as u64;
+    Deadline::from_secs((deadline.secs() / SECS_PER_DAY * SECS_PER_DAY).saturating_sub(shard))
+}
+
+fn entry(
+    target: &Target<'_>,
+    method: Method,
+    timestamp: Timestamp,
+    deadline: Deadline,
+) -> Option<PendingUpdate> {
+    let account = format!(
+        "{}expiring_objects",
+        target.core.node.swift().constraints.auto_create_account_prefix
+    );
+    // The hosts that the proxy chose are those of the container that it names.
+    let chosen = target.headers.parsed("X-Delete-At-Container").filter(|_| method == Method::Put);
+    let container = chosen.unwrap_or(queue_container(deadline, target.place.hash)).to_string();
+    let name = ObjectName::new(
+        &account,
+        &container,
+        &format!("{deadline}-{}", &target.name.as_str()[1..]),
+    )?;
+    Some(PendingUpdate::new(
+        method,
+        name,
+        Headers::new().with(header::POLICY_INDEX, "0").with_display(TIMESTAMP, timestamp),
+    ))
+}
+
+/// Brings the queue in line with a write that changes the deadline from `old` to `new`, which
+/// comes with the metadata of the object's data.
+pub(super) async fn follow(
+    target: &Target<'_>,
+    timestamp: Timestamp,
+    old: Option<Deadline>,
+    new: Option<(Deadline, &Headers)>,
+) -> Result<(), Response> {
+    if !target.core.node.config.expirer_queue || target.is_replication() {
+        return Ok(());
+    }
+    if let Some((deadline, data)) = new.filter(|_| target.headers.contains(ROUTE[0]))
+        && let Some(mut update) = entry(target, Method::Put, timestamp, deadline)
+    {
+        let bytes: u64 = data.parsed(CONTENT_LENGTH).unwrap_or(0);
+        update.headers.extend([
+            (header::ROW_SIZE, "0".to_owned()),
+            (header::ROW_ETAG, Digest::of("").to_string()),
+            (header::ROW_CONTENT_TYPE, format!("text/plain;swift_expirer_bytes={bytes}")),
+            (
+                header::ROW_CONTENT_TYPE_TIMESTAMP,
+                data.parsed(TIMESTAMP).unwrap_or(timestamp).to_string(),
+            ),
+        ]);
+        Box::pin(deliver_or_save(target, update, Some(ROUTE))).await?;
+    }
+    let may_clean =
+        target.headers.get("X-Backend-Clean-Expiring-Object-Queue").is_none_or(header::is_true);
+    if let Some(superseded) =
+        old.filter(|&old| may_clean && Some(old) != new.map(|(deadline, _)| deadline))
+        && let Some(update) = entry(target, Method::Delete, timestamp, superseded)
+    {
+        Box::pin(deliver_or_save(target, update, None)).await?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_days_entries_spread_below_its_first_second() {
+        let hash = NameHash(Digest(1234_u128.to_be_bytes()));
+        assert_eq!(
+            queue_container(Deadline::from_secs(86_400 * 3 + 5), hash).to_string(),
+            "0000259166"
+        );
+    }
+}

@@ -1,0 +1,41 @@
+//! The object server.
+
+mod delete;
+mod expirer_queue;
+mod listing_row;
+mod mime;
+mod post;
+mod put;
+mod read;
+mod replicate;
+mod target;
+mod upload;
+
+use spinetail_protocol::http::Method;
+use spinetail_protocol::path::BackendPath;
+use target::Target;
+
+use crate::config::ServerConfig;
+use crate::core::Core;
+use crate::http::{Outcome, Request};
+
+pub(crate) async fn handle(
+    core: &Core,
+    server: &ServerConfig,
+    path: &str,
+    request: &mut Request<'_>,
+) -> Outcome {
+    let headers = &request.head.headers;
+    let (policy, path) = (target::policy(core, headers)?, BackendPath::parse(path)?);
+    if request.head.method == Method::Replicate {
+        return Box::pin(replicate::replicate(core, server, policy, path)).await;
+    }
+    let target = Target::new(core, server, policy, path, headers)?;
+    // Writes are boxed, so that an idle or reading connection does not carry room for them.
+    match request.head.method {
+        Method::Put => Box::pin(upload::put(&target, request)).await,
+        Method::Post => Box::pin(post::post(&target)).await,
+        Method::Delete => Box::pin(delete::delete(&target)).await,
+        method => read::read(&target, method).await,
+    }
+}

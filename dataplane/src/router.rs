@@ -1,0 +1,99 @@
+//! Hands each request to its server, after the checks that all three share.
+
+use bytes::Bytes;
+use futures::future::LocalBoxFuture;
+use spinetail_client::{LocalServers, Reply};
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::http::{Method, RequestHead};
+use spinetail_protocol::{Endpoint, Status};
+
+use crate::config::ServerConfig;
+use crate::core::Core;
+use crate::http::{Outcome, Request, Response};
+use crate::object;
+
+/// The largest JSON batch of rows that a container or account server takes.
+const MAX_LISTING_BODY_BYTES: usize = 32 << 20;
+
+/// In the order in which `Allow` names them.
+fn methods(server: &ServerConfig) -> impl Iterator<Item = Method> {
+    use Method::*;
+    let own: &[_] = match server.tier {
+        Tier::Object => &[Replicate],
+        Tier::Container => &[Update],
+        Tier::Account => &[],
+    };
+    let is_offered =
+        |method: &Method| server.replication_server || !matches!(method, Replicate | Ssync);
+    [Delete, Get, Head, Options, Post, Put]
+        .into_iter()
+        .chain(own.iter().copied())
+        .filter(is_offered)
+}
+
+pub(crate) async fn route(
+    core: &Core,
+    server: &ServerConfig,
+    request: &mut Request<'_>,
+) -> Outcome {
+    let head = request.head;
+    let path = head.path()?;
+    if path == "/healthcheck" {
+        return Ok(healthcheck(core, server).await);
+    } else if !methods(server).any(|method| method == head.method) {
+        return Ok(with_allow(Status::METHOD_NOT_ALLOWED.into(), server));
+    } else if head.method == Method::Options {
+        let name = format!("{}-server/spinetail-{}", server.tier.name(), env!("CARGO_PKG_VERSION"));
+        return Ok(with_allow(Response::new(Status::OK), server).with("Server", name));
+    } else if server.tier == Tier::Object {
+        return object::handle(core, server, &path, request).await;
+    }
+    let body = request.whole_body(MAX_LISTING_BODY_BYTES).await?;
+    Box::pin(route_listing(core, server, head, body)).await
+}
+
+/// Containers and accounts need no connection, so our own jobs and servers can ask them directly.
+async fn route_listing(
+    _core: &Core,
+    _server: &ServerConfig,
+    _head: &RequestHead,
+    _body: Bytes,
+) -> Outcome {
+    Err(Status::NOT_IMPLEMENTED.into())
+}
+
+fn with_allow(response: Response, server: &ServerConfig) -> Response {
+    response.with("Allow", methods(server).map(Method::name).collect::<Vec<_>>().join(", "))
+}
+
+async fn healthcheck(core: &Core, server: &ServerConfig) -> Response {
+    let is_disabled = match server.healthcheck_disable_path.clone() {
+        Some(path) => core.node.workers.run(move || path.exists()).await,
+        None => false,
+    };
+    let (status, text) =
+        if is_disabled { (Status::UNAVAILABLE, "DISABLED BY FILE") } else { (Status::OK, "OK") };
+    Response::new(status).with_body("text/plain", text)
+}
+
+impl LocalServers for Core {
+    fn answer<'a>(
+        &'a self,
+        endpoint: &Endpoint,
+        head: &'a RequestHead,
+        body: Bytes,
+    ) -> Option<LocalBoxFuture<'a, Reply>> {
+        let tier = [Tier::Container, Tier::Account]
+            .into_iter()
+            .find(|&tier| self.node.is_own(tier, endpoint))?;
+        let server = self
+            .node
+            .config
+            .server(tier)
+            .filter(|server| methods(server).any(|method| method == head.method))?;
+        Some(Box::pin(async move {
+            let (Ok(response) | Err(response)) = route_listing(self, server, head, body).await;
+            Reply { status: response.status, headers: response.headers, body: response.body }
+        }))
+    }
+}

@@ -1,0 +1,202 @@
+//! Delivers the container updates that failed when their objects were written.
+
+use std::future::ready;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use futures::{StreamExt, stream};
+use spinetail_client::{Pool, Reply, RequestError, Timeouts, backend_target};
+use spinetail_protocol::http::RequestHead;
+use spinetail_protocol::path::unquote;
+use spinetail_protocol::{
+    Endpoint, HashSalt, Partition, PolicyIndex, Status, Suffix, Timestamp, header,
+};
+use spinetail_ring::Ring;
+use spinetail_runtime::Tally;
+use spinetail_runtime::clock::Throttle;
+use spinetail_store::{PendingFile, PendingUpdate, Pendings, StoreError};
+
+/// Sends one row to one container device.
+pub async fn send_update(
+    pool: &Pool,
+    update: &PendingUpdate,
+    (server, device, partition): (&Endpoint, &str, Partition),
+    timeouts: Timeouts,
+) -> Result<Reply, RequestError> {
+    let target = backend_target(device, partition, &[&update.target().as_str()[1..]]);
+    pool.request(
+        server,
+        RequestHead::new(update.method, target, update.headers.clone()),
+        Bytes::new(),
+        timeouts,
+    )
+    .await
+}
+
+pub struct ObjectUpdater<'a> {
+    pub pool: &'a Pool,
+    pub container_ring: &'a Ring,
+    pub salt: &'a HashSalt,
+    pub timeouts: Timeouts,
+    pub concurrency: usize,
+    pub throttle: &'a Throttle,
+}
+
+enum Attempt {
+    Delivered,
+    Redirected,
+    Failed(String),
+}
+
+impl ObjectUpdater<'_> {
+    /// One pass over the pendings of one policy on one device.
+    pub async fn run(&self, pendings: &Pendings, policy: PolicyIndex) -> Tally {
+        let suffixes = match pendings.suffixes().await {
+            Ok(suffixes) => suffixes,
+            Err(error) => return Tally::failure(error),
+        };
+        let passes = stream::iter(suffixes).map(|suffix| self.run_suffix(pendings, policy, suffix));
+        passes
+            .buffer_unordered(self.concurrency)
+            .fold(Tally::default(), |a, b| ready([a, b].into_iter().sum()))
+            .await
+    }
+
+    async fn run_suffix(&self, pendings: &Pendings, policy: PolicyIndex, suffix: Suffix) -> Tally {
+        let mut tally = Tally::default();
+        for file in pendings.files(suffix).await.unwrap_or_else(|error| {
+            tally += Tally::failure(error);
+            Vec::new()
+        }) {
+            self.throttle.admit(1).await;
+            tally += self.deliver(pendings, policy, file).await.unwrap_or_else(Tally::failure);
+        }
+        tally
+    }
+
+    async fn deliver(
+        &self,
+        pendings: &Pendings,
+        policy: PolicyIndex,
+        file: PendingFile,
+    ) -> Result<Tally, StoreError> {
+        let Some(saved) = pendings.load(&file).await? else { return Ok(Tally::default()) };
+        let mut update = saved.clone();
+        if !update.headers.contains(header::POLICY_INDEX) {
+            update.headers.set_display(header::POLICY_INDEX, policy);
+        }
+        update.headers.extend([
+            ("X-Backend-Accept-Redirect", "true"),
+            ("X-Backend-Accept-Quoted-Location", "true"),
+        ]);
+        let mut attempt = self.attempt(&mut update).await;
+        if matches!(attempt, Attempt::Redirected) {
+            attempt = self.attempt(&mut update).await;
+        }
+        let why = match attempt {
+            Attempt::Delivered => return pendings.remove(file).await.map(|()| Tally::DONE),
+            Attempt::Redirected => "it was redirected again".to_owned(),
+            Attempt::Failed(why) => why,
+        };
+        update.headers = saved.headers.clone();
+        if update != saved {
+            pendings.rewrite(&file, &update).await?;
+        }
+        Ok(Tally::failure(format_args!(
+            "the update of {:?} still waits: {why}",
+            update.name.as_str()
+        )))
+    }
+
+    /// Tries the primaries that lack the row, and notes the progress in `update`.
+    async fn attempt(&self, update: &mut PendingUpdate) -> Attempt {
+        let target = update.target();
+        let partition =
+            self.container_ring.partition(&self.salt.hash(&[target.account(), target.container()]));
+        let mut devices = self.container_ring.primaries(partition);
+        if devices.is_empty() {
+            return Attempt::Failed("the container ring has no device for it".into());
+        }
+        devices.retain(|device| !update.successes.contains(&device.id));
+        let sends = devices.iter().map(|device| {
+            send_update(
+                self.pool,
+                update,
+                (&device.replication_address, &device.name, partition),
+                self.timeouts,
+            )
+        });
+        let (replies, mut failure, mut redirect) = (join_all(sends).await, None, None);
+        for (device, reply) in devices.iter().zip(replies) {
+            match reply {
+                Ok(reply) if reply.status.is_success() => update.successes.push(device.id),
+                Ok(reply) => {
+                    redirect = redirect.max(redirect_of(&reply));
+                    failure =
+                        Some(format!("{} answered {}", device.replication_address, reply.status));
+                }
+                Err(error) => failure = Some(error.to_string()),
+            }
+        }
+        match (redirect, failure) {
+            (Some((_, shard)), _) => {
+                follow(update, shard);
+                Attempt::Redirected
+            }
+            (None, Some(why)) => Attempt::Failed(why),
+            (None, None) => Attempt::Delivered,
+        }
+    }
+}
+
+/// When a stock container was sharded, and the `account/container` that now takes the row.
+fn redirect_of(reply: &Reply) -> Option<(Timestamp, String)> {
+    let location =
+        reply.headers.get("Location").filter(|_| reply.status == Status::MOVED_PERMANENTLY)?;
+    let is_quoted = reply.headers.is_true("X-Backend-Location-Is-Quoted");
+    let location = if is_quoted { unquote(location) } else { location.into() };
+    let location = str::from_utf8(&location).ok()?;
+    let mut parts = location.strip_prefix("http://").unwrap_or(location).split('/').skip(1);
+    Some((
+        reply.headers.parsed("X-Backend-Redirect-Timestamp")?,
+        format!("{}/{}", parts.next()?, parts.next()?),
+    ))
+}
+
+/// A shard that comes up twice is a loop, which starts the search again from the root.
+fn follow(update: &mut PendingUpdate, shard: String) {
+    update.successes.clear();
+    if update.redirect_history.contains(&shard) {
+        (update.container_path, update.redirect_history) = (None, Vec::new());
+    } else {
+        update.redirect_history.push(shard.clone());
+        update.container_path = Some(shard);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use spinetail_protocol::http::Method;
+    use spinetail_protocol::{Headers, ObjectName};
+
+    use super::*;
+
+    #[test]
+    fn redirects_are_followed_until_they_loop() {
+        let headers = Headers::from_iter([
+            ("Location", "/.shards_a/c%201/o/p"),
+            ("X-Backend-Location-Is-Quoted", "true"),
+            ("X-Backend-Redirect-Timestamp", "5"),
+        ]);
+        let (_, shard) =
+            redirect_of(&Reply { status: Status::MOVED_PERMANENTLY, headers, body: Bytes::new() })
+                .unwrap();
+        let mut update =
+            PendingUpdate::new(Method::Put, ObjectName::parse("/a/c/o/p").unwrap(), Headers::new());
+        update.successes.push(1);
+        follow(&mut update, shard.clone());
+        assert_eq!((update.target().as_str(), update.successes.len()), ("/.shards_a/c 1/o/p", 0));
+        follow(&mut update, shard);
+        assert_eq!(update.target().as_str(), "/a/c/o/p");
+    }
+}

@@ -1,0 +1,37 @@
+//! What a pass of a background job got through.
+
+use std::fmt::Display;
+use std::iter::Sum;
+use std::ops::AddAssign;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub done: u64,
+    /// Left for a later pass.
+    pub failed: u64,
+}
+
+impl Tally {
+    pub const DONE: Self = Self { done: 1, failed: 0 };
+
+    /// Logs why one item failed, and counts it.
+    pub fn failure(why: impl Display) -> Self {
+        tracing::warn!("{why}");
+        Self { done: 0, failed: 1 }
+    }
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.done += other.done;
+        self.failed += other.failed;
+    }
+}
+
+impl Sum for Tally {
+    fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
+        let mut total = Self::default();
+        tallies.for_each(|tally| total += tally);
+        total
+    }
+}
