@@ -47,6 +47,9 @@ impl From<NetError> for Refusal {
     }
 }
 
+const BIND_RETRIES: u32 = 150;
+const BIND_RETRY_PAUSE: Duration = Duration::from_millis(20);
+
 /// One listening socket for each of `cores`, among which the kernel spreads connections.
 pub fn bind(address: SocketAddr, backlog: i32, cores: usize) -> io::Result<Vec<TcpListener>> {
     let bound = |shared| {
@@ -56,6 +59,11 @@ pub fn bind(address: SocketAddr, backlog: i32, cores: usize) -> io::Result<Vec<T
         socket.bind(&address.into()).map(|()| socket)
     };
     // Without this trial a second server on the port would silently get half of the requests.
+    // A killed node's ports stay taken for a moment, until the kernel has torn down its rings.
+    let in_use = || bound(false).is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse);
+    for _ in (0..BIND_RETRIES).take_while(|_| in_use()) {
+        std::thread::sleep(BIND_RETRY_PAUSE);
+    }
     drop(bound(false)?);
     let listen = |_| {
         let socket = bound(true)?;
