@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
+use spinetail_index::{Index, IndexError};
 use spinetail_protocol::DeviceName;
 use spinetail_ring::SwiftConf;
-use spinetail_runtime::Workers;
+use spinetail_runtime::{FreeSpace, Workers};
 use spinetail_store::{Device, Mount, Settings, StoreError};
 
 use crate::config::ServerConfig;
@@ -61,18 +62,23 @@ pub(crate) struct Drive {
     pub name: DeviceName,
     pub path: PathBuf,
     pub workers: Workers,
+    pub free_space: FreeSpace,
     mount: Mount,
     objects: Lazy<Device>,
+    listings: Lazy<Index>,
 }
 
 impl Drive {
     fn new(name: DeviceName, path: PathBuf, mount: Mount) -> Self {
+        let workers = Workers::new(&format!("io-{name}"));
         Self {
-            workers: Workers::new(&format!("io-{name}")),
+            free_space: FreeSpace::new(path.clone(), workers.clone()),
+            workers,
             name,
             path,
             mount,
             objects: Lazy::default(),
+            listings: Lazy::default(),
         }
     }
 
@@ -98,6 +104,19 @@ impl Drive {
         }
         let device = self.open_objects(server, swift)?;
         device.failure().map_or(Ok(device), |failure| Err(failure.clone().into()))
+    }
+
+    /// Opens the index if it is not open yet. This blocks.
+    fn open_listings(&self) -> Result<&Index, IndexError> {
+        self.listings.get_or_open(|| Index::open(&self.path, self.workers.clone()))
+    }
+
+    pub(crate) async fn listings(self: &Arc<Self>) -> Result<&Index, IndexError> {
+        if self.listings.get().is_none() {
+            let drive = self.clone();
+            self.workers.run(move || drive.open_listings().map(drop)).await?;
+        }
+        self.open_listings()
     }
 }
 

@@ -1,12 +1,15 @@
 //! spinetail: a storage node for OpenStack Swift clusters.
 
+mod account;
 mod admin;
 mod cli;
 mod config;
+mod container;
 mod core;
 mod drives;
 mod http;
 mod jobs;
+mod listing;
 mod logging;
 mod node;
 mod object;

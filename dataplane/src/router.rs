@@ -10,7 +10,8 @@ use spinetail_protocol::{Endpoint, Status};
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::http::{Outcome, Request, Response};
-use crate::object;
+use crate::listing::Target;
+use crate::{account, container, object};
 
 /// The largest JSON batch of rows that a container or account server takes.
 const MAX_LISTING_BODY_BYTES: usize = 32 << 20;
@@ -54,12 +55,17 @@ pub(crate) async fn route(
 
 /// Containers and accounts need no connection, so our own jobs and servers can ask them directly.
 async fn route_listing(
-    _core: &Core,
-    _server: &ServerConfig,
-    _head: &RequestHead,
-    _body: Bytes,
+    core: &Core,
+    server: &ServerConfig,
+    head: &RequestHead,
+    body: Bytes,
 ) -> Outcome {
-    Err(Status::NOT_IMPLEMENTED.into())
+    let path = head.path()?;
+    let target = Target::new(core, server, &path, head)?;
+    match server.tier {
+        Tier::Account => Box::pin(account::handle(&target, head.method)).await,
+        _ => container::handle(&target, head.method, body).await,
+    }
 }
 
 fn with_allow(response: Response, server: &ServerConfig) -> Response {

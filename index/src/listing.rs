@@ -85,7 +85,7 @@ impl Totals {
 }
 
 /// A listing at one moment, without its rows.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
     pub created_at: Timestamp,
     pub status_changed_at: Timestamp,

@@ -65,9 +65,9 @@ impl Listing {
     }
 }
 
-fn due_entries(view: View, after: ReportCursor, now: Timestamp) -> Result<Vec<ReportCursor>> {
+fn due_entries(view: View, after: ReportCursor, by: Timestamp) -> Result<Vec<ReportCursor>> {
     let after = agenda_key(REPORT, after.due_secs, after.number);
-    let until = agenda_key(REPORT, now.secs(), u64::MAX);
+    let until = agenda_key(REPORT, by.secs(), u64::MAX);
     let entries = view.range(Table::Agenda, (Excluded(&after), Included(&until)), false)?;
     let cursors = entries.take(REPORTS_PER_PAGE).map(|entry| {
         let mut key = Decoder(&entry?.0[1..]);
@@ -77,14 +77,16 @@ fn due_entries(view: View, after: ReportCursor, now: Timestamp) -> Result<Vec<Re
 }
 
 impl Index {
-    /// Some of the reports that are due at `now`, and where to go on unless they are the last.
+    /// Some of the reports that were due by `due_by`, as they stand at `now`, and where
+    /// to go on unless they are the last.
     pub async fn due_reports(
         &self,
         after: ReportCursor,
+        due_by: Timestamp,
         now: Timestamp,
     ) -> Result<(Vec<Report>, Option<ReportCursor>), IndexError> {
         self.write(1, move |batch| {
-            let entries = due_entries(batch.view(), after, now)?;
+            let entries = due_entries(batch.view(), after, due_by)?;
             let mut reports = Vec::new();
             for entry in &entries {
                 let Listing { address, account, container, .. } =

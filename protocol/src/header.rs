@@ -5,6 +5,7 @@ pub const CONTENT_TYPE: &str = "Content-Type";
 pub const CONTENT_TYPE_TIMESTAMP: &str = "Content-Type-Timestamp";
 pub const DELETE_AT: &str = "X-Delete-At";
 pub const ETAG: &str = "Etag";
+pub const SYNC_TO: &str = "X-Container-Sync-To";
 pub const TIMESTAMP: &str = "X-Timestamp";
 pub const TRANS_ID: &str = "X-Trans-Id";
 
@@ -13,6 +14,7 @@ pub const DATA_TIMESTAMP: &str = "X-Backend-Data-Timestamp";
 pub const DURABLE_TIMESTAMP: &str = "X-Backend-Durable-Timestamp";
 pub const FRAGMENTS: &str = "X-Backend-Fragments";
 pub const FRAGMENT_PREFERENCES: &str = "X-Backend-Fragment-Preferences";
+pub const OVERRIDE_DELETED: &str = "X-Account-Override-Deleted";
 pub const POLICY_INDEX: &str = "X-Backend-Storage-Policy-Index";
 pub const REPLICATION: &str = "X-Backend-Replication";
 

@@ -9,6 +9,7 @@ mod buffer;
 pub mod clock;
 mod core;
 pub mod disk;
+mod free_space;
 mod group_commit;
 mod host;
 mod md5;
@@ -20,6 +21,7 @@ mod workers;
 
 pub use buffer::Buffer;
 pub use core::{block_on, spawn_core, try_block_on};
+pub use free_space::FreeSpace;
 pub use futures::channel::oneshot::{Canceled as Abandoned, Receiver, Sender, channel as oneshot};
 pub use group_commit::{GroupCommit, SyncFailed};
 pub use host::{HostError, allowed_cpus, raise_file_limit, spawn_thread};

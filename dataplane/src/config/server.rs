@@ -49,6 +49,10 @@ pub(crate) struct ServerConfig {
     pub healthcheck_disable_path: Option<PathBuf>,
     /// In lower case.
     pub allowed_headers: Vec<String>,
+    /// The hosts that `X-Container-Sync-To` may name.
+    pub allowed_sync_hosts: Vec<String>,
+    /// Whether containers store `X-Versions-Location`.
+    pub allow_versions: bool,
     pub reclaim_age: Duration,
     pub commit_window: Duration,
     pub updater: UpdaterConfig,
@@ -91,6 +95,8 @@ impl ServerConfig {
             replication_server: app.or("replication_server", true)?,
             healthcheck_disable_path: healthcheck.or("disable_path", None)?,
             allowed_headers: allowed_headers(app)?,
+            allowed_sync_hosts: app.or("allowed_sync_hosts", vec!["127.0.0.1".into()])?,
+            allow_versions: app.or("allow_versions", false)?,
             // Swift reads it in both places. Tombstones are safe only under the longer one.
             reclaim_age: Option::max(
                 app.get("reclaim_age")?,

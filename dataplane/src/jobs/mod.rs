@@ -41,10 +41,19 @@ struct Chore {
 }
 
 /// `spinetail run` takes a job's chores in this order.
-static CHORES: &[Chore] = &[Chore {
-    name: "object updater",
-    job: Job::Update,
-    tier: Tier::Object,
-    interval: |server| server.updater.interval,
-    pass: |core, server| Box::pin(update::deliver_pendings(core, server)),
-}];
+static CHORES: &[Chore] = &[
+    Chore {
+        name: "object updater",
+        job: Job::Update,
+        tier: Tier::Object,
+        interval: |server| server.updater.interval,
+        pass: |core, server| Box::pin(update::deliver_pendings(core, server)),
+    },
+    Chore {
+        name: "container updater",
+        job: Job::Update,
+        tier: Tier::Container,
+        interval: |server| server.updater.interval,
+        pass: |core, server| Box::pin(update::report_containers(core, server)),
+    },
+];

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use spinetail_client::Timeouts;
-use spinetail_repair::ObjectUpdater;
+use spinetail_index::Index;
+use spinetail_repair::{ContainerUpdater, ObjectUpdater};
 use spinetail_ring::RingId;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
@@ -39,4 +40,26 @@ pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Tall
         tally
     };
     join_all(core.drives(server).await.into_iter().map(deliver)).await.into_iter().sum()
+}
+
+pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> Tally {
+    let options = &server.updater;
+    let report = async |drive: Arc<Drive>| {
+        // A device that holds only objects is not given an index.
+        let path = drive.path.clone();
+        if !drive.workers.run(move || Index::exists(&path)).await {
+            return anyhow::Ok(Tally::default());
+        }
+        let updater = ContainerUpdater {
+            pool: &core.pool,
+            account_ring: &*core.node.rings.ring(RingId::Account)?,
+            salt: &core.node.swift().salt,
+            timeouts: Timeouts { connect: options.conn_timeout, silence: options.node_timeout },
+            concurrency: options.concurrency,
+            throttle: &Throttle::new(options.per_second),
+        };
+        Ok(updater.run(drive.listings().await?).await)
+    };
+    let outcomes = join_all(core.drives(server).await.into_iter().map(report)).await;
+    outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(Tally::failure)).sum()
 }

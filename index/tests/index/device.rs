@@ -164,7 +164,8 @@ impl Device {
         let (mut all, mut cursor) = (Vec::new(), Some(Default::default()));
         while let Some(after) = cursor {
             let reports;
-            (reports, cursor) = ask(self.index.due_reports(after, at(now_secs))).expect("reports");
+            (reports, cursor) =
+                ask(self.index.due_reports(after, at(now_secs), at(now_secs))).expect("reports");
             all.extend(reports);
         }
         all

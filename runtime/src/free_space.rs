@@ -1,0 +1,71 @@
+//! A device's free space, measured now and then on its worker threads.
+
+use std::io;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use spinetail_protocol::Reserve;
+
+use crate::{Workers, clock};
+
+const READING_LIFE: Duration = Duration::from_millis(100);
+
+pub struct FreeSpace {
+    path: PathBuf,
+    workers: Workers,
+    last: Mutex<Option<Reading>>,
+}
+
+struct Reading {
+    taken_at: Instant,
+    free_bytes: u64,
+    total_bytes: u64,
+}
+
+impl Reading {
+    fn claim(&mut self, bytes: u64, reserve: Reserve) -> bool {
+        let left = self.free_bytes.checked_sub(bytes);
+        let left = left.filter(|&left| !reserve.is_breached(left, self.total_bytes));
+        left.map(|left| self.free_bytes = left).is_some()
+    }
+}
+
+impl FreeSpace {
+    pub fn new(path: PathBuf, workers: Workers) -> Self {
+        Self { path, workers, last: Mutex::new(None) }
+    }
+
+    /// Whether `bytes` can be written without breaching `reserve`. If so they count as used until
+    /// the next reading. A refusal always rests on a new one.
+    pub async fn claim(&self, bytes: u64, reserve: Reserve) -> io::Result<bool> {
+        let is_fresh = |last: &&mut Reading| clock::instant() - last.taken_at < READING_LIFE;
+        if self.last.lock().as_mut().filter(is_fresh).is_some_and(|last| last.claim(bytes, reserve))
+        {
+            return Ok(true);
+        }
+        let path = self.path.clone();
+        let stats = self.workers.run(move || rustix::fs::statvfs(&path)).await?;
+        let reading = Reading {
+            taken_at: clock::instant(),
+            free_bytes: stats.f_bavail.saturating_mul(stats.f_frsize),
+            total_bytes: stats.f_blocks.saturating_mul(stats.f_frsize),
+        };
+        Ok(self.last.lock().insert(reading).claim(bytes, reserve))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::block_on;
+
+    #[test]
+    fn a_claim_must_fit_above_the_reserve() {
+        let space = FreeSpace::new(std::env::temp_dir(), Workers::new("test"));
+        let claim = |bytes, reserve| block_on(space.claim(bytes, reserve)).unwrap();
+        assert!(claim(1, Reserve::Bytes(0)));
+        assert!(!claim(1, Reserve::Percent(100.0)));
+        assert!(!claim(u64::MAX, Reserve::Bytes(0)));
+    }
+}
