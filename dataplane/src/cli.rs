@@ -7,7 +7,7 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::config::Config;
 use crate::jobs::Job;
-use crate::{admin, serve};
+use crate::{admin, dev, serve};
 
 /// A storage node for OpenStack Swift clusters.
 #[derive(Parser)]
@@ -22,6 +22,8 @@ pub(crate) struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Start a local cluster to try things on
+    Dev(dev::Args),
     /// Serve objects, containers and accounts until SIGTERM
     #[command(
         after_help = "Example:\n  spinetail serve /etc/swift/{object,container,account}-server.conf"
@@ -54,6 +56,7 @@ impl ConfFiles {
 impl Cli {
     pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
         match self.command {
+            Command::Dev(args) => dev::run(args)?,
             Command::Serve(files) => serve::start(files.load()?)?.until_signalled()?,
             Command::Run { job, files } => {
                 let tally = admin::run_job(&files.load()?, job)?;

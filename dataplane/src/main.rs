@@ -6,6 +6,7 @@ mod cli;
 mod config;
 mod container;
 mod core;
+mod dev;
 mod drives;
 mod http;
 mod jobs;
