@@ -1,0 +1,108 @@
+//! `spinetail dev`, as a newcomer meets it.
+
+use std::fs;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::harness::{Port, Process, spinetail, stock_python, wait_until};
+
+struct Trial {
+    ports: [Port; 4],
+    home: TempDir,
+}
+
+impl Trial {
+    fn new() -> Self {
+        let home = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        Self { ports: [(); 4].map(|()| Port::reserve()), home }
+    }
+
+    fn spawn(&self, log: &str, args: &[&str]) -> Process {
+        let mut command = spinetail();
+        command.current_dir(&self.home).arg("dev").args(args);
+        for (name, port) in ["proxy", "object", "container", "account"].iter().zip(&self.ports) {
+            command.arg(format!("--{name}-port={}", port.address().port()));
+        }
+        Process::spawn(&mut command, self.home.path().join(log))
+    }
+
+    fn start(&self, args: &[&str]) -> Process {
+        let mut dev = self.spawn("dev.log", args);
+        dev.await_state("it prints requests", |dev| dev.log().contains("reads as 404"));
+        dev
+    }
+
+    fn refusal(&self, args: &[&str]) -> String {
+        let mut dev = self.spawn("refused.log", args);
+        assert!(!dev.await_exit().success());
+        dev.log()
+    }
+}
+
+/// Runs the commands that `dev` printed, less those that `skip` matches, and then `more`.
+fn paste(dev: &Process, skip: &[&str], more: &str) -> String {
+    let log = dev.log();
+    let commands = log.lines().filter(|line| line.starts_with("  "));
+    let commands = commands.filter(|line| !skip.iter().any(|part| line.contains(part)));
+    let script = commands.chain([more]).collect::<Vec<_>>().join("\n");
+    let output = Command::new("sh").args(["-ec", &script]).env("no_proxy", "*").output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn the_printed_requests_store_list_read_and_expire() {
+    let trial = Trial::new();
+    let dev = trial.start(&[]);
+    assert_eq!(paste(&dev, &[], ""), "201\n201\n201\nhello.txt\nHello, spinetail\n202\n[]\n404\n");
+}
+
+#[test]
+fn data_stays_between_runs_even_on_other_ports() {
+    let mut trial = Trial::new();
+    let mut dev = trial.start(&[]);
+    paste(&dev, &["X-Delete-At"], "");
+    dev.terminate();
+    assert!(dev.await_exit().success());
+
+    trial.ports.reverse();
+    let output = paste(&trial.start(&[]), &["-X ", "-T "], "");
+    assert!(output.starts_with("hello.txt\nHello, spinetail\n"), "{output}");
+}
+
+#[test]
+fn the_proxy_serves_curl_and_the_swift_client_and_ends_with_us() {
+    let (trial, swift) = (Trial::new(), stock_python().with_file_name("swift"));
+    let dev = trial.start(&["--proxy"]);
+    let client = format!(
+        "echo by client | '{0}' -q upload c - --object-name o; '{0}' download c o -o -",
+        swift.display()
+    );
+    assert_eq!(
+        paste(&dev, &[], &client),
+        "201\n201\nhello.txt\nHello, spinetail\n202\n[]\n404\nby client\n"
+    );
+    drop(dev);
+    wait_until("the proxy is gone", || !trial.ports[0].is_listening());
+}
+
+#[test]
+fn it_refuses_what_belongs_to_others() {
+    let trial = Trial::new();
+    let write = |path: &str, text| {
+        let path = trial.home.path().join(path);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&path, text).unwrap();
+        path
+    };
+    let real = write("etc/swift.conf", "real");
+    assert!(trial.refusal(&["--dir=etc"]).contains("holds files that `spinetail dev` didn't make"));
+    assert_eq!(fs::read_to_string(real).unwrap(), "real");
+    write("newer/spinetail-dev.version", "2\n");
+    assert!(trial.refusal(&["--dir=newer"]).contains("has layout \"2\""));
+
+    let _running = trial.start(&[]);
+    assert!(trial.refusal(&[]).contains("another `spinetail dev` is using"));
+    assert!(trial.refusal(&["--dir=second"]).contains("choose another with --account-port"));
+}

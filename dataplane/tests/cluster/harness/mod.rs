@@ -1,0 +1,49 @@
+//! Clusters of real processes in temporary directories. All of it ends when it is dropped, and a
+//! failing test prints its processes' logs.
+
+mod cluster;
+mod http;
+mod node;
+mod process;
+mod proxy;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant, SystemTime};
+
+pub(crate) use cluster::{CODED, Cluster, REPLICATED};
+pub(crate) use http::{Connection, Request};
+pub(crate) use node::{Node, Software};
+pub(crate) use process::{Port, Process, spinetail, stock_python};
+pub(crate) use proxy::Proxy;
+
+/// Only a failing test waits this long, so it can allow for a very busy machine.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !holds() {
+        assert!(started.elapsed() < PATIENCE, "waited in vain until {what}");
+        thread::sleep(Duration::from_millis(20));
+    }
+}
+
+pub(crate) fn now() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap()
+}
+
+/// The same bytes for the same length, with no pattern that a misplaced block could match.
+pub(crate) fn noise(length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
+    bytes
+}
+
+/// Every file below `directory`, which need not exist.
+pub(crate) fn files_below(directory: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    let expand = |path: PathBuf| if path.is_dir() { files_below(&path) } else { vec![path] };
+    entries.flat_map(|entry| expand(entry.path())).collect()
+}

@@ -1,0 +1,15 @@
+//! The real binary on loopback, alone, beside stock servers and behind the stock proxy.
+//!
+//! One test binary with a module for each subject, since every binary costs a link.
+
+#![cfg(test)]
+
+mod bad_requests;
+mod damage;
+mod dev;
+mod harness;
+mod lifecycle;
+mod proxy;
+mod space;
+mod stock_disks;
+mod updates;
