@@ -14,7 +14,7 @@ use spinetail_ring::Rings;
 use spinetail_runtime::net;
 
 use crate::config::Config;
-use crate::serve;
+use crate::{logging, serve};
 use directory::Directory;
 use proxy::Proxy;
 
@@ -93,6 +93,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         None => tour::direct(&Rings::load(directory.path())?)?,
     };
     let node = serve::start(config)?;
+    logging::flush();
     // A closed output is no reason to stop serving.
     let _ = write!(
         std::io::stdout(),

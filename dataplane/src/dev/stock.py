@@ -31,6 +31,8 @@ def confine(swift_dir: str) -> None:
     storage_policy.reload_storage_policies()
     utils.drop_privileges = lambda user: None
     utils.logs.ThreadSafeSysLogHandler = lambda *args, **options: logging.NullHandler()
+    # Running without memcached is no error here.
+    logging.root.addFilter(lambda record: "swift.cache could not" not in record.getMessage())
 
 
 if __name__ == "__main__":

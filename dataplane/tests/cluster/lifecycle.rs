@@ -60,7 +60,9 @@ fn a_new_ring_takes_effect_and_a_broken_one_does_not() {
     let listing = cluster.request("GET", "a");
     assert_eq!(listing.expect(200).text(), "c\n");
 
-    fs::write(cluster.swift_dir().join("account.ring.gz"), "half a copy").unwrap();
+    let broken = cluster.swift_dir().join("broken");
+    fs::write(&broken, "half a copy").unwrap();
+    fs::rename(broken, cluster.swift_dir().join("account.ring.gz")).unwrap();
     cluster.create("a/d");
     assert_eq!([cluster.nodes[1].run("update"), cluster.nodes[1].run("update")], [0, 0]);
     assert_eq!(listing.expect(200).text(), "c\nd\n");
