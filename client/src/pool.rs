@@ -15,6 +15,8 @@ use spinetail_protocol::{Endpoint, Headers, Partition, Status, header};
 use spinetail_runtime::net::{Connection, NetError};
 use spinetail_runtime::{Workers, clock};
 
+use crate::suspects::Suspects;
+
 const MAX_IDLE_PER_SERVER: usize = 64;
 const MAX_IDLE: usize = 512;
 /// Well under the minute after which a server closes its end.
@@ -24,24 +26,33 @@ const MAX_REPLY_BYTES: usize = 64 << 20;
 
 static RESOLVER: LazyLock<Workers> = LazyLock::new(|| Workers::new("resolver"));
 
+/// When a server counts as failed.
 #[derive(Clone, Copy, Debug)]
 pub struct Timeouts {
+    /// How long a connection may take to open: Swift's `conn_timeout`.
     pub connect: Duration,
     /// How long a server may stay silent: Swift's `node_timeout`.
     pub silence: Duration,
 }
 
+/// Why a server gave no reply.
 #[derive(Debug, thiserror::Error)]
 #[error("{server}: {source}")]
 pub struct RequestError {
+    /// The server that was asked.
     pub server: Endpoint,
+    /// What went wrong.
     pub source: NetError,
 }
 
+/// One server's reply.
 #[derive(Clone, Debug)]
 pub struct Reply {
+    /// Its status.
     pub status: Status,
+    /// Its headers.
     pub headers: Headers,
+    /// Its body, unless that is an object.
     pub body: Bytes,
 }
 
@@ -68,6 +79,7 @@ pub fn backend_target(device: &str, partition: Partition, names: &[&str]) -> Str
 pub struct Pool {
     idle: RefCell<HashMap<Endpoint, Vec<(Connection, Instant)>>>,
     local: OnceCell<Weak<dyn LocalServers>>,
+    pub(crate) suspects: Suspects,
 }
 
 impl Pool {

@@ -19,7 +19,7 @@ type CheckedDrives = HashMap<DeviceName, (Instant, Weak<Drive>)>;
 
 pub(crate) struct Core {
     pub node: Arc<Node>,
-    pub pool: Pool,
+    pub pool: Rc<Pool>,
     pub connections: Gauge,
     pub requests: Gauge,
     /// Set by SIGTERM: requests are finished, and their connections closed.
@@ -31,7 +31,7 @@ impl Core {
     pub(crate) fn new(node: Arc<Node>) -> Rc<Self> {
         let core = Rc::new(Self {
             node,
-            pool: Pool::default(),
+            pool: Rc::default(),
             connections: Gauge::default(),
             requests: Gauge::default(),
             draining: Cell::new(false),

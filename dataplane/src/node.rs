@@ -1,6 +1,7 @@
 //! What all cores share.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use parking_lot::RwLock;
 use spinetail_protocol::Endpoint;
@@ -13,7 +14,7 @@ use crate::drives::Drives;
 
 pub(crate) struct Node {
     pub config: Config,
-    pub rings: Rings,
+    pub rings: Arc<Rings>,
     pub drives: Drives,
     /// For blocking calls that concern no one device.
     pub workers: Workers,
@@ -24,7 +25,7 @@ impl Node {
     pub(crate) fn new(config: Config, rings: Rings) -> Self {
         let node = Self {
             config,
-            rings,
+            rings: Arc::new(rings),
             drives: Drives::default(),
             workers: Workers::new("node"),
             own_addresses: RwLock::default(),

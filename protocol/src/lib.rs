@@ -4,6 +4,7 @@ pub mod conditional;
 pub mod constraints;
 pub mod content_type;
 mod endpoint;
+pub mod expirer_queue;
 pub mod footer;
 pub mod header;
 mod headers;

@@ -3,22 +3,14 @@
 
 use spinetail_protocol::header::{self, CONTENT_LENGTH, TIMESTAMP};
 use spinetail_protocol::http::Method;
-use spinetail_protocol::{Deadline, Digest, Headers, NameHash, ObjectName, Timestamp};
+use spinetail_protocol::{Deadline, Digest, Headers, ObjectName, Timestamp, expirer_queue};
 use spinetail_store::PendingUpdate;
 
 use super::listing_row::deliver_or_save;
 use super::target::Target;
 use crate::http::Response;
 
-const SECS_PER_DAY: u64 = 86_400;
-const CONTAINERS_PER_DAY: u128 = 100;
 const ROUTE: [&str; 3] = ["X-Delete-At-Host", "X-Delete-At-Device", "X-Delete-At-Partition"];
-
-/// The container of the queue that holds this object's entry.
-fn queue_container(deadline: Deadline, hash: NameHash) -> Deadline {
-    let shard = (u128::from_be_bytes(*hash.bytes()) % CONTAINERS_PER_DAY) as u64;
-    Deadline::from_secs((deadline.secs() / SECS_PER_DAY * SECS_PER_DAY).saturating_sub(shard))
-}
 
 fn entry(
     target: &Target<'_>,
@@ -26,13 +18,11 @@ fn entry(
     timestamp: Timestamp,
     deadline: Deadline,
 ) -> Option<PendingUpdate> {
-    let account = format!(
-        "{}expiring_objects",
-        target.core.node.swift().constraints.auto_create_account_prefix
-    );
+    let account = expirer_queue::account(&target.core.node.swift().constraints);
     // The hosts that the proxy chose are those of the container that it names.
     let chosen = target.headers.parsed("X-Delete-At-Container").filter(|_| method == Method::Put);
-    let container = chosen.unwrap_or(queue_container(deadline, target.place.hash)).to_string();
+    let container =
+        chosen.unwrap_or(expirer_queue::container(deadline, target.place.hash)).to_string();
     let name = ObjectName::new(
         &account,
         &container,
@@ -80,18 +70,4 @@ pub(super) async fn follow(
         Box::pin(deliver_or_save(target, update, None)).await?;
     }
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_days_entries_spread_below_its_first_second() {
-        let hash = NameHash(Digest(1234_u128.to_be_bytes()));
-        assert_eq!(
-            queue_container(Deadline::from_secs(86_400 * 3 + 5), hash).to_string(),
-            "0000259166"
-        );
-    }
 }

@@ -1,6 +1,8 @@
-//! Dates in headers.
+//! Dates in headers and listings.
 
 use std::time::{Duration, UNIX_EPOCH};
+
+use crate::Timestamp;
 
 /// The last second of the year 9999, past which HTTP has no spelling.
 const MAX_SECS: u64 = 253_402_300_799;
@@ -35,6 +37,22 @@ pub fn parse(text: &str) -> Option<i64> {
     (1..=next - start).contains(&day).then_some((start + day - 1) * 86_400 + time?)
 }
 
+/// A time as listings give it: `2026-01-31T12:00:00.000010`, in UTC.
+pub fn format_iso_8601(time: Timestamp) -> String {
+    crate::listing::iso_8601(time).map(char::from).iter().collect()
+}
+
+/// The inverse of [`format_iso_8601`].
+pub fn parse_iso_8601(text: &str) -> Option<Timestamp> {
+    let (date, time) = text.split_once('T')?;
+    let date: Vec<u16> = date.split('-').map(|field| field.parse().ok()).collect::<Option<_>>()?;
+    let [year, month @ 1..=12, day @ 1..=31] = date[..] else { return None };
+    let (time, micros) = time.split_once('.').filter(|(_, micros)| micros.len() == 6)?;
+    let days = days_before(year.into(), i64::from(month) - 1) + i64::from(day) - 1;
+    let secs = u64::try_from(days * 86_400 + seconds_into_day(time)?).ok()?;
+    Some(Timestamp::from_secs(secs).plus(Duration::from_micros(micros.parse().ok()?)))
+}
+
 fn seconds_into_day(time: &str) -> Option<i64> {
     let fields: Vec<u8> = time.split(':').map(|field| field.parse().ok()).collect::<Option<_>>()?;
     let [hour @ ..24, minute @ ..60, second @ ..60] =
@@ -55,6 +73,14 @@ fn days_before(year: i64, month: i64) -> i64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_listed_time_reads_back() {
+        let time: Timestamp = "1709210096.12345".parse().unwrap();
+        assert_eq!(format_iso_8601(time), "2024-02-29T12:34:56.123450");
+        assert_eq!(parse_iso_8601("2024-02-29T12:34:56.123450"), Some(time));
+        assert_eq!(parse_iso_8601("2024-13-01T12:34:56.123450"), None);
+    }
 
     #[test]
     fn every_form_gives_the_same_second() {

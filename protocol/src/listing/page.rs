@@ -201,7 +201,7 @@ impl Page {
     }
 }
 
-fn iso_8601(time: Timestamp) -> [u8; 26] {
+pub(crate) fn iso_8601(time: Timestamp) -> [u8; 26] {
     let (year, month, day) = civil_date(time.secs() / 86_400);
     let second = time.secs() % 86_400;
     let micros = time.since(Timestamp::from_secs(time.secs())).subsec_micros();

@@ -1,0 +1,10 @@
+//! Accounts and containers: the names that list other names.
+
+mod account;
+mod container;
+mod pages;
+mod read;
+
+pub use account::{Account, AccountInfo};
+pub use container::{Container, ContainerInfo};
+pub use pages::{ContainerEntry, Entry, ListOptions, Listing, ObjectEntry};

@@ -1,0 +1,99 @@
+//! The headers of a write that differ between replicas: whom each server is to tell about it.
+
+use spinetail_protocol::{Deadline, Headers, Timestamp, expirer_queue, header};
+use spinetail_ring::RingId;
+
+use super::Object;
+use crate::Error;
+use crate::placement::Placement;
+use crate::replies::quorum;
+
+const DELETE_AFTER: &str = "X-Delete-After";
+const CLEAN_QUEUE: &str = "X-Backend-Clean-Expiring-Object-Queue";
+/// How many replicas remove a superseded entry from the expirer's queue.
+const QUEUE_CLEANERS: usize = 2;
+
+pub(super) fn for_each_replica(
+    object: &Object,
+    placement: &Placement,
+    timestamp: Timestamp,
+    mut common: Headers,
+) -> Result<Vec<Headers>, Error> {
+    let deadline = settle_deadline(&mut common, timestamp)?;
+    common.set_display(header::POLICY_INDEX, object.policy);
+    if let Some(power) = placement.ring.next_part_power() {
+        common.set_display("X-Backend-Next-Part-Power", power);
+    }
+    let replicas = placement.replicas();
+    let mut headers = vec![common; replicas];
+    for headers in headers.iter_mut().skip(QUEUE_CLEANERS) {
+        headers.set(CLEAN_QUEUE, "f");
+    }
+    let updates = |names: &[&str]| {
+        let listing = Placement::new(&object.client, RingId::Container, names)?;
+        let pairs = spread(replicas, object.put_quorum(replicas), listing.replicas());
+        Ok::<_, Error>((listing, pairs))
+    };
+    if object.updates_container {
+        let (container, pairs) = updates(&[object.name.account(), object.name.container()])?;
+        for (replica, primary) in pairs {
+            container.name_for_update(primary, "X-Container", &mut headers[replica]);
+        }
+    }
+    if let Some(deadline) = deadline {
+        let conf = object.client.rings.conf();
+        let name = expirer_queue::container(deadline, object.name.hash(&conf.salt)).to_string();
+        let (queue, pairs) = updates(&[&expirer_queue::account(&conf.constraints), &name])?;
+        for (replica, primary) in pairs {
+            // From the other end, so that the servers without a container update get these.
+            let headers = &mut headers[replicas - 1 - replica];
+            headers.set("X-Delete-At-Container", &name);
+            queue.name_for_update(primary, "X-Delete-At", headers);
+        }
+    }
+    Ok(headers)
+}
+
+/// Pairs of an object's replica and a container's, as the proxy deals them out: enough that any
+/// quorum of the former updates a quorum of the latter.
+fn spread(replicas: usize, needed: usize, containers: usize) -> Vec<(usize, usize)> {
+    let count = containers.max(quorum(containers) + replicas.saturating_sub(needed));
+    (0..count).map(|update| (update % replicas, update % containers)).collect()
+}
+
+/// Turns `X-Delete-After` into `X-Delete-At`, so that all replicas have the same.
+fn settle_deadline(headers: &mut Headers, now: Timestamp) -> Result<Option<Deadline>, Error> {
+    let (name, from) = match headers.get(header::DELETE_AT) {
+        _ if headers.contains(DELETE_AFTER) => (DELETE_AFTER, now.secs()),
+        None | Some(b"") => return Ok(None),
+        Some(_) => (header::DELETE_AT, 0),
+    };
+    let secs: Option<u64> = headers.parsed(name);
+    let secs = secs.ok_or_else(|| Error::Invalid(format!("{name} must be whole seconds")))?;
+    let deadline = Deadline::from_secs(from.saturating_add(secs));
+    headers.remove(DELETE_AFTER);
+    headers.set_display(header::DELETE_AT, deadline);
+    Ok(Some(deadline))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn updates_are_dealt_out_as_the_proxy_deals_them() {
+        assert_eq!(spread(3, 2, 3), [(0, 0), (1, 1), (2, 2)]);
+        assert_eq!(spread(6, 5, 3), [(0, 0), (1, 1), (2, 2)]);
+        assert_eq!(spread(2, 1, 3), [(0, 0), (1, 1), (0, 2)]);
+        assert_eq!(spread(14, 11, 3), [(0, 0), (1, 1), (2, 2), (3, 0), (4, 1)]);
+    }
+
+    #[test]
+    fn a_relative_deadline_counts_from_the_timestamp() {
+        let mut headers = Headers::new().with(DELETE_AFTER, "60").with(header::DELETE_AT, "5");
+        settle_deadline(&mut headers, Timestamp::from_secs(1000)).unwrap();
+        assert_eq!(headers, Headers::new().with(header::DELETE_AT, "0000001060"));
+        let mut headers = Headers::new().with(header::DELETE_AT, "soon");
+        assert!(settle_deadline(&mut headers, Timestamp::ZERO).is_err());
+    }
+}

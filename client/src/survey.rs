@@ -1,0 +1,131 @@
+//! Asking a name's replicas what they hold, until enough of them have said.
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use spinetail_protocol::Timestamp;
+use spinetail_runtime::clock;
+use spinetail_runtime::net::NetError;
+
+use crate::placement::Placement;
+use crate::replies::majority;
+use crate::{Error, Freshness, Replies, Reply};
+
+/// One kind of read.
+pub(crate) trait Question {
+    /// What a replica holds, be it nothing.
+    type Finding;
+
+    /// `turn` counts the devices asked before this one. A reply that is neither a success nor a
+    /// 404 gives no finding.
+    async fn ask(
+        &self,
+        position: usize,
+        turn: usize,
+    ) -> Result<(Reply, Option<Self::Finding>), NetError>;
+
+    /// Whether these findings show something to read.
+    fn is_answered(&self, findings: &[(usize, Self::Finding)]) -> bool;
+}
+
+pub(crate) struct Survey<'a, F> {
+    /// Each with its device's position.
+    pub findings: Vec<(usize, F)>,
+    pub replies: Replies,
+    placement: &'a Placement,
+    freshness: Freshness,
+}
+
+impl<'a, F> Survey<'a, F> {
+    /// Asks `primaries` in the order given but suspects last, at least `width` of them, and then
+    /// handoffs. Whenever the client's patience runs out, it asks one more.
+    pub(crate) async fn take(
+        placement: &'a Placement,
+        freshness: Freshness,
+        mut primaries: Vec<usize>,
+        width: usize,
+        question: &impl Question<Finding = F>,
+    ) -> Self {
+        let replies = Replies::new(placement.replicas());
+        let mut survey = Self { findings: Vec::new(), replies, placement, freshness };
+        let client = &placement.client;
+        primaries.sort_by_key(|&position| placement.is_suspect(position));
+        let handoffs = std::iter::once(()).flat_map(|()| placement.handoff_positions());
+        let mut unasked = primaries.into_iter().chain(handoffs).enumerate().peekable();
+        let at_first = match freshness {
+            Freshness::Newest => usize::MAX,
+            _ if client.every_primary => placement.replicas(),
+            _ => width.min(placement.replicas()),
+        };
+        let (mut running, mut awaited) = (FuturesUnordered::new(), Vec::new());
+        let (mut asked, mut delays) = (0, 0);
+        loop {
+            let wanted = survey.wanted(question.is_answered(&survey.findings));
+            while (asked < at_first
+                || (wanted > 0 && running.len() < wanted.saturating_add(delays)))
+                && let Some((turn, position)) = unasked.next()
+            {
+                running.push(async move { (position, question.ask(position, turn).await) });
+                awaited.push(position);
+                asked += 1;
+            }
+            if wanted == 0 && delays > 0 && !client.every_primary {
+                break;
+            }
+            match clock::timeout(client.patience, running.next()).await {
+                Some(None) => break,
+                Some(Some((position, outcome))) => {
+                    awaited.retain(|&other| other != position);
+                    survey.note(position, outcome);
+                }
+                None if client.every_primary => {}
+                None if survey.has_majority() && unasked.peek().is_none() => break,
+                None => delays += 1,
+            }
+        }
+        awaited.into_iter().for_each(|position| survey.note(position, Err(NetError::TimedOut)));
+        survey
+    }
+
+    /// How many requests should be under way.
+    fn wanted(&self, is_answered: bool) -> usize {
+        let witnesses = match self.freshness {
+            Freshness::Any => 1,
+            _ => majority(self.placement.replicas()),
+        };
+        match witnesses.saturating_sub(self.primaries_heard()) {
+            0 if !is_answered => usize::MAX,
+            _ if is_answered && self.freshness == Freshness::Any => 0,
+            missing => missing,
+        }
+    }
+
+    fn note(&mut self, position: usize, outcome: Result<(Reply, Option<F>), NetError>) {
+        let outcome = outcome.map(|(reply, finding)| {
+            self.findings.extend(finding.map(|finding| (position, finding)));
+            reply
+        });
+        self.replies.push(self.placement.answer(position, outcome));
+    }
+
+    fn primaries_heard(&self) -> usize {
+        self.findings.iter().filter(|(position, _)| *position < self.placement.replicas()).count()
+    }
+
+    fn has_majority(&self) -> bool {
+        self.primaries_heard() >= majority(self.placement.replicas())
+    }
+
+    /// Whether enough replicas have answered for what they hold to be returned.
+    pub(crate) fn is_fresh_enough(&self) -> bool {
+        self.freshness != Freshness::Newest || self.has_majority()
+    }
+
+    /// The error for a survey that has nothing to return.
+    pub(crate) fn into_error(self, deleted: Option<Timestamp>) -> Error {
+        if self.has_majority() {
+            Error::NotFound { deleted, replies: self.replies }
+        } else {
+            self.replies.into_error()
+        }
+    }
+}
