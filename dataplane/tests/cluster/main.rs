@@ -5,6 +5,7 @@
 #![cfg(test)]
 
 mod bad_requests;
+mod client;
 mod damage;
 mod dev;
 mod harness;
