@@ -22,6 +22,7 @@ pub(crate) struct Core {
     pub pool: Rc<Pool>,
     pub connections: Gauge,
     pub requests: Gauge,
+    pub large_bodies: Gauge,
     /// Set by SIGTERM: requests are finished, and their connections closed.
     pub draining: Cell<bool>,
     checked_drives: [RefCell<CheckedDrives>; 3],
@@ -34,6 +35,7 @@ impl Core {
             pool: Rc::default(),
             connections: Gauge::default(),
             requests: Gauge::default(),
+            large_bodies: Gauge::default(),
             draining: Cell::new(false),
             checked_drives: Default::default(),
         });

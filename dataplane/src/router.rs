@@ -4,7 +4,7 @@ use bytes::Bytes;
 use futures::future::LocalBoxFuture;
 use spinetail_client::{LocalServers, Reply};
 use spinetail_protocol::constraints::Tier;
-use spinetail_protocol::http::{Method, RequestHead};
+use spinetail_protocol::http::{Framing, Method, RequestHead};
 use spinetail_protocol::{Endpoint, Status};
 
 use crate::config::ServerConfig;
@@ -15,6 +15,9 @@ use crate::{account, container, object};
 
 /// The largest JSON batch of rows that a container or account server takes.
 const MAX_LISTING_BODY_BYTES: usize = 32 << 20;
+/// Each core holds only so many batches that may be larger than this.
+const SMALL_BODY_BYTES: u64 = 64 << 10;
+const MAX_LARGE_BODIES: usize = 32;
 
 /// In the order in which `Allow` names them.
 fn methods(server: &ServerConfig) -> impl Iterator<Item = Method> {
@@ -49,7 +52,14 @@ pub(crate) async fn route(
     } else if server.tier == Tier::Object {
         return object::handle(core, server, &path, request).await;
     }
-    let body = request.whole_body(MAX_LISTING_BODY_BYTES).await?;
+    let has_rows = matches!(head.method, Method::Update | Method::Replicate);
+    let is_large = has_rows && !matches!(request.framing, Framing::Length(..=SMALL_BODY_BYTES));
+    if is_large && core.large_bodies.get() >= MAX_LARGE_BODIES {
+        return Err(Status::UNAVAILABLE.because("Too many batches of rows at once").into());
+    }
+    let _counted = is_large.then(|| core.large_bodies.enter());
+    let body =
+        if has_rows { request.whole_body(MAX_LISTING_BODY_BYTES).await? } else { Bytes::new() };
     Box::pin(route_listing(core, server, head, body)).await
 }
 

@@ -13,7 +13,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::Rings;
-use spinetail_runtime::net::{self, Listener};
+use spinetail_runtime::net;
 use spinetail_runtime::{HostError, Receiver, Sender, clock, oneshot, spawn_core, spawn_thread};
 use spinetail_store::StoreError;
 
@@ -148,9 +148,9 @@ async fn run_core(
     let core = Core::new(node);
     assignments.into_iter().for_each(|assignment| assignment.start(&core));
     let tiers = core.node.config.servers.iter().map(|server| server.tier);
-    let accepting = tiers.zip(sockets).map(|(tier, socket)| {
-        http::accept(&core, tier, Listener::new(socket), max_connections, stop.clone())
-    });
+    let accepting = tiers
+        .zip(sockets)
+        .map(|(tier, socket)| http::accept(&core, tier, socket, max_connections, stop.clone()));
     join_all(accepting).await;
     core.draining.set(true);
     clock::sleep(ARRIVAL_GRACE).await;

@@ -9,7 +9,7 @@ pub fn unquote_etag(tag: &[u8]) -> &[u8] {
 
 /// Whether the `If-Match` or `If-None-Match` header covers `etag`; `None` without that header.
 pub fn matches(request: &Headers, name: &str, etag: &[u8]) -> Option<bool> {
-    request.get(name).filter(|list| !list.is_empty())?;
+    request.get(name)?;
     let mut tags = request.items(name).filter(|tag| !tag.is_empty()).map(unquote_etag);
     Some(tags.any(|tag| tag == b"*" || tag == unquote_etag(etag)))
 }

@@ -63,9 +63,11 @@ impl Headers {
         self.lines.iter().map(|line| (line.name(&self.wire), line.value(&self.wire)))
     }
 
+    #[inline]
     fn position(&self, name: &[u8]) -> Option<usize> {
         self.lines.iter().position(|line| {
-            line.name_len as usize == name.len() && line.name(&self.wire).eq_ignore_ascii_case(name)
+            let is_spelled = |known: &[u8]| known == name || known.eq_ignore_ascii_case(name);
+            line.name_len as usize == name.len() && is_spelled(line.name(&self.wire))
         })
     }
 

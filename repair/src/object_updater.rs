@@ -63,13 +63,28 @@ impl ObjectUpdater<'_> {
     }
 
     async fn run_suffix(&self, pendings: &Pendings, policy: PolicyIndex, suffix: Suffix) -> Tally {
-        let mut tally = Tally::default();
-        for file in pendings.files(suffix).await.unwrap_or_else(|error| {
-            tally += Tally::failure(error);
-            Vec::new()
-        }) {
-            self.throttle.admit(1).await;
-            tally += self.deliver(pendings, policy, file).await.unwrap_or_else(Tally::failure);
+        let files = match pendings.files(suffix).await {
+            Ok(files) => files,
+            Err(error) => return Tally::failure(error),
+        };
+        let (mut tally, mut replaced) = (Tally::default(), None);
+        for file in files.into_iter().rev() {
+            let outcome = match pendings.load(&file).await {
+                Ok(None) => continue,
+                Ok(Some(update)) if replaced.as_ref() == Some(&update.name) => {
+                    pendings.remove(file).await.map(|()| Tally::DONE)
+                }
+                Ok(Some(update)) => {
+                    // A PUT or DELETE makes all older updates moot. A POST does not repeat all of theirs.
+                    if !update.headers.contains(header::ROW_META_TIMESTAMP) {
+                        replaced = Some(update.name.clone());
+                    }
+                    self.throttle.admit(1).await;
+                    self.deliver(pendings, policy, file, update).await
+                }
+                Err(error) => Err(error),
+            };
+            tally += outcome.unwrap_or_else(Tally::failure);
         }
         tally
     }
@@ -79,8 +94,8 @@ impl ObjectUpdater<'_> {
         pendings: &Pendings,
         policy: PolicyIndex,
         file: PendingFile,
+        saved: PendingUpdate,
     ) -> Result<Tally, StoreError> {
-        let Some(saved) = pendings.load(&file).await? else { return Ok(Tally::default()) };
         let mut update = saved.clone();
         if !update.headers.contains(header::POLICY_INDEX) {
             update.headers.set_display(header::POLICY_INDEX, policy);

@@ -11,7 +11,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-const POOL_BUFFERS: usize = 128;
+/// The size and number of the buffers in each of a core's pools, smallest first.
+const POOLS: [(usize, usize); 2] = [(128 << 10, 256), (Buffer::LARGE, 128)];
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 /// Memory that we own and free.
@@ -43,22 +44,36 @@ impl Drop for Allocation {
 
 struct Pool {
     arena: Allocation,
+    buffer_bytes: usize,
     /// Last in, first out: a quiet core touches little of the arena, and that part stays in cache.
     free: Mutex<Vec<usize>>,
 }
 
-thread_local! {
-    static POOL: RefCell<Option<Arc<Pool>>> = const { RefCell::new(None) };
+impl Pool {
+    fn new((buffer_bytes, count): (usize, usize)) -> Arc<Self> {
+        let arena = Allocation::new(buffer_bytes * count, HUGE_PAGE_BYTES);
+        // SAFETY: advice on memory that we own. With huge pages a direct write is one segment.
+        unsafe {
+            libc::madvise(arena.start.as_ptr().cast(), arena.layout.size(), libc::MADV_HUGEPAGE)
+        };
+        Arc::new(Self { arena, buffer_bytes, free: Mutex::new((0..count).rev().collect()) })
+    }
+
+    fn lend(self: &Arc<Self>, wanted: usize) -> Option<Buffer> {
+        let backing = Backing::Pooled(self.clone(), self.free.lock().pop()?);
+        Some(Buffer { backing, capacity: wanted.min(self.buffer_bytes), len: 0 })
+    }
 }
 
-/// Lets go of the pool when dropped.
+thread_local! {
+    static POOL: RefCell<Option<[Arc<Pool>; 2]>> = const { RefCell::new(None) };
+}
+
+/// Lets go of the pools when dropped.
 pub(crate) struct InstalledPool;
 
 pub(crate) fn install_pool() -> InstalledPool {
-    let arena = Allocation::new(POOL_BUFFERS * Buffer::LARGE, HUGE_PAGE_BYTES);
-    // SAFETY: advice on memory that we own. With huge pages a direct write is one segment.
-    unsafe { libc::madvise(arena.start.as_ptr().cast(), arena.layout.size(), libc::MADV_HUGEPAGE) };
-    POOL.set(Some(Arc::new(Pool { arena, free: Mutex::new((0..POOL_BUFFERS).rev().collect()) })));
+    POOL.set(Some(POOLS.map(Pool::new)));
     InstalledPool
 }
 
@@ -85,24 +100,27 @@ impl Buffer {
     pub const ALIGNMENT: usize = 4096;
     /// The capacity that is always to be had.
     pub const SMALL: usize = 16 << 10;
-    /// The capacity of a pooled buffer.
+    /// The largest capacity in the pools.
     pub const LARGE: usize = 512 << 10;
 
     /// Room for `wanted` bytes, up to [`Self::LARGE`]. Aligned if that is [`Self::SMALL`] or more.
     ///
-    /// Never waits. When the pool is spent the capacity is [`Self::SMALL`], so stalled peers
+    /// Never waits. As the pools run out the capacity falls to [`Self::SMALL`], so stalled peers
     /// can slow the others but not stop them, and memory stays bounded.
     pub fn for_stream(wanted: u64) -> Self {
         let capacity = wanted.min(Self::LARGE as u64) as usize;
         if capacity <= Self::SMALL {
             return Self::exactly(capacity);
         }
-        let lend = |pool: &Arc<Pool>| Some(Backing::Pooled(pool.clone(), pool.free.lock().pop()?));
-        match POOL.with_borrow(|pool| pool.as_ref().map(lend)) {
-            Some(Some(backing)) => Self { backing, capacity, len: 0 },
-            Some(None) => Self::exactly(Self::SMALL),
-            None => Self::exactly(capacity),
-        }
+        POOL.with_borrow(|pools| {
+            let Some([medium, large]) = pools else { return Self::exactly(capacity) };
+            let by_fit =
+                if capacity <= medium.buffer_bytes { [medium, large] } else { [large, medium] };
+            by_fit
+                .iter()
+                .find_map(|pool| pool.lend(capacity))
+                .unwrap_or_else(|| Self::exactly(Self::SMALL))
+        })
     }
 
     /// Outside the pool, for callers that bound their own use. Aligned as [`Self::for_stream`] is.
@@ -114,7 +132,7 @@ impl Buffer {
     fn start(&self) -> *mut u8 {
         match &self.backing {
             Backing::Pooled(pool, index) => {
-                pool.arena.start.as_ptr().wrapping_add(index * Self::LARGE)
+                pool.arena.start.as_ptr().wrapping_add(index * pool.buffer_bytes)
             }
             Backing::Own(allocation) => allocation.start.as_ptr(),
         }
@@ -199,7 +217,7 @@ mod tests {
     fn a_spent_pool_gives_small_buffers_until_one_returns() {
         let _pool = install_pool();
         let mut held: Vec<_> =
-            (0..POOL_BUFFERS).map(|_| Buffer::for_stream(u64::MAX).freeze()).collect();
+            (0..POOLS[0].1 + POOLS[1].1).map(|_| Buffer::for_stream(u64::MAX).freeze()).collect();
         let small = Buffer::for_stream(u64::MAX);
         assert_eq!(small.capacity(), Buffer::SMALL);
         assert!(
@@ -209,6 +227,8 @@ mod tests {
                 .all(|at| at.addr() % 4096 == 0)
         );
         held.pop();
+        assert_eq!(Buffer::for_stream(u64::MAX).capacity(), POOLS[0].0);
+        held.remove(0);
         assert_eq!(Buffer::for_stream(u64::MAX).capacity(), Buffer::LARGE);
     }
 }

@@ -164,7 +164,7 @@ impl Pendings {
         self.disk.workers.run(move || list_names(&dir, |name| Suffix::parse(name))).await
     }
 
-    /// Oldest first for each object. All are delivered: a POST's does not repeat all of a PUT's.
+    /// By object, and oldest first.
     pub async fn files(&self, suffix: Suffix) -> Result<Vec<PendingFile>, StoreError> {
         let dir = self.dir().join(suffix.to_string());
         let is_pending = |name: &str| {

@@ -1,5 +1,6 @@
 //! Gives each new connection a task.
 
+use std::net::TcpListener;
 use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
@@ -22,11 +23,15 @@ const ERROR_PAUSE: Duration = Duration::from_millis(50);
 pub(crate) async fn accept(
     core: &Rc<Core>,
     tier: Tier,
-    mut listener: Listener,
+    socket: TcpListener,
     max_connections: usize,
     stop: Stop,
 ) {
     let Some(server) = core.node.config.server(tier) else { return };
+    let mut listener = match Listener::new(socket) {
+        Ok(listener) => listener,
+        Err(error) => return tracing::error!("can't watch {}: {error}", server.bind),
+    };
     let mut stop = stop.fuse();
     loop {
         let accepted = match select(&mut stop, pin!(listener.accept(server.client_timeout))).await {

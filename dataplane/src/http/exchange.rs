@@ -44,7 +44,7 @@ pub(super) async fn converse(core: &Core, tier: Tier, mut connection: Connection
         });
         let (head, framing) = match framed {
             Ok(Some(request)) => request,
-            Ok(None) | Err(NetError::Closed | NetError::Io(_)) => return,
+            Ok(None) | Err(NetError::Closed | NetError::TimedOut | NetError::Io(_)) => return,
             Err(error) => return Box::pin(refuse(connection, error.into(), linger)).await,
         };
         let span = head

@@ -16,13 +16,15 @@ pub(super) async fn delete(target: &Target<'_>) -> Outcome {
     let (current, object, mut status) = match found {
         Found::Nothing => (Timestamp::ZERO, None, Status::NOT_FOUND),
         Found::Tombstone(deleted) => (deleted, None, Status::NOT_FOUND),
-        Found::Object(object, _) if object.is_expired(timestamp) => {
-            (object.meta_timestamp, Some(object), Status::NOT_FOUND)
+        // The content is closed here. After the tombstone, closing it would free its blocks on the core.
+        Found::Object(object, _content) => {
+            let (current, status) = match object.data.timestamp {
+                _ if object.is_expired(timestamp) => (object.meta_timestamp, Status::NOT_FOUND),
+                written if written < timestamp => (written, Status::NO_CONTENT),
+                written => (written, Status::CONFLICT),
+            };
+            (current, Some(object), status)
         }
-        Found::Object(object, _) if object.data.timestamp < timestamp => {
-            (object.data.timestamp, Some(object), Status::NO_CONTENT)
-        }
-        Found::Object(object, _) => (object.data.timestamp, Some(object), Status::CONFLICT),
     };
     let deadline = object.as_ref().and_then(|object| object.deadline);
     if target.headers.contains(IF_DELETE_AT) {

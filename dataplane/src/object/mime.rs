@@ -9,6 +9,7 @@ use spinetail_runtime::net::{Connection, NetError};
 /// For the footer, and for all else that is not the object.
 const MAX_FOOTER_BYTES: usize = 256 << 10;
 const MAX_HEAD_BYTES: usize = 16 << 10;
+const MAX_BLANK_LINES: usize = 16;
 
 fn invalid(reason: &'static str) -> NetError {
     Status::BAD_REQUEST.because(reason).into()
@@ -39,9 +40,11 @@ impl<'a> Documents<'a> {
         connection: &'a mut Connection,
         boundary: &[u8],
     ) -> Result<Self, NetError> {
-        let mut opening = connection.read_body_line(MAX_HEAD_BYTES).await?;
-        if opening.as_ref().is_some_and(Vec::is_empty) {
-            opening = connection.read_body_line(MAX_HEAD_BYTES).await?;
+        let mut opening = Some(Vec::new());
+        for _ in 0..MAX_BLANK_LINES {
+            if opening.as_ref().is_some_and(Vec::is_empty) {
+                opening = connection.read_body_line(MAX_HEAD_BYTES).await?;
+            }
         }
         if opening.as_deref().and_then(|line| line.strip_prefix(b"--")) != Some(boundary) {
             return Err(invalid("The body does not start with its MIME boundary"));
@@ -95,8 +98,7 @@ impl<'a> Documents<'a> {
 
 /// Reads the second body, which is the proxy's word that enough fragments are stored.
 pub(super) async fn read_commit(connection: &mut Connection) -> Result<(), Refusal> {
-    let head =
-        read_head(connection).await?.ok_or(invalid("The second body has no commit in it"))?;
+    let head = read_head(connection).await?.unwrap_or_default();
     connection.read_body_to_end(MAX_FOOTER_BYTES).await?;
     match head.get("X-Document") {
         Some(b"put commit") => Ok(()),

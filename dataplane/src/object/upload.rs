@@ -37,11 +37,13 @@ fn object_length(target: &Target<'_>, framing: Framing) -> Result<Option<u64>, R
         Framing::Length(length) if length > max_file_size(target) => Err(Status::TOO_LARGE.into()),
         Framing::Length(length) => Ok(Some(length)),
         Framing::Chunked if !target.headers.contains(OBJECT_LENGTH) => Ok(None),
-        Framing::Chunked => target
-            .headers
-            .parsed(OBJECT_LENGTH)
-            .map(Some)
-            .ok_or(Status::BAD_REQUEST.because("Invalid object length")),
+        Framing::Chunked => match target.headers.parsed::<i64>(OBJECT_LENGTH) {
+            None => Err(Status::BAD_REQUEST.because("Invalid object length")),
+            // No body can match a negative length.
+            Some(length) => {
+                length.try_into().map(Some).map_err(|_| Status::CLIENT_DISCONNECT.into())
+            }
+        },
     }
 }
 

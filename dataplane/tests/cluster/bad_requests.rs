@@ -96,7 +96,7 @@ fn a_stalled_request_times_out_while_others_are_served() {
         in_head.write("PUT /d0/0/a/c/stalled HTTP/1.1\r\nX-Time");
         cluster.upload("a/c/other", "served").expect(201);
         assert_eq!(in_body.reply().status, 408, "{software:?}");
-        assert!(matches!(in_head.reply().status, 0 | 408), "{software:?}");
+        assert_eq!(in_head.reply().status, 0, "{software:?} closes without a reply");
         assert_eq!(cluster.nodes[0].data_files().len(), 1);
     }
 }

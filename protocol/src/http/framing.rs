@@ -12,10 +12,10 @@ pub enum Framing {
 
 impl Framing {
     pub fn of(headers: &Headers) -> Result<Self, Refusal> {
-        let length = headers.get(header::CONTENT_LENGTH).map(|_| {
-            headers
-                .parsed(header::CONTENT_LENGTH)
-                .ok_or(Status::BAD_REQUEST.because("Invalid Content-Length"))
+        let length = headers.get(header::CONTENT_LENGTH).map(|text| {
+            let is_huge = !text.is_empty() && text.iter().all(u8::is_ascii_digit);
+            let length = headers.parsed(header::CONTENT_LENGTH).or(is_huge.then_some(u64::MAX));
+            length.ok_or(Status::BAD_REQUEST.because("Invalid Content-Length"))
         });
         let length = length.transpose()?;
         match headers.get("Transfer-Encoding").unwrap_or_default() {

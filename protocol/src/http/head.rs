@@ -108,7 +108,23 @@ fn trim(mut bytes: &[u8]) -> &[u8] {
 
 /// Reads header lines up to a blank one. Names are spelled as Swift spells them, and the values
 /// of a repeated name are joined with commas.
-pub fn parse_headers(mut bytes: &[u8], limits: &HeadLimits) -> Result<Headers, Refusal> {
+pub fn parse_headers(bytes: &[u8], limits: &HeadLimits) -> Result<Headers, Refusal> {
+    parse_lines(bytes, limits, Underscores::Dash)
+}
+
+/// What becomes of a header with an underscore in its name.
+#[derive(PartialEq)]
+enum Underscores {
+    Dash,
+    /// As in a request to stock Swift, where `Content_Length` must not pass for the real thing.
+    Ignore,
+}
+
+fn parse_lines(
+    mut bytes: &[u8],
+    limits: &HeadLimits,
+    underscores: Underscores,
+) -> Result<Headers, Refusal> {
     let mut headers = Headers::with_capacity(bytes.len() + 16);
     for count in 1.. {
         let line;
@@ -124,13 +140,16 @@ pub fn parse_headers(mut bytes: &[u8], limits: &HeadLimits) -> Result<Headers, R
         let colon = colon.ok_or(Status::BAD_REQUEST.because("Malformed header line"))?;
         let (mut name, mut value) =
             (Cow::from(&line[..colon]), Cow::from(trim(&line[colon + 1..])));
-        if name.contains(&b'_') {
-            name.to_mut().iter_mut().filter(|byte| **byte == b'_').for_each(|byte| *byte = b'-');
-        }
         while bytes.starts_with(b" ") || bytes.starts_with(b"\t") {
             let folded;
             (folded, bytes) = split_line(bytes);
             value.to_mut().extend([b" ", trim(folded)].concat());
+        }
+        if name.contains(&b'_') {
+            if underscores == Underscores::Ignore {
+                continue;
+            }
+            name.to_mut().iter_mut().filter(|byte| **byte == b'_').for_each(|byte| *byte = b'-');
         }
         match headers.get(&name) {
             Some(first) if first == &*value && name.eq_ignore_ascii_case(b"Content-Length") => {
@@ -181,7 +200,7 @@ impl RequestHead {
             }
             _ => return Err(Status::BAD_REQUEST.because("Malformed HTTP version")),
         }
-        let headers = parse_headers(rest, limits)?;
+        let headers = parse_lines(rest, limits, Underscores::Ignore)?;
         let keep_alive = keeps_alive(version, &headers);
         Ok(Self {
             method: Method::parse(method),
@@ -264,7 +283,7 @@ mod tests {
     #[test]
     fn headers_are_normalised_folded_and_joined() {
         let head =
-            b"PUT http://h/d/1/a%20b?q=1 HTTP/1.1\r\nx_a\xff: 1\r\n 2\nX-A\xff:\t3 \r\n\r\nbody";
+            b"PUT http://h/d/1/a%20b?q=1 HTTP/1.1\r\nX_B: 0\r\nx-a\xff: 1\r\n 2\nX-A\xff:\t3 \r\n\r\nbody";
         assert_eq!(find_head_end(head), Some(head.len() - 4));
         let request = parse(head).unwrap();
         assert_eq!((request.method, request.keep_alive), (Method::Put, true));

@@ -42,8 +42,8 @@ fn compress_avx512(states: &mut [State], inputs: &[&[u8]]) {
 trait Vector<const LANES: usize>: Word {
     fn from_lanes(lanes: [u32; LANES]) -> Self;
     fn lanes(self) -> [u32; LANES];
-    /// Word `i` of the result holds word `i` of each block.
-    fn transpose(blocks: [&Block; LANES]) -> [Self; 16];
+    /// Word `i` of the result holds word `i` of each lane's block number `at`.
+    fn transpose(lanes: &[&[Block]; LANES], at: usize) -> [Self; 16];
 }
 
 #[inline(always)]
@@ -56,9 +56,8 @@ fn compress_lanes<const LANES: usize, V: Vector<LANES>>(states: &mut [State], in
         *word = V::from_lanes(from_fn(|lane| states[stream(lane)][at]));
     }
     let sines = sines();
-    let across = |at: usize| from_fn(|lane| &blocks[lane][at]);
     for at in 0..blocks[0].len() {
-        compress_block(&mut state, &V::transpose(across(at)), sines);
+        compress_block(&mut state, &V::transpose(&blocks, at), sines);
     }
     for (at, word) in state.into_iter().enumerate() {
         states.iter_mut().zip(word.lanes()).for_each(|(state, lane)| state[at] = lane);
@@ -130,13 +129,15 @@ impl Vector<8> for Avx2 {
     }
 
     #[inline(always)]
-    fn transpose(blocks: [&Block; 8]) -> [Self; 16] {
+    fn transpose(lanes: &[&[Block]; 8], at: usize) -> [Self; 16] {
         let mut words = [Self::splat(0); 16];
         for (half, words) in words.as_chunks_mut::<8>().0.iter_mut().enumerate() {
             // SAFETY: the CPU has AVX2, and any 32 bytes are a vector.
             unsafe {
-                let mut rows =
-                    blocks.map(|block| transmute::<[u8; 32], __m256i>(block.as_chunks().0[half]));
+                let mut rows = [Self::splat(0).0; 8];
+                for (row, lane) in rows.iter_mut().zip(lanes) {
+                    *row = transmute::<[u8; 32], __m256i>(lane[at].as_chunks().0[half]);
+                }
                 transpose_squares!(
                     rows,
                     _mm256_unpacklo_epi32,
@@ -203,14 +204,17 @@ impl Vector<16> for Avx512 {
     }
 
     #[inline(always)]
-    fn transpose(blocks: [&Block; 16]) -> [Self; 16] {
+    fn transpose(lanes: &[&[Block]; 16], at: usize) -> [Self; 16] {
         use _mm512_shuffle_i32x4 as columns;
         const EVEN: i32 = 0b10_00_10_00;
         const ODD: i32 = 0b11_01_11_01;
         let mut words = [Self::splat(0); 16];
         // SAFETY: the CPU has AVX-512, and any 64 bytes are a vector.
         unsafe {
-            let mut rows = blocks.map(|block| transmute::<Block, __m512i>(*block));
+            let mut rows = [Self::splat(0).0; 16];
+            for (row, lane) in rows.iter_mut().zip(lanes) {
+                *row = transmute::<Block, __m512i>(lane[at]);
+            }
             transpose_squares!(
                 rows,
                 _mm512_unpacklo_epi32,

@@ -2,16 +2,13 @@
 
 mod body;
 mod connection;
+mod listener;
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
-use std::time::Duration;
 
 pub use connection::Connection;
-use socket2::{Domain, Socket, Type};
+pub use listener::{Listener, bind};
 use spinetail_protocol::{Refusal, Status};
-
-pub use crate::uring::socket::Listener;
 
 /// Why a message could not be read or sent. The connection is of no further use.
 #[derive(Debug, thiserror::Error)]
@@ -47,44 +44,10 @@ impl From<NetError> for Refusal {
     }
 }
 
-const BIND_RETRIES: u32 = 150;
-const BIND_RETRY_PAUSE: Duration = Duration::from_millis(20);
-
-/// One listening socket for each of `cores`, among which the kernel spreads connections.
-pub fn bind(address: SocketAddr, backlog: i32, cores: usize) -> io::Result<Vec<TcpListener>> {
-    let bound = |shared| {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
-        socket.set_reuse_address(true)?;
-        socket.set_reuse_port(shared)?;
-        socket.bind(&address.into()).map(|()| socket)
-    };
-    // Without this trial a second server on the port would silently get half of the requests.
-    // A killed node's ports stay taken for a moment, until the kernel has torn down its rings.
-    let in_use = || bound(false).is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse);
-    for _ in (0..BIND_RETRIES).take_while(|_| in_use()) {
-        std::thread::sleep(BIND_RETRY_PAUSE);
-    }
-    drop(bound(false)?);
-    let listen = |_| {
-        let socket = bound(true)?;
-        // Accepted sockets inherit both.
-        socket.set_tcp_nodelay(true)?;
-        socket.set_keepalive(true)?;
-        socket.listen(backlog).map(|()| socket.into())
-    };
-    (0..cores).map(listen).collect()
-}
-
-impl Listener {
-    /// The next connection, with `timeout` for each silence on it.
-    /// `None` after [`Self::stop`], once those that had already arrived have been given out.
-    pub async fn accept(&mut self, timeout: Duration) -> Option<io::Result<Connection>> {
-        Some(self.accept_socket().await?.map(|socket| Connection::new(socket, timeout)))
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use bytes::Bytes;
     use futures::future::join;
     use spinetail_protocol::http::{Framing, HeadLimits};
@@ -98,7 +61,7 @@ mod tests {
         let socket = bind(([127, 0, 0, 1], 0).into(), 8, 1).unwrap().remove(0);
         let client =
             Connection::connect(socket.local_addr().unwrap(), PATIENT, PATIENT).await.unwrap();
-        (client, Listener::new(socket).accept(PATIENT).await.unwrap().unwrap())
+        (client, Listener::new(socket).unwrap().accept(PATIENT).await.unwrap().unwrap())
     }
 
     async fn body_of(wire: &'static [u8], framing: Framing) -> Result<Vec<u8>, u16> {

@@ -35,8 +35,8 @@ type Orphan = Box<dyn FnMut(i32)>;
 #[derive(Default)]
 struct Slot {
     result: Option<i32>,
-    /// Only operations that complete many times get this far.
-    later_results: VecDeque<i32>,
+    /// Only a zero-copy send has a second: the notice that its pages are free.
+    notice: Option<i32>,
     finished: bool,
     waker: Option<Waker>,
     deadline: Option<Instant>,
@@ -140,7 +140,7 @@ impl Ring {
             match (&mut slot.orphan, slot.result) {
                 (Some(orphan), _) => orphan(completion.result()),
                 (None, None) => slot.result = Some(completion.result()),
-                (None, Some(_)) => slot.later_results.push_back(completion.result()),
+                (None, Some(_)) => slot.notice = Some(completion.result()),
             }
             slot.waker.take().into_iter().for_each(Waker::wake);
             if slot.finished && slot.orphan.is_some() {

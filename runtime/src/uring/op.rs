@@ -47,7 +47,7 @@ impl<K> Op<K> {
     }
 
     /// Asks the kernel to end the operation. Results that it has already produced still arrive.
-    pub(crate) fn cancel(&self) {
+    fn cancel(&self) {
         with(|ring| ring.cancel(self.key));
     }
 
@@ -56,7 +56,7 @@ impl<K> Op<K> {
         poll_fn(|context| {
             with(|ring| {
                 let slot = &mut ring.slots[self.key];
-                match std::mem::replace(&mut slot.result, slot.later_results.pop_front()) {
+                match std::mem::replace(&mut slot.result, slot.notice.take()) {
                     Some(result) => Poll::Ready(Some(outcome(result))),
                     None if slot.finished => Poll::Ready(None),
                     None => {
@@ -84,11 +84,7 @@ impl<K> Op<K> {
         let Some(kept) = self.kept.take() else { return };
         let unclaimed = with(|ring| {
             let slot = &mut ring.slots[self.key];
-            slot.result
-                .take()
-                .into_iter()
-                .chain(slot.later_results.drain(..))
-                .for_each(&mut observe);
+            slot.result.take().into_iter().chain(slot.notice.take()).for_each(&mut observe);
             if slot.finished {
                 ring.slots.remove(self.key);
                 return Some(kept);

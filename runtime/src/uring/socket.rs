@@ -2,8 +2,8 @@
 
 use std::cell::Cell;
 use std::mem::ManuallyDrop;
-use std::net::{Shutdown, SocketAddr, TcpListener};
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::net::{Shutdown, SocketAddr};
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::rc::Rc;
 use std::time::Duration;
 use std::{io, ptr};
@@ -23,55 +23,10 @@ const MAX_PIECES: usize = 1024;
 const SEND_ZC_REPORT_USAGE: u16 = 1 << 3;
 const NOTIF_USAGE_ZC_COPIED: i32 = i32::MIN;
 
-/// Accepts connections on one core.
-pub struct Listener {
-    socket: Rc<TcpListener>,
-    accepting: Option<Op<Rc<TcpListener>>>,
-    stopped: bool,
-}
-
-impl Listener {
-    pub fn new(socket: TcpListener) -> Self {
-        Self { socket: Rc::new(socket), accepting: None, stopped: false }
-    }
-
-    /// `None` once stopped, and every connection that had arrived by then has been given out.
-    pub(crate) async fn accept_socket(&mut self) -> Option<io::Result<Socket>> {
-        loop {
-            if self.accepting.is_none() && self.stopped {
-                return self.socket.accept().ok().map(|(stream, _)| Ok(Socket::new(stream.into())));
-            }
-            let accepting = self.accepting.get_or_insert_with(|| {
-                let entry =
-                    opcode::AcceptMulti::new(Fd(self.socket.as_raw_fd())).flags(libc::SOCK_CLOEXEC);
-                // SAFETY: the operation keeps the descriptor, and refers to no memory.
-                unsafe { Op::start(entry.build(), self.socket.clone(), None) }
-            });
-            match accepting.next().await {
-                Some(Ok(fd)) => {
-                    // SAFETY: the kernel has just made this descriptor for us.
-                    return Some(Ok(Socket::new(unsafe { OwnedFd::from_raw_fd(fd as i32) })));
-                }
-                Some(Err(error)) if !self.stopped => return Some(Err(error)),
-                Some(Err(_)) => {}
-                None => self.accepting = None,
-            }
-        }
-    }
-
-    pub fn stop(&mut self) {
-        self.stopped = true;
-        self.accepting.iter().for_each(Op::cancel);
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        let Some(accepting) = &mut self.accepting else { return };
-        accepting.cancel();
-        // SAFETY: each result that is not an error is a descriptor that nobody else has seen.
-        accepting.detach(|fd| drop((fd >= 0).then(|| unsafe { OwnedFd::from_raw_fd(fd) })));
-    }
+pub(crate) async fn readable(fd: &Rc<OwnedFd>) -> io::Result<()> {
+    let entry = opcode::PollAdd::new(Fd(fd.as_raw_fd()), libc::POLLIN as u32).build();
+    // SAFETY: the operation keeps the descriptor, and refers to no memory.
+    unsafe { Op::start(entry, fd.clone(), None) }.finish().await.0.map(drop)
 }
 
 /// A `msghdr` with all that it points to.
@@ -104,7 +59,7 @@ pub(crate) struct Socket {
 }
 
 impl Socket {
-    fn new(fd: OwnedFd) -> Self {
+    pub(crate) fn new(fd: OwnedFd) -> Self {
         Self { fd: ManuallyDrop::new(fd), copies: Rc::default() }
     }
 

@@ -1,0 +1,86 @@
+//! Listening sockets.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+use std::time::Duration;
+
+use rustix::event::epoll;
+use rustix::io::Errno;
+use rustix::net::{SocketFlags, accept_with};
+use socket2::{Domain, Type};
+
+use super::Connection;
+use crate::uring::socket::{Socket, readable};
+
+/// A flood of connections must not keep the core from those that it has.
+const ACCEPTS_PER_ROUND: usize = 256;
+
+/// One listening socket for each of `cores`, among which the kernel spreads connections.
+pub fn bind(address: SocketAddr, backlog: i32, cores: usize) -> io::Result<Vec<TcpListener>> {
+    let bound = |shared| {
+        let socket =
+            socket2::Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+        socket.set_reuse_address(true)?;
+        socket.set_reuse_port(shared)?;
+        socket.bind(&address.into()).map(|()| socket)
+    };
+    // Without this trial a second server on the port would silently get half of the requests.
+    drop(bound(false)?);
+    let listen = |_| {
+        let socket = bound(true)?;
+        // Accepted sockets inherit both.
+        socket.set_tcp_nodelay(true)?;
+        socket.set_keepalive(true)?;
+        socket.listen(backlog).map(|()| socket.into())
+    };
+    (0..cores).map(listen).collect()
+}
+
+/// Accepts connections on one core.
+pub struct Listener {
+    socket: TcpListener,
+    /// The ring waits on this and never holds the socket. A ring outlives a killed process for a
+    /// moment, in which the socket would go on taking connections that nobody answers.
+    watch: Rc<OwnedFd>,
+    streak: usize,
+    stopped: bool,
+}
+
+impl Listener {
+    /// `socket` comes from [`bind`].
+    pub fn new(socket: TcpListener) -> io::Result<Self> {
+        let watch = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        epoll::add(&watch, &socket, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
+        Ok(Self { socket, watch: Rc::new(watch), streak: 0, stopped: false })
+    }
+
+    /// The next connection, with `timeout` for each silence on it.
+    /// `None` after [`Self::stop`], once those that had already arrived have been given out.
+    pub async fn accept(&mut self, timeout: Duration) -> Option<io::Result<Connection>> {
+        loop {
+            let accepted = if self.streak < ACCEPTS_PER_ROUND {
+                accept_with(&self.socket, SocketFlags::CLOEXEC)
+            } else {
+                Err(Errno::AGAIN)
+            };
+            match accepted {
+                Ok(fd) => {
+                    self.streak += usize::from(!self.stopped);
+                    return Some(Ok(Connection::new(Socket::new(fd), timeout)));
+                }
+                Err(_) if self.stopped => return None,
+                Err(Errno::AGAIN) => self.streak = 0,
+                Err(error) => return Some(Err(error.into())),
+            }
+            if let Err(error) = readable(&self.watch).await {
+                return Some(Err(error));
+            }
+        }
+    }
+
+    pub fn stop(&mut self) {
+        (self.stopped, self.streak) = (true, 0);
+    }
+}
