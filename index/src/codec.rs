@@ -42,6 +42,7 @@ impl<'a> Decoder<'a> {
         self.0.is_empty()
     }
 
+    #[inline]
     pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
         let Some((array, rest)) = self.0.split_first_chunk() else { return Err(Fault::Damaged) };
         self.0 = rest;
@@ -53,6 +54,7 @@ impl<'a> Decoder<'a> {
         self.array().map(u64::from_be_bytes)
     }
 
+    #[inline]
     pub(crate) fn number(&mut self) -> Result<u64> {
         let mut number = 0;
         for (at, &byte) in self.0.iter().enumerate().take(10) {
@@ -65,10 +67,12 @@ impl<'a> Decoder<'a> {
         Err(Fault::Damaged)
     }
 
+    #[inline]
     pub(crate) fn small_number(&mut self) -> Result<u32> {
         self.number()?.try_into().map_err(|_| Fault::Damaged)
     }
 
+    #[inline]
     pub(crate) fn counted(&mut self) -> Result<&'a [u8]> {
         let len = self.small_number()? as usize;
         let Some((bytes, rest)) = self.0.split_at_checked(len) else { return Err(Fault::Damaged) };
@@ -76,10 +80,12 @@ impl<'a> Decoder<'a> {
         Ok(bytes)
     }
 
+    #[inline]
     pub(crate) fn text(&mut self) -> Result<&'a str> {
         str::from_utf8(self.counted()?).map_err(|_| Fault::Damaged)
     }
 
+    #[inline]
     pub(crate) fn timestamp(&mut self) -> Result<Timestamp> {
         let first = self.number()?;
         let offset = if first & 1 == 1 { self.number()? } else { 0 };

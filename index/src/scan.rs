@@ -59,6 +59,7 @@ fn after_all_under(mut key: Vec<u8>) -> Vec<u8> {
 }
 
 /// The subdir that hides `name`, if one does.
+#[inline]
 fn subdir_of<'a>(name: &'a str, query: &Query) -> Option<&'a str> {
     if query.delimiter.is_empty() {
         return None;

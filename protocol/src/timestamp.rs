@@ -146,7 +146,7 @@ fn ticks_in(span: Duration) -> u64 {
     u64::try_from(span.as_micros() / 10).unwrap_or(u64::MAX)
 }
 
-pub(crate) fn write_digits(field: &mut [u8], mut value: u64) {
+fn write_digits(field: &mut [u8], mut value: u64) {
     for digit in field.iter_mut().rev() {
         *digit = b'0' + (value % 10) as u8;
         value /= 10;

@@ -1,8 +1,14 @@
 //! A listing's body, rendered item by item into one buffer.
+//!
+//! The small writers are always inlined, so that field names are copied as constants.
 
 use super::Format;
 use crate::Timestamp;
 use crate::constraints::Tier;
+
+const SHORT_PAGE_BYTES: usize = 8 << 10;
+/// A page that is not short gets room for a thousand usual items, to spare it copies as it grows.
+const LONG_PAGE_BYTES: usize = 192 << 10;
 
 /// An object, as its container lists it.
 #[derive(Clone, Copy, Debug)]
@@ -35,7 +41,7 @@ pub struct Page {
 impl Page {
     /// Starts the listing of the account or container `name`.
     pub fn new(format: Format, tier: Tier, name: &str) -> Self {
-        let mut page = Self { format, tier, body: Vec::with_capacity(4096) };
+        let mut page = Self { format, tier, body: Vec::with_capacity(SHORT_PAGE_BYTES) };
         match format {
             Format::Plain => {}
             Format::Json => page.raw("["),
@@ -96,8 +102,11 @@ impl Page {
         self.body
     }
 
-    #[inline]
+    #[inline(always)]
     fn item(&mut self, element: &str, name: &str, fields: impl FnOnce(&mut Self)) {
+        if self.body.len() > SHORT_PAGE_BYTES / 2 && self.body.capacity() < LONG_PAGE_BYTES {
+            self.body.reserve_exact(LONG_PAGE_BYTES - self.body.len());
+        }
         match self.format {
             Format::Plain => self.all(&[name, "\n"]),
             Format::Json => {
@@ -115,8 +124,12 @@ impl Page {
         }
     }
 
+    #[inline(always)]
     fn open_json_item(&mut self, field: &str, name: &str) {
-        self.all(&[if self.body.len() > 1 { ", {\"" } else { "{\"" }, field, "\": "]);
+        if self.body.len() > 1 {
+            self.raw(", ");
+        }
+        self.all(&["{\"", field, "\": "]);
         self.json_string(name);
     }
 
@@ -133,7 +146,7 @@ impl Page {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn field(&mut self, field: &str, value: impl FnOnce(&mut Self)) {
         if self.format == Format::Json {
             self.all(&[", \"", field, "\": "]);
@@ -145,23 +158,26 @@ impl Page {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn text(&mut self, field: &str, text: &str) {
-        let escape = if self.format == Format::Json { Self::json_string } else { Self::xml_text };
-        self.field(field, |page| escape(page, text));
+        self.field(field, |page| match page.format {
+            Format::Json => page.json_string(text),
+            _ => page.xml_text(text),
+        });
     }
 
-    #[inline]
+    #[inline(always)]
     fn number(&mut self, field: &str, number: u64) {
         self.field(field, |page| page.raw(itoa::Buffer::new().format(number)));
     }
 
+    #[inline(always)]
     fn last_modified(&mut self, time: Timestamp) {
-        let quote = if self.format == Format::Json { "\"" } else { "" };
         self.field("last_modified", |page| {
-            page.raw(quote);
+            let quote = (page.format == Format::Json).then_some(b'"');
+            page.body.extend(quote);
             page.body.extend_from_slice(&iso_8601(time));
-            page.raw(quote);
+            page.body.extend(quote);
         });
     }
 
@@ -190,40 +206,53 @@ impl Page {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn raw(&mut self, text: &str) {
         self.body.extend_from_slice(text.as_bytes());
     }
 
-    #[inline]
-    fn all(&mut self, texts: &[&str]) {
-        texts.iter().for_each(|text| self.raw(text));
+    #[inline(always)]
+    fn all<const N: usize>(&mut self, texts: &[&str; N]) {
+        for text in texts {
+            self.raw(text);
+        }
     }
 }
 
 pub(crate) fn iso_8601(time: Timestamp) -> [u8; 26] {
-    let (year, month, day) = civil_date(time.secs() / 86_400);
-    let second = time.secs() % 86_400;
+    let (year, month, day) = civil_date((time.secs() / 86_400) as u32);
+    let second = (time.secs() % 86_400) as u32;
     let micros = time.since(Timestamp::from_secs(time.secs())).subsec_micros();
     let mut text = *b"0000-00-00T00:00:00.000000";
-    for (field, value) in [
-        (0..4, year),
-        (5..7, month),
-        (8..10, day),
-        (11..13, second / 3600),
-        (14..16, second / 60 % 60),
-        (17..19, second % 60),
-        (20..26, micros.into()),
-    ] {
-        crate::timestamp::write_digits(&mut text[field], value);
-    }
+    let mut pair = |at: usize, value: u32| {
+        text[at..at + 2].copy_from_slice(&DIGIT_PAIRS[(value % 100) as usize]);
+    };
+    pair(0, year / 100);
+    pair(2, year);
+    pair(5, month);
+    pair(8, day);
+    pair(11, second / 3600);
+    pair(14, second / 60 % 60);
+    pair(17, second % 60);
+    pair(20, micros / 10_000);
+    pair(22, micros / 100);
+    pair(24, micros);
     text
 }
 
+const DIGIT_PAIRS: [[u8; 2]; 100] = {
+    let (mut pairs, mut value) = ([[0; 2]; 100], 0);
+    while value < 100 {
+        pairs[value as usize] = [b'0' + value / 10, b'0' + value % 10];
+        value += 1;
+    }
+    pairs
+};
+
 /// The year, month and day. Years are counted from March, so that the leap day comes last.
-fn civil_date(days_since_epoch: u64) -> (u64, u64, u64) {
-    const DAYS_IN_400_YEARS: u64 = 146_097;
-    const DAYS_IN_4_YEARS: u64 = 1461;
+fn civil_date(days_since_epoch: u32) -> (u32, u32, u32) {
+    const DAYS_IN_400_YEARS: u32 = 146_097;
+    const DAYS_IN_4_YEARS: u32 = 1461;
     let quarter_days = 4 * (days_since_epoch + 719_468) + 3;
     let (century, in_century) =
         (quarter_days / DAYS_IN_400_YEARS, (quarter_days % DAYS_IN_400_YEARS) | 3);
