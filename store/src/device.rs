@@ -1,8 +1,10 @@
 //! A device, and what its engines share: threads, free space and the fate of its syncs.
 
 use std::collections::BTreeMap;
+use std::fs::{File, TryLockError};
+use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -12,11 +14,14 @@ use spinetail_runtime::{GroupCommit, SyncFailed, Workers, clock};
 
 use crate::draft::{self, Unsynced};
 use crate::error::IoContext;
-use crate::fs::FsEngine;
+use crate::fs::{FsEngine, holds_objects};
+use crate::packed::{self, PackedEngine};
 use crate::{Engine, Pendings, Scheme, StoreError};
 
 /// How long a reading of the free space is trusted, less what has been granted since.
 const SPACE_READING_LIFE: Duration = Duration::from_millis(100);
+/// A process that was just killed, or a job still in flight, keeps its lock for a moment.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The options of `object-server.conf` that bear on a device.
 #[derive(Clone, Copy, Debug)]
@@ -42,11 +47,71 @@ pub(crate) struct Disk {
     pub(crate) workers: Workers,
     syncs: GroupCommit<Unsynced>,
     space: Mutex<Option<Space>>,
+    /// Of a sync that an engine made by itself.
+    failure: OnceLock<SyncFailed>,
+    _lock: File,
+}
+
+/// Whether others may use the device meanwhile.
+#[derive(Clone, Copy)]
+pub(crate) enum Access {
+    Shared,
+    Exclusive,
+}
+
+/// Locks a directory for as long as the result is open.
+pub(crate) fn lock_dir(path: &Path, access: Access) -> Result<File, StoreError> {
+    let (dir, deadline) = (File::open(path).doing("open", path)?, clock::instant() + LOCK_PATIENCE);
+    loop {
+        let locked = match access {
+            Access::Shared => dir.try_lock_shared(),
+            Access::Exclusive => dir.try_lock(),
+        };
+        match locked {
+            Ok(()) => return Ok(dir),
+            Err(TryLockError::Error(error)) => return Err(error).doing("lock", path),
+            Err(_) if clock::instant() > deadline => return Err(StoreError::InUse(path.into())),
+            Err(_) => std::thread::sleep(Duration::from_millis(2)),
+        }
+    }
 }
 
 impl Disk {
+    pub(crate) fn open(
+        path: &Path,
+        salt: HashSalt,
+        settings: Settings,
+        workers: Workers,
+        access: Access,
+    ) -> Result<Arc<Self>, StoreError> {
+        Ok(Arc::new(Self {
+            path: path.to_owned(),
+            settings,
+            salt,
+            syncs: GroupCommit::new(workers.clone(), draft::sync_batch),
+            workers,
+            space: Mutex::new(None),
+            failure: OnceLock::new(),
+            _lock: lock_dir(path, access)?,
+        }))
+    }
+
+    pub(crate) fn failure(&self) -> Option<&SyncFailed> {
+        self.failure.get().or(self.syncs.failure())
+    }
+
+    pub(crate) fn check_health(&self) -> Result<(), StoreError> {
+        self.failure().map_or(Ok(()), |failure| Err(failure.clone().into()))
+    }
+
+    /// Fails the device for good.
+    pub(crate) fn fail(&self, error: io::Error) -> StoreError {
+        self.failure.get_or_init(|| SyncFailed(Arc::new(error))).clone().into()
+    }
+
     /// Returns once `changes` would survive a power cut.
     pub(crate) async fn sync(&self, changes: Unsynced) -> Result<(), StoreError> {
+        self.check_health()?;
         Ok(self.syncs.commit(changes).await?)
     }
 
@@ -91,14 +156,7 @@ impl Device {
         settings: Settings,
         workers: Workers,
     ) -> Result<Self, StoreError> {
-        let disk = Arc::new(Disk {
-            path: path.to_owned(),
-            settings,
-            salt: conf.salt.clone(),
-            syncs: GroupCommit::new(workers.clone(), draft::sync_batch),
-            workers,
-            space: Mutex::new(None),
-        });
+        let disk = Disk::open(path, conf.salt.clone(), settings, workers, Access::Shared)?;
         let engines =
             conf.policies.iter().map(|policy| Ok((policy.index, open_engine(&disk, policy)?)));
         Ok(Self { engines: engines.collect::<Result<_, StoreError>>()?, disk })
@@ -115,15 +173,42 @@ impl Device {
 
     /// Set for good once a sync has failed: what the device then shows may not be on it.
     pub fn failure(&self) -> Option<&SyncFailed> {
-        self.disk.syncs.failure()
+        self.disk.failure()
     }
 }
 
-fn open_engine(disk: &Arc<Disk>, policy: &Policy) -> Result<Arc<dyn Engine>, StoreError> {
-    match policy.engine {
+/// Where the engine that `policy` does not use has objects of it, if it has any.
+pub(crate) fn left_in_other_engine(
+    disk: &Disk,
+    policy: &Policy,
+) -> Result<Option<PathBuf>, StoreError> {
+    Ok(match policy.engine {
         EngineKind::Fs => {
-            Ok(Arc::new(FsEngine::new(disk.clone(), policy.index, Scheme::of(policy))))
+            let dir = packed::directory(disk, policy.index);
+            packed::holds_volumes(&dir)?.then_some(dir)
         }
-        EngineKind::Packed => Err(StoreError::Unsupported(disk.path.clone())),
+        EngineKind::Packed => {
+            let dir = disk.path.join(policy.index.qualify("objects"));
+            holds_objects(&dir, Scheme::of(policy))?.then_some(dir)
+        }
+    })
+}
+
+pub(crate) fn engine_of_kind(
+    disk: &Arc<Disk>,
+    policy: &Policy,
+    kind: EngineKind,
+) -> Result<Arc<dyn Engine>, StoreError> {
+    let (disk, scheme) = (disk.clone(), Scheme::of(policy));
+    Ok(match kind {
+        EngineKind::Fs => Arc::new(FsEngine::new(disk, policy.index, scheme)),
+        EngineKind::Packed => Arc::new(PackedEngine::open(disk, policy.index, scheme)?),
+    })
+}
+
+fn open_engine(disk: &Arc<Disk>, policy: &Policy) -> Result<Arc<dyn Engine>, StoreError> {
+    match left_in_other_engine(disk, policy)? {
+        Some(path) => Err(StoreError::OtherEngine { policy: policy.name.clone(), path }),
+        None => engine_of_kind(disk, policy, policy.engine),
     }
 }

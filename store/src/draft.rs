@@ -64,7 +64,7 @@ pub(crate) fn sync_batch(batch: Vec<Unsynced>) -> io::Result<()> {
     Ok(())
 }
 
-fn sync_file_system(file: &File) -> io::Result<()> {
+pub(crate) fn sync_file_system(file: &File) -> io::Result<()> {
     rustix::fs::syncfs(file)?;
     // ext4 without a journal writes its last blocks after syncfs has flushed the drive's cache.
     file.sync_all()

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use spinetail_protocol::{NameHash, Partition, Suffix, Timestamp};
+use spinetail_runtime::clock::Throttle;
 
 use crate::{Metadata, Object, Scheme, StoreError, SuffixHashes, Version, Wish};
 
@@ -35,6 +36,20 @@ pub enum Found {
 pub struct Holding {
     pub hash: NameHash,
     pub versions: Vec<Version>,
+}
+
+/// The size of a policy's ring, and the size that it is growing to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PartPower {
+    pub current: u8,
+    pub next: Option<u8>,
+}
+
+/// What a compaction pass did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Compacted {
+    pub volumes: u64,
+    pub moved_bytes: u64,
 }
 
 /// One policy's objects on one device. All cores share it, and none waits for the disk in it.
@@ -86,6 +101,19 @@ pub trait Engine: Send + Sync {
     /// Drops exactly these versions, leaving no tombstone: for copies that are safe elsewhere.
     /// They may be back after a power cut.
     async fn remove(&self, partition: Partition, holdings: Vec<Holding>) -> Result<(), StoreError>;
+
+    /// What [`Self::mark`] stored, if that version is still there.
+    async fn marked(&self, place: Place, version: Version) -> Result<Option<Metadata>, StoreError>;
+
+    /// Call it before the first request, and whenever the ring changes. It is how an engine that
+    /// Swift's relinker can't reach keeps its objects through an increase of the power.
+    fn follow_ring(&self, _power: PartPower) {}
+
+    /// Gives back the space of dead versions, for an engine that can't do so as they die.
+    /// `throttle` is charged for the bytes that are copied.
+    async fn compact(&self, _throttle: &Throttle) -> Result<Compacted, StoreError> {
+        Ok(Compacted::default())
+    }
 }
 
 /// An opened object's bytes. They stay readable even if the object is replaced meanwhile.

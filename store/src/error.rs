@@ -24,6 +24,14 @@ pub enum StoreError {
         "{path:?} has version {found} of the {format} format, but this spinetail reads up to {known}; upgrade it"
     )]
     NewerFormat { path: PathBuf, format: &'static str, found: u32, known: u32 },
+    #[error("the index {0:?} is damaged; it is rebuilt from the volumes")]
+    IndexDamaged(PathBuf),
+    #[error("another process is using {0:?}; stop the node, or wait for `spinetail convert`")]
+    InUse(PathBuf),
+    #[error(
+        "policy {policy:?} has objects in {path:?}, which is not where its diskfile_module keeps them; run `spinetail convert`, or restore the option in swift.conf"
+    )]
+    OtherEngine { policy: String, path: PathBuf },
     #[error("can't {action} {path:?}: {source}")]
     Io { action: &'static str, path: PathBuf, source: io::Error },
 }
@@ -31,6 +39,22 @@ pub enum StoreError {
 impl StoreError {
     pub(crate) fn errno(&self) -> Option<Errno> {
         if let Self::Io { source, .. } = self { Errno::from_io_error(source) } else { None }
+    }
+
+    /// The same error again, for each of the writers that shared a failed round.
+    pub(crate) fn duplicate(&self) -> Self {
+        match self {
+            Self::NoSpace => Self::NoSpace,
+            Self::SyncFailed(failure) => Self::SyncFailed(failure.clone()),
+            Self::Io { action, path, source } => {
+                let source = self.errno().map_or(io::Error::other(source.to_string()), Into::into);
+                Self::Io { action, path: path.clone(), source }
+            }
+            other => {
+                let source = io::Error::other(other.to_string());
+                Self::Io { action: "write", path: "the log".into(), source }
+            }
+        }
     }
 
     /// Whether the device itself is unfit for the request, so that a proxy should go elsewhere.

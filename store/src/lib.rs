@@ -4,6 +4,7 @@
 //! is live, which are garbage, and what they hash to is decided here once, in pure functions.
 //! An [`Engine`] only keeps versions, and a [`Device`] has one engine for each storage policy.
 
+mod convert;
 mod device;
 mod draft;
 mod engine;
@@ -11,15 +12,20 @@ mod error;
 mod fs;
 mod mount;
 mod object;
+mod packed;
 mod pending;
 mod resolve;
+mod spool;
 mod suffix_hash;
 mod sums;
+#[cfg(test)]
+mod tests;
 mod version;
 mod writer;
 
+pub use convert::{Conversion, Converted};
 pub use device::{Device, Settings};
-pub use engine::{Content, Engine, Found, Holding, Place, Upload};
+pub use engine::{Compacted, Content, Engine, Found, Holding, PartPower, Place, Upload};
 pub use error::StoreError;
 pub use mount::Mount;
 pub use object::{Metadata, Object};

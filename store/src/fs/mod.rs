@@ -17,9 +17,10 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+pub(crate) use open::open_for_reading;
 use spinetail_protocol::{Partition, PolicyIndex, Suffix, Timestamp};
 use tree::Tree;
-pub(crate) use tree::{list_names, move_to_quarantine};
+pub(crate) use tree::{holds_objects, list_names, move_to_quarantine, quarantine_dir};
 use upload::FsUpload;
 
 use self::content::FsContent;
@@ -127,5 +128,9 @@ impl Engine for FsEngine {
 
     async fn remove(&self, partition: Partition, holdings: Vec<Holding>) -> Result<(), StoreError> {
         self.0.run(move |tree| tree.remove(partition, &holdings)).await
+    }
+
+    async fn marked(&self, place: Place, version: Version) -> Result<Option<Metadata>, StoreError> {
+        self.0.run(move |tree| tree.marked(place, version)).await
     }
 }

@@ -13,8 +13,8 @@ use super::cache::Stamp;
 use super::span_sums::SpanSums;
 use super::tree::{Tree, is_damage, open_dir};
 use super::xattr::read_metadata;
-use crate::error::IoContext;
-use crate::{Object, Place, Resolution, StoreError, Version, Wish};
+use crate::error::{IoContext, if_present};
+use crate::{Metadata, Object, Place, Resolution, StoreError, Version, Wish};
 
 /// A newer write may remove a file between our listing and our opening it.
 const ATTEMPTS: usize = 4;
@@ -37,7 +37,7 @@ pub(super) struct Stored {
 }
 
 /// Calls `open` with flags that leave the access time alone, or without if the file is another's.
-pub(super) fn open_for_reading<T>(open: impl Fn(OFlags) -> Result<T, Errno>) -> Result<T, Errno> {
+pub(crate) fn open_for_reading<T>(open: impl Fn(OFlags) -> Result<T, Errno>) -> Result<T, Errno> {
     let flags = OFlags::RDONLY | OFlags::CLOEXEC;
     open(flags | OFlags::NOATIME)
         .or_else(|error| if error == Errno::PERM { open(flags) } else { Err(error) })
@@ -58,6 +58,27 @@ impl Tree {
             }
         }
         Err(StoreError::Busy(path))
+    }
+
+    pub(super) fn marked(
+        &self,
+        place: Place,
+        version: Version,
+    ) -> Result<Option<Metadata>, StoreError> {
+        let dir_path = self.hash_dir(place.partition, place.hash);
+        let Some(dir) = open_dir(&dir_path)? else { return Ok(None) };
+        let listing = self.list(dir, &dir_path)?;
+        if !listing.versions().contains(&version) {
+            return Ok(None);
+        }
+        let path = dir_path.join(listing.name(version));
+        let file = if_present(File::open(&path)).doing("open", &path)?;
+        match file.map(|file| read_metadata(&file, &path)).transpose() {
+            Err(error) if is_damage(&error) => {
+                self.quarantine(place.partition, place.hash, &error).map(|()| None)
+            }
+            read => read,
+        }
     }
 
     fn try_open(&self, dir_path: &Path, wish: &Wish) -> Result<Opened, StoreError> {

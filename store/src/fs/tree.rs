@@ -72,13 +72,36 @@ pub(crate) fn list_names<T: Ord>(
     open_dir(dir)?.map_or(Ok(Vec::new()), |opened| read_names(opened, dir, parse))
 }
 
+/// Whether `objects_dir` has a version in it. Swift's daemons leave bookkeeping even where it has none.
+pub(crate) fn holds_objects(objects_dir: &Path, scheme: Scheme) -> Result<bool, StoreError> {
+    fn search(dir: &Path, levels: &[&dyn Fn(&str) -> bool]) -> Result<bool, StoreError> {
+        let Some((belongs, below)) = levels.split_first() else { return Ok(true) };
+        let names = match list_names(dir, |name| belongs(name).then(|| name.to_owned())) {
+            Err(error) if error.errno() == Some(Errno::NOTDIR) => Vec::new(),
+            listed => listed?,
+        };
+        names.iter().try_fold(false, |found, name| Ok(found || search(&dir.join(name), below)?))
+    }
+    let levels: [&dyn Fn(&str) -> bool; 4] = [
+        &|name| name.parse::<Partition>().is_ok(),
+        &|name| Suffix::parse(name).is_some(),
+        &|name| NameHash::from_hex(name).is_some(),
+        &|name| Version::from_file_name(name, scheme).is_some(),
+    ];
+    search(objects_dir, &levels)
+}
+
+pub(crate) fn quarantine_dir(disk: &Disk, policy: PolicyIndex) -> PathBuf {
+    disk.path.join("quarantined").join(policy.qualify("objects"))
+}
+
 /// Moves a file or directory to `quarantined/objects[-N]`, where an operator can look at it.
 pub(crate) fn move_to_quarantine(
     disk: &Disk,
     policy: PolicyIndex,
     path: &Path,
 ) -> Result<(), StoreError> {
-    let dir = disk.path.join("quarantined").join(policy.qualify("objects"));
+    let dir = quarantine_dir(disk, policy);
     make_dirs(&dir, &disk.path).doing("make", &dir)?;
     let mut target = dir.join(path.file_name().unwrap_or_default());
     if target.exists() {

@@ -1,0 +1,182 @@
+//! Moves a policy's objects on a stopped device into the engine that the policy now names.
+//!
+//! A partition is stored in the new engine before it leaves the old one, and storing a version
+//! twice does no harm. So there is no record of progress: what is left to do is what is still there.
+
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use spinetail_protocol::{HashSalt, Partition, Suffix};
+use spinetail_ring::{EngineKind, Policy};
+use spinetail_runtime::Workers;
+use spinetail_runtime::clock::Throttle;
+
+use crate::device::{Access, Disk, engine_of_kind, left_in_other_engine};
+use crate::draft::sync_file_system;
+use crate::error::IoContext;
+use crate::{
+    Engine, Found, Holding, Kind, Metadata, PartPower, Place, Preference, Settings, StoreError,
+    Version, Wish, Writer, packed,
+};
+
+/// Enough to share syncs well.
+const OBJECTS_IN_FLIGHT: usize = 48;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Converted {
+    /// Tombstones included.
+    pub objects: u64,
+    /// Found damaged, and left for repair to refill.
+    pub quarantined: u64,
+}
+
+impl std::ops::Add for Converted {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            objects: self.objects + other.objects,
+            quarantined: self.quarantined + other.quarantined,
+        }
+    }
+}
+
+/// It has the device to itself: no node can open that meanwhile.
+pub struct Conversion {
+    disk: Arc<Disk>,
+    policy: Policy,
+    next_part_power: Option<u8>,
+    source: Arc<dyn Engine>,
+    target: Arc<dyn Engine>,
+}
+
+impl Conversion {
+    /// `None` if the other engine has nothing of `policy` on the device. This waits for the disk.
+    pub fn open(
+        path: &Path,
+        salt: &HashSalt,
+        policy: &Policy,
+        power: PartPower,
+        settings: Settings,
+    ) -> Result<Option<Self>, StoreError> {
+        let disk =
+            Disk::open(path, salt.clone(), settings, Workers::new("convert"), Access::Exclusive)?;
+        if left_in_other_engine(&disk, policy)?.is_none() {
+            return tidy_up(&disk, policy).map(|()| None);
+        }
+        let other = match policy.engine {
+            EngineKind::Fs => EngineKind::Packed,
+            EngineKind::Packed => EngineKind::Fs,
+        };
+        let source = engine_of_kind(&disk, policy, other)?;
+        let target = engine_of_kind(&disk, policy, policy.engine)?;
+        [&source, &target].iter().for_each(|engine| engine.follow_ring(power));
+        Ok(Some(Self { disk, policy: policy.clone(), next_part_power: power.next, source, target }))
+    }
+
+    /// Those that are still to be moved.
+    pub async fn partitions(&self) -> Result<Vec<Partition>, StoreError> {
+        self.source.partitions().await
+    }
+
+    pub async fn move_partition(&self, partition: Partition) -> Result<Converted, StoreError> {
+        let holdings =
+            self.source.holdings(partition, (0..).map_while(Suffix::new).collect()).await?;
+        let converted = match self.copy_all(partition, &holdings).await {
+            // What has left the volumes so far still takes up room in them.
+            Err(StoreError::NoSpace) => {
+                self.source.compact(&Throttle::new(0.0)).await?;
+                self.copy_all(partition, &holdings).await
+            }
+            copied => copied,
+        }?;
+        self.source.remove(partition, holdings).await?;
+        Ok(converted)
+    }
+
+    /// Removes the old engine's remains, unless a partition is still to be moved.
+    pub async fn finish(self) -> Result<(), StoreError> {
+        for partition in self.partitions().await? {
+            if !self.source.suffix_hashes(partition).await?.0.is_empty() {
+                return Err(StoreError::Busy(self.disk.path.clone()));
+            }
+        }
+        // Its checkpoint spares the node a replay.
+        self.target.compact(&Throttle::new(0.0)).await?;
+        let Self { disk, policy, .. } = self;
+        disk.workers.clone().run(move || tidy_up(&disk, &policy)).await
+    }
+
+    async fn copy_all(
+        &self,
+        partition: Partition,
+        holdings: &[Holding],
+    ) -> Result<Converted, StoreError> {
+        let copy = async |holding| match self.copy_object(partition, holding).await {
+            Ok(()) => Ok(Converted { objects: 1, quarantined: 0 }),
+            Err(StoreError::Damaged(_)) => Ok(Converted { objects: 0, quarantined: 1 }),
+            Err(error) => Err(error),
+        };
+        let copies = stream::iter(holdings).map(copy).buffer_unordered(OBJECTS_IN_FLIGHT);
+        copies.try_fold(Converted::default(), async |sum, one| Ok(sum + one)).await
+    }
+
+    async fn copy_object(&self, partition: Partition, holding: &Holding) -> Result<(), StoreError> {
+        let place = Place { partition, hash: holding.hash, next_part_power: self.next_part_power };
+        for &version in &holding.versions {
+            match version.kind {
+                Kind::Data => self.copy_content(place, version, version).await?,
+                Kind::Fragment { index, durable } => {
+                    let is_marked =
+                        holding.versions.contains(&Kind::DurableMark.at(version.timestamp));
+                    let kind = Kind::Fragment { index, durable: durable || is_marked };
+                    self.copy_content(place, version, kind.at(version.timestamp)).await?;
+                }
+                Kind::DurableMark => {}
+                Kind::Meta { .. } | Kind::Tombstone => {
+                    let metadata = self.source.marked(place, version).await?.ok_or_else(gone)?;
+                    self.target.mark(place, version, metadata).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn copy_content(
+        &self,
+        place: Place,
+        from: Version,
+        to: Version,
+    ) -> Result<(), StoreError> {
+        let exclude = (0..=u8::MAX).filter(|index| Some(*index) != from.fragment_index()).collect();
+        let preferences = Some(vec![Preference { timestamp: from.timestamp, exclude }]);
+        let Found::Object(object, mut content) =
+            self.source.open(place, &Wish { index: None, preferences }).await?
+        else {
+            return Err(gone());
+        };
+        let mut writer = Writer::begin(&*self.target, place, Some(object.length)).await?;
+        while writer.length() < object.length {
+            writer.write_all(&content.read(writer.length()..object.length).await?).await?;
+        }
+        let metadata = Metadata { name: object.name.clone(), headers: object.put_headers.clone() };
+        writer.seal().await?.publish(to, metadata).await
+    }
+}
+
+/// Nobody else is on the device, so only quarantine can have taken a version that was listed.
+fn gone() -> StoreError {
+    StoreError::Damaged("its metadata is unreadable".into())
+}
+
+fn tidy_up(disk: &Disk, policy: &Policy) -> Result<(), StoreError> {
+    match policy.engine {
+        EngineKind::Fs => packed::discard(disk, policy.index),
+        // Files that came back after a power cut would keep the node from starting.
+        EngineKind::Packed => {
+            File::open(&disk.path).and_then(|dir| sync_file_system(&dir)).doing("sync", &disk.path)
+        }
+    }
+}

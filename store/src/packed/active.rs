@@ -1,0 +1,167 @@
+//! The volume that takes new records, and the ballast that becomes one when the device is full.
+//! These calls block.
+
+use std::fs::{self, File, OpenOptions};
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::Errno;
+
+use super::change::{Change, Location};
+use super::format::{FIRST_RECORD, HEADER_OFFSETS, Header, Scan, list_in_directory};
+use super::volumes::Volumes;
+use crate::StoreError;
+use crate::device::Disk;
+use crate::error::IoContext;
+
+const BALLAST: &str = "ballast";
+const NEW_VOLUME: &str = "new";
+/// A volume grows by its own size, within these bounds.
+const MIN_GROWTH_BYTES: u64 = 256 << 10;
+const MAX_GROWTH_BYTES: u64 = 4 << 20;
+/// The directory is kept in memory until the volume is sealed.
+const MAX_DIRECTORY_BYTES: usize = 4 << 20;
+
+pub(super) struct Active {
+    pub(super) header: Header,
+    file: File,
+    path: PathBuf,
+    pub(super) end: u64,
+    pub(super) allocated: u64,
+    directory: Vec<u8>,
+}
+
+pub(super) enum Source {
+    NewFile,
+    Ballast,
+}
+
+pub(super) fn sync_dir(disk: &Disk, dir: &Path) -> Result<(), StoreError> {
+    File::open(dir).doing("open", dir)?.sync_all().map_err(|error| disk.fail(error))
+}
+
+fn allocate(file: &File, from: u64, to: u64) -> Result<(), Errno> {
+    match fallocate(file, FallocateFlags::empty(), from, to - from) {
+        Err(Errno::OPNOTSUPP) => Ok(()),
+        allocated => allocated,
+    }
+}
+
+/// Brings the ballast to `bytes`. If there is no room for that, it stays as it was.
+pub(super) fn lay_ballast(dir: &Path, bytes: u64) -> Result<(), StoreError> {
+    let path = dir.join(BALLAST);
+    let lay = || {
+        let file = OpenOptions::new().write(true).create(true).truncate(false).open(&path)?;
+        let had = file.metadata()?.len();
+        if had >= bytes {
+            return file.set_len(bytes);
+        }
+        allocate(&file, had, bytes).or_else(|error| file.set_len(had).and(Err(error.into())))
+    };
+    lay().doing("allocate", &path)
+}
+
+pub(super) fn ballast_bytes(dir: &Path) -> u64 {
+    fs::metadata(dir.join(BALLAST)).map_or(0, |ballast| ballast.len())
+}
+
+impl Active {
+    /// The volume gets its name only once its header is on the disk.
+    pub(super) fn create(
+        disk: &Disk,
+        volumes: &Volumes,
+        number: u32,
+        base_power: Option<u8>,
+        source: Source,
+    ) -> Result<Self, StoreError> {
+        let header = Header { number, secret: RandomState::new().hash_one(number), base_power };
+        let (draft, path) = (
+            volumes.dir.join(if matches!(source, Source::Ballast) { BALLAST } else { NEW_VOLUME }),
+            volumes.path(number),
+        );
+        let mut options = OpenOptions::new();
+        options.write(true).create(true).truncate(matches!(source, Source::NewFile));
+        let file = options.open(&draft).doing("make", &draft)?;
+        for offset in HEADER_OFFSETS {
+            file.write_all_at(&header.encode(), offset).doing("write", &draft)?;
+        }
+        let allocated = file.metadata().doing("inspect", &draft)?.len();
+        file.sync_all().map_err(|error| disk.fail(error))?;
+        fs::rename(&draft, &path).doing("name", &path)?;
+        sync_dir(disk, &volumes.dir)?;
+        Ok(Self { header, file, path, end: FIRST_RECORD, allocated, directory: Vec::new() })
+    }
+
+    /// Takes up a volume that an earlier run left unsealed, in order to seal it.
+    pub(super) fn resume(path: PathBuf, header: Header, scan: &Scan) -> Result<Self, StoreError> {
+        let file = OpenOptions::new().write(true).open(&path).doing("open", &path)?;
+        let mut active =
+            Self { header, file, path, end: scan.end, allocated: 0, directory: Vec::new() };
+        scan.changes.iter().for_each(|(offset, change)| active.list(*offset, change));
+        Ok(active)
+    }
+
+    pub(super) fn position(&self) -> Location {
+        Location { volume: self.header.number, offset: self.end }
+    }
+
+    pub(super) fn list(&mut self, offset: u64, change: &Change) {
+        list_in_directory(&mut self.directory, offset, change);
+    }
+
+    /// An empty volume takes any round, and no allocated space goes to waste.
+    pub(super) fn takes(&self, bytes: u64, volume_bytes: u64) -> bool {
+        self.end == FIRST_RECORD
+            || (self.end + bytes <= volume_bytes.max(self.allocated)
+                && self.directory.len() < MAX_DIRECTORY_BYTES)
+    }
+
+    /// Makes sure of the space for `bytes` more.
+    pub(super) fn allocate(&mut self, bytes: u64, volume_bytes: u64) -> Result<(), StoreError> {
+        let needed = self.end + bytes;
+        if needed <= self.allocated {
+            return Ok(());
+        }
+        let ample = (needed + self.end.clamp(MIN_GROWTH_BYTES, MAX_GROWTH_BYTES)).min(volume_bytes);
+        let grow = |to| allocate(&self.file, self.allocated, to).map(|()| to);
+        self.allocated =
+            grow(ample.max(needed)).or_else(|_| grow(needed)).doing("allocate", &self.path)?;
+        Ok(())
+    }
+
+    /// Returns once `records` would survive a power cut.
+    pub(super) fn append(&mut self, disk: &Disk, records: &[u8]) -> Result<(), StoreError> {
+        if let Err(error) = self.file.write_all_at(records, self.end) {
+            // Records that the index never learns of must not turn up in a replay.
+            self.allocated = self.end;
+            self.cut_and_sync(self.end).map_err(|error| disk.fail(error))?;
+            return Err(error).doing("write", &self.path);
+        }
+        self.file.sync_data().map_err(|error| disk.fail(error))?;
+        self.end += records.len() as u64;
+        // Without it, damage to these records would pass for a torn write. It needs no sync.
+        let receipt = self.header.receipt(self.end);
+        if self.file.write_all_at(&receipt, self.end).is_ok() {
+            self.end += receipt.len() as u64;
+        }
+        Ok(())
+    }
+
+    fn cut_and_sync(&self, length: u64) -> io::Result<()> {
+        self.file.set_len(length)?;
+        self.file.sync_data()
+    }
+
+    /// Ends the volume with its directory. If there is no room for one, readers scan the records.
+    pub(super) fn seal(mut self, disk: &Disk) -> Result<(), StoreError> {
+        // The directory vouches for the records, which a killed process may have left unsynced.
+        self.file.sync_data().map_err(|error| disk.fail(error))?;
+        self.directory.extend(self.header.trailer(self.end, &self.directory));
+        let written = self.file.write_all_at(&self.directory, self.end);
+        let length = self.end + written.map_or(0, |()| self.directory.len() as u64);
+        self.cut_and_sync(length).map_err(|error| disk.fail(error))
+    }
+}

@@ -1,0 +1,202 @@
+//! Compaction: what still matters in a volume is written to the log again, and the volume is removed.
+//!
+//! A live version matters. So does the ending of a record that still lies in another volume, or a
+//! rebuild would bring that back. Copies go through the log's rounds like any other edit, so they
+//! race with nothing, and a crash at any point leaves at worst a volume with less in it that is live.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use spinetail_runtime::clock::{self, Throttle};
+
+use super::PackedEngine;
+use super::active::sync_dir;
+use super::change::{Change, Entry};
+use super::edit::Edit;
+use super::key::Key;
+use super::log::Priority;
+use super::read::is_damage;
+use super::shelf::Shelf;
+use super::usage::{RECORD_BYTES, Threshold};
+use crate::error::IoContext;
+use crate::fs::move_to_quarantine;
+use crate::{Compacted, StoreError};
+
+/// A volume is compacted once this much of it is dead, or sooner on a device that is short of space.
+const DEAD_PERCENT: u64 = 20;
+const DEAD_PERCENT_WHEN_FULL: u64 = 2;
+/// What one round copies, and so how long it holds up the writes that share it.
+const BATCH_BYTES: u64 = 512 << 10;
+
+/// Changes of the old volume, ready to be restated.
+#[derive(Default)]
+struct Batch {
+    edits: Vec<(Key, Edit)>,
+    moved_bytes: u64,
+    unreadable: Vec<(Key, Entry, StoreError)>,
+}
+
+impl PackedEngine {
+    pub(super) async fn compact_all(&self, throttle: &Throttle) -> Result<Compacted, StoreError> {
+        let (shelf, mut done) = (&self.0.shelf, Compacted::default());
+        let mut has_removed_orphans = self.0.compacting.lock().await;
+        if !*has_removed_orphans {
+            shelf
+                .run(|shelf| (0..=u8::MAX).try_for_each(|group| shelf.remove_orphans(group)))
+                .await?;
+            *has_removed_orphans = true;
+        }
+        let is_short = matches!(shelf.disk.claim_space(1 << 20).await, Err(StoreError::NoSpace));
+        let mut first_error = None;
+        for number in shelf.run(move |shelf| shelf.choose_volumes(is_short)).await? {
+            match self.compact_volume(number, throttle).await {
+                Ok(moved_bytes) => {
+                    done = Compacted {
+                        volumes: done.volumes + 1,
+                        moved_bytes: done.moved_bytes + moved_bytes,
+                    };
+                }
+                // One volume that can't be read must not keep the others from their turn.
+                Err(error) => first_error = first_error.or(Some(error)),
+            }
+        }
+        if done.volumes > 0 {
+            shelf.run(Shelf::checkpoint).await?;
+            // If there is no room for it yet, the next write tries again.
+            let _ = shelf.run(|shelf| shelf.log.lock().tend_ballast(shelf)).await;
+        }
+        first_error.map_or(Ok(done), Err)
+    }
+
+    async fn compact_volume(&self, number: u32, throttle: &Throttle) -> Result<u64, StoreError> {
+        let shelf = &self.0.shelf;
+        let (changes, is_damaged) = shelf.run(move |shelf| shelf.changes_to_carry(number)).await?;
+        let mut moved_bytes = self.carry(changes, throttle).await?;
+        let strays = shelf.run(move |shelf| shelf.unlisted_entries(number)).await?;
+        moved_bytes += self.carry(strays, throttle).await?;
+        shelf.run(move |shelf| shelf.remove_volume(number, is_damaged)).await?;
+        Ok(moved_bytes)
+    }
+
+    async fn carry(&self, changes: Vec<Change>, throttle: &Throttle) -> Result<u64, StoreError> {
+        let (changes, mut next, mut moved_bytes) = (Arc::new(changes), 0, 0);
+        while next < changes.len() {
+            let changes = changes.clone();
+            let (batch, taken) =
+                self.0.shelf.run(move |shelf| shelf.gather(&changes[next..])).await?;
+            throttle.admit(batch.moved_bytes).await;
+            for (key, entry, error) in &batch.unreadable {
+                self.quarantine(*key, *entry, error).await?;
+            }
+            self.submit(batch.edits, Priority::Compact, None).await?;
+            (next, moved_bytes) = (next + taken, moved_bytes + batch.moved_bytes);
+        }
+        Ok(moved_bytes)
+    }
+}
+
+/// These calls block.
+impl Shelf {
+    /// Seals the active volume if it is among them, so that no copy lands in one.
+    fn choose_volumes(self: &Arc<Self>, is_short: bool) -> Result<Vec<u32>, StoreError> {
+        self.checkpoint()?;
+        let mut log = self.log.lock();
+        let is_spent = log.lock.is_some() && log.tend_ballast(self).is_err();
+        let threshold = Threshold {
+            dead_percent: if is_short || is_spent { DEAD_PERCENT_WHEN_FULL } else { DEAD_PERCENT },
+            now: clock::now(),
+            max_litter_age: self.disk.settings.reclaim_age,
+        };
+        let active = log.active.as_ref().map(|active| active.header.number);
+        let mut chosen = log.tail.usage.worth_compacting(active, threshold);
+        if is_spent && chosen.len() > 1 {
+            // It was the ballast, and the copies need its room.
+            chosen.retain(|number| Some(*number) != active);
+        } else if active.is_some_and(|active| chosen.contains(&active)) {
+            log.seal(self)?;
+        }
+        Ok(chosen)
+    }
+
+    /// The volume's changes, less the endings that nothing needs any more, and whether it is damaged.
+    fn changes_to_carry(&self, number: u32) -> Result<(Vec<Change>, bool), StoreError> {
+        // Until a checkpoint has them, the index needs every ending for its replay.
+        let applied = self.index.applied();
+        let others: BTreeSet<_> = self.log.lock().tail.usage.0.keys().copied().collect();
+        let contents = self.volumes.contents(number)?;
+        let is_damaged = contents.header.is_none() || !contents.scan.damage.is_empty();
+        let trim = |(offset, mut change): (u64, Change)| {
+            if (number, offset) <= (applied.volume, applied.offset) {
+                change
+                    .ended
+                    .retain(|ended| ended.volume != number && others.contains(&ended.volume));
+            }
+            change
+        };
+        Ok((contents.scan.changes.into_iter().map(trim).collect(), is_damaged))
+    }
+
+    /// Reads the live payloads for one round. Returns how many of `changes` that covers.
+    fn gather(&self, changes: &[Change]) -> Result<(Batch, usize), StoreError> {
+        let (mut batch, mut taken) = (Batch::default(), 0);
+        for change in changes {
+            if batch.moved_bytes + taken as u64 * RECORD_BYTES >= BATCH_BYTES {
+                break;
+            }
+            taken += 1;
+            let row = self.index.row(change.key)?;
+            let live = change.added.and_then(|entry| row.at(entry.at));
+            let payload = match live.map(|entry| (entry, self.read_whole_payload(entry))) {
+                Some((entry, Err(error))) if is_damage(&error) => {
+                    batch.unreadable.push((change.key, entry, error));
+                    None
+                }
+                read => read.map(|(_, payload)| payload).transpose()?,
+            };
+            if payload.is_some() || change.committed.is_some() || !change.ended.is_empty() {
+                batch.moved_bytes += payload.as_ref().map_or(0, |payload| payload.len() as u64);
+                let payload = payload.map(|payload| [payload, Bytes::new(), Bytes::new()]);
+                batch.edits.push((change.key, Edit::Carry(change.clone(), payload)));
+            }
+        }
+        Ok((batch, taken))
+    }
+
+    fn read_whole_payload(&self, entry: Entry) -> Result<Bytes, StoreError> {
+        let payload =
+            Some(self.read_payload(entry)?).filter(|read| read.len() as u64 == entry.bytes());
+        payload.ok_or_else(|| StoreError::Damaged("its volume ends early".into()))
+    }
+
+    /// What the index still has in a volume that was carried over: records whose labels are damaged.
+    fn unlisted_entries(&self, number: u32) -> Result<Vec<Change>, StoreError> {
+        let mut changes = Vec::new();
+        if self.log.lock().tail.usage.live_bytes(number) > 0 {
+            self.index.scan(Key::ALL, |key, row| {
+                let here = row.0.into_iter().filter(|entry| entry.at.volume == number);
+                changes
+                    .extend(here.map(|entry| Change { added: Some(entry), ..Change::none(key) }));
+            })?;
+        }
+        Ok(changes)
+    }
+
+    fn remove_volume(&self, number: u32, is_damaged: bool) -> Result<(), StoreError> {
+        let path = self.volumes.path(number);
+        // While this is open the unlink frees nothing, and so holds up no round.
+        let _open = fs::File::open(&path).doing("open", &path)?;
+        // No rebuild may run meanwhile, and no ending be dropped before the removal is durable.
+        let mut log = self.log.lock();
+        if is_damaged {
+            move_to_quarantine(&self.disk, self.policy, &path)?;
+        } else {
+            fs::remove_file(&path).doing("remove", &path)?;
+        }
+        self.volumes.close(number);
+        sync_dir(&self.disk, &self.volumes.dir)?;
+        log.tail.usage.0.remove(&number);
+        Ok(())
+    }
+}

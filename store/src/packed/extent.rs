@@ -1,0 +1,86 @@
+//! Extents: the bodies of large versions, each in a file of its own that is freed when the version ends.
+//!
+//! An extent is synced under its name before the record that refers to it is written, and is
+//! unlinked after the record that ends it is synced. A crash can only leave one over.
+
+use std::fs;
+use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+
+use spinetail_protocol::{NameHash, Partition};
+use spinetail_runtime::Workers;
+
+use super::key::Key;
+use super::shelf::Shelf;
+use crate::StoreError;
+use crate::error::{IoContext, if_present};
+use crate::fs::list_names;
+
+/// An extent that is unlinked when this is dropped, unless it is kept.
+pub(super) struct Extent {
+    pub(super) id: u64,
+    pub(super) path: PathBuf,
+    workers: Workers,
+    is_kept: AtomicBool,
+}
+
+impl Extent {
+    pub(super) fn keep(&self) {
+        self.is_kept.store(true, SeqCst);
+    }
+}
+
+impl Drop for Extent {
+    fn drop(&mut self) {
+        if !self.is_kept.load(SeqCst) {
+            let path = std::mem::take(&mut self.path);
+            self.workers.start(move || {
+                if let Err(error) = if_present(fs::remove_file(&path)).doing("remove", &path) {
+                    tracing::warn!("{error}");
+                }
+            });
+        }
+    }
+}
+
+fn parse_name(name: &str) -> Option<(Key, u64)> {
+    let (partition, rest) = name.split_once('-')?;
+    let (hash, id) = rest.split_once('-')?;
+    let key = Key::new(partition.parse::<Partition>().ok()?, NameHash::from_hex(hash)?);
+    Some((key, u64::from_str_radix(id, 16).ok()?))
+}
+
+impl Shelf {
+    fn extent_dir(&self, group: u8) -> PathBuf {
+        self.volumes.dir.join(format!("extents/{group:02x}"))
+    }
+
+    pub(super) fn extent_path(&self, key: Key, id: u64) -> PathBuf {
+        let (partition, hash) = (key.partition(), key.hash());
+        self.extent_dir(hash.bytes()[15]).join(format!("{partition}-{hash}-{id:016x}"))
+    }
+
+    pub(super) fn extent(&self, key: Key, id: u64) -> Extent {
+        let (path, workers) = (self.extent_path(key, id), self.disk.workers.clone());
+        Extent { id, path, workers, is_kept: AtomicBool::new(false) }
+    }
+
+    pub(super) fn new_extent(&self, key: Key) -> Extent {
+        self.extent(key, self.next_extent.fetch_add(1, SeqCst))
+    }
+
+    /// Removes what earlier runs have left over in one of the 256 directories. This blocks.
+    pub(super) fn remove_orphans(&self, group: u8) -> Result<(), StoreError> {
+        let this_run = self.next_extent.load(SeqCst) >> 32;
+        for (key, id) in list_names(&self.extent_dir(group), parse_name)? {
+            let is_used =
+                || self.index.row(key).map(|row| row.0.iter().any(|e| e.extent == Some(id)));
+            if id >> 32 != this_run && !is_used()? {
+                let path = self.extent_path(key, id);
+                if_present(fs::remove_file(&path)).doing("remove", &path)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,196 @@
+//! The bytes of a volume: a header, records, and once it is sealed a directory of them. No I/O.
+//!
+//! Every check is keyed with the volume's secret and with the offset of what it covers, so a search
+//! for the next record after damage can't be fooled by content, even by a copy of this volume.
+
+use std::ops::Range;
+
+use spinetail_protocol::codec::{Decoder, Encode, Malformed};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::change::{Change, Location};
+use super::payload::{Payload, Salt};
+
+pub(super) const VERSION: u32 = 1;
+const VOLUME_MAGIC: &[u8; 16] = b"spinetail volume";
+pub(super) const HEADER_BYTES: usize = 41;
+/// Nothing can be checked without the secret, so the header is in two blocks.
+pub(super) const HEADER_OFFSETS: [u64; 2] = [0, 4096];
+pub(super) const FIRST_RECORD: u64 = HEADER_OFFSETS[1] + HEADER_BYTES as u64;
+
+const RECORD_MAGIC: &[u8; 4] = b"\xf5rec";
+/// The magic, the check, and the label's length.
+const FRAME_BYTES: usize = 16;
+/// The directory's offset, and its check.
+pub(super) const TRAILER_BYTES: usize = 16;
+const NO_POWER: u8 = 0xff;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Header {
+    pub(super) number: u32,
+    pub(super) secret: u64,
+    pub(super) base_power: Option<u8>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum HeaderError {
+    Damaged,
+    Newer(u32),
+}
+
+impl From<Malformed> for HeaderError {
+    fn from(_: Malformed) -> Self {
+        Self::Damaged
+    }
+}
+
+/// What a volume says.
+#[derive(Debug, Default)]
+pub(super) struct Scan {
+    /// Each with the offset of its payload.
+    pub(super) changes: Vec<(u64, Change)>,
+    /// The end of the last whole record.
+    pub(super) end: u64,
+    /// Stretches that were synced, and now hold no record.
+    pub(super) damage: Vec<Range<u64>>,
+}
+
+impl Header {
+    pub(super) fn encode(self) -> Vec<u8> {
+        let mut out = VOLUME_MAGIC.to_vec();
+        out.extend(VERSION.to_le_bytes());
+        out.extend(self.number.to_le_bytes());
+        out.extend(self.secret.to_le_bytes());
+        out.push(self.base_power.unwrap_or(NO_POWER));
+        out.extend(xxh3_64(&out).to_le_bytes());
+        out
+    }
+
+    pub(super) fn decode(bytes: &[u8; HEADER_BYTES]) -> Result<Self, HeaderError> {
+        let mut input = Decoder(bytes);
+        let (magic, version) = (input.array()?, u32::from_le_bytes(input.array()?));
+        let number = u32::from_le_bytes(input.array()?);
+        let (secret, [power]) = (u64::from_le_bytes(input.array()?), input.array()?);
+        let check = xxh3_64(&bytes[..HEADER_BYTES - 8]).to_le_bytes();
+        match version {
+            _ if magic != *VOLUME_MAGIC || input.0 != check => Err(HeaderError::Damaged),
+            ..=VERSION => {
+                Ok(Self { number, secret, base_power: (power != NO_POWER).then_some(power) })
+            }
+            _ => Err(HeaderError::Newer(version)),
+        }
+    }
+
+    fn check(self, offset: u64, bytes: &[u8]) -> [u8; 8] {
+        xxh3_64_with_seed(bytes, self.secret ^ offset).to_le_bytes()
+    }
+
+    fn location(self, offset: u64) -> Location {
+        Location { volume: self.number, offset }
+    }
+
+    /// Adds a frame for the label that `write_label` writes, to `out`, which starts at `base`.
+    fn frame(self, out: &mut Vec<u8>, base: u64, write_label: impl FnOnce(&mut Vec<u8>)) {
+        let start = out.len();
+        out.extend(RECORD_MAGIC);
+        out.resize(start + FRAME_BYTES, 0);
+        write_label(out);
+        let label_bytes = (out.len() - start - FRAME_BYTES) as u32;
+        out[start + 12..][..4].copy_from_slice(&label_bytes.to_le_bytes());
+        let check = self.check(base + start as u64, &out[start + 12..]);
+        out[start + 4..][..8].copy_from_slice(&check);
+    }
+
+    /// Adds a record to `out`, which starts at `base`, and returns where its payload lies.
+    pub(super) fn append(
+        self,
+        out: &mut Vec<u8>,
+        base: u64,
+        change: &Change,
+        payload: Option<&Payload>,
+    ) -> Location {
+        self.frame(out, base, |out| change.encode(out));
+        let at = self.location(base + out.len() as u64);
+        payload.into_iter().flatten().for_each(|piece| out.extend_from_slice(piece));
+        at
+    }
+
+    /// A record with an empty label, written once everything before `offset` is synced.
+    pub(super) fn receipt(self, offset: u64) -> Vec<u8> {
+        let mut out = Vec::with_capacity(FRAME_BYTES);
+        self.frame(&mut out, offset, |_| {});
+        out
+    }
+
+    /// The label of the record at `offset`, if there is one.
+    fn label_at(self, volume: &[u8], offset: usize) -> Option<&[u8]> {
+        let mut input = Decoder(volume.get(offset..)?.strip_prefix(RECORD_MAGIC)?);
+        let (check, covered) = (input.array().ok()?, input.0);
+        let label_bytes = u32::from_le_bytes(input.array().ok()?) as usize;
+        // The bound keeps content that is full of false frames from costing much to reject.
+        let covered = covered.get(..4 + label_bytes).filter(|_| label_bytes <= 1 << 18)?;
+        (self.check(offset as u64, covered) == check).then(|| &covered[4..])
+    }
+
+    /// Reads the records themselves. Past the last receipt a write may have been cut short, so
+    /// there only whole records count, and gaps are no damage.
+    pub(super) fn scan(self, volume: &[u8]) -> Scan {
+        let (mut scan, mut synced) = (Scan { end: FIRST_RECORD, ..Scan::default() }, 0);
+        let finder = memchr::memmem::Finder::new(RECORD_MAGIC);
+        let mut from = FIRST_RECORD as usize;
+        while let Some(found) = volume.get(from..).and_then(|rest| finder.find(rest)) {
+            let start = from + found;
+            from = start + 1;
+            let Some(label) = self.label_at(volume, start) else { continue };
+            let payload = (start + FRAME_BYTES + label.len()) as u64;
+            let change = Change::decode(label, self.location(payload)).ok();
+            let end = payload + change.as_ref().map_or(0, Change::payload_bytes);
+            if end > volume.len() as u64 {
+                break;
+            }
+            if label.is_empty() {
+                synced = end;
+            }
+            scan.damage.extend((scan.end < start as u64).then_some(scan.end..start as u64));
+            scan.changes.extend(change.map(|change| (payload, change)));
+            (scan.end, from) = (end, end as usize);
+        }
+        scan.damage.retain(|gap| gap.end < synced);
+        scan.changes.retain(|(offset, change)| *offset < synced || is_whole(volume, change));
+        scan
+    }
+
+    /// The trailer for `directory`, which is to lie at `offset`.
+    pub(super) fn trailer(self, offset: u64, directory: &[u8]) -> Vec<u8> {
+        [offset.to_le_bytes(), self.check(!offset, directory)].concat()
+    }
+
+    /// `None` unless `sealed`, which runs from `offset` to the end, is a directory and its trailer.
+    pub(super) fn read_directory(self, offset: u64, sealed: &[u8]) -> Option<Scan> {
+        let (directory, trailer) = sealed.split_last_chunk::<TRAILER_BYTES>()?;
+        (self.trailer(offset, directory) == trailer).then_some(())?;
+        let (mut input, mut changes) = (Decoder(directory), Vec::new());
+        while !input.is_empty() {
+            let at = self.location(input.number().ok()?);
+            changes.push((at.offset, Change::decode(input.counted().ok()?, at).ok()?));
+        }
+        Some(Scan { changes, end: offset, damage: Vec::new() })
+    }
+}
+
+/// Adds the line for a record whose payload lies at `offset`.
+pub(super) fn list_in_directory(directory: &mut Vec<u8>, offset: u64, change: &Change) {
+    let mut label = Vec::with_capacity(64);
+    change.encode(&mut label);
+    directory.number(offset);
+    directory.counted(label);
+}
+
+fn is_whole(volume: &[u8], change: &Change) -> bool {
+    let Some(entry) = change.added else { return true };
+    let salt = Salt::new(change.key.hash(), entry.version.timestamp);
+    let payload = &volume[entry.at.offset as usize..][..entry.bytes() as usize];
+    let (metadata, body) = payload.split_at(entry.metadata_bytes as usize);
+    let (content, sums) = body.split_at(body.len().min(entry.length as usize));
+    salt.decode_metadata(metadata).is_ok() && salt.check_blocks(0, content, sums).is_ok()
+}

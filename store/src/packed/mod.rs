@@ -1,0 +1,228 @@
+//! The `packed` engine: a log of append-only volumes, and an index that can be rebuilt from them.
+//!
+//! Cores encode and sum what they store, and queue it. One of the device's threads turns the queue
+//! into rounds of one write and one sync, while another checkpoints the index behind it. Cores read
+//! the volumes themselves. `docs/formats.md` has the bytes and the commit order.
+
+mod active;
+mod change;
+mod compact;
+mod db;
+mod edit;
+mod extent;
+mod format;
+mod hashes;
+mod index;
+mod key;
+mod log;
+mod overlay;
+mod payload;
+mod read;
+mod replay;
+mod round;
+mod shelf;
+mod upload;
+mod usage;
+mod volumes;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fs, io};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use spinetail_protocol::{Partition, PolicyIndex, Suffix, Timestamp};
+use spinetail_runtime::clock::Throttle;
+use spinetail_runtime::{GroupCommit, oneshot};
+
+use self::edit::Edit;
+use self::extent::Extent;
+use self::hashes::Surveyed;
+use self::key::Key;
+use self::log::Priority;
+use self::round::Request;
+use self::shelf::Shelf;
+use self::upload::PackedUpload;
+use crate::device::Disk;
+use crate::error::{IoContext, if_present};
+use crate::{
+    Compacted, Engine, Found, Holding, Kind, Metadata, PartPower, Place, Scheme, StoreError,
+    SuffixHashes, Upload, Version, Wish,
+};
+
+/// A long list of removals goes in pieces, so that other writes get their turn.
+const MAX_EDITS_PER_REQUEST: usize = 1024;
+
+/// Not under `objects[-N]`, where Swift's reconstructor deletes whatever is no partition.
+pub(crate) fn directory(disk: &Disk, policy: PolicyIndex) -> PathBuf {
+    disk.path.join(policy.qualify("packed"))
+}
+
+pub(crate) fn holds_volumes(dir: &Path) -> Result<bool, StoreError> {
+    Ok(!volumes::list(dir)?.is_empty())
+}
+
+/// Removes a policy's volumes, all or none of them: a part could hold versions that the rest had ended.
+pub(crate) fn discard(disk: &Disk, policy: PolicyIndex) -> Result<(), StoreError> {
+    let dir = directory(disk, policy);
+    let doomed = dir.with_extension("discarded");
+    let remove = || if_present(fs::remove_dir_all(&doomed)).doing("remove", &doomed).map(drop);
+    remove()?;
+    if_present(fs::rename(&dir, &doomed)).doing("rename", &dir)?;
+    active::sync_dir(disk, &disk.path)?;
+    remove()
+}
+
+#[derive(Clone)]
+pub(crate) struct PackedEngine(Arc<Shared>);
+
+struct Shared {
+    shelf: Arc<Shelf>,
+    rounds: GroupCommit<Request>,
+    /// Held through a compaction pass. True once the extents of earlier runs have been looked over.
+    compacting: futures::lock::Mutex<bool>,
+}
+
+impl PackedEngine {
+    /// Replays the log's tail. This blocks.
+    pub(crate) fn open(
+        disk: Arc<Disk>,
+        policy: PolicyIndex,
+        scheme: Scheme,
+    ) -> Result<Self, StoreError> {
+        let shelf = Arc::new(Shelf::open(disk, policy, scheme)?);
+        let server = shelf.clone();
+        let rounds = GroupCommit::new(shelf.disk.workers.clone(), move |requests| {
+            server.serve(requests);
+            Ok(())
+        });
+        Ok(Self(Arc::new(Shared { shelf, rounds, compacting: false.into() })))
+    }
+
+    fn key(&self, place: Place) -> Key {
+        self.0.shelf.partitioning().key(place)
+    }
+
+    /// Returns once the edits would survive a power cut, and show to every core.
+    async fn submit(
+        &self,
+        edits: Vec<(Key, Edit)>,
+        priority: Priority,
+        extent: Option<Extent>,
+    ) -> Result<(), StoreError> {
+        if edits.is_empty() {
+            return Ok(());
+        }
+        // Each request has an outcome of its own, so the batch's is of no interest.
+        let (reply, outcome) = oneshot();
+        drop(self.0.rounds.commit(Request { edits, priority, extent, reply }));
+        let abandoned =
+            |_| Err(self.0.shelf.disk.fail(io::Error::other("a round of the log panicked")));
+        outcome.await.unwrap_or_else(abandoned)
+    }
+
+    async fn delete_each(
+        &self,
+        edits: impl Iterator<Item = (Key, Edit)>,
+    ) -> Result<(), StoreError> {
+        let mut edits = edits.peekable();
+        while edits.peek().is_some() {
+            let some = edits.by_ref().take(MAX_EDITS_PER_REQUEST).collect();
+            self.submit(some, Priority::Delete, None).await?;
+        }
+        Ok(())
+    }
+
+    /// The answer stands even if there is no room to note that its garbage is gone.
+    async fn swept<T>(&self, (answer, littered): Surveyed<T>) -> Result<T, StoreError> {
+        match self.delete_each(littered.into_iter().map(|key| (key, Edit::Sweep))).await {
+            Ok(()) | Err(StoreError::NoSpace) => Ok(answer),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+#[async_trait(?Send)]
+impl Engine for PackedEngine {
+    fn scheme(&self) -> Scheme {
+        self.0.shelf.scheme
+    }
+
+    async fn open(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {
+        self.find(self.key(place), wish).await
+    }
+
+    async fn begin(
+        &self,
+        place: Place,
+        length: Option<u64>,
+    ) -> Result<Box<dyn Upload>, StoreError> {
+        self.0.shelf.disk.claim_space(length.unwrap_or(0)).await?;
+        Ok(Box::new(PackedUpload::new(self.clone(), self.key(place), length)))
+    }
+
+    async fn mark(
+        &self,
+        place: Place,
+        version: Version,
+        metadata: Metadata,
+    ) -> Result<(), StoreError> {
+        if version.kind != Kind::Tombstone {
+            self.0.shelf.disk.claim_space(0).await?;
+        }
+        let upload = Box::new(PackedUpload::new(self.clone(), self.key(place), Some(0)));
+        upload.publish(Bytes::new(), version, metadata).await
+    }
+
+    async fn commit(
+        &self,
+        place: Place,
+        timestamp: Timestamp,
+        index: u8,
+    ) -> Result<(), StoreError> {
+        let edit = (self.key(place), Edit::Commit { timestamp, index });
+        self.submit(vec![edit], Priority::Delete, None).await
+    }
+
+    async fn suffix_hashes(&self, partition: Partition) -> Result<SuffixHashes, StoreError> {
+        self.swept(self.0.shelf.run(move |shelf| shelf.suffix_hashes(partition)).await?).await
+    }
+
+    /// No other program writes to volumes.
+    async fn invalidate(&self, _: Partition, _: Vec<Suffix>) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    async fn partitions(&self) -> Result<Vec<Partition>, StoreError> {
+        let stored = self.0.shelf.run(|shelf| shelf.index.partitions()).await?;
+        let partitioning = self.0.shelf.partitioning();
+        Ok(stored.into_iter().flat_map(|stored| partitioning.heirs(stored)).collect())
+    }
+
+    async fn holdings(
+        &self,
+        partition: Partition,
+        suffixes: Vec<Suffix>,
+    ) -> Result<Vec<Holding>, StoreError> {
+        self.swept(self.0.shelf.run(move |shelf| shelf.holdings(partition, &suffixes)).await?).await
+    }
+
+    async fn remove(&self, partition: Partition, holdings: Vec<Holding>) -> Result<(), StoreError> {
+        let stored = self.0.shelf.partitioning().stored(partition);
+        let edit =
+            |holding: Holding| (Key::new(stored, holding.hash), Edit::Remove(holding.versions));
+        self.delete_each(holdings.into_iter().map(edit)).await
+    }
+
+    async fn marked(&self, place: Place, version: Version) -> Result<Option<Metadata>, StoreError> {
+        self.metadata(self.key(place), version).await
+    }
+
+    fn follow_ring(&self, power: PartPower) {
+        self.0.shelf.follow_ring(power);
+    }
+
+    async fn compact(&self, throttle: &Throttle) -> Result<Compacted, StoreError> {
+        self.compact_all(throttle).await
+    }
+}

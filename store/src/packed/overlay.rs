@@ -1,0 +1,125 @@
+//! The part of the index that is in memory: rows that LMDB lacks as yet, and a cache of some that
+//! it has. A core may use it, since no lock here is held for longer than a search.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::change::Row;
+use super::key::Key;
+
+const SHARDS: usize = 32;
+const CACHED_ROWS: usize = 16_384;
+
+/// Encoded rows. An empty one hides whatever LMDB has under its key.
+pub(super) type Rows = BTreeMap<Key, Box<[u8]>>;
+
+#[repr(align(128))]
+struct Shard {
+    recent: Rows,
+    /// On their way into LMDB.
+    frozen: Arc<Rows>,
+    cached: LruCache<Key, Box<[u8]>>,
+    thaws: u64,
+}
+
+impl Shard {
+    fn pending(&self, key: Key) -> Option<&[u8]> {
+        self.recent.get(&key).or_else(|| self.frozen.get(&key)).map(|row| &**row)
+    }
+}
+
+/// A failed look-up. It tells whether what LMDB then says is still fit to be cached.
+pub(super) struct Miss(u64);
+
+pub(super) struct Overlay([Mutex<Shard>; SHARDS]);
+
+pub(super) fn decode(row: &[u8]) -> Row {
+    Row::decode(row).expect("rows in memory were encoded here")
+}
+
+impl Overlay {
+    pub(super) fn new() -> Self {
+        Self(std::array::from_fn(|_| {
+            let (recent, frozen) = Default::default();
+            Mutex::new(Shard { recent, frozen, cached: LruCache::unbounded(), thaws: 0 })
+        }))
+    }
+
+    fn shard(&self, key: Key) -> MutexGuard<'_, Shard> {
+        self.0[usize::from(key.0[19]) % SHARDS].lock()
+    }
+
+    fn shards(&self) -> impl Iterator<Item = MutexGuard<'_, Shard>> {
+        self.0.iter().map(Mutex::lock)
+    }
+
+    pub(super) fn get(&self, key: Key) -> Result<Row, Miss> {
+        let mut shard = self.shard(key);
+        let cached = shard.cached.get(&key).map(|row| decode(row));
+        cached.or_else(|| shard.pending(key).map(decode)).ok_or(Miss(shard.thaws))
+    }
+
+    pub(super) fn cache(&self, key: Key, row: &Row, miss: Miss) {
+        let row = row.encode();
+        let mut shard = self.shard(key);
+        if shard.thaws == miss.0 && shard.pending(key).is_none() {
+            shard.cached.put(key, row);
+            if shard.cached.len() > CACHED_ROWS / SHARDS {
+                shard.cached.pop_lru();
+            }
+        }
+    }
+
+    pub(super) fn insert(&self, key: Key, row: Box<[u8]>) {
+        let mut shard = self.shard(key);
+        shard.cached.pop(&key);
+        shard.recent.insert(key, row);
+    }
+
+    /// The rows in `keys` that LMDB lacks.
+    pub(super) fn pending(&self, keys: &RangeInclusive<Key>) -> Rows {
+        let mut rows = Rows::new();
+        for shard in self.shards() {
+            let both = shard.frozen.range(keys.clone()).chain(shard.recent.range(keys.clone()));
+            rows.extend(both.map(|(key, row)| (*key, row.clone())));
+        }
+        rows
+    }
+
+    /// The first key in `keys` that has a pending row, even an empty one.
+    pub(super) fn first_pending(&self, keys: &RangeInclusive<Key>) -> Option<Key> {
+        let first = |rows: &Rows| rows.range(keys.clone()).next().map(|(key, _)| *key);
+        self.shards().flat_map(|shard| [first(&shard.frozen), first(&shard.recent)]).flatten().min()
+    }
+
+    /// Sets the recent rows aside for a checkpoint. The last ones must have been thawed.
+    pub(super) fn freeze(&self) -> Vec<Arc<Rows>> {
+        let freeze = |mut shard: MutexGuard<Shard>| {
+            assert!(shard.frozen.is_empty());
+            shard.frozen = Arc::new(std::mem::take(&mut shard.recent));
+            shard.frozen.clone()
+        };
+        self.shards().map(freeze).collect()
+    }
+
+    /// Forgets the frozen rows, which LMDB now has.
+    pub(super) fn thaw(&self) {
+        for mut shard in self.shards() {
+            shard.frozen = Arc::default();
+            shard.thaws += 1;
+        }
+    }
+
+    pub(super) fn reset(&self, rows: Rows) {
+        self.thaw();
+        for mut shard in self.shards() {
+            shard.recent.clear();
+            shard.cached.clear();
+        }
+        rows.into_iter().for_each(|(key, row)| self.insert(key, row));
+    }
+}

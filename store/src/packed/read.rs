@@ -1,0 +1,254 @@
+//! Opening an object, and reading it. No byte is given out before its block is verified.
+
+use std::fs;
+use std::ops::Range;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use rustix::io::Errno;
+use spinetail_runtime::{Buffer, disk};
+
+use super::PackedEngine;
+use super::change::{Entry, Row};
+use super::edit::Edit;
+use super::key::Key;
+use super::log::Priority;
+use super::payload::{Salt, body_bytes, sum_offset};
+use super::shelf::Shelf;
+use super::volumes::Handle;
+use crate::draft::make_dirs;
+use crate::error::IoContext;
+use crate::fs::quarantine_dir;
+use crate::sums::BLOCK_BYTES;
+use crate::{Content, Found, Metadata, Object, Resolution, StoreError, Version, Wish};
+
+/// A record up to this size is read whole along with its metadata.
+const MAX_EAGER_BYTES: u64 = 72 << 10;
+/// The sums of this much content are read at a time.
+const SUMS_WINDOW_BYTES: u64 = 16 << 20;
+/// Compaction or a newer write may take a record away between our look-up and our read.
+const ATTEMPTS: usize = 8;
+
+/// An error in reading one entry.
+struct Failure(Box<Entry>, StoreError);
+
+pub(super) fn is_damage(error: &StoreError) -> bool {
+    matches!(error, StoreError::Damaged(_)) || error.errno() == Some(Errno::IO)
+}
+
+async fn read_exactly(handle: &Handle, offset: u64, buffer: Buffer) -> Result<Bytes, StoreError> {
+    let buffer = disk::read(handle.file(), offset, buffer).await.doing("read", &handle.path)?;
+    if buffer.room() > 0 {
+        return Err(StoreError::Damaged(format!("{:?} ends early", handle.path)));
+    }
+    Ok(buffer.freeze())
+}
+
+fn or_missing(handle: Option<Arc<Handle>>) -> Result<Arc<Handle>, StoreError> {
+    handle.ok_or_else(|| StoreError::Damaged("its file is missing".into()))
+}
+
+/// Where a version's body is.
+enum Body {
+    InHand(Bytes),
+    InFile(Arc<Handle>, u64),
+}
+
+impl PackedEngine {
+    pub(super) async fn row(&self, key: Key) -> Result<Row, StoreError> {
+        match self.0.shelf.index.peek(key) {
+            Some(row) => Ok(row),
+            None => self.0.shelf.run(move |shelf| shelf.index.row(key)).await,
+        }
+    }
+
+    async fn load(&self, key: Key, entry: Entry) -> Result<(Metadata, Body), StoreError> {
+        let (shelf, number) = (&self.0.shelf, entry.at.volume);
+        let volume = match shelf.volumes.if_open(number) {
+            Some(volume) => volume,
+            None => or_missing(shelf.run(move |shelf| shelf.volumes.open(number)).await?)?,
+        };
+        let (metadata_bytes, is_eager) =
+            (entry.metadata_bytes as usize, entry.bytes() <= MAX_EAGER_BYTES);
+        let wanted = if is_eager { entry.bytes() as usize } else { metadata_bytes };
+        let mut bytes = read_exactly(&volume, entry.at.offset, Buffer::exactly(wanted)).await?;
+        let salt = Salt::new(key.hash(), entry.version.timestamp);
+        let metadata = salt.decode_metadata(&bytes.split_to(metadata_bytes))?;
+        let body = match entry.extent {
+            Some(id) => {
+                let open = move |shelf: &Arc<Shelf>| {
+                    Handle::open(shelf.extent_path(key, id), &shelf.disk.workers)
+                };
+                Body::InFile(or_missing(shelf.run(open).await?)?, 0)
+            }
+            None if is_eager => Body::InHand(bytes),
+            None => Body::InFile(volume, entry.at.offset + metadata_bytes as u64),
+        };
+        Ok((metadata, body))
+    }
+
+    async fn try_open(&self, key: Key, row: &Row, wish: &Wish) -> Result<Found, Failure> {
+        let resolution = Resolution::of(&row.versions(), wish);
+        let Some(data) = resolution.data.and_then(|data| row.find(data)) else {
+            let tombstone = resolution.tombstone.map(|tombstone| tombstone.timestamp);
+            return Ok(tombstone.map_or(Found::Nothing, Found::Tombstone));
+        };
+        let (put, body) =
+            self.load(key, data).await.map_err(|error| Failure(data.into(), error))?;
+        let mut loaded = vec![(data.version, put)];
+        let is_post = |v: Version| [resolution.meta, resolution.content_type].contains(&Some(v));
+        for &post in row.0.iter().filter(|entry| is_post(entry.version)) {
+            let (metadata, _) =
+                self.load(key, post).await.map_err(|error| Failure(post.into(), error))?;
+            loaded.push((post.version, metadata));
+        }
+        let take = |version| {
+            let at = loaded.iter().position(|(loaded, _)| *loaded == version);
+            Ok(loaded.swap_remove(at.expect("each is loaded, and asked for once")).1)
+        };
+        let damaged = |why| Failure(data.into(), StoreError::Damaged(why));
+        let object = Object::assemble(resolution, take, damaged)?.expect("there is data");
+        if object.length != data.length {
+            return Err(damaged(format!("it has {} bytes, not {}", data.length, object.length)));
+        }
+        let content = PackedContent { engine: self.clone(), key, entry: data, body, sums: None };
+        Ok(Found::Object(Arc::new(object), Box::new(content)))
+    }
+
+    /// Runs `read` on the object's row until it succeeds, with any damage quarantined.
+    async fn reading<T>(
+        &self,
+        key: Key,
+        read: impl AsyncFn(&Row) -> Result<T, Failure>,
+    ) -> Result<T, StoreError> {
+        for _ in 0..ATTEMPTS {
+            match read(&self.row(key).await?).await {
+                Ok(found) => return Ok(found),
+                Err(Failure(entry, error)) if is_damage(&error) => {
+                    Box::pin(self.quarantine(key, *entry, &error)).await?;
+                }
+                Err(Failure(_, error)) => return Err(error),
+            }
+        }
+        Err(StoreError::Busy(self.0.shelf.volumes.dir.clone()))
+    }
+
+    pub(super) async fn find(&self, key: Key, wish: &Wish) -> Result<Found, StoreError> {
+        self.reading(key, async |row| self.try_open(key, row, wish).await).await
+    }
+
+    pub(super) async fn metadata(
+        &self,
+        key: Key,
+        version: Version,
+    ) -> Result<Option<Metadata>, StoreError> {
+        let read = async |row: &Row| {
+            let Some(entry) = row.find(version) else { return Ok(None) };
+            let loaded =
+                self.load(key, entry).await.map_err(|error| Failure(entry.into(), error))?;
+            Ok(Some(loaded.0))
+        };
+        self.reading(key, read).await
+    }
+
+    /// Ends an object so that repair refills it, unless `entry` has ended already.
+    pub(super) async fn quarantine(
+        &self,
+        key: Key,
+        entry: Entry,
+        why: &StoreError,
+    ) -> Result<(), StoreError> {
+        if self.row(key).await?.at(entry.at).is_none() {
+            return Ok(());
+        }
+        let path = self.0.shelf.volumes.path(entry.at.volume);
+        tracing::error!(
+            "quarantining {} at byte {} of {path:?}: {why}",
+            key.hash(),
+            entry.at.offset
+        );
+        if let Err(error) = self.0.shelf.run(move |shelf| shelf.keep_evidence(key, entry)).await {
+            tracing::warn!("{error}");
+        }
+        self.submit(vec![(key, Edit::Quarantine(entry.at))], Priority::Delete, None).await
+    }
+}
+
+impl Shelf {
+    /// The record's payload as it lies in its volume. This blocks.
+    pub(super) fn read_payload(&self, entry: Entry) -> Result<Bytes, StoreError> {
+        let volume = or_missing(self.volumes.open(entry.at.volume)?)?;
+        let buffer = Buffer::exactly(entry.bytes() as usize);
+        let read = disk::read_blocking(volume.file(), entry.at.offset, buffer);
+        Ok(read.doing("read", &volume.path)?.freeze())
+    }
+
+    /// Leaves what can be read of a damaged version where an operator can look at it.
+    fn keep_evidence(&self, key: Key, entry: Entry) -> Result<(), StoreError> {
+        let dir = quarantine_dir(&self.disk, self.policy).join(key.hash().to_string());
+        make_dirs(&dir, &self.disk.path).doing("make", &dir)?;
+        let path = |part| dir.join(format!("{}.{part}", entry.version));
+        fs::write(path("record"), self.read_payload(entry)?).doing("write in", &dir)?;
+        let link = |id| fs::hard_link(self.extent_path(key, id), path("extent"));
+        entry.extent.map_or(Ok(()), link).doing("link in", &dir)
+    }
+}
+
+struct PackedContent {
+    engine: PackedEngine,
+    key: Key,
+    entry: Entry,
+    body: Body,
+    /// The stretch of content whose sums were last read, and those.
+    sums: Option<(Range<u64>, Bytes)>,
+}
+
+impl PackedContent {
+    /// The blocks from `start` on, up to `end` or as many as a buffer holds, and their sums.
+    async fn blocks(&mut self, start: u64, end: u64) -> Result<(Bytes, Bytes), StoreError> {
+        let length = self.entry.length;
+        let (handle, base) = match &self.body {
+            Body::InFile(handle, base) => (handle, *base),
+            Body::InHand(body) => {
+                let sums = (length + sum_offset(start)) as usize..body_bytes(length) as usize;
+                return Ok((body.slice(start as usize..end as usize), body.slice(sums)));
+            }
+        };
+        let blocks = read_exactly(handle, base + start, Buffer::for_stream(end - start)).await?;
+        let needed = start + blocks.len() as u64;
+        let covers = |(window, _): &(Range<u64>, _)| window.start <= start && needed <= window.end;
+        let (window, sums) = match self.sums.take().filter(covers) {
+            Some(known) => known,
+            None => {
+                let window = start..end.min(start + SUMS_WINDOW_BYTES);
+                let buffer = Buffer::exactly(sum_offset(window.end - start) as usize);
+                (window, read_exactly(handle, base + length + sum_offset(start), buffer).await?)
+            }
+        };
+        let from_start = sums.slice(sum_offset(start - window.start) as usize..);
+        self.sums = Some((window, sums));
+        Ok((blocks, from_start))
+    }
+
+    async fn verified(&mut self, range: Range<u64>) -> Result<Bytes, StoreError> {
+        let block = BLOCK_BYTES as u64;
+        let (start, end) = (range.start / block * block, range.end.next_multiple_of(block));
+        let (blocks, sums) = self.blocks(start, end.min(self.entry.length)).await?;
+        Salt::new(self.key.hash(), self.entry.version.timestamp)
+            .check_blocks(start, &blocks, &sums)?;
+        Ok(blocks
+            .slice((range.start - start) as usize..blocks.len().min((range.end - start) as usize)))
+    }
+}
+
+#[async_trait(?Send)]
+impl Content for PackedContent {
+    async fn read(&mut self, range: Range<u64>) -> Result<Bytes, StoreError> {
+        let read = self.verified(range).await;
+        if let Some(error) = read.as_ref().err().filter(|error| is_damage(error)) {
+            Box::pin(self.engine.quarantine(self.key, self.entry, error)).await?;
+        }
+        read
+    }
+}

@@ -1,0 +1,123 @@
+//! Bringing the index up to the end of the log: the tail after a restart, and all of it if the
+//! index is lost. These calls block.
+
+use std::sync::Arc;
+
+use spinetail_runtime::clock;
+
+use super::active::Active;
+use super::change::{Change, Location, Row};
+use super::db::{Db, Mark};
+use super::index::Replayed;
+use super::log::{CHECKPOINT_CHANGES, Tail};
+use super::overlay::{self, Rows};
+use super::volumes::{self, Contents, Volumes};
+use crate::StoreError;
+use crate::device::Disk;
+
+/// A restart finds at most two checkpoints' worth, and serves without first writing them.
+const MAX_ROWS_IN_MEMORY: usize = 4 * CHECKPOINT_CHANGES;
+
+struct Replay<'a> {
+    disk: &'a Arc<Disk>,
+    volumes: &'a Volumes,
+    db: Option<Db>,
+    mark: Mark,
+    rows: Rows,
+    changes: usize,
+}
+
+pub(super) fn replay(disk: &Arc<Disk>, volumes: &Volumes) -> Result<(Replayed, Tail), StoreError> {
+    match Replay::open(disk, volumes).and_then(Replay::run) {
+        Err(error @ StoreError::IndexDamaged(_)) => {
+            tracing::error!("{error}");
+            rebuild(disk, volumes)
+        }
+        replayed => replayed,
+    }
+}
+
+pub(super) fn rebuild(disk: &Arc<Disk>, volumes: &Volumes) -> Result<(Replayed, Tail), StoreError> {
+    Db::discard(&volumes.dir)?;
+    Replay::open(disk, volumes)?.run()
+}
+
+impl<'a> Replay<'a> {
+    fn open(disk: &'a Arc<Disk>, volumes: &'a Volumes) -> Result<Self, StoreError> {
+        let db = match Db::exists(&volumes.dir).then(|| Db::open(disk, &volumes.dir)).transpose() {
+            // The device filled up as the file was being made.
+            Err(StoreError::NoSpace) => Db::discard(&volumes.dir).map(|()| None),
+            opened => opened,
+        }?;
+        let mark = db.as_ref().map_or(Ok(Mark::default()), Db::mark)?;
+        Ok(Self { disk, volumes, db, mark, rows: Rows::new(), changes: 0 })
+    }
+
+    fn run(mut self) -> Result<(Replayed, Tail), StoreError> {
+        let numbers = volumes::list(&self.volumes.dir)?;
+        let first = self.mark.applied.volume;
+        for &number in numbers.iter().filter(|&&number| number >= first) {
+            self.replay_volume(number)?;
+        }
+        let Mark { applied, counted, mut usage } = self.mark;
+        // An index that counts on a volume which is gone lists objects that repair must refill.
+        let is_gone = |number: &u32| numbers.binary_search(number).is_err();
+        if usage.0.iter().any(|(number, tally)| is_gone(number) && tally.live_bytes > 0) {
+            return Err(StoreError::IndexDamaged(self.volumes.dir.clone()));
+        }
+        usage.0 = numbers.iter().map(|n| (*n, usage.0.remove(n).unwrap_or_default())).collect();
+        let tail = Tail { position: counted, usage, changes: self.changes };
+        Ok((Replayed { db: self.db, applied, rows: self.rows }, tail))
+    }
+
+    fn replay_volume(&mut self, number: u32) -> Result<(), StoreError> {
+        let Contents { header, scan, is_sealed } = self.volumes.contents(number)?;
+        if let Some(header) = header.filter(|_| !is_sealed) {
+            // No run appends to another's volume, so a torn tail stays the end of it.
+            Active::resume(self.volumes.path(number), header, &scan)?.seal(self.disk)?;
+        }
+        let (location, applied) = (|offset| Location { volume: number, offset }, self.mark.applied);
+        let mut changes = scan.changes;
+        changes.retain(|(offset, _)| location(*offset) > applied);
+        // In the index's order, so that a cold one is read from end to end.
+        changes.sort_by_key(|(_, change)| change.key);
+        for (offset, change) in &changes {
+            self.apply(change, location(*offset) > self.mark.counted)?;
+        }
+        self.mark.counted = self.mark.counted.max(location(scan.end));
+        if self.rows.len() >= MAX_ROWS_IN_MEMORY && self.mark.counted.volume == number {
+            match self.checkpoint() {
+                // It is better to serve from memory than not at all.
+                Err(StoreError::NoSpace) => {}
+                written => written?,
+            }
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, change: &Change, is_uncounted: bool) -> Result<(), StoreError> {
+        let mut row = match (self.rows.get(&change.key), &self.db) {
+            (Some(row), _) => overlay::decode(row),
+            (None, Some(db)) => db.row(change.key)?,
+            (None, None) => Row::default(),
+        };
+        let ended = change.apply(&mut row);
+        if is_uncounted {
+            self.mark.usage.count(change.added, &ended, clock::now());
+        }
+        self.rows.insert(change.key, row.encode());
+        self.changes += 1;
+        Ok(())
+    }
+
+    fn checkpoint(&mut self) -> Result<(), StoreError> {
+        let db = match &self.db {
+            Some(db) => db,
+            None => self.db.insert(Db::open(self.disk, &self.volumes.dir)?),
+        };
+        let rows: Vec<_> = self.rows.iter().map(|(key, row)| (key, &**row)).collect();
+        db.checkpoint(&rows, &[], &self.mark)?;
+        (self.mark.applied, self.rows, self.changes) = (self.mark.counted, Rows::new(), 0);
+        Ok(())
+    }
+}

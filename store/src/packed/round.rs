@@ -1,0 +1,165 @@
+//! A round of the log: the edits that have queued up become one write and one sync, and only then
+//! show in the index. Rounds run one at a time, so each edit sees all that came before it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use spinetail_runtime::{Sender, batch_wakes, clock};
+
+use super::change::{Change, Entry, Row};
+use super::edit::{Edit, NoFragment};
+use super::extent::Extent;
+use super::key::Key;
+use super::log::{CHECKPOINT_CHANGES, Log, Priority};
+use super::shelf::Shelf;
+use super::usage::RECORD_BYTES;
+use crate::StoreError;
+
+/// While checkpoints fail for want of space, those who free some may go on up to here.
+const MAX_UNCHECKPOINTED_CHANGES: usize = 16 * CHECKPOINT_CHANGES;
+
+pub(super) struct Request {
+    pub(super) edits: Vec<(Key, Edit)>,
+    pub(super) priority: Priority,
+    /// The file that an added version refers to. It goes unless the version is stored.
+    pub(super) extent: Option<Extent>,
+    pub(super) reply: Sender<Result<(), StoreError>>,
+}
+
+impl Request {
+    fn bytes(&self) -> u64 {
+        let payloads = self.edits.iter().filter_map(|(_, edit)| edit.payload()).flatten();
+        payloads.map(|piece| piece.len() as u64).sum::<u64>()
+            + self.edits.len() as u64 * RECORD_BYTES
+    }
+}
+
+/// A round that is worked out, and has changed nothing yet.
+#[derive(Default)]
+struct Plan {
+    records: Vec<u8>,
+    /// Each with the offset of its payload, and the entries that it ends.
+    changes: Vec<(u64, Change, Vec<Entry>)>,
+    rows: BTreeMap<Key, Row>,
+    /// For each request.
+    outcomes: Vec<Result<(), NoFragment>>,
+}
+
+impl Shelf {
+    pub(super) fn serve(self: &Arc<Self>, mut requests: Vec<Request>) {
+        while let Some(priority) = requests.iter().map(|request| request.priority).min() {
+            match self.healing(|| self.write_round(&requests, priority)) {
+                Ok(outcomes) => {
+                    let explain = |NoFragment| StoreError::Busy(self.volumes.dir.clone());
+                    return answer(requests, outcomes.into_iter().map(|one| one.map_err(explain)));
+                }
+                Err(error) => {
+                    // Those with a better claim to the space try again by themselves.
+                    let is_full = matches!(error, StoreError::NoSpace);
+                    let failed =
+                        requests.extract_if(.., |one| !is_full || one.priority == priority);
+                    answer(failed.collect(), std::iter::repeat_with(|| Err(error.duplicate())));
+                }
+            }
+        }
+    }
+
+    fn write_round(
+        self: &Arc<Self>,
+        requests: &[Request],
+        priority: Priority,
+    ) -> Result<Vec<Result<(), NoFragment>>, StoreError> {
+        let log = &mut *self.log.lock();
+        self.disk.check_health()?;
+        if log.tail.changes >= CHECKPOINT_CHANGES {
+            match self.begin_checkpoint(log) {
+                Err(StoreError::NoSpace)
+                    if priority > Priority::Store
+                        && log.tail.changes < MAX_UNCHECKPOINTED_CHANGES => {}
+                begun => begun?,
+            }
+        }
+        let plan = match self.append(log, requests, priority) {
+            Err(StoreError::NoSpace) if priority > Priority::Store => {
+                log.spend_ballast(self)?;
+                self.append(log, requests, priority)
+            }
+            appended => appended,
+        }?;
+        self.index.publish(plan.rows.into_iter());
+        self.account(log, requests, &plan.changes);
+        Ok(plan.outcomes)
+    }
+
+    fn append(
+        &self,
+        log: &mut Log,
+        requests: &[Request],
+        priority: Priority,
+    ) -> Result<Plan, StoreError> {
+        let bytes = requests.iter().map(Request::bytes).sum();
+        log.make_room(self, bytes, priority)?;
+        let active = log.active.as_mut().expect("room was made");
+        let mut plan = Plan { records: Vec::with_capacity(bytes as usize), ..Plan::default() };
+        let rules = self.rules();
+        for request in requests {
+            let mut outcome = Ok(());
+            for (key, edit) in &request.edits {
+                let mut row =
+                    plan.rows.get(key).cloned().map_or_else(|| self.index.row(*key), Ok)?;
+                match edit.decide(*key, &row, rules) {
+                    Ok(change) if change.is_none() => {}
+                    Ok(mut change) => {
+                        let payload = change.added.and(edit.payload());
+                        let at =
+                            active.header.append(&mut plan.records, active.end, &change, payload);
+                        change.added.iter_mut().for_each(|entry| entry.at = at);
+                        let ended = change.apply(&mut row);
+                        plan.changes.push((at.offset, change, ended));
+                        plan.rows.insert(*key, row);
+                    }
+                    Err(refusal) => outcome = Err(refusal),
+                }
+            }
+            plan.outcomes.push(outcome);
+        }
+        if !plan.records.is_empty() {
+            // If the sync fails the records may yet be there, and so must their extents be.
+            let appended = active.append(&self.disk, &plan.records);
+            if let Err(StoreError::SyncFailed(_)) = appended {
+                requests.iter().flat_map(|request| &request.extent).for_each(Extent::keep);
+            }
+            appended?;
+        }
+        plan.changes.iter().for_each(|(offset, change, _)| active.list(*offset, change));
+        log.tail.position = active.position();
+        Ok(plan)
+    }
+
+    /// Counts a synced round's changes, and frees the extents that they have ended.
+    fn account(&self, log: &mut Log, requests: &[Request], changes: &[(u64, Change, Vec<Entry>)]) {
+        let now = clock::now();
+        log.tail.changes += changes.len();
+        for (_, change, ended) in changes {
+            log.tail.usage.count(change.added, ended, now);
+            let kept = change.added.and_then(|entry| entry.extent);
+            let ended = ended.iter().filter_map(|entry| entry.extent);
+            ended.filter(|id| Some(*id) != kept).for_each(|id| drop(self.extent(change.key, id)));
+        }
+        for extent in requests.iter().flat_map(|request| &request.extent) {
+            let mut added = changes.iter().filter_map(|(_, change, _)| change.added?.extent);
+            if added.any(|id| id == extent.id) {
+                extent.keep();
+            }
+        }
+    }
+}
+
+fn answer(requests: Vec<Request>, outcomes: impl Iterator<Item = Result<(), StoreError>>) {
+    batch_wakes(|| {
+        for (request, outcome) in requests.into_iter().zip(outcomes) {
+            // The caller may have given up.
+            let _ = request.reply.send(outcome);
+        }
+    });
+}

@@ -1,0 +1,135 @@
+//! Storing a version: a small one whole in its record, a large one with its body in an extent.
+
+use std::os::unix::fs::FileExt;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use spinetail_protocol::header::DELETE_AT;
+use spinetail_runtime::clock;
+
+use super::PackedEngine;
+use super::change::{Entry, Location};
+use super::edit::Edit;
+use super::extent::Extent;
+use super::key::Key;
+use super::log::Priority;
+use super::payload::Salt;
+use crate::draft::{Draft, directories_above};
+use crate::error::IoContext;
+use crate::spool::Spool;
+use crate::sums::block_sums;
+use crate::{Kind, Metadata, StoreError, Upload, Version};
+
+/// Beyond this, a file of its own costs an object little, and spares compaction from copying it.
+const MAX_INLINE_BYTES: usize = 256 << 10;
+
+pub(super) struct PackedUpload {
+    engine: PackedEngine,
+    key: Key,
+    expected: Option<u64>,
+    length: u64,
+    sums: Vec<u64>,
+    /// Pieces that may yet turn out to be of a small object.
+    held: Vec<Bytes>,
+    spool: Option<Spool>,
+}
+
+impl PackedUpload {
+    pub(super) fn new(engine: PackedEngine, key: Key, expected: Option<u64>) -> Self {
+        Self { engine, key, expected, length: 0, sums: Vec::new(), held: Vec::new(), spool: None }
+    }
+
+    /// Sums `piece`. Returns the spool, with all earlier pieces in it, if the object is large.
+    async fn take_in(&mut self, piece: &[u8]) -> Result<Option<&mut Spool>, StoreError> {
+        self.sums.extend(block_sums(self.length, piece));
+        self.length += piece.len() as u64;
+        if self.expected.unwrap_or(self.length) <= MAX_INLINE_BYTES as u64 {
+            return Ok(None);
+        }
+        let shelf = &self.engine.0.shelf;
+        let new = || Spool::new(shelf.disk.clone(), shelf.tmp_dir.clone(), self.expected);
+        let spool = self.spool.get_or_insert_with(new);
+        for held in self.held.drain(..) {
+            spool.write(held).await?;
+        }
+        Ok(Some(spool))
+    }
+
+    async fn write_extent(
+        &self,
+        spool: Spool,
+        tail: Bytes,
+        sums: Vec<u8>,
+    ) -> Result<Extent, StoreError> {
+        let shelf = &self.engine.0.shelf;
+        let (extent, length, owner) = (shelf.new_extent(self.key), self.length, shelf.clone());
+        let name = move |draft: Draft| {
+            draft.file.write_all_at(&sums, length).doing("write", &extent.path)?;
+            if !owner.volumes.dir.exists() {
+                owner.log.lock().establish(&owner)?;
+            }
+            draft.link(&extent.path)?;
+            let dirs = directories_above(&extent.path, &owner.volumes.dir).collect();
+            Ok((draft.unsynced(dirs), extent))
+        };
+        let (unsynced, extent) = spool.finish(tail, name).await?;
+        shelf.disk.sync(unsynced).await?;
+        Ok(extent)
+    }
+}
+
+#[async_trait(?Send)]
+impl Upload for PackedUpload {
+    async fn write(&mut self, piece: Bytes) -> Result<(), StoreError> {
+        match self.take_in(&piece).await? {
+            Some(spool) => spool.write(piece).await?,
+            None => self.held.push(piece),
+        }
+        Ok(())
+    }
+
+    async fn publish(
+        mut self: Box<Self>,
+        tail: Bytes,
+        version: Version,
+        metadata: Metadata,
+    ) -> Result<(), StoreError> {
+        self.take_in(&tail).await?;
+        let salt = Salt::new(self.key.hash(), version.timestamp);
+        let (head, sums) = (salt.encode_metadata(&metadata), salt.encode_sums(self.sums.drain(..)));
+        let (extent, content, sums) = match self.spool.take() {
+            Some(spool) => {
+                (Some(self.write_extent(spool, tail, sums).await?), Bytes::new(), vec![])
+            }
+            None => {
+                if self.expected.is_none() {
+                    self.engine.0.shelf.disk.claim_space(self.length).await?;
+                }
+                let is_whole = self.held.is_empty();
+                (
+                    None,
+                    if is_whole {
+                        tail
+                    } else {
+                        [&self.held[..], &[tail]].concat().concat().into()
+                    },
+                    sums,
+                )
+            }
+        };
+        let is_waiting = matches!(version.kind, Kind::Fragment { durable: false, .. });
+        let entry = Entry {
+            version,
+            at: Location::default(),
+            metadata_bytes: head.len() as u32,
+            length: self.length,
+            extent: extent.as_ref().map(|extent| extent.id),
+            deadline: metadata.headers.parsed(DELETE_AT),
+            waiting_since: is_waiting.then(clock::now),
+        };
+        let edit = Edit::Add(entry, [head.into(), content, sums.into()]);
+        let priority =
+            if version.kind == Kind::Tombstone { Priority::Delete } else { Priority::Store };
+        self.engine.submit(vec![(self.key, edit)], priority, extent).await
+    }
+}

@@ -1,0 +1,106 @@
+//! How much of each volume is still live, and so which are worth compacting. No I/O.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use spinetail_protocol::Timestamp;
+use spinetail_protocol::codec::{Decoder, Encode, Malformed};
+
+use super::change::Entry;
+use crate::Kind;
+
+const MIN_VOLUME_BYTES: u64 = 4 << 20;
+const MAX_VOLUME_BYTES: u64 = 128 << 20;
+/// A volume is this fraction of the whole, so that a small store has small volumes and ballast.
+const VOLUMES_WANTED: u64 = 32;
+/// Each start begins a volume, so there may be many with next to nothing in them.
+const SPARSE_BYTES: u64 = MIN_VOLUME_BYTES / 16;
+/// What a record costs beyond its payload: its frame and label, and its line in the directory.
+pub(super) const RECORD_BYTES: u64 = 128;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Tally {
+    pub(super) live_bytes: u64,
+    dead_bytes: u64,
+    /// Since when the volume has held a dead record or a tombstone.
+    littered: Option<Timestamp>,
+}
+
+/// When a volume is worth compacting.
+#[derive(Clone, Copy)]
+pub(super) struct Threshold {
+    pub(super) dead_percent: u64,
+    pub(super) now: Timestamp,
+    pub(super) max_litter_age: Duration,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Usage(pub(super) BTreeMap<u32, Tally>);
+
+impl Usage {
+    pub(super) fn count(&mut self, added: Option<Entry>, ended: &[Entry], now: Timestamp) {
+        if let Some(entry) = added {
+            let tally = self.0.entry(entry.at.volume).or_default();
+            tally.live_bytes += entry.bytes() + RECORD_BYTES;
+            if entry.version.kind == Kind::Tombstone {
+                tally.littered.get_or_insert(now);
+            }
+        }
+        for entry in ended {
+            let tally = self.0.entry(entry.at.volume).or_default();
+            tally.live_bytes = tally.live_bytes.saturating_sub(entry.bytes() + RECORD_BYTES);
+            tally.dead_bytes += entry.bytes() + RECORD_BYTES;
+            tally.littered.get_or_insert(now);
+        }
+    }
+
+    pub(super) fn live_bytes(&self, volume: u32) -> u64 {
+        self.0.get(&volume).map_or(0, |tally| tally.live_bytes)
+    }
+
+    /// The size at which a new volume is to be sealed.
+    pub(super) fn volume_bytes(&self) -> u64 {
+        let live: u64 = self.0.values().map(|tally| tally.live_bytes).sum();
+        (live / VOLUMES_WANTED).clamp(MIN_VOLUME_BYTES, MAX_VOLUME_BYTES)
+    }
+
+    /// Room for the live records of any one volume, and a quarter more for deletions.
+    pub(super) fn ballast_bytes(&self) -> u64 {
+        let fullest = self.0.values().map(|tally| tally.live_bytes).max();
+        fullest.unwrap_or(0).max(MIN_VOLUME_BYTES / 4) * 5 / 4
+    }
+
+    /// The volumes to compact, cheapest first.
+    pub(super) fn worth_compacting(&self, active: Option<u32>, threshold: Threshold) -> Vec<u32> {
+        let Threshold { dead_percent, now, max_litter_age } = threshold;
+        let is_worth = |number: u32, tally: &Tally| {
+            tally.dead_bytes * 100 > (tally.live_bytes + tally.dead_bytes) * dead_percent
+                || tally.littered.is_some_and(|since| now.since(since) > max_litter_age)
+                || (tally.live_bytes < SPARSE_BYTES && Some(number) != active)
+        };
+        let worth = self.0.iter().filter(|(number, tally)| is_worth(**number, tally));
+        let mut numbers: Vec<_> = worth.map(|(number, _)| *number).collect();
+        numbers.sort_by_key(|number| self.live_bytes(*number));
+        numbers
+    }
+
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        for (&number, tally) in &self.0 {
+            out.number(number);
+            out.number(tally.live_bytes);
+            out.number(tally.dead_bytes);
+            out.timestamp(tally.littered.unwrap_or(Timestamp::ZERO));
+        }
+    }
+
+    pub(super) fn decode(input: &mut Decoder) -> Result<Self, Malformed> {
+        let mut usage = Self::default();
+        while !input.is_empty() {
+            let (number, live_bytes, dead_bytes) =
+                (input.small_number()?, input.number()?, input.number()?);
+            let littered = Some(input.timestamp()?).filter(|since| !since.is_zero());
+            usage.0.insert(number, Tally { live_bytes, dead_bytes, littered });
+        }
+        Ok(usage)
+    }
+}

@@ -1,0 +1,162 @@
+//! The volume files of one policy, for those who read them.
+#![allow(unsafe_code)]
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use memmap2::{Advice, Mmap, MmapOptions};
+use parking_lot::RwLock;
+use rustix::io::Errno;
+use spinetail_runtime::Workers;
+
+use super::format::{self, HEADER_BYTES, HEADER_OFFSETS, Header, HeaderError, Scan, TRAILER_BYTES};
+use crate::StoreError;
+use crate::error::{IoContext, if_present};
+use crate::fs::list_names;
+
+const MAX_OPEN_VOLUMES: usize = 1024;
+
+/// An open volume or extent. If it was unlinked, closing it frees its blocks, so no core does that.
+pub(super) struct Handle {
+    file: Option<Arc<File>>,
+    pub(super) path: PathBuf,
+    workers: Workers,
+}
+
+impl Handle {
+    /// `None` if there is no such file. This blocks.
+    pub(super) fn open(path: PathBuf, workers: &Workers) -> Result<Option<Arc<Self>>, StoreError> {
+        let open = |flags| rustix::fs::open(&path, flags, rustix::fs::Mode::empty());
+        let file = if_present(crate::fs::open_for_reading(open)).doing("open", &path)?;
+        let workers = workers.clone();
+        Ok(file.map(|file| Arc::new(Self { file: Some(Arc::new(file.into())), path, workers })))
+    }
+
+    pub(super) fn file(&self) -> &Arc<File> {
+        self.file.as_ref().expect("open until dropped")
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        let file = self.file.take();
+        self.workers.start(|| drop(file));
+    }
+}
+
+pub(super) struct Volumes {
+    pub(super) dir: PathBuf,
+    workers: Workers,
+    open: RwLock<HashMap<u32, Arc<Handle>>>,
+}
+
+/// A volume's changes, and how they were come by.
+pub(super) struct Contents {
+    /// `None` if both copies are damaged, and then nothing else is known.
+    pub(super) header: Option<Header>,
+    pub(super) scan: Scan,
+    pub(super) is_sealed: bool,
+}
+
+/// The numbers of the volumes in `dir`, in the order in which they were written.
+pub(super) fn list(dir: &Path) -> Result<Vec<u32>, StoreError> {
+    list_names(dir, |name| name.strip_suffix(".volume")?.parse().ok())
+}
+
+impl Volumes {
+    pub(super) fn new(dir: PathBuf, workers: Workers) -> Self {
+        Self { dir, workers, open: RwLock::default() }
+    }
+
+    pub(super) fn path(&self, number: u32) -> PathBuf {
+        self.dir.join(format!("{number:010}.volume"))
+    }
+
+    pub(super) fn if_open(&self, number: u32) -> Option<Arc<Handle>> {
+        self.open.read().get(&number).cloned()
+    }
+
+    /// `None` if the volume is gone. This blocks.
+    pub(super) fn open(&self, number: u32) -> Result<Option<Arc<Handle>>, StoreError> {
+        if let Some(handle) = self.if_open(number) {
+            return Ok(Some(handle));
+        }
+        let Some(handle) = Handle::open(self.path(number), &self.workers)? else { return Ok(None) };
+        let mut open = self.open.write();
+        if open.len() >= MAX_OPEN_VOLUMES
+            && let Some(&evicted) = open.keys().nth(fastrand::usize(..open.len()))
+        {
+            open.remove(&evicted);
+        }
+        open.insert(number, handle.clone());
+        drop(open);
+        // Had compaction removed it just now, we would keep its space from being freed.
+        if !handle.path.exists() {
+            self.close(number);
+        }
+        Ok(Some(handle))
+    }
+
+    pub(super) fn close(&self, number: u32) {
+        self.open.write().remove(&number);
+    }
+
+    /// `None` if both copies are damaged. This blocks.
+    pub(super) fn header(&self, number: u32) -> Result<Option<Header>, StoreError> {
+        let path = self.path(number);
+        let file = File::open(&path).doing("open", &path)?;
+        for offset in HEADER_OFFSETS {
+            let mut bytes = [0; HEADER_BYTES];
+            match file.read_exact_at(&mut bytes, offset).map(|()| Header::decode(&bytes)) {
+                Ok(Ok(header)) if header.number == number => return Ok(Some(header)),
+                Ok(Err(HeaderError::Newer(found))) => {
+                    let (format, known) = ("volume", format::VERSION);
+                    return Err(StoreError::NewerFormat { path, format, found, known });
+                }
+                _ => tracing::error!("{path:?} has a damaged header at byte {offset}"),
+            }
+        }
+        Ok(None)
+    }
+
+    /// Reads the directory of a volume that takes no more records, or else the records. This blocks.
+    pub(super) fn contents(&self, number: u32) -> Result<Contents, StoreError> {
+        let (header, path) = (self.header(number)?, self.path(number));
+        let Some(known) = header else {
+            return Ok(Contents { header, scan: Scan::default(), is_sealed: false });
+        };
+        let file = File::open(&path).doing("open", &path)?;
+        if let Some(scan) = read_directory(&file, known) {
+            return Ok(Contents { header, scan, is_sealed: true });
+        }
+        let scan = known.scan(&map(&file, 0).doing("read", &path)?);
+        for gap in &scan.damage {
+            tracing::error!("{path:?} is damaged in bytes {gap:?}; skipping the records there");
+        }
+        Ok(Contents { header, scan, is_sealed: false })
+    }
+}
+
+fn read_directory(file: &File, header: Header) -> Option<Scan> {
+    let trailer = file.metadata().ok()?.len().checked_sub(TRAILER_BYTES as u64)?;
+    let mut offset = [0; 8];
+    file.read_exact_at(&mut offset, trailer).ok()?;
+    let offset = u64::from_le_bytes(offset);
+    (format::FIRST_RECORD..=trailer).contains(&offset).then_some(())?;
+    header.read_directory(offset, &map(file, offset).ok()?)
+}
+
+/// Maps a file from `offset` on, and reads it in: an I/O error here is an error, and not SIGBUS.
+fn map(file: &File, offset: u64) -> io::Result<Mmap> {
+    // SAFETY: the policy's lock keeps other processes away, and ours changes no volume while it is mapped.
+    let map = unsafe { MmapOptions::new().offset(offset).map(file) }?;
+    match map.advise(Advice::PopulateRead) {
+        // Before Linux 5.14 there is no such advice.
+        Err(error) if Errno::from_io_error(&error) != Some(Errno::INVAL) => Err(Errno::IO.into()),
+        _ => Ok(map),
+    }
+}

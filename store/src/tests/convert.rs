@@ -1,0 +1,99 @@
+//! Converting a policy from one engine to the other.
+
+use spinetail_runtime::block_on;
+
+use super::*;
+use crate::{Conversion, Converted, PartPower};
+
+impl Rig {
+    fn conversion(&self) -> Result<Option<Conversion>, StoreError> {
+        let (conf, power) = (conf(self.module), PartPower { current: PART_POWER, next: None });
+        Conversion::open(
+            self.dir.path(),
+            &conf.salt,
+            conf.policies.default_policy(),
+            power,
+            SETTINGS,
+        )
+    }
+
+    /// Stops after one partition, and starts again.
+    async fn convert_to(&mut self, module: &'static str) -> Converted {
+        self.close();
+        self.module = module;
+        let first = self.conversion().unwrap().unwrap().move_partition(Partition(0)).await.unwrap();
+        assert!(matches!(self.open(), Err(StoreError::OtherEngine { .. })));
+        let conversion = self.conversion().unwrap().unwrap();
+        let second = conversion.move_partition(Partition(1)).await.unwrap();
+        conversion.finish().await.unwrap();
+        assert!(self.conversion().unwrap().is_none());
+        self.reopen();
+        first + second
+    }
+
+    async fn describe(&self, objects: usize) -> Vec<String> {
+        let mut lines = vec![format!("{:?}", self.holdings(&all_suffixes()).await)];
+        for (object, index) in (0..objects).flat_map(|object| [(object, 0), (object, 1)]) {
+            let wish = Wish { index: Some(index), preferences: Some(vec![]) };
+            let found = self.engine().open(place(object), &wish).await.unwrap();
+            if let Found::Object(object, _) = &found {
+                lines.push(format!("{object:?}"));
+            }
+            lines.push(format!(
+                "{:?}",
+                read_all(found).await.unwrap().map(spinetail_protocol::Digest::of)
+            ));
+        }
+        lines
+    }
+}
+
+#[test]
+fn every_kind_of_version_goes_there_and_back() {
+    let mut rig = Rig::new("erasure_coding.fs");
+    block_on(async {
+        for object in 0..8 {
+            let metadata = |text| Metadata {
+                name: name(object),
+                headers: Headers::new().with("X-Object-Meta-A", text),
+            };
+            for (index, durable, step) in
+                [(0, true, 0), (1, true, 0), (1, false, object as u64 % 2)]
+            {
+                let (version, bytes) = (
+                    Kind::Fragment { index, durable }.at(time(step)),
+                    content(step + u64::from(index), object * 90_000),
+                );
+                rig.store(place(object), version, metadata("put"), &bytes).await.unwrap();
+            }
+            let post = Kind::Meta { content_type: None }.at(time(2));
+            rig.engine().mark(place(object), post, metadata("post")).await.unwrap();
+        }
+        rig.delete(3, time(3)).await;
+        let before = rig.describe(8).await;
+        for module in ["erasure_coding.packed", "erasure_coding.fs"] {
+            assert_eq!(rig.convert_to(module).await, Converted { objects: 8, quarantined: 0 });
+            assert_eq!(rig.describe(8).await, before);
+        }
+        assert!(!rig.dir.path().join("packed").exists());
+    });
+}
+
+#[test]
+fn a_damaged_object_is_quarantined_and_the_rest_go_on() {
+    let mut rig = Rig::new("replication.fs");
+    block_on(async {
+        rig.put_each(0..8, 0, 100).await;
+        fs::write(&rig.files("data")[0], [0; 100]).unwrap();
+        assert_eq!(
+            rig.convert_to("replication.packed").await,
+            Converted { objects: 7, quarantined: 1 }
+        );
+        assert_eq!(rig.holdings(&all_suffixes()).await.len(), 7);
+    });
+}
+
+#[test]
+fn a_device_that_is_being_served_is_refused() {
+    assert!(matches!(Rig::new("replication.fs").conversion(), Err(StoreError::InUse(_))));
+}

@@ -1,0 +1,190 @@
+//! The engines on real directories. Here checkpoints come every few dozen changes.
+
+mod convert;
+mod damage;
+mod model;
+mod packed;
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use spinetail_protocol::header::{CONTENT_LENGTH, ETAG, TIMESTAMP};
+use spinetail_protocol::{
+    Headers, NameHash, ObjectName, Partition, PolicyIndex, Reserve, Suffix, Timestamp,
+};
+use spinetail_ring::SwiftConf;
+use spinetail_runtime::Workers;
+use spinetail_runtime::clock::{self, Throttle};
+use tempfile::TempDir;
+
+use crate::{
+    Compacted, Device, Engine, Found, Holding, Kind, Metadata, Place, Settings, StoreError,
+    Version, Wish, Writer,
+};
+
+const SETTINGS: Settings = Settings {
+    reserve: Reserve::Bytes(0),
+    fallocate: true,
+    reclaim_age: Duration::from_secs(3600),
+    commit_window: Duration::from_secs(60),
+};
+const PART_POWER: u8 = 1;
+
+fn conf(module: &str) -> SwiftConf {
+    let coding = "policy_type = erasure_coding\nec_type = isa_l_rs_cauchy\n\
+                  ec_num_data_fragments = 2\nec_num_parity_fragments = 1\n";
+    let text = format!(
+        "[swift-hash]\nswift_hash_path_suffix = s\n\
+         [storage-policy:0]\nname = gold\ndiskfile_module = {module}\n{}",
+        if module.starts_with("erasure") { coding } else { "" }
+    );
+    SwiftConf::parse("swift.conf", text.as_bytes()).unwrap()
+}
+
+/// A moment too recent for anything to be reclaimed.
+fn time(step: u64) -> Timestamp {
+    static START: LazyLock<u64> = LazyLock::new(|| clock::now().secs());
+    Timestamp::from_secs(*START + step)
+}
+
+fn name(object: usize) -> ObjectName {
+    ObjectName::new("a", "c", &object.to_string()).unwrap()
+}
+
+fn place(object: usize) -> Place {
+    static CONF: LazyLock<SwiftConf> = LazyLock::new(|| conf("replication.fs"));
+    let hash = name(object).hash(&CONF.salt);
+    Place::new(hash.partition(PART_POWER), hash)
+}
+
+fn content(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+fn all_suffixes() -> Vec<Suffix> {
+    (0..).map_while(Suffix::new).collect()
+}
+
+fn files_under(dir: &Path) -> Vec<PathBuf> {
+    let paths = fs::read_dir(dir).into_iter().flatten().map(|entry| entry.unwrap().path());
+    let mut files: Vec<_> = paths
+        .flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] })
+        .collect();
+    files.sort();
+    files
+}
+
+async fn read_all(found: Found) -> Result<Option<Vec<u8>>, StoreError> {
+    let Found::Object(object, mut content) = found else { return Ok(None) };
+    let mut bytes = Vec::new();
+    while (bytes.len() as u64) < object.length {
+        bytes.extend(content.read(bytes.len() as u64..object.length).await?);
+    }
+    Ok(Some(bytes))
+}
+
+/// A device with one policy.
+struct Rig {
+    device: Option<Device>,
+    dir: TempDir,
+    module: &'static str,
+    settings: Settings,
+}
+
+impl Rig {
+    fn new(module: &'static str) -> Self {
+        let mut rig =
+            Self { device: None, dir: TempDir::new().unwrap(), module, settings: SETTINGS };
+        rig.reopen();
+        rig
+    }
+
+    fn packed() -> Self {
+        Self::new("replication.packed")
+    }
+
+    fn open(&self) -> Result<Device, StoreError> {
+        Device::open(self.dir.path(), &conf(self.module), self.settings, Workers::new("test"))
+    }
+
+    /// Nothing is written on closing, so this is what a kill leaves. It waits for jobs in flight.
+    fn close(&mut self) {
+        self.device = None;
+        fs::File::open(self.dir.path()).unwrap().lock().unwrap();
+    }
+
+    fn reopen(&mut self) {
+        self.close();
+        self.device = Some(self.open().unwrap());
+    }
+
+    fn lose_index(&mut self) {
+        self.close();
+        self.files("mdb").iter().for_each(|index| fs::remove_file(index).unwrap());
+        self.reopen();
+    }
+
+    fn engine(&self) -> &Arc<dyn Engine> {
+        self.device.as_ref().unwrap().engine(PolicyIndex(0)).unwrap()
+    }
+
+    fn files(&self, extension: &str) -> Vec<PathBuf> {
+        let all = files_under(self.dir.path()).into_iter();
+        all.filter(|path| path.extension().is_some_and(|own| own == extension)).collect()
+    }
+
+    async fn store(
+        &self,
+        place: Place,
+        version: Version,
+        mut metadata: Metadata,
+        bytes: &[u8],
+    ) -> Result<(), StoreError> {
+        let expected = Some(bytes.len() as u64).filter(|length| length % 2 == 0);
+        let mut writer = Writer::begin(&**self.engine(), place, expected).await?;
+        writer.write_all(bytes).await?;
+        let sealed = writer.seal().await?;
+        metadata.headers.set_display(CONTENT_LENGTH, sealed.length);
+        metadata.headers.set_display(ETAG, sealed.etag);
+        sealed.publish(version, metadata).await
+    }
+
+    async fn try_put(&self, object: usize, step: u64, bytes: &[u8]) -> Result<(), StoreError> {
+        let headers = Headers::new().with_display(TIMESTAMP, time(step));
+        let metadata = Metadata { name: name(object), headers };
+        self.store(place(object), Kind::Data.at(time(step)), metadata, bytes).await
+    }
+
+    async fn put(&self, object: usize, step: u64, bytes: &[u8]) {
+        self.try_put(object, step, bytes).await.unwrap();
+    }
+
+    async fn delete(&self, object: usize, at: Timestamp) {
+        let metadata = Metadata::tombstone(name(object), at);
+        self.engine().mark(place(object), Kind::Tombstone.at(at), metadata).await.unwrap();
+    }
+
+    async fn get(&self, object: usize) -> Result<Option<Vec<u8>>, StoreError> {
+        read_all(self.engine().open(place(object), &Wish::default()).await?).await
+    }
+
+    async fn compact(&self) -> Compacted {
+        self.engine().compact(&Throttle::new(0.0)).await.unwrap()
+    }
+
+    async fn holdings(&self, suffixes: &[Suffix]) -> BTreeMap<(Partition, NameHash), Vec<Version>> {
+        let mut all = BTreeMap::new();
+        for partition in self.engine().partitions().await.unwrap() {
+            let held = self.engine().holdings(partition, suffixes.to_vec()).await.unwrap();
+            all.extend(
+                held.into_iter().map(|Holding { hash, versions }| ((partition, hash), versions)),
+            );
+        }
+        all
+    }
+}
