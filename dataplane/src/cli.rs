@@ -7,7 +7,7 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::config::Config;
 use crate::jobs::Job;
-use crate::{admin, dev, serve};
+use crate::{admin, convert, dev, serve};
 
 /// A storage node for OpenStack Swift clusters.
 #[derive(Parser)]
@@ -29,6 +29,11 @@ enum Command {
         after_help = "Example:\n  spinetail serve /etc/swift/{object,container,account}-server.conf"
     )]
     Serve(ConfFiles),
+    /// Move a stopped node's objects into the engine that each policy now names
+    #[command(
+        after_help = "Change diskfile_module in swift.conf first. If it is interrupted, run it again.\n\nExample:\n  spinetail convert --policy gold /etc/swift/object-server.conf"
+    )]
+    Convert(convert::Args),
     /// Have the running node make one whole pass of a job, and wait for it
     #[command(
         after_help = "Exits with 1 if any item failed.\n\nExample:\n  spinetail run update /etc/swift/object-server.conf"
@@ -56,6 +61,7 @@ impl ConfFiles {
 impl Cli {
     pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
         match self.command {
+            Command::Convert(args) => convert::run(&args)?,
             Command::Dev(args) => dev::run(args)?,
             Command::Serve(files) => serve::start(files.load()?)?.until_signalled()?,
             Command::Run { job, files } => {

@@ -7,16 +7,29 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::{Mutex, RwLock};
 use spinetail_index::{Index, IndexError};
 use spinetail_protocol::DeviceName;
-use spinetail_ring::SwiftConf;
+use spinetail_ring::{RingId, Rings, SwiftConf};
 use spinetail_runtime::{FreeSpace, Workers};
-use spinetail_store::{Device, Mount, Settings, StoreError};
+use spinetail_store::{Device, Mount, PartPower, Settings, StoreError};
 
 use crate::config::ServerConfig;
 
-#[derive(Default)]
-pub(crate) struct Drives(RwLock<HashMap<PathBuf, Arc<Drive>>>);
+pub(crate) struct Drives {
+    known: RwLock<HashMap<PathBuf, Arc<Drive>>>,
+    rings: Arc<Rings>,
+}
 
 impl Drives {
+    pub(crate) fn new(rings: Arc<Rings>) -> Self {
+        Self { known: RwLock::default(), rings }
+    }
+
+    /// Tells the open object stores of rings that may have changed.
+    pub(crate) fn follow_rings(&self) {
+        let drives = self.known.read();
+        let devices = drives.values().filter_map(|drive| drive.objects.get());
+        devices.for_each(|device| follow_rings(device, &self.rings));
+    }
+
     /// `None` unless it passes the mount check. One that has been replaced starts afresh.
     pub(crate) fn find(&self, server: &ServerConfig, name: DeviceName) -> Option<Arc<Drive>> {
         let path = server.devices.join(name.as_str());
@@ -24,12 +37,12 @@ impl Drives {
         let current = |drives: &HashMap<_, Arc<Drive>>| {
             drives.get(&path).filter(|drive| drive.mount == mount).cloned()
         };
-        if let Some(drive) = current(&self.0.read()) {
+        if let Some(drive) = current(&self.known.read()) {
             return Some(drive);
         }
-        let mut drives = self.0.write();
+        let mut drives = self.known.write();
         current(&drives).or_else(|| {
-            let drive = Arc::new(Drive::new(name, path.clone(), mount));
+            let drive = Arc::new(Drive::new(name, path.clone(), mount, self.rings.clone()));
             if let Some(replaced) = drives.insert(path, drive.clone()) {
                 tracing::info!("{:?} has been replaced or mounted anew", drive.path);
                 replaced.workers.clone().start(|| drop(replaced));
@@ -53,7 +66,7 @@ impl Drives {
 
     /// Lets go of every drive, which closes what is open on it. This blocks.
     pub(crate) fn close(&self) {
-        self.0.write().clear();
+        self.known.write().clear();
     }
 }
 
@@ -64,12 +77,13 @@ pub(crate) struct Drive {
     pub workers: Workers,
     pub free_space: FreeSpace,
     mount: Mount,
+    rings: Arc<Rings>,
     objects: Lazy<Device>,
     listings: Lazy<Index>,
 }
 
 impl Drive {
-    fn new(name: DeviceName, path: PathBuf, mount: Mount) -> Self {
+    fn new(name: DeviceName, path: PathBuf, mount: Mount, rings: Arc<Rings>) -> Self {
         let workers = Workers::new(&format!("io-{name}"));
         Self {
             free_space: FreeSpace::new(path.clone(), workers.clone()),
@@ -77,6 +91,7 @@ impl Drive {
             name,
             path,
             mount,
+            rings,
             objects: Lazy::default(),
             listings: Lazy::default(),
         }
@@ -90,6 +105,7 @@ impl Drive {
     ) -> Result<&Device, StoreError> {
         self.objects.get_or_open(|| {
             Device::open(&self.path, swift, store_settings(server), self.workers.clone())
+                .inspect(|device| follow_rings(device, &self.rings))
         })
     }
 
@@ -117,6 +133,16 @@ impl Drive {
             self.workers.run(move || drive.open_listings().map(drop)).await?;
         }
         self.open_listings()
+    }
+}
+
+fn follow_rings(device: &Device, rings: &Rings) {
+    for policy in rings.conf().policies.iter() {
+        if let (Some(engine), Ok(ring)) =
+            (device.engine(policy.index), rings.ring(RingId::Object(policy.index)))
+        {
+            engine.follow_ring(PartPower::of(&ring));
+        }
     }
 }
 

@@ -5,6 +5,7 @@ mod admin;
 mod cli;
 mod config;
 mod container;
+mod convert;
 mod core;
 mod dev;
 mod drives;

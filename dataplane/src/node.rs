@@ -23,10 +23,11 @@ pub(crate) struct Node {
 
 impl Node {
     pub(crate) fn new(config: Config, rings: Rings) -> Self {
+        let rings = Arc::new(rings);
         let node = Self {
             config,
-            rings: Arc::new(rings),
-            drives: Drives::default(),
+            drives: Drives::new(rings.clone()),
+            rings,
             workers: Workers::new("node"),
             own_addresses: RwLock::default(),
         };
@@ -41,6 +42,7 @@ impl Node {
     /// Picks up changed rings and network addresses. This blocks.
     pub(crate) fn refresh(&self) {
         self.rings.reload_changed();
+        self.drives.follow_rings();
         match if_addrs::get_if_addrs() {
             Ok(interfaces) => {
                 *self.own_addresses.write() =

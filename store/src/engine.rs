@@ -6,6 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use spinetail_protocol::{NameHash, Partition, Suffix, Timestamp};
+use spinetail_ring::Ring;
 use spinetail_runtime::clock::Throttle;
 
 use crate::{Metadata, Object, Scheme, StoreError, SuffixHashes, Version, Wish};
@@ -43,6 +44,12 @@ pub struct Holding {
 pub struct PartPower {
     pub current: u8,
     pub next: Option<u8>,
+}
+
+impl PartPower {
+    pub fn of(ring: &Ring) -> Self {
+        Self { current: ring.part_power(), next: ring.next_part_power() }
+    }
 }
 
 /// What a compaction pass did.

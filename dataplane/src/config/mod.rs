@@ -20,7 +20,8 @@ pub(crate) use server::ServerConfig;
 pub(crate) type ConfigError = IniError;
 
 const OWN_SECTION: &str = "spinetail";
-const OWN_OPTIONS: [&str; 3] = ["cores", "background", "expirer_queue"];
+const OWN_OPTIONS: [&str; 4] =
+    ["cores", "background", "compaction_bytes_per_second", "expirer_queue"];
 
 #[derive(Clone, Debug)]
 pub(crate) struct Config {
@@ -31,6 +32,8 @@ pub(crate) struct Config {
     pub cores: Option<usize>,
     /// Whether jobs run by themselves, and not only on `spinetail run`.
     pub background: bool,
+    /// What compaction may copy on each device. Zero is no limit.
+    pub compaction_bytes_per_second: f64,
     /// Whether deadlines also go to the queue that Swift's expirer reads.
     pub expirer_queue: bool,
     /// At most one for each tier, in the order account, container, object.
@@ -63,6 +66,8 @@ impl Config {
                 .and_then(|Auto(cores)| cores)
                 .map(NonZeroUsize::get),
             background: agreed(own(), "background")?.unwrap_or(true),
+            compaction_bytes_per_second: agreed(own(), "compaction_bytes_per_second")?
+                .unwrap_or(50e6),
             expirer_queue: agreed(own(), "expirer_queue")?.unwrap_or(false),
             servers,
         })

@@ -64,7 +64,9 @@ impl Directory {
         for id in 0..DEVICES {
             fs::create_dir_all(self.path.join("devices").join(device_name(id)))?;
         }
-        self.write("swift.conf", include_str!("swift.conf"))?;
+        // The first part stands alone, for tests: stock object servers refuse the second.
+        let parts = [include_str!("swift.conf"), include_str!("packed-policies.conf")];
+        self.write("swift.conf", &parts.join("\n"))?;
         self.write_ring(RingId::Account, address(Tier::Account), REPLICAS)?;
         self.write_ring(RingId::Container, address(Tier::Container), REPLICAS)?;
         for policy in SwiftConf::load(&self.path)?.policies.iter() {

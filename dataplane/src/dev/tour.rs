@@ -65,7 +65,8 @@ pub(super) fn through_proxy(proxy: &Proxy) -> String {
     let swift =
         proxy.client.as_ref().map_or("swift".into(), |path| shell_word(&path.to_string_lossy()));
     format!(
-        r#"Its policies are `replicated` and `coded`. Paste these requests in another terminal.
+        r#"Its policies are `replicated`, `coded`, `packed` and `coded-packed`.
+Paste these requests in another terminal.
 
 Sign in:
   export ST_AUTH=http://{address}/auth/v1.0 ST_USER=test:tester ST_KEY=testing

@@ -1,6 +1,7 @@
 //! Background jobs. A job is what an operator names; it is made of chores, each of which has its
 //! own interval and runs on one core, one pass at a time.
 
+mod compact;
 mod schedule;
 mod update;
 
@@ -20,6 +21,8 @@ use crate::core::Core;
 )]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Job {
+    /// Compact the volumes of packed policies
+    Audit,
     /// Deliver delayed container updates, and report container totals to accounts
     Update,
 }
@@ -42,6 +45,13 @@ struct Chore {
 
 /// `spinetail run` takes a job's chores in this order.
 static CHORES: &[Chore] = &[
+    Chore {
+        name: "compactor",
+        job: Job::Audit,
+        tier: Tier::Object,
+        interval: |_| compact::INTERVAL,
+        pass: |core, server| Box::pin(compact::compact_drives(core, server)),
+    },
     Chore {
         name: "object updater",
         job: Job::Update,

@@ -10,6 +10,7 @@ mod damage;
 mod dev;
 mod harness;
 mod lifecycle;
+mod packed;
 mod proxy;
 mod space;
 mod stock_disks;

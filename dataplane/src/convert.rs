@@ -1,0 +1,103 @@
+//! `spinetail convert`: moves a stopped node's objects between engines, all devices side by side.
+
+use std::sync::Arc;
+
+use anyhow::{anyhow, ensure};
+use futures::future::join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+use indicatif::{ProgressBar, ProgressStyle};
+use spinetail_protocol::constraints::Tier;
+use spinetail_ring::{Policy, RingId, Rings};
+use spinetail_store::{Conversion, Converted, PartPower, StoreError};
+
+use crate::cli::ConfFiles;
+use crate::config::ServerConfig;
+use crate::drives::{Drive, Drives, store_settings};
+use crate::logging;
+
+/// Small partitions would otherwise each wait for their own syncs.
+const PARTITIONS_IN_FLIGHT: usize = 4;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Only this storage policy
+    #[arg(long, value_name = "NAME")]
+    policy: Option<String>,
+    /// Only this device
+    #[arg(long, value_name = "NAME")]
+    device: Option<String>,
+    #[command(flatten)]
+    files: ConfFiles,
+}
+
+pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
+    let config = args.files.load()?;
+    logging::start(config.log_level)?;
+    spinetail_runtime::raise_file_limit();
+    let server = config.server(Tier::Object).ok_or(anyhow!("name the object server's file"))?;
+    let rings = Arc::new(Rings::load(&config.swift_dir)?);
+    let policies = &rings.conf().policies;
+    let policies: Vec<_> = match &args.policy {
+        None => policies.iter().collect(),
+        Some(name) => {
+            vec![policies.by_name(name).ok_or(anyhow!("swift.conf has no policy {name:?}"))?]
+        }
+    };
+    let mut drives = Drives::new(rings.clone()).all(server);
+    drives.retain(|drive| args.device.as_ref().is_none_or(|name| name == drive.name.as_str()));
+    ensure!(!drives.is_empty(), "no such device is mounted under {:?}", server.devices);
+    let mut failures = 0;
+    for policy in policies {
+        failures +=
+            spinetail_runtime::try_block_on(convert_policy(server, &rings, policy, &drives))??;
+    }
+    ensure!(failures == 0, "not everything was converted; mend the cause and run this again");
+    Ok(())
+}
+
+/// Prints a line for each device, and returns how many of them failed.
+async fn convert_policy(
+    server: &ServerConfig,
+    rings: &Rings,
+    policy: &Policy,
+    drives: &[Arc<Drive>],
+) -> anyhow::Result<usize> {
+    let power = PartPower::of(&*rings.ring(RingId::Object(policy.index))?);
+    let style =
+        ProgressStyle::with_template("{msg} {wide_bar} {pos}/{len} partitions, {eta} left")?;
+    let bar = ProgressBar::new(0).with_style(style).with_message(policy.name.clone());
+    let convert = async |drive: &Arc<Drive>| {
+        let (path, salt, policy) = (drive.path.clone(), rings.conf().salt.clone(), policy.clone());
+        let settings = store_settings(server);
+        let open = move || Conversion::open(&path, &salt, &policy, power, settings);
+        match drive.workers.run(open).await? {
+            Some(conversion) => convert_device(conversion, &bar).await.map(Some),
+            None => Ok(None),
+        }
+    };
+    let outcomes = join_all(drives.iter().map(convert)).await;
+    bar.finish_and_clear();
+    for (drive, outcome) in drives.iter().zip(&outcomes) {
+        let subject = format!("{} on {}", policy.name, drive.name);
+        match outcome {
+            Ok(None) => println!("{subject}: nothing to convert"),
+            Ok(Some(Converted { objects, quarantined })) => {
+                println!("{subject}: {objects} objects converted, {quarantined} quarantined")
+            }
+            Err(error) => eprintln!("{subject}: {error}"),
+        }
+    }
+    Ok(outcomes.iter().filter(|outcome| outcome.is_err()).count())
+}
+
+async fn convert_device(
+    conversion: Conversion,
+    bar: &ProgressBar,
+) -> Result<Converted, StoreError> {
+    let partitions = conversion.partitions().await?;
+    bar.inc_length(partitions.len() as u64);
+    let moves = stream::iter(partitions).map(|partition| conversion.move_partition(partition));
+    let moves = moves.buffer_unordered(PARTITIONS_IN_FLIGHT).inspect(|_| bar.inc(1));
+    let converted = moves.try_fold(Converted::default(), async |sum, one| Ok(sum + one)).await?;
+    conversion.finish().await.map(|()| converted)
+}

@@ -1,0 +1,63 @@
+//! Moving a policy to the packed engine, compacting it, and moving it back to stock Swift.
+
+use std::fs;
+
+use spinetail_protocol::constraints::Tier;
+
+use crate::harness::{Cluster, Software, noise, spinetail};
+
+fn set_engine(cluster: &Cluster, engine: &str) {
+    let option = format!("default = yes\ndiskfile_module = replication.{engine}");
+    let conf = include_str!("../../src/dev/swift.conf").replace("default = yes", &option);
+    fs::write(cluster.swift_dir().join("swift.conf"), conf).unwrap();
+}
+
+/// Whether the command succeeded, and all that it printed.
+fn run(cluster: &Cluster, command: &[&str]) -> (bool, String) {
+    let output =
+        spinetail().args(command).arg(cluster.nodes[0].conf(Tier::Object)).output().unwrap();
+    (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+}
+
+#[test]
+fn a_policy_moves_to_the_packed_engine_and_back() {
+    let mut cluster = Cluster::object_server(Software::Stock, "");
+    let objects = [("a/c/small", noise(100)), ("a/c/large", noise(700_000))];
+    for (name, body) in &objects {
+        cluster.upload(name, body).expect(201);
+    }
+    let check = |cluster: &Cluster| {
+        for (name, body) in &objects {
+            assert!(cluster.request("GET", name).expect(200).body == *body, "{name}");
+        }
+    };
+    cluster.nodes[0].kill();
+    set_engine(&cluster, "packed");
+    let (started, refusal) = run(&cluster, &["serve"]);
+    assert!(!started && refusal.contains("\"replicated\""), "{refusal}");
+    let (converted, report) = run(&cluster, &["convert"]);
+    assert!(converted && report.contains("objects converted"), "{report}");
+
+    cluster.nodes[0].serve_objects_with(Software::Spinetail);
+    cluster.upload("a/c/small", noise(5000)).expect(201);
+    cluster.upload("a/c/small", &objects[0].1).expect(201);
+    let (audited, report) = run(&cluster, &["run", "audit"]);
+    assert!(audited, "{report}");
+    let dead = noise(5000);
+    let is_left = |file| fs::read(file).unwrap().windows(64).any(|part| *part == dead[..64]);
+    let device = &cluster.replicas("a/c/small")[0].device;
+    let volumes = fs::read_dir(cluster.nodes[0].devices.join(device).join("packed")).unwrap();
+    let mut volumes = volumes.map(|entry| entry.unwrap().path());
+    assert!(
+        !volumes.any(|path| path.extension().is_some_and(|it| it == "volume") && is_left(path))
+    );
+    check(&cluster);
+    let (converted, refusal) = run(&cluster, &["convert", "--policy", "replicated"]);
+    assert!(!converted && refusal.contains("stop the node"), "{refusal}");
+
+    cluster.nodes[0].kill();
+    set_engine(&cluster, "fs");
+    assert!(run(&cluster, &["convert"]).0);
+    cluster.nodes[0].serve_objects_with(Software::Stock);
+    check(&cluster);
+}
