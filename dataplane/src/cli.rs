@@ -7,7 +7,7 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::config::Config;
 use crate::jobs::Job;
-use crate::{admin, convert, dev, serve};
+use crate::{admin, convert, dev, serve, transfer};
 
 /// A storage node for OpenStack Swift clusters.
 #[derive(Parser)]
@@ -43,6 +43,8 @@ enum Command {
         #[command(flatten)]
         files: ConfFiles,
     },
+    #[command(flatten)]
+    Transfer(transfer::Command),
 }
 
 #[derive(Args)]
@@ -64,6 +66,7 @@ impl Cli {
             Command::Convert(args) => convert::run(&args)?,
             Command::Dev(args) => dev::run(args)?,
             Command::Serve(files) => serve::start(files.load()?)?.until_signalled()?,
+            Command::Transfer(command) => command.run()?,
             Command::Run { job, files } => {
                 let tally = admin::run_job(&files.load()?, job)?;
                 println!("{job}: {} done, {} failed", tally.done, tally.failed);

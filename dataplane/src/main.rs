@@ -17,6 +17,7 @@ mod node;
 mod object;
 mod router;
 mod serve;
+mod transfer;
 
 use std::process::ExitCode;
 

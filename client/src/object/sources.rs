@@ -196,7 +196,7 @@ impl Sources {
         let (wanted, placement) = (&*wanted, &wanted.read.placement);
         let (mut running, mut delays) = (FuturesUnordered::new(), 0);
         let mut awaited: Vec<(usize, Option<u8>)> = Vec::new();
-        while shares.len() < if delays == 0 { hoped } else { needed } {
+        while shares.len() < hoped {
             while shares.len() + running.len() < hoped + delays {
                 // After a delay, a fragment that is overdue may come from its duplicate.
                 let due = awaited.iter().map(|&(_, index)| index).filter(|_| delays == 0);
@@ -213,6 +213,9 @@ impl Sources {
                 });
             }
             let Some(next) = clock::timeout(*patience, running.next()).await else {
+                if delays > 0 && shares.len() >= needed {
+                    break;
+                }
                 delays += 1;
                 continue;
             };

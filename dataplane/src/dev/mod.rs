@@ -10,7 +10,6 @@ use std::path::PathBuf;
 
 use anyhow::{anyhow, ensure};
 use spinetail_protocol::constraints::Tier;
-use spinetail_ring::Rings;
 use spinetail_runtime::net;
 
 use crate::config::Config;
@@ -90,7 +89,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let proxy = args.proxy_address().map(|at| Proxy::start(&directory, at)).transpose()?;
     let requests = match &proxy {
         Some(proxy) => tour::through_proxy(proxy),
-        None => tour::direct(&Rings::load(directory.path())?)?,
+        None => tour::direct(directory.path())?,
     };
     let node = serve::start(config)?;
     logging::flush();

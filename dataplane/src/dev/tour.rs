@@ -2,59 +2,32 @@
 //!
 //! Every indented line is POSIX shell, and a test runs them all.
 
-use spinetail_protocol::{Endpoint, Partition, PolicyIndex};
-use spinetail_ring::{RingError, RingId, Rings};
+use std::io;
+use std::path::Path;
 
 use super::proxy::Proxy;
 
-/// The first replica of a name.
-struct Replica {
-    server: Endpoint,
-    device: String,
-    partition: Partition,
-    url: String,
-}
-
-impl Replica {
-    fn find(rings: &Rings, ring: RingId, names: &[&str]) -> Result<Self, RingError> {
-        let ring = rings.ring(ring)?;
-        let partition = ring.partition(&rings.conf().salt.hash(names));
-        let primary = ring.primaries(partition)[0];
-        let (server, device) = (primary.address.clone(), primary.name.clone());
-        let url = format!("http://{server}/{device}/{partition}/{}", names.join("/"));
-        Ok(Self { server, device, partition, url })
-    }
-}
-
-/// In the backend protocol, as the proxy would send them.
-pub(super) fn direct(rings: &Rings) -> Result<String, RingError> {
-    let names = ["AUTH_test", "notes", "hello.txt"];
-    let account = Replica::find(rings, RingId::Account, &names[..1])?.url;
-    let Replica { server, device, partition, url: container } =
-        Replica::find(rings, RingId::Container, &names[..2])?;
-    let object = Replica::find(rings, RingId::Object(PolicyIndex(0)), &names)?.url;
+/// With our own commands, which need no proxy.
+pub(super) fn direct(swift_dir: &Path) -> io::Result<String> {
+    let program = shell_word(&std::env::current_exe()?.to_string_lossy());
+    let swift_dir = shell_word(&swift_dir.to_string_lossy());
     Ok(format!(
-        r#"These requests speak to the storage servers as Swift's proxy does; add --proxy to use clients.
-Paste them in another terminal.
+        r#"Paste these commands in another terminal; add --proxy to use Swift's clients.
 
 Set up:
-  container={container}
-  object={object}
-  send() {{ curl -sS -w '%{{http_code}}\n' -o /dev/null -H "X-Timestamp: $(date +%s.%N)" \
-    -H 'X-Container-Host: {server}' -H 'X-Container-Device: {device}' \
-    -H 'X-Container-Partition: {partition}' "$@"; }}
-  send -X PUT {account}
-  send -X PUT $container
+  spinetail() {{ {program} "$@"; }}
+  dir={swift_dir}
 
-Store an object, list it and read it:
-  echo 'Hello, spinetail' | send -T - -H 'Content-Type: text/plain' $object
-  curl -sS $container
-  curl -sS $object
+Store an erasure-coded object, list it, describe it and read it:
+  echo 'Hello, spinetail' | spinetail put --swift-dir "$dir" AUTH_test/notes/hello.txt --policy coded
+  spinetail ls --swift-dir "$dir" AUTH_test/notes
+  spinetail stat --swift-dir "$dir" AUTH_test/notes/hello.txt
+  spinetail get --swift-dir "$dir" AUTH_test/notes/hello.txt
 
-Let it expire. It leaves the listing, and reads as 404:
-  send -X POST -H "X-Delete-At: $(($(date +%s) + 3))" $object; sleep 3
-  curl -sS "$container?format=json"; echo
-  send $object
+Let another expire. It leaves the listing at that second. Then delete the first:
+  date | spinetail put --swift-dir "$dir" AUTH_test/notes/brief.txt --delete-after 2; sleep 2
+  spinetail ls --swift-dir "$dir" AUTH_test/notes
+  spinetail rm --swift-dir "$dir" AUTH_test/notes/hello.txt
 
 "#
     ))

@@ -29,7 +29,7 @@ impl Trial {
 
     fn start(&self, args: &[&str]) -> Process {
         let mut dev = self.spawn("dev.log", args);
-        dev.await_state("it prints requests", |dev| dev.log().contains("reads as 404"));
+        dev.await_state("it prints requests", |dev| dev.log().contains("It leaves the listing"));
         dev
     }
 
@@ -55,19 +55,21 @@ fn paste(dev: &Process, skip: &[&str], more: &str) -> String {
 fn the_printed_requests_store_list_read_and_expire() {
     let trial = Trial::new();
     let dev = trial.start(&[]);
-    assert_eq!(paste(&dev, &[], ""), "201\n201\n201\nhello.txt\nHello, spinetail\n202\n[]\n404\n");
+    let output = paste(&dev, &[], r#"spinetail ls --swift-dir "$dir" AUTH_test/notes --json"#);
+    assert!(output.starts_with("hello.txt\nname "), "{output}");
+    assert!(output.ends_with("\nHello, spinetail\nhello.txt\n[]\n"), "{output}");
 }
 
 #[test]
 fn data_stays_between_runs_even_on_other_ports() {
     let mut trial = Trial::new();
     let mut dev = trial.start(&[]);
-    paste(&dev, &["X-Delete-At"], "");
+    paste(&dev, &["--delete-after", " rm "], "");
     dev.terminate();
     assert!(dev.await_exit().success());
 
     trial.ports.reverse();
-    let output = paste(&trial.start(&[]), &["-X ", "-T "], "");
+    let output = paste(&trial.start(&[]), &[" put ", " stat ", " rm "], "");
     assert!(output.starts_with("hello.txt\nHello, spinetail\n"), "{output}");
 }
 

@@ -1,5 +1,6 @@
 //! The client library, and the commands on top of it.
 
+mod commands;
 mod faults;
 mod jobs;
 mod listings;

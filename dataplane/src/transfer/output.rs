@@ -1,0 +1,103 @@
+//! Standard output and the progress bar. Names can't send a terminal commands.
+
+use std::borrow::Cow;
+use std::io::{self, IsTerminal, Write};
+
+use anyhow::anyhow;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+/// Whoever read our output wants no more of it, which is no failure.
+#[derive(Debug, thiserror::Error)]
+#[error("the output is closed")]
+pub(super) struct Closed;
+
+pub(super) fn write_error(target: &str, error: &io::Error) -> anyhow::Error {
+    match error.kind() {
+        io::ErrorKind::BrokenPipe => Closed.into(),
+        _ => anyhow!("can't write to {target}: {error}"),
+    }
+}
+
+pub(super) struct Output {
+    is_terminal: bool,
+}
+
+impl Output {
+    pub(super) fn new() -> Self {
+        Self { is_terminal: io::stdout().is_terminal() }
+    }
+
+    pub(super) fn print(&self, text: &str) -> anyhow::Result<()> {
+        let mut stdout = io::stdout().lock();
+        let written = stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush());
+        written.map_err(|error| write_error("standard output", &error))
+    }
+
+    /// Escaped for a terminal, and unchanged for a program.
+    pub(super) fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        let escape = |c: char| match c {
+            '\\' => r"\\".into(),
+            c if is_printable(c) => c.to_string(),
+            c => c.escape_default().to_string(),
+        };
+        if self.is_terminal {
+            text.chars().map(escape).collect::<String>().into()
+        } else {
+            text.into()
+        }
+    }
+
+    /// JSON on one line. It may hold raw control characters beyond ASCII's, but ours doesn't.
+    pub(super) fn json(value: &impl serde::Serialize) -> anyhow::Result<String> {
+        let mut json = String::new();
+        for c in serde_json::to_string(value)?.chars() {
+            if is_printable(c) {
+                json.push(c);
+            } else {
+                json.extend(
+                    c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")),
+                );
+            }
+        }
+        Ok(json)
+    }
+}
+
+/// Neither a control character nor one that reorders the text around it.
+fn is_printable(c: char) -> bool {
+    !c.is_control()
+        && !matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// It shows only if standard error is a terminal, and is gone once it is dropped.
+pub(super) fn progress(length: Option<u64>, is_wanted: bool) -> ProgressBar {
+    let (bar, template) = match length {
+        _ if !is_wanted => return ProgressBar::hidden(),
+        Some(length) => {
+            (ProgressBar::new(length), "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}")
+        }
+        None => (ProgressBar::no_length(), "{spinner} {bytes} {bytes_per_sec}"),
+    };
+    let style = ProgressStyle::with_template(template).expect("the templates are valid");
+    bar.with_style(style).with_finish(ProgressFinish::AndClear)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NAME: &str = "é\x1b[2J\u{9b}\u{202e}\n\\";
+
+    #[test]
+    fn only_a_terminal_gets_escapes() {
+        assert_eq!(Output { is_terminal: true }.text(NAME), r"é\u{1b}[2J\u{9b}\u{202e}\n\\");
+        assert_eq!(Output { is_terminal: false }.text(NAME), NAME);
+    }
+
+    #[test]
+    fn json_is_printable_and_loses_nothing() {
+        let json = Output::json(&NAME).unwrap();
+        assert!(json.chars().all(is_printable));
+        assert_eq!(serde_json::from_str::<String>(&json).unwrap(), NAME);
+    }
+}
