@@ -1,16 +1,18 @@
 //! What all cores share.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use parking_lot::RwLock;
 use spinetail_protocol::Endpoint;
 use spinetail_protocol::constraints::Tier;
-use spinetail_ring::{Rings, SwiftConf};
+use spinetail_ring::{Ring, RingDevice, RingId, Rings, SwiftConf};
 use spinetail_runtime::Workers;
 
 use crate::config::Config;
 use crate::drives::Drives;
+use crate::host_names::HostNames;
+use crate::jobs::ObjectRepair;
 
 pub(crate) struct Node {
     pub config: Config,
@@ -18,6 +20,8 @@ pub(crate) struct Node {
     pub drives: Drives,
     /// For blocking calls that concern no one device.
     pub workers: Workers,
+    pub object_repair: ObjectRepair,
+    pub host_names: HostNames,
     own_addresses: RwLock<Vec<IpAddr>>,
 }
 
@@ -25,6 +29,8 @@ impl Node {
     pub(crate) fn new(config: Config, rings: Rings) -> Self {
         let rings = Arc::new(rings);
         let node = Self {
+            object_repair: ObjectRepair::new(&config),
+            host_names: HostNames::default(),
             config,
             drives: Drives::new(rings.clone()),
             rings,
@@ -43,6 +49,10 @@ impl Node {
     pub(crate) fn refresh(&self) {
         self.rings.reload_changed();
         self.drives.follow_rings();
+        let rings: Vec<_> =
+            self.config.servers.iter().flat_map(|it| self.rings_of(it.tier)).collect();
+        let devices = rings.iter().flat_map(|ring| ring.devices());
+        self.host_names.refresh(devices.flat_map(|it| [&it.address, &it.replication_address]));
         match if_addrs::get_if_addrs() {
             Ok(interfaces) => {
                 *self.own_addresses.write() =
@@ -54,16 +64,36 @@ impl Node {
 
     /// Whether `endpoint` leads to this process's server for `tier`.
     pub(crate) fn is_own(&self, tier: Tier, endpoint: &Endpoint) -> bool {
-        let bind = self
-            .config
-            .server(tier)
-            .map(|server| server.bind)
-            .filter(|bind| bind.port() == endpoint.port);
-        let Some((bind, address)) =
-            bind.and_then(|bind| Some((bind.ip(), endpoint.socket_address()?.ip())))
-        else {
-            return false;
+        self.config.server(tier).is_some_and(|server| self.leads_to(server.bind, endpoint))
+    }
+
+    /// Whether a socket that is bound to `bind` gets the connections to `endpoint`.
+    pub(crate) fn leads_to(&self, bind: SocketAddr, endpoint: &Endpoint) -> bool {
+        let is_bound = |address| {
+            bind.ip() == address || (bind.ip().is_unspecified() && self.is_on_host(address))
         };
-        bind == address || (bind.is_unspecified() && self.own_addresses.read().contains(&address))
+        bind.port() == endpoint.port
+            && self.host_names.addresses(endpoint).into_iter().any(is_bound)
+    }
+
+    /// Whether a device in one of `tier`'s rings is this node's, by either of its addresses.
+    pub(crate) fn has_device(&self, tier: Tier, device: &RingDevice) -> bool {
+        self.is_own(tier, &device.address) || self.is_own(tier, &device.replication_address)
+    }
+
+    pub(crate) fn is_on_host(&self, address: IpAddr) -> bool {
+        address.is_loopback() || self.own_addresses.read().contains(&address)
+    }
+
+    /// Those of `tier`'s rings that are loaded.
+    pub(crate) fn rings_of(&self, tier: Tier) -> Vec<Arc<Ring>> {
+        let ids = match tier {
+            Tier::Account => vec![RingId::Account],
+            Tier::Container => vec![RingId::Container],
+            Tier::Object => {
+                self.swift().policies.iter().map(|it| RingId::Object(it.index)).collect()
+            }
+        };
+        ids.into_iter().filter_map(|id| self.rings.ring(id).ok()).collect()
     }
 }

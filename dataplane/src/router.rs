@@ -23,7 +23,7 @@ const MAX_LARGE_BODIES: usize = 32;
 fn methods(server: &ServerConfig) -> impl Iterator<Item = Method> {
     use Method::*;
     let own: &[_] = match server.tier {
-        Tier::Object => &[Replicate],
+        Tier::Object => &[Replicate, Ssync],
         Tier::Container => &[Update],
         Tier::Account => &[],
     };

@@ -7,8 +7,8 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use futures::FutureExt;
-use futures::future::{Shared, join_all};
+use futures::future::Shared;
+use futures::{FutureExt, StreamExt, stream};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use spinetail_protocol::constraints::Tier;
@@ -22,6 +22,7 @@ use crate::config::Config;
 use crate::core::Core;
 use crate::jobs::{self, Assignment};
 use crate::node::Node;
+use crate::replication_ports::{Arrivals, ReplicationPorts};
 use crate::{http, logging};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
@@ -37,6 +38,7 @@ pub(crate) struct Running {
     node: Arc<Node>,
     signals: mpsc::Receiver<i32>,
     stop: Sender<()>,
+    replication_ports: ReplicationPorts,
     cores: Vec<JoinHandle<Result<(), HostError>>>,
     _admin: AdminSockets,
 }
@@ -49,9 +51,12 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     let rings = Rings::load(&config.swift_dir)?;
     let node = Arc::new(Node::new(config, rings));
     open_drives(&node)?;
+    jobs::warn_of_unsupported_codes(&node);
 
     let cpus = cpus_to_use(node.config.cores);
     let mut sockets = bind_all(&node.config, cpus.len())?;
+    let (mut replication_ports, mut arrivals) = ReplicationPorts::new(cpus.len());
+    replication_ports.follow_rings(&node);
     let (dispatcher, mut assignments) = jobs::plan(&node.config, cpus.len());
     let _admin = AdminSockets::listen(&node.config, dispatcher);
     // A quarter of the descriptors is kept for files and for our own connections.
@@ -63,8 +68,9 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     for &cpu in &cpus {
         let (node, stopped) = (node.clone(), stopped.clone());
         let (sockets, assignments) = (sockets.remove(0), assignments.remove(0));
+        let arrivals = arrivals.remove(0);
         cores.push(spawn_core(cpu, move || {
-            run_core(node, sockets, assignments, max_connections, stopped)
+            run_core(node, sockets, arrivals, assignments, max_connections, stopped)
         })?);
     }
     for server in &node.config.servers {
@@ -75,7 +81,7 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
             cpus.len()
         );
     }
-    Ok(Running { node, signals, stop, cores, _admin })
+    Ok(Running { node, signals, stop, replication_ports, cores, _admin })
 }
 
 fn watch_signals() -> anyhow::Result<mpsc::Receiver<i32>> {
@@ -141,17 +147,17 @@ fn open_drives(node: &Node) -> anyhow::Result<()> {
 async fn run_core(
     node: Arc<Node>,
     sockets: Vec<TcpListener>,
+    arrivals: Arrivals,
     assignments: Vec<Assignment>,
     max_connections: usize,
     stop: Stop,
 ) {
     let core = Core::new(node);
     assignments.into_iter().for_each(|assignment| assignment.start(&core));
-    let tiers = core.node.config.servers.iter().map(|server| server.tier);
-    let accepting = tiers
-        .zip(sockets)
-        .map(|(tier, socket)| http::accept(&core, tier, socket, max_connections, stop.clone()));
-    join_all(accepting).await;
+    let configured = stream::iter(core.node.config.servers.iter().cloned().zip(sockets));
+    let accept =
+        |(server, socket)| http::accept(&core, server, socket, max_connections, stop.clone());
+    configured.chain(arrivals.take_until(stop.clone())).for_each_concurrent(None, accept).await;
     core.draining.set(true);
     clock::sleep(ARRIVAL_GRACE).await;
     let drained = async {
@@ -166,12 +172,13 @@ async fn run_core(
 
 impl Running {
     /// Serves until SIGTERM or SIGINT, then finishes the requests under way. A second one ends them.
-    pub(crate) fn until_signalled(self) -> anyhow::Result<()> {
+    pub(crate) fn until_signalled(mut self) -> anyhow::Result<()> {
         while !self.cores.iter().any(JoinHandle::is_finished) {
             match self.signals.recv_timeout(REFRESH_INTERVAL) {
                 Ok(SIGHUP) | Err(RecvTimeoutError::Timeout) => self.node.refresh(),
                 _ => break,
             }
+            self.replication_ports.follow_rings(&self.node);
         }
         tracing::info!("stopping: finishing the requests under way");
         drop(self.stop);

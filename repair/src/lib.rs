@@ -2,6 +2,11 @@
 
 mod container_updater;
 mod object_updater;
+mod objects;
 
 pub use container_updater::ContainerUpdater;
 pub use object_updater::{ObjectUpdater, send_update};
+pub use objects::{
+    Admission, Admitted, Code, Lease, ObjectReplicator, PrimaryWork, ReplicationOptions, Shelf,
+    Slots, wanted,
+};

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::iter::Sum;
-use std::ops::AddAssign;
+use std::ops::{Add, AddAssign};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
@@ -18,6 +18,15 @@ impl Tally {
     pub fn failure(why: impl Display) -> Self {
         tracing::warn!("{why}");
         Self { done: 0, failed: 1 }
+    }
+}
+
+impl Add for Tally {
+    type Output = Self;
+
+    fn add(mut self, other: Self) -> Self {
+        self += other;
+        self
     }
 }
 

@@ -53,7 +53,7 @@ impl SuffixHash {
     }
 
     /// `None` for anything but a hash, such as the `None` of a suffix that awaits hashing.
-    pub(crate) fn from_pickle(value: &Value) -> Option<Self> {
+    pub fn from_pickle(value: &Value) -> Option<Self> {
         let digest = |value: &Value| Digest::from_hex(value.as_bytes()?);
         let Some(entries) = value.as_dict() else {
             return Some(Self([(None, digest(value)?)].into()));

@@ -2,6 +2,7 @@
 
 mod file;
 mod options;
+mod replication;
 mod server;
 #[cfg(test)]
 mod tests;
@@ -15,13 +16,19 @@ use tracing::level_filters::LevelFilter;
 
 use file::ConfFile;
 use options::{FromSetting, Options};
+pub(crate) use replication::RepairConfig;
 pub(crate) use server::ServerConfig;
 
 pub(crate) type ConfigError = IniError;
 
 const OWN_SECTION: &str = "spinetail";
-const OWN_OPTIONS: [&str; 4] =
-    ["cores", "background", "compaction_bytes_per_second", "expirer_queue"];
+const OWN_OPTIONS: [&str; 5] = [
+    "cores",
+    "background",
+    "compaction_bytes_per_second",
+    "expirer_queue",
+    "replication_bytes_per_second",
+];
 
 #[derive(Clone, Debug)]
 pub(crate) struct Config {
@@ -36,6 +43,8 @@ pub(crate) struct Config {
     pub compaction_bytes_per_second: f64,
     /// Whether deadlines also go to the queue that Swift's expirer reads.
     pub expirer_queue: bool,
+    /// What the replicator, and the reconstructor, may each move. Zero is no limit.
+    pub replication_bytes_per_second: f64,
     /// At most one for each tier, in the order account, container, object.
     pub servers: Vec<ServerConfig>,
 }
@@ -69,6 +78,8 @@ impl Config {
             compaction_bytes_per_second: agreed(own(), "compaction_bytes_per_second")?
                 .unwrap_or(50e6),
             expirer_queue: agreed(own(), "expirer_queue")?.unwrap_or(false),
+            replication_bytes_per_second: agreed(own(), "replication_bytes_per_second")?
+                .unwrap_or(0.0),
             servers,
         })
     }

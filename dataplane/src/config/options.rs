@@ -89,6 +89,7 @@ macro_rules! parsed {
 
 parsed! {
     u16 => "a port number up to 65535",
+    usize => "a whole number, 0 or above",
     i32 => "a whole number",
     NonZeroUsize => "a whole number above 0",
     Reserve => "a number of bytes, or a percentage such as 1%",

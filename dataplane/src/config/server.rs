@@ -11,6 +11,7 @@ use spinetail_protocol::constraints::Tier;
 use super::ConfigError;
 use super::file::ConfFile;
 use super::options::Options;
+use super::replication::ReplicationConfig;
 
 const DEFAULT_ALLOWED_HEADERS: [&str; 9] = [
     "cache-control",
@@ -56,6 +57,7 @@ pub(crate) struct ServerConfig {
     pub reclaim_age: Duration,
     pub commit_window: Duration,
     pub updater: UpdaterConfig,
+    pub replication: ReplicationConfig,
 }
 
 /// `[object-updater]` or `[container-updater]`. Accounts have no use for it.
@@ -105,6 +107,7 @@ impl ServerConfig {
             .unwrap_or(DEFAULT_RECLAIM_AGE),
             commit_window: app.seconds("commit_window", 60.0)?,
             updater: UpdaterConfig::read(file.tier, daemon("updater"))?,
+            replication: ReplicationConfig::read(file)?,
         })
     }
 }

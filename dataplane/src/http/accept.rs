@@ -8,11 +8,11 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::{Either, select};
 use spinetail_protocol::Status;
-use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::net::Listener;
 use spinetail_runtime::{clock, spawn};
 
 use super::exchange::{converse, refuse};
+use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::serve::Stop;
 
@@ -22,17 +22,16 @@ const ERROR_PAUSE: Duration = Duration::from_millis(50);
 /// Returns after `stop`, once the connections that had arrived by then are being served.
 pub(crate) async fn accept(
     core: &Rc<Core>,
-    tier: Tier,
+    server: ServerConfig,
     socket: TcpListener,
     max_connections: usize,
     stop: Stop,
 ) {
-    let Some(server) = core.node.config.server(tier) else { return };
     let mut listener = match Listener::new(socket) {
         Ok(listener) => listener,
         Err(error) => return tracing::error!("can't watch {}: {error}", server.bind),
     };
-    let mut stop = stop.fuse();
+    let (server, mut stop) = (Rc::new(server), stop.fuse());
     loop {
         let accepted = match select(&mut stop, pin!(listener.accept(server.client_timeout))).await {
             Either::Left(_) => None,
@@ -49,10 +48,11 @@ pub(crate) async fn accept(
                 ));
             }
             Some(Some(Ok(connection))) => {
-                let (core, counted) = (core.clone(), core.connections.enter());
+                let (core, server, counted) =
+                    (core.clone(), server.clone(), core.connections.enter());
                 spawn(async move {
                     let _counted = counted;
-                    converse(&core, tier, connection).await;
+                    converse(&core, &server, connection).await;
                 });
             }
             Some(Some(Err(error))) => {

@@ -4,7 +4,6 @@ use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
 use futures::FutureExt;
-use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::{Framing, HeadLimits, Method, RequestHead};
 use spinetail_protocol::{Refusal, Status, header};
 use spinetail_runtime::clock;
@@ -28,8 +27,7 @@ enum After {
     Linger,
 }
 
-pub(super) async fn converse(core: &Core, tier: Tier, mut connection: Connection) {
-    let Some(server) = core.node.config.server(tier) else { return };
+pub(super) async fn converse(core: &Core, server: &ServerConfig, mut connection: Connection) {
     let (limits, linger) = (
         HeadLimits::for_requests(&core.node.swift().constraints),
         LINGER.min(server.client_timeout),
@@ -84,6 +82,7 @@ async fn exchange(
         outcome.unwrap_or_else(|_| Err(Status::INTERNAL_ERROR.into()));
     let is_wanted =
         head.keep_alive && !core.draining.get() && server.keepalive_timeout != Some(Duration::ZERO);
+    let is_answered = request.is_answered;
     let after = match request.skip_rest(response.status).await {
         true if is_wanted => After::Reuse,
         true => After::Close,
@@ -97,7 +96,7 @@ async fn exchange(
     }
     let (status, bytes) = (response.status, response.length());
     let peer = if server.log_requests { connection.peer() } else { None };
-    let is_sent = response.send(connection, head.method).await;
+    let is_sent = is_answered || response.send(connection, head.method).await;
     if server.log_requests {
         let peer = peer.map_or("-".into(), |peer| peer.ip().to_string());
         let (method, target, took) = (

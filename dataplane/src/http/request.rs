@@ -18,6 +18,8 @@ pub(crate) struct Request<'a> {
     connection: &'a mut Connection,
     /// The client waits for a 100 Continue before it sends the body.
     awaits_continue: bool,
+    /// The handler has sent the reply itself.
+    pub(super) is_answered: bool,
 }
 
 impl<'a> Request<'a> {
@@ -31,7 +33,13 @@ impl<'a> Request<'a> {
         } else {
             framing
         });
-        Self { head, framing, awaits_continue: head.expects_continue(), connection }
+        Self {
+            head,
+            framing,
+            awaits_continue: head.expects_continue(),
+            is_answered: false,
+            connection,
+        }
     }
 
     /// The connection to read the body from. A client that waits is told to go on, with `promises`.
@@ -51,6 +59,16 @@ impl<'a> Request<'a> {
         self.body(&Headers::new()).await
     }
 
+    /// Starts a chunked 200 before the body is read, and leaves both to the handler. Whatever it
+    /// then returns goes only to the log, and the connection closes.
+    pub(crate) async fn duplex(&mut self, headers: Headers) -> Result<&mut Connection, NetError> {
+        let headers = headers.with("Transfer-Encoding", "chunked");
+        self.is_answered = true;
+        let connection = self.body(&Headers::new()).await?;
+        connection.send(&mut [ResponseHead::encode(Status::OK, &headers).into()]).await?;
+        Ok(connection)
+    }
+
     pub(crate) async fn whole_body(&mut self, max_bytes: usize) -> Result<Bytes, NetError> {
         match self.framing {
             Framing::Unstated | Framing::Length(0) => Ok(Bytes::new()),
@@ -63,7 +81,8 @@ impl<'a> Request<'a> {
 
     /// Disposes of what the handler left unread. Returns whether the next request can follow.
     pub(super) async fn skip_rest(self, reply: Status) -> bool {
-        if [Status::REQUEST_TIMEOUT, Status::CLIENT_DISCONNECT].contains(&reply) {
+        if self.is_answered || [Status::REQUEST_TIMEOUT, Status::CLIENT_DISCONNECT].contains(&reply)
+        {
             return false;
         } else if self.connection.body_is_finished() {
             return true;

@@ -2,6 +2,7 @@
 //! own interval and runs on one core, one pass at a time.
 
 mod compact;
+mod replicate;
 mod schedule;
 mod update;
 
@@ -9,6 +10,7 @@ use std::fmt;
 use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
+pub(crate) use replicate::{ObjectRepair, warn_of_unsupported_codes};
 pub(crate) use schedule::{Assignment, Dispatcher, plan};
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::Tally;
@@ -25,6 +27,8 @@ pub(crate) enum Job {
     Audit,
     /// Deliver delayed container updates, and report container totals to accounts
     Update,
+    /// Send peers what they lack, rebuild lost fragments, and move handoffs home
+    Replicate,
 }
 
 impl fmt::Display for Job {
@@ -65,5 +69,19 @@ static CHORES: &[Chore] = &[
         tier: Tier::Container,
         interval: |server| server.updater.interval,
         pass: |core, server| Box::pin(update::report_containers(core, server)),
+    },
+    Chore {
+        name: "object replicator",
+        job: Job::Replicate,
+        tier: Tier::Object,
+        interval: |server| server.replication.replicator.interval,
+        pass: |core, server| Box::pin(replicate::replicate_objects(core, server)),
+    },
+    Chore {
+        name: "object reconstructor",
+        job: Job::Replicate,
+        tier: Tier::Object,
+        interval: |server| server.replication.reconstructor.interval,
+        pass: |core, server| Box::pin(replicate::reconstruct_fragments(core, server)),
     },
 ];

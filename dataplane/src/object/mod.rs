@@ -8,6 +8,8 @@ mod post;
 mod put;
 mod read;
 mod replicate;
+mod ssync;
+mod ssync_updates;
 mod target;
 mod upload;
 
@@ -29,6 +31,8 @@ pub(crate) async fn handle(
     let (policy, path) = (target::policy(core, headers)?, BackendPath::parse(path)?);
     if request.head.method == Method::Replicate {
         return Box::pin(replicate::replicate(core, server, policy, path)).await;
+    } else if request.head.method == Method::Ssync {
+        return Box::pin(ssync::receive(core, server, policy, path, request)).await;
     }
     let target = Target::new(core, server, policy, path, headers)?;
     // Writes are boxed, so that an idle or reading connection does not carry room for them.

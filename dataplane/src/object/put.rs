@@ -6,7 +6,9 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::header::{
     self, CONTENT_LENGTH, CONTENT_TYPE, DELETE_AT, EC_FRAG_INDEX, ETAG, TIMESTAMP,
 };
-use spinetail_protocol::{Deadline, Digest, Headers, Refusal, Status, Timestamp, conditional};
+use spinetail_protocol::{
+    Deadline, Digest, Headers, Refusal, Status, Timestamp, conditional, ssync,
+};
 use spinetail_store::{
     Engine, Found, Kind, Metadata, Scheme, Sealed, StoreError, Version, Wish, Writer,
 };
@@ -14,8 +16,6 @@ use spinetail_store::{
 use super::target::{Target, is_object_meta};
 use super::{expirer_queue, listing_row};
 use crate::http::{Outcome, Response, required_timestamp};
-
-const SSYNC_FRAG_INDEX: &str = "X-Backend-Ssync-Frag-Index";
 
 /// A PUT that is valid and newer than what the device has.
 pub(super) struct Admitted<'a> {
@@ -78,7 +78,7 @@ fn check_name_and_headers(target: &Target<'_>) -> Result<(), Refusal> {
     }
 }
 
-fn fragment_index(scheme: Scheme, text: Option<&str>) -> Result<u8, Refusal> {
+pub(super) fn fragment_index(scheme: Scheme, text: Option<&str>) -> Result<u8, Refusal> {
     text.and_then(|text| scheme.fragment_index(text))
         .ok_or(bad_request("The fragment index is missing or out of range"))
 }
@@ -93,7 +93,7 @@ pub(super) async fn admit<'a>(target: &'a Target<'a>) -> Result<Admitted<'a>, Re
     check_name_and_headers(target)?;
     let deadline = deadline(headers, timestamp, target.is_replication())?;
     // A peer that brings one fragment conflicts only with that index.
-    let index = headers.text(SSYNC_FRAG_INDEX).filter(|_| scheme != Scheme::Replicated);
+    let index = headers.text(ssync::FRAG_INDEX).filter(|_| scheme != Scheme::Replicated);
     let index = index.map(|text| fragment_index(scheme, Some(text))).transpose()?;
     let (found, engine) = target.open(&Wish { index, preferences: None }).await?;
     let (current, replaced_deadline) = match found {
@@ -156,7 +156,7 @@ impl<'a> Admitted<'a> {
             coded => {
                 let index = fragment_index(
                     coded,
-                    metadata.text(EC_FRAG_INDEX).or(target.headers.text(SSYNC_FRAG_INDEX)),
+                    metadata.text(EC_FRAG_INDEX).or(target.headers.text(ssync::FRAG_INDEX)),
                 )?;
                 metadata.set_display(EC_FRAG_INDEX, index);
                 Kind::Fragment { index, durable: !awaits_commit && self.may_commit() }
@@ -170,7 +170,7 @@ impl<'a> Admitted<'a> {
     }
 
     fn may_commit(&self) -> bool {
-        !self.target.headers.is_true("X-Backend-No-Commit")
+        !self.target.headers.is_true(ssync::NO_COMMIT)
     }
 }
 

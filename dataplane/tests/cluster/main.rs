@@ -12,6 +12,7 @@ mod harness;
 mod lifecycle;
 mod packed;
 mod proxy;
+mod replication;
 mod space;
 mod stock_disks;
 mod updates;

@@ -92,12 +92,20 @@ impl Node {
 
     /// Runs `spinetail run JOB`, and returns its exit code.
     pub(crate) fn run(&self, job: &str) -> i32 {
-        let mut command = spinetail();
-        let mut pass =
-            Process::spawn(command.args(["run", job]).args(self.our_confs()), self.log(job));
+        let mut pass = self.begin_run(job);
         let code = pass.await_exit().code().unwrap();
         eprint!("{}", pass.log());
         code
+    }
+
+    /// Starts `spinetail run JOB`, and doesn't wait for it.
+    pub(crate) fn begin_run(&self, job: &str) -> Process {
+        Process::spawn(spinetail().args(["run", job]).args(self.our_confs()), self.log(job))
+    }
+
+    /// What the latest `spinetail run JOB` printed.
+    pub(crate) fn last_run(&self, job: &str) -> String {
+        fs::read_to_string(self.log(job)).unwrap()
     }
 
     /// Runs one pass of a stock daemon, such as `obj.updater`.
@@ -156,7 +164,7 @@ impl Node {
              [pipeline:main]\npipeline = healthcheck {name}-server\n\
              [app:{name}-server]\nuse = egg:swift#{name}\n\
              [filter:healthcheck]\nuse = egg:swift#healthcheck\n\
-             [{name}-updater]\n\
+             [{name}-updater]\n[{name}-replicator]\nsync_method = ssync\n[{name}-reconstructor]\n\
              [spinetail]\ncores = 1\nbackground = false\n"
         )
     }

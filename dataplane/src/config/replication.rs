@@ -1,0 +1,96 @@
+//! The options of object replication: the sending daemons' sections, and the receiving server's.
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use spinetail_repair::{PrimaryWork, ReplicationOptions};
+
+use super::file::ConfFile;
+use super::options::Options;
+use super::{Auto, ConfigError};
+
+#[derive(Clone, Debug)]
+pub(crate) struct ReplicationConfig {
+    pub replicator: RepairConfig,
+    pub reconstructor: RepairConfig,
+    /// Incoming sessions at once, in all and on each device. Zero is no limit.
+    pub sessions: usize,
+    pub sessions_per_device: usize,
+    /// How long a session waits for its turn.
+    pub lock_timeout: Duration,
+    /// A session is cut once it has this many failures, and more than `failure_ratio` to a success.
+    pub failure_threshold: usize,
+    pub failure_ratio: f64,
+}
+
+/// `[object-replicator]` or `[object-reconstructor]`.
+#[derive(Clone, Debug)]
+pub(crate) struct RepairConfig {
+    pub interval: Duration,
+    /// Exchanges with peers at once, for the whole node. `None` gives each device its own share.
+    pub concurrency: Option<usize>,
+    /// This node's host in the rings, where that is no address of its own.
+    pub ring_ip: Option<String>,
+    pub options: ReplicationOptions,
+}
+
+impl ReplicationConfig {
+    pub(super) fn read(file: &ConfFile) -> Result<Self, ConfigError> {
+        let app = file.app();
+        let sessions_per_device =
+            app.get::<bool>("replication_one_per_device")?.map_or(8, usize::from);
+        Ok(Self {
+            replicator: RepairConfig::replicator(file.daemon("object-replicator"))?,
+            reconstructor: RepairConfig::reconstructor(file.daemon("object-reconstructor"))?,
+            sessions: app.or("replication_concurrency", 32)?,
+            sessions_per_device: app
+                .or("replication_concurrency_per_device", sessions_per_device)?,
+            lock_timeout: app.seconds("replication_lock_timeout", 15.0)?,
+            failure_threshold: app.or("replication_failure_threshold", 100)?,
+            failure_ratio: app.or("replication_failure_ratio", 1.0)?,
+        })
+    }
+}
+
+impl RepairConfig {
+    fn replicator(section: Options<'_>) -> Result<Self, ConfigError> {
+        let mut config = Self::read(section, "replicator_workers")?;
+        if section.or("handoffs_first", false)? {
+            config.options.primary_work = PrimaryWork::OnceHandoffsAreHome;
+        }
+        let Auto(enough) = section.or("handoff_delete", Auto::<usize>(None))?;
+        config.options.handoff_delete = enough.filter(|&enough| enough > 0);
+        Ok(config)
+    }
+
+    fn reconstructor(section: Options<'_>) -> Result<Self, ConfigError> {
+        let mut config = Self::read(section, "reconstructor_workers")?;
+        if section.or("handoffs_only", section.or("handoffs_first", false)?)? {
+            config.options.primary_work = PrimaryWork::Never;
+        }
+        let stand_ins: i32 = section.or("rebuild_handoff_node_count", 2)?;
+        config.options.rebuild_handoff_node_count = stand_ins.try_into().unwrap_or(usize::MAX);
+        config.options.write_legacy_ec_crc = section.or("write_legacy_ec_crc", false)?;
+        Ok(config)
+    }
+
+    /// Swift's `concurrency` is that of each of its worker processes.
+    fn read(section: Options<'_>, workers_key: &str) -> Result<Self, ConfigError> {
+        let workers = section.or(workers_key, 0_usize)?.max(1);
+        let concurrency: Option<NonZeroUsize> = section.get("concurrency")?;
+        Ok(Self {
+            interval: section.or("interval", section.seconds("run_pause", 30.0)?)?,
+            concurrency: concurrency.map(|each| each.get().saturating_mul(workers)),
+            ring_ip: section.setting("ring_ip")?.map(|setting| setting.value),
+            options: ReplicationOptions {
+                conn_timeout: section.seconds("conn_timeout", 0.5)?,
+                node_timeout: section.seconds("node_timeout", 10.0)?,
+                http_timeout: section.seconds("http_timeout", 60.0)?,
+                primary_work: PrimaryWork::Always,
+                handoff_delete: None,
+                rebuild_handoff_node_count: 0,
+                write_legacy_ec_crc: false,
+            },
+        })
+    }
+}

@@ -1,0 +1,145 @@
+//! Rebuilding and reverting fragments.
+
+use std::fs;
+
+use super::{CODED, Object, archive, versions, wipe};
+use crate::harness::{Cluster, Request, Software, noise};
+
+/// One that is checked before it is sent, and one that is streamed.
+const SIZES: [usize; 2] = [5_000, 2_500_001];
+
+fn one_node() -> Cluster {
+    Cluster::object_server(Software::Spinetail, "commit_window = 0")
+}
+
+fn with_policy(from: &str, to: &str) -> Cluster {
+    let mut cluster = Cluster::stopped(1);
+    let path = cluster.swift_dir().join("swift.conf");
+    fs::write(&path, fs::read_to_string(&path).unwrap().replace(from, to)).unwrap();
+    cluster.nodes[0].serve_objects_with(Software::Spinetail);
+    cluster
+}
+
+fn uncommitted(put: Request) -> Request {
+    put.header("X-Backend-No-Commit", "true")
+}
+
+fn file_names(object: &Object<'_>, position: usize) -> Vec<String> {
+    let files = versions(object.cluster, object.device(position));
+    files.iter().map(|file| file.file_name().unwrap().to_str().unwrap().into()).collect()
+}
+
+#[test]
+fn a_rotten_source_is_found_out_and_done_without() {
+    for size in SIZES {
+        let (cluster, body) = (one_node(), noise(size));
+        let object = Object::new(&cluster, CODED, "a/c/o");
+        object.store(&body, |put| put);
+        wipe(&cluster, object.device(0));
+        let file = &versions(&cluster, object.device(2))[0];
+        let mut content = fs::read(file).unwrap();
+        content[100] ^= 1;
+        fs::write(file, content).unwrap();
+        cluster.nodes[0].run("replicate");
+        assert!(object.get(0).expect(200).body == archive(&cluster, &body, 0));
+    }
+}
+
+#[test]
+fn a_wrong_source_that_matches_its_own_etag_never_leads_to_a_rebuild() {
+    for (size, sources) in SIZES.into_iter().flat_map(|size| [(size, 1..5), (size, 1..6)]) {
+        let (cluster, body) = (one_node(), noise(size));
+        let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+        for at in sources.clone() {
+            let mut content = archive(&cluster, &body, at);
+            content[100] ^= u8::from(at == 2);
+            object.put_fragment(at, at, &timestamp, &body).body(content).expect(201);
+        }
+        assert_eq!(cluster.nodes[0].run("replicate"), 1);
+        assert_eq!(object.holders(), Vec::from_iter(sources));
+    }
+}
+
+#[test]
+fn versions_are_never_mixed() {
+    let cluster = one_node();
+    let object = Object::new(&cluster, CODED, "a/c/o");
+    let (old, new) = (cluster.timestamp(), cluster.timestamp());
+    for (at, timestamp, body) in [
+        (1, &old, b"old"),
+        (2, &old, b"old"),
+        (3, &new, b"new"),
+        (4, &new, b"new"),
+        (5, &new, b"new"),
+    ] {
+        object.put_fragment(at, at, timestamp, body).expect(201);
+    }
+    assert_eq!(cluster.nodes[0].run("replicate"), 1);
+    assert_eq!(object.holders(), [1, 2, 3, 4, 5]);
+}
+
+#[test]
+fn a_durable_offer_commits_a_waiting_fragment() {
+    let cluster = one_node();
+    let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+    for at in 0..6 {
+        let put = object.put_fragment(at, at, &timestamp, b"body");
+        if at == 0 { uncommitted(put) } else { put }.expect(201);
+    }
+    assert_eq!(cluster.nodes[0].run("replicate"), 0);
+    assert_eq!(file_names(&object, 0), [format!("{timestamp}#0#d.data")]);
+    assert!(cluster.nodes[0].last_run("replicate").contains(" 0 done"));
+}
+
+#[test]
+fn misplaced_fragments_go_home_durable_or_not() {
+    for home in [Software::Spinetail, Software::Stock] {
+        let mut cluster = Cluster::stopped(2);
+        let away = Object::new(&cluster, CODED, "a/c/o").device(1) % 2;
+        cluster.nodes[away].options = "commit_window = 0".into();
+        cluster.nodes[away].serve_objects_with(Software::Spinetail);
+        cluster.nodes[1 - away].serve_objects_with(home);
+        let object = Object::new(&cluster, CODED, "a/c/o");
+        let (old, new) = (cluster.timestamp(), cluster.timestamp());
+        object.put_fragment(1, 0, &old, b"old").expect(201);
+        uncommitted(object.put_fragment(1, 0, &new, b"new")).expect(201);
+        assert_eq!(cluster.nodes[away].run("replicate"), 0);
+        assert_eq!(file_names(&object, 0), [format!("{old}#0#d.data"), format!("{new}#0.data")]);
+        assert_eq!(file_names(&object, 1), [""; 0]);
+    }
+}
+
+#[test]
+fn a_code_that_we_cannot_rebuild_is_warned_of_and_still_reverted() {
+    let mut cluster = with_policy("liberasurecode_rs_vand", "jerasure_rs_vand");
+    cluster.nodes[0]
+        .process()
+        .await_state("it warns", |node| node.log().contains("jerasure_rs_vand"));
+    let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+    // Two of them have changed places, so each is the other's home.
+    for (at, index) in [1, 0, 2, 3, 4, 5].into_iter().enumerate() {
+        object.put_fragment(at, index, &timestamp, b"body").expect(201);
+    }
+    cluster.nodes[0].run("replicate");
+    for at in 0..6 {
+        assert_eq!(file_names(&object, at), [format!("{timestamp}#{at}#d.data")]);
+    }
+    wipe(&cluster, object.device(0));
+    assert_eq!(cluster.nodes[0].run("replicate"), 1);
+}
+
+#[test]
+fn duplicated_fragments_are_rebuilt_and_reverted_to_both_homes() {
+    let counts = "data_fragments = 2\nec_num_parity_fragments = 1\nec_duplication_factor = 2";
+    let cluster = with_policy("data_fragments = 4\nec_num_parity_fragments = 2", counts);
+    let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+    let body = noise(SIZES[1]);
+    for (at, index) in [(0, 0), (2, 1)] {
+        object.put_fragment(at, index, &timestamp, &body).expect(201);
+    }
+    (0..2).for_each(|_| _ = cluster.nodes[0].run("replicate"));
+    for at in 0..6 {
+        assert_eq!(file_names(&object, at), [format!("{timestamp}#{}#d.data", at % 3)]);
+        assert!(object.get(at).expect(200).body == archive(&cluster, &body, at % 3));
+    }
+}

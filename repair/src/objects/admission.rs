@@ -1,0 +1,177 @@
+//! Who may move objects now: limits on sessions, and the lock that makes removing a handoff safe.
+
+use std::cell::Cell;
+use std::collections::HashMap;
+use std::pin::pin;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use spinetail_protocol::{DeviceName, Partition, PolicyIndex};
+use spinetail_runtime::clock;
+use tokio::sync::{OwnedSemaphorePermit, RwLock, Semaphore};
+
+/// How long a wait may last before it makes way for others.
+const LAPSE: Duration = Duration::from_secs(2);
+
+/// Room for a number of things at once, given out in order of arrival. Clones share it.
+#[derive(Clone)]
+pub struct Slots(Arc<Semaphore>);
+
+impl Slots {
+    /// Zero is no limit, as in Swift's options.
+    pub fn new(count: usize) -> Self {
+        let count = if count == 0 { usize::MAX } else { count };
+        Self(Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS))))
+    }
+
+    /// Waits for `count` slots, which are held until the result is dropped.
+    pub async fn take(&self, count: u32) -> OwnedSemaphorePermit {
+        self.0.clone().acquire_many_owned(count).await.expect("slots are never closed")
+    }
+
+    pub(super) fn widen(&self, count: usize) {
+        self.0.add_permits(count);
+    }
+}
+
+/// Slots that are held only while their holder gets on. A stalled peer thus keeps nobody out.
+pub struct Lease(Cell<Vec<OwnedSemaphorePermit>>);
+
+impl Lease {
+    /// Takes one of each, in order.
+    pub(super) async fn of(all: &[&Slots]) -> Self {
+        let mut held = Vec::new();
+        for slots in all {
+            held.push(slots.take(1).await);
+        }
+        Self(Cell::new(held))
+    }
+
+    /// Waits for `step`, and gives up the slots for good if that takes long.
+    pub async fn awaiting<F: Future>(&self, step: F) -> F::Output {
+        let mut step = pin!(step);
+        if let Some(output) = clock::timeout(LAPSE, &mut step).await {
+            return output;
+        }
+        self.0.take();
+        step.await
+    }
+}
+
+/// What one session writes to: a partition's replicas, or its fragments of one index.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Shelf {
+    pub device: DeviceName,
+    pub policy: PolicyIndex,
+    pub partition: Partition,
+    pub index: Option<u8>,
+}
+
+struct ShelfLocks {
+    /// Sessions take turns, so that the second need not send what the first has brought.
+    turn: Slots,
+    /// Shared by sessions, and held alone while a handoff is confirmed and removed. Two nodes
+    /// with different rings could otherwise each drop a copy because the other has one.
+    contents: Arc<RwLock<()>>,
+}
+
+/// A node's incoming sessions. All cores share it.
+pub struct Admission {
+    identity: String,
+    total: Slots,
+    per_device: usize,
+    devices: Mutex<HashMap<DeviceName, Slots>>,
+    shelves: Mutex<HashMap<Shelf, Weak<ShelfLocks>>>,
+}
+
+/// A session's right to write to a shelf.
+pub struct Admitted {
+    pub lease: Lease,
+    _contents: tokio::sync::OwnedRwLockReadGuard<()>,
+    _locks: Arc<ShelfLocks>,
+}
+
+impl Admission {
+    /// Takes the number of sessions at once, in all and on each device. Zero is no limit.
+    pub fn new(total: usize, per_device: usize) -> Self {
+        Self {
+            identity: format!("{:032x}", fastrand::u128(..)),
+            total: Slots::new(total),
+            per_device,
+            devices: Mutex::default(),
+            shelves: Mutex::default(),
+        }
+    }
+
+    /// Tells this process from every other.
+    pub fn identity(&self) -> &str {
+        &self.identity
+    }
+
+    /// Waits until a session may write to `shelf`.
+    pub async fn admit(&self, shelf: &Shelf) -> Admitted {
+        let locks = self.locks(shelf);
+        let device = (self.devices.lock().entry(shelf.device.clone()))
+            .or_insert_with(|| Slots::new(self.per_device))
+            .clone();
+        let _contents = locks.contents.clone().read_owned().await;
+        let lease = Lease::of(&[&locks.turn, &device, &self.total]).await;
+        Admitted { lease, _contents, _locks: locks }
+    }
+
+    /// Keeps sessions off `shelf` until the result is dropped. `None` if one is slow to leave.
+    pub(super) async fn close(&self, shelf: &Shelf) -> Option<impl Sized + use<>> {
+        let locks = self.locks(shelf);
+        Some((clock::timeout(LAPSE, locks.contents.clone().write_owned()).await?, locks))
+    }
+
+    fn locks(&self, shelf: &Shelf) -> Arc<ShelfLocks> {
+        let mut shelves = self.shelves.lock();
+        shelves.retain(|_, locks| locks.strong_count() > 0);
+        shelves.get(shelf).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let locks = Arc::new(ShelfLocks { turn: Slots::new(1), contents: Arc::default() });
+            shelves.insert(shelf.clone(), Arc::downgrade(&locks));
+            locks
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+    use spinetail_runtime::block_on;
+
+    use super::*;
+
+    fn shelf(device: &str, partition: u32, index: u8) -> Shelf {
+        let (device, partition) = (DeviceName::new(device).unwrap(), Partition(partition));
+        Shelf { device, policy: PolicyIndex(0), partition, index: Some(index) }
+    }
+
+    #[test]
+    fn each_limit_holds_until_a_session_ends() {
+        let admission = Admission::new(3, 2);
+        let admit = |device, part| admission.admit(&shelf(device, part, 0)).now_or_never();
+        let first = admit("a", 1).unwrap();
+        assert!(admit("a", 1).is_none());
+        let _second = admit("a", 2).unwrap();
+        assert!(admit("a", 3).is_none());
+        let _third = admit("b", 1).unwrap();
+        assert!(admit("c", 1).is_none());
+        drop(first);
+        assert!(admit("a", 1).is_some());
+    }
+
+    #[test]
+    fn a_shelf_that_is_being_emptied_takes_no_session() {
+        block_on(async {
+            let admission = Admission::new(0, 0);
+            let admits = |index| admission.admit(&shelf("a", 1, index)).now_or_never().is_some();
+            let closed = admission.close(&shelf("a", 1, 0)).await.unwrap();
+            assert_eq!([admits(0), admits(1)], [false, true]);
+            drop(closed);
+            assert!(admits(0));
+        });
+    }
+}

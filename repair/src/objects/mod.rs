@@ -1,0 +1,133 @@
+//! The replicator and the reconstructor: they push one device's objects to the peers that should
+//! have them, over ssync.
+//!
+//! A pass is planned as errands, each for one partition and one peer. Every peer has its own lane
+//! of errands, so one that stalls holds up no other. A handoff is removed in a step of its own,
+//! once its homes have answered a second offer by wanting nothing.
+
+mod admission;
+mod cargo;
+mod parcel;
+mod pass;
+mod peer;
+mod plan;
+mod rebuild;
+mod revert;
+mod sender;
+mod session;
+mod sources;
+mod sweep;
+mod sync;
+mod wants;
+
+use std::net::IpAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+pub use admission::{Admission, Admitted, Lease, Shelf, Slots};
+use spinetail_client::Pool;
+use spinetail_ec::{Codec, CodecError, Layout};
+use spinetail_protocol::{DeviceName, Timestamp};
+use spinetail_ring::{Coding, Policy, RingDevice, RingId, Rings};
+use spinetail_runtime::Tally;
+use spinetail_runtime::clock::Throttle;
+use spinetail_store::Engine;
+
+pub use wants::wanted;
+
+use self::pass::Pass;
+
+/// A pass starts over when its ring changes, but not without end.
+const MAX_RINGS_PER_PASS: usize = 3;
+
+/// When a device that holds handoffs attends to the partitions for which it is a primary.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PrimaryWork {
+    /// For each peer, after the handoffs that go to that peer.
+    Always,
+    /// Swift's `handoffs_first`.
+    OnceHandoffsAreHome,
+    /// Swift's `handoffs_only`.
+    Never,
+}
+
+/// The options of `[object-replicator]` or `[object-reconstructor]` that shape a pass.
+#[derive(Clone, Debug)]
+pub struct ReplicationOptions {
+    pub conn_timeout: Duration,
+    /// How long a peer may leave our bytes unread, or be silent within an object.
+    pub node_timeout: Duration,
+    /// How long a peer may take to hash, to compare or to find room for a session.
+    pub http_timeout: Duration,
+    pub primary_work: PrimaryWork,
+    /// How many primaries must confirm a replica before its handoff goes. `None` is all.
+    pub handoff_delete: Option<usize>,
+    /// How many handoffs are tried in place of an unmounted primary of a coded policy.
+    pub rebuild_handoff_node_count: usize,
+    pub write_legacy_ec_crc: bool,
+}
+
+/// Repairs one policy from one device.
+pub struct ObjectReplicator<'a> {
+    pub pool: &'a Pool,
+    pub rings: &'a Rings,
+    pub policy: &'a Policy,
+    pub engine: &'a dyn Engine,
+    pub device: &'a DeviceName,
+    /// Whether a ring's device is on this node.
+    pub is_on_node: &'a dyn Fn(&RingDevice) -> bool,
+    pub is_on_host: &'a dyn Fn(IpAddr) -> bool,
+    pub options: &'a ReplicationOptions,
+    pub reclaim_age: Duration,
+    pub commit_window: Duration,
+    /// The time since the last pass, which decides whose turn it is to be swept.
+    pub elapsed: Range<Timestamp>,
+    pub admission: &'a Admission,
+    pub slots: &'a Slots,
+    /// Charged for the bytes that are sent, and for those that are fetched to rebuild from.
+    pub throttle: &'a Throttle,
+}
+
+impl ObjectReplicator<'_> {
+    /// One pass. It counts the objects that were sent and the handoffs that were removed.
+    pub async fn run(&self) -> Tally {
+        let mut tally = Tally::default();
+        for _ in 0..MAX_RINGS_PER_PASS {
+            let partitions = match self.engine.partitions().await {
+                Ok(partitions) if partitions.is_empty() => break,
+                Ok(partitions) => partitions,
+                Err(error) => return tally + Tally::failure(error),
+            };
+            let ring = match self.rings.ring(RingId::Object(self.policy.index)) {
+                Ok(ring) => ring,
+                Err(error) => return tally + Tally::failure(error),
+            };
+            if ring.next_part_power().is_some() {
+                let name = &self.policy.name;
+                tracing::warn!("policy {name} is not repaired while its partition power is raised");
+                break;
+            }
+            let pass = Pass::new(self, &ring);
+            tally += pass.run(partitions).await;
+            if pass.ring_is_current() {
+                break;
+            }
+        }
+        tally
+    }
+}
+
+/// What it takes to rebuild the fragments of one policy.
+pub struct Code {
+    codec: Codec,
+    layout: Layout,
+}
+
+impl Code {
+    /// Fails for a policy whose fragments can only be copied.
+    pub fn new(coding: &Coding, legacy_crc: bool) -> Result<Self, CodecError> {
+        let codec = Codec::new(&coding.ec_type, coding.data_fragments, coding.parity_fragments)?
+            .with_legacy_crc(legacy_crc);
+        Ok(Self { layout: Layout::new(&codec, coding.segment_bytes)?, codec })
+    }
+}

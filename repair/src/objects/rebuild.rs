@@ -1,0 +1,127 @@
+//! Rebuilding a lost archive, a fragment at a time.
+//!
+//! Each new fragment must agree with all of its sources, a spare included. The last is held back
+//! until every source has matched its MD5, and the object that they decode to has matched its own.
+//! A peer stores only an archive that is whole, so it never stores a bad one.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+use spinetail_ec::{DecodeError, Decoder};
+use spinetail_protocol::{Digest, header};
+use spinetail_runtime::{Md5, yield_now};
+use spinetail_store::Object;
+
+use super::parcel::{Outgoing, Pieces};
+use super::sources::{self, Source};
+
+/// Archive `index` of the version that `object` is a fragment of. Nothing starts until it is polled.
+pub(super) fn rebuilt(outgoing: Outgoing<'_>, object: Arc<Object>, index: u8) -> Pieces<'_> {
+    if object.length == 0 {
+        return stream::empty().boxed_local();
+    }
+    let pieces = async move {
+        let rebuild = Rebuild::start(outgoing, &object, index).await?;
+        Ok::<_, String>(stream::try_unfold(rebuild, Rebuild::next))
+    };
+    stream::once(pieces).try_flatten().boxed_local()
+}
+
+struct Rebuild<'a> {
+    index: u8,
+    sources: Vec<Source<'a>>,
+    builder: Decoder,
+    /// Works from the new fragment too, and so with other matrices than `builder`.
+    checker: Decoder,
+    fragment_size: usize,
+    bytes_left: u64,
+    whole_md5: Md5,
+    whole_etag: Option<Digest>,
+}
+
+impl<'a> Rebuild<'a> {
+    async fn start(outgoing: Outgoing<'a>, object: &Object, index: u8) -> Result<Self, String> {
+        let code = outgoing.pass.code.as_ref().ok_or("the policy is not coded")?;
+        let code = code.as_ref().map_err(ToString::to_string)?;
+        let needed = code.codec.data_count();
+        let sources = sources::find(outgoing, object, needed).await;
+        if sources.len() < needed {
+            return Err(DecodeError::TooFew { found: sources.len(), needed }.to_string());
+        }
+        Ok(Self {
+            index,
+            sources,
+            builder: code.codec.decoder(),
+            checker: code.codec.decoder(),
+            fragment_size: code.layout.fragment_size(),
+            bytes_left: object.length,
+            whole_md5: Md5::default(),
+            whole_etag: object.put_headers.get(header::EC_ETAG).and_then(Digest::from_hex),
+        })
+    }
+
+    async fn next(mut self) -> Result<Option<(Bytes, Self)>, String> {
+        if self.bytes_left == 0 {
+            return Ok(None);
+        }
+        let stripe = self.read_stripe().await;
+        let (fragment, segment) = match self.solve(stripe) {
+            Ok(solved) => solved,
+            Err(error) => return Err(self.blame(error).await),
+        };
+        self.whole_md5.update(segment).await;
+        yield_now().await;
+        if self.bytes_left == 0 {
+            if !self.finish_sources().await {
+                return Err("an archive to rebuild from is damaged".into());
+            } else if Some(std::mem::take(&mut self.whole_md5).finish().await) != self.whole_etag {
+                return Err("the archives do not decode to the object's ETag".into());
+            }
+        }
+        Ok(Some((fragment, self)))
+    }
+
+    /// The next fragment of each source. A source that fails is dropped.
+    async fn read_stripe(&mut self) -> Vec<Bytes> {
+        let size = self.bytes_left.min(self.fragment_size as u64);
+        self.bytes_left -= size;
+        let reads = join_all(self.sources.iter_mut().map(|it| it.read(size as usize))).await;
+        let mut outcomes = reads.iter();
+        self.sources.retain(|_| outcomes.next().is_some_and(Option::is_some));
+        reads.into_iter().flatten().collect()
+    }
+
+    /// The wanted fragment, and the segment that it is part of.
+    fn solve(&mut self, mut stripe: Vec<Bytes>) -> Result<(Bytes, Bytes), DecodeError> {
+        // With a duplication factor, another primary may have this very index.
+        let twin = self.sources.iter().position(|source| source.index == self.index);
+        if twin.is_none() {
+            stripe.push(self.builder.rebuild(self.index, &stripe)?.into());
+        }
+        self.checker.cross_check(&stripe)?;
+        let segment = self.checker.decode(&stripe)?;
+        Ok((stripe.swap_remove(twin.unwrap_or(stripe.len() - 1)), segment.into()))
+    }
+
+    /// Finds out which source caused `error`, so that the next attempt can do without it.
+    async fn blame(&mut self, error: DecodeError) -> String {
+        let why = error.to_string();
+        if let Some(source) = error.position().and_then(|at| self.sources.get(at)) {
+            source.reject::<()>(&why);
+        } else if matches!(error, DecodeError::Inconsistent { .. }) {
+            // Only the MD5s can tell. Reading to the end also has the peer quarantine its copy.
+            while self.bytes_left > 0 && !self.sources.is_empty() {
+                self.read_stripe().await;
+            }
+            self.finish_sources().await;
+        }
+        why
+    }
+
+    /// Whether all of them matched their MD5s.
+    async fn finish_sources(&mut self) -> bool {
+        join_all(self.sources.drain(..).map(Source::finish)).await.iter().all(Option::is_some)
+    }
+}

@@ -1,0 +1,165 @@
+//! Finding the archives to rebuild from, and checking each as it is read.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use spinetail_client::backend_target;
+use spinetail_ec::Header;
+use spinetail_protocol::conditional::unquote_etag;
+use spinetail_protocol::http::{Method, RequestHead};
+use spinetail_protocol::{Digest, Headers, NameHash, Status, header};
+use spinetail_ring::RingDevice;
+use spinetail_runtime::net::Connection;
+use spinetail_runtime::{Buffer, Md5, clock};
+use spinetail_store::Object;
+
+use super::parcel::Outgoing;
+use super::peer::Peer;
+
+/// How long a rebuild that has enough sources waits for one more to check them against.
+const SPARE_PATIENCE: Duration = Duration::from_millis(500);
+
+/// For each object, the devices whose archives of it have turned out bad.
+#[derive(Default)]
+pub(super) struct Distrust(RefCell<HashMap<NameHash, Vec<u32>>>);
+
+impl Distrust {
+    pub(super) fn has_any(&self, hash: NameHash) -> bool {
+        self.0.borrow().contains_key(&hash)
+    }
+
+    fn has(&self, hash: NameHash, device: u32) -> bool {
+        self.0.borrow().get(&hash).is_some_and(|devices| devices.contains(&device))
+    }
+}
+
+/// An archive that a peer is sending.
+pub(super) struct Source<'a> {
+    pub index: u8,
+    outgoing: Outgoing<'a>,
+    peer: Rc<Peer>,
+    connection: Connection,
+    keep_alive: bool,
+    etag: Digest,
+    md5: Md5,
+}
+
+/// The index and MD5 of the archive in a reply, if it is of the very version that `object` is.
+fn matching_archive(reply: &Headers, object: &Object) -> Option<(u8, Digest)> {
+    let whole_etag = object.put_headers.get(header::EC_ETAG)?;
+    let is_same = reply.parsed(header::DATA_TIMESTAMP) == Some(object.data.timestamp)
+        && reply.get(header::EC_ETAG) == Some(whole_etag)
+        && reply.parsed(header::CONTENT_LENGTH) == Some(object.length);
+    let etag = Digest::from_hex(unquote_etag(reply.get(header::ETAG)?))?;
+    is_same.then_some((reply.parsed(header::EC_FRAG_INDEX)?, etag))
+}
+
+impl<'a> Source<'a> {
+    async fn open(outgoing: Outgoing<'a>, object: &Object, peer: Rc<Peer>) -> Option<Self> {
+        let Outgoing { pass, route, .. } = outgoing;
+        let preferences =
+            format!(r#"[{{"timestamp": "{}", "exclude": []}}]"#, object.data.timestamp);
+        let headers = pass.headers().with(header::REPLICATION, "True");
+        let headers = headers.with(header::FRAGMENT_PREFERENCES, preferences);
+        let target =
+            backend_target(&peer.device.name, route.partition, &[&object.name.as_str()[1..]]);
+        let (head, server) =
+            (RequestHead::new(Method::Get, target, headers), &peer.device.replication_address);
+        let started = pass.pool.start(server, head, Bytes::new(), pass.timeouts()).await;
+        let (connection, reply) = started.inspect_err(|error| tracing::debug!("{error}")).ok()?;
+        let (index, etag) =
+            matching_archive(&reply.headers, object).filter(|_| reply.status == Status::OK)?;
+        let (keep_alive, md5) = (reply.keep_alive, Md5::default());
+        Some(Self { index, outgoing, peer, connection, keep_alive, etag, md5 })
+    }
+
+    /// The next fragment. `None` if it is bad or doesn't come, which ends this source.
+    pub(super) async fn read(&mut self, size: usize) -> Option<Bytes> {
+        let mut buffer = Buffer::exactly(size);
+        self.outgoing.pass.throttle.admit(size as u64).await;
+        if let Err(error) = self.connection.fill_from_body(&mut buffer).await {
+            self.peer.lags.set(true);
+            return self.reject(&error.to_string());
+        }
+        let fragment = buffer.freeze();
+        self.md5.update(fragment.clone()).await;
+        match Header::verify(&fragment) {
+            Ok(header) if header.index() == u32::from(self.index) => Some(fragment),
+            Ok(_) => self.reject("a fragment has another index than its archive"),
+            Err(error) => self.reject(&error.to_string()),
+        }
+    }
+
+    /// After the last fragment. `None` unless the archive matched its MD5.
+    pub(super) async fn finish(mut self) -> Option<()> {
+        if std::mem::take(&mut self.md5).finish().await != self.etag {
+            return self.reject("it does not match its ETag");
+        } else if self.keep_alive {
+            self.outgoing
+                .pass
+                .pool
+                .give_back(&self.peer.device.replication_address, self.connection);
+        }
+        Some(())
+    }
+
+    pub(super) fn reject<T>(&self, why: &str) -> Option<T> {
+        let hash = self.outgoing.item.offer.hash;
+        tracing::warn!("not rebuilding {hash} from the archive on {}: {why}", self.peer);
+        self.outgoing.distrust.0.borrow_mut().entry(hash).or_default().push(self.peer.device.id);
+        None
+    }
+}
+
+/// Opens `needed` archives of different indexes and, if it can, one more. The handoffs are asked
+/// only if the primaries have too few.
+pub(super) async fn find<'a>(
+    outgoing: Outgoing<'a>,
+    object: &Object,
+    needed: usize,
+) -> Vec<Source<'a>> {
+    let (ring, partition) = (outgoing.pass.ring, outgoing.route.partition);
+    let (primaries, mut sources) = (ring.primaries(partition), Vec::new());
+    ask(outgoing, object, &primaries, needed, &mut sources).await;
+    if sources.len() < needed {
+        let handoffs: Vec<_> = ring.handoffs(partition).take(primaries.len()).collect();
+        ask(outgoing, object, &handoffs, needed, &mut sources).await;
+    }
+    sources
+}
+
+async fn ask<'a>(
+    outgoing: Outgoing<'a>,
+    object: &Object,
+    devices: &[&RingDevice],
+    needed: usize,
+    sources: &mut Vec<Source<'a>>,
+) {
+    let Outgoing { pass, route, item, distrust, .. } = outgoing;
+    let mut awaited: Vec<_> = devices.iter().map(|device| pass.peer(device)).collect();
+    awaited.retain(|peer| {
+        let is_trusted = !peer.is_given_up() && !distrust.has(item.offer.hash, peer.device.id);
+        is_trusted && !Rc::ptr_eq(peer, &route.peer)
+    });
+    let open = async |peer: Rc<Peer>| (peer.device.id, Source::open(outgoing, object, peer).await);
+    let mut answers: FuturesUnordered<_> = awaited.iter().cloned().map(open).collect();
+    while sources.len() <= needed {
+        let patience = match sources.len() < needed {
+            true => Duration::MAX,
+            false if awaited.iter().all(|peer| peer.lags.get()) => Duration::ZERO,
+            false => SPARE_PATIENCE,
+        };
+        let Some(Some((id, source))) = clock::timeout(patience, answers.next()).await else {
+            return awaited.iter().for_each(|peer| peer.lags.set(true));
+        };
+        awaited.extract_if(.., |peer| peer.device.id == id).for_each(|peer| peer.lags.set(false));
+        let is_new = |new: &Source| sources.iter().all(|known| known.index != new.index);
+        let source = source.filter(is_new);
+        sources.extend(source);
+    }
+}

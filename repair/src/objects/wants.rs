@@ -1,0 +1,54 @@
+//! The receiver's side of an offer: what the device has of that object, and so what it wants.
+
+use spinetail_protocol::Partition;
+use spinetail_protocol::ssync::{Offer, Stamps, Want};
+use spinetail_store::{Engine, Found, Place, StoreError, Wish};
+
+use super::cargo::fragment_wish;
+
+/// `index` is the fragment that the device is to hold. If that is here but not durable, a durable
+/// offer commits it.
+///
+/// The object is opened and not only listed, since wanting nothing lets the sender drop its copy.
+pub async fn wanted(
+    engine: &dyn Engine,
+    partition: Partition,
+    index: Option<u8>,
+    offer: Offer,
+) -> Result<Option<Want>, StoreError> {
+    let (place, offered) = (Place::new(partition, offer.hash), offer.stamps.data);
+    let mut held = held_stamps(engine, place, index, offer).await?;
+    if let Some(index) = index.filter(|_| held.is_none_or(|held| held.data < offered))
+        && let Found::Object(waiting, _) =
+            engine.open(place, &fragment_wish(offered, index)).await?
+        && (waiting.data.timestamp, waiting.data.fragment_index()) == (offered, Some(index))
+    {
+        if offer.durable {
+            engine.commit(place, offered, index).await?;
+            held = held_stamps(engine, place, Some(index), offer).await?;
+        } else {
+            // Metadata can't be stored for it before it is durable.
+            held = Some(offer.stamps);
+        }
+    }
+    Ok(Want::of(offer.stamps, held))
+}
+
+async fn held_stamps(
+    engine: &dyn Engine,
+    place: Place,
+    index: Option<u8>,
+    offer: Offer,
+) -> Result<Option<Stamps>, StoreError> {
+    Ok(match engine.open(place, &Wish { index, preferences: None }).await? {
+        Found::Nothing => None,
+        // However new the offered metadata is, it went with its data.
+        Found::Tombstone(timestamp) if timestamp >= offer.stamps.data => Some(offer.stamps),
+        Found::Tombstone(timestamp) => Some(Stamps::at(timestamp)),
+        Found::Object(object, _) => Some(Stamps {
+            data: object.data.timestamp,
+            meta: object.meta_timestamp,
+            content_type: object.content_type_timestamp,
+        }),
+    })
+}
