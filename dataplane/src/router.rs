@@ -42,9 +42,11 @@ pub(crate) async fn route(
 ) -> Outcome {
     let head = request.head;
     let path = head.path()?;
+    // `Allow` leaves it out, so that it reads as Swift's does.
+    let is_survey = (server.tier, head.method) == (Tier::Object, Method::Survey);
     if path == "/healthcheck" {
         return Ok(healthcheck(core, server).await);
-    } else if !methods(server).any(|method| method == head.method) {
+    } else if !(methods(server).any(|method| method == head.method) || is_survey) {
         return Ok(with_allow(Status::METHOD_NOT_ALLOWED.into(), server));
     } else if head.method == Method::Options {
         let name = format!("{}-server/spinetail-{}", server.tier.name(), env!("CARGO_PKG_VERSION"));

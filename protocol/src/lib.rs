@@ -17,6 +17,7 @@ pub mod path;
 pub mod pickle;
 pub mod range;
 mod reserve;
+pub mod sighting;
 pub mod ssync;
 mod status;
 pub mod sync_to;

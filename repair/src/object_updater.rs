@@ -56,10 +56,7 @@ impl ObjectUpdater<'_> {
             Err(error) => return Tally::failure(error),
         };
         let passes = stream::iter(suffixes).map(|suffix| self.run_suffix(pendings, policy, suffix));
-        passes
-            .buffer_unordered(self.concurrency)
-            .fold(Tally::default(), |a, b| ready([a, b].into_iter().sum()))
-            .await
+        passes.buffer_unordered(self.concurrency).fold(Tally::default(), |a, b| ready(a + b)).await
     }
 
     async fn run_suffix(&self, pendings: &Pendings, policy: PolicyIndex, suffix: Suffix) -> Tally {

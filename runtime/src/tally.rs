@@ -32,15 +32,20 @@ impl Add for Tally {
 
 impl AddAssign for Tally {
     fn add_assign(&mut self, other: Self) {
-        self.done += other.done;
-        self.failed += other.failed;
+        *self = *self + other;
+    }
+}
+
+impl Add for Tally {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { done: self.done + other.done, failed: self.failed + other.failed }
     }
 }
 
 impl Sum for Tally {
     fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
-        let mut total = Self::default();
-        tallies.for_each(|tally| total += tally);
-        total
+        tallies.fold(Self::default(), Add::add)
     }
 }

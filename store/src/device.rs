@@ -5,21 +5,19 @@ use std::fs::{File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::Mutex;
-use spinetail_protocol::{HashSalt, PolicyIndex, Reserve};
+use spinetail_protocol::{HashSalt, NameHash, PolicyIndex, Reserve};
 use spinetail_ring::{EngineKind, Policy, SwiftConf};
-use spinetail_runtime::{GroupCommit, SyncFailed, Workers, clock};
+use spinetail_runtime::{FreeSpace, GroupCommit, SyncFailed, Workers, clock};
 
 use crate::draft::{self, Unsynced};
 use crate::error::IoContext;
 use crate::fs::{FsEngine, holds_objects};
 use crate::packed::{self, PackedEngine};
-use crate::{Engine, Pendings, Scheme, StoreError};
+use crate::writes::Writes;
+use crate::{Agenda, Engine, Mount, Pendings, Reprieve, Scheme, StoreError, leftovers};
 
-/// How long a reading of the free space is trusted, less what has been granted since.
-const SPACE_READING_LIFE: Duration = Duration::from_millis(100);
 /// A process that was just killed, or a job still in flight, keeps its lock for a moment.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -32,13 +30,6 @@ pub struct Settings {
     pub commit_window: Duration,
 }
 
-#[derive(Clone, Copy)]
-struct Space {
-    read_at: Instant,
-    free_bytes: u64,
-    total_bytes: u64,
-}
-
 /// The part of a device that its engines work with.
 pub(crate) struct Disk {
     pub(crate) path: PathBuf,
@@ -46,7 +37,8 @@ pub(crate) struct Disk {
     pub(crate) salt: HashSalt,
     pub(crate) workers: Workers,
     syncs: GroupCommit<Unsynced>,
-    space: Mutex<Option<Space>>,
+    space: FreeSpace,
+    mount: Option<Mount>,
     /// Of a sync that an engine made by itself.
     failure: OnceLock<SyncFailed>,
     _lock: File,
@@ -89,8 +81,9 @@ impl Disk {
             settings,
             salt,
             syncs: GroupCommit::new(workers.clone(), draft::sync_batch),
+            space: FreeSpace::new(path.to_owned(), workers.clone()),
             workers,
-            space: Mutex::new(None),
+            mount: Mount::probe(path, false),
             failure: OnceLock::new(),
             _lock: lock_dir(path, access)?,
         }))
@@ -117,35 +110,27 @@ impl Disk {
 
     /// Grants `bytes` if they leave the reserve intact.
     pub(crate) async fn claim_space(&self, bytes: u64) -> Result<(), StoreError> {
-        let grant = |space: &mut Space| {
-            let left = space.free_bytes.checked_sub(bytes)?;
-            (!self.settings.reserve.is_breached(left, space.total_bytes))
-                .then(|| space.free_bytes = left)
-        };
-        let is_fresh = |space: &&mut Space| clock::instant() - space.read_at < SPACE_READING_LIFE;
-        if self.space.lock().as_mut().filter(is_fresh).and_then(grant).is_some() {
-            return Ok(());
+        let is_granted =
+            self.space.claim(bytes, self.settings.reserve).await.doing("measure", &self.path)?;
+        if is_granted { Ok(()) } else { Err(StoreError::NoSpace) }
+    }
+
+    /// Paths would lead to whatever has taken the device's place, so check this before using one
+    /// for a write that began a while ago.
+    pub(crate) fn check_present(&self) -> Result<(), StoreError> {
+        if Mount::probe(&self.path, false) == self.mount {
+            Ok(())
+        } else {
+            Err(StoreError::Gone(self.path.clone()))
         }
-        let path = self.path.clone();
-        let stats = self
-            .workers
-            .run(move || rustix::fs::statvfs(&path))
-            .await
-            .doing("measure", &self.path)?;
-        let (free_bytes, total_bytes) =
-            (stats.f_bavail * stats.f_frsize, stats.f_blocks * stats.f_frsize);
-        grant(self.space.lock().insert(Space {
-            read_at: clock::instant(),
-            free_bytes,
-            total_bytes,
-        }))
-        .ok_or(StoreError::NoSpace)
     }
 }
 
 pub struct Device {
     disk: Arc<Disk>,
     engines: BTreeMap<PolicyIndex, Arc<dyn Engine>>,
+    agenda: Agenda,
+    writes: Writes,
 }
 
 impl Device {
@@ -159,11 +144,35 @@ impl Device {
         let disk = Disk::open(path, conf.salt.clone(), settings, workers, Access::Shared)?;
         let engines =
             conf.policies.iter().map(|policy| Ok((policy.index, open_engine(&disk, policy)?)));
-        Ok(Self { engines: engines.collect::<Result<_, StoreError>>()?, disk })
+        let engines = engines.collect::<Result<_, StoreError>>()?;
+        Ok(Self { engines, agenda: Agenda::open(disk.clone())?, writes: Writes::default(), disk })
     }
 
     pub fn engine(&self, policy: PolicyIndex) -> Option<&Arc<dyn Engine>> {
         self.engines.get(&policy)
+    }
+
+    pub fn agenda(&self) -> &Agenda {
+        &self.agenda
+    }
+
+    /// For a write to an object that has a deadline.
+    pub fn reprieve(&self, hash: NameHash) -> Reprieve {
+        self.writes.begin(hash)
+    }
+
+    pub fn is_being_written(&self, hash: NameHash) -> bool {
+        self.writes.contains(hash)
+    }
+
+    /// Removes what has lain in a `tmp` directory for longer than any upload lasts.
+    pub async fn clear_temporary_files(&self) -> Result<(), StoreError> {
+        let dirs: Vec<_> =
+            self.engines.keys().map(|policy| self.disk.path.join(policy.qualify("tmp"))).collect();
+        self.disk
+            .workers
+            .run(move || dirs.iter().try_for_each(|dir| leftovers::clear_dir(dir)))
+            .await
     }
 
     /// The container updates that wait on this device for objects under `policy`.

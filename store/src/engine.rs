@@ -70,6 +70,18 @@ pub trait Engine: Send + Sync {
     /// An object whose metadata is damaged is quarantined, and found as nothing.
     async fn open(&self, place: Place, wish: &Wish) -> Result<Found, StoreError>;
 
+    /// Like [`Self::open`], for the scrub: the content comes from the disk, whatever is cached,
+    /// and is read ahead of a reader that takes it in order.
+    async fn open_cold(&self, place: Place, wish: &Wish) -> Result<Found, StoreError>;
+
+    /// Sets a version aside that the engine can't tell to be damaged, so that repair refills it.
+    async fn quarantine(
+        &self,
+        place: Place,
+        version: Version,
+        why: String,
+    ) -> Result<(), StoreError>;
+
     /// Starts a version with content. Callers go through [`crate::Writer`].
     async fn begin(&self, place: Place, length: Option<u64>)
     -> Result<Box<dyn Upload>, StoreError>;
@@ -131,6 +143,11 @@ pub trait Content {
     /// Asking again for the rest continues the read. The bytes that complete a range are given
     /// only once all of it is verified; damage quarantines the object, and is an error.
     async fn read(&mut self, range: Range<u64>) -> Result<Bytes, StoreError>;
+
+    /// Whether stock Swift wrote it.
+    fn is_inherited(&self) -> bool {
+        false
+    }
 }
 
 /// Content on its way in. Dropping it leaves nothing behind.

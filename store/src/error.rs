@@ -16,6 +16,10 @@ pub enum StoreError {
     SyncFailed(#[from] SyncFailed),
     #[error("{0:?} is locked or keeps changing; try again")]
     Busy(PathBuf),
+    #[error("another program holds the lock {0:?}; try again")]
+    Locked(PathBuf),
+    #[error("{0:?} has been unmounted or replaced")]
+    Gone(PathBuf),
     #[error("the upload is not of its stated length")]
     WrongLength,
     #[error("the object is damaged, and now quarantined: {0}")]
@@ -59,7 +63,7 @@ impl StoreError {
 
     /// Whether the device itself is unfit for the request, so that a proxy should go elsewhere.
     pub fn is_device_fault(&self) -> bool {
-        matches!(self, Self::NoSpace | Self::Unsupported(_) | Self::SyncFailed(_))
+        matches!(self, Self::NoSpace | Self::Gone(_) | Self::Unsupported(_) | Self::SyncFailed(_))
             || matches!(self.errno(), Some(Errno::IO | Errno::ROFS | Errno::NODEV | Errno::NXIO))
     }
 }

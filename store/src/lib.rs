@@ -4,12 +4,16 @@
 //! is live, which are garbage, and what they hash to is decided here once, in pure functions.
 //! An [`Engine`] only keeps versions, and a [`Device`] has one engine for each storage policy.
 
+mod agenda;
+mod cold;
 mod convert;
 mod device;
 mod draft;
 mod engine;
 mod error;
 mod fs;
+mod leftovers;
+mod lmdb;
 mod mount;
 mod object;
 mod packed;
@@ -22,7 +26,9 @@ mod sums;
 mod tests;
 mod version;
 mod writer;
+mod writes;
 
+pub use agenda::{Agenda, Bookmark, Reminder};
 pub use convert::{Conversion, Converted};
 pub use device::{Device, Settings};
 pub use engine::{Compacted, Content, Engine, Found, Holding, PartPower, Place, Upload};
@@ -34,3 +40,4 @@ pub use resolve::{Preference, Resolution, Wish};
 pub use suffix_hash::{SuffixHash, SuffixHashes};
 pub use version::{Kind, Scheme, Version};
 pub use writer::{Sealed, Writer};
+pub use writes::Reprieve;

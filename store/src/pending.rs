@@ -154,8 +154,11 @@ impl Pendings {
         let draft = self.disk.workers.run(write).await?;
         self.disk.sync(draft.unsynced(Vec::new())).await?;
         let linked = draft.unsynced(directories_above(&file.0, &self.disk.path).collect());
-        let target = file.0.clone();
-        self.disk.workers.run(move || draft.link(&target)).await?;
+        let (target, disk) = (file.0.clone(), self.disk.clone());
+        self.disk
+            .workers
+            .run(move || disk.check_present().and_then(|()| draft.link(&target)))
+            .await?;
         self.disk.sync(linked).await
     }
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::future::LocalBoxFuture;
+use futures::future::{LocalBoxFuture, OptionFuture};
 use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_setfl};
 use rustix::io::Errno;
 use spinetail_runtime::{Buffer, disk};
@@ -89,8 +89,12 @@ impl Spool {
 impl Drop for Spool {
     fn drop(&mut self) {
         if let Some(abandoned) = self.draft.take() {
-            // Closing it frees its blocks, which can take a while.
-            self.disk.workers.start(|| drop(abandoned));
+            let (in_flight, workers) = (self.in_flight.take(), self.disk.workers.clone());
+            // Closing it frees its blocks, which can take a while, and the last write holds it open.
+            spinetail_runtime::spawn(async move {
+                OptionFuture::from(in_flight).await;
+                workers.start(|| drop(abandoned));
+            });
         }
     }
 }

@@ -1,5 +1,6 @@
 //! A node's settings, read from Swift's own server configuration files.
 
+mod audit;
 mod file;
 mod options;
 mod replication;

@@ -5,8 +5,8 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use spinetail_protocol::Reserve;
 use spinetail_protocol::ini::{Ini, IniError, Section, Setting};
+use spinetail_protocol::{Reserve, header};
 use tracing::level_filters::LevelFilter;
 
 /// Long enough to mean "never", and short enough to add to any time.
@@ -60,6 +60,12 @@ impl<'a> Options<'a> {
             }
             None => Ok(own.or(self.prefixed("set ", key)?)),
         }
+    }
+
+    /// Every option whose name starts with `prefix`, in any case.
+    pub(super) fn settings_under(self, prefix: &str) -> Result<Vec<Setting>, IniError> {
+        let keys = self.section.keys().filter(|key| header::is_under(key.as_bytes(), prefix));
+        keys.filter_map(|key| self.setting(key).transpose()).collect()
     }
 
     fn prefixed(self, prefix: &str, key: &str) -> Result<Option<Setting>, IniError> {

@@ -9,6 +9,7 @@ use spinetail_protocol::Reserve;
 use spinetail_protocol::constraints::Tier;
 
 use super::ConfigError;
+use super::audit::AuditConfig;
 use super::file::ConfFile;
 use super::options::Options;
 use super::replication::ReplicationConfig;
@@ -58,6 +59,7 @@ pub(crate) struct ServerConfig {
     pub commit_window: Duration,
     pub updater: UpdaterConfig,
     pub replication: ReplicationConfig,
+    pub audit: AuditConfig,
 }
 
 /// `[object-updater]` or `[container-updater]`. Accounts have no use for it.
@@ -106,6 +108,7 @@ impl ServerConfig {
             )
             .unwrap_or(DEFAULT_RECLAIM_AGE),
             commit_window: app.seconds("commit_window", 60.0)?,
+            audit: AuditConfig::read(file)?,
             updater: UpdaterConfig::read(file.tier, daemon("updater"))?,
             replication: ReplicationConfig::read(file)?,
         })

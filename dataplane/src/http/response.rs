@@ -102,7 +102,7 @@ impl From<StoreError> for Response {
         let status = match error {
             StoreError::WrongLength => return Status::CLIENT_DISCONNECT.into(),
             StoreError::Damaged(_) => return Status::NOT_FOUND.into(),
-            StoreError::Busy(_) => Status::UNAVAILABLE,
+            StoreError::Busy(_) | StoreError::Locked(_) => Status::UNAVAILABLE,
             _ if error.is_device_fault() => Status::INSUFFICIENT_STORAGE,
             _ => Status::INTERNAL_ERROR,
         };

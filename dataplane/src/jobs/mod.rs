@@ -1,29 +1,33 @@
 //! Background jobs. A job is what an operator names; it is made of chores, each of which has its
 //! own interval and runs on one core, one pass at a time.
 
+mod audit;
 mod compact;
 mod replicate;
 mod schedule;
 mod update;
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::LocalBoxFuture;
+use futures::future::{LocalBoxFuture, join_all};
 pub(crate) use replicate::{ObjectRepair, warn_of_unsupported_codes};
 pub(crate) use schedule::{Assignment, Dispatcher, plan};
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::Tally;
+use spinetail_store::Device;
 
 use crate::config::ServerConfig;
 use crate::core::Core;
+use crate::drives::Drive;
 
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize, serde::Deserialize,
 )]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Job {
-    /// Compact the volumes of packed policies
+    /// Check what is stored, reclaim what has expired, and compact packed volumes
     Audit,
     /// Deliver delayed container updates, and report container totals to accounts
     Update,
@@ -47,8 +51,46 @@ struct Chore {
     pass: for<'a> fn(&'a Core, &'a ServerConfig) -> LocalBoxFuture<'a, Tally>,
 }
 
+/// Runs `pass` on all of the object server's devices at once.
+async fn on_each_device(
+    core: &Core,
+    server: &ServerConfig,
+    pass: impl AsyncFn(&Drive, &Device) -> Tally,
+) -> Tally {
+    let visit = async |drive: Arc<Drive>| match drive.objects(server, core.node.swift()).await {
+        Ok(device) => pass(&drive, device).await,
+        Err(error) => Tally::failure(error),
+    };
+    join_all(core.drives(server).await.into_iter().map(visit)).await.into_iter().sum()
+}
+
+/// This chore's passes can take days, and resume where they stopped. So one that runs in the
+/// background gives way to one that an operator asks for.
+const SCRUB: &str = "scrub";
+
 /// `spinetail run` takes a job's chores in this order.
 static CHORES: &[Chore] = &[
+    Chore {
+        name: SCRUB,
+        job: Job::Audit,
+        tier: Tier::Object,
+        interval: |server| server.audit.scrub_interval,
+        pass: |core, server| Box::pin(audit::scrub(core, server)),
+    },
+    Chore {
+        name: "expiry",
+        job: Job::Audit,
+        tier: Tier::Object,
+        interval: |_| audit::EXPIRY_INTERVAL,
+        pass: |core, server| Box::pin(audit::expire(core, server)),
+    },
+    Chore {
+        name: "expirer queue",
+        job: Job::Audit,
+        tier: Tier::Object,
+        interval: |server| server.audit.queue_interval,
+        pass: |core, server| Box::pin(audit::work_off_queue(core, server)),
+    },
     Chore {
         name: "compactor",
         job: Job::Audit,

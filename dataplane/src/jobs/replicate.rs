@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -14,9 +13,9 @@ use spinetail_ring::{Policy, RingDevice};
 use spinetail_runtime::clock::Throttle;
 use spinetail_runtime::{Tally, clock};
 
+use super::on_each_device;
 use crate::config::{Config, RepairConfig, ServerConfig};
 use crate::core::Core;
-use crate::drives::Drive;
 use crate::node::Node;
 
 /// Exchanges at once for each device, unless `concurrency` is set.
@@ -84,11 +83,7 @@ async fn repair(
     let is_on_node = |device: &RingDevice| {
         node.has_device(Tier::Object, device) || is_alias(&device.replication_address)
     };
-    let repair_drive = async |drive: Arc<Drive>| {
-        let device = match drive.objects(server, node.swift()).await {
-            Ok(device) => device,
-            Err(error) => return Tally::failure(error),
-        };
+    on_each_device(core, server, async |drive, device| {
         let slots = node_slots.clone().unwrap_or_else(|| Slots::new(DEVICE_CONCURRENCY));
         let repair_policy = async |(policy, elapsed): &(&Policy, Range<Timestamp>)| {
             let Some(engine) = device.engine(policy.index) else { return Tally::default() };
@@ -112,6 +107,6 @@ async fn repair(
             tracing::Instrument::instrument(replicator.run(), span).await
         };
         join_all(policies.iter().map(repair_policy)).await.into_iter().sum()
-    };
-    join_all(core.drives(server).await.into_iter().map(repair_drive)).await.into_iter().sum()
+    })
+    .await
 }

@@ -1,18 +1,25 @@
 //! Runs each chore on its core: after every interval, and whenever an operator asks.
 
 use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::rc::Rc;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::Duration;
 
 use futures::channel::mpsc::{UnboundedReceiver, UnboundedSender, unbounded};
-use futures::{FutureExt, StreamExt};
+use futures::future::{Either, pending, select};
+use futures::{FutureExt, StreamExt, stream};
 use spinetail_runtime::{Tally, clock, spawn_background};
 use tracing::Instrument;
 
-use super::{CHORES, Chore, Job};
+use super::{CHORES, Chore, Job, SCRUB};
 use crate::config::{Config, ServerConfig};
 use crate::core::Core;
+
+const NEVER: Duration = Duration::MAX;
+const MIN_INTERVAL: Duration = Duration::from_millis(100);
+/// The successes of more frequent chores would flood the log.
+const LOGGED_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A wish for a pass, and where its tally goes. Each admin thread has one at most.
 type Call = SyncSender<Tally>;
@@ -54,51 +61,62 @@ impl Dispatcher {
 }
 
 impl Assignment {
-    pub(crate) fn start(mut self, core: &Rc<Core>) {
-        let core = core.clone();
-        let interval = if core.node.config.background {
-            (self.chore.interval)(&self.server)
-        } else {
-            Duration::MAX
-        };
-        spawn_background(async move {
-            // Nodes that start together should not stay in step.
-            let mut pause = if interval == Duration::MAX {
-                interval
-            } else {
-                interval.mul_f64(fastrand::f64())
-            };
-            loop {
-                let call = match clock::timeout(pause, self.calls.next()).await {
-                    Some(None) => clock::sleep(pause).map(|()| None).await,
-                    call => call.flatten(),
-                };
-                let span = tracing::error_span!("job", name = self.chore.name);
-                let tally = self.pass(&core, call.is_some()).instrument(span).await;
-                // The operator may have stopped waiting.
-                let _ = call.map(|call| call.try_send(tally));
-                pause = interval.max(Duration::from_millis(100));
-            }
-        });
+    pub(crate) fn start(self, core: &Rc<Core>) {
+        let span = tracing::error_span!("job", name = self.chore.name);
+        spawn_background(self.run(core.clone()).instrument(span));
     }
 
-    async fn pass(&self, core: &Core, is_asked_for: bool) -> Tally {
-        if is_asked_for {
-            // The operator may have copied a ring in a moment ago.
-            let node = core.node.clone();
-            core.node.workers.run(move || node.refresh()).await;
+    async fn run(self, core: Rc<Core>) {
+        let Self { chore, server, calls } = self;
+        let interval = if core.node.config.background {
+            (chore.interval)(&server).max(MIN_INTERVAL)
+        } else {
+            NEVER
+        };
+        // Without an admin socket no call can come, and the background goes on.
+        let mut calls = calls.chain(stream::pending());
+        // Nodes that start together should not stay in step.
+        let mut pause = if interval == NEVER { NEVER } else { interval.mul_f64(fastrand::f64()) };
+        loop {
+            let mut call = clock::timeout(pause, calls.next()).await.flatten();
+            if call.is_none() {
+                let interruption = if chore.name == SCRUB {
+                    calls.next().left_future()
+                } else {
+                    pending().right_future()
+                };
+                if let Either::Right((asked, _)) =
+                    select(pin!(pass(chore, &core, &server)), interruption).await
+                {
+                    call = asked;
+                }
+            }
+            if let Some(call) = call {
+                // The operator may have copied a ring in a moment ago.
+                let node = core.node.clone();
+                core.node.workers.run(move || node.refresh()).await;
+                // And may have stopped waiting.
+                let _ = call.try_send(pass(chore, &core, &server).await);
+            }
+            pause = interval;
         }
-        let started = clock::instant();
-        let pass = AssertUnwindSafe((self.chore.pass)(core, &self.server)).catch_unwind();
-        let tally = pass.await.unwrap_or_else(|_| Tally::failure("the pass panicked"));
-        if tally != Tally::default() {
-            tracing::info!(
-                "{} done and {} failed in {:.1?}",
-                tally.done,
-                tally.failed,
-                clock::instant() - started
-            );
-        }
-        tally
     }
+}
+
+async fn pass(chore: &Chore, core: &Core, server: &ServerConfig) -> Tally {
+    let started = clock::instant();
+    let outcome = AssertUnwindSafe((chore.pass)(core, server)).catch_unwind().await;
+    let tally = outcome.unwrap_or_else(|_| Tally::failure("the pass panicked"));
+    let summary = format_args!(
+        "{} done and {} failed in {:.1?}",
+        tally.done,
+        tally.failed,
+        clock::instant() - started
+    );
+    if tally.failed > 0 || (tally.done > 0 && (chore.interval)(server) >= LOGGED_INTERVAL) {
+        tracing::info!("{summary}");
+    } else if tally.done > 0 {
+        tracing::debug!("{summary}");
+    }
+    tally
 }

@@ -10,6 +10,7 @@ use spinetail_ring::RingId;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
 
+use super::on_each_device;
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::drives::Drive;
@@ -20,11 +21,7 @@ pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Tall
         Ok(ring) => ring,
         Err(error) => return Tally::failure(error),
     };
-    let deliver = async |drive: Arc<Drive>| {
-        let device = match drive.objects(server, swift).await {
-            Ok(device) => device,
-            Err(error) => return Tally::failure(error),
-        };
+    on_each_device(core, server, async |_, device| {
         let updater = ObjectUpdater {
             pool: &core.pool,
             container_ring: &ring,
@@ -38,8 +35,8 @@ pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Tall
             tally += updater.run(&device.pendings(policy.index), policy.index).await;
         }
         tally
-    };
-    join_all(core.drives(server).await.into_iter().map(deliver)).await.into_iter().sum()
+    })
+    .await
 }
 
 pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> Tally {

@@ -167,7 +167,9 @@ pub(super) async fn deliver_or_save(
             ),
         }
     }
-    Ok(target.pendings().await?.save(&update).await?)
+    Ok(target
+        .on_device(async |device| device.pendings(target.policy.index).save(&update).await)
+        .await??)
 }
 
 async fn deliver(

@@ -1,5 +1,6 @@
 //! The object server.
 
+mod deadline;
 mod delete;
 mod expirer_queue;
 mod listing_row;
@@ -10,6 +11,7 @@ mod read;
 mod replicate;
 mod ssync;
 mod ssync_updates;
+mod survey;
 mod target;
 mod upload;
 
@@ -33,6 +35,8 @@ pub(crate) async fn handle(
         return Box::pin(replicate::replicate(core, server, policy, path)).await;
     } else if request.head.method == Method::Ssync {
         return Box::pin(ssync::receive(core, server, policy, path, request)).await;
+    } else if request.head.method == Method::Survey {
+        return Box::pin(survey::survey(core, server, policy, path.device, request)).await;
     }
     let target = Target::new(core, server, policy, path, headers)?;
     // Writes are boxed, so that an idle or reading connection does not carry room for them.

@@ -1,5 +1,6 @@
 //! POST: new metadata, a new content type, or both, each only if it is newer.
 
+use futures::future::join;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::header::{
     self, CONTENT_TYPE, CONTENT_TYPE_TIMESTAMP, DELETE_AT, TIMESTAMP,
@@ -7,6 +8,7 @@ use spinetail_protocol::header::{
 use spinetail_protocol::{Deadline, Headers, Refusal, Status, Timestamp};
 use spinetail_store::{Found, Kind, Metadata, Wish};
 
+use super::deadline::{remind, reprieve};
 use super::put::conflict;
 use super::target::Target;
 use super::{expirer_queue, listing_row};
@@ -48,11 +50,13 @@ pub(super) async fn post(target: &Target<'_>) -> Outcome {
     check_deadline(target.headers, timestamp)?;
     target.core.node.swift().constraints.check_metadata(Tier::Object, target.headers)?;
     let offered = offered_content_type(target.headers, timestamp)?;
-    let (object, engine) = match target.open(&Wish::default()).await? {
-        (Found::Object(object, _), engine)
+    let (found, engine) = target.open(&Wish::default()).await?;
+    let _reprieve = reprieve(target, &found).await?;
+    let object = match found {
+        Found::Object(object, _content)
             if !object.is_expired(timestamp) || target.opens_expired() =>
         {
-            (object, engine)
+            object
         }
         _ => return Err(Status::NOT_FOUND.into()),
     };
@@ -91,8 +95,13 @@ pub(super) async fn post(target: &Target<'_>) -> Outcome {
         .await?;
     }
     let listed_type = listing_row::listed_content_type(&object, content_type, typed_at);
-    listing_row::after_post(target, &object, (&listed_type, typed_at), (meta_timestamp, deadline))
-        .await?;
+    let listed = listing_row::after_post(
+        target,
+        &object,
+        (&listed_type, typed_at),
+        (meta_timestamp, deadline),
+    );
+    join(listed, remind(target, deadline)).await.0?;
     let mut response = Response::new(Status::ACCEPTED).with("X-Backend-Content-Type", listed_type);
     response
         .headers

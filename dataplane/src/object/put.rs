@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures::future::join;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::header::{
     self, CONTENT_LENGTH, CONTENT_TYPE, DELETE_AT, EC_FRAG_INDEX, ETAG, TIMESTAMP,
@@ -10,9 +11,10 @@ use spinetail_protocol::{
     Deadline, Digest, Headers, Refusal, Status, Timestamp, conditional, ssync,
 };
 use spinetail_store::{
-    Engine, Found, Kind, Metadata, Scheme, Sealed, StoreError, Version, Wish, Writer,
+    Engine, Found, Kind, Metadata, Reprieve, Scheme, Sealed, StoreError, Version, Wish, Writer,
 };
 
+use super::deadline::{remind, reprieve};
 use super::target::{Target, is_object_meta};
 use super::{expirer_queue, listing_row};
 use crate::http::{Outcome, Response, required_timestamp};
@@ -24,6 +26,7 @@ pub(super) struct Admitted<'a> {
     timestamp: Timestamp,
     deadline: Option<Deadline>,
     replaced_deadline: Option<Deadline>,
+    _reprieve: Option<Reprieve>,
 }
 
 /// A PUT whose version is on the device.
@@ -96,6 +99,7 @@ pub(super) async fn admit<'a>(target: &'a Target<'a>) -> Result<Admitted<'a>, Re
     let index = headers.text(ssync::FRAG_INDEX).filter(|_| scheme != Scheme::Replicated);
     let index = index.map(|text| fragment_index(scheme, Some(text))).transpose()?;
     let (found, engine) = target.open(&Wish { index, preferences: None }).await?;
+    let _reprieve = reprieve(target, &found).await?;
     let (current, replaced_deadline) = match found {
         Found::Nothing => (Timestamp::ZERO, None),
         Found::Tombstone(timestamp) => (timestamp, None),
@@ -110,7 +114,7 @@ pub(super) async fn admit<'a>(target: &'a Target<'a>) -> Result<Admitted<'a>, Re
     if current >= timestamp {
         return Err(conflict(current));
     }
-    Ok(Admitted { target, engine, timestamp, deadline, replaced_deadline })
+    Ok(Admitted { target, engine, timestamp, deadline, replaced_deadline, _reprieve })
 }
 
 impl<'a> Admitted<'a> {
@@ -193,7 +197,8 @@ impl Stored<'_> {
             deadline.map(|deadline| (deadline, &self.metadata)),
         )
         .await?;
-        listing_row::after_put(target, &self.metadata, &self.footers).await?;
+        let listed = listing_row::after_put(target, &self.metadata, &self.footers);
+        join(listed, remind(target, self.metadata.parsed(DELETE_AT))).await.0?;
         Ok(Response::new(Status::CREATED).with_display(ETAG, format_args!("\"{}\"", self.etag)))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use spinetail_protocol::path::BackendPath;
 use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Refusal, Status, header};
 use spinetail_ring::Policy;
-use spinetail_store::{Engine, Found, Pendings, Place, Wish};
+use spinetail_store::{Device, Engine, Found, Place, Wish};
 
 use crate::config::ServerConfig;
 use crate::core::Core;
@@ -76,9 +76,12 @@ impl<'a> Target<'a> {
         }
     }
 
-    pub(super) async fn pendings(&self) -> Result<Pendings, Response> {
+    pub(super) async fn on_device<T>(
+        &self,
+        act: impl AsyncFnOnce(&Device) -> T,
+    ) -> Result<T, Response> {
         let drive = self.core.drive(self.server, self.device)?;
-        Ok(drive.objects(self.server, self.core.node.swift()).await?.pendings(self.policy.index))
+        Ok(act(drive.objects(self.server, self.core.node.swift()).await?).await)
     }
 
     pub(super) fn is_replication(&self) -> bool {

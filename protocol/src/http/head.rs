@@ -15,6 +15,8 @@ pub enum Method {
     Put,
     Replicate,
     Ssync,
+    /// Ours: see [`crate::sighting`].
+    Survey,
     Update,
     /// Any verb that no Swift server knows.
     Other,
@@ -23,7 +25,7 @@ pub enum Method {
 impl Method {
     pub fn parse(name: &[u8]) -> Self {
         use Method::*;
-        let known = [Get, Put, Head, Delete, Post, Options, Replicate, Ssync, Update];
+        let known = [Get, Put, Head, Delete, Post, Options, Replicate, Ssync, Survey, Update];
         known.into_iter().find(|method| method.name().as_bytes() == name).unwrap_or(Other)
     }
 
@@ -37,6 +39,7 @@ impl Method {
             Self::Put => "PUT",
             Self::Replicate => "REPLICATE",
             Self::Ssync => "SSYNC",
+            Self::Survey => "SURVEY",
             Self::Update => "UPDATE",
             Self::Other => "OTHER",
         }

@@ -14,7 +14,7 @@ use rustix::fs::{CWD, Mode, ResolveFlags, Stat};
 use rustix::io::Errno;
 use spinetail_protocol::{NameHash, Partition, Timestamp};
 
-use super::open::{Stored, open_for_reading};
+use super::open::{Opened, Stored, open_for_reading};
 use super::tree::Tree;
 use crate::{Place, Wish};
 
@@ -72,7 +72,8 @@ fn weight(stored: &Stored) -> usize {
         + preferences.sum::<usize>()
 }
 
-pub(super) fn remember(tree: &Tree, place: Place, stored: &Arc<Stored>) {
+pub(super) fn remember(tree: &Tree, place: Place, opened: &Opened) {
+    let Opened::Object(_, stored) = opened else { return };
     if !(stored.dir_stamp.was_at_rest(stored.read_at)
         && stored.file_stamp.was_at_rest(stored.read_at))
     {

@@ -12,20 +12,25 @@ use spinetail_runtime::{Buffer, Md5, disk, yield_now};
 
 use super::cache::Stamp;
 use super::open::Stored;
+use super::span_sums::SpanSums;
 use super::tree::Tree;
+use crate::cold::{ColdStream, bypass_cache};
 use crate::error::IoContext;
 use crate::sums::{BLOCK_BYTES, block_sums};
 use crate::{Content, Place, StoreError};
 
 /// A file without sums can only be checked whole. A range of a larger one goes unchecked, as in Swift.
 const MAX_MD5_FOR_RANGE_BYTES: u64 = 32 << 20;
+/// A larger file is given sums once its MD5 has matched.
+const MAX_WITHOUT_SUMS_BYTES: u64 = 256 << 10;
 /// Closing a larger file may take a while: if it has been deleted, that is what frees its blocks.
 const MAX_INLINE_CLOSE_BYTES: u64 = 1 << 20;
 
 enum Check {
     /// The sum of the current span so far.
     Sums(u64),
-    Md5(Md5),
+    /// With sums of what has been read, for next time.
+    Md5(Md5, SpanSums),
     None,
 }
 
@@ -45,11 +50,26 @@ pub(super) struct FsContent {
     stored: Arc<Stored>,
     pass: Option<Pass>,
     md5_has_matched: bool,
+    cold: Option<ColdStream>,
 }
 
 impl FsContent {
     pub(super) fn new(tree: Arc<Tree>, place: Place, file: File, stored: Arc<Stored>) -> Self {
-        Self { tree, place, file: Some(Arc::new(file)), stored, pass: None, md5_has_matched: false }
+        Self {
+            tree,
+            place,
+            file: Some(Arc::new(file)),
+            stored,
+            pass: None,
+            md5_has_matched: false,
+            cold: None,
+        }
+    }
+
+    pub(super) fn past_cache(mut self) -> Self {
+        self.file.iter().for_each(|file| bypass_cache(file));
+        self.cold = Some(ColdStream::default());
+        self
     }
 
     fn plan(&self, wanted: Range<u64>) -> Pass {
@@ -65,9 +85,11 @@ impl FsContent {
             None if !self.md5_has_matched
                 && (wanted == (0..length) || length <= MAX_MD5_FOR_RANGE_BYTES) =>
             {
-                (0..length, Check::Md5(Md5::default()))
+                (0..length, Check::Md5(Md5::default(), SpanSums::default()))
             }
-            None => (wanted.clone(), Check::None),
+            None => {
+                (wanted.start / BLOCK_BYTES as u64 * BLOCK_BYTES as u64..wanted.end, Check::None)
+            }
         };
         Pass { wanted, unread, check }
     }
@@ -75,32 +97,48 @@ impl FsContent {
     /// Reads and checks the next buffer of the pass, and returns the part of it that is wanted.
     async fn advance(&mut self, pass: &mut Pass) -> Result<Bytes, StoreError> {
         let (start, file) = (pass.unread.start, self.file.as_ref().expect("open until dropped"));
-        let buffer = disk::read(file, start, Buffer::for_stream(pass.unread.end - start))
-            .await
-            .doing("read", &self.stored.path)?;
-        if buffer.room() > 0 {
-            return Err(StoreError::Damaged("the file ends early".into()));
-        }
-        let bytes = buffer.freeze();
+        let bytes = match &mut self.cold {
+            Some(cold) => cold.next(file, pass.unread.clone()).await,
+            None => {
+                let buffer =
+                    disk::read(file, start, Buffer::for_stream(pass.unread.end - start)).await;
+                buffer.map(|buffer| (buffer.room() == 0).then(|| buffer.freeze()))
+            }
+        };
+        let bytes = bytes
+            .doing("read", &self.stored.path)?
+            .ok_or_else(|| StoreError::Damaged("the file ends early".into()))?;
         pass.unread.start += bytes.len() as u64;
         match &mut pass.check {
             Check::Sums(running) => self.check_sums(running, start, &bytes)?,
-            Check::Md5(md5) => {
+            Check::Md5(md5, sums) => {
                 md5.update(bytes.clone()).await;
+                sums.add(start, &bytes);
                 if pass.unread.is_empty() {
-                    self.md5_has_matched = Some(std::mem::take(md5).finish().await)
-                        == Digest::from_hex(self.stored.object.etag());
-                    if !self.md5_has_matched {
-                        return Err(StoreError::Damaged(
-                            "its content does not match its ETag".into(),
-                        ));
-                    }
+                    self.check_md5(std::mem::take(md5).finish().await, std::mem::take(sums))?;
                 }
             }
             Check::None => {}
         }
         let within = |offset: u64| (offset.clamp(start, pass.unread.start) - start) as usize;
         Ok(bytes.slice(within(pass.wanted.start)..within(pass.wanted.end)))
+    }
+
+    fn check_md5(&mut self, digest: Digest, mut sums: SpanSums) -> Result<(), StoreError> {
+        self.md5_has_matched = Some(digest) == Digest::from_hex(self.stored.object.etag());
+        if !self.md5_has_matched {
+            return Err(StoreError::Damaged("its content does not match its ETag".into()));
+        }
+        if let Some(file) =
+            self.file.clone().filter(|_| self.stored.object.length > MAX_WITHOUT_SUMS_BYTES)
+        {
+            sums.is_inherited = true;
+            // Without them, the next read merely takes the slow way again.
+            self.tree.disk.workers.start(move || {
+                let _ = sums.write(&file);
+            });
+        }
+        Ok(())
     }
 
     fn check_sums(&self, running: &mut u64, start: u64, bytes: &[u8]) -> Result<(), StoreError> {
@@ -154,17 +192,18 @@ impl Content for FsContent {
             }
             read => return read,
         };
-        let (place, stored) = (self.place, self.stored.clone());
+        let (place, stored, why) = (self.place, self.stored.clone(), error.to_string());
         let quarantine = move |tree: &Tree| {
-            // A newer version may have taken the damaged one's place meanwhile, and must stay.
-            if rustix::fs::stat(&stored.path)
-                .is_ok_and(|stat| Stamp::from(stat).is_same_file(stored.file_stamp))
-            {
-                tree.quarantine(place.partition, place.hash, &error)?;
-            }
-            Err(error)
+            // Repair may have put a good copy in its place already.
+            let is_there = rustix::fs::stat(&stored.path)
+                .is_ok_and(|stat| Stamp::from(stat).is_same_file(stored.file_stamp));
+            if is_there { tree.quarantine(place, stored.object.data, &why) } else { Ok(()) }
         };
-        self.tree.run(quarantine).await
+        self.tree.run(quarantine).await.and(Err(error))
+    }
+
+    fn is_inherited(&self) -> bool {
+        self.stored.sums.as_ref().is_none_or(|sums| sums.is_inherited)
     }
 }
 

@@ -22,7 +22,8 @@ pub(super) const INVALIDATIONS: &str = "hashes.invalid";
 const HASHES: &str = "hashes.pkl";
 const NEW_HASHES: &str = "hashes.pkl.new";
 const LOCK: &str = ".lock";
-const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
+const TURNSTILE_PATIENCE: Duration = Duration::from_millis(20);
+const LOCK_ATTEMPTS: usize = 4;
 /// A longer log is folded into the pickle by the writer, in case no replicator comes to do it.
 const MAX_INVALIDATION_BYTES: u64 = 256 << 10;
 
@@ -63,12 +64,17 @@ pub(super) struct PartitionLock<'a> {
 }
 
 impl Tree {
-    /// Makes the partition's directory if there is none.
+    /// Makes the partition's directory if there is none. It does not wait for another program.
     pub(super) fn lock(&self, partition: Partition) -> Result<PartitionLock<'_>, StoreError> {
-        let turnstile = self.turnstiles[partition.0 as usize % self.turnstiles.len()].lock();
-        let (dir, deadline) = (self.partition_dir(partition), clock::instant() + LOCK_TIMEOUT);
+        let (dir, turnstile) = (
+            self.partition_dir(partition),
+            &self.turnstiles[partition.0 as usize % self.turnstiles.len()],
+        );
         let path = dir.join(LOCK);
-        while clock::instant() < deadline {
+        let Some(turnstile) = turnstile.try_lock_for(TURNSTILE_PATIENCE) else {
+            return Err(StoreError::Locked(path));
+        };
+        for _ in 0..LOCK_ATTEMPTS {
             let opened = OpenOptions::new().append(true).create(true).open(&path);
             let Some(file) = if_present(opened).doing("open", &path)? else {
                 make_dirs(&dir, &self.disk.path).doing("make", &dir)?;
@@ -85,11 +91,11 @@ impl Tree {
                         _turnstile: turnstile,
                     });
                 }
-                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(2)),
+                Err(TryLockError::WouldBlock) => break,
                 Err(TryLockError::Error(error)) => return Err(error).doing("lock", &path),
             }
         }
-        Err(StoreError::Busy(path))
+        Err(StoreError::Locked(path))
     }
 
     pub(super) fn suffix_hashes(&self, partition: Partition) -> Result<SuffixHashes, StoreError> {
@@ -119,9 +125,9 @@ impl Tree {
         if !before.valid || before.suffixes.values().any(Option::is_none) {
             let suffixes =
                 hashes.0.iter().map(|(&suffix, hash)| (suffix, Some(hash.clone()))).collect();
-            let lock = self.lock(partition)?;
             // If another has folded changes in meanwhile, ours would hide them. It is only a cache.
-            if lock.read() == before
+            if let Ok(lock) = self.lock(partition)
+                && lock.read() == before
                 && let Err(error) = lock.write(Cached { suffixes, valid: true, ..before })
             {
                 tracing::warn!("{error}");
@@ -142,6 +148,13 @@ impl PartitionLock<'_> {
             self.consolidate()?;
         }
         Ok(())
+    }
+
+    /// Invalidates those of `suffixes` that have a cached hash.
+    pub(super) fn forget(&self, mut suffixes: Vec<Suffix>) -> Result<(), StoreError> {
+        let cached = self.read().suffixes;
+        suffixes.retain(|suffix| cached.contains_key(suffix));
+        if suffixes.is_empty() { Ok(()) } else { self.invalidate(&suffixes) }
     }
 
     /// A pickle that is missing or can't be understood knows nothing.

@@ -8,6 +8,7 @@ mod content;
 mod hashes;
 mod open;
 mod publish;
+mod quarantine;
 mod span_sums;
 mod tree;
 mod upload;
@@ -18,9 +19,10 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 pub(crate) use open::open_for_reading;
+pub(crate) use quarantine::{move_to_quarantine, quarantine_dir};
 use spinetail_protocol::{Partition, PolicyIndex, Suffix, Timestamp};
 use tree::Tree;
-pub(crate) use tree::{holds_objects, list_names, move_to_quarantine, quarantine_dir};
+pub(crate) use tree::{holds_objects, list_names};
 use upload::FsUpload;
 
 use self::content::FsContent;
@@ -37,6 +39,22 @@ impl FsEngine {
     pub(crate) fn new(disk: Arc<Disk>, policy: PolicyIndex, scheme: Scheme) -> Self {
         Self(Arc::new(Tree::new(disk, policy, scheme)))
     }
+
+    async fn read(&self, place: Place, wish: &Wish) -> Result<Opened, StoreError> {
+        let wish = wish.clone();
+        self.0.run(move |tree| tree.open(place, &wish)).await
+    }
+
+    fn found(&self, place: Place, opened: Opened, adapt: fn(FsContent) -> FsContent) -> Found {
+        match opened {
+            Opened::Nothing => Found::Nothing,
+            Opened::Tombstone(timestamp) => Found::Tombstone(timestamp),
+            Opened::Object(file, stored) => Found::Object(
+                stored.object.clone(),
+                Box::new(adapt(FsContent::new(self.0.clone(), place, file, stored))),
+            ),
+        }
+    }
 }
 
 #[async_trait(?Send)]
@@ -46,28 +64,27 @@ impl Engine for FsEngine {
     }
 
     async fn open(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {
-        let (file, stored) = match cache::reopen(&self.0, place, wish) {
-            Some(reopened) => reopened,
-            None => match self
-                .0
-                .run({
-                    let wish = wish.clone();
-                    move |tree| tree.open(place, wish)
-                })
-                .await?
-            {
-                Opened::Nothing => return Ok(Found::Nothing),
-                Opened::Tombstone(timestamp) => return Ok(Found::Tombstone(timestamp)),
-                Opened::Object(file, stored) => {
-                    cache::remember(&self.0, place, &stored);
-                    (file, stored)
-                }
-            },
+        let opened = match cache::reopen(&self.0, place, wish) {
+            Some((file, stored)) => Opened::Object(file, stored),
+            None => self
+                .read(place, wish)
+                .await
+                .inspect(|opened| cache::remember(&self.0, place, opened))?,
         };
-        Ok(Found::Object(
-            stored.object.clone(),
-            Box::new(FsContent::new(self.0.clone(), place, file, stored)),
-        ))
+        Ok(self.found(place, opened, |content| content))
+    }
+
+    async fn open_cold(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {
+        Ok(self.found(place, self.read(place, wish).await?, FsContent::past_cache))
+    }
+
+    async fn quarantine(
+        &self,
+        place: Place,
+        version: Version,
+        why: String,
+    ) -> Result<(), StoreError> {
+        self.0.run(move |tree| tree.quarantine(place, version, &why)).await
     }
 
     async fn begin(

@@ -11,7 +11,7 @@ use spinetail_runtime::clock;
 
 use super::cache::Stamp;
 use super::span_sums::SpanSums;
-use super::tree::{Tree, is_damage, open_dir};
+use super::tree::{Tree, open_dir};
 use super::xattr::read_metadata;
 use crate::error::{IoContext, if_present};
 use crate::{Metadata, Object, Place, Resolution, StoreError, Version, Wish};
@@ -44,20 +44,14 @@ pub(crate) fn open_for_reading<T>(open: impl Fn(OFlags) -> Result<T, Errno>) -> 
 }
 
 impl Tree {
-    pub(super) fn open(&self, place: Place, wish: Wish) -> Result<Opened, StoreError> {
-        let path = self.hash_dir(place.partition, place.hash);
+    pub(super) fn open(&self, place: Place, wish: &Wish) -> Result<Opened, StoreError> {
         for _ in 0..ATTEMPTS {
-            match self.try_open(&path, &wish) {
+            match self.unless_damaged(place, |path| self.try_open(path, wish)) {
                 Err(error) if error.errno() == Some(Errno::NOENT) => {}
-                Err(error) if is_damage(&error) => {
-                    return self
-                        .quarantine(place.partition, place.hash, &error)
-                        .map(|()| Opened::Nothing);
-                }
-                opened => return opened,
+                opened => return Ok(opened?.unwrap_or(Opened::Nothing)),
             }
         }
-        Err(StoreError::Busy(path))
+        Err(StoreError::Busy(self.hash_dir(place.partition, place.hash)))
     }
 
     pub(super) fn marked(
@@ -65,20 +59,17 @@ impl Tree {
         place: Place,
         version: Version,
     ) -> Result<Option<Metadata>, StoreError> {
-        let dir_path = self.hash_dir(place.partition, place.hash);
-        let Some(dir) = open_dir(&dir_path)? else { return Ok(None) };
-        let listing = self.list(dir, &dir_path)?;
-        if !listing.versions().contains(&version) {
-            return Ok(None);
-        }
-        let path = dir_path.join(listing.name(version));
-        let file = if_present(File::open(&path)).doing("open", &path)?;
-        match file.map(|file| read_metadata(&file, &path)).transpose() {
-            Err(error) if is_damage(&error) => {
-                self.quarantine(place.partition, place.hash, &error).map(|()| None)
+        let read = |dir_path: &Path| {
+            let Some(dir) = open_dir(dir_path)? else { return Ok(None) };
+            let listing = self.list(dir, dir_path)?;
+            if !listing.versions().contains(&version) {
+                return Ok(None);
             }
-            read => read,
-        }
+            let path = dir_path.join(listing.name(version));
+            let file = if_present(File::open(&path)).doing("open", &path)?;
+            file.map(|file| read_metadata(&file, &path)).transpose()
+        };
+        self.unless_damaged(place, read).map(Option::flatten)
     }
 
     fn try_open(&self, dir_path: &Path, wish: &Wish) -> Result<Opened, StoreError> {

@@ -38,16 +38,16 @@ impl Tree {
         // Once the ring has switched to the next power, the older versions lie under the previous one.
         let previous =
             place.next_part_power.map(|power| place.hash.partition(power.saturating_sub(1)));
-        let partitions =
-            targets(place).chain(previous.filter(|previous| *previous != place.partition));
         let clean = move |tree: &Tree| {
-            for partition in partitions {
-                if let Err(error) = tree.remove_garbage(&tree.hash_dir(partition, place.hash)) {
-                    tracing::warn!("{error}");
-                }
-            }
+            let mut partitions =
+                targets(place).chain(previous.filter(|previous| *previous != place.partition));
+            partitions.try_for_each(|partition| {
+                tree.remove_garbage(&tree.hash_dir(partition, place.hash)).map(drop)
+            })
         };
-        self.run(clean).await;
+        if let Err(error) = self.run(clean).await {
+            tracing::warn!("{error}");
+        }
     }
 
     pub(super) async fn publish(
@@ -58,6 +58,7 @@ impl Tree {
     ) -> Result<(), StoreError> {
         self.disk.sync(draft.unsynced(Vec::new())).await?;
         let link = move |tree: &Tree| {
+            tree.disk.check_present()?;
             let mut is_alone = true;
             for partition in targets(place) {
                 let lock = tree.lock(partition)?;
@@ -65,7 +66,7 @@ impl Tree {
                 is_alone &=
                     draft.link(&tree.hash_dir(partition, place.hash).join(version.to_string()))?;
             }
-            Ok::<_, StoreError>((draft.unsynced(tree.changed_paths(place)), is_alone))
+            Ok((draft.unsynced(tree.changed_paths(place)), is_alone))
         };
         let (linked, is_alone) = self.run(link).await?;
         self.disk.sync(linked).await?;
@@ -95,6 +96,7 @@ impl Tree {
         timestamp: Timestamp,
         index: u8,
     ) -> Result<Unsynced, StoreError> {
+        self.disk.check_present()?;
         let [from, to] = [false, true]
             .map(|durable| Kind::Fragment { index, durable }.at(timestamp).to_string());
         let path = self.hash_dir(place.partition, place.hash);

@@ -21,6 +21,8 @@ const MAX_DOUBLINGS: u8 = 40;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct SpanSums {
+    /// Stock Swift wrote the file, and we added these once its MD5 had matched.
+    pub(super) is_inherited: bool,
     doublings: u8,
     sums: Vec<u64>,
 }
@@ -66,7 +68,7 @@ impl SpanSums {
     }
 
     fn encode(&self) -> Vec<u8> {
-        let mut value = vec![FORMAT_VERSION, self.doublings];
+        let mut value = vec![FORMAT_VERSION, self.is_inherited.into(), self.doublings];
         value.extend(self.sums.iter().flat_map(|sum| sum.to_le_bytes()));
         value.extend(xxh3_64(&value).to_le_bytes());
         value
@@ -77,8 +79,9 @@ impl SpanSums {
         let checked =
             value.split_last_chunk().filter(|(body, check)| xxh3_64(body).to_le_bytes() == **check);
         match checked.map(|(body, _)| body) {
-            Some(&[FORMAT_VERSION, doublings @ ..=MAX_DOUBLINGS, ref sums @ ..]) => {
+            Some(&[FORMAT_VERSION, origin, doublings @ ..=MAX_DOUBLINGS, ref sums @ ..]) => {
                 let sums = Self {
+                    is_inherited: origin == 1,
                     doublings,
                     sums: sums.as_chunks().0.iter().map(|sum| u64::from_le_bytes(*sum)).collect(),
                 };

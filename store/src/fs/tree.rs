@@ -1,10 +1,11 @@
-//! One policy's directories: listing them, and taking out garbage and damage. These calls block.
+//! One policy's directories: listing them, and taking out garbage. These calls block.
 
 use std::fs;
 use std::mem::MaybeUninit;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, RawDir};
@@ -13,15 +14,18 @@ use spinetail_protocol::{NameHash, Partition, PolicyIndex, Suffix};
 use spinetail_runtime::clock;
 
 use crate::device::Disk;
-use crate::draft::make_dirs;
 use crate::error::{IoContext, if_present};
-use crate::{Holding, Resolution, Scheme, StoreError, Version, Wish};
+use crate::leftovers::{is_older_than, is_rsyncs, remove_if_abandoned};
+use crate::{Holding, Place, Resolution, Scheme, StoreError, Version, Wish};
+
+const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+const MAX_BLIND_SUFFIXES: usize = 64;
 
 pub(super) struct Tree {
     pub(super) disk: Arc<Disk>,
     /// Tells this tree's entries in a core's cache from those of others, present or past.
     pub(super) id: u64,
-    policy: PolicyIndex,
+    pub(super) policy: PolicyIndex,
     pub(super) scheme: Scheme,
     pub(super) objects_dir: PathBuf,
     pub(super) tmp_dir: Arc<Path>,
@@ -30,16 +34,20 @@ pub(super) struct Tree {
 }
 
 /// The files of one hash directory that are versions, by name.
-pub(super) struct Listing(Vec<(Version, String)>);
+pub(super) struct Listing {
+    named: Vec<(Version, String)>,
+    /// The names of rsync's unfinished files.
+    strays: Vec<String>,
+}
 
 impl Listing {
     pub(super) fn versions(&self) -> Vec<Version> {
-        self.0.iter().map(|(version, _)| *version).collect()
+        self.named.iter().map(|(version, _)| *version).collect()
     }
 
     /// The name as it is spelled on the disk.
     pub(super) fn name(&self, wanted: Version) -> &str {
-        self.0.iter().find(|(version, _)| *version == wanted).map_or("", |(_, name)| name)
+        self.named.iter().find(|(version, _)| *version == wanted).map_or("", |(_, name)| name)
     }
 }
 
@@ -91,34 +99,6 @@ pub(crate) fn holds_objects(objects_dir: &Path, scheme: Scheme) -> Result<bool, 
     search(objects_dir, &levels)
 }
 
-pub(crate) fn quarantine_dir(disk: &Disk, policy: PolicyIndex) -> PathBuf {
-    disk.path.join("quarantined").join(policy.qualify("objects"))
-}
-
-/// Moves a file or directory to `quarantined/objects[-N]`, where an operator can look at it.
-pub(crate) fn move_to_quarantine(
-    disk: &Disk,
-    policy: PolicyIndex,
-    path: &Path,
-) -> Result<(), StoreError> {
-    let dir = quarantine_dir(disk, policy);
-    make_dirs(&dir, &disk.path).doing("make", &dir)?;
-    let mut target = dir.join(path.file_name().unwrap_or_default());
-    if target.exists() {
-        target.as_mut_os_string().push(format!("-{:032x}", fastrand::u128(..)));
-    }
-    if_present(fs::rename(path, target)).doing("quarantine", path).map(drop)
-}
-
-/// Whether the file system's answer means that a directory or file of an object is broken.
-pub(super) fn is_damage(error: &StoreError) -> bool {
-    matches!(error, StoreError::Damaged(_))
-        || matches!(
-            error.errno(),
-            Some(Errno::NOTDIR | Errno::ISDIR | Errno::NODATA | Errno::UCLEAN)
-        )
-}
-
 impl Tree {
     pub(super) fn new(disk: Arc<Disk>, policy: PolicyIndex, scheme: Scheme) -> Self {
         Self {
@@ -132,13 +112,22 @@ impl Tree {
         }
     }
 
-    /// Runs `job` on one of the device's threads.
+    /// Runs `job` on one of the device's threads. While it meets a lock it is run again, and
+    /// waits on the core meanwhile: one locked partition must not use up the threads.
     pub(super) async fn run<T: Send + 'static>(
         self: &Arc<Self>,
-        job: impl FnOnce(&Self) -> T + Send + 'static,
-    ) -> T {
-        let tree = self.clone();
-        self.disk.workers.run(move || job(&tree)).await
+        job: impl Fn(&Self) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let (mut job, started) = ((self.clone(), job), clock::round_start());
+        loop {
+            let outcome;
+            (outcome, job) = self.disk.workers.run(move || (job.1(&job.0), job)).await;
+            let waited = clock::round_start() - started;
+            if !matches!(outcome, Err(StoreError::Locked(_))) || waited > LOCK_PATIENCE {
+                return outcome;
+            }
+            clock::sleep((waited / 4).max(Duration::from_millis(1))).await;
+        }
     }
 
     pub(super) fn partition_dir(&self, partition: Partition) -> PathBuf {
@@ -150,9 +139,16 @@ impl Tree {
     }
 
     pub(super) fn list(&self, dir: impl AsFd, path: &Path) -> Result<Listing, StoreError> {
-        let parse =
-            |name: &str| Some((Version::from_file_name(name, self.scheme)?, name.to_owned()));
-        read_names(dir, path, parse).map(Listing)
+        let mut listing = Listing { named: Vec::new(), strays: Vec::new() };
+        for name in
+            read_names(dir, path, |name| (!matches!(name, "." | "..")).then(|| name.to_owned()))?
+        {
+            match Version::from_file_name(&name, self.scheme) {
+                Some(version) => listing.named.push((version, name)),
+                None => listing.strays.extend(is_rsyncs(&name).then_some(name)),
+            }
+        }
+        Ok(listing)
     }
 
     /// Removes the versions that `choose` picks, and the directory if that empties it. Returns the rest.
@@ -181,35 +177,15 @@ impl Tree {
     pub(super) fn remove_garbage(&self, path: &Path) -> Result<Vec<Version>, StoreError> {
         let settings = self.disk.settings;
         self.prune(path, |listing| {
-            let is_settled = |version| {
-                let written =
-                    fs::metadata(path.join(listing.name(version))).and_then(|file| file.modified());
-                written.is_ok_and(|written| {
-                    written.elapsed().is_ok_and(|age| age >= settings.commit_window)
-                })
-            };
+            listing.strays.iter().for_each(|stray| remove_if_abandoned(&path.join(stray)));
+            let is_settled =
+                |version| is_older_than(&path.join(listing.name(version)), settings.commit_window);
             Resolution::of(&listing.versions(), &Wish::default()).garbage(
                 clock::now(),
                 settings.reclaim_age,
                 is_settled,
             )
         })
-    }
-
-    /// Moves an object's directory aside, so that repair will refill it.
-    pub(super) fn quarantine(
-        &self,
-        partition: Partition,
-        hash: NameHash,
-        why: &StoreError,
-    ) -> Result<(), StoreError> {
-        let path = self.hash_dir(partition, hash);
-        tracing::error!("quarantining {path:?}: {why}");
-        let lock = self.lock(partition)?;
-        // If it is the suffix that is no directory, that is what must go.
-        let suffix_dir = path.parent().filter(|suffix_dir| suffix_dir.is_file());
-        move_to_quarantine(&self.disk, self.policy, suffix_dir.unwrap_or(&path))?;
-        lock.invalidate(&[hash.suffix()])
     }
 
     /// The objects of one suffix after cleaning, and whether anything was reclaimed whole.
@@ -227,13 +203,13 @@ impl Tree {
         };
         let (mut holdings, listed) = (Vec::new(), hashes.len());
         for hash in hashes {
-            match self.remove_garbage(&self.hash_dir(partition, hash)) {
-                Ok(versions) => {
-                    holdings.extend((!versions.is_empty()).then_some(Holding { hash, versions }))
-                }
-                Err(error) if is_damage(&error) => self.quarantine(partition, hash, &error)?,
-                Err(error) => return Err(error),
-            }
+            let versions =
+                self.unless_damaged(Place::new(partition, hash), |path| self.remove_garbage(path))?;
+            holdings.extend(
+                versions
+                    .filter(|versions| !versions.is_empty())
+                    .map(|versions| Holding { hash, versions }),
+            );
         }
         if holdings.is_empty() {
             let _ = fs::remove_dir(suffix_dir);
@@ -247,14 +223,22 @@ impl Tree {
         partition: Partition,
         suffixes: &[Suffix],
     ) -> Result<Vec<Holding>, StoreError> {
+        let dir = self.partition_dir(partition);
+        // To ask for many is to guess, and most of those guesses would miss.
+        let present = (suffixes.len() > MAX_BLIND_SUFFIXES)
+            .then(|| list_names(&dir, |name| Suffix::parse(name)))
+            .transpose()?;
         let (mut all, mut stale) = (Vec::new(), Vec::new());
         for &suffix in suffixes {
-            let (holdings, changed) = self.sweep_suffix(partition, suffix)?;
+            let is_absent =
+                present.as_ref().is_some_and(|present| present.binary_search(&suffix).is_err());
+            let (holdings, changed) =
+                if is_absent { (Vec::new(), true) } else { self.sweep_suffix(partition, suffix)? };
             all.extend(holdings);
             stale.extend(changed.then_some(suffix));
         }
-        if !stale.is_empty() && self.partition_dir(partition).exists() {
-            self.lock(partition)?.invalidate(&stale)?;
+        if !stale.is_empty() && dir.exists() {
+            self.lock(partition)?.forget(stale)?;
         }
         Ok(all)
     }

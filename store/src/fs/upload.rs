@@ -45,7 +45,7 @@ impl Upload for FsUpload {
         let tmp_dir = tree.tmp_dir.clone();
         let label = move |draft: Draft| {
             write_metadata(&draft.file, &metadata).doing("set xattrs in", &tmp_dir)?;
-            if sums.len() > 0 {
+            if version.kind.has_content() {
                 sums.write(&draft.file).doing("set xattrs in", &tmp_dir)?;
             }
             Ok(draft)

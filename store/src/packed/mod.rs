@@ -149,7 +149,22 @@ impl Engine for PackedEngine {
     }
 
     async fn open(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {
-        self.find(self.key(place), wish).await
+        self.find(self.key(place), wish, read::Via::Cache).await
+    }
+
+    async fn open_cold(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {
+        self.find(self.key(place), wish, read::Via::Disk).await
+    }
+
+    async fn quarantine(
+        &self,
+        place: Place,
+        version: Version,
+        why: String,
+    ) -> Result<(), StoreError> {
+        let key = self.key(place);
+        let Some(entry) = self.row(key).await?.find(version) else { return Ok(()) };
+        self.quarantine(key, entry, &StoreError::Damaged(why)).await
     }
 
     async fn begin(

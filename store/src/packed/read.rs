@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -17,6 +18,7 @@ use super::log::Priority;
 use super::payload::{Salt, body_bytes, sum_offset};
 use super::shelf::Shelf;
 use super::volumes::Handle;
+use crate::cold::{self, ColdStream};
 use crate::draft::make_dirs;
 use crate::error::IoContext;
 use crate::fs::quarantine_dir;
@@ -40,9 +42,19 @@ pub(super) fn is_damage(error: &StoreError) -> bool {
 async fn read_exactly(handle: &Handle, offset: u64, buffer: Buffer) -> Result<Bytes, StoreError> {
     let buffer = disk::read(handle.file(), offset, buffer).await.doing("read", &handle.path)?;
     if buffer.room() > 0 {
-        return Err(StoreError::Damaged(format!("{:?} ends early", handle.path)));
+        return Err(ends_early(handle));
     }
     Ok(buffer.freeze())
+}
+
+async fn read_cold(handle: &Handle, offset: u64, length: u64) -> Result<Bytes, StoreError> {
+    let bytes =
+        cold::read(handle.file(), offset..offset + length).await.doing("read", &handle.path)?;
+    if bytes.len() as u64 == length { Ok(bytes) } else { Err(ends_early(handle)) }
+}
+
+fn ends_early(handle: &Handle) -> StoreError {
+    StoreError::Damaged(format!("{:?} ends early", handle.path))
 }
 
 fn or_missing(handle: Option<Arc<Handle>>) -> Result<Arc<Handle>, StoreError> {
@@ -53,6 +65,15 @@ fn or_missing(handle: Option<Arc<Handle>>) -> Result<Arc<Handle>, StoreError> {
 enum Body {
     InHand(Bytes),
     InFile(Arc<Handle>, u64),
+    /// An extent that is read past the page cache.
+    Cold(Arc<Handle>, ColdStream),
+}
+
+/// Whether a read may be served from the page cache.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Via {
+    Cache,
+    Disk,
 }
 
 impl PackedEngine {
@@ -63,19 +84,41 @@ impl PackedEngine {
         }
     }
 
-    async fn load(&self, key: Key, entry: Entry) -> Result<(Metadata, Body), StoreError> {
+    async fn open_past_cache(&self, path: PathBuf) -> Result<Arc<Handle>, StoreError> {
+        let handle = or_missing(
+            self.0.shelf.run(move |shelf| Handle::open(path.clone(), &shelf.disk.workers)).await?,
+        )?;
+        cold::bypass_cache(handle.file());
+        Ok(handle)
+    }
+
+    async fn load(&self, key: Key, entry: Entry, via: Via) -> Result<(Metadata, Body), StoreError> {
         let (shelf, number) = (&self.0.shelf, entry.at.volume);
         let volume = match shelf.volumes.if_open(number) {
             Some(volume) => volume,
             None => or_missing(shelf.run(move |shelf| shelf.volumes.open(number)).await?)?,
         };
         let (metadata_bytes, is_eager) =
-            (entry.metadata_bytes as usize, entry.bytes() <= MAX_EAGER_BYTES);
+            (entry.metadata_bytes as usize, entry.bytes() <= MAX_EAGER_BYTES || via == Via::Disk);
         let wanted = if is_eager { entry.bytes() as usize } else { metadata_bytes };
-        let mut bytes = read_exactly(&volume, entry.at.offset, Buffer::exactly(wanted)).await?;
+        let mut bytes = match via {
+            Via::Cache => read_exactly(&volume, entry.at.offset, Buffer::exactly(wanted)).await?,
+            Via::Disk => {
+                read_cold(
+                    &*self.open_past_cache(volume.path.clone()).await?,
+                    entry.at.offset,
+                    wanted as u64,
+                )
+                .await?
+            }
+        };
         let salt = Salt::new(key.hash(), entry.version.timestamp);
         let metadata = salt.decode_metadata(&bytes.split_to(metadata_bytes))?;
         let body = match entry.extent {
+            Some(id) if via == Via::Disk => Body::Cold(
+                self.open_past_cache(shelf.extent_path(key, id)).await?,
+                ColdStream::default(),
+            ),
             Some(id) => {
                 let open = move |shelf: &Arc<Shelf>| {
                     Handle::open(shelf.extent_path(key, id), &shelf.disk.workers)
@@ -88,19 +131,19 @@ impl PackedEngine {
         Ok((metadata, body))
     }
 
-    async fn try_open(&self, key: Key, row: &Row, wish: &Wish) -> Result<Found, Failure> {
+    async fn try_open(&self, key: Key, row: &Row, wish: &Wish, via: Via) -> Result<Found, Failure> {
         let resolution = Resolution::of(&row.versions(), wish);
         let Some(data) = resolution.data.and_then(|data| row.find(data)) else {
             let tombstone = resolution.tombstone.map(|tombstone| tombstone.timestamp);
             return Ok(tombstone.map_or(Found::Nothing, Found::Tombstone));
         };
         let (put, body) =
-            self.load(key, data).await.map_err(|error| Failure(data.into(), error))?;
+            self.load(key, data, via).await.map_err(|error| Failure(data.into(), error))?;
         let mut loaded = vec![(data.version, put)];
         let is_post = |v: Version| [resolution.meta, resolution.content_type].contains(&Some(v));
         for &post in row.0.iter().filter(|entry| is_post(entry.version)) {
             let (metadata, _) =
-                self.load(key, post).await.map_err(|error| Failure(post.into(), error))?;
+                self.load(key, post, via).await.map_err(|error| Failure(post.into(), error))?;
             loaded.push((post.version, metadata));
         }
         let take = |version| {
@@ -134,8 +177,8 @@ impl PackedEngine {
         Err(StoreError::Busy(self.0.shelf.volumes.dir.clone()))
     }
 
-    pub(super) async fn find(&self, key: Key, wish: &Wish) -> Result<Found, StoreError> {
-        self.reading(key, async |row| self.try_open(key, row, wish).await).await
+    pub(super) async fn find(&self, key: Key, wish: &Wish, via: Via) -> Result<Found, StoreError> {
+        self.reading(key, async |row| self.try_open(key, row, wish, via).await).await
     }
 
     pub(super) async fn metadata(
@@ -145,8 +188,10 @@ impl PackedEngine {
     ) -> Result<Option<Metadata>, StoreError> {
         let read = async |row: &Row| {
             let Some(entry) = row.find(version) else { return Ok(None) };
-            let loaded =
-                self.load(key, entry).await.map_err(|error| Failure(entry.into(), error))?;
+            let loaded = self
+                .load(key, entry, Via::Cache)
+                .await
+                .map_err(|error| Failure(entry.into(), error))?;
             Ok(Some(loaded.0))
         };
         self.reading(key, read).await
@@ -208,22 +253,40 @@ impl PackedContent {
     /// The blocks from `start` on, up to `end` or as many as a buffer holds, and their sums.
     async fn blocks(&mut self, start: u64, end: u64) -> Result<(Bytes, Bytes), StoreError> {
         let length = self.entry.length;
-        let (handle, base) = match &self.body {
-            Body::InFile(handle, base) => (handle, *base),
+        let (blocks, handle, base, via) = match &mut self.body {
+            Body::InFile(handle, base) => (
+                read_exactly(handle, *base + start, Buffer::for_stream(end - start)).await?,
+                handle,
+                *base,
+                Via::Cache,
+            ),
+            Body::Cold(handle, stream) => {
+                let blocks =
+                    stream.next(handle.file(), start..end).await.doing("read", &handle.path)?;
+                (blocks.ok_or_else(|| ends_early(handle))?, handle, 0, Via::Disk)
+            }
             Body::InHand(body) => {
                 let sums = (length + sum_offset(start)) as usize..body_bytes(length) as usize;
                 return Ok((body.slice(start as usize..end as usize), body.slice(sums)));
             }
         };
-        let blocks = read_exactly(handle, base + start, Buffer::for_stream(end - start)).await?;
         let needed = start + blocks.len() as u64;
         let covers = |(window, _): &(Range<u64>, _)| window.start <= start && needed <= window.end;
         let (window, sums) = match self.sums.take().filter(covers) {
             Some(known) => known,
             None => {
                 let window = start..end.min(start + SUMS_WINDOW_BYTES);
-                let buffer = Buffer::exactly(sum_offset(window.end - start) as usize);
-                (window, read_exactly(handle, base + length + sum_offset(start), buffer).await?)
+                let (offset, bytes) =
+                    (base + length + sum_offset(start), sum_offset(window.end - start));
+                (
+                    window,
+                    match via {
+                        Via::Cache => {
+                            read_exactly(handle, offset, Buffer::exactly(bytes as usize)).await?
+                        }
+                        Via::Disk => read_cold(handle, offset, bytes).await?,
+                    },
+                )
             }
         };
         let from_start = sums.slice(sum_offset(start - window.start) as usize..);

@@ -1,7 +1,9 @@
 //! The engines on real directories. Here checkpoints come every few dozen changes.
 
+mod agenda;
 mod convert;
 mod damage;
+mod fs_engine;
 mod model;
 mod packed;
 

@@ -146,6 +146,7 @@ impl Node {
         let (home, swift_dir) = (self.home.display(), self.swift_dir.display());
         let mut defaults = self.options.clone();
         for (key, value) in [
+            ("background", "false"),
             ("mount_check", "false"),
             ("fallocate_reserve", "0"),
             // On a busy machine, listings must not fall behind the replies.
@@ -165,7 +166,7 @@ impl Node {
              [app:{name}-server]\nuse = egg:swift#{name}\n\
              [filter:healthcheck]\nuse = egg:swift#healthcheck\n\
              [{name}-updater]\n[{name}-replicator]\nsync_method = ssync\n[{name}-reconstructor]\n\
-             [spinetail]\ncores = 1\nbackground = false\n"
+             [spinetail]\ncores = 1\n"
         )
     }
 }

@@ -1,0 +1,238 @@
+//! Reclaims a device's expired objects, which its agenda names in the order of their deadlines.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use spinetail_protocol::sighting::Sighting;
+use spinetail_protocol::{Deadline, PolicyIndex, Timestamp};
+use spinetail_ring::{Ring, RingId};
+use spinetail_runtime::{Tally, clock, yield_now};
+use spinetail_store::{
+    Device, Engine, Found, Kind, Metadata, Object, Place, Reminder, StoreError, Wish,
+};
+
+use crate::poll::{Poll, Subject};
+use crate::rows::{Reach, row_deletion};
+use crate::vote::{Claim, Verdict, retry_time};
+use crate::{Delays, Peers};
+
+/// Objects that share one request to each peer, and one update of the agenda.
+const BATCH: usize = 1000;
+/// Enough tombstones at once to share syncs well.
+const CONCURRENT_OBJECTS: usize = 128;
+
+pub struct Expiry<'a> {
+    pub peers: Peers<'a>,
+    pub delays: &'a Delays,
+    pub reclaim_age: Duration,
+    /// Set while stock container servers remain, whose rows know no deadline.
+    pub always_delete_rows: bool,
+}
+
+/// An object whose time has come, as far as this device knows.
+struct Candidate {
+    reminder: Reminder,
+    place: Place,
+    object: Arc<Object>,
+    claim: Claim,
+    /// Stock Swift wrote it, and so told its container nothing of the deadline.
+    is_inherited: bool,
+}
+
+/// One policy on one device, for the length of a batch.
+struct Shelf<'a> {
+    device: &'a Device,
+    engine: &'a dyn Engine,
+    ring: &'a Ring,
+    policy: PolicyIndex,
+}
+
+#[derive(Default)]
+struct Outcome {
+    tally: Tally,
+    postponed: Vec<Reminder>,
+}
+
+impl Outcome {
+    fn postpone(&mut self, reminder: Reminder, until: Deadline) {
+        self.postponed.push(Reminder { at: until, ..reminder });
+    }
+
+    fn fail(&mut self, reminder: Reminder, now: Timestamp, why: impl std::fmt::Display) {
+        // One line a batch is enough: its objects mostly fail alike.
+        self.tally +=
+            if self.tally.failed == 0 { Tally::failure(why) } else { Tally { done: 0, failed: 1 } };
+        self.postpone(reminder, retry_time(reminder.at, now));
+    }
+}
+
+impl Expiry<'_> {
+    /// Deals with every reminder that is due now on the device called `name`.
+    pub async fn run(&self, name: &str, device: &Device) -> Tally {
+        let (now, poll) = (clock::now(), Poll::new(self.peers));
+        let (mut tally, mut after) = (Tally::default(), None);
+        loop {
+            let mut due = match device.agenda().due(after, now, BATCH).await {
+                Ok(due) if due.is_empty() => return tally,
+                Ok(due) => due,
+                Err(error) => return tally + Tally::failure(error),
+            };
+            after = due.last().copied();
+            due.sort_by_key(|reminder| (reminder.policy, reminder.partition, reminder.hash));
+            let mut outcome = Outcome::default();
+            for reminders in due.chunk_by(|a, b| a.policy == b.policy) {
+                let policy = reminders[0].policy;
+                // A policy that has left swift.conf needs no reminders.
+                let Some(engine) = device.engine(policy) else { continue };
+                match self.peers.rings.ring(RingId::Object(policy)) {
+                    Ok(ring) => {
+                        let shelf = Shelf { device, engine: &**engine, ring: &ring, policy };
+                        let candidates = self.examine_all(&shelf, reminders, &mut outcome).await;
+                        self.reap_all(&shelf, (&poll, name), &candidates, &mut outcome).await;
+                    }
+                    Err(error) => {
+                        reminders.iter().for_each(|&reminder| outcome.fail(reminder, now, &error))
+                    }
+                }
+            }
+            tally += outcome.tally;
+            // If this fails, as on a full device, the reminders merely come up again.
+            if let Err(error) = device.agenda().replace(due, outcome.postponed).await {
+                tally += Tally::failure(error);
+            }
+        }
+    }
+
+    async fn examine_all(
+        &self,
+        shelf: &Shelf<'_>,
+        reminders: &[Reminder],
+        outcome: &mut Outcome,
+    ) -> Vec<Candidate> {
+        let (now, mut candidates) = (clock::now(), Vec::<Candidate>::new());
+        let examining = stream::iter(reminders)
+            .map(async |&reminder| (reminder, shelf.examine(reminder).await));
+        let mut examined = examining.buffered(CONCURRENT_OBJECTS);
+        while let Some((reminder, found)) = examined.next().await {
+            match found {
+                Err(error) => outcome.fail(reminder, now, error),
+                Ok(None) => {}
+                Ok(Some(candidate)) => match self
+                    .delays
+                    .reap_time(&candidate.object.name, candidate.claim.deadline)
+                {
+                    later if !later.has_passed(now) => outcome.postpone(reminder, later),
+                    _ if candidates.last().is_some_and(|last| last.place == candidate.place) => {}
+                    at => candidates
+                        .push(Candidate { reminder: Reminder { at, ..reminder }, ..candidate }),
+                },
+            }
+            // A warm object opens without waiting, and a whole batch of them would hold up requests.
+            yield_now().await;
+        }
+        candidates
+    }
+
+    async fn reap_all(
+        &self,
+        shelf: &Shelf<'_>,
+        (poll, device_name): (&Poll<'_>, &str),
+        candidates: &[Candidate],
+        outcome: &mut Outcome,
+    ) {
+        let subjects: Vec<_> =
+            candidates.iter().map(|candidate| candidate.subject(device_name)).collect();
+        let (ballots, now) = (poll.take(shelf.ring, shelf.policy, &subjects).await, clock::now());
+        let mut expired = Vec::new();
+        for (candidate, ballot) in candidates.iter().zip(ballots) {
+            let (reminder, name) = (candidate.reminder, candidate.object.name.as_str());
+            match ballot.verdict(&candidate.claim, now, self.reclaim_age) {
+                Verdict::Expired => expired.push(candidate),
+                // Replication will bring the newer version, which settles it.
+                Verdict::Disputed => outcome.postpone(reminder, retry_time(reminder.at, now)),
+                Verdict::TooFewAgree => outcome.fail(
+                    reminder,
+                    now,
+                    format_args!("too few replicas confirm that {name:?} has expired"),
+                ),
+            }
+        }
+        let reaping = stream::iter(expired)
+            .map(async |candidate| (candidate.reminder, self.reap(shelf, candidate).await));
+        let mut reaped = reaping.buffer_unordered(CONCURRENT_OBJECTS);
+        while let Some((reminder, result)) = reaped.next().await {
+            match result {
+                Ok(true) => outcome.tally += Tally::DONE,
+                Ok(false) => outcome.postpone(reminder, retry_time(reminder.at, now)),
+                Err(error) => outcome.fail(reminder, now, error),
+            }
+        }
+    }
+
+    /// False if a write has come to this device since the object was examined.
+    async fn reap(&self, shelf: &Shelf<'_>, candidate: &Candidate) -> Result<bool, StoreError> {
+        let (name, stamp) = (&candidate.object.name, candidate.claim.tombstone());
+        if crate::sight(shelf.device, shelf.engine, candidate.place).await
+            != Some(candidate.sighting())
+        {
+            return Ok(false);
+        }
+        // The row goes first: once the tombstone is there, nothing would bring us back to it.
+        if self.always_delete_rows || candidate.is_inherited {
+            let deletion = row_deletion(name, shelf.policy, stamp);
+            if self.peers.deliver(&deletion).await != Reach::All {
+                shelf.device.pendings(shelf.policy).save(&deletion).await?;
+            }
+        }
+        let tombstone = Metadata::tombstone(name.clone(), stamp);
+        shelf
+            .engine
+            .mark(candidate.place, Kind::Tombstone.at(stamp), tombstone)
+            .await
+            .map(|()| true)
+    }
+}
+
+impl Shelf<'_> {
+    /// `None` if the object has gone, or has no deadline any more.
+    async fn examine(&self, reminder: Reminder) -> Result<Option<Candidate>, StoreError> {
+        let mut place = Place {
+            partition: reminder.partition,
+            hash: reminder.hash,
+            next_part_power: self.ring.next_part_power(),
+        };
+        let mut found = self.engine.open(place, &Wish::default()).await?;
+        // The ring's partition power may have grown since.
+        if matches!(found, Found::Nothing) && place.partition != self.ring.partition(&place.hash) {
+            place.partition = self.ring.partition(&place.hash);
+            found = self.engine.open(place, &Wish::default()).await?;
+        }
+        let Found::Object(object, content) = found else { return Ok(None) };
+        Ok(object.deadline.map(|deadline| {
+            let claim =
+                Claim { written: object.data.timestamp, updated: object.meta_timestamp, deadline };
+            Candidate {
+                reminder,
+                place,
+                claim,
+                is_inherited: content.is_inherited(),
+                object: object.clone(),
+            }
+        }))
+    }
+}
+
+impl Candidate {
+    fn sighting(&self) -> Sighting {
+        Sighting::Present { updated: self.claim.updated, deadline: Some(self.claim.deadline) }
+    }
+
+    fn subject<'a>(&'a self, device_name: &'a str) -> Subject<'a> {
+        Subject {
+            name: &self.object.name,
+            hash: self.place.hash,
+            seen: Some((device_name, self.sighting())),
+        }
+    }
+}

@@ -1,0 +1,347 @@
+//! Works off `.expiring_objects`, the queue of Swift's expirer.
+//!
+//! Stock object servers put deadlines there, and middleware puts objects that it wants deleted
+//! later. Each entry belongs to one node, and to a few others once it is overdue.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use spinetail_client::{Change, Client, Entry, Error, ListOptions, ObjectEntry};
+use spinetail_protocol::sighting::Sighting;
+use spinetail_protocol::{Deadline, ObjectName, PolicyIndex, Timestamp, expirer_queue, header};
+use spinetail_ring::{Ring, RingId};
+use spinetail_runtime::{Tally, clock};
+
+use crate::poll::{Poll, Subject};
+use crate::rows::{Reach, row_deletion};
+use crate::vote::{Ballot, Claim, Verdict};
+use crate::{Delays, Peers};
+
+const ASYNC_DELETE: &str = "application/async-deleted";
+const OVERDUE: Duration = Duration::from_secs(900);
+const CONCURRENT_ENTRIES: usize = 32;
+const PAGE: usize = 1000;
+
+pub struct ExpirerQueue<'a> {
+    pub peers: Peers<'a>,
+    pub client: &'a Client,
+    pub delays: &'a Delays,
+    pub reclaim_age: Duration,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+struct Task {
+    /// The entry's own name.
+    row: ObjectName,
+    at: Timestamp,
+    target: ObjectName,
+    /// The target is to be deleted whatever its deadline.
+    is_deletion: bool,
+}
+
+impl Task {
+    fn parse(row: ObjectName, content_type: &str) -> Option<Self> {
+        let (at, target) = row.object().split_once('-')?;
+        let (at, target) = (at.parse().ok()?, ObjectName::parse(&format!("/{target}"))?);
+        Some(Self {
+            row,
+            at,
+            target,
+            is_deletion: content_type.split(';').next() == Some(ASYNC_DELETE),
+        })
+    }
+
+    fn deadline(&self) -> Deadline {
+        Deadline::from_secs(self.at.secs())
+    }
+}
+
+/// What is left to do for an entry, before it leaves the queue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Step {
+    Delete,
+    Expire,
+    /// The replicas have reaped the object by themselves, but its row may know no deadline.
+    DeleteRow,
+    Nothing,
+    /// It stays in the queue.
+    Wait,
+}
+
+fn step_for_deadline(
+    ballot: &Ballot,
+    deadline: Deadline,
+    now: Timestamp,
+    reclaim_age: Duration,
+) -> Step {
+    let newest = ballot.sightings().max_by_key(|sighting| match *sighting {
+        Sighting::Nothing => (0, Timestamp::ZERO, false),
+        Sighting::Present { updated, .. } => (1, updated, false),
+        Sighting::Deleted(deleted) => (1, deleted, true),
+        Sighting::Changing => (2, Timestamp::ZERO, false),
+    });
+    match newest.filter(|_| ballot.has_quorum(|_| true)) {
+        Some(Sighting::Present { updated, deadline: held }) if held == Some(deadline) => {
+            let verdict =
+                ballot.verdict(&Claim { written: updated, updated, deadline }, now, reclaim_age);
+            if verdict == Verdict::Expired { Step::Expire } else { Step::Wait }
+        }
+        Some(Sighting::Deleted(deleted)) if deleted >= deadline.timestamp() => Step::DeleteRow,
+        Some(Sighting::Present { .. } | Sighting::Deleted(_)) => Step::Nothing,
+        // Until then the object may yet turn up from a device that is away.
+        Some(Sighting::Nothing) if now.since(deadline.timestamp()) > reclaim_age => Step::DeleteRow,
+        _ => Step::Wait,
+    }
+}
+
+/// For requests whose aim is met if the thing is missing, or has moved on.
+fn unless_moot<T>(outcome: Result<T, Error>) -> Result<Option<T>, Error> {
+    match outcome {
+        Err(Error::NotFound { .. } | Error::Conflict(_) | Error::AccountDeleted(_)) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+impl ExpirerQueue<'_> {
+    pub async fn run(&self) -> Tally {
+        let mut tally = Tally::default();
+        // No item has failed if the queue is out of reach: most clusters don't even have one.
+        if let Err(error) = unless_moot(self.run_account(&mut tally).await) {
+            tracing::warn!("can't list the expirer's queue: {error}");
+        }
+        tally
+    }
+
+    async fn run_account(&self, tally: &mut Tally) -> Result<(), Error> {
+        let account = expirer_queue::account(&self.peers.rings.conf().constraints);
+        let (mut containers, now) =
+            (self.client.account(&account)?.list(ListOptions::default())?, clock::now());
+        while let Some(page) = containers.next_page().await? {
+            let has_begun = |name: &&str| name.parse::<Timestamp>().is_ok_and(|start| start <= now);
+            for container in page.iter().map(Entry::name).filter(has_begun) {
+                if let Err(error) =
+                    unless_moot(self.run_container(&account, container, tally).await)
+                {
+                    *tally += Tally::failure(format_args!(
+                        "can't work off {account}/{container}: {error}"
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn run_container(
+        &self,
+        account: &str,
+        name: &str,
+        tally: &mut Tally,
+    ) -> Result<(), Error> {
+        let ring = self.peers.rings.ring(RingId::Object(PolicyIndex(0)))?;
+        let partition = ring.partition(&self.peers.rings.conf().salt.hash(&[account, name]));
+        let is_own: Vec<_> =
+            ring.primaries(partition).into_iter().map(self.peers.is_local).collect();
+        if !is_own.contains(&true) {
+            return Ok(());
+        }
+        let (container, poll) = (self.client.container(account, name)?, Poll::new(self.peers));
+        let (mut listing, mut is_empty) = (container.list(ListOptions::default())?, true);
+        while let Some(page) = listing.next_page().await? {
+            let (now, mut tasks) = (clock::now(), Vec::new());
+            is_empty &= page.is_empty();
+            for entry in page {
+                let Entry::Item { name: row, details: ObjectEntry { content_type, .. } } = entry
+                else {
+                    continue;
+                };
+                match ObjectName::new(account, name, &row)
+                    .and_then(|row| Task::parse(row, &content_type))
+                {
+                    Some(task) => tasks.push(task),
+                    None => tracing::warn!("{row:?} in {account}/{name} is not a task"),
+                }
+            }
+            // Entries are listed in the order of their times.
+            let is_last = tasks.last().is_some_and(|task| task.at > now);
+            tasks.retain(|task| self.is_ours_now(task, &is_own, now));
+            for some in tasks.chunks(PAGE) {
+                *tally += self.run_tasks(&poll, some).await;
+            }
+            if is_last {
+                break;
+            }
+        }
+        if is_empty { container.delete(Change::default()).await.map(drop) } else { Ok(()) }
+    }
+
+    fn is_ours_now(&self, task: &Task, is_own: &[bool], now: Timestamp) -> bool {
+        let due = if task.is_deletion {
+            task.at
+        } else {
+            self.delays.reap_time(&task.target, task.deadline()).timestamp()
+        };
+        let owner = usize::from(task.row.hash(&self.peers.rings.conf().salt).suffix().value())
+            % is_own.len();
+        due <= now && (is_own[owner] || now.since(due) > OVERDUE)
+    }
+
+    async fn run_tasks(&self, poll: &Poll<'_>, tasks: &[Task]) -> Tally {
+        let mut by_container = HashMap::<_, Vec<_>>::new();
+        tasks.iter().for_each(|task| {
+            by_container
+                .entry((task.target.account(), task.target.container()))
+                .or_default()
+                .push(task)
+        });
+        let mut tally = Tally::default();
+        for ((account, container), tasks) in by_container {
+            match self.policy_of(account, container).await {
+                Ok((policy, ring)) => {
+                    tally += self.run_in_policy(poll, policy, &ring, &tasks).await
+                }
+                Err(error) => {
+                    tally += Tally::failure(format_args!(
+                        "can't find {account:?}/{container:?}: {error}"
+                    ))
+                }
+            }
+        }
+        tally
+    }
+
+    /// A deleted container's servers still tell its policy.
+    async fn policy_of(
+        &self,
+        account: &str,
+        container: &str,
+    ) -> Result<(PolicyIndex, Arc<Ring>), Error> {
+        let policy = match self.client.container(account, container)?.head().await {
+            Ok((info, _)) => info.policy,
+            Err(Error::NotFound { replies, .. }) => {
+                let replies =
+                    replies.answers().iter().filter_map(|answer| answer.outcome.as_ref().ok());
+                replies
+                    .filter_map(|reply| reply.headers.parsed(header::POLICY_INDEX))
+                    .max()
+                    .unwrap_or_default()
+            }
+            Err(error) => return Err(error),
+        };
+        Ok((policy, self.peers.rings.ring(RingId::Object(policy))?))
+    }
+
+    async fn run_in_policy(
+        &self,
+        poll: &Poll<'_>,
+        policy: PolicyIndex,
+        ring: &Ring,
+        tasks: &[&Task],
+    ) -> Tally {
+        let (deletions, deadlines): (Vec<&Task>, Vec<&Task>) =
+            tasks.iter().partition(|task| task.is_deletion);
+        let salt = &self.peers.rings.conf().salt;
+        let subjects: Vec<_> = deadlines
+            .iter()
+            .map(|task| Subject { name: &task.target, hash: task.target.hash(salt), seen: None })
+            .collect();
+        let (ballots, now) = (poll.take(ring, policy, &subjects).await, clock::now());
+        let decided = deadlines.iter().zip(ballots).map(|(task, ballot)| {
+            (*task, step_for_deadline(&ballot, task.deadline(), now, self.reclaim_age))
+        });
+        let steps = decided
+            .chain(deletions.into_iter().map(|task| (task, Step::Delete)))
+            .filter(|(_, step)| *step != Step::Wait);
+        let finish = async |(task, step): (&Task, Step)| match self.finish(task, policy, step).await
+        {
+            Ok(()) => Tally::DONE,
+            Err(why) => Tally::failure(format_args!(
+                "{:?} stays in the expirer's queue: {why}",
+                task.target.as_str()
+            )),
+        };
+        stream::iter(steps)
+            .map(finish)
+            .buffer_unordered(CONCURRENT_ENTRIES)
+            .collect::<Vec<_>>()
+            .await
+            .into_iter()
+            .sum()
+    }
+
+    async fn finish(&self, task: &Task, policy: PolicyIndex, step: Step) -> Result<(), String> {
+        let (object, change) =
+            (self.client.object(task.target.clone(), policy), Change::at(task.at));
+        let deleted = match step {
+            Step::Delete => object.delete(change).await.map(drop),
+            Step::Expire => {
+                let change = change
+                    .with("X-If-Delete-At", task.deadline().to_string())
+                    .with("X-Backend-Clean-Expiring-Object-Queue", "no");
+                object.without_container_updates().delete(change).await.map(drop)
+            }
+            _ => Ok(()),
+        };
+        unless_moot(deleted).map_err(|error| error.to_string())?;
+        let listed = matches!(step, Step::Expire | Step::DeleteRow)
+            .then(|| row_deletion(&task.target, policy, task.at));
+        for deletion in listed.into_iter().chain([row_deletion(
+            &task.row,
+            PolicyIndex(0),
+            clock::now().max(task.at.plus_offset(1)),
+        )]) {
+            if self.peers.deliver(&deletion).await == Reach::Few {
+                return Err(format!(
+                    "too few servers of {:?} are in reach",
+                    deletion.name.container()
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::vote::tests::{RECLAIM_AGE, ballot};
+
+    #[test]
+    fn an_entry_names_its_time_and_its_target() {
+        let parse = |name, content_type| {
+            Task::parse(ObjectName::new(".q", "0", name).unwrap(), content_type)
+        };
+        let task =
+            parse("0000000050.25000-a/c-d/o/p", "application/async-deleted;swift_expirer_bytes=1")
+                .unwrap();
+        assert_eq!(
+            (task.at.ticks(), task.target.as_str(), task.is_deletion),
+            (5_025_000, "/a/c-d/o/p", true)
+        );
+        assert_eq!([parse("50-a/c", ""), parse("soon-a/c/o", "")], [None, None]);
+    }
+
+    #[test]
+    fn an_entry_destroys_only_what_the_replicas_agree_has_expired() {
+        for (letters, now, step) in [
+            ("aa?", 60, Step::Expire),
+            ("ann", 60, Step::Wait),
+            ("aac", 60, Step::Wait),
+            ("l??", 60, Step::Wait),
+            ("aal", 60, Step::Nothing),
+            ("add", 60, Step::Nothing),
+            ("arr", 60, Step::DeleteRow),
+            ("nnn", 60, Step::Wait),
+            ("nnn", 1051, Step::DeleteRow),
+        ] {
+            let decided = step_for_deadline(
+                &ballot(letters),
+                Deadline::from_secs(50),
+                Timestamp::from_secs(now),
+                RECLAIM_AGE,
+            );
+            assert_eq!(decided, step, "{letters}");
+        }
+    }
+}

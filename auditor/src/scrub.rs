@@ -1,0 +1,242 @@
+//! Reads all that a device holds, past the page cache, so that damage is found and repaired while
+//! the other replicas are still good. It also renews the agenda from the deadlines that it sees.
+
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use spinetail_ec::{Codec, Header};
+use spinetail_protocol::{Partition, Suffix};
+use spinetail_ring::{Policy, SwiftConf};
+use spinetail_runtime::Tally;
+use spinetail_runtime::clock::{self, Throttle};
+use spinetail_store::{
+    Bookmark, Content, Device, Engine, Found, Holding, Kind, Object, Place, Preference, Reminder,
+    Resolution, StoreError, Version, Wish,
+};
+
+/// A partition is taken in this many slices, which bounds memory and the work that a restart repeats.
+const SLICES: u16 = 16;
+/// So that the device has work queued while one object is being checked.
+const CONCURRENT_OBJECTS: usize = 4;
+const BOOKMARK_INTERVAL: Duration = Duration::from_secs(5);
+
+pub struct Scrub<'a> {
+    pub swift: &'a SwiftConf,
+    pub device: &'a Device,
+    pub files: Throttle,
+    pub bytes: Throttle,
+}
+
+/// Each replica or fragment that can be read, and the wish that opens just that one.
+fn readable(versions: &[Version]) -> Vec<Wish> {
+    let resolution = Resolution::of(versions, &Wish::default());
+    let only = |fragment: &Version| {
+        let others = resolution.fragments.iter().filter_map(|other| other.fragment_index());
+        let exclude = others.filter(|&index| Some(index) != fragment.fragment_index()).collect();
+        Wish {
+            index: None,
+            preferences: Some(vec![Preference { timestamp: fragment.timestamp, exclude }]),
+        }
+    };
+    let replica = resolution.data.filter(|data| data.kind == Kind::Data).map(|_| Wish::default());
+    resolution.fragments.iter().map(only).chain(replica).collect()
+}
+
+impl Scrub<'_> {
+    /// One whole round of the device, from where the last one was interrupted.
+    pub async fn run(&self) -> Tally {
+        let mut tally = Tally::default();
+        let outcome = self.round(&mut tally).await;
+        tally + outcome.map_or_else(Tally::failure, |()| Tally::default())
+    }
+
+    async fn round(&self, tally: &mut Tally) -> Result<(), StoreError> {
+        let agenda = self.device.agenda();
+        self.device.clear_temporary_files().await?;
+        let (start, mut marked_at) = (agenda.begin_round().await?, clock::instant());
+        let mut partitions = Vec::new();
+        for (policy, engine) in self
+            .swift
+            .policies
+            .iter()
+            .filter_map(|policy| Some((policy, self.device.engine(policy.index)?)))
+        {
+            partitions.extend(
+                engine
+                    .partitions()
+                    .await?
+                    .into_iter()
+                    .map(|partition| (policy, &**engine, partition)),
+            );
+        }
+        partitions.sort_by_key(|(policy, _, partition)| (policy.index, *partition));
+        for is_after_start in [true, false] {
+            for &(policy, engine, partition) in &partitions {
+                let marks =
+                    (0..SLICES).map(|slice| Bookmark { policy: policy.index, partition, slice });
+                for mark in marks.filter(|mark| (*mark >= start) == is_after_start) {
+                    if clock::instant() - marked_at > BOOKMARK_INTERVAL {
+                        // Losing it only repeats some work.
+                        let _ = agenda.set_bookmark(mark).await;
+                        marked_at = clock::instant();
+                    }
+                    *tally += self.slice(policy, engine, mark).await.unwrap_or_else(Tally::failure);
+                }
+            }
+        }
+        agenda.end_round(tally.failed == 0).await
+    }
+
+    async fn slice(
+        &self,
+        policy: &Policy,
+        engine: &dyn Engine,
+        mark: Bookmark,
+    ) -> Result<Tally, StoreError> {
+        let width = 0x1000 / SLICES;
+        let suffixes =
+            (mark.slice * width..(mark.slice + 1) * width).filter_map(Suffix::new).collect();
+        let holdings = engine.holdings(mark.partition, suffixes).await?;
+        let checking = stream::iter(&holdings)
+            .map(|holding| self.holding(policy, engine, mark.partition, holding));
+        let (mut checked, mut tally, mut reminders) =
+            (checking.buffer_unordered(CONCURRENT_OBJECTS), Tally::default(), Vec::new());
+        while let Some(outcome) = checked.next().await {
+            tally += outcome.map_or_else(Tally::failure, |found| {
+                reminders.extend(found);
+                Tally::DONE
+            });
+        }
+        self.device.agenda().replace(Vec::new(), reminders).await.map(|()| tally)
+    }
+
+    /// Quarantining is this job's work, and so no failure. Returns reminders of the object's deadlines.
+    async fn holding(
+        &self,
+        policy: &Policy,
+        engine: &dyn Engine,
+        partition: Partition,
+        holding: &Holding,
+    ) -> Result<Vec<Reminder>, StoreError> {
+        let (place, mut reminders) = (Place::new(partition, holding.hash), Vec::new());
+        self.files.admit(1).await;
+        for &tombstone in holding.versions.iter().filter(|version| version.kind == Kind::Tombstone)
+        {
+            engine.marked(place, tombstone).await?;
+        }
+        for wish in readable(&holding.versions) {
+            let Found::Object(object, content) = engine.open_cold(place, &wish).await? else {
+                continue;
+            };
+            match self.flaw(policy, place, &object, content).await {
+                Ok(None) => reminders.extend(object.deadline.map(|at| Reminder {
+                    at,
+                    policy: policy.index,
+                    partition,
+                    hash: place.hash,
+                })),
+                Ok(Some(flaw)) => engine.quarantine(place, object.data, flaw).await?,
+                Err(StoreError::Damaged(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(reminders)
+    }
+
+    /// What is wrong that the engine's sums can't show, because it was already wrong when written.
+    async fn flaw(
+        &self,
+        policy: &Policy,
+        place: Place,
+        object: &Object,
+        mut content: Box<dyn Content>,
+    ) -> Result<Option<String>, StoreError> {
+        if object.name.hash(&self.swift.salt) != place.hash {
+            return Ok(Some(format!("its name {:?} has another hash", object.name.as_str())));
+        }
+        // Other libraries may lay their fragments out differently.
+        let is_known = policy.coding.as_ref().is_some_and(|coding| {
+            Codec::new(&coding.ec_type, coding.data_fragments, coding.parity_fragments).is_ok()
+        });
+        let mut fragments =
+            object.data.fragment_index().filter(|_| is_known).map(FragmentWalk::new);
+        let mut offset = 0;
+        while offset < object.length {
+            let piece = content.read(offset..object.length).await?;
+            offset += piece.len() as u64;
+            if let Some(Err(flaw)) = fragments.as_mut().map(|walk| walk.feed(&piece)) {
+                return Ok(Some(flaw));
+            }
+            self.bytes.admit(piece.len() as u64).await;
+        }
+        Ok(fragments
+            .filter(|walk| !walk.is_between_fragments())
+            .map(|_| "its last fragment is cut short".into()))
+    }
+}
+
+/// Steps from header to header through a fragment archive.
+struct FragmentWalk {
+    index: u8,
+    header: Vec<u8>,
+    payload_left: usize,
+}
+
+impl FragmentWalk {
+    fn new(index: u8) -> Self {
+        Self { index, header: Vec::new(), payload_left: 0 }
+    }
+
+    fn feed(&mut self, mut bytes: &[u8]) -> Result<(), String> {
+        while !bytes.is_empty() {
+            let skipped = self.payload_left.min(bytes.len());
+            let (of_header, rest) = bytes[skipped..]
+                .split_at((Header::SIZE - self.header.len()).min(bytes.len() - skipped));
+            self.payload_left -= skipped;
+            self.header.extend_from_slice(of_header);
+            bytes = rest;
+            if self.header.len() == Header::SIZE {
+                let header = Header::parse(&std::mem::take(&mut self.header))
+                    .map_err(|error| error.to_string())?;
+                if header.index() != u32::from(self.index) {
+                    return Err(format!("it holds a fragment of index {}", header.index()));
+                }
+                self.payload_left = header.fragment_size() as usize - Header::SIZE;
+            }
+        }
+        Ok(())
+    }
+
+    fn is_between_fragments(&self) -> bool {
+        self.header.is_empty() && self.payload_left == 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn walk(archive: &[u8], index: u8) -> Result<bool, String> {
+        let mut walk = FragmentWalk::new(index);
+        archive
+            .chunks(37)
+            .try_for_each(|piece| walk.feed(piece))
+            .map(|()| walk.is_between_fragments())
+    }
+
+    #[test]
+    fn every_header_of_an_archive_is_checked() {
+        let fragment = |bytes| {
+            Codec::new("isa_l_rs_cauchy", 2, 1).unwrap().encode(&vec![7; bytes].into()).unwrap()[1]
+                .to_vec()
+        };
+        let mut archive = [fragment(200), fragment(9)].concat();
+        assert_eq!(
+            (walk(&archive, 1), walk(&archive[..archive.len() - 1], 1)),
+            (Ok(true), Ok(false))
+        );
+        assert!(walk(&archive, 2).is_err());
+        archive[185] ^= 1;
+        assert!(walk(&archive, 1).is_err());
+    }
+}

@@ -1,0 +1,170 @@
+//! Whether an expired object may be destroyed.
+//!
+//! Its tombstone will beat the data on every replica, so one replica's view is not enough: it may
+//! have missed the POST that lifted the deadline. A POST succeeds on half of the primaries, rounded
+//! up. Any group of primaries larger than the rest therefore includes one that took it.
+
+use std::time::Duration;
+
+use spinetail_protocol::sighting::Sighting;
+use spinetail_protocol::{Deadline, Timestamp};
+
+const MIN_RETRY_SECS: u64 = 2;
+const MAX_RETRY_SECS: u64 = 256;
+
+/// What each device that might hold an object said. `None` is one that could not be asked.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Ballot {
+    pub(crate) primaries: Vec<Option<Sighting>>,
+    pub(crate) handoffs: Vec<Option<Sighting>>,
+}
+
+/// The version that is held to have expired.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Claim {
+    pub(crate) written: Timestamp,
+    pub(crate) updated: Timestamp,
+    pub(crate) deadline: Deadline,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Expired,
+    /// Some replica has newer metadata, or is taking a write.
+    Disputed,
+    TooFewAgree,
+}
+
+impl Claim {
+    /// The deadline, so that replicas agree and a later upload wins.
+    pub(crate) fn tombstone(&self) -> Timestamp {
+        self.deadline.timestamp().max(self.updated)
+    }
+
+    /// So long ago that a tombstone would be reclaimed as soon as it is written. It can then harm
+    /// no other replica, and those that have reaped already have nothing to show for it.
+    fn is_ancient(&self, now: Timestamp, reclaim_age: Duration) -> bool {
+        now.since(self.tombstone()) > reclaim_age
+    }
+}
+
+impl Ballot {
+    pub(crate) fn sightings(&self) -> impl Iterator<Item = Sighting> {
+        self.primaries.iter().chain(&self.handoffs).flatten().copied()
+    }
+
+    /// Whether enough primaries said something that `counts` to overlap any successful write.
+    pub(crate) fn has_quorum(&self, counts: impl Fn(Sighting) -> bool) -> bool {
+        let replicas = self.primaries.len();
+        self.primaries.iter().flatten().filter(|sighting| counts(**sighting)).count()
+            > replicas - replicas.div_ceil(2)
+    }
+
+    pub(crate) fn verdict(&self, claim: &Claim, now: Timestamp, reclaim_age: Duration) -> Verdict {
+        let disputes = |sighting| match sighting {
+            Sighting::Present { updated, .. } => updated > claim.updated,
+            Sighting::Changing => true,
+            Sighting::Deleted(_) | Sighting::Nothing => false,
+        };
+        let agrees = |sighting| match sighting {
+            Sighting::Present { updated, deadline } => {
+                (updated, deadline) == (claim.updated, Some(claim.deadline))
+            }
+            Sighting::Deleted(deleted) => deleted >= claim.written,
+            Sighting::Nothing => claim.is_ancient(now, reclaim_age),
+            Sighting::Changing => false,
+        };
+        if self.sightings().any(disputes) {
+            Verdict::Disputed
+        } else if self.has_quorum(agrees) {
+            Verdict::Expired
+        } else {
+            Verdict::TooFewAgree
+        }
+    }
+}
+
+/// When to ask again about an object that has been due since `due`. The pause grows with the wait,
+/// and ends on a round number, so that several reminders of one object fall together.
+pub(crate) fn retry_time(due: Deadline, now: Timestamp) -> Deadline {
+    let pause = (now.secs().saturating_sub(due.secs()) / 4)
+        .clamp(MIN_RETRY_SECS, MAX_RETRY_SECS)
+        .next_power_of_two();
+    Deadline::from_secs((now.secs() + 1).next_multiple_of(pause))
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+
+    pub(crate) const RECLAIM_AGE: Duration = Duration::from_secs(1000);
+
+    /// A letter a device, with handoffs after a slash. The object was written at 10, and at 20 was
+    /// given the deadline 50: `a`grees, `o`lder, `l`ifted at 30, `r`eaped, deleted `b`efore it was
+    /// written, `d`eleted at 40, `n`othing, `c`hanging, or `?` for no answer.
+    pub(crate) fn ballot(letters: &str) -> Ballot {
+        let at = Timestamp::from_secs;
+        let sighting = |letter| {
+            Some(match letter {
+                'a' => {
+                    Sighting::Present { updated: at(20), deadline: Some(Deadline::from_secs(50)) }
+                }
+                'o' => Sighting::Present { updated: at(10), deadline: None },
+                'l' => Sighting::Present { updated: at(30), deadline: None },
+                'r' => Sighting::Deleted(at(50)),
+                'b' => Sighting::Deleted(at(5)),
+                'd' => Sighting::Deleted(at(40)),
+                'n' => Sighting::Nothing,
+                'c' => Sighting::Changing,
+                _ => return None,
+            })
+        };
+        let (primaries, handoffs) = letters.split_once('/').unwrap_or((letters, ""));
+        Ballot {
+            primaries: primaries.chars().map(sighting).collect(),
+            handoffs: handoffs.chars().map(sighting).collect(),
+        }
+    }
+
+    #[track_caller]
+    fn expect(expected: Verdict, now_secs: u64, ballots: &[&str]) {
+        let at = Timestamp::from_secs;
+        let claim = Claim { written: at(10), updated: at(20), deadline: Deadline::from_secs(50) };
+        for letters in ballots {
+            assert_eq!(
+                ballot(letters).verdict(&claim, at(now_secs), RECLAIM_AGE),
+                expected,
+                "{letters}"
+            );
+        }
+    }
+
+    #[test]
+    fn it_takes_two_of_three_and_four_of_six() {
+        expect(Verdict::Expired, 60, &["a", "aa", "aa?", "ar?/nn", "adn", "aaar??"]);
+        expect(Verdict::TooFewAgree, 60, &["", "a?", "a??", "aaa???"]);
+    }
+
+    #[test]
+    fn an_empty_a_lagging_or_a_handoff_device_has_no_vote() {
+        expect(Verdict::TooFewAgree, 60, &["ann", "aoo", "abb", "a??/aa"]);
+    }
+
+    #[test]
+    fn newer_metadata_anywhere_stops_it() {
+        expect(Verdict::Disputed, 60, &["aal", "aaa/nl", "aac"]);
+    }
+
+    #[test]
+    fn emptiness_counts_once_tombstones_would_be_gone() {
+        expect(Verdict::Expired, 1051, &["an?"]);
+        expect(Verdict::Disputed, 1051, &["anl"]);
+    }
+
+    #[test]
+    fn retries_slow_down_but_always_lie_ahead() {
+        let retry =
+            |now| retry_time(Deadline::from_secs(1000), Timestamp::from_secs(now)).secs() - now;
+        assert_eq!([1000, 1001, 1088, 1 << 20].map(retry), [2, 1, 32, 256]);
+    }
+}

@@ -1,0 +1,44 @@
+//! `[object-auditor]` and `[object-expirer]`.
+
+use std::time::Duration;
+
+use spinetail_auditor::Delays;
+
+use super::ConfigError;
+use super::file::ConfFile;
+use super::options::FromSetting;
+
+#[derive(Clone, Debug)]
+pub(crate) struct AuditConfig {
+    pub scrub_interval: Duration,
+    /// For each device. Zero is no limit.
+    pub files_per_second: f64,
+    pub bytes_per_second: f64,
+    /// The pause between passes over the queue of Swift's expirer.
+    pub queue_interval: Duration,
+    pub delays: Delays,
+}
+
+impl AuditConfig {
+    pub(super) fn read(file: &ConfFile) -> Result<Self, ConfigError> {
+        let (auditor, expirer) = (file.daemon("object-auditor"), file.daemon("object-expirer"));
+        let mut delays = Delays::default();
+        for setting in expirer.settings_under(Delays::OPTION_PREFIX)? {
+            if !delays.insert(
+                &setting.key[Delays::OPTION_PREFIX.len()..],
+                Duration::from_setting(&setting)?,
+            ) {
+                return Err(setting.error(
+                    "write it as delay_reaping_<account> or delay_reaping_<account>/<container>",
+                ));
+            }
+        }
+        Ok(Self {
+            scrub_interval: auditor.seconds("interval", 30.0)?,
+            files_per_second: auditor.or("files_per_second", 20.0)?,
+            bytes_per_second: auditor.or("bytes_per_second", 10e6)?,
+            queue_interval: expirer.seconds("interval", 300.0)?,
+            delays,
+        })
+    }
+}

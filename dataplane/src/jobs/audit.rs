@@ -1,0 +1,65 @@
+//! The `audit` job's chores for objects: the scrub, expiry, and the queue of Swift's expirer.
+
+use std::time::Duration;
+
+use spinetail_auditor::{ExpirerQueue, Expiry, Peers, Scrub};
+use spinetail_client::{Client, Timeouts};
+use spinetail_protocol::constraints::Tier;
+use spinetail_ring::RingDevice;
+use spinetail_runtime::Tally;
+use spinetail_runtime::clock::Throttle;
+
+use super::on_each_device;
+use crate::config::ServerConfig;
+use crate::core::Core;
+
+/// A pass that finds nothing due costs one look at each device's agenda.
+pub(super) const EXPIRY_INTERVAL: Duration = Duration::from_millis(500);
+
+async fn with_peers(
+    core: &Core,
+    server: &ServerConfig,
+    job: impl AsyncFnOnce(Peers<'_>) -> Tally,
+) -> Tally {
+    let timeouts = Timeouts { connect: server.conn_timeout, silence: server.node_timeout };
+    let is_local = |device: &RingDevice| core.node.has_device(Tier::Object, device);
+    job(Peers { rings: &core.node.rings, pool: &core.pool, timeouts, is_local: &is_local }).await
+}
+
+pub(super) async fn scrub(core: &Core, server: &ServerConfig) -> Tally {
+    on_each_device(core, server, async |_, device| {
+        let (files, bytes) = (
+            Throttle::new(server.audit.files_per_second),
+            Throttle::new(server.audit.bytes_per_second),
+        );
+        Scrub { swift: core.node.swift(), device, files, bytes }.run().await
+    })
+    .await
+}
+
+pub(super) async fn expire(core: &Core, server: &ServerConfig) -> Tally {
+    with_peers(core, server, async |peers| {
+        let (delays, always_delete_rows) = (&server.audit.delays, core.node.config.expirer_queue);
+        let expiry = Expiry { peers, delays, reclaim_age: server.reclaim_age, always_delete_rows };
+        on_each_device(core, server, async |drive, device| {
+            expiry.run(drive.name.as_str(), device).await
+        })
+        .await
+    })
+    .await
+}
+
+pub(super) async fn work_off_queue(core: &Core, server: &ServerConfig) -> Tally {
+    let client = &Client::new(core.node.rings.clone(), core.pool.clone()).on_replication_network();
+    with_peers(core, server, async |peers| {
+        ExpirerQueue {
+            peers,
+            client,
+            delays: &server.audit.delays,
+            reclaim_age: server.reclaim_age,
+        }
+        .run()
+        .await
+    })
+    .await
+}

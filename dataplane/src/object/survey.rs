@@ -1,0 +1,39 @@
+//! SURVEY: what a device has of many objects, for a peer that is about to reap them.
+
+use futures::{StreamExt, stream};
+use spinetail_auditor::sight;
+use spinetail_protocol::Status;
+use spinetail_protocol::sighting::{MAX_PLACES, decode_places, encode_sightings};
+use spinetail_ring::Policy;
+use spinetail_runtime::yield_now;
+use spinetail_store::Place;
+
+use crate::config::ServerConfig;
+use crate::core::Core;
+use crate::http::{Outcome, Request, Response};
+
+const MAX_BODY_BYTES: usize = MAX_PLACES * 64;
+const CONCURRENT_LOOKS: usize = 32;
+
+pub(super) async fn survey(
+    core: &Core,
+    server: &ServerConfig,
+    policy: &Policy,
+    device: &str,
+    request: &mut Request<'_>,
+) -> Outcome {
+    let drive = core.drive(server, device)?;
+    let device = drive.objects(server, core.node.swift()).await?;
+    let engine = device.engine(policy.index).ok_or(Status::UNAVAILABLE)?;
+    let places = decode_places(&request.whole_body(MAX_BODY_BYTES).await?);
+    let places = places
+        .ok_or(Status::BAD_REQUEST.because("The body is not a list of partitions and hashes"))?;
+    let look = async |(partition, hash)| {
+        // Warm objects open without waiting, and would keep the core from other requests.
+        yield_now().await;
+        sight(device, &**engine, Place::new(partition, hash)).await
+    };
+    let sightings: Vec<_> =
+        stream::iter(places).map(look).buffered(CONCURRENT_LOOKS).collect().await;
+    Ok(Response::new(Status::OK).with_body("application/json", encode_sightings(&sightings)))
+}

@@ -1,0 +1,78 @@
+//! The agenda keeps reminders in order, through restarts and releases.
+
+use spinetail_protocol::Deadline;
+use spinetail_runtime::block_on;
+
+use super::*;
+use crate::{Agenda, Bookmark, Reminder};
+
+const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/agenda-v1.mdb");
+const BOOKMARK: Bookmark = Bookmark { policy: PolicyIndex(1), partition: Partition(2), slice: 3 };
+
+fn reminder(secs: u64) -> Reminder {
+    let Place { partition, hash, .. } = place(secs as usize);
+    Reminder { at: Deadline::from_secs(secs), policy: PolicyIndex(4), partition, hash }
+}
+
+fn agenda(rig: &Rig) -> &Agenda {
+    rig.device.as_ref().unwrap().agenda()
+}
+
+async fn due(rig: &Rig, after: Option<u64>, now: u64) -> Vec<Reminder> {
+    agenda(rig).due(after.map(reminder), Timestamp::from_secs(now), 2).await.unwrap()
+}
+
+async fn fill(rig: &Rig) {
+    agenda(rig).replace(Vec::new(), [300, 9, 20, 5].map(reminder).into()).await.unwrap();
+    agenda(rig).replace(vec![reminder(9)], Vec::new()).await.unwrap();
+    agenda(rig).set_bookmark(BOOKMARK).await.unwrap();
+}
+
+async fn check(rig: &Rig) {
+    assert_eq!(due(rig, None, 4).await, []);
+    assert_eq!(due(rig, None, 999).await, [5, 20].map(reminder));
+    assert_eq!(due(rig, Some(5), 299).await, [20].map(reminder));
+    assert_eq!(agenda(rig).begin_round().await.unwrap(), BOOKMARK);
+}
+
+#[test]
+fn reminders_come_in_time_order_after_a_restart() {
+    let mut rig = Rig::new("replication.fs");
+    block_on(fill(&rig));
+    rig.reopen();
+    block_on(check(&rig));
+}
+
+#[test]
+fn version_1_opens_and_a_newer_one_is_refused_by_name() {
+    let mut rig = Rig::new("replication.fs");
+    let path = rig.dir.path().join("auditor/agenda.mdb");
+    fs::create_dir(path.parent().unwrap()).unwrap();
+    fs::copy(FIXTURE, &path).unwrap();
+    rig.reopen();
+    block_on(check(&rig));
+    rig.close();
+    let (env, [state]) = crate::lmdb::open(&path, ["state"]).unwrap();
+    let mut txn = env.write_txn().unwrap();
+    assert!(crate::lmdb::put(state, &mut txn, b"state", &2u32.to_le_bytes()).is_ok());
+    txn.commit().unwrap();
+    drop(env);
+    assert!(rig.open().err().unwrap().to_string().contains("version 2 of the agenda format"));
+}
+
+#[test]
+fn only_a_complete_round_drops_what_it_did_not_renew() {
+    let rig = Rig::new("replication.fs");
+    block_on(async {
+        fill(&rig).await;
+        for (saw_everything, left) in
+            [(false, [5, 20].map(reminder).to_vec()), (true, vec![reminder(20)])]
+        {
+            agenda(&rig).begin_round().await.unwrap();
+            agenda(&rig).replace(Vec::new(), vec![reminder(20)]).await.unwrap();
+            agenda(&rig).end_round(saw_everything).await.unwrap();
+            assert_eq!(due(&rig, None, 999).await, left);
+        }
+        assert_eq!(agenda(&rig).begin_round().await.unwrap(), Bookmark::default());
+    });
+}

@@ -1,0 +1,87 @@
+//! What is particular to the `fs` engine: other programs work on its files, and paths can lead astray.
+
+use std::fs;
+use std::time::Duration;
+
+use spinetail_runtime::{block_on, clock};
+
+use super::{Rig, content, files_under, name, place, read_all, time};
+use crate::{Found, Kind, Metadata, StoreError, Wish};
+
+#[test]
+fn quarantine_spares_a_version_that_landed_after_the_damage_was_seen() {
+    let rig = Rig::new("replication.fs");
+    block_on(async {
+        rig.put(0, 1, b"old").await;
+        let (reader, old) = (
+            rig.engine().open(place(0), &Wish::default()).await.unwrap(),
+            rig.files("data").remove(0),
+        );
+        // With a second name, the old file outlasts the write that replaces it, as it does until cleanup.
+        let spare = rig.dir.path().join("spare");
+        fs::hard_link(&old, &spare).unwrap();
+        rig.put(0, 2, b"new").await;
+        fs::write(&spare, "bad").and_then(|()| fs::rename(&spare, &old)).unwrap();
+        assert!(matches!(read_all(reader).await, Err(StoreError::Damaged(_))));
+        assert_eq!(rig.get(0).await.unwrap().unwrap(), b"new");
+    });
+    assert_eq!(files_under(&rig.dir.path().join("quarantined")).len(), 1);
+}
+
+#[test]
+fn nothing_is_stored_in_what_took_the_devices_place() {
+    let (rig, away) = (Rig::new("replication.fs"), tempfile::tempdir().unwrap());
+    fs::rename(rig.dir.path(), away.path()).and_then(|()| fs::create_dir(rig.dir.path())).unwrap();
+    assert!(matches!(block_on(rig.try_put(0, 1, b"text")), Err(StoreError::Gone(_))));
+    assert_eq!(rig.files("data").len(), 0);
+}
+
+#[test]
+fn a_partition_that_another_program_has_locked_holds_up_only_its_own_writes() {
+    let rig = Rig::new("replication.fs");
+    let elsewhere = (1..).find(|&object| place(object).partition != place(0).partition).unwrap();
+    block_on(async {
+        rig.put(0, 1, b"text").await;
+        let lock =
+            fs::File::open(rig.dir.path().join(format!("objects/{}/.lock", place(0).partition)))
+                .unwrap();
+        lock.lock().unwrap();
+        let delete = |step| {
+            rig.engine().mark(
+                place(0),
+                Kind::Tombstone.at(time(step)),
+                Metadata::tombstone(name(0), time(step)),
+            )
+        };
+        let other_work = async {
+            clock::sleep(Duration::from_millis(100)).await;
+            rig.put(elsewhere, 1, b"other").await;
+            assert_eq!(rig.files("ts").len(), 0);
+            drop(lock);
+        };
+        futures::future::join(futures::future::try_join_all((2..66).map(delete)), other_work)
+            .await
+            .0
+            .unwrap();
+    });
+}
+
+#[test]
+fn a_file_without_sums_gains_them_and_is_still_known_as_stock_swifts() {
+    let (rig, bytes) = (Rig::new("replication.fs"), content(1, 300_000));
+    let is_inherited = async || matches!(rig.engine().open(place(0), &Wish::default()).await, Ok(Found::Object(_, content)) if content.is_inherited());
+    block_on(async {
+        rig.put(0, 1, &bytes).await;
+        assert!(!is_inherited().await);
+        let (path, sums) = (rig.files("data").remove(0), "user.spinetail.sums");
+        rustix::fs::removexattr(&path, sums).unwrap();
+        assert!(rig.get(0).await.unwrap().unwrap() == bytes);
+        let gained = async {
+            while rustix::fs::getxattr(&path, sums, &mut [0; 999][..]).is_err() {
+                clock::sleep(Duration::from_millis(1)).await;
+            }
+        };
+        clock::timeout(Duration::from_secs(60), gained).await.unwrap();
+        assert!(is_inherited().await && rig.get(0).await.unwrap().unwrap() == bytes);
+    });
+}
