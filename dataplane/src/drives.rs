@@ -134,6 +134,20 @@ impl Drive {
         }
         self.open_listings()
     }
+
+    /// As [`Self::listings`], but a device that holds only objects is not given an index.
+    pub(crate) async fn existing_listings(self: &Arc<Self>) -> Result<Option<&Index>, IndexError> {
+        if self.listings.get().is_none() {
+            let drive = self.clone();
+            self.workers.run(move || drive.open_existing_listings()).await?;
+        }
+        Ok(self.listings.get())
+    }
+
+    /// This blocks.
+    pub(crate) fn open_existing_listings(&self) -> Result<(), IndexError> {
+        if Index::exists(&self.path) { self.open_listings().map(drop) } else { Ok(()) }
+    }
 }
 
 fn follow_rings(device: &Device, rings: &Rings) {

@@ -10,7 +10,7 @@ use spinetail_protocol::{Endpoint, Status};
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::http::{Outcome, Request, Response};
-use crate::listing::Target;
+use crate::listing::{Target, replicate};
 use crate::{account, container, object};
 
 /// The largest JSON batch of rows that a container or account server takes.
@@ -24,8 +24,8 @@ fn methods(server: &ServerConfig) -> impl Iterator<Item = Method> {
     use Method::*;
     let own: &[_] = match server.tier {
         Tier::Object => &[Replicate, Ssync],
-        Tier::Container => &[Update],
-        Tier::Account => &[],
+        Tier::Container => &[Replicate, Update],
+        Tier::Account => &[Replicate],
     };
     let is_offered =
         |method: &Method| server.replication_server || !matches!(method, Replicate | Ssync);
@@ -73,6 +73,9 @@ async fn route_listing(
     body: Bytes,
 ) -> Outcome {
     let path = head.path()?;
+    if head.method == Method::Replicate {
+        return Box::pin(replicate(core, server, &path, body)).await;
+    }
     let target = Target::new(core, server, &path, head)?;
     match server.tier {
         Tier::Account => Box::pin(account::handle(&target, head.method)).await,

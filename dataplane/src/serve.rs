@@ -11,6 +11,7 @@ use futures::future::Shared;
 use futures::{FutureExt, StreamExt, stream};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
+use spinetail_index::Fault;
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::Rings;
 use spinetail_runtime::net;
@@ -51,6 +52,7 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     let rings = Rings::load(&config.swift_dir)?;
     let node = Arc::new(Node::new(config, rings));
     open_drives(&node)?;
+    open_indexes(&node)?;
     jobs::warn_of_unsupported_codes(&node);
 
     let cpus = cpus_to_use(node.config.cores);
@@ -138,6 +140,25 @@ fn open_drives(node: &Node) -> anyhow::Result<()> {
                     tracing::error!("{error}")
                 }
                 opened => drop(opened?),
+            }
+        }
+        Ok(())
+    })
+}
+
+/// As [`open_drives`], for listings.
+fn open_indexes(node: &Node) -> anyhow::Result<()> {
+    let servers = node.config.servers.iter().filter(|server| server.tier != Tier::Object);
+    let drives: Vec<_> = servers.flat_map(|server| node.drives.all(server)).collect();
+    std::thread::scope(|scope| {
+        let openings: Vec<_> =
+            drives.iter().map(|drive| scope.spawn(|| drive.open_existing_listings())).collect();
+        for opening in openings {
+            match opening.join().map_err(|_| anyhow!("opening an index panicked"))? {
+                Err(error) if !matches!(error.fault, Fault::Locked | Fault::TooNew(_)) => {
+                    tracing::error!("{error}")
+                }
+                opened => opened?,
             }
         }
         Ok(())

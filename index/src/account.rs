@@ -1,5 +1,7 @@
 //! The operations on an account, by the rules of Swift's account server.
 
+use std::time::Duration;
+
 use spinetail_protocol::listing::Query;
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
@@ -8,11 +10,11 @@ use crate::edit::{Batch, Editor, check_name};
 use crate::error::{IndexError, Rejection, Result};
 use crate::listing::{Address, NewListing, Summary};
 use crate::metadata::MetadataUpdate;
-use crate::row::{ContainerRow, Row};
+use crate::row::{ContainerRow, CountedRow};
 use crate::scan::{Entry, scan};
 
 /// A container has one row whatever its policy, so all rows are keyed alike.
-const KEY_POLICY: PolicyIndex = PolicyIndex(0);
+pub(crate) const KEY_POLICY: PolicyIndex = PolicyIndex(0);
 
 impl Index {
     /// Returns whether that created the account.
@@ -76,7 +78,7 @@ impl Index {
             if editor.listing.is_deleted() && !even_if_deleted {
                 return Err(Rejection::Missing.into());
             }
-            editor.merge_row(KEY_POLICY, &name, row)
+            editor.take_report(&name, row)
         })
         .await
     }
@@ -101,6 +103,16 @@ impl Index {
             Ok((listing.summary(view)?, page))
         })
         .await
+    }
+}
+
+impl Editor<'_, '_> {
+    /// Merges a row whose counts carry no time. They stand, whatever the clocks say.
+    pub(crate) fn take_report(&mut self, name: &str, row: ContainerRow) -> Result<()> {
+        let known = self.row::<CountedRow>(KEY_POLICY, name)?;
+        let after_known = known.map(|known| known.counted_at.plus(Duration::from_micros(10)));
+        let counted_at = self.now.max(after_known.unwrap_or_default());
+        self.merge_row(KEY_POLICY, name, CountedRow { row, counted_at })
     }
 }
 

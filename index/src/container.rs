@@ -71,7 +71,7 @@ impl Index {
     ) -> Result<(bool, ContainerRow), IndexError> {
         self.write(1, move |batch| {
             let mut editor = batch.edit(address, None, now)?;
-            if editor.listing.totals.iter().any(|(_, totals)| totals.objects > 0) {
+            if !editor.listing.is_empty() {
                 return Err(Rejection::NotEmpty.into());
             }
             let existed = !editor.listing.put_at.is_zero() && !editor.listing.is_deleted();
@@ -136,8 +136,7 @@ fn put_again(
 ) -> Result<bool, Rejection> {
     let was_deleted = listing.is_deleted();
     if policy != listing.policy && was_deleted {
-        listing.policy = policy;
-        listing.status_changed_at = listing.status_changed_at.max(time);
+        listing.change_policy(policy, listing.status_changed_at.max(time));
     } else if policy != listing.policy && policy_is_explicit {
         return Err(Rejection::OtherPolicy(listing.policy));
     }

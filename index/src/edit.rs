@@ -3,20 +3,23 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
-use spinetail_protocol::{Deadline, PolicyIndex, Timestamp};
+use spinetail_protocol::{PolicyIndex, Timestamp};
 
 use crate::codec::{Decoder, Encode};
 use crate::db::{Table, Txn, View};
-use crate::error::{Rejection, Result};
+use crate::error::{Fault, Rejection, Result};
+use crate::feed::find_record;
 use crate::listing::{Address, Listing, NewListing};
+use crate::report::{DISCARDED, agenda_key};
 use crate::row::{Footprint, MAX_NAME_BYTES, Row};
 
 const LAST_NUMBER_KEY: &[u8] = b"last listing number";
 
 /// The writes that share one sync. A listing's record is stored once for all of them.
 pub(crate) struct Batch<'b, 'd> {
-    txn: &'b mut Txn<'d>,
+    pub txn: &'b mut Txn<'d>,
     listings: BTreeMap<Address, Listing>,
+    discarded: Vec<Address>,
 }
 
 /// One listing, with its totals as of the operation's time.
@@ -25,11 +28,12 @@ pub(crate) struct Editor<'b, 'd> {
     pub listing: &'b mut Listing,
     /// Whether this operation created it.
     pub is_new: bool,
+    pub now: Timestamp,
 }
 
 impl<'b, 'd> Batch<'b, 'd> {
     pub(crate) fn new(txn: &'b mut Txn<'d>) -> Self {
-        Self { txn, listings: BTreeMap::new() }
+        Self { txn, listings: BTreeMap::new(), discarded: Vec::new() }
     }
 
     /// Lacks this batch's changes to listing records and to the agenda.
@@ -56,18 +60,56 @@ impl<'b, 'd> Batch<'b, 'd> {
             },
         };
         listing.settle(self.txn.view(), now)?;
-        Ok(Editor { txn: self.txn, listing, is_new })
+        Ok(Editor { txn: self.txn, listing, is_new, now })
+    }
+
+    pub(crate) fn edit_if_present(
+        &mut self,
+        address: Address,
+        now: Timestamp,
+    ) -> Result<Option<Editor<'_, 'd>>> {
+        match self.edit(address, None, now) {
+            Err(Fault::Rejected(Rejection::Missing)) => Ok(None),
+            other => other.map(Some),
+        }
+    }
+
+    /// `None` if that listing has been discarded.
+    pub(crate) fn edit_numbered(
+        &mut self,
+        number: u64,
+        now: Timestamp,
+    ) -> Result<Option<Editor<'_, 'd>>> {
+        let address = match self.listings.values().find(|listing| listing.number == number) {
+            Some(listing) => listing.address,
+            None => Listing::load(self.view(), number)?.address,
+        };
+        Ok(self.edit_if_present(address, now)?.filter(|editor| editor.listing.number == number))
+    }
+
+    /// Frees the address of a listing that this batch has edited. Its rows are removed later.
+    pub(crate) fn discard(&mut self, address: Address) -> Result<()> {
+        let mut listing = self.listings.remove(&address).expect("the caller has edited it");
+        self.discarded.push(address);
+        listing.file_under(self.txn, None)?;
+        self.txn.put(Table::Listings, &listing.number.to_be_bytes(), &listing.encode())?;
+        self.txn.put(Table::Agenda, &agenda_key(DISCARDED, 0, listing.number), &[])?;
+        self.txn.delete(Table::Addresses, &address.key())
     }
 
     /// Stores the listings' records, and names each listing that may have changed.
-    pub(crate) fn finish(self, mut touch: impl FnMut(&Address)) -> Result<()> {
+    pub(crate) fn finish(self, touch: impl FnMut(&Address)) -> Result<()> {
+        let mut addresses = self.discarded;
         for (address, mut listing) in self.listings {
-            touch(&address);
+            addresses.push(address);
             listing.update_agenda(self.txn)?;
             let (key, record) = (listing.number.to_be_bytes(), listing.encode());
             if self.txn.view().get(Table::Listings, &key)? != Some(&record) {
                 self.txn.put(Table::Listings, &key, &record)?;
             }
+        }
+        if self.txn.has_unsynced() {
+            addresses.iter().for_each(touch);
         }
         Ok(())
     }
@@ -108,81 +150,85 @@ impl Editor<'_, '_> {
         name: &str,
         update: R,
     ) -> Result<()> {
-        let mut key = self.listing.key_prefix(policy, name.len());
-        key.extend_from_slice(name.as_bytes());
+        let key = self.row_key(policy, name);
         let stored = self.find_row::<R>(&key)?;
         let row = match &stored {
             Some(stored) => stored.row.merged(update),
             None => update,
         };
         let footprint = row.footprint(name, policy);
-        let table = if footprint.is_deleted { Table::HiddenRows } else { Table::Rows };
+        let table = if footprint.deleted_at.is_some() { Table::HiddenRows } else { Table::Rows };
         if let Some(stored) = stored {
             if stored.row == row {
                 return Ok(());
             } else if stored.table != table {
                 self.txn.delete(stored.table, &key)?;
             }
-            self.withdraw(stored.sequence, &stored.row.footprint(name, policy))?;
+            self.withdraw(stored.table, stored.sequence, &stored.row.footprint(name, policy))?;
         }
         let mut record = Vec::with_capacity(96);
-        record.number(self.enter(&key, &footprint)?);
+        record.number(self.enter(table, &key, &footprint)?);
         row.encode(&mut record);
         self.txn.put(table, &key, &record)
     }
 
+    pub(crate) fn row<R: Row>(&self, policy: PolicyIndex, name: &str) -> Result<Option<R>> {
+        Ok(self.find_row(&self.row_key(policy, name))?.map(|stored| stored.row))
+    }
+
+    fn row_key(&self, policy: PolicyIndex, name: &str) -> Vec<u8> {
+        let mut key = self.listing.key_prefix(policy, name.len());
+        key.extend_from_slice(name.as_bytes());
+        key
+    }
+
     fn find_row<R: Row>(&self, key: &[u8]) -> Result<Option<Stored<R>>> {
-        for table in [Table::Rows, Table::HiddenRows] {
-            if let Some(record) = self.txn.view().get(table, key)? {
-                let record = &mut Decoder(record);
-                return Ok(Some(Stored {
-                    table,
-                    sequence: record.number()?,
-                    row: R::decode(record)?,
-                }));
-            }
-        }
-        Ok(None)
+        let Some((table, record)) = find_record(self.txn.view(), key)? else { return Ok(None) };
+        let record = &mut Decoder(record);
+        Ok(Some(Stored { table, sequence: record.number()?, row: R::decode(record)? }))
     }
 
     /// Accounts for a new version of a row, and returns its place in the feed.
-    fn enter(&mut self, row_key: &[u8], row: &Footprint) -> Result<u64> {
-        self.listing.last_sequence += 1;
-        let sequence = self.listing.last_sequence;
-        self.txn.append(Table::Feed, &self.feed_key(sequence), row_key)?;
-        if let Some(deadline) = row.deadline {
-            self.txn.put(
-                Table::ExpiringRows,
-                self.expiring_key(deadline, sequence).as_flattened(),
-                &[],
-            )?;
+    ///
+    /// Places follow the clock. A device that is restored from a backup therefore never gives a
+    /// new row a place that its peers believe they have seen.
+    fn enter(&mut self, table: Table, row_key: &[u8], row: &Footprint) -> Result<u64> {
+        let sequence = self.now.ticks().max(self.listing.last_sequence + 1);
+        self.listing.last_sequence = sequence;
+        self.txn.append(Table::Feed, &self.listing.feed_key(sequence), row_key)?;
+        if let Some((timers, key)) = self.listing.timer(table, sequence, row) {
+            self.txn.put(timers, &key, &[])?;
         }
-        self.listing.rows_hash ^= u128::from_be_bytes(row.digest.0);
+        self.listing.toggle_in_hashes(row);
         self.count(row.policy, row.deadline, row.totals)?;
         Ok(sequence)
     }
 
     /// Undoes [`Self::enter`].
-    fn withdraw(&mut self, sequence: u64, row: &Footprint) -> Result<()> {
-        self.txn.delete(Table::Feed, &self.feed_key(sequence))?;
-        if let Some(deadline) = row.deadline {
-            self.txn.delete(
-                Table::ExpiringRows,
-                self.expiring_key(deadline, sequence).as_flattened(),
-            )?;
-        }
-        self.listing.rows_hash ^= u128::from_be_bytes(row.digest.0);
+    pub(crate) fn withdraw(&mut self, table: Table, sequence: u64, row: &Footprint) -> Result<()> {
+        self.listing.unlink(self.txn, table, sequence, row)?;
+        self.listing.toggle_in_hashes(row);
         self.count(row.policy, row.deadline, row.totals.negated())
     }
+}
 
-    fn feed_key(&self, sequence: u64) -> Vec<u8> {
-        let mut key = Vec::with_capacity(16);
-        key.number(self.listing.number);
-        key.extend(sequence.to_be_bytes());
-        key
+impl Listing {
+    pub(crate) fn toggle_in_hashes(&mut self, row: &Footprint) {
+        self.rows_hash ^= u128::from_be_bytes(row.digest.0);
+        self.details_hash ^= row.details;
     }
 
-    fn expiring_key(&self, deadline: Deadline, sequence: u64) -> [[u8; 8]; 3] {
-        [deadline.secs(), self.listing.number, sequence].map(u64::to_be_bytes)
+    /// Removes the entries that point to a row.
+    pub(crate) fn unlink(
+        &self,
+        txn: &mut Txn,
+        table: Table,
+        sequence: u64,
+        row: &Footprint,
+    ) -> Result<()> {
+        if let Some((timers, key)) = self.timer(table, sequence, row) {
+            txn.delete(timers, &key)?;
+        }
+        txn.delete(Table::Feed, &self.feed_key(sequence))
     }
 }

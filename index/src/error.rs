@@ -27,12 +27,9 @@ pub enum Fault {
     Locked,
     #[error("its format is version {0}, newer than this release reads; upgrade spinetail")]
     TooNew(u64),
-    #[error("a record is damaged; check the device, then stop the node and move the index aside")]
+    #[error("it is damaged, and replication must refill it; check the device")]
     Damaged,
-    #[error(
-        "redo.log is damaged at byte {0}; check the device, then move redo.log aside, \
-         which gives up this replica's last seconds of updates"
-    )]
+    #[error("redo.log is damaged at byte {0}, so the last updates are lost; check the device")]
     DamagedLog(u64),
     #[error("{0}; check the device, then restart the node")]
     Failed(String),
@@ -49,6 +46,8 @@ pub enum Rejection {
     NotEmpty,
     #[error("A newer request has been applied")]
     Superseded,
+    #[error("Earlier rows of that feed are missing here; start again with a sync")]
+    FeedGap,
     #[error("The container has storage policy {0}")]
     OtherPolicy(PolicyIndex),
     #[error("A name is longer than {} bytes", crate::MAX_NAME_BYTES)]
@@ -72,11 +71,15 @@ impl From<io::Error> for Fault {
 
 impl From<heed::Error> for Fault {
     fn from(error: heed::Error) -> Self {
-        use heed::MdbError::{Corrupted, Invalid, MapFull, PageNotFound};
+        use heed::MdbError::{
+            Corrupted, Incompatible, Invalid, MapFull, PageNotFound, VersionMismatch,
+        };
         match error {
             heed::Error::Io(error) => error.into(),
             heed::Error::Mdb(MapFull) => Self::Full,
-            heed::Error::Mdb(Corrupted | Invalid | PageNotFound) => Self::Damaged,
+            heed::Error::Mdb(
+                Corrupted | Incompatible | Invalid | PageNotFound | VersionMismatch,
+            ) => Self::Damaged,
             other => Self::Failed(other.to_string()),
         }
     }

@@ -31,6 +31,20 @@ impl Listing {
         Ok(())
     }
 
+    /// The record's own part of [`Editor::count`].
+    pub(crate) fn count(
+        &mut self,
+        policy: PolicyIndex,
+        deadline: Option<Deadline>,
+        change: Totals,
+    ) {
+        let has_passed = deadline.is_some_and(|at| at.secs() <= self.settled_secs);
+        self.add_to_totals(policy, if has_passed { Totals::default() } else { change });
+        if deadline.is_some() {
+            self.expiring_rows = self.expiring_rows.wrapping_add(change.objects);
+        }
+    }
+
     /// The next second at which the container's own totals fall.
     pub(crate) fn next_deadline_secs(&self, view: View) -> Result<Option<u64>> {
         let next = self.deadlines(view, self.policy, self.settled_secs, u64::MAX)?.next();
@@ -69,10 +83,8 @@ impl Editor<'_, '_> {
         deadline: Option<Deadline>,
         change: Totals,
     ) -> Result<()> {
-        let has_passed = deadline.is_some_and(|at| at.secs() <= self.listing.settled_secs);
-        self.listing.add_to_totals(policy, if has_passed { Totals::default() } else { change });
+        self.listing.count(policy, deadline, change);
         let Some(deadline) = deadline else { return Ok(()) };
-        self.listing.expiring_rows = self.listing.expiring_rows.wrapping_add(change.objects);
 
         let key = self.listing.deadline_key(policy, deadline.secs());
         let mut sum = change;

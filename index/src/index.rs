@@ -1,13 +1,15 @@
 //! The handle to a device's index, and the two ways an operation reaches its tables.
 
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::JoinHandle;
 
+use parking_lot::RwLock;
 use spinetail_protocol::Timestamp;
 use spinetail_runtime::{Receiver, Workers, oneshot, spawn_thread};
 
-use crate::db::{Db, View};
+use crate::db::View;
 use crate::edit::Batch;
 use crate::error::{Fault, IndexError, Result};
 use crate::listing::{Address, Listing, Summary};
@@ -20,7 +22,8 @@ const DIRECTORY: &str = "listings";
 /// One device's containers and accounts.
 ///
 /// A write returns once it would survive a power cut, and a read sees every write that has
-/// returned. Opening and dropping block; nothing else does.
+/// returned. One that turns out to be damaged is set aside, and starts again empty.
+/// Opening and dropping block; nothing else does.
 pub struct Index {
     shared: Arc<Shared>,
     workers: Workers,
@@ -41,17 +44,31 @@ impl Index {
     }
 
     fn start(path: Arc<Path>, workers: Workers) -> Result<Self> {
-        let (db, log) = Db::open(&path)?;
-        let (queue, touched, failure) = (Queue::default(), Touched::all(), OnceLock::new());
-        let shared = Arc::new(Shared { path, db, queue, touched, failure });
+        let shared = Arc::new(Shared {
+            path,
+            db: RwLock::new(None),
+            opening: AtomicU64::new(0),
+            queue: Queue::default(),
+            touched: Touched::all(),
+            failure: OnceLock::new(),
+        });
         let (ready, replayed) = mpsc::channel();
         let writer = spawn_thread("index-writer", {
             let shared = shared.clone();
-            move || writer::run(&shared, log, ready)
+            move || writer::run(&shared, ready)
         })?;
         let index = Self { shared, workers, writer: Some(writer) };
         replayed.recv().map_err(|_| index.failure())?;
         Ok(index)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.shared.path
+    }
+
+    /// Differs each time that the files are opened, since they may have been restored meanwhile.
+    pub fn opening(&self) -> u64 {
+        self.shared.opening.load(Ordering::Acquire)
     }
 
     /// What a HEAD shows of a container or an account, deleted or not.
@@ -87,15 +104,39 @@ impl Index {
             read(view, listing).map(Some)
         };
         // Only the writer's transaction has what came after the last checkpoint.
-        if self.shared.touched.contains(&address) || self.shared.failure.get().is_some() {
-            let (sender, receiver) = oneshot();
-            let read: queue::Read = Box::new(move |view| drop(sender.send(read(view))));
-            return self
-                .outcome(self.shared.queue.push(1, |work| work.reads.push(read)), receiver)
-                .await;
+        if !self.shared.touched.contains(&address) && self.shared.failure.get().is_none() {
+            return self.read_checkpoint(read).await;
         }
-        let shared = self.shared.clone();
-        self.workers.run(move || shared.db.read(read)).await.map_err(|fault| self.error(fault))
+        let (opening, (sender, receiver)) = (self.opening(), oneshot());
+        let read: queue::Read = Box::new(move |view| drop(sender.send(read(view))));
+        let queued = self.shared.queue.push(1, |work| work.reads.push(read));
+        self.heed_damage(opening, self.outcome(queued, receiver).await).await
+    }
+
+    /// Runs `read` on a worker, where it holds up no write and misses the latest ones.
+    pub(crate) async fn read_checkpoint<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(View) -> Result<T> + Send + 'static,
+    ) -> Result<T, IndexError> {
+        let (opening, shared) = (self.opening(), self.shared.clone());
+        let read = move || shared.db.read().as_ref().ok_or(Fault::Busy)?.read(read);
+        let outcome = self.workers.run(read).await.map_err(|fault| self.error(fault));
+        self.heed_damage(opening, outcome).await
+    }
+
+    /// Has the writer set aside the environment in which a read met damage, unless it has already.
+    async fn heed_damage<T>(
+        &self,
+        opening: u64,
+        outcome: Result<T, IndexError>,
+    ) -> Result<T, IndexError> {
+        if outcome.as_ref().is_err_and(|error| error.fault == Fault::Damaged) {
+            let shared = self.shared.clone();
+            let is_replaced = move || shared.opening.load(Ordering::Acquire) != opening;
+            self.write(1, move |_| if is_replaced() { Ok(()) } else { Err(Fault::Damaged) })
+                .await?;
+        }
+        outcome
     }
 
     async fn outcome<T: Send + 'static>(
@@ -115,7 +156,7 @@ impl Index {
         failure.unwrap_or_else(|| Fault::Failed("its writer has stopped".into()))
     }
 
-    fn error(&self, fault: Fault) -> IndexError {
+    pub(crate) fn error(&self, fault: Fault) -> IndexError {
         IndexError { path: self.shared.path.clone(), fault }
     }
 }

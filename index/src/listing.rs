@@ -1,5 +1,7 @@
 //! The record of one container or account: everything but its rows and its metadata.
 
+use std::ops::Range;
+
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Digest, Headers, NameHash, Partition, PolicyIndex, Timestamp};
 
@@ -7,7 +9,13 @@ use crate::codec::{Decoder, Encode};
 use crate::db::{self, Table, View};
 use crate::error::{Fault, Result};
 use crate::metadata::Metadata;
-use crate::row::{ContainerRow, Row};
+use crate::row::ContainerRow;
+use crate::scan::after_all_under;
+
+/// Starts the keys that are kept by tier.
+pub(crate) fn initial(tier: Tier) -> u8 {
+    tier.name().as_bytes()[0]
+}
 
 /// Where a device keeps a listing, as Swift's path to its database would say.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,15 +28,15 @@ pub struct Address {
 impl Address {
     pub(crate) fn key(&self) -> [u8; 21] {
         let mut key = [0; 21];
-        key[0] = self.tier.name().as_bytes()[0];
+        key[0] = initial(self.tier);
         key[1..5].copy_from_slice(&self.partition.0.to_be_bytes());
         key[5..].copy_from_slice(self.hash.bytes());
         key
     }
 
-    fn decode(record: &mut Decoder) -> Result<Self> {
-        let [initial] = record.array()?;
-        let tier = Tier::ALL.into_iter().find(|tier| tier.name().as_bytes()[0] == initial);
+    pub(crate) fn decode(record: &mut Decoder) -> Result<Self> {
+        let [first] = record.array()?;
+        let tier = Tier::ALL.into_iter().find(|&tier| initial(tier) == first);
         Ok(Self {
             tier: tier.ok_or(Fault::Damaged)?,
             partition: Partition(u32::from_be_bytes(record.array()?)),
@@ -123,6 +131,10 @@ pub(crate) struct Listing {
     pub last_sequence: u64,
     /// Swift's XOR of every row's digest.
     pub rows_hash: u128,
+    /// The same for what Swift's digests leave out, such as deadlines.
+    pub details_hash: u64,
+    /// The feed up to here has no row under another policy that the reconciler has not been told of.
+    pub queued_sequence: u64,
     /// Leaves out the rows whose deadline is at or before `settled_secs`.
     pub totals: Vec<(PolicyIndex, Totals)>,
     pub settled_secs: u64,
@@ -154,6 +166,8 @@ impl Listing {
             policy: new.policy,
             last_sequence: 0,
             rows_hash: 0,
+            details_hash: 0,
+            queued_sequence: 0,
             totals: Vec::new(),
             settled_secs: 0,
             expiring_rows: 0,
@@ -179,6 +193,18 @@ impl Listing {
         key
     }
 
+    /// The keys of this listing's rows, feed or deadlines, under all policies.
+    pub(crate) fn key_span(&self) -> Range<Vec<u8>> {
+        let mut prefix = Vec::new();
+        prefix.number(self.number);
+        prefix.clone()..after_all_under(prefix)
+    }
+
+    /// Rows that were in their place until now are misplaced from now on.
+    pub(crate) fn change_policy(&mut self, policy: PolicyIndex, time: Timestamp) {
+        (self.policy, self.status_changed_at, self.queued_sequence) = (policy, time, 0);
+    }
+
     pub(crate) fn add_to_totals(&mut self, policy: PolicyIndex, change: Totals) {
         match self.totals.binary_search_by_key(&policy, |&(policy, _)| policy) {
             Ok(at) => self.totals[at].1.add(change),
@@ -202,11 +228,18 @@ impl Listing {
         ContainerRow { put_at, deleted_at, objects, bytes, policy }
     }
 
-    pub(crate) fn is_deleted(&self) -> bool {
+    pub(crate) fn listed_rows(&self) -> u64 {
         let totals = self.own_totals();
-        let rows =
-            if self.address.tier == Tier::Account { totals.containers } else { totals.objects };
-        self.is_marked_deleted || (rows == 0 && self.deleted_at > self.put_at)
+        if self.address.tier == Tier::Account { totals.containers } else { totals.objects }
+    }
+
+    /// Under every policy.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.totals.iter().all(|(_, totals)| totals.containers == 0 && totals.objects == 0)
+    }
+
+    pub(crate) fn is_deleted(&self) -> bool {
+        self.is_marked_deleted || (self.listed_rows() == 0 && self.deleted_at > self.put_at)
     }
 
     pub(crate) fn summary(&self, view: View) -> Result<Summary> {
@@ -239,6 +272,8 @@ impl Listing {
         record.number(self.policy.0);
         record.number(self.last_sequence);
         record.extend(self.rows_hash.to_be_bytes());
+        record.extend(self.details_hash.to_be_bytes());
+        record.number(self.queued_sequence);
         record.number(self.totals.len() as u64);
         for (policy, totals) in &self.totals {
             record.number(policy.0);
@@ -268,6 +303,8 @@ impl Listing {
             policy: PolicyIndex(record.small_number()?),
             last_sequence: record.number()?,
             rows_hash: u128::from_be_bytes(record.array()?),
+            details_hash: record.ordered()?,
+            queued_sequence: record.number()?,
             totals: (0..record.number()?)
                 .map(|_| Ok((PolicyIndex(record.small_number()?), Totals::decode(record)?)))
                 .collect::<Result<_>>()?,

@@ -31,7 +31,10 @@ impl MetadataUpdate {
     }
 }
 
-#[derive(Debug, Default)]
+/// Each header's value and time, tombstones included.
+pub type StampedMetadata = BTreeMap<String, (String, Timestamp)>;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Metadata(BTreeMap<Vec<u8>, (Vec<u8>, Timestamp)>);
 
 impl Metadata {
@@ -63,10 +66,22 @@ impl Metadata {
         self.live().collect()
     }
 
+    pub(crate) fn stamped(&self) -> StampedMetadata {
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        self.0.iter().map(|(name, (value, time))| (text(name), (text(value), *time))).collect()
+    }
+
     /// Whether anything was newer.
     fn merge(&mut self, items: &Headers, time: Timestamp) -> bool {
+        self.merge_stamped(items.iter().map(|(name, value)| (name, value, time)))
+    }
+
+    fn merge_stamped<'a>(
+        &mut self,
+        items: impl Iterator<Item = (&'a [u8], &'a [u8], Timestamp)>,
+    ) -> bool {
         let mut changed = false;
-        for (name, value) in items.iter() {
+        for (name, value, time) in items {
             if self.0.get(name).is_none_or(|&(_, known)| known < time) {
                 self.0.insert(name.into(), (value.into(), time));
                 changed = true;
@@ -106,6 +121,22 @@ impl Editor<'_, '_> {
             self.save_metadata(&metadata)?;
         }
         Ok(())
+    }
+
+    /// Takes what is newer among a peer's `items`, and forgets tombstones from before `cutoff`.
+    /// Doing both at once keeps replicas from handing an old tombstone back and forth.
+    pub(crate) fn absorb_metadata(
+        &mut self,
+        items: &StampedMetadata,
+        cutoff: Timestamp,
+    ) -> Result<()> {
+        let stored = Metadata::load(self.txn.view(), self.listing.number)?;
+        let mut metadata = stored.clone();
+        metadata.merge_stamped(
+            items.iter().map(|(name, (value, time))| (name.as_bytes(), value.as_bytes(), *time)),
+        );
+        metadata.0.retain(|_, (value, time)| !value.is_empty() || *time >= cutoff);
+        if metadata == stored { Ok(()) } else { self.save_metadata(&metadata) }
     }
 
     pub(crate) fn clear_metadata(&mut self, time: Timestamp) -> Result<()> {

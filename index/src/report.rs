@@ -16,6 +16,8 @@ use crate::row::ContainerRow;
 /// The first byte of an agenda key: a container's report, or the end of a deleted account.
 const REPORT: u8 = b'r';
 const DELETED_ACCOUNT: u8 = b'd';
+/// A listing that has lost its address, and whose rows are still to be removed.
+pub(crate) const DISCARDED: u8 = b'x';
 
 /// Agenda entries looked at in one operation, which holds up the writer.
 const REPORTS_PER_PAGE: usize = 256;
@@ -36,22 +38,29 @@ pub struct ReportCursor {
     number: u64,
 }
 
-fn agenda_key(task: u8, due_secs: u64, number: u64) -> Vec<u8> {
+pub(crate) fn agenda_key(task: u8, due_secs: u64, number: u64) -> Vec<u8> {
     [&[task][..], &due_secs.to_be_bytes(), &number.to_be_bytes()].concat()
 }
 
 impl Listing {
-    fn owes_report(&self) -> bool {
-        !self.put_at.is_zero() && self.standing() != self.reported
+    pub(crate) fn owes_report(&self) -> bool {
+        self.address.tier == Tier::Container
+            && !self.put_at.is_zero()
+            && self.standing() != self.reported
     }
 
     /// Files the listing under the second from which it needs a job, if it ever will.
     pub(crate) fn update_agenda(&mut self, txn: &mut Txn) -> Result<()> {
-        let (task, due_secs) = match self.address.tier {
-            Tier::Account => (DELETED_ACCOUNT, self.is_deleted().then(|| self.deleted_at.secs())),
-            _ if self.owes_report() => (REPORT, Some(0)),
-            _ => (REPORT, self.next_deadline_secs(txn.view())?),
+        let due_secs = match self.address.tier {
+            Tier::Account => self.is_deleted().then(|| self.deleted_at.secs()),
+            _ if self.owes_report() => Some(0),
+            _ => self.next_deadline_secs(txn.view())?,
         };
+        self.file_under(txn, due_secs)
+    }
+
+    pub(crate) fn file_under(&mut self, txn: &mut Txn, due_secs: Option<u64>) -> Result<()> {
+        let task = if self.address.tier == Tier::Account { DELETED_ACCOUNT } else { REPORT };
         if due_secs != self.due_secs {
             if let Some(secs) = self.due_secs {
                 txn.delete(Table::Agenda, &agenda_key(task, secs, self.number))?;
@@ -109,7 +118,9 @@ impl Index {
     ) -> Result<(), IndexError> {
         self.write(reports.len(), move |batch| {
             for report in reports {
-                batch.edit(report.address, None, now)?.listing.reported = report.row;
+                if let Some(editor) = batch.edit_if_present(report.address, now)? {
+                    editor.listing.reported = report.row;
+                }
             }
             Ok(())
         })

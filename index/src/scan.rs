@@ -53,7 +53,7 @@ impl Span {
 }
 
 /// Keys end in UTF-8 or in the last byte of a number, so the last byte is never 0xff.
-fn after_all_under(mut key: Vec<u8>) -> Vec<u8> {
+pub(crate) fn after_all_under(mut key: Vec<u8>) -> Vec<u8> {
     *key.last_mut().expect("keys start with a listing's number") += 1;
     key
 }

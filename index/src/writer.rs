@@ -2,16 +2,18 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
+use parking_lot::RwLock;
 use spinetail_runtime::clock;
 
-use crate::db::{Db, Log, Txn};
+use crate::db::{self, Db, Log, Txn};
 use crate::edit::Batch;
 use crate::error::{Fault, Result};
 use crate::listing::Address;
+use crate::quarantine::set_aside;
 use crate::queue::{Queue, Work};
 
 /// A checkpoint is due after this long without a write,
@@ -26,10 +28,16 @@ const FULL_PAUSE: Duration = Duration::from_secs(5);
 /// and meanwhile writes are taken only while the log has this much room.
 const FULL_LOG_MARGIN: usize = 1 << 20;
 
+/// The log, then the environment. If what replaces them is damaged too, the index stops.
+const MAX_SET_ASIDE_IN_A_ROW: u32 = 2;
+
 /// What the writer shares with the cores and the worker threads.
 pub(crate) struct Shared {
     pub path: Arc<Path>,
-    pub db: Db,
+    /// `None` while a damaged environment is being replaced.
+    pub db: RwLock<Option<Arc<Db>>>,
+    /// A random number for each time that an environment is opened.
+    pub opening: AtomicU64,
     pub queue: Queue,
     pub touched: Touched,
     /// Set once, when the index stops for good.
@@ -57,8 +65,8 @@ impl Touched {
         self.slot(address).store(true, Ordering::Release);
     }
 
-    fn clear(&self) {
-        self.0.iter().for_each(|slot| slot.store(false, Ordering::Release));
+    fn fill(&self, is_touched: bool) {
+        self.0.iter().for_each(|slot| slot.store(is_touched, Ordering::Release));
     }
 }
 
@@ -69,16 +77,20 @@ struct Writer<'s> {
     ready: Option<mpsc::Sender<()>>,
     full_until: Instant,
     is_open: bool,
+    set_aside_in_a_row: u32,
 }
 
 /// Serves the queue until it is closed or the index fails.
-pub(crate) fn run(shared: &Shared, mut log: Log, ready: mpsc::Sender<()>) {
+pub(crate) fn run(shared: &Shared, ready: mpsc::Sender<()>) {
     let (work, ready, full_until) = (Work::default(), Some(ready), clock::instant());
-    let mut writer = Writer { shared, work, ready, full_until, is_open: true };
-    let outcome = catch_unwind(AssertUnwindSafe(|| writer.serve(&mut log)));
+    let mut writer =
+        Writer { shared, work, ready, full_until, is_open: true, set_aside_in_a_row: 0 };
+    let outcome = catch_unwind(AssertUnwindSafe(|| writer.outlast_damage()));
     if let Err(fault) = outcome.unwrap_or_else(|_| Err(Fault::Failed("its writer panicked".into())))
     {
-        tracing::error!(path = ?shared.path, "the listing index has stopped: {fault}");
+        if writer.ready.is_none() {
+            tracing::error!(path = ?shared.path, "the listing index has stopped: {fault}");
+        }
         shared.failure.get_or_init(|| fault);
         shared.queue.close();
         shared.queue.take(&mut Work::default(), None);
@@ -86,22 +98,47 @@ pub(crate) fn run(shared: &Shared, mut log: Log, ready: mpsc::Sender<()>) {
 }
 
 impl Writer<'_> {
+    /// Damaged files are set aside, and the queue goes on with new ones.
+    fn outlast_damage(&mut self) -> Result<()> {
+        loop {
+            let outcome = Db::open(&self.shared.path).and_then(|(db, mut log)| {
+                let db = Arc::new(db);
+                *self.shared.db.write() = Some(db.clone());
+                self.shared.opening.store(db::random(), Ordering::Release);
+                self.serve(&db, &mut log)
+            });
+            let Err(fault @ (Fault::Damaged | Fault::DamagedLog(_))) = &outcome else {
+                return outcome;
+            };
+            if self.set_aside_in_a_row == MAX_SET_ASIDE_IN_A_ROW {
+                return outcome;
+            }
+            self.set_aside_in_a_row += 1;
+            self.shared.touched.fill(true);
+            self.work.reply(&outcome);
+            *self.shared.db.write() = None;
+            set_aside(&self.shared.path, fault)?;
+        }
+    }
+
     /// Each turn is one transaction. One that can't go on is dropped, and the next rebuilds
     /// from the log all that was acknowledged.
-    fn serve(&mut self, log: &mut Log) -> Result<()> {
+    fn serve(&mut self, db: &Db, log: &mut Log) -> Result<()> {
+        let mut is_first = true;
         while self.is_open {
-            let txn = Txn::resume(&self.shared.db, log)?;
-            if !txn.is_dirty() {
-                self.shared.touched.clear();
-            }
-            if self.ready.is_some() {
+            let txn = Txn::resume(db, log)?;
+            if std::mem::take(&mut is_first) {
                 txn.check_log()?;
+                self.set_aside_in_a_row = 0;
                 self.ready.take().map(|ready| ready.send(()));
+            }
+            if !txn.is_dirty() {
+                self.shared.touched.fill(false);
             }
             let outcome = self.serve_until_checkpoint(txn);
             match &outcome {
                 Ok(()) => {}
-                Err(Fault::Failed(_)) => return outcome,
+                Err(Fault::Failed(_) | Fault::Damaged) => return outcome,
                 Err(fault) => tracing::error!(path = ?self.shared.path, "listing index: {fault}"),
             }
             if outcome == Err(Fault::Full) {
@@ -134,7 +171,11 @@ impl Writer<'_> {
                 continue;
             }
             self.apply(&mut txn)?;
-            if !txn.log_has_room(0) {
+            if !txn.has_unsynced() {
+                // Jobs that only look must not put the checkpoint off.
+                self.work.reply(&Ok(()));
+                continue;
+            } else if !txn.log_has_room(0) {
                 return txn.checkpoint();
             }
             txn.sync()?;

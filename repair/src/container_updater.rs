@@ -1,7 +1,7 @@
 //! Reports containers' totals and timestamps to their accounts.
 
 use std::cell::RefCell;
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use bytes::Bytes;
 use futures::future::join_all;
@@ -9,13 +9,21 @@ use futures::{StreamExt, stream};
 use spinetail_client::{Pool, Timeouts, backend_target};
 use spinetail_index::{Index, IndexError, Report, ReportCursor};
 use spinetail_protocol::http::{Method, RequestHead};
-use spinetail_protocol::{HashSalt, header};
+use spinetail_protocol::{HashSalt, Status, header};
 use spinetail_ring::{Ring, RingDevice};
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
 
 /// How many accounts one pass remembers as failing. Any more are simply tried each time.
 const MAX_FAILING_ACCOUNTS: usize = 10_000;
+
+/// Why an account did not take a report.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Trouble {
+    /// Every primary says that there is no such account.
+    Missing,
+    Failing,
+}
 
 pub struct ContainerUpdater<'a> {
     pub pool: &'a Pool,
@@ -48,8 +56,15 @@ impl ContainerUpdater<'_> {
                 .buffer_unordered(self.concurrency);
             let mut taken = Vec::new();
             for (outcome, report) in sends.collect::<Vec<_>>().await {
-                *tally += outcome;
-                taken.extend((outcome == Tally::DONE).then_some(report));
+                match outcome {
+                    // A live container stays due, since its account may be made or come back.
+                    Err(Trouble::Missing) if !report.row.is_deleted() => {}
+                    Err(Trouble::Failing) => tally.failed += 1,
+                    _ => {
+                        *tally += Tally::DONE;
+                        taken.push(report);
+                    }
+                }
             }
             index.mark_reported(taken, clock::now()).await?;
         }
@@ -57,23 +72,33 @@ impl ContainerUpdater<'_> {
     }
 
     /// An account that fails once is spared the rest of the pass, and the pass its timeouts.
-    async fn report(&self, report: &Report, failing: &RefCell<HashSet<String>>) -> Tally {
-        if failing.borrow().contains(&report.account) {
-            return Tally { done: 0, failed: 1 };
+    async fn report(
+        &self,
+        report: &Report,
+        failing: &RefCell<HashMap<String, Trouble>>,
+    ) -> Result<(), Trouble> {
+        let Report { account, container, .. } = report;
+        if let Some(&trouble) = failing.borrow().get(account) {
+            return Err(trouble);
         }
         self.throttle.admit(1).await;
-        let Err(why) = self.send(report).await else { return Tally::DONE };
+        let Err((trouble, why)) = self.send(report).await else { return Ok(()) };
         if failing.borrow().len() < MAX_FAILING_ACCOUNTS {
-            failing.borrow_mut().insert(report.account.clone());
+            failing.borrow_mut().insert(account.clone(), trouble);
         }
-        let Report { account, container, .. } = report;
-        Tally::failure(format_args!(
-            "the report of {container:?} to {account:?} still waits: {why}"
-        ))
+        match trouble {
+            Trouble::Missing => tracing::warn!(
+                "{container:?} belongs to {account:?}, which does not exist; create that account, or delete the container"
+            ),
+            Trouble::Failing => {
+                tracing::warn!("the report of {container:?} to {account:?} still waits: {why}")
+            }
+        }
+        Err(trouble)
     }
 
     /// Succeeds once a majority has the report: replication takes it to the rest.
-    async fn send(&self, report: &Report) -> Result<(), String> {
+    async fn send(&self, report: &Report) -> Result<(), (Trouble, String)> {
         let partition = self.account_ring.partition(&self.salt.hash(&[&report.account]));
         // A deleted account must still learn that its containers have emptied.
         let headers = report.row.headers().with(header::OVERRIDE_DELETED, "yes");
@@ -84,13 +109,19 @@ impl ContainerUpdater<'_> {
             let head = RequestHead::new(Method::Put, target, headers.clone());
             match self.pool.request(server, head, Bytes::new(), self.timeouts).await {
                 Ok(reply) if reply.status.is_success() => Ok(()),
-                Ok(reply) => Err(format!("{server} answered {}", reply.status)),
-                Err(error) => Err(error.to_string()),
+                Ok(reply) => Err((
+                    reply.status == Status::NOT_FOUND,
+                    format!("{server} answered {}", reply.status),
+                )),
+                Err(error) => Err((false, error.to_string())),
             }
         };
         let outcomes = join_all(self.account_ring.primaries(partition).into_iter().map(send)).await;
         let replicas = outcomes.len();
-        let failures: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
-        if 2 * failures.len() < replicas { Ok(()) } else { Err(failures.join("; ")) }
+        let (absent, failures): (Vec<_>, Vec<_>) =
+            outcomes.into_iter().filter_map(Result::err).unzip();
+        let is_missing = absent.len() == replicas && !absent.contains(&false);
+        let trouble = if is_missing { Trouble::Missing } else { Trouble::Failing };
+        if 2 * failures.len() < replicas { Ok(()) } else { Err((trouble, failures.join("; "))) }
     }
 }

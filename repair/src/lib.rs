@@ -1,10 +1,16 @@
 //! Background jobs that copy: updaters and replication.
 
 mod container_updater;
+mod listings;
+mod misplaced;
 mod object_updater;
 mod objects;
 
 pub use container_updater::ContainerUpdater;
+pub use listings::{
+    ListingOptions, ListingReplicator, ReplicateCall, WireError, parse_update, sync_reply,
+};
+pub use misplaced::{MisplacedQueue, Reconciler};
 pub use object_updater::{ObjectUpdater, send_update};
 pub use objects::{
     Admission, Admitted, Code, Lease, ObjectReplicator, PrimaryWork, ReplicationOptions, Shelf,

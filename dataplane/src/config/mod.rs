@@ -2,6 +2,7 @@
 
 mod audit;
 mod file;
+mod listings;
 mod options;
 mod replication;
 mod server;

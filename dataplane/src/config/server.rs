@@ -11,6 +11,7 @@ use spinetail_protocol::constraints::Tier;
 use super::ConfigError;
 use super::audit::AuditConfig;
 use super::file::ConfFile;
+use super::listings::ListingsConfig;
 use super::options::Options;
 use super::replication::ReplicationConfig;
 
@@ -56,6 +57,7 @@ pub(crate) struct ServerConfig {
     /// Whether containers store `X-Versions-Location`.
     pub allow_versions: bool,
     pub reclaim_age: Duration,
+    pub listings: ListingsConfig,
     pub commit_window: Duration,
     pub updater: UpdaterConfig,
     pub replication: ReplicationConfig,
@@ -78,6 +80,10 @@ impl ServerConfig {
         let app = file.app();
         let daemon = |name| file.daemon(&format!("{}-{name}", file.tier.name()));
         let healthcheck = file.filter("healthcheck").unwrap_or(app);
+        // Swift reads it in both places. Tombstones are safe only under the longer one.
+        let reclaim_age =
+            Option::max(app.get("reclaim_age")?, daemon("replicator").get("reclaim_age")?)
+                .unwrap_or(DEFAULT_RECLAIM_AGE);
         Ok(Self {
             tier: file.tier,
             bind: SocketAddr::new(
@@ -101,12 +107,8 @@ impl ServerConfig {
             allowed_headers: allowed_headers(app)?,
             allowed_sync_hosts: app.or("allowed_sync_hosts", vec!["127.0.0.1".into()])?,
             allow_versions: app.or("allow_versions", false)?,
-            // Swift reads it in both places. Tombstones are safe only under the longer one.
-            reclaim_age: Option::max(
-                app.get("reclaim_age")?,
-                daemon("replicator").get("reclaim_age")?,
-            )
-            .unwrap_or(DEFAULT_RECLAIM_AGE),
+            reclaim_age,
+            listings: ListingsConfig::read(file, reclaim_age)?,
             commit_window: app.seconds("commit_window", 60.0)?,
             audit: AuditConfig::read(file)?,
             updater: UpdaterConfig::read(file.tier, daemon("updater"))?,

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use spinetail_index::{Fault, Index, NewListing, ObjectRow, Rejection};
 use spinetail_protocol::{PolicyIndex, Status, Timestamp, header};
+use spinetail_repair::parse_update;
 use spinetail_runtime::clock;
 
 use super::{requested_policy, row_format};
@@ -36,7 +37,9 @@ pub(super) async fn update(target: &Target<'_>, body: Bytes) -> Outcome {
     let (time, index) = (required_timestamp(target.headers)?, target.index_with_room().await?);
     let policy = requested_policy(target)?;
     // Megabytes of JSON would hold the core up.
-    let rows = target.drive.workers.run(move || row_format::from_json(&body)).await?;
+    let rows = target.drive.workers.run(move || parse_update(&body)).await;
+    let rows =
+        rows.map_err(|error| Status::BAD_REQUEST.because(format!("Invalid rows: {error}")))?;
     let new = policy.and_then(|policy| on_demand(target, time, policy));
     match index.merge_objects(target.address, new, rows, clock::now()).await {
         Ok(()) => Ok(Response::new(Status::ACCEPTED)),

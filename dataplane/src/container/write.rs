@@ -9,7 +9,7 @@ use spinetail_runtime::clock;
 use super::account_update::update_account;
 use super::{is_about_shards, requested_policy};
 use crate::http::{Outcome, Response, required_timestamp};
-use crate::listing::{Target, invalid_header};
+use crate::listing::{NO_SHARDS, Target, invalid_header};
 
 const DEFAULT_POLICY: &str = "X-Backend-Storage-Policy-Default";
 
@@ -18,9 +18,7 @@ pub(super) async fn put(target: &Target<'_>) -> Outcome {
     check_sync_to(target).await?;
     let index = target.index_with_room().await?;
     if is_about_shards(target) {
-        return Err(Status::NOT_IMPLEMENTED
-            .because("This server does not shard containers")
-            .into());
+        return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());
     }
     let requested = requested_policy(target)?;
     let put = ContainerPut {

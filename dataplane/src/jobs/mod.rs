@@ -3,6 +3,8 @@
 
 mod audit;
 mod compact;
+mod index_audit;
+mod listings;
 mod replicate;
 mod schedule;
 mod update;
@@ -29,6 +31,8 @@ use crate::drives::Drive;
 pub(crate) enum Job {
     /// Check what is stored, reclaim what has expired, and compact packed volumes
     Audit,
+    /// Move objects that were written under another policy than their container's
+    Reconcile,
     /// Deliver delayed container updates, and report container totals to accounts
     Update,
     /// Send peers what they lack, rebuild lost fragments, and move handoffs home
@@ -97,6 +101,48 @@ static CHORES: &[Chore] = &[
         tier: Tier::Object,
         interval: |_| compact::INTERVAL,
         pass: |core, server| Box::pin(compact::compact_drives(core, server)),
+    },
+    Chore {
+        name: "container replicator",
+        job: Job::Replicate,
+        tier: Tier::Container,
+        interval: |server| server.listings.replicator_interval,
+        pass: |core, server| Box::pin(listings::replicate(core, server)),
+    },
+    Chore {
+        name: "account replicator",
+        job: Job::Replicate,
+        tier: Tier::Account,
+        interval: |server| server.listings.replicator_interval,
+        pass: |core, server| Box::pin(listings::replicate(core, server)),
+    },
+    Chore {
+        name: "reconciler",
+        job: Job::Reconcile,
+        tier: Tier::Container,
+        interval: |server| server.listings.reconciler_interval,
+        pass: |core, server| Box::pin(listings::reconcile(core, server)),
+    },
+    Chore {
+        name: "row sweeper",
+        job: Job::Audit,
+        tier: Tier::Container,
+        interval: |_| index_audit::SWEEP_INTERVAL,
+        pass: |core, server| Box::pin(index_audit::sweep(core, server)),
+    },
+    Chore {
+        name: "container auditor",
+        job: Job::Audit,
+        tier: Tier::Container,
+        interval: |server| server.listings.auditor_interval,
+        pass: |core, server| Box::pin(index_audit::check(core, server)),
+    },
+    Chore {
+        name: "account auditor",
+        job: Job::Audit,
+        tier: Tier::Account,
+        interval: |server| server.listings.auditor_interval,
+        pass: |core, server| Box::pin(index_audit::check(core, server)),
     },
     Chore {
         name: "object updater",

@@ -1,8 +1,5 @@
 //! The `update` job.
 
-use std::sync::Arc;
-
-use futures::future::join_all;
 use spinetail_client::Timeouts;
 use spinetail_index::Index;
 use spinetail_repair::{ContainerUpdater, ObjectUpdater};
@@ -10,10 +7,10 @@ use spinetail_ring::RingId;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
 
+use super::index_audit::on_each_index;
 use super::on_each_device;
 use crate::config::ServerConfig;
 use crate::core::Core;
-use crate::drives::Drive;
 
 pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Tally {
     let (swift, options) = (core.node.swift(), &server.updater);
@@ -41,22 +38,21 @@ pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Tall
 
 pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> Tally {
     let options = &server.updater;
-    let report = async |drive: Arc<Drive>| {
-        // A device that holds only objects is not given an index.
-        let path = drive.path.clone();
-        if !drive.workers.run(move || Index::exists(&path)).await {
-            return anyhow::Ok(Tally::default());
-        }
+    let ring = core.node.rings.ring(RingId::Account);
+    let report = async |index: &Index| {
+        let account_ring = match &ring {
+            Ok(ring) => ring,
+            Err(error) => return Ok(Tally::failure(error)),
+        };
         let updater = ContainerUpdater {
             pool: &core.pool,
-            account_ring: &*core.node.rings.ring(RingId::Account)?,
+            account_ring,
             salt: &core.node.swift().salt,
             timeouts: Timeouts { connect: options.conn_timeout, silence: options.node_timeout },
             concurrency: options.concurrency,
             throttle: &Throttle::new(options.per_second),
         };
-        Ok(updater.run(drive.listings().await?).await)
+        Ok(updater.run(index).await)
     };
-    let outcomes = join_all(core.drives(server).await.into_iter().map(report)).await;
-    outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(Tally::failure)).sum()
+    on_each_index(core, server, report).await
 }

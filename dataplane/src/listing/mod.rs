@@ -1,7 +1,9 @@
 //! What the container and account servers share.
 
+mod replicate;
 mod target;
 
+pub(crate) use replicate::replicate;
 use spinetail_index::{Fault, IndexError, Rejection};
 use spinetail_protocol::listing::{Format, Page};
 use spinetail_protocol::{Headers, Refusal, Status, header};
@@ -9,6 +11,7 @@ pub(crate) use target::{Target, is_metadata};
 
 use crate::http::Response;
 
+pub(crate) const NO_SHARDS: &str = "This server does not shard containers";
 pub(crate) const PUT_TIMESTAMP: &str = "X-PUT-Timestamp";
 
 pub(crate) fn invalid_header(name: &str) -> Refusal {
@@ -38,7 +41,9 @@ impl From<Rejection> for Response {
         match rejection {
             Rejection::Missing => refuse(Status::NOT_FOUND),
             Rejection::AccountDeleted => account_deleted(Status::NOT_FOUND),
-            Rejection::NotEmpty | Rejection::Superseded => refuse(Status::CONFLICT),
+            Rejection::NotEmpty | Rejection::Superseded | Rejection::FeedGap => {
+                refuse(Status::CONFLICT)
+            }
             Rejection::OtherPolicy(policy) => {
                 refuse(Status::CONFLICT).with_display(header::POLICY_INDEX, policy)
             }

@@ -66,14 +66,7 @@ impl<'a> Target<'a> {
 
     /// For writes that may need space. Deletes don't ask, so that a full device can be emptied.
     pub(crate) async fn index_with_room(&self) -> Result<&Index, Response> {
-        match self.drive.free_space.claim(0, self.server.fallocate_reserve).await {
-            Ok(true) => self.index().await,
-            Ok(false) => Err(Status::INSUFFICIENT_STORAGE.because("The device is full").into()),
-            Err(error) => {
-                tracing::error!("can't measure the free space of {:?}: {error}", self.drive.path);
-                Err(Status::INSUFFICIENT_STORAGE.into())
-            }
-        }
+        index_with_room(&self.drive, self.server).await
     }
 
     pub(crate) fn constraints(&self) -> &'a Constraints {
@@ -117,6 +110,20 @@ impl<'a> Target<'a> {
     pub(crate) fn page(&self, format: Format) -> Page {
         let tier = self.server.tier;
         Page::new(format, tier, if tier == Tier::Account { self.account } else { self.container })
+    }
+}
+
+pub(super) async fn index_with_room<'d>(
+    drive: &'d Arc<Drive>,
+    server: &ServerConfig,
+) -> Result<&'d Index, Response> {
+    match drive.free_space.claim(0, server.fallocate_reserve).await {
+        Ok(true) => Ok(drive.listings().await?),
+        Ok(false) => Err(Status::INSUFFICIENT_STORAGE.because("The device is full").into()),
+        Err(error) => {
+            tracing::error!("can't measure the free space of {:?}: {error}", drive.path);
+            Err(Status::INSUFFICIENT_STORAGE.into())
+        }
     }
 }
 

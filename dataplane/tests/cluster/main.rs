@@ -11,6 +11,7 @@ mod dev;
 mod expiry;
 mod harness;
 mod lifecycle;
+mod listings;
 mod packed;
 mod proxy;
 mod replication;

@@ -4,9 +4,11 @@
 use std::fs::{self, File};
 use std::io;
 use std::path::Path;
+use std::time::Duration;
 
 use heed::types::Bytes;
 use heed::{Database, Env, EnvFlags, EnvOpenOptions, RwTxn, WithoutTls};
+use spinetail_runtime::clock;
 
 use super::{Log, View, random};
 use crate::codec::Decoder;
@@ -19,6 +21,8 @@ const EPOCH_KEY: &[u8] = b"epoch";
 /// Address space, not memory. It is reserved once, since a map can't grow under its readers.
 const MAP_BYTES: std::ops::RangeInclusive<u64> = 1 << 30..=1 << 39;
 const MAX_READERS: u32 = 512;
+/// A path has one environment at a time, and that of a replaced device may still be closing.
+const CLOSING_PATIENCE: Duration = Duration::from_secs(5);
 
 /// The discriminants are in the redo log, and never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,10 +37,12 @@ pub(crate) enum Table {
     DeadlineTotals = 7,
     ExpiringRows = 8,
     Agenda = 9,
+    ReclaimableRows = 10,
+    SyncPoints = 11,
 }
 
 /// In the order of their discriminants.
-pub(super) const TABLES: [(Table, &str); 10] = [
+pub(crate) const TABLES: [(Table, &str); 12] = [
     (Table::Meta, "meta"),
     (Table::Addresses, "addresses"),
     (Table::Listings, "listings"),
@@ -47,6 +53,8 @@ pub(super) const TABLES: [(Table, &str); 10] = [
     (Table::DeadlineTotals, "deadline_totals"),
     (Table::ExpiringRows, "expiring_rows"),
     (Table::Agenda, "agenda"),
+    (Table::ReclaimableRows, "reclaimable_rows"),
+    (Table::SyncPoints, "sync_points"),
 ];
 
 pub(crate) struct Db {
@@ -67,6 +75,7 @@ impl Db {
             create(directory, &file)?;
         }
         let env = open_env(directory, &file)?;
+        cover_pages(&env, &file)?;
         let tables = open_tables(&env)?;
         // A process that was killed may have left any of this unsynced.
         env.force_sync()?;
@@ -125,9 +134,32 @@ fn open_env(directory: &Path, file: &Path) -> Result<Env<WithoutTls>> {
     let map_bytes = device_bytes.clamp(*MAP_BYTES.start(), *MAP_BYTES.end()).next_power_of_two();
     let mut options = EnvOpenOptions::new().read_txn_without_tls();
     options.map_size(map_bytes as usize).max_dbs(TABLES.len() as u32).max_readers(MAX_READERS);
-    // SAFETY: neither flag weakens LMDB's locking or syncing. The caller holds the lock on the
-    // log, so nothing but this environment changes the file under the map.
-    Ok(unsafe { options.flags(EnvFlags::NO_SUB_DIR | EnvFlags::NO_READ_AHEAD).open(file) }?)
+    // SAFETY: neither flag weakens LMDB's locking or syncing.
+    unsafe { options.flags(EnvFlags::NO_SUB_DIR | EnvFlags::NO_READ_AHEAD) };
+    let give_up_at = clock::instant() + CLOSING_PATIENCE;
+    loop {
+        // SAFETY: the caller holds the lock on the log, so nothing but this environment changes
+        // the file under the map.
+        match unsafe { options.open(file) } {
+            Err(heed::Error::EnvAlreadyOpened) if clock::instant() < give_up_at => {
+                std::thread::sleep(Duration::from_millis(10))
+            }
+            opened => return Ok(opened?),
+        }
+    }
+}
+
+/// In a file that was cut short, a lost page would be SIGBUS. As zeros, LMDB reports it as damage.
+fn cover_pages(env: &Env<WithoutTls>, file: &Path) -> Result<()> {
+    let pages = (env.info().last_page_number as u64).saturating_add(1);
+    let length = pages.saturating_mul(env.stat().page_size.into());
+    let file = File::options().write(true).open(file)?;
+    if length > *MAP_BYTES.end() {
+        return Err(Fault::Damaged);
+    } else if file.metadata()?.len() < length {
+        file.set_len(length)?;
+    }
+    Ok(())
 }
 
 /// Tables that the file lacks are made, so a release can add one without a migration.

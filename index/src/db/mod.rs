@@ -10,7 +10,7 @@ mod txn;
 
 use std::hash::{BuildHasher, RandomState};
 
-pub(crate) use env::{Db, Table};
+pub(crate) use env::{Db, TABLES, Table};
 pub(crate) use log::Log;
 pub(crate) use txn::{Txn, View};
 

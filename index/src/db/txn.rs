@@ -1,11 +1,10 @@
 //! Reading the tables, and changing them so that every change reaches the redo log.
 
-use std::ops::Bound;
+use std::ops::{Bound, Range};
 
 use heed::{RoTxn, RwTxn};
 
-use super::env::TABLES;
-use super::{Db, Log, Table};
+use super::{Db, Log, TABLES, Table};
 use crate::codec::{Decoder, Encode};
 use crate::error::{Fault, Result};
 
@@ -35,6 +34,24 @@ impl<'t> View<'t> {
     /// For a key that another record vouches for.
     pub(crate) fn require(self, table: Table, key: &[u8]) -> Result<&'t [u8]> {
         self.get(table, key)?.ok_or(Fault::Damaged)
+    }
+
+    /// The first `limit` keys within `span`, copied so that the table can then be changed.
+    pub(crate) fn keys(
+        self,
+        table: Table,
+        span: &Range<Vec<u8>>,
+        limit: usize,
+    ) -> Result<Vec<Vec<u8>>> {
+        self.within(table, span)?.take(limit).map(|pair| Ok(pair?.0.to_vec())).collect()
+    }
+
+    pub(crate) fn within(
+        self,
+        table: Table,
+        span: &Range<Vec<u8>>,
+    ) -> Result<Box<dyn Iterator<Item = heed::Result<Pair<'t>>> + 't>> {
+        self.range(table, (Bound::Included(&span.start), Bound::Excluded(&span.end)), false)
     }
 
     pub(crate) fn range(
@@ -103,7 +120,11 @@ impl<'d> Txn<'d> {
 
     /// Whether a checkpoint would have anything to do.
     pub(crate) fn is_dirty(&self) -> bool {
-        !self.log.is_empty() || !self.redo.is_empty()
+        !self.log.is_empty() || self.has_unsynced()
+    }
+
+    pub(crate) fn has_unsynced(&self) -> bool {
+        !self.redo.is_empty()
     }
 
     /// An estimate of the pages that are held in memory: LMDB does not tell.

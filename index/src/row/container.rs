@@ -2,7 +2,7 @@
 
 use spinetail_protocol::{Digest, Headers, PolicyIndex, Timestamp, header};
 
-use super::{Footprint, Row};
+use super::{Footprint, Row, details};
 use crate::codec::{Decoder, Encode};
 use crate::error::Result;
 use crate::listing::Totals;
@@ -52,33 +52,15 @@ impl ContainerRow {
     }
 
     /// Swift spells "never" as a bare zero, and its accounts hash the text as it arrives.
-    fn deleted_at_text(&self) -> String {
+    pub fn deleted_at_text(&self) -> String {
         if self.deleted_at.is_zero() { "0".into() } else { self.deleted_at.to_string() }
     }
-}
 
-impl Row for ContainerRow {
-    /// Counts carry no time, so the last to arrive stand.
-    fn merged(&self, update: Self) -> Self {
-        let (put_at, deleted_at) =
-            (self.put_at.max(update.put_at), self.deleted_at.max(update.deleted_at));
-        Self { put_at, deleted_at, ..update }
+    pub fn is_deleted(&self) -> bool {
+        self.deleted_at > self.put_at && self.objects == 0
     }
 
-    fn footprint(&self, name: &str, _: PolicyIndex) -> Footprint {
-        let Self { put_at, objects, bytes, policy, .. } = *self;
-        let is_deleted = self.deleted_at > put_at && objects == 0;
-        let deleted_at = self.deleted_at_text();
-        Footprint {
-            policy,
-            totals: Totals { containers: u64::from(!is_deleted), objects, bytes },
-            deadline: None,
-            is_deleted,
-            digest: Digest::of(format!("{name}-{put_at}-{deleted_at}-{objects}-{bytes}")),
-        }
-    }
-
-    fn encode(&self, record: &mut Vec<u8>) {
+    pub(crate) fn encode(&self, record: &mut Vec<u8>) {
         record.timestamp(self.put_at);
         record.timestamp(self.deleted_at);
         record.number(self.objects);
@@ -86,7 +68,7 @@ impl Row for ContainerRow {
         record.number(self.policy.0);
     }
 
-    fn decode(record: &mut Decoder) -> Result<Self> {
+    pub(crate) fn decode(record: &mut Decoder) -> Result<Self> {
         Ok(Self {
             put_at: record.timestamp()?,
             deleted_at: record.timestamp()?,
@@ -94,5 +76,48 @@ impl Row for ContainerRow {
             bytes: record.number()?,
             policy: PolicyIndex(record.small_number()?),
         })
+    }
+}
+
+/// A row as an account stores it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct CountedRow {
+    pub row: ContainerRow,
+    /// When the counts reached an account. Without it, a replica that missed a report would
+    /// spread its stale counts, as it does in Swift.
+    pub counted_at: Timestamp,
+}
+
+impl Row for CountedRow {
+    fn merged(&self, update: Self) -> Self {
+        let put_at = self.row.put_at.max(update.row.put_at);
+        let deleted_at = self.row.deleted_at.max(update.row.deleted_at);
+        let Self { row, counted_at } = std::cmp::max_by_key(*self, update, |it| {
+            (it.counted_at, it.row.objects, it.row.bytes, it.row.policy)
+        });
+        Self { row: ContainerRow { put_at, deleted_at, ..row }, counted_at }
+    }
+
+    fn footprint(&self, name: &str, _: PolicyIndex) -> Footprint {
+        let ContainerRow { put_at, objects, bytes, policy, .. } = self.row;
+        let (is_deleted, deleted_at) = (self.row.is_deleted(), self.row.deleted_at_text());
+        Footprint {
+            policy,
+            totals: Totals { containers: u64::from(!is_deleted), objects, bytes },
+            deadline: None,
+            deleted_at: is_deleted.then_some(self.row.deleted_at),
+            digest: Digest::of(format!("{name}-{put_at}-{deleted_at}-{objects}-{bytes}")),
+            // Each replica has its own `counted_at` for one report.
+            details: details(name, policy, |record| self.row.encode(record)),
+        }
+    }
+
+    fn encode(&self, record: &mut Vec<u8>) {
+        self.row.encode(record);
+        record.timestamp(self.counted_at);
+    }
+
+    fn decode(record: &mut Decoder) -> Result<Self> {
+        Ok(Self { row: ContainerRow::decode(record)?, counted_at: record.timestamp()? })
     }
 }

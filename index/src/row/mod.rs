@@ -3,9 +3,11 @@
 mod container;
 mod object;
 
-use spinetail_protocol::{Deadline, Digest, PolicyIndex};
+use spinetail_protocol::{Deadline, Digest, PolicyIndex, Timestamp};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub use container::ContainerRow;
+pub(crate) use container::CountedRow;
 pub use object::{Etag, Expiry, ObjectRow};
 
 use crate::codec::Decoder;
@@ -29,7 +31,16 @@ pub(crate) struct Footprint {
     pub totals: Totals,
     /// When the totals stop counting.
     pub deadline: Option<Deadline>,
-    pub is_deleted: bool,
+    pub deleted_at: Option<Timestamp>,
     /// Its share of the listing's hash, as Swift computes it.
     pub digest: Digest,
+    /// Its share of our own hash, which covers every field that replicas must agree on.
+    pub details: u64,
+}
+
+fn details(name: &str, policy: PolicyIndex, encode: impl FnOnce(&mut Vec<u8>)) -> u64 {
+    let mut bytes = Vec::with_capacity(96 + name.len());
+    encode(&mut bytes);
+    bytes.extend_from_slice(name.as_bytes());
+    xxh3_64_with_seed(&bytes, policy.0.into())
 }

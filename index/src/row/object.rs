@@ -2,7 +2,7 @@
 
 use spinetail_protocol::{Deadline, Digest, PolicyIndex, Timestamp, content_type};
 
-use super::{Footprint, Row};
+use super::{Footprint, Row, details};
 use crate::codec::{Decoder, Encode};
 use crate::error::Result;
 use crate::listing::Totals;
@@ -83,6 +83,22 @@ impl ObjectRow {
         Self { is_deleted: true, ..Self::new(time, 0, "application/deleted", "noetag") }
     }
 
+    /// A new content type is new metadata too, unless that has a time of its own.
+    #[must_use]
+    pub fn with_later_times(self, typed: Option<Timestamp>, meta: Option<Timestamp>) -> Self {
+        let content_type_at = typed.unwrap_or(self.content_type_at);
+        Self { content_type_at, meta_at: meta.or(typed).unwrap_or(self.meta_at), ..self }
+    }
+
+    /// The three times, as Swift's `created_at` column spells them.
+    pub fn times_text(&self) -> String {
+        match (self.has_later_times(), self.data_at.offset()) {
+            (false, 0) => self.data_at.text().as_str().to_owned(),
+            (false, _) => self.data_at.encode_with(&[]),
+            (true, _) => self.data_at.encode_with(&[self.content_type_at, self.meta_at]),
+        }
+    }
+
     /// Swift stores the later times as deltas, which can't hold an offset of their own. Replicas
     /// agree only if ours are as coarse.
     pub(crate) fn coarsened(self) -> Self {
@@ -142,19 +158,14 @@ impl Row for ObjectRow {
     }
 
     fn footprint(&self, name: &str, policy: PolicyIndex) -> Footprint {
-        let later: &[_] = &[self.content_type_at, self.meta_at];
-        let times = match (self.has_later_times(), self.data_at.offset()) {
-            (false, 0) => self.data_at.text().as_str().to_owned(),
-            (false, _) => self.data_at.encode_with(&[]),
-            (true, _) => self.data_at.encode_with(later),
-        };
         let live = Totals { containers: 0, objects: 1, bytes: self.size };
         Footprint {
             policy,
             totals: if self.is_deleted { Totals::default() } else { live },
             deadline: self.expiry.deadline().filter(|_| !self.is_deleted),
-            is_deleted: self.is_deleted,
-            digest: Digest::of([name, "-", &times].concat()),
+            deleted_at: self.is_deleted.then_some(self.data_at),
+            digest: Digest::of([name, "-", &self.times_text()].concat()),
+            details: details(name, policy, |record| self.encode(record)),
         }
     }
 

@@ -19,7 +19,8 @@ fn populated() -> Device {
     ask(device.index.merge_container(account, new, ("c".into(), row), false, at(3)))
         .expect("a row");
     let device = device.reopened();
-    device.merge(4, [("old", ObjectRow::tombstone(at(4))), ("brief", expiring(upload(4, 7), 50))]);
+    device.merge(4, [("old", ObjectRow::tombstone(at(4)))]);
+    device.merge(4, [("brief", expiring(upload(4, 7), 50))]);
     device
 }
 
@@ -69,6 +70,35 @@ fn fixture(version: u32) -> PathBuf {
 #[test]
 fn format_version_1_opens() {
     assert_populated(&Device::copy_of(&fixture(1)));
+}
+
+/// The fixture, with one file changed.
+fn spoiled(name: &str, spoil: impl Fn(&mut Vec<u8>)) -> Device {
+    let copy = tempfile::tempdir().expect("a directory");
+    for file in FILES {
+        let mut bytes = fs::read(fixture(1).join(file)).expect("the fixture");
+        if file == name {
+            spoil(&mut bytes);
+        }
+        fs::write(copy.path().join(file), bytes).expect("a copy");
+    }
+    Device::copy_of(copy.path())
+}
+
+#[test]
+fn a_rotten_log_is_set_aside_and_the_checkpoint_kept() {
+    let device = spoiled("redo.log", |log| log[30] ^= 1);
+    assert_eq!(device.list(5, query("")), ["manifest", "old"]);
+    assert!(device.directory.path().join("quarantined/listings").exists());
+}
+
+#[test]
+fn a_file_that_was_cut_short_is_set_aside() {
+    for length in [0, 100, 8192] {
+        let device = spoiled("listings.mdb", |file| file.truncate(length));
+        assert_eq!(device.put("c", 1, None), Ok(true));
+        assert!(device.directory.path().join("quarantined/listings").exists());
+    }
 }
 
 #[test]

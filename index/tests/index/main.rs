@@ -6,3 +6,4 @@ mod device;
 mod durability;
 mod expiry;
 mod listing;
+mod replication;

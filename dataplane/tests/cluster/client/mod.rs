@@ -22,7 +22,7 @@ const SEGMENT: usize = 1 << 20;
 const AGES: Duration = Duration::from_secs(120);
 
 /// A client that waits for every server that is up.
-fn patient_client(swift_dir: &Path) -> Client {
+pub(crate) fn patient_client(swift_dir: &Path) -> Client {
     let timeouts = Timeouts { connect: AGES, silence: AGES };
     Client::open(swift_dir).unwrap().with_timeouts(timeouts).with_patience(AGES)
 }

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
-pub(crate) use cluster::{CODED, Cluster, REPLICATED};
+pub(crate) use cluster::{CODED, Cluster, REPLICATED, Replica};
 pub(crate) use http::{Connection, Request};
 pub(crate) use node::{Node, Software};
 pub(crate) use process::{Port, Process, spinetail, stock_python};

@@ -1,0 +1,80 @@
+//! The `audit` job's care of each device's index: sweeping it, and checking it.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use spinetail_index::{Address, Cutoffs, Index, IndexError};
+use spinetail_runtime::Tally;
+use spinetail_runtime::clock::{self, Throttle};
+
+use crate::config::ServerConfig;
+use crate::core::Core;
+
+/// A pass that finds nothing due costs three look-ups on each device.
+pub(super) const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Runs `chore` on every index side by side.
+pub(super) async fn on_each_index(
+    core: &Core,
+    server: &ServerConfig,
+    chore: impl AsyncFn(&Index) -> Result<Tally, IndexError>,
+) -> Tally {
+    let drives = core.drives(server).await;
+    let passes = drives.iter().map(async |drive| match drive.existing_listings().await? {
+        Some(index) => chore(index).await,
+        None => Ok(Tally::default()),
+    });
+    join_all(passes).await.into_iter().map(|pass| pass.unwrap_or_else(Tally::failure)).sum()
+}
+
+/// Counts rows.
+pub(super) async fn sweep(core: &Core, server: &ServerConfig) -> Tally {
+    let sweep = async |index: &Index| {
+        let cutoffs = Cutoffs { now: clock::now(), reclaim_age: server.reclaim_age };
+        let done = index.sweep(cutoffs.now).await? + index.reclaim(server.tier, cutoffs).await?;
+        index.clear_discarded().await?;
+        Ok(Tally { done, failed: 0 })
+    };
+    on_each_index(core, server, sweep).await
+}
+
+/// Counts listings. A pass starts where the last one stopped, and goes all the way round.
+pub(super) async fn check(core: &Core, server: &ServerConfig) -> Tally {
+    let check = async |index: &Index| {
+        let throttle = Throttle::new(server.listings.checks_per_second);
+        let start = index.last_checked(server.tier).await?;
+        let mut tally = check_span(index, server, &throttle, (start, None)).await?;
+        if start.is_some() {
+            tally += check_span(index, server, &throttle, (None, start)).await?;
+        }
+        Ok(tally)
+    };
+    on_each_index(core, server, check).await
+}
+
+async fn check_span(
+    index: &Index,
+    server: &ServerConfig,
+    throttle: &Throttle,
+    (mut after, until): (Option<Address>, Option<Address>),
+) -> Result<Tally, IndexError> {
+    let mut tally = Tally::default();
+    loop {
+        let mut page = index.addresses(server.tier, after).await?;
+        page.retain(|&address| until.is_none_or(|until| address <= until));
+        let Some(&last) = page.last() else { return Ok(tally) };
+        for address in page {
+            throttle.admit(1).await;
+            if index.check(address, clock::now()).await? {
+                let (tier, hash) = (address.tier.name(), address.hash);
+                tracing::error!(
+                    "the totals of the {tier} {hash} in {:?} were wrong, and have been mended",
+                    index.path()
+                );
+            }
+            tally += Tally::DONE;
+        }
+        index.mark_checked(last).await?;
+        after = Some(last);
+    }
+}

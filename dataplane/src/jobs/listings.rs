@@ -1,0 +1,66 @@
+//! The chores that copy on behalf of listings: their replication, and the `reconcile` job.
+
+use futures::future::join_all;
+use spinetail_client::Client;
+use spinetail_protocol::constraints::Tier;
+use spinetail_repair::{ListingReplicator, MisplacedQueue, Reconciler};
+use spinetail_ring::RingId;
+use spinetail_runtime::Tally;
+
+use crate::config::ServerConfig;
+use crate::core::Core;
+
+fn misplaced_queue<'a>(core: &'a Core, server: &ServerConfig) -> MisplacedQueue<'a> {
+    let timeouts = server.listings.replicator.timeouts;
+    let client = Client::new(core.node.rings.clone(), core.pool.clone());
+    let client = client.with_timeouts(timeouts).on_replication_network();
+    MisplacedQueue { client, pool: &core.pool, timeouts }
+}
+
+pub(super) async fn replicate(core: &Core, server: &ServerConfig) -> Tally {
+    let tier = server.tier;
+    let ring = match core.node.rings.ring(if tier == Tier::Account {
+        RingId::Account
+    } else {
+        RingId::Container
+    }) {
+        Ok(ring) => ring,
+        Err(error) => return Tally::failure(error),
+    };
+    let own: Vec<_> = ring.devices().filter(|device| core.node.has_device(tier, device)).collect();
+    if own.is_empty() {
+        let name = tier.name();
+        tracing::warn!(
+            "the {name} ring has no device at {}, so no {name} is replicated",
+            server.bind
+        );
+    }
+    // A drive that we can't find in the ring might take itself for a handoff of its own listings.
+    let drives = core.drives(server).await;
+    let known = drives
+        .iter()
+        .filter_map(|drive| Some((*own.iter().find(|it| it.name == drive.name.as_str())?, drive)));
+    let openings = known.map(async |(device, drive)| (device, drive.existing_listings().await));
+    let (mut tally, mut devices) = (Tally::default(), Vec::new());
+    for (device, opened) in join_all(openings).await {
+        match opened {
+            Ok(index) => devices.extend(index.map(|index| (device, index))),
+            Err(error) => tally += Tally::failure(error),
+        }
+    }
+    let (options, misplaced) = (&server.listings.replicator, &misplaced_queue(core, server));
+    tally += ListingReplicator { pool: &core.pool, tier, ring: &ring, options, misplaced }
+        .run(&devices)
+        .await;
+    tally
+}
+
+pub(super) async fn reconcile(core: &Core, server: &ServerConfig) -> Tally {
+    let reconciler = Reconciler {
+        queue: &misplaced_queue(core, server),
+        is_own: &|device| core.node.has_device(Tier::Container, device),
+        concurrency: server.listings.reconciler_concurrency,
+        reclaim_age: server.reclaim_age,
+    };
+    reconciler.run().await
+}

@@ -1,0 +1,25 @@
+//! Moving a damaged index out of the way, so that replication can fill a new one.
+
+use std::fs::{self, File};
+use std::path::Path;
+
+use spinetail_runtime::clock;
+
+use crate::error::{Fault, Result};
+
+/// A damaged log goes alone, since the last checkpoint is sound without it.
+pub(crate) fn set_aside(index: &Path, fault: &Fault) -> Result<()> {
+    let quarantine = index.with_file_name("quarantined").join("listings");
+    let now = clock::now();
+    let (from, to) = match fault {
+        Fault::DamagedLog(_) => {
+            (index.join("redo.log"), quarantine.join(format!("{now}-redo.log")))
+        }
+        _ => (index.to_owned(), quarantine.join(now.to_string())),
+    };
+    fs::create_dir_all(&quarantine)?;
+    fs::rename(&from, &to)?;
+    File::open(&quarantine)?.sync_all()?;
+    tracing::error!("listing index {index:?}: {fault}. {from:?} has been moved to {to:?}");
+    Ok(())
+}

@@ -1,0 +1,170 @@
+//! Rows that time has overtaken. An expired row is first *swept* out of the way of listings, which
+//! no peer can notice. Once `reclaim_age` has passed it is *reclaimed*, as a deleted row is.
+//!
+//! Each row that waits for either has a *timer*, so neither searches for its work.
+
+use std::ops::Range;
+
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::{Deadline, Timestamp};
+
+use crate::Index;
+use crate::codec::Decoder;
+use crate::db::{Table, Txn};
+use crate::edit::{Batch, Editor};
+use crate::error::{Fault, IndexError, Result};
+use crate::feed::FeedEntry;
+use crate::listing::{Listing, initial};
+use crate::replica::Cutoffs;
+use crate::report::DISCARDED;
+use crate::row::Footprint;
+
+/// Rows in one operation. Requests wait for no more than this.
+const STEP: usize = 256;
+
+impl Listing {
+    /// The table and key of the timer that a row has while it lies in `table`.
+    pub(crate) fn timer(
+        &self,
+        table: Table,
+        sequence: u64,
+        row: &Footprint,
+    ) -> Option<(Table, Vec<u8>)> {
+        let key = |time: u64| [time, self.number, sequence].map(u64::to_be_bytes).concat();
+        if table == Table::Rows {
+            return Some((Table::ExpiringRows, key(row.deadline?.secs())));
+        }
+        let since = row.deleted_at.or(row.deadline.map(Deadline::timestamp))?;
+        Some((
+            Table::ReclaimableRows,
+            [vec![initial(self.address.tier)], key(since.ticks())].concat(),
+        ))
+    }
+}
+
+impl Editor<'_, '_> {
+    /// Takes the row at `sequence` in the feed out of `table`. Returns its key and its record.
+    fn take_row(&mut self, table: Table, sequence: u64) -> Result<(Vec<u8>, Vec<u8>, Footprint)> {
+        let view = self.txn.view();
+        let key = view.require(Table::Feed, &self.listing.feed_key(sequence))?.to_vec();
+        let record = view.require(table, &key)?.to_vec();
+        let row = FeedEntry::decode(self.listing.address.tier, &key, &record)?.footprint();
+        self.txn.delete(table, &key)?;
+        Ok((key, record, row))
+    }
+
+    fn sweep_row(&mut self, sequence: u64) -> Result<()> {
+        let (key, record, row) = self.take_row(Table::Rows, sequence)?;
+        let (timers, timer) =
+            self.listing.timer(Table::HiddenRows, sequence, &row).ok_or(Fault::Damaged)?;
+        self.txn.put(Table::HiddenRows, &key, &record)?;
+        self.txn.put(timers, &timer, &[])
+    }
+
+    fn reclaim_row(&mut self, sequence: u64) -> Result<()> {
+        let (_, _, row) = self.take_row(Table::HiddenRows, sequence)?;
+        self.withdraw(Table::HiddenRows, sequence, &row)
+    }
+}
+
+/// Removes some of the timers within `due`, and has `act` deal with their rows.
+fn fire(
+    batch: &mut Batch,
+    (timers, due): (Table, &Range<Vec<u8>>),
+    now: Timestamp,
+    act: fn(&mut Editor, u64) -> Result<()>,
+) -> Result<usize> {
+    let keys = batch.view().keys(timers, due, STEP)?;
+    for key in &keys {
+        let mut tail = Decoder(key.last_chunk::<16>().ok_or(Fault::Damaged)?);
+        let (number, sequence) = (tail.ordered()?, tail.ordered()?);
+        batch.txn.delete(timers, key)?;
+        if let Some(mut editor) = batch.edit_numbered(number, now)? {
+            act(&mut editor, sequence)?;
+        }
+    }
+    Ok(keys.len())
+}
+
+/// Removes some of what discarded listings have left behind.
+fn clear_discarded(txn: &mut Txn) -> Result<usize> {
+    let (agenda, mut cleared) = (vec![DISCARDED]..vec![DISCARDED + 1], 0);
+    while cleared < STEP
+        && let Some(entry) = txn.view().keys(Table::Agenda, &agenda, 1)?.pop()
+    {
+        let number = *entry.last_chunk().ok_or(Fault::Damaged)?;
+        let listing = Listing::load(txn.view(), u64::from_be_bytes(number))?;
+        let rows = clear_rows(txn, &listing)?;
+        if rows == 0 {
+            for table in [Table::Listings, Table::Metadata, Table::SyncPoints] {
+                txn.delete(table, &number)?;
+            }
+            txn.delete(Table::Agenda, &entry)?;
+        }
+        cleared += rows.max(1);
+    }
+    Ok(cleared)
+}
+
+fn clear_rows(txn: &mut Txn, listing: &Listing) -> Result<usize> {
+    let mut cleared = 0;
+    for table in [Table::Rows, Table::HiddenRows, Table::DeadlineTotals] {
+        for key in txn.view().keys(table, &listing.key_span(), STEP - cleared)? {
+            if table != Table::DeadlineTotals {
+                let entry = FeedEntry::decode(
+                    listing.address.tier,
+                    &key,
+                    txn.view().require(table, &key)?,
+                )?;
+                listing.unlink(txn, table, entry.sequence, &entry.footprint())?;
+            }
+            txn.delete(table, &key)?;
+            cleared += 1;
+        }
+    }
+    Ok(cleared)
+}
+
+impl Index {
+    /// Sweeps the rows that have expired by `now`, and counts them.
+    pub async fn sweep(&self, now: Timestamp) -> Result<u64, IndexError> {
+        let due = vec![0]..(now.secs() + 1).to_be_bytes().to_vec();
+        self.in_steps(move |batch| {
+            fire(batch, (Table::ExpiringRows, &due), now, |editor, at| editor.sweep_row(at))
+        })
+        .await
+    }
+
+    /// Removes for good the rows of `tier` that were deleted, or swept with a deadline, more than
+    /// `reclaim_age` ago, and counts them.
+    pub async fn reclaim(&self, tier: Tier, cutoffs: Cutoffs) -> Result<u64, IndexError> {
+        let (start, ticks) = (vec![initial(tier)], cutoffs.tombstones().ticks().to_be_bytes());
+        let due = start.clone()..[&start[..], &ticks].concat();
+        self.in_steps(move |batch| {
+            fire(batch, (Table::ReclaimableRows, &due), cutoffs.now, |editor, at| {
+                editor.reclaim_row(at)
+            })
+        })
+        .await
+    }
+
+    /// Frees the space of listings that were reclaimed or sent home.
+    pub async fn clear_discarded(&self) -> Result<(), IndexError> {
+        self.in_steps(|batch| clear_discarded(batch.txn)).await.map(drop)
+    }
+
+    /// Repeats `step` until it finds less than a full step's work.
+    async fn in_steps(
+        &self,
+        step: impl Fn(&mut Batch) -> Result<usize> + Clone + Send + 'static,
+    ) -> Result<u64, IndexError> {
+        let mut total = 0;
+        loop {
+            let done = self.write(STEP, step.clone()).await?;
+            total += done as u64;
+            if done < STEP {
+                return Ok(total);
+            }
+        }
+    }
+}

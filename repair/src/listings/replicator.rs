@@ -1,0 +1,191 @@
+//! One pass over a node's containers or accounts.
+
+use std::future::ready;
+use std::time::Duration;
+
+use futures::future::join_all;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use spinetail_client::{Pool, Timeouts};
+use spinetail_index::{Address, Cutoffs, Index, IndexError, Replica, Review};
+use spinetail_protocol::constraints::Tier;
+use spinetail_ring::{Ring, RingDevice};
+use spinetail_runtime::Tally;
+use spinetail_runtime::clock::{self, Throttle};
+
+use super::exchange::{Exchange, Failure};
+use super::peers::Peers;
+use super::state::OWN_ID_PREFIX;
+use crate::MisplacedQueue;
+
+/// How many of a device's listings may wait for a slow peer while the others get on.
+const WINDOW: usize = 512;
+
+/// `[container-replicator]` or `[account-replicator]`.
+#[derive(Clone, Debug)]
+pub struct ListingOptions {
+    pub concurrency: usize,
+    /// Zero is no limit.
+    pub databases_per_second: f64,
+    /// The most rows in one request.
+    pub per_diff: usize,
+    pub handoffs_only: bool,
+    pub timeouts: Timeouts,
+    pub reclaim_age: Duration,
+}
+
+pub struct ListingReplicator<'a> {
+    pub pool: &'a Pool,
+    pub tier: Tier,
+    pub ring: &'a Ring,
+    pub options: &'a ListingOptions,
+    pub misplaced: &'a MisplacedQueue<'a>,
+}
+
+/// One device's part of a pass.
+struct Pass<'a> {
+    replicator: &'a ListingReplicator<'a>,
+    peers: &'a Peers,
+    device: &'a RingDevice,
+    index: &'a Index,
+}
+
+impl ListingReplicator<'_> {
+    /// Counts the rows that were sent, and the listings that left their devices.
+    pub async fn run(&self, devices: &[(&RingDevice, &Index)]) -> Tally {
+        let peers = &Peers::new(self.options.concurrency);
+        let throttle = &Throttle::new(self.options.databases_per_second);
+        let passes = devices.iter().map(async |&(device, index)| {
+            let pass = Pass { replicator: self, peers, device, index };
+            pass.run(throttle).await.unwrap_or_else(Tally::failure)
+        });
+        join_all(passes).await.into_iter().sum()
+    }
+}
+
+fn addresses(index: &Index, tier: Tier) -> impl Stream<Item = Result<Address, IndexError>> {
+    let pages = stream::try_unfold(None, move |after| async move {
+        let page = index.addresses(tier, after).await?;
+        Ok::<_, IndexError>(
+            page.last().copied().map(|last| (stream::iter(page).map(Ok), Some(last))),
+        )
+    });
+    pages.try_flatten()
+}
+
+impl Pass<'_> {
+    async fn run(&self, throttle: &Throttle) -> Result<Tally, IndexError> {
+        let ListingReplicator { tier, options, .. } = *self.replicator;
+        self.index.reclaim(tier, self.cutoffs()).await?;
+        let visits = addresses(self.index, tier)
+            .try_filter(|&address| ready(!options.handoffs_only || !self.is_primary(address)))
+            .and_then(async |address| {
+                throttle.admit(1).await;
+                Ok(address)
+            })
+            .map(async |address| self.visit(address?).await)
+            .buffer_unordered(WINDOW);
+        let add = |sum, visit: Result<_, _>| ready(sum + visit.unwrap_or_else(Tally::failure));
+        let tally = visits.fold(Tally::default(), add).await;
+        self.index.clear_discarded().await?;
+        Ok(tally)
+    }
+
+    fn cutoffs(&self) -> Cutoffs {
+        Cutoffs { now: clock::now(), reclaim_age: self.replicator.options.reclaim_age }
+    }
+
+    /// A listing in the wrong partition is a handoff, even on one of its primaries.
+    fn is_primary(&self, address: Address) -> bool {
+        let ring = self.replicator.ring;
+        ring.partition(&address.hash) == address.partition
+            && ring.primaries(address.partition).iter().any(|device| self.is_this(device))
+    }
+
+    /// By its place and not its id: a ring may list one device twice.
+    fn is_this(&self, device: &RingDevice) -> bool {
+        device.name == self.device.name
+            && (device.address == self.device.address
+                || device.replication_address == self.device.replication_address)
+    }
+
+    async fn visit(&self, address: Address) -> Result<Tally, IndexError> {
+        let replica = match self.index.review(address, self.cutoffs()).await? {
+            Review::Replicate(replica) => *replica,
+            Review::Reclaimed => return Ok(Tally::DONE),
+            Review::Nothing => return Ok(Tally::default()),
+        };
+        let mut tally = self.spread(&replica).await;
+        if self.is_primary(address) {
+            tally += self.queue_misplaced(address).await?;
+        } else if tally.failed == 0 {
+            tally.done += u64::from(self.index.discard_unchanged(replica, clock::now()).await?);
+        }
+        Ok(tally)
+    }
+
+    /// Counts no failure only if every primary has all of `replica`.
+    async fn spread(&self, replica: &Replica) -> Tally {
+        let ListingReplicator { pool, ring, options, .. } = *self.replicator;
+        let (partition, is_primary) =
+            (ring.partition(&replica.address.hash), self.is_primary(replica.address));
+        // With the device in it, a copy of a disk can't pass for the original.
+        let id = &format!("{OWN_ID_PREFIX}{:032x}-{}", replica.id, self.device.id);
+        let exchange =
+            Exchange { pool, options, index: self.index, replica, id, partition, is_primary };
+        let send = async |peer: &RingDevice| {
+            if self.is_this(peer) && partition == replica.address.partition {
+                return (Tally::default(), false);
+            }
+            let outcome = self.peers.in_turn(peer, Box::pin(exchange.with(peer))).await;
+            let is_unmounted = outcome.as_ref().is_err_and(Failure::is_unmounted);
+            (count(replica, peer, outcome), is_unmounted)
+        };
+        let outcomes = join_all(ring.primaries(partition).into_iter().map(&send)).await;
+        let mut unmounted = outcomes.iter().filter(|(_, is_unmounted)| *is_unmounted).count();
+        let mut tally = outcomes.into_iter().map(|(tally, _)| tally).sum();
+        if unmounted == 0 {
+            return tally;
+        }
+        for stand_in in ring.handoffs(partition) {
+            let (outcome, is_unmounted) = send(stand_in).await;
+            tally += outcome;
+            unmounted -= usize::from(!is_unmounted);
+            if unmounted == 0 {
+                break;
+            }
+        }
+        tally
+    }
+
+    /// Looks at the container afresh, since its peers may just have changed its policy.
+    async fn queue_misplaced(&self, address: Address) -> Result<Tally, IndexError> {
+        if address.tier == Tier::Container
+            && let Review::Replicate(replica) = self.index.review(address, self.cutoffs()).await?
+            && let Err(why) =
+                Box::pin(self.replicator.misplaced.add_from(self.index, &replica)).await
+        {
+            return Ok(Tally::failure(format_args!(
+                "the misplaced objects of {:?} are not queued yet: {why}",
+                name(&replica)
+            )));
+        }
+        Ok(Tally::default())
+    }
+}
+
+fn name(replica: &Replica) -> String {
+    format!("{}/{}", replica.account, replica.container)
+}
+
+fn count(replica: &Replica, peer: &RingDevice, outcome: Result<u64, Failure>) -> Tally {
+    match outcome {
+        Ok(rows) => Tally { done: rows, failed: 0 },
+        Err(Failure::Spared) => Tally { done: 0, failed: 1 },
+        Err(why) => Tally::failure(format_args!(
+            "can't replicate {:?} to {}/{}: {why}",
+            name(replica),
+            peer.replication_address,
+            peer.name
+        )),
+    }
+}

@@ -1,0 +1,87 @@
+//! Moving one object, or one deletion, to its container's policy. Every step is safe to repeat.
+
+use spinetail_client::{Change, Client, Error, Extent, Freshness, Object, ObjectInfo};
+use spinetail_protocol::{PolicyIndex, Timestamp};
+use spinetail_ring::RingId;
+
+use super::Setback;
+use super::plan::{Held, Plan, Write, plan};
+use super::queue::Misplaced;
+
+/// An entry from before `give_up_before` whose object can't be found is dropped.
+pub(super) async fn move_to(
+    client: &Client,
+    entry: &Misplaced,
+    policy: PolicyIndex,
+    give_up_before: Timestamp,
+) -> Result<(), Setback> {
+    for policy in [entry.policy, policy] {
+        if client.rings().ring(RingId::Object(policy))?.next_part_power().is_some() {
+            return Err(Setback::Waiting("a ring's partition power is being increased"));
+        }
+    }
+    // An expired object moves too: a POST may yet bring it back.
+    let client = client
+        .clone()
+        .with_freshness(Freshness::Newest)
+        .with_header("X-Backend-Open-Expired", "true");
+    let [source, target] =
+        [entry.policy, policy].map(|policy| client.object(entry.name.clone(), policy));
+    let (at_source, at_target) = (held(&source).await?, held(&target).await?);
+    let Some(Plan { write, clear_source_at }) =
+        plan(entry.data_at, entry.is_deletion, at_source, at_target)
+    else {
+        if entry.data_at >= give_up_before {
+            return Err(Setback::Waiting("no server in reach has that version"));
+        }
+        tracing::error!(
+            "giving up on {:?}: policy {} has not had it for reclaim_age",
+            entry.name.as_str(),
+            entry.policy
+        );
+        return Ok(());
+    };
+    match write {
+        Write::Nothing => {}
+        Write::Copy(at) => copy((&source, at_source), &target, at).await?,
+        Write::Delete(at) => delete(&target, at).await?,
+    }
+    if let Some(at) = clear_source_at {
+        delete(&source, at).await?;
+    }
+    Ok(())
+}
+
+fn version(info: &ObjectInfo) -> Held {
+    Held::Object { data_at: info.data_timestamp, meta_at: info.meta_timestamp }
+}
+
+async fn held(object: &Object) -> Result<Held, Error> {
+    match object.head().await {
+        Ok((info, _)) => Ok(version(&info)),
+        Err(Error::NotFound { deleted, .. }) => Ok(deleted.map_or(Held::Nothing, Held::Tombstone)),
+        Err(error) => Err(error),
+    }
+}
+
+async fn copy(
+    (source, planned): (&Object, Held),
+    target: &Object,
+    at: Timestamp,
+) -> Result<(), Setback> {
+    let download = source.get(Extent::Whole).await?;
+    if version(download.info()) != planned {
+        return Err(Setback::Waiting("it has just changed"));
+    }
+    match target.copy_from(download, Change::at(at)).await {
+        Ok(_) | Err(Error::Conflict(_)) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}
+
+async fn delete(object: &Object, at: Timestamp) -> Result<(), Error> {
+    match object.delete(Change::at(at)).await {
+        Ok(_) | Err(Error::NotFound { .. } | Error::Conflict(_)) => Ok(()),
+        Err(error) => Err(error),
+    }
+}

@@ -1,0 +1,133 @@
+//! What to do about one misplaced upload or deletion. Nothing here does I/O.
+//!
+//! A copy bears the original's time plus an offset of 3, and the original's tombstone one of 1, as
+//! in Swift. So a client's later write beats both, and a move in the other direction beats them too.
+
+use spinetail_protocol::Timestamp;
+
+/// What the cluster holds for a name under one policy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Held {
+    Nothing,
+    Tombstone(Timestamp),
+    Object { data_at: Timestamp, meta_at: Timestamp },
+}
+
+impl Held {
+    fn time(self) -> Option<Timestamp> {
+        match self {
+            Self::Nothing => None,
+            Self::Tombstone(time) | Self::Object { data_at: time, .. } => Some(time),
+        }
+    }
+}
+
+/// What to write under the right policy. Only then does the wrong one get its tombstone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Write {
+    Nothing,
+    Copy(Timestamp),
+    Delete(Timestamp),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Plan {
+    pub write: Write,
+    pub clear_source_at: Option<Timestamp>,
+}
+
+/// `None` if the queued upload is nowhere to be found yet.
+pub(super) fn plan(
+    queued_at: Timestamp,
+    is_deletion: bool,
+    source: Held,
+    target: Held,
+) -> Option<Plan> {
+    let clear = |version: Timestamp| Some(version.plus_offset(1));
+    match source {
+        Held::Object { data_at, meta_at }
+            if data_at > queued_at || (data_at == queued_at && !is_deletion) =>
+        {
+            let copy_at = meta_at.max(data_at).plus_offset(3);
+            // A copy of ours may have been cut short before a quorum had it, so it is made again.
+            let is_superseded =
+                target.time().is_some_and(|time| time >= data_at && time != copy_at);
+            let write = if is_superseded { Write::Nothing } else { Write::Copy(copy_at) };
+            Some(Plan { write, clear_source_at: clear(data_at) })
+        }
+        _ if is_deletion => {
+            // One with an offset may be the tombstone of a move, which must not beat that move's copy.
+            let at = if queued_at.offset() == 0 { queued_at.plus_offset(3) } else { queued_at };
+            let is_superseded =
+                target.time().is_some_and(|time| time.normal() >= at.normal() && time != at);
+            let write = if is_superseded { Write::Nothing } else { Write::Delete(at) };
+            Some(Plan {
+                write,
+                clear_source_at: clear(queued_at).filter(|_| source.time() < Some(queued_at)),
+            })
+        }
+        _ if source.time().max(target.time()) >= Some(queued_at) => {
+            Some(Plan { write: Write::Nothing, clear_source_at: clear(queued_at) })
+        }
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(secs: u64, offset: u64) -> Timestamp {
+        Timestamp::from_secs(secs).plus_offset(offset)
+    }
+
+    fn object(secs: u64, offset: u64) -> Held {
+        Held::Object { data_at: at(secs, offset), meta_at: at(secs, offset) }
+    }
+
+    #[test]
+    fn an_upload_is_copied_unless_a_client_has_replaced_it() {
+        let posted = Held::Object { data_at: at(5, 0), meta_at: at(8, 0) };
+        for (target, write) in [
+            (Held::Nothing, Write::Copy(at(8, 3))),
+            (object(4, 0), Write::Copy(at(8, 3))),
+            (object(8, 3), Write::Copy(at(8, 3))),
+            (object(6, 0), Write::Nothing),
+            (Held::Tombstone(at(6, 0)), Write::Nothing),
+        ] {
+            let expected = Plan { write, clear_source_at: Some(at(5, 1)) };
+            assert_eq!(plan(at(5, 0), false, posted, target), Some(expected), "{target:?}");
+        }
+    }
+
+    #[test]
+    fn an_upload_that_is_out_of_reach_waits() {
+        for source in [Held::Nothing, object(4, 0), Held::Tombstone(at(4, 0))] {
+            assert_eq!(plan(at(5, 0), false, source, object(3, 0)), None);
+        }
+        let moved = plan(at(5, 0), false, Held::Tombstone(at(5, 1)), object(5, 3));
+        assert_eq!(moved.unwrap().write, Write::Nothing);
+    }
+
+    #[test]
+    fn a_deletion_takes_only_what_is_older() {
+        let delete = |source, target| plan(at(5, 0), true, source, target).unwrap();
+        let done = Plan { write: Write::Delete(at(5, 3)), clear_source_at: None };
+        assert_eq!(delete(Held::Tombstone(at(5, 0)), object(4, 3)), done);
+        assert_eq!(
+            delete(object(4, 0), object(6, 0)),
+            Plan { write: Write::Nothing, clear_source_at: Some(at(5, 1)) }
+        );
+    }
+
+    #[test]
+    fn the_tombstone_of_a_move_never_beats_its_copy() {
+        for target in [Held::Nothing, object(5, 0), object(5, 3)] {
+            let write = plan(at(5, 1), true, Held::Tombstone(at(5, 1)), target).unwrap().write;
+            assert_eq!(
+                write,
+                if target == Held::Nothing { Write::Delete(at(5, 1)) } else { Write::Nothing }
+            );
+        }
+    }
+}
