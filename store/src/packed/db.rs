@@ -290,3 +290,89 @@ fn or_full(path: &Path, error: StoreError) -> StoreError {
         other => other,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use spinetail_protocol::header::DELETE_AT;
+    use spinetail_protocol::{HashSalt, Headers};
+    use spinetail_runtime::{Workers, block_on};
+
+    use super::*;
+    use crate::device::Access;
+    use crate::tests::{Rig, SETTINGS, name, place, time};
+    use crate::{Kind, Metadata};
+
+    /// Closes the rig, which must have made a checkpoint.
+    fn index_of(rig: &mut Rig) -> Db {
+        rig.close();
+        let (path, workers) = (rig.dir.path(), Workers::new("test"));
+        let disk =
+            Disk::open(path, HashSalt::default(), SETTINGS, workers, Access::Shared).unwrap();
+        Db::open(&disk, &path.join("packed")).unwrap()
+    }
+
+    #[test]
+    fn a_replay_over_a_partial_checkpoint_counts_nothing_twice() {
+        let mut rig = Rig::packed();
+        block_on(async {
+            rig.put_each(0..100, 0, 4000).await;
+            rig.put_each(0..10, 1, 4000).await;
+            rig.compact().await;
+            let db = index_of(&mut rig);
+            let mark = db.mark().unwrap();
+            db.write(|txn| db.put_mark(txn, Location::default(), &mark)).unwrap();
+            drop(db);
+            rig.reopen();
+            rig.check_each(0..10, 1, 4000).await;
+            rig.compact().await;
+            let db = index_of(&mut rig);
+            assert_eq!(db.mark().unwrap().usage, mark.usage);
+            let mut entries = 0;
+            let count = |_, row: Row| {
+                entries += row.0.len();
+                true
+            };
+            db.scan(&Key::ALL, count).unwrap();
+            assert_eq!(entries, 100);
+        });
+    }
+
+    #[test]
+    fn deadlines_lie_in_time_order_and_follow_the_newest_post() {
+        let mut rig = Rig::packed();
+        let metadata = |object, deadline: Option<u64>| {
+            let headers = Headers::from_iter(deadline.map(|secs| (DELETE_AT, secs.to_string())));
+            Metadata { name: name(object), headers }
+        };
+        block_on(async {
+            for (object, deadline) in [900, 300, 500, 700].into_iter().enumerate() {
+                let (version, metadata) =
+                    (Kind::Data.at(time(0)), metadata(object, Some(deadline)));
+                rig.store(place(object), version, metadata, b"").await.unwrap();
+            }
+            rig.compact().await;
+            for (object, deadline) in [(1, Some(1000)), (2, None)] {
+                let post = Kind::Meta { content_type: None }.at(time(1));
+                rig.engine().mark(place(object), post, metadata(object, deadline)).await.unwrap();
+            }
+            rig.delete(3, time(1)).await;
+            rig.compact().await;
+        });
+        let db = index_of(&mut rig);
+        let txn = db.env.read_txn().unwrap();
+        let keys = db.deadlines.iter(&txn).unwrap().map(|row| row.unwrap().0);
+        assert_eq!(Vec::from_iter(keys.map(|key| Decoder(key).ordered().unwrap())), [900, 1000]);
+    }
+
+    #[test]
+    fn a_newer_index_is_refused_by_name() {
+        let mut rig = Rig::packed();
+        block_on(rig.put(0, 0, b""));
+        block_on(rig.compact());
+        let db = index_of(&mut rig);
+        db.write(|txn| put(db.marks, txn, MARK_KEY, &[2])).unwrap();
+        drop(db);
+        let refusal = rig.open().err().unwrap().to_string();
+        assert!(refusal.contains("version 2 of the index format"), "{refusal}");
+    }
+}

@@ -3,6 +3,7 @@
 mod agenda;
 mod convert;
 mod damage;
+mod fixture;
 mod fs_engine;
 mod model;
 mod packed;
@@ -27,7 +28,7 @@ use crate::{
     Version, Wish, Writer,
 };
 
-const SETTINGS: Settings = Settings {
+pub(crate) const SETTINGS: Settings = Settings {
     reserve: Reserve::Bytes(0),
     fallocate: true,
     reclaim_age: Duration::from_secs(3600),
@@ -47,16 +48,16 @@ fn conf(module: &str) -> SwiftConf {
 }
 
 /// A moment too recent for anything to be reclaimed.
-fn time(step: u64) -> Timestamp {
+pub(crate) fn time(step: u64) -> Timestamp {
     static START: LazyLock<u64> = LazyLock::new(|| clock::now().secs());
     Timestamp::from_secs(*START + step)
 }
 
-fn name(object: usize) -> ObjectName {
+pub(crate) fn name(object: usize) -> ObjectName {
     ObjectName::new("a", "c", &object.to_string()).unwrap()
 }
 
-fn place(object: usize) -> Place {
+pub(crate) fn place(object: usize) -> Place {
     static CONF: LazyLock<SwiftConf> = LazyLock::new(|| conf("replication.fs"));
     let hash = name(object).hash(&CONF.salt);
     Place::new(hash.partition(PART_POWER), hash)
@@ -91,9 +92,9 @@ async fn read_all(found: Found) -> Result<Option<Vec<u8>>, StoreError> {
 }
 
 /// A device with one policy.
-struct Rig {
+pub(crate) struct Rig {
     device: Option<Device>,
-    dir: TempDir,
+    pub(crate) dir: TempDir,
     module: &'static str,
     settings: Settings,
 }
@@ -106,21 +107,21 @@ impl Rig {
         rig
     }
 
-    fn packed() -> Self {
+    pub(crate) fn packed() -> Self {
         Self::new("replication.packed")
     }
 
-    fn open(&self) -> Result<Device, StoreError> {
+    pub(crate) fn open(&self) -> Result<Device, StoreError> {
         Device::open(self.dir.path(), &conf(self.module), self.settings, Workers::new("test"))
     }
 
     /// Nothing is written on closing, so this is what a kill leaves. It waits for jobs in flight.
-    fn close(&mut self) {
+    pub(crate) fn close(&mut self) {
         self.device = None;
         fs::File::open(self.dir.path()).unwrap().lock().unwrap();
     }
 
-    fn reopen(&mut self) {
+    pub(crate) fn reopen(&mut self) {
         self.close();
         self.device = Some(self.open().unwrap());
     }
@@ -131,7 +132,7 @@ impl Rig {
         self.reopen();
     }
 
-    fn engine(&self) -> &Arc<dyn Engine> {
+    pub(crate) fn engine(&self) -> &Arc<dyn Engine> {
         self.device.as_ref().unwrap().engine(PolicyIndex(0)).unwrap()
     }
 
@@ -140,7 +141,7 @@ impl Rig {
         all.filter(|path| path.extension().is_some_and(|own| own == extension)).collect()
     }
 
-    async fn store(
+    pub(crate) async fn store(
         &self,
         place: Place,
         version: Version,
@@ -162,11 +163,11 @@ impl Rig {
         self.store(place(object), Kind::Data.at(time(step)), metadata, bytes).await
     }
 
-    async fn put(&self, object: usize, step: u64, bytes: &[u8]) {
+    pub(crate) async fn put(&self, object: usize, step: u64, bytes: &[u8]) {
         self.try_put(object, step, bytes).await.unwrap();
     }
 
-    async fn delete(&self, object: usize, at: Timestamp) {
+    pub(crate) async fn delete(&self, object: usize, at: Timestamp) {
         let metadata = Metadata::tombstone(name(object), at);
         self.engine().mark(place(object), Kind::Tombstone.at(at), metadata).await.unwrap();
     }
@@ -175,7 +176,7 @@ impl Rig {
         read_all(self.engine().open(place(object), &Wish::default()).await?).await
     }
 
-    async fn compact(&self) -> Compacted {
+    pub(crate) async fn compact(&self) -> Compacted {
         self.engine().compact(&Throttle::new(0.0)).await.unwrap()
     }
 

@@ -9,7 +9,7 @@ use super::*;
 use crate::PartPower;
 
 impl Rig {
-    pub(super) async fn put_each(&self, objects: std::ops::Range<usize>, step: u64, length: usize) {
+    pub(crate) async fn put_each(&self, objects: std::ops::Range<usize>, step: u64, length: usize) {
         for some in objects.collect::<Vec<_>>().chunks(50) {
             let put = async |&object: &usize| {
                 self.put(object, step, &content(object as u64 ^ step, length)).await
@@ -18,7 +18,7 @@ impl Rig {
         }
     }
 
-    pub(super) async fn check_each(
+    pub(crate) async fn check_each(
         &self,
         objects: std::ops::Range<usize>,
         step: u64,
