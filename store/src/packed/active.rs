@@ -57,7 +57,7 @@ pub(super) fn lay_ballast(dir: &Path, bytes: u64) -> Result<(), StoreError> {
         let file = OpenOptions::new().write(true).create(true).truncate(false).open(&path)?;
         let had = file.metadata()?.len();
         if had >= bytes {
-            return file.set_len(bytes);
+            return if had > bytes { file.set_len(bytes) } else { Ok(()) };
         }
         allocate(&file, had, bytes).or_else(|error| file.set_len(had).and(Err(error.into())))
     };
