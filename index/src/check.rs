@@ -10,13 +10,13 @@ use spinetail_protocol::{PolicyIndex, Timestamp};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::Index;
-use crate::codec::Decoder;
 use crate::db::{Table, View};
 use crate::edit::Editor;
 use crate::error::{Fault, IndexError, Result};
 use crate::feed::FeedEntry;
 use crate::listing::{Address, Listing, Totals};
 use crate::metadata::Metadata;
+use spinetail_protocol::codec::Decoder;
 
 const RECOUNT_PAGE_ROWS: usize = 1024;
 

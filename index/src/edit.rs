@@ -5,13 +5,13 @@ use std::collections::btree_map::Entry;
 
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
-use crate::codec::{Decoder, Encode};
 use crate::db::{Table, Txn, View};
 use crate::error::{Fault, Rejection, Result};
 use crate::feed::find_record;
 use crate::listing::{Address, Listing, NewListing};
 use crate::report::{DISCARDED, agenda_key};
 use crate::row::{Footprint, MAX_NAME_BYTES, Row};
+use spinetail_protocol::codec::{Decoder, Encode};
 
 const LAST_NUMBER_KEY: &[u8] = b"last listing number";
 

@@ -35,6 +35,12 @@ pub enum Fault {
     Failed(String),
 }
 
+impl From<spinetail_protocol::codec::Malformed> for Fault {
+    fn from(_: spinetail_protocol::codec::Malformed) -> Self {
+        Self::Damaged
+    }
+}
+
 /// The index is sound, but Swift's rules forbid what was asked.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Rejection {

@@ -7,11 +7,11 @@ use std::ops::Bound::{Excluded, Included};
 
 use spinetail_protocol::{Deadline, PolicyIndex, Timestamp};
 
-use crate::codec::Decoder;
 use crate::db::{Table, View};
 use crate::edit::Editor;
 use crate::error::{Fault, Result};
 use crate::listing::{Listing, Totals};
+use spinetail_protocol::codec::Decoder;
 
 impl Listing {
     /// Makes the totals those of `now`.

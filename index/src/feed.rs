@@ -5,13 +5,13 @@ use spinetail_protocol::{PolicyIndex, Timestamp};
 
 use crate::Index;
 use crate::account::KEY_POLICY;
-use crate::codec::{Decoder, Encode};
 use crate::db::{Table, View};
 use crate::edit::{Editor, check_name};
 use crate::error::{Fault, IndexError, Rejection, Result};
 use crate::listing::{Address, Listing};
 use crate::row::{ContainerRow, CountedRow, Footprint, ObjectRow, Row};
 use crate::sync_points::{Source, SyncPoint};
+use spinetail_protocol::codec::{Decoder, Encode};
 
 /// A page ends once its rows take this much room as they are stored.
 const PAGE_BYTES: usize = 512 << 10;

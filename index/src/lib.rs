@@ -8,7 +8,6 @@
 
 mod account;
 mod check;
-mod codec;
 mod container;
 mod db;
 mod edit;

@@ -5,12 +5,12 @@ use std::ops::Range;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Digest, Headers, NameHash, Partition, PolicyIndex, Timestamp};
 
-use crate::codec::{Decoder, Encode};
 use crate::db::{self, Table, View};
 use crate::error::{Fault, Result};
 use crate::metadata::Metadata;
 use crate::row::ContainerRow;
 use crate::scan::after_all_under;
+use spinetail_protocol::codec::{Decoder, Encode};
 
 /// Starts the keys that are kept by tier.
 pub(crate) fn initial(tier: Tier) -> u8 {

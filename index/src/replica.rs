@@ -7,7 +7,6 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
 use crate::Index;
-use crate::codec::Decoder;
 use crate::db::Table;
 use crate::edit::Editor;
 use crate::error::{IndexError, Result};
@@ -15,6 +14,7 @@ use crate::listing::{Address, Listing, NewListing, initial};
 use crate::metadata::{Metadata, StampedMetadata};
 use crate::policy::PolicyClaim;
 use crate::sync_points::SyncPoint;
+use spinetail_protocol::codec::Decoder;
 
 const ADDRESSES_PER_PAGE: usize = 256;
 

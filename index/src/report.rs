@@ -7,11 +7,11 @@ use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
 
 use crate::Index;
-use crate::codec::Decoder;
 use crate::db::{Table, Txn, View};
 use crate::error::{IndexError, Result};
 use crate::listing::{Address, Listing};
 use crate::row::ContainerRow;
+use spinetail_protocol::codec::Decoder;
 
 /// The first byte of an agenda key: a container's report, or the end of a deleted account.
 const REPORT: u8 = b'r';

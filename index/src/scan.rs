@@ -5,10 +5,10 @@ use std::ops::Bound::{self, Excluded, Included};
 use spinetail_protocol::PolicyIndex;
 use spinetail_protocol::listing::Query;
 
-use crate::codec::Decoder;
 use crate::db::{Table, View};
 use crate::error::{Fault, Result};
 use crate::listing::Listing;
+use spinetail_protocol::codec::Decoder;
 
 /// One line of a listing.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -9,7 +9,6 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Deadline, Timestamp};
 
 use crate::Index;
-use crate::codec::Decoder;
 use crate::db::{Table, Txn};
 use crate::edit::{Batch, Editor};
 use crate::error::{Fault, IndexError, Result};
@@ -18,6 +17,7 @@ use crate::listing::{Listing, initial};
 use crate::replica::Cutoffs;
 use crate::report::DISCARDED;
 use crate::row::Footprint;
+use spinetail_protocol::codec::Decoder;
 
 /// Rows in one operation. Requests wait for no more than this.
 const STEP: usize = 256;

@@ -42,10 +42,12 @@ impl Encode for Vec<u8> {
 pub struct Decoder<'a>(pub &'a [u8]);
 
 impl<'a> Decoder<'a> {
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    #[inline]
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
         let Some((array, rest)) = self.0.split_first_chunk() else { return Err(Malformed) };
         self.0 = rest;
@@ -53,10 +55,12 @@ impl<'a> Decoder<'a> {
     }
 
     /// A big-endian number, as keys hold those that must sort.
+    #[inline]
     pub fn ordered(&mut self) -> Result<u64> {
         self.array().map(u64::from_be_bytes)
     }
 
+    #[inline]
     pub fn number(&mut self) -> Result<u64> {
         let mut number = 0;
         for (at, &byte) in self.0.iter().enumerate().take(10) {
@@ -69,10 +73,12 @@ impl<'a> Decoder<'a> {
         Err(Malformed)
     }
 
+    #[inline]
     pub fn small_number(&mut self) -> Result<u32> {
         self.number()?.try_into().map_err(|_| Malformed)
     }
 
+    #[inline]
     pub fn counted(&mut self) -> Result<&'a [u8]> {
         let len = self.small_number()? as usize;
         let Some((bytes, rest)) = self.0.split_at_checked(len) else { return Err(Malformed) };
@@ -80,10 +86,12 @@ impl<'a> Decoder<'a> {
         Ok(bytes)
     }
 
+    #[inline]
     pub fn text(&mut self) -> Result<&'a str> {
         str::from_utf8(self.counted()?).map_err(|_| Malformed)
     }
 
+    #[inline]
     pub fn timestamp(&mut self) -> Result<Timestamp> {
         let first = self.number()?;
         let offset = if first & 1 == 1 { self.number()? } else { 0 };

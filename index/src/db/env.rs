@@ -11,8 +11,8 @@ use heed::{Database, Env, EnvFlags, EnvOpenOptions, RwTxn, WithoutTls};
 use spinetail_runtime::clock;
 
 use super::{Log, View, random};
-use crate::codec::Decoder;
 use crate::error::{Fault, Result};
+use spinetail_protocol::codec::Decoder;
 
 const FORMAT_VERSION: u64 = 1;
 const VERSION_KEY: &[u8] = b"version";
@@ -96,7 +96,7 @@ impl Db {
 
     /// The random number that marks the log's frames since the last checkpoint.
     pub(super) fn epoch(view: View) -> Result<u64> {
-        Decoder(view.require(Table::Meta, EPOCH_KEY)?).ordered()
+        Ok(Decoder(view.require(Table::Meta, EPOCH_KEY)?).ordered()?)
     }
 
     /// Commits, which voids every frame in the log.

@@ -11,8 +11,8 @@ use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::codec::Decoder;
 use crate::error::{Fault, Result};
+use spinetail_protocol::codec::Decoder;
 
 const CAPACITY: u64 = 32 << 20;
 const BLOCK: u64 = 4096;

@@ -5,8 +5,8 @@ use std::ops::{Bound, Range};
 use heed::{RoTxn, RwTxn};
 
 use super::{Db, Log, TABLES, Table};
-use crate::codec::{Decoder, Encode};
 use crate::error::{Fault, Result};
+use spinetail_protocol::codec::{Decoder, Encode};
 
 /// Set in a log entry's table byte when its key is deleted, and no value follows.
 const DELETION: u8 = 0x80;

@@ -3,9 +3,9 @@
 use spinetail_protocol::{Digest, Headers, PolicyIndex, Timestamp, header};
 
 use super::{Footprint, Row, details};
-use crate::codec::{Decoder, Encode};
 use crate::error::Result;
 use crate::listing::Totals;
+use spinetail_protocol::codec::{Decoder, Encode};
 
 /// What a container tells its account.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

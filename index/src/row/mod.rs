@@ -10,9 +10,9 @@ pub use container::ContainerRow;
 pub(crate) use container::CountedRow;
 pub use object::{Etag, Expiry, ObjectRow};
 
-use crate::codec::Decoder;
 use crate::error::Result;
 use crate::listing::Totals;
+use spinetail_protocol::codec::Decoder;
 
 /// What LMDB's longest key, 1,982 bytes, leaves for a name.
 pub const MAX_NAME_BYTES: usize = 1960;

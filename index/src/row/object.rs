@@ -3,9 +3,9 @@
 use spinetail_protocol::{Deadline, Digest, PolicyIndex, Timestamp, content_type};
 
 use super::{Footprint, Row, details};
-use crate::codec::{Decoder, Encode};
 use crate::error::Result;
 use crate::listing::Totals;
+use spinetail_protocol::codec::{Decoder, Encode};
 
 /// When a row leaves its listing. Between equal metadata times the greater wins: what is known
 /// beats what is not, and a doubt keeps the object listed.
