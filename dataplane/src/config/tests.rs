@@ -54,6 +54,18 @@ fn default_beats_an_app_unless_it_says_set_but_never_beats_a_daemon() {
 }
 
 #[test]
+fn each_tier_reads_its_own_replicator_and_auditor() {
+    let sections = "[account-replicator]\nrun_pause = 7\nper_diff = 5\nreclaim_age = 9\n\
+                    [account-auditor]\naccounts_per_second = 3\n[container-replicator]\nconcurrency = 1";
+    let listings = load(&[conf(Tier::Account, "", sections)]).unwrap().servers.remove(0).listings;
+    assert_eq!((listings.replicator_interval.as_secs(), listings.checks_per_second), (7, 3.0));
+    let options = listings.replicator;
+    assert_eq!((options.per_diff, options.reclaim_age.as_secs(), options.concurrency), (5, 9, 8));
+    let none = conf(Tier::Container, "", "[container-replicator]\nper_diff = 0");
+    assert!(load(&[none]).unwrap_err().contains("per_diff"));
+}
+
+#[test]
 fn values_take_the_forms_that_swift_takes() {
     let server = object_server(
         "Bind_IP: ::1\nfallocate_reserve = 2%\nMOUNT_CHECK = No\nkeepalive_timeout =\nreclaim_age = 5",

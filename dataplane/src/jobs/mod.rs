@@ -68,9 +68,12 @@ async fn on_each_device(
     join_all(core.drives(server).await.into_iter().map(visit)).await.into_iter().sum()
 }
 
-/// This chore's passes can take days, and resume where they stopped. So one that runs in the
+/// These chores' passes can take days, and resume where they stopped. So one that runs in the
 /// background gives way to one that an operator asks for.
+const RESUMABLE: [&str; 3] = [SCRUB, CONTAINER_AUDITOR, ACCOUNT_AUDITOR];
 const SCRUB: &str = "scrub";
+const CONTAINER_AUDITOR: &str = "container auditor";
+const ACCOUNT_AUDITOR: &str = "account auditor";
 
 /// `spinetail run` takes a job's chores in this order.
 static CHORES: &[Chore] = &[
@@ -131,14 +134,14 @@ static CHORES: &[Chore] = &[
         pass: |core, server| Box::pin(index_audit::sweep(core, server)),
     },
     Chore {
-        name: "container auditor",
+        name: CONTAINER_AUDITOR,
         job: Job::Audit,
         tier: Tier::Container,
         interval: |server| server.listings.auditor_interval,
         pass: |core, server| Box::pin(index_audit::check(core, server)),
     },
     Chore {
-        name: "account auditor",
+        name: ACCOUNT_AUDITOR,
         job: Job::Audit,
         tier: Tier::Account,
         interval: |server| server.listings.auditor_interval,
