@@ -25,6 +25,9 @@ pub(crate) trait Question {
 
     /// Whether these findings show something to read.
     fn is_answered(&self, findings: &[(usize, Self::Finding)]) -> bool;
+
+    /// When the name was last deleted, if these findings tell.
+    fn deletion(&self, findings: &[(usize, Self::Finding)]) -> Option<Timestamp>;
 }
 
 pub(crate) struct Survey<'a, F> {
@@ -78,12 +81,22 @@ impl<'a, F> Survey<'a, F> {
                     survey.note(position, outcome);
                 }
                 None if client.every_primary => {}
-                None if survey.has_majority() && unasked.peek().is_none() => break,
+                None if unasked.peek().is_none() && survey.can_do_without(&awaited, question) => {
+                    break;
+                }
                 None => delays += 1,
             }
         }
         awaited.into_iter().for_each(|position| survey.note(position, Err(NetError::TimedOut)));
         survey
+    }
+
+    /// A bare 404 proves little: the device that is slow may be the one that has the name.
+    fn can_do_without(&self, awaited: &[usize], question: &impl Question<Finding = F>) -> bool {
+        self.has_majority()
+            && (question.is_answered(&self.findings)
+                || question.deletion(&self.findings).is_some()
+                || awaited.iter().all(|&position| self.placement.is_suspect(position)))
     }
 
     /// How many requests should be under way.

@@ -58,6 +58,14 @@ impl<T> Entry<T> {
         let (Self::Item { name, .. } | Self::Subdir { subdir: name }) = self;
         name
     }
+
+    /// A subdir sorts before a marker that lies within it, yet stands for names after that.
+    fn follows(&self, marker: &str) -> bool {
+        match self {
+            Self::Subdir { subdir } if marker.starts_with(subdir) => marker != subdir,
+            _ => self.name() > marker,
+        }
+    }
 }
 
 /// What a container lists about an object.
@@ -146,7 +154,7 @@ impl<T: DeserializeOwned> Listing<T> {
             || Error::Invalid("the container is sharded; list it through the proxy".into());
         let page = page.ok_or_else(sharded)?;
         let Some(last) = page.last() else { return Ok(None) };
-        if last.name() <= self.options.marker.as_str() {
+        if !last.follows(&self.options.marker) {
             return Err(Error::Corrupt("a server's listing does not advance".into()));
         }
         self.options.marker = last.name().into();

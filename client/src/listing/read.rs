@@ -91,6 +91,10 @@ impl<T> Question for Read<'_, T> {
     fn is_answered(&self, findings: &[(usize, State<T>)]) -> bool {
         live_replica(findings).is_some()
     }
+
+    fn deletion(&self, findings: &[(usize, State<T>)]) -> Option<Timestamp> {
+        newest_deletion(findings)
+    }
 }
 
 fn newest_deletion<T>(findings: &[(usize, State<T>)]) -> Option<Timestamp> {

@@ -128,6 +128,10 @@ impl Question for Lookup<'_> {
     fn is_answered(&self, findings: &[(usize, Holding)]) -> bool {
         live_version(findings).is_some_and(|(_, is_disputed)| !is_disputed)
     }
+
+    fn deletion(&self, findings: &[(usize, Holding)]) -> Option<Timestamp> {
+        newest_tombstone(findings)
+    }
 }
 
 fn indexes(headers: &Headers, version: Timestamp) -> Vec<Option<u8>> {

@@ -163,6 +163,18 @@ fn unreachable_is_never_gone() {
 }
 
 #[test]
+fn slow_is_never_gone() {
+    let node = Relayed::start();
+    block_on(async {
+        store(with(&node, REPLICATED, &[(0, DOWN), (1, DOWN)]), "body").await;
+        node.set_all(Fault::Late);
+        let empty = [(0, Fault::None), (1, Fault::None)];
+        let client = node.client_keeping_faults(REPLICATED, "o", &empty).with_patience(BRIEF);
+        assert_eq!(object(&client, REPLICATED, "o").head().await.unwrap().0.length, 4);
+    });
+}
+
+#[test]
 fn an_upload_goes_on_without_one_server() {
     let (node, body) = (Relayed::start(), noise(12 * SEGMENT));
     block_on(async {

@@ -38,6 +38,8 @@ fn life_of_an_account(software: Software) {
         let paged = ListOptions { page_size: Some(1), ..ListOptions::default() };
         assert_eq!(pages(&container, paged.clone()).await, names);
         let folders = ListOptions { delimiter: "/".into(), ..paged };
+        let from_within = ListOptions { marker: "d/1".into(), ..folders.clone() };
+        assert_eq!(pages(&container, from_within).await, ["d/", "e/", "é"]);
         assert_eq!(pages(&container, folders).await, [names[0], "d/", "e/", "é"]);
         let within =
             ListOptions { prefix: "d/".into(), primary: Some(2), ..ListOptions::default() };

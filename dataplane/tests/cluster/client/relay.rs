@@ -6,6 +6,7 @@ use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::Duration;
 
 use spinetail_client::Client;
 use spinetail_protocol::constraints::Tier;
@@ -22,6 +23,8 @@ pub(super) enum Fault {
     DropAt(usize),
     StallAt(usize),
     FlipAt(usize),
+    /// Nothing passes in the first second.
+    Late,
 }
 
 pub(super) const DOWN: Fault = Fault::DropAt(0);
@@ -63,6 +66,9 @@ impl Drop for Relay {
 fn forward(mut from: TcpStream, mut to: TcpStream, fault: Fault) {
     let (mut buffer, mut passed) = (vec![0; 64 << 10], 0);
     to.set_nodelay(true).unwrap();
+    if fault == Fault::Late {
+        thread::sleep(Duration::from_secs(1));
+    }
     while let Ok(count @ 1..) = from.read(&mut buffer) {
         let allowed = match fault {
             Fault::DropAt(at) | Fault::StallAt(at) => count.min(at - passed),
@@ -124,11 +130,21 @@ impl Relayed {
 
     /// A new client, for which these primaries of an object misbehave and all other devices work.
     pub(super) fn client(&self, policy: &str, name: &str, faults: &[(usize, Fault)]) -> Client {
+        self.set_all(Fault::None);
+        self.client_keeping_faults(policy, name, faults)
+    }
+
+    /// The same, but the other devices stay as they are.
+    pub(super) fn client_keeping_faults(
+        &self,
+        policy: &str,
+        name: &str,
+        faults: &[(usize, Fault)],
+    ) -> Client {
         let client = patient_client(self.swift_dir());
         let ring = client.rings().ring(RingId::Object(policy_index(&client, policy))).unwrap();
         let hash = client.rings().conf().salt.hash(&[ACCOUNT, policy, name]);
         let primaries = ring.primaries(ring.partition(&hash));
-        self.set_all(Fault::None);
         for &(primary, fault) in faults {
             *self.relays[primaries[primary].id as usize].fault.lock().unwrap() = fault;
         }
