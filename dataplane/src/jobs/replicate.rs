@@ -95,6 +95,7 @@ async fn repair(
                 device: &drive.name,
                 is_on_node: &is_on_node,
                 is_on_host: &|address| node.is_on_host(address),
+                is_being_written: &|hash| device.is_being_written(hash),
                 options: &config.options,
                 reclaim_age: server.reclaim_age,
                 commit_window: server.commit_window,

@@ -12,7 +12,7 @@ use spinetail_runtime::clock;
 use tokio::sync::{OwnedSemaphorePermit, RwLock, Semaphore};
 
 /// How long a wait may last before it makes way for others.
-const LAPSE: Duration = Duration::from_secs(2);
+pub(super) const LAPSE: Duration = Duration::from_secs(2);
 
 /// Room for a number of things at once, given out in order of arrival. Clones share it.
 #[derive(Clone)]

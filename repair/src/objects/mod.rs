@@ -27,7 +27,7 @@ use std::time::Duration;
 pub use admission::{Admission, Admitted, Lease, Shelf, Slots};
 use spinetail_client::Pool;
 use spinetail_ec::{Codec, CodecError, Layout};
-use spinetail_protocol::{DeviceName, Timestamp};
+use spinetail_protocol::{DeviceName, NameHash, Timestamp};
 use spinetail_ring::{Coding, Policy, RingDevice, RingId, Rings};
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
@@ -77,6 +77,8 @@ pub struct ObjectReplicator<'a> {
     /// Whether a ring's device is on this node.
     pub is_on_node: &'a dyn Fn(&RingDevice) -> bool,
     pub is_on_host: &'a dyn Fn(IpAddr) -> bool,
+    /// Whether the device has a write to an object under way.
+    pub is_being_written: &'a dyn Fn(NameHash) -> bool,
     pub options: &'a ReplicationOptions,
     pub reclaim_age: Duration,
     pub commit_window: Duration,

@@ -22,7 +22,7 @@ use super::peer::{Fault, LANE_WIDTH, Peer};
 use super::plan::Plan;
 use super::revert::Handoff;
 use super::sync::StandIns;
-use super::{Code, ObjectReplicator, PrimaryWork};
+use super::{Code, Lease, ObjectReplicator, PrimaryWork, Slots};
 
 /// One partition's cargo, on its way to one peer.
 #[derive(Clone)]
@@ -55,6 +55,8 @@ pub(super) struct Pass<'a> {
     pub own_ids: Vec<u32>,
     pub code: Option<Result<Code, CodecError>>,
     pub stand_ins: RefCell<HashMap<Partition, StandIns>>,
+    /// Room for the handoffs that are being confirmed and removed.
+    pub settling: Slots,
     peers: RefCell<HashMap<u32, Rc<Peer>>>,
 }
 
@@ -68,7 +70,11 @@ impl<'a> Deref for Pass<'a> {
 
 /// Runs a lane's width of `tasks` at a time.
 pub(super) async fn total(tasks: impl Stream<Item: Future<Output = Tally>>) -> Tally {
-    tasks.buffer_unordered(LANE_WIDTH).fold(Tally::default(), |sum, one| ready(sum + one)).await
+    sum(tasks.buffer_unordered(LANE_WIDTH)).await
+}
+
+async fn sum(tallies: impl Stream<Item = Tally>) -> Tally {
+    tallies.fold(Tally::default(), |sum, one| ready(sum + one)).await
 }
 
 impl<'a> Pass<'a> {
@@ -81,6 +87,7 @@ impl<'a> Pass<'a> {
             own_ids: ring.devices().filter(is_own).map(|device| device.id).collect(),
             code: job.policy.coding.as_ref().map(code),
             stand_ins: RefCell::default(),
+            settling: Slots::new(LANE_WIDTH),
             peers: RefCell::default(),
         }
     }
@@ -125,7 +132,9 @@ impl<'a> Pass<'a> {
             pushed.close_channel();
             tallies.into_iter().sum::<Tally>()
         };
-        let (sent, removed) = join(run_errands, total(to_settle.map(|it| self.settle(it)))).await;
+        // Each waits for its own homes and then for room, so none stands in another's way.
+        let settles = to_settle.map(|it| self.settle(it)).buffer_unordered(usize::MAX);
+        let (sent, removed) = join(run_errands, sum(settles)).await;
         sent + removed
     }
 
@@ -137,6 +146,11 @@ impl<'a> Pass<'a> {
     pub(super) fn peer(&self, device: &RingDevice) -> Rc<Peer> {
         let mut peers = self.peers.borrow_mut();
         peers.entry(device.id).or_insert_with(|| Rc::new(Peer::new(device))).clone()
+    }
+
+    /// Waits for room for one exchange with a peer.
+    pub(super) async fn lease(&self) -> Lease {
+        Lease::of(&[self.slots]).await
     }
 
     /// Those that every request to a peer carries.

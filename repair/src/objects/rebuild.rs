@@ -19,11 +19,11 @@ use super::sources::{self, Source};
 
 /// Archive `index` of the version that `object` is a fragment of. Nothing starts until it is polled.
 pub(super) fn rebuilt(outgoing: Outgoing<'_>, object: Arc<Object>, index: u8) -> Pieces<'_> {
-    if object.length == 0 {
-        return stream::empty().boxed_local();
-    }
     let pieces = async move {
-        let rebuild = Rebuild::start(outgoing, &object, index).await?;
+        let mut rebuild = Rebuild::start(outgoing, &object, index).await?;
+        if object.length == 0 {
+            rebuild.check_whole().await?;
+        }
         Ok::<_, String>(stream::try_unfold(rebuild, Rebuild::next))
     };
     stream::once(pieces).try_flatten().boxed_local()
@@ -74,13 +74,19 @@ impl<'a> Rebuild<'a> {
         self.whole_md5.update(segment).await;
         yield_now().await;
         if self.bytes_left == 0 {
-            if !self.finish_sources().await {
-                return Err("an archive to rebuild from is damaged".into());
-            } else if Some(std::mem::take(&mut self.whole_md5).finish().await) != self.whole_etag {
-                return Err("the archives do not decode to the object's ETag".into());
-            }
+            self.check_whole().await?;
         }
         Ok(Some((fragment, self)))
+    }
+
+    async fn check_whole(&mut self) -> Result<(), String> {
+        if !self.finish_sources().await {
+            Err("an archive to rebuild from is damaged".into())
+        } else if Some(std::mem::take(&mut self.whole_md5).finish().await) != self.whole_etag {
+            Err("the archives do not decode to the object's ETag".into())
+        } else {
+            Ok(())
+        }
     }
 
     /// The next fragment of each source. A source that fails is dropped.

@@ -4,20 +4,22 @@
 //! again, and only those versions go of which it then wants no part.
 
 use std::cell::{Cell, RefCell};
+use std::time::Duration;
 
 use futures::future::join_all;
 use spinetail_protocol::Suffix;
 use spinetail_runtime::{Tally, clock};
 use spinetail_store::{Holding, Place, StoreError};
 
-use super::Shelf;
 use super::cargo::Item;
 use super::pass::{Pass, Route};
 use super::peer::Fault;
 use super::sender::Batches;
+use super::{Lease, Shelf};
 
 /// An object may have several fragments of one index, and a session carries only one of them.
 const MAX_ROUNDS: usize = 4;
+const OVERDUE_PAUSE: Duration = Duration::from_millis(500);
 
 /// A cargo that this device holds for others.
 pub(super) struct Handoff {
@@ -79,13 +81,31 @@ impl Pass<'_> {
 
     /// Removes what the homes have confirmed, once every push has ended.
     pub(super) async fn settle(&self, handoff: &Handoff) -> Tally {
-        let (homes, mut tally) = (handoff.reached.take(), Tally::default());
+        let homes = handoff.reached.take();
         if homes.len() < self.confirmations_needed(handoff) {
-            return tally;
+            return Tally::default();
         }
-        let partition = handoff.homes[0].partition;
+        let lease = self.room_to_settle(&homes).await;
+        Box::pin(self.settle_in_rounds(handoff, &homes, &lease)).await
+    }
+
+    /// While a home is overdue with one confirmation, its other handoffs wait here, where they
+    /// hold no room, no batch and no closed shelf.
+    async fn room_to_settle(&self, homes: &[Route]) -> Lease {
+        loop {
+            let lease = Lease::of(&[&self.settling]).await;
+            if !homes.iter().any(|home| home.peer.is_overdue()) {
+                return lease;
+            }
+            drop(lease);
+            clock::sleep(OVERDUE_PAUSE).await;
+        }
+    }
+
+    async fn settle_in_rounds(&self, handoff: &Handoff, homes: &[Route], lease: &Lease) -> Tally {
+        let (partition, mut tally) = (handoff.homes[0].partition, Tally::default());
         for _ in 0..MAX_ROUNDS {
-            let round = match Box::pin(self.remove_confirmed(handoff, &homes)).await {
+            let round = match self.remove_confirmed(handoff, homes, lease).await {
                 Ok(round) => round,
                 Err(why) => {
                     return tally
@@ -94,7 +114,8 @@ impl Pass<'_> {
             };
             tally += round.tally;
             if round.has_more {
-                let pushes = join_all(homes.iter().map(|home| self.push_all(handoff, home))).await;
+                let pushes = homes.iter().map(|home| home.peer.owing(self.push_all(handoff, home)));
+                let pushes = lease.awaiting(join_all(pushes)).await;
                 tally += pushes.into_iter().map(|(tally, _)| tally).sum();
                 continue;
             } else if round.unconfirmed > 0 {
@@ -111,7 +132,12 @@ impl Pass<'_> {
         self.options.handoff_delete.unwrap_or(usize::MAX).clamp(1, handoff.homes.len())
     }
 
-    async fn remove_confirmed(&self, handoff: &Handoff, homes: &[Route]) -> Result<Round, String> {
+    async fn remove_confirmed(
+        &self,
+        handoff: &Handoff,
+        homes: &[Route],
+        lease: &Lease,
+    ) -> Result<Round, String> {
         let Route { partition, cargo, .. } = handoff.homes[0];
         let (device, policy) = (self.device.clone(), self.policy.index);
         let shelf = Shelf { device, policy, partition, index: cargo.index() };
@@ -121,7 +147,8 @@ impl Pass<'_> {
         while let Some(mut items) = batches.next().await.map_err(|error| error.to_string())? {
             items.retain(|item| !self.may_await_commit(item));
             let offered = items.len();
-            let confirmed = self.confirmed(handoff, homes, items, &mut round.tally).await;
+            let confirmed =
+                lease.awaiting(self.confirmed(handoff, homes, items, &mut round.tally)).await;
             if !self.ring_is_current() {
                 return Ok(Round { tally: round.tally, ..Round::default() });
             }
@@ -134,9 +161,11 @@ impl Pass<'_> {
         Ok(round)
     }
 
-    /// Removing a fragment between its two phases would fail the client's upload.
+    /// Removing a fragment between its two phases would fail the client's upload. A long upload's
+    /// timestamp is old by then.
     fn may_await_commit(&self, item: &Item) -> bool {
-        !item.offer.durable && clock::now().since(item.version.timestamp) < self.commit_window
+        let is_recent = clock::now().since(item.version.timestamp) < self.commit_window;
+        !item.offer.durable && (is_recent || (self.is_being_written)(item.offer.hash))
     }
 
     /// Those of `items` that enough homes have in full.
@@ -150,8 +179,9 @@ impl Pass<'_> {
         if items.is_empty() {
             return items;
         }
-        let asks =
-            homes.iter().map(|home| home.peer.visit(async || self.lacking(home, &items).await));
+        let asks = homes.iter().map(|home| {
+            home.peer.owing(home.peer.visit(async || self.lacking(home, &items).await))
+        });
         let mut answers = Vec::new();
         for (home, answer) in homes.iter().zip(join_all(asks).await) {
             answers.extend(answer.map_err(|fault| *tally += home.fault(&fault)));

@@ -1,12 +1,15 @@
 //! Sends a peer what it lacks of some suffixes, in sessions of bounded size.
 
+use std::collections::HashSet;
+use std::ops::ControlFlow;
 use std::slice::Chunks;
 
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use spinetail_protocol::{NameHash, Partition, Suffix};
 use spinetail_runtime::Tally;
 use spinetail_store::{Engine, StoreError};
 
+use super::Lease;
 use super::cargo::{Cargo, Item};
 use super::parcel::{Outgoing, Parcel};
 use super::pass::{Pass, Route};
@@ -21,8 +24,6 @@ const OFFERS_PER_SESSION: usize = 8192;
 const READ_AHEAD: usize = 32;
 /// The same for rebuilds, each of which asks every primary.
 const REBUILD_AHEAD: usize = 4;
-/// How often a batch may start over because an object broke off.
-const MAX_RESTARTS: usize = 16;
 
 /// A cargo's items under some suffixes, a session's worth at a time.
 pub(super) struct Batches<'a> {
@@ -54,6 +55,15 @@ impl<'a> Batches<'a> {
     }
 }
 
+/// What has gone wrong with the objects of a batch.
+#[derive(Default)]
+struct Setbacks {
+    distrust: Distrust,
+    broken_once: HashSet<NameHash>,
+    /// Left out of later sessions, so that they can't keep the others from the peer.
+    failed: HashSet<NameHash>,
+}
+
 impl Pass<'_> {
     /// Counts in `tally` the objects that the peer acknowledged, and those that could not be read.
     pub(super) async fn push(
@@ -65,48 +75,55 @@ impl Pass<'_> {
         let mut batches = Batches::new(self.engine, route.partition, route.cargo, suffixes);
         let mut refusal = Ok(());
         loop {
-            let slot = self.slots.take(1).await;
+            // Taken first, so that those who queue for it hold no batch.
+            let lease = self.lease().await;
             let Some(items) = batches.next().await? else { return refusal };
-            drop(slot);
-            match self.push_batch(route, items, tally).await {
+            match self.push_batch(route, items, lease, tally).await {
                 Err(fault @ Fault::Said(_)) => refusal = Err(fault),
                 pushed => pushed?,
             }
         }
     }
 
-    /// An object that breaks off gets a second try, since its bad source is known by then. After
-    /// that it is left out, so that it can't keep the others from the peer.
+    /// An object that breaks off gets a second try, since its bad source is known by then.
     async fn push_batch(
         &self,
         route: &Route,
         mut items: Vec<Item>,
+        mut lease: Lease,
         tally: &mut Tally,
     ) -> Result<(), Fault> {
-        let (distrust, mut broken) = (Distrust::default(), Vec::<NameHash>::new());
+        let mut setbacks = Setbacks::default();
         loop {
-            match self.push_once(route, &items, &distrust, tally).await {
-                Err(fault @ Fault::Broken(hash, _)) if broken.len() < MAX_RESTARTS => {
+            match self.push_once(route, &items, lease, &mut setbacks, tally).await {
+                Ok(ControlFlow::Break(())) => return Ok(()),
+                Ok(ControlFlow::Continue(())) => {}
+                Err(fault @ Fault::Broken(hash, _)) => {
                     let failure = route.fault(&fault);
-                    if broken.contains(&hash) {
-                        items.retain(|item| item.offer.hash != hash);
+                    if !setbacks.broken_once.insert(hash) {
+                        setbacks.failed.insert(hash);
                         *tally += failure;
                     }
-                    broken.push(hash);
                 }
-                outcome => return outcome,
+                Err(fault) => return Err(fault),
             }
+            items.retain(|item| !setbacks.failed.contains(&item.offer.hash));
+            lease = self.lease().await;
         }
     }
 
+    /// One session. ssync has no way to say "still here", so when a run of failures leaves nothing
+    /// to send, it ends before the peer times out, and the batch continues in another.
     async fn push_once(
         &self,
         route: &Route,
         items: &[Item],
-        distrust: &Distrust,
+        lease: Lease,
+        setbacks: &mut Setbacks,
         tally: &mut Tally,
-    ) -> Result<(), Fault> {
-        let (mut session, wants) = Session::open(self, route, items).await?;
+    ) -> Result<ControlFlow<()>, Fault> {
+        let (mut session, wants) = Session::open(self, route, items, lease).await?;
+        let distrust = &setbacks.distrust;
         let wanted = items.iter().filter_map(|item| {
             Some(Outgoing {
                 pass: self,
@@ -117,27 +134,34 @@ impl Pass<'_> {
             })
         });
         let ahead = if route.cargo.index() == route.index { READ_AHEAD } else { REBUILD_AHEAD };
-        let mut parcels = stream::iter(wanted).map(Outgoing::pack).buffer_unordered(ahead);
-        let mut sent = 0;
-        while let Some(parcel) = session.awaiting(parcels.next()).await {
+        let parcels = wanted.map(|it| it.pack().map(move |parcel| (it.item.offer.hash, parcel)));
+        let mut parcels = stream::iter(parcels).buffer_unordered(ahead);
+        let (mut sent, mut flow) = (0, ControlFlow::Break(()));
+        while let Some((hash, parcel)) = session.awaiting(parcels.next()).await? {
             let outcome = match parcel {
                 Ok(None) => continue,
                 Ok(Some(parcel)) => session.send_parcel(parcel).await?,
                 Err(why) => Err(why),
             };
-            match outcome {
-                Ok(()) => sent += 1,
-                Err(why) => *tally += route.failure(why),
+            let Err(why) = outcome else {
+                sent += 1;
+                continue;
+            };
+            *tally += route.failure(why);
+            setbacks.failed.insert(hash);
+            if session.silence() > self.options.node_timeout {
+                flow = ControlFlow::Continue(());
+                break;
             }
         }
         session.finish().await?;
         tally.done += sent;
-        Ok(())
+        Ok(flow)
     }
 
     /// What the peer lacks of `items`. Nothing is sent.
     pub(super) async fn lacking(&self, route: &Route, items: &[Item]) -> Result<Wants, Fault> {
-        let (session, wants) = Session::open(self, route, items).await?;
+        let (session, wants) = Session::open(self, route, items, self.lease().await).await?;
         session.finish().await.map(|()| wants)
     }
 }
@@ -147,7 +171,7 @@ impl Session<'_> {
     async fn send_parcel(&mut self, parcel: Parcel<'_>) -> Result<Result<(), String>, Fault> {
         if let Some(mut streamed) = parcel.streamed {
             let mut head = Some(streamed.head);
-            while let Some(piece) = self.awaiting(streamed.content.next()).await {
+            while let Some(piece) = self.awaiting(streamed.content.next()).await? {
                 match (piece, head.take()) {
                     (Err(why), Some(_)) => return Ok(Err(why)),
                     (Err(why), None) => return Err(Fault::Broken(streamed.hash, why)),

@@ -1,6 +1,7 @@
 //! The sending end of one SSYNC request.
 
 use std::collections::HashMap;
+use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -43,15 +44,17 @@ impl<'a> Session<'a> {
         pass: &'a Pass<'a>,
         route: &Route,
         items: &[Item],
+        mut lease: Lease,
     ) -> Result<(Self, Wants), Fault> {
         let (started, mut pause) = (clock::instant(), FIRST_BUSY_PAUSE);
         loop {
-            match Self::try_open(pass, route, items).await {
+            match Self::try_open(pass, route, items, lease).await {
                 Err(Fault::Busy) if clock::instant() - started < pass.options.http_timeout => {}
                 outcome => return outcome,
             }
             clock::sleep(pause.mul_f64(0.5 + fastrand::f64())).await;
             pause = MAX_BUSY_PAUSE.min(pause * 2);
+            lease = pass.lease().await;
         }
     }
 
@@ -59,8 +62,8 @@ impl<'a> Session<'a> {
         pass: &'a Pass<'a>,
         route: &Route,
         items: &[Item],
+        lease: Lease,
     ) -> Result<(Self, Wants), Fault> {
-        let lease = Lease::of(&[pass.slots]).await;
         let (connection, reply) = lease.awaiting(connect(pass, route)).await?;
         let mut session =
             Self { pass, connection, lease, queued: Vec::new(), flushed_at: clock::instant() };
@@ -124,9 +127,24 @@ impl<'a> Session<'a> {
         lines
     }
 
-    /// Waits for something other than the peer, making way for other sessions if that takes long.
-    pub(super) async fn awaiting<F: Future>(&self, step: F) -> F::Output {
-        self.lease.awaiting(step).await
+    /// Waits for something other than the peer. Meanwhile it sends the queue when that is due, and
+    /// makes way for other sessions if the wait is long.
+    pub(super) async fn awaiting<F: Future>(&mut self, step: F) -> Result<F::Output, Fault> {
+        let mut step = pin!(step);
+        if !self.queued.is_empty() {
+            if let Some(left) = MAX_QUEUE_TIME.checked_sub(self.silence())
+                && let Some(output) = clock::timeout(left, &mut step).await
+            {
+                return Ok(output);
+            }
+            self.send(Bytes::new()).await?;
+        }
+        Ok(self.lease.awaiting(step).await)
+    }
+
+    /// How long the peer has heard nothing.
+    pub(super) fn silence(&self) -> Duration {
+        clock::instant() - self.flushed_at
     }
 
     fn queue_line(&mut self, line: &str) {
@@ -136,12 +154,7 @@ impl<'a> Session<'a> {
     /// Sends `bytes` with whatever follows, once they fill a chunk.
     pub(super) async fn queue(&mut self, bytes: &[u8]) -> Result<(), Fault> {
         self.queued.extend_from_slice(bytes);
-        let is_due = clock::instant() - self.flushed_at > MAX_QUEUE_TIME;
-        if is_due || self.queued.len() >= CHUNK_BYTES {
-            self.send(Bytes::new()).await
-        } else {
-            Ok(())
-        }
+        if self.queued.len() >= CHUNK_BYTES { self.send(Bytes::new()).await } else { Ok(()) }
     }
 
     /// Sends what is queued, and then `bytes` from where they lie.

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use spinetail_protocol::conditional::unquote_etag;
 use spinetail_protocol::http::{Method, RequestHead};
 use spinetail_protocol::{Digest, Headers, NameHash, Status, header};
 use spinetail_ring::RingDevice;
-use spinetail_runtime::net::Connection;
+use spinetail_runtime::net::{Connection, NetError};
 use spinetail_runtime::{Buffer, Md5, clock};
 use spinetail_store::Object;
 
@@ -45,6 +46,7 @@ pub(super) struct Source<'a> {
     peer: Rc<Peer>,
     connection: Connection,
     keep_alive: bool,
+    is_last_resort: bool,
     etag: Digest,
     md5: Md5,
 }
@@ -59,6 +61,17 @@ fn matching_archive(reply: &Headers, object: &Object) -> Option<(u8, Digest)> {
     is_same.then_some((reply.parsed(header::EC_FRAG_INDEX)?, etag))
 }
 
+/// A peer that stalls again after it was put last is on its way to being given up.
+fn note_failure(peer: &Peer, error: &NetError, was_last_resort: bool) {
+    peer.lags.set(true);
+    if matches!(error, NetError::TimedOut) {
+        peer.has_stalled.set(true);
+        if was_last_resort {
+            peer.note_timeout();
+        }
+    }
+}
+
 impl<'a> Source<'a> {
     async fn open(outgoing: Outgoing<'a>, object: &Object, peer: Rc<Peer>) -> Option<Self> {
         let Outgoing { pass, route, .. } = outgoing;
@@ -70,12 +83,17 @@ impl<'a> Source<'a> {
             backend_target(&peer.device.name, route.partition, &[&object.name.as_str()[1..]]);
         let (head, server) =
             (RequestHead::new(Method::Get, target, headers), &peer.device.replication_address);
+        let is_last_resort = peer.has_stalled.get();
         let started = pass.pool.start(server, head, Bytes::new(), pass.timeouts()).await;
-        let (connection, reply) = started.inspect_err(|error| tracing::debug!("{error}")).ok()?;
+        let started = started.inspect_err(|error| {
+            tracing::debug!("{error}");
+            note_failure(&peer, &error.source, is_last_resort);
+        });
+        let (connection, reply) = started.ok()?;
         let (index, etag) =
             matching_archive(&reply.headers, object).filter(|_| reply.status == Status::OK)?;
         let (keep_alive, md5) = (reply.keep_alive, Md5::default());
-        Some(Self { index, outgoing, peer, connection, keep_alive, etag, md5 })
+        Some(Self { index, outgoing, peer, connection, keep_alive, is_last_resort, etag, md5 })
     }
 
     /// The next fragment. `None` if it is bad or doesn't come, which ends this source.
@@ -83,7 +101,7 @@ impl<'a> Source<'a> {
         let mut buffer = Buffer::exactly(size);
         self.outgoing.pass.throttle.admit(size as u64).await;
         if let Err(error) = self.connection.fill_from_body(&mut buffer).await {
-            self.peer.lags.set(true);
+            note_failure(&self.peer, &error, self.is_last_resort);
             return self.reject(&error.to_string());
         }
         let fragment = buffer.freeze();
@@ -117,39 +135,48 @@ impl<'a> Source<'a> {
 }
 
 /// Opens `needed` archives of different indexes and, if it can, one more. The handoffs are asked
-/// only if the primaries have too few.
+/// only if the primaries have too few, and peers that have stalled only after those.
 pub(super) async fn find<'a>(
     outgoing: Outgoing<'a>,
     object: &Object,
     needed: usize,
 ) -> Vec<Source<'a>> {
     let (ring, partition) = (outgoing.pass.ring, outgoing.route.partition);
+    let peers = |devices: &[&RingDevice]| -> (Vec<_>, Vec<_>) {
+        devices.iter().map(|it| outgoing.pass.peer(it)).partition(|it| !it.has_stalled.get())
+    };
     let (primaries, mut sources) = (ring.primaries(partition), Vec::new());
-    ask(outgoing, object, &primaries, needed, &mut sources).await;
+    let (sound, mut stalled) = peers(&primaries);
+    ask(outgoing, object, sound, needed..=needed + 1, &mut sources).await;
     if sources.len() < needed {
         let handoffs: Vec<_> = ring.handoffs(partition).take(primaries.len()).collect();
-        ask(outgoing, object, &handoffs, needed, &mut sources).await;
+        let (sound, more_stalled) = peers(&handoffs);
+        stalled.extend(more_stalled);
+        ask(outgoing, object, sound, needed..=needed + 1, &mut sources).await;
+    }
+    if sources.len() < needed {
+        ask(outgoing, object, stalled, needed..=needed, &mut sources).await;
     }
     sources
 }
 
+/// Adds to `sources` until their number is within `wanted`, and waits only briefly for more.
 async fn ask<'a>(
     outgoing: Outgoing<'a>,
     object: &Object,
-    devices: &[&RingDevice],
-    needed: usize,
+    mut awaited: Vec<Rc<Peer>>,
+    wanted: RangeInclusive<usize>,
     sources: &mut Vec<Source<'a>>,
 ) {
-    let Outgoing { pass, route, item, distrust, .. } = outgoing;
-    let mut awaited: Vec<_> = devices.iter().map(|device| pass.peer(device)).collect();
+    let Outgoing { route, item, distrust, .. } = outgoing;
     awaited.retain(|peer| {
         let is_trusted = !peer.is_given_up() && !distrust.has(item.offer.hash, peer.device.id);
         is_trusted && !Rc::ptr_eq(peer, &route.peer)
     });
     let open = async |peer: Rc<Peer>| (peer.device.id, Source::open(outgoing, object, peer).await);
     let mut answers: FuturesUnordered<_> = awaited.iter().cloned().map(open).collect();
-    while sources.len() <= needed {
-        let patience = match sources.len() < needed {
+    while sources.len() < *wanted.end() {
+        let patience = match sources.len() < *wanted.start() {
             true => Duration::MAX,
             false if awaited.iter().all(|peer| peer.lags.get()) => Duration::ZERO,
             false => SPARE_PATIENCE,

@@ -9,7 +9,6 @@ use spinetail_runtime::net::NetError;
 use spinetail_runtime::{Tally, clock};
 use spinetail_store::{SuffixHash, SuffixHashes};
 
-use super::Lease;
 use super::pass::{Pass, Route};
 use super::peer::Fault;
 use super::plan::index_at;
@@ -78,7 +77,7 @@ impl Pass<'_> {
     }
 
     async fn differing_suffixes(&self, route: &Route) -> Result<Vec<Suffix>, Fault> {
-        let lease = Lease::of(&[self.slots]).await;
+        let lease = self.lease().await;
         let ours = self.engine.suffix_hashes(route.partition).await?.0;
         if ours.is_empty() {
             return Ok(Vec::new());

@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use super::{CODED, Object, archive, versions, wipe};
+use spinetail_ring::SwiftConf;
+
+use super::{CODED, Object, SEGMENT_BYTES, archive, as_fragment, edit_swift_conf, versions, wipe};
 use crate::harness::{Cluster, Request, Software, noise};
 
 /// One that is checked before it is sent, and one that is streamed.
@@ -14,8 +16,7 @@ fn one_node() -> Cluster {
 
 fn with_policy(from: &str, to: &str) -> Cluster {
     let mut cluster = Cluster::stopped(1);
-    let path = cluster.swift_dir().join("swift.conf");
-    fs::write(&path, fs::read_to_string(&path).unwrap().replace(from, to)).unwrap();
+    edit_swift_conf(&cluster, from, to);
     cluster.nodes[0].serve_objects_with(Software::Spinetail);
     cluster
 }
@@ -61,6 +62,30 @@ fn a_wrong_source_that_matches_its_own_etag_never_leads_to_a_rebuild() {
 }
 
 #[test]
+fn objects_that_always_break_off_hold_back_no_other() {
+    let (cluster, body) = (one_node(), noise(SEGMENT_BYTES + 4000));
+    let salt = SwiftConf::load(cluster.swift_dir()).unwrap().salt;
+    let names = (0..).map(|number| format!("a/c/{number}"));
+    let mut names: Vec<_> =
+        names.filter(|it| salt.hash(&[it]).partition(2).0 == 0).take(11).collect();
+    // Objects are offered in this order, so the sound one comes last.
+    names.sort_by_key(|name| salt.hash(&[name]).suffix());
+    let timestamp = cluster.timestamp();
+    for at in 1..6 {
+        let sound = archive(&cluster, &body, at);
+        for (number, name) in names.iter().enumerate() {
+            let mut content = sound.clone();
+            content[sound.len() - 500] ^= u8::from(at == 2 && number < 10);
+            let put = Object::new(&cluster, CODED, name).put(at, &timestamp, &content);
+            as_fragment(put, at, &body).expect(201);
+        }
+    }
+    assert_eq!(cluster.nodes[0].run("replicate"), 1);
+    let status = |name: &String| Object::new(&cluster, CODED, name).get(0).send().status;
+    assert_eq!(names.iter().map(status).collect::<Vec<_>>(), [&[404; 10][..], &[200]].concat());
+}
+
+#[test]
 fn versions_are_never_mixed() {
     let cluster = one_node();
     let object = Object::new(&cluster, CODED, "a/c/o");
@@ -76,6 +101,31 @@ fn versions_are_never_mixed() {
     }
     assert_eq!(cluster.nodes[0].run("replicate"), 1);
     assert_eq!(object.holders(), [1, 2, 3, 4, 5]);
+}
+
+#[test]
+fn an_empty_object_takes_as_many_sources_as_any() {
+    let cluster = one_node();
+    let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+    (1..4).for_each(|at| _ = object.put_fragment(at, at, &timestamp, b"").expect(201));
+    assert_eq!(cluster.nodes[0].run("replicate"), 1);
+    assert_eq!(object.holders(), [1, 2, 3]);
+    object.put_fragment(4, 4, &timestamp, b"").expect(201);
+    assert_eq!(cluster.nodes[0].run("replicate"), 0);
+    assert_eq!(object.holders(), [0, 1, 2, 3, 4, 5]);
+}
+
+#[test]
+fn handoffs_only_reverts_and_does_not_rebuild() {
+    let cluster = Cluster::object_server(Software::Spinetail, "handoffs_only = true");
+    let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+    for (at, index) in [(0, 0), (1, 1), (2, 2), (3, 3), (5, 4)] {
+        object.put_fragment(at, index, &timestamp, b"body").expect(201);
+    }
+    for _ in 0..2 {
+        assert_eq!(cluster.nodes[0].run("replicate"), 0);
+        assert_eq!(object.holders(), [0, 1, 2, 3, 4]);
+    }
 }
 
 #[test]

@@ -66,10 +66,7 @@ impl<'a> Object<'a> {
 
     /// Stores archive `index` of `body` under the cluster's coded policy.
     fn put_fragment(&self, position: usize, index: usize, timestamp: &str, body: &[u8]) -> Request {
-        self.put(position, timestamp, &archive(self.cluster, body, index))
-            .header("X-Object-Sysmeta-Ec-Frag-Index", index)
-            .header("X-Object-Sysmeta-Ec-Etag", Digest::of(body))
-            .header("X-Object-Sysmeta-Ec-Content-Length", body.len())
+        as_fragment(self.put(position, timestamp, &archive(self.cluster, body, index)), index, body)
     }
 
     /// Sends each primary its replica or archive, with `adjust` applied to the request.
@@ -87,6 +84,12 @@ impl<'a> Object<'a> {
     fn holders(&self) -> Vec<usize> {
         (0..DEVICES).filter(|&at| self.get(at).send().status == 200).collect()
     }
+}
+
+fn as_fragment(put: Request, index: usize, body: &[u8]) -> Request {
+    put.header("X-Object-Sysmeta-Ec-Frag-Index", index)
+        .header("X-Object-Sysmeta-Ec-Etag", Digest::of(body))
+        .header("X-Object-Sysmeta-Ec-Content-Length", body.len())
 }
 
 fn archive(cluster: &Cluster, body: &[u8], index: usize) -> Vec<u8> {
@@ -117,6 +120,22 @@ fn wipe(cluster: &Cluster, device: usize) {
     for policy in ["objects", "objects-1"] {
         let _ = fs::remove_dir_all(device_path(cluster, device).join(policy));
     }
+}
+
+fn edit_swift_conf(cluster: &Cluster, from: &str, to: &str) {
+    let path = cluster.swift_dir().join("swift.conf");
+    fs::write(&path, fs::read_to_string(&path).unwrap().replace(from, to)).unwrap();
+}
+
+/// Running object servers with both policies on the packed engine.
+fn packed_cluster(nodes: usize) -> Cluster {
+    let mut cluster = Cluster::stopped(nodes);
+    for (name, kind) in [("replicated", "replication"), ("coded", "erasure_coding")] {
+        let line = format!("name = {name}");
+        edit_swift_conf(&cluster, &line, &format!("{line}\ndiskfile_module = {kind}.packed"));
+    }
+    cluster.nodes.iter_mut().for_each(|node| node.serve_objects_with(Software::Spinetail));
+    cluster
 }
 
 /// Writes the replicated policy's ring anew, with `adjust` applied to each device.
@@ -214,6 +233,35 @@ fn refill(software: [Software; 2]) {
 #[test]
 fn one_pass_refills_a_device_and_the_next_sends_nothing() {
     refill([Software::Spinetail; 2]);
+}
+
+#[test]
+fn one_pass_refills_a_packed_device_and_the_next_sends_nothing() {
+    let mut cluster = packed_cluster(2);
+    let names = populate(&cluster);
+    let before = view(&cluster, &names);
+    cluster.nodes[1].kill();
+    fs::remove_dir_all(device_path(&cluster, 1)).unwrap();
+    fs::create_dir(device_path(&cluster, 1)).unwrap();
+    cluster.nodes[1].restart();
+    assert_ne!(view(&cluster, &names), before);
+    assert_eq!(cluster.nodes[0].run("replicate"), 0);
+    assert_eq!(view(&cluster, &names), before);
+    for node in &cluster.nodes {
+        assert_eq!(node.run("replicate"), 0);
+        assert!(node.last_run("replicate").contains(" 0 done"));
+    }
+}
+
+#[test]
+fn packed_handoffs_go_home() {
+    let cluster = packed_cluster(1);
+    let [replica, fragment] = [REPLICATED, CODED].map(|it| Object::new(&cluster, it, "a/c/o"));
+    replica.put(4, &cluster.timestamp(), b"body").expect(201);
+    fragment.put_fragment(4, 1, &cluster.timestamp(), b"body").expect(201);
+    // The fragment has no siblings, so the pass may also fail to rebuild them.
+    cluster.nodes[0].run("replicate");
+    assert_eq!([replica.holders(), fragment.holders()], [vec![0, 1, 2], vec![1]]);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::process::Command;
+use std::time::Duration;
 
 use spinetail_protocol::Endpoint;
 use spinetail_protocol::constraints::Tier;
@@ -162,4 +163,16 @@ fn sessions_queue_for_the_tightest_limits() {
     (2..4).for_each(|device| wipe(&cluster, device));
     assert_eq!(cluster.nodes[0].run("replicate"), 0);
     assert!(objects.iter().all(|object| object.holders() == [0, 1, 2]));
+}
+
+#[test]
+fn a_pass_keeps_to_its_rate() {
+    let cluster = one_node("replication_bytes_per_second = 300000");
+    let object = Object::new(&cluster, REPLICATED, "a/c/o");
+    object.put(0, &cluster.timestamp(), &vec![1; 600_000]).expect(201);
+    let started = now();
+    assert_eq!(cluster.nodes[0].run("replicate"), 0);
+    // Four seconds' worth, less one of credit. A busy machine only adds to it.
+    assert!(now() - started > Duration::from_millis(2500));
+    assert_eq!(object.holders(), [0, 1, 2]);
 }
