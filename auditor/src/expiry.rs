@@ -12,7 +12,7 @@ use spinetail_store::{
     Device, Engine, Found, Kind, Metadata, Object, Place, Reminder, StoreError, Wish,
 };
 
-use crate::poll::{Poll, Subject};
+use crate::poll::Subject;
 use crate::rows::{Reach, row_deletion};
 use crate::vote::{Claim, Verdict, retry_time};
 use crate::{Delays, Peers};
@@ -70,7 +70,7 @@ impl Outcome {
 impl Expiry<'_> {
     /// Deals with every reminder that is due now on the device called `name`.
     pub async fn run(&self, name: &str, device: &Device) -> Tally {
-        let (now, poll) = (clock::now(), Poll::new(self.peers));
+        let now = clock::now();
         let (mut tally, mut after) = (Tally::default(), None);
         loop {
             let mut due = match device.agenda().due(after, now, BATCH).await {
@@ -89,7 +89,7 @@ impl Expiry<'_> {
                     Ok(ring) => {
                         let shelf = Shelf { device, engine: &**engine, ring: &ring, policy };
                         let candidates = self.examine_all(&shelf, reminders, &mut outcome).await;
-                        self.reap_all(&shelf, (&poll, name), &candidates, &mut outcome).await;
+                        self.reap_all(&shelf, name, &candidates, &mut outcome).await;
                     }
                     Err(error) => {
                         reminders.iter().for_each(|&reminder| outcome.fail(reminder, now, &error))
@@ -116,7 +116,10 @@ impl Expiry<'_> {
         let mut examined = examining.buffered(CONCURRENT_OBJECTS);
         while let Some((reminder, found)) = examined.next().await {
             match found {
-                Err(error) => outcome.fail(reminder, now, error),
+                // How long it has been due is unknown, so it gets the longest pause.
+                Err(error) => {
+                    outcome.fail(Reminder { at: Deadline::from_secs(0), ..reminder }, now, error)
+                }
                 Ok(None) => {}
                 Ok(Some(candidate)) => match self
                     .delays
@@ -137,13 +140,14 @@ impl Expiry<'_> {
     async fn reap_all(
         &self,
         shelf: &Shelf<'_>,
-        (poll, device_name): (&Poll<'_>, &str),
+        device_name: &str,
         candidates: &[Candidate],
         outcome: &mut Outcome,
     ) {
         let subjects: Vec<_> =
             candidates.iter().map(|candidate| candidate.subject(device_name)).collect();
-        let (ballots, now) = (poll.take(shelf.ring, shelf.policy, &subjects).await, clock::now());
+        let (ballots, now) =
+            (self.peers.poll(shelf.ring, shelf.policy, &subjects).await, clock::now());
         let mut expired = Vec::new();
         for (candidate, ballot) in candidates.iter().zip(ballots) {
             let (reminder, name) = (candidate.reminder, candidate.object.name.as_str());
@@ -173,9 +177,11 @@ impl Expiry<'_> {
     /// False if a write has come to this device since the object was examined.
     async fn reap(&self, shelf: &Shelf<'_>, candidate: &Candidate) -> Result<bool, StoreError> {
         let (name, stamp) = (&candidate.object.name, candidate.claim.tombstone());
-        if crate::sight(shelf.device, shelf.engine, candidate.place).await
-            != Some(candidate.sighting())
-        {
+        let has_changed = async || {
+            crate::sight(shelf.device, shelf.engine, candidate.place).await
+                != Some(candidate.sighting())
+        };
+        if has_changed().await {
             return Ok(false);
         }
         // The row goes first: once the tombstone is there, nothing would bring us back to it.
@@ -183,6 +189,9 @@ impl Expiry<'_> {
             let deletion = row_deletion(name, shelf.policy, stamp);
             if self.peers.deliver(&deletion).await != Reach::All {
                 shelf.device.pendings(shelf.policy).save(&deletion).await?;
+            }
+            if has_changed().await {
+                return Ok(false);
             }
         }
         let tombstone = Metadata::tombstone(name.clone(), stamp);

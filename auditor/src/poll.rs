@@ -1,24 +1,26 @@
 //! Asks the devices that might hold some objects what they have: many objects to a request where
 //! the peer is spinetail, and one HEAD each where it is stock Swift.
 
-use std::cell::RefCell;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
 use spinetail_client::{Reply, backend_target};
-use spinetail_protocol::http::{Method, RequestHead};
+use spinetail_protocol::http::{Method, RequestHead, date};
 use spinetail_protocol::sighting::{self, Sighting};
 use spinetail_protocol::{
-    Endpoint, Headers, NameHash, ObjectName, Partition, PolicyIndex, Status, header,
+    Headers, NameHash, ObjectName, Partition, PolicyIndex, Status, Timestamp, header,
 };
 use spinetail_ring::{Ring, RingDevice};
+use spinetail_runtime::clock;
 use spinetail_store::{Device, Engine, Found, Place, Wish};
 
 use crate::Peers;
-use crate::vote::Ballot;
+use crate::vote::{Ballot, by_both_clocks};
 
+/// Few enough for a slow disk to answer before the timeout.
+const QUESTIONS_PER_REQUEST: usize = 250;
 const CONCURRENT_HEADS: usize = 16;
 
 /// What `device` has at `place`. `None` if it can't tell.
@@ -49,20 +51,9 @@ struct Question {
     position: usize,
 }
 
-/// The polls of one pass.
-pub(crate) struct Poll<'a> {
-    peers: Peers<'a>,
-    /// A server that has failed once is not waited for again in this pass.
-    silent: RefCell<HashSet<Endpoint>>,
-}
-
-impl<'a> Poll<'a> {
-    pub(crate) fn new(peers: Peers<'a>) -> Self {
-        Self { peers, silent: RefCell::default() }
-    }
-
+impl Peers<'_> {
     /// A ballot for each subject, from its primaries and as many handoffs as a proxy would try.
-    pub(crate) async fn take(
+    pub(crate) async fn poll(
         &self,
         ring: &Ring,
         policy: PolicyIndex,
@@ -80,7 +71,7 @@ impl<'a> Poll<'a> {
             let answer = |(position, &device): (usize, &&RingDevice)| {
                 let seen = subject
                     .seen
-                    .filter(|(name, _)| *name == device.name && (self.peers.is_local)(device));
+                    .filter(|(name, _)| *name == device.name && (self.is_local)(device));
                 if seen.is_none() {
                     let asked =
                         questions.entry(device.id).or_insert_with(|| (device.clone(), Vec::new()));
@@ -107,7 +98,7 @@ impl<'a> Poll<'a> {
             .collect()
     }
 
-    /// An answer for each question, or none at all.
+    /// An answer for each question. Those at the end are missing if the device fell silent.
     async fn ask(
         &self,
         device: &RingDevice,
@@ -118,56 +109,63 @@ impl<'a> Poll<'a> {
         let headers = Headers::new()
             .with_display(header::POLICY_INDEX, policy)
             .with(header::REPLICATION, "true");
-        let places: Vec<_> = questions
-            .iter()
-            .map(|question| (question.partition, subjects[question.subject].hash))
-            .collect();
-        let survey = RequestHead::new(
-            Method::Survey,
-            backend_target(&device.name, Partition(0), &[]),
-            headers.clone(),
-        );
-        let Some(reply) =
-            self.request(device, survey, sighting::encode_places(&places).into()).await
-        else {
-            return Vec::new();
-        };
-        if reply.status != Status::METHOD_NOT_ALLOWED {
-            let sightings =
-                sighting::decode_sightings(&reply.body).filter(|_| reply.status == Status::OK);
-            return sightings
-                .filter(|sightings| sightings.len() == questions.len())
-                .unwrap_or_default();
-        }
-        let head = async |question: &Question| {
-            let target = backend_target(
-                &device.name,
-                question.partition,
-                &[&subjects[question.subject].name.as_str()[1..]],
+        let mut answers = Vec::new();
+        for some in questions.chunks(QUESTIONS_PER_REQUEST) {
+            let places: Vec<_> = some
+                .iter()
+                .map(|question| (question.partition, subjects[question.subject].hash))
+                .collect();
+            let survey = RequestHead::new(
+                Method::Survey,
+                backend_target(&device.name, Partition(0), &[]),
+                headers.clone(),
             );
-            let reply = self
-                .request(
-                    device,
-                    RequestHead::new(Method::Head, target, headers.clone()),
-                    Bytes::new(),
-                )
-                .await?;
-            Sighting::from_head(reply.status, &reply.headers)
-        };
-        stream::iter(questions).map(head).buffered(CONCURRENT_HEADS).collect().await
+            let Some(reply) =
+                self.request(device, survey, sighting::encode_places(&places).into()).await
+            else {
+                break;
+            };
+            if reply.status == Status::METHOD_NOT_ALLOWED {
+                let heads = stream::iter(some).map(|question| {
+                    self.head(device, question.partition, subjects[question.subject].name, &headers)
+                });
+                answers.extend(heads.buffered(CONCURRENT_HEADS).collect::<Vec<_>>().await);
+                continue;
+            }
+            let sightings = sighting::decode_sightings(&reply.body)
+                .filter(|sightings| reply.status == Status::OK && sightings.len() == some.len());
+            let (Some(sightings), theirs, ours) = (sightings, clock_of(&reply), clock::now())
+            else {
+                break;
+            };
+            answers.extend(
+                sightings.into_iter().map(|sighting| Some(by_both_clocks(sighting?, theirs, ours))),
+            );
+        }
+        answers
     }
 
-    async fn request(&self, device: &RingDevice, head: RequestHead, body: Bytes) -> Option<Reply> {
-        let server = &device.replication_address;
-        if self.silent.borrow().contains(server) {
-            return None;
-        }
-        let reply = self.peers.pool.request(server, head, body, self.peers.timeouts).await;
-        if let Err(error) = &reply
-            && self.silent.borrow_mut().insert(server.clone())
-        {
-            tracing::warn!("can't ask about expired objects: {error}");
-        }
-        reply.ok()
+    async fn head(
+        &self,
+        device: &RingDevice,
+        partition: Partition,
+        name: &ObjectName,
+        headers: &Headers,
+    ) -> Option<Sighting> {
+        let target = backend_target(&device.name, partition, &[&name.as_str()[1..]]);
+        let reply = self
+            .request(device, RequestHead::new(Method::Head, target, headers.clone()), Bytes::new())
+            .await?;
+        Some(by_both_clocks(
+            Sighting::from_head(reply.status, &reply.headers)?,
+            clock_of(&reply),
+            clock::now(),
+        ))
     }
+}
+
+fn clock_of(reply: &Reply) -> Timestamp {
+    let secs =
+        reply.headers.text("Date").and_then(date::parse).and_then(|secs| secs.try_into().ok());
+    secs.map_or_else(clock::now, Timestamp::from_secs)
 }

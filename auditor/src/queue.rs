@@ -14,13 +14,16 @@ use spinetail_protocol::{Deadline, ObjectName, PolicyIndex, Timestamp, expirer_q
 use spinetail_ring::{Ring, RingId};
 use spinetail_runtime::{Tally, clock};
 
-use crate::poll::{Poll, Subject};
+use crate::poll::Subject;
 use crate::rows::{Reach, row_deletion};
 use crate::vote::{Ballot, Claim, Verdict};
 use crate::{Delays, Peers};
 
 const ASYNC_DELETE: &str = "application/async-deleted";
 const OVERDUE: Duration = Duration::from_secs(900);
+/// A container holds one day's entries. If it is still there after this long, its own nodes are
+/// stock or dead, and any node takes it on.
+const FORSAKEN: Duration = Duration::from_secs(2 * 86_400);
 const CONCURRENT_ENTRIES: usize = 32;
 const PAGE: usize = 1000;
 
@@ -36,18 +39,21 @@ struct Task {
     /// The entry's own name.
     row: ObjectName,
     at: Timestamp,
+    /// The time of the write that made the entry.
+    queued: Timestamp,
     target: ObjectName,
     /// The target is to be deleted whatever its deadline.
     is_deletion: bool,
 }
 
 impl Task {
-    fn parse(row: ObjectName, content_type: &str) -> Option<Self> {
+    fn parse(row: ObjectName, content_type: &str, queued: Timestamp) -> Option<Self> {
         let (at, target) = row.object().split_once('-')?;
         let (at, target) = (at.parse().ok()?, ObjectName::parse(&format!("/{target}"))?);
         Some(Self {
             row,
             at,
+            queued,
             target,
             is_deletion: content_type.split(';').next() == Some(ASYNC_DELETE),
         })
@@ -72,10 +78,11 @@ enum Step {
 
 fn step_for_deadline(
     ballot: &Ballot,
-    deadline: Deadline,
+    (queued, deadline): (Timestamp, Deadline),
     now: Timestamp,
     reclaim_age: Duration,
 ) -> Step {
+    let is_ancient = now.since(deadline.timestamp()) > reclaim_age;
     let newest = ballot.sightings().max_by_key(|sighting| match *sighting {
         Sighting::Nothing => (0, Timestamp::ZERO, false),
         Sighting::Present { updated, .. } => (1, updated, false),
@@ -89,9 +96,14 @@ fn step_for_deadline(
             if verdict == Verdict::Expired { Step::Expire } else { Step::Wait }
         }
         Some(Sighting::Deleted(deleted)) if deleted >= deadline.timestamp() => Step::DeleteRow,
-        Some(Sighting::Present { .. } | Sighting::Deleted(_)) => Step::Nothing,
+        // Anything older comes from replicas that missed the write which set the deadline.
+        Some(Sighting::Present { updated: changed, .. } | Sighting::Deleted(changed))
+            if changed >= queued || is_ancient =>
+        {
+            Step::Nothing
+        }
         // Until then the object may yet turn up from a device that is away.
-        Some(Sighting::Nothing) if now.since(deadline.timestamp()) > reclaim_age => Step::DeleteRow,
+        Some(Sighting::Nothing) if is_ancient => Step::DeleteRow,
         _ => Step::Wait,
     }
 }
@@ -143,21 +155,25 @@ impl ExpirerQueue<'_> {
         let partition = ring.partition(&self.peers.rings.conf().salt.hash(&[account, name]));
         let is_own: Vec<_> =
             ring.primaries(partition).into_iter().map(self.peers.is_local).collect();
-        if !is_own.contains(&true) {
+        let is_forsaken = name.parse().is_ok_and(|start| clock::now().since(start) > FORSAKEN);
+        if is_own.is_empty() || !(is_own.contains(&true) || is_forsaken) {
             return Ok(());
         }
-        let (container, poll) = (self.client.container(account, name)?, Poll::new(self.peers));
+        let container = self.client.container(account, name)?;
         let (mut listing, mut is_empty) = (container.list(ListOptions::default())?, true);
         while let Some(page) = listing.next_page().await? {
             let (now, mut tasks) = (clock::now(), Vec::new());
             is_empty &= page.is_empty();
             for entry in page {
-                let Entry::Item { name: row, details: ObjectEntry { content_type, .. } } = entry
+                let Entry::Item {
+                    name: row,
+                    details: ObjectEntry { content_type, last_modified, .. },
+                } = entry
                 else {
                     continue;
                 };
                 match ObjectName::new(account, name, &row)
-                    .and_then(|row| Task::parse(row, &content_type))
+                    .and_then(|row| Task::parse(row, &content_type, last_modified))
                 {
                     Some(task) => tasks.push(task),
                     None => tracing::warn!("{row:?} in {account}/{name} is not a task"),
@@ -167,7 +183,7 @@ impl ExpirerQueue<'_> {
             let is_last = tasks.last().is_some_and(|task| task.at > now);
             tasks.retain(|task| self.is_ours_now(task, &is_own, now));
             for some in tasks.chunks(PAGE) {
-                *tally += self.run_tasks(&poll, some).await;
+                *tally += self.run_tasks(some).await;
             }
             if is_last {
                 break;
@@ -187,7 +203,7 @@ impl ExpirerQueue<'_> {
         due <= now && (is_own[owner] || now.since(due) > OVERDUE)
     }
 
-    async fn run_tasks(&self, poll: &Poll<'_>, tasks: &[Task]) -> Tally {
+    async fn run_tasks(&self, tasks: &[Task]) -> Tally {
         let mut by_container = HashMap::<_, Vec<_>>::new();
         tasks.iter().for_each(|task| {
             by_container
@@ -198,9 +214,7 @@ impl ExpirerQueue<'_> {
         let mut tally = Tally::default();
         for ((account, container), tasks) in by_container {
             match self.policy_of(account, container).await {
-                Ok((policy, ring)) => {
-                    tally += self.run_in_policy(poll, policy, &ring, &tasks).await
-                }
+                Ok((policy, ring)) => tally += self.run_in_policy(policy, &ring, &tasks).await,
                 Err(error) => {
                     tally += Tally::failure(format_args!(
                         "can't find {account:?}/{container:?}: {error}"
@@ -232,13 +246,7 @@ impl ExpirerQueue<'_> {
         Ok((policy, self.peers.rings.ring(RingId::Object(policy))?))
     }
 
-    async fn run_in_policy(
-        &self,
-        poll: &Poll<'_>,
-        policy: PolicyIndex,
-        ring: &Ring,
-        tasks: &[&Task],
-    ) -> Tally {
+    async fn run_in_policy(&self, policy: PolicyIndex, ring: &Ring, tasks: &[&Task]) -> Tally {
         let (deletions, deadlines): (Vec<&Task>, Vec<&Task>) =
             tasks.iter().partition(|task| task.is_deletion);
         let salt = &self.peers.rings.conf().salt;
@@ -246,9 +254,12 @@ impl ExpirerQueue<'_> {
             .iter()
             .map(|task| Subject { name: &task.target, hash: task.target.hash(salt), seen: None })
             .collect();
-        let (ballots, now) = (poll.take(ring, policy, &subjects).await, clock::now());
+        let (ballots, now) = (self.peers.poll(ring, policy, &subjects).await, clock::now());
         let decided = deadlines.iter().zip(ballots).map(|(task, ballot)| {
-            (*task, step_for_deadline(&ballot, task.deadline(), now, self.reclaim_age))
+            (
+                *task,
+                step_for_deadline(&ballot, (task.queued, task.deadline()), now, self.reclaim_age),
+            )
         });
         let steps = decided
             .chain(deletions.into_iter().map(|task| (task, Step::Delete)))
@@ -310,7 +321,7 @@ mod tests {
     #[test]
     fn an_entry_names_its_time_and_its_target() {
         let parse = |name, content_type| {
-            Task::parse(ObjectName::new(".q", "0", name).unwrap(), content_type)
+            Task::parse(ObjectName::new(".q", "0", name).unwrap(), content_type, Timestamp::ZERO)
         };
         let task =
             parse("0000000050.25000-a/c-d/o/p", "application/async-deleted;swift_expirer_bytes=1")
@@ -329,6 +340,7 @@ mod tests {
             ("ann", 60, Step::Wait),
             ("aac", 60, Step::Wait),
             ("l??", 60, Step::Wait),
+            ("oo?", 60, Step::Wait),
             ("aal", 60, Step::Nothing),
             ("add", 60, Step::Nothing),
             ("arr", 60, Step::DeleteRow),
@@ -337,7 +349,7 @@ mod tests {
         ] {
             let decided = step_for_deadline(
                 &ballot(letters),
-                Deadline::from_secs(50),
+                (Timestamp::from_secs(20), Deadline::from_secs(50)),
                 Timestamp::from_secs(now),
                 RECLAIM_AGE,
             );

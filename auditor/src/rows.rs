@@ -42,17 +42,17 @@ impl Peers<'_> {
                 backend_target(&device.name, partition, &[&name.as_str()[1..]]),
                 update.headers.clone(),
             );
-            let reply = self
-                .pool
-                .request(&device.replication_address, head, Bytes::new(), self.timeouts)
-                .await;
-            // A replica that has no such container has no such row.
-            reply.is_ok_and(|reply| reply.status.is_success() || reply.status == Status::NOT_FOUND)
+            Some(self.request(device, head, Bytes::new()).await?.status)
         };
-        let outcomes = join_all(ring.primaries(partition).into_iter().map(send)).await;
-        match outcomes.iter().filter(|&&is_done| is_done).count() {
-            done if done <= outcomes.len() / 2 => Reach::Few,
-            done if done < outcomes.len() => Reach::Most,
+        let statuses = join_all(ring.primaries(partition).into_iter().map(send)).await;
+        // A replica without the container has no such row, but only a tombstone keeps it from coming.
+        let is_settled = statuses.iter().flatten().any(|status| status.is_success())
+            || statuses.iter().all(|status| *status == Some(Status::NOT_FOUND));
+        let is_done =
+            |status: &&Status| status.is_success() || (is_settled && **status == Status::NOT_FOUND);
+        match statuses.iter().flatten().filter(is_done).count() {
+            done if done <= statuses.len() / 2 => Reach::Few,
+            done if done < statuses.len() => Reach::Most,
             _ => Reach::All,
         }
     }

@@ -42,18 +42,18 @@ fn readable(versions: &[Version]) -> Vec<Wish> {
     resolution.fragments.iter().map(only).chain(replica).collect()
 }
 
+fn or_tally<T: Default>(outcome: Result<T, StoreError>, tally: &mut Tally) -> T {
+    outcome.map_err(|error| *tally += Tally::failure(error)).unwrap_or_default()
+}
+
 impl Scrub<'_> {
     /// One whole round of the device, from where the last one was interrupted.
     pub async fn run(&self) -> Tally {
-        let mut tally = Tally::default();
-        let outcome = self.round(&mut tally).await;
-        tally + outcome.map_or_else(Tally::failure, |()| Tally::default())
-    }
-
-    async fn round(&self, tally: &mut Tally) -> Result<(), StoreError> {
-        let agenda = self.device.agenda();
-        self.device.clear_temporary_files().await?;
-        let (start, mut marked_at) = (agenda.begin_round().await?, clock::instant());
+        let (agenda, mut tally, mut marked_at) =
+            (self.device.agenda(), Tally::default(), clock::instant());
+        // A device that is full or read-only must still be read, so no failure ends the round.
+        or_tally(self.device.clear_temporary_files().await, &mut tally);
+        let start = or_tally(agenda.begin_round().await, &mut tally);
         let mut partitions = Vec::new();
         for (policy, engine) in self
             .swift
@@ -61,13 +61,8 @@ impl Scrub<'_> {
             .iter()
             .filter_map(|policy| Some((policy, self.device.engine(policy.index)?)))
         {
-            partitions.extend(
-                engine
-                    .partitions()
-                    .await?
-                    .into_iter()
-                    .map(|partition| (policy, &**engine, partition)),
-            );
+            let held = or_tally(engine.partitions().await, &mut tally);
+            partitions.extend(held.into_iter().map(|partition| (policy, &**engine, partition)));
         }
         partitions.sort_by_key(|(policy, _, partition)| (policy.index, *partition));
         for is_after_start in [true, false] {
@@ -80,11 +75,12 @@ impl Scrub<'_> {
                         let _ = agenda.set_bookmark(mark).await;
                         marked_at = clock::instant();
                     }
-                    *tally += self.slice(policy, engine, mark).await.unwrap_or_else(Tally::failure);
+                    tally += self.slice(policy, engine, mark).await.unwrap_or_else(Tally::failure);
                 }
             }
         }
-        agenda.end_round(tally.failed == 0).await
+        or_tally(agenda.end_round(tally.failed == 0).await, &mut tally);
+        tally
     }
 
     async fn slice(

@@ -30,7 +30,7 @@ pub(crate) struct Claim {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Expired,
-    /// Some replica has newer metadata, or is taking a write.
+    /// Some replica has newer metadata or an earlier deletion, or is taking a write.
     Disputed,
     TooFewAgree,
 }
@@ -64,7 +64,9 @@ impl Ballot {
         let disputes = |sighting| match sighting {
             Sighting::Present { updated, .. } => updated > claim.updated,
             Sighting::Changing => true,
-            Sighting::Deleted(_) | Sighting::Nothing => false,
+            // A client has deleted it, and may since have stored something that our stamp would beat.
+            Sighting::Deleted(deleted) => (claim.written..claim.tombstone()).contains(&deleted),
+            Sighting::Nothing => false,
         };
         let agrees = |sighting| match sighting {
             Sighting::Present { updated, deadline } => {
@@ -81,6 +83,18 @@ impl Ballot {
         } else {
             Verdict::TooFewAgree
         }
+    }
+}
+
+/// A peer for which the deadline still lies ahead objects, so that one fast clock destroys nothing.
+pub(crate) fn by_both_clocks(sighting: Sighting, theirs: Timestamp, ours: Timestamp) -> Sighting {
+    match sighting {
+        Sighting::Present { deadline: Some(deadline), .. }
+            if deadline.has_passed(ours) && !deadline.has_passed(theirs) =>
+        {
+            Sighting::Changing
+        }
+        _ => sighting,
     }
 }
 
@@ -141,7 +155,7 @@ pub(crate) mod tests {
 
     #[test]
     fn it_takes_two_of_three_and_four_of_six() {
-        expect(Verdict::Expired, 60, &["a", "aa", "aa?", "ar?/nn", "adn", "aaar??"]);
+        expect(Verdict::Expired, 60, &["a", "aa", "aa?", "ar?/nn", "arn", "aaar??"]);
         expect(Verdict::TooFewAgree, 60, &["", "a?", "a??", "aaa???"]);
     }
 
@@ -152,7 +166,15 @@ pub(crate) mod tests {
 
     #[test]
     fn newer_metadata_anywhere_stops_it() {
-        expect(Verdict::Disputed, 60, &["aal", "aaa/nl", "aac"]);
+        expect(Verdict::Disputed, 60, &["aal", "aaa/nl", "aac", "aad"]);
+    }
+
+    #[test]
+    fn a_deadline_must_have_passed_by_the_peers_clock_too() {
+        let (agreeing, at) = (ballot("a").primaries[0].unwrap(), Timestamp::from_secs);
+        let heard = [(49, 50), (50, 50), (10, 49)]
+            .map(|(theirs, ours)| by_both_clocks(agreeing, at(theirs), at(ours)));
+        assert_eq!(heard, [Sighting::Changing, agreeing, agreeing]);
     }
 
     #[test]

@@ -125,8 +125,9 @@ impl Db {
     ) -> Result<Vec<(Reminder, u32)>, Fault> {
         let after = after.map(|reminder| reminder.key());
         let range = (after.as_deref().map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-        let decode = |(key, round): (&[u8], &[u8])| {
-            Reminder::from_key(key).zip(round.try_into().ok().map(u32::from_le_bytes))
+        let decode = |(key, stored): (&[u8], &[u8])| {
+            let round = lmdb::verified(key, stored).ok()?.try_into().ok()?;
+            Some((Reminder::from_key(key)?, u32::from_le_bytes(round)))
         };
         self.reminders
             .range(txn, &range)?
@@ -222,10 +223,9 @@ impl File {
                     .removed
                     .iter()
                     .try_for_each(|reminder| db.reminders.delete(txn, &reminder.key()).map(drop))?;
-                change
-                    .added
-                    .iter()
-                    .try_for_each(|reminder| db.reminders.put(txn, &reminder.key(), &round))?;
+                change.added.iter().try_for_each(|reminder| {
+                    lmdb::put(db.reminders, txn, &reminder.key(), &round)
+                })?;
             }
             Ok(())
         });

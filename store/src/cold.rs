@@ -61,8 +61,12 @@ impl ColdStream {
             start = end;
         }
         let Some((queued, read)) = self.ahead.pop_front() else { return Ok(Some(Bytes::new())) };
-        let (bytes, wanted) =
+        let (mut bytes, wanted) =
             (read.await?.freeze(), (queued.end.min(range.end) - queued.start) as usize);
+        if bytes.len() < wanted {
+            // A read may stop short for no reason. Only a second one shows that the file does.
+            bytes = self::read(file, queued).await?;
+        }
         Ok((bytes.len() >= wanted).then(|| bytes.slice(..wanted)))
     }
 }

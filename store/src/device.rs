@@ -156,7 +156,6 @@ impl Device {
         &self.agenda
     }
 
-    /// For a write to an object that has a deadline.
     pub fn reprieve(&self, hash: NameHash) -> Reprieve {
         self.writes.begin(hash)
     }

@@ -1,36 +1,43 @@
-//! The objects with a deadline that are being overwritten or changed at this moment.
+//! The objects that are being written at this moment.
 //!
-//! A slow upload may begin before the old version's deadline and end after it. The tombstone of
+//! A slow upload may begin before an older version's deadline and end after it. The tombstone of
 //! that deadline would beat it, so expiry waits for it.
 
-use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use parking_lot::Mutex;
 use spinetail_protocol::NameHash;
 
-#[derive(Clone, Default)]
-pub(crate) struct Writes(Arc<Mutex<HashMap<NameHash, usize>>>);
+/// A count for each value of a hash's last two bytes. Objects that share one only wait for each other.
+#[derive(Clone)]
+pub(crate) struct Writes(Arc<[AtomicU32]>);
 
 /// Holds expiry off one object until it is dropped.
 pub struct Reprieve(Writes, NameHash);
 
+impl Default for Writes {
+    fn default() -> Self {
+        Self((0..=u16::MAX).map(|_| AtomicU32::new(0)).collect())
+    }
+}
+
 impl Writes {
+    fn count(&self, hash: NameHash) -> &AtomicU32 {
+        &self.0[usize::from(u16::from_be_bytes([hash.bytes()[14], hash.bytes()[15]]))]
+    }
+
     pub(crate) fn begin(&self, hash: NameHash) -> Reprieve {
-        *self.0.lock().entry(hash).or_default() += 1;
+        self.count(hash).fetch_add(1, SeqCst);
         Reprieve(self.clone(), hash)
     }
 
     pub(crate) fn contains(&self, hash: NameHash) -> bool {
-        self.0.lock().contains_key(&hash)
+        self.count(hash).load(SeqCst) > 0
     }
 }
 
 impl Drop for Reprieve {
     fn drop(&mut self) {
-        let mut writes = self.0.0.lock();
-        if let Some(count @ 2..) = writes.remove(&self.1) {
-            writes.insert(self.1, count - 1);
-        }
+        self.0.count(self.1).fetch_sub(1, SeqCst);
     }
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use spinetail_auditor::Delays;
 
 use super::ConfigError;
-use super::file::ConfFile;
-use super::options::FromSetting;
+use super::file::{self, ConfFile};
+use super::options::{FromSetting, Options};
 
 #[derive(Clone, Debug)]
 pub(crate) struct AuditConfig {
@@ -22,8 +22,16 @@ pub(crate) struct AuditConfig {
 impl AuditConfig {
     pub(super) fn read(file: &ConfFile) -> Result<Self, ConfigError> {
         let (auditor, expirer) = (file.daemon("object-auditor"), file.daemon("object-expirer"));
+        // A stock expirer may have had a file of its own. Missing its delays would destroy objects early.
+        let own_file = file.path.with_file_name("object-expirer.conf");
+        let own_file = own_file.exists().then(|| file::read(&own_file)).transpose()?;
+        let sections =
+            own_file.iter().map(|ini| Options::daemon(ini, "object-expirer")).chain([expirer]);
+        let settings = sections
+            .map(|section| section.settings_under(Delays::OPTION_PREFIX))
+            .collect::<Result<Vec<_>, _>>()?;
         let mut delays = Delays::default();
-        for setting in expirer.settings_under(Delays::OPTION_PREFIX)? {
+        for setting in settings.into_iter().flatten() {
             if !delays.insert(
                 &setting.key[Delays::OPTION_PREFIX.len()..],
                 Duration::from_setting(&setting)?,

@@ -60,7 +60,7 @@ impl ConfFile {
     }
 }
 
-fn read(path: &Path) -> Result<Ini, IniError> {
+pub(super) fn read(path: &Path) -> Result<Ini, IniError> {
     let unreadable = |error| IniError::new(path.display(), format_args!("{error}; {MEND_PATH}"));
     let absolute = std::path::absolute(path).map_err(unreadable)?;
     let (here, files) = if path.is_dir() {

@@ -1,17 +1,23 @@
 //! The `audit` job's chores for objects: the scrub, expiry, and the queue of Swift's expirer.
 
+use std::cell::Cell;
+use std::pin::pin;
 use std::time::Duration;
 
+use futures::FutureExt;
+use futures::future::select;
 use spinetail_auditor::{ExpirerQueue, Expiry, Peers, Scrub};
 use spinetail_client::{Client, Timeouts};
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::RingDevice;
-use spinetail_runtime::Tally;
-use spinetail_runtime::clock::Throttle;
+use spinetail_runtime::clock::{self, Throttle};
+use spinetail_runtime::{Tally, oneshot};
+use spinetail_store::Device;
 
 use super::on_each_device;
 use crate::config::ServerConfig;
 use crate::core::Core;
+use crate::drives::Drive;
 
 /// A pass that finds nothing due costs one look at each device's agenda.
 pub(super) const EXPIRY_INTERVAL: Duration = Duration::from_millis(500);
@@ -26,8 +32,35 @@ async fn with_peers(
     job(Peers { rings: &core.node.rings, pool: &core.pool, timeouts, is_local: &is_local }).await
 }
 
+/// One pass on each device. Until the slowest is through, the others go on with further passes.
+async fn on_each_device_apart(
+    core: &Core,
+    server: &ServerConfig,
+    interval: Duration,
+    pass: impl AsyncFn(&Drive, &Device) -> Tally,
+) -> Tally {
+    let (unfinished, (finish, finished)) = (Cell::new(0), oneshot::<()>());
+    let (finish, finished) = (Cell::new(Some(finish)), finished.shared());
+    on_each_device(core, server, async |drive, device| {
+        unfinished.set(unfinished.get() + 1);
+        let tally = pass(drive, device).await;
+        if unfinished.replace(unfinished.get() - 1) == 1 {
+            drop(finish.take());
+        }
+        let again = async {
+            loop {
+                clock::sleep(interval).await;
+                pass(drive, device).await;
+            }
+        };
+        select(finished.clone(), pin!(again)).await;
+        tally
+    })
+    .await
+}
+
 pub(super) async fn scrub(core: &Core, server: &ServerConfig) -> Tally {
-    on_each_device(core, server, async |_, device| {
+    on_each_device_apart(core, server, server.audit.scrub_interval, async |_, device| {
         let (files, bytes) = (
             Throttle::new(server.audit.files_per_second),
             Throttle::new(server.audit.bytes_per_second),
@@ -41,7 +74,7 @@ pub(super) async fn expire(core: &Core, server: &ServerConfig) -> Tally {
     with_peers(core, server, async |peers| {
         let (delays, always_delete_rows) = (&server.audit.delays, core.node.config.expirer_queue);
         let expiry = Expiry { peers, delays, reclaim_age: server.reclaim_age, always_delete_rows };
-        on_each_device(core, server, async |drive, device| {
+        on_each_device_apart(core, server, EXPIRY_INTERVAL, async |drive, device| {
             expiry.run(drive.name.as_str(), device).await
         })
         .await

@@ -1,36 +1,27 @@
 //! What a write owes to expiry: to hold it off while under way, and to leave a reminder afterwards.
 
 use spinetail_protocol::Deadline;
-use spinetail_store::{Found, Reminder, Reprieve};
+use spinetail_store::{Reminder, Reprieve};
 
 use super::target::Target;
 use crate::http::Response;
 
-/// Keeps the object that was found from being reaped until the result is dropped.
-pub(super) async fn reprieve(
-    target: &Target<'_>,
-    found: &Found,
-) -> Result<Option<Reprieve>, Response> {
-    match found {
-        Found::Object(object, _) if object.deadline.is_some() => {
-            target.on_device(async |device| Some(device.reprieve(target.place.hash))).await
-        }
-        _ => Ok(None),
-    }
+/// Keeps the object from being reaped until the result is dropped. Even where this device has
+/// nothing that expires, a stale replica may, and will ask.
+pub(super) async fn reprieve(target: &Target<'_>) -> Result<Reprieve, Response> {
+    target.on_device(async |device| device.reprieve(target.place.hash)).await
 }
 
 /// The object is stored by now, and the scrub would find its deadline, so failure is only logged.
-pub(super) async fn remind(target: &Target<'_>, deadline: Option<Deadline>) {
-    let Some(at) = deadline else { return };
-    let reminder = Reminder {
-        at,
-        policy: target.policy.index,
-        partition: target.place.partition,
-        hash: target.place.hash,
-    };
-    if let Ok(Err(error)) = target
-        .on_device(async |device| device.agenda().replace(Vec::new(), vec![reminder]).await)
-        .await
+pub(super) async fn remind(target: &Target<'_>, old: Option<Deadline>, new: Option<Deadline>) {
+    if new.is_none() {
+        return;
+    }
+    let (policy, place) = (target.policy.index, target.place);
+    let reminder = |at| Reminder { at, policy, partition: place.partition, hash: place.hash };
+    let [old, new] = [old, new].map(|deadline| Vec::from_iter(deadline.map(reminder)));
+    if let Ok(Err(error)) =
+        target.on_device(async |device| device.agenda().replace(old, new).await).await
     {
         tracing::warn!(
             "only the scrub will find the deadline of {:?}: {error}",

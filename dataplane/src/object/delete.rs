@@ -45,6 +45,11 @@ pub(super) async fn delete(target: &Target<'_>) -> Outcome {
             .await?;
         expirer_queue::follow(target, timestamp, deadline, None).await?;
         listing_row::after_delete(target, timestamp).await?;
+        if target.is_replication()
+            && object.as_ref().is_some_and(|object| object.meta_timestamp >= timestamp)
+        {
+            listing_row::after_lost_rescue(target, timestamp).await?;
+        }
     }
     let content_type =
         object.as_ref().and_then(|object| object.headers().get(CONTENT_TYPE)).unwrap_or_default();

@@ -119,6 +119,19 @@ pub(super) async fn after_delete(
         .await
 }
 
+/// A POST here lifted a deadline that the other replicas had already acted on, and their tombstone
+/// has now come. The POST revived the row, and nobody else will take it out.
+pub(super) async fn after_lost_rescue(
+    target: &Target<'_>,
+    timestamp: Timestamp,
+) -> Result<(), Response> {
+    let row = Headers::new()
+        .with_display(TIMESTAMP, timestamp)
+        .with_display(header::POLICY_INDEX, target.policy.index);
+    deliver_or_save(target, PendingUpdate::new(Method::Delete, target.name.clone(), row), None)
+        .await
+}
+
 /// `account/container` of the shard that the proxy has chosen, if it has.
 fn shard(request: &Headers) -> Option<String> {
     let quoted =

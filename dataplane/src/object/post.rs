@@ -50,8 +50,8 @@ pub(super) async fn post(target: &Target<'_>) -> Outcome {
     check_deadline(target.headers, timestamp)?;
     target.core.node.swift().constraints.check_metadata(Tier::Object, target.headers)?;
     let offered = offered_content_type(target.headers, timestamp)?;
+    let _reprieve = reprieve(target).await?;
     let (found, engine) = target.open(&Wish::default()).await?;
-    let _reprieve = reprieve(target, &found).await?;
     let object = match found {
         Found::Object(object, _content)
             if !object.is_expired(timestamp) || target.opens_expired() =>
@@ -101,7 +101,7 @@ pub(super) async fn post(target: &Target<'_>) -> Outcome {
         (&listed_type, typed_at),
         (meta_timestamp, deadline),
     );
-    join(listed, remind(target, deadline)).await.0?;
+    join(listed, remind(target, object.deadline, deadline)).await.0?;
     let mut response = Response::new(Status::ACCEPTED).with("X-Backend-Content-Type", listed_type);
     response
         .headers

@@ -26,7 +26,7 @@ pub(super) struct Admitted<'a> {
     timestamp: Timestamp,
     deadline: Option<Deadline>,
     replaced_deadline: Option<Deadline>,
-    _reprieve: Option<Reprieve>,
+    _reprieve: Reprieve,
 }
 
 /// A PUT whose version is on the device.
@@ -98,8 +98,8 @@ pub(super) async fn admit<'a>(target: &'a Target<'a>) -> Result<Admitted<'a>, Re
     // A peer that brings one fragment conflicts only with that index.
     let index = headers.text(ssync::FRAG_INDEX).filter(|_| scheme != Scheme::Replicated);
     let index = index.map(|text| fragment_index(scheme, Some(text))).transpose()?;
+    let _reprieve = reprieve(target).await?;
     let (found, engine) = target.open(&Wish { index, preferences: None }).await?;
-    let _reprieve = reprieve(target, &found).await?;
     let (current, replaced_deadline) = match found {
         Found::Nothing => (Timestamp::ZERO, None),
         Found::Tombstone(timestamp) => (timestamp, None),
@@ -187,6 +187,16 @@ impl Stored<'_> {
         }
     }
 
+    /// Puts the object's deadline on the device's agenda.
+    pub(super) async fn remind(&self) {
+        remind(
+            self.admitted.target,
+            self.admitted.replaced_deadline,
+            self.metadata.parsed(DELETE_AT),
+        )
+        .await;
+    }
+
     /// Tells the container, and gives the reply.
     pub(super) async fn announce(self) -> Outcome {
         let Admitted { target, timestamp, deadline, replaced_deadline, .. } = self.admitted;
@@ -198,7 +208,7 @@ impl Stored<'_> {
         )
         .await?;
         let listed = listing_row::after_put(target, &self.metadata, &self.footers);
-        join(listed, remind(target, self.metadata.parsed(DELETE_AT))).await.0?;
+        join(listed, self.remind()).await.0?;
         Ok(Response::new(Status::CREATED).with_display(ETAG, format_args!("\"{}\"", self.etag)))
     }
 }

@@ -243,6 +243,6 @@ async fn store(
     let admitted = put::admit(target).await?;
     let mut writer = admitted.writer(Some(length)).await?;
     fill(&mut writer).await?;
-    admitted.store(writer.seal().await?, Headers::new(), false).await?;
+    admitted.store(writer.seal().await?, Headers::new(), false).await?.remind().await;
     Ok(Status::CREATED.into())
 }

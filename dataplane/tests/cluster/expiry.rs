@@ -166,6 +166,35 @@ fn an_upload_that_began_before_the_deadline_is_waited_for() {
 }
 
 #[test]
+fn a_replica_that_came_by_replication_knows_its_deadline() {
+    let (mut cluster, expired) = (ours(""), Expired::new());
+    expired.put(&cluster, OBJECT, &[0]);
+    assert_eq!(node_of(&mut cluster, 0).run("replicate"), 0);
+    node_of(&mut cluster, 1).options = "background = true\ninterval = 1000000000".into();
+    node_of(&mut cluster, 1).restart();
+    wait_until("it is reaped", || expired.states(&cluster, OBJECT) == "drd");
+}
+
+#[test]
+fn a_rescue_that_came_too_late_leaves_no_row() {
+    let (mut cluster, expired) = (ours(""), Expired::new());
+    expired.put(&cluster, OBJECT, &[0, 1, 2]);
+    assert_eq!(node_of(&mut cluster, 1).run("audit"), 0);
+    let row = &cluster.replicas("a/c")[0];
+    cluster
+        .request("POST", OBJECT)
+        .header("X-Backend-Open-Expired", "true")
+        .header("X-Container-Host", row.server)
+        .header("X-Container-Device", &row.device)
+        .header("X-Container-Partition", row.partition)
+        .expect(202);
+    assert_eq!(cluster.request("GET", "a/c").expect(200).text(), "o\n");
+    assert_eq!(node_of(&mut cluster, 1).run("replicate"), 0);
+    assert_eq!(node_of(&mut cluster, 0).run("update"), 0);
+    cluster.request("GET", "a/c").expect(204);
+}
+
+#[test]
 fn what_stock_swift_wrote_is_reaped_and_unlisted() {
     let (mut cluster, expired) = (start("", [Software::Stock; 3]), Expired::new());
     expired.put(&cluster, OBJECT, &[0, 1, 2]);

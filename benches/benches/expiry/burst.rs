@@ -1,0 +1,94 @@
+//! Many objects with one deadline, and what reclaiming them does to reads.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::Instant;
+
+use anyhow::ensure;
+use spinetail_benches::{Software, in_parallel, unix_time};
+use spinetail_protocol::constraints::Tier;
+
+use crate::node::{CONTAINERS, Node, is_reaped, name, sleep_until};
+use crate::percentile;
+
+const CLIENTS: usize = 64;
+/// The burst is over when this many of its objects, spread evenly, are all reaped.
+const SAMPLES: usize = 500;
+const IDLE_SECS: f64 = 4.0;
+const GETS_PER_SECOND: f64 = 1000.0;
+
+pub(crate) fn run(software: Software, objects: usize) -> anyhow::Result<()> {
+    let node = &Node::start(software)?;
+    // These stay, to be read. Storing them also shows how far off the deadline must be.
+    let (keepers, started) = ((objects / 20).max(CLIENTS), unix_time());
+    fill(node, keepers, None)?;
+    let slowdown = if software == Software::Stock { 3.5 } else { 1.5 };
+    let deadline = (unix_time()
+        + (unix_time() - started) * slowdown * objects as f64 / keepers as f64
+        + 2.0 * IDLE_SECS) as u64;
+    fill(node, objects, Some(deadline))?;
+    ensure!(unix_time() + IDLE_SECS < deadline as f64, "filling took longer than foreseen");
+    ensure!(listed(node)? == keepers + objects, "the listings are incomplete");
+    sleep_until(deadline as f64 - IDLE_SECS);
+    let idle = read(node, keepers, || unix_time() < deadline as f64)?;
+    let is_over = AtomicBool::new(false);
+    let (still_listed, seconds, busy) = thread::scope(|scope| {
+        let busy = scope.spawn(|| read(node, keepers, || !is_over.load(Relaxed)));
+        let outcome = listed(node)
+            .and_then(|listed| Ok((listed - keepers, await_reaping(node, objects, deadline)?)));
+        is_over.store(true, Relaxed);
+        let (still_listed, seconds) = outcome?;
+        anyhow::Ok((still_listed, seconds, busy.join().expect("the reader panicked")?))
+    })?;
+    println!("{}: {objects} objects with one deadline", software.name());
+    println!("  still counted at that second: {still_listed}");
+    println!("  reclaimed in {seconds:.1} s: {:.0}/s", objects as f64 / seconds);
+    println!(
+        "  GET p99, idle and meanwhile: {:.0} µs, {:.0} µs",
+        percentile(idle, 0.99),
+        percentile(busy, 0.99)
+    );
+    Ok(())
+}
+
+fn fill(node: &Node, count: usize, deadline: Option<u64>) -> anyhow::Result<()> {
+    in_parallel(CLIENTS, |first| {
+        let mut objects = node.site.connect(0, Tier::Object)?;
+        (first..count).step_by(CLIENTS).try_for_each(|number| {
+            node.upload(&mut objects, &name(number, deadline.unwrap_or(0)), deadline)
+        })
+    })
+}
+
+fn listed(node: &Node) -> anyhow::Result<usize> {
+    let mut containers = node.site.connect(0, Tier::Container)?;
+    let count = |container| {
+        let reply = containers.request("HEAD", &format!("a/c{container}"), "", b"")?;
+        anyhow::Ok(reply.headers.parsed::<usize>("X-Container-Object-Count").unwrap_or(0))
+    };
+    (0..CONTAINERS).map(count).sum()
+}
+
+/// The microseconds that each GET took, for as long as `goes_on`.
+fn read(node: &Node, keepers: usize, goes_on: impl Fn() -> bool) -> anyhow::Result<Vec<f64>> {
+    let (mut objects, mut latencies) = (node.site.connect(0, Tier::Object)?, Vec::new());
+    while goes_on() {
+        let (asked_at, started) = (unix_time(), Instant::now());
+        objects.request("GET", &name(fastrand::usize(..keepers), 0), "", b"")?;
+        latencies.push(started.elapsed().as_secs_f64() * 1e6);
+        sleep_until(asked_at + 1.0 / GETS_PER_SECOND);
+    }
+    Ok(latencies)
+}
+
+/// The seconds from the deadline until the burst is over.
+fn await_reaping(node: &Node, count: usize, deadline: u64) -> anyhow::Result<f64> {
+    let mut objects = node.site.connect(0, Tier::Object)?;
+    for number in (0..count).step_by(count.div_ceil(SAMPLES)) {
+        while !is_reaped(&mut objects, &name(number, deadline))? {
+            ensure!(unix_time() < deadline as f64 + 600.0, "it takes over ten minutes");
+            sleep_until(unix_time() + 0.05);
+        }
+    }
+    Ok(unix_time() - deadline as f64)
+}

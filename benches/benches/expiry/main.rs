@@ -1,0 +1,29 @@
+//! Expiry on one node: spinetail's engines, and stock Swift with its expirer, which needs memcached.
+//!
+//! `cargo build --release && cargo bench --bench expiry -- stream|burst [fs] [packed] [stock] [SIZE]`,
+//! where the size is the stream's seconds or the burst's objects.
+
+mod burst;
+mod node;
+mod stream;
+
+use spinetail_benches::Software;
+
+fn main() -> anyhow::Result<()> {
+    let size = std::env::args().find_map(|it| it.parse().ok());
+    let is_chosen = |other: &str| !std::env::args().any(|it| it == other);
+    for software in Software::chosen() {
+        if is_chosen("burst") {
+            stream::run(software, size.unwrap_or(120))?;
+        }
+        if is_chosen("stream") {
+            burst::run(software, size.unwrap_or(200_000))?;
+        }
+    }
+    Ok(())
+}
+
+fn percentile(mut values: Vec<f64>, fraction: f64) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values.get((values.len() as f64 * fraction) as usize).copied().unwrap_or(f64::NAN)
+}

@@ -1,0 +1,89 @@
+//! A node with ten containers, and the requests that a proxy would send it.
+
+use std::fs;
+use std::thread::sleep;
+use std::time::Duration;
+
+use spinetail_benches::{Connection, Process, Site, Software, unix_time};
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::{Deadline, Status, expirer_queue};
+
+pub(crate) const CONTAINERS: usize = 10;
+
+pub(crate) struct Node {
+    _processes: Vec<Process>,
+    pub site: Site,
+}
+
+pub(crate) fn sleep_until(time: f64) {
+    sleep(Duration::from_secs_f64((time - unix_time()).max(0.0)));
+}
+
+/// The deadline leads the name, so that a listing shows the most overdue first.
+pub(crate) fn name(number: usize, deadline: u64) -> String {
+    format!("a/c{}/{deadline:010}-{number}", number % CONTAINERS)
+}
+
+pub(crate) fn is_reaped(objects: &mut Connection, name: &str) -> anyhow::Result<bool> {
+    Ok(objects.send("HEAD", name, "X-Backend-Replication: true\r\n", b"")?.status
+        == Status::NOT_FOUND)
+}
+
+impl Node {
+    /// Each server is a process of its own, so that the container's log has every request.
+    pub(crate) fn start(software: Software) -> anyhow::Result<Self> {
+        let site = Site::new(software, 1, "")?;
+        let mut processes = Tier::ALL
+            .map(|tier| site.serve(0, tier))
+            .into_iter()
+            .collect::<anyhow::Result<Vec<_>>>()?;
+        if software == Software::Stock {
+            processes.push(site.start_memcached()?);
+            for (tier, daemon) in
+                [(Tier::Object, "expirer"), (Tier::Object, "updater"), (Tier::Container, "updater")]
+            {
+                processes.push(site.start_stock(0, tier, daemon, &[])?);
+            }
+        }
+        site.connect(0, Tier::Account)?.request("PUT", "a", "", b"")?;
+        for container in 0..CONTAINERS {
+            site.connect(0, Tier::Container)?.request(
+                "PUT",
+                &format!("a/c{container}"),
+                "",
+                b"",
+            )?;
+        }
+        Ok(Self { _processes: processes, site })
+    }
+
+    pub(crate) fn upload(
+        &self,
+        objects: &mut Connection,
+        name: &str,
+        deadline: Option<u64>,
+    ) -> anyhow::Result<()> {
+        let container = name.rsplit_once('/').map_or(name, |(container, _)| container);
+        let mut headers = self.site.route("X-Container", Tier::Container, container);
+        if let Some(deadline) = deadline.map(Deadline::from_secs) {
+            let queue = expirer_queue::container(deadline, self.site.hash(name));
+            headers += &format!("X-Delete-At: {deadline}\r\nX-Delete-At-Container: {queue}\r\n");
+            headers += &self.site.route(
+                "X-Delete-At",
+                Tier::Container,
+                &format!(".expiring_objects/{queue}"),
+            );
+        }
+        objects.request("PUT", name, &headers, &[7; 1024]).map(drop)
+    }
+
+    /// How many rows the container server has been asked to write or delete.
+    pub(crate) fn container_writes(&self) -> anyhow::Result<usize> {
+        let log = fs::read_to_string(self.site.log(0, Tier::Container))?;
+        Ok(log
+            .lines()
+            .filter(|line| line.contains("\"PUT /") || line.contains("\"DELETE /"))
+            .count()
+            - CONTAINERS)
+    }
+}
