@@ -129,6 +129,20 @@ fn handoffs_only_reverts_and_does_not_rebuild() {
 }
 
 #[test]
+fn a_waiting_fragment_stays_while_its_object_is_being_written() {
+    let cluster = one_node();
+    let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+    uncommitted(object.put_fragment(1, 0, &timestamp, b"body")).expect(201);
+    let upload = object.put_fragment(1, 0, &cluster.timestamp(), b"").header("Content-Length", 4);
+    let mut upload = upload.header("Expect", "100-continue").begin();
+    assert_eq!(upload.head().status, 100);
+    cluster.nodes[0].run("replicate");
+    for at in 0..2 {
+        assert_eq!(file_names(&object, at), [format!("{timestamp}#0.data")]);
+    }
+}
+
+#[test]
 fn a_durable_offer_commits_a_waiting_fragment() {
     let cluster = one_node();
     let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
