@@ -84,16 +84,28 @@ impl Conversion {
     pub async fn move_partition(&self, partition: Partition) -> Result<Converted, StoreError> {
         let holdings =
             self.source.holdings(partition, (0..).map_while(Suffix::new).collect()).await?;
-        let converted = match self.copy_all(partition, &holdings).await {
-            // What has left the volumes so far still takes up room in them.
-            Err(StoreError::NoSpace) => {
-                self.source.compact(&Throttle::new(0.0)).await?;
-                self.copy_all(partition, &holdings).await
-            }
-            copied => copied,
-        }?;
-        self.source.remove(partition, holdings).await?;
+        let converted =
+            self.making_room(async || self.copy_all(partition, &holdings).await).await?;
+        self.making_room(async || self.source.remove(partition, holdings.clone()).await).await?;
         Ok(converted)
+    }
+
+    /// What has left the volumes so far still takes up room in them, so `step` is tried again
+    /// for as long as that can be freed.
+    async fn making_room<T>(
+        &self,
+        step: impl AsyncFn() -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let mut is_hopeful = true;
+        loop {
+            match step().await {
+                Err(StoreError::NoSpace) if is_hopeful => {}
+                done => return done,
+            }
+            // Each try leaves garbage of its own in the target, so to free that is no progress.
+            self.target.squeeze().await?;
+            is_hopeful = self.source.squeeze().await?;
+        }
     }
 
     /// Removes the old engine's remains, unless a partition is still to be moved.
@@ -114,34 +126,47 @@ impl Conversion {
         partition: Partition,
         holdings: &[Holding],
     ) -> Result<Converted, StoreError> {
-        let copy = async |holding| match self.copy_object(partition, holding).await {
-            Ok(()) => Ok(Converted { objects: 1, quarantined: 0 }),
-            Err(StoreError::Damaged(_)) => Ok(Converted { objects: 0, quarantined: 1 }),
-            Err(error) => Err(error),
-        };
+        let copy = |holding| self.copy_object(partition, holding);
         let copies = stream::iter(holdings).map(copy).buffer_unordered(OBJECTS_IN_FLIGHT);
         copies.try_fold(Converted::default(), async |sum, one| Ok(sum + one)).await
     }
 
-    async fn copy_object(&self, partition: Partition, holding: &Holding) -> Result<(), StoreError> {
+    /// Damage to one version must not cost the others, which leave the source along with it.
+    async fn copy_object(
+        &self,
+        partition: Partition,
+        holding: &Holding,
+    ) -> Result<Converted, StoreError> {
         let place = Place { partition, hash: holding.hash, next_part_power: self.next_part_power };
+        let mut outcome = Converted { objects: 1, quarantined: 0 };
         for &version in &holding.versions {
-            match version.kind {
-                Kind::Data => self.copy_content(place, version, version).await?,
-                Kind::Fragment { index, durable } => {
-                    let is_marked =
-                        holding.versions.contains(&Kind::DurableMark.at(version.timestamp));
-                    let kind = Kind::Fragment { index, durable: durable || is_marked };
-                    self.copy_content(place, version, kind.at(version.timestamp)).await?;
-                }
-                Kind::DurableMark => {}
-                Kind::Meta { .. } | Kind::Tombstone => {
-                    let metadata = self.source.marked(place, version).await?.ok_or_else(gone)?;
-                    self.target.mark(place, version, metadata).await?;
-                }
+            match self.copy_version(place, version, &holding.versions).await {
+                Err(StoreError::Damaged(_)) => outcome = Converted { objects: 0, quarantined: 1 },
+                copied => copied?,
             }
         }
-        Ok(())
+        Ok(outcome)
+    }
+
+    async fn copy_version(
+        &self,
+        place: Place,
+        version: Version,
+        all: &[Version],
+    ) -> Result<(), StoreError> {
+        match version.kind {
+            Kind::Data => self.copy_content(place, version, version).await,
+            Kind::Fragment { index, durable } => {
+                let is_marked = all.contains(&Kind::DurableMark.at(version.timestamp));
+                let kind = Kind::Fragment { index, durable: durable || is_marked };
+                self.copy_content(place, version, kind.at(version.timestamp)).await
+            }
+            Kind::DurableMark => Ok(()),
+            Kind::Meta { .. } | Kind::Tombstone => {
+                let metadata = self.source.marked(place, version).await?.ok_or_else(gone)?;
+                self.target.mark(place, version, metadata).await
+            }
+        }
     }
 
     async fn copy_content(
@@ -157,6 +182,10 @@ impl Conversion {
         else {
             return Err(gone());
         };
+        // In place of a fragment that is quarantined, the engine offers one of another time.
+        if object.data.timestamp != from.timestamp {
+            return Err(gone());
+        }
         let mut writer = Writer::begin(&*self.target, place, Some(object.length)).await?;
         while writer.length() < object.length {
             writer.write_all(&content.read(writer.length()..object.length).await?).await?;

@@ -133,6 +133,11 @@ pub trait Engine: Send + Sync {
     async fn compact(&self, _throttle: &Throttle) -> Result<Compacted, StoreError> {
         Ok(Compacted::default())
     }
+
+    /// Gives back every dead byte that it can, whatever that costs. Returns whether it freed any.
+    async fn squeeze(&self) -> Result<bool, StoreError> {
+        Ok(false)
+    }
 }
 
 /// An opened object's bytes. They stay readable even if the object is replaced meanwhile.

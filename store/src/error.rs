@@ -49,6 +49,7 @@ impl StoreError {
     pub(crate) fn duplicate(&self) -> Self {
         match self {
             Self::NoSpace => Self::NoSpace,
+            Self::Gone(path) => Self::Gone(path.clone()),
             Self::SyncFailed(failure) => Self::SyncFailed(failure.clone()),
             Self::Io { action, path, source } => {
                 let source = self.errno().map_or(io::Error::other(source.to_string()), Into::into);

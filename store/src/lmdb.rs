@@ -18,6 +18,8 @@ use crate::error::{IoContext, if_present};
 /// Address space, not memory. It is reserved once, since a map can't grow under its readers.
 const MAP_BYTES: RangeInclusive<u64> = 1 << 30..=1 << 38;
 
+const LOCK_FILE_BYTES: usize = 16 << 10;
+
 pub(crate) type Table = Database<Bytes, Bytes>;
 
 /// What goes wrong inside a transaction.
@@ -104,8 +106,11 @@ pub(crate) fn open<const N: usize>(
     let map_bytes =
         space.f_blocks.saturating_mul(space.f_frsize).clamp(*MAP_BYTES.start(), *MAP_BYTES.end());
     // LMDB maps its table of readers, and to touch a hole in it on a full device is SIGBUS.
+    // One that is there is left alone: a full device might not give its blocks back.
     let readers = path.with_extension("mdb-lock");
-    fs::write(&readers, [0; 16 << 10]).doing("write", &readers)?;
+    if !fs::metadata(&readers).is_ok_and(|file| file.len() >= LOCK_FILE_BYTES as u64) {
+        fs::write(&readers, [0; LOCK_FILE_BYTES]).doing("write", &readers)?;
+    }
     let open = || {
         let mut options = EnvOpenOptions::new().read_txn_without_tls();
         options.map_size(map_bytes.next_power_of_two() as usize).max_dbs(8);

@@ -105,6 +105,15 @@ impl Resolution {
     }
 }
 
+/// Whether quarantine takes all of `versions` along with `damaged`. Swift's always does; ours
+/// takes damaged content alone if there is other content, or a tombstone, that is good without it.
+pub(crate) fn spoils_object(damaged: Version, versions: &[Version]) -> bool {
+    let stands_alone = |other: &Version| {
+        *other != damaged && (other.kind.has_content() || other.kind == Kind::Tombstone)
+    };
+    !(damaged.kind.has_content() && versions.iter().any(stands_alone))
+}
+
 fn makes_durable(kind: Kind) -> bool {
     matches!(kind, Kind::Data | Kind::DurableMark | Kind::Fragment { durable: true, .. })
 }

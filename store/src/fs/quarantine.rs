@@ -14,7 +14,8 @@ use super::tree::{Tree, open_dir};
 use crate::device::Disk;
 use crate::draft::make_dirs;
 use crate::error::{IoContext, if_present};
-use crate::{Kind, Place, StoreError, Version};
+use crate::resolve::spoils_object;
+use crate::{Place, StoreError, Version};
 
 pub(crate) fn quarantine_dir(disk: &Disk, policy: PolicyIndex) -> PathBuf {
     disk.path.join("quarantined").join(policy.qualify("objects"))
@@ -77,7 +78,7 @@ impl Tree {
         lock.invalidate(&[place.hash.suffix()]).map(|()| None)
     }
 
-    /// Takes the whole directory, as Swift does, unless it also holds other data or a tombstone.
+    /// Takes the damaged file, or the whole directory if that spoils the object.
     pub(super) fn quarantine(
         &self,
         place: Place,
@@ -92,16 +93,14 @@ impl Tree {
             return Ok(());
         }
         tracing::error!("quarantining {damaged} in {path:?}: {why}");
-        let stands_alone =
-            |other: &Version| other.kind.has_content() || other.kind == Kind::Tombstone;
-        if listing.versions().iter().any(|other| *other != damaged && stands_alone(other)) {
+        if spoils_object(damaged, &listing.versions()) {
+            move_to_quarantine(&self.disk, self.policy, &path)?;
+        } else {
             let (target, name) =
                 (vacant_path(&self.disk, self.policy, path.file_name())?, listing.name(damaged));
             fs::create_dir(&target)
                 .and_then(|()| fs::rename(path.join(name), target.join(name)))
                 .doing("quarantine", &path)?;
-        } else {
-            move_to_quarantine(&self.disk, self.policy, &path)?;
         }
         lock.invalidate(&[place.hash.suffix()])
     }

@@ -3,12 +3,12 @@
 //! A change names the records that it ends, so replaying the log takes no rules and no clock, and
 //! a version and the end of those that it replaces are stored together or not at all.
 
+use spinetail_protocol::Timestamp;
 use spinetail_protocol::codec::{Decoder, Encode, Malformed};
-use spinetail_protocol::{Deadline, Timestamp};
 
 use super::key::Key;
 use super::payload;
-use crate::{Kind, Resolution, Version, Wish};
+use crate::{Kind, Version};
 
 /// A place in the log. A record is known by that of its payload.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,15 +37,13 @@ pub(super) struct Entry {
     pub(super) length: u64,
     /// The file that holds the content, if the record does not.
     pub(super) extent: Option<u64>,
-    pub(super) deadline: Option<Deadline>,
     /// When a fragment that is not durable arrived.
     pub(super) waiting_since: Option<Timestamp>,
 }
 
 const KIND_MASK: u8 = 0x0f;
 const HAS_EXTENT: u8 = 0x10;
-const HAS_DEADLINE: u8 = 0x20;
-const IS_WAITING: u8 = 0x40;
+const IS_WAITING: u8 = 0x20;
 
 impl Entry {
     /// The size of the payload in the volume.
@@ -67,7 +65,6 @@ impl Entry {
         let flag = |is_set: bool, flag| if is_set { flag } else { 0 };
         out.push(
             kind | flag(self.extent.is_some(), HAS_EXTENT)
-                | flag(self.deadline.is_some(), HAS_DEADLINE)
                 | flag(self.waiting_since.is_some(), IS_WAITING),
         );
         out.extend(index);
@@ -76,7 +73,6 @@ impl Entry {
         out.number(self.metadata_bytes);
         out.number(self.length);
         self.extent.into_iter().for_each(|extent| out.number(extent));
-        self.deadline.into_iter().for_each(|deadline| out.number(deadline.secs()));
         self.waiting_since.into_iter().for_each(|time| out.timestamp(time));
     }
 
@@ -98,10 +94,6 @@ impl Entry {
             metadata_bytes: input.small_number()?,
             length: Some(input.number()?).filter(|length| *length < 1 << 62).ok_or(Malformed)?,
             extent: has(HAS_EXTENT).then(|| input.number()).transpose()?,
-            deadline: has(HAS_DEADLINE)
-                .then(|| input.number())
-                .transpose()?
-                .map(Deadline::from_secs),
             waiting_since: has(IS_WAITING).then(|| input.timestamp()).transpose()?,
         })
     }
@@ -122,13 +114,6 @@ impl Row {
 
     pub(super) fn at(&self, location: Location) -> Option<Entry> {
         self.0.iter().find(|entry| entry.at == location).copied()
-    }
-
-    /// That of the newest POST, or else of the data.
-    pub(super) fn deadline(&self) -> Option<Deadline> {
-        self.0.iter().find_map(|entry| entry.deadline)?;
-        let resolution = Resolution::of(&self.versions(), &Wish::default());
-        self.find(resolution.meta.or(resolution.data)?)?.deadline
     }
 
     pub(super) fn encode(&self) -> Box<[u8]> {

@@ -30,6 +30,27 @@ const DEAD_PERCENT_WHEN_FULL: u64 = 2;
 /// What one round copies, and so how long it holds up the writes that share it.
 const BATCH_BYTES: u64 = 512 << 10;
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Effort {
+    Routine,
+    /// Every dead byte counts.
+    Utmost,
+}
+
+/// The volumes for one pass, in order.
+struct Choice {
+    numbers: Vec<u32>,
+    /// Those among them that are worth their cost only for as long as there is no ballast.
+    last_resorts: BTreeSet<u32>,
+}
+
+/// What has become of a volume's records so far.
+struct Carried {
+    moved_bytes: u64,
+    /// Some could not be read, so the volume is to be kept in quarantine.
+    is_damaged: bool,
+}
+
 /// Changes of the old volume, ready to be restated.
 #[derive(Default)]
 struct Batch {
@@ -39,18 +60,25 @@ struct Batch {
 }
 
 impl PackedEngine {
-    pub(super) async fn compact_all(&self, throttle: &Throttle) -> Result<Compacted, StoreError> {
+    pub(super) async fn compact_all(
+        &self,
+        effort: Effort,
+        throttle: &Throttle,
+    ) -> Result<Compacted, StoreError> {
         let (shelf, mut done) = (&self.0.shelf, Compacted::default());
         let mut has_removed_orphans = self.0.compacting.lock().await;
         if !*has_removed_orphans {
-            shelf
-                .run(|shelf| (0..=u8::MAX).try_for_each(|group| shelf.remove_orphans(group)))
-                .await?;
+            shelf.run(|shelf| shelf.remove_orphans()).await?;
             *has_removed_orphans = true;
         }
         let is_short = matches!(shelf.disk.claim_space(1 << 20).await, Err(StoreError::NoSpace));
         let mut first_error = None;
-        for number in shelf.run(move |shelf| shelf.choose_volumes(is_short)).await? {
+        let choice = shelf.run(move |shelf| shelf.choose_volumes(effort, is_short)).await?;
+        let tend_ballast = || shelf.run(|shelf| shelf.log.lock().tend_ballast(shelf));
+        for number in choice.numbers {
+            if choice.last_resorts.contains(&number) && tend_ballast().await.is_ok() {
+                continue;
+            }
             match self.compact_volume(number, throttle).await {
                 Ok(moved_bytes) => {
                     done = Compacted {
@@ -65,7 +93,7 @@ impl PackedEngine {
         if done.volumes > 0 {
             shelf.run(Shelf::checkpoint).await?;
             // If there is no room for it yet, the next write tries again.
-            let _ = shelf.run(|shelf| shelf.log.lock().tend_ballast(shelf)).await;
+            let _ = tend_ballast().await;
         }
         first_error.map_or(Ok(done), Err)
     }
@@ -73,51 +101,70 @@ impl PackedEngine {
     async fn compact_volume(&self, number: u32, throttle: &Throttle) -> Result<u64, StoreError> {
         let shelf = &self.0.shelf;
         let (changes, is_damaged) = shelf.run(move |shelf| shelf.changes_to_carry(number)).await?;
-        let mut moved_bytes = self.carry(changes, throttle).await?;
+        let (changes, mut carried) = (Arc::new(changes), Carried { moved_bytes: 0, is_damaged });
+        self.carry(changes.clone(), &mut carried, throttle).await?;
         let strays = shelf.run(move |shelf| shelf.unlisted_entries(number)).await?;
-        moved_bytes += self.carry(strays, throttle).await?;
-        shelf.run(move |shelf| shelf.remove_volume(number, is_damaged)).await?;
-        Ok(moved_bytes)
+        self.carry(strays.into(), &mut carried, throttle).await?;
+        shelf.run(move |shelf| shelf.remove_volume(number, &changes, carried.is_damaged)).await?;
+        Ok(carried.moved_bytes)
     }
 
-    async fn carry(&self, changes: Vec<Change>, throttle: &Throttle) -> Result<u64, StoreError> {
-        let (changes, mut next, mut moved_bytes) = (Arc::new(changes), 0, 0);
+    async fn carry(
+        &self,
+        changes: Arc<Vec<Change>>,
+        carried: &mut Carried,
+        throttle: &Throttle,
+    ) -> Result<(), StoreError> {
+        let mut next = 0;
         while next < changes.len() {
             let changes = changes.clone();
             let (batch, taken) =
                 self.0.shelf.run(move |shelf| shelf.gather(&changes[next..])).await?;
-            throttle.admit(batch.moved_bytes).await;
+            throttle.admit(batch.moved_bytes + batch.edits.len() as u64 * RECORD_BYTES).await;
             for (key, entry, error) in &batch.unreadable {
+                carried.is_damaged = true;
                 self.quarantine(*key, *entry, error).await?;
             }
             self.submit(batch.edits, Priority::Compact, None).await?;
-            (next, moved_bytes) = (next + taken, moved_bytes + batch.moved_bytes);
+            next += taken;
+            carried.moved_bytes += batch.moved_bytes;
         }
-        Ok(moved_bytes)
+        Ok(())
     }
 }
 
 /// These calls block.
 impl Shelf {
     /// Seals the active volume if it is among them, so that no copy lands in one.
-    fn choose_volumes(self: &Arc<Self>, is_short: bool) -> Result<Vec<u32>, StoreError> {
+    fn choose_volumes(
+        self: &Arc<Self>,
+        effort: Effort,
+        is_short: bool,
+    ) -> Result<Choice, StoreError> {
+        self.disk.check_present()?;
         self.checkpoint()?;
         let mut log = self.log.lock();
         let is_spent = log.lock.is_some() && log.tend_ballast(self).is_err();
-        let threshold = Threshold {
-            dead_percent: if is_short || is_spent { DEAD_PERCENT_WHEN_FULL } else { DEAD_PERCENT },
-            now: clock::now(),
-            max_litter_age: self.disk.settings.reclaim_age,
-        };
         let active = log.active.as_ref().map(|active| active.header.number);
-        let mut chosen = log.tail.usage.worth_compacting(active, threshold);
+        let (now, max_litter_age) = (clock::now(), self.disk.settings.reclaim_age);
+        let over = |dead_percent| {
+            log.tail.usage.worth_compacting(active, Threshold { dead_percent, now, max_litter_age })
+        };
+        let worthwhile = over(match effort {
+            Effort::Utmost => 0,
+            Effort::Routine if is_short || is_spent => DEAD_PERCENT_WHEN_FULL,
+            Effort::Routine => DEAD_PERCENT,
+        });
+        // Deletions stop until there is ballast again, however thinly the dead bytes are spread.
+        let mut chosen = if is_spent { over(0) } else { worthwhile.clone() };
+        let last_resorts = &BTreeSet::from_iter(chosen.clone()) - &BTreeSet::from_iter(worthwhile);
         if is_spent && chosen.len() > 1 {
             // It was the ballast, and the copies need its room.
             chosen.retain(|number| Some(*number) != active);
         } else if active.is_some_and(|active| chosen.contains(&active)) {
             log.seal(self)?;
         }
-        Ok(chosen)
+        Ok(Choice { numbers: chosen, last_resorts })
     }
 
     /// The volume's changes, less the endings that nothing needs any more, and whether it is damaged.
@@ -126,7 +173,7 @@ impl Shelf {
         let applied = self.index.applied();
         let others: BTreeSet<_> = self.log.lock().tail.usage.0.keys().copied().collect();
         let contents = self.volumes.contents(number)?;
-        let is_damaged = contents.header.is_none() || !contents.scan.damage.is_empty();
+        let is_damaged = contents.is_damaged();
         let trim = |(offset, mut change): (u64, Change)| {
             if (number, offset) <= (applied.volume, applied.offset) {
                 change
@@ -183,13 +230,24 @@ impl Shelf {
         Ok(changes)
     }
 
-    fn remove_volume(&self, number: u32, is_damaged: bool) -> Result<(), StoreError> {
+    fn remove_volume(
+        &self,
+        number: u32,
+        changes: &[Change],
+        is_damaged: bool,
+    ) -> Result<(), StoreError> {
+        self.disk.check_present()?;
         let path = self.volumes.path(number);
         // While this is open the unlink frees nothing, and so holds up no round.
         let _open = fs::File::open(&path).doing("open", &path)?;
         // No rebuild may run meanwhile, and no ending be dropped before the removal is durable.
         let mut log = self.log.lock();
-        if is_damaged {
+        if log.tail.usage.live_bytes(number) > 0 {
+            return Err(StoreError::IndexDamaged(self.volumes.dir.clone()));
+        }
+        // What a replay could not read never reached the index, and so was not carried over.
+        if is_damaged || !log.tail.usage.knows_of(number, changes) {
+            tracing::error!("quarantining {path:?}: not all of its records could be carried over");
             move_to_quarantine(&self.disk, self.policy, &path)?;
         } else {
             fs::remove_file(&path).doing("remove", &path)?;

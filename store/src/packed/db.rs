@@ -1,34 +1,24 @@
 //! The part of the index that is in LMDB. These calls block.
-//!
-//! LMDB checks nothing that it reads, so each value ends in a sum over itself and its key.
-#![allow(unsafe_code)]
 
-use std::fs;
 use std::ops::{Bound, RangeInclusive};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use heed::types::Bytes;
-use heed::{Database, Env, EnvFlags, EnvOpenOptions, MdbError, RoTxn, RwTxn, WithoutTls};
-use spinetail_protocol::codec::{Decoder, Encode, Malformed};
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use heed::{Env, RoTxn, RwTxn, WithoutTls};
+use spinetail_protocol::codec::{Decoder, Encode};
 
 use super::change::{Location, Row};
 use super::key::Key;
 use super::usage::Usage;
 use crate::StoreError;
 use crate::device::Disk;
-use crate::error::{IoContext, if_present};
+use crate::lmdb::{self, Fault, Table, get, put, verified};
 
 const FORMAT_VERSION: u32 = 1;
 const FILE: &str = "index.mdb";
 const MARK_KEY: &[u8] = b"mark";
-/// Address space, not memory. It is reserved once, since a map can't grow under its readers.
-const MAP_BYTES: RangeInclusive<u64> = 1 << 30..=1 << 38;
 /// LMDB holds a transaction's pages in memory, and in a large index each row changes one.
 const ROWS_PER_COMMIT: usize = if cfg!(test) { 16 } else { 2048 };
-
-type Table = Database<Bytes, Bytes>;
 
 /// How far the index has followed the log.
 #[derive(Clone, Debug, Default)]
@@ -49,64 +39,7 @@ pub(super) struct Db {
     env: Env<WithoutTls>,
     marks: Table,
     rows: Table,
-    /// The deadline of each live object that has one, then its key.
-    deadlines: Table,
     hashes: Table,
-}
-
-/// What goes wrong inside this module.
-enum Fault {
-    Lmdb(heed::Error),
-    Damaged,
-    Newer(u32),
-}
-
-impl From<heed::Error> for Fault {
-    fn from(error: heed::Error) -> Self {
-        Self::Lmdb(error)
-    }
-}
-
-impl From<Malformed> for Fault {
-    fn from(_: Malformed) -> Self {
-        Self::Damaged
-    }
-}
-
-impl Fault {
-    fn explain(self, path: &Path) -> StoreError {
-        let (action, path) = ("use", path.to_owned());
-        match self {
-            Self::Newer(found) => {
-                StoreError::NewerFormat { path, format: "index", found, known: FORMAT_VERSION }
-            }
-            Self::Lmdb(heed::Error::Io(error)) => {
-                Err::<(), _>(error).doing(action, &path).expect_err("it is an error")
-            }
-            Self::Lmdb(heed::Error::Mdb(MdbError::MapFull)) => StoreError::NoSpace,
-            Self::Lmdb(heed::Error::Mdb(MdbError::ReadersFull) | heed::Error::EnvAlreadyOpened) => {
-                StoreError::Busy(path)
-            }
-            Self::Lmdb(_) | Self::Damaged => StoreError::IndexDamaged(path),
-        }
-    }
-}
-
-fn sum(key: &[u8], value: &[u8]) -> [u8; 4] {
-    (xxh3_64_with_seed(value, xxh3_64(key)) as u32).to_le_bytes()
-}
-
-fn verified<'a>(key: &[u8], stored: &'a [u8]) -> Result<&'a [u8], Fault> {
-    let checked = stored.split_last_chunk().filter(|(value, check)| sum(key, value) == **check);
-    checked.map(|(value, _)| value).ok_or(Fault::Damaged)
-}
-
-fn get<'a>(table: Table, txn: &'a RoTxn, key: &[u8]) -> Result<Option<&'a [u8]>, Fault> {
-    table.get(txn, key)?.map(|stored| verified(key, stored)).transpose()
-}
-
-fn put(table: Table, txn: &mut RwTxn, key: &[u8], value: &[u8]) -> Result<(), Fault> {
-    Ok(table.put(txn, key, &[value, &sum(key, value)].concat())?)
 }
 
 fn between<'a>(first: &'a [u8], last: &'a [u8]) -> (Bound<&'a [u8]>, Bound<&'a [u8]>) {
@@ -119,40 +52,14 @@ impl Db {
     }
 
     pub(super) fn discard(dir: &Path) -> Result<(), StoreError> {
-        let path = dir.join(FILE);
-        if_present(fs::remove_file(&path)).doing("remove", &path).map(drop)
+        lmdb::discard(&dir.join(FILE))
     }
 
     /// Makes the file if there is none. The caller holds the policy's lock.
     pub(super) fn open(disk: &Arc<Disk>, dir: &Path) -> Result<Self, StoreError> {
         let path = dir.join(FILE);
-        let space = rustix::fs::statvfs(dir).doing("measure", dir)?;
-        let device_bytes = space.f_blocks.saturating_mul(space.f_frsize);
-        let map_bytes = device_bytes.clamp(*MAP_BYTES.start(), *MAP_BYTES.end());
-        // LMDB maps its table of readers, and to touch a hole in it on a full device is SIGBUS.
-        let readers = dir.join(format!("{FILE}-lock"));
-        fs::write(&readers, [0; 16 << 10]).doing("write", &readers)?;
-        let open = || {
-            let mut options = EnvOpenOptions::new().read_txn_without_tls();
-            options.map_size(map_bytes.next_power_of_two() as usize).max_dbs(8);
-            // SAFETY: neither flag weakens LMDB's locking or syncing, and the policy's lock keeps
-            // anything but this environment from changing the file under the map.
-            let env = unsafe {
-                options.flags(EnvFlags::NO_SUB_DIR | EnvFlags::NO_READ_AHEAD).open(&path)
-            }?;
-            // So is touching a page that a shortened file has lost.
-            let used_bytes = (env.info().last_page_number + 1) * rustix::param::page_size();
-            if env.real_disk_size()? < used_bytes as u64 {
-                return Err(Fault::Damaged);
-            }
-            let mut txn = env.write_txn()?;
-            let mut table = |name| env.create_database(&mut txn, Some(name));
-            let (marks, rows, deadlines, hashes) =
-                (table("marks")?, table("rows")?, table("deadlines")?, table("hashes")?);
-            txn.commit()?;
-            Ok(Self { disk: disk.clone(), path: path.clone(), env, marks, rows, deadlines, hashes })
-        };
-        open().map_err(|fault: Fault| or_full(dir, fault.explain(&path)))
+        let (env, [marks, rows, hashes]) = lmdb::open(&path, ["marks", "rows", "hashes"])?;
+        Ok(Self { disk: disk.clone(), path, env, marks, rows, hashes })
     }
 
     fn read<T>(&self, read: impl FnOnce(&RoTxn) -> Result<T, Fault>) -> Result<T, StoreError> {
@@ -166,7 +73,7 @@ impl Db {
             write(&mut txn)?;
             Ok(txn.commit()?)
         };
-        commit().map_err(|fault: Fault| match or_full(&self.path, fault.explain(&self.path)) {
+        commit().map_err(|fault: Fault| match fault.explain_write(&self.path) {
             StoreError::Io { source, .. } => self.disk.fail(source),
             other => other,
         })
@@ -188,7 +95,7 @@ impl Db {
                     counted: Location::decode(input)?,
                     usage: Usage::decode(input)?,
                 }),
-                newer => Err(Fault::Newer(newer)),
+                found => Err(Fault::Newer { format: "index", found, known: FORMAT_VERSION }),
             }
         })
     }
@@ -202,12 +109,8 @@ impl Db {
         put(self.marks, txn, MARK_KEY, &value)
     }
 
-    fn row_in(&self, txn: &RoTxn, key: Key) -> Result<Row, Fault> {
-        Ok(Row::decode(get(self.rows, txn, &key.0)?.unwrap_or_default())?)
-    }
-
     pub(super) fn row(&self, key: Key) -> Result<Row, StoreError> {
-        self.read(|txn| self.row_in(txn, key))
+        self.read(|txn| Ok(Row::decode(get(self.rows, txn, &key.0)?.unwrap_or_default())?))
     }
 
     /// Shows `visit` the rows in `keys`, in order, for as long as it returns true.
@@ -260,15 +163,7 @@ impl Db {
             let keys = Key::in_partition(rows[0].0.partition());
             self.hashes.delete_range(txn, &between(&keys.start().0[..4], &keys.end().0))?;
         }
-        let has_deadlines = !self.deadlines.is_empty(txn)?;
         for &(key, row) in rows {
-            let due = |row: Row| Some([&row.deadline()?.secs().to_be_bytes()[..], &key.0].concat());
-            if has_deadlines && let Some(old) = due(self.row_in(txn, *key)?) {
-                self.deadlines.delete(txn, &old)?;
-            }
-            if let Some(new) = due(Row::decode(row)?) {
-                put(self.deadlines, txn, &new, &[])?;
-            }
             if row.is_empty() {
                 self.rows.delete(txn, &key.0)?;
             } else {
@@ -279,28 +174,14 @@ impl Db {
     }
 }
 
-/// LMDB reports a write that a full device cut short as an I/O error.
-fn or_full(path: &Path, error: StoreError) -> StoreError {
-    let is_full =
-        |space: rustix::fs::StatVfs| space.f_bavail.saturating_mul(space.f_frsize) < 1 << 20;
-    match error {
-        StoreError::Io { .. } if rustix::fs::statvfs(path).is_ok_and(is_full) => {
-            StoreError::NoSpace
-        }
-        other => other,
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use spinetail_protocol::header::DELETE_AT;
-    use spinetail_protocol::{HashSalt, Headers};
+    use spinetail_protocol::HashSalt;
     use spinetail_runtime::{Workers, block_on};
 
     use super::*;
     use crate::device::Access;
-    use crate::tests::{Rig, SETTINGS, name, place, time};
-    use crate::{Kind, Metadata};
+    use crate::tests::{Rig, SETTINGS};
 
     /// Closes the rig, which must have made a checkpoint.
     fn index_of(rig: &mut Rig) -> Db {
@@ -335,33 +216,6 @@ mod tests {
             db.scan(&Key::ALL, count).unwrap();
             assert_eq!(entries, 100);
         });
-    }
-
-    #[test]
-    fn deadlines_lie_in_time_order_and_follow_the_newest_post() {
-        let mut rig = Rig::packed();
-        let metadata = |object, deadline: Option<u64>| {
-            let headers = Headers::from_iter(deadline.map(|secs| (DELETE_AT, secs.to_string())));
-            Metadata { name: name(object), headers }
-        };
-        block_on(async {
-            for (object, deadline) in [900, 300, 500, 700].into_iter().enumerate() {
-                let (version, metadata) =
-                    (Kind::Data.at(time(0)), metadata(object, Some(deadline)));
-                rig.store(place(object), version, metadata, b"").await.unwrap();
-            }
-            rig.compact().await;
-            for (object, deadline) in [(1, Some(1000)), (2, None)] {
-                let post = Kind::Meta { content_type: None }.at(time(1));
-                rig.engine().mark(place(object), post, metadata(object, deadline)).await.unwrap();
-            }
-            rig.delete(3, time(1)).await;
-            rig.compact().await;
-        });
-        let db = index_of(&mut rig);
-        let txn = db.env.read_txn().unwrap();
-        let keys = db.deadlines.iter(&txn).unwrap().map(|row| row.unwrap().0);
-        assert_eq!(Vec::from_iter(keys.map(|key| Decoder(key).ordered().unwrap())), [900, 1000]);
     }
 
     #[test]

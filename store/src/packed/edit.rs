@@ -14,8 +14,11 @@ pub(super) enum Edit {
         index: u8,
     },
     Remove(Vec<Version>),
-    /// Ends the whole object, unless its damaged record has ended meanwhile.
-    Quarantine(Location),
+    /// Ends the `spoiled` records, unless the damaged one among them has ended meanwhile.
+    Quarantine {
+        damaged: Location,
+        spoiled: Vec<Location>,
+    },
     /// Ends only what is garbage, as the other edits do too.
     Sweep,
     /// Restates what still matters of a record whose volume is about to go. Its payload is here
@@ -97,10 +100,10 @@ impl Edit {
             Self::Remove(versions) => {
                 change.ended.extend(versions.iter().copied().filter_map(location));
             }
-            Self::Quarantine(damaged) if row.at(*damaged).is_some() => {
-                change.ended.extend(row.0.iter().map(|entry| entry.at));
+            Self::Quarantine { damaged, spoiled } if row.at(*damaged).is_some() => {
+                change.ended.extend(spoiled.iter().filter(|&&at| row.at(at).is_some()));
             }
-            Self::Quarantine(_) | Self::Sweep => {}
+            Self::Quarantine { .. } | Self::Sweep => {}
             Self::Carry(old, payload) => {
                 let moved = old.added.filter(|_| payload.is_some()).and_then(|old| row.at(old.at));
                 change.added = moved.map(|entry| Entry { at: Location::default(), ..entry });

@@ -3,6 +3,7 @@
 //! An extent is synced under its name before the record that refers to it is written, and is
 //! unlinked after the record that ends it is synced. A crash can only leave one over.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
@@ -15,7 +16,7 @@ use super::key::Key;
 use super::shelf::Shelf;
 use crate::StoreError;
 use crate::error::{IoContext, if_present};
-use crate::fs::list_names;
+use crate::fs::{list_names, move_to_quarantine};
 
 /// An extent that is unlinked when this is dropped, unless it is kept.
 pub(super) struct Extent {
@@ -70,17 +71,45 @@ impl Shelf {
         self.extent(key, self.next_extent.fetch_add(1, SeqCst))
     }
 
-    /// Removes what earlier runs have left over in one of the 256 directories. This blocks.
-    pub(super) fn remove_orphans(&self, group: u8) -> Result<(), StoreError> {
-        let this_run = self.next_extent.load(SeqCst) >> 32;
-        for (key, id) in list_names(&self.extent_dir(group), parse_name)? {
-            let is_used =
-                || self.index.row(key).map(|row| row.0.iter().any(|e| e.extent == Some(id)));
-            if id >> 32 != this_run && !is_used()? {
-                let path = self.extent_path(key, id);
+    /// Removes what earlier runs have left over. This blocks.
+    pub(super) fn remove_orphans(&self) -> Result<(), StoreError> {
+        let orphans = self.orphans()?;
+        // Records that the replay could not read may refer to them.
+        let is_doubtful = self.log.lock().tail.has_gaps;
+        for (id, key) in orphans {
+            self.disk.check_present()?;
+            let path = self.extent_path(key, id);
+            if is_doubtful {
+                move_to_quarantine(&self.disk, self.policy, &path)?;
+            } else {
                 if_present(fs::remove_file(&path)).doing("remove", &path)?;
             }
         }
         Ok(())
+    }
+
+    fn orphans(&self) -> Result<BTreeMap<u64, Key>, StoreError> {
+        let (this_run, mut orphans) = (self.next_extent.load(SeqCst) >> 32, BTreeMap::new());
+        for group in 0..=u8::MAX {
+            for (key, id) in list_names(&self.extent_dir(group), parse_name)? {
+                let is_used =
+                    || self.index.row(key).map(|row| row.0.iter().any(|e| e.extent == Some(id)));
+                if id >> 32 != this_run && !is_used()? {
+                    orphans.insert(id, key);
+                }
+            }
+        }
+        // To a look-up, a row with a damaged key is no row. A scan checks every key.
+        let mut is_contradicted = false;
+        if !orphans.is_empty() {
+            self.index.scan(Key::ALL, |key, row| {
+                let mut ids = row.0.iter().filter_map(|entry| entry.extent);
+                is_contradicted |= ids.any(|id| orphans.get(&id) == Some(&key));
+            })?;
+        }
+        if is_contradicted {
+            return Err(StoreError::IndexDamaged(self.volumes.dir.clone()));
+        }
+        Ok(orphans)
     }
 }

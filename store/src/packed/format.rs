@@ -51,7 +51,9 @@ pub(super) struct Scan {
     pub(super) changes: Vec<(u64, Change)>,
     /// The end of the last whole record.
     pub(super) end: u64,
-    /// Stretches that were synced, and now hold no record.
+    /// Up to here, a receipt or the directory vouches that the records were synced.
+    pub(super) synced: u64,
+    /// Stretches that can't be read, or that were synced and now hold no record.
     pub(super) damage: Vec<Range<u64>>,
 }
 
@@ -157,7 +159,7 @@ impl Header {
         }
         scan.damage.retain(|gap| gap.end < synced);
         scan.changes.retain(|(offset, change)| *offset < synced || is_whole(volume, change));
-        scan
+        Scan { synced, ..scan }
     }
 
     /// The trailer for `directory`, which is to lie at `offset`.
@@ -174,7 +176,7 @@ impl Header {
             let at = self.location(input.number().ok()?);
             changes.push((at.offset, Change::decode(input.counted().ok()?, at).ok()?));
         }
-        Some(Scan { changes, end: offset, damage: Vec::new() })
+        Some(Scan { changes, end: offset, synced: offset, damage: Vec::new() })
     }
 }
 

@@ -179,6 +179,7 @@ impl Index {
         let mut checkpoints = self.checkpoints.lock();
         let Some((shards, mark)) = &checkpoints.frozen else { return Ok(()) };
         if self.with_db(|db| Ok(db.is_none()))? {
+            self.disk.check_present()?;
             *self.db.write() = Some(Db::open(&self.disk, &self.dir)?);
             self.has_db.store(true, SeqCst);
         }

@@ -32,6 +32,8 @@ pub(super) struct Tail {
     pub(super) usage: Usage,
     /// Since the last checkpoint was begun.
     pub(super) changes: usize,
+    /// Whether the replay had to skip records.
+    pub(super) has_gaps: bool,
 }
 
 #[derive(Default)]
@@ -51,6 +53,7 @@ impl Log {
         if self.lock.is_some() {
             return Ok(());
         }
+        shelf.disk.check_present()?;
         match fs::create_dir(dir) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
             made => made.doing("make", dir)?,
@@ -70,12 +73,14 @@ impl Log {
 
     /// Fits the ballast to the volumes. One that can't grow still serves.
     pub(super) fn tend_ballast(&mut self, shelf: &Shelf) -> Result<(), StoreError> {
+        shelf.disk.check_present()?;
         let laid = active::lay_ballast(&shelf.volumes.dir, self.tail.usage.ballast_bytes());
         self.has_ballast = laid.is_ok() || active::ballast_bytes(&shelf.volumes.dir) > 0;
         if self.has_ballast { Ok(()) } else { laid }
     }
 
     fn roll(&mut self, shelf: &Shelf, source: Source) -> Result<(), StoreError> {
+        shelf.disk.check_present()?;
         self.seal(shelf)?;
         let (number, base_power) = (self.tail.position.volume + 1, shelf.partitioning().base);
         let active = Active::create(&shelf.disk, &shelf.volumes, number, base_power, source)?;

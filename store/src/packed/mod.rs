@@ -17,6 +17,7 @@ mod key;
 mod log;
 mod overlay;
 mod payload;
+mod quarantine;
 mod read;
 mod replay;
 mod round;
@@ -35,6 +36,7 @@ use spinetail_protocol::{Partition, PolicyIndex, Suffix, Timestamp};
 use spinetail_runtime::clock::Throttle;
 use spinetail_runtime::{GroupCommit, oneshot};
 
+use self::compact::Effort;
 use self::edit::Edit;
 use self::extent::Extent;
 use self::hashes::Surveyed;
@@ -238,6 +240,15 @@ impl Engine for PackedEngine {
     }
 
     async fn compact(&self, throttle: &Throttle) -> Result<Compacted, StoreError> {
-        self.compact_all(throttle).await
+        self.compact_all(Effort::Routine, throttle).await
+    }
+
+    async fn squeeze(&self) -> Result<bool, StoreError> {
+        let dead_bytes = || self.0.shelf.run(|shelf| Ok(shelf.log.lock().tail.usage.dead_bytes()));
+        let before = dead_bytes().await?;
+        match self.compact_all(Effort::Utmost, &Throttle::new(0.0)).await {
+            Ok(_) | Err(StoreError::NoSpace) => Ok(dead_bytes().await? < before),
+            Err(error) => Err(error),
+        }
     }
 }

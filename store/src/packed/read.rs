@@ -1,6 +1,5 @@
 //! Opening an object, and reading it. No byte is given out before its block is verified.
 
-use std::fs;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,16 +11,12 @@ use spinetail_runtime::{Buffer, disk};
 
 use super::PackedEngine;
 use super::change::{Entry, Row};
-use super::edit::Edit;
 use super::key::Key;
-use super::log::Priority;
 use super::payload::{Salt, body_bytes, sum_offset};
 use super::shelf::Shelf;
 use super::volumes::Handle;
 use crate::cold::{self, ColdStream};
-use crate::draft::make_dirs;
 use crate::error::IoContext;
-use crate::fs::quarantine_dir;
 use crate::sums::BLOCK_BYTES;
 use crate::{Content, Found, Metadata, Object, Resolution, StoreError, Version, Wish};
 
@@ -196,28 +191,6 @@ impl PackedEngine {
         };
         self.reading(key, read).await
     }
-
-    /// Ends an object so that repair refills it, unless `entry` has ended already.
-    pub(super) async fn quarantine(
-        &self,
-        key: Key,
-        entry: Entry,
-        why: &StoreError,
-    ) -> Result<(), StoreError> {
-        if self.row(key).await?.at(entry.at).is_none() {
-            return Ok(());
-        }
-        let path = self.0.shelf.volumes.path(entry.at.volume);
-        tracing::error!(
-            "quarantining {} at byte {} of {path:?}: {why}",
-            key.hash(),
-            entry.at.offset
-        );
-        if let Err(error) = self.0.shelf.run(move |shelf| shelf.keep_evidence(key, entry)).await {
-            tracing::warn!("{error}");
-        }
-        self.submit(vec![(key, Edit::Quarantine(entry.at))], Priority::Delete, None).await
-    }
 }
 
 impl Shelf {
@@ -227,16 +200,6 @@ impl Shelf {
         let buffer = Buffer::exactly(entry.bytes() as usize);
         let read = disk::read_blocking(volume.file(), entry.at.offset, buffer);
         Ok(read.doing("read", &volume.path)?.freeze())
-    }
-
-    /// Leaves what can be read of a damaged version where an operator can look at it.
-    fn keep_evidence(&self, key: Key, entry: Entry) -> Result<(), StoreError> {
-        let dir = quarantine_dir(&self.disk, self.policy).join(key.hash().to_string());
-        make_dirs(&dir, &self.disk.path).doing("make", &dir)?;
-        let path = |part| dir.join(format!("{}.{part}", entry.version));
-        fs::write(path("record"), self.read_payload(entry)?).doing("write in", &dir)?;
-        let link = |id| fs::hard_link(self.extent_path(key, id), path("extent"));
-        entry.extent.map_or(Ok(()), link).doing("link in", &dir)
     }
 }
 

@@ -25,6 +25,7 @@ struct Replay<'a> {
     mark: Mark,
     rows: Rows,
     changes: usize,
+    has_gaps: bool,
 }
 
 pub(super) fn replay(disk: &Arc<Disk>, volumes: &Volumes) -> Result<(Replayed, Tail), StoreError> {
@@ -50,7 +51,7 @@ impl<'a> Replay<'a> {
             opened => opened,
         }?;
         let mark = db.as_ref().map_or(Ok(Mark::default()), Db::mark)?;
-        Ok(Self { disk, volumes, db, mark, rows: Rows::new(), changes: 0 })
+        Ok(Self { disk, volumes, db, mark, rows: Rows::new(), changes: 0, has_gaps: false })
     }
 
     fn run(mut self) -> Result<(Replayed, Tail), StoreError> {
@@ -66,13 +67,18 @@ impl<'a> Replay<'a> {
             return Err(StoreError::IndexDamaged(self.volumes.dir.clone()));
         }
         usage.0 = numbers.iter().map(|n| (*n, usage.0.remove(n).unwrap_or_default())).collect();
-        let tail = Tail { position: counted, usage, changes: self.changes };
+        let tail =
+            Tail { position: counted, usage, changes: self.changes, has_gaps: self.has_gaps };
         Ok((Replayed { db: self.db, applied, rows: self.rows }, tail))
     }
 
     fn replay_volume(&mut self, number: u32) -> Result<(), StoreError> {
-        let Contents { header, scan, is_sealed } = self.volumes.contents(number)?;
-        if let Some(header) = header.filter(|_| !is_sealed) {
+        let contents = self.volumes.contents(number)?;
+        let is_damaged = contents.is_damaged();
+        let Contents { header, scan, is_sealed } = contents;
+        self.has_gaps |= is_damaged;
+        // A seal would hide the damage, and cut off records that can't be read just now.
+        if let Some(header) = header.filter(|_| !is_sealed && !is_damaged) {
             // No run appends to another's volume, so a torn tail stays the end of it.
             Active::resume(self.volumes.path(number), header, &scan)?.seal(self.disk)?;
         }
@@ -82,7 +88,7 @@ impl<'a> Replay<'a> {
         // In the index's order, so that a cold one is read from end to end.
         changes.sort_by_key(|(_, change)| change.key);
         for (offset, change) in &changes {
-            self.apply(change, location(*offset) > self.mark.counted)?;
+            self.apply(change, location(*offset))?;
         }
         self.mark.counted = self.mark.counted.max(location(scan.end));
         if self.rows.len() >= MAX_ROWS_IN_MEMORY && self.mark.counted.volume == number {
@@ -95,15 +101,15 @@ impl<'a> Replay<'a> {
         Ok(())
     }
 
-    fn apply(&mut self, change: &Change, is_uncounted: bool) -> Result<(), StoreError> {
+    fn apply(&mut self, change: &Change, at: Location) -> Result<(), StoreError> {
         let mut row = match (self.rows.get(&change.key), &self.db) {
             (Some(row), _) => overlay::decode(row),
             (None, Some(db)) => db.row(change.key)?,
             (None, None) => Row::default(),
         };
         let ended = change.apply(&mut row);
-        if is_uncounted {
-            self.mark.usage.count(change.added, &ended, clock::now());
+        if at > self.mark.counted {
+            self.mark.usage.count(at.volume, change, &ended, clock::now());
         }
         self.rows.insert(change.key, row.encode());
         self.changes += 1;

@@ -141,7 +141,7 @@ impl Shelf {
         let now = clock::now();
         log.tail.changes += changes.len();
         for (_, change, ended) in changes {
-            log.tail.usage.count(change.added, ended, now);
+            log.tail.usage.count(log.tail.position.volume, change, ended, now);
             let kept = change.added.and_then(|entry| entry.extent);
             let ended = ended.iter().filter_map(|entry| entry.extent);
             ended.filter(|id| Some(*id) != kept).for_each(|id| drop(self.extent(change.key, id)));

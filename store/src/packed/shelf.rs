@@ -91,6 +91,7 @@ impl Shelf {
         let mut log = self.log.lock();
         if self.rebuilds.load(SeqCst) == rebuilds {
             tracing::error!("{error}");
+            self.disk.check_present()?;
             log.seal(self)?;
             let fail = |error| self.disk.fail(io::Error::other(error));
             let position = log.tail.position;

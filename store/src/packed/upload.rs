@@ -4,7 +4,6 @@ use std::os::unix::fs::FileExt;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use spinetail_protocol::header::DELETE_AT;
 use spinetail_runtime::clock;
 
 use super::PackedEngine;
@@ -65,6 +64,7 @@ impl PackedUpload {
         let (extent, length, owner) = (shelf.new_extent(self.key), self.length, shelf.clone());
         let name = move |draft: Draft| {
             draft.file.write_all_at(&sums, length).doing("write", &extent.path)?;
+            owner.disk.check_present()?;
             if !owner.volumes.dir.exists() {
                 owner.log.lock().establish(&owner)?;
             }
@@ -124,7 +124,6 @@ impl Upload for PackedUpload {
             metadata_bytes: head.len() as u32,
             length: self.length,
             extent: extent.as_ref().map(|extent| extent.id),
-            deadline: metadata.headers.parsed(DELETE_AT),
             waiting_since: is_waiting.then(clock::now),
         };
         let edit = Edit::Add(entry, [head.into(), content, sums.into()]);

@@ -4,12 +4,14 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use memmap2::{Advice, Mmap, MmapOptions};
 use parking_lot::RwLock;
+use rustix::fs::fadvise;
 use rustix::io::Errno;
 use spinetail_runtime::Workers;
 
@@ -19,6 +21,10 @@ use crate::error::{IoContext, if_present};
 use crate::fs::list_names;
 
 const MAX_OPEN_VOLUMES: usize = 1024;
+/// What one bad sector costs.
+const PIECE_BYTES: usize = 4096;
+/// The page cache drops only whole folios, which can be this large.
+const FOLIO_BYTES: u64 = 2 << 20;
 
 /// An open volume or extent. If it was unlinked, closing it frees its blocks, so no core does that.
 pub(super) struct Handle {
@@ -60,6 +66,12 @@ pub(super) struct Contents {
     pub(super) header: Option<Header>,
     pub(super) scan: Scan,
     pub(super) is_sealed: bool,
+}
+
+impl Contents {
+    pub(super) fn is_damaged(&self) -> bool {
+        self.header.is_none() || !self.scan.damage.is_empty()
+    }
 }
 
 /// The numbers of the volumes in `dir`, in the order in which they were written.
@@ -133,12 +145,55 @@ impl Volumes {
         if let Some(scan) = read_directory(&file, known) {
             return Ok(Contents { header, scan, is_sealed: true });
         }
-        let scan = known.scan(&map(&file, 0).doing("read", &path)?);
+        let mut scan = scan_records(&file, known).doing("read", &path)?;
+        // After a failed sync the cache shows records that the disk lacks. Those have no receipt,
+        // so the rest of the volume can stay cached, which keeps a restart quick.
+        if scan.changes.last().is_some_and(|(offset, _)| *offset > scan.synced) {
+            evict(&file, scan.synced).doing("sync", &path)?;
+            scan = scan_records(&file, known).doing("read", &path)?;
+        }
         for gap in &scan.damage {
             tracing::error!("{path:?} is damaged in bytes {gap:?}; skipping the records there");
         }
         Ok(Contents { header, scan, is_sealed: false })
     }
+}
+
+/// Makes the next read from `offset` on come from the disk.
+fn evict(file: &File, offset: u64) -> io::Result<()> {
+    file.sync_data()?;
+    Ok(fadvise(file, offset / FOLIO_BYTES * FOLIO_BYTES, None, rustix::fs::Advice::DontNeed)?)
+}
+
+fn scan_records(file: &File, header: Header) -> io::Result<Scan> {
+    if let Ok(volume) = map(file, 0) {
+        return Ok(header.scan(&volume));
+    }
+    let mut volume = vec![0; file.metadata()?.len() as usize];
+    let unreadable = salvage(&mut volume, |piece, offset| file.read_exact_at(piece, offset))?;
+    let mut scan = header.scan(&volume);
+    scan.damage.extend(unreadable);
+    Ok(scan)
+}
+
+/// Fills `bytes` piece by piece. Returns the stretches that the disk can't read, which are zeroed.
+fn salvage(
+    bytes: &mut [u8],
+    read: impl Fn(&mut [u8], u64) -> io::Result<()>,
+) -> io::Result<Vec<Range<u64>>> {
+    let mut unreadable = Vec::<Range<u64>>::new();
+    for (piece, start) in bytes.chunks_mut(PIECE_BYTES).zip((0..).step_by(PIECE_BYTES)) {
+        match read(piece, start) {
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::IO) => {
+                piece.fill(0);
+                let adjoining = unreadable.pop_if(|last| last.end == start);
+                let end = start + piece.len() as u64;
+                unreadable.push(adjoining.map_or(start, |last| last.start)..end);
+            }
+            read => read?,
+        }
+    }
+    Ok(unreadable)
 }
 
 fn read_directory(file: &File, header: Header) -> Option<Scan> {
@@ -158,5 +213,25 @@ fn map(file: &File, offset: u64) -> io::Result<Mmap> {
         // Before Linux 5.14 there is no such advice.
         Err(error) if Errno::from_io_error(&error) != Some(Errno::INVAL) => Err(Errno::IO.into()),
         _ => Ok(map),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bad_sector_costs_only_its_piece() {
+        let failing = |errno: Errno| {
+            move |piece: &mut [u8], offset: u64| {
+                piece.fill(1);
+                if [1, 2, 4].contains(&(offset / 4096)) { Err(errno.into()) } else { Ok(()) }
+            }
+        };
+        let mut bytes = vec![9; 17_000];
+        let unreadable = salvage(&mut bytes, failing(Errno::IO)).unwrap();
+        assert_eq!(unreadable, [4096..12_288, 16_384..17_000]);
+        assert!(bytes == [vec![1; 4096], vec![0; 8192], vec![1; 4096], vec![0; 616]].concat());
+        assert!(salvage(&mut bytes, failing(Errno::NODEV)).is_err());
     }
 }

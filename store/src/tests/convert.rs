@@ -97,3 +97,21 @@ fn a_damaged_object_is_quarantined_and_the_rest_go_on() {
 fn a_device_that_is_being_served_is_refused() {
     assert!(matches!(Rig::new("replication.fs").conversion(), Err(StoreError::InUse(_))));
 }
+
+#[test]
+fn a_damaged_fragment_costs_no_other() {
+    let (fs, packed) = ("erasure_coding.fs", "erasure_coding.packed");
+    // In the packed engine, the byte before the content is its metadata's.
+    for (from, to, offset) in [(fs, packed, 0), (packed, fs, 0), (packed, fs, -1)] {
+        let mut rig = Rig::new(from);
+        block_on(async {
+            let damaged = rig.put_fragment(0, 0, true).await;
+            rig.put_fragment(0, 1, true).await;
+            rig.put_fragment(1, 2, false).await;
+            let healthy = rig.versions().await.split_off(1);
+            rig.spoil(&damaged, offset);
+            assert_eq!(rig.convert_to(to).await, Converted { objects: 0, quarantined: 1 });
+            assert_eq!(rig.versions().await, healthy);
+        });
+    }
+}

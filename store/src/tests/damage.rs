@@ -234,3 +234,69 @@ fn a_newer_volume_is_refused_by_name() {
     let refusal = rig.open().err().unwrap().to_string();
     assert!(refusal.contains("version 2 of the volume format"), "{refusal}");
 }
+
+#[test]
+fn quarantine_spares_other_fragments_unless_a_post_is_damaged() {
+    let rig = Rig::new("erasure_coding.packed");
+    block_on(async {
+        rig.put_fragment(0, 2, true).await;
+        let damaged = rig.put_fragment(0, 1, true).await;
+        let metadata = Metadata { name: name(0), headers: Headers::new().with("A", "marker") };
+        let post = Kind::Meta { content_type: None }.at(time(1));
+        rig.engine().mark(place(0), post, metadata).await.unwrap();
+        let healthy = rig.versions().await.split_off(1);
+        rig.spoil(&damaged, 0);
+        let wish = Wish { index: Some(1), preferences: None };
+        assert!(read_all(rig.engine().open(place(0), &wish).await.unwrap()).await.is_err());
+        assert_eq!(rig.versions().await, healthy);
+        rig.spoil(b"marker", 0);
+        assert_eq!((rig.get(0).await.unwrap(), rig.versions().await), (None, vec![]));
+        assert_eq!((rig.files("record").len(), rig.files("extent").len()), (3, 1));
+    });
+}
+
+#[test]
+fn a_damaged_key_in_the_index_costs_no_extent() {
+    let mut rig = Rig::packed();
+    block_on(async {
+        rig.put_each(0..1, 0, 300_000).await;
+        rig.compact().await;
+        rig.close();
+        let hash = u128::from_be_bytes(*place(0).hash.bytes()).rotate_right(12).to_be_bytes();
+        edit(&rig.files("mdb")[0], |bytes| {
+            let at = find(bytes, &hash);
+            bytes[at + 15] ^= 1;
+        });
+        rig.reopen();
+        rig.compact().await;
+        rig.check_each(0..1, 0, 300_000).await;
+    });
+}
+
+#[test]
+fn a_volume_that_the_replay_could_not_read_is_kept_with_its_extents() {
+    let mut rig = Rig::packed();
+    block_on(async {
+        rig.put_each(0..1, 0, 300_000).await;
+        rig.close();
+        let volume = rig.files("volume").remove(0);
+        let bytes = fs::read(&volume).unwrap();
+        edit(&volume, |bytes| bytes[..4130].fill(0));
+        rig.reopen();
+        fs::write(&volume, bytes).unwrap();
+        assert_eq!(rig.compact().await.volumes, 1);
+        assert_eq!(files_under(&rig.dir.path().join("quarantined")).len(), 2);
+    });
+}
+
+#[test]
+fn an_index_opens_without_writing_its_lock_file_anew() {
+    let mut rig = Rig::packed();
+    block_on(rig.put(0, 0, b"x"));
+    block_on(rig.compact());
+    rig.close();
+    let lock = rig.dir.path().join("packed/index.mdb-lock");
+    edit(&lock, |bytes| *bytes.last_mut().unwrap() = 7);
+    rig.reopen();
+    assert_eq!(fs::read(lock).unwrap().last(), Some(&7));
+}

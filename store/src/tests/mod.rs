@@ -157,6 +157,31 @@ impl Rig {
         sealed.publish(version, metadata).await
     }
 
+    /// Stores a fragment of object 0, and returns its bytes. That of index 2 is large.
+    async fn put_fragment(&self, step: u64, index: u8, durable: bool) -> Vec<u8> {
+        let bytes = content(index.into(), if index == 2 { 300_000 } else { 1000 });
+        let metadata = Metadata { name: name(0), headers: Headers::new() };
+        let version = Kind::Fragment { index, durable }.at(time(step));
+        self.store(place(0), version, metadata, &bytes).await.unwrap();
+        bytes
+    }
+
+    /// Flips a bit at `offset` from the start of `marker`, in each file that has that.
+    fn spoil(&self, marker: &[u8], offset: isize) {
+        for path in files_under(self.dir.path()) {
+            let mut bytes = fs::read(&path).unwrap();
+            let found: Vec<_> = memchr::memmem::find_iter(&bytes, marker).collect();
+            found.iter().for_each(|at| bytes[at.wrapping_add_signed(offset)] ^= 1);
+            if !found.is_empty() {
+                fs::write(path, bytes).unwrap();
+            }
+        }
+    }
+
+    async fn versions(&self) -> Vec<Version> {
+        self.holdings(&all_suffixes()).await.into_values().flatten().collect()
+    }
+
     async fn try_put(&self, object: usize, step: u64, bytes: &[u8]) -> Result<(), StoreError> {
         let headers = Headers::new().with_display(TIMESTAMP, time(step));
         let metadata = Metadata { name: name(object), headers };

@@ -262,3 +262,37 @@ fn what_swifts_daemons_leave_is_no_object() {
     rig.close();
     assert!(rig.open().is_ok());
 }
+
+#[test]
+fn squeezing_frees_what_a_routine_pass_leaves() {
+    let rig = Rig::packed();
+    block_on(async {
+        rig.put_each(0..100, 0, 4000).await;
+        rig.put_each(0..1, 1, 4000).await;
+        assert_eq!(rig.compact().await.volumes, 0);
+        assert!(rig.engine().squeeze().await.unwrap() && !rig.holds_bytes(&content(0, 4000)));
+        assert!(!rig.engine().squeeze().await.unwrap());
+        rig.check_each(1..100, 0, 4000).await;
+    });
+}
+
+#[test]
+fn nothing_is_written_to_what_takes_a_devices_place() {
+    let (mut rig, elsewhere) = (Rig::packed(), TempDir::new().unwrap());
+    block_on(async {
+        rig.put_each(0..1, 0, 300_000).await;
+        rig.reopen();
+        fs::rename(rig.dir.path(), elsewhere.path()).unwrap();
+        fs::create_dir_all(rig.dir.path().join("packed")).unwrap();
+        for length in [10, 300_000] {
+            assert!(matches!(
+                rig.try_put(1, 0, &content(1, length)).await,
+                Err(StoreError::Gone(_))
+            ));
+        }
+        assert!(matches!(rig.get(0).await, Err(StoreError::Gone(_))));
+        let compacted = rig.engine().compact(&Throttle::new(0.0)).await;
+        assert!(matches!(compacted, Err(StoreError::Gone(_))));
+        assert!(files_under(rig.dir.path()).is_empty());
+    });
+}
