@@ -148,6 +148,7 @@ impl Tree {
                 None => listing.strays.extend(is_rsyncs(&name).then_some(name)),
             }
         }
+        listing.named.sort();
         Ok(listing)
     }
 
