@@ -8,6 +8,8 @@ use super::Setback;
 use super::plan::{Held, Plan, Write, plan};
 use super::queue::Misplaced;
 
+const CHANGED: Setback = Setback::Waiting("it has just changed");
+
 /// An entry from before `give_up_before` whose object can't be found is dropped.
 pub(super) async fn move_to(
     client: &Client,
@@ -47,13 +49,18 @@ pub(super) async fn move_to(
         Write::Delete(at) => delete(&target, at).await?,
     }
     if let Some(at) = clear_source_at {
+        // The tombstone would also take a POST that came during the copy.
+        let latest = held(&source).await?;
+        if latest != at_source && matches!(latest, Held::Object { .. }) {
+            return Err(CHANGED);
+        }
         delete(&source, at).await?;
     }
     Ok(())
 }
 
 fn version(info: &ObjectInfo) -> Held {
-    Held::Object { data_at: info.data_timestamp, meta_at: info.meta_timestamp }
+    Held::Object { data_at: info.data_timestamp, meta_at: info.meta_timestamp, etag: info.etag }
 }
 
 async fn held(object: &Object) -> Result<Held, Error> {
@@ -71,7 +78,7 @@ async fn copy(
 ) -> Result<(), Setback> {
     let download = source.get(Extent::Whole).await?;
     if version(download.info()) != planned {
-        return Err(Setback::Waiting("it has just changed"));
+        return Err(CHANGED);
     }
     match target.copy_from(download, Change::at(at)).await {
         Ok(_) | Err(Error::Conflict(_)) => Ok(()),

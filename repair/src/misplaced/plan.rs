@@ -3,14 +3,14 @@
 //! A copy bears the original's time plus an offset of 3, and the original's tombstone one of 1, as
 //! in Swift. So a client's later write beats both, and a move in the other direction beats them too.
 
-use spinetail_protocol::Timestamp;
+use spinetail_protocol::{Digest, Timestamp};
 
 /// What the cluster holds for a name under one policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Held {
     Nothing,
     Tombstone(Timestamp),
-    Object { data_at: Timestamp, meta_at: Timestamp },
+    Object { data_at: Timestamp, meta_at: Timestamp, etag: Digest },
 }
 
 impl Held {
@@ -19,6 +19,12 @@ impl Held {
             Self::Nothing => None,
             Self::Tombstone(time) | Self::Object { data_at: time, .. } => Some(time),
         }
+    }
+
+    /// Whether this is a reconciler's copy of the body `original`, from before `time`.
+    fn is_earlier_copy(self, original: Digest, time: Timestamp) -> bool {
+        matches!(self, Self::Object { data_at, etag, .. }
+            if data_at.offset() != 0 && data_at < time && etag == original)
     }
 }
 
@@ -45,13 +51,15 @@ pub(super) fn plan(
 ) -> Option<Plan> {
     let clear = |version: Timestamp| Some(version.plus_offset(1));
     match source {
-        Held::Object { data_at, meta_at }
+        Held::Object { data_at, meta_at, etag }
             if data_at > queued_at || (data_at == queued_at && !is_deletion) =>
         {
             let copy_at = meta_at.max(data_at).plus_offset(3);
-            // A copy of ours may have been cut short before a quorum had it, so it is made again.
+            // A copy of ours may have been cut short before a quorum had it, or may lack a
+            // POST that has come since, so it is made again.
             let is_superseded =
-                target.time().is_some_and(|time| time >= data_at && time != copy_at);
+                target.time().is_some_and(|time| time >= data_at && time != copy_at)
+                    && !target.is_earlier_copy(etag, copy_at);
             let write = if is_superseded { Write::Nothing } else { Write::Copy(copy_at) };
             Some(Plan { write, clear_source_at: clear(data_at) })
         }
@@ -65,6 +73,14 @@ pub(super) fn plan(
                 write,
                 clear_source_at: clear(queued_at).filter(|_| source.time() < Some(queued_at)),
             })
+        }
+        // The upload is gone, but what it overwrote must not come back. With no added offset, the
+        // tombstone loses to any copy of that upload.
+        Held::Tombstone(gone_at)
+            if gone_at >= queued_at
+                && (target.time() < Some(queued_at) || target == Held::Tombstone(queued_at)) =>
+        {
+            Some(Plan { write: Write::Delete(queued_at), clear_source_at: clear(queued_at) })
         }
         _ if source.time().max(target.time()) >= Some(queued_at) => {
             Some(Plan { write: Write::Nothing, clear_source_at: clear(queued_at) })
@@ -82,16 +98,24 @@ mod tests {
     }
 
     fn object(secs: u64, offset: u64) -> Held {
-        Held::Object { data_at: at(secs, offset), meta_at: at(secs, offset) }
+        version("body", at(secs, offset), at(secs, offset))
+    }
+
+    fn version(body: &str, data_at: Timestamp, meta_at: Timestamp) -> Held {
+        Held::Object { data_at, meta_at, etag: Digest::of(body) }
     }
 
     #[test]
     fn an_upload_is_copied_unless_a_client_has_replaced_it() {
-        let posted = Held::Object { data_at: at(5, 0), meta_at: at(8, 0) };
+        let posted = version("body", at(5, 0), at(8, 0));
         for (target, write) in [
             (Held::Nothing, Write::Copy(at(8, 3))),
             (object(4, 0), Write::Copy(at(8, 3))),
             (object(8, 3), Write::Copy(at(8, 3))),
+            (object(5, 3), Write::Copy(at(8, 3))),
+            (object(7, 3), Write::Copy(at(8, 3))),
+            (object(9, 3), Write::Nothing),
+            (version("another", at(6, 3), at(6, 3)), Write::Nothing),
             (object(6, 0), Write::Nothing),
             (Held::Tombstone(at(6, 0)), Write::Nothing),
         ] {
@@ -107,6 +131,20 @@ mod tests {
         }
         let moved = plan(at(5, 0), false, Held::Tombstone(at(5, 1)), object(5, 3));
         assert_eq!(moved.unwrap().write, Write::Nothing);
+    }
+
+    #[test]
+    fn an_upload_that_has_expired_still_takes_what_it_overwrote() {
+        for (target, write) in [
+            (object(3, 0), Write::Delete(at(5, 0))),
+            (Held::Nothing, Write::Delete(at(5, 0))),
+            (Held::Tombstone(at(5, 0)), Write::Delete(at(5, 0))),
+            (object(5, 3), Write::Nothing),
+            (object(6, 0), Write::Nothing),
+        ] {
+            let plan = plan(at(5, 0), false, Held::Tombstone(at(7, 0)), target).unwrap();
+            assert_eq!(plan.write, write, "{target:?}");
+        }
     }
 
     #[test]
