@@ -143,7 +143,8 @@ impl Editor<'_, '_> {
         self.clear_metadata(time)
     }
 
-    /// Merges `update` into the row of that name. One that brings nothing new writes nothing.
+    /// Merges `update` into the row of that name. One that brings nothing new writes nothing,
+    /// unless [`Row::must_answer`].
     pub(crate) fn merge_row<R: Row>(
         &mut self,
         policy: PolicyIndex,
@@ -152,6 +153,7 @@ impl Editor<'_, '_> {
     ) -> Result<()> {
         let key = self.row_key(policy, name);
         let stored = self.find_row::<R>(&key)?;
+        let must_answer = stored.as_ref().is_some_and(|stored| stored.row.must_answer(&update));
         let row = match &stored {
             Some(stored) => stored.row.merged(update),
             None => update,
@@ -159,7 +161,7 @@ impl Editor<'_, '_> {
         let footprint = row.footprint(name, policy);
         let table = if footprint.deleted_at.is_some() { Table::HiddenRows } else { Table::Rows };
         if let Some(stored) = stored {
-            if stored.row == row {
+            if stored.row == row && !must_answer {
                 return Ok(());
             } else if stored.table != table {
                 self.txn.delete(stored.table, &key)?;

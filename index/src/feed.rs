@@ -100,7 +100,14 @@ impl Editor<'_, '_> {
     fn merge_entry(&mut self, FeedEntry { name, row, .. }: FeedEntry) -> Result<()> {
         match row {
             FeedRow::Object(policy, row) => self.merge_row(policy, &name, row.coarsened()),
-            FeedRow::Container(row, None) => self.take_report(&name, row),
+            FeedRow::Container(row, None) => {
+                // A stock peer's echo of our own row is no new count.
+                let known = self.row::<CountedRow>(KEY_POLICY, &name)?;
+                if known.is_some_and(|known| known.row == row) {
+                    return Ok(());
+                }
+                self.take_report(&name, row)
+            }
             FeedRow::Container(row, Some(counted_at)) => {
                 self.merge_row(KEY_POLICY, &name, CountedRow { row, counted_at })
             }

@@ -124,7 +124,7 @@ pub(crate) struct Listing {
     pub put_at: Timestamp,
     pub deleted_at: Timestamp,
     pub status_changed_at: Timestamp,
-    /// An account's DELETE, which no PUT undoes.
+    /// An account's DELETE, which only a later PUT on another replica undoes.
     pub is_marked_deleted: bool,
     pub policy: PolicyIndex,
     /// The position of the newest entry in the change feed.
@@ -140,7 +140,7 @@ pub(crate) struct Listing {
     pub settled_secs: u64,
     /// Rows with a deadline, passed or not.
     pub expiring_rows: u64,
-    /// What the account last acknowledged.
+    /// What the account last acknowledged; the default once another report has gone out.
     pub reported: ContainerRow,
     /// The second under which the agenda has this listing.
     pub due_secs: Option<u64>,

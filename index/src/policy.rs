@@ -16,8 +16,12 @@ pub struct PolicyClaim {
 }
 
 impl PolicyClaim {
-    /// `Less` if this claim is the stronger.
+    /// `Less` if this claim is the stronger. A tie, which Swift leaves open, goes to the lower index.
     pub fn rank(&self, other: &Self) -> Ordering {
+        self.rank_by_history(other).then(self.policy.cmp(&other.policy))
+    }
+
+    fn rank_by_history(&self, other: &Self) -> Ordering {
         let by_age = self.status_changed_at.cmp(&other.status_changed_at);
         match (self.is_deleted(), other.is_deleted()) {
             (true, true) => return by_age.reverse(),
@@ -48,6 +52,15 @@ mod tests {
         let [put_at, deleted_at, status_changed_at] =
             [put, deleted, changed].map(Timestamp::from_secs);
         PolicyClaim { policy: PolicyIndex(0), put_at, deleted_at, status_changed_at, rows }
+    }
+
+    #[test]
+    fn a_tie_goes_to_the_lower_index() {
+        for history in [(1, 0, 1, 0), (1, 2, 2, 0), (3, 2, 3, 0)] {
+            let low = claim(history);
+            let high = PolicyClaim { policy: PolicyIndex(1), ..low };
+            assert_eq!((low.rank(&high), high.rank(&low)), (Ordering::Less, Ordering::Greater));
+        }
     }
 
     #[test]

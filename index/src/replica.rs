@@ -125,6 +125,7 @@ impl Listing {
         self.put_at = self.put_at.max(peer.put_at);
         self.deleted_at = self.deleted_at.max(peer.deleted_at);
         self.is_marked_deleted |= is_account && self.deleted_at > self.put_at;
+        self.is_marked_deleted &= self.deleted_at >= self.put_at;
         if self.is_deleted() != was_deleted {
             self.status_changed_at = now;
         }

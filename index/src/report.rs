@@ -102,6 +102,9 @@ impl Index {
                     Listing::load(batch.view(), entry.number)?;
                 let listing = batch.edit(address, None, now)?.listing;
                 if listing.owes_report() {
+                    // Some replicas may take this report even if it fails, so a return to the
+                    // acknowledged totals must be reported too.
+                    listing.reported = ContainerRow::default();
                     reports.push(Report { address, account, container, row: listing.standing() });
                 }
             }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
 use spinetail_client::{Pool, Timeouts, backend_target};
-use spinetail_index::{Index, IndexError, Report, ReportCursor};
+use spinetail_index::{Address, Index, IndexError, Report, ReportCursor};
 use spinetail_protocol::http::{Method, RequestHead};
 use spinetail_protocol::{HashSalt, Status, header};
 use spinetail_ring::{Ring, RingDevice};
@@ -23,11 +23,15 @@ enum Trouble {
     /// Every primary says that there is no such account.
     Missing,
     Failing,
+    /// It was not sent: a handoff may have only some of the rows, so the primaries report.
+    Withheld,
 }
 
 pub struct ContainerUpdater<'a> {
     pub pool: &'a Pool,
     pub account_ring: &'a Ring,
+    /// Whether this device holds that container only for its primaries.
+    pub is_handoff: &'a dyn Fn(Address) -> bool,
     pub salt: &'a HashSalt,
     pub timeouts: Timeouts,
     pub concurrency: usize,
@@ -57,8 +61,9 @@ impl ContainerUpdater<'_> {
             let mut taken = Vec::new();
             for (outcome, report) in sends.collect::<Vec<_>>().await {
                 match outcome {
-                    // A live container stays due, since its account may be made or come back.
-                    Err(Trouble::Missing) if !report.row.is_deleted() => {}
+                    // A live container stays due, since its account may be made or come back,
+                    // and a handoff may become a primary.
+                    Err(Trouble::Missing | Trouble::Withheld) if !report.row.is_deleted() => {}
                     Err(Trouble::Failing) => tally.failed += 1,
                     _ => {
                         *tally += Tally::DONE;
@@ -78,6 +83,9 @@ impl ContainerUpdater<'_> {
         failing: &RefCell<HashMap<String, Trouble>>,
     ) -> Result<(), Trouble> {
         let Report { account, container, .. } = report;
+        if (self.is_handoff)(report.address) {
+            return Err(Trouble::Withheld);
+        }
         if let Some(&trouble) = failing.borrow().get(account) {
             return Err(trouble);
         }
@@ -90,7 +98,7 @@ impl ContainerUpdater<'_> {
             Trouble::Missing => tracing::warn!(
                 "{container:?} belongs to {account:?}, which does not exist; create that account, or delete the container"
             ),
-            Trouble::Failing => {
+            _ => {
                 tracing::warn!("the report of {container:?} to {account:?} still waits: {why}")
             }
         }

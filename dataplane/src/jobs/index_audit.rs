@@ -13,15 +13,15 @@ use crate::core::Core;
 /// A pass that finds nothing due costs three look-ups on each device.
 pub(super) const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Runs `chore` on every index side by side.
+/// Runs `chore` on every device's name and index, side by side.
 pub(super) async fn on_each_index(
     core: &Core,
     server: &ServerConfig,
-    chore: impl AsyncFn(&Index) -> Result<Tally, IndexError>,
+    chore: impl AsyncFn(&str, &Index) -> Result<Tally, IndexError>,
 ) -> Tally {
     let drives = core.drives(server).await;
     let passes = drives.iter().map(async |drive| match drive.existing_listings().await? {
-        Some(index) => chore(index).await,
+        Some(index) => chore(drive.name.as_str(), index).await,
         None => Ok(Tally::default()),
     });
     join_all(passes).await.into_iter().map(|pass| pass.unwrap_or_else(Tally::failure)).sum()
@@ -29,7 +29,7 @@ pub(super) async fn on_each_index(
 
 /// Counts rows.
 pub(super) async fn sweep(core: &Core, server: &ServerConfig) -> Tally {
-    let sweep = async |index: &Index| {
+    let sweep = async |_: &str, index: &Index| {
         let cutoffs = Cutoffs { now: clock::now(), reclaim_age: server.reclaim_age };
         let done = index.sweep(cutoffs.now).await? + index.reclaim(server.tier, cutoffs).await?;
         index.clear_discarded().await?;
@@ -40,7 +40,7 @@ pub(super) async fn sweep(core: &Core, server: &ServerConfig) -> Tally {
 
 /// Counts listings. A pass starts where the last one stopped, and goes all the way round.
 pub(super) async fn check(core: &Core, server: &ServerConfig) -> Tally {
-    let check = async |index: &Index| {
+    let check = async |_: &str, index: &Index| {
         let throttle = Throttle::new(server.listings.checks_per_second);
         let start = index.last_checked(server.tier).await?;
         let mut tally = check_span(index, server, &throttle, (start, None)).await?;

@@ -98,6 +98,13 @@ impl Row for CountedRow {
         Self { row: ContainerRow { put_at, deleted_at, ..row }, counted_at }
     }
 
+    /// Hashes leave out `counted_at`, so a peer may have passed over this row while it had equal
+    /// counts from an earlier time, and then have taken the loser's.
+    fn must_answer(&self, loser: &Self) -> bool {
+        let counts = |row: ContainerRow| (row.objects, row.bytes, row.policy);
+        counts(self.row) != counts(loser.row)
+    }
+
     fn footprint(&self, name: &str, _: PolicyIndex) -> Footprint {
         let ContainerRow { put_at, objects, bytes, policy, .. } = self.row;
         let (is_deleted, deleted_at) = (self.row.is_deleted(), self.row.deleted_at_text());

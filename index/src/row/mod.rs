@@ -20,6 +20,11 @@ pub const MAX_NAME_BYTES: usize = 1960;
 pub(crate) trait Row: Sized + PartialEq {
     /// This row after `update` has arrived.
     fn merged(&self, update: Self) -> Self;
+
+    /// Whether this row, having beaten `loser`, must enter the feed again for its sender to get it.
+    fn must_answer(&self, _loser: &Self) -> bool {
+        false
+    }
     fn footprint(&self, name: &str, key_policy: PolicyIndex) -> Footprint;
     fn encode(&self, record: &mut Vec<u8>);
     fn decode(record: &mut Decoder) -> Result<Self>;

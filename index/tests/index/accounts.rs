@@ -1,4 +1,9 @@
-use spinetail_index::{Address, ContainerRow, Rejection, Totals};
+use std::time::Duration;
+
+use spinetail_index::{
+    Address, ContainerRow, Cutoffs, FeedEntry, FeedRow, Rejection, Replica, ReplicaState, Review,
+    Totals,
+};
 use spinetail_protocol::PolicyIndex;
 use spinetail_protocol::constraints::Tier;
 
@@ -19,6 +24,17 @@ fn report(device: &Device, name: &str, row: ContainerRow, force: bool) -> Result
 fn row(put_secs: u64, deleted_secs: u64, objects: u64, policy: u32) -> ContainerRow {
     let (put_at, deleted_at, policy) = (at(put_secs), at(deleted_secs), PolicyIndex(policy));
     ContainerRow { put_at, deleted_at, objects, bytes: 10 * objects, policy }
+}
+
+fn cutoffs() -> Cutoffs {
+    Cutoffs { now: at(20), reclaim_age: Duration::from_secs(100) }
+}
+
+fn replica(device: &Device) -> Replica {
+    let Ok(Review::Replicate(replica)) = ask(device.index.review(account(), cutoffs())) else {
+        panic!("the account is gone");
+    };
+    *replica
 }
 
 #[test]
@@ -57,4 +73,35 @@ fn a_deleted_account_stays_deleted_and_hears_only_the_updater() {
     let summary = device.summary(account(), 4);
     assert_eq!((summary.is_deleted, summary.standing.objects), (true, 7));
     assert_eq!(device.due_reports(4), []);
+}
+
+#[test]
+fn only_a_later_put_on_another_replica_undoes_a_deletion() {
+    let device = Device::new();
+    put(&device, 1).unwrap();
+    ask(device.index.delete_account(account(), at(5), at(5))).unwrap();
+    for (put_secs, is_deleted) in [(4, true), (5, true), (10, false)] {
+        let peer = ReplicaState { put_at: at(put_secs), ..ReplicaState::default() };
+        ask(device.index.absorb(account(), peer, cutoffs())).unwrap();
+        assert_eq!(device.summary(account(), 20).is_deleted, is_deleted, "{put_secs}");
+    }
+}
+
+#[test]
+fn a_row_enters_the_feed_again_for_a_stale_peer_but_not_for_an_echo() {
+    let device = Device::new();
+    put(&device, 1).unwrap();
+    let enters_feed = |objects, counted_secs: Option<u64>| {
+        let before = replica(&device).state.last_sequence;
+        let row = FeedRow::Container(row(1, 0, objects, 0), counted_secs.map(at));
+        let page = vec![FeedEntry { sequence: 1, name: "c".into(), row }];
+        ask(device.index.merge_feed(account(), None, page, at(20))).unwrap();
+        replica(&device).state.last_sequence > before
+    };
+    assert!(enters_feed(5, Some(3)));
+    assert!(!enters_feed(5, None) && !enters_feed(5, Some(1)));
+    assert!(enters_feed(7, Some(2)));
+    assert_eq!(device.summary(account(), 20).standing.objects, 5);
+    assert_eq!(ask(device.index.check(account(), at(20))), Ok(false));
+    assert!(enters_feed(7, None));
 }

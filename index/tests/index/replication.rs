@@ -93,3 +93,13 @@ fn tombstones_stay_for_the_reclaim_age() {
     }
     assert_eq!(replica(&device, 111).state.rows_hash, 0);
 }
+
+#[test]
+fn a_return_to_the_acknowledged_totals_is_reported_after_a_report_that_failed() {
+    let device = Device::with_container();
+    ask(device.index.mark_reported(device.due_reports(1), at(1))).unwrap();
+    device.merge(2, [("o", upload(2, 1))]);
+    assert_eq!(device.due_reports(2)[0].row.objects, 1);
+    device.merge(3, [("o", ObjectRow::tombstone(at(3)))]);
+    assert_eq!(device.due_reports(3)[0].row.objects, 0);
+}

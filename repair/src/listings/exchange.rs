@@ -5,7 +5,7 @@ use spinetail_client::{Pool, RequestError, backend_target};
 use spinetail_index::{Cutoffs, Index, IndexError, Replica, Source, SyncPoint};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::{Method, RequestHead};
-use spinetail_protocol::{Headers, Partition, Status, header};
+use spinetail_protocol::{Headers, Partition, Status, Timestamp, header};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::clock;
 use spinetail_runtime::net::NetError;
@@ -92,15 +92,23 @@ impl Exchange<'_> {
     }
 
     /// Swift would rsync a database. An empty one, which the feed then fills, comes to the same.
-    async fn create_on_stock_peer(&self, peer: &RingDevice) -> Result<Bytes, Failure> {
+    async fn create_on_stock_peer(&self, peer: &RingDevice) -> Result<(), Failure> {
         let Replica { address, account, container, state, .. } = self.replica;
         let names: &[&str] =
             if address.tier == Tier::Account { &[account] } else { &[account, container] };
-        let headers = Headers::new()
-            .with_display(header::TIMESTAMP, state.put_at)
-            .with_display(header::POLICY_INDEX, state.policy.unwrap_or_default());
-        let target = backend_target(&peer.name, self.partition, names);
-        self.request(peer, RequestHead::new(Method::Put, target, headers), Bytes::new()).await
+        let send = |method, time: Timestamp| {
+            let headers = Headers::new()
+                .with_display(header::TIMESTAMP, time)
+                .with_display(header::POLICY_INDEX, state.policy.unwrap_or_default());
+            let target = backend_target(&peer.name, self.partition, names);
+            self.request(peer, RequestHead::new(method, target, headers), Bytes::new())
+        };
+        send(Method::Put, state.put_at).await?;
+        // A `sync` brings only the time, with which an account that has containers stays live.
+        if state.is_marked_deleted {
+            send(Method::Delete, state.deleted_at).await?;
+        }
+        Ok(())
     }
 
     async fn call(&self, peer: &RingDevice, json: String) -> Result<Bytes, Failure> {

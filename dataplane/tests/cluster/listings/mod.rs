@@ -51,6 +51,14 @@ fn row(cluster: &Cluster, replica: &Replica, name: &str) -> Request {
     request.header("X-Size", 3).header("X-Content-Type", "text/plain").header("X-Etag", "e")
 }
 
+/// Tells a replica of an account how many objects the container `name` has.
+fn report(cluster: &Cluster, replica: &Replica, name: &str, objects: u64) {
+    let request =
+        cluster.request_to(replica, "PUT", name).header("X-Put-Timestamp", "0000000001.00000");
+    let request = request.header("X-Delete-Timestamp", 0).header("X-Bytes-Used", 2 * objects);
+    request.header("X-Object-Count", objects).expect(201);
+}
+
 /// What each replica of `name` lists, or its status if that is a failure.
 fn listings(cluster: &Cluster, name: &str) -> Vec<String> {
     let list = |replica: &Replica| match cluster.request_to(replica, "GET", name).send() {

@@ -54,11 +54,7 @@ fn accounts_keep_the_latest_counts_and_spread_their_deletion() {
     let cluster = listing_nodes(3, "");
     cluster.create("a");
     let replicas = cluster.replicas("a");
-    let report = |replica, objects| {
-        let request = cluster.request_to(replica, "PUT", "a/c").header("X-Put-Timestamp", 1);
-        let request = request.header("X-Delete-Timestamp", 0).header("X-Bytes-Used", 0);
-        request.header("X-Object-Count", objects).expect(201);
-    };
+    let report = |replica, objects| report(&cluster, replica, "a/c", objects);
     // The replica whose turn comes first has missed the last report.
     let is_first = |replica: &&Replica| replica.server == cluster.nodes[0].address(Tier::Account);
     replicas.iter().for_each(|replica| report(replica, 7));
@@ -173,4 +169,17 @@ fn a_deleted_container_is_reclaimed_only_after_its_account_has_heard() {
     run_everywhere(&cluster, "update");
     assert_eq!(run_everywhere(&cluster, "replicate"), 3);
     assert_eq!(deletions(), ["0000000000.00000"; 3]);
+}
+
+#[test]
+fn a_handoff_keeps_its_partial_counts_from_the_account() {
+    let cluster = listing_nodes(1, "");
+    cluster.create("a");
+    cluster.create("a/c");
+    let replicas = cluster.replicas("a/c");
+    replicas.iter().for_each(|replica| drop(row(&cluster, replica, "o").expect(201)));
+    run_everywhere(&cluster, "update");
+    cluster.request_to(&moved(&cluster, &replicas[0], 3), "PUT", "a/c").expect(201);
+    assert_eq!(run_everywhere(&cluster, "update"), 0);
+    assert_eq!(headers(&cluster, "a", "X-Account-Object-Count"), ["1"; 3]);
 }

@@ -3,8 +3,8 @@
 use super::*;
 use crate::harness::{Software, now};
 
-#[test]
-fn we_fill_a_stock_replica_and_its_replicator_updates_ours() {
+/// Two nodes of ours, and the stock node that shares their rings.
+fn mixed_nodes() -> (Cluster, Node) {
     let mut cluster = Cluster::stopped(3);
     for (number, node) in cluster.nodes.iter_mut().enumerate() {
         let software = if number == 0 { Software::Stock } else { Software::Spinetail };
@@ -12,6 +12,24 @@ fn we_fill_a_stock_replica_and_its_replicator_updates_ours() {
         node.restart();
     }
     let stock = cluster.nodes.remove(0);
+    (cluster, stock)
+}
+
+#[test]
+fn a_deleted_account_is_deleted_on_the_stock_replica_that_we_fill() {
+    let (cluster, stock) = mixed_nodes();
+    let replicas = cluster.replicas("a");
+    let ours = replicas.iter().find(|it| it.server != stock.address(Tier::Account)).unwrap();
+    cluster.request_to(ours, "PUT", "a").expect(201);
+    report(&cluster, ours, "a/c", 1);
+    cluster.request_to(ours, "DELETE", "a").expect(204);
+    run_everywhere(&cluster, "replicate");
+    assert_eq!(headers(&cluster, "a", "X-Account-Status"), ["Deleted"; 3]);
+}
+
+#[test]
+fn we_fill_a_stock_replica_and_its_replicator_updates_ours() {
+    let (cluster, stock) = mixed_nodes();
     let is_stock = |it: &Replica| Tier::ALL.iter().any(|&tier| stock.address(tier) == it.server);
     let pick = |name, of_stock| {
         cluster.replicas(name).into_iter().find(|it| is_stock(it) == of_stock).unwrap()
@@ -34,14 +52,7 @@ fn we_fill_a_stock_replica_and_its_replicator_updates_ours() {
     assert_eq!(headers(&cluster, "a", "X-Account-Meta-Word"), ["café"; 3]);
 
     row(&cluster, &pick("a/c", true), "theirs").expect(201);
-    let report = cluster
-        .request_to(&pick("a", true), "PUT", "a/d")
-        .header("X-Put-Timestamp", cluster.timestamp());
-    report
-        .header("X-Delete-Timestamp", 0)
-        .header("X-Object-Count", 1)
-        .header("X-Bytes-Used", 2)
-        .expect(201);
+    report(&cluster, &pick("a", true), "a/d", 1);
     stock.run_stock(Tier::Container, "container.replicator");
     stock.run_stock(Tier::Account, "account.replicator");
     assert_eq!(listings(&cluster, "a"), ["c d"; 3]);
