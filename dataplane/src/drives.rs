@@ -115,7 +115,8 @@ impl Drive {
         swift: &SwiftConf,
     ) -> Result<&Device, StoreError> {
         if self.objects.get().is_none() {
-            let (drive, server, swift) = (self.clone(), server.clone(), swift.clone());
+            let (drive, server, swift) =
+                (self.clone(), Box::new(server.clone()), Box::new(swift.clone()));
             self.workers.run(move || drive.open_objects(&server, &swift).map(drop)).await?;
         }
         let device = self.open_objects(server, swift)?;

@@ -129,13 +129,15 @@ impl Headers {
     fn push(&mut self, name: &[u8], write_value: impl FnOnce(&mut Vec<u8>)) {
         self.remove(name);
         let start = self.wire.len();
-        let ends_name = |byte| matches!(byte, b':' | b'\r' | b'\n');
-        self.wire.extend(name.iter().map(|&byte| if ends_name(byte) { b'-' } else { byte }));
+        self.wire.extend_from_slice(name);
+        if memchr::memchr3(b':', b'\r', b'\n', name).is_some() {
+            replace_all(&mut self.wire[start..], b":\r\n", b'-');
+        }
         self.wire.extend_from_slice(b": ");
         let value_start = self.wire.len();
         write_value(&mut self.wire);
-        for byte in &mut self.wire[value_start..] {
-            *byte = if matches!(*byte, b'\r' | b'\n') { b' ' } else { *byte };
+        if memchr::memchr2(b'\r', b'\n', &self.wire[value_start..]).is_some() {
+            replace_all(&mut self.wire[value_start..], b"\r\n", b' ');
         }
         let value_len = (self.wire.len() - value_start) as u32;
         self.wire.extend_from_slice(b"\r\n");
@@ -152,6 +154,11 @@ impl Headers {
             starts_word = !byte.is_ascii_alphabetic();
         }
     }
+}
+
+#[cold]
+fn replace_all(bytes: &mut [u8], unwanted: &[u8], with: u8) {
+    bytes.iter_mut().filter(|byte| unwanted.contains(byte)).for_each(|byte| *byte = with);
 }
 
 impl<N: AsRef<[u8]>, V: AsRef<[u8]>> Extend<(N, V)> for Headers {

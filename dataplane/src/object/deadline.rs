@@ -20,9 +20,8 @@ pub(super) async fn remind(target: &Target<'_>, old: Option<Deadline>, new: Opti
     let (policy, place) = (target.policy.index, target.place);
     let reminder = |at| Reminder { at, policy, partition: place.partition, hash: place.hash };
     let [old, new] = [old, new].map(|deadline| Vec::from_iter(deadline.map(reminder)));
-    if let Ok(Err(error)) =
-        target.on_device(async |device| device.agenda().replace(old, new).await).await
-    {
+    let note = target.on_device(async |device| device.agenda().replace(old, new).await);
+    if let Ok(Err(error)) = Box::pin(note).await {
         tracing::warn!(
             "only the scrub will find the deadline of {:?}: {error}",
             target.name.as_str()

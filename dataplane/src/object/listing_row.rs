@@ -158,7 +158,7 @@ async fn update_container(
     );
     update.container_path = shard(target.headers);
     update.db_state = target.headers.text("X-Container-Root-Db-State").map(str::to_owned);
-    deliver_or_save(target, update, Some(CONTAINER_ROUTE)).await
+    Box::pin(deliver_or_save(target, update, Some(CONTAINER_ROUTE))).await
 }
 
 /// Sends `update` to the servers that the request names under `route`. Unless all of them take it

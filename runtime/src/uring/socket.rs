@@ -20,6 +20,7 @@ use crate::Buffer;
 const ZERO_COPY_MIN_BYTES: usize = 64 << 10;
 /// The kernel takes no more pieces in one message.
 const MAX_PIECES: usize = 1024;
+const RECV_POLL_FIRST: u16 = 1;
 const SEND_ZC_REPORT_USAGE: u16 = 1 << 3;
 const NOTIF_USAGE_ZC_COPIED: i32 = i32::MIN;
 
@@ -56,11 +57,12 @@ pub(crate) struct Socket {
     fd: ManuallyDrop<OwnedFd>,
     /// Set once the kernel has refused a zero-copy send, or has copied anyway, as on loopback.
     copies: Rc<Cell<bool>>,
+    has_just_sent: Cell<bool>,
 }
 
 impl Socket {
     pub(crate) fn new(fd: OwnedFd) -> Self {
-        Self { fd: ManuallyDrop::new(fd), copies: Rc::default() }
+        Self { fd: ManuallyDrop::new(fd), copies: Rc::default(), has_just_sent: Cell::new(false) }
     }
 
     fn target(&self) -> Fd {
@@ -98,10 +100,13 @@ impl Socket {
         bytes: &mut Vec<u8>,
         timeout: Duration,
     ) -> io::Result<usize> {
+        // Just after a send the peer has not answered yet, and to look would be wasted.
+        let priority = if self.has_just_sent.take() { RECV_POLL_FIRST } else { 0 };
         let mut owned = std::mem::take(bytes);
         let room = owned.spare_capacity_mut();
-        let entry =
-            opcode::Recv::new(self.target(), room.as_mut_ptr().cast(), room.len() as u32).build();
+        let entry = opcode::Recv::new(self.target(), room.as_mut_ptr().cast(), room.len() as u32)
+            .ioprio(priority)
+            .build();
         // SAFETY: the operation keeps the vector, whose storage does not move with it.
         let (result, owned) = unsafe { Op::start(entry, owned, Some(timeout)) }.finish().await;
         *bytes = owned;
@@ -148,6 +153,7 @@ impl Socket {
 
     /// Sends all of `pieces`, in order. `timeout` applies to each stretch without progress.
     pub(crate) async fn send(&self, mut pieces: &mut [Bytes], timeout: Duration) -> io::Result<()> {
+        self.has_just_sent.set(true);
         while pieces.iter().any(|piece| !piece.is_empty()) {
             let mut sent = self.send_some(pieces, timeout).await?;
             while let Some(first) = pieces.first_mut() {
