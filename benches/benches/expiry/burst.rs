@@ -14,6 +14,8 @@ use crate::percentile;
 const CLIENTS: usize = 64;
 /// The burst is over when this many of its objects, spread evenly, are all reaped.
 const SAMPLES: usize = 500;
+const NEVER: u64 = 9_999_999_999;
+const SLACK: f64 = 1.4;
 const IDLE_SECS: f64 = 4.0;
 const GETS_PER_SECOND: f64 = 1000.0;
 
@@ -21,12 +23,11 @@ pub(crate) fn run(software: Software, objects: usize) -> anyhow::Result<()> {
     let node = &Node::start(software)?;
     // These stay, to be read. Storing them also shows how far off the deadline must be.
     let (keepers, started) = ((objects / 20).max(CLIENTS), unix_time());
-    fill(node, keepers, None)?;
-    let slowdown = if software == Software::Stock { 3.5 } else { 1.5 };
+    fill(node, keepers, NEVER)?;
     let deadline = (unix_time()
-        + (unix_time() - started) * slowdown * objects as f64 / keepers as f64
+        + (unix_time() - started) * SLACK * objects as f64 / keepers as f64
         + 2.0 * IDLE_SECS) as u64;
-    fill(node, objects, Some(deadline))?;
+    fill(node, objects, deadline)?;
     ensure!(unix_time() + IDLE_SECS < deadline as f64, "filling took longer than foreseen");
     ensure!(listed(node)? == keepers + objects, "the listings are incomplete");
     sleep_until(deadline as f64 - IDLE_SECS);
@@ -51,12 +52,12 @@ pub(crate) fn run(software: Software, objects: usize) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn fill(node: &Node, count: usize, deadline: Option<u64>) -> anyhow::Result<()> {
+fn fill(node: &Node, count: usize, deadline: u64) -> anyhow::Result<()> {
     in_parallel(CLIENTS, |first| {
         let mut objects = node.site.connect(0, Tier::Object)?;
-        (first..count).step_by(CLIENTS).try_for_each(|number| {
-            node.upload(&mut objects, &name(number, deadline.unwrap_or(0)), deadline)
-        })
+        (first..count)
+            .step_by(CLIENTS)
+            .try_for_each(|number| node.upload(&mut objects, &name(number, deadline), deadline))
     })
 }
 
@@ -74,7 +75,7 @@ fn read(node: &Node, keepers: usize, goes_on: impl Fn() -> bool) -> anyhow::Resu
     let (mut objects, mut latencies) = (node.site.connect(0, Tier::Object)?, Vec::new());
     while goes_on() {
         let (asked_at, started) = (unix_time(), Instant::now());
-        objects.request("GET", &name(fastrand::usize(..keepers), 0), "", b"")?;
+        objects.request("GET", &name(fastrand::usize(..keepers), NEVER), "", b"")?;
         latencies.push(started.elapsed().as_secs_f64() * 1e6);
         sleep_until(asked_at + 1.0 / GETS_PER_SECOND);
     }

@@ -61,19 +61,15 @@ impl Node {
         &self,
         objects: &mut Connection,
         name: &str,
-        deadline: Option<u64>,
+        deadline: u64,
     ) -> anyhow::Result<()> {
         let container = name.rsplit_once('/').map_or(name, |(container, _)| container);
         let mut headers = self.site.route("X-Container", Tier::Container, container);
-        if let Some(deadline) = deadline.map(Deadline::from_secs) {
-            let queue = expirer_queue::container(deadline, self.site.hash(name));
-            headers += &format!("X-Delete-At: {deadline}\r\nX-Delete-At-Container: {queue}\r\n");
-            headers += &self.site.route(
-                "X-Delete-At",
-                Tier::Container,
-                &format!(".expiring_objects/{queue}"),
-            );
-        }
+        let deadline = Deadline::from_secs(deadline);
+        let queue = expirer_queue::container(deadline, self.site.hash(name));
+        headers += &format!("X-Delete-At: {deadline}\r\nX-Delete-At-Container: {queue}\r\n");
+        headers +=
+            &self.site.route("X-Delete-At", Tier::Container, &format!(".expiring_objects/{queue}"));
         objects.request("PUT", name, &headers, &[7; 1024]).map(drop)
     }
 

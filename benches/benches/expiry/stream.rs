@@ -31,7 +31,7 @@ pub(crate) fn run(software: Software, seconds: usize) -> anyhow::Result<()> {
                 return Ok(());
             }
             let deadline = unix_time() as u64 + LIFE_SECS;
-            node.upload(&mut objects, &name(number, deadline), Some(deadline))?;
+            node.upload(&mut objects, &name(number, deadline), deadline)?;
             uploaded.fetch_add(1, Relaxed);
             if number.is_multiple_of(WATCHED) {
                 // The watch may be over.
