@@ -86,7 +86,7 @@ fn main() -> Result {
     let expired = size.map_or(Ok(1_000_000), |size| size.parse())?;
     let directory = tempfile::tempdir()?;
     // Each step has it open anew, so that both listings are read from a checkpoint.
-    let open = || Index::open(directory.path(), Workers::new("io"));
+    let open = || Index::open(directory.path(), Tier::Container, Workers::new("io"));
     block_on(async {
         let index = open()?;
         fill(&index, "expired", 0..expired, |n| {

@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::{Mutex, RwLock};
 use spinetail_index::{Index, IndexError};
 use spinetail_protocol::DeviceName;
+use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{RingId, Rings, SwiftConf};
 use spinetail_runtime::{FreeSpace, Workers};
 use spinetail_store::{Device, Mount, PartPower, Settings, StoreError};
@@ -79,7 +80,8 @@ pub(crate) struct Drive {
     mount: Mount,
     rings: Arc<Rings>,
     objects: Lazy<Device>,
-    listings: Lazy<Index>,
+    /// By tier: accounts, then containers.
+    listings: [Lazy<Index>; 2],
 }
 
 impl Drive {
@@ -93,7 +95,7 @@ impl Drive {
             mount,
             rings,
             objects: Lazy::default(),
-            listings: Lazy::default(),
+            listings: Default::default(),
         }
     }
 
@@ -124,30 +126,34 @@ impl Drive {
     }
 
     /// Opens the index if it is not open yet. This blocks.
-    fn open_listings(&self) -> Result<&Index, IndexError> {
-        self.listings.get_or_open(|| Index::open(&self.path, self.workers.clone()))
+    fn open_listings(&self, tier: Tier) -> Result<&Index, IndexError> {
+        self.listings[tier as usize]
+            .get_or_open(|| Index::open(&self.path, tier, self.workers.clone()))
     }
 
-    pub(crate) async fn listings(self: &Arc<Self>) -> Result<&Index, IndexError> {
-        if self.listings.get().is_none() {
+    pub(crate) async fn listings(self: &Arc<Self>, tier: Tier) -> Result<&Index, IndexError> {
+        if self.listings[tier as usize].get().is_none() {
             let drive = self.clone();
-            self.workers.run(move || drive.open_listings().map(drop)).await?;
+            self.workers.run(move || drive.open_listings(tier).map(drop)).await?;
         }
-        self.open_listings()
+        self.open_listings(tier)
     }
 
     /// As [`Self::listings`], but a device that holds only objects is not given an index.
-    pub(crate) async fn existing_listings(self: &Arc<Self>) -> Result<Option<&Index>, IndexError> {
-        if self.listings.get().is_none() {
+    pub(crate) async fn existing_listings(
+        self: &Arc<Self>,
+        tier: Tier,
+    ) -> Result<Option<&Index>, IndexError> {
+        if self.listings[tier as usize].get().is_none() {
             let drive = self.clone();
-            self.workers.run(move || drive.open_existing_listings()).await?;
+            self.workers.run(move || drive.open_existing_listings(tier)).await?;
         }
-        Ok(self.listings.get())
+        Ok(self.listings[tier as usize].get())
     }
 
     /// This blocks.
-    pub(crate) fn open_existing_listings(&self) -> Result<(), IndexError> {
-        if Index::exists(&self.path) { self.open_listings().map(drop) } else { Ok(()) }
+    pub(crate) fn open_existing_listings(&self, tier: Tier) -> Result<(), IndexError> {
+        if Index::exists(&self.path, tier) { self.open_listings(tier).map(drop) } else { Ok(()) }
     }
 }
 

@@ -149,10 +149,14 @@ fn open_drives(node: &Node) -> anyhow::Result<()> {
 /// As [`open_drives`], for listings.
 fn open_indexes(node: &Node) -> anyhow::Result<()> {
     let servers = node.config.servers.iter().filter(|server| server.tier != Tier::Object);
-    let drives: Vec<_> = servers.flat_map(|server| node.drives.all(server)).collect();
+    let drives: Vec<_> = servers
+        .flat_map(|server| node.drives.all(server).into_iter().map(|drive| (drive, server.tier)))
+        .collect();
     std::thread::scope(|scope| {
-        let openings: Vec<_> =
-            drives.iter().map(|drive| scope.spawn(|| drive.open_existing_listings())).collect();
+        let openings: Vec<_> = drives
+            .iter()
+            .map(|(drive, tier)| scope.spawn(|| drive.open_existing_listings(*tier)))
+            .collect();
         for opening in openings {
             match opening.join().map_err(|_| anyhow!("opening an index panicked"))? {
                 Err(error) if !matches!(error.fault, Fault::Locked | Fault::TooNew(_)) => {

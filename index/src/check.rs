@@ -163,7 +163,7 @@ mod tests {
     /// A container with every kind of row, checkpointed after `spoil` has had its way at second 15.
     fn spoiled(spoil: fn(&mut Editor) -> Result<()>) -> (Index, TempDir) {
         let directory = TempDir::new().unwrap();
-        let open = || Index::open(directory.path(), Workers::new("test")).unwrap();
+        let open = || Index::open(directory.path(), Tier::Container, Workers::new("test")).unwrap();
         let until = |secs| ObjectRow {
             expiry: Expiry::At(Deadline::from_secs(secs)),
             ..ObjectRow::new(at(1), 5, "a/b", "e")

@@ -1,12 +1,13 @@
 //! The handle to a device's index, and the two ways an operation reaches its tables.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::JoinHandle;
 
 use parking_lot::RwLock;
 use spinetail_protocol::Timestamp;
+use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::{Receiver, Workers, oneshot, spawn_thread};
 
 use crate::db::View;
@@ -17,9 +18,12 @@ use crate::queue::{self, Queue};
 use crate::writer::{self, Shared, Touched};
 
 /// Beside Swift's `containers` and `accounts`, which are left as they are.
-const DIRECTORY: &str = "listings";
+/// Accounts and containers are kept apart, so that a process of their own can serve each.
+fn directory(device_path: &Path, tier: Tier) -> PathBuf {
+    device_path.join(if tier == Tier::Account { "account-listings" } else { "listings" })
+}
 
-/// One device's containers and accounts.
+/// One device's containers, or its accounts.
 ///
 /// A write returns once it would survive a power cut, and a read sees every write that has
 /// returned. One that turns out to be damaged is set aside, and starts again empty.
@@ -33,14 +37,14 @@ pub struct Index {
 impl Index {
     /// Opens or creates the index of the device at `device_path`, and keeps other processes out.
     /// Reads that may wait for the disk run on `workers`.
-    pub fn open(device_path: &Path, workers: Workers) -> Result<Self, IndexError> {
-        let path: Arc<Path> = device_path.join(DIRECTORY).into();
+    pub fn open(device_path: &Path, tier: Tier, workers: Workers) -> Result<Self, IndexError> {
+        let path: Arc<Path> = directory(device_path, tier).into();
         Self::start(path.clone(), workers).map_err(|fault| IndexError { path, fault })
     }
 
     /// Whether the device has an index, which [`Self::open`] would otherwise create. Blocks.
-    pub fn exists(device_path: &Path) -> bool {
-        device_path.join(DIRECTORY).exists()
+    pub fn exists(device_path: &Path, tier: Tier) -> bool {
+        directory(device_path, tier).exists()
     }
 
     fn start(path: Arc<Path>, workers: Workers) -> Result<Self> {

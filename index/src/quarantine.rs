@@ -9,7 +9,8 @@ use crate::error::{Fault, Result};
 
 /// A damaged log goes alone, since the last checkpoint is sound without it.
 pub(crate) fn set_aside(index: &Path, fault: &Fault) -> Result<()> {
-    let quarantine = index.with_file_name("quarantined").join("listings");
+    let quarantine =
+        index.with_file_name("quarantined").join(index.file_name().unwrap_or_default());
     let now = clock::now();
     let (from, to) = match fault {
         Fault::DamagedLog(_) => {

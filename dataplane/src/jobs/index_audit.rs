@@ -20,10 +20,11 @@ pub(super) async fn on_each_index(
     chore: impl AsyncFn(&str, &Index) -> Result<Tally, IndexError>,
 ) -> Tally {
     let drives = core.drives(server).await;
-    let passes = drives.iter().map(async |drive| match drive.existing_listings().await? {
-        Some(index) => chore(drive.name.as_str(), index).await,
-        None => Ok(Tally::default()),
-    });
+    let passes =
+        drives.iter().map(async |drive| match drive.existing_listings(server.tier).await? {
+            Some(index) => chore(drive.name.as_str(), index).await,
+            None => Ok(Tally::default()),
+        });
     join_all(passes).await.into_iter().map(|pass| pass.unwrap_or_else(Tally::failure)).sum()
 }
 

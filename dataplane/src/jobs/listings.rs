@@ -40,7 +40,8 @@ pub(super) async fn replicate(core: &Core, server: &ServerConfig) -> Tally {
     let known = drives
         .iter()
         .filter_map(|drive| Some((*own.iter().find(|it| it.name == drive.name.as_str())?, drive)));
-    let openings = known.map(async |(device, drive)| (device, drive.existing_listings().await));
+    let openings =
+        known.map(async |(device, drive)| (device, drive.existing_listings(server.tier).await));
     let (mut tally, mut devices) = (Tally::default(), Vec::new());
     for (device, opened) in join_all(openings).await {
         match opened {

@@ -61,7 +61,7 @@ impl<'a> Target<'a> {
     }
 
     pub(crate) async fn index(&self) -> Result<&Index, Response> {
-        Ok(self.drive.listings().await?)
+        Ok(self.drive.listings(self.server.tier).await?)
     }
 
     /// For writes that may need space. Deletes don't ask, so that a full device can be emptied.
@@ -118,7 +118,7 @@ pub(super) async fn index_with_room<'d>(
     server: &ServerConfig,
 ) -> Result<&'d Index, Response> {
     match drive.free_space.claim(0, server.fallocate_reserve).await {
-        Ok(true) => Ok(drive.listings().await?),
+        Ok(true) => Ok(drive.listings(server.tier).await?),
         Ok(false) => Err(Status::INSUFFICIENT_STORAGE.because("The device is full").into()),
         Err(error) => {
             tracing::error!("can't measure the free space of {:?}: {error}", drive.path);

@@ -59,7 +59,7 @@ fn a_batch_larger_than_the_log_is_durable_too() {
 #[test]
 fn an_index_has_one_owner_at_a_time() {
     let device = Device::new();
-    let second = Index::open(device.directory.path(), Workers::new("test"));
+    let second = Index::open(device.directory.path(), Tier::Container, Workers::new("test"));
     assert_eq!(second.err().map(|error| error.fault), Some(Fault::Locked));
 }
 
