@@ -7,7 +7,7 @@ use spinetail_index::{
     Address, ContainerPut, Entry, Expiry, Fault, Index, IndexError, MetadataUpdate, NewListing,
     ObjectRow, Rejection, Report, Summary,
 };
-use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::constraints::{Constraints, Tier};
 use spinetail_protocol::listing::{Params, Query};
 use spinetail_protocol::{Deadline, HashSalt, Partition, PolicyIndex, Timestamp};
 use spinetail_runtime::{Workers, block_on};
