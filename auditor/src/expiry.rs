@@ -20,7 +20,8 @@ use crate::{Delays, Peers};
 /// Objects that share one request to each peer, and one update of the agenda.
 const BATCH: usize = 1000;
 /// Enough tombstones at once to share syncs well.
-const CONCURRENT_OBJECTS: usize = 128;
+const CONCURRENT_OBJECTS: usize = 64;
+const CONCURRENT_LOOKS: usize = 16;
 
 pub struct Expiry<'a> {
     pub peers: Peers<'a>,
@@ -113,7 +114,7 @@ impl Expiry<'_> {
         let (now, mut candidates) = (clock::now(), Vec::<Candidate>::new());
         let examining = stream::iter(reminders)
             .map(async |&reminder| (reminder, shelf.examine(reminder).await));
-        let mut examined = examining.buffered(CONCURRENT_OBJECTS);
+        let mut examined = examining.buffered(CONCURRENT_LOOKS);
         while let Some((reminder, found)) = examined.next().await {
             match found {
                 // How long it has been due is unknown, so it gets the longest pause.

@@ -250,11 +250,16 @@ fn spawn_into(queue: Queue, future: impl Future<Output = ()> + 'static) {
     glommio::spawn_local_into(task, handle).expect("the queue is never removed").detach();
 }
 
+/// False on a thread that is not a core.
+pub(crate) fn is_in_background() -> bool {
+    let handle = |scheduler: &Scheduler| scheduler.handles[Queue::Background as usize];
+    let background = SCHEDULER.with_borrow(|scheduler| scheduler.as_ref().map(handle));
+    background.is_some_and(|background| glommio::executor().current_task_queue() == background)
+}
+
 /// Starts a task on this core, in the caller's queue.
 pub fn spawn(future: impl Future<Output = ()> + 'static) {
-    let background = with(|scheduler| scheduler.handles[Queue::Background as usize]);
-    let in_background = glommio::executor().current_task_queue() == background;
-    spawn_into(if in_background { Queue::Background } else { Queue::Foreground }, future);
+    spawn_into(if is_in_background() { Queue::Background } else { Queue::Foreground }, future);
 }
 
 /// Starts a task that gets a small share of a busy core, and all of an idle one.

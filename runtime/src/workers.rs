@@ -7,9 +7,11 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::{host, oneshot};
+use crate::{host, oneshot, task};
 
 const MAX_THREADS: usize = 32;
+/// One job in so many is a background task's, however many requests wait.
+const BACKGROUND_TURN: usize = 10;
 const IDLE_EXIT: Duration = Duration::from_secs(20);
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -29,10 +31,28 @@ struct Pool {
 #[derive(Default)]
 struct State {
     jobs: VecDeque<Job>,
+    /// Those of background tasks, which would otherwise keep requests waiting behind their batches.
+    background_jobs: VecDeque<Job>,
+    jobs_taken: usize,
     threads: usize,
     /// A thread is on its way to the queue. Rousing only one at a time lets a single thread run a
     /// burst of quick jobs, while a job that blocks is always followed by another thread.
     rousing: bool,
+}
+
+impl State {
+    fn is_empty(&self) -> bool {
+        self.jobs.is_empty() && self.background_jobs.is_empty()
+    }
+
+    fn take_job(&mut self) -> Option<Job> {
+        self.jobs_taken = self.jobs_taken.wrapping_add(1);
+        let (first, second) = match self.jobs_taken % BACKGROUND_TURN {
+            0 => (&mut self.background_jobs, &mut self.jobs),
+            _ => (&mut self.jobs, &mut self.background_jobs),
+        };
+        first.pop_front().or_else(|| second.pop_front())
+    }
 }
 
 impl Workers {
@@ -52,7 +72,8 @@ impl Workers {
         F: FnOnce() -> T + Send + 'static,
     {
         let (sender, receiver) = oneshot();
-        self.start(move || drop(sender.send(catch_unwind(AssertUnwindSafe(job)))));
+        let job = move || drop(sender.send(catch_unwind(AssertUnwindSafe(job))));
+        self.queue(Box::new(job), task::is_in_background());
         async {
             receiver.await.expect("every job is run").unwrap_or_else(|panic| resume_unwind(panic))
         }
@@ -60,15 +81,20 @@ impl Workers {
 
     /// Runs `job` with nobody waiting for it.
     pub fn start(&self, job: impl FnOnce() + Send + 'static) {
+        self.queue(Box::new(job), false);
+    }
+
+    fn queue(&self, job: Job, is_background: bool) {
         let mut state = self.0.state.lock();
-        state.jobs.push_back(Box::new(job));
+        let queue = if is_background { &mut state.background_jobs } else { &mut state.jobs };
+        queue.push_back(job);
         self.0.rouse(&mut state);
     }
 }
 
 impl Pool {
     fn rouse(self: &Arc<Self>, state: &mut MutexGuard<'_, State>) {
-        if state.rousing || state.jobs.is_empty() {
+        if state.rousing || state.is_empty() {
             return;
         }
         state.rousing = self.work_arrived.notify_one();
@@ -86,13 +112,13 @@ impl Pool {
         let mut state = self.state.lock();
         state.rousing = false;
         loop {
-            if let Some(job) = state.jobs.pop_front() {
+            if let Some(job) = state.take_job() {
                 self.rouse(&mut state);
                 // The panic hook has reported it.
                 MutexGuard::unlocked(&mut state, || drop(catch_unwind(AssertUnwindSafe(job))));
             } else if !self.work_arrived.wait_for(&mut state, IDLE_EXIT).timed_out() {
                 state.rousing = false;
-            } else if state.jobs.is_empty() {
+            } else if state.is_empty() {
                 state.threads -= 1;
                 return;
             }
@@ -125,6 +151,19 @@ mod tests {
             .map(|_| barrier.clone())
             .map(|barrier| workers.run(move || barrier.wait().is_leader()));
         assert_eq!(block_on(join_all(jobs)).into_iter().filter(|&leader| leader).count(), 1);
+    }
+
+    #[test]
+    fn requests_go_first_but_the_background_gets_its_turn() {
+        let (mut state, (ran, order)) = (State::default(), std::sync::mpsc::channel());
+        let job = |name: char| -> Job {
+            let ran = ran.clone();
+            Box::new(move || ran.send(name).unwrap())
+        };
+        state.background_jobs.extend(['b'; 2].map(job));
+        state.jobs.extend(['r'; 11].map(job));
+        std::iter::from_fn(|| state.take_job()).for_each(|job| job());
+        assert_eq!(String::from_iter(order.try_iter()), "rrrrrrrrrbrrb");
     }
 
     #[test]

@@ -17,7 +17,6 @@ const SAMPLES: usize = 500;
 const NEVER: u64 = 9_999_999_999;
 const SLACK: f64 = 1.4;
 const IDLE_SECS: f64 = 4.0;
-const GETS_PER_SECOND: f64 = 1000.0;
 
 pub(crate) fn run(software: Software, objects: usize) -> anyhow::Result<()> {
     let node = &Node::start(software)?;
@@ -73,11 +72,13 @@ fn listed(node: &Node) -> anyhow::Result<usize> {
 /// The microseconds that each GET took, for as long as `goes_on`.
 fn read(node: &Node, keepers: usize, goes_on: impl Fn() -> bool) -> anyhow::Result<Vec<f64>> {
     let (mut objects, mut latencies) = (node.site.connect(0, Tier::Object)?, Vec::new());
+    // Few enough to leave the server to its expiry.
+    let gets_per_second = if node.site.software == Software::Stock { 20.0 } else { 500.0 };
     while goes_on() {
         let (asked_at, started) = (unix_time(), Instant::now());
         objects.request("GET", &name(fastrand::usize(..keepers), NEVER), "", b"")?;
         latencies.push(started.elapsed().as_secs_f64() * 1e6);
-        sleep_until(asked_at + 1.0 / GETS_PER_SECOND);
+        sleep_until(asked_at + 1.0 / gets_per_second);
     }
     Ok(latencies)
 }
