@@ -95,7 +95,11 @@ fn step_for_deadline(
                 ballot.verdict(&Claim { written: updated, updated, deadline }, now, reclaim_age);
             if verdict == Verdict::Expired { Step::Expire } else { Step::Wait }
         }
-        Some(Sighting::Deleted(deleted)) if deleted >= deadline.timestamp() => Step::DeleteRow,
+        Some(Sighting::Deleted(deleted)) if deleted >= deadline.timestamp() => {
+            // A stock replica does not reap by itself, and this entry is all that would make it.
+            let is_left = |sighting| matches!(sighting, Sighting::Present { deadline: held, .. } if held == Some(deadline));
+            if ballot.sightings().any(is_left) { Step::Expire } else { Step::DeleteRow }
+        }
         // Anything older comes from replicas that missed the write which set the deadline.
         Some(Sighting::Present { updated: changed, .. } | Sighting::Deleted(changed))
             if changed >= queued || is_ancient =>
@@ -343,7 +347,8 @@ mod tests {
             ("oo?", 60, Step::Wait),
             ("aal", 60, Step::Nothing),
             ("add", 60, Step::Nothing),
-            ("arr", 60, Step::DeleteRow),
+            ("arr", 60, Step::Expire),
+            ("rrn", 60, Step::DeleteRow),
             ("nnn", 60, Step::Wait),
             ("nnn", 1051, Step::DeleteRow),
         ] {

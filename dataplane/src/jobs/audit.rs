@@ -83,7 +83,9 @@ pub(super) async fn expire(core: &Core, server: &ServerConfig) -> Tally {
 }
 
 pub(super) async fn work_off_queue(core: &Core, server: &ServerConfig) -> Tally {
-    let client = &Client::new(core.node.rings.clone(), core.pool.clone()).on_replication_network();
+    let client = &Client::new(core.node.rings.clone(), core.pool.clone())
+        .on_replication_network()
+        .awaiting_every_primary();
     with_peers(core, server, async |peers| {
         ExpirerQueue {
             peers,
