@@ -37,6 +37,8 @@ pub(crate) enum Job {
     Update,
     /// Send peers what they lack, rebuild lost fragments, and move handoffs home
     Replicate,
+    /// Copy changes to other clusters
+    Sync,
 }
 
 impl fmt::Display for Job {
