@@ -20,6 +20,8 @@ mod replication_ports;
 mod router;
 mod serve;
 mod transfer;
+#[allow(dead_code)]
+mod watch;
 
 use std::process::ExitCode;
 

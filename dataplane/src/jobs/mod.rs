@@ -54,6 +54,9 @@ struct Chore {
     tier: Tier,
     /// The pause between passes in the background.
     interval: fn(&ServerConfig) -> Duration,
+    /// Its passes can take days, and resume where they stopped. So one that runs in the
+    /// background gives way to one that an operator asks for.
+    resumable: bool,
     pass: for<'a> fn(&'a Core, &'a ServerConfig) -> LocalBoxFuture<'a, Tally>,
 }
 
@@ -70,20 +73,14 @@ async fn on_each_device(
     join_all(core.drives(server).await.into_iter().map(visit)).await.into_iter().sum()
 }
 
-/// These chores' passes can take days, and resume where they stopped. So one that runs in the
-/// background gives way to one that an operator asks for.
-const RESUMABLE: [&str; 3] = [SCRUB, CONTAINER_AUDITOR, ACCOUNT_AUDITOR];
-const SCRUB: &str = "scrub";
-const CONTAINER_AUDITOR: &str = "container auditor";
-const ACCOUNT_AUDITOR: &str = "account auditor";
-
 /// `spinetail run` takes a job's chores in this order.
 static CHORES: &[Chore] = &[
     Chore {
-        name: SCRUB,
+        name: "scrub",
         job: Job::Audit,
         tier: Tier::Object,
         interval: |server| server.audit.scrub_interval,
+        resumable: true,
         pass: |core, server| Box::pin(audit::scrub(core, server)),
     },
     Chore {
@@ -91,6 +88,7 @@ static CHORES: &[Chore] = &[
         job: Job::Audit,
         tier: Tier::Object,
         interval: |_| audit::EXPIRY_INTERVAL,
+        resumable: false,
         pass: |core, server| Box::pin(audit::expire(core, server)),
     },
     Chore {
@@ -98,6 +96,7 @@ static CHORES: &[Chore] = &[
         job: Job::Audit,
         tier: Tier::Object,
         interval: |server| server.audit.queue_interval,
+        resumable: false,
         pass: |core, server| Box::pin(audit::work_off_queue(core, server)),
     },
     Chore {
@@ -105,6 +104,7 @@ static CHORES: &[Chore] = &[
         job: Job::Audit,
         tier: Tier::Object,
         interval: |_| compact::INTERVAL,
+        resumable: false,
         pass: |core, server| Box::pin(compact::compact_drives(core, server)),
     },
     Chore {
@@ -112,6 +112,7 @@ static CHORES: &[Chore] = &[
         job: Job::Replicate,
         tier: Tier::Container,
         interval: |server| server.listings.replicator_interval,
+        resumable: false,
         pass: |core, server| Box::pin(listings::replicate(core, server)),
     },
     Chore {
@@ -119,6 +120,7 @@ static CHORES: &[Chore] = &[
         job: Job::Replicate,
         tier: Tier::Account,
         interval: |server| server.listings.replicator_interval,
+        resumable: false,
         pass: |core, server| Box::pin(listings::replicate(core, server)),
     },
     Chore {
@@ -126,6 +128,7 @@ static CHORES: &[Chore] = &[
         job: Job::Reconcile,
         tier: Tier::Container,
         interval: |server| server.listings.reconciler_interval,
+        resumable: false,
         pass: |core, server| Box::pin(listings::reconcile(core, server)),
     },
     Chore {
@@ -133,20 +136,23 @@ static CHORES: &[Chore] = &[
         job: Job::Audit,
         tier: Tier::Container,
         interval: |_| index_audit::SWEEP_INTERVAL,
+        resumable: false,
         pass: |core, server| Box::pin(index_audit::sweep(core, server)),
     },
     Chore {
-        name: CONTAINER_AUDITOR,
+        name: "container auditor",
         job: Job::Audit,
         tier: Tier::Container,
         interval: |server| server.listings.auditor_interval,
+        resumable: true,
         pass: |core, server| Box::pin(index_audit::check(core, server)),
     },
     Chore {
-        name: ACCOUNT_AUDITOR,
+        name: "account auditor",
         job: Job::Audit,
         tier: Tier::Account,
         interval: |server| server.listings.auditor_interval,
+        resumable: true,
         pass: |core, server| Box::pin(index_audit::check(core, server)),
     },
     Chore {
@@ -154,6 +160,7 @@ static CHORES: &[Chore] = &[
         job: Job::Update,
         tier: Tier::Object,
         interval: |server| server.updater.interval,
+        resumable: false,
         pass: |core, server| Box::pin(update::deliver_pendings(core, server)),
     },
     Chore {
@@ -161,6 +168,7 @@ static CHORES: &[Chore] = &[
         job: Job::Update,
         tier: Tier::Container,
         interval: |server| server.updater.interval,
+        resumable: false,
         pass: |core, server| Box::pin(update::report_containers(core, server)),
     },
     Chore {
@@ -168,6 +176,7 @@ static CHORES: &[Chore] = &[
         job: Job::Replicate,
         tier: Tier::Object,
         interval: |server| server.replication.replicator.interval,
+        resumable: false,
         pass: |core, server| Box::pin(replicate::replicate_objects(core, server)),
     },
     Chore {
@@ -175,6 +184,7 @@ static CHORES: &[Chore] = &[
         job: Job::Replicate,
         tier: Tier::Object,
         interval: |server| server.replication.reconstructor.interval,
+        resumable: false,
         pass: |core, server| Box::pin(replicate::reconstruct_fragments(core, server)),
     },
 ];

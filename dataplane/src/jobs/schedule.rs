@@ -12,7 +12,7 @@ use futures::{FutureExt, StreamExt, stream};
 use spinetail_runtime::{Tally, clock, spawn_background};
 use tracing::Instrument;
 
-use super::{CHORES, Chore, Job, RESUMABLE};
+use super::{CHORES, Chore, Job};
 use crate::config::{Config, ServerConfig};
 use crate::core::Core;
 
@@ -80,7 +80,7 @@ impl Assignment {
         loop {
             let mut call = clock::timeout(pause, calls.next()).await.flatten();
             if call.is_none() {
-                let interruption = if RESUMABLE.contains(&chore.name) {
+                let interruption = if chore.resumable {
                     calls.next().left_future()
                 } else {
                     pending().right_future()
