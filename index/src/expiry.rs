@@ -68,7 +68,7 @@ impl Listing {
         }))
     }
 
-    fn deadline_key(&self, policy: PolicyIndex, secs: u64) -> Vec<u8> {
+    pub(crate) fn deadline_key(&self, policy: PolicyIndex, secs: u64) -> Vec<u8> {
         let mut key = self.key_prefix(policy, 8);
         key.extend(secs.to_be_bytes());
         key

@@ -59,8 +59,14 @@ impl FeedEntry {
 
 /// A row's record, and the table that has it.
 pub(crate) fn find_record<'t>(view: View<'t>, key: &[u8]) -> Result<Option<(Table, &'t [u8])>> {
+    find_in(|table| view.get(table, key))
+}
+
+pub(crate) fn find_in<'t>(
+    get: impl Fn(Table) -> Result<Option<&'t [u8]>>,
+) -> Result<Option<(Table, &'t [u8])>> {
     for table in [Table::Rows, Table::HiddenRows] {
-        if let Some(record) = view.get(table, key)? {
+        if let Some(record) = get(table)? {
             return Ok(Some((table, record)));
         }
     }

@@ -19,7 +19,7 @@ use crate::writer::{self, Shared, Touched};
 
 /// Beside Swift's `containers` and `accounts`, which are left as they are.
 /// Accounts and containers are kept apart, so that a process of their own can serve each.
-fn directory(device_path: &Path, tier: Tier) -> PathBuf {
+pub(crate) fn directory(device_path: &Path, tier: Tier) -> PathBuf {
     device_path.join(if tier == Tier::Account { "account-listings" } else { "listings" })
 }
 
@@ -68,6 +68,16 @@ impl Index {
 
     pub fn path(&self) -> &Path {
         &self.shared.path
+    }
+
+    /// How many rows and other operations wait for the writer.
+    pub fn backlog(&self) -> usize {
+        self.shared.queue.weight()
+    }
+
+    /// Why the index has stopped for good, if it has.
+    pub fn stoppage(&self) -> Option<IndexError> {
+        self.shared.failure.get().map(|fault| self.error(fault.clone()))
     }
 
     /// Differs each time that the files are opened, since they may have been restored meanwhile.

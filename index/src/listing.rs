@@ -243,15 +243,19 @@ impl Listing {
     }
 
     pub(crate) fn summary(&self, view: View) -> Result<Summary> {
-        Ok(Summary {
+        Ok(self.summary_with(&Metadata::load(view, self.number)?))
+    }
+
+    pub(crate) fn summary_with(&self, metadata: &Metadata) -> Summary {
+        Summary {
             created_at: self.created_at,
             status_changed_at: self.status_changed_at,
             standing: self.standing(),
             is_deleted: self.is_deleted(),
             containers: self.own_totals().containers,
             by_policy: self.totals.clone(),
-            metadata: Metadata::load(view, self.number)?.headers(),
-        })
+            metadata: metadata.headers(),
+        }
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
@@ -286,7 +290,7 @@ impl Listing {
         record
     }
 
-    fn decode(number: u64, record: &mut Decoder) -> Result<Self> {
+    pub(crate) fn decode(number: u64, record: &mut Decoder) -> Result<Self> {
         let flags = record.number()?;
         Ok(Self {
             number,

@@ -39,7 +39,10 @@ pub(crate) struct Metadata(BTreeMap<Vec<u8>, (Vec<u8>, Timestamp)>);
 
 impl Metadata {
     pub(crate) fn load(view: View, listing_number: u64) -> Result<Self> {
-        let record = view.get(Table::Metadata, &listing_number.to_be_bytes())?;
+        Self::decode(view.get(Table::Metadata, &listing_number.to_be_bytes())?)
+    }
+
+    pub(crate) fn decode(record: Option<&[u8]>) -> Result<Self> {
         let (mut record, mut items) = (Decoder(record.unwrap_or_default()), BTreeMap::new());
         while !record.is_empty() {
             items.insert(record.counted()?.into(), (record.counted()?.into(), record.timestamp()?));

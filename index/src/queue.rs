@@ -109,6 +109,10 @@ impl Queue {
         !(state.is_closed && work.is_empty())
     }
 
+    pub(crate) fn weight(&self) -> usize {
+        self.state.lock().weight
+    }
+
     pub(crate) fn close(&self) {
         self.state.lock().is_closed = true;
         self.arrived.notify_one();

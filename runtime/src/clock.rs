@@ -94,16 +94,23 @@ pub async fn timeout<F: Future>(limit: Duration, future: F) -> Option<F::Output>
 pub struct Throttle {
     per_second: f64,
     free_at: Cell<Instant>,
+    charged: Cell<u64>,
 }
 
 impl Throttle {
     /// Zero means no limit, as in Swift's options.
     pub fn new(per_second: f64) -> Self {
-        Self { per_second, free_at: Cell::new(instant()) }
+        Self { per_second, free_at: Cell::new(instant()), charged: Cell::new(0) }
+    }
+
+    /// All that has been admitted, or waits to be.
+    pub fn charged(&self) -> u64 {
+        self.charged.get()
     }
 
     /// Waits until earlier work is paid for, and charges `amount` to whoever comes next.
     pub async fn admit(&self, amount: u64) {
+        self.charged.set(self.charged.get().saturating_add(amount));
         let Ok(cost) = Duration::try_from_secs_f64(amount as f64 / self.per_second) else { return };
         let now = instant();
         let start = self.free_at.get().max(now.checked_sub(Duration::from_secs(1)).unwrap_or(now));

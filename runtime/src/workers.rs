@@ -35,6 +35,7 @@ struct State {
     background_jobs: VecDeque<Job>,
     jobs_taken: usize,
     threads: usize,
+    running: usize,
     /// A thread is on its way to the queue. Rousing only one at a time lets a single thread run a
     /// burst of quick jobs, while a job that blocks is always followed by another thread.
     rousing: bool,
@@ -84,6 +85,12 @@ impl Workers {
         self.queue(Box::new(job), false);
     }
 
+    /// How many jobs are running, and how many more wait for a thread.
+    pub fn load(&self) -> (usize, usize) {
+        let state = self.0.state.lock();
+        (state.running, state.jobs.len() + state.background_jobs.len())
+    }
+
     fn queue(&self, job: Job, is_background: bool) {
         let mut state = self.0.state.lock();
         let queue = if is_background { &mut state.background_jobs } else { &mut state.jobs };
@@ -114,8 +121,10 @@ impl Pool {
         loop {
             if let Some(job) = state.take_job() {
                 self.rouse(&mut state);
+                state.running += 1;
                 // The panic hook has reported it.
                 MutexGuard::unlocked(&mut state, || drop(catch_unwind(AssertUnwindSafe(job))));
+                state.running -= 1;
             } else if !self.work_arrived.wait_for(&mut state, IDLE_EXIT).timed_out() {
                 state.rousing = false;
             } else if state.is_empty() {
@@ -151,6 +160,18 @@ mod tests {
             .map(|_| barrier.clone())
             .map(|barrier| workers.run(move || barrier.wait().is_leader()));
         assert_eq!(block_on(join_all(jobs)).into_iter().filter(|&leader| leader).count(), 1);
+    }
+
+    #[test]
+    fn the_load_counts_running_and_waiting_jobs() {
+        let (workers, barrier) = (Workers::new("test"), Arc::new(Barrier::new(MAX_THREADS + 1)));
+        for barrier in std::iter::repeat_n(barrier.clone(), MAX_THREADS) {
+            workers.start(move || (0..2).for_each(|_| _ = barrier.wait()));
+        }
+        barrier.wait();
+        workers.start(|| ());
+        assert_eq!(workers.load(), (MAX_THREADS, 1));
+        barrier.wait();
     }
 
     #[test]

@@ -321,6 +321,13 @@ impl Agenda {
         self.run(move |file| if file.exists() { file.with(read) } else { Ok(Vec::new()) }).await
     }
 
+    /// The time of the first reminder. This blocks.
+    pub fn earliest(&self) -> Result<Option<Deadline>, StoreError> {
+        let first =
+            |db: &Db| Ok(db.page(&*db.env.read_txn()?, None, 1)?.pop().map(|(it, _)| it.at));
+        if self.file.exists() { self.file.with(first) } else { Ok(None) }
+    }
+
     /// Begins a round of the scrub, and says where it is to start.
     pub async fn begin_round(&self) -> Result<Bookmark, StoreError> {
         let begin =

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs::{File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -41,6 +42,7 @@ pub(crate) struct Disk {
     mount: Option<Mount>,
     /// Of a sync that an engine made by itself.
     failure: OnceLock<SyncFailed>,
+    quarantines: AtomicU64,
     _lock: File,
 }
 
@@ -85,6 +87,7 @@ impl Disk {
             workers,
             mount: Mount::probe(path, false),
             failure: OnceLock::new(),
+            quarantines: AtomicU64::new(0),
             _lock: lock_dir(path, access)?,
         }))
     }
@@ -95,6 +98,10 @@ impl Disk {
 
     pub(crate) fn check_health(&self) -> Result<(), StoreError> {
         self.failure().map_or(Ok(()), |failure| Err(failure.clone().into()))
+    }
+
+    pub(crate) fn count_quarantine(&self) {
+        self.quarantines.fetch_add(1, Relaxed);
     }
 
     /// Fails the device for good.
@@ -177,6 +184,11 @@ impl Device {
     /// The container updates that wait on this device for objects under `policy`.
     pub fn pendings(&self, policy: PolicyIndex) -> Pendings {
         Pendings::new(self.disk.clone(), policy)
+    }
+
+    /// How often something has been quarantined since the device was opened.
+    pub fn quarantines(&self) -> u64 {
+        self.disk.quarantines.load(Relaxed)
     }
 
     /// Set for good once a sync has failed: what the device then shows may not be on it.

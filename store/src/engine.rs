@@ -9,7 +9,7 @@ use spinetail_protocol::{NameHash, Partition, Suffix, Timestamp};
 use spinetail_ring::Ring;
 use spinetail_runtime::clock::Throttle;
 
-use crate::{Metadata, Object, Scheme, StoreError, SuffixHashes, Version, Wish};
+use crate::{Metadata, Object, Scheme, StoreError, SuffixHashes, Version, VolumeUsage, Wish};
 
 /// Where an object is kept under one policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -132,6 +132,11 @@ pub trait Engine: Send + Sync {
     /// `throttle` is charged for the bytes that are copied.
     async fn compact(&self, _throttle: &Throttle) -> Result<Compacted, StoreError> {
         Ok(Compacted::default())
+    }
+
+    /// `None` from an engine that has no volumes. This blocks.
+    fn volume_usage(&self) -> Option<VolumeUsage> {
+        None
     }
 
     /// Gives back every dead byte that it can, whatever that costs. Returns whether it freed any.

@@ -111,6 +111,10 @@ impl PendingUpdate {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PendingFile(PathBuf);
 
+pub(crate) fn is_pending(file_name: &str) -> bool {
+    file_name.split_once('-').is_some_and(|(hash, _)| NameHash::from_hex(hash).is_some())
+}
+
 /// One policy's pendings on one device.
 #[derive(Clone)]
 pub struct Pendings {
@@ -170,9 +174,6 @@ impl Pendings {
     /// By object, and oldest first.
     pub async fn files(&self, suffix: Suffix) -> Result<Vec<PendingFile>, StoreError> {
         let dir = self.dir().join(suffix.to_string());
-        let is_pending = |name: &str| {
-            name.split_once('-').is_some_and(|(hash, _)| NameHash::from_hex(hash).is_some())
-        };
         let list = move || list_names(&dir, |name| is_pending(name).then(|| dir.join(name)));
         Ok(self.disk.workers.run(list).await?.into_iter().map(PendingFile).collect())
     }

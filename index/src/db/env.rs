@@ -14,9 +14,9 @@ use super::{Log, View, random};
 use crate::error::{Fault, Result};
 use spinetail_protocol::codec::Decoder;
 
-const FORMAT_VERSION: u64 = 1;
-const VERSION_KEY: &[u8] = b"version";
-const EPOCH_KEY: &[u8] = b"epoch";
+pub(super) const FORMAT_VERSION: u64 = 1;
+pub(super) const VERSION_KEY: &[u8] = b"version";
+pub(super) const EPOCH_KEY: &[u8] = b"epoch";
 
 /// Address space, not memory. It is reserved once, since a map can't grow under its readers.
 const MAP_BYTES: std::ops::RangeInclusive<u64> = 1 << 30..=1 << 39;
@@ -102,6 +102,8 @@ impl Db {
     /// Commits, which voids every frame in the log.
     pub(super) fn commit(&self, mut txn: RwTxn) -> Result<()> {
         self.table(Table::Meta).put(&mut txn, EPOCH_KEY, &random().to_be_bytes())?;
+        // An onlooker that was killed as it read would keep pages from ever being reused.
+        self.env.clear_stale_readers()?;
         // LMDB reports a write that a full device cut short as an I/O error.
         txn.commit()
             .map_err(|error| if self.is_out_of_space() { Fault::Full } else { error.into() })

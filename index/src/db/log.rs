@@ -47,7 +47,16 @@ impl Log {
         }
         // What is replayed will be served, so it must be durable.
         file.sync_all()?;
-        Ok(Self { file, epoch: 0, end: 0, written_once: 0, frame: Vec::new() })
+        Ok(Self::of(file))
+    }
+
+    /// Takes no lock, and is good only for [`Self::replay`].
+    pub(super) fn open_for_reading(path: &Path) -> Result<Self> {
+        Ok(Self::of(File::open(path)?))
+    }
+
+    fn of(file: File) -> Self {
+        Self { file, epoch: 0, end: 0, written_once: 0, frame: Vec::new() }
     }
 
     /// Hands over the payloads of `epoch` in order. Appending continues after the last one.

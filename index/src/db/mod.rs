@@ -6,12 +6,14 @@
 
 mod env;
 mod log;
+mod onlooker;
 mod txn;
 
 use std::hash::{BuildHasher, RandomState};
 
 pub(crate) use env::{Db, TABLES, Table};
 pub(crate) use log::Log;
+pub(crate) use onlooker::{Glance, Onlooker, Pair};
 pub(crate) use txn::{Txn, View};
 
 /// Unpredictable, since the standard library keys its hasher from the kernel.

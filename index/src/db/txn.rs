@@ -160,15 +160,22 @@ impl<'d> Txn<'d> {
 }
 
 fn redo(db: &Db, txn: &mut RwTxn, payload: &[u8]) -> Result<()> {
+    logged_changes(payload, |table, key, value| match value {
+        Some(value) => Ok(db.table(table).put(txn, key, value)?),
+        None => Ok(db.table(table).delete(txn, key).map(drop)?),
+    })
+}
+
+/// Gives `apply` each key in a frame of the log, with its value unless it is deleted.
+pub(super) fn logged_changes(
+    payload: &[u8],
+    mut apply: impl FnMut(Table, &[u8], Option<&[u8]>) -> Result<()>,
+) -> Result<()> {
     let mut entries = Decoder(payload);
     while !entries.is_empty() {
         let ([tag], key) = (entries.array()?, entries.counted()?);
         let &(table, _) = TABLES.get(usize::from(tag & !DELETION)).ok_or(Fault::Damaged)?;
-        if tag & DELETION == 0 {
-            db.table(table).put(txn, key, entries.counted()?)?;
-        } else {
-            db.table(table).delete(txn, key)?;
-        }
+        apply(table, key, (tag & DELETION == 0).then(|| entries.counted()).transpose()?)?;
     }
     Ok(())
 }

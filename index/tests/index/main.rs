@@ -5,5 +5,6 @@ mod containers;
 mod device;
 mod durability;
 mod expiry;
+mod inspect;
 mod listing;
 mod replication;

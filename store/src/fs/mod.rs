@@ -6,6 +6,7 @@
 mod cache;
 mod content;
 mod hashes;
+mod inspect;
 mod open;
 mod publish;
 mod quarantine;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+pub(crate) use inspect::inspect;
 pub(crate) use open::open_for_reading;
 pub(crate) use quarantine::{move_to_quarantine, quarantine_dir};
 use spinetail_protocol::{Partition, PolicyIndex, Suffix, Timestamp};

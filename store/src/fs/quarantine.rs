@@ -28,6 +28,7 @@ fn vacant_path(
 ) -> Result<PathBuf, StoreError> {
     let dir = quarantine_dir(disk, policy);
     make_dirs(&dir, &disk.path).doing("make", &dir)?;
+    disk.count_quarantine();
     let mut vacant = dir.join(name.unwrap_or_default());
     if vacant.exists() {
         vacant.as_mut_os_string().push(format!("-{:032x}", fastrand::u128(..)));

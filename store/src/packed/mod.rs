@@ -13,6 +13,7 @@ mod extent;
 mod format;
 mod hashes;
 mod index;
+mod inspect;
 mod key;
 mod log;
 mod overlay;
@@ -40,6 +41,7 @@ use self::compact::Effort;
 use self::edit::Edit;
 use self::extent::Extent;
 use self::hashes::Surveyed;
+pub(crate) use self::inspect::inspect;
 use self::key::Key;
 use self::log::Priority;
 use self::round::Request;
@@ -49,7 +51,7 @@ use crate::device::Disk;
 use crate::error::{IoContext, if_present};
 use crate::{
     Compacted, Engine, Found, Holding, Kind, Metadata, PartPower, Place, Scheme, StoreError,
-    SuffixHashes, Upload, Version, Wish,
+    SuffixHashes, Upload, Version, VolumeUsage, Wish,
 };
 
 /// A long list of removals goes in pieces, so that other writes get their turn.
@@ -241,6 +243,10 @@ impl Engine for PackedEngine {
 
     async fn compact(&self, throttle: &Throttle) -> Result<Compacted, StoreError> {
         self.compact_all(Effort::Routine, throttle).await
+    }
+
+    fn volume_usage(&self) -> Option<VolumeUsage> {
+        Some(self.0.shelf.log.lock().tail.usage.totals())
     }
 
     async fn squeeze(&self) -> Result<bool, StoreError> {

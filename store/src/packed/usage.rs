@@ -8,7 +8,7 @@ use spinetail_protocol::Timestamp;
 use spinetail_protocol::codec::{Decoder, Encode, Malformed};
 
 use super::change::{Change, Entry};
-use crate::Kind;
+use crate::{Kind, VolumeUsage};
 
 const MIN_VOLUME_BYTES: u64 = 4 << 20;
 const MAX_VOLUME_BYTES: u64 = 128 << 20;
@@ -71,6 +71,11 @@ impl Usage {
         self.0.values().map(|tally| tally.dead_bytes).sum()
     }
 
+    pub(super) fn totals(&self) -> VolumeUsage {
+        let live_bytes = self.0.values().map(|tally| tally.live_bytes).sum();
+        VolumeUsage { volumes: self.0.len() as u64, live_bytes, dead_bytes: self.dead_bytes() }
+    }
+
     /// Whether every version among `changes`, which lie in `volume`, was ever counted.
     pub(super) fn knows_of(&self, volume: u32, changes: &[Change]) -> bool {
         let added = changes.iter().filter_map(|change| change.added);
@@ -80,8 +85,7 @@ impl Usage {
 
     /// The size at which a new volume is to be sealed.
     pub(super) fn volume_bytes(&self) -> u64 {
-        let live: u64 = self.0.values().map(|tally| tally.live_bytes).sum();
-        (live / VOLUMES_WANTED).clamp(MIN_VOLUME_BYTES, MAX_VOLUME_BYTES)
+        (self.totals().live_bytes / VOLUMES_WANTED).clamp(MIN_VOLUME_BYTES, MAX_VOLUME_BYTES)
     }
 
     /// Room for the live records of any one volume, and a quarter more for deletions.

@@ -79,13 +79,17 @@ pub(super) fn list(dir: &Path) -> Result<Vec<u32>, StoreError> {
     list_names(dir, |name| name.strip_suffix(".volume")?.parse().ok())
 }
 
+pub(super) fn path(dir: &Path, number: u32) -> PathBuf {
+    dir.join(format!("{number:010}.volume"))
+}
+
 impl Volumes {
     pub(super) fn new(dir: PathBuf, workers: Workers) -> Self {
         Self { dir, workers, open: RwLock::default() }
     }
 
     pub(super) fn path(&self, number: u32) -> PathBuf {
-        self.dir.join(format!("{number:010}.volume"))
+        path(&self.dir, number)
     }
 
     pub(super) fn if_open(&self, number: u32) -> Option<Arc<Handle>> {
@@ -121,18 +125,7 @@ impl Volumes {
     pub(super) fn header(&self, number: u32) -> Result<Option<Header>, StoreError> {
         let path = self.path(number);
         let file = File::open(&path).doing("open", &path)?;
-        for offset in HEADER_OFFSETS {
-            let mut bytes = [0; HEADER_BYTES];
-            match file.read_exact_at(&mut bytes, offset).map(|()| Header::decode(&bytes)) {
-                Ok(Ok(header)) if header.number == number => return Ok(Some(header)),
-                Ok(Err(HeaderError::Newer(found))) => {
-                    let (format, known) = ("volume", format::VERSION);
-                    return Err(StoreError::NewerFormat { path, format, found, known });
-                }
-                _ => tracing::error!("{path:?} has a damaged header at byte {offset}"),
-            }
-        }
-        Ok(None)
+        read_header(&file, &path, number)
     }
 
     /// Reads the directory of a volume that takes no more records, or else the records. This blocks.
@@ -142,7 +135,7 @@ impl Volumes {
             return Ok(Contents { header, scan: Scan::default(), is_sealed: false });
         };
         let file = File::open(&path).doing("open", &path)?;
-        if let Some(scan) = read_directory(&file, known) {
+        if let Some(scan) = read_directory(&file, known, map) {
             return Ok(Contents { header, scan, is_sealed: true });
         }
         let mut scan = scan_records(&file, known).doing("read", &path)?;
@@ -159,6 +152,26 @@ impl Volumes {
     }
 }
 
+/// `None` if both copies are damaged.
+pub(super) fn read_header(
+    file: &File,
+    path: &Path,
+    number: u32,
+) -> Result<Option<Header>, StoreError> {
+    for offset in HEADER_OFFSETS {
+        let mut bytes = [0; HEADER_BYTES];
+        match file.read_exact_at(&mut bytes, offset).map(|()| Header::decode(&bytes)) {
+            Ok(Ok(header)) if header.number == number => return Ok(Some(header)),
+            Ok(Err(HeaderError::Newer(found))) => {
+                let (path, format, known) = (path.into(), "volume", format::VERSION);
+                return Err(StoreError::NewerFormat { path, format, found, known });
+            }
+            _ => tracing::error!("{path:?} has a damaged header at byte {offset}"),
+        }
+    }
+    Ok(None)
+}
+
 /// Makes the next read from `offset` on come from the disk.
 fn evict(file: &File, offset: u64) -> io::Result<()> {
     file.sync_data()?;
@@ -166,9 +179,11 @@ fn evict(file: &File, offset: u64) -> io::Result<()> {
 }
 
 fn scan_records(file: &File, header: Header) -> io::Result<Scan> {
-    if let Ok(volume) = map(file, 0) {
-        return Ok(header.scan(&volume));
-    }
+    map(file, 0).map_or_else(|_| read_records(file, header), |volume| Ok(header.scan(&volume)))
+}
+
+/// As [`scan_records`], without a map.
+pub(super) fn read_records(file: &File, header: Header) -> io::Result<Scan> {
     let mut volume = vec![0; file.metadata()?.len() as usize];
     let unreadable = salvage(&mut volume, |piece, offset| file.read_exact_at(piece, offset))?;
     let mut scan = header.scan(&volume);
@@ -196,13 +211,18 @@ fn salvage(
     Ok(unreadable)
 }
 
-fn read_directory(file: &File, header: Header) -> Option<Scan> {
+/// `load` gives the file's bytes from an offset on.
+pub(super) fn read_directory<B: AsRef<[u8]>>(
+    file: &File,
+    header: Header,
+    load: impl Fn(&File, u64) -> io::Result<B>,
+) -> Option<Scan> {
     let trailer = file.metadata().ok()?.len().checked_sub(TRAILER_BYTES as u64)?;
     let mut offset = [0; 8];
     file.read_exact_at(&mut offset, trailer).ok()?;
     let offset = u64::from_le_bytes(offset);
     (format::FIRST_RECORD..=trailer).contains(&offset).then_some(())?;
-    header.read_directory(offset, &map(file, offset).ok()?)
+    header.read_directory(offset, load(file, offset).ok()?.as_ref())
 }
 
 /// Maps a file from `offset` on, and reads it in: an I/O error here is an error, and not SIGBUS.

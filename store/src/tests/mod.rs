@@ -5,6 +5,7 @@ mod convert;
 mod damage;
 mod fixture;
 mod fs_engine;
+mod inspect;
 mod model;
 mod packed;
 

@@ -1,0 +1,137 @@
+//! Replaying the volumes in memory, without the index, which belongs to the node.
+//!
+//! Nothing is mapped, since a running node shortens the volume that it seals.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use rustix::io::Errno;
+
+use super::change::{Entry, Row};
+use super::format::{Header, Scan};
+use super::key::{Key, Partitioning};
+use super::overlay::{self, Rows};
+use super::payload::Salt;
+use super::volumes::{self, read_directory, read_header, read_records};
+use crate::error::{IoContext, if_present};
+use crate::{Exhibit, Inspection, Metadata, StoreError};
+
+/// A log with more changes than this is replayed several times, each for a share of the objects.
+const CHANGES_PER_REPLAY: usize = if cfg!(test) { 16 } else { 4 << 20 };
+const OPENING_ATTEMPTS: usize = 20;
+
+struct Volume {
+    path: PathBuf,
+    file: File,
+    header: Option<Header>,
+}
+
+/// The volumes of one moment. Being open, they stay readable when compaction removes them.
+struct Snapshot(BTreeMap<u32, Volume>);
+
+impl Snapshot {
+    fn take(dir: &Path) -> Result<Self, StoreError> {
+        let mut open = BTreeMap::new();
+        for _ in 0..OPENING_ATTEMPTS {
+            let numbers = volumes::list(dir)?;
+            open.retain(|number, _| numbers.binary_search(number).is_ok());
+            if open.len() == numbers.len() {
+                return Ok(Self(open));
+            }
+            for number in numbers {
+                let path = volumes::path(dir, number);
+                if !open.contains_key(&number)
+                    && let Some(file) = if_present(File::open(&path)).doing("open", &path)?
+                {
+                    let header = read_header(&file, &path, number)?;
+                    open.insert(number, Volume { path, file, header });
+                }
+            }
+        }
+        Err(StoreError::Busy(dir.into()))
+    }
+
+    /// The rows whose keys pass. Notes the volumes that are damaged.
+    fn replay(
+        &self,
+        damaged: &mut BTreeSet<u32>,
+        mut is_wanted: impl FnMut(Key) -> bool,
+    ) -> Result<Rows, StoreError> {
+        let mut rows = Rows::new();
+        for (&number, volume) in &self.0 {
+            let scan = volume.scan()?;
+            damaged.extend(scan.as_ref().is_none_or(|it| !it.damage.is_empty()).then_some(number));
+            let changes = scan.unwrap_or_default().changes.into_iter();
+            for (_, change) in changes.filter(|(_, change)| is_wanted(change.key)) {
+                let mut row =
+                    rows.get(&change.key).map_or(Row::default(), |it| overlay::decode(it));
+                change.apply(&mut row);
+                rows.insert(change.key, row.encode());
+            }
+        }
+        Ok(rows)
+    }
+
+    fn metadata(&self, key: Key, entry: Entry) -> Result<Metadata, StoreError> {
+        let Volume { path, file, .. } = &self.0[&entry.at.volume];
+        let mut bytes = vec![0; entry.metadata_bytes as usize];
+        file.read_exact_at(&mut bytes, entry.at.offset).doing("read", path)?;
+        Salt::new(key.hash(), entry.version.timestamp).decode_metadata(&bytes)
+    }
+}
+
+impl Volume {
+    fn scan(&self) -> Result<Option<Scan>, StoreError> {
+        let Some(header) = self.header else { return Ok(None) };
+        let read_from = |file: &File, offset| -> io::Result<_> {
+            let mut bytes = vec![0; file.metadata()?.len().saturating_sub(offset) as usize];
+            file.read_exact_at(&mut bytes, offset).map(|()| bytes)
+        };
+        let read = || match read_directory(&self.file, header, read_from) {
+            Some(scan) => Ok(scan),
+            None => read_records(&self.file, header),
+        };
+        // The first may meet the moment at which the volume is sealed.
+        read().or_else(|_| read()).map(Some).doing("read", &self.path)
+    }
+}
+
+pub(crate) fn inspect<E: From<StoreError>>(
+    wanted: &Inspection<'_>,
+    visit: &mut impl FnMut(Exhibit<'_>) -> Result<(), E>,
+) -> Result<Vec<u32>, E> {
+    let dir = wanted.device.join(wanted.policy.index.qualify("packed"));
+    let (snapshot, mut damaged) = (Snapshot::take(&dir)?, BTreeSet::new());
+    let mut partitioning = Partitioning::default();
+    let newest = snapshot.0.values().rev().find_map(|volume| volume.header);
+    partitioning.base = newest.and_then(|header| header.base_power);
+    wanted.power.into_iter().for_each(|power| partitioning.follow(power));
+    let is_wanted = |key: Key| wanted.wants(partitioning.listed_under(key), key.hash());
+
+    let mut changes = 0_usize;
+    snapshot.replay(&mut damaged, |key| {
+        changes += usize::from(is_wanted(key));
+        false
+    })?;
+    let shares = changes.div_ceil(CHANGES_PER_REPLAY);
+    for share in 0..shares {
+        let is_in_share = |key: Key| usize::from(key.hash().suffix().value()) % shares == share;
+        for (key, row) in snapshot.replay(&mut damaged, |key| is_in_share(key) && is_wanted(key))? {
+            let row = overlay::decode(&row);
+            let load = |version| {
+                let entry = row.find(version).ok_or(Errno::NOENT).doing("find a version in", &dir);
+                snapshot.metadata(key, entry?)
+            };
+            let mut versions: Vec<_> = row.0.iter().map(|it| (it.version, it.length)).collect();
+            versions.sort();
+            if !versions.is_empty() {
+                let partition = partitioning.listed_under(key);
+                visit(Exhibit { partition, hash: key.hash(), versions, load: &load })?;
+            }
+        }
+    }
+    Ok(damaged.into_iter().collect())
+}
