@@ -1,6 +1,6 @@
 //! `delay_reaping_<account>[/<container>]`: how long an expired object is kept, so that it can be rescued.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use spinetail_protocol::path::unquote;
@@ -8,7 +8,7 @@ use spinetail_protocol::{Deadline, ObjectName};
 
 /// Keyed by `account` or `account/container`.
 #[derive(Clone, Debug, Default)]
-pub struct Delays(HashMap<String, Duration>);
+pub struct Delays(BTreeMap<String, Duration>);
 
 impl Delays {
     pub const OPTION_PREFIX: &str = "delay_reaping_";

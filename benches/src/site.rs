@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::net::{SocketAddr, TcpListener};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
@@ -132,12 +133,13 @@ impl Site {
         let text = format!(
             "[DEFAULT]\nbind_ip = 127.0.0.1\nbind_port = {port}\nworkers = 0\nswift_dir = {root}\n\
              devices = {root}/node{node}/devices\nrecon_cache_path = {root}/node{node}\n\
-             mount_check = false\nlog_requests = {}\n{options}\n\
+             user = {}\nmount_check = false\nlog_requests = {}\n{options}\n\
              [pipeline:main]\npipeline = {name}-server\n[app:{name}-server]\nuse = egg:swift#{name}\n\
              [{name}-replicator]\nsync_method = ssync\n[{name}-updater]\ninterval = 1\n\
              [object-expirer]\ninternal_client_conf_path = {root}/internal-client.conf\n\
              dequeue_from_legacy = true\ninterval = 1\nconcurrency = 16\ntasks_per_second = 0\n\
              [spinetail]\ncores = 1\n",
+            fs::metadata(self.dir())?.uid(),
             tier == Tier::Container,
         );
         fs::write(self.conf(node, tier), text)

@@ -20,6 +20,8 @@ use spinetail_runtime::{Tally, Workers, spawn_thread};
 
 use crate::config::{Config, ServerConfig};
 use crate::jobs::{Dispatcher, Job};
+use crate::node::Node;
+use crate::release::{self, Action};
 
 const MAX_LINE_BYTES: u64 = 1 << 20;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
@@ -28,12 +30,14 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 #[serde(rename_all = "snake_case")]
 enum Question {
     Run(Job),
+    Device(Action, String),
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Answer {
     Ran { done: u64, failed: u64 },
+    Done,
     Refused(String),
 }
 
@@ -69,16 +73,20 @@ pub(crate) struct AdminSockets(Vec<PathBuf>);
 impl AdminSockets {
     /// Call this with the servers' ports bound: that shows any socket still there to be stale.
     /// A node without one still serves, so failure is only logged.
-    pub(crate) fn listen(config: &Config, dispatcher: Dispatcher) -> Self {
+    pub(crate) fn listen(node: &Arc<Node>, dispatcher: Dispatcher) -> Self {
+        let config = &*node.config;
         let (dispatcher, workers) = (Arc::new(dispatcher), Workers::new("admin"));
         let open = |path: &PathBuf| {
             let (listener, dispatcher, workers) =
                 (bind(path)?, dispatcher.clone(), workers.clone());
+            let node = node.clone();
             spawn_thread("admin", move || {
                 for stream in listener.incoming() {
-                    let dispatcher = dispatcher.clone();
+                    let (node, dispatcher) = (node.clone(), dispatcher.clone());
                     match stream {
-                        Ok(stream) => workers.start(move || drop(answer(&stream, &dispatcher))),
+                        Ok(stream) => {
+                            workers.start(move || drop(answer(&stream, &node, &dispatcher)))
+                        }
                         Err(_) => std::thread::sleep(Duration::from_millis(100)),
                     }
                 }
@@ -115,21 +123,24 @@ fn bind(path: &Path) -> io::Result<UnixListener> {
     Ok(socket.into())
 }
 
-fn answer(stream: &UnixStream, dispatcher: &Dispatcher) -> io::Result<()> {
+fn answer(stream: &UnixStream, node: &Node, dispatcher: &Dispatcher) -> io::Result<()> {
     stream.set_read_timeout(Some(REQUEST_TIMEOUT))?;
     let answer = match receive(stream) {
         Ok(Question::Run(job)) => match dispatcher.run(job) {
             Some(Tally { done, failed }) => Answer::Ran { done, failed },
             None => Answer::Refused("it stopped before the pass was over".into()),
         },
+        Ok(Question::Device(action, name)) => {
+            release::act(node, action, &name).map_or_else(Answer::Refused, |()| Answer::Done)
+        }
         Err(error) => Answer::Refused(format!("it may be an older spinetail: {error}")),
     };
     send(stream, &answer)
 }
 
-/// Has each process that serves one of these servers make a pass of `job`.
-pub(crate) fn run_job(config: &Config, job: Job) -> anyhow::Result<Tally> {
-    let (mut asked, mut tally) = (Vec::new(), Tally::default());
+/// Asks each process that serves one of these servers. `deed` completes "the node did not".
+fn ask(config: &Config, question: &Question, deed: &str) -> anyhow::Result<Vec<Answer>> {
+    let (mut asked, mut answers) = (Vec::new(), Vec::new());
     for path in config.servers.iter().map(|server| socket_path(config, server)) {
         let stream = via_short_path(&path, |short| UnixStream::connect(short)).map_err(|error| {
             anyhow!("can't reach the node at {path:?}: {error}; is `spinetail serve` running with these files, as this user?")
@@ -139,11 +150,24 @@ pub(crate) fn run_job(config: &Config, job: Job) -> anyhow::Result<Tally> {
             continue;
         }
         asked.push(process);
-        match send(&stream, &Question::Run(job)).and_then(|()| receive(&stream)) {
-            Ok(Answer::Ran { done, failed }) => tally += Tally { done, failed },
-            Ok(Answer::Refused(why)) => bail!("the node did not run {job}: {why}"),
-            Err(error) => bail!("the node stopped before {job} was over: {error}"),
+        match send(&stream, question).and_then(|()| receive(&stream)) {
+            Ok(Answer::Refused(why)) => bail!("the node did not {deed}: {why}"),
+            Ok(answer) => answers.push(answer),
+            Err(error) => bail!("the node stopped before it could {deed}: {error}"),
         }
     }
-    Ok(tally)
+    Ok(answers)
+}
+
+/// Has each of those processes make a pass of `job`.
+pub(crate) fn run_job(config: &Config, job: Job) -> anyhow::Result<Tally> {
+    let tally = |answer| match answer {
+        Answer::Ran { done, failed } => Tally { done, failed },
+        _ => Tally::default(),
+    };
+    Ok(ask(config, &Question::Run(job), &format!("run {job}"))?.into_iter().map(tally).sum())
+}
+
+pub(crate) fn act_on_device(config: &Config, action: Action, name: &str) -> anyhow::Result<()> {
+    ask(config, &Question::Device(action, name.into()), &format!("finish with {name}")).map(drop)
 }

@@ -7,6 +7,7 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::config::Config;
 use crate::jobs::Job;
+use crate::release::{self, Action};
 use crate::{admin, convert, dev, serve, transfer};
 
 /// A storage node for OpenStack Swift clusters.
@@ -43,6 +44,14 @@ enum Command {
         #[command(flatten)]
         files: ConfFiles,
     },
+    /// Have the running node close a device, so that it can be unmounted
+    #[command(
+        after_help = "The device answers 507 until something is mounted there anew, or `spinetail resume`.\n\nExample:\n  spinetail release sdb1 /etc/swift/object-server.conf && umount /srv/node/sdb1"
+    )]
+    Release(release::Args),
+    /// Put a released device back into service
+    #[command(after_help = "Example:\n  spinetail resume sdb1 /etc/swift/object-server.conf")]
+    Resume(release::Args),
     #[command(flatten)]
     Transfer(transfer::Command),
 }
@@ -66,6 +75,8 @@ impl Cli {
             Command::Convert(args) => convert::run(&args)?,
             Command::Dev(args) => dev::run(args)?,
             Command::Serve(files) => serve::start(files.load()?)?.until_signalled()?,
+            Command::Release(args) => release::run(&args, Action::Release)?,
+            Command::Resume(args) => release::run(&args, Action::Resume)?,
             Command::Transfer(command) => command.run()?,
             Command::Run { job, files } => {
                 let tally = admin::run_job(&files.load()?, job)?;

@@ -33,6 +33,7 @@ pub(crate) struct Args {
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let config = args.files.load()?;
     logging::start(config.log_level)?;
+    crate::service::user::assume(config.user.as_deref())?;
     spinetail_runtime::raise_file_limit();
     let server = config.server(Tier::Object).ok_or(anyhow!("name the object server's file"))?;
     let rings = Arc::new(Rings::load(&config.swift_dir)?);

@@ -8,11 +8,13 @@ use std::time::Instant;
 
 use spinetail_client::Pool;
 use spinetail_protocol::{DeviceName, Refusal, Status};
+use spinetail_ring::RingId;
 use spinetail_runtime::clock;
 
 use crate::config::ServerConfig;
 use crate::drives::Drive;
 use crate::node::Node;
+use crate::ring_members::RingMembers;
 
 /// The drives that passed their mount check in one round of the core's tasks.
 type CheckedDrives = HashMap<DeviceName, (Instant, Weak<Drive>)>;
@@ -21,10 +23,14 @@ pub(crate) struct Core {
     pub node: Arc<Node>,
     pub pool: Rc<Pool>,
     pub connections: Gauge,
+    /// Connections whose first request has yet to arrive.
+    pub unheard: Gauge,
     pub requests: Gauge,
     pub large_bodies: Gauge,
-    /// Set by SIGTERM: requests are finished, and their connections closed.
+    /// Set before a stop or a restart: requests are finished, and their connections closed.
     pub draining: Cell<bool>,
+    pub container_servers: RingMembers,
+    pub account_servers: RingMembers,
     checked_drives: [RefCell<CheckedDrives>; 3],
 }
 
@@ -34,13 +40,21 @@ impl Core {
             node,
             pool: Rc::default(),
             connections: Gauge::default(),
+            unheard: Gauge::default(),
             requests: Gauge::default(),
             large_bodies: Gauge::default(),
             draining: Cell::new(false),
+            container_servers: RingMembers::new(RingId::Container),
+            account_servers: RingMembers::new(RingId::Account),
             checked_drives: Default::default(),
         });
         core.pool.prefer(Rc::<Self>::downgrade(&core));
         core
+    }
+
+    /// Whether a connection that was accepted under `server`'s settings may carry more requests.
+    pub(crate) fn keeps_connections(&self, server: &ServerConfig) -> bool {
+        !self.draining.get() && server.version == self.node.config.version()
     }
 
     /// The drive that a request names, or a 507. Requests of one round share a mount check.

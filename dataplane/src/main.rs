@@ -2,6 +2,7 @@
 
 mod account;
 mod admin;
+mod changes;
 mod cli;
 mod config;
 mod container;
@@ -16,9 +17,11 @@ mod listing;
 mod logging;
 mod node;
 mod object;
-mod replication_ports;
+mod release;
+mod ring_members;
 mod router;
 mod serve;
+mod service;
 mod transfer;
 #[allow(dead_code)]
 mod watch;

@@ -9,13 +9,15 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{Ring, RingDevice, RingId, Rings, SwiftConf};
 use spinetail_runtime::Workers;
 
-use crate::config::Config;
+use crate::changes::Changes;
+use crate::config::{Config, LiveConfig};
 use crate::drives::Drives;
 use crate::host_names::HostNames;
 use crate::jobs::ObjectRepair;
 
 pub(crate) struct Node {
-    pub config: Config,
+    pub config: LiveConfig,
+    pub changes: Changes,
     pub rings: Arc<Rings>,
     pub drives: Drives,
     /// For blocking calls that concern no one device.
@@ -31,7 +33,8 @@ impl Node {
         let node = Self {
             object_repair: ObjectRepair::new(&config),
             host_names: HostNames::default(),
-            config,
+            config: LiveConfig::new(config),
+            changes: Changes::default(),
             drives: Drives::new(rings.clone()),
             rings,
             workers: Workers::new("node"),
@@ -45,10 +48,13 @@ impl Node {
         self.rings.conf()
     }
 
-    /// Picks up changed rings and network addresses. This blocks.
+    /// Picks up changed rings, mounts and network addresses. This blocks.
     pub(crate) fn refresh(&self) {
         self.rings.reload_changed();
         self.drives.follow_rings();
+        if self.drives.let_go_of_departed() {
+            self.changes.announce();
+        }
         let rings: Vec<_> =
             self.config.servers.iter().flat_map(|it| self.rings_of(it.tier)).collect();
         let devices = rings.iter().flat_map(|ring| ring.devices());
@@ -64,7 +70,10 @@ impl Node {
 
     /// Whether `endpoint` leads to this process's server for `tier`.
     pub(crate) fn is_own(&self, tier: Tier, endpoint: &Endpoint) -> bool {
-        self.config.server(tier).is_some_and(|server| self.leads_to(server.bind, endpoint))
+        self.config.server(tier).is_some_and(|server| {
+            let bind = server.ring_ports_of.map_or(server.bind, |ip| (ip, endpoint.port).into());
+            self.leads_to(bind, endpoint)
+        })
     }
 
     /// Whether a socket that is bound to `bind` gets the connections to `endpoint`.

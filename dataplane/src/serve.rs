@@ -1,21 +1,20 @@
-//! A node's life: start-up, one executor for each core, and draining on SIGTERM.
+//! A node's life: start-up, one executor for each core, and what each signal does to it.
 
-use std::net::TcpListener;
+use std::fs;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use futures::StreamExt;
 use futures::future::Shared;
-use futures::{FutureExt, StreamExt, stream};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 use spinetail_index::Fault;
 use spinetail_protocol::constraints::Tier;
-use spinetail_ring::Rings;
-use spinetail_runtime::net;
-use spinetail_runtime::{HostError, Receiver, Sender, clock, oneshot, spawn_core, spawn_thread};
+use spinetail_ring::{Rings, SwiftConf};
+use spinetail_runtime::{HostError, Receiver, clock, spawn_core, spawn_thread};
 use spinetail_store::StoreError;
 
 use crate::admin::AdminSockets;
@@ -23,72 +22,73 @@ use crate::config::Config;
 use crate::core::Core;
 use crate::jobs::{self, Assignment};
 use crate::node::Node;
-use crate::replication_ports::{Arrivals, ReplicationPorts};
+use crate::service::{self, Order, Orders, Ports, Restart, systemd, user};
 use crate::{http, logging};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 /// Time for a request to arrive on a connection that was accepted just before the signal.
 const ARRIVAL_GRACE: Duration = Duration::from_millis(100);
+/// How long new connections are kept waiting, to see whether the requests under way end.
+const SETTLE_LIMIT: Duration = Duration::from_millis(400);
 const DRAIN_LIMIT: Duration = Duration::from_secs(60);
 
-/// Completes when the node is to stop.
+/// Completes when a socket is no longer to be accepted on.
 pub(crate) type Stop = Shared<Receiver<()>>;
 
 /// A node that is serving.
 pub(crate) struct Running {
     node: Arc<Node>,
     signals: mpsc::Receiver<i32>,
-    stop: Sender<()>,
-    replication_ports: ReplicationPorts,
+    ports: Ports,
+    /// The text of `swift.conf` at the start.
+    swift_conf: Option<Vec<u8>>,
     cores: Vec<JoinHandle<Result<(), HostError>>>,
     _admin: AdminSockets,
 }
 
 /// Returns once every port accepts requests.
 pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
+    let inherited = service::inherited_sockets();
     logging::start(config.log_level)?;
     let signals = watch_signals()?;
-    spinetail_runtime::try_block_on(async {})?;
-    let rings = Rings::load(&config.swift_dir)?;
+    let open_files = spinetail_runtime::raise_file_limit();
+    let (swift_conf, rings) = (swift_conf_text(&config), Rings::load(&config.swift_dir)?);
     let node = Arc::new(Node::new(config, rings));
+    let cpus = cpus_to_use(node.config.cores);
+    let (mut ports, mut orders) = Ports::reserve(&node, cpus.len(), inherited)?;
+    user::assume(node.config.user.as_deref())?;
+    spinetail_runtime::try_block_on(async {})?;
+    if service::is_rehearsal() {
+        std::process::exit(0);
+    } else if node.config.user.is_none() && rustix::process::geteuid().is_root() {
+        tracing::warn!("running as root, since no file sets `user` and there is no user swift");
+    }
     open_drives(&node)?;
     open_indexes(&node)?;
     jobs::warn_of_unsupported_codes(&node);
 
-    let cpus = cpus_to_use(node.config.cores);
-    let mut sockets = bind_all(&node.config, cpus.len())?;
-    let (mut replication_ports, mut arrivals) = ReplicationPorts::new(cpus.len());
-    replication_ports.follow_rings(&node);
     let (dispatcher, mut assignments) = jobs::plan(&node.config, cpus.len());
-    let _admin = AdminSockets::listen(&node.config, dispatcher);
+    let _admin = AdminSockets::listen(&node, dispatcher);
+    ports.accept(&node)?;
     // A quarter of the descriptors is kept for files and for our own connections.
-    let max_connections =
-        (spinetail_runtime::raise_file_limit().min(1 << 20) as usize * 3 / 4 / cpus.len()).max(1);
-    let (stop, stopped) = oneshot();
-    let stopped = stopped.shared();
+    let max_connections = (open_files.min(1 << 20) as usize * 3 / 4 / cpus.len()).max(1);
     let mut cores = Vec::new();
     for &cpu in &cpus {
-        let (node, stopped) = (node.clone(), stopped.clone());
-        let (sockets, assignments) = (sockets.remove(0), assignments.remove(0));
-        let arrivals = arrivals.remove(0);
-        cores.push(spawn_core(cpu, move || {
-            run_core(node, sockets, arrivals, assignments, max_connections, stopped)
-        })?);
+        let (node, orders, assignments) = (node.clone(), orders.remove(0), assignments.remove(0));
+        cores.push(spawn_core(cpu, move || run_core(node, orders, assignments, max_connections))?);
     }
-    for server in &node.config.servers {
-        tracing::info!(
-            "serving {}s on {} with {} cores",
-            server.tier.name(),
-            server.bind,
-            cpus.len()
-        );
-    }
-    Ok(Running { node, signals, stop, replication_ports, cores, _admin })
+    ports.announce();
+    systemd::notify_ready();
+    Ok(Running { node, signals, ports, swift_conf, cores, _admin })
+}
+
+fn swift_conf_text(config: &Config) -> Option<Vec<u8>> {
+    fs::read(config.swift_dir.join("swift.conf")).ok()
 }
 
 fn watch_signals() -> anyhow::Result<mpsc::Receiver<i32>> {
     let (mut signals, (sender, receiver)) =
-        (Signals::new([SIGTERM, SIGINT, SIGHUP])?, mpsc::sync_channel(8));
+        (Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGUSR2])?, mpsc::sync_channel(8));
     spawn_thread("signals", move || signals.forever().try_for_each(|signal| sender.send(signal)))?;
     Ok(receiver)
 }
@@ -106,22 +106,6 @@ fn cpus_to_use(wanted: Option<usize>) -> Vec<usize> {
         wanted.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
     );
     cpus
-}
-
-/// For each core, a socket for each server.
-fn bind_all(config: &Config, cores: usize) -> anyhow::Result<Vec<Vec<TcpListener>>> {
-    let mut per_core: Vec<_> = (0..cores).map(|_| Vec::new()).collect();
-    for server in &config.servers {
-        let sockets = net::bind(server.bind, server.backlog, cores).map_err(|error| {
-            anyhow!(
-                "the {} server can't listen on {}: {error}; check bind_ip and bind_port",
-                server.tier.name(),
-                server.bind
-            )
-        })?;
-        per_core.iter_mut().zip(sockets).for_each(|(core, socket)| core.push(socket));
-    }
-    Ok(per_core)
 }
 
 /// Opens the drives side by side. A broken one must not keep the others from serving, but data
@@ -171,42 +155,52 @@ fn open_indexes(node: &Node) -> anyhow::Result<()> {
 
 async fn run_core(
     node: Arc<Node>,
-    sockets: Vec<TcpListener>,
-    arrivals: Arrivals,
+    orders: Orders,
     assignments: Vec<Assignment>,
     max_connections: usize,
-    stop: Stop,
 ) {
     let core = Core::new(node);
     assignments.into_iter().for_each(|assignment| assignment.start(&core));
-    let configured = stream::iter(core.node.config.servers.iter().cloned().zip(sockets));
-    let accept =
-        |(server, socket)| http::accept(&core, server, socket, max_connections, stop.clone());
-    configured.chain(arrivals.take_until(stop.clone())).for_each_concurrent(None, accept).await;
-    core.draining.set(true);
-    clock::sleep(ARRIVAL_GRACE).await;
-    let drained = async {
-        while core.requests.get() > 0 {
-            clock::sleep(Duration::from_millis(10)).await;
+    let obey = async |order| match order {
+        Order::Accept(server, socket, stop) => {
+            core.draining.set(false);
+            http::accept(&core, *server, socket, max_connections, stop).await;
+        }
+        Order::Settle(answer) => {
+            let is_quiet = || core.requests.get() + core.unheard.get() == 0;
+            let _ = answer.try_send(drain(&core, SETTLE_LIMIT, is_quiet).await);
         }
     };
-    if clock::timeout(DRAIN_LIMIT, drained).await.is_none() {
+    orders.for_each_concurrent(None, obey).await;
+    if !drain(&core, DRAIN_LIMIT, || core.requests.get() == 0).await {
         tracing::warn!("giving up on {} requests after {DRAIN_LIMIT:?}", core.requests.get());
     }
 }
 
-impl Running {
-    /// Serves until SIGTERM or SIGINT, then finishes the requests under way. A second one ends them.
-    pub(crate) fn until_signalled(mut self) -> anyhow::Result<()> {
-        while !self.cores.iter().any(JoinHandle::is_finished) {
-            match self.signals.recv_timeout(REFRESH_INTERVAL) {
-                Ok(SIGHUP) | Err(RecvTimeoutError::Timeout) => self.node.refresh(),
-                _ => break,
-            }
-            self.replication_ports.follow_rings(&self.node);
+/// Whether the core came to be quiet within `limit`.
+async fn drain(core: &Core, limit: Duration, is_quiet: impl Fn() -> bool) -> bool {
+    if !core.draining.replace(true) {
+        clock::sleep(ARRIVAL_GRACE).await;
+    }
+    let drained = async {
+        while !is_quiet() {
+            clock::sleep(Duration::from_millis(10)).await;
         }
-        tracing::info!("stopping: finishing the requests under way");
-        drop(self.stop);
+    };
+    clock::timeout(limit, drained).await.is_some()
+}
+
+impl Running {
+    /// Serves until SIGTERM, SIGINT or a restart, then finishes the requests under way. A second
+    /// SIGTERM or SIGINT ends them.
+    pub(crate) fn until_signalled(mut self) -> anyhow::Result<()> {
+        let restart = self.serve();
+        let mut sockets = self.ports.into_sockets();
+        if restart.is_none() {
+            tracing::info!("stopping: finishing the requests under way");
+            systemd::notify("STOPPING=1");
+            sockets.clear();
+        }
         while !self.cores.iter().all(JoinHandle::is_finished) {
             if matches!(self.signals.recv_timeout(Duration::from_millis(10)), Ok(SIGTERM | SIGINT))
             {
@@ -217,6 +211,52 @@ impl Running {
             core.join().ok().context("a core panicked")??;
         }
         self.node.drives.close();
+        drop(self._admin);
+        let is_stopped = self.signals.try_iter().any(|signal| matches!(signal, SIGTERM | SIGINT));
+        restart.filter(|_| !is_stopped).map_or(Ok(()), |restart| restart.hand_over(&sockets))
+    }
+
+    /// Returns when the node is to end, with the restart that is to follow, if any.
+    fn serve(&mut self) -> Option<Restart> {
+        let mut restart = None;
+        let refused = |error: &anyhow::Error| tracing::error!("not restarting: {error}");
+        while !self.cores.iter().any(JoinHandle::is_finished) {
+            match self.signals.recv_timeout(REFRESH_INTERVAL) {
+                Ok(SIGHUP) => self.reload().unwrap_or_else(|error| {
+                    tracing::error!("not reloading, so the settings stay as they were: {error}")
+                }),
+                Ok(SIGUSR1) => restart = Restart::in_place(&self.ports).inspect_err(refused).ok(),
+                Ok(SIGUSR2) => restart = Restart::by_systemd().inspect_err(refused).ok(),
+                Err(RecvTimeoutError::Timeout) => {}
+                _ => break,
+            }
+            self.node.refresh();
+            self.ports.follow_rings(&self.node);
+            if restart.as_mut().is_some_and(|restart| restart.is_due(&mut self.ports)) {
+                return restart;
+            }
+            self.ports.accept(&self.node).unwrap_or_else(|error| tracing::error!("{error}"));
+        }
+        None
+    }
+
+    fn reload(&mut self) -> anyhow::Result<()> {
+        let config = &self.node.config;
+        SwiftConf::load(&config.swift_dir)?;
+        let mut reloaded = config.reload()?;
+        if swift_conf_text(config) != self.swift_conf {
+            reloaded.deferred.push("swift.conf".into());
+        }
+        for name in reloaded.deferred {
+            tracing::warn!("the change to {name} takes a restart");
+        }
+        if reloaded.has_changed {
+            // The cores get the new settings along with the sockets.
+            self.ports.pause();
+            self.node.changes.announce();
+        }
+        let outcome = if reloaded.has_changed { "new settings are in force" } else { "no change" };
+        tracing::info!("reloaded: {outcome}");
         Ok(())
     }
 }

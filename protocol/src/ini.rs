@@ -5,6 +5,7 @@
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub const DEFAULT_SECTION: &str = "DEFAULT";
 
@@ -47,9 +48,15 @@ pub struct Setting {
     section: String,
     file: Arc<str>,
     line: usize,
+    is_used: Arc<AtomicBool>,
 }
 
 impl Setting {
+    /// Whether [`Section::get`] has given it out, or has expanded a reference to it.
+    pub fn is_used(&self) -> bool {
+        self.is_used.load(Relaxed)
+    }
+
     pub fn error(&self, problem: impl fmt::Display) -> IniError {
         let (section, key) = (self.section.escape_debug(), self.key.escape_debug());
         IniError::new(format_args!("{}:{}: [{section}] {key}", self.file, self.line), problem)
@@ -149,7 +156,8 @@ impl Ini {
     /// Provides an option that files may refer to or replace, such as paste's `here`.
     pub fn define(&mut self, key: &str, value: &str) {
         let (key, value, section) = (key.into(), value.into(), DEFAULT_SECTION.into());
-        self.blocks[0].settings.push(Setting { key, value, section, file: "".into(), line: 0 });
+        let (file, is_used) = ("".into(), Arc::default());
+        self.blocks[0].settings.push(Setting { key, value, section, file, line: 0, is_used });
     }
 
     pub fn defaults(&self) -> Section<'_> {
@@ -190,6 +198,11 @@ impl<'a> Section<'a> {
         inherited.chain(&self.block.settings).map(|setting| setting.key.as_str())
     }
 
+    /// The options that files have in this very section, as they stand there.
+    pub fn written(self) -> impl Iterator<Item = &'a Setting> {
+        self.block.settings.iter().filter(|setting| setting.line > 0)
+    }
+
     /// The option, whatever its case, with references expanded.
     pub fn get(self, key: &str) -> Result<Option<Setting>, IniError> {
         let Some(written) = self.find(key) else { return Ok(None) };
@@ -206,7 +219,8 @@ impl<'a> Section<'a> {
     }
 
     fn find(self, key: &str) -> Option<&'a Setting> {
-        self.block.find(key).or_else(|| self.ini.blocks[0].find(key))
+        let found = self.block.find(key).or_else(|| self.ini.blocks[0].find(key));
+        found.inspect(|setting| setting.is_used.store(true, Relaxed))
     }
 
     fn expand(
@@ -321,7 +335,8 @@ impl Parser {
             return Err(format!("[{section}] {key} is also on line {}; keep one", first.line));
         }
         let (section, file) = (block.name.clone(), self.file.clone());
-        block.settings.push(Setting { key, value: trim(value).into(), section, file, line });
+        let (value, is_used) = (trim(value).into(), Arc::default());
+        block.settings.push(Setting { key, value, section, file, line, is_used });
         self.open = Some(OpenValue { indent, blank_lines: 0 });
         Ok(())
     }

@@ -22,21 +22,31 @@ pub struct SwiftConf {
 
 impl SwiftConf {
     pub fn load(swift_dir: &Path) -> Result<Self, IniError> {
+        Self::load_with_source(swift_dir).map(|(conf, _)| conf)
+    }
+
+    /// Also gives the file's options, which know whether they were used.
+    pub fn load_with_source(swift_dir: &Path) -> Result<(Self, Ini), IniError> {
         let path = swift_dir.join("swift.conf");
         let mend = "copy it from another node, or set swift_dir to the directory that holds it";
-        Self::parse(&path.to_string_lossy(), &read_conf_file(&path, mend)?)
+        Self::read(&path.to_string_lossy(), &read_conf_file(&path, mend)?)
     }
 
     /// `file` names the text in errors.
     pub fn parse(file: &str, bytes: &[u8]) -> Result<Self, IniError> {
+        Self::read(file, bytes).map(|(conf, _)| conf)
+    }
+
+    fn read(file: &str, bytes: &[u8]) -> Result<(Self, Ini), IniError> {
         let mut ini = Ini::new(Dialect::Cluster);
         ini.read(file, bytes)?;
         let constraints = ini.section("swift-constraints").map(constraints).transpose()?;
-        Ok(Self {
+        let conf = Self {
             salt: salt(file, bytes)?,
             constraints: constraints.unwrap_or_default(),
             policies: Policies::parse(file, &ini)?,
-        })
+        };
+        Ok((conf, ini))
     }
 }
 

@@ -12,9 +12,12 @@ pub struct Mount {
     born: (i64, u32),
 }
 
+/// From Linux 6.8 on, the mount's id is then one that no later mount gets.
+const UNIQUE_MNT_ID: StatxFlags = StatxFlags::from_bits_retain(0x4000);
+
 fn look(path: &Path, flags: AtFlags) -> Option<Statx> {
     let wanted = StatxFlags::TYPE | StatxFlags::INO | StatxFlags::BTIME | StatxFlags::MNT_ID;
-    statx(CWD, path, flags, wanted).ok()
+    statx(CWD, path, flags, wanted | UNIQUE_MNT_ID).ok()
 }
 
 impl Mount {

@@ -3,6 +3,8 @@
 mod audit;
 mod file;
 mod listings;
+mod live;
+mod networks;
 mod options;
 mod replication;
 mod server;
@@ -17,6 +19,8 @@ use spinetail_protocol::ini::{IniError, Setting};
 use tracing::level_filters::LevelFilter;
 
 use file::ConfFile;
+pub(crate) use live::LiveConfig;
+use networks::Networks;
 use options::{FromSetting, Options};
 pub(crate) use replication::RepairConfig;
 pub(crate) use server::ServerConfig;
@@ -24,7 +28,8 @@ pub(crate) use server::ServerConfig;
 pub(crate) type ConfigError = IniError;
 
 const OWN_SECTION: &str = "spinetail";
-const OWN_OPTIONS: [&str; 5] = [
+const OWN_OPTIONS: &[&str] = &[
+    "allow_from",
     "cores",
     "background",
     "compaction_bytes_per_second",
@@ -34,9 +39,14 @@ const OWN_OPTIONS: [&str; 5] = [
 
 #[derive(Clone, Debug)]
 pub(crate) struct Config {
+    /// The files that it came from.
+    pub paths: Vec<PathBuf>,
     pub swift_dir: PathBuf,
     pub recon_cache_path: PathBuf,
     pub log_level: LevelFilter,
+    pub user: Option<String>,
+    /// `None` lets anyone connect.
+    pub allow_from: Option<Networks>,
     /// `None` is every core that the process may use.
     pub cores: Option<usize>,
     /// Whether jobs run by themselves, and not only on `spinetail run`.
@@ -59,13 +69,16 @@ impl Config {
         files.sort_by_key(|file| file.tier);
         let servers: Vec<_> = files.iter().map(ServerConfig::read).collect::<Result<_, _>>()?;
         check_distinct(&files, &servers)?;
-        files.iter().try_for_each(|file| file.check_known(OWN_SECTION, &OWN_OPTIONS))?;
+        files.iter().try_for_each(|file| file.check_known(OWN_SECTION, OWN_OPTIONS))?;
 
         let apps = || files.iter().map(ConfFile::app);
         let own = || files.iter().map(|file| file.daemon(OWN_SECTION));
         let recon = files.iter().map(|file| file.filter("recon").unwrap_or(file.app()));
         let levels = apps().map(|app| app.or("log_level", LevelFilter::INFO));
         Ok(Self {
+            paths: paths.into(),
+            user: agreed(apps(), "user")?.flatten(),
+            allow_from: agreed(own(), "allow_from")?.flatten(),
             swift_dir: agreed(apps(), "swift_dir")?.unwrap_or("/etc/swift".into()),
             recon_cache_path: values(recon, "recon_cache_path")?
                 .pop()
@@ -109,7 +122,7 @@ fn check_distinct(files: &[ConfFile], servers: &[ServerConfig]) -> Result<(), Co
             let problem = if other.tier == server.tier {
                 let tier = server.tier.name();
                 format!("{other_path} configures the {tier} server too; name only one of them")
-            } else if other.bind == server.bind && server.bind.port() != 0 {
+            } else if other.bind == server.bind && server.ring_ports_of.is_none() {
                 // Our listeners share ports, so the kernel would not object.
                 format!("{other_path} listens on {} too; change one bind_port", server.bind)
             } else {

@@ -1,7 +1,7 @@
 //! Typed options of one section, with Swift's two orders of precedence.
 
 use std::net::{IpAddr, ToSocketAddrs};
-use std::num::NonZeroUsize;
+use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -49,16 +49,19 @@ impl<'a> Options<'a> {
 
     pub(super) fn setting(self, key: &str) -> Result<Option<Setting>, IniError> {
         let Some(defaults) = self.paste_defaults else { return self.section.get(key) };
-        let own = match defaults.get(key)? {
-            Some(default) => return Ok(self.prefixed("set ", key)?.or(Some(default))),
-            None => self.section.get(key)?,
-        };
+        if defaults.keys().any(|written| written.eq_ignore_ascii_case(key)) {
+            return self
+                .prefixed("set ", key)?
+                .map_or_else(|| defaults.get(key), |it| Ok(Some(it)));
+        }
         match self.prefixed("get ", key)? {
             Some(alias) => {
                 let unknown = || alias.invalid("the name of an option in [DEFAULT]");
                 defaults.get(&alias.value)?.ok_or_else(unknown).map(Some)
             }
-            None => Ok(own.or(self.prefixed("set ", key)?)),
+            None => {
+                self.section.get(key)?.map_or_else(|| self.prefixed("set ", key), |it| Ok(Some(it)))
+            }
         }
     }
 
@@ -94,7 +97,7 @@ macro_rules! parsed {
 }
 
 parsed! {
-    u16 => "a port number up to 65535",
+    NonZeroU16 => "a port number from 1 to 65535",
     usize => "a whole number, 0 or above",
     i32 => "a whole number",
     NonZeroUsize => "a whole number above 0",
@@ -137,6 +140,12 @@ impl FromSetting for PathBuf {
             return Err(setting.invalid("a path"));
         }
         Ok(path.into())
+    }
+}
+
+impl FromSetting for String {
+    fn from_setting(setting: &Setting) -> Result<Self, IniError> {
+        Ok(setting.value.trim_start().into())
     }
 }
 

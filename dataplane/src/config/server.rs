@@ -1,7 +1,7 @@
 //! The options of one server and its daemons, with Swift's defaults.
 
-use std::net::{Ipv4Addr, SocketAddr};
-use std::num::NonZeroUsize;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -33,7 +33,11 @@ const DEFAULT_RECLAIM_AGE: Duration = Duration::from_secs(7 * 86_400);
 #[derive(Clone, Debug)]
 pub(crate) struct ServerConfig {
     pub tier: Tier,
+    /// How many reloads have changed the node's settings before these.
+    pub version: usize,
     pub bind: SocketAddr,
+    /// Under `servers_per_port`, the host whose ports in the rings take the place of `bind`'s.
+    pub ring_ports_of: Option<IpAddr>,
     pub backlog: i32,
     pub devices: PathBuf,
     pub mount_check: bool,
@@ -84,12 +88,12 @@ impl ServerConfig {
         let reclaim_age =
             Option::max(app.get("reclaim_age")?, daemon("replicator").get("reclaim_age")?)
                 .unwrap_or(DEFAULT_RECLAIM_AGE);
+        let (bind, ring_ports_of) = addresses(file.tier, app)?;
         Ok(Self {
             tier: file.tier,
-            bind: SocketAddr::new(
-                app.or("bind_ip", Ipv4Addr::UNSPECIFIED.into())?,
-                app.required("bind_port")?,
-            ),
+            version: 0,
+            bind,
+            ring_ports_of,
             backlog: app.or("backlog", 4096)?,
             devices: app.or("devices", "/srv/node".into())?,
             mount_check: app.or("mount_check", true)?,
@@ -130,6 +134,16 @@ impl UpdaterConfig {
             conn_timeout: section.seconds("conn_timeout", 0.5)?,
         })
     }
+}
+
+fn addresses(tier: Tier, app: Options<'_>) -> Result<(SocketAddr, Option<IpAddr>), ConfigError> {
+    let ip = app.or("bind_ip", Ipv4Addr::UNSPECIFIED.into())?;
+    if tier == Tier::Object && app.or("servers_per_port", None)?.unwrap_or(0_usize) > 0 {
+        // `bind_port` then only names the admin socket, and need not be set.
+        let port = app.get::<NonZeroU16>("bind_port").ok().flatten().map_or(0, NonZeroU16::get);
+        return Ok(((ip, port).into(), Some(app.or("ring_ip", ip)?)));
+    }
+    Ok(((ip, app.required::<NonZeroU16>("bind_port")?.get()).into(), None))
 }
 
 fn allowed_headers(app: Options<'_>) -> Result<Vec<String>, ConfigError> {

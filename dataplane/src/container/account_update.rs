@@ -53,6 +53,11 @@ async fn send(
     headers: Headers,
 ) -> anyhow::Result<Status> {
     let server: Endpoint = str::from_utf8(host)?.parse()?;
+    target
+        .core
+        .account_servers
+        .check(&target.core.node.rings, &server)
+        .map_err(anyhow::Error::msg)?;
     let partition = target.headers.text(PARTITION).unwrap_or_default().parse()?;
     let path =
         backend_target(str::from_utf8(device)?, partition, &[target.account, target.container]);

@@ -76,6 +76,8 @@ impl Directory {
         let write_server = |&tier: &Tier| {
             let text = include_str!("server.conf").replace("{tier}", tier.name());
             let text = text.replace("{port}", &address(tier).port().to_string());
+            // Or root would become the user swift, who may not write here.
+            let text = text.replace("{uid}", &rustix::process::geteuid().as_raw().to_string());
             self.write(&format!("{}-server.conf", tier.name()), &text)
         };
         Tier::ALL.iter().map(write_server).collect()

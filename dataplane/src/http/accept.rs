@@ -3,12 +3,12 @@
 use std::net::TcpListener;
 use std::pin::pin;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::FutureExt;
 use futures::future::{Either, select};
 use spinetail_protocol::Status;
-use spinetail_runtime::net::Listener;
+use spinetail_runtime::net::{Connection, Listener};
 use spinetail_runtime::{clock, spawn};
 
 use super::exchange::{converse, refuse};
@@ -18,6 +18,8 @@ use crate::serve::Stop;
 
 /// After an error such as running out of descriptors, which would otherwise repeat at once.
 const ERROR_PAUSE: Duration = Duration::from_millis(50);
+/// Between two log lines about peers outside `allow_from`.
+const COMPLAINT_PAUSE: Duration = Duration::from_secs(10);
 
 /// Returns after `stop`, once the connections that had arrived by then are being served.
 pub(crate) async fn accept(
@@ -32,6 +34,7 @@ pub(crate) async fn accept(
         Err(error) => return tracing::error!("can't watch {}: {error}", server.bind),
     };
     let (server, mut stop) = (Rc::new(server), stop.fuse());
+    let mut last_complaint = None;
     loop {
         let accepted = match select(&mut stop, pin!(listener.accept(server.client_timeout))).await {
             Either::Left(_) => None,
@@ -40,6 +43,7 @@ pub(crate) async fn accept(
         match accepted {
             None => listener.stop(),
             Some(None) => return,
+            Some(Some(Ok(connection))) if !is_allowed(core, &connection, &mut last_complaint) => {}
             Some(Some(Ok(connection))) if core.connections.get() >= max_connections => {
                 spawn(refuse(
                     connection,
@@ -61,4 +65,16 @@ pub(crate) async fn accept(
             }
         }
     }
+}
+
+/// The peer's address costs a system call, so it is asked for only under `allow_from`.
+fn is_allowed(core: &Core, connection: &Connection, last_complaint: &mut Option<Instant>) -> bool {
+    let Some(networks) = &core.node.config.allow_from else { return true };
+    let Some(peer) = connection.peer().map(|peer| peer.ip().to_canonical()) else { return false };
+    let (is_allowed, now) = (networks.contains(peer), clock::round_start());
+    if !is_allowed && last_complaint.is_none_or(|last| now - last >= COMPLAINT_PAUSE) {
+        *last_complaint = Some(now);
+        tracing::warn!("closing connections from {peer}, which is not in allow_from");
+    }
+    is_allowed
 }

@@ -32,9 +32,10 @@ pub(super) async fn converse(core: &Core, server: &ServerConfig, mut connection:
         HeadLimits::for_requests(&core.node.swift().constraints),
         LINGER.min(server.client_timeout),
     );
-    let mut idle_timeout = server.client_timeout;
+    let (mut idle_timeout, mut unheard) = (server.client_timeout, Some(core.unheard.enter()));
     loop {
         let read = connection.read_request(&limits, idle_timeout).await;
+        drop(unheard.take());
         let framed = read.and_then(|head| {
             Ok(head
                 .map(|head| Framing::of(&head.headers).map(|framing| (head, framing)))
@@ -80,8 +81,9 @@ async fn exchange(
     let outcome = AssertUnwindSafe(route(core, server, &mut request)).catch_unwind().await;
     let (Ok(mut response) | Err(mut response)) =
         outcome.unwrap_or_else(|_| Err(Status::INTERNAL_ERROR.into()));
-    let is_wanted =
-        head.keep_alive && !core.draining.get() && server.keepalive_timeout != Some(Duration::ZERO);
+    let is_wanted = head.keep_alive
+        && core.keeps_connections(server)
+        && server.keepalive_timeout != Some(Duration::ZERO);
     let is_answered = request.is_answered;
     let after = match request.skip_rest(response.status).await {
         true if is_wanted => After::Reuse,

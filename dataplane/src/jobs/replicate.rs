@@ -78,8 +78,10 @@ async fn repair(
         policies.map(|it| (it, node.object_repair.begin_pass(it.index))).collect();
     let throttle = Throttle::new(node.config.replication_bytes_per_second);
     let node_slots = config.concurrency.map(Slots::new);
-    let is_alias =
-        |it: &Endpoint| config.ring_ip.as_ref() == Some(&it.host) && it.port == server.bind.port();
+    let is_alias = |it: &Endpoint| {
+        config.ring_ip.as_ref() == Some(&it.host)
+            && (it.port == server.bind.port() || server.ring_ports_of.is_some())
+    };
     let is_on_node = |device: &RingDevice| {
         node.has_device(Tier::Object, device) || is_alias(&device.replication_address)
     };

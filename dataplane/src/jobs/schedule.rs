@@ -16,7 +16,6 @@ use super::{CHORES, Chore, Job};
 use crate::config::{Config, ServerConfig};
 use crate::core::Core;
 
-const NEVER: Duration = Duration::MAX;
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
 /// The successes of more frequent chores would flood the log.
 const LOGGED_INTERVAL: Duration = Duration::from_secs(10);
@@ -30,7 +29,6 @@ pub(crate) struct Dispatcher(Vec<(Job, UnboundedSender<Call>)>);
 /// A chore for one core to take on.
 pub(crate) struct Assignment {
     chore: &'static Chore,
-    server: ServerConfig,
     calls: UnboundedReceiver<Call>,
 }
 
@@ -38,12 +36,11 @@ pub(crate) struct Assignment {
 pub(crate) fn plan(config: &Config, cores: usize) -> (Dispatcher, Vec<Vec<Assignment>>) {
     let (mut dispatcher, mut per_core) =
         (Dispatcher(Vec::new()), Vec::from_iter((0..cores).map(|_| Vec::new())));
-    let chores =
-        CHORES.iter().filter_map(|chore| Some((chore, config.server(chore.tier)?.clone())));
-    for (number, (chore, server)) in chores.enumerate() {
+    let chores = CHORES.iter().filter(|chore| config.server(chore.tier).is_some());
+    for (number, chore) in chores.enumerate() {
         let (caller, calls) = unbounded();
         dispatcher.0.push((chore.job, caller));
-        per_core[number % cores].push(Assignment { chore, server, calls });
+        per_core[number % cores].push(Assignment { chore, calls });
     }
     (dispatcher, per_core)
 }
@@ -67,18 +64,17 @@ impl Assignment {
     }
 
     async fn run(self, core: Rc<Core>) {
-        let Self { chore, server, calls } = self;
-        let interval = if core.node.config.background {
-            (chore.interval)(&server).max(MIN_INTERVAL)
-        } else {
-            NEVER
-        };
+        let Self { chore, calls } = self;
         // Without an admin socket no call can come, and the background goes on.
         let mut calls = calls.chain(stream::pending());
         // Nodes that start together should not stay in step.
-        let mut pause = if interval == NEVER { NEVER } else { interval.mul_f64(fastrand::f64()) };
+        let mut share = fastrand::f64();
         loop {
-            let mut call = clock::timeout(pause, calls.next()).await.flatten();
+            let rest = pin!(rest(chore, &core, std::mem::replace(&mut share, 1.0)));
+            let mut call = match select(calls.next(), rest).await {
+                Either::Left((call, _)) => call,
+                Either::Right(_) => None,
+            };
             if call.is_none() {
                 let interruption = if chore.resumable {
                     calls.next().left_future()
@@ -86,7 +82,7 @@ impl Assignment {
                     pending().right_future()
                 };
                 if let Either::Right((asked, _)) =
-                    select(pin!(pass(chore, &core, &server)), interruption).await
+                    select(pin!(pass(chore, &core)), interruption).await
                 {
                     call = asked;
                 }
@@ -96,16 +92,34 @@ impl Assignment {
                 let node = core.node.clone();
                 core.node.workers.run(move || node.refresh()).await;
                 // And may have stopped waiting.
-                let _ = call.try_send(pass(chore, &core, &server).await);
+                let _ = call.try_send(pass(chore, &core).await);
             }
-            pause = interval;
         }
     }
 }
 
-async fn pass(chore: &Chore, core: &Core, server: &ServerConfig) -> Tally {
+/// As the latest reload has it.
+fn server_of<'a>(chore: &Chore, core: &'a Core) -> &'a ServerConfig {
+    core.node.config.server(chore.tier).expect("a reload takes no server away")
+}
+
+/// Waits for `share` of the chore's interval, which may change meanwhile.
+async fn rest(chore: &Chore, core: &Core, share: f64) {
     let started = clock::instant();
-    let outcome = AssertUnwindSafe((chore.pass)(core, server)).catch_unwind().await;
+    let wait = async || {
+        if !core.node.config.background {
+            return pending().await;
+        }
+        let pause = (chore.interval)(server_of(chore, core)).max(MIN_INTERVAL).mul_f64(share);
+        clock::sleep(pause.saturating_sub(clock::instant() - started)).await;
+    };
+    core.node.changes.afresh(wait).await;
+}
+
+async fn pass(chore: &Chore, core: &Core) -> Tally {
+    let started = clock::instant();
+    let work = core.node.changes.afresh(async || (chore.pass)(core, server_of(chore, core)).await);
+    let (outcome, server) = (AssertUnwindSafe(work).catch_unwind().await, server_of(chore, core));
     let tally = outcome.unwrap_or_else(|_| Tally::failure("the pass panicked"));
     let summary = format_args!(
         "{} done and {} failed in {:.1?}",

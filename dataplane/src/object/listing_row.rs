@@ -162,7 +162,7 @@ async fn update_container(
 }
 
 /// Sends `update` to the servers that the request names under `route`. Unless all of them take it
-/// in time, it is saved for the updater.
+/// in time, it is saved for the updater, which goes by the ring. So is one for a server outside it.
 pub(super) async fn deliver_or_save(
     target: &Target<'_>,
     mut update: PendingUpdate,
@@ -201,6 +201,7 @@ async fn deliver(
     let timeouts = Timeouts { connect: server.conn_timeout, silence: server.node_timeout };
     let send = async |(host, device): (&str, &str)| {
         let endpoint: Endpoint = host.parse().map_err(|_| malformed())?;
+        target.core.container_servers.check(&target.core.node.rings, &endpoint)?;
         match send_update(&target.core.pool, update, (&endpoint, device, partition), timeouts).await
         {
             Ok(reply) if reply.status.is_success() => Ok(()),

@@ -15,6 +15,7 @@ mod listings;
 mod packed;
 mod proxy;
 mod replication;
+mod running;
 mod scrub;
 mod space;
 mod stock_disks;

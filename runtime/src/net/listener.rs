@@ -9,7 +9,7 @@ use std::time::Duration;
 use rustix::event::epoll;
 use rustix::io::Errno;
 use rustix::net::{SocketFlags, accept_with};
-use socket2::{Domain, Type};
+use socket2::{Domain, SockRef, Type};
 
 use super::Connection;
 use crate::uring::socket::{Socket, readable};
@@ -19,6 +19,13 @@ const ACCEPTS_PER_ROUND: usize = 256;
 
 /// One listening socket for each of `cores`, among which the kernel spreads connections.
 pub fn bind(address: SocketAddr, backlog: i32, cores: usize) -> io::Result<Vec<TcpListener>> {
+    let sockets = reserve(address, cores)?;
+    sockets.iter().try_for_each(|socket| SockRef::from(socket).listen(backlog))?;
+    Ok(sockets)
+}
+
+/// As [`bind`], but the sockets refuse connections until they are told to listen.
+pub fn reserve(address: SocketAddr, cores: usize) -> io::Result<Vec<TcpListener>> {
     let bound = |shared| {
         let socket =
             socket2::Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
@@ -28,14 +35,14 @@ pub fn bind(address: SocketAddr, backlog: i32, cores: usize) -> io::Result<Vec<T
     };
     // Without this trial a second server on the port would silently get half of the requests.
     drop(bound(false)?);
-    let listen = |_| {
+    let share = |_| {
         let socket = bound(true)?;
         // Accepted sockets inherit both.
         socket.set_tcp_nodelay(true)?;
         socket.set_keepalive(true)?;
-        socket.listen(backlog).map(|()| socket.into())
+        Ok(socket.into())
     };
-    (0..cores).map(listen).collect()
+    (0..cores).map(share).collect()
 }
 
 /// Accepts connections on one core.

@@ -7,7 +7,7 @@ mod listener;
 use std::io;
 
 pub use connection::Connection;
-pub use listener::{Listener, bind};
+pub use listener::{Listener, bind, reserve};
 use spinetail_protocol::{Refusal, Status};
 
 /// Why a message could not be read or sent. The connection is of no further use.

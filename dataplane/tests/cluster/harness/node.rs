@@ -147,6 +147,7 @@ impl Node {
         let mut defaults = self.options.clone();
         for (key, value) in [
             ("background", "false"),
+            ("user", rustix::process::geteuid().as_raw().to_string().as_str()),
             ("mount_check", "false"),
             ("fallocate_reserve", "0"),
             // On a busy machine, listings must not fall behind the replies.

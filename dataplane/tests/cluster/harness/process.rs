@@ -70,8 +70,12 @@ pub(crate) struct Process {
 impl Process {
     /// The process's output replaces `log`.
     pub(crate) fn spawn(command: &mut Command, log: PathBuf) -> Self {
+        Self::spawn_with_input(command, Stdio::piped(), log)
+    }
+
+    pub(crate) fn spawn_with_input(command: &mut Command, input: Stdio, log: PathBuf) -> Self {
         let file = File::create(&log).unwrap();
-        command.stdin(Stdio::piped()).stdout(file.try_clone().unwrap()).stderr(file);
+        command.stdin(input).stdout(file.try_clone().unwrap()).stderr(file);
         Self { child: command.spawn().unwrap(), log }
     }
 
@@ -87,8 +91,16 @@ impl Process {
         });
     }
 
+    pub(crate) fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
     pub(crate) fn terminate(&self) {
-        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+        self.signal(Signal::TERM);
     }
 
     pub(crate) fn await_exit(&mut self) -> ExitStatus {

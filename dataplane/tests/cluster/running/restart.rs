@@ -1,0 +1,136 @@
+//! Restarts under a running client, and what systemd is told.
+
+use std::fs::{self, Permissions};
+use std::io::IoSliceMut;
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::net::UnixDatagram;
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::thread;
+use std::time::Duration;
+
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
+use rustix::process::Signal;
+use spinetail_protocol::constraints::Tier;
+
+use super::{await_log, command, edit};
+use crate::harness::{Cluster, Process, Request, Software, spinetail, wait_until};
+
+/// Stores objects and reads them back, each request on a new connection, while `act` runs.
+/// `act` is given a way to wait for a few more of them.
+fn under_a_client(cluster: &Cluster, act: impl FnOnce(&dyn Fn())) {
+    struct Stop<'a>(&'a AtomicBool);
+    impl Drop for Stop<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, SeqCst);
+        }
+    }
+    let (is_over, done) = (AtomicBool::new(false), AtomicUsize::new(0));
+    let server = cluster.nodes[0].address(Tier::Object);
+    thread::scope(|scope| {
+        let _stop = Stop(&is_over);
+        scope.spawn(|| {
+            while !is_over.load(SeqCst) {
+                let path = format!("/d0/0/a/c/{}", done.load(SeqCst));
+                let upload = Request::new(server, "PUT", &path).header("X-Timestamp", 1);
+                upload.header("Content-Type", "a/b").body(&path).expect(201);
+                assert_eq!(Request::new(server, "GET", &path).expect(200).text(), path);
+                done.fetch_add(1, SeqCst);
+            }
+        });
+        act(&|| {
+            let goal = done.load(SeqCst) + 3;
+            wait_until("the client gets on", || done.load(SeqCst) >= goal);
+        });
+    });
+}
+
+#[test]
+fn sigusr1_starts_the_installed_program_and_drops_no_request() {
+    let mut cluster = Cluster::object_server(Software::Spinetail, "client_timeout = 600");
+    cluster.nodes[0].kill();
+    let (conf, link) = (cluster.nodes[0].conf(Tier::Object), cluster.swift_dir().join("spinetail"));
+    symlink(spinetail().get_program(), &link).unwrap();
+    let log = cluster.swift_dir().join("serve.log");
+    let mut serve = Process::spawn(Command::new(&link).arg("serve").arg(&conf), log);
+    await_log(&mut serve, "serving objects", 1);
+    under_a_client(&cluster, |client_gets_on| {
+        edit(&conf, "cores = 1", "cores = none");
+        serve.signal(Signal::USR1);
+        await_log(&mut serve, "not restarting", 1);
+        assert!(serve.log().contains("cores: \"none\" is not valid"));
+
+        // A slow upload puts the restart off, but not the other requests.
+        edit(&conf, "cores = none", "cores = 2");
+        let slow = cluster.upload("a/c/slow", "").header("Content-Length", 2);
+        let mut slow = slow.header("Expect", "100-continue").begin();
+        assert_eq!(slow.head().status, 100);
+        serve.signal(Signal::USR1);
+        await_log(&mut serve, "restarting as soon as", 1);
+        client_gets_on();
+        slow.write("ok");
+        assert_eq!(slow.reply().status, 201);
+        await_log(&mut serve, "serving objects", 2);
+        client_gets_on();
+
+        edit(&conf, "cores = 2", "cores = 1");
+        fs::remove_file(&link).unwrap();
+        let program = spinetail().get_program().to_owned();
+        fs::write(&link, format!("#!/bin/sh\necho upgraded\nexec {program:?} \"$@\"\n")).unwrap();
+        fs::set_permissions(&link, Permissions::from_mode(0o755)).unwrap();
+        serve.signal(Signal::USR1);
+        await_log(&mut serve, "serving objects", 3);
+        client_gets_on();
+    });
+    assert_eq!(serve.log().matches("upgraded").count(), 1);
+    assert_eq!(cluster.request("GET", "a/c/slow").expect(200).text(), "ok");
+    serve.terminate();
+    assert!(serve.await_exit().success() && !cluster.nodes[0].is_listening(Tier::Object));
+}
+
+/// The next notice, and the descriptors that came with it.
+fn notice(systemd: &UnixDatagram) -> (String, Vec<OwnedFd>) {
+    let (mut text, mut space) =
+        ([0; 256], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(8))]);
+    let mut control = RecvAncillaryBuffer::new(&mut space);
+    let pieces = &mut [IoSliceMut::new(&mut text)];
+    let length = recvmsg(systemd, pieces, &mut control, RecvFlags::CMSG_CLOEXEC).unwrap().bytes;
+    let fds = control.drain().flat_map(|message| match message {
+        RecvAncillaryMessage::ScmRights(fds) => fds.collect(),
+        _ => Vec::new(),
+    });
+    (String::from_utf8_lossy(&text[..length]).into(), fds.collect())
+}
+
+#[test]
+fn systemd_hears_of_readiness_and_keeps_the_sockets_through_a_restart() {
+    let mut cluster = Cluster::object_server(Software::Spinetail, "");
+    cluster.nodes[0].kill();
+    let (run, log) = (tempfile::tempdir().unwrap(), cluster.swift_dir().join("serve.log"));
+    let address = run.path().join("notify");
+    let systemd = UnixDatagram::bind(&address).unwrap();
+    systemd.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    let mut serve = command(&cluster, &["serve"]);
+    let mut old = Process::spawn(serve.env("NOTIFY_SOCKET", &address), log.clone());
+    assert_eq!(notice(&systemd).0, "READY=1");
+    let mut new = None;
+    under_a_client(&cluster, |client_gets_on| {
+        client_gets_on();
+        old.signal(Signal::USR2);
+        let (text, mut sockets) = notice(&systemd);
+        assert_eq!((text.as_str(), sockets.len()), ("FDSTORE=1\nFDNAME=listener", 1));
+        assert!(old.await_exit().success());
+
+        let mut shell = Command::new("sh");
+        shell.args(["-c", r#"LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&0 </dev/null"#, "sh"]);
+        shell.arg(serve.get_program()).args(serve.get_args()).env("NOTIFY_SOCKET", &address);
+        new = Some(Process::spawn_with_input(&mut shell, sockets.remove(0).into(), log));
+        assert_eq!(notice(&systemd).0, "FDSTOREREMOVE=1\nFDNAME=listener");
+        assert_eq!(notice(&systemd).0, "READY=1");
+        client_gets_on();
+    });
+    new.as_ref().unwrap().terminate();
+    assert_eq!(notice(&systemd).0, "STOPPING=1");
+}
