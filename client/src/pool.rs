@@ -2,9 +2,7 @@
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
-use std::net::{SocketAddr, ToSocketAddrs};
 use std::rc::Weak;
-use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -12,8 +10,8 @@ use futures::future::LocalBoxFuture;
 use spinetail_protocol::http::{Framing, Method, RequestHead, ResponseHead};
 use spinetail_protocol::path::quote;
 use spinetail_protocol::{Endpoint, Headers, Partition, Status, header};
-use spinetail_runtime::net::{Connection, NetError};
-use spinetail_runtime::{Workers, clock};
+use spinetail_runtime::clock;
+use spinetail_runtime::net::{Connection, NetError, resolve};
 
 use crate::suspects::Suspects;
 
@@ -23,8 +21,6 @@ const MAX_IDLE: usize = 512;
 const IDLE_LIFE: Duration = Duration::from_secs(20);
 /// Room for a listing of 10,000 of the longest names, escaped.
 const MAX_REPLY_BYTES: usize = 64 << 20;
-
-static RESOLVER: LazyLock<Workers> = LazyLock::new(|| Workers::new("resolver"));
 
 /// When a server counts as failed.
 #[derive(Clone, Copy, Debug)]
@@ -142,7 +138,7 @@ impl Pool {
             }
             exchange(
                 Connection::connect(
-                    resolve(server, timeouts).await?,
+                    resolve(server, timeouts.silence).await?[0],
                     timeouts.connect,
                     timeouts.silence,
                 )
@@ -189,18 +185,4 @@ impl Pool {
             .map(|(connection, _)| connection)
             .find(Connection::is_reusable)
     }
-}
-
-async fn resolve(server: &Endpoint, timeouts: Timeouts) -> Result<SocketAddr, NetError> {
-    if let Some(address) = server.socket_address() {
-        return Ok(address);
-    }
-    let Endpoint { host, port } = server.clone();
-    let lookup = RESOLVER.run(move || (host, port).to_socket_addrs());
-    // Servers listen on IPv4 unless they are told otherwise.
-    let address = clock::timeout(timeouts.silence, lookup)
-        .await
-        .ok_or(NetError::TimedOut)??
-        .min_by_key(SocketAddr::is_ipv6);
-    address.ok_or_else(|| NetError::Io(std::io::Error::other("the name has no address")))
 }

@@ -124,7 +124,7 @@ impl Connection {
         let limit = limit.min(buffer.room() as u64);
         let run = if self.body.put_back.is_empty() { self.body_run().await? } else { 0 };
         let direct = limit.min(run) as usize;
-        if direct < DIRECT_MIN_BYTES || !self.buffered().is_empty() {
+        if direct < DIRECT_MIN_BYTES || !self.buffered().is_empty() || self.tls.is_some() {
             let copy = |bytes: &[u8]| {
                 let count = bytes.len().min(limit as usize);
                 buffer.extend_from_slice(&bytes[..count]);

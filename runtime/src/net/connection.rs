@@ -9,6 +9,7 @@ use spinetail_protocol::http::{HeadLimits, RequestHead, ResponseHead, find_head_
 
 use super::NetError;
 use super::body::Body;
+use super::tls::Tls;
 use crate::clock;
 use crate::uring::socket::Socket;
 
@@ -18,6 +19,7 @@ const INPUT_BYTES: usize = 8 << 10;
 /// One end of an HTTP connection. If a call on it fails or is dropped, so must it be.
 pub struct Connection {
     pub(super) socket: Socket,
+    pub(super) tls: Option<Box<Tls>>,
     pub(super) input: Vec<u8>,
     /// How much of `input` has been used.
     pub(super) consumed: usize,
@@ -29,6 +31,7 @@ impl Connection {
     pub(super) fn new(socket: Socket, timeout: Duration) -> Self {
         Self {
             socket,
+            tls: None,
             input: Vec::with_capacity(INPUT_BYTES),
             consumed: 0,
             body: Body::default(),
@@ -74,7 +77,12 @@ impl Connection {
     pub(super) async fn fill(&mut self, timeout: Duration) -> Result<(), NetError> {
         self.compact();
         self.input.reserve(INPUT_BYTES / 4);
-        match self.socket.receive(&mut self.input, timeout).await? {
+        let received = match &mut self.tls {
+            None => self.socket.receive(&mut self.input, timeout).await?,
+            // Boxed, so that the futures of plain connections stay small.
+            Some(tls) => Box::pin(tls.receive(&self.socket, &mut self.input, timeout)).await?,
+        };
+        match received {
             0 => Err(NetError::Closed),
             _ => Ok(()),
         }
@@ -135,7 +143,11 @@ impl Connection {
 
     /// Sends `pieces` in order, from where they lie. Large ones go by zero-copy send.
     pub async fn send(&mut self, pieces: &mut [Bytes]) -> Result<(), NetError> {
-        Ok(self.socket.send(pieces, self.timeout).await?)
+        let sent = match &mut self.tls {
+            None => self.socket.send(pieces, self.timeout).await,
+            Some(tls) => Box::pin(tls.send(&self.socket, pieces, self.timeout)).await,
+        };
+        Ok(sent?)
     }
 
     /// Sends `pieces` as one chunk of a chunked body. If they are empty, nothing is sent.

@@ -3,12 +3,16 @@
 mod body;
 mod connection;
 mod listener;
+mod resolve;
+mod tls;
 
 use std::io;
 
 pub use connection::Connection;
 pub use listener::{Listener, bind, reserve};
+pub use resolve::resolve;
 use spinetail_protocol::{Refusal, Status};
+pub use tls::Trust;
 
 /// Why a message could not be read or sent. The connection is of no further use.
 #[derive(Debug, thiserror::Error)]
