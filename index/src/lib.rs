@@ -27,6 +27,7 @@ mod row;
 mod scan;
 mod sweep;
 mod sync_points;
+mod sync_source;
 mod writer;
 
 pub use container::ContainerPut;
@@ -42,3 +43,4 @@ pub use report::{Report, ReportCursor};
 pub use row::{ContainerRow, Etag, Expiry, MAX_NAME_BYTES, ObjectRow};
 pub use scan::Entry;
 pub use sync_points::{Source, SyncPoint};
+pub use sync_source::{SyncProgress, SyncSource};

@@ -65,6 +65,10 @@ impl Metadata {
         items.filter(|(_, value)| !value.is_empty())
     }
 
+    pub(crate) fn get(&self, name: &str) -> Option<&[u8]> {
+        self.live().find(|(known, _)| known.eq_ignore_ascii_case(name.as_bytes())).map(|it| it.1)
+    }
+
     pub(crate) fn headers(&self) -> Headers {
         self.live().collect()
     }
@@ -139,7 +143,12 @@ impl Editor<'_, '_> {
             items.iter().map(|(name, (value, time))| (name.as_bytes(), value.as_bytes(), *time)),
         );
         metadata.0.retain(|_, (value, time)| !value.is_empty() || *time >= cutoff);
-        if metadata == stored { Ok(()) } else { self.save_metadata(&metadata) }
+        if metadata == stored {
+            // An older release may have stored a target, and no bookmark.
+            self.follow_sync_target(&metadata)
+        } else {
+            self.save_metadata(&metadata)
+        }
     }
 
     pub(crate) fn clear_metadata(&mut self, time: Timestamp) -> Result<()> {
@@ -150,6 +159,7 @@ impl Editor<'_, '_> {
     }
 
     fn save_metadata(&mut self, metadata: &Metadata) -> Result<()> {
+        self.follow_sync_target(metadata)?;
         self.txn.put(Table::Metadata, &self.listing.number.to_be_bytes(), &metadata.encode())
     }
 }

@@ -17,6 +17,7 @@ use crate::listing::{Listing, initial};
 use crate::replica::Cutoffs;
 use crate::report::DISCARDED;
 use crate::row::Footprint;
+use crate::sync_source::remove_bookmark;
 use spinetail_protocol::codec::Decoder;
 
 /// Rows in one operation. Requests wait for no more than this.
@@ -99,6 +100,7 @@ fn clear_discarded(txn: &mut Txn) -> Result<usize> {
             for table in [Table::Listings, Table::Metadata, Table::SyncPoints] {
                 txn.delete(table, &number)?;
             }
+            remove_bookmark(txn, listing.number)?;
             txn.delete(Table::Agenda, &entry)?;
         }
         cleared += rows.max(1);

@@ -8,3 +8,4 @@ mod expiry;
 mod inspect;
 mod listing;
 mod replication;
+mod sync_source;
