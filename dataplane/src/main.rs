@@ -17,6 +17,7 @@ mod listing;
 mod logging;
 mod node;
 mod object;
+mod realms;
 mod release;
 mod ring_members;
 mod router;

@@ -31,6 +31,7 @@ statuses! {
     MOVED_PERMANENTLY 301 "Moved Permanently",
     NOT_MODIFIED 304 "Not Modified",
     BAD_REQUEST 400 "Bad Request",
+    UNAUTHORIZED 401 "Unauthorized",
     FORBIDDEN 403 "Forbidden",
     NOT_FOUND 404 "Not Found",
     METHOD_NOT_ALLOWED 405 "Method Not Allowed",

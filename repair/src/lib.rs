@@ -1,11 +1,13 @@
 //! Background jobs that copy: updaters and replication.
 
+mod container_sync;
 mod container_updater;
 mod listings;
 mod misplaced;
 mod object_updater;
 mod objects;
 
+pub use container_sync::{ContainerSync, ContainerSyncOptions};
 pub use container_updater::ContainerUpdater;
 pub use listings::{
     ListingOptions, ListingReplicator, ReplicateCall, WireError, parse_update, sync_reply,

@@ -1,6 +1,7 @@
 //! A node's settings, read from Swift's own server configuration files.
 
 mod audit;
+mod container_sync;
 mod file;
 mod listings;
 mod live;

@@ -10,6 +10,7 @@ use spinetail_protocol::constraints::Tier;
 
 use super::ConfigError;
 use super::audit::AuditConfig;
+use super::container_sync::ContainerSyncConfig;
 use super::file::ConfFile;
 use super::listings::ListingsConfig;
 use super::options::Options;
@@ -62,6 +63,7 @@ pub(crate) struct ServerConfig {
     pub allow_versions: bool,
     pub reclaim_age: Duration,
     pub listings: ListingsConfig,
+    pub container_sync: ContainerSyncConfig,
     pub commit_window: Duration,
     pub updater: UpdaterConfig,
     pub replication: ReplicationConfig,
@@ -89,6 +91,7 @@ impl ServerConfig {
             Option::max(app.get("reclaim_age")?, daemon("replicator").get("reclaim_age")?)
                 .unwrap_or(DEFAULT_RECLAIM_AGE);
         let (bind, ring_ports_of) = addresses(file.tier, app)?;
+        let allowed_sync_hosts = app.or("allowed_sync_hosts", vec!["127.0.0.1".into()])?;
         Ok(Self {
             tier: file.tier,
             version: 0,
@@ -109,7 +112,8 @@ impl ServerConfig {
             replication_server: app.or("replication_server", true)?,
             healthcheck_disable_path: healthcheck.or("disable_path", None)?,
             allowed_headers: allowed_headers(app)?,
-            allowed_sync_hosts: app.or("allowed_sync_hosts", vec!["127.0.0.1".into()])?,
+            container_sync: ContainerSyncConfig::read(file, &allowed_sync_hosts)?,
+            allowed_sync_hosts,
             allow_versions: app.or("allow_versions", false)?,
             reclaim_age,
             listings: ListingsConfig::read(file, reclaim_age)?,

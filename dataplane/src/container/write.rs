@@ -1,15 +1,14 @@
 //! PUT, POST and DELETE of a container.
 
 use spinetail_index::ContainerPut;
-use spinetail_protocol::ini::{Dialect, Ini};
 use spinetail_protocol::{PolicyIndex, Refusal, Status, header, sync_to};
-use spinetail_ring::read_conf_file;
 use spinetail_runtime::clock;
 
 use super::account_update::update_account;
 use super::{is_about_shards, requested_policy};
 use crate::http::{Outcome, Response, required_timestamp};
 use crate::listing::{NO_SHARDS, Target, invalid_header};
+use crate::realms::read_realms;
 
 const DEFAULT_POLICY: &str = "X-Backend-Storage-Policy-Default";
 
@@ -57,20 +56,8 @@ pub(super) async fn delete(target: &Target<'_>) -> Outcome {
     Ok(Response::new(if existed { Status::NO_CONTENT } else { Status::NOT_FOUND }))
 }
 
-/// The header is rare, so the realms are read each time and are never stale.
 async fn check_sync_to(target: &Target<'_>) -> Result<(), Refusal> {
     let Some(value) = target.headers.get(header::SYNC_TO) else { return Ok(()) };
-    let node = &target.core.node;
-    let path = node.config.swift_dir.join("container-sync-realms.conf");
-    let read_realms = move || {
-        let mut realms = Ini::new(Dialect::Cluster);
-        if path.exists() {
-            let read = read_conf_file(&path, "make it readable")
-                .and_then(|bytes| realms.read(&path.to_string_lossy(), &bytes));
-            read.unwrap_or_else(|error| tracing::error!("{error}"));
-        }
-        realms
-    };
-    let realms = node.workers.run(read_realms).await;
+    let realms = read_realms(&target.core.node).await;
     sync_to::check(&String::from_utf8_lossy(value), &target.server.allowed_sync_hosts, &realms)
 }

@@ -3,6 +3,7 @@
 
 mod audit;
 mod compact;
+mod container_sync;
 mod index_audit;
 mod listings;
 mod replicate;
@@ -170,6 +171,14 @@ static CHORES: &[Chore] = &[
         interval: |server| server.updater.interval,
         resumable: false,
         pass: |core, server| Box::pin(update::report_containers(core, server)),
+    },
+    Chore {
+        name: "container sync",
+        job: Job::Sync,
+        tier: Tier::Container,
+        interval: |server| server.container_sync.interval,
+        resumable: false,
+        pass: |core, server| Box::pin(container_sync::sync_containers(core, server)),
     },
     Chore {
         name: "object replicator",

@@ -6,6 +6,7 @@
 
 mod bad_requests;
 mod client;
+mod container_sync;
 mod damage;
 mod dev;
 mod expiry;

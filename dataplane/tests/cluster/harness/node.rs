@@ -1,5 +1,6 @@
 //! One storage node: its three servers, their files and their devices.
 
+use std::ffi::OsString;
 use std::fs;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -20,6 +21,8 @@ pub(crate) struct Node {
     pub software: Vec<(Tier, Software)>,
     /// More lines for `[DEFAULT]` in each server's file, from the next start on.
     pub options: String,
+    /// For `spinetail serve`, from the next start on.
+    pub environment: Vec<(&'static str, OsString)>,
     pub devices: PathBuf,
     processes: Vec<Process>,
     home: PathBuf,
@@ -33,6 +36,7 @@ impl Node {
         Self {
             software: Tier::ALL.map(|tier| (tier, Software::Spinetail)).into(),
             options: String::new(),
+            environment: Vec::new(),
             devices: home.join("devices"),
             processes: Vec::new(),
             home,
@@ -63,8 +67,10 @@ impl Node {
         }
         if !self.our_confs().is_empty() {
             let log = self.log("serve");
-            self.processes
-                .push(Process::spawn(spinetail().arg("serve").args(self.our_confs()), log));
+            self.processes.push(Process::spawn(
+                spinetail().envs(self.environment.clone()).arg("serve").args(self.our_confs()),
+                log,
+            ));
         }
         let serving =
             || self.software.iter().all(|&(tier, _)| self.ports[tier as usize].is_listening());

@@ -1,6 +1,7 @@
 //! The stock proxy, configured as `spinetail dev --proxy` has it, and a client that is signed in.
 
 use std::fs;
+use std::net::SocketAddr;
 use std::path::Path;
 
 use spinetail_protocol::path::quote;
@@ -16,13 +17,18 @@ pub(crate) struct Proxy {
 
 impl Proxy {
     pub(super) fn start(swift_dir: &Path) -> Self {
+        Self::start_with(swift_dir, |conf| conf)
+    }
+
+    /// `edit` changes the text of its configuration.
+    pub(crate) fn start_with(swift_dir: &Path, edit: impl Fn(String) -> String) -> Self {
         let (port, conf) = (Port::reserve(), swift_dir.join("proxy.conf"));
         // The proxy must wait for every replica, however busy the machine is.
         let settings = format!(
             "{}\nnode_timeout = 30\nconn_timeout = 30\npost_quorum_timeout = 30",
             port.address().port()
         );
-        let text = include_str!("../../../src/dev/proxy.conf").replace("{port}", &settings);
+        let text = edit(include_str!("../../../src/dev/proxy.conf").replace("{port}", &settings));
         fs::write(&conf, text.replace("{swift_dir}", swift_dir.to_str().unwrap())).unwrap();
         let mut process = Process::spawn(
             &mut stock(swift_dir, "proxy.server", &conf),
@@ -34,6 +40,10 @@ impl Proxy {
             .header("X-Auth-Key", "testing");
         let token = sign_in.expect(200).header("X-Auth-Token").unwrap().into();
         Self { _process: process, port, token }
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.port.address()
     }
 
     /// `path` is within the account: empty, `container` or `container/object`.

@@ -1,0 +1,146 @@
+//! One container's part of a pass.
+
+use std::cell::{Cell, OnceCell};
+use std::future::ready;
+use std::time::Instant;
+
+use futures::{StreamExt, stream};
+use spinetail_client::Client;
+use spinetail_index::{FeedEntry, FeedRow, Index, IndexError, ObjectRow, SyncSource};
+use spinetail_protocol::ObjectName;
+use spinetail_runtime::{Tally, clock};
+
+use super::progress::{Leg, Share, Stage, has_failed};
+use super::remote::Remote;
+use super::row::sync_row;
+use super::{ContainerSyncOptions, name};
+
+/// Progress is stored after each page, so a crash has at most this many rows checked again.
+const PAGE_ROWS: usize = 1000;
+/// After so many failures in a row that are the destination's, the rest would fail too.
+const MAX_REBUFFS: usize = 16;
+/// Retries get this part of `container_time`, even if new rows have used all of it.
+const RETRY_TIME_DIVISOR: u32 = 4;
+
+pub(super) struct Turn<'a> {
+    client: &'a Client,
+    options: &'a ContainerSyncOptions,
+    index: &'a Index,
+    source: SyncSource,
+    share: Share,
+    remote: Remote<'a>,
+    tally: Cell<Tally>,
+    rebuffs: Cell<usize>,
+    first_failure: OnceCell<String>,
+}
+
+impl<'a> Turn<'a> {
+    pub(super) fn new(
+        client: &'a Client,
+        options: &'a ContainerSyncOptions,
+        index: &'a Index,
+        source: SyncSource,
+        share: Share,
+        remote: Remote<'a>,
+    ) -> Self {
+        let (tally, rebuffs, first_failure) = Default::default();
+        Self { client, options, index, source, share, remote, tally, rebuffs, first_failure }
+    }
+
+    pub(super) async fn run(mut self) -> Result<Tally, IndexError> {
+        let time = self.options.container_time;
+        let end = clock::instant() + time;
+        for leg in Leg::all(&self.source.progress, self.source.last_sequence) {
+            let retry_end = end.max(clock::instant() + time / RETRY_TIME_DIVISOR);
+            if !self.walk(leg, if leg.stage == Stage::Retry { retry_end } else { end }).await? {
+                break;
+            }
+        }
+        let tally = self.tally.get();
+        if let Some(failure) = self.first_failure.get() {
+            let (name, url, rows) = (name(&self.source), self.remote.url(), tally.failed);
+            tracing::warn!(
+                "{rows} rows of {name:?} have not reached {url}; the first is {failure}"
+            );
+        }
+        Ok(tally)
+    }
+
+    /// Takes at least one step, however late it is. Returns whether the turn may go on.
+    async fn walk(&mut self, mut leg: Leg, end: Instant) -> Result<bool, IndexError> {
+        while let Some(after) = leg.next(&self.source.progress) {
+            let replica = (self.source.address, self.source.id);
+            let mut page = self.index.feed(replica, after, PAGE_ROWS, clock::now()).await?;
+            page.retain(|entry| entry.sequence <= leg.until);
+            let (reached, failures) = self.send_page(&page, leg.stage, end).await;
+            leg.advance(&mut self.source.progress, reached.unwrap_or(leg.until), &failures);
+            let is_current = self.index.save_sync_progress(&self.source, clock::now()).await?;
+            if !is_current || self.is_rebuffed() {
+                return Ok(false);
+            } else if clock::instant() >= end {
+                break;
+            }
+        }
+        Ok(true)
+    }
+
+    /// Returns how far it came, unless the page is empty, and the places of the rows that failed.
+    async fn send_page(
+        &self,
+        page: &[FeedEntry],
+        stage: Stage,
+        end: Instant,
+    ) -> (Option<u64>, Vec<u64>) {
+        let (mut reached, mut has_begun) = (page.last().map(|entry| entry.sequence), false);
+        let due = page.iter().filter_map(|entry| Some((entry.sequence, self.due(entry, stage)?)));
+        let in_time = due.take_while(|&(place, _)| {
+            let is_late = std::mem::replace(&mut has_begun, true) && clock::instant() >= end;
+            let must_stop = is_late || self.is_rebuffed();
+            if must_stop {
+                reached = Some(place - 1);
+            }
+            !must_stop
+        });
+        let sends = stream::iter(in_time).map(async |(place, (name, row))| {
+            (!Box::pin(self.send(&name, row)).await).then_some(place)
+        });
+        let failures = sends.buffer_unordered(self.options.row_concurrency).filter_map(ready);
+        let failures = failures.collect().await;
+        (reached, failures)
+    }
+
+    /// A row under another policy is left out: the reconciler will give it one under the right one.
+    fn due<'e>(&self, entry: &'e FeedEntry, stage: Stage) -> Option<(ObjectName, &'e ObjectRow)> {
+        let SyncSource { account, container, policy, progress, .. } = &self.source;
+        let FeedRow::Object(row_policy, row) = &entry.row else { return None };
+        let name = ObjectName::new(account, container, &entry.name)?;
+        let is_due = match stage {
+            Stage::Cover => true,
+            Stage::Share => self.share.has(&name.hash(&self.client.rings().conf().salt)),
+            Stage::Retry => has_failed(progress, entry.sequence),
+        };
+        (is_due && row_policy == policy).then_some((name, row))
+    }
+
+    /// Returns whether the row is done with.
+    async fn send(&self, name: &ObjectName, row: &ObjectRow) -> bool {
+        let outcome = sync_row(self.client, &self.remote, (name, self.source.policy), row).await;
+        match &outcome {
+            Ok(was_sent) => {
+                self.rebuffs.set(0);
+                self.tally.update(|tally| tally + Tally { done: u64::from(*was_sent), failed: 0 });
+            }
+            Err(why) => {
+                tracing::debug!("{:?} waits: {why}", name.as_str());
+                self.first_failure.get_or_init(|| format!("{:?}: {why}", name.object()));
+                self.rebuffs.update(|count| count + usize::from(why.is_of_destination()));
+                self.tally.update(|tally| tally + Tally { done: 0, failed: 1 });
+            }
+        }
+        outcome.is_ok()
+    }
+
+    fn is_rebuffed(&self) -> bool {
+        self.rebuffs.get() >= MAX_REBUFFS
+    }
+}
