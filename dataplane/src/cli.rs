@@ -8,13 +8,13 @@ use clap::{Args, Parser, Subcommand};
 use crate::config::Config;
 use crate::jobs::Job;
 use crate::release::{self, Action};
-use crate::{admin, convert, dev, serve, transfer};
+use crate::{admin, check, convert, dev, manual, serve, transfer};
 
 /// A storage node for OpenStack Swift clusters.
 #[derive(Parser)]
 #[command(
     version,
-    after_help = "Exit status: 0 on success, 1 on failure, 2 for a mistake in the arguments."
+    after_help = "Examples:\n  spinetail dev\n  spinetail help serve\n\nExit status: 0 on success, 1 on failure, 2 for a mistake in the arguments."
 )]
 pub(crate) struct Cli {
     #[command(subcommand)]
@@ -27,9 +27,14 @@ enum Command {
     Dev(dev::Args),
     /// Serve objects, containers and accounts until SIGTERM
     #[command(
-        after_help = "Example:\n  spinetail serve /etc/swift/{object,container,account}-server.conf"
+        after_help = "SIGHUP reads the files again. SIGUSR1 restarts the node, and drops no request.\n\nExample:\n  spinetail serve /etc/swift/{object,container,account}-server.conf"
     )]
     Serve(ConfFiles),
+    /// Show what the files mean to spinetail, and test whether this host can serve them
+    #[command(
+        after_help = "It changes nothing, so it can run beside any server. Exits with 1 on a problem.\n\nExample:\n  spinetail check /etc/swift/{object,container,account}-server.conf"
+    )]
+    Check(check::Args),
     /// Move a stopped node's objects into the engine that each policy now names
     #[command(
         after_help = "Change diskfile_module in swift.conf first. If it is interrupted, run it again.\n\nExample:\n  spinetail convert --policy gold /etc/swift/object-server.conf"
@@ -40,6 +45,7 @@ enum Command {
         after_help = "Exits with 1 if any item failed.\n\nExample:\n  spinetail run update /etc/swift/object-server.conf"
     )]
     Run {
+        /// The job
         job: Job,
         #[command(flatten)]
         files: ConfFiles,
@@ -54,13 +60,25 @@ enum Command {
     Resume(release::Args),
     #[command(flatten)]
     Transfer(transfer::Command),
+    /// Print a script with which a shell completes these commands
+    #[command(after_help = "Example:\n  source <(spinetail completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write a manual page for each command
+    #[command(after_help = "Example:\n  spinetail manual ~/.local/share/man/man1")]
+    Manual {
+        /// Where the pages go
+        directory: PathBuf,
+    },
 }
 
 #[derive(Args)]
 pub(crate) struct ConfFiles {
     /// Swift's object-, container- or account-server.conf, or a conf.d directory
     #[arg(required = true, value_name = "CONF")]
-    paths: Vec<PathBuf>,
+    pub paths: Vec<PathBuf>,
 }
 
 impl ConfFiles {
@@ -72,6 +90,9 @@ impl ConfFiles {
 impl Cli {
     pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
         match self.command {
+            Command::Check(args) => check::run(&args)?,
+            Command::Completions { shell } => manual::print_completions(shell)?,
+            Command::Manual { directory } => manual::write_pages(&directory)?,
             Command::Convert(args) => convert::run(&args)?,
             Command::Dev(args) => dev::run(args)?,
             Command::Serve(files) => serve::start(files.load()?)?.until_signalled()?,

@@ -3,6 +3,7 @@
 mod account;
 mod admin;
 mod changes;
+mod check;
 mod cli;
 mod config;
 mod container;
@@ -15,6 +16,7 @@ mod http;
 mod jobs;
 mod listing;
 mod logging;
+mod manual;
 mod node;
 mod object;
 mod realms;

@@ -96,13 +96,16 @@ impl Node {
 
     /// Those of `tier`'s rings that are loaded.
     pub(crate) fn rings_of(&self, tier: Tier) -> Vec<Arc<Ring>> {
-        let ids = match tier {
+        self.ring_ids(tier).into_iter().filter_map(|id| self.rings.ring(id).ok()).collect()
+    }
+
+    pub(crate) fn ring_ids(&self, tier: Tier) -> Vec<RingId> {
+        match tier {
             Tier::Account => vec![RingId::Account],
             Tier::Container => vec![RingId::Container],
             Tier::Object => {
                 self.swift().policies.iter().map(|it| RingId::Object(it.index)).collect()
             }
-        };
-        ids.into_iter().filter_map(|id| self.rings.ring(id).ok()).collect()
+        }
     }
 }

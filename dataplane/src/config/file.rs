@@ -48,6 +48,16 @@ impl ConfFile {
         Options::daemon(&self.ini, section)
     }
 
+    /// `[DEFAULT]`, and then the others.
+    pub(super) fn sections(&self) -> impl Iterator<Item = Section<'_>> {
+        [self.ini.defaults()].into_iter().chain(self.ini.sections())
+    }
+
+    /// Whether the pipeline has the filter of that section.
+    pub(super) fn has_filter(&self, section: &str) -> bool {
+        self.filters.iter().any(|name| name == section)
+    }
+
     /// Refuses a misspelt option. Swift's sections can't be checked, as they hold Swift's too.
     pub(super) fn check_known(&self, section: &str, known: &[&str]) -> Result<(), IniError> {
         let Some(section) = self.ini.section(section) else { return Ok(()) };

@@ -2,6 +2,7 @@
 
 mod audit;
 mod container_sync;
+mod explain;
 mod file;
 mod listings;
 mod live;
@@ -19,6 +20,7 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::ini::{IniError, Setting};
 use tracing::level_filters::LevelFilter;
 
+use explain::Explanation;
 use file::ConfFile;
 pub(crate) use live::LiveConfig;
 use networks::Networks;
@@ -28,6 +30,7 @@ pub(crate) use server::ServerConfig;
 
 pub(crate) type ConfigError = IniError;
 
+const SWIFT_DIR: &str = "/etc/swift";
 const OWN_SECTION: &str = "spinetail";
 const OWN_OPTIONS: &[&str] = &[
     "allow_from",
@@ -65,11 +68,22 @@ pub(crate) struct Config {
 impl Config {
     /// Each path is one server's file, or its `conf.d` directory.
     pub(crate) fn load(paths: &[PathBuf]) -> Result<Self, ConfigError> {
+        Self::load_explained(paths).map(|(config, _)| config)
+    }
+
+    /// Also tells what became of each line, in the order of [`Self::servers`].
+    pub(crate) fn load_explained(
+        paths: &[PathBuf],
+    ) -> Result<(Self, Vec<Explanation>), ConfigError> {
         let mut files =
             paths.iter().map(|path| ConfFile::load(path)).collect::<Result<Vec<_>, _>>()?;
         files.sort_by_key(|file| file.tier);
+        Ok((Self::read(paths, &files)?, files.iter().map(Explanation::of).collect()))
+    }
+
+    fn read(paths: &[PathBuf], files: &[ConfFile]) -> Result<Self, ConfigError> {
         let servers: Vec<_> = files.iter().map(ServerConfig::read).collect::<Result<_, _>>()?;
-        check_distinct(&files, &servers)?;
+        check_distinct(files, &servers)?;
         files.iter().try_for_each(|file| file.check_known(OWN_SECTION, OWN_OPTIONS))?;
 
         let apps = || files.iter().map(ConfFile::app);
@@ -80,7 +94,7 @@ impl Config {
             paths: paths.into(),
             user: agreed(apps(), "user")?.flatten(),
             allow_from: agreed(own(), "allow_from")?.flatten(),
-            swift_dir: agreed(apps(), "swift_dir")?.unwrap_or("/etc/swift".into()),
+            swift_dir: agreed(apps(), "swift_dir")?.unwrap_or(SWIFT_DIR.into()),
             recon_cache_path: values(recon, "recon_cache_path")?
                 .pop()
                 .map_or("/var/cache/swift".into(), |(path, _)| path),

@@ -30,6 +30,10 @@ impl<'a> Options<'a> {
         Self { paste_defaults: Some(ini.defaults()), ..Self::daemon(ini, section) }
     }
 
+    pub(super) fn section_name(self) -> &'a str {
+        self.section.name()
+    }
+
     pub(super) fn or<T: FromSetting>(self, key: &str, default: T) -> Result<T, IniError> {
         Ok(self.get(key)?.unwrap_or(default))
     }

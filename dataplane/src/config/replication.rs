@@ -13,6 +13,8 @@ use super::{Auto, ConfigError};
 pub(crate) struct ReplicationConfig {
     pub replicator: RepairConfig,
     pub reconstructor: RepairConfig,
+    /// What `sync_method` says. It concerns only stock replicators.
+    pub is_ssync_chosen: bool,
     /// Incoming sessions at once, in all and on each device. Zero is no limit.
     pub sessions: usize,
     pub sessions_per_device: usize,
@@ -42,6 +44,8 @@ impl ReplicationConfig {
         Ok(Self {
             replicator: RepairConfig::replicator(file.daemon("object-replicator"))?,
             reconstructor: RepairConfig::reconstructor(file.daemon("object-reconstructor"))?,
+            is_ssync_chosen: file.daemon("object-replicator").or("sync_method", String::new())?
+                == "ssync",
             sessions: app.or("replication_concurrency", 32)?,
             sessions_per_device: app
                 .or("replication_concurrency_per_device", sessions_per_device)?,

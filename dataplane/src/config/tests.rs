@@ -133,3 +133,43 @@ fn errors_name_the_file_the_option_and_the_mend() {
         assert!(error.contains(expected), "{error}");
     }
 }
+
+#[test]
+fn allow_from_takes_both_families_and_mapped_addresses() {
+    let allowing =
+        |value| load(&[conf(Tier::Object, "", &format!("[spinetail]\nallow_from = {value}"))]);
+    let networks =
+        allowing("10.1.2.3/16, fd00::/8\n  ::1 ::ffff:192.168.0.0/112").unwrap().allow_from;
+    let admits = |peer: &str| networks.as_ref().unwrap().contains(peer.parse().unwrap());
+    assert_eq!(
+        ["10.1.9.9", "::ffff:10.1.0.1", "fd12::1", "::1", "192.168.3.4"].map(admits),
+        [true; 5]
+    );
+    assert_eq!(["10.2.0.0", "::ffff:10.2.0.0", "fe80::1", "127.0.0.1"].map(admits), [false; 4]);
+    assert_eq!(allowing("").unwrap().allow_from, None);
+    for value in ["10.0.0.0/33", "proxy1", ",", "10.0.0.1 # proxy"] {
+        assert!(allowing(value).unwrap_err().contains("such as 10.0.0.0/8"), "{value}");
+    }
+}
+
+#[test]
+fn servers_per_port_is_for_objects_and_needs_no_bind_port() {
+    let options = "servers_per_port = 3\nring_ip = 127.0.0.7";
+    let object = conf(Tier::Object, options, "").replace("bind_port", "#");
+    let config = load(&[object, conf(Tier::Account, options, "")]).unwrap();
+    let hosts: Vec<_> = config.servers.iter().map(|server| server.ring_ports_of).collect();
+    assert_eq!(hosts, [None, Some([127, 0, 0, 7].into())]);
+    assert_eq!(object_server("servers_per_port =", "").ring_ports_of, None);
+}
+
+#[test]
+fn an_expirers_own_file_is_found_in_swift_dir() {
+    let dir = tempfile::tempdir().unwrap();
+    let (servers, expirer) =
+        (dir.path().join("object-server"), dir.path().join("object-expirer.conf.d"));
+    [&servers, &expirer].into_iter().for_each(|path| fs::create_dir(path).unwrap());
+    fs::write(servers.join("1.conf"), conf(Tier::Object, "swift_dir = %(here)s/..", "")).unwrap();
+    fs::write(expirer.join("a.conf"), "[object-expirer]\ndelay_reaping_AUTH_a = 77").unwrap();
+    let config = Config::load(&[servers.join("1.conf")]).unwrap();
+    assert!(format!("{:?}", config.servers[0].audit.delays).contains("\"AUTH_a\": 77s"));
+}

@@ -29,8 +29,8 @@ impl Proxy {
     /// Returns once the proxy is listening.
     pub(super) fn start(directory: &Directory, address: SocketAddr) -> anyhow::Result<Self> {
         let python = pythons().find(|python| has_swift(python)).context(
-            "--proxy needs a recent stock Swift, and none was found; run scripts/install-swift in \
-             spinetail's source tree, or `pip install swift` and put swift-proxy-server on PATH",
+            "--proxy needs a recent stock Swift, and none was found; run install-swift (in the source's \
+             scripts/, or /usr/share/spinetail), or `pip install swift` and put swift-proxy-server on PATH",
         )?;
         let conf = include_str!("proxy.conf").replace("{port}", &address.port().to_string());
         let conf = conf.replace("{swift_dir}", &directory.path().to_string_lossy());

@@ -60,6 +60,7 @@ Let it expire. It leaves the listing, and reads as 404:
   api -w '%{{http_code}}\n' -o /dev/null $container/hello.txt
 
 Clients sign in with the same variables: try `{swift} stat` or `rclone --swift-env-auth lsd :swift:`.
+For S3, the endpoint is http://{address}, the access key test:tester and the secret testing.
 
 "#
     )

@@ -7,5 +7,5 @@ pub(crate) mod systemd;
 pub(crate) mod user;
 
 pub(crate) use inherit::inherited_sockets;
-pub(crate) use ports::{Order, Orders, Ports};
+pub(crate) use ports::{Order, Orders, Ports, wanted_addresses};
 pub(crate) use restart::{Restart, is_rehearsal};

@@ -208,6 +208,11 @@ fn announce(address: SocketAddr, (tier, reason): Role, cores: usize) {
     }
 }
 
+/// Where `tier`'s server would listen now.
+pub(crate) fn wanted_addresses(node: &Node, tier: Tier) -> Vec<SocketAddr> {
+    wanted(node).into_iter().filter(|(_, role)| role.0 == tier).map(|(at, _)| at).collect()
+}
+
 fn wanted(node: &Node) -> BTreeMap<SocketAddr, Role> {
     let servers = &node.config.servers;
     let configured = servers.iter().filter(|server| server.ring_ports_of.is_none());

@@ -3,6 +3,7 @@
 use std::fs;
 use std::process::Command;
 
+use spinetail_protocol::Digest;
 use tempfile::TempDir;
 
 use crate::harness::{Port, Process, spinetail, stock_python, wait_until};
@@ -87,6 +88,31 @@ fn the_proxy_serves_curl_and_the_swift_client_and_ends_with_us() {
     );
     drop(dev);
     wait_until("the proxy is gone", || !trial.ports[0].is_listening());
+}
+
+#[test]
+fn the_proxy_takes_a_multipart_upload_over_s3() {
+    let trial = Trial::new();
+    let _dev = trial.start(&["--proxy"]);
+    let s3 = |method: &str, path: &str, body: &str| {
+        let url = format!("http://test%3Atester:testing@{}/{path}", trial.ports[0].address());
+        let mut curl = Command::new("curl");
+        curl.args(["-sS", "--fail-with-body", "--noproxy", "*", "-X", method, "-d", body, &url]);
+        curl.args(["--aws-sigv4", "aws:amz:us-east-1:s3", "-H", "Content-Type: text/xml"]);
+        let output = curl.args(["-H", "X-Amz-Content-Sha256: UNSIGNED-PAYLOAD"]).output().unwrap();
+        let text = String::from_utf8(output.stdout).unwrap();
+        assert!(output.status.success(), "{method} {path}: {text}");
+        text
+    };
+    s3("PUT", "bucket", "");
+    let begun = s3("POST", "bucket/key?uploads=", "");
+    let id = begun.split("UploadId>").nth(1).unwrap().trim_end_matches("</");
+    s3("PUT", &format!("bucket/key?partNumber=1&uploadId={id}"), "by parts");
+    let part = format!("<PartNumber>1</PartNumber><ETag>{}</ETag>", Digest::of("by parts"));
+    let parts = format!("<CompleteMultipartUpload><Part>{part}</Part></CompleteMultipartUpload>");
+    s3("POST", &format!("bucket/key?uploadId={id}"), &parts);
+    assert_eq!(s3("GET", "bucket/key", ""), "by parts");
+    assert!(s3("GET", "bucket", "").contains("<Key>key</Key>"));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! What an operator does to a node: checking, reloading and restarting it, and changing its disks.
 
 mod access;
+mod check;
 mod devices;
 mod reload;
 mod restart;

@@ -1,0 +1,97 @@
+//! What the servers' files and `swift.conf` come to.
+
+use std::path::{Path, PathBuf};
+
+use spinetail_protocol::HashSalt;
+use spinetail_protocol::ini::{Section, Setting};
+use spinetail_ring::{EngineKind, Policy, SwiftConf};
+
+use super::Report;
+use crate::config::{Config, ServerConfig};
+
+pub(super) fn servers(paths: &[PathBuf], report: &mut Report) -> anyhow::Result<Config> {
+    let (config, explanations) = Config::load_explained(paths)?;
+    for (server, file) in config.servers.iter().zip(explanations) {
+        report.heading(format_args!("{}: the {} server", file.path.display(), file.tier.name()));
+        report.line("serves", summary(server));
+        file.understood.iter().for_each(|option| report.line("used", option));
+        for (option, why) in &file.ignored {
+            report.line("ignored", format_args!("{option}: {why}"));
+        }
+        for path in server.audit.delay_files.iter() {
+            report.line("used", format_args!("the delay_reaping options of {path:?}"));
+        }
+    }
+    Ok(config)
+}
+
+fn summary(server: &ServerConfig) -> String {
+    let address = match server.ring_ports_of {
+        Some(host) => format!("{}, at each port that the rings give {host}", server.bind.ip()),
+        None => server.bind.to_string(),
+    };
+    let kind = if server.mount_check { "mount points" } else { "directories" };
+    format!("the {kind} in {:?}, on {address}", server.devices)
+}
+
+pub(super) fn swift_conf(swift_dir: &Path, report: &mut Report) -> anyhow::Result<()> {
+    let (conf, source) = SwiftConf::load_with_source(swift_dir)?;
+    report.heading(swift_dir.join("swift.conf").display());
+    let fingerprint = conf.salt.hash(&["fingerprint"]).to_string();
+    report.line("salt", format_args!("fingerprint {fingerprint:.8}, which every node must share"));
+    for policy in conf.policies.iter() {
+        let is_default = policy.index == conf.policies.default_policy().index;
+        report.line("policy", describe(policy, is_default));
+    }
+    for section in source.sections() {
+        explain(section, &conf.salt, report);
+    }
+    Ok(())
+}
+
+fn describe(policy: &Policy, is_default: bool) -> String {
+    let code = policy.coding.as_ref().map_or("replicated".into(), |it| {
+        let (data, parity) = (it.data_fragments, it.parity_fragments);
+        let (copies, bytes) = (it.duplication, it.segment_bytes);
+        format!("{} {data}+{parity} x{copies} in segments of {bytes}", it.ec_type)
+    });
+    let engine = if policy.engine == EngineKind::Packed { "packed" } else { "fs" };
+    let note = match (is_default, policy.deprecated) {
+        (true, _) => ", the default",
+        (_, true) => ", deprecated",
+        _ => "",
+    };
+    let names = policy.names().collect::<Vec<_>>().join(" or ");
+    format!("{} is {names}: {code}, {engine} engine{note}", policy.index)
+}
+
+/// The salts are secret, and a policy's section holds nothing that is ignored.
+fn explain(section: Section<'_>, salt: &HashSalt, report: &mut Report) {
+    let name = section.name();
+    if name.starts_with("storage-policy:") {
+        return;
+    } else if !["swift-hash", "swift-constraints"].contains(&name) {
+        let name = name.escape_debug();
+        return report.line("ignored", format_args!("[{name}]: swift.conf has no such section"));
+    }
+    for setting in section.written() {
+        let key = setting.key.escape_debug();
+        match (name, setting.key.as_str()) {
+            ("swift-hash", "swift_hash_path_prefix") => doubt_salt(setting, &salt.prefix, report),
+            ("swift-hash", "swift_hash_path_suffix") => doubt_salt(setting, &salt.suffix, report),
+            _ if setting.is_used() => report
+                .line("used", format_args!("[{name}] {key} = {}", setting.value.escape_debug())),
+            _ => report.line("ignored", format_args!("[{name}] {key}: nodes have no such option")),
+        }
+    }
+}
+
+/// Swift takes a salt byte for byte, and so must we. A slip in it moves every object.
+fn doubt_salt(written: &Setting, read: &[u8], report: &mut Report) {
+    let (key, value) = (&written.key, &written.value);
+    if read.is_empty() && !value.is_empty() {
+        report.warn(format_args!("{key} is not read, as in Swift: an odd space follows its name"));
+    } else if value.starts_with(['"', '\'']) || value.contains(" #") || value.contains(" ;") {
+        report.warn(format_args!("the quotes or the comment in {key} are part of it, as in Swift"));
+    }
+}

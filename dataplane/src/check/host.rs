@@ -1,0 +1,114 @@
+//! The user, the kernel, its limits, and the devices' file systems.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::Path;
+
+use rustix::fs::{Access, XattrFlags, access, fsetxattr, fstatfs};
+use rustix::process::{Resource, geteuid, getrlimit};
+
+use super::Report;
+use crate::config::{Config, ServerConfig};
+use crate::node::Node;
+use crate::service;
+
+/// Below this, large replies are copied on their way out.
+const AMPLE_MEMLOCK_BYTES: u64 = 8 << 20;
+const AMPLE_OPEN_FILES: u64 = 16_384;
+/// Swift's limits allow an object about this much metadata.
+const LARGE_XATTR_BYTES: usize = 8 << 10;
+/// The magic numbers of the file systems whose syncs and renames we rely on.
+const FILE_SYSTEMS: [(u32, &str); 2] = [(0x5846_5342, "XFS"), (0xef53, "ext4")];
+
+pub(super) fn user(config: &Config, report: &mut Report) {
+    match service::user::assume(config.user.as_deref()) {
+        Err(error) => report.problem(error),
+        Ok(()) if geteuid().is_root() => report.warn("the node would run as root; set `user`"),
+        Ok(()) => report.ok(format_args!("the node runs as user {}", geteuid().as_raw())),
+    }
+}
+
+pub(super) fn kernel(report: &mut Report) {
+    report.judge(spinetail_runtime::try_block_on(async { "io_uring works" }));
+    match getrlimit(Resource::Memlock).maximum {
+        None => report.ok("memlock is unlimited"),
+        Some(bytes @ AMPLE_MEMLOCK_BYTES..) => report.ok(format_args!("memlock is {bytes} bytes")),
+        Some(bytes) => report.warn(format_args!(
+            "memlock is only {bytes} bytes; raise it to 8 MiB with `ulimit -l` or LimitMEMLOCK="
+        )),
+    }
+    match spinetail_runtime::raise_file_limit() {
+        files @ AMPLE_OPEN_FILES.. => report.ok(format_args!("{files} files may be open")),
+        files => report.warn(format_args!(
+            "only {files} files may be open; raise that with `ulimit -n` or LimitNOFILE="
+        )),
+    }
+}
+
+pub(super) fn cache(config: &Config, report: &mut Report) {
+    let path = &config.recon_cache_path;
+    // The node makes it if it can.
+    let nearest = path.ancestors().find(|it| it.exists()).unwrap_or(Path::new("."));
+    report.judge(match access(nearest, Access::WRITE_OK | Access::EXEC_OK) {
+        Ok(()) => Ok(format!("the admin socket can be made in {path:?}")),
+        Err(error) => Err(format!(
+            "can't make the admin socket in {path:?}: {error}; make that directory for the node's \
+             user, or set recon_cache_path"
+        )),
+    });
+}
+
+pub(super) fn devices(node: &Node, report: &mut Report) {
+    let (mut roots, mut tried) = (BTreeSet::new(), BTreeSet::new());
+    for server in &node.config.servers {
+        let drives = node.drives.all(server);
+        if drives.is_empty() && roots.insert(&server.devices) {
+            report.problem(why_no_device(server));
+        }
+        for drive in drives.iter().filter(|drive| tried.insert(drive.path.clone())) {
+            if let Err(error) = device(&drive.path, report) {
+                report.problem(format_args!("{:?} {error}", drive.path));
+            }
+        }
+    }
+}
+
+fn why_no_device(server: &ServerConfig) -> String {
+    let path = &server.devices;
+    match fs::read_dir(path) {
+        Err(error) => format!("can't list {path:?}: {error}; set `devices` to where the disks are"),
+        Ok(_) if server.mount_check => {
+            format!("nothing is mounted in {path:?}; mount the disks there")
+        }
+        Ok(_) => format!("{path:?} holds no directory; make one for each device"),
+    }
+}
+
+/// The file that it tries things on has no name, so nothing stays behind.
+fn device(path: &Path, report: &mut Report) -> Result<(), String> {
+    const MEND: &str = "mount it read-write, and give it to the node's user with `chown -R`";
+    let unwritable = |error| format!("can't be written: {error}; {MEND}");
+    let file = tempfile::tempfile_in(path).map_err(unwritable)?;
+    for entry in fs::read_dir(path).map_err(unwritable)?.flatten() {
+        let (name, inner) = (entry.file_name(), entry.path());
+        if name != "lost+found" && inner.is_dir() && access(&inner, Access::WRITE_OK).is_err() {
+            return Err(format!("holds {name:?}, which can't be written; {MEND}"));
+        }
+    }
+    let set = |bytes| fsetxattr(&file, "user.swift.metadata", &vec![0; bytes], XattrFlags::empty());
+    set(1).map_err(|error| format!("takes no xattrs: {error}; format it with XFS or ext4"))?;
+    let magic = fstatfs(&file).map_or(0, |found| found.f_type as u32);
+    match FILE_SYSTEMS.iter().find(|(known, _)| *known == magic) {
+        None => report.warn(format_args!(
+            "{path:?} takes xattrs, but is neither XFS nor ext4, so a power cut may lose writes"
+        )),
+        Some((_, name)) if set(LARGE_XATTR_BYTES).is_err() => report.warn(format_args!(
+            "{path:?} is {name} with small xattrs, so objects with over 4 KiB of metadata are \
+             refused; use XFS, or `tune2fs -O ea_inode`"
+        )),
+        Some((_, name)) => {
+            report.ok(format_args!("{path:?} is {name}, writable, and takes xattrs"))
+        }
+    }
+    Ok(())
+}

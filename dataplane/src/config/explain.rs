@@ -1,0 +1,117 @@
+//! Which lines of a server's file took effect, and why the others did not.
+
+use std::path::PathBuf;
+
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::ini::{DEFAULT_SECTION, Section, Setting};
+
+use super::OWN_SECTION;
+use super::file::ConfFile;
+
+const FILTERS: [&str; 2] = ["healthcheck", "recon"];
+const DAEMONS: [&str; 8] = [
+    "auditor",
+    "expirer",
+    "reaper",
+    "reconciler",
+    "reconstructor",
+    "replicator",
+    "sync",
+    "updater",
+];
+
+/// Swift's options, by a part of their names. The first match counts.
+const REASONS: &[(&[&str], &str)] = &[
+    (&["cert_file", "key_file"], "the servers don't speak TLS"),
+    (&["rsync"], "this node sends nothing by rsync"),
+    (&["statsd"], "metrics are served at /metrics"),
+    (&["log_level", "recon_cache_path", "swift_dir", "devices"], "daemons use the server's value"),
+    (&["stats_interval", "report_interval", "log_time"], "each pass logs its own summary"),
+    (&["log_"], "the node has one log, on standard error"),
+    (&["eventlet", "worker", "process", "daemonize"], "one process serves from every core"),
+    (&["max_clients"], "connections are bounded by the limit on open files"),
+    (&["nice_"], "set Nice= or IOSchedulingClass= in the systemd unit"),
+    (&["ring_check_interval"], "rings are checked every second"),
+    (&["internal_client", "request_tries"], "jobs go straight to the rings' servers"),
+    (&["chunk_size", "keep_cache", "per_sync", "splice", "cooperative"], "it tunes Python's I/O"),
+    (&["etag_validate"], "every read is verified"),
+    (&["dequeue_from_legacy"], "the expirer's queue is always worked off"),
+    (&["db_"], "listings are not kept in SQLite"),
+];
+
+pub(crate) struct Explanation {
+    pub path: PathBuf,
+    pub tier: Tier,
+    /// Each as `[section] option = value`.
+    pub understood: Vec<String>,
+    /// A section or an option, and why. Never a value, which may be a secret.
+    pub ignored: Vec<(String, &'static str)>,
+}
+
+impl Explanation {
+    /// Call this after every option has been read from `file`.
+    pub(super) fn of(file: &ConfFile) -> Self {
+        let (mut understood, mut ignored) = (Vec::new(), Vec::new());
+        for section in file.sections() {
+            let name = section.name().escape_debug();
+            if let Some(why) = why_section_is_ignored(file, section.name()) {
+                ignored.push((format!("[{name}]"), why));
+                continue;
+            }
+            for setting in section.written() {
+                let option = format!("[{name}] {}", setting.key.escape_debug());
+                if setting.is_used() {
+                    let words: Vec<_> = setting.value.split_whitespace().collect();
+                    understood.push(format!("{option} = {}", words.join(" ").escape_debug()));
+                } else {
+                    ignored.push((option, why_option_is_ignored(file, section, setting)));
+                }
+            }
+        }
+        Self { path: file.path.clone(), tier: file.tier, understood, ignored }
+    }
+}
+
+fn why_section_is_ignored(file: &ConfFile, name: &str) -> Option<&'static str> {
+    let is_filter = |filter| file.filter(filter).is_some_and(|it| it.section_name() == name);
+    let daemon = name.strip_prefix(file.tier.name()).and_then(|rest| rest.strip_prefix('-'));
+    let is_read = [DEFAULT_SECTION, OWN_SECTION, file.app().section_name()].contains(&name)
+        || name.starts_with("pipeline")
+        || FILTERS.into_iter().any(is_filter)
+        || daemon.is_some_and(|daemon| DAEMONS.contains(&daemon));
+    (!is_read).then(|| match daemon {
+        Some("sharder") => "containers are not sharded",
+        Some("relinker") => "it is for swift-object-relinker",
+        Some(daemon) if daemon.contains(":watcher:") => "the scrub runs no watchers",
+        _ if file.has_filter(name) => "no middleware runs but healthcheck and recon",
+        _ if name.starts_with("filter:") || name.starts_with("app:") => "it is not in the pipeline",
+        _ => "this server has no such section; the case of its name counts",
+    })
+}
+
+/// Without paste's `set` in front.
+fn bare_key(setting: &Setting) -> String {
+    setting.key.split_whitespace().last().unwrap_or_default().to_ascii_lowercase()
+}
+
+fn why_option_is_ignored(file: &ConfFile, section: Section<'_>, setting: &Setting) -> &'static str {
+    let key = bare_key(setting);
+    let has_winner = |name: &str| {
+        let mut settings =
+            file.sections().filter(|it| it.name() == name).flat_map(Section::written);
+        settings.any(|other| other.is_used() && bare_key(other) == key)
+    };
+    let is_paste = section.name().contains(':');
+    let known = REASONS.iter().find(|(parts, _)| parts.iter().any(|part| key.contains(part)));
+    if has_winner(section.name()) {
+        "another line of this section sets it too, and wins"
+    } else if is_paste && has_winner(DEFAULT_SECTION) {
+        "[DEFAULT] wins over this section, unless the line starts with `set`"
+    } else if section.name() == DEFAULT_SECTION && file.sections().any(|it| has_winner(it.name())) {
+        "a section sets it too, and wins"
+    } else if !is_paste && setting.key.contains(char::is_whitespace) {
+        "`set` and `get` work only in [app:...] and [filter:...]"
+    } else {
+        known.map_or("spinetail has no such option here", |(_, why)| why)
+    }
+}
