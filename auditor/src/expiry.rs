@@ -205,19 +205,34 @@ impl Expiry<'_> {
 }
 
 impl Shelf<'_> {
+    /// While the partition power is raised the object lies in two partitions. Once any proxy has
+    /// the new ring, the old one misses its writes, such as a POST that lifts the deadline.
+    async fn find_newest(&self, reminder: Reminder) -> Result<(Place, Found), StoreError> {
+        let (hash, next_part_power) = (reminder.hash, self.ring.next_part_power());
+        let open = async |partition| {
+            let place = Place { partition, hash, next_part_power };
+            self.engine.open(place, &Wish::default()).await.map(|found| (place, found))
+        };
+        let changed = |found: &Found| match found {
+            Found::Nothing => None,
+            Found::Tombstone(deleted) => Some(*deleted),
+            Found::Object(object, _) => Some(object.meta_timestamp),
+        };
+        let current = self.ring.partition(&hash);
+        let others = next_part_power.map(|power| hash.partition(power)).into_iter();
+        let mut newest = open(current).await?;
+        for partition in others.chain([reminder.partition]).filter(|&it| it != current) {
+            let other = open(partition).await?;
+            if changed(&other.1) > changed(&newest.1) {
+                newest = other;
+            }
+        }
+        Ok(newest)
+    }
+
     /// `None` if the object has gone, or has no deadline any more.
     async fn examine(&self, reminder: Reminder) -> Result<Option<Candidate>, StoreError> {
-        let mut place = Place {
-            partition: reminder.partition,
-            hash: reminder.hash,
-            next_part_power: self.ring.next_part_power(),
-        };
-        let mut found = self.engine.open(place, &Wish::default()).await?;
-        // The ring's partition power may have grown since.
-        if matches!(found, Found::Nothing) && place.partition != self.ring.partition(&place.hash) {
-            place.partition = self.ring.partition(&place.hash);
-            found = self.engine.open(place, &Wish::default()).await?;
-        }
+        let (place, found) = self.find_newest(reminder).await?;
         let Found::Object(object, content) = found else { return Ok(None) };
         Ok(object.deadline.map(|deadline| {
             let claim =
