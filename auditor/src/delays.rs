@@ -23,7 +23,7 @@ impl Delays {
     }
 
     /// The second from which the object may go.
-    pub(crate) fn reap_time(&self, name: &ObjectName, deadline: Deadline) -> Deadline {
+    pub fn reap_time(&self, name: &ObjectName, deadline: Deadline) -> Deadline {
         let container = &name.as_str()[1..name.account().len() + name.container().len() + 2];
         let delay =
             self.0.get(container).or(self.0.get(name.account())).copied().unwrap_or_default();

@@ -52,6 +52,18 @@ struct Question {
 }
 
 impl Peers<'_> {
+    /// The latest state of each object, or `None` if too few of its primaries answer.
+    pub async fn newest(
+        &self,
+        ring: &Ring,
+        policy: PolicyIndex,
+        names: impl Iterator<Item = &ObjectName>,
+    ) -> Vec<Option<Sighting>> {
+        let subject = |name| Subject { name, hash: name.hash(&self.rings.conf().salt), seen: None };
+        let subjects: Vec<_> = names.map(subject).collect();
+        self.poll(ring, policy, &subjects).await.iter().map(Ballot::newest).collect()
+    }
+
     /// A ballot for each subject, from its primaries and as many handoffs as a proxy would try.
     pub(crate) async fn poll(
         &self,

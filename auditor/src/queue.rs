@@ -83,13 +83,7 @@ fn step_for_deadline(
     reclaim_age: Duration,
 ) -> Step {
     let is_ancient = now.since(deadline.timestamp()) > reclaim_age;
-    let newest = ballot.sightings().max_by_key(|sighting| match *sighting {
-        Sighting::Nothing => (0, Timestamp::ZERO, false),
-        Sighting::Present { updated, .. } => (1, updated, false),
-        Sighting::Deleted(deleted) => (1, deleted, true),
-        Sighting::Changing => (2, Timestamp::ZERO, false),
-    });
-    match newest.filter(|_| ballot.has_quorum(|_| true)) {
+    match ballot.newest() {
         Some(Sighting::Present { updated, deadline: held }) if held == Some(deadline) => {
             let verdict =
                 ballot.verdict(&Claim { written: updated, updated, deadline }, now, reclaim_age);

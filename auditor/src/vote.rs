@@ -53,6 +53,17 @@ impl Ballot {
         self.primaries.iter().chain(&self.handoffs).flatten().copied()
     }
 
+    /// The latest state that any device has. `None` if too few primaries have answered.
+    pub(crate) fn newest(&self) -> Option<Sighting> {
+        let newest = self.sightings().max_by_key(|sighting| match *sighting {
+            Sighting::Nothing => (0, Timestamp::ZERO, false),
+            Sighting::Present { updated, .. } => (1, updated, false),
+            Sighting::Deleted(deleted) => (1, deleted, true),
+            Sighting::Changing => (2, Timestamp::ZERO, false),
+        });
+        newest.filter(|_| self.has_quorum(|_| true))
+    }
+
     /// Whether enough primaries said something that `counts` to overlap any successful write.
     pub(crate) fn has_quorum(&self, counts: impl Fn(Sighting) -> bool) -> bool {
         let replicas = self.primaries.len();

@@ -8,7 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use crate::config::Config;
 use crate::jobs::Job;
 use crate::release::{self, Action};
-use crate::{admin, check, convert, dev, manual, serve, transfer};
+use crate::{admin, check, convert, dev, manual, serve, takeover, transfer};
 
 /// A storage node for OpenStack Swift clusters.
 #[derive(Parser)]
@@ -59,6 +59,8 @@ enum Command {
     #[command(after_help = "Example:\n  spinetail resume sdb1 /etc/swift/object-server.conf")]
     Resume(release::Args),
     #[command(flatten)]
+    Takeover(takeover::Command),
+    #[command(flatten)]
     Transfer(transfer::Command),
     /// Print a script with which a shell completes these commands
     #[command(after_help = "Example:\n  source <(spinetail completions bash)")]
@@ -98,6 +100,7 @@ impl Cli {
             Command::Serve(files) => serve::start(files.load()?)?.until_signalled()?,
             Command::Release(args) => release::run(&args, Action::Release)?,
             Command::Resume(args) => release::run(&args, Action::Resume)?,
+            Command::Takeover(command) => command.run()?,
             Command::Transfer(command) => command.run()?,
             Command::Run { job, files } => {
                 let tally = admin::run_job(&files.load()?, job)?;

@@ -15,6 +15,7 @@ use spinetail_runtime::{FreeSpace, Workers};
 use spinetail_store::{Device, Mount, PartPower, Settings, StoreError};
 
 use crate::config::ServerConfig;
+use crate::takeover::ImportGate;
 
 const CLOSE_POLL: Duration = Duration::from_millis(20);
 
@@ -141,6 +142,7 @@ pub(crate) struct Drive {
     objects: Lazy<Device>,
     /// By tier: accounts, then containers.
     listings: [Lazy<Index>; 2],
+    gates: [ImportGate; 2],
 }
 
 impl Drive {
@@ -155,6 +157,7 @@ impl Drive {
             rings,
             objects: Lazy::default(),
             listings: Default::default(),
+            gates: Default::default(),
         }
     }
 
@@ -186,8 +189,15 @@ impl Drive {
 
     /// Opens the index if it is not open yet. This blocks.
     fn open_listings(&self, tier: Tier) -> Result<&Index, IndexError> {
-        self.listings[tier as usize]
-            .get_or_open(|| Index::open(&self.path, tier, self.workers.clone()))
+        self.listings[tier as usize].get_or_open(|| {
+            self.check_imported(tier)?;
+            Index::open(&self.path, tier, self.workers.clone())
+        })
+    }
+
+    /// Fails if the device has databases of Swift's that its index lacks. This blocks.
+    pub(crate) fn check_imported(&self, tier: Tier) -> Result<(), IndexError> {
+        self.gates[tier as usize].check(&self.path, tier)
     }
 
     pub(crate) async fn listings(self: &Arc<Self>, tier: Tier) -> Result<&Index, IndexError> {

@@ -25,6 +25,7 @@ mod ring_members;
 mod router;
 mod serve;
 mod service;
+mod takeover;
 mod transfer;
 #[allow(dead_code)]
 mod watch;

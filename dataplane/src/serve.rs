@@ -139,11 +139,20 @@ fn open_indexes(node: &Node) -> anyhow::Result<()> {
     std::thread::scope(|scope| {
         let openings: Vec<_> = drives
             .iter()
-            .map(|(drive, tier)| scope.spawn(|| drive.open_existing_listings(*tier)))
+            .map(|(drive, tier)| {
+                scope.spawn(|| {
+                    drive.check_imported(*tier).and_then(|()| drive.open_existing_listings(*tier))
+                })
+            })
             .collect();
         for opening in openings {
             match opening.join().map_err(|_| anyhow!("opening an index panicked"))? {
-                Err(error) if !matches!(error.fault, Fault::Locked | Fault::TooNew(_)) => {
+                Err(error)
+                    if !matches!(
+                        error.fault,
+                        Fault::Locked | Fault::TooNew(_) | Fault::Incomplete(_)
+                    ) =>
+                {
                     tracing::error!("{error}")
                 }
                 opened => opened?,

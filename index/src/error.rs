@@ -27,6 +27,9 @@ pub enum Fault {
     Locked,
     #[error("its format is version {0}, newer than this release reads; upgrade spinetail")]
     TooNew(u64),
+    /// Serving from it would hide listings that the device has in Swift's databases.
+    #[error("{0}")]
+    Incomplete(String),
     #[error("it is damaged, and replication must refill it; check the device")]
     Damaged,
     #[error("redo.log is damaged at byte {0}, so the last updates are lost; check the device")]

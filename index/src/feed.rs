@@ -1,7 +1,7 @@
 //! A listing's change feed: each row once, in the order of its last change.
 
 use spinetail_protocol::constraints::Tier;
-use spinetail_protocol::{PolicyIndex, Timestamp};
+use spinetail_protocol::{Digest, PolicyIndex, Timestamp};
 
 use crate::Index;
 use crate::account::KEY_POLICY;
@@ -44,6 +44,11 @@ impl FeedEntry {
         };
         let name = str::from_utf8(key.0).map_err(|_| Fault::Damaged)?.into();
         Ok(Self { sequence, name, row })
+    }
+
+    /// Its share of the listing's hash, as Swift computes it.
+    pub fn digest(&self) -> Digest {
+        self.footprint().digest
     }
 
     pub(crate) fn footprint(&self) -> Footprint {

@@ -17,12 +17,6 @@ use crate::listing::{Address, Listing, Summary};
 use crate::queue::{self, Queue};
 use crate::writer::{self, Shared, Touched};
 
-/// Beside Swift's `containers` and `accounts`, which are left as they are.
-/// Accounts and containers are kept apart, so that a process of their own can serve each.
-pub(crate) fn directory(device_path: &Path, tier: Tier) -> PathBuf {
-    device_path.join(if tier == Tier::Account { "account-listings" } else { "listings" })
-}
-
 /// One device's containers, or its accounts.
 ///
 /// A write returns once it would survive a power cut, and a read sees every write that has
@@ -38,13 +32,19 @@ impl Index {
     /// Opens or creates the index of the device at `device_path`, and keeps other processes out.
     /// Reads that may wait for the disk run on `workers`.
     pub fn open(device_path: &Path, tier: Tier, workers: Workers) -> Result<Self, IndexError> {
-        let path: Arc<Path> = directory(device_path, tier).into();
+        let path: Arc<Path> = Self::directory(device_path, tier).into();
         Self::start(path.clone(), workers).map_err(|fault| IndexError { path, fault })
     }
 
     /// Whether the device has an index, which [`Self::open`] would otherwise create. Blocks.
     pub fn exists(device_path: &Path, tier: Tier) -> bool {
-        directory(device_path, tier).exists()
+        Self::directory(device_path, tier).exists()
+    }
+
+    /// Beside Swift's `containers` and `accounts`, which are left as they are.
+    /// Accounts and containers are kept apart, so that a process of their own can serve each.
+    pub fn directory(device_path: &Path, tier: Tier) -> PathBuf {
+        device_path.join(if tier == Tier::Account { "account-listings" } else { "listings" })
     }
 
     fn start(path: Arc<Path>, workers: Workers) -> Result<Self> {

@@ -9,10 +9,10 @@ use spinetail_protocol::Timestamp;
 use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::constraints::Tier;
 
+use crate::Index;
 use crate::db::{Glance, Onlooker, Pair, Table};
 use crate::error::{Fault, IndexError, Result};
 use crate::feed::{FeedEntry, find_in};
-use crate::index::directory;
 use crate::listing::{Address, Listing, Summary, Totals, initial};
 use crate::metadata::Metadata;
 
@@ -36,7 +36,7 @@ pub struct Inspected {
 
 impl Inspector {
     pub fn open(device_path: &Path, tier: Tier) -> Result<Self, IndexError> {
-        let path: Arc<Path> = directory(device_path, tier).into();
+        let path: Arc<Path> = Index::directory(device_path, tier).into();
         match Onlooker::open(&path) {
             Ok(onlooker) => Ok(Self { path, tier, onlooker }),
             Err(fault) => Err(IndexError { path, fault }),

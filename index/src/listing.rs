@@ -65,7 +65,7 @@ pub struct Totals {
 }
 
 impl Totals {
-    pub(crate) fn add(&mut self, other: Self) {
+    pub fn add(&mut self, other: Self) {
         self.containers = self.containers.wrapping_add(other.containers);
         self.objects = self.objects.wrapping_add(other.objects);
         self.bytes = self.bytes.wrapping_add(other.bytes);

@@ -2,6 +2,7 @@
 
 mod container_sync;
 mod container_updater;
+mod databases;
 mod listings;
 mod misplaced;
 mod object_updater;
@@ -9,8 +10,10 @@ mod objects;
 
 pub use container_sync::{ContainerSync, ContainerSyncOptions};
 pub use container_updater::ContainerUpdater;
+pub use databases::{DatabaseError, DatabaseFile, Databases, Export, Exported, Import, Ledger};
 pub use listings::{
-    ListingOptions, ListingReplicator, ReplicateCall, WireError, parse_update, sync_reply,
+    ContainerDevice, HeldContainer, ListingOptions, ListingReplicator, ReplicateCall, WireError,
+    get_undated, list_containers, parse_update, sync_reply,
 };
 pub use misplaced::{MisplacedQueue, Reconciler};
 pub use object_updater::{ObjectUpdater, send_update};

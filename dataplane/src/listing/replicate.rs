@@ -1,11 +1,13 @@
 //! REPLICATE of a container or an account: the receiving end of replication.
 
 use bytes::Bytes;
-use spinetail_index::{Address, Cutoffs, NewListing};
+use spinetail_index::{Address, Cutoffs, NewListing, Rejection};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::path::BackendPath;
 use spinetail_protocol::{NameHash, Refusal, Status};
-use spinetail_repair::{ReplicateCall, sync_reply};
+use spinetail_repair::{
+    DatabaseError, Databases, Import, ReplicateCall, get_undated, list_containers, sync_reply,
+};
 use spinetail_runtime::clock;
 
 use super::NO_SHARDS;
@@ -13,9 +15,6 @@ use super::target::index_with_room;
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::http::{Outcome, Response};
-
-const JSON: &str = "application/json";
-const NO_DATABASES: &str = "This server keeps no SQLite databases, and can't adopt one by rsync";
 
 pub(crate) async fn replicate(
     core: &Core,
@@ -37,9 +36,14 @@ pub(crate) async fn replicate(
         ReplicateCall::Sync { id, state, new } => {
             new.iter().try_for_each(|new| check_names(core, address, new))?;
             let cutoffs = Cutoffs { now, reclaim_age: server.reclaim_age };
-            let (replica, point) = index.answer_sync(address, new, (id, *state), cutoffs).await?;
-            return Ok(Response::new(Status::OK)
-                .with_body(JSON, sync_reply(&replica, point, index.opening(), now)));
+            let answer = index.answer_sync(address, new, (id, *state), cutoffs).await;
+            if answer.as_ref().is_err_and(|error| error.fault == Rejection::Missing.into()) {
+                // Only a stock peer is told so, and it will now send its whole database.
+                let databases = Databases::new(&drive.path, tier);
+                drive.workers.run(move || databases.prepare_for_rsync()).await?;
+            }
+            let (replica, point) = answer?;
+            return json(sync_reply(&replica, point, index.opening(), now));
         }
         ReplicateCall::MergeItems { source, page } => {
             index.merge_feed(address, source, page, now).await?
@@ -47,16 +51,54 @@ pub(crate) async fn replicate(
         ReplicateCall::MergeSyncs { source, points } => {
             index.merge_sync_points(address, source, points, now).await?
         }
-        ReplicateCall::GetShardRanges => return Ok(Response::new(Status::OK).with_body(JSON, "[]")),
+        ReplicateCall::GetShardRanges => return json("[]".into()),
         ReplicateCall::MergeShardRanges { count: 0 } => {}
         ReplicateCall::MergeShardRanges { .. } => {
             return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());
         }
-        ReplicateCall::AdoptDatabase => {
-            return Err(Status::NOT_IMPLEMENTED.because(NO_DATABASES).into());
+        ReplicateCall::AdoptDatabase { has_epoch: true, .. } => {
+            return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());
+        }
+        ReplicateCall::AdoptDatabase { file_name, .. } => {
+            let (databases, salt) = (&Databases::new(&drive.path, tier), &core.node.swift().salt);
+            let import = Import { databases, index, workers: &drive.workers, salt };
+            import.adopt(address, &file_name).await?;
+            return Ok(Response::new(Status::NO_CONTENT));
+        }
+        ReplicateCall::ListContainers { from_start } => {
+            return json(list_containers(index, (!from_start).then_some(address)).await?);
+        }
+        ReplicateCall::GetUndated { after } => {
+            return json(get_undated(index, address, after).await?);
         }
     }
     Ok(Response::new(Status::ACCEPTED))
+}
+
+fn json(body: String) -> Outcome {
+    Ok(Response::new(Status::OK).with_body("application/json", body))
+}
+
+impl From<DatabaseError> for Response {
+    fn from(error: DatabaseError) -> Self {
+        let refusal = match &error {
+            DatabaseError::Index(error) => return error.clone().into(),
+            DatabaseError::Io(_, error) if error.kind() == std::io::ErrorKind::NotFound => {
+                Status::NOT_FOUND.because("There is no such file in tmp/")
+            }
+            DatabaseError::Sharded { .. } => Status::NOT_IMPLEMENTED.because(NO_SHARDS),
+            DatabaseError::Unsound(_, flaw) => {
+                Status::BAD_REQUEST.because(format!("Invalid database: {flaw}"))
+            }
+            _ => Status::INSUFFICIENT_STORAGE.because("The device can't take a database"),
+        };
+        match &error {
+            // The mend that its message names is for an import.
+            DatabaseError::Unsound(path, flaw) => tracing::warn!("can't adopt {path:?}: {flaw}"),
+            error => tracing::warn!("can't adopt a peer's database: {error}"),
+        }
+        refusal.into()
+    }
 }
 
 fn check_names(core: &Core, address: Address, new: &NewListing) -> Result<(), Refusal> {

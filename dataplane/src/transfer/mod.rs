@@ -47,14 +47,14 @@ impl Command {
 }
 
 #[derive(clap::Args)]
-struct Cluster {
+pub(crate) struct Cluster {
     /// The directory that holds swift.conf and the rings
     #[arg(long, default_value = "/etc/swift", value_name = "DIR")]
     swift_dir: PathBuf,
 }
 
 impl Cluster {
-    fn client(&self) -> anyhow::Result<Client> {
+    pub(crate) fn client(&self) -> anyhow::Result<Client> {
         let conf = self.swift_dir.join("swift.conf");
         anyhow::ensure!(
             conf.try_exists().unwrap_or(true),

@@ -20,4 +20,5 @@ mod running;
 mod scrub;
 mod space;
 mod stock_disks;
+mod takeover;
 mod updates;

@@ -38,11 +38,22 @@ pub enum ReplicateCall {
         count: usize,
     },
     /// `complete_rsync` or `rsync_then_merge`.
-    AdoptDatabase,
+    AdoptDatabase {
+        /// In the device's `tmp/`.
+        file_name: String,
+        has_epoch: bool,
+    },
+    /// The device's containers after the one that the path names, or from the first.
+    ListContainers {
+        from_start: bool,
+    },
+    GetUndated {
+        after: u64,
+    },
 }
 
 #[derive(Deserialize, Serialize)]
-struct Extension<T> {
+pub(super) struct Extension<T> {
     spinetail: u32,
     #[serde(flatten)]
     fields: T,
@@ -85,6 +96,21 @@ impl Arguments {
             }
             Some(newer) => Err(WireError::TooNew(newer.spinetail)),
         }
+    }
+
+    /// Of an extension that has only the one.
+    fn field<T: DeserializeOwned>(&mut self, name: &str) -> Result<T, WireError> {
+        let fields = self.extension::<Value>()?.unwrap_or_default();
+        Ok(serde_json::from_value(fields[name].clone())?)
+    }
+
+    fn adopt_database(&mut self) -> Result<ReplicateCall, WireError> {
+        let (file_name, own_name): (String, Option<String>) = (self.next()?, self.next()?);
+        if matches!(&*file_name, "" | "." | "..") || file_name.contains(['/', '\0']) {
+            return Err(WireError::Invalid("that is not the name of a file"));
+        }
+        let has_epoch = own_name.is_some_and(|name| name.contains('_'));
+        Ok(ReplicateCall::AdoptDatabase { file_name, has_epoch })
     }
 
     fn source(&mut self) -> Result<Option<Source>, WireError> {
@@ -143,13 +169,19 @@ impl ReplicateCall {
             "merge_shard_ranges" => {
                 Ok(Self::MergeShardRanges { count: arguments.next::<Vec<Value>>()?.len() })
             }
-            "complete_rsync" | "rsync_then_merge" => Ok(Self::AdoptDatabase),
+            "complete_rsync" | "rsync_then_merge" => arguments.adopt_database(),
+            "list_containers" if tier == Tier::Container => {
+                Ok(Self::ListContainers { from_start: arguments.field("from_start")? })
+            }
+            "get_undated" if tier == Tier::Container => {
+                Ok(Self::GetUndated { after: arguments.field("after")? })
+            }
             _ => Err(WireError::Invalid("there is no such operation")),
         }
     }
 }
 
-fn extension<T>(fields: T) -> Extension<T> {
+pub(super) fn extension<T>(fields: T) -> Extension<T> {
     Extension { spinetail: VERSION, fields }
 }
 

@@ -1,11 +1,13 @@
 //! Bringing one peer up to date with one listing.
 
+use std::time::Duration;
+
 use bytes::Bytes;
-use spinetail_client::{Pool, RequestError, backend_target};
+use spinetail_client::{Pool, RequestError, Timeouts, backend_target};
 use spinetail_index::{Cutoffs, Index, IndexError, Replica, Source, SyncPoint};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::{Method, RequestHead};
-use spinetail_protocol::{Headers, Partition, Status, Timestamp, header};
+use spinetail_protocol::{Headers, NameHash, Partition, Status, Timestamp, header};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::clock;
 use spinetail_runtime::net::NetError;
@@ -51,20 +53,37 @@ impl Exchange<'_> {
         let sync = || self.call(peer, call::sync(self.id, self.replica));
         let reply = match sync().await {
             Err(Failure::Refused(Status::NOT_FOUND, _)) => {
-                self.create_on_stock_peer(peer).await?;
+                // Swift would rsync a database. An empty one, which the feed fills, comes to the same.
+                self.send(peer, Method::Put, self.replica.state.put_at).await?;
                 sync().await?
             }
             reply => reply?,
         };
-        let (state, point) = parse_sync_reply(&reply)?;
+        let (state, point, is_stock) = parse_sync_reply(&reply)?;
+        let own = &self.replica.state;
+        let missed_deletion = (is_stock && own.is_marked_deleted && state.put_at <= own.deleted_at)
+            .then_some(own.deleted_at.max(state.deleted_at));
         if self.is_primary {
             let cutoffs = Cutoffs { now: clock::now(), reclaim_age: self.options.reclaim_age };
             self.index.absorb(self.replica.address, state, cutoffs).await?;
         }
-        if point < self.replica.state.last_sequence {
-            self.send_feed(peer, point).await
-        } else {
-            Ok(0)
+        let sent = if point < own.last_sequence { self.send_feed(peer, point).await? } else { 0 };
+        if let Some(deleted_at) = missed_deletion {
+            self.delete_stock_account(peer, deleted_at).await?;
+        }
+        Ok(sent)
+    }
+
+    /// A `sync` brings only the time, with which an account that has containers stays live. Swift
+    /// then heeds only a DELETE that is later still. If it needs none it answers 404.
+    async fn delete_stock_account(
+        &self,
+        peer: &RingDevice,
+        known: Timestamp,
+    ) -> Result<(), Failure> {
+        match self.send(peer, Method::Delete, known.plus(Duration::from_micros(10))).await {
+            Ok(_) | Err(Failure::Refused(Status::NOT_FOUND, _)) => Ok(()),
+            Err(failure) => Err(failure),
         }
     }
 
@@ -91,40 +110,53 @@ impl Exchange<'_> {
         Ok(sent)
     }
 
-    /// Swift would rsync a database. An empty one, which the feed then fills, comes to the same.
-    async fn create_on_stock_peer(&self, peer: &RingDevice) -> Result<(), Failure> {
+    /// A request such as the proxy makes.
+    async fn send(
+        &self,
+        peer: &RingDevice,
+        method: Method,
+        time: Timestamp,
+    ) -> Result<Bytes, Failure> {
         let Replica { address, account, container, state, .. } = self.replica;
         let names: &[&str] =
             if address.tier == Tier::Account { &[account] } else { &[account, container] };
-        let send = |method, time: Timestamp| {
-            let headers = Headers::new()
-                .with_display(header::TIMESTAMP, time)
-                .with_display(header::POLICY_INDEX, state.policy.unwrap_or_default());
-            let target = backend_target(&peer.name, self.partition, names);
-            self.request(peer, RequestHead::new(method, target, headers), Bytes::new())
-        };
-        send(Method::Put, state.put_at).await?;
-        // A `sync` brings only the time, with which an account that has containers stays live.
-        if state.is_marked_deleted {
-            send(Method::Delete, state.deleted_at).await?;
-        }
-        Ok(())
+        let headers = Headers::new()
+            .with_display(header::TIMESTAMP, time)
+            .with_display(header::POLICY_INDEX, state.policy.unwrap_or_default());
+        let target = backend_target(&peer.name, self.partition, names);
+        self.line(peer).request(RequestHead::new(method, target, headers), Bytes::new()).await
     }
 
     async fn call(&self, peer: &RingDevice, json: String) -> Result<Bytes, Failure> {
-        let target =
-            backend_target(&peer.name, self.partition, &[&self.replica.address.hash.to_string()]);
-        let headers = Headers::new().with(header::CONTENT_TYPE, "application/json");
-        self.request(peer, RequestHead::new(Method::Replicate, target, headers), json.into()).await
+        self.line(peer).replicate(self.partition, self.replica.address.hash, json).await
     }
 
-    async fn request(
+    fn line<'p>(&'p self, peer: &'p RingDevice) -> Line<'p> {
+        Line { pool: self.pool, peer, timeouts: self.options.timeouts }
+    }
+}
+
+/// The way to one device's server.
+pub(super) struct Line<'a> {
+    pub pool: &'a Pool,
+    pub peer: &'a RingDevice,
+    pub timeouts: Timeouts,
+}
+
+impl Line<'_> {
+    pub(super) async fn replicate(
         &self,
-        peer: &RingDevice,
-        head: RequestHead,
-        body: Bytes,
+        partition: Partition,
+        hash: NameHash,
+        json: String,
     ) -> Result<Bytes, Failure> {
-        let (server, timeouts) = (&peer.replication_address, self.options.timeouts);
+        let target = backend_target(&self.peer.name, partition, &[&hash.to_string()]);
+        let headers = Headers::new().with(header::CONTENT_TYPE, "application/json");
+        self.request(RequestHead::new(Method::Replicate, target, headers), json.into()).await
+    }
+
+    async fn request(&self, head: RequestHead, body: Bytes) -> Result<Bytes, Failure> {
+        let (server, timeouts) = (&self.peer.replication_address, self.timeouts);
         // A peer that trickles is never silent.
         let limit = timeouts.connect.saturating_add(timeouts.silence.saturating_mul(3));
         let reply = clock::timeout(limit, self.pool.request(server, head, body, timeouts)).await;

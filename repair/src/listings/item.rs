@@ -177,7 +177,7 @@ pub fn parse_update(body: &[u8]) -> Result<Vec<(PolicyIndex, String, ObjectRow)>
     serde_json::from_slice::<Vec<ObjectItem>>(body)?.into_iter().map(ObjectItem::into_row).collect()
 }
 
-pub(super) fn parse_items(tier: Tier, items: Vec<Value>) -> Result<Vec<FeedEntry>, WireError> {
+pub(crate) fn parse_items(tier: Tier, items: Vec<Value>) -> Result<Vec<FeedEntry>, WireError> {
     let parse = |item| match tier {
         Tier::Account => serde_json::from_value::<ContainerItem>(item)?.into_entry(),
         _ => serde_json::from_value::<ObjectItem>(item)?.into_entry(),

@@ -2,6 +2,7 @@
 //!
 //! `call`, `state` and `item` are the JSON on the wire, for both ends. `replicator` decides what
 //! becomes of each listing, `exchange` brings one peer up to date, and `peers` shares out turns.
+//! `undated` finds the rows that lack a deadline.
 
 mod call;
 mod exchange;
@@ -9,10 +10,13 @@ mod item;
 mod peers;
 mod replicator;
 mod state;
+mod undated;
 
 pub use call::ReplicateCall;
-pub(crate) use item::items_json;
 pub use item::{WireError, parse_update};
+pub(crate) use item::{items_json, parse_items};
 pub use replicator::{ListingOptions, ListingReplicator};
+pub(crate) use replicator::{addresses, reclaiming_nothing, replica_at};
 pub use state::sync_reply;
-pub(crate) use state::to_json;
+pub(crate) use state::{OWN_ID_PREFIX, State, to_json};
+pub use undated::{ContainerDevice, HeldContainer, get_undated, list_containers};

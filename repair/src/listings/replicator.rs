@@ -62,7 +62,23 @@ impl ListingReplicator<'_> {
     }
 }
 
-fn addresses(index: &Index, tier: Tier) -> impl Stream<Item = Result<Address, IndexError>> {
+pub(crate) fn reclaiming_nothing() -> Cutoffs {
+    Cutoffs { now: clock::now(), reclaim_age: Duration::MAX }
+}
+
+/// A listing as it stands, however long ago it was deleted.
+pub(crate) async fn replica_at(
+    index: &Index,
+    address: Address,
+) -> Result<Option<Replica>, IndexError> {
+    let review = index.review(address, reclaiming_nothing()).await?;
+    Ok(if let Review::Replicate(replica) = review { Some(*replica) } else { None })
+}
+
+pub(crate) fn addresses(
+    index: &Index,
+    tier: Tier,
+) -> impl Stream<Item = Result<Address, IndexError>> {
     let pages = stream::try_unfold(None, move |after| async move {
         let page = index.addresses(tier, after).await?;
         Ok::<_, IndexError>(

@@ -10,11 +10,11 @@ use spinetail_protocol::{PolicyIndex, Timestamp};
 use super::WireError;
 
 /// Starts the ids of our replicas.
-pub(super) const OWN_ID_PREFIX: &str = "spinetail-";
+pub(crate) const OWN_ID_PREFIX: &str = "spinetail-";
 
 /// In the order of the arguments. Some stock senders stop after `metadata`.
 #[derive(Deserialize, Serialize)]
-pub(super) struct State {
+pub(crate) struct State {
     pub max_row: i64,
     pub hash: String,
     pub id: String,
@@ -51,7 +51,7 @@ fn time_text(time: Timestamp) -> String {
 }
 
 impl State {
-    pub(super) fn new(id: String, state: &ReplicaState) -> Self {
+    pub(crate) fn new(id: String, state: &ReplicaState) -> Self {
         let items =
             state.metadata.iter().map(|(name, (value, time))| (name, (value, time.to_string())));
         Self {
@@ -68,7 +68,7 @@ impl State {
         }
     }
 
-    pub(super) fn parse(&self) -> Result<ReplicaState, WireError> {
+    pub(crate) fn parse(&self) -> Result<ReplicaState, WireError> {
         let items: BTreeMap<String, (String, String)> = match self.metadata.as_deref() {
             None | Some("") => BTreeMap::new(),
             Some(json) => serde_json::from_str(json)?,
@@ -106,9 +106,10 @@ pub fn sync_reply(replica: &Replica, point: u64, index_opening: u64, now: Timest
     in_ascii(&to_json(&Reply { state, point: point.cast_signed(), shard_max_row: -1 }))
 }
 
-pub(super) fn parse_sync_reply(body: &[u8]) -> Result<(ReplicaState, u64), WireError> {
+/// Also says whether the peer is stock Swift.
+pub(super) fn parse_sync_reply(body: &[u8]) -> Result<(ReplicaState, u64, bool), WireError> {
     let reply: Reply = serde_json::from_slice(body)?;
-    Ok((reply.state.parse()?, sequence(reply.point)))
+    Ok((reply.state.parse()?, sequence(reply.point), !reply.state.id.starts_with(OWN_ID_PREFIX)))
 }
 
 /// Swift decodes a reply as ASCII before it parses it.

@@ -1,0 +1,36 @@
+//! Keeps a device's listings out of service while they would hide databases of Swift's.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use spinetail_index::{Fault, Index, IndexError};
+use spinetail_protocol::constraints::Tier;
+use spinetail_repair::{DatabaseError, Databases};
+use spinetail_runtime::clock;
+
+/// A look takes a `stat` of every database, so requests can't each have their own.
+#[derive(Default)]
+pub(crate) struct ImportGate(Mutex<Option<(Instant, Result<(), IndexError>)>>);
+
+impl ImportGate {
+    /// This blocks.
+    pub(crate) fn check(&self, device: &Path, tier: Tier) -> Result<(), IndexError> {
+        let (mut verdict, started) = (self.0.lock(), clock::instant());
+        if let Some((_, outcome)) = verdict.as_ref().filter(|(until, _)| *until > started) {
+            return outcome.clone();
+        }
+        let outcome = Databases::new(device, tier).check_imported().map_err(|error| {
+            let fault = match error {
+                DatabaseError::Io(path, error) => {
+                    Fault::Failed(format!("can't read {path:?}: {error}"))
+                }
+                error => Fault::Incomplete(error.to_string()),
+            };
+            IndexError { path: Index::directory(device, tier).into(), fault }
+        });
+        let pause = (10 * (clock::instant() - started)).max(Duration::from_millis(500));
+        *verdict = Some((clock::instant() + pause, outcome.clone()));
+        outcome
+    }
+}

@@ -1,0 +1,114 @@
+//! `spinetail import`, and a node that will not serve without it.
+
+use super::*;
+
+pub(super) const VARIED: [&str; 5] = ["a", "a/c", "a/gone", "a/interrupted", "closed"];
+
+#[test]
+fn imported_listings_read_as_they_do_in_swift_and_a_rollback_needs_another_import() {
+    let (mut cluster, device) = idle_node();
+    databases(&cluster, "varied", &device);
+    let originals = || ["accounts", "containers"].map(|kind| snapshot(&device.join(kind)));
+    let before = originals();
+    assert_mentions(&command(&cluster.nodes[0], "serve", 1), &["spinetail import", ".db"]);
+    assert_mentions(
+        &command(&cluster.nodes[0], "import", 0),
+        &["containers on d0: 3 databases with 2006 rows"],
+    );
+    assert_mentions(&command(&cluster.nodes[0], "import", 0), &["containers on d0: nothing"]);
+    serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);
+    let ours = views(&cluster, &VARIED);
+    assert_mentions(&ours[1], &["naïve 名前", "reserved", "posted"]);
+    row(on_device(&cluster, "d0", "PUT", "a/c/ours")).expect(201);
+    assert!(originals() == before);
+
+    serve(&mut cluster.nodes[0], &LISTINGS, Software::Stock);
+    assert_eq!(views(&cluster, &VARIED), ours);
+    row(on_device(&cluster, "d0", "PUT", "a/c/theirs")).expect(201);
+    cluster.nodes[0].options = "reclaim_age = 0".into();
+    serve(&mut cluster.nodes[0], &[], Software::Stock);
+    assert_mentions(&command(&cluster.nodes[0], "serve", 1), &["spinetail import"]);
+    assert_mentions(&command(&cluster.nodes[0], "export", 1), &["spinetail import"]);
+    assert_mentions(&command(&cluster.nodes[0], "import", 1), &["longer than reclaim_age"]);
+
+    cluster.nodes[0].options.clear();
+    cluster.nodes[0].restart();
+    command(&cluster.nodes[0], "import", 0);
+    serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);
+    assert_mentions(
+        on_device(&cluster, "d0", "GET", "a/c").expect(200).text(),
+        &["ours", "theirs"],
+    );
+}
+
+#[test]
+fn a_device_that_is_added_while_serving_waits_for_its_import_old_schemas_and_all() {
+    let (mut cluster, _) = idle_node();
+    let shipped = cluster.swift_dir().join("shipped");
+    databases(&cluster, "ancient", &shipped);
+    serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);
+    on_device(&cluster, "d0", "PUT", "a/c").expect(201);
+    fs::rename(shipped, cluster.nodes[0].devices.join("new")).unwrap();
+    let list = |cluster: &Cluster, name| on_device(cluster, "new", "GET", name).send();
+    assert_eq!([list(&cluster, "old/c").status, list(&cluster, "old").status], [507; 2]);
+    cluster.nodes[0]
+        .process()
+        .await_state("it says why", |it| it.log().contains("spinetail import"));
+
+    command(&cluster.nodes[0], "import", 0);
+    wait_until("it serves", || ["old", "old/c"].iter().all(|it| list(&cluster, it).status == 200));
+    let (container, account) = (list(&cluster, "old/c"), list(&cluster, "old"));
+    assert_eq!(
+        (container.text(), container.header("X-Container-Bytes-Used")),
+        ("o00000\npending\n", Some("7"))
+    );
+    assert_eq!((account.text(), account.header("X-Account-Object-Count")), ("c\nd\n", Some("2")));
+}
+
+#[test]
+fn an_import_that_is_killed_goes_on_where_it_was() {
+    let (mut cluster, device) = idle_node();
+    databases(&cluster, "large", &device);
+    let recorded = || {
+        let ledger = fs::read_to_string(device.join("containers.imported")).unwrap_or_default();
+        ledger.lines().filter(|line| line.starts_with("0 ")).count()
+    };
+    let import = begin(&cluster.nodes[0], "import");
+    wait_until("the small database is in", || recorded() > 0);
+    drop(import);
+    if recorded() == 1 {
+        command(&cluster.nodes[0], "serve", 1);
+        assert_mentions(&command(&cluster.nodes[0], "import", 0), &["1 databases with 30000 rows"]);
+    }
+    serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);
+    let head = on_device(&cluster, "d0", "HEAD", "a/large").expect(204);
+    assert_eq!(head.header("X-Container-Object-Count"), Some("30000"));
+}
+
+#[test]
+fn sharded_containers_are_refused_by_name_before_anything_changes() {
+    let (cluster, device) = idle_node();
+    databases(&cluster, "ancient", &device);
+    databases(&cluster, "sharded", &device.with_file_name("d5"));
+    let before = snapshot(&cluster.nodes[0].devices);
+    let output = command(&cluster.nodes[0], "import", 1);
+    assert_mentions(&output, &["\"a/sharding\"", "\".shards_a/s\"", "\"a/collapsed\""]);
+    assert!(snapshot(&cluster.nodes[0].devices) == before);
+}
+
+#[test]
+fn damage_and_wrong_counts_are_named_and_hold_up_no_other_database() {
+    let (cluster, device) = idle_node();
+    databases(&cluster, "ancient", &device);
+    databases(&cluster, "unsound", &device);
+    assert_mentions(
+        &command(&cluster.nodes[0], "import", 1),
+        &[
+            "totals are 3 objects and 6 bytes, but its rows add up to 2",
+            "has 2 objects and 6 bytes, but the index got 1",
+            "malformed",
+            "1 databases with 2 rows imported, 3 failed",
+        ],
+    );
+    command(&cluster.nodes[0], "serve", 1);
+}

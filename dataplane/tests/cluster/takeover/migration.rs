@@ -1,0 +1,153 @@
+//! A loaded stock cluster moves to spinetail node by node under a running client, and back.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, ScopedJoinHandle};
+use std::time::Duration;
+
+use parking_lot::FairMutex;
+
+use super::workload::Workload;
+use super::*;
+use crate::harness::{CODED, Proxy, REPLICATED};
+
+const RINGS: [(&str, Tier, usize); 4] = [
+    ("account", Tier::Account, 3),
+    ("container", Tier::Container, 3),
+    ("object", Tier::Object, 3),
+    ("object-1", Tier::Object, 6),
+];
+const EXPIRER: &str = "[DEFAULT]\nswift_dir = {}\nrecon_cache_path = {}\nnode_timeout = 30\n\
+    conn_timeout = 30\npost_quorum_timeout = 30\n[object-expirer]\n\
+    [pipeline:main]\npipeline = proxy-server\n[app:proxy-server]\nuse = egg:swift#proxy\n";
+
+/// The workload, as it runs on a thread of its own. It pauses while someone holds the lock.
+struct Client<'a, 'w> {
+    workload: &'a FairMutex<Workload<'w>>,
+    proxy: &'a Proxy,
+    thread: ScopedJoinHandle<'a, ()>,
+    is_done: &'a AtomicBool,
+}
+
+impl Client<'_, '_> {
+    fn await_every_kind_of_request(&self) {
+        let goal = self.workload.lock().steps + 7;
+        wait_until("the client gets on", || {
+            assert!(!self.thread.is_finished(), "a request failed");
+            self.workload.lock().steps >= goal
+        });
+    }
+}
+
+impl Drop for Client<'_, '_> {
+    fn drop(&mut self) {
+        self.is_done.store(true, Ordering::Relaxed);
+    }
+}
+
+fn is_stock(node: &Node) -> bool {
+    node.software[0].1 == Software::Stock
+}
+
+/// One pass of each job on each node. Items may fail, as they race with the client.
+fn repair(cluster: &Cluster, daemons: &[(Tier, &str)], jobs: &[&str]) {
+    let swift_dir = cluster.swift_dir();
+    thread::scope(|scope| {
+        for node in &cluster.nodes {
+            let daemons = daemons.iter().map(|&(tier, name)| daemon(node, tier, name));
+            scope.spawn(move || match is_stock(node) {
+                true => drop(run_stock(swift_dir, daemons)),
+                false => jobs.iter().for_each(|job| assert!(node.run(job) < 2)),
+            });
+        }
+    });
+}
+
+const OBJECT_DAEMONS: [(Tier, &str); 2] =
+    [(Tier::Object, "replicator"), (Tier::Object, "reconstructor")];
+const LISTING_DAEMONS: [(Tier, &str); 4] = [
+    (Tier::Object, "updater"),
+    (Tier::Container, "replicator"),
+    (Tier::Container, "updater"),
+    (Tier::Account, "replicator"),
+];
+
+fn move_node(cluster: &mut Cluster, number: usize, client: &Client) {
+    let node = &mut cluster.nodes[number];
+    let (conversion, software) = if is_stock(node) {
+        // A stock server without workers can't finish its requests first, so it gets none.
+        let _pause = client.workload.lock();
+        node.kill();
+        ("import", Software::Spinetail)
+    } else {
+        node.process().terminate();
+        assert!(node.process().await_exit().success());
+        ("export", Software::Stock)
+    };
+    client.workload.lock().add_container(client.proxy);
+    client.await_every_kind_of_request();
+    command(node, conversion, 0);
+    serve(node, &Tier::ALL, software);
+    client.await_every_kind_of_request();
+    // The node must have caught up before the next one stops.
+    repair(cluster, &[&OBJECT_DAEMONS[..], &LISTING_DAEMONS].concat(), &["update", "replicate"]);
+}
+
+fn check(cluster: &Cluster, proxy: &Proxy, workload: &Workload, expire: impl Fn()) {
+    workload.await_deadlines();
+    for _ in 0..5 {
+        expire();
+        repair(cluster, &LISTING_DAEMONS, &["update", "replicate"]);
+        if workload.wrong_listings(cluster).is_empty() {
+            break;
+        }
+    }
+    assert_eq!(workload.wrong_listings(cluster), [""; 0]);
+    workload.check_objects(proxy);
+    assert!(cluster.nodes.iter().all(|node| node.files("quarantined").is_empty()));
+}
+
+#[test]
+fn a_loaded_cluster_moves_over_and_back_and_no_request_fails() {
+    let mut cluster = Cluster::stopped(3);
+    build_rings(&cluster, 9, &RINGS);
+    let _rsync = Rsync::start(&mut cluster);
+    thread::scope(|scope| {
+        for node in &mut cluster.nodes {
+            node.options += &format!("\nexpirer_queue = true\n{UNTHROTTLED}");
+            scope.spawn(|| serve(node, &Tier::ALL, Software::Stock));
+        }
+    });
+    let expirer = cluster.swift_dir().join("object-expirer.conf");
+    fs::write(&expirer, EXPIRER.replace("{}", cluster.swift_dir().to_str().unwrap())).unwrap();
+    let proxy = &cluster.start_proxy();
+    let (workload, is_done) =
+        (&FairMutex::new(Workload::new(proxy, &[REPLICATED, CODED])), &AtomicBool::new(false));
+    (0..42).for_each(|_| workload.lock().step(proxy));
+
+    thread::scope(|scope| {
+        let thread = scope.spawn(|| {
+            while !is_done.load(Ordering::Relaxed) {
+                let started = std::time::Instant::now();
+                workload.lock().step(proxy);
+                // It leaves most of a busy machine to the servers and their jobs.
+                thread::sleep(
+                    (2 * started.elapsed())
+                        .clamp(Duration::from_millis(100), Duration::from_secs(1)),
+                );
+            }
+        });
+        let client = Client { workload, proxy, thread, is_done };
+        (0..3).for_each(|number| move_node(&mut cluster, number, &client));
+        check(&cluster, proxy, &workload.lock(), || drop(backfill(&cluster, &[], 0)));
+        repair(&cluster, &[], &["audit"]);
+        (0..3).for_each(|number| move_node(&mut cluster, number, &client));
+    });
+    let expire = || {
+        repair(&cluster, &LISTING_DAEMONS[..3], &[]);
+        run_stock(
+            cluster.swift_dir(),
+            [program("swift.obj.expirer {} --once --verbose", &expirer)],
+        );
+    };
+    check(&cluster, proxy, &workload.lock(), expire);
+}

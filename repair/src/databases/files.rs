@@ -1,0 +1,201 @@
+//! A device's `containers/` or `accounts/`, and what lies beside it. These calls block.
+
+use std::fmt::Write;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use spinetail_index::{Address, Index};
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::{Digest, NameHash, Partition, Suffix, Timestamp};
+use spinetail_runtime::clock;
+
+use super::read::Database;
+use super::{At, DatabaseError, Ledger, if_present};
+
+/// Where one device has its databases of one tier.
+#[derive(Clone, Debug)]
+pub struct Databases {
+    pub(super) device: PathBuf,
+    pub(super) tier: Tier,
+}
+
+/// One database, with the files that belong to it, at one moment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DatabaseFile {
+    pub path: PathBuf,
+    pub bytes: u64,
+    pub(super) address: Address,
+    pub(super) modified: Timestamp,
+    /// Differs once Swift has written to it.
+    pub(super) stamp: Digest,
+}
+
+/// The entries of `directory` that `parse` accepts, sorted.
+fn list<T: Ord>(
+    directory: &Path,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<Vec<(T, PathBuf)>, DatabaseError> {
+    let mut found = Vec::new();
+    for entry in if_present(fs::read_dir(directory)).at(directory)?.into_iter().flatten() {
+        let entry = entry.at(directory)?;
+        found.extend(entry.file_name().to_str().and_then(&parse).map(|it| (it, entry.path())));
+    }
+    found.sort();
+    Ok(found)
+}
+
+pub(super) fn modified(file: &fs::Metadata) -> Duration {
+    file.modified()
+        .ok()
+        .and_then(|at| at.duration_since(SystemTime::UNIX_EPOCH).ok())
+        .unwrap_or_default()
+}
+
+impl DatabaseFile {
+    /// Of a sharding container's two databases, it takes the newer.
+    pub(super) fn find(address: Address, directory: &Path) -> Result<Option<Self>, DatabaseError> {
+        let hash = address.hash.to_string();
+        let belongs = |name: &str| {
+            let is_known =
+                [".db", ".pending", "-journal", "-wal"].iter().any(|end| name.ends_with(end));
+            (name.starts_with(&hash) && is_known).then(|| name.to_owned())
+        };
+        let (mut database, mut bytes, mut latest) = (None, 0, Duration::ZERO);
+        let mut description = String::new();
+        for (name, path) in list(directory, belongs)? {
+            let Some(file) = if_present(fs::metadata(&path)).at(&path)? else { continue };
+            if name.ends_with(".db") {
+                database = Some(path);
+            } else if file.len() == 0 {
+                continue;
+            }
+            (bytes, latest) = (bytes + file.len(), latest.max(modified(&file)));
+            let _ = writeln!(description, "{name} {} {}", file.len(), modified(&file).as_nanos());
+        }
+        let (modified, stamp) = (Timestamp::from_unix(latest), Digest::of(description));
+        Ok(database.map(|path| Self { path, bytes, address, modified, stamp }))
+    }
+
+    /// An error only if it is a sharded container's. Other faults are for the import to find.
+    pub fn check_unsharded(&self, databases: &Databases) -> Result<(), DatabaseError> {
+        match Database::open(&self.path, self.address.tier, &databases.tmp()) {
+            Err(sharded @ DatabaseError::Sharded { .. }) => Err(sharded),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Databases {
+    pub fn new(device: &Path, tier: Tier) -> Self {
+        Self { device: device.into(), tier }
+    }
+
+    pub fn directory(&self) -> PathBuf {
+        self.beside("")
+    }
+
+    fn beside(&self, extension: &str) -> PathBuf {
+        self.device.join(format!("{}s{extension}", self.tier.name()))
+    }
+
+    pub(super) fn ledger(&self) -> PathBuf {
+        self.beside(".imported")
+    }
+
+    /// An export that is being written.
+    pub(super) fn draft(&self) -> PathBuf {
+        self.beside(".exporting")
+    }
+
+    /// An export that is whole. From the moment that this exists, the index is out of use.
+    pub(super) fn ready(&self) -> PathBuf {
+        self.beside(".exported")
+    }
+
+    pub(super) fn index(&self) -> PathBuf {
+        Index::directory(&self.device, self.tier)
+    }
+
+    /// Where stock replicators leave whole databases.
+    pub(super) fn tmp(&self) -> PathBuf {
+        self.device.join("tmp")
+    }
+
+    /// rsync does not make the directory into which it is to copy.
+    pub fn prepare_for_rsync(&self) -> Result<(), DatabaseError> {
+        match fs::create_dir(self.tmp()) {
+            Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => Ok(()),
+            made => made.at(&self.tmp()),
+        }
+    }
+
+    pub(super) fn sync_names(&self) -> Result<(), DatabaseError> {
+        File::open(&self.device).and_then(|device| device.sync_all()).at(&self.device)
+    }
+
+    /// Fails if serving from the index would hide anything that the databases have.
+    pub fn check_imported(&self) -> Result<(), DatabaseError> {
+        let first = self.not_in(&Ledger::load(self)?, 1)?.pop();
+        first.map_or(Ok(()), |file| Err(DatabaseError::NotImported(file.path)))
+    }
+
+    /// The databases that are new or have changed, provided that it is safe to merge them.
+    pub fn unimported(&self, reclaim_age: Duration) -> Result<Vec<DatabaseFile>, DatabaseError> {
+        let ledger = Ledger::load(self)?;
+        let files = self.not_in(&ledger, usize::MAX)?;
+        let has_changed = files.iter().any(|file| ledger.knows(file.address));
+        let partings = [self.index_written()?, has_changed.then_some(ledger.begun)];
+        let is_old = |time| clock::now().since(time) > reclaim_age;
+        if !files.is_empty() && partings.into_iter().flatten().any(is_old) {
+            return Err(DatabaseError::Diverged(self.directory(), self.index()));
+        }
+        Ok(files)
+    }
+
+    fn index_written(&self) -> Result<Option<Timestamp>, DatabaseError> {
+        let files = list(&self.index(), |name| (!name.ends_with("-lock")).then_some(()))?;
+        let times = files.iter().filter_map(|(_, path)| Some(modified(&path.metadata().ok()?)));
+        Ok(times.max().map(Timestamp::from_unix))
+    }
+
+    fn not_in(&self, ledger: &Ledger, limit: usize) -> Result<Vec<DatabaseFile>, DatabaseError> {
+        if self.is_half_exported() {
+            return Err(DatabaseError::HalfExported(self.ready()));
+        }
+        let mut files = Vec::new();
+        for (partition, path) in list(&self.directory(), |name| name.parse::<Partition>().ok())? {
+            for (_, path) in list(&path, |name| Suffix::parse(name))? {
+                for (hash, path) in list(&path, |name| NameHash::from_hex(name))? {
+                    let found =
+                        DatabaseFile::find(Address { tier: self.tier, partition, hash }, &path)?;
+                    files.extend(found.filter(|file| !ledger.has(file)));
+                    if files.len() >= limit {
+                        return Ok(files);
+                    }
+                }
+            }
+        }
+        Ok(files)
+    }
+
+    pub fn is_half_exported(&self) -> bool {
+        self.ready().exists()
+    }
+
+    /// Puts a whole export in place. Returns the directory that has what it replaced.
+    pub fn switch_to_export(&self) -> Result<PathBuf, DatabaseError> {
+        let aside = self.device.join("before-export").join(clock::now().secs().to_string());
+        fs::create_dir_all(&aside).at(&aside)?;
+        for old in [self.index(), self.ledger(), self.directory()] {
+            let name = old.file_name().unwrap_or_default().to_string_lossy();
+            // An earlier export may have been in this very second.
+            let mut names = (0..).map(|again| aside.join(format!("{name}{}", "+".repeat(again))));
+            let unused = names.find(|path| !path.exists()).expect("the names never run out");
+            if_present(fs::rename(&old, unused)).at(&old)?;
+        }
+        self.sync_names()?;
+        fs::rename(self.ready(), self.directory()).at(&self.ready())?;
+        self.sync_names().map(|()| aside)
+    }
+}

@@ -1,0 +1,130 @@
+//! Swift's SQLite databases of containers and accounts: the way into an index, and the way back.
+//!
+//! `files` finds a device's databases, and `ledger` remembers which of them its index has.
+//! `read`, `pending` and `write` know Swift's formats. `import` and `export` move the listings.
+
+mod export;
+mod files;
+mod import;
+mod ledger;
+mod pending;
+mod read;
+mod write;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use export::{Export, Exported};
+pub use files::{DatabaseFile, Databases};
+pub use import::Import;
+pub use ledger::Ledger;
+use parking_lot::Mutex;
+use spinetail_index::{Fault, IndexError, Totals};
+use spinetail_runtime::Workers;
+
+use crate::WireError;
+
+/// Rows in one operation on an index.
+const PAGE_ROWS: usize = 1000;
+
+#[derive(Debug, thiserror::Error)]
+pub enum DatabaseError {
+    #[error("can't use {0:?}: {1}; check the device, its free space and who owns its files")]
+    Io(PathBuf, io::Error),
+    #[error(transparent)]
+    Index(#[from] IndexError),
+    #[error(
+        "{0:?} can't be imported: {1}. Move its directory into the device's quarantined/, and \
+         replication will refill the listing"
+    )]
+    Unsound(PathBuf, Flaw),
+    #[error("can't write {0:?}: {1}; check the device and its free space")]
+    Unwritable(PathBuf, rusqlite::Error),
+    #[error("the container {name:?} is sharded, or is a shard ({path:?})")]
+    Sharded { name: String, path: PathBuf },
+    #[error("{0:?} changed while it was read; stop Swift's servers and daemons on this node")]
+    InUse(PathBuf),
+    #[error(
+        "{0:?} has {1}, but the index got {2}, as happens if a name is in it twice; run \
+         `spinetail import` again to accept the index's count"
+    )]
+    Miscounted(PathBuf, String, String),
+    #[error(
+        "{0:?} is not in the index, or has changed; run `spinetail import` with this node's files"
+    )]
+    NotImported(PathBuf),
+    #[error("an export stopped before {0:?} was in place; run `spinetail export` again")]
+    HalfExported(PathBuf),
+    #[error(
+        "{0:?} and {1:?} have been apart for longer than reclaim_age, so merging them would bring \
+         deleted names back; move the one that is out of date off the device, and try again"
+    )]
+    Diverged(PathBuf, PathBuf),
+    #[error("{0:?} has version {1}, newer than this release reads; upgrade spinetail")]
+    TooNew(PathBuf, u32),
+}
+
+/// What is wrong with a database.
+#[derive(Debug, thiserror::Error)]
+pub enum Flaw {
+    #[error(transparent)]
+    Sqlite(#[from] rusqlite::Error),
+    #[error(transparent)]
+    Value(#[from] WireError),
+    #[error(transparent)]
+    Rejected(Fault),
+    #[error("it does not say what it lists")]
+    Nameless,
+    #[error("its rows are not numbered")]
+    Unnumbered,
+    #[error("{0:?} has another hash under this swift.conf")]
+    Misplaced(String),
+    #[error("its totals are {0}, but its rows add up to {1}")]
+    Totals(String, String),
+}
+
+fn describe(totals: Totals) -> String {
+    let Totals { containers, objects, bytes } = totals;
+    let containers = if containers > 0 { format!("{containers} containers, ") } else { "".into() };
+    format!("{containers}{objects} objects and {bytes} bytes")
+}
+
+trait At<T> {
+    fn at(self, path: &Path) -> Result<T, DatabaseError>;
+}
+
+impl<T> At<T> for io::Result<T> {
+    fn at(self, path: &Path) -> Result<T, DatabaseError> {
+        self.map_err(|error| DatabaseError::Io(path.into(), error))
+    }
+}
+
+/// `None` if the file or directory is not there.
+fn if_present<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    use io::ErrorKind::{NotADirectory, NotFound};
+    match outcome {
+        Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+/// An open database, which is only used on its device's threads.
+struct OnWorkers<'a, T> {
+    value: Arc<Mutex<T>>,
+    workers: &'a Workers,
+}
+
+impl<'a, T: Send + 'static> OnWorkers<'a, T> {
+    async fn open(
+        workers: &'a Workers,
+        open: impl FnOnce() -> Result<T, DatabaseError> + Send + 'static,
+    ) -> Result<Self, DatabaseError> {
+        Ok(Self { value: Arc::new(Mutex::new(workers.run(open).await?)), workers })
+    }
+
+    async fn run<R: Send + 'static>(&self, job: impl FnOnce(&T) -> R + Send + 'static) -> R {
+        let value = self.value.clone();
+        self.workers.run(move || job(&value.lock())).await
+    }
+}

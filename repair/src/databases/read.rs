@@ -1,0 +1,227 @@
+//! Reading one database, of any schema that Swift has had, without changing it. These calls block.
+//!
+//! Rows are taken by their columns' names, as they are on the wire, so a column that an old
+//! schema lacks gets the same default.
+
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use rusqlite::types::{FromSqlError, ValueRef};
+use rusqlite::{Connection, OpenFlags, Params};
+use serde_json::{Map, Value};
+use spinetail_index::{FeedEntry, NewListing, ReplicaState, SyncPoint, Totals};
+use spinetail_protocol::PolicyIndex;
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::path::quote;
+use tempfile::TempDir;
+
+use super::{At, DatabaseError, Flaw, PAGE_ROWS, describe};
+use crate::WireError;
+use crate::listings::{OWN_ID_PREFIX, State, parse_items};
+
+const SHARD_ROOTS: [&str; 2] =
+    ["X-Container-Sysmeta-Shard-Quoted-Root", "X-Container-Sysmeta-Shard-Root"];
+
+pub(super) struct Database {
+    pub head: Head,
+    path: PathBuf,
+    tables: Tables,
+    _copy: Option<TempDir>,
+}
+
+/// What a database says of itself.
+#[derive(Clone)]
+pub(super) struct Head {
+    pub id: String,
+    pub listing: NewListing,
+    pub state: ReplicaState,
+    /// A container's are those of its own policy.
+    totals: Totals,
+}
+
+/// What a database's rows add up to.
+pub(super) struct Census {
+    pub rows: u64,
+    pub last_row: u64,
+    pub live: Vec<(PolicyIndex, Totals)>,
+}
+
+struct Tables {
+    connection: Connection,
+    tier: Tier,
+}
+
+pub(super) fn row_table(tier: Tier) -> &'static str {
+    if tier == Tier::Account { "container" } else { "object" }
+}
+
+pub(super) fn with_ending(path: &Path, ending: &str) -> PathBuf {
+    let mut name = OsString::from(path);
+    name.push(ending);
+    name.into()
+}
+
+impl Head {
+    pub(super) fn names(&self) -> Vec<&str> {
+        let NewListing { account, container, .. } = &self.listing;
+        if container.is_empty() { vec![account] } else { vec![account, container] }
+    }
+}
+
+impl Database {
+    /// One that Swift was killed in the middle of changing is recovered in a copy below `scratch`.
+    pub(super) fn open(path: &Path, tier: Tier, scratch: &Path) -> Result<Self, DatabaseError> {
+        // SQLite's own message would not say why.
+        fs::File::open(path).at(path)?;
+        let copy = copy_if_interrupted(path, scratch)?;
+        let connection = match &copy {
+            Some(copy) => Connection::open(copy.path().join("copy")),
+            None => Connection::open_with_flags(
+                format!(
+                    "file:{}?immutable=1",
+                    quote(path.as_os_str().as_bytes()).replace('/', "%2F")
+                ),
+                OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI,
+            ),
+        };
+        let read = || {
+            let tables = Tables { connection: connection?, tier };
+            Ok((tables.head()?, tables.has_shard_ranges()?, tables))
+        };
+        let (head, has_ranges, tables) =
+            read().map_err(|flaw| DatabaseError::Unsound(path.into(), flaw))?;
+        let has_epoch = path.extension().is_some_and(|it| it == "db")
+            && path.file_name().is_some_and(|name| name.as_bytes().contains(&b'_'));
+        let has_root = |key| head.state.metadata.get(key).is_some_and(|(root, _)| !root.is_empty());
+        if has_ranges || has_epoch || SHARD_ROOTS.into_iter().any(has_root) {
+            return Err(DatabaseError::Sharded { name: head.names().join("/"), path: path.into() });
+        }
+        Ok(Self { head, path: path.into(), tables, _copy: copy })
+    }
+
+    fn blame<T>(&self, read: impl FnOnce(&Tables) -> Result<T, Flaw>) -> Result<T, DatabaseError> {
+        read(&self.tables).map_err(|flaw| DatabaseError::Unsound(self.path.clone(), flaw))
+    }
+
+    /// The next rows in the order in which Swift replicates them.
+    pub(super) fn rows_after(&self, row: u64) -> Result<Vec<FeedEntry>, DatabaseError> {
+        self.blame(|tables| {
+            let table = row_table(tables.tier);
+            let query = format!("SELECT * FROM {table} WHERE ROWID > ? ORDER BY ROWID LIMIT ?");
+            let rows = tables.select(&query, (row, PAGE_ROWS))?;
+            Ok(parse_items(tables.tier, rows.into_iter().map(Value::Object).collect())?)
+        })
+    }
+
+    /// Without those for our replicas, since SQLite has dropped the deadlines of their rows.
+    pub(super) fn sync_points(&self) -> Result<Vec<SyncPoint>, DatabaseError> {
+        let parse = |row: &Map<_, Value>| {
+            let id = row["remote_id"].as_str().filter(|id| !id.starts_with(OWN_ID_PREFIX))?;
+            Some(SyncPoint { id: id.into(), sequence: row["sync_point"].as_u64()? })
+        };
+        self.blame(|tables| {
+            let query = "SELECT remote_id, sync_point FROM incoming_sync LIMIT ?";
+            Ok(tables.select(query, [PAGE_ROWS])?.iter().filter_map(parse).collect())
+        })
+    }
+
+    /// Fails unless the rows add up to the totals that the database states.
+    pub(super) fn census(&self) -> Result<Census, DatabaseError> {
+        self.blame(|tables| tables.census(&self.head))
+    }
+}
+
+fn copy_if_interrupted(path: &Path, scratch: &Path) -> Result<Option<TempDir>, DatabaseError> {
+    let has_content = |end: &&str| with_ending(path, end).metadata().is_ok_and(|it| it.len() > 0);
+    let Some(ending) = ["-journal", "-wal"].into_iter().find(has_content) else { return Ok(None) };
+    fs::create_dir_all(scratch).at(scratch)?;
+    let directory = tempfile::tempdir_in(scratch).at(scratch)?;
+    for ending in ["", ending] {
+        let copy = directory.path().join(format!("copy{ending}"));
+        fs::copy(with_ending(path, ending), &copy).at(&copy)?;
+    }
+    Ok(Some(directory))
+}
+
+fn json(value: ValueRef) -> Result<Value, FromSqlError> {
+    Ok(match value {
+        ValueRef::Null => Value::Null,
+        ValueRef::Integer(number) => number.into(),
+        ValueRef::Real(number) => number.into(),
+        ValueRef::Text(text) | ValueRef::Blob(text) => ValueRef::Text(text).as_str()?.into(),
+    })
+}
+
+impl Tables {
+    fn select(&self, query: &str, values: impl Params) -> Result<Vec<Map<String, Value>>, Flaw> {
+        let mut statement = self.connection.prepare(query)?;
+        let columns: Vec<_> = statement.column_names().into_iter().map(String::from).collect();
+        let rows = statement.query_map(values, |row| {
+            let cell = |(at, name): (usize, &String)| Ok((name.clone(), json(row.get_ref(at)?)?));
+            columns.iter().enumerate().map(cell).collect()
+        })?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+
+    fn head(&self) -> Result<Head, Flaw> {
+        let query = format!("SELECT *, 0 AS max_row FROM {}_stat LIMIT 1", self.tier.name());
+        let stat = Value::Object(self.select(&query, [])?.pop().ok_or(Flaw::Nameless)?);
+        let wire: State = serde_json::from_value(stat.clone()).map_err(WireError::from)?;
+        let (mut state, is_account) = (wire.parse()?, self.tier == Tier::Account);
+        let count = |column| stat[column].as_i64().unwrap_or(0).cast_unsigned();
+        let totals = Totals {
+            containers: count("container_count"),
+            objects: count("object_count"),
+            bytes: count("bytes_used"),
+        };
+        let policy = state.policy.unwrap_or_default();
+        state.policy = Some(policy);
+        state.listed_rows = if is_account { totals.containers } else { totals.objects };
+        state.is_marked_deleted = is_account && stat["status"] == "DELETED";
+        let name = |column| stat[column].as_str().map(String::from).ok_or(Flaw::Nameless);
+        let container = if is_account { String::new() } else { name("container")? };
+        let listing =
+            NewListing { account: name("account")?, container, put_at: state.put_at, policy };
+        Ok(Head { id: wire.id, listing, state, totals })
+    }
+
+    fn has_shard_ranges(&self) -> Result<bool, Flaw> {
+        let has_any = |query| self.select(query, []).map(|rows| !rows.is_empty());
+        Ok(has_any("SELECT 1 FROM sqlite_master WHERE name = 'shard_range'")?
+            && has_any("SELECT 1 FROM shard_range WHERE deleted = 0 LIMIT 1")?)
+    }
+
+    fn census(&self, head: &Head) -> Result<Census, Flaw> {
+        let (table, is_account) = (row_table(self.tier), self.tier == Tier::Account);
+        let columns = self.connection.prepare(&format!("SELECT * FROM {table}"))?;
+        let has_policies = columns.column_index("storage_policy_index").is_ok();
+        let policy = if has_policies { "storage_policy_index" } else { "0" };
+        // Swift's totals include any size that a deleted row has.
+        let sums = match is_account {
+            true => "sum(1 - deleted), sum(object_count + 0), sum(bytes_used + 0), 0",
+            false => "0, sum(1 - deleted), sum(size * (1 - deleted)), sum(size * deleted)",
+        };
+        let query =
+            format!("SELECT {policy}, count(*), max(ROWID), {sums} FROM {table} GROUP BY 1");
+        let mut statement = self.connection.prepare(&query)?;
+        let (mut groups, mut own) = (statement.query([])?, Totals::default());
+        let mut census = Census { rows: 0, last_row: 0, live: Vec::new() };
+        while let Some(group) = groups.next()? {
+            let sum = |at: usize| group.get(at).map(|sum: Option<u64>| sum.unwrap_or(0));
+            let policy = PolicyIndex(group.get(0)?);
+            let live = Totals { containers: sum(3)?, objects: sum(4)?, bytes: sum(5)? };
+            (census.rows, census.last_row) = (census.rows + sum(1)?, census.last_row.max(sum(2)?));
+            census.live.push((policy, live));
+            if is_account || policy == head.listing.policy {
+                own.add(Totals { bytes: live.bytes + sum(6)?, ..live });
+            }
+        }
+        if own == head.totals {
+            Ok(census)
+        } else {
+            Err(Flaw::Totals(describe(head.totals), describe(own)))
+        }
+    }
+}
