@@ -22,8 +22,10 @@ use crate::config::{Config, ServerConfig};
 use crate::jobs::{Dispatcher, Job};
 use crate::node::Node;
 use crate::release::{self, Action};
+use crate::watch::NodeStatus;
 
-const MAX_LINE_BYTES: u64 = 1 << 20;
+/// Room for the status of a node with hundreds of devices.
+const MAX_LINE_BYTES: u64 = 32 << 20;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
@@ -31,6 +33,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 enum Question {
     Run(Job),
     Device(Action, String),
+    Status,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -38,6 +41,7 @@ enum Question {
 enum Answer {
     Ran { done: u64, failed: u64 },
     Done,
+    Status(Box<NodeStatus>),
     Refused(String),
 }
 
@@ -123,7 +127,7 @@ fn bind(path: &Path) -> io::Result<UnixListener> {
     Ok(socket.into())
 }
 
-fn answer(stream: &UnixStream, node: &Node, dispatcher: &Dispatcher) -> io::Result<()> {
+fn answer(stream: &UnixStream, node: &Arc<Node>, dispatcher: &Dispatcher) -> io::Result<()> {
     stream.set_read_timeout(Some(REQUEST_TIMEOUT))?;
     let answer = match receive(stream) {
         Ok(Question::Run(job)) => match dispatcher.run(job) {
@@ -133,6 +137,7 @@ fn answer(stream: &UnixStream, node: &Node, dispatcher: &Dispatcher) -> io::Resu
         Ok(Question::Device(action, name)) => {
             release::act(node, action, &name).map_or_else(Answer::Refused, |()| Answer::Done)
         }
+        Ok(Question::Status) => Answer::Status(NodeStatus::gather(node).into()),
         Err(error) => Answer::Refused(format!("it may be an older spinetail: {error}")),
     };
     send(stream, &answer)
@@ -150,9 +155,13 @@ fn ask(config: &Config, question: &Question, deed: &str) -> anyhow::Result<Vec<A
             continue;
         }
         asked.push(process);
+        stream.set_read_timeout(matches!(question, Question::Status).then_some(REQUEST_TIMEOUT))?;
         match send(&stream, question).and_then(|()| receive(&stream)) {
             Ok(Answer::Refused(why)) => bail!("the node did not {deed}: {why}"),
             Ok(answer) => answers.push(answer),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => bail!(
+                "the node did not {deed} within {REQUEST_TIMEOUT:?}; is its process suspended?"
+            ),
             Err(error) => bail!("the node stopped before it could {deed}: {error}"),
         }
     }
@@ -166,6 +175,12 @@ pub(crate) fn run_job(config: &Config, job: Job) -> anyhow::Result<Tally> {
         _ => Tally::default(),
     };
     Ok(ask(config, &Question::Run(job), &format!("run {job}"))?.into_iter().map(tally).sum())
+}
+
+/// That of each of those processes.
+pub(crate) fn status(config: &Config) -> anyhow::Result<Vec<NodeStatus>> {
+    let status = |answer| if let Answer::Status(status) = answer { Some(*status) } else { None };
+    Ok(ask(config, &Question::Status, "tell its status")?.into_iter().filter_map(status).collect())
 }
 
 pub(crate) fn act_on_device(config: &Config, action: Action, name: &str) -> anyhow::Result<()> {

@@ -8,7 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use crate::config::Config;
 use crate::jobs::Job;
 use crate::release::{self, Action};
-use crate::{admin, check, convert, dev, manual, serve, takeover, transfer};
+use crate::{admin, check, convert, dev, manual, serve, show, takeover, transfer};
 
 /// A storage node for OpenStack Swift clusters.
 #[derive(Parser)]
@@ -61,6 +61,8 @@ enum Command {
     #[command(flatten)]
     Takeover(takeover::Command),
     #[command(flatten)]
+    Show(show::Command),
+    #[command(flatten)]
     Transfer(transfer::Command),
     /// Print a script with which a shell completes these commands
     #[command(after_help = "Example:\n  source <(spinetail completions bash)")]
@@ -101,6 +103,7 @@ impl Cli {
             Command::Release(args) => release::run(&args, Action::Release)?,
             Command::Resume(args) => release::run(&args, Action::Resume)?,
             Command::Takeover(command) => command.run()?,
+            Command::Show(command) => return command.run(),
             Command::Transfer(command) => command.run()?,
             Command::Run { job, files } => {
                 let tally = admin::run_job(&files.load()?, job)?;

@@ -14,6 +14,7 @@ use crate::cli::ConfFiles;
 use crate::config::ServerConfig;
 use crate::drives::{Drive, Drives, store_settings};
 use crate::logging;
+use crate::show::chosen_policies;
 
 /// Small partitions would otherwise each wait for their own syncs.
 const PARTITIONS_IN_FLIGHT: usize = 4;
@@ -37,13 +38,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     spinetail_runtime::raise_file_limit();
     let server = config.server(Tier::Object).ok_or(anyhow!("name the object server's file"))?;
     let rings = Arc::new(Rings::load(&config.swift_dir)?);
-    let policies = &rings.conf().policies;
-    let policies: Vec<_> = match &args.policy {
-        None => policies.iter().collect(),
-        Some(name) => {
-            vec![policies.by_name(name).ok_or(anyhow!("swift.conf has no policy {name:?}"))?]
-        }
-    };
+    let policies = chosen_policies(rings.conf(), args.policy.as_deref())?;
     let mut drives = Drives::new(rings.clone()).all(server);
     drives.retain(|drive| args.device.as_ref().is_none_or(|name| name == drive.name.as_str()));
     ensure!(!drives.is_empty(), "no such device is mounted under {:?}", server.devices);

@@ -7,6 +7,7 @@ use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use spinetail_client::Pool;
+use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{DeviceName, Refusal, Status};
 use spinetail_ring::RingId;
 use spinetail_runtime::clock;
@@ -15,6 +16,7 @@ use crate::config::ServerConfig;
 use crate::drives::Drive;
 use crate::node::Node;
 use crate::ring_members::RingMembers;
+use crate::watch::Meters;
 
 /// The drives that passed their mount check in one round of the core's tasks.
 type CheckedDrives = HashMap<DeviceName, (Instant, Weak<Drive>)>;
@@ -31,17 +33,20 @@ pub(crate) struct Core {
     pub draining: Cell<bool>,
     pub container_servers: RingMembers,
     pub account_servers: RingMembers,
+    pub meters: Meters,
     checked_drives: [RefCell<CheckedDrives>; 3],
 }
 
 impl Core {
     pub(crate) fn new(node: Arc<Node>) -> Rc<Self> {
+        let (connections, requests) = Default::default();
         let core = Rc::new(Self {
+            meters: Meters::new(&connections, &requests),
             node,
             pool: Rc::default(),
-            connections: Gauge::default(),
+            connections,
             unheard: Gauge::default(),
-            requests: Gauge::default(),
+            requests,
             large_bodies: Gauge::default(),
             draining: Cell::new(false),
             container_servers: RingMembers::new(RingId::Container),
@@ -73,6 +78,11 @@ impl Core {
         Ok(drive)
     }
 
+    /// Whether a device of that name has ever passed a mount check on this core.
+    pub(crate) fn has_met(&self, tier: Tier, device: &str) -> bool {
+        self.checked_drives[tier as usize].borrow().contains_key(device)
+    }
+
     /// Every drive of `server` that is there now.
     pub(crate) async fn drives(&self, server: &ServerConfig) -> Vec<Arc<Drive>> {
         let (node, server) = (self.node.clone(), server.clone());
@@ -82,7 +92,7 @@ impl Core {
 
 /// Counts things that are under way.
 #[derive(Default)]
-pub(crate) struct Gauge(Rc<()>);
+pub(crate) struct Gauge(Arc<()>);
 
 impl Gauge {
     /// The thing is counted until the result is dropped.
@@ -91,6 +101,11 @@ impl Gauge {
     }
 
     pub(crate) fn get(&self) -> usize {
-        Rc::strong_count(&self.0) - 1
+        Arc::strong_count(&self.0) - 1
+    }
+
+    /// For other threads. Its strong count is one more than the gauge.
+    pub(crate) fn observer(&self) -> Weak<()> {
+        Arc::downgrade(&self.0)
     }
 }

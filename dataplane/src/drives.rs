@@ -109,6 +109,10 @@ impl Drives {
         true
     }
 
+    pub(crate) fn is_released(&self, path: &Path) -> bool {
+        self.released.lock().contains_key(path)
+    }
+
     /// Undoes [`Self::release`].
     pub(crate) fn resume(&self, path: &Path) {
         self.released.lock().remove(path);
@@ -185,6 +189,10 @@ impl Drive {
         }
         let device = self.open_objects(server, swift)?;
         device.failure().map_or(Ok(device), |failure| Err(failure.clone().into()))
+    }
+
+    pub(crate) fn opened_listings(&self) -> impl Iterator<Item = &Index> {
+        self.listings.iter().filter_map(Lazy::get)
     }
 
     /// Opens the index if it is not open yet. This blocks.

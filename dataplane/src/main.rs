@@ -25,9 +25,9 @@ mod ring_members;
 mod router;
 mod serve;
 mod service;
+mod show;
 mod takeover;
 mod transfer;
-#[allow(dead_code)]
 mod watch;
 
 use std::process::ExitCode;

@@ -6,12 +6,13 @@ use spinetail_client::{LocalServers, Reply};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::{Framing, Method, RequestHead};
 use spinetail_protocol::{Endpoint, Status};
+use spinetail_runtime::clock;
 
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::http::{Outcome, Request, Response};
 use crate::listing::{Target, replicate};
-use crate::{account, container, object};
+use crate::{account, container, object, watch};
 
 /// The largest JSON batch of rows that a container or account server takes.
 const MAX_LISTING_BODY_BYTES: usize = 32 << 20;
@@ -46,6 +47,8 @@ pub(crate) async fn route(
     let is_survey = (server.tier, head.method) == (Tier::Object, Method::Survey);
     if path == "/healthcheck" {
         return Ok(healthcheck(core, server).await);
+    } else if watch::is_for_us(head.method, &path) {
+        return Ok(Box::pin(watch::answer(core, server, &path)).await);
     } else if !(methods(server).any(|method| method == head.method) || is_survey) {
         return Ok(with_allow(Status::METHOD_NOT_ALLOWED.into(), server));
     } else if head.method == Method::Options {
@@ -113,7 +116,9 @@ impl LocalServers for Core {
             .server(tier)
             .filter(|server| methods(server).any(|method| method == head.method))?;
         Some(Box::pin(async move {
+            let started = clock::round_start();
             let (Ok(response) | Err(response)) = route_listing(self, server, head, body).await;
+            watch::record(self, tier, head, response.status, clock::instant() - started);
             Reply { status: response.status, headers: response.headers, body: response.body }
         }))
     }

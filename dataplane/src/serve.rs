@@ -21,6 +21,7 @@ use crate::admin::AdminSockets;
 use crate::config::Config;
 use crate::core::Core;
 use crate::jobs::{self, Assignment};
+use crate::logging::Format;
 use crate::node::Node;
 use crate::service::{self, Order, Orders, Ports, Restart, systemd, user};
 use crate::{http, logging};
@@ -49,7 +50,8 @@ pub(crate) struct Running {
 /// Returns once every port accepts requests.
 pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     let inherited = service::inherited_sockets();
-    logging::start(config.log_level)?;
+    let log_format = if config.log_json { Format::Json } else { Format::Text };
+    logging::start_as(log_format, config.log_level)?;
     let signals = watch_signals()?;
     let open_files = spinetail_runtime::raise_file_limit();
     let (swift_conf, rings) = (swift_conf_text(&config), Rings::load(&config.swift_dir)?);
@@ -260,6 +262,7 @@ impl Running {
             tracing::warn!("the change to {name} takes a restart");
         }
         if reloaded.has_changed {
+            logging::set_level(config.log_level);
             // The cores get the new settings along with the sockets.
             self.ports.pause();
             self.node.changes.announce();

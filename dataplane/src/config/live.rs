@@ -80,7 +80,7 @@ fn keep_fixed(old: &Config, new: &mut Config) -> anyhow::Result<Vec<String>> {
     let of_process = keep! { old, new:
         swift_dir => "swift_dir",
         recon_cache_path => "recon_cache_path",
-        log_level => "log_level",
+        log_json => "log_json",
         user => "user",
         cores => "cores",
     };

@@ -38,6 +38,7 @@ const OWN_OPTIONS: &[&str] = &[
     "background",
     "compaction_bytes_per_second",
     "expirer_queue",
+    "log_json",
     "replication_bytes_per_second",
 ];
 
@@ -48,6 +49,7 @@ pub(crate) struct Config {
     pub swift_dir: PathBuf,
     pub recon_cache_path: PathBuf,
     pub log_level: LevelFilter,
+    pub log_json: bool,
     pub user: Option<String>,
     /// `None` lets anyone connect.
     pub allow_from: Option<Networks>,
@@ -101,6 +103,7 @@ impl Config {
             log_level: levels
                 .into_iter()
                 .try_fold(LevelFilter::OFF, |most, level| level.map(|level| level.max(most)))?,
+            log_json: agreed(own(), "log_json")?.unwrap_or(false),
             cores: agreed::<Auto<NonZeroUsize>>(own(), "cores")?
                 .and_then(|Auto(cores)| cores)
                 .map(NonZeroUsize::get),

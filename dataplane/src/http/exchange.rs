@@ -1,5 +1,6 @@
 //! One connection's requests, each answered before the next is read.
 
+use std::net::SocketAddr;
 use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
@@ -8,12 +9,14 @@ use spinetail_protocol::http::{Framing, HeadLimits, Method, RequestHead};
 use spinetail_protocol::{Refusal, Status, header};
 use spinetail_runtime::clock;
 use spinetail_runtime::net::{Connection, NetError};
-use tracing::{Instrument, Span};
+use tracing::level_filters::LevelFilter;
+use tracing::{Instrument, Level, Span};
 
 use super::{Request, Response};
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::router::route;
+use crate::watch;
 
 /// How long a refused sender may go on before its connection is reset.
 const LINGER: Duration = Duration::from_secs(30);
@@ -46,10 +49,9 @@ pub(super) async fn converse(core: &Core, server: &ServerConfig, mut connection:
             Ok(None) | Err(NetError::Closed | NetError::TimedOut | NetError::Io(_)) => return,
             Err(error) => return Box::pin(refuse(connection, error.into(), linger)).await,
         };
-        let span = head
-            .headers
-            .get(header::TRANS_ID)
-            .map_or(Span::none(), |id| tracing::error_span!("txn", id = %id.escape_ascii()));
+        let span = head.headers.get(header::TRANS_ID).map_or(Span::none(), |id| {
+            tracing::error_span!("txn", id = &*String::from_utf8_lossy(id))
+        });
         match exchange(core, server, &mut connection, &head, framing).instrument(span).await {
             After::Reuse => {
                 idle_timeout = server.keepalive_timeout.unwrap_or(server.client_timeout)
@@ -81,6 +83,7 @@ async fn exchange(
     let outcome = AssertUnwindSafe(route(core, server, &mut request)).catch_unwind().await;
     let (Ok(mut response) | Err(mut response)) =
         outcome.unwrap_or_else(|_| Err(Status::INTERNAL_ERROR.into()));
+    watch::record(core, server.tier, head, response.status, clock::instant() - started);
     let is_wanted = head.keep_alive
         && core.keeps_connections(server)
         && server.keepalive_timeout != Some(Duration::ZERO);
@@ -96,24 +99,39 @@ async fn exchange(
         // An HTTP/1.0 client would otherwise wait for the close.
         response.headers.set("Connection", "keep-alive");
     }
-    let (status, bytes) = (response.status, response.length());
-    let peer = if server.log_requests { connection.peer() } else { None };
+    let is_logged = server.log_requests && Level::INFO <= LevelFilter::current();
+    let logged = is_logged.then(|| (connection.peer(), response.status, response.length()));
     let is_sent = is_answered || response.send(connection, head.method).await;
-    if server.log_requests {
-        let peer = peer.map_or("-".into(), |peer| peer.ip().to_string());
-        let (method, target, took) = (
-            head.method.name(),
-            head.target.escape_ascii(),
-            (clock::instant() - started).as_secs_f64(),
-        );
-        let line = format_args!(
-            "{} {peer} \"{method} {target}\" {} {bytes} {took:.4}",
-            server.tier.name(),
-            status.0
-        );
-        let is_repair = matches!(head.method, Method::Replicate | Method::Ssync)
-            || head.headers.contains(header::REPLICATION);
-        if is_repair { tracing::debug!("{line}") } else { tracing::info!("{line}") }
+    if let Some((peer, status, bytes)) = logged {
+        log(server, head, peer, (status, bytes), clock::instant() - started);
     }
     if is_sent { after } else { After::Close }
+}
+
+fn log(
+    server: &ServerConfig,
+    head: &RequestHead,
+    peer: Option<SocketAddr>,
+    (status, bytes): (Status, u64),
+    took: Duration,
+) {
+    macro_rules! log_at {
+        ($level:expr) => {
+            tracing::event!(
+                $level,
+                server = server.tier.name(),
+                peer = peer.map(|peer| tracing::field::display(peer.ip())),
+                method = head.method.name(),
+                path = %head.target.escape_ascii(),
+                status = status.0,
+                bytes,
+                seconds = took.as_secs_f64(),
+                "request"
+            )
+        };
+    }
+    let is_routine = matches!(head.method, Method::Replicate | Method::Ssync | Method::Survey)
+        || head.headers.contains(header::REPLICATION)
+        || watch::is_monitoring(&head.target);
+    if is_routine { log_at!(Level::DEBUG) } else { log_at!(Level::INFO) }
 }

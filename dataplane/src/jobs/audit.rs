@@ -18,6 +18,7 @@ use super::on_each_device;
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::drives::Drive;
+use crate::watch::{EXPIRED, SCRUB_QUARANTINES, SCRUB_READ};
 
 /// A pass that finds nothing due costs one look at each device's agenda.
 pub(super) const EXPIRY_INTERVAL: Duration = Duration::from_millis(500);
@@ -60,12 +61,16 @@ async fn on_each_device_apart(
 }
 
 pub(super) async fn scrub(core: &Core, server: &ServerConfig) -> Tally {
-    on_each_device_apart(core, server, server.audit.scrub_interval, async |_, device| {
+    on_each_device_apart(core, server, server.audit.scrub_interval, async |drive, device| {
         let (files, bytes) = (
             Throttle::new(server.audit.files_per_second),
             Throttle::new(server.audit.bytes_per_second),
         );
-        Scrub { swift: core.node.swift(), device, files, bytes }.run().await
+        let scrub = Scrub { swift: core.node.swift(), device, files, bytes };
+        let (quarantines, tally) = (device.quarantines(), scrub.run().await);
+        SCRUB_READ.set(&[drive.name.as_str()], scrub.bytes.charged() as f64);
+        SCRUB_QUARANTINES.set(&[drive.name.as_str()], (device.quarantines() - quarantines) as f64);
+        tally
     })
     .await
 }
@@ -75,7 +80,9 @@ pub(super) async fn expire(core: &Core, server: &ServerConfig) -> Tally {
         let (delays, always_delete_rows) = (&server.audit.delays, core.node.config.expirer_queue);
         let expiry = Expiry { peers, delays, reclaim_age: server.reclaim_age, always_delete_rows };
         on_each_device_apart(core, server, EXPIRY_INTERVAL, async |drive, device| {
-            expiry.run(drive.name.as_str(), device).await
+            let tally = expiry.run(drive.name.as_str(), device).await;
+            EXPIRED.add(&[drive.name.as_str()], tally.done);
+            tally
         })
         .await
     })

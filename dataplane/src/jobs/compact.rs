@@ -8,6 +8,7 @@ use spinetail_runtime::clock::Throttle;
 use super::on_each_device;
 use crate::config::ServerConfig;
 use crate::core::Core;
+use crate::watch::{COMPACTED_VOLUMES, COMPACTION_COPIED};
 
 /// A pass that finds nothing to compact costs only a checkpoint of what has changed.
 pub(super) const INTERVAL: Duration = Duration::from_secs(30);
@@ -17,13 +18,18 @@ pub(super) async fn compact_drives(core: &Core, server: &ServerConfig) -> Tally 
     let swift = core.node.swift();
     on_each_device(core, server, async |drive, device| {
         let throttle = Throttle::new(core.node.config.compaction_bytes_per_second);
-        let mut tally = Tally::default();
+        let (mut tally, mut copied_bytes) = (Tally::default(), 0);
         for engine in swift.policies.iter().filter_map(|policy| device.engine(policy.index)) {
             tally += match engine.compact(&throttle).await {
-                Ok(compacted) => Tally { done: compacted.volumes, failed: 0 },
+                Ok(compacted) => {
+                    copied_bytes += compacted.moved_bytes;
+                    Tally { done: compacted.volumes, failed: 0 }
+                }
                 Err(error) => Tally::failure(format_args!("can't compact {}: {error}", drive.name)),
             };
         }
+        COMPACTED_VOLUMES.add(&[drive.name.as_str()], tally.done);
+        COMPACTION_COPIED.add(&[drive.name.as_str()], copied_bytes);
         tally
     })
     .await

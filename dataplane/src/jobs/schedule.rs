@@ -15,6 +15,7 @@ use tracing::Instrument;
 use super::{CHORES, Chore, Job};
 use crate::config::{Config, ServerConfig};
 use crate::core::Core;
+use crate::watch::chores;
 
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
 /// The successes of more frequent chores would flood the log.
@@ -39,6 +40,7 @@ pub(crate) fn plan(config: &Config, cores: usize) -> (Dispatcher, Vec<Vec<Assign
     let chores = CHORES.iter().filter(|chore| config.server(chore.tier).is_some());
     for (number, chore) in chores.enumerate() {
         let (caller, calls) = unbounded();
+        chores::enlist(chore.name, chore.job);
         dispatcher.0.push((chore.job, caller));
         per_core[number % cores].push(Assignment { chore, calls });
     }
@@ -59,7 +61,7 @@ impl Dispatcher {
 
 impl Assignment {
     pub(crate) fn start(self, core: &Rc<Core>) {
-        let span = tracing::error_span!("job", name = self.chore.name);
+        let span = tracing::error_span!("chore", name = self.chore.name);
         spawn_background(self.run(core.clone()).instrument(span));
     }
 
@@ -118,15 +120,13 @@ async fn rest(chore: &Chore, core: &Core, share: f64) {
 
 async fn pass(chore: &Chore, core: &Core) -> Tally {
     let started = clock::instant();
+    chores::begin_pass(chore.name);
     let work = core.node.changes.afresh(async || (chore.pass)(core, server_of(chore, core)).await);
     let (outcome, server) = (AssertUnwindSafe(work).catch_unwind().await, server_of(chore, core));
     let tally = outcome.unwrap_or_else(|_| Tally::failure("the pass panicked"));
-    let summary = format_args!(
-        "{} done and {} failed in {:.1?}",
-        tally.done,
-        tally.failed,
-        clock::instant() - started
-    );
+    let took = clock::instant() - started;
+    chores::end_pass(chore.name, chore.job, tally, took);
+    let summary = format_args!("{} done and {} failed in {took:.1?}", tally.done, tally.failed);
     if tally.failed > 0 || (tally.done > 0 && (chore.interval)(server) >= LOGGED_INTERVAL) {
         tracing::info!("{summary}");
     } else if tally.done > 0 {

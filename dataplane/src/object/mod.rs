@@ -18,6 +18,7 @@ mod upload;
 use spinetail_protocol::http::Method;
 use spinetail_protocol::path::BackendPath;
 use target::Target;
+pub(crate) use target::policy;
 
 use crate::config::ServerConfig;
 use crate::core::Core;
@@ -30,7 +31,7 @@ pub(crate) async fn handle(
     request: &mut Request<'_>,
 ) -> Outcome {
     let headers = &request.head.headers;
-    let (policy, path) = (target::policy(core, headers)?, BackendPath::parse(path)?);
+    let (policy, path) = (policy(core, headers)?, BackendPath::parse(path)?);
     if request.head.method == Method::Replicate {
         return Box::pin(replicate::replicate(core, server, policy, path)).await;
     } else if request.head.method == Method::Ssync {

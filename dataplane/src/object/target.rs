@@ -11,7 +11,7 @@ use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::http::Response;
 
-pub(super) fn policy<'a>(core: &'a Core, headers: &Headers) -> Result<&'a Policy, Refusal> {
+pub(crate) fn policy<'a>(core: &'a Core, headers: &Headers) -> Result<&'a Policy, Refusal> {
     let index = match headers.get(header::POLICY_INDEX) {
         None | Some(b"") => Some(PolicyIndex(0)),
         Some(_) => headers.parsed(header::POLICY_INDEX),

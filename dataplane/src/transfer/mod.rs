@@ -2,8 +2,8 @@
 
 mod get;
 mod ls;
-mod name;
-mod output;
+pub(crate) mod name;
+pub(crate) mod output;
 mod partial;
 mod put;
 mod rm;

@@ -7,10 +7,10 @@ use anyhow::anyhow;
 use spinetail_client::{Client, Error, Object};
 use spinetail_protocol::PolicyIndex;
 
-pub(super) const ANY: &str = "ACCOUNT[/CONTAINER[/OBJECT]]";
+pub(crate) const ANY: &str = "ACCOUNT[/CONTAINER[/OBJECT]]";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Name {
+pub(crate) struct Name {
     pub account: String,
     /// Empty in an account's name.
     pub container: String,
@@ -39,7 +39,7 @@ impl fmt::Display for Name {
 }
 
 impl Name {
-    pub(super) fn path(&self) -> String {
+    pub(crate) fn path(&self) -> String {
         let parts = [&*self.account, &self.container, &self.object];
         parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("/")
     }
@@ -50,7 +50,7 @@ impl Name {
     }
 
     /// The object under its container's policy.
-    pub(super) async fn find(&self, client: &Client) -> anyhow::Result<(Object, PolicyIndex)> {
+    pub(crate) async fn find(&self, client: &Client) -> anyhow::Result<(Object, PolicyIndex)> {
         let find = async {
             let container = client.container(&self.account, &self.container)?;
             let policy = container.head().await?.0.policy;

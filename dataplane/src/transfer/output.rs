@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 /// Whoever read our output wants no more of it, which is no failure.
 #[derive(Debug, thiserror::Error)]
 #[error("the output is closed")]
-pub(super) struct Closed;
+pub(crate) struct Closed;
 
 pub(super) fn write_error(target: &str, error: &io::Error) -> anyhow::Error {
     match error.kind() {
@@ -18,23 +18,23 @@ pub(super) fn write_error(target: &str, error: &io::Error) -> anyhow::Error {
     }
 }
 
-pub(super) struct Output {
+pub(crate) struct Output {
     is_terminal: bool,
 }
 
 impl Output {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { is_terminal: io::stdout().is_terminal() }
     }
 
-    pub(super) fn print(&self, text: &str) -> anyhow::Result<()> {
+    pub(crate) fn print(&self, text: &str) -> anyhow::Result<()> {
         let mut stdout = io::stdout().lock();
         let written = stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush());
         written.map_err(|error| write_error("standard output", &error))
     }
 
     /// Escaped for a terminal, and unchanged for a program.
-    pub(super) fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
+    pub(crate) fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
         let escape = |c: char| match c {
             '\\' => r"\\".into(),
             c if is_printable(c) => c.to_string(),
@@ -48,23 +48,24 @@ impl Output {
     }
 
     /// JSON on one line. It may hold raw control characters beyond ASCII's, but ours doesn't.
-    pub(super) fn json(value: &impl serde::Serialize) -> anyhow::Result<String> {
+    pub(crate) fn json(value: &impl serde::Serialize) -> anyhow::Result<String> {
         let mut json = String::new();
-        for c in serde_json::to_string(value)?.chars() {
-            if is_printable(c) {
-                json.push(c);
-            } else {
-                json.extend(
-                    c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")),
-                );
-            }
-        }
+        serde_json::to_string(value)?.chars().for_each(|c| push_printable_json(&mut json, c));
         Ok(json)
     }
 }
 
+/// Adds a character of JSON text, as an escape unless it is printable.
+pub(crate) fn push_printable_json(json: &mut String, c: char) {
+    if is_printable(c) {
+        json.push(c);
+    } else {
+        json.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
+    }
+}
+
 /// Neither a control character nor one that reorders the text around it.
-fn is_printable(c: char) -> bool {
+pub(crate) fn is_printable(c: char) -> bool {
     !c.is_control()
         && !matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

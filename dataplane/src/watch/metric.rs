@@ -1,6 +1,6 @@
 //! Figures that chores publish. `/metrics` and `spinetail status` show whatever is set here.
 //!
-//! ```ignore
+//! ```text
 //! static BACKLOG: Metric = Metric::gauge("gc_backlog", "Containers to collect", &["device"]);
 //! BACKLOG.set(&[drive.name.as_str()], 12.0);
 //! ```
@@ -95,6 +95,13 @@ impl Metric {
     /// From this call on the metric is described in `/metrics`, even with no series.
     pub(crate) fn retain(&'static self, is_kept: impl Fn(&[String]) -> bool) {
         self.with_series(|series| series.retain(|labels, _| is_kept(labels)));
+    }
+
+    /// Of all series that were given a number.
+    pub(super) fn sum(&self) -> f64 {
+        let published = PUBLISHED.lock();
+        let values = published.get(self.name).into_iter().flat_map(|(_, series)| series.values());
+        values.map(|value| if let Value::Number(number) = value { *number } else { 0.0 }).sum()
     }
 
     fn update(&'static self, labels: &[&str], new: impl FnOnce(Option<Value>) -> Value) {

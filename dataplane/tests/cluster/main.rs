@@ -22,3 +22,4 @@ mod space;
 mod stock_disks;
 mod takeover;
 mod updates;
+mod watch;

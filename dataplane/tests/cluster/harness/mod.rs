@@ -15,7 +15,7 @@ use std::time::{Duration, Instant, SystemTime};
 pub(crate) use cluster::{CODED, Cluster, REPLICATED, Replica};
 pub(crate) use http::{Connection, Request};
 pub(crate) use node::{Node, Software};
-pub(crate) use process::{Port, Process, spinetail, stock_python};
+pub(crate) use process::{Port, Process, spinetail, stock_program, stock_python};
 pub(crate) use proxy::Proxy;
 
 /// Only a failing test waits this long, so it can allow for a very busy machine.

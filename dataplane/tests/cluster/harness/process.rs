@@ -28,11 +28,18 @@ pub(crate) fn stock_python() -> &'static Path {
     &PYTHON
 }
 
-/// One of stock Swift's programs, such as `obj.server`.
-pub(super) fn stock(swift_dir: &Path, module: &str, conf: &Path) -> Command {
+/// One of stock Swift's programs, such as `cli.recon`.
+pub(crate) fn stock_program(swift_dir: &Path, module: &str) -> Command {
     let mut command = Command::new(stock_python());
     command.arg(format!("{CRATE}/src/dev/stock.py")).arg(swift_dir);
-    command.arg(format!("swift.{module}")).arg(conf).arg("--verbose");
+    command.arg(format!("swift.{module}"));
+    command
+}
+
+/// One of its servers or daemons, such as `obj.server`.
+pub(super) fn stock(swift_dir: &Path, module: &str, conf: &Path) -> Command {
+    let mut command = stock_program(swift_dir, module);
+    command.arg(conf).arg("--verbose");
     command
 }
 

@@ -1,0 +1,89 @@
+//! What each chore's passes have come to since the start.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use spinetail_runtime::{Tally, clock};
+
+use super::Metric;
+use super::status::unix_seconds;
+use crate::jobs::Job;
+
+static REPAIR_LAG: Metric = Metric::gauge(
+    "repair_lag_seconds",
+    "The time since the last replication pass without a failure began, or else since the start",
+    &["chore"],
+);
+
+static CHORES: Mutex<Vec<ChoreStatus>> = Mutex::new(Vec::new());
+
+/// Times are Unix seconds.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct ChoreStatus {
+    pub name: String,
+    pub job: String,
+    pub passes: u64,
+    /// Those in which any item failed.
+    pub failed_passes: u64,
+    pub items_done: u64,
+    pub items_failed: u64,
+    pub running_since: Option<f64>,
+    pub last_success: Option<f64>,
+    pub last_pass: Option<Pass>,
+    /// The last pass that found anything to do.
+    #[serde(skip)]
+    pub last_busy_pass: Option<Pass>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Pass {
+    pub finished_at: f64,
+    pub seconds: f64,
+    pub done: u64,
+    pub failed: u64,
+}
+
+fn update(name: &str, change: impl FnOnce(&mut ChoreStatus)) {
+    CHORES.lock().iter_mut().find(|chore| chore.name == name).map(change);
+}
+
+/// Makes a chore known before its first pass.
+pub(crate) fn enlist(name: &str, job: Job) {
+    let mut chores = CHORES.lock();
+    if chores.iter().all(|chore| chore.name != name) {
+        chores.push(ChoreStatus { name: name.into(), job: job.to_string(), ..Default::default() });
+        if job == Job::Replicate {
+            REPAIR_LAG.set_since(&[name], clock::now());
+        }
+    }
+}
+
+pub(crate) fn begin_pass(name: &str) {
+    update(name, |chore| chore.running_since = Some(unix_seconds(clock::now())));
+}
+
+pub(crate) fn end_pass(name: &str, job: Job, Tally { done, failed }: Tally, took: Duration) {
+    let now = clock::now();
+    let pass = Pass { finished_at: unix_seconds(now), seconds: took.as_secs_f64(), done, failed };
+    update(name, |chore| {
+        (chore.running_since, chore.last_pass) = (None, Some(pass));
+        chore.passes += 1;
+        chore.items_done += done;
+        chore.items_failed += failed;
+        if done + failed > 0 {
+            chore.last_busy_pass = Some(pass);
+        }
+        match failed {
+            0 => chore.last_success = Some(pass.finished_at),
+            _ => chore.failed_passes += 1,
+        }
+    });
+    if job == Job::Replicate && failed == 0 {
+        REPAIR_LAG.set_since(&[name], now.minus(took));
+    }
+}
+
+pub(super) fn all() -> Vec<ChoreStatus> {
+    CHORES.lock().clone()
+}

@@ -1,0 +1,92 @@
+//! A look at something that may never answer. Only one is under way at a time, however many ask,
+//! so a hung device costs one thread and delays its askers once.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use spinetail_runtime::{Workers, clock};
+
+/// Well within the five seconds that `swift-recon` waits.
+pub(super) const PATIENCE: Duration = Duration::from_secs(2);
+
+pub(super) struct Probe<T> {
+    state: Mutex<State<T>>,
+    finished: Condvar,
+    /// From how long a look took, how long its answer is to stand.
+    rest: fn(Duration) -> Duration,
+}
+
+struct State<T> {
+    last: Option<T>,
+    running_since: Option<Instant>,
+    stands_until: Instant,
+}
+
+impl<T: Clone + Send + 'static> Probe<T> {
+    pub(super) fn new(rest: fn(Duration) -> Duration) -> Arc<Self> {
+        let state = State { last: None, running_since: None, stands_until: clock::instant() };
+        Arc::new(Self { state: Mutex::new(state), finished: Condvar::new(), rest })
+    }
+
+    /// Has `workers` run `look`, unless one is under way or the last answer still stands.
+    pub(super) fn start(
+        self: &Arc<Self>,
+        workers: &Workers,
+        look: impl FnOnce() -> Option<T> + Send + 'static,
+    ) {
+        let (mut state, started, probe) = (self.state.lock(), clock::instant(), self.clone());
+        if state.running_since.is_some() || started < state.stands_until {
+            return;
+        }
+        state.running_since = Some(started);
+        workers.start(move || {
+            let last = catch_unwind(AssertUnwindSafe(look)).unwrap_or_default();
+            let now = clock::instant();
+            let stands_until = now + (probe.rest)(now - started);
+            *probe.state.lock() = State { last, running_since: None, stands_until };
+            probe.finished.notify_all();
+        });
+    }
+
+    /// The latest answer, and whether a look is overdue. Waits until the one under way is.
+    pub(super) fn wait(&self) -> (Option<T>, bool) {
+        let mut state = self.state.lock();
+        let Some(started) = state.running_since else { return (state.last.clone(), false) };
+        let is_running = |state: &mut State<T>| state.running_since == Some(started);
+        self.finished.wait_while_until(&mut state, is_running, started + PATIENCE);
+        (state.last.clone(), is_running(&mut state))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn settled(probe: &Probe<u8>) -> Option<u8> {
+        std::iter::repeat_with(|| probe.wait()).find(|(_, is_overdue)| !is_overdue)?.0
+    }
+
+    #[test]
+    fn a_hung_look_is_overdue_and_is_not_repeated() {
+        let (probe, workers) = (Probe::new(|_| Duration::ZERO), Workers::new("test"));
+        probe.start(&workers, || Some(1));
+        assert_eq!(settled(&probe), Some(1));
+        let (release, hang) = std::sync::mpsc::channel();
+        probe.start(&workers, move || hang.recv().ok());
+        probe.start(&workers, || Some(9));
+        assert_eq!(probe.wait(), (Some(1), true));
+        release.send(2).unwrap();
+        assert_eq!(settled(&probe), Some(2));
+    }
+
+    #[test]
+    fn an_answer_stands_while_the_probe_rests() {
+        let (probe, workers) = (Probe::new(|_| Duration::from_secs(3600)), Workers::new("test"));
+        for answer in [1, 2] {
+            probe.start(&workers, move || Some(answer));
+            assert_eq!(settled(&probe), Some(1));
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! All of a process's figures at one moment. `spinetail status --json` prints this as it is.
+
+use std::sync::{Arc, LazyLock};
+
+use serde::{Deserialize, Serialize};
+use spinetail_protocol::Timestamp;
+use spinetail_runtime::clock;
+
+use super::chores::{self, ChoreStatus};
+use super::{
+    ALWAYS_DESCRIBED, DeviceStatus, Reading, RequestCounts, devices, host, metric, requests,
+};
+use crate::logging;
+use crate::node::Node;
+
+/// Times are Unix seconds.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct NodeStatus {
+    pub version: String,
+    pub pid: u32,
+    pub time: f64,
+    pub started_at: f64,
+    pub cores: usize,
+    pub cpu_seconds: f64,
+    pub memory_bytes: u64,
+    pub connections: usize,
+    pub requests_in_flight: usize,
+    pub dropped_log_lines: u64,
+    pub servers: Vec<Server>,
+    pub devices: Vec<DeviceStatus>,
+    pub chores: Vec<ChoreStatus>,
+    pub requests: Vec<RequestCounts>,
+    pub metrics: Vec<Reading>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Server {
+    pub name: String,
+    pub address: String,
+}
+
+pub(super) fn unix_seconds(time: Timestamp) -> f64 {
+    time.since(Timestamp::ZERO).as_secs_f64()
+}
+
+/// When this was first called, which the first core does.
+pub(super) fn started_at() -> f64 {
+    static STARTED_AT: LazyLock<f64> = LazyLock::new(|| unix_seconds(clock::now()));
+    *STARTED_AT
+}
+
+impl NodeStatus {
+    /// This blocks, but not for a device that hangs.
+    pub(crate) fn gather(node: &Arc<Node>) -> Self {
+        ALWAYS_DESCRIBED.iter().for_each(|metric| metric.retain(|_| true));
+        let (devices, now) = (devices::survey(node), clock::now());
+        let (cores, [connections, requests_in_flight]) = requests::load();
+        let (cpu_seconds, memory_bytes) = host::usage();
+        let servers = node.config.servers.iter();
+        Self {
+            version: env!("CARGO_PKG_VERSION").into(),
+            pid: std::process::id(),
+            time: unix_seconds(now),
+            started_at: started_at(),
+            cores,
+            cpu_seconds,
+            memory_bytes,
+            connections,
+            requests_in_flight,
+            dropped_log_lines: logging::dropped_lines(),
+            servers: servers
+                .map(|it| Server { name: it.tier.name().into(), address: it.bind.to_string() })
+                .collect(),
+            devices,
+            chores: chores::all(),
+            requests: requests::counts(),
+            metrics: metric::published(now),
+        }
+    }
+
+    /// What needs an operator now.
+    pub(crate) fn problems(&self) -> Vec<String> {
+        let devices = self.devices.iter().filter_map(|device| {
+            Some(format!(
+                "device {} is {}: {}",
+                device.name,
+                device.state.name(),
+                device.problem.as_ref()?
+            ))
+        });
+        let chores = self.chores.iter().filter_map(|chore| {
+            let failed = chore.last_pass.map(|pass| pass.failed).filter(|&failed| failed > 0)?;
+            Some(format!("{}: {failed} failed in its last pass; the log says why", chore.name))
+        });
+        devices.chain(chores).collect()
+    }
+}

@@ -1,0 +1,67 @@
+use std::process::Stdio;
+
+use rustix::process::Signal;
+
+use super::*;
+use crate::harness::{Software, wait_until};
+
+#[test]
+fn json_lines_carry_the_transaction_and_follow_a_reloaded_level() {
+    let mut cluster =
+        Cluster::object_server(Software::Spinetail, "log_json = true\nlog_level = WARNING");
+    let upload = |cluster: &Cluster, id: &str| {
+        let request = cluster.upload("a/c/\"\n", "text").header("X-Container-Partition", 0);
+        request.header("X-Trans-Id", id).expect(201);
+    };
+    upload(&cluster, "quiet");
+    let conf = cluster.nodes[0].conf(Tier::Object);
+    fs::write(&conf, fs::read_to_string(&conf).unwrap().replace("WARNING", "INFO")).unwrap();
+    cluster.nodes[0].process().signal(Signal::HUP);
+    cluster.nodes[0].process().await_state("it reloads", |it| it.log().contains("reloaded"));
+    get(&cluster.nodes[0], "/metrics");
+    upload(&cluster, "tx \"1\"");
+    let node = cluster.nodes[0].process();
+    node.await_state("it is logged", |it| {
+        it.log().contains("\"request\"") && it.log().ends_with('\n')
+    });
+
+    let lines: Vec<_> = node.log().lines().map(json).collect();
+    let of = |id: &str| {
+        Vec::from_iter(lines.iter().filter(|it| it["txn"] == id).map(|it| it["level"].clone()))
+    };
+    assert_eq!(
+        (of("quiet"), of("tx \"1\"")),
+        (vec!["WARN".into()], vec!["WARN".into(), "INFO".into()])
+    );
+    let request = lines.iter().find(|it| it["message"] == "request").unwrap();
+    assert_eq!(
+        (&request["method"], &request["status"], &request["peer"]),
+        (&"PUT".into(), &201.into(), &"127.0.0.1".into())
+    );
+}
+
+#[test]
+fn a_log_that_nobody_reads_costs_lines_and_no_request() {
+    struct Killed(std::process::Child);
+    impl Drop for Killed {
+        fn drop(&mut self) {
+            let _ = self.0.kill().and_then(|()| self.0.wait());
+        }
+    }
+    let mut cluster = Cluster::object_server(Software::Spinetail, "");
+    let node = &mut cluster.nodes[0];
+    node.kill();
+    let _serve = Killed(
+        spinetail()
+            .arg("serve")
+            .arg(node.conf(Tier::Object))
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap(),
+    );
+    wait_until("it listens", || node.is_listening(Tier::Object));
+    let request =
+        Request::new(node.address(Tier::Object), "OPTIONS", &format!("/{}", "é".repeat(3000)));
+    (0..700).for_each(|_| _ = request.expect(200));
+    assert!(sum(&get(node, "/metrics"), "spinetail_log_lines_dropped_total", &[]) > 0.0);
+}
