@@ -54,6 +54,11 @@ pub(super) fn number(count: impl ToString) -> String {
     count.to_string()
 }
 
+/// Such as `1 object` and `2 objects`.
+pub(super) fn so_many(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 pub(super) fn bytes(count: u64) -> String {
     indicatif::BinaryBytes(count).to_string()
 }

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use spinetail_index::{Expiry, FeedEntry, FeedRow, Index, IndexError, Inspected, Inspector};
+use spinetail_index::{Expiry, Fault, FeedEntry, FeedRow, Index, IndexError, Inspected, Inspector};
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::clock;
 
 use super::{Job, LISTING_TIERS, header_lines, header_map};
-use crate::show::table::{Table, bytes, number};
+use crate::show::table::{Table, bytes, number, so_many};
 use crate::transfer::name::Name;
 
 /// Runs `look` if the device has an index for `tier`.
@@ -23,7 +23,13 @@ fn with_index(
         && let Err(error) =
             Inspector::open(device, tier).map_err(Into::into).and_then(|mut it| look(&mut it))
     {
-        job.complain(error.downcast::<IndexError>()?);
+        match error.downcast()? {
+            // The usual mend is for a node that has stopped writing.
+            IndexError { path, fault: Fault::Failed(why) } => job.complain(format_args!(
+                "can't read {path:?}: {why}; run this as the node's user, or check the device"
+            )),
+            error => job.complain(error),
+        }
     }
     Ok(())
 }
@@ -128,7 +134,11 @@ impl Item {
         let deleted =
             self.delete_timestamp.as_ref().map_or(String::new(), |it| format!(", deleted {it}"));
         let lines = [
-            format!("{name} is {state}, and lists {rows} rows of {bytes} bytes"),
+            format!(
+                "{name} is {state}, and lists {} with {}",
+                so_many(*rows, "row"),
+                so_many(*bytes, "byte")
+            ),
             format!("{policy}partition {partition}, hash {hash}"),
             format!("put {put_timestamp}{deleted}"),
         ];
@@ -186,7 +196,7 @@ impl Row {
     fn line(&self) -> String {
         let Self { name, state, timestamp, policy_index, bytes, .. } = self;
         let more = match (self.objects, self.expire_at.as_u64()) {
-            (Some(count), _) => format!("{count} objects"),
+            (Some(count), _) => so_many(count, "object"),
             (_, deadline) => deadline.map_or(String::new(), |secs| format!("expires {secs}")),
         };
         format!("{state:7} {timestamp} policy {policy_index} {bytes:>14} {more:>18} {name}")

@@ -150,7 +150,7 @@ impl Item {
             }
         };
         let (state, name, metadata) = read().unwrap_or_else(|error| {
-            let state = match error {
+            let (state, why) = match error {
                 StoreError::Io { source, .. } if source.kind() == std::io::ErrorKind::NotFound => {
                     return ("changing", None, BTreeMap::new());
                 }
@@ -158,8 +158,8 @@ impl Item {
                 StoreError::Damaged(why) => ("damaged", why),
                 error => ("unreadable", error.to_string()),
             };
-            job.complain(format_args!("{} is {}: {}", exhibit.hash, state.0, state.1));
-            (state.0, None, BTreeMap::new())
+            job.complain(format_args!("{} is {state}: {why}", exhibit.hash));
+            (state, None, BTreeMap::new())
         });
         Self {
             name: name.map(|name| name.as_str()[1..].into()),

@@ -4,6 +4,8 @@ use serde::Serialize;
 use spinetail_client::Reply;
 use spinetail_protocol::{Deadline, Status, Timestamp, header};
 
+use crate::show::table::so_many;
+
 /// The flaw of a primary that did not say what it has.
 pub(super) const UNKNOWN: &str = "unknown";
 
@@ -121,9 +123,9 @@ impl Holding {
         let details = [
             self.fragment.map(|index| format!("fragment {index}")),
             self.policy_index.map(|index| format!("policy {index}")),
-            self.containers.map(|count| format!("{count} containers")),
-            self.objects.map(|count| format!("{count} objects")),
-            self.bytes.map(|count| format!("{count} bytes")),
+            self.containers.map(|count| so_many(count, "container")),
+            self.objects.map(|count| so_many(count, "object")),
+            self.bytes.map(|count| so_many(count, "byte")),
             self.meta_timestamp.as_ref().map(|time| format!("posted {time}")),
             self.delete_at.map(|secs| format!("expires {secs}")),
             self.error.clone(),
