@@ -257,6 +257,11 @@ impl Site {
         let [size, free] =
             [space.f_blocks, space.f_bavail].map(|it| it.saturating_mul(space.f_frsize));
         (status.size_bytes, status.free_bytes) = (Some(size), Some(free));
+        let servers =
+            self.node.config.servers.iter().filter(|it| it.devices == self.server.devices);
+        for server in servers.filter(|it| it.tier != Tier::Object) {
+            drive.open_existing_listings(server.tier)?;
+        }
         for index in drive.opened_listings() {
             status.queued_rows += index.backlog();
             index.stoppage().map_or(Ok(()), Err)?;
