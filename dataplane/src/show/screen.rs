@@ -143,18 +143,20 @@ fn chores(status: &NodeStatus) -> Table {
     table
 }
 
-/// A line for each published metric that is not all zeros.
+/// A line for each published metric. Zeros are left out.
 fn metrics(readings: &[Reading]) -> Table {
     let mut table = Table::new(&["FIGURE", "VALUES"], &[]);
-    for reading in readings.iter().filter(|it| it.samples.iter().any(|sample| sample.value != 0.0))
-    {
+    for reading in readings {
+        let mut samples: Vec<_> = reading.samples.iter().filter(|it| it.value != 0.0).collect();
+        if samples.is_empty() {
+            continue;
+        }
         let name = reading.name.trim_end_matches("_total");
         let (name, show): (_, fn(f64) -> String) = match name.rsplit_once('_') {
             Some((name, "seconds")) => (name, span),
             Some((name, "bytes")) => (name, |value| bytes(value as u64)),
             _ => (name, number),
         };
-        let mut samples: Vec<_> = reading.samples.iter().collect();
         samples.sort_by(|a, b| b.value.total_cmp(&a.value));
         let (mut shown, mut width) = (Vec::new(), 0);
         for sample in &samples {

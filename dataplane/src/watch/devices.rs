@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use spinetail_index::Index;
 use spinetail_protocol::DeviceName;
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::{Workers, clock};
@@ -260,7 +261,11 @@ impl Site {
         let servers =
             self.node.config.servers.iter().filter(|it| it.devices == self.server.devices);
         for server in servers.filter(|it| it.tier != Tier::Object) {
-            drive.open_existing_listings(server.tier)?;
+            if Index::exists(&drive.path, server.tier) {
+                drive.open_existing_listings(server.tier)?;
+            } else {
+                drive.check_imported(server.tier)?;
+            }
         }
         for index in drive.opened_listings() {
             status.queued_rows += index.backlog();

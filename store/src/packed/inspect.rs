@@ -22,6 +22,7 @@ use crate::{Exhibit, Inspection, Metadata, StoreError};
 /// A log with more changes than this is replayed several times, each for a share of the objects.
 const CHANGES_PER_REPLAY: usize = if cfg!(test) { 16 } else { 4 << 20 };
 const OPENING_ATTEMPTS: usize = 20;
+const READING_ATTEMPTS: usize = 8;
 
 struct Volume {
     path: PathBuf,
@@ -94,8 +95,19 @@ impl Volume {
             Some(scan) => Ok(scan),
             None => read_records(&self.file, header),
         };
-        // The first may meet the moment at which the volume is sealed.
-        read().or_else(|_| read()).map(Some).doing("read", &self.path)
+        // A read that the writer overtakes has a false gap, and one that meets the seal ends early.
+        let mut scan = read();
+        for _ in 1..READING_ATTEMPTS {
+            let gaps = scan.as_ref().ok().map(|scan| scan.damage.clone());
+            if gaps.as_ref().is_some_and(Vec::is_empty) {
+                break;
+            }
+            scan = read();
+            if scan.as_ref().is_ok_and(|scan| Some(&scan.damage) == gaps.as_ref()) {
+                break;
+            }
+        }
+        scan.map(Some).doing("read", &self.path)
     }
 }
 

@@ -58,6 +58,8 @@ fn damage_is_reported_and_left_in_place() {
     rig.spoil(b"/a/c/1", 0);
     let (held, names, damaged) = inspect(&rig, None);
     assert_eq!((held.len(), names.len(), damaged), (3, 2, 0));
+    rig.spoil(b"/a/c/2", -4);
+    assert_eq!(inspect(&rig, None).2, 1, "a record's label");
     rig.spoil(b"spinetail volume", 0);
     assert_eq!(inspect(&rig, None), (Held::new(), Vec::new(), 1));
     assert!(!rig.dir.path().join("quarantined").exists());

@@ -16,10 +16,11 @@ fn status_shows_a_node_and_exits_by_its_health() {
     assert!(screen.lines().all(|line| line.chars().count() <= 100), "{screen}");
 
     fs::remove_dir_all(node.devices.join("d4")).unwrap();
+    fs::write(node.devices.join("d3/listings"), "in the way").unwrap();
     assert_eq!(run("release d1", [node.conf(Tier::Object)]).0, 0);
     let (code, report) = status(node);
     let state = |at: usize| report["processes"][0]["devices"][at]["state"].as_str().unwrap();
-    assert_eq!((code, state(1), state(4)), (3, "released", "unmounted"));
+    assert_eq!((code, [1, 3, 4].map(state)), (3, ["released", "failed", "unmounted"]));
 
     let mut watch = spinetail();
     watch.args(["status", "--watch", "--json", "--interval", "0.1"]).arg(node.conf(Tier::Object));
