@@ -18,6 +18,9 @@ pub(super) fn servers(paths: &[PathBuf], report: &mut Report) -> anyhow::Result<
         for (option, why) in &file.ignored {
             report.line("ignored", format_args!("{option}: {why}"));
         }
+        if file.asks_for_tls {
+            report.problem("cert_file is set, but this server would speak plain HTTP; remove it");
+        }
         for path in server.audit.delay_files.iter() {
             report.line("used", format_args!("the delay_reaping options of {path:?}"));
         }

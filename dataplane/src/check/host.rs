@@ -6,6 +6,7 @@ use std::path::Path;
 
 use rustix::fs::{Access, XattrFlags, access, fsetxattr, fstatfs};
 use rustix::process::{Resource, geteuid, getrlimit};
+use spinetail_protocol::constraints::Tier;
 
 use super::Report;
 use crate::config::{Config, ServerConfig};
@@ -64,6 +65,9 @@ pub(super) fn devices(node: &Node, report: &mut Report) {
         let drives = node.drives.all(server);
         if drives.is_empty() && roots.insert(&server.devices) {
             report.problem(why_no_device(server));
+        }
+        for drive in drives.iter().filter(|_| server.tier != Tier::Object) {
+            drive.check_imported(server.tier).unwrap_or_else(|error| report.problem(error));
         }
         for drive in drives.iter().filter(|drive| tried.insert(drive.path.clone())) {
             if let Err(error) = device(&drive.path, report) {

@@ -42,6 +42,7 @@ const REASONS: &[(&[&str], &str)] = &[
 pub(crate) struct Explanation {
     pub path: PathBuf,
     pub tier: Tier,
+    pub asks_for_tls: bool,
     /// Each as `[section] option = value`.
     pub understood: Vec<String>,
     /// A section or an option, and why. Never a value, which may be a secret.
@@ -54,7 +55,7 @@ impl Explanation {
         let (mut understood, mut ignored) = (Vec::new(), Vec::new());
         for section in file.sections() {
             let name = section.name().escape_debug();
-            if let Some(why) = why_section_is_ignored(file, section.name()) {
+            if let Some(why) = why_section_is_ignored(file, section) {
                 ignored.push((format!("[{name}]"), why));
                 continue;
             }
@@ -68,21 +69,28 @@ impl Explanation {
                 }
             }
         }
-        Self { path: file.path.clone(), tier: file.tier, understood, ignored }
+        let asks_for_tls = matches!(file.app().setting("cert_file"), Ok(Some(_)));
+        Self { path: file.path.clone(), tier: file.tier, asks_for_tls, understood, ignored }
     }
 }
 
-fn why_section_is_ignored(file: &ConfFile, name: &str) -> Option<&'static str> {
+fn why_section_is_ignored(file: &ConfFile, section: Section<'_>) -> Option<&'static str> {
+    let name = section.name();
+    // Every server reads the other tiers' sections too, to no effect.
+    let is_foreign =
+        Tier::ALL.iter().any(|&tier| tier != file.tier && name.starts_with(tier.name()));
     let is_filter = |filter| file.filter(filter).is_some_and(|it| it.section_name() == name);
     let daemon = name.strip_prefix(file.tier.name()).and_then(|rest| rest.strip_prefix('-'));
     let is_read = [DEFAULT_SECTION, OWN_SECTION, file.app().section_name()].contains(&name)
         || name.starts_with("pipeline")
         || FILTERS.into_iter().any(is_filter)
-        || daemon.is_some_and(|daemon| DAEMONS.contains(&daemon));
+        || daemon.is_some_and(|daemon| DAEMONS.contains(&daemon))
+        || !is_foreign && !name.contains(':') && section.written().any(Setting::is_used);
     (!is_read).then(|| match daemon {
         Some("sharder") => "containers are not sharded",
         Some("relinker") => "it is for swift-object-relinker",
         Some(daemon) if daemon.contains(":watcher:") => "the scrub runs no watchers",
+        _ if is_foreign => "it counts only in that server's file",
         _ if file.has_filter(name) => "no middleware runs but healthcheck and recon",
         _ if name.starts_with("filter:") || name.starts_with("app:") => "it is not in the pipeline",
         _ => "this server has no such section; the case of its name counts",

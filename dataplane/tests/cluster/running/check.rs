@@ -82,6 +82,8 @@ fn each_problem_is_named_with_its_mend() {
     edit(&conf, "mount_check = false", "mount_check = true");
     let lines = ["no object ring has a device at 127.0.0.9:", "nothing is mounted in"];
     assert_says(&cluster, &["check"], 1, &lines);
+    edit(&conf, "workers = 0", "cert_file = /etc/swift/cert");
+    assert_says(&cluster, &["check", "--files-only"], 1, &["PROBLEM  cert_file is set"]);
     edit(&conf, "= true", "= ture");
     assert_says(&cluster, &["check", "--files-only"], 1, &["mount_check: \"ture\" is not valid"]);
 }

@@ -52,7 +52,10 @@ fn sigusr1_starts_the_installed_program_and_drops_no_request() {
     let mut cluster = Cluster::object_server(Software::Spinetail, "client_timeout = 600");
     cluster.nodes[0].kill();
     let (conf, link) = (cluster.nodes[0].conf(Tier::Object), cluster.swift_dir().join("spinetail"));
-    symlink(spinetail().get_program(), &link).unwrap();
+    let (program, upgrade) = (spinetail().get_program().to_owned(), link.with_extension("new"));
+    symlink(&program, &link).unwrap();
+    fs::write(&upgrade, format!("#!/bin/sh\necho upgraded\nexec {program:?} \"$@\"\n")).unwrap();
+    fs::set_permissions(&upgrade, Permissions::from_mode(0o755)).unwrap();
     let log = cluster.swift_dir().join("serve.log");
     let mut serve = Process::spawn(Command::new(&link).arg("serve").arg(&conf), log);
     await_log(&mut serve, "serving objects", 1);
@@ -76,10 +79,7 @@ fn sigusr1_starts_the_installed_program_and_drops_no_request() {
         client_gets_on();
 
         edit(&conf, "cores = 2", "cores = 1");
-        fs::remove_file(&link).unwrap();
-        let program = spinetail().get_program().to_owned();
-        fs::write(&link, format!("#!/bin/sh\necho upgraded\nexec {program:?} \"$@\"\n")).unwrap();
-        fs::set_permissions(&link, Permissions::from_mode(0o755)).unwrap();
+        fs::rename(&upgrade, &link).unwrap();
         serve.signal(Signal::USR1);
         await_log(&mut serve, "serving objects", 3);
         client_gets_on();
