@@ -167,7 +167,11 @@ impl ReplicateCall {
             "merge_syncs" => arguments.merge_syncs(),
             "get_shard_ranges" => Ok(Self::GetShardRanges),
             "merge_shard_ranges" => {
-                Ok(Self::MergeShardRanges { count: arguments.next::<Vec<Value>>()?.len() })
+                // Ranges that were found and then given up leave a container as it was.
+                let ranges = arguments.next::<Vec<Value>>()?;
+                Ok(Self::MergeShardRanges {
+                    count: ranges.iter().filter(|it| it["deleted"] != 1).count(),
+                })
             }
             "complete_rsync" | "rsync_then_merge" => arguments.adopt_database(),
             "list_containers" if tier == Tier::Container => {
@@ -245,6 +249,12 @@ mod tests {
             let Ok(ReplicateCall::MergeSyncs { points, .. }) = call else { panic!("{call:?}") };
             assert_eq!(points.len(), expected);
         }
+    }
+
+    #[test]
+    fn deleted_shard_ranges_do_not_count() {
+        let call = parse(r#"["merge_shard_ranges", [{"deleted": 1}, {"deleted": 0}], "id"]"#);
+        assert!(matches!(call, Ok(ReplicateCall::MergeShardRanges { count: 1 })), "{call:?}");
     }
 
     #[test]

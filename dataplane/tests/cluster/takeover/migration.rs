@@ -62,8 +62,12 @@ fn repair(cluster: &Cluster, daemons: &[(Tier, &str)], jobs: &[&str]) {
     });
 }
 
-const OBJECT_DAEMONS: [(Tier, &str); 2] =
-    [(Tier::Object, "replicator"), (Tier::Object, "reconstructor")];
+const REPLICATORS: [(Tier, &str); 4] = [
+    (Tier::Object, "replicator"),
+    (Tier::Object, "reconstructor"),
+    (Tier::Container, "replicator"),
+    (Tier::Account, "replicator"),
+];
 const LISTING_DAEMONS: [(Tier, &str); 4] = [
     (Tier::Object, "updater"),
     (Tier::Container, "replicator"),
@@ -89,7 +93,7 @@ fn move_node(cluster: &mut Cluster, number: usize, client: &Client) {
     serve(node, &Tier::ALL, software);
     client.await_every_kind_of_request();
     // The node must have caught up before the next one stops.
-    repair(cluster, &[&OBJECT_DAEMONS[..], &LISTING_DAEMONS].concat(), &["update", "replicate"]);
+    repair(cluster, &REPLICATORS, &["update", "replicate"]);
 }
 
 fn check(cluster: &Cluster, proxy: &Proxy, workload: &Workload, expire: impl Fn()) {

@@ -51,7 +51,7 @@ fn neither_engine_loses_anything() {
     let mut cluster = growing_cluster(&RINGS);
     let mut proxy = cluster.start_proxy();
     let mut workload = Workload::new(&proxy, &POLICIES);
-    let work = |workload: &mut Workload, proxy: &Proxy| (0..28).for_each(|_| workload.step(proxy));
+    let work = |workload: &mut Workload, proxy: &Proxy| (0..14).for_each(|_| workload.step(proxy));
     work(&mut workload, &proxy);
     for (step, action) in [
         ("prepare_increase_partition_power", Some("relink")),

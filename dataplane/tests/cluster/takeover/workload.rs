@@ -61,7 +61,7 @@ impl<'a> Workload<'a> {
     }
 
     fn put(&mut self, proxy: &Proxy, lifetime: Option<u64>) {
-        let container = &self.containers[self.steps / 7 % self.containers.len()];
+        let container = &self.containers[self.steps % self.containers.len()];
         let (name, size) =
             (format!("{container}/é{}", self.steps), SIZES[self.steps % SIZES.len()]);
         let put =
