@@ -27,5 +27,5 @@ pub use group_commit::{GroupCommit, SyncFailed};
 pub use host::{HostError, allowed_cpus, raise_file_limit, spawn_thread};
 pub use md5::Md5;
 pub use tally::Tally;
-pub use task::{batch_wakes, spawn, spawn_background, yield_now};
+pub use task::{batch_wakes, give_way, is_in_background, spawn, spawn_background, yield_now};
 pub use workers::Workers;

@@ -3,7 +3,7 @@
 //! Each task gets a waker of ours in front of glommio's. That tells the core exactly when it may
 //! sleep in its own ring, and keeps glommio's wakers, whose count overflows, to one a task.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -12,6 +12,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
+use std::time::{Duration, Instant};
 
 use crossbeam_queue::SegQueue;
 use futures::FutureExt;
@@ -19,10 +20,14 @@ use glommio::{Latency, Shares, TaskQueueHandle};
 use rustix::event::{EventfdFlags, eventfd};
 use slab::Slab;
 
+use crate::clock;
+
 /// Of glommio's 1,000, which the foreground has.
 const BACKGROUND_SHARES: usize = 100;
+/// How long a background task or job should keep a request from its CPU.
+pub(crate) const BACKGROUND_STRETCH: Duration = Duration::from_micros(50);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Queue {
     Foreground,
     Background,
@@ -53,6 +58,8 @@ struct Scheduler {
 
 thread_local! {
     static SCHEDULER: RefCell<Option<Scheduler>> = const { RefCell::new(None) };
+    /// When the running task got the core, if it is a background task.
+    static STRETCH_START: Cell<Option<Instant>> = const { Cell::new(None) };
     static HELD_RINGS: RefCell<Option<Vec<Arc<Inbox>>>> = const { RefCell::new(None) };
 }
 
@@ -184,7 +191,10 @@ fn track<F: Future>(queue: Queue, future: F) -> impl Future<Output = Option<F::O
             });
             match (stopping, woken) {
                 (true, _) => Poll::Ready(None),
-                (false, true) => future.as_mut().poll(&mut Context::from_waker(&waker)).map(Some),
+                (false, true) => {
+                    STRETCH_START.set((queue == Queue::Background).then(clock::instant));
+                    future.as_mut().poll(&mut Context::from_waker(&waker)).map(Some)
+                }
                 (false, false) => Poll::Pending,
             }
         })
@@ -221,6 +231,7 @@ pub(crate) async fn drop_all() {
     while with(|scheduler| !scheduler.tasks.is_empty()) {
         run_round().await;
     }
+    STRETCH_START.set(None);
     drop(SCHEDULER.take());
 }
 
@@ -251,10 +262,8 @@ fn spawn_into(queue: Queue, future: impl Future<Output = ()> + 'static) {
 }
 
 /// False on a thread that is not a core.
-pub(crate) fn is_in_background() -> bool {
-    let handle = |scheduler: &Scheduler| scheduler.handles[Queue::Background as usize];
-    let background = SCHEDULER.with_borrow(|scheduler| scheduler.as_ref().map(handle));
-    background.is_some_and(|background| glommio::executor().current_task_queue() == background)
+pub fn is_in_background() -> bool {
+    STRETCH_START.get().is_some()
 }
 
 /// Starts a task on this core, in the caller's queue.
@@ -278,6 +287,14 @@ pub async fn yield_now() {
         Poll::Pending
     })
     .await;
+}
+
+/// Yields if a background task has had the core for a while, and costs next to nothing otherwise.
+/// A job calls it for each item, since a batch of them may all be ready at once.
+pub async fn give_way() {
+    if STRETCH_START.get().is_some_and(|start| clock::instant() - start > BACKGROUND_STRETCH) {
+        yield_now().await;
+    }
 }
 
 pub(crate) fn wake_yielded() {
