@@ -1,17 +1,23 @@
-//! Background jobs that remove: expiry and the scrub.
+//! Background jobs that remove: expiry, the scrub, the account reaper and the collector.
 
+mod collector;
 mod delays;
+mod emptying;
 mod expiry;
 mod peers;
 mod poll;
 mod queue;
+mod reaper;
 mod rows;
 mod scrub;
+mod succession;
 mod vote;
 
+pub use collector::Collector;
 pub use delays::Delays;
 pub use expiry::Expiry;
 pub use peers::Peers;
 pub use poll::sight;
 pub use queue::ExpirerQueue;
+pub use reaper::{Reaper, ReaperOptions};
 pub use scrub::Scrub;

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use anyhow::ensure;
 use spinetail_benches::{Site, Software, in_parallel};
+use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::constraints::Tier::Object;
 
 const OBJECTS: usize = 50_000;
@@ -36,7 +37,7 @@ fn refill(software: Software, objects: usize) -> anyhow::Result<f64> {
     let started = Instant::now();
     match software {
         Software::Stock => site.start_stock(0, Object, "replicator", &["--once"])?.finish()?,
-        _ => site.run(0, "replicate")?,
+        _ => site.run(0, Tier::Object, "replicate")?,
     }
     let seconds = started.elapsed().as_secs_f64();
     drop(servers);

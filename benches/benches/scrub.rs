@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use anyhow::Context;
 use spinetail_benches::{Site, Software, in_parallel};
+use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::constraints::Tier::Object;
 
 const OBJECTS: usize = 32;
@@ -34,7 +35,7 @@ fn main() -> anyhow::Result<()> {
         })?;
         let round = |_| {
             let (device, started) = (fio(&site)?, Instant::now());
-            site.run(0, "audit")?;
+            site.run(0, Tier::Object, "audit")?;
             anyhow::Ok((
                 (OBJECTS * OBJECT_BYTES) as f64 / started.elapsed().as_secs_f64() / 1e6,
                 device,

@@ -58,6 +58,13 @@ impl Drop for Process {
 }
 
 impl Process {
+    pub fn peak_memory_bytes(&self) -> anyhow::Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
+        let line =
+            status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM")?;
+        Ok(line.trim_end_matches("kB").trim().parse::<u64>()? << 10)
+    }
+
     pub fn finish(mut self) -> anyhow::Result<()> {
         // A stock program ends when its input closes, which waiting for it would do.
         let _input = self.0.stdin.take();
@@ -135,7 +142,7 @@ impl Site {
              devices = {root}/node{node}/devices\nrecon_cache_path = {root}/node{node}\n\
              user = {}\nmount_check = false\nlog_requests = {}\n{options}\n\
              [pipeline:main]\npipeline = {name}-server\n[app:{name}-server]\nuse = egg:swift#{name}\n\
-             [{name}-replicator]\nsync_method = ssync\n[{name}-updater]\ninterval = 1\n\
+             [{name}-replicator]\nsync_method = ssync\n[{name}-reaper]\n[{name}-updater]\ninterval = 1\n\
              [object-expirer]\ninternal_client_conf_path = {root}/internal-client.conf\n\
              dequeue_from_legacy = true\ninterval = 1\nconcurrency = 16\ntasks_per_second = 0\n\
              [spinetail]\ncores = 1\n",
@@ -224,9 +231,9 @@ impl Site {
         }
     }
 
-    /// Waits for `spinetail run JOB` on a node's object server.
-    pub fn run(&self, node: usize, job: &str) -> anyhow::Result<()> {
-        self.spawn(spinetail().args(["run", job]), node, Tier::Object)?.finish()
+    /// Waits for `spinetail run JOB` on one of a node's servers.
+    pub fn run(&self, node: usize, tier: Tier, job: &str) -> anyhow::Result<()> {
+        self.spawn(spinetail().args(["run", job]), node, tier)?.finish()
     }
 
     pub fn connect(&self, node: usize, tier: Tier) -> std::io::Result<Connection<'_>> {

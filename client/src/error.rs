@@ -42,6 +42,9 @@ pub enum Error {
     /// As `NoQuorum`, where at least one server stayed silent.
     #[error("too few servers answered in time ({0})")]
     TimedOut(Replies),
+    /// Work that needs the word of every replica, or of most, lacks that of these.
+    #[error("not confirmed: {0}")]
+    Unconfirmed(String),
     /// What was read does not match its ETag, or fragments contradict each other. A second try
     /// prefers other replicas.
     #[error("the stored data is damaged: {0}")]

@@ -25,6 +25,8 @@
 
 mod client;
 mod error;
+#[doc(hidden)]
+pub mod internal;
 mod listing;
 mod object;
 mod placement;

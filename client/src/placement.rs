@@ -80,7 +80,7 @@ impl Placement {
         headers.set_display(format!("{prefix}-Partition"), self.partition);
     }
 
-    /// `query` is empty, or starts with its question mark.
+    /// `query` is appended to the path, and so starts with its question mark.
     fn head(&self, position: usize, method: Method, query: &str, headers: &Headers) -> RequestHead {
         let target = backend_target(&self.device(position).name, self.partition, &[&self.path]);
         let mut all = self.client.headers.clone();
@@ -96,9 +96,20 @@ impl Placement {
         query: &str,
         headers: &Headers,
     ) -> Result<Reply, NetError> {
+        self.exchange(position, method, query, headers, Bytes::new()).await
+    }
+
+    pub(crate) async fn exchange(
+        &self,
+        position: usize,
+        method: Method,
+        query: &str,
+        headers: &Headers,
+        body: Bytes,
+    ) -> Result<Reply, NetError> {
         let (client, head) = (&self.client, self.head(position, method, query, headers));
         let server = client.address(self.device(position));
-        let request = client.pool.request(server, head, Bytes::new(), client.timeouts);
+        let request = client.pool.request(server, head, body, client.timeouts);
         self.in_time(async { request.await.map_err(|error| error.source) }).await
     }
 

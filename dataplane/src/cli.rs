@@ -63,6 +63,8 @@ enum Command {
     #[command(flatten)]
     Show(show::Command),
     #[command(flatten)]
+    Deletion(crate::deletion::Command),
+    #[command(flatten)]
     Transfer(transfer::Command),
     /// Print a script with which a shell completes these commands
     #[command(after_help = "Example:\n  source <(spinetail completions bash)")]
@@ -104,6 +106,7 @@ impl Cli {
             Command::Resume(args) => release::run(&args, Action::Resume)?,
             Command::Takeover(command) => command.run()?,
             Command::Show(command) => return command.run(),
+            Command::Deletion(command) => command.run()?,
             Command::Transfer(command) => command.run()?,
             Command::Run { job, files } => {
                 let tally = admin::run_job(&files.load()?, job)?;

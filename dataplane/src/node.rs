@@ -14,6 +14,7 @@ use crate::config::{Config, LiveConfig};
 use crate::drives::Drives;
 use crate::host_names::HostNames;
 use crate::jobs::ObjectRepair;
+use crate::peer_rings::PeerRings;
 
 pub(crate) struct Node {
     pub config: LiveConfig,
@@ -24,6 +25,7 @@ pub(crate) struct Node {
     pub workers: Workers,
     pub object_repair: ObjectRepair,
     pub host_names: HostNames,
+    pub peer_rings: PeerRings,
     own_addresses: RwLock<Vec<IpAddr>>,
 }
 
@@ -33,6 +35,7 @@ impl Node {
         let node = Self {
             object_repair: ObjectRepair::new(&config),
             host_names: HostNames::default(),
+            peer_rings: PeerRings::default(),
             config: LiveConfig::new(config),
             changes: Changes::default(),
             drives: Drives::new(rings.clone()),

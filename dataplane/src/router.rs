@@ -11,7 +11,7 @@ use spinetail_runtime::clock;
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::http::{Outcome, Request, Response};
-use crate::listing::{Target, replicate};
+use crate::listing::{Target, call, replicate};
 use crate::{account, container, object, watch};
 
 /// The largest JSON batch of rows that a container or account server takes.
@@ -36,6 +36,15 @@ fn methods(server: &ServerConfig) -> impl Iterator<Item = Method> {
         .filter(is_offered)
 }
 
+/// `Allow` leaves our own methods out, so that it reads as Swift's does.
+fn takes(server: &ServerConfig, method: Method) -> bool {
+    match method {
+        Method::Survey => server.tier == Tier::Object,
+        Method::Call => server.tier != Tier::Object && server.replication_server,
+        _ => methods(server).any(|offered| offered == method),
+    }
+}
+
 pub(crate) async fn route(
     core: &Core,
     server: &ServerConfig,
@@ -43,13 +52,11 @@ pub(crate) async fn route(
 ) -> Outcome {
     let head = request.head;
     let path = head.path()?;
-    // `Allow` leaves it out, so that it reads as Swift's does.
-    let is_survey = (server.tier, head.method) == (Tier::Object, Method::Survey);
     if path == "/healthcheck" {
         return Ok(healthcheck(core, server).await);
     } else if watch::is_for_us(head.method, &path) {
         return Ok(Box::pin(watch::answer(core, server, &path)).await);
-    } else if !(methods(server).any(|method| method == head.method) || is_survey) {
+    } else if !takes(server, head.method) {
         return Ok(with_allow(Status::METHOD_NOT_ALLOWED.into(), server));
     } else if head.method == Method::Options {
         let name = format!("{}-server/spinetail-{}", server.tier.name(), env!("CARGO_PKG_VERSION"));
@@ -57,7 +64,7 @@ pub(crate) async fn route(
     } else if server.tier == Tier::Object {
         return object::handle(core, server, &path, request).await;
     }
-    let has_rows = matches!(head.method, Method::Update | Method::Replicate);
+    let has_rows = matches!(head.method, Method::Update | Method::Replicate | Method::Call);
     let is_large = has_rows && !matches!(request.framing, Framing::Length(..=SMALL_BODY_BYTES));
     if is_large && core.large_bodies.get() >= MAX_LARGE_BODIES {
         return Err(Status::UNAVAILABLE.because("Too many batches of rows at once").into());
@@ -78,6 +85,8 @@ async fn route_listing(
     let path = head.path()?;
     if head.method == Method::Replicate {
         return Box::pin(replicate(core, server, &path, body)).await;
+    } else if head.method == Method::Call {
+        return Box::pin(call(core, server, &path, head, body)).await;
     }
     let target = Target::new(core, server, &path, head)?;
     match server.tier {
@@ -110,11 +119,7 @@ impl LocalServers for Core {
         let tier = [Tier::Container, Tier::Account]
             .into_iter()
             .find(|&tier| self.node.is_own(tier, endpoint))?;
-        let server = self
-            .node
-            .config
-            .server(tier)
-            .filter(|server| methods(server).any(|method| method == head.method))?;
+        let server = self.node.config.server(tier).filter(|server| takes(server, head.method))?;
         Some(Box::pin(async move {
             let started = clock::round_start();
             let (Ok(response) | Err(response)) = route_listing(self, server, head, body).await;

@@ -2,16 +2,17 @@
 
 use std::time::Duration;
 
+use spinetail_protocol::call::Verdict;
 use spinetail_protocol::listing::Query;
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
-use crate::Index;
 use crate::edit::{Batch, Editor, check_name};
 use crate::error::{IndexError, Rejection, Result};
 use crate::listing::{Address, NewListing, Summary};
 use crate::metadata::MetadataUpdate;
 use crate::row::{ContainerRow, CountedRow};
 use crate::scan::{Entry, scan};
+use crate::{Deletion, Index};
 
 /// A container has one row whatever its policy, so all rows are keyed alike.
 pub(crate) const KEY_POLICY: PolicyIndex = PolicyIndex(0);
@@ -52,13 +53,17 @@ impl Index {
     pub async fn delete_account(
         &self,
         address: Address,
-        time: Timestamp,
+        deletion: impl Into<Deletion>,
         now: Timestamp,
     ) -> Result<(), IndexError> {
+        let deletion @ Deletion { at: time, .. } = deletion.into();
         self.write(1, move |batch| {
             let mut editor = edit_live(batch, address, None, now)?;
             editor.listing.is_marked_deleted = editor.listing.deleted_at < time;
-            editor.record_deletion(time)
+            editor.listing.note_verdict(deletion, Verdict::Taken);
+            editor.record_deletion(time);
+            editor.set_metadata_aside(time)?;
+            editor.clear_metadata(time)
         })
         .await
     }

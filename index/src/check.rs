@@ -69,7 +69,7 @@ impl Remainder {
 }
 
 fn totals_match_rows(view: View, address: Address) -> Result<bool> {
-    let Some(listing) = Listing::find(view, &address)? else { return Ok(true) };
+    let Some(listing) = Listing::find(view, address)? else { return Ok(true) };
     Metadata::load(view, listing.number)?;
     let (span, mut left) = (listing.key_span(), Remainder::of(view, listing)?);
     for table in [Table::Rows, Table::HiddenRows] {

@@ -3,16 +3,17 @@
 //! As there, a request that is rejected halfway keeps its earlier effects: a PUT with too much
 //! metadata still creates the container.
 
+use spinetail_protocol::call::Verdict;
 use spinetail_protocol::listing::Query;
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
-use crate::Index;
 use crate::edit::check_name;
 use crate::error::{IndexError, Rejection};
 use crate::listing::{Address, Listing, NewListing, Summary};
 use crate::metadata::MetadataUpdate;
 use crate::row::{ContainerRow, ObjectRow};
 use crate::scan::{Entry, scan};
+use crate::{Deletion, Index};
 
 #[derive(Clone, Debug)]
 pub struct ContainerPut {
@@ -35,6 +36,9 @@ impl Index {
             let mut editor = batch.edit(address, Some(put.listing), now)?;
             let created =
                 editor.is_new || put_again(editor.listing, put_at, policy, put.policy_is_explicit)?;
+            if created && editor.listing.verdict.is_some() {
+                editor.clear_metadata(editor.listing.deleted_at)?;
+            }
             editor.update_metadata(&put.metadata, put_at)?;
             Ok((created, editor.listing.standing()))
         })
@@ -66,16 +70,23 @@ impl Index {
     pub async fn delete_container(
         &self,
         address: Address,
-        time: Timestamp,
+        deletion: impl Into<Deletion>,
         now: Timestamp,
     ) -> Result<(bool, ContainerRow), IndexError> {
+        let deletion = deletion.into();
         self.write(1, move |batch| {
             let mut editor = batch.edit(address, None, now)?;
             if !editor.listing.is_empty() {
+                editor.listing.note_verdict(deletion, Verdict::Refused);
                 return Err(Rejection::NotEmpty.into());
             }
             let existed = !editor.listing.put_at.is_zero() && !editor.listing.is_deleted();
-            editor.record_deletion(time)?;
+            editor.listing.note_verdict(deletion, Verdict::Taken);
+            editor.record_deletion(deletion.at);
+            // With zones the metadata goes later, since the other replicas may be refusing this.
+            if !deletion.is_zoned {
+                editor.clear_metadata(deletion.at)?;
+            }
             if !editor.listing.is_deleted() {
                 return Err(Rejection::Superseded.into());
             }
@@ -94,10 +105,7 @@ impl Index {
     ) -> Result<(), IndexError> {
         self.write(rows.len(), move |batch| {
             rows.iter().try_for_each(|(_, name, _)| check_name(name))?;
-            let mut editor = batch.edit(address, new, now)?;
-            rows.into_iter().try_for_each(|(policy, name, row)| {
-                editor.merge_row(policy, &name, row.coarsened())
-            })
+            batch.merge_objects(address, new, rows, now)
         })
         .await
     }
@@ -139,6 +147,12 @@ fn put_again(
         listing.change_policy(policy, listing.status_changed_at.max(time));
     } else if policy != listing.policy && policy_is_explicit {
         return Err(Rejection::OtherPolicy(listing.policy));
+    }
+    if !listing.instance.is_zero() && !listing.has_successor() {
+        if time <= listing.instance {
+            return Err(Rejection::Superseded);
+        }
+        listing.created_at = time.normal();
     }
     listing.put_at = listing.put_at.max(time);
     if listing.is_deleted() {

@@ -8,7 +8,7 @@ use spinetail_protocol::{PolicyIndex, Timestamp};
 use crate::db::{Table, Txn, View};
 use crate::error::{Fault, Rejection, Result};
 use crate::feed::find_record;
-use crate::listing::{Address, Listing, NewListing};
+use crate::listing::{Address, Listing, NewListing, Slot};
 use crate::report::{DISCARDED, agenda_key};
 use crate::row::{Footprint, MAX_NAME_BYTES, Row};
 use spinetail_protocol::codec::{Decoder, Encode};
@@ -18,7 +18,7 @@ const LAST_NUMBER_KEY: &[u8] = b"last listing number";
 /// The writes that share one sync. A listing's record is stored once for all of them.
 pub(crate) struct Batch<'b, 'd> {
     pub txn: &'b mut Txn<'d>,
-    listings: BTreeMap<Address, Listing>,
+    listings: BTreeMap<Slot, Listing>,
     discarded: Vec<Address>,
 }
 
@@ -44,18 +44,19 @@ impl<'b, 'd> Batch<'b, 'd> {
     /// A missing listing is created from `new`, and without that is [`Rejection::Missing`].
     pub(crate) fn edit(
         &mut self,
-        address: Address,
+        slot: impl Into<Slot>,
         new: Option<NewListing>,
         now: Timestamp,
     ) -> Result<Editor<'_, 'd>> {
-        let (listing, is_new) = match self.listings.entry(address) {
+        let slot = slot.into();
+        let (listing, is_new) = match self.listings.entry(slot) {
             Entry::Occupied(entry) => (entry.into_mut(), false),
-            Entry::Vacant(entry) => match Listing::find(self.txn.view(), &address)? {
+            Entry::Vacant(entry) => match Listing::find(self.txn.view(), slot)? {
                 Some(listing) => (entry.insert(listing), false),
                 None => {
                     let new = new.ok_or(Rejection::Missing)?;
-                    let number = assign_number(self.txn, &address)?;
-                    (entry.insert(Listing::new(number, address, new, now)), true)
+                    let number = assign_number(self.txn, slot)?;
+                    (entry.insert(Listing::new(number, slot, new, now)), true)
                 }
             },
         };
@@ -65,10 +66,10 @@ impl<'b, 'd> Batch<'b, 'd> {
 
     pub(crate) fn edit_if_present(
         &mut self,
-        address: Address,
+        slot: impl Into<Slot>,
         now: Timestamp,
     ) -> Result<Option<Editor<'_, 'd>>> {
-        match self.edit(address, None, now) {
+        match self.edit(slot, None, now) {
             Err(Fault::Rejected(Rejection::Missing)) => Ok(None),
             other => other.map(Some),
         }
@@ -80,28 +81,41 @@ impl<'b, 'd> Batch<'b, 'd> {
         number: u64,
         now: Timestamp,
     ) -> Result<Option<Editor<'_, 'd>>> {
-        let address = match self.listings.values().find(|listing| listing.number == number) {
-            Some(listing) => listing.address,
-            None => Listing::load(self.view(), number)?.address,
+        let slot = match self.listings.values().find(|listing| listing.number == number) {
+            Some(listing) => listing.slot(),
+            None => Listing::load(self.view(), number)?.slot(),
         };
-        Ok(self.edit_if_present(address, now)?.filter(|editor| editor.listing.number == number))
+        Ok(self.edit_if_present(slot, now)?.filter(|editor| editor.listing.number == number))
     }
 
     /// Frees the address of a listing that this batch has edited. Its rows are removed later.
-    pub(crate) fn discard(&mut self, address: Address) -> Result<()> {
-        let mut listing = self.listings.remove(&address).expect("the caller has edited it");
-        self.discarded.push(address);
+    pub(crate) fn discard(&mut self, slot: impl Into<Slot>) -> Result<()> {
+        let slot = slot.into();
+        let mut listing = self.listings.remove(&slot).expect("the caller has edited it");
+        self.discarded.push(slot.address);
+        listing.file_news(self.txn, false)?;
         listing.file_under(self.txn, None)?;
         self.txn.put(Table::Listings, &listing.number.to_be_bytes(), &listing.encode())?;
         self.txn.put(Table::Agenda, &agenda_key(DISCARDED, 0, listing.number), &[])?;
-        self.txn.delete(Table::Addresses, &address.key())
+        self.txn.delete(Table::Addresses, &slot.key())
+    }
+
+    /// Moves a listing that this batch has edited, with all that it owns, to a free slot.
+    pub(crate) fn move_to(&mut self, from: Slot, to: Slot) -> Result<()> {
+        let mut listing = self.listings.remove(&from).expect("the caller has edited it");
+        listing.retired_at = to.retired_at;
+        self.txn.delete(Table::Addresses, &from.key())?;
+        self.txn.put(Table::Addresses, &to.key(), &listing.number.to_be_bytes())?;
+        self.listings.insert(to, listing);
+        Ok(())
     }
 
     /// Stores the listings' records, and names each listing that may have changed.
     pub(crate) fn finish(self, touch: impl FnMut(&Address)) -> Result<()> {
         let mut addresses = self.discarded;
-        for (address, mut listing) in self.listings {
-            addresses.push(address);
+        for (slot, mut listing) in self.listings {
+            addresses.push(slot.address);
+            listing.file_news(self.txn, slot.retired_at.is_zero())?;
             listing.update_agenda(self.txn)?;
             let (key, record) = (listing.number.to_be_bytes(), listing.encode());
             if self.txn.view().get(Table::Listings, &key)? != Some(&record) {
@@ -115,11 +129,11 @@ impl<'b, 'd> Batch<'b, 'd> {
     }
 }
 
-fn assign_number(txn: &mut Txn, address: &Address) -> Result<u64> {
+fn assign_number(txn: &mut Txn, slot: Slot) -> Result<u64> {
     let last = txn.view().get(Table::Meta, LAST_NUMBER_KEY)?;
     let number = last.map_or(Ok(0), |last| Decoder(last).ordered())? + 1;
     txn.put(Table::Meta, LAST_NUMBER_KEY, &number.to_be_bytes())?;
-    txn.put(Table::Addresses, &address.key(), &number.to_be_bytes())?;
+    txn.put(Table::Addresses, &slot.key(), &number.to_be_bytes())?;
     Ok(number)
 }
 
@@ -136,11 +150,10 @@ struct Stored<R> {
 
 impl Editor<'_, '_> {
     /// Records a DELETE of the listing itself. Whether that deletes it is for its times to say.
-    pub(crate) fn record_deletion(&mut self, time: Timestamp) -> Result<()> {
+    pub(crate) fn record_deletion(&mut self, time: Timestamp) {
         if self.listing.deleted_at < time {
             (self.listing.deleted_at, self.listing.status_changed_at) = (time, time);
         }
-        self.clear_metadata(time)
     }
 
     /// Merges `update` into the row of that name. One that brings nothing new writes nothing,

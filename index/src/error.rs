@@ -55,6 +55,8 @@ pub enum Rejection {
     NotEmpty,
     #[error("A newer request has been applied")]
     Superseded,
+    #[error("The account is being reaped")]
+    Reaping,
     #[error("Earlier rows of that feed are missing here; start again with a sync")]
     FeedGap,
     #[error("The container has storage policy {0}")]

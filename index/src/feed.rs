@@ -108,7 +108,7 @@ impl Listing {
 }
 
 impl Editor<'_, '_> {
-    fn merge_entry(&mut self, FeedEntry { name, row, .. }: FeedEntry) -> Result<()> {
+    pub(crate) fn merge_entry(&mut self, FeedEntry { name, row, .. }: FeedEntry) -> Result<()> {
         match row {
             FeedRow::Object(policy, row) => self.merge_row(policy, &name, row.coarsened()),
             FeedRow::Container(row, None) => {
@@ -157,8 +157,17 @@ impl Index {
             let mut editor = batch.edit(address, None, now)?;
             source.iter().try_for_each(|source| editor.check_continuity(source))?;
             let sequence = page.iter().map(|entry| entry.sequence).max().unwrap_or(0);
-            page.into_iter().try_for_each(|entry| editor.merge_entry(entry))?;
-            editor.advance_points(source.map(|Source { id, .. }| SyncPoint { id, sequence }))
+            let mut objects = Vec::new();
+            for entry in page {
+                match entry.row {
+                    FeedRow::Object(policy, row) => objects.push((policy, entry.name, row)),
+                    FeedRow::Container(..) => editor.merge_entry(entry)?,
+                }
+            }
+            batch.merge_objects(address, None, objects, now)?;
+            batch
+                .edit(address, None, now)?
+                .advance_points(source.map(|Source { id, .. }| SyncPoint { id, sequence }))
         })
         .await
     }

@@ -113,7 +113,7 @@ impl Index {
         read: impl FnOnce(View, Listing) -> Result<T> + Send + 'static,
     ) -> Result<Option<T>, IndexError> {
         let read = move |view: View| {
-            let Some(mut listing) = Listing::find(view, &address)? else { return Ok(None) };
+            let Some(mut listing) = Listing::find(view, address)? else { return Ok(None) };
             listing.settle(view, now)?;
             read(view, listing).map(Some)
         };

@@ -2,14 +2,15 @@
 //!
 //! `db` is a durable ordered map that knows nothing of Swift. `listing`, `row` and `metadata` are
 //! the records and their merge rules, `edit` keeps the tables in step, and `writer` runs edits in
-//! batches. `container`, `account`, `report`, `replica`, `feed`, `sweep` and `check` are the
-//! operations, as methods of [`Index`].
+//! batches. `container`, `account`, `report`, `replica`, `feed`, `sweep`, `check`,
+//! `retirement`, `deleted_account` and `zones` are the operations, as methods of [`Index`].
 //! `docs/listings.md` gives the formats and the commit order.
 
 mod account;
 mod check;
 mod container;
 mod db;
+mod deleted_account;
 mod edit;
 mod error;
 mod expiry;
@@ -23,12 +24,14 @@ mod quarantine;
 mod queue;
 mod replica;
 mod report;
+mod retirement;
 mod row;
 mod scan;
 mod sweep;
 mod sync_points;
 mod sync_source;
 mod writer;
+mod zones;
 
 pub use container::ContainerPut;
 pub use error::{Fault, IndexError, Rejection};
@@ -36,11 +39,14 @@ pub use feed::{FeedEntry, FeedRow};
 pub use index::Index;
 pub use inspect::{Inspected, Inspector};
 pub use listing::{Address, NewListing, Summary, Totals};
-pub use metadata::{MetadataUpdate, StampedMetadata};
+pub use metadata::MetadataUpdate;
 pub use policy::PolicyClaim;
 pub use replica::{Cutoffs, Replica, ReplicaState, Review};
 pub use report::{Report, ReportCursor};
+pub use retirement::Retired;
 pub use row::{ContainerRow, Etag, Expiry, MAX_NAME_BYTES, ObjectRow};
 pub use scan::Entry;
+pub use spinetail_protocol::call::StampedMetadata;
 pub use sync_points::{Source, SyncPoint};
 pub use sync_source::{SyncProgress, SyncSource};
+pub use zones::{Deletion, News};

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use spinetail_protocol::call::Verdict;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Digest, Headers, NameHash, Partition, PolicyIndex, Timestamp};
 
@@ -42,6 +43,34 @@ impl Address {
             partition: Partition(u32::from_be_bytes(record.array()?)),
             hash: NameHash(Digest(record.array()?)),
         })
+    }
+}
+
+/// Starts the keys of retired instances, in place of their tier's initial.
+pub(crate) const RETIRED: u8 = b'r';
+
+/// An instance of a name: the one in use, or one that has been retired.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Slot {
+    pub address: Address,
+    /// Zero for the one in use.
+    pub retired_at: Timestamp,
+}
+
+impl From<Address> for Slot {
+    fn from(address: Address) -> Self {
+        Self { address, retired_at: Timestamp::ZERO }
+    }
+}
+
+impl Slot {
+    pub(crate) fn key(&self) -> Vec<u8> {
+        let mut key = self.address.key().to_vec();
+        if !self.retired_at.is_zero() {
+            key[0] = RETIRED;
+            key.timestamp(self.retired_at);
+        }
+        key
     }
 }
 
@@ -95,6 +124,8 @@ impl Totals {
 /// A listing at one moment, without its rows.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
+    /// When the name was last retired.
+    pub instance: Timestamp,
     pub created_at: Timestamp,
     pub status_changed_at: Timestamp,
     /// A container counts the objects of its own policy; an account, those of all.
@@ -120,6 +151,8 @@ pub(crate) struct Listing {
     pub container: String,
     /// When the name's previous instance was retired; zero if it had none.
     pub instance: Timestamp,
+    /// When this one was, and became remove-only; zero while it is in use.
+    pub retired_at: Timestamp,
     pub created_at: Timestamp,
     pub put_at: Timestamp,
     pub deleted_at: Timestamp,
@@ -144,16 +177,29 @@ pub(crate) struct Listing {
     pub reported: ContainerRow,
     /// The second under which the agenda has this listing.
     pub due_secs: Option<u64>,
+    pub verdict: Option<Verdict>,
+    /// Its fingerprint when other zones were last told of it, unless the metadata has changed since.
+    pub announced: Option<u64>,
+    pub announced_at: Timestamp,
+    /// Whether the agenda has it among the news.
+    pub has_news: bool,
 }
 
 const MARKED_DELETED: u64 = 1;
-const ON_AGENDA: u64 = 2;
+const ON_AGENDA: u64 = 1 << 1;
+const IS_RETIRED: u64 = 1 << 2;
+const DELETE_TAKEN: u64 = 1 << 3;
+const DELETE_REFUSED: u64 = 1 << 4;
+const HAS_NEWS: u64 = 1 << 5;
+const ANNOUNCED: u64 = 1 << 6;
+const ANNOUNCED_AT: u64 = 1 << 7;
 
 impl Listing {
-    pub(crate) fn new(number: u64, address: Address, new: NewListing, now: Timestamp) -> Self {
+    pub(crate) fn new(number: u64, slot: Slot, new: NewListing, now: Timestamp) -> Self {
         Self {
             number,
-            address,
+            address: slot.address,
+            retired_at: slot.retired_at,
             id: u128::from(db::random()) << 64 | u128::from(db::random()),
             account: new.account,
             container: new.container,
@@ -173,16 +219,29 @@ impl Listing {
             expiring_rows: 0,
             reported: ContainerRow::default(),
             due_secs: None,
+            verdict: None,
+            announced: None,
+            announced_at: Timestamp::ZERO,
+            has_news: false,
         }
     }
 
-    pub(crate) fn find(view: View, address: &Address) -> Result<Option<Self>> {
-        let number = view.get(Table::Addresses, &address.key())?;
+    pub(crate) fn slot(&self) -> Slot {
+        Slot { address: self.address, retired_at: self.retired_at }
+    }
+
+    pub(crate) fn find(view: View, slot: impl Into<Slot>) -> Result<Option<Self>> {
+        let number = view.get(Table::Addresses, &slot.into().key())?;
         number.map(|number| Self::load(view, Decoder(number).ordered()?)).transpose()
     }
 
     pub(crate) fn load(view: View, number: u64) -> Result<Self> {
-        Self::decode(number, &mut Decoder(view.require(Table::Listings, &number.to_be_bytes())?))
+        Self::load_if_stored(view, number)?.ok_or(Fault::Damaged)
+    }
+
+    pub(crate) fn load_if_stored(view: View, number: u64) -> Result<Option<Self>> {
+        let record = view.get(Table::Listings, &number.to_be_bytes())?;
+        record.map(|record| Self::decode(number, &mut Decoder(record))).transpose()
     }
 
     /// The start of the keys of this listing's rows, or deadlines, under one policy.
@@ -248,6 +307,7 @@ impl Listing {
 
     pub(crate) fn summary_with(&self, metadata: &Metadata) -> Summary {
         Summary {
+            instance: self.instance,
             created_at: self.created_at,
             status_changed_at: self.status_changed_at,
             standing: self.standing(),
@@ -260,10 +320,26 @@ impl Listing {
 
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut record = Vec::with_capacity(256);
-        let flag = |is_set, flag| if is_set { flag } else { 0 };
-        record.number(
-            flag(self.is_marked_deleted, MARKED_DELETED) | flag(self.due_secs.is_some(), ON_AGENDA),
-        );
+        let unless_zero = |time: Timestamp| Some(time).filter(|time| !time.is_zero());
+        let (taken, refused) = match self.verdict {
+            Some(Verdict::Taken(time)) => (Some(time), None),
+            Some(Verdict::Refused(time)) => (None, Some(time)),
+            None => (None, None),
+        };
+        let times = [
+            (IS_RETIRED, unless_zero(self.retired_at)),
+            (DELETE_TAKEN, taken),
+            (DELETE_REFUSED, refused),
+            (ANNOUNCED_AT, unless_zero(self.announced_at)),
+        ];
+        let flags = [
+            (MARKED_DELETED, self.is_marked_deleted),
+            (ON_AGENDA, self.due_secs.is_some()),
+            (HAS_NEWS, self.has_news),
+            (ANNOUNCED, self.announced.is_some()),
+        ];
+        let flags = flags.into_iter().chain(times.map(|(flag, time)| (flag, time.is_some())));
+        record.number(flags.map(|(flag, is_set)| flag * u64::from(is_set)).sum::<u64>());
         record.extend(self.address.key());
         record.extend(self.id.to_be_bytes());
         record.counted(&self.account);
@@ -287,11 +363,16 @@ impl Listing {
         record.number(self.expiring_rows);
         self.reported.encode(&mut record);
         self.due_secs.into_iter().for_each(|secs| record.number(secs));
+        self.announced.into_iter().for_each(|fingerprint| record.number(fingerprint));
+        times.into_iter().filter_map(|(_, time)| time).for_each(|time| record.timestamp(time));
         record
     }
 
     pub(crate) fn decode(number: u64, record: &mut Decoder) -> Result<Self> {
         let flags = record.number()?;
+        let time_if = |flag: u64, record: &mut Decoder| {
+            (flags & flag != 0).then(|| record.timestamp()).transpose()
+        };
         Ok(Self {
             number,
             address: Address::decode(record)?,
@@ -316,6 +397,15 @@ impl Listing {
             expiring_rows: record.number()?,
             reported: ContainerRow::decode(record)?,
             due_secs: (flags & ON_AGENDA != 0).then(|| record.number()).transpose()?,
+            has_news: flags & HAS_NEWS != 0,
+            announced: (flags & ANNOUNCED != 0).then(|| record.number()).transpose()?,
+            retired_at: time_if(IS_RETIRED, record)?.unwrap_or_default(),
+            verdict: time_if(DELETE_TAKEN, record)?.map(Verdict::Taken).or(time_if(
+                DELETE_REFUSED,
+                record,
+            )?
+            .map(Verdict::Refused)),
+            announced_at: time_if(ANNOUNCED_AT, record)?.unwrap_or_default(),
         })
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use spinetail_protocol::call::{OWN_ACCOUNT_METADATA, StampedMetadata};
 use spinetail_protocol::constraints::{Constraints, Tier};
 use spinetail_protocol::{Headers, Timestamp, header};
 
@@ -31,9 +32,6 @@ impl MetadataUpdate {
     }
 }
 
-/// Each header's value and time, tombstones included.
-pub type StampedMetadata = BTreeMap<String, (String, Timestamp)>;
-
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Metadata(BTreeMap<Vec<u8>, (Vec<u8>, Timestamp)>);
 
@@ -60,7 +58,13 @@ impl Metadata {
         record
     }
 
-    fn live(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+    /// The items that are later than `time`.
+    pub(crate) fn since(mut self, time: Timestamp) -> Self {
+        self.0.retain(|_, (_, set_at)| *set_at > time);
+        self
+    }
+
+    pub(crate) fn live(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
         let items = self.0.iter().map(|(name, (value, _))| (&name[..], &value[..]));
         items.filter(|(_, value)| !value.is_empty())
     }
@@ -70,7 +74,7 @@ impl Metadata {
     }
 
     pub(crate) fn headers(&self) -> Headers {
-        self.live().collect()
+        self.live().filter(|(name, _)| !header::is_under(name, OWN_ACCOUNT_METADATA)).collect()
     }
 
     pub(crate) fn stamped(&self) -> StampedMetadata {
@@ -152,13 +156,20 @@ impl Editor<'_, '_> {
     }
 
     pub(crate) fn clear_metadata(&mut self, time: Timestamp) -> Result<()> {
-        let mut metadata = Metadata::load(self.txn.view(), self.listing.number)?;
+        let metadata = Metadata::load(self.txn.view(), self.listing.number)?;
         let mut blanks: Headers = metadata.0.keys().map(|name| (name, "")).collect();
         KEPT_BY_DELETE.into_iter().for_each(|name| blanks.remove(name));
-        if metadata.merge(&blanks, time) { self.save_metadata(&metadata) } else { Ok(()) }
+        self.set_own_metadata(&blanks, time)
     }
 
-    fn save_metadata(&mut self, metadata: &Metadata) -> Result<()> {
+    /// For items that no client's limits apply to.
+    pub(crate) fn set_own_metadata(&mut self, items: &Headers, time: Timestamp) -> Result<()> {
+        let mut metadata = Metadata::load(self.txn.view(), self.listing.number)?;
+        if metadata.merge(items, time) { self.save_metadata(&metadata) } else { Ok(()) }
+    }
+
+    pub(crate) fn save_metadata(&mut self, metadata: &Metadata) -> Result<()> {
+        self.listing.announced = None;
         self.follow_sync_target(metadata)?;
         self.txn.put(Table::Metadata, &self.listing.number.to_be_bytes(), &metadata.encode())
     }

@@ -3,15 +3,16 @@
 
 use std::time::Duration;
 
+use spinetail_protocol::call::StampedMetadata;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
 use crate::Index;
 use crate::db::Table;
-use crate::edit::Editor;
+use crate::edit::{Batch, Editor};
 use crate::error::{IndexError, Result};
 use crate::listing::{Address, Listing, NewListing, initial};
-use crate::metadata::{Metadata, StampedMetadata};
+use crate::metadata::Metadata;
 use crate::policy::PolicyClaim;
 use crate::sync_points::SyncPoint;
 use spinetail_protocol::codec::Decoder;
@@ -21,6 +22,8 @@ const ADDRESSES_PER_PAGE: usize = 256;
 /// All that replicas tell each other, apart from rows.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ReplicaState {
+    /// When the name was last retired. Stock Swift does not tell.
+    pub instance: Timestamp,
     pub created_at: Timestamp,
     pub put_at: Timestamp,
     pub deleted_at: Timestamp,
@@ -95,6 +98,7 @@ impl Listing {
     /// Without the metadata.
     fn bare_state(&self) -> ReplicaState {
         ReplicaState {
+            instance: self.instance,
             created_at: self.created_at,
             put_at: self.put_at,
             deleted_at: self.deleted_at,
@@ -121,7 +125,12 @@ impl Listing {
             self.change_policy(theirs.policy, theirs.status_changed_at);
         }
         let was_deleted = self.is_deleted();
-        self.created_at = self.created_at.min(peer.created_at);
+        // After a retirement, only a successor has a time of creation.
+        if self.instance.is_zero() || (self.has_successor() && peer.put_at > self.instance) {
+            self.created_at = self.created_at.min(peer.created_at);
+        } else if peer.put_at > self.instance {
+            self.created_at = peer.created_at;
+        }
         self.put_at = self.put_at.max(peer.put_at);
         self.deleted_at = self.deleted_at.max(peer.deleted_at);
         self.is_marked_deleted |= is_account && self.deleted_at > self.put_at;
@@ -134,7 +143,7 @@ impl Listing {
     /// A new replica starts with the history of the one that fills it.
     fn copy_history(&mut self, peer: &ReplicaState) {
         (self.created_at, self.deleted_at) = (peer.created_at, peer.deleted_at);
-        self.status_changed_at = peer.status_changed_at;
+        (self.instance, self.status_changed_at) = (peer.instance, peer.status_changed_at);
         self.is_marked_deleted = self.address.tier == Tier::Account && peer.is_marked_deleted;
     }
 
@@ -160,10 +169,29 @@ impl Editor<'_, '_> {
             misplaced_after: listing.misplaced_after(),
         })
     }
+}
 
-    fn absorb(&mut self, peer: &ReplicaState, cutoffs: Cutoffs) -> Result<()> {
-        self.listing.absorb_history(peer, cutoffs.now);
-        self.absorb_metadata(&peer.metadata, cutoffs.tombstones())
+impl<'d> Batch<'_, 'd> {
+    /// Merges all of a peer's state but its rows, creating a missing listing from `new`.
+    pub(crate) fn absorb(
+        &mut self,
+        address: Address,
+        new: Option<NewListing>,
+        peer: ReplicaState,
+        cutoffs: Cutoffs,
+    ) -> Result<Editor<'_, 'd>> {
+        let editor = self.edit(address, new, cutoffs.now)?;
+        if editor.is_new {
+            editor.listing.copy_history(&peer);
+        }
+        if address.tier == Tier::Container {
+            self.retire(address, peer.instance, cutoffs.now)?;
+        }
+        let mut editor = self.edit(address, None, cutoffs.now)?;
+        let peer = peer.after_retirement(editor.listing.instance);
+        editor.listing.absorb_history(&peer, cutoffs.now);
+        editor.absorb_metadata(&peer.metadata, cutoffs.tombstones())?;
+        Ok(editor)
     }
 }
 
@@ -214,11 +242,7 @@ impl Index {
         cutoffs: Cutoffs,
     ) -> Result<(Replica, u64), IndexError> {
         self.write(1, move |batch| {
-            let mut editor = batch.edit(address, new, cutoffs.now)?;
-            if editor.is_new {
-                editor.listing.copy_history(&peer);
-            }
-            editor.absorb(&peer, cutoffs)?;
+            let mut editor = batch.absorb(address, new, peer.clone(), cutoffs)?;
             let mut sequence = editor.sync_point(&peer_id)?;
             if editor.listing.bare_state().has_rows_of(&peer) {
                 sequence = sequence.max(peer.last_sequence);
@@ -236,8 +260,7 @@ impl Index {
         peer: ReplicaState,
         cutoffs: Cutoffs,
     ) -> Result<(), IndexError> {
-        self.write(1, move |batch| batch.edit(address, None, cutoffs.now)?.absorb(&peer, cutoffs))
-            .await
+        self.write(1, move |batch| batch.absorb(address, None, peer, cutoffs).map(drop)).await
     }
 
     /// Notes that the reconciler knows all rows that were misplaced in `seen`.

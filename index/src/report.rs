@@ -15,7 +15,9 @@ use spinetail_protocol::codec::Decoder;
 
 /// The first byte of an agenda key: a container's report, or the end of a deleted account.
 const REPORT: u8 = b'r';
-const DELETED_ACCOUNT: u8 = b'd';
+pub(crate) const DELETED_ACCOUNT: u8 = b'd';
+/// A listing that has changed since other zones were told of it.
+pub(crate) const NEWS: u8 = b'n';
 /// A listing that has lost its address, and whose rows are still to be removed.
 pub(crate) const DISCARDED: u8 = b'x';
 
@@ -45,6 +47,7 @@ pub(crate) fn agenda_key(task: u8, due_secs: u64, number: u64) -> Vec<u8> {
 impl Listing {
     pub(crate) fn owes_report(&self) -> bool {
         self.address.tier == Tier::Container
+            && self.retired_at.is_zero()
             && !self.put_at.is_zero()
             && self.standing() != self.reported
     }
@@ -53,6 +56,7 @@ impl Listing {
     pub(crate) fn update_agenda(&mut self, txn: &mut Txn) -> Result<()> {
         let due_secs = match self.address.tier {
             Tier::Account => self.is_deleted().then(|| self.deleted_at.secs()),
+            _ if !self.retired_at.is_zero() => None,
             _ if self.owes_report() => Some(0),
             _ => self.next_deadline_secs(txn.view())?,
         };
@@ -98,10 +102,11 @@ impl Index {
             let entries = due_entries(batch.view(), after, due_by)?;
             let mut reports = Vec::new();
             for entry in &entries {
-                let Listing { address, account, container, .. } =
-                    Listing::load(batch.view(), entry.number)?;
-                let listing = batch.edit(address, None, now)?.listing;
+                let Some(editor) = batch.edit_numbered(entry.number, now)? else { continue };
+                let listing = editor.listing;
                 if listing.owes_report() {
+                    let (address, account, container) =
+                        (listing.address, listing.account.clone(), listing.container.clone());
                     // Some replicas may take this report even if it fails, so a return to the
                     // acknowledged totals must be reported too.
                     listing.reported = ContainerRow::default();

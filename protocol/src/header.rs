@@ -31,6 +31,9 @@ pub const ROW_SIZE: &str = "X-Size";
 /// Stock object servers omit it, which leaves the deadline unknown.
 pub const ROW_EXPIRE_AT: &str = "X-Backend-Spinetail-Expire-At";
 pub const NO_DEADLINE: &str = "none";
+/// Our addition to a container's GET, UPDATE and DELETE: it is about the instance that was retired
+/// at this time. In a reply, the name's last retirement.
+pub const RETIRED_AT: &str = "X-Backend-Spinetail-Retired-At";
 
 /// What follows `prefix` in `name`, if it starts so in any case.
 pub fn strip_prefix<'a>(name: &'a [u8], prefix: &str) -> Option<&'a [u8]> {

@@ -1,5 +1,6 @@
 //! Swift's vocabulary and wire formats. Nothing here does I/O or reads a clock.
 
+pub mod call;
 pub mod codec;
 pub mod conditional;
 pub mod constraints;

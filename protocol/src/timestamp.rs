@@ -5,6 +5,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use arrayvec::ArrayString;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 const TICKS_PER_SEC: u64 = 100_000;
 const MAX_SECS: u64 = 9_999_999_999;
@@ -190,6 +191,18 @@ impl fmt::Display for Timestamp {
     }
 }
 
+impl Serialize for Timestamp {
+    fn serialize<S: Serializer>(&self, json: S) -> Result<S::Ok, S::Error> {
+        json.serialize_str(&self.text())
+    }
+}
+
+impl<'de> Deserialize<'de> for Timestamp {
+    fn deserialize<D: Deserializer<'de>>(json: D) -> Result<Self, D::Error> {
+        String::deserialize(json)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
 impl fmt::Debug for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
@@ -197,8 +210,15 @@ impl fmt::Debug for Timestamp {
 }
 
 /// The whole second at which an object expires: its `X-Delete-At`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(from = "u64")]
 pub struct Deadline(u64);
+
+impl From<u64> for Deadline {
+    fn from(secs: u64) -> Self {
+        Self::from_secs(secs)
+    }
+}
 
 impl Deadline {
     /// Saturates at the last second that Swift can write.

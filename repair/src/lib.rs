@@ -7,6 +7,8 @@ mod listings;
 mod misplaced;
 mod object_updater;
 mod objects;
+mod retired;
+mod zones;
 
 pub use container_sync::{ContainerSync, ContainerSyncOptions};
 pub use container_updater::ContainerUpdater;
@@ -21,3 +23,5 @@ pub use objects::{
     Admission, Admitted, Code, Lease, ObjectReplicator, PrimaryWork, ReplicationOptions, Shelf,
     Slots, wanted,
 };
+pub use retired::enlist_retired;
+pub use zones::{Announcer, Lag, Link};

@@ -1,7 +1,7 @@
 //! Reading an account or a container from the best of its replicas.
 
 use spinetail_protocol::http::Method;
-use spinetail_protocol::{Headers, Status, Timestamp};
+use spinetail_protocol::{Headers, Status, Timestamp, header};
 use spinetail_runtime::net::NetError;
 
 use crate::placement::Placement;
@@ -27,6 +27,8 @@ pub(super) struct Read<'a, T> {
 pub(super) enum State<T> {
     /// With the time of its deletion, if it ever existed.
     Absent(Option<Timestamp>),
+    /// It was purged at that time, whatever it held.
+    Retired(Timestamp),
     Live {
         put: Timestamp,
         objects: u64,
@@ -63,6 +65,7 @@ impl<T> Read<'_, T> {
         match state {
             Some(State::Live { content, .. }) => Ok(content),
             Some(State::Absent(deleted)) => Err(Error::NotFound { deleted, replies }),
+            Some(State::Retired(at)) => Err(Error::NotFound { deleted: Some(at), replies }),
             None => Err(replies.into_shortfall()),
         }
     }
@@ -83,7 +86,9 @@ impl<T> Question for Read<'_, T> {
         } else {
             let deleted = headers.parsed::<Timestamp>("X-Backend-Delete-Timestamp");
             let deleted = deleted.filter(|deleted| !deleted.is_zero());
-            (reply.status == Status::NOT_FOUND).then_some(State::Absent(deleted))
+            let retired = headers.parsed(header::RETIRED_AT).filter(|at| Some(*at) >= deleted);
+            (reply.status == Status::NOT_FOUND)
+                .then_some(retired.map_or(State::Absent(deleted), State::Retired))
         };
         Ok((reply, state))
     }
@@ -100,17 +105,20 @@ impl<T> Question for Read<'_, T> {
 fn newest_deletion<T>(findings: &[(usize, State<T>)]) -> Option<Timestamp> {
     let deletion = |(_, state): &(usize, State<T>)| match state {
         State::Absent(deleted) => *deleted,
+        State::Retired(at) => Some(*at),
         State::Live { .. } => None,
     };
     findings.iter().filter_map(deletion).max()
 }
 
 /// The index of the latest replica that would outlive a merge with the others: a deletion holds
-/// only against a container that is older and empty.
+/// only against a container that is older and empty, and a retirement against any older one.
 fn live_replica<T>(findings: &[(usize, State<T>)]) -> Option<usize> {
     let deleted = newest_deletion(findings).unwrap_or_default();
+    let is_retired =
+        |put| findings.iter().any(|(_, it)| matches!(*it, State::Retired(at) if at >= put));
     let live = findings.iter().enumerate().filter_map(|(at, (_, state))| match *state {
-        State::Live { put, objects, .. } if put >= deleted || objects > 0 => {
+        State::Live { put, objects, .. } if (put >= deleted || objects > 0) && !is_retired(put) => {
             Some((put, objects, at))
         }
         _ => None,

@@ -28,7 +28,11 @@ pub(super) async fn post(target: &Target<'_>) -> Outcome {
 
 pub(super) async fn delete(target: &Target<'_>) -> Outcome {
     let time = required_timestamp(target.headers)?;
-    target.index().await?.delete_account(target.address, time, clock::now()).await?;
+    target
+        .index()
+        .await?
+        .delete_account(target.address, target.deletion(time), clock::now())
+        .await?;
     Ok(account_deleted(Status::NO_CONTENT))
 }
 

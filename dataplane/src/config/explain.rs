@@ -9,8 +9,9 @@ use super::OWN_SECTION;
 use super::file::ConfFile;
 
 const FILTERS: [&str; 2] = ["healthcheck", "recon"];
-const DAEMONS: [&str; 8] = [
+const DAEMONS: [&str; 10] = [
     "auditor",
+    "collector",
     "expirer",
     "reaper",
     "reconciler",
@@ -18,6 +19,7 @@ const DAEMONS: [&str; 8] = [
     "replicator",
     "sync",
     "updater",
+    "zones",
 ];
 
 /// Swift's options, by a part of their names. The first match counts.

@@ -49,6 +49,6 @@ impl ListingsConfig {
     }
 }
 
-fn count(section: Options<'_>, key: &str, default: usize) -> Result<usize, ConfigError> {
+pub(super) fn count(section: Options<'_>, key: &str, default: usize) -> Result<usize, ConfigError> {
     Ok(section.get(key)?.map_or(default, NonZeroUsize::get))
 }

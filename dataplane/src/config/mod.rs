@@ -12,6 +12,7 @@ mod replication;
 mod server;
 #[cfg(test)]
 mod tests;
+mod zones;
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -27,6 +28,7 @@ use networks::Networks;
 use options::{FromSetting, Options};
 pub(crate) use replication::RepairConfig;
 pub(crate) use server::ServerConfig;
+pub(crate) use zones::{Peer, Zones};
 
 pub(crate) type ConfigError = IniError;
 
@@ -39,7 +41,9 @@ const OWN_OPTIONS: &[&str] = &[
     "compaction_bytes_per_second",
     "expirer_queue",
     "log_json",
+    "peers",
     "replication_bytes_per_second",
+    "zone",
 ];
 
 #[derive(Clone, Debug)]
@@ -63,6 +67,7 @@ pub(crate) struct Config {
     pub expirer_queue: bool,
     /// What the replicator, and the reconstructor, may each move. Zero is no limit.
     pub replication_bytes_per_second: f64,
+    pub zones: Zones,
     /// At most one for each tier, in the order account, container, object.
     pub servers: Vec<ServerConfig>,
 }
@@ -113,6 +118,7 @@ impl Config {
             expirer_queue: agreed(own(), "expirer_queue")?.unwrap_or(false),
             replication_bytes_per_second: agreed(own(), "replication_bytes_per_second")?
                 .unwrap_or(0.0),
+            zones: Zones::read(own())?,
             servers,
         })
     }

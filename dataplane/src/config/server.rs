@@ -15,6 +15,7 @@ use super::file::ConfFile;
 use super::listings::ListingsConfig;
 use super::options::Options;
 use super::replication::ReplicationConfig;
+use super::zones::DeletionConfig;
 
 const DEFAULT_ALLOWED_HEADERS: [&str; 9] = [
     "cache-control",
@@ -63,6 +64,7 @@ pub(crate) struct ServerConfig {
     pub allow_versions: bool,
     pub reclaim_age: Duration,
     pub listings: ListingsConfig,
+    pub deletion: DeletionConfig,
     pub container_sync: ContainerSyncConfig,
     pub commit_window: Duration,
     pub updater: UpdaterConfig,
@@ -116,6 +118,7 @@ impl ServerConfig {
             allowed_sync_hosts,
             allow_versions: app.or("allow_versions", false)?,
             reclaim_age,
+            deletion: DeletionConfig::read(file, reclaim_age)?,
             listings: ListingsConfig::read(file, reclaim_age)?,
             commit_window: app.seconds("commit_window", 60.0)?,
             audit: AuditConfig::read(file)?,

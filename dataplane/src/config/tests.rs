@@ -173,3 +173,24 @@ fn an_expirers_own_file_is_found_in_swift_dir() {
     let config = Config::load(&[servers.join("1.conf")]).unwrap();
     assert!(format!("{:?}", config.servers[0].audit.delays).contains("\"AUTH_a\": 77s"));
 }
+
+#[test]
+fn zones_need_a_name_and_distinct_peers() {
+    let zones = |options: &str| {
+        load(&[conf(Tier::Container, "", &format!("[spinetail]\n{options}"))]).map(|it| it.zones)
+    };
+    let read = zones("zone = east\npeers = west : /w,\n  north:/n:1").unwrap();
+    let peers: Vec<_> =
+        read.peers.iter().map(|it| (&*it.name, it.swift_dir.to_str().unwrap())).collect();
+    assert_eq!((&*read.name, peers), ("east", vec![("north", "/n:1"), ("west", "/w")]));
+    for (options, cause) in [
+        ("peers = west:/w", "needs a name too"),
+        ("zone = east\npeers = east:/e", "names this zone itself"),
+        ("zone = east\npeers = west:/w, west:/x", "west is there twice"),
+        ("zone = east\npeers = /w", "a list such as"),
+        ("zone = ea/st", "letters, digits"),
+    ] {
+        let error = zones(options).unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+}

@@ -2,6 +2,7 @@
 
 mod account_update;
 mod read;
+mod retired;
 mod row_format;
 mod rows;
 mod write;
@@ -20,6 +21,9 @@ pub(crate) async fn handle(target: &Target<'_>, method: Method, body: Bytes) -> 
     match (method, target.row) {
         (Method::Put, Some(object)) => rows::put(target, object).await,
         (Method::Delete, Some(object)) => rows::delete(target, object).await,
+        _ if target.headers.contains(header::RETIRED_AT) => {
+            Box::pin(retired::handle(target, method, body)).await
+        }
         (Method::Get, _) => Box::pin(read::get(target)).await,
         (Method::Head, _) => Box::pin(read::head(target)).await,
         (_, Some(_)) => Err(Status::BAD_REQUEST.because("Invalid path").into()),

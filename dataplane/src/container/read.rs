@@ -3,7 +3,7 @@
 use spinetail_index::{Entry, Etag, ObjectRow, Summary};
 use spinetail_protocol::http::date;
 use spinetail_protocol::listing::{Format, ObjectItem, Page};
-use spinetail_protocol::{Headers, Status, header};
+use spinetail_protocol::{Headers, PolicyIndex, Status, header};
 use spinetail_runtime::clock;
 
 use super::{RECORD_TYPE, is_about_shards, requested_policy};
@@ -33,7 +33,16 @@ pub(super) async fn get(target: &Target<'_>) -> Outcome {
         target.page(format),
         render,
     );
-    let (summary, page) = listed.await?.unzip();
+    listing(target, policy, format, listed.await?)
+}
+
+pub(super) fn listing(
+    target: &Target,
+    policy: Option<PolicyIndex>,
+    format: Format,
+    listed: Option<(Summary, Page)>,
+) -> Outcome {
+    let (summary, page) = listed.unzip();
     let summary = live(summary, false)?;
     let headers = describe(target, &summary).with(RECORD_TYPE, "object").with_display(
         "X-Backend-Record-Storage-Policy-Index",
@@ -55,7 +64,7 @@ async fn get_shard_ranges(target: &Target<'_>, format: Format) -> Outcome {
     Ok(listing_response(headers, format, Some(target.page(format))))
 }
 
-fn render(page: &mut Page, entry: Entry<ObjectRow<&str>>) {
+pub(super) fn render(page: &mut Page, entry: Entry<ObjectRow<&str>>) {
     let (name, row) = match entry {
         Entry::Subdir(name) => return page.subdir(name),
         Entry::Row(name, row) => (name, row),
@@ -85,7 +94,11 @@ fn live(summary: Option<Summary>, even_if_deleted: bool) -> Result<Summary, Resp
 }
 
 fn history(summary: &Summary) -> Headers {
-    Headers::with_capacity(1024)
+    let mut headers = Headers::with_capacity(1024);
+    if !summary.instance.is_zero() {
+        headers.set_display(header::RETIRED_AT, summary.instance);
+    }
+    headers
         .with_display(header::BACKEND_TIMESTAMP, summary.created_at)
         .with_display("X-Backend-PUT-Timestamp", summary.standing.put_at)
         .with_display("X-Backend-DELETE-Timestamp", summary.standing.deleted_at)

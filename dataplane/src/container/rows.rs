@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use spinetail_index::{Fault, Index, NewListing, ObjectRow, Rejection};
-use spinetail_protocol::{PolicyIndex, Status, Timestamp, header};
+use spinetail_protocol::{PolicyIndex, Refusal, Status, Timestamp, header};
 use spinetail_repair::parse_update;
 use spinetail_runtime::clock;
 
@@ -36,10 +36,7 @@ async fn merge(
 pub(super) async fn update(target: &Target<'_>, body: Bytes) -> Outcome {
     let (time, index) = (required_timestamp(target.headers)?, target.index_with_room().await?);
     let policy = requested_policy(target)?;
-    // Megabytes of JSON would hold the core up.
-    let rows = target.drive.workers.run(move || parse_update(&body)).await;
-    let rows =
-        rows.map_err(|error| Status::BAD_REQUEST.because(format!("Invalid rows: {error}")))?;
+    let rows = parse(target, body).await?;
     let new = policy.and_then(|policy| on_demand(target, time, policy));
     match index.merge_objects(target.address, new, rows, clock::now()).await {
         Ok(()) => Ok(Response::new(Status::ACCEPTED)),
@@ -50,6 +47,15 @@ pub(super) async fn update(target: &Target<'_>, body: Bytes) -> Outcome {
         }
         Err(error) => Err(error.into()),
     }
+}
+
+pub(super) async fn parse(
+    target: &Target<'_>,
+    body: Bytes,
+) -> Result<Vec<(PolicyIndex, String, ObjectRow)>, Refusal> {
+    // Megabytes of JSON would hold the core up.
+    let rows = target.drive.workers.run(move || parse_update(&body)).await;
+    rows.map_err(|error| Status::BAD_REQUEST.because(format!("Invalid rows: {error}")))
 }
 
 /// The container to create for these rows, should it be missing.

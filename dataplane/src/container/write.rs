@@ -51,7 +51,8 @@ pub(super) async fn post(target: &Target<'_>) -> Outcome {
 
 pub(super) async fn delete(target: &Target<'_>) -> Outcome {
     let (time, index) = (required_timestamp(target.headers)?, target.index().await?);
-    let (existed, row) = index.delete_container(target.address, time, clock::now()).await?;
+    let (existed, row) =
+        index.delete_container(target.address, target.deletion(time), clock::now()).await?;
     update_account(target, row).await?;
     Ok(Response::new(if existed { Status::NO_CONTENT } else { Status::NOT_FOUND }))
 }

@@ -4,11 +4,13 @@
 mod audit;
 mod compact;
 mod container_sync;
+mod deletion;
 mod index_audit;
 mod listings;
 mod replicate;
 mod schedule;
 mod update;
+mod zones;
 
 use std::fmt;
 use std::sync::Arc;
@@ -17,7 +19,10 @@ use std::time::Duration;
 use futures::future::{LocalBoxFuture, join_all};
 pub(crate) use replicate::{ObjectRepair, warn_of_unsupported_codes};
 pub(crate) use schedule::{Assignment, Dispatcher, plan};
+use spinetail_client::{Client, Timeouts};
+use spinetail_index::Address;
 use spinetail_protocol::constraints::Tier;
+use spinetail_ring::{RingDevice, Rings};
 use spinetail_runtime::Tally;
 use spinetail_store::Device;
 
@@ -38,7 +43,11 @@ pub(crate) enum Job {
     Update,
     /// Send peers what they lack, rebuild lost fragments, and move handoffs home
     Replicate,
-    /// Copy changes to other clusters
+    /// Empty the accounts that have been deleted
+    Reap,
+    /// Delete what purged containers held
+    Gc,
+    /// Copy changes from other zones, and containers to their X-Container-Sync-To
     Sync,
 }
 
@@ -72,6 +81,25 @@ async fn on_each_device(
         Err(error) => Tally::failure(error),
     };
     join_all(core.drives(server).await.into_iter().map(visit)).await.into_iter().sum()
+}
+
+/// A client that waits for every server but those that have hung of late.
+fn job_client(core: &Core, rings: Arc<Rings>, timeouts: Timeouts) -> Client {
+    let client = Client::new(rings, core.pool.clone()).on_replication_network();
+    client.with_timeouts(timeouts).with_patience(timeouts.silence)
+}
+
+/// Tells the listings that `device` holds only for their primaries.
+fn handoff_test(core: &Core, tier: Tier, device: &str) -> impl Fn(Address) -> bool {
+    let is_this = move |it: &RingDevice| it.name == device && core.node.has_device(tier, it);
+    // A device that the ring does not know is not replicated, so no primary stands in for it.
+    let ring = core.node.rings_of(tier).pop().filter(|ring| ring.devices().any(is_this));
+    move |Address { partition, hash, .. }| {
+        ring.as_ref().is_some_and(|ring| {
+            ring.partition(&hash) == partition
+                && !ring.primaries(partition).into_iter().any(is_this)
+        })
+    }
 }
 
 /// `spinetail run` takes a job's chores in this order.
@@ -171,6 +199,62 @@ static CHORES: &[Chore] = &[
         interval: |server| server.updater.interval,
         resumable: false,
         pass: |core, server| Box::pin(update::report_containers(core, server)),
+    },
+    Chore {
+        name: "account reaper",
+        job: Job::Reap,
+        tier: Tier::Account,
+        interval: |server| server.deletion.reaper_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(deletion::reap(core, server)),
+    },
+    Chore {
+        name: "instance lister",
+        job: Job::Gc,
+        tier: Tier::Container,
+        interval: |server| server.deletion.collector_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(deletion::enlist(core, server)),
+    },
+    Chore {
+        name: "collector",
+        job: Job::Gc,
+        tier: Tier::Container,
+        interval: |server| server.deletion.collector_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(deletion::collect(core, server)),
+    },
+    Chore {
+        name: "account announcer",
+        job: Job::Sync,
+        tier: Tier::Account,
+        interval: |server| server.deletion.sync_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(zones::announce(core, server)),
+    },
+    Chore {
+        name: "container announcer",
+        job: Job::Sync,
+        tier: Tier::Container,
+        interval: |server| server.deletion.sync_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(zones::announce(core, server)),
+    },
+    Chore {
+        name: "zone sync",
+        job: Job::Sync,
+        tier: Tier::Container,
+        interval: |server| server.deletion.sync_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(zones::pull(core, server)),
+    },
+    Chore {
+        name: "zone lag",
+        job: Job::Sync,
+        tier: Tier::Container,
+        interval: |_| zones::LAG_INTERVAL,
+        resumable: false,
+        pass: |core, server| Box::pin(zones::measure_lag(core, server)),
     },
     Chore {
         name: "container sync",

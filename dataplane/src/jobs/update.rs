@@ -1,15 +1,15 @@
 //! The `update` job.
 
 use spinetail_client::Timeouts;
-use spinetail_index::{Address, Index};
+use spinetail_index::Index;
 use spinetail_protocol::constraints::Tier;
 use spinetail_repair::{ContainerUpdater, ObjectUpdater};
-use spinetail_ring::{Ring, RingDevice, RingId};
+use spinetail_ring::RingId;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
 
 use super::index_audit::on_each_index;
-use super::on_each_device;
+use super::{handoff_test, on_each_device};
 use crate::config::ServerConfig;
 use crate::core::Core;
 
@@ -40,12 +40,7 @@ pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Tall
 pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> Tally {
     let options = &server.updater;
     let ring = core.node.rings.ring(RingId::Account);
-    let container_ring = core.node.rings.ring(RingId::Container).ok();
     let report = async |name: &str, index: &Index| {
-        let is_this =
-            |it: &RingDevice| it.name == name && core.node.has_device(Tier::Container, it);
-        // A device that the ring does not know is not replicated, so no primary reports for it.
-        let placing = container_ring.as_ref().filter(|ring| ring.devices().any(is_this));
         let account_ring = match &ring {
             Ok(ring) => ring,
             Err(error) => return Ok(Tally::failure(error)),
@@ -53,7 +48,7 @@ pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> Tal
         let updater = ContainerUpdater {
             pool: &core.pool,
             account_ring,
-            is_handoff: &|address| placing.is_some_and(|ring| is_handoff(ring, address, is_this)),
+            is_handoff: &handoff_test(core, Tier::Container, name),
             salt: &core.node.swift().salt,
             timeouts: Timeouts { connect: options.conn_timeout, silence: options.node_timeout },
             concurrency: options.concurrency,
@@ -62,9 +57,4 @@ pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> Tal
         Ok(updater.run(index).await)
     };
     on_each_index(core, server, report).await
-}
-
-fn is_handoff(ring: &Ring, address: Address, is_this: impl Fn(&RingDevice) -> bool) -> bool {
-    ring.partition(&address.hash) == address.partition
-        && !ring.primaries(address.partition).into_iter().any(is_this)
 }

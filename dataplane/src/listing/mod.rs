@@ -1,8 +1,10 @@
 //! What the container and account servers share.
 
+mod call;
 mod replicate;
 mod target;
 
+pub(crate) use call::call;
 pub(crate) use replicate::replicate;
 use spinetail_index::{Fault, IndexError, Rejection};
 use spinetail_protocol::listing::{Format, Page};
@@ -41,9 +43,10 @@ impl From<Rejection> for Response {
         match rejection {
             Rejection::Missing => refuse(Status::NOT_FOUND),
             Rejection::AccountDeleted => account_deleted(Status::NOT_FOUND),
-            Rejection::NotEmpty | Rejection::Superseded | Rejection::FeedGap => {
-                refuse(Status::CONFLICT)
-            }
+            Rejection::NotEmpty
+            | Rejection::Reaping
+            | Rejection::Superseded
+            | Rejection::FeedGap => refuse(Status::CONFLICT),
             Rejection::OtherPolicy(policy) => {
                 refuse(Status::CONFLICT).with_display(header::POLICY_INDEX, policy)
             }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use spinetail_index::{Address, Index, MetadataUpdate, NewListing};
+use spinetail_index::{Address, Deletion, Index, MetadataUpdate, NewListing};
 use spinetail_protocol::constraints::{Constraints, Tier};
 use spinetail_protocol::http::RequestHead;
 use spinetail_protocol::listing::{Format, Page, Params, Query};
@@ -84,6 +84,14 @@ impl<'a> Target<'a> {
             container: self.container.into(),
             put_at,
             policy,
+        }
+    }
+
+    pub(crate) fn deletion(&self, at: Timestamp) -> Deletion {
+        Deletion {
+            at,
+            is_zoned: !self.core.node.config.zones.peers.is_empty()
+                && self.hidden_account().is_none(),
         }
     }
 

@@ -4,7 +4,7 @@ mod inspect;
 mod locate;
 mod screen;
 mod status;
-mod table;
+pub(crate) mod table;
 
 use std::process::ExitCode;
 

@@ -3,29 +3,29 @@
 use crate::transfer::output::Output;
 
 /// Stands for a figure that is unknown, or that doesn't apply.
-pub(super) const NONE: &str = "-";
+pub(crate) const NONE: &str = "-";
 
-pub(super) struct Table {
+pub(crate) struct Table {
     /// These columns come first, and are flush left.
     words: usize,
     rows: Vec<Vec<String>>,
 }
 
 impl Table {
-    pub(super) fn new(words: &[&str], figures: &[&str]) -> Self {
+    pub(crate) fn new(words: &[&str], figures: &[&str]) -> Self {
         Self {
             words: words.len(),
             rows: vec![words.iter().chain(figures).map(ToString::to_string).collect()],
         }
     }
 
-    pub(super) fn push(&mut self, cells: impl IntoIterator<Item = String>) {
+    pub(crate) fn push(&mut self, cells: impl IntoIterator<Item = String>) {
         let output = Output::new();
         self.rows.push(cells.into_iter().map(|cell| output.text(&cell).into_owned()).collect());
     }
 
     /// After an empty line. A table with no rows is left out.
-    pub(super) fn render(&self) -> String {
+    pub(crate) fn render(&self) -> String {
         let width = |column: usize| self.rows.iter().map(|row| row[column].chars().count()).max();
         let widths: Vec<_> = (0..self.rows[0].len()).filter_map(width).collect();
         let line = |row: &Vec<String>| {
@@ -46,24 +46,24 @@ impl Table {
     }
 }
 
-pub(super) fn or_none<T>(value: Option<T>, show: impl FnOnce(T) -> String) -> String {
+pub(crate) fn or_none<T>(value: Option<T>, show: impl FnOnce(T) -> String) -> String {
     value.map_or(NONE.into(), show)
 }
 
-pub(super) fn number(count: impl ToString) -> String {
+pub(crate) fn number(count: impl ToString) -> String {
     count.to_string()
 }
 
 /// Such as `1 object` and `2 objects`.
-pub(super) fn so_many(count: u64, noun: &str) -> String {
+pub(crate) fn so_many(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-pub(super) fn bytes(count: u64) -> String {
+pub(crate) fn bytes(count: u64) -> String {
     indicatif::BinaryBytes(count).to_string()
 }
 
-pub(super) fn span(seconds: f64) -> String {
+pub(crate) fn span(seconds: f64) -> String {
     let whole = seconds as u64;
     match seconds {
         ..=0.0 => "0".into(),

@@ -12,6 +12,9 @@ use super::{Shelf, Site, progress_bar};
 
 pub(super) async fn run(site: &Site) -> anyhow::Result<()> {
     let indexes = try_join_all(site.shelves.iter().map(open)).await?;
+    for index in indexes.iter().flatten() {
+        check_collected(index).await?;
+    }
     let written = write_all(site, &indexes).await?;
     drop(indexes);
     for (shelf, exported) in site.shelves.iter().zip(written) {
@@ -34,6 +37,18 @@ pub(super) async fn run(site: &Site) -> anyhow::Result<()> {
         );
     }
     Ok(())
+}
+
+/// Stock Swift has no collector, so the objects of a purged container would stay for good.
+async fn check_collected(index: &Index) -> anyhow::Result<()> {
+    let Some(retired) = index.retired_instances("", clock::now()).await?.pop() else {
+        return Ok(());
+    };
+    anyhow::bail!(
+        "{:?} still has the purged container {:?}; serve until `spinetail gc list` is empty, then export",
+        index.path(),
+        format!("{}/{}", retired.account, retired.container)
+    )
 }
 
 /// `None` if there is nothing to write. Databases that the index lacks must not be replaced.

@@ -84,6 +84,14 @@ impl Metric {
         self.update(labels, |_| Value::SecondsSince(time));
     }
 
+    /// Has a lag that can't be measured any more grow from what it last was.
+    pub(crate) fn let_grow(&'static self, labels: &[&str]) {
+        self.update(labels, |old| match old {
+            Some(growing @ Value::SecondsSince(_)) => growing,
+            _ => Value::SecondsSince(spinetail_runtime::clock::now()),
+        });
+    }
+
     pub(crate) fn add(&'static self, labels: &[&str], amount: u64) {
         self.update(labels, |old| match old {
             Some(Value::Number(old)) => Value::Number(old + amount as f64),

@@ -8,6 +8,7 @@ mod bad_requests;
 mod client;
 mod container_sync;
 mod damage;
+mod deletion;
 mod dev;
 mod expiry;
 mod harness;

@@ -18,7 +18,7 @@ pub enum Expiry {
 }
 
 impl Expiry {
-    fn deadline(self) -> Option<Deadline> {
+    pub(crate) fn deadline(self) -> Option<Deadline> {
         if let Self::At(deadline) = self { Some(deadline) } else { None }
     }
 }

@@ -7,6 +7,8 @@ use crate::{Headers, Refusal, Status, path};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Method {
+    /// Ours: see [`crate::call`].
+    Call,
     Delete,
     Get,
     Head,
@@ -25,12 +27,13 @@ pub enum Method {
 impl Method {
     pub fn parse(name: &[u8]) -> Self {
         use Method::*;
-        let known = [Get, Put, Head, Delete, Post, Options, Replicate, Ssync, Survey, Update];
+        let known = [Get, Put, Head, Delete, Post, Options, Replicate, Ssync, Survey, Update, Call];
         known.into_iter().find(|method| method.name().as_bytes() == name).unwrap_or(Other)
     }
 
     pub fn name(self) -> &'static str {
         match self {
+            Self::Call => "CALL",
             Self::Delete => "DELETE",
             Self::Get => "GET",
             Self::Head => "HEAD",

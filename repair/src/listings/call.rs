@@ -6,6 +6,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use spinetail_index::{FeedEntry, NewListing, Replica, ReplicaState, Source, SyncPoint};
+use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
 
 use super::item::parse_items;
@@ -65,6 +66,8 @@ struct SyncExtension {
     container: String,
     details_hash: Option<u64>,
     marked_deleted: bool,
+    #[serde(default)]
+    instance: Timestamp,
 }
 
 /// A [`Source`].
@@ -121,10 +124,11 @@ impl Arguments {
     fn sync(&mut self) -> Result<ReplicateCall, WireError> {
         let wire: State = serde_json::from_value(self.0.by_ref().take(SYNC_ARGUMENTS).collect())?;
         let (mut state, mut new) = (wire.parse()?, None);
-        if let Some(SyncExtension { account, container, details_hash, marked_deleted }) =
+        if let Some(SyncExtension { account, container, details_hash, marked_deleted, instance }) =
             self.extension()?
         {
             (state.details_hash, state.is_marked_deleted) = (details_hash, marked_deleted);
+            state.instance = instance;
             let policy = state.policy.unwrap_or_default();
             new = Some(NewListing { account, container, put_at: state.put_at, policy });
         }
@@ -200,6 +204,7 @@ pub(super) fn sync(id: &str, replica: &Replica) -> String {
         container: replica.container.clone(),
         details_hash: replica.state.details_hash,
         marked_deleted: replica.state.is_marked_deleted,
+        instance: replica.state.instance,
     });
     to_json(&(
         "sync",

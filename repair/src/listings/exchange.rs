@@ -65,7 +65,12 @@ impl Exchange<'_> {
             .then_some(own.deleted_at.max(state.deleted_at));
         if self.is_primary {
             let cutoffs = Cutoffs { now: clock::now(), reclaim_age: self.options.reclaim_age };
+            let is_retired = state.instance > self.replica.state.instance;
             self.index.absorb(self.replica.address, state, cutoffs).await?;
+            if is_retired {
+                // Its rows are now the collector's.
+                return Ok(0);
+            }
         }
         let sent = if point < own.last_sequence { self.send_feed(peer, point).await? } else { 0 };
         if let Some(deleted_at) = missed_deletion {

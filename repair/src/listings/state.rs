@@ -38,6 +38,8 @@ struct Reply {
     point: i64,
     #[serde(skip_deserializing)]
     shard_max_row: i64,
+    #[serde(default)]
+    spinetail_instance: Timestamp,
 }
 
 /// Swift's -1, for no row at all, is our 0.
@@ -77,6 +79,7 @@ impl State {
             items.into_iter().map(|(name, (value, time))| Ok((name, (value, time.parse()?))));
         let rows_hash = u128::from_str_radix(&self.hash, 16);
         Ok(ReplicaState {
+            instance: Timestamp::ZERO,
             created_at: self.created_at.parse()?,
             put_at: self.put_timestamp.parse()?,
             deleted_at: self.delete_timestamp.parse()?,
@@ -103,13 +106,19 @@ pub fn sync_reply(replica: &Replica, point: u64, index_opening: u64, now: Timest
     let mut state = State::new(id, &replica.state);
     // To a replica with far fewer rows than its own, it would rsync its whole database.
     state.max_row = state.max_row.max(now.ticks().cast_signed());
-    in_ascii(&to_json(&Reply { state, point: point.cast_signed(), shard_max_row: -1 }))
+    in_ascii(&to_json(&Reply {
+        state,
+        point: point.cast_signed(),
+        shard_max_row: -1,
+        spinetail_instance: replica.state.instance,
+    }))
 }
 
 /// Also says whether the peer is stock Swift.
 pub(super) fn parse_sync_reply(body: &[u8]) -> Result<(ReplicaState, u64, bool), WireError> {
     let reply: Reply = serde_json::from_slice(body)?;
-    Ok((reply.state.parse()?, sequence(reply.point), !reply.state.id.starts_with(OWN_ID_PREFIX)))
+    let state = ReplicaState { instance: reply.spinetail_instance, ..reply.state.parse()? };
+    Ok((state, sequence(reply.point), !reply.state.id.starts_with(OWN_ID_PREFIX)))
 }
 
 /// Swift decodes a reply as ASCII before it parses it.

@@ -1,0 +1,214 @@
+//! The collector: it deletes what the retired instances on its list held, and then the instances.
+
+use futures::{StreamExt, stream};
+use spinetail_client::internal::{ListingName, Note, Replicas, RetiredInstance, Shard, retire};
+use spinetail_client::{Client, Error};
+use spinetail_protocol::PolicyIndex;
+use spinetail_protocol::call::{Call, State};
+use spinetail_ring::RingDevice;
+use spinetail_runtime::Tally;
+
+use crate::emptying::{Emptying, Listed, Turns};
+use crate::succession::Succession;
+
+const CONCURRENT_SHARDS: usize = 8;
+/// Swift's S3 layer makes one of 48 characters.
+const MIN_UPLOAD_ID_CHARS: usize = 32;
+
+pub struct Collector<'a> {
+    client: &'a Client,
+    /// `None` if the other zones are unknown. Then no row is taken that a successor might own.
+    peers: Option<&'a [Client]>,
+    turns: Turns,
+}
+
+/// Whether `name` is `key/upload id` or `key/upload id/part`, as S3 multipart uploads are named.
+fn is_of_multipart_upload(name: &str) -> bool {
+    let is_id = |text: &str| {
+        text.len() >= MIN_UPLOAD_ID_CHARS
+            && text.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_=".contains(&it))
+    };
+    let is_upload = |name: &str| name.rsplit_once('/').is_some_and(|(_, id)| is_id(id));
+    is_upload(name)
+        || name
+            .rsplit_once('/')
+            .is_some_and(|(upload, part)| part.parse::<u32>().is_ok() && is_upload(upload))
+}
+
+impl<'a> Collector<'a> {
+    pub fn new(client: &'a Client, peers: Option<&'a [Client]>) -> Self {
+        Self { client, peers, turns: Turns::default() }
+    }
+
+    /// Works off this node's share of the list. Counts objects and instances.
+    pub async fn run(&self, is_own: &dyn Fn(&RingDevice) -> bool) -> Tally {
+        let shards = match RetiredInstance::list(self.client).shards() {
+            Ok(shards) => shards,
+            Err(error) => return Tally::failure(error),
+        };
+        let passes = stream::iter(shards.iter().filter(|shard| shard.has_primary(is_own)))
+            .map(|shard| self.run_shard(shard, is_own));
+        passes.buffer_unordered(CONCURRENT_SHARDS).collect::<Vec<_>>().await.into_iter().sum()
+    }
+
+    async fn run_shard(&self, shard: &Shard, is_own: &dyn Fn(&RingDevice) -> bool) -> Tally {
+        let mut tally = Tally::default();
+        let collect_page = async |notes: Vec<Note>| {
+            for note in shard.share(notes, is_own).await {
+                let name = note.name.clone();
+                if let Err(error) = self.collect_listed(shard, note, &mut tally).await {
+                    tally += Tally::failure(format_args!(
+                        "{name} stays on the collector's list: {error}"
+                    ));
+                }
+            }
+        };
+        match shard.for_each_page(collect_page).await {
+            Ok(()) => tally,
+            Err(error) => {
+                tally
+                    + Tally::failure(format_args!(
+                        "can't read all of the collector's list: {error}"
+                    ))
+            }
+        }
+    }
+
+    async fn collect_listed(
+        &self,
+        shard: &Shard,
+        note: Note,
+        tally: &mut Tally,
+    ) -> Result<(), Error> {
+        let instance = RetiredInstance::from_note(&note);
+        let instance =
+            instance.ok_or_else(|| Error::Invalid(format!("{:?} is no time", note.topic)))?;
+        self.collect(&instance, tally).await?;
+        shard.remove(&[note]).await
+    }
+
+    /// Succeeds once every primary has confirmed that nothing of `instance` is left.
+    pub async fn collect(
+        &self,
+        instance: &RetiredInstance,
+        tally: &mut Tally,
+    ) -> Result<(), Error> {
+        let (client, name) = (self.client, &instance.name);
+        // A primary that was down has not retired it yet, and may have rows that the others lack.
+        let call = Call::Retire {
+            at: instance.at,
+            policy: client.rings().conf().policies.default_policy().index,
+        };
+        let retired = Replicas::of(client, name)?.call::<State>(&call).await.all();
+        let (replicas, stamp) = (instance.replicas(client)?, instance.at);
+        let emptying = Emptying { client, name, replicas, stamp, turns: &self.turns };
+        let choose = async |policy, rows| self.without_successors(instance, policy, rows).await;
+        let emptied = emptying.run(choose, tally).await;
+        if instance.takes_companions() {
+            self.collect_versions(instance, tally).await?;
+            self.collect_uploads(instance, tally).await?;
+        }
+        retired.and(emptied)?;
+        emptying.delete_container(instance.at).await?;
+        *tally += Tally::DONE;
+        Ok(())
+    }
+
+    async fn without_successors(
+        &self,
+        instance: &RetiredInstance,
+        policy: PolicyIndex,
+        rows: Vec<Listed>,
+    ) -> Result<Vec<Listed>, Error> {
+        let (later, mut doomed): (Vec<_>, Vec<_>) =
+            rows.into_iter().partition(|(_, written)| *written > instance.at);
+        if let Some(peers) = self.peers.filter(|_| !later.is_empty()) {
+            let settle = async {
+                Succession::find(self.client, peers, instance)
+                    .await?
+                    .settle(self.client, instance, policy, later)
+                    .await
+            };
+            match settle.await {
+                Ok(raced) => doomed.extend(raced),
+                Err(error) => tracing::warn!(
+                    "can't tell yet whether {} has a successor: {error}",
+                    instance.name
+                ),
+            }
+        }
+        Ok(doomed)
+    }
+
+    /// The state of a container that goes with another, if it has one. All primaries must deny that.
+    async fn companion(&self, name: &ListingName) -> Result<Option<State>, Error> {
+        let states = Replicas::of(self.client, name)?.states().await;
+        let found = states.given().flatten().find(|state| !state.is_deleted).cloned();
+        found.map_or_else(|| states.all().map(|_| None), |state| Ok(Some(state)))
+    }
+
+    async fn collect_versions(
+        &self,
+        instance: &RetiredInstance,
+        tally: &mut Tally,
+    ) -> Result<(), Error> {
+        let versions = instance.versions();
+        if let Some(state) = self.companion(&versions.name).await? {
+            retire(self.client, &versions, state.history.policy).await?;
+            // It is on the list now, so it is collected even if this fails.
+            let _ = Box::pin(self.collect(&versions, tally)).await;
+        }
+        Ok(())
+    }
+
+    /// The container of a bucket's parts is an ordinary one, so whatever else it holds stays.
+    async fn collect_uploads(
+        &self,
+        instance: &RetiredInstance,
+        tally: &mut Tally,
+    ) -> Result<(), Error> {
+        let name = &instance.uploads();
+        if self.companion(name).await?.is_none() {
+            return Ok(());
+        }
+        let (client, stamp) = (self.client, instance.at);
+        let emptying = Emptying {
+            client,
+            name,
+            replicas: Replicas::of(client, name)?,
+            stamp,
+            turns: &self.turns,
+        };
+        let choose = async |_, mut rows: Vec<Listed>| {
+            rows.retain(|(name, _)| is_of_multipart_upload(name));
+            let mut takes_later = false;
+            if let Some(peers) =
+                self.peers.filter(|_| rows.iter().any(|(_, written)| *written > stamp))
+            {
+                takes_later = !Succession::find(client, peers, instance).await?.has_successor();
+            }
+            rows.retain(|(_, written)| takes_later || *written <= stamp);
+            Ok(rows)
+        };
+        emptying.run(choose, tally).await?;
+        // Refused if anything is left in it, or if it has been put to use since.
+        let _ = emptying.delete_container(stamp).await;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_s3_named_counts_as_an_upload() {
+        let id = "ZDk4NjcyYzgtOTQzNi00ZjI4LWE1MTItOGM0ZWQ3NmY1YTMy";
+        for name in [format!("a/b/{id}"), format!("key/{id}/10000")] {
+            assert!(is_of_multipart_upload(&name), "{name}");
+        }
+        for name in [id.into(), "videos/2026/1".into(), format!("key/{id}/notes.txt")] {
+            assert!(!is_of_multipart_upload(&name), "{name}");
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! Deleting the objects that a container lists: the routine of both the reaper and the collector.
+//!
+//! It holds one page at a time. A row goes only once every primary of its object has the tombstone,
+//! so whatever fails is still listed for the next pass.
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use spinetail_client::internal::{ListingName, Replicas, RowUpdate, Union};
+use spinetail_client::{Change, Client, Error, Reply};
+use spinetail_protocol::http::Method;
+use spinetail_protocol::{ObjectName, PolicyIndex, Status, Timestamp, header};
+use spinetail_runtime::{Tally, give_way};
+use tokio::sync::Semaphore;
+
+/// Listings leave a timestamp's offset out. Swift's own are far smaller than this.
+const ABOVE_ANY_OFFSET: u64 = 1 << 16;
+/// Enough tombstones at once to share the devices' syncs well.
+const CONCURRENT_OBJECTS: usize = 128;
+
+/// An object's name, and the time under which it is listed.
+pub(crate) type Listed = (String, Timestamp);
+
+/// Bounds the deletions that one pass has under way, over all of its containers.
+pub(crate) struct Turns(Semaphore);
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self(Semaphore::new(CONCURRENT_OBJECTS))
+    }
+}
+
+pub(crate) struct Emptying<'a> {
+    pub client: &'a Client,
+    pub name: &'a ListingName,
+    pub replicas: Replicas,
+    /// The time of the tombstones, but for versions that are later still.
+    pub stamp: Timestamp,
+    pub turns: &'a Turns,
+}
+
+/// Late enough to beat the listed version, and too early for anything uploaded after both.
+fn tombstone_time(stamp: Timestamp, listed: Timestamp) -> Timestamp {
+    stamp.max(listed.plus_offset(ABOVE_ANY_OFFSET))
+}
+
+/// A 404 has stored the tombstone too, and a 409 has a newer version in its place.
+fn is_rid_of_it(reply: &Reply) -> bool {
+    reply.status.is_success() || [Status::NOT_FOUND, Status::CONFLICT].contains(&reply.status)
+}
+
+impl Emptying<'_> {
+    /// Deletes those of each page's objects that `choose` returns, and counts them in `tally`.
+    /// Success means that all primaries were heard, and that all of those objects are gone.
+    pub(crate) async fn run(
+        &self,
+        choose: impl AsyncFn(PolicyIndex, Vec<Listed>) -> Result<Vec<Listed>, Error>,
+        tally: &mut Tally,
+    ) -> Result<(), Error> {
+        let mut setback = None;
+        // Rows under another policy than the container's wait for the reconciler, and have objects too.
+        for policy in self.client.rings().conf().policies.iter().map(|policy| policy.index) {
+            let replicas = self.replicas.clone().with_header(header::POLICY_INDEX, policy);
+            let mut union = Union::new(self.client, replicas.clone(), "");
+            while let Some(page) = union.next_page().await? {
+                let page = page.into_iter().map(|(name, row)| (name, row.last_modified)).collect();
+                let deletions =
+                    stream::iter(choose(policy, page).await?).map(|row| self.delete(policy, row));
+                let (mut deletions, mut struck) =
+                    (deletions.buffer_unordered(CONCURRENT_OBJECTS), Vec::new());
+                while let Some(deletion) = deletions.next().await {
+                    struck.extend(deletion.map_err(|error| setback = Some(error)));
+                }
+                tally.done += struck.len() as u64;
+                if !struck.is_empty() {
+                    setback = replicas.update(&struck).await.all().err().or(setback);
+                }
+            }
+            setback = union.gap.or(setback);
+        }
+        setback.map_or(Ok(()), Err)
+    }
+
+    async fn delete(
+        &self,
+        policy: PolicyIndex,
+        (name, listed): Listed,
+    ) -> Result<RowUpdate, Error> {
+        let _turn = self.turns.0.acquire().await;
+        give_way().await;
+        let at = tombstone_time(self.stamp, listed);
+        let path = ObjectName::new(&self.name.account, &self.name.container, &name);
+        let path = path.ok_or_else(|| Error::Corrupt("a listing has an empty name".into()))?;
+        let object = self.client.object(path, policy).without_container_updates();
+        let outcome = object.delete(Change::at(at)).await;
+        if outcome
+            .as_ref()
+            .map_or_else(Error::replies, Some)
+            .is_some_and(|it| it.every_primary(is_rid_of_it))
+        {
+            return Ok(RowUpdate::tombstone(name, policy, at));
+        }
+        Err(outcome.map_or_else(
+            |error| error,
+            |replies| Error::Unconfirmed(format!("{name:?} at {replies}")),
+        ))
+    }
+
+    /// Deletes the container itself on every primary.
+    pub(crate) async fn delete_container(&self, at: Timestamp) -> Result<(), Error> {
+        let replicas = self.replicas.clone().with_header(header::TIMESTAMP, at);
+        replicas.send(Method::Delete, "", Bytes::new()).await.all().map(drop)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tombstone_beats_the_listed_version_and_no_later_upload() {
+        let [older, stamp, raced] = [1, 2, 3].map(Timestamp::from_secs);
+        assert_eq!(tombstone_time(stamp, older), stamp);
+        let (above, next_tick) = (tombstone_time(stamp, raced), raced.shifted(1).unwrap());
+        assert!(raced.plus_offset(3) < above && above < next_tick);
+    }
+}

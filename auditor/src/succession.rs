@@ -1,0 +1,145 @@
+//! Who owns a row that is later than its instance's retirement: the collector, or a successor.
+//!
+//! A replica that missed the successor's PUT files its uploads under the retired instance, and so
+//! does one that missed the retirement. So no such row is collected on one replica's word.
+
+use spinetail_client::internal::{Replicas, RetiredInstance};
+use spinetail_client::{Client, Error};
+use spinetail_protocol::call::{Call, History, Row};
+use spinetail_protocol::{PolicyIndex, Timestamp};
+
+use crate::emptying::Listed;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Succession {
+    /// The name's latest retirement.
+    instance: Timestamp,
+    /// When a container of that name was made after it.
+    successor_since: Option<Timestamp>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum Owner {
+    Collector,
+    Successor,
+    /// It raced with the retirement, or else a proxy with a slow clock stamped it.
+    WhoeverListsIt,
+}
+
+impl Succession {
+    fn of(retired_at: Timestamp, histories: &[History]) -> Self {
+        let instance = histories.iter().map(|it| it.instance).fold(retired_at, Timestamp::max);
+        let successors = histories.iter().filter(|it| it.put_at > instance);
+        Self { instance, successor_since: successors.map(|it| it.created_at.min(it.put_at)).min() }
+    }
+
+    pub(crate) fn has_successor(&self) -> bool {
+        self.successor_since.is_some()
+    }
+
+    fn owner(&self, written: Timestamp) -> Owner {
+        match self.successor_since.filter(|_| written > self.instance) {
+            None => Owner::Collector,
+            Some(since) if written >= since => Owner::Successor,
+            Some(_) => Owner::WhoeverListsIt,
+        }
+    }
+
+    /// Asks every primary, the first handoffs, and most primaries in each other zone.
+    pub(crate) async fn find(
+        client: &Client,
+        peers: &[Client],
+        instance: &RetiredInstance,
+    ) -> Result<Self, Error> {
+        let replicas = Replicas::of(client, &instance.name)?;
+        let mut states: Vec<_> = replicas.states().await.all()?.into_iter().flatten().collect();
+        states.extend(replicas.states_on_handoffs().await);
+        for peer in peers {
+            states.extend(
+                Replicas::of(peer, &instance.name)?
+                    .states()
+                    .await
+                    .of_majority()?
+                    .into_iter()
+                    .flatten(),
+            );
+        }
+        Ok(Self::of(
+            instance.at,
+            &states.into_iter().map(|state| state.history).collect::<Vec<_>>(),
+        ))
+    }
+
+    /// Gives the successor its rows, and returns the others.
+    pub(crate) async fn settle(
+        &self,
+        client: &Client,
+        instance: &RetiredInstance,
+        policy: PolicyIndex,
+        rows: Vec<Listed>,
+    ) -> Result<Vec<Listed>, Error> {
+        let replicas = Replicas::of(client, &instance.name)?;
+        let is_in_doubt =
+            rows.iter().any(|(_, written)| self.owner(*written) == Owner::WhoeverListsIt);
+        let mut listings: Vec<Vec<Option<Row>>> = Vec::new();
+        if is_in_doubt {
+            let names = rows.iter().map(|(name, _)| name.clone()).collect();
+            for answer in
+                replicas.call(&Call::Rows { instance: self.instance, policy, names }).await.0
+            {
+                match answer {
+                    Ok(known) => listings.push(known),
+                    // It knows of no successor, or of none that is still there.
+                    Err(failure) if failure.is_refusal() => {}
+                    Err(failure) => return Err(failure.into()),
+                }
+            }
+        }
+        let (mut doomed, mut names) = (Vec::new(), Vec::new());
+        for (at, (name, written)) in rows.into_iter().enumerate() {
+            let mut known = listings.iter().filter_map(|listing| listing.get(at)?.as_ref());
+            match self.owner(written) {
+                Owner::Successor => names.push(name),
+                Owner::WhoeverListsIt if known.any(|row| row.data_at >= written) => {
+                    names.push(name)
+                }
+                _ => doomed.push((name, written)),
+            }
+        }
+        if !names.is_empty() {
+            // What a replica can't hand over yet keeps its instance from being removed.
+            replicas.call::<()>(&Call::Bequeath { retired_at: instance.at, policy, names }).await;
+        }
+        Ok(doomed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each replica's retirement, creation and last PUT. The instance was retired at 10.
+    fn owner(replicas: &[[u64; 3]], written: u64) -> Owner {
+        let history = |times: &[u64; 3]| {
+            let [instance, created_at, put_at] = times.map(Timestamp::from_secs);
+            History { instance, created_at, put_at, ..History::default() }
+        };
+        let histories: Vec<_> = replicas.iter().map(history).collect();
+        Succession::of(Timestamp::from_secs(10), &histories).owner(Timestamp::from_secs(written))
+    }
+
+    #[test]
+    fn one_replica_that_knows_a_successor_saves_its_uploads() {
+        let (retired, made_again) = ([10, 10, 1], [10, 20, 25]);
+        assert_eq!(owner(&[retired, retired], 21), Owner::Collector);
+        assert_eq!(owner(&[retired, made_again], 21), Owner::Successor);
+        assert_eq!(owner(&[retired, made_again], 15), Owner::WhoeverListsIt);
+        assert_eq!(owner(&[retired, made_again], 10), Owner::Collector);
+    }
+
+    #[test]
+    fn a_successor_that_was_retired_in_turn_saves_nothing() {
+        assert_eq!(owner(&[[10, 20, 20], [30, 30, 20]], 21), Owner::Collector);
+        assert_eq!(owner(&[[30, 40, 40]], 21), Owner::Collector);
+    }
+}

@@ -1,0 +1,13 @@
+//! What spinetail's own jobs and commands share. It may change in any release.
+
+#![allow(missing_docs)]
+
+mod queue;
+mod replicas;
+mod retirement;
+mod union;
+
+pub use queue::{Note, Queue, Shard};
+pub use replicas::{Answers, Failure, ListingName, Replicas, RowUpdate};
+pub use retirement::{RetiredInstance, report_deletion, retire};
+pub use union::Union;

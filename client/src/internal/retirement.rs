@@ -1,0 +1,128 @@
+//! Retiring a container, and the collector's list of the instances that this leaves.
+//!
+//! Each replica retires in one commit. Whoever stops after that leaks nothing: a node puts its
+//! retired instances on the list by itself, and a deleted container reports to its account.
+
+use bytes::Bytes;
+use spinetail_protocol::call::{Call, State};
+use spinetail_protocol::http::Method;
+use spinetail_protocol::path::{RESERVED, quote};
+use spinetail_protocol::{PolicyIndex, Timestamp, header};
+use spinetail_runtime::clock;
+
+use super::{ListingName, Note, Queue, Replicas};
+use crate::{Client, Error};
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RetiredInstance {
+    pub name: ListingName,
+    pub at: Timestamp,
+}
+
+impl RetiredInstance {
+    /// The retirement that carries out a client's DELETE, which an offset tells from a purge.
+    pub fn after_delete(name: ListingName, deleted_at: Timestamp) -> Self {
+        Self { name, at: deleted_at.plus_offset(1) }
+    }
+
+    /// Only a purge takes a container's old versions and multipart uploads with it.
+    pub fn takes_companions(&self) -> bool {
+        self.at.offset() == 0 && !self.name.container.starts_with(RESERVED)
+    }
+
+    /// The container in which Swift keeps this one's old versions.
+    pub fn versions(&self) -> Self {
+        let container = format!("\0versions\0{}", self.name.container);
+        Self { name: ListingName { container, ..self.name.clone() }, at: self.at }
+    }
+
+    /// The container in which Swift's S3 layer keeps this one's multipart uploads.
+    pub fn uploads(&self) -> ListingName {
+        ListingName { container: format!("{}+segments", self.name.container), ..self.name.clone() }
+    }
+
+    pub fn list(client: &Client) -> Queue {
+        Queue::new(client, "retired_containers", "shard")
+    }
+
+    pub fn from_note(note: &Note) -> Option<Self> {
+        let at = note.topic.parse().ok().filter(|at: &Timestamp| !at.is_zero())?;
+        (!note.name.is_account()).then(|| Self { name: note.name.clone(), at })
+    }
+
+    fn note(&self, objects: u64) -> Note {
+        Note {
+            name: self.name.clone(),
+            topic: self.at.to_string(),
+            at: clock::now(),
+            count: objects,
+        }
+    }
+
+    pub async fn is_listed(&self, client: &Client) -> Result<bool, Error> {
+        Self::list(client).contains(&self.note(0)).await
+    }
+
+    /// Puts it on the collector's list. Returns false if it was there already.
+    pub async fn enlist(&self, client: &Client, objects: u64) -> Result<bool, Error> {
+        if self.is_listed(client).await? {
+            return Ok(false);
+        }
+        let mut failures = Self::list(client).add(&[self.note(objects)]).await;
+        failures.pop_first().map_or(Ok(true), |(_, why)| Err(Error::Unconfirmed(why)))
+    }
+
+    /// Its replicas, which answer a GET, an UPDATE and a DELETE as a container's do.
+    pub fn replicas(&self, client: &Client) -> Result<Replicas, Error> {
+        Ok(Replicas::of(client, &self.name)?.with_header(header::RETIRED_AT, self.at))
+    }
+
+    /// The most objects that any primary in reach still lists.
+    pub async fn objects_left(&self, client: &Client) -> Result<u64, Error> {
+        let replies =
+            self.replicas(client)?.send(Method::Get, "?limit=0", Bytes::new()).await.at_least(1)?;
+        let counts = replies
+            .iter()
+            .flatten()
+            .filter_map(|reply| reply.headers.parsed("X-Container-Object-Count"));
+        Ok(counts.max().unwrap_or(0))
+    }
+}
+
+/// Retires a container on a majority of its primaries at least, lists it for the collector, and
+/// takes it out of its account. `policy` is for a replica that has never had it.
+pub async fn retire(
+    client: &Client,
+    instance: &RetiredInstance,
+    policy: PolicyIndex,
+) -> Result<(), Error> {
+    let RetiredInstance { name, at } = instance;
+    let states: Vec<State> =
+        Replicas::of(client, name)?.call(&Call::Retire { at: *at, policy }).await.of_majority()?;
+    instance.enlist(client, instance.objects_left(client).await?).await?;
+    if states.iter().all(|state| state.is_deleted)
+        && let Err(error) = report_deletion(client, name, states[0].history.policy, *at).await
+    {
+        // The `update` job makes up for it.
+        tracing::warn!("{name} is still listed in its account: {error}");
+    }
+    Ok(())
+}
+
+/// Tells an account, deleted or not, that its container is gone.
+pub async fn report_deletion(
+    client: &Client,
+    name: &ListingName,
+    policy: PolicyIndex,
+    at: Timestamp,
+) -> Result<(), Error> {
+    let account = Replicas::of(client, &name.of_account())?
+        .with_header("X-Put-Timestamp", Timestamp::ZERO)
+        .with_header("X-Delete-Timestamp", at)
+        .with_header("X-Object-Count", 0)
+        .with_header("X-Bytes-Used", 0)
+        .with_header(header::POLICY_INDEX, policy)
+        .with_header(header::OVERRIDE_DELETED, "yes");
+    let row = format!("/{}", quote(&name.container));
+    account.send(Method::Put, &row, Bytes::new()).await.of_majority().map(drop)
+}

@@ -1,0 +1,90 @@
+//! The `sync` job's chores for zones.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use spinetail_client::{Client, Timeouts};
+use spinetail_index::Index;
+use spinetail_repair::{Announcer, Link};
+use spinetail_ring::RingDevice;
+use spinetail_runtime::Tally;
+
+use super::index_audit::on_each_index;
+use super::{handoff_test, job_client};
+use crate::config::{Peer, ServerConfig};
+use crate::core::Core;
+use crate::watch::SYNC_LAG;
+
+pub(super) const LAG_INTERVAL: Duration = Duration::from_secs(15);
+
+pub(super) async fn peer_client(
+    core: &Core,
+    peer: &Peer,
+    timeouts: Timeouts,
+) -> anyhow::Result<Client> {
+    let (node, peer) = (core.node.clone(), peer.clone());
+    let rings = core.node.workers.run(move || node.peer_rings.current(&peer)).await?;
+    Ok(job_client(core, rings, timeouts))
+}
+
+pub(super) async fn announce(core: &Core, server: &ServerConfig) -> Tally {
+    let peers: Vec<_> =
+        core.node.config.zones.peers.iter().map(|peer| peer.name.as_str()).collect();
+    if peers.is_empty() {
+        return Tally::default();
+    }
+    let client = &job_client(core, core.node.rings.clone(), server.deletion.sync_timeouts);
+    let announce = async |device: &str, index: &Index| {
+        let is_handoff = &handoff_test(core, server.tier, device);
+        Announcer { client, peers: &peers, tier: server.tier, is_handoff }.run(index).await
+    };
+    on_each_index(core, server, announce).await
+}
+
+/// Side by side, so that a zone which is down holds up no other.
+async fn on_each_link(
+    core: &Core,
+    server: &ServerConfig,
+    chore: impl AsyncFn(Link<'_>) -> Tally,
+) -> Tally {
+    let (zones, options) = (&core.node.config.zones, &server.deletion);
+    let local = &job_client(core, core.node.rings.clone(), options.sync_timeouts);
+    let follow = async |peer: &Peer| match peer_client(core, peer, options.sync_timeouts).await {
+        Ok(remote) => {
+            let (concurrency, reclaim_age) = (options.sync_concurrency, server.reclaim_age);
+            chore(Link {
+                zone: &zones.name,
+                local,
+                peer: &peer.name,
+                remote: &remote,
+                concurrency,
+                reclaim_age,
+            })
+            .await
+        }
+        Err(error) => Tally::failure(error),
+    };
+    join_all(zones.peers.iter().map(follow)).await.into_iter().sum()
+}
+
+pub(super) async fn pull(core: &Core, server: &ServerConfig) -> Tally {
+    let is_own = |device: &RingDevice| core.node.has_device(server.tier, device);
+    on_each_link(core, server, async |link| link.pull(&is_own).await).await
+}
+
+/// Apart from the copying, whose passes can take hours.
+pub(super) async fn measure_lag(core: &Core, server: &ServerConfig) -> Tally {
+    let peers = &core.node.config.zones.peers;
+    SYNC_LAG.retain(|labels| peers.iter().any(|peer| peer.name == labels[0]));
+    let is_own = |device: &RingDevice| core.node.has_device(server.tier, device);
+    let measure = async |link: Link<'_>| {
+        match link.lag(&is_own).await.map(|lag| lag.since) {
+            Ok(None) => SYNC_LAG.set(&[link.peer], 0.0),
+            Ok(Some(since)) => SYNC_LAG.set_since(&[link.peer], since),
+            // Whatever has happened there since is unknown here.
+            Err(_) => SYNC_LAG.let_grow(&[link.peer]),
+        }
+        Tally::default()
+    };
+    on_each_link(core, server, measure).await
+}

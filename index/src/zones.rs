@@ -1,0 +1,294 @@
+//! What zones need of a listing: its state, a way to merge another zone's, and which listings have
+//! changed since they were last announced.
+
+use spinetail_protocol::call::{self, History, State, Verdict};
+use spinetail_protocol::codec::Encode;
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::{PolicyIndex, Timestamp};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::Index;
+use crate::db::{Table, Txn};
+use crate::edit::{Editor, check_name};
+use crate::error::{Fault, IndexError, Rejection, Result};
+use crate::listing::{Address, Listing, NewListing};
+use crate::metadata::Metadata;
+use crate::replica::{Cutoffs, ReplicaState};
+use crate::report::{NEWS, agenda_key};
+use crate::row::ObjectRow;
+use crate::sync_points::SyncPoint;
+
+const NEWS_PER_PAGE: usize = 256;
+const AUDIENCE_KEY: &[u8] = b"audience";
+
+/// A DELETE of a container or an account.
+#[derive(Clone, Copy, Debug)]
+pub struct Deletion {
+    pub at: Timestamp,
+    /// Whether the cluster has zones, to which only a DELETE that was taken may spread.
+    pub is_zoned: bool,
+}
+
+impl From<Timestamp> for Deletion {
+    fn from(at: Timestamp) -> Self {
+        Self { at, is_zoned: false }
+    }
+}
+
+/// A listing that has changed since it was last announced.
+#[derive(Clone, Debug)]
+pub struct News {
+    /// The `after` that gives the news that follow it. The first follow zero.
+    pub cursor: u64,
+    pub address: Address,
+    pub account: String,
+    pub container: String,
+    pub state: State,
+    /// Later than that of any earlier news of this replica.
+    pub at: Timestamp,
+    fingerprint: u64,
+}
+
+impl Listing {
+    /// Changes with all that another zone would copy, but for the metadata.
+    fn fingerprint(&self) -> u64 {
+        let mut bytes = Vec::with_capacity(64);
+        [self.instance, self.put_at, self.deleted_at]
+            .into_iter()
+            .for_each(|it| bytes.timestamp(it));
+        bytes.number(self.policy.0);
+        bytes.number(if self.address.tier == Tier::Account { 0 } else { self.last_sequence });
+        xxh3_64(&bytes)
+    }
+
+    /// Without zones nothing is ever announced, so this writes once in a listing's life.
+    pub(crate) fn file_news(&mut self, txn: &mut Txn, is_in_use: bool) -> Result<()> {
+        let has_news = is_in_use && self.announced.is_none_or(|known| known != self.fingerprint());
+        match (std::mem::replace(&mut self.has_news, has_news), has_news) {
+            (false, true) => txn.put(Table::Agenda, &agenda_key(NEWS, 0, self.number), &[]),
+            (true, false) => txn.delete(Table::Agenda, &agenda_key(NEWS, 0, self.number)),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn note_verdict(&mut self, deletion: Deletion, verdict: fn(Timestamp) -> Verdict) {
+        if deletion.is_zoned && deletion.at >= self.deleted_at {
+            self.verdict = Some(verdict(deletion.at));
+        }
+    }
+
+    fn check_in_use(&self, instance: Timestamp) -> Result<()> {
+        let is_in_use = self.instance == instance && !self.is_deleted();
+        if is_in_use { Ok(()) } else { Err(Rejection::Superseded.into()) }
+    }
+}
+
+impl Editor<'_, '_> {
+    pub(crate) fn state(&self) -> Result<State> {
+        let listing = &*self.listing;
+        let Listing {
+            instance,
+            created_at,
+            put_at,
+            deleted_at,
+            status_changed_at,
+            policy,
+            verdict,
+            ..
+        } = *listing;
+        let metadata = Metadata::load(self.txn.view(), listing.number)?.stamped();
+        Ok(State {
+            id: format!("{:032x}", listing.id),
+            history: History {
+                instance,
+                created_at,
+                put_at,
+                deleted_at,
+                status_changed_at,
+                policy,
+                metadata,
+                verdict,
+            },
+            is_deleted: listing.is_marked_deleted || (listing.is_deleted() && listing.is_empty()),
+            rows: listing.listed_rows(),
+            bytes: listing.standing().bytes,
+            last_sequence: listing.last_sequence,
+            feeds: self.sync_points()?.into_iter().map(|it| (it.id, it.sequence)).collect(),
+        })
+    }
+
+    fn news(&mut self) -> Result<News> {
+        let at = self.now.max(self.listing.announced_at.plus(std::time::Duration::from_micros(10)));
+        self.listing.announced_at = at;
+        let Listing { number: cursor, address, ref account, ref container, .. } = *self.listing;
+        let (account, container) = (account.clone(), container.clone());
+        let (state, fingerprint) = (self.state()?, self.listing.fingerprint());
+        Ok(News { cursor, address, account, container, state, at, fingerprint })
+    }
+}
+
+impl From<&ObjectRow> for call::Row {
+    fn from(row: &ObjectRow) -> Self {
+        let ObjectRow { data_at, content_type_at, meta_at, is_deleted, swift_bytes, .. } = *row;
+        Self {
+            data_at,
+            content_type_at,
+            meta_at,
+            is_deleted,
+            swift_bytes,
+            deadline: row.expiry.deadline(),
+        }
+    }
+}
+
+impl Index {
+    /// It is [`Rejection::Missing`] if there is no such listing.
+    pub async fn state(&self, address: Address, now: Timestamp) -> Result<State, IndexError> {
+        self.change(address, now, |_| Ok(())).await
+    }
+
+    pub(crate) async fn change(
+        &self,
+        address: Address,
+        now: Timestamp,
+        change: impl FnOnce(&mut Editor) -> Result<()> + Send + 'static,
+    ) -> Result<State, IndexError> {
+        self.write(1, move |batch| {
+            let mut editor = batch.edit(address, None, now)?;
+            change(&mut editor)?;
+            editor.state()
+        })
+        .await
+    }
+
+    /// Merges another zone's history of a name as that of a peer, creating the listing from `new`.
+    pub async fn merge_history(
+        &self,
+        address: Address,
+        new: NewListing,
+        history: History,
+        cutoffs: Cutoffs,
+    ) -> Result<State, IndexError> {
+        let History {
+            instance,
+            created_at,
+            put_at,
+            deleted_at,
+            status_changed_at,
+            policy,
+            metadata,
+            verdict,
+        } = history;
+        let peer = ReplicaState {
+            instance,
+            created_at,
+            put_at,
+            deleted_at,
+            status_changed_at,
+            metadata,
+            is_marked_deleted: deleted_at > put_at,
+            policy: Some(policy),
+            ..ReplicaState::default()
+        };
+        self.write(1, move |batch| {
+            let editor = batch.absorb(address, Some(new), peer, cutoffs)?;
+            editor.listing.verdict = verdict.or(editor.listing.verdict);
+            editor.state()
+        })
+        .await
+    }
+
+    /// The rows of `names`, deleted and expired ones too.
+    pub async fn rows(
+        &self,
+        (address, instance): (Address, Timestamp),
+        policy: PolicyIndex,
+        names: Vec<String>,
+        now: Timestamp,
+    ) -> Result<Vec<Option<call::Row>>, IndexError> {
+        self.write(names.len(), move |batch| {
+            let editor = batch.edit(address, None, now)?;
+            editor.listing.check_in_use(instance)?;
+            let find = |name: &String| {
+                check_name(name)?;
+                Ok(editor.row::<ObjectRow>(policy, name)?.as_ref().map(call::Row::from))
+            };
+            names.iter().map(find).collect()
+        })
+        .await
+    }
+
+    /// The sync state lies in the instance, so it goes with it and none can be written later.
+    pub async fn advance(
+        &self,
+        (address, instance): (Address, Timestamp),
+        point: SyncPoint,
+        now: Timestamp,
+    ) -> Result<State, IndexError> {
+        self.change(address, now, move |editor| {
+            editor.listing.check_in_use(instance)?;
+            editor.advance_points([point])
+        })
+        .await
+    }
+
+    /// The next few listings that have changed. Empty after the last.
+    pub async fn news(&self, after: u64, now: Timestamp) -> Result<Vec<News>, IndexError> {
+        let span = agenda_key(NEWS, 0, after.saturating_add(1))..vec![NEWS + 1];
+        self.write(1, move |batch| {
+            let mut news = Vec::new();
+            for key in batch.view().keys(Table::Agenda, &span, NEWS_PER_PAGE)? {
+                let number = u64::from_be_bytes(*key.last_chunk().ok_or(Fault::Damaged)?);
+                news.extend(batch.edit_numbered(number, now)?.map(|mut it| it.news()).transpose()?);
+            }
+            Ok(news)
+        })
+        .await
+    }
+
+    /// A listing that has changed since `news` keeps its place.
+    pub async fn mark_announced(&self, news: Vec<News>, now: Timestamp) -> Result<(), IndexError> {
+        self.write(news.len(), move |batch| {
+            for News { cursor, address, state, fingerprint, .. } in news {
+                if let Some(editor) = batch.edit_if_present(address, now)?
+                    && editor.listing.number == cursor
+                    && editor.state()?.history.metadata == state.history.metadata
+                {
+                    editor.listing.announced = Some(fingerprint);
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Makes news of every listing, unless that was last done for the same `audience`.
+    pub async fn announce_all_to(
+        &self,
+        tier: Tier,
+        audience: String,
+        now: Timestamp,
+    ) -> Result<(), IndexError> {
+        let known = self
+            .write(1, |batch| Ok(batch.view().get(Table::Meta, AUDIENCE_KEY)?.map(<[u8]>::to_vec)));
+        if known.await?.as_deref() == Some(audience.as_bytes()) {
+            return Ok(());
+        }
+        let mut page = self.addresses(tier, None).await?;
+        while let Some(&last) = page.last() {
+            self.write(page.len(), move |batch| {
+                for address in page {
+                    batch
+                        .edit_if_present(address, now)?
+                        .into_iter()
+                        .for_each(|it| it.listing.announced = None);
+                }
+                Ok(())
+            })
+            .await?;
+            page = self.addresses(tier, Some(last)).await?;
+        }
+        self.write(1, move |batch| batch.txn.put(Table::Meta, AUDIENCE_KEY, audience.as_bytes()))
+            .await
+    }
+}

@@ -1,0 +1,79 @@
+//! The metadata log. A zone keeps a copy of each entry for each peer, and the peer removes its copy
+//! once it has applied it.
+
+use spinetail_client::Client;
+use spinetail_client::internal::{ListingName, Note, Queue};
+use spinetail_protocol::Timestamp;
+
+/// The log that the zone of `client` keeps for `reader`.
+pub(super) fn log_for(client: &Client, reader: &str) -> Queue {
+    Queue::new(client, "zone_log", reader)
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Event {
+    /// Something has changed on the replica with this id. A later Write of it replaces the earlier,
+    /// so the log is bounded by the number of names however long a peer is away.
+    Write(String),
+    /// The instance of that age has been superseded, and its data lives on in the other.
+    Remove(Timestamp),
+    /// The name was deleted at that time, and its data goes too.
+    Delete(Timestamp),
+}
+
+impl Event {
+    pub(super) fn parse(topic: &str) -> Result<Self, String> {
+        let unknown =
+            || format!("its log has an entry {topic:?}, which is unknown here; upgrade this node");
+        match topic.split_once('/').unwrap_or((topic, "")) {
+            ("" | "write", replica) => Ok(Self::Write(replica.into())),
+            ("remove", time) => time.parse().map(Self::Remove).map_err(|_| unknown()),
+            ("delete", time) => time.parse().map(Self::Delete).map_err(|_| unknown()),
+            _ => Err(unknown()),
+        }
+    }
+
+    /// A Delete bears its own time, so that every replica logs the same entry and none comes twice.
+    pub(super) fn note(&self, name: &ListingName, now: Timestamp) -> Note {
+        let (topic, at) = match self {
+            Self::Write(replica) => (format!("write/{replica}"), now),
+            Self::Remove(time) => (format!("remove/{time}"), now),
+            Self::Delete(time) => (format!("delete/{time}"), *time),
+        };
+        Note { name: name.clone(), topic, at, count: 0 }
+    }
+}
+
+/// Applying a name's entries in order comes to this Delete, and one look at what the name is now.
+pub(super) fn last_deletion(events: &[Event]) -> Timestamp {
+    let time = |event: &Event| if let Event::Delete(time) = event { Some(*time) } else { None };
+    events.iter().filter_map(time).max().unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_with_no_kind_is_a_write_and_an_unknown_kind_is_refused() {
+        let time = Timestamp::from_secs(5).plus_offset(1);
+        for event in [Event::Write("id".into()), Event::Remove(time), Event::Delete(time)] {
+            assert_eq!(
+                Event::parse(&event.note(&ListingName::new("a", "c"), time).topic),
+                Ok(event)
+            );
+        }
+        assert_eq!(Event::parse(""), Ok(Event::Write(String::new())));
+        assert!(Event::parse("rename/x").is_err() && Event::parse("delete/soon").is_err());
+    }
+
+    #[test]
+    fn only_a_delete_takes_data() {
+        let [early, late] = [1, 2].map(Timestamp::from_secs);
+        assert_eq!(
+            last_deletion(&[Event::Write(String::new()), Event::Remove(late)]),
+            Timestamp::ZERO
+        );
+        assert_eq!(last_deletion(&[Event::Delete(late), Event::Delete(early)]), late);
+    }
+}
