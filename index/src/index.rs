@@ -3,12 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
-use std::thread::JoinHandle;
 
 use parking_lot::RwLock;
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
-use spinetail_runtime::{Receiver, Workers, oneshot, spawn_thread};
+use spinetail_runtime::{Receiver, Thread, Workers, oneshot};
 
 use crate::db::View;
 use crate::edit::Batch;
@@ -25,7 +24,7 @@ use crate::writer::{self, Shared, Touched};
 pub struct Index {
     shared: Arc<Shared>,
     workers: Workers,
-    writer: Option<JoinHandle<()>>,
+    _writer: Thread,
 }
 
 impl Index {
@@ -57,11 +56,11 @@ impl Index {
             failure: OnceLock::new(),
         });
         let (ready, replayed) = mpsc::channel();
-        let writer = spawn_thread("index-writer", {
+        let writer = Thread::spawn("index-writer", {
             let shared = shared.clone();
             move || writer::run(&shared, ready)
         })?;
-        let index = Self { shared, workers, writer: Some(writer) };
+        let index = Self { shared, workers, _writer: writer };
         replayed.recv().map_err(|_| index.failure())?;
         Ok(index)
     }
@@ -178,6 +177,5 @@ impl Index {
 impl Drop for Index {
     fn drop(&mut self) {
         self.shared.queue.close();
-        self.writer.take().map(JoinHandle::join);
     }
 }

@@ -3,8 +3,8 @@
 use std::mem;
 use std::time::Instant;
 
-use parking_lot::{Condvar, Mutex};
-use spinetail_runtime::{Sender, batch_wakes};
+use parking_lot::Mutex;
+use spinetail_runtime::{Condvar, Sender, batch_wakes};
 
 use crate::db::View;
 use crate::edit::Batch;

@@ -1,4 +1,5 @@
-//! Reads and writes of open files that never make a core wait for the disk.
+//! Reads and writes of open files that never make a core wait for the disk, and the calls for a
+//! device's space.
 //!
 //! Calls that io_uring would only hand to a thread of its own, such as `mkdir`, `link` and the
 //! xattr calls, go to [`crate::Workers`] instead, several to a job.
@@ -6,12 +7,16 @@
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::fd::AsRawFd;
+use std::path::Path;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use io_uring::opcode;
 use io_uring::types::Fd;
+use rustix::fs::FallocateFlags;
+use rustix::io::Errno;
 
 use crate::Buffer;
 use crate::uring::Op;
@@ -98,6 +103,33 @@ pub fn write(
             }
         }
     }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Space {
+    pub free_bytes: u64,
+    pub total_bytes: u64,
+}
+
+/// Of the file system that holds `path`. For worker threads.
+pub fn space(path: &Path) -> io::Result<Space> {
+    let stats = rustix::fs::statvfs(path)?;
+    Ok(Space {
+        free_bytes: stats.f_bavail.saturating_mul(stats.f_frsize),
+        total_bytes: stats.f_blocks.saturating_mul(stats.f_frsize),
+    })
+}
+
+/// Gives `file` blocks for `range`, and extends it that far. For worker threads.
+pub fn allocate(file: &File, range: Range<u64>) -> Result<(), Errno> {
+    rustix::fs::fallocate(file, FallocateFlags::empty(), range.start, range.end - range.start)
+}
+
+/// Syncs all that is dirty on the file system of `file`. For worker threads.
+pub fn sync_file_system(file: &File) -> io::Result<()> {
+    rustix::fs::syncfs(file)?;
+    // ext4 without a journal writes its last blocks after syncfs has flushed the drive's cache.
+    file.sync_all()
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use spinetail_protocol::Reserve;
 
+use crate::disk::{self, Space};
 use crate::{Workers, clock};
 
 const READING_LIFE: Duration = Duration::from_millis(100);
@@ -45,12 +46,9 @@ impl FreeSpace {
             return Ok(true);
         }
         let path = self.path.clone();
-        let stats = self.workers.run(move || rustix::fs::statvfs(&path)).await?;
-        let reading = Reading {
-            taken_at: clock::instant(),
-            free_bytes: stats.f_bavail.saturating_mul(stats.f_frsize),
-            total_bytes: stats.f_blocks.saturating_mul(stats.f_frsize),
-        };
+        let Space { free_bytes, total_bytes } =
+            self.workers.run(move || disk::space(&path)).await?;
+        let reading = Reading { taken_at: clock::instant(), free_bytes, total_bytes };
         Ok(self.last.lock().insert(reading).claim(bytes, reserve))
     }
 }

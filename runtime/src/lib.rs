@@ -8,14 +8,18 @@
 mod buffer;
 pub mod clock;
 mod core;
+#[cfg_attr(feature = "simulation", path = "simulation/disk.rs")]
 pub mod disk;
 mod free_space;
 mod group_commit;
 mod host;
 mod md5;
 pub mod net;
+#[cfg(feature = "simulation")]
+pub mod simulation;
 mod tally;
 mod task;
+mod thread;
 mod uring;
 mod workers;
 
@@ -28,4 +32,5 @@ pub use host::{HostError, allowed_cpus, raise_file_limit, spawn_thread};
 pub use md5::Md5;
 pub use tally::Tally;
 pub use task::{batch_wakes, give_way, is_in_background, spawn, spawn_background, yield_now};
+pub use thread::{Condvar, Thread};
 pub use workers::Workers;

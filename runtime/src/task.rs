@@ -255,6 +255,10 @@ pub(crate) async fn run_round() {
 }
 
 fn spawn_into(queue: Queue, future: impl Future<Output = ()> + 'static) {
+    #[cfg(feature = "simulation")]
+    if let Some(world) = crate::simulation::world() {
+        return world.spawn(Box::pin(future));
+    }
     // The panic hook has reported it; the other tasks carry on.
     let task = track(queue, AssertUnwindSafe(Box::pin(future)).catch_unwind().map(drop));
     let handle = with(|scheduler| scheduler.handles[queue as usize]);
@@ -283,6 +287,11 @@ pub async fn yield_now() {
         if std::mem::replace(&mut yielded, true) {
             return Poll::Ready(());
         }
+        #[cfg(feature = "simulation")]
+        if crate::simulation::world().is_some() {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         with(|scheduler| scheduler.yielded.push(context.waker().clone()));
         Poll::Pending
     })
@@ -303,5 +312,9 @@ pub(crate) fn wake_yielded() {
 
 /// For work that requests depend on, whoever happens to start it.
 pub(crate) fn spawn_foreground(future: impl Future<Output = ()> + 'static) {
+    #[cfg(feature = "simulation")]
+    if let Some(world) = crate::simulation::world() {
+        return world.spawn_shared(Box::pin(future));
+    }
     spawn_into(Queue::Foreground, future);
 }

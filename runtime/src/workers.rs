@@ -92,6 +92,10 @@ impl Workers {
     }
 
     fn queue(&self, job: Job, is_background: bool) {
+        #[cfg(feature = "simulation")]
+        if let Some(world) = crate::simulation::world() {
+            return world.run_blocking(job);
+        }
         let mut state = self.0.state.lock();
         let queue = if is_background { &mut state.background_jobs } else { &mut state.jobs };
         queue.push_back(job);

@@ -12,9 +12,9 @@ use spinetail_protocol::{HashSalt, Partition, Suffix};
 use spinetail_ring::{EngineKind, Policy};
 use spinetail_runtime::Workers;
 use spinetail_runtime::clock::Throttle;
+use spinetail_runtime::disk::sync_file_system;
 
 use crate::device::{Access, Disk, engine_of_kind, left_in_other_engine};
-use crate::draft::sync_file_system;
 use crate::error::IoContext;
 use crate::{
     Engine, Found, Holding, Kind, Metadata, PartPower, Place, Preference, Settings, StoreError,

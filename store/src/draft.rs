@@ -13,6 +13,7 @@ use std::time::Instant;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 use rustix::io::Errno;
 use spinetail_runtime::clock;
+use spinetail_runtime::disk::sync_file_system;
 
 use crate::StoreError;
 use crate::error::{IoContext, if_present};
@@ -62,12 +63,6 @@ pub(crate) fn sync_batch(batch: Vec<Unsynced>) -> io::Result<()> {
         }
     }
     Ok(())
-}
-
-pub(crate) fn sync_file_system(file: &File) -> io::Result<()> {
-    rustix::fs::syncfs(file)?;
-    // ext4 without a journal writes its last blocks after syncfs has flushed the drive's cache.
-    file.sync_all()
 }
 
 /// The directories from the one that holds `path` up to `root`. Another writer may have made any

@@ -10,6 +10,7 @@ use std::path::Path;
 use heed::types::Bytes;
 use heed::{Database, Env, EnvFlags, EnvOpenOptions, MdbError, RoTxn, RwTxn, WithoutTls};
 use spinetail_protocol::codec::Malformed;
+use spinetail_runtime::disk::{self, Space};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::StoreError;
@@ -61,11 +62,10 @@ impl Fault {
 
     /// LMDB reports a write that a full device cut short as an I/O error.
     pub(crate) fn explain_write(self, path: &Path) -> StoreError {
-        let is_full =
-            |space: rustix::fs::StatVfs| space.f_bavail.saturating_mul(space.f_frsize) < 1 << 20;
+        let is_full = |space: Space| space.free_bytes < 1 << 20;
         match self.explain(path) {
             StoreError::Io { .. }
-                if rustix::fs::statvfs(path.parent().unwrap_or(path)).is_ok_and(is_full) =>
+                if disk::space(path.parent().unwrap_or(path)).is_ok_and(is_full) =>
             {
                 StoreError::NoSpace
             }
@@ -102,9 +102,8 @@ pub(crate) fn open<const N: usize>(
     names: [&str; N],
 ) -> Result<(Env<WithoutTls>, [Table; N]), StoreError> {
     let dir = path.parent().unwrap_or(path);
-    let space = rustix::fs::statvfs(dir).doing("measure", dir)?;
-    let map_bytes =
-        space.f_blocks.saturating_mul(space.f_frsize).clamp(*MAP_BYTES.start(), *MAP_BYTES.end());
+    let space = disk::space(dir).doing("measure", dir)?;
+    let map_bytes = space.total_bytes.clamp(*MAP_BYTES.start(), *MAP_BYTES.end());
     // LMDB maps its table of readers, and to touch a hole in it on a full device is SIGBUS.
     // One that is there is left alone: a full device might not give its blocks back.
     let readers = path.with_extension("mdb-lock");

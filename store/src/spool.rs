@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::{LocalBoxFuture, OptionFuture};
-use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_setfl};
+use rustix::fs::{OFlags, fcntl_setfl};
 use rustix::io::Errno;
 use spinetail_runtime::{Buffer, disk};
 
@@ -103,7 +103,7 @@ fn create_for_streaming(tmp_dir: &Arc<Path>, allocation: Option<u64>) -> Result<
     let draft = Draft::create(tmp_dir)?;
     if let Some(length) = allocation {
         // With its size set, no write extends the file, so none needs a kernel thread.
-        match fallocate(&draft.file, FallocateFlags::empty(), 0, length) {
+        match disk::allocate(&draft.file, 0..length) {
             Err(Errno::OPNOTSUPP) => {}
             allocated => allocated.doing("allocate in", tmp_dir)?,
         }

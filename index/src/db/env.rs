@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use heed::types::Bytes;
 use heed::{Database, Env, EnvFlags, EnvOpenOptions, RwTxn, WithoutTls};
-use spinetail_runtime::clock;
+use spinetail_runtime::{clock, disk};
 
 use super::{Log, View, random};
 use crate::error::{Fault, Result};
@@ -110,8 +110,7 @@ impl Db {
     }
 
     fn is_out_of_space(&self) -> bool {
-        let space = rustix::fs::statvfs(self.env.path());
-        space.is_ok_and(|space| space.f_bavail.saturating_mul(space.f_frsize) < 1 << 20)
+        disk::space(self.env.path()).is_ok_and(|space| space.free_bytes < 1 << 20)
     }
 }
 
@@ -131,8 +130,7 @@ fn create(directory: &Path, file: &Path) -> Result<()> {
 }
 
 fn open_env(directory: &Path, file: &Path) -> Result<Env<WithoutTls>> {
-    let space = rustix::fs::statvfs(directory).map_err(io::Error::from)?;
-    let device_bytes = space.f_blocks.saturating_mul(space.f_frsize);
+    let device_bytes = disk::space(directory)?.total_bytes;
     let map_bytes = device_bytes.clamp(*MAP_BYTES.start(), *MAP_BYTES.end()).next_power_of_two();
     let mut options = EnvOpenOptions::new().read_txn_without_tls();
     options.map_size(map_bytes as usize).max_dbs(TABLES.len() as u32).max_readers(MAX_READERS);

@@ -4,11 +4,13 @@
 
 use std::fs::{File, TryLockError};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use rustix::fs::FallocateFlags;
+use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
+use spinetail_runtime::disk;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::error::{Fault, Result};
@@ -40,7 +42,7 @@ impl Log {
             TryLockError::Error(error) => error.into(),
         })?;
         if file.metadata()?.len() < CAPACITY {
-            match rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, CAPACITY) {
+            match disk::allocate(&file, 0..CAPACITY) {
                 Err(Errno::OPNOTSUPP) => file.set_len(CAPACITY)?,
                 other => other.map_err(io::Error::from)?,
             }
@@ -76,12 +78,26 @@ impl Log {
     /// Each frame is synced before the next is written, so only the last can be torn. A whole
     /// frame beyond the end means that acknowledged changes have rotted.
     pub(super) fn check_tail(&self) -> Result<()> {
-        for at in (self.end..CAPACITY).step_by(BLOCK as usize) {
-            if self.read_frame(at)?.is_some() {
-                return Err(Fault::DamagedLog(self.end));
+        let mut checked = self.end;
+        while let Some(written) = self.next_written(checked)? {
+            checked = written.end;
+            for at in written.step_by(BLOCK as usize) {
+                if self.read_frame(at)?.is_some() {
+                    return Err(Fault::DamagedLog(self.end));
+                }
             }
         }
         Ok(())
+    }
+
+    /// The first stretch of blocks from `start` on that is no hole. Most of a quiet log is one.
+    fn next_written(&self, start: u64) -> io::Result<Option<Range<u64>>> {
+        let start = match seek(&self.file, SeekFrom::Data(start)) {
+            Err(Errno::NXIO) => return Ok(None),
+            found => found?,
+        };
+        let end = seek(&self.file, SeekFrom::Hole(start))?;
+        Ok(Some(start / BLOCK * BLOCK..end.next_multiple_of(BLOCK)))
     }
 
     fn read_frame(&self, at: u64) -> Result<Option<Vec<u8>>> {

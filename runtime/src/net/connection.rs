@@ -8,10 +8,10 @@ use spinetail_protocol::Status;
 use spinetail_protocol::http::{HeadLimits, RequestHead, ResponseHead, find_head_end};
 
 use super::NetError;
+use super::Socket;
 use super::body::Body;
 use super::tls::Tls;
 use crate::clock;
-use crate::uring::socket::Socket;
 
 /// Enough for a head and a small object, so that both come in one receive.
 const INPUT_BYTES: usize = 8 << 10;
@@ -28,7 +28,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(socket: Socket, timeout: Duration) -> Self {
+    pub(crate) fn new(socket: Socket, timeout: Duration) -> Self {
         Self {
             socket,
             tls: None,

@@ -12,7 +12,8 @@ use rustix::net::{SocketFlags, accept_with};
 use socket2::{Domain, SockRef, Type};
 
 use super::Connection;
-use crate::uring::socket::{Socket, readable};
+use super::Socket;
+use crate::uring::socket::readable;
 
 /// A flood of connections must not keep the core from those that it has.
 const ACCEPTS_PER_ROUND: usize = 256;

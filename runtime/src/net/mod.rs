@@ -14,6 +14,11 @@ pub use resolve::resolve;
 use spinetail_protocol::{Refusal, Status};
 pub use tls::Trust;
 
+#[cfg(feature = "simulation")]
+use crate::simulation::socket::Socket;
+#[cfg(not(feature = "simulation"))]
+use crate::uring::socket::Socket;
+
 /// Why a message could not be read or sent. The connection is of no further use.
 #[derive(Debug, thiserror::Error)]
 pub enum NetError {

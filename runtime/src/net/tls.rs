@@ -8,9 +8,9 @@ use bytes::Bytes;
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
+use super::Socket;
 use super::{Connection, NetError};
 use crate::clock;
-use crate::uring::socket::Socket;
 
 const RECEIVE_BYTES: usize = 16 << 10;
 /// How much is encrypted before it is sent, and the core sees to other tasks.

@@ -7,8 +7,8 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
+use spinetail_runtime::disk;
 
 use super::change::{Change, Location};
 use super::format::{FIRST_RECORD, HEADER_OFFSETS, Header, Scan, list_in_directory};
@@ -44,7 +44,7 @@ pub(super) fn sync_dir(disk: &Disk, dir: &Path) -> Result<(), StoreError> {
 }
 
 fn allocate(file: &File, from: u64, to: u64) -> Result<(), Errno> {
-    match fallocate(file, FallocateFlags::empty(), from, to - from) {
+    match disk::allocate(file, from..to) {
         Err(Errno::OPNOTSUPP) => Ok(()),
         allocated => allocated,
     }

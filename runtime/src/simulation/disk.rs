@@ -1,0 +1,71 @@
+//! The module `disk` of builds that can simulate: the real one, less what would bypass a world.
+
+#[allow(unreachable_pub)]
+#[path = "../disk.rs"]
+mod real;
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::FutureExt;
+pub use real::*;
+use rustix::io::Errno;
+
+use crate::simulation::{World, world};
+use crate::{Buffer, oneshot};
+
+fn later<T: 'static, F: FnOnce() -> T + 'static>(
+    world: &dyn World,
+    call: F,
+) -> impl Future<Output = T> + use<T, F> {
+    let (sender, receiver) = oneshot();
+    world.run_blocking(Box::new(move || drop(sender.send(call()))));
+    receiver.map(|outcome| outcome.expect("every job is run"))
+}
+
+pub async fn read(file: &Arc<File>, offset: u64, buffer: Buffer) -> io::Result<Buffer> {
+    match world() {
+        None => real::read(file, offset, buffer).await,
+        Some(_) => read_once(file, offset, buffer).await,
+    }
+}
+
+pub fn read_once(
+    file: &Arc<File>,
+    offset: u64,
+    buffer: Buffer,
+) -> impl Future<Output = io::Result<Buffer>> + use<> {
+    let Some(world) = world() else { return real::read_once(file, offset, buffer).left_future() };
+    let file = file.clone();
+    later(world, move || read_blocking(&file, offset, buffer)).right_future()
+}
+
+pub fn write(
+    file: &Arc<File>,
+    offset: u64,
+    bytes: Bytes,
+) -> impl Future<Output = io::Result<()>> + use<> {
+    let Some(world) = world() else { return real::write(file, offset, bytes).left_future() };
+    let file = file.clone();
+    later(world, move || file.write_all_at(&bytes, offset)).right_future()
+}
+
+pub fn space(path: &Path) -> io::Result<Space> {
+    world().map_or_else(|| real::space(path), |world| Ok(world.space()))
+}
+
+pub fn allocate(file: &File, range: Range<u64>) -> Result<(), Errno> {
+    match world() {
+        None => real::allocate(file, range),
+        Some(world) => world.allocate(file, range),
+    }
+}
+
+pub fn sync_file_system(file: &File) -> io::Result<()> {
+    world().map_or_else(|| real::sync_file_system(file), World::sync_file_system)
+}

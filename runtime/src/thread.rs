@@ -1,0 +1,30 @@
+//! A thread with one long task, such as an index's writer, and its way of waiting for work.
+
+use std::io;
+use std::thread::JoinHandle;
+
+#[cfg(not(feature = "simulation"))]
+pub use parking_lot::Condvar;
+
+#[cfg(feature = "simulation")]
+pub use crate::simulation::condvar::Condvar;
+
+/// Dropping it waits for the thread to end.
+pub struct Thread(Option<JoinHandle<()>>);
+
+impl Thread {
+    pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<Self> {
+        #[cfg(feature = "simulation")]
+        if let Some(world) = crate::simulation::world() {
+            world.start_thread(Box::new(body));
+            return Ok(Self(None));
+        }
+        crate::spawn_thread(name, body).map(|thread| Self(Some(thread)))
+    }
+}
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        self.0.take().map(JoinHandle::join);
+    }
+}
