@@ -12,8 +12,8 @@ use crate::emptying::{Emptying, Listed, Turns};
 use crate::succession::Succession;
 
 const CONCURRENT_SHARDS: usize = 8;
-/// Swift's S3 layer makes one of 48 characters.
-const MIN_UPLOAD_ID_CHARS: usize = 32;
+/// Swift's S3 layer spells a UUID in base 64.
+const UPLOAD_ID_CHARS: usize = 48;
 
 pub struct Collector<'a> {
     client: &'a Client,
@@ -25,8 +25,8 @@ pub struct Collector<'a> {
 /// Whether `name` is `key/upload id` or `key/upload id/part`, as S3 multipart uploads are named.
 fn is_of_multipart_upload(name: &str) -> bool {
     let is_id = |text: &str| {
-        text.len() >= MIN_UPLOAD_ID_CHARS
-            && text.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_=".contains(&it))
+        text.len() == UPLOAD_ID_CHARS
+            && text.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_".contains(&it))
     };
     let is_upload = |name: &str| name.rsplit_once('/').is_some_and(|(_, id)| is_id(id));
     is_upload(name)
@@ -191,8 +191,11 @@ impl<'a> Collector<'a> {
             Ok(rows)
         };
         emptying.run(choose, tally).await?;
-        // Refused if anything is left in it, or if it has been put to use since.
-        let _ = emptying.delete_container(stamp).await;
+        // With zones the DELETE would spread, and take the parts of a successor's uploads.
+        if self.peers.is_some_and(<[Client]>::is_empty) {
+            // It is refused if anything is left in there.
+            let _ = emptying.delete_container(stamp).await;
+        }
         Ok(())
     }
 }
@@ -207,7 +210,12 @@ mod tests {
         for name in [format!("a/b/{id}"), format!("key/{id}/10000")] {
             assert!(is_of_multipart_upload(&name), "{name}");
         }
-        for name in [id.into(), "videos/2026/1".into(), format!("key/{id}/notes.txt")] {
+        for name in [
+            id.into(),
+            "videos/2026/1".into(),
+            format!("by-md5/{}", "0".repeat(32)),
+            format!("key/{id}/notes.txt"),
+        ] {
             assert!(!is_of_multipart_upload(&name), "{name}");
         }
     }

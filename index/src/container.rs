@@ -81,6 +81,10 @@ impl Index {
                 return Err(Rejection::NotEmpty.into());
             }
             let existed = !editor.listing.put_at.is_zero() && !editor.listing.is_deleted();
+            // A DELETE that gets a 404 must not spread to a zone that has made the name again.
+            if deletion.is_zoned && !existed && deletion.at != editor.listing.deleted_at {
+                return Ok((false, editor.listing.standing()));
+            }
             editor.listing.note_verdict(deletion, Verdict::Taken);
             editor.record_deletion(deletion.at);
             // With zones the metadata goes later, since the other replicas may be refusing this.

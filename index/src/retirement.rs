@@ -55,13 +55,22 @@ impl Listing {
     }
 }
 
+/// For a replica that took a PUT or POST after a retirement that it had not heard of. It still has
+/// the old policy, which must lose to that of a replica that made the successor.
+fn changed_at(put_at: Timestamp, retired_at: Timestamp) -> Timestamp {
+    retired_at.max(put_at.plus_offset(1))
+}
+
 impl ReplicaState {
     /// What is left of a peer's state once the name is retired at `instance`.
     pub(crate) fn after_retirement(mut self, instance: Timestamp) -> Self {
         if self.instance < instance {
             self.metadata.retain(|_, (_, time)| *time > instance);
-            self.created_at = self.created_at.max(instance);
             self.deleted_at = self.deleted_at.max(instance);
+            if self.created_at <= instance {
+                (self.created_at, self.status_changed_at) =
+                    (instance, changed_at(self.put_at, instance));
+            }
             self.policy = self.policy.filter(|_| self.put_at > instance);
             self.instance = instance;
         }
@@ -84,7 +93,8 @@ impl Batch<'_, '_> {
         let metadata = Metadata::load(editor.txn.view(), old.number)?.since(at);
         editor.save_metadata(&Metadata::default())?;
         let retired = Slot { address, retired_at: at };
-        if old.is_empty() {
+        // Even an empty instance leads the collector to what a purge takes along.
+        if old.is_empty() && at.offset() > 0 {
             self.discard(address)?;
         } else if self.edit_if_present(retired, now)?.is_none() {
             self.move_to(address.into(), retired)?;
@@ -96,7 +106,7 @@ impl Batch<'_, '_> {
         let listing = &mut *editor.listing;
         (listing.instance, listing.created_at) = (at, at);
         listing.deleted_at = old.deleted_at.max(at);
-        listing.status_changed_at = old.status_changed_at.max(at);
+        listing.status_changed_at = changed_at(old.put_at, at);
         editor.save_metadata(&metadata)
     }
 

@@ -36,7 +36,15 @@ pub(super) async fn announce(core: &Core, server: &ServerConfig) -> Tally {
     let client = &job_client(core, core.node.rings.clone(), server.deletion.sync_timeouts);
     let announce = async |device: &str, index: &Index| {
         let is_handoff = &handoff_test(core, server.tier, device);
-        Announcer { client, peers: &peers, tier: server.tier, is_handoff }.run(index).await
+        Announcer {
+            client,
+            peers: &peers,
+            tier: server.tier,
+            reclaim_age: server.reclaim_age,
+            is_handoff,
+        }
+        .run(index)
+        .await
     };
     on_each_index(core, server, announce).await
 }

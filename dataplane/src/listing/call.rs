@@ -69,7 +69,7 @@ async fn call_listing(target: &Target<'_>, call: Call) -> Outcome {
                     .await,
             )
         }
-        (Tier::Container, Call::Retire { at, policy }) => {
+        (Tier::Container, Call::Retire { at, policy }) if !at.is_zero() => {
             let new = target.new_listing(Timestamp::ZERO, known_policy(target, policy)?);
             reply(index.retire(address, new, at, now).await)
         }

@@ -1,9 +1,13 @@
 //! Logs, for every peer, the listings of one device that have changed.
 
+use std::collections::BTreeMap;
+use std::time::Duration;
+
 use futures::{StreamExt, stream};
 use spinetail_client::Client;
 use spinetail_client::internal::{ListingName, Note};
 use spinetail_index::{Address, Index, IndexError, News};
+use spinetail_protocol::Timestamp;
 use spinetail_protocol::call::State;
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::{Tally, clock};
@@ -17,16 +21,22 @@ pub struct Announcer<'a> {
     pub client: &'a Client,
     pub peers: &'a [&'a str],
     pub tier: Tier,
+    pub reclaim_age: Duration,
     /// A handoff's changes are announced by the primaries that it sends them to.
     pub is_handoff: &'a dyn Fn(Address) -> bool,
 }
 
-fn events(tier: Tier, State { id, history, is_deleted, .. }: &State) -> Vec<Event> {
+/// A retirement from before `cutoff` has been logged long ago, and any Write tells of it too.
+fn events(
+    tier: Tier,
+    State { id, history, is_deleted, .. }: &State,
+    cutoff: Timestamp,
+) -> Vec<Event> {
     let deleted_at = match tier {
         Tier::Account => {
             Some(history.deleted_at).filter(|_| *is_deleted && history.witnessed_deletion())
         }
-        _ => Some(history.instance).filter(|retired_at| !retired_at.is_zero()),
+        _ => Some(history.instance).filter(|retired_at| *retired_at > cutoff),
     };
     deleted_at.map(Event::Delete).into_iter().chain([Event::Write(id.clone())]).collect()
 }
@@ -52,13 +62,13 @@ impl Announcer<'_> {
             let settling = stream::iter(page).map(|news| self.settle_deletion(index, news));
             let settled: Vec<_> = settling.buffer_unordered(CONCURRENT_NAMES).collect().await;
             let notes = |news: &News| {
-                events(self.tier, &news.state)
+                events(self.tier, &news.state, news.at.minus(self.reclaim_age))
                     .iter()
                     .map(|it| it.note(&name(news), news.at))
                     .collect::<Vec<_>>()
             };
             let notes: Vec<Note> = settled.iter().flat_map(|(news, _)| notes(news)).collect();
-            let mut failures = std::collections::BTreeMap::new();
+            let mut failures = BTreeMap::new();
             for peer in self.peers {
                 failures.extend(log_for(self.client, peer).add(&notes).await);
             }
@@ -99,7 +109,6 @@ impl Announcer<'_> {
 
 #[cfg(test)]
 mod tests {
-    use spinetail_protocol::Timestamp;
     use spinetail_protocol::call::Verdict;
 
     use super::*;
@@ -108,6 +117,8 @@ mod tests {
     #[test]
     fn a_delete_is_logged_for_a_retirement_and_for_an_accounts_witnessed_deletion() {
         let (mut deleted, at) = (state([0, 1, 2], 0), Timestamp::from_secs(2));
+        assert_eq!(events(Tier::Container, &state([1, 3, 1], 0), at).len(), 1);
+        let events = |tier, state: &State| events(tier, state, Timestamp::ZERO);
         let (write, delete) = (Event::Write(String::new()), Event::Delete(at));
         assert_eq!(events(Tier::Account, &deleted), std::slice::from_ref(&write));
         deleted.history.verdict = Some(Verdict::Taken(at));

@@ -14,7 +14,7 @@ pub(super) enum Outcome {
     Overtaken,
     /// Every primary has it deleted and empty.
     Confirmed,
-    /// The client saw it refused, or an upload has revived the container.
+    /// The client saw it fail, or an upload has revived the container.
     Void,
     /// It dates from before the cluster had zones.
     Unwitnessed,
@@ -40,6 +40,8 @@ fn judge(view: &View, primaries: usize) -> Outcome {
         Outcome::Undecided
     } else if taken == 0 {
         Outcome::Unwitnessed
+    } else if 2 * taken < primaries {
+        Outcome::Void
     } else {
         Outcome::Confirmed
     }
@@ -102,6 +104,8 @@ mod tests {
             ("tRR", Outcome::Void),
             ("trr", Outcome::Void),
             ("trh", Outcome::Void),
+            ("thh", Outcome::Void),
+            ("t", Outcome::Void),
             ("TTT", Outcome::Void),
             ("hhh", Outcome::Unwitnessed),
             ("mmm", Outcome::Overtaken),

@@ -85,7 +85,8 @@ impl Feed<'_> {
                 }
                 left => setback = left,
             }
-            busy_pages += usize::from(tally.done > copied_before);
+            // A turn that ended with the cursor held back would start at the same place for ever.
+            busy_pages += usize::from(wanted > 0 && setback.is_none());
             after = last;
         }
         Ok(Progress::Unfinished)

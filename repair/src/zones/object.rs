@@ -1,7 +1,9 @@
 //! Bringing one object up to date with a peer's change, under the change's own timestamps.
 
-use spinetail_client::internal::ListingName;
-use spinetail_client::{Change as Write, Client, Error, Extent, Freshness, Object, ObjectInfo};
+use spinetail_client::internal::{ListingName, Replicas, RowUpdate};
+use spinetail_client::{
+    Change as Write, Client, Error, Extent, Freshness, Object, ObjectInfo, Replies,
+};
 use spinetail_protocol::call::{Change, Row};
 use spinetail_protocol::content_type::split_swift_bytes;
 use spinetail_protocol::{Deadline, ObjectName, PolicyIndex, Timestamp, header};
@@ -85,12 +87,21 @@ impl Link<'_> {
         let is_ancient = clock::now().since(row.meta_at) > self.reclaim_age;
         for (freshness, is_last) in [(Freshness::Majority, false), (Freshness::Newest, true)] {
             let source = open(self.remote, freshness, change.policy);
+            // Only when every primary has answered is a version known to be lost.
+            let is_lost = |replies: &Replies| {
+                is_last && is_ancient && replies.every_primary(|reply| reply.status.0 < 500)
+            };
             match source.head().await {
-                Ok((info, _)) if has_arrived(row, &info) || (is_last && is_ancient) => {
-                    return copy_version(&source, &target, (row, info), known).await;
+                Ok((info, replies)) if has_arrived(row, &info) || is_lost(&replies) => {
+                    let is_beaten = copy_version(&source, &target, (row, info), known).await?;
+                    return if is_beaten {
+                        self.list_tombstone(container, policy, &target, &change.name).await
+                    } else {
+                        Ok(())
+                    };
                 }
-                Err(Error::NotFound { deleted, .. })
-                    if deleted >= Some(row.data_at) || (is_last && is_ancient) =>
+                Err(Error::NotFound { deleted, replies })
+                    if deleted >= Some(row.data_at) || is_lost(&replies) =>
                 {
                     // A client's DELETE has a row of its own. Expiry has none.
                     let is_stale_here = passed(row.deadline).is_some()
@@ -108,14 +119,41 @@ impl Link<'_> {
         }
         Err(Setback::Waiting("no server in reach has a version that its listing names"))
     }
+
+    /// A DELETE that came just before this zone heard of a retirement has its row in the retired
+    /// instance. If it beats the successor's upload here, it must in every zone.
+    async fn list_tombstone(
+        &self,
+        container: &ListingName,
+        policy: PolicyIndex,
+        target: &Object,
+        name: &str,
+    ) -> Result<(), Setback> {
+        match target.head().await {
+            // Expiry's are on the second, and each zone writes its own.
+            Err(Error::NotFound { deleted: Some(at), .. })
+                if at != Timestamp::from_secs(at.secs()) =>
+            {
+                let row = RowUpdate::tombstone(name.into(), policy, at);
+                Ok(Replicas::of(self.local, container)?
+                    .update(&[row])
+                    .await
+                    .of_majority()
+                    .map(drop)?)
+            }
+            found => unless_overtaken(found),
+        }
+    }
 }
 
+/// Returns whether something newer was in the way.
 async fn copy_version(
     source: &Object,
     target: &Object,
     (row, mut info): (&Row, ObjectInfo),
     known: Option<Row>,
-) -> Result<(), Setback> {
+) -> Result<bool, Setback> {
+    let mut is_beaten = false;
     let reaped_at = reaped_meanwhile(target, &info, known).await?;
     // A version with this row may be on too few servers, if the last try failed halfway.
     if reaped_at.is_some() || !has_data(target, &info, known).await? {
@@ -128,19 +166,15 @@ async fn copy_version(
         }
         info = download.info().clone();
         let at = info.data_timestamp.max(reaped_at.map(|it| it.plus_offset(1)).unwrap_or_default());
-        unless_overtaken(
-            target
-                .copy_from(
-                    download,
-                    Write::at(at).with(header::CONTENT_TYPE, content_type(row, &info)),
-                )
-                .await,
-        )?;
+        let write = Write::at(at).with(header::CONTENT_TYPE, content_type(row, &info));
+        let stored = target.copy_from(download, write).await;
+        is_beaten = matches!(stored, Err(Error::Conflict(_)));
+        unless_overtaken(stored)?;
     }
-    match post(row, &info) {
-        Some(post) => unless_overtaken(target.post(post).await),
-        None => Ok(()),
+    if let Some(post) = post(row, &info) {
+        unless_overtaken(target.post(post).await)?;
     }
+    Ok(is_beaten)
 }
 
 async fn has_data(target: &Object, info: &ObjectInfo, known: Option<Row>) -> Result<bool, Error> {

@@ -91,18 +91,19 @@ fn versions_and_multipart_uploads_go_too_and_shared_segments_stay() {
 #[test]
 fn an_entry_stays_until_a_node_that_was_down_has_confirmed() {
     let mut site = Site::start(3, "");
-    site.create("a/c", REPLICATED);
+    site.create("a/c", CODED);
     site.put("a/c/o", "old");
     site.cluster.nodes[0].kill();
     site.purge("a/c");
     assert!(!site.run(&["gc"]));
-    assert_eq!((site.json("gc list").len(), site.data_files()), (1, 1));
+    assert_eq!((site.json("gc list").len(), site.data_files()), (1, 2));
 
     // It comes back knowing nothing, and takes the successor's upload for one of the old instance.
     site.cluster.nodes[0].restart();
-    site.create("a/c", REPLICATED);
+    site.with(async |it| it.container("a", "c")?.put(None, Change::default()).await).unwrap();
     site.put("a/c/new", "new");
     assert!(site.run(&["gc", "replicate"]));
+    assert!(site.states("a/c").iter().all(|state| state.history.policy == PolicyIndex(0)));
     assert_eq!(
         (site.names("a/c"), site.read("a/c/new").as_deref()),
         (names(&["new"]), Some("new"))
@@ -148,6 +149,9 @@ fn a_purge_that_is_cut_short_leaks_nothing() {
     site.create("a/c", REPLICATED);
     site.put("a/c/o", "old");
     flag_only(&site, "c", &[1]);
+    ["a/empty", "a/empty+segments"].into_iter().for_each(|name| site.create(name, REPLICATED));
+    site.put(&format!("a/empty+segments/key/{UPLOAD_ID}"), "");
+    flag_only(&site, "empty", &[1]);
     assert!(site.run(&["gc", "update"]));
     assert_eq!((site.names("a/c"), site.names("a"), site.data_files()), (None, names(&[]), 0));
     site.assert_no_instance_is_left();

@@ -349,3 +349,21 @@ fn an_account_is_undeleted_and_reaped_in_every_zone() {
     assert_stored(&zones, 0);
     assert!(zones.iter().all(|site| site.json("account deleted")[0]["state"] == "empty"));
 }
+
+#[test]
+fn deletes_in_a_zone_that_is_behind_spare_the_successor_and_hold_for_its_objects() {
+    let zones @ [east, west, north] = &start([1; 3], "");
+    east.create("a/c", REPLICATED);
+    east.put("a/c/o", "old");
+    zones.iter().for_each(|site| assert!(site.run(&["sync"])));
+    east.purge("a/c");
+    assert!(east.run(&["sync"]) && north.run(&["sync"]));
+    east.create("a/c", REPLICATED);
+    ["a/c/o", "a/c/kept"].into_iter().for_each(|name| east.put(name, "new"));
+    west.delete("a/c/o");
+    assert!(matches!(north.delete_container("a/c"), Err(Error::NotFound { .. })));
+    assert!(north.run(&["sync"]));
+    settle(zones);
+    assert!(zones.iter().all(|site| site.names("a/c") == names(&["kept"])));
+    assert_stored(zones, 1);
+}

@@ -1,7 +1,7 @@
 //! Sweeping and checking the index.
 
 use super::*;
-use crate::harness::{Process, now, spinetail};
+use crate::harness::{Port, Process, now, spinetail};
 
 #[test]
 fn replicas_that_sweep_at_different_times_send_no_row_and_a_post_still_revives() {
@@ -68,7 +68,14 @@ fn an_index_that_another_process_has_open_stops_the_start() {
     cluster.create("a/c");
     let (conf, log) =
         (cluster.nodes[0].conf(Tier::Container), cluster.swift_dir().join("second.log"));
-    let mut second = Process::spawn(spinetail().arg("serve").arg(conf), log);
+    let (ports, other_conf) = (
+        [cluster.nodes[0].address(Tier::Container), Port::reserve().address()],
+        conf.with_extension("2"),
+    );
+    let [taken, free] = ports.map(|address| format!("bind_port = {}", address.port()));
+    std::fs::write(&other_conf, std::fs::read_to_string(conf).unwrap().replace(&taken, &free))
+        .unwrap();
+    let mut second = Process::spawn(spinetail().arg("serve").arg(other_conf), log);
     assert!(!second.await_exit().success());
     assert!(second.log().contains("another process has it open"), "{}", second.log());
 }
