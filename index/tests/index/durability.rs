@@ -63,20 +63,20 @@ fn an_index_has_one_owner_at_a_time() {
     assert_eq!(second.err().map(|error| error.fault), Some(Fault::Locked));
 }
 
-fn fixture(version: u32) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/v{version}"))
+pub(crate) fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
 }
 
 #[test]
 fn format_version_1_opens() {
-    assert_populated(&Device::copy_of(&fixture(1)));
+    assert_populated(&Device::copy_of(&fixture("v1")));
 }
 
 /// The fixture, with one file changed.
 fn spoiled(name: &str, spoil: impl Fn(&mut Vec<u8>)) -> Device {
     let copy = tempfile::tempdir().expect("a directory");
     for file in FILES {
-        let mut bytes = fs::read(fixture(1).join(file)).expect("the fixture");
+        let mut bytes = fs::read(fixture("v1").join(file)).expect("the fixture");
         if file == name {
             spoil(&mut bytes);
         }
@@ -104,12 +104,16 @@ fn a_file_that_was_cut_short_is_set_aside() {
 #[test]
 #[ignore = "makes the fixture of a new format version, to be renamed from v0"]
 fn write_fixture() {
-    let device = populated();
-    fs::create_dir_all(fixture(0)).unwrap();
+    save(&populated(), "v0");
+}
+
+pub(crate) fn save(device: &Device, name: &str) {
+    fs::create_dir_all(fixture(name)).expect("a directory");
     for file in FILES {
-        let mut bytes = fs::read(device.directory.path().join("listings").join(file)).unwrap();
-        let used = bytes.iter().rposition(|&byte| byte != 0).unwrap() + 1;
+        let mut bytes =
+            fs::read(device.directory.path().join("listings").join(file)).expect("a file");
+        let used = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
         bytes.truncate(if file == "redo.log" { used } else { bytes.len() });
-        fs::write(fixture(0).join(file), bytes).unwrap();
+        fs::write(fixture(name).join(file), bytes).expect("a copy");
     }
 }

@@ -5,6 +5,7 @@ mod containers;
 mod device;
 mod durability;
 mod expiry;
+mod fixture;
 mod inspect;
 mod listing;
 mod replication;
