@@ -3,7 +3,9 @@
 mod connection;
 mod site;
 mod table;
+mod workload;
 
 pub use connection::{Connection, Reply, in_parallel, unix_time};
-pub use site::{Process, Site, Software};
+pub use site::{Process, Site, Software, numbers, program};
 pub use table::Table;
+pub use workload::Workload;

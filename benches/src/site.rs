@@ -59,9 +59,24 @@ impl Drop for Process {
 
 impl Process {
     pub fn peak_memory_bytes(&self) -> anyhow::Result<u64> {
+        self.memory_bytes("VmHWM:")
+    }
+
+    /// Without mapped files, which are the kernel's cache.
+    pub fn heap_bytes(&self) -> anyhow::Result<u64> {
+        self.memory_bytes("RssAnon:")
+    }
+
+    pub fn descriptors(&self) -> anyhow::Result<u64> {
+        Ok(fs::read_dir(format!("/proc/{}/fd", self.0.id()))?.count() as u64)
+    }
+
+    fn memory_bytes(&self, field: &str) -> anyhow::Result<u64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
-        let line =
-            status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM")?;
+        let line = status
+            .lines()
+            .find_map(|line| line.strip_prefix(field))
+            .context("the process has exited")?;
         Ok(line.trim_end_matches("kB").trim().parse::<u64>()? << 10)
     }
 
@@ -73,8 +88,20 @@ impl Process {
     }
 }
 
+/// `$SPINETAIL`, from the workspace's root, or else the release build.
+pub fn program() -> PathBuf {
+    Path::new(WORKSPACE)
+        .join(std::env::var_os("SPINETAIL").unwrap_or("target/release/spinetail".into()))
+}
+
+/// The numbers on the command line, and `defaults` for those that are left out.
+pub fn numbers<const N: usize>(defaults: [f64; N]) -> [f64; N] {
+    let mut given = std::env::args().filter_map(|it| it.parse().ok());
+    defaults.map(|default| given.next().unwrap_or(default))
+}
+
 fn spinetail() -> Command {
-    Command::new(format!("{WORKSPACE}/target/release/spinetail"))
+    Command::new(program())
 }
 
 impl Site {
@@ -89,7 +116,7 @@ impl Site {
         let engine = if software == Software::Packed { "packed" } else { "fs" };
         let conf = format!(
             "[swift-hash]\nswift_hash_path_suffix = bench\n\
-             [storage-policy:0]\nname = gold\ndiskfile_module = replication.{engine}\n"
+             [storage-policy:0]\nname = gold\ndefault = yes\ndiskfile_module = replication.{engine}\n"
         );
         fs::write(root.path().join("swift.conf"), conf)?;
         let (addresses, salt) = (ports.as_chunks().0.to_vec(), SwiftConf::load(root.path())?.salt);
@@ -104,6 +131,14 @@ impl Site {
         site.configure_internal_client().map(|()| site)
     }
 
+    /// Adds a policy that has the first one's ring, and `options` in its section.
+    pub fn add_policy(&self, index: u32, options: &str) -> std::io::Result<()> {
+        let (conf, ring) = (self.dir().join("swift.conf"), format!("object-{index}.ring.gz"));
+        let section = format!("[storage-policy:{index}]\nname = p{index}\n{options}\n");
+        fs::write(&conf, fs::read_to_string(&conf)? + &section)?;
+        fs::copy(self.dir().join("object.ring.gz"), self.dir().join(ring)).map(drop)
+    }
+
     pub fn dir(&self) -> &Path {
         self.root.path()
     }
@@ -112,7 +147,7 @@ impl Site {
         self.salt.hash(&[name])
     }
 
-    fn address(&self, node: usize, tier: Tier) -> SocketAddr {
+    pub fn address(&self, node: usize, tier: Tier) -> SocketAddr {
         self.addresses[node][tier as usize]
     }
 
@@ -220,6 +255,13 @@ impl Site {
 
     pub fn serve_with_spinetail(&self, node: usize, tier: Tier) -> anyhow::Result<Process> {
         self.await_port(self.spawn(spinetail().arg("serve"), node, tier)?, node, tier)
+    }
+
+    /// One process for all of a node's servers. Its log is the object server's.
+    pub fn serve_all(&self, node: usize) -> anyhow::Result<Process> {
+        let mut serve = spinetail();
+        serve.arg("serve").args([Tier::Account, Tier::Container].map(|it| self.conf(node, it)));
+        self.await_port(self.spawn(&mut serve, node, Tier::Object)?, node, Tier::Object)
     }
 
     pub fn serve(&self, node: usize, tier: Tier) -> anyhow::Result<Process> {

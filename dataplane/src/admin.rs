@@ -19,6 +19,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use spinetail_runtime::{Tally, Workers, spawn_thread};
 
 use crate::config::{Config, ServerConfig};
+use crate::fence;
 use crate::jobs::{Dispatcher, Job};
 use crate::node::Node;
 use crate::release::{self, Action};
@@ -33,6 +34,8 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 enum Question {
     Run(Job),
     Device(Action, String),
+    /// One device, or all.
+    Unfence(Option<String>),
     Status,
 }
 
@@ -41,6 +44,7 @@ enum Question {
 enum Answer {
     Ran { done: u64, failed: u64 },
     Done,
+    Unfenced(Vec<String>),
     Status(Box<NodeStatus>),
     Refused(String),
 }
@@ -137,6 +141,8 @@ fn answer(stream: &UnixStream, node: &Arc<Node>, dispatcher: &Dispatcher) -> io:
         Ok(Question::Device(action, name)) => {
             release::act(node, action, &name).map_or_else(Answer::Refused, |()| Answer::Done)
         }
+        Ok(Question::Unfence(name)) => fence::command::lift(node, name.as_deref())
+            .map_or_else(Answer::Refused, Answer::Unfenced),
         Ok(Question::Status) => Answer::Status(NodeStatus::gather(node).into()),
         Err(error) => Answer::Refused(format!("it may be an older spinetail: {error}")),
     };
@@ -181,6 +187,12 @@ pub(crate) fn run_job(config: &Config, job: Job) -> anyhow::Result<Tally> {
 pub(crate) fn status(config: &Config) -> anyhow::Result<Vec<NodeStatus>> {
     let status = |answer| if let Answer::Status(status) = answer { Some(*status) } else { None };
     Ok(ask(config, &Question::Status, "tell its status")?.into_iter().filter_map(status).collect())
+}
+
+/// Returns the devices that were fenced.
+pub(crate) fn unfence(config: &Config, device: Option<String>) -> anyhow::Result<Vec<String>> {
+    let names = |answer| if let Answer::Unfenced(names) = answer { names } else { Vec::new() };
+    Ok(ask(config, &Question::Unfence(device), "unfence")?.into_iter().flat_map(names).collect())
 }
 
 pub(crate) fn act_on_device(config: &Config, action: Action, name: &str) -> anyhow::Result<()> {

@@ -8,7 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use crate::config::Config;
 use crate::jobs::Job;
 use crate::release::{self, Action};
-use crate::{admin, check, convert, dev, manual, serve, show, takeover, transfer};
+use crate::{admin, check, convert, dev, fence, manual, serve, show, takeover, transfer};
 
 /// A storage node for OpenStack Swift clusters.
 #[derive(Parser)]
@@ -58,6 +58,9 @@ enum Command {
     /// Put a released device back into service
     #[command(after_help = "Example:\n  spinetail resume sdb1 /etc/swift/object-server.conf")]
     Resume(release::Args),
+    /// Let a device that was away for longer than reclaim_age send its data to its peers again
+    #[command(after_help = fence::command::HELP)]
+    Unfence(fence::command::Args),
     #[command(flatten)]
     Takeover(takeover::Command),
     #[command(flatten)]
@@ -104,6 +107,7 @@ impl Cli {
             Command::Serve(files) => serve::start(files.load()?)?.until_signalled()?,
             Command::Release(args) => release::run(&args, Action::Release)?,
             Command::Resume(args) => release::run(&args, Action::Resume)?,
+            Command::Unfence(args) => fence::command::run(&args)?,
             Command::Takeover(command) => command.run()?,
             Command::Show(command) => return command.run(),
             Command::Deletion(command) => command.run()?,

@@ -12,9 +12,11 @@ use spinetail_protocol::{DeviceName, Refusal, Status};
 use spinetail_ring::RingId;
 use spinetail_runtime::clock;
 
+use crate::batches::Budget;
 use crate::config::ServerConfig;
 use crate::drives::Drive;
 use crate::node::Node;
+use crate::queues::Queues;
 use crate::ring_members::RingMembers;
 use crate::watch::Meters;
 
@@ -28,7 +30,8 @@ pub(crate) struct Core {
     /// Connections whose first request has yet to arrive.
     pub unheard: Gauge,
     pub requests: Gauge,
-    pub large_bodies: Gauge,
+    pub batches: Budget,
+    pub queues: Queues,
     /// Set before a stop or a restart: requests are finished, and their connections closed.
     pub draining: Cell<bool>,
     pub container_servers: RingMembers,
@@ -47,7 +50,8 @@ impl Core {
             connections,
             unheard: Gauge::default(),
             requests,
-            large_bodies: Gauge::default(),
+            batches: Budget::default(),
+            queues: Queues::default(),
             draining: Cell::new(false),
             container_servers: RingMembers::new(RingId::Container),
             account_servers: RingMembers::new(RingId::Account),
@@ -62,20 +66,20 @@ impl Core {
         !self.draining.get() && server.version == self.node.config.version()
     }
 
-    /// The drive that a request names, or a 507. Requests of one round share a mount check.
+    /// The drive that a request names, or a 507 or 503. Requests of one round share a mount check.
     pub(crate) fn drive(&self, server: &ServerConfig, name: &str) -> Result<Arc<Drive>, Refusal> {
         let (mut checked, round) =
             (self.checked_drives[server.tier as usize].borrow_mut(), clock::round_start());
         if let Some(drive) =
             checked.get(name).filter(|(at, _)| *at == round).and_then(|(_, drive)| drive.upgrade())
         {
-            return Ok(drive);
+            return drive.pulse.check().map(|()| drive);
         }
         let drive = DeviceName::new(name).and_then(|name| self.node.drives.find(server, name));
         let drive =
             drive.ok_or(Status::INSUFFICIENT_STORAGE.because("The device is not mounted"))?;
         checked.insert(drive.name.clone(), (round, Arc::downgrade(&drive)));
-        Ok(drive)
+        drive.pulse.check().map(|()| drive)
     }
 
     /// Whether a device of that name has ever passed a mount check on this core.

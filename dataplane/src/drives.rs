@@ -14,7 +14,9 @@ use spinetail_ring::{RingId, Rings, SwiftConf};
 use spinetail_runtime::{FreeSpace, Workers};
 use spinetail_store::{Device, Mount, PartPower, Settings, StoreError};
 
-use crate::config::ServerConfig;
+use crate::config::{Config, ServerConfig};
+use crate::fence::Fence;
+use crate::pulse::Pulse;
 use crate::takeover::ImportGate;
 
 const CLOSE_POLL: Duration = Duration::from_millis(20);
@@ -81,12 +83,16 @@ impl Drives {
         drives
     }
 
+    /// Those that have been found so far. This touches none of them.
+    pub(crate) fn known(&self) -> Vec<Arc<Drive>> {
+        self.known.read().values().cloned().collect()
+    }
+
     /// Closes the drives that have been unmounted or replaced. Tells whether any has been let go
     /// since the last call, which jobs must then do as well. This blocks.
     pub(crate) fn let_go_of_departed(&self) -> bool {
         let is_there = |path: &Path, mount| Mount::probe(path, false) == Some(mount);
-        let known: Vec<_> = self.known.read().values().cloned().collect();
-        for drive in known.iter().filter(|drive| !is_there(&drive.path, drive.mount)) {
+        for drive in self.known().iter().filter(|drive| !is_there(&drive.path, drive.mount)) {
             let mut known = self.known.write();
             if known.get(&drive.path).is_some_and(|current| Arc::ptr_eq(current, drive)) {
                 tracing::warn!("{:?} is gone or replaced, and is being closed", drive.path);
@@ -141,7 +147,9 @@ pub(crate) struct Drive {
     pub path: PathBuf,
     pub workers: Workers,
     pub free_space: FreeSpace,
-    mount: Mount,
+    pub mount: Mount,
+    pub pulse: Arc<Pulse>,
+    fences: [Arc<Fence>; 3],
     rings: Arc<Rings>,
     objects: Lazy<Device>,
     /// By tier: accounts, then containers.
@@ -154,6 +162,8 @@ impl Drive {
         let workers = Workers::new(&format!("io-{name}"));
         Self {
             free_space: FreeSpace::new(path.clone(), workers.clone()),
+            pulse: Arc::default(),
+            fences: Tier::ALL.map(|tier| Fence::new(&path, tier).into()),
             workers,
             name,
             path,
@@ -163,6 +173,43 @@ impl Drive {
             listings: Default::default(),
             gates: Default::default(),
         }
+    }
+
+    pub(crate) fn is_of(&self, server: &ServerConfig) -> bool {
+        self.path.parent() == Some(&server.devices)
+    }
+
+    /// Whether it is one of `server`'s, and what that keeps on it has not failed.
+    pub(crate) fn is_serving(&self, server: &ServerConfig) -> bool {
+        let has_failed = match server.tier {
+            Tier::Object => self.objects.get().and_then(Device::failure).is_some(),
+            tier => self.listings[tier as usize].get().and_then(Index::stoppage).is_some(),
+        };
+        self.is_of(server) && !has_failed
+    }
+
+    pub(crate) fn fence(&self, tier: Tier) -> &Arc<Fence> {
+        &self.fences[tier as usize]
+    }
+
+    /// Fails unless what `server` has here may spread.
+    pub(crate) async fn check_unfenced(
+        &self,
+        config: &Config,
+        server: &ServerConfig,
+    ) -> Result<(), String> {
+        let (fence, name) = (self.fence(server.tier), &self.name);
+        if !config.fence {
+            return Ok(());
+        } else if !fence.is_loaded() {
+            let fence = fence.clone();
+            let loaded = self.workers.run(move || fence.load()).await;
+            loaded
+                .map_err(|error| format!("can't tell when {name} was last in service: {error}"))?;
+        }
+        fence.objection(server.reclaim_age).map_or(Ok(()), |objection| {
+            Err(format!("{name} is fenced: {objection}; see `spinetail help unfence`"))
+        })
     }
 
     /// Opens the object store if it is not open yet. This blocks.

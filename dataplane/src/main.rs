@@ -2,6 +2,8 @@
 
 mod account;
 mod admin;
+mod batches;
+mod bus_error;
 mod changes;
 mod check;
 mod cli;
@@ -12,6 +14,7 @@ mod core;
 mod deletion;
 mod dev;
 mod drives;
+mod fence;
 mod host_names;
 mod http;
 mod jobs;
@@ -21,6 +24,8 @@ mod manual;
 mod node;
 mod object;
 mod peer_rings;
+mod pulse;
+mod queues;
 mod realms;
 mod release;
 mod ring_members;
@@ -30,6 +35,7 @@ mod service;
 mod show;
 mod takeover;
 mod transfer;
+mod tripwire;
 mod watch;
 
 use std::process::ExitCode;

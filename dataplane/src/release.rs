@@ -23,7 +23,7 @@ pub(crate) struct Args {
     files: ConfFiles,
 }
 
-fn device_name(text: &str) -> Result<DeviceName, &'static str> {
+pub(crate) fn device_name(text: &str) -> Result<DeviceName, &'static str> {
     DeviceName::new(text).ok_or("give the name that the rings use, such as sdb1, and not a path")
 }
 

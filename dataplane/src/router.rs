@@ -1,10 +1,13 @@
 //! Hands each request to its server, after the checks that all three share.
 
+use std::pin::pin;
+
 use bytes::Bytes;
 use futures::future::LocalBoxFuture;
 use spinetail_client::{LocalServers, Reply};
 use spinetail_protocol::constraints::Tier;
-use spinetail_protocol::http::{Framing, Method, RequestHead};
+use spinetail_protocol::http::{Method, RequestHead};
+use spinetail_protocol::path::BackendPath;
 use spinetail_protocol::{Endpoint, Status};
 use spinetail_runtime::clock;
 
@@ -12,13 +15,8 @@ use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::http::{Outcome, Request, Response};
 use crate::listing::{Target, call, replicate};
-use crate::{account, container, object, watch};
-
-/// The largest JSON batch of rows that a container or account server takes.
-const MAX_LISTING_BODY_BYTES: usize = 32 << 20;
-/// Each core holds only so many batches that may be larger than this.
-const SMALL_BODY_BYTES: u64 = 64 << 10;
-const MAX_LARGE_BODIES: usize = 32;
+use crate::queues::in_turn;
+use crate::{account, batches, container, object, tripwire, watch};
 
 /// In the order in which `Allow` names them.
 fn methods(server: &ServerConfig) -> impl Iterator<Item = Method> {
@@ -52,6 +50,7 @@ pub(crate) async fn route(
 ) -> Outcome {
     let head = request.head;
     let path = head.path()?;
+    tripwire::pass(&path);
     if path == "/healthcheck" {
         return Ok(healthcheck(core, server).await);
     } else if watch::is_for_us(head.method, &path) {
@@ -62,16 +61,10 @@ pub(crate) async fn route(
         let name = format!("{}-server/spinetail-{}", server.tier.name(), env!("CARGO_PKG_VERSION"));
         return Ok(with_allow(Response::new(Status::OK), server).with("Server", name));
     } else if server.tier == Tier::Object {
-        return object::handle(core, server, &path, request).await;
+        let handler = pin!(object::handle(core, server, &path, request));
+        return in_turn(core, server, &path, handler).await;
     }
-    let has_rows = matches!(head.method, Method::Update | Method::Replicate | Method::Call);
-    let is_large = has_rows && !matches!(request.framing, Framing::Length(..=SMALL_BODY_BYTES));
-    if is_large && core.large_bodies.get() >= MAX_LARGE_BODIES {
-        return Err(Status::UNAVAILABLE.because("Too many batches of rows at once").into());
-    }
-    let _counted = is_large.then(|| core.large_bodies.enter());
-    let body =
-        if has_rows { request.whole_body(MAX_LISTING_BODY_BYTES).await? } else { Bytes::new() };
+    let (body, _claim) = batches::receive(core, request).await?;
     Box::pin(route_listing(core, server, head, body)).await
 }
 
@@ -83,12 +76,27 @@ async fn route_listing(
     body: Bytes,
 ) -> Outcome {
     let path = head.path()?;
-    if head.method == Method::Replicate {
-        return Box::pin(replicate(core, server, &path, body)).await;
-    } else if head.method == Method::Call {
-        return Box::pin(call(core, server, &path, head, body)).await;
+    in_turn(core, server, &path, pin!(handle_listing(core, server, (head, &path), body))).await
+}
+
+async fn handle_listing(
+    core: &Core,
+    server: &ServerConfig,
+    (head, path): (&RequestHead, &str),
+    body: Bytes,
+) -> Outcome {
+    if matches!(head.method, Method::Replicate | Method::Call) {
+        // Peers merge what these reply.
+        let drive = core.drive(server, BackendPath::parse(path)?.device)?;
+        let unfenced = drive.check_unfenced(&core.node.config, server).await;
+        unfenced.map_err(|why| Status::UNAVAILABLE.because(why))?;
     }
-    let target = Target::new(core, server, &path, head)?;
+    if head.method == Method::Replicate {
+        return Box::pin(replicate(core, server, path, body)).await;
+    } else if head.method == Method::Call {
+        return Box::pin(call(core, server, path, head, body)).await;
+    }
+    let target = Target::new(core, server, path, head)?;
     match server.tier {
         Tier::Account => Box::pin(account::handle(&target, head.method)).await,
         _ => container::handle(&target, head.method, body).await,

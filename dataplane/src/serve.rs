@@ -14,7 +14,7 @@ use signal_hook::iterator::Signals;
 use spinetail_index::Fault;
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{Rings, SwiftConf};
-use spinetail_runtime::{HostError, Receiver, clock, spawn_core, spawn_thread};
+use spinetail_runtime::{HostError, Receiver, clock, spawn, spawn_core, spawn_thread};
 use spinetail_store::StoreError;
 
 use crate::admin::AdminSockets;
@@ -24,7 +24,7 @@ use crate::jobs::{self, Assignment};
 use crate::logging::Format;
 use crate::node::Node;
 use crate::service::{self, Order, Orders, Ports, Restart, systemd, user};
-use crate::{http, logging};
+use crate::{bus_error, http, logging, pulse, queues};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 /// Time for a request to arrive on a connection that was accepted just before the signal.
@@ -53,6 +53,7 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     let log_format = if config.log_json { Format::Json } else { Format::Text };
     logging::start_as(log_format, config.log_level)?;
     let signals = watch_signals()?;
+    bus_error::install_handler()?;
     let open_files = spinetail_runtime::raise_file_limit();
     let (swift_conf, rings) = (swift_conf_text(&config), Rings::load(&config.swift_dir)?);
     let node = Arc::new(Node::new(config, rings));
@@ -67,6 +68,7 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     }
     open_drives(&node)?;
     open_indexes(&node)?;
+    pulse::start(Arc::downgrade(&node))?;
     jobs::warn_of_unsupported_codes(&node);
 
     let (dispatcher, mut assignments) = jobs::plan(&node.config, cpus.len());
@@ -171,6 +173,7 @@ async fn run_core(
     max_connections: usize,
 ) {
     let core = Core::new(node);
+    spawn(queues::watch(core.clone(), max_connections));
     assignments.into_iter().for_each(|assignment| assignment.start(&core));
     let obey = async |order| match order {
         Order::Accept(server, socket, stop) => {

@@ -33,6 +33,14 @@ groups:
           summary: "{{ $labels.device }} on {{ $labels.instance }} is still released"
           description: Replace the disk, or run `spinetail resume`.
 
+      - alert: SpinetailDeviceFenced
+        expr: spinetail_device_state{state="fenced"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.device }} on {{ $labels.instance }} was away for longer than reclaim_age"
+          description: It repairs nothing, and may serve deleted objects. Format it, or run `spinetail unfence`.
+
       - alert: SpinetailDeviceFull
         expr: spinetail_device_state{state="full"} == 1
         for: 5m

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read, Seek, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -22,6 +22,10 @@ const MAGIC: &[u8; 4] = b"R1NG";
 /// Room for 2^24 partitions with 30 replicas.
 const MAX_INFLATED_BYTES: u64 = 1 << 30;
 const MAX_JSON_BYTES: usize = 64 << 20;
+/// Room for 100,000 devices. A value takes far more memory than its text.
+const MAX_JSON_VALUES: usize = 1_500_000;
+/// ENFILE and EMFILE.
+const OUT_OF_DESCRIPTORS: [Option<i32>; 2] = [Some(23), Some(24)];
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum RingError {
@@ -37,6 +41,8 @@ pub enum RingDefect {
     Missing,
     #[error("can't be read: {0}; copy it again from the builder host")]
     Unreadable(String),
+    #[error("can't be opened for lack of descriptors; raise the limit on open files")]
+    NoDescriptors,
     #[error("is not a ring, or is a pickled one; write it again with swift-ring-builder")]
     NotARing,
     #[error("has format version {0}, but 2 is the newest known; write it with --format-version 2")]
@@ -60,6 +66,8 @@ impl From<io::Error> for RingDefect {
         match error.kind() {
             io::ErrorKind::NotFound => Self::Missing,
             io::ErrorKind::UnexpectedEof => Self::Truncated,
+            io::ErrorKind::OutOfMemory => Self::TooLarge,
+            _ if OUT_OF_DESCRIPTORS.contains(&error.raw_os_error()) => Self::NoDescriptors,
             _ => Self::Unreadable(error.to_string()),
         }
     }
@@ -97,7 +105,8 @@ struct HeaderV2 {
 
 impl Ring {
     pub fn load(path: &Path) -> Result<Self, RingError> {
-        let ring = File::open(path).map_err(RingDefect::from).and_then(Self::decode);
+        let ring =
+            File::open(path).map_err(RingDefect::from).and_then(measured).and_then(Self::decode);
         ring.map_err(|defect| RingError::Unusable { path: path.into(), defect })
     }
 
@@ -139,6 +148,18 @@ impl Ring {
         }
         Ok(bytes)
     }
+}
+
+/// Inflates the file without keeping any of it, so that one which is too large costs no memory.
+fn measured(mut file: File) -> Result<File, RingDefect> {
+    let mut inflated = GzDecoder::new(&file).take(MAX_INFLATED_BYTES);
+    // Decoding meets any error again, and knows more about it.
+    let _ = io::copy(&mut inflated, &mut io::sink());
+    if inflated.limit() == 0 {
+        return Err(RingDefect::TooLarge);
+    }
+    file.rewind()?;
+    Ok(file)
 }
 
 fn decode_v1(bytes: Vec<u8>) -> Result<Ring, RingDefect> {
@@ -196,7 +217,8 @@ fn blob<const WIDTH: usize>(bytes: &[u8], at: usize) -> Result<Range<usize>, Rin
 }
 
 fn json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, RingDefect> {
-    if bytes.len() > MAX_JSON_BYTES {
+    let values = || bytes.iter().filter(|&&byte| byte == b',').count();
+    if bytes.len() > MAX_JSON_BYTES || values() > MAX_JSON_VALUES {
         return Err(RingDefect::TooLarge);
     }
     serde_json::from_slice(bytes).map_err(|error| RingDefect::Damaged(error.to_string()))

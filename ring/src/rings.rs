@@ -111,8 +111,10 @@ impl RingFile {
         if *tried == version {
             return;
         }
-        *tried = version;
         let ring = read(&self.path, self.required_replicas);
+        if !matches!(ring, Err(RingError::Unusable { defect: RingDefect::NoDescriptors, .. })) {
+            *tried = version;
+        }
         match &ring {
             Ok(_) => tracing::info!("loaded ring {:?}", self.path),
             Err(error) if self.current.load().is_ok() => {

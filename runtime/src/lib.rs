@@ -33,4 +33,5 @@ pub use md5::Md5;
 pub use tally::Tally;
 pub use task::{batch_wakes, give_way, is_in_background, spawn, spawn_background, yield_now};
 pub use thread::{Condvar, Thread};
+pub use uring::socket_waits;
 pub use workers::Workers;

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use spinetail_protocol::{HashSalt, NameHash, PolicyIndex, Reserve};
 use spinetail_ring::{EngineKind, Policy, SwiftConf};
 use spinetail_runtime::{FreeSpace, GroupCommit, SyncFailed, Workers, clock};
@@ -17,7 +18,9 @@ use crate::error::IoContext;
 use crate::fs::{FsEngine, holds_objects};
 use crate::packed::{self, PackedEngine};
 use crate::writes::Writes;
-use crate::{Agenda, Engine, Mount, Pendings, Reprieve, Scheme, StoreError, leftovers};
+use crate::{
+    Agenda, Engine, Kind, Mount, Pendings, Reprieve, Scheme, StoreError, ballast, leftovers,
+};
 
 /// A process that was just killed, or a job still in flight, keeps its lock for a moment.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
@@ -43,6 +46,7 @@ pub(crate) struct Disk {
     /// Of a sync that an engine made by itself.
     failure: OnceLock<SyncFailed>,
     quarantines: AtomicU64,
+    spending_ballast: Mutex<()>,
     _lock: File,
 }
 
@@ -88,6 +92,7 @@ impl Disk {
             mount: Mount::probe(path, false),
             failure: OnceLock::new(),
             quarantines: AtomicU64::new(0),
+            spending_ballast: Mutex::new(()),
             _lock: lock_dir(path, access)?,
         }))
     }
@@ -120,6 +125,30 @@ impl Disk {
         let is_granted =
             self.space.claim(bytes, self.settings.reserve).await.doing("measure", &self.path)?;
         if is_granted { Ok(()) } else { Err(StoreError::NoSpace) }
+    }
+
+    /// Of the versions without content, only a tombstone may use the reserve.
+    pub(crate) async fn claim_mark(&self, kind: Kind) -> Result<(), StoreError> {
+        if kind == Kind::Tombstone { Ok(()) } else { self.claim_space(0).await }
+    }
+
+    /// Runs a step of a deletion, and spends the ballast if it finds no room. This blocks.
+    pub(crate) fn even_if_full<T>(
+        &self,
+        step: impl Fn() -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        match step() {
+            Err(StoreError::NoSpace) => {}
+            outcome => return outcome,
+        }
+        // What one frees may be enough for all who wait here.
+        let _spending = self.spending_ballast.lock();
+        loop {
+            match step() {
+                Err(StoreError::NoSpace) if ballast::spend(&self.path) => {}
+                outcome => return outcome,
+            }
+        }
     }
 
     /// Paths would lead to whatever has taken the device's place, so check this before using one

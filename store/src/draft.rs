@@ -92,10 +92,9 @@ impl Draft {
         let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
         let open = || rustix::fs::open(&**tmp_dir, flags, Mode::from_raw_mode(0o644));
         let opened = clock::instant();
-        let file = open().or_else(|_| {
-            // If this fails too, the second attempt tells why.
-            let _ = fs::create_dir(tmp_dir);
-            open()
+        let file = open().or_else(|_| match fs::create_dir(tmp_dir) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+            _ => Ok(open()?),
         });
         Ok(Self {
             file: Arc::new(file.doing("make a file in", tmp_dir)?.into()),

@@ -62,10 +62,18 @@ impl StoreError {
         }
     }
 
+    /// Whether the process lacks descriptors or memory, which may pass.
+    pub fn is_shortage(&self) -> bool {
+        matches!(self.errno(), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
+    }
+
     /// Whether the device itself is unfit for the request, so that a proxy should go elsewhere.
     pub fn is_device_fault(&self) -> bool {
         matches!(self, Self::NoSpace | Self::Gone(_) | Self::Unsupported(_) | Self::SyncFailed(_))
-            || matches!(self.errno(), Some(Errno::IO | Errno::ROFS | Errno::NODEV | Errno::NXIO))
+            || matches!(
+                self.errno(),
+                Some(Errno::IO | Errno::ROFS | Errno::NODEV | Errno::NXIO | Errno::UCLEAN)
+            )
     }
 }
 

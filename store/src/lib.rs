@@ -5,6 +5,7 @@
 //! An [`Engine`] only keeps versions, and a [`Device`] has one engine for each storage policy.
 
 mod agenda;
+mod ballast;
 mod cold;
 mod convert;
 mod device;
@@ -30,6 +31,7 @@ mod writer;
 mod writes;
 
 pub use agenda::{Agenda, Bookmark, Reminder};
+pub use ballast::tend_ballast;
 pub use convert::{Conversion, Converted};
 pub use device::{Device, Settings};
 pub use engine::{Compacted, Content, Engine, Found, Holding, PartPower, Place, Upload};

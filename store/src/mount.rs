@@ -17,7 +17,8 @@ const UNIQUE_MNT_ID: StatxFlags = StatxFlags::from_bits_retain(0x4000);
 
 fn look(path: &Path, flags: AtFlags) -> Option<Statx> {
     let wanted = StatxFlags::TYPE | StatxFlags::INO | StatxFlags::BTIME | StatxFlags::MNT_ID;
-    statx(CWD, path, flags, wanted | UNIQUE_MNT_ID).ok()
+    // Without this flag, FUSE and network file systems would ask their server.
+    statx(CWD, path, flags | AtFlags::STATX_DONT_SYNC, wanted | UNIQUE_MNT_ID).ok()
 }
 
 impl Mount {

@@ -155,13 +155,17 @@ impl Pendings {
             let draft = Draft::create(&tmp_dir.as_path().into())?;
             (&*draft.file).write_all(&content).doing("write in", &tmp_dir).map(|()| draft)
         };
-        let draft = self.disk.workers.run(write).await?;
+        // The object has changed already, so its container must hear of it however full the device is.
+        let disk = self.disk.clone();
+        let draft = self.disk.workers.run(move || disk.even_if_full(write)).await?;
         self.disk.sync(draft.unsynced(Vec::new())).await?;
         let linked = draft.unsynced(directories_above(&file.0, &self.disk.path).collect());
         let (target, disk) = (file.0.clone(), self.disk.clone());
         self.disk
             .workers
-            .run(move || disk.check_present().and_then(|()| draft.link(&target)))
+            .run(move || {
+                disk.check_present().and_then(|()| disk.even_if_full(|| draft.link(&target)))
+            })
             .await?;
         self.disk.sync(linked).await
     }

@@ -16,6 +16,7 @@ mod zones;
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::ini::{IniError, Setting};
@@ -39,7 +40,10 @@ const OWN_OPTIONS: &[&str] = &[
     "cores",
     "background",
     "compaction_bytes_per_second",
+    "device_queue",
+    "device_timeout",
     "expirer_queue",
+    "fence",
     "log_json",
     "peers",
     "replication_bytes_per_second",
@@ -63,6 +67,12 @@ pub(crate) struct Config {
     pub background: bool,
     /// What compaction may copy on each device. Zero is no limit.
     pub compaction_bytes_per_second: f64,
+    /// How many requests may wait for one device, on each core and for each server.
+    pub device_queue: usize,
+    /// How long a device may take over a write before it counts as stalled. Zero is for ever.
+    pub device_timeout: Duration,
+    /// Whether a device that was away for longer than `reclaim_age` is fenced.
+    pub fence: bool,
     /// Whether deadlines also go to the queue that Swift's expirer reads.
     pub expirer_queue: bool,
     /// What the replicator, and the reconstructor, may each move. Zero is no limit.
@@ -115,6 +125,9 @@ impl Config {
             background: agreed(own(), "background")?.unwrap_or(true),
             compaction_bytes_per_second: agreed(own(), "compaction_bytes_per_second")?
                 .unwrap_or(50e6),
+            device_queue: agreed(own(), "device_queue")?.map_or(1024, NonZeroUsize::get),
+            device_timeout: agreed(own(), "device_timeout")?.unwrap_or(Duration::from_secs(10)),
+            fence: agreed(own(), "fence")?.unwrap_or(true),
             expirer_queue: agreed(own(), "expirer_queue")?.unwrap_or(false),
             replication_bytes_per_second: agreed(own(), "replication_bytes_per_second")?
                 .unwrap_or(0.0),

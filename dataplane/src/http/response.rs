@@ -103,6 +103,7 @@ impl From<StoreError> for Response {
             StoreError::WrongLength => return Status::CLIENT_DISCONNECT.into(),
             StoreError::Damaged(_) => return Status::NOT_FOUND.into(),
             StoreError::Busy(_) | StoreError::Locked(_) => Status::UNAVAILABLE,
+            _ if error.is_shortage() => Status::UNAVAILABLE,
             _ if error.is_device_fault() => Status::INSUFFICIENT_STORAGE,
             _ => Status::INTERNAL_ERROR,
         };

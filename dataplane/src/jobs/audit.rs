@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::pin::pin;
+use std::rc::Rc;
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -14,7 +15,7 @@ use spinetail_runtime::clock::{self, Throttle};
 use spinetail_runtime::{Tally, oneshot};
 use spinetail_store::Device;
 
-use super::on_each_device;
+use super::visits::{Reach, on_each_device};
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::drives::Drive;
@@ -40,14 +41,14 @@ async fn on_each_device_apart(
     interval: Duration,
     pass: impl AsyncFn(&Drive, &Device) -> Tally,
 ) -> Tally {
-    let (unfinished, (finish, finished)) = (Cell::new(0), oneshot::<()>());
-    let (finish, finished) = (Cell::new(Some(finish)), finished.shared());
-    on_each_device(core, server, async |drive, device| {
-        unfinished.set(unfinished.get() + 1);
+    // The first passes share the sender, so it goes with the last that ends or is given up.
+    let (sender, finished) = oneshot::<()>();
+    let (sender, finished) = (Rc::new(sender), finished.shared());
+    let (finish, first) = (Rc::downgrade(&sender), Cell::new(Some(sender)));
+    on_each_device(core, server, Reach::Device, async |drive, device| {
+        let unfinished = first.take().or_else(|| finish.upgrade());
         let tally = pass(drive, device).await;
-        if unfinished.replace(unfinished.get() - 1) == 1 {
-            drop(finish.take());
-        }
+        drop(unfinished);
         let again = async {
             loop {
                 clock::sleep(interval).await;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
 
-use super::on_each_device;
+use super::visits::{Reach, on_each_device};
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::watch::{COMPACTED_VOLUMES, COMPACTION_COPIED};
@@ -16,7 +16,7 @@ pub(super) const INTERVAL: Duration = Duration::from_secs(30);
 /// Counts volumes.
 pub(super) async fn compact_drives(core: &Core, server: &ServerConfig) -> Tally {
     let swift = core.node.swift();
-    on_each_device(core, server, async |drive, device| {
+    on_each_device(core, server, Reach::Device, async |drive, device| {
         let throttle = Throttle::new(core.node.config.compaction_bytes_per_second);
         let (mut tally, mut copied_bytes) = (Tally::default(), 0);
         for engine in swift.policies.iter().filter_map(|policy| device.engine(policy.index)) {

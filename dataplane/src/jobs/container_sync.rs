@@ -7,7 +7,7 @@ use spinetail_repair::ContainerSync;
 use spinetail_ring::{RingDevice, RingId};
 use spinetail_runtime::Tally;
 
-use super::index_audit::on_each_index;
+use super::visits::{Reach, on_each_index};
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::realms::read_realms;
@@ -25,5 +25,5 @@ pub(super) async fn sync_containers(core: &Core, server: &ServerConfig) -> Tally
         let is_this = |it: &RingDevice| it.name == name && node.has_device(Tier::Container, it);
         pass.run(index, &ring, is_this).await
     };
-    on_each_index(core, server, sync).await
+    on_each_index(core, server, Reach::Peers, sync).await
 }

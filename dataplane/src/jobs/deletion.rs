@@ -8,7 +8,7 @@ use spinetail_repair::enlist_retired;
 use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 
-use super::index_audit::on_each_index;
+use super::visits::{Reach, on_each_index};
 use super::zones::peer_client;
 use super::{handoff_test, job_client};
 use crate::config::ServerConfig;
@@ -35,7 +35,7 @@ pub(super) async fn reap(core: &Core, server: &ServerConfig) -> Tally {
             .run(index, &|it: &RingDevice| it.name == name && core.node.has_device(server.tier, it))
             .await
     };
-    on_each_index(core, server, reap).await
+    on_each_index(core, server, Reach::Peers, reap).await
 }
 
 pub(super) async fn enlist(core: &Core, server: &ServerConfig) -> Tally {
@@ -43,7 +43,7 @@ pub(super) async fn enlist(core: &Core, server: &ServerConfig) -> Tally {
     let enlist = async |device: &str, index: &Index| {
         enlist_retired(&client, index, &handoff_test(core, server.tier, device)).await
     };
-    on_each_index(core, server, enlist).await
+    on_each_index(core, server, Reach::Peers, enlist).await
 }
 
 pub(super) async fn collect(core: &Core, server: &ServerConfig) -> Tally {

@@ -2,31 +2,16 @@
 
 use std::time::Duration;
 
-use futures::future::join_all;
 use spinetail_index::{Address, Cutoffs, Index, IndexError};
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
 
+use super::visits::{Reach, on_each_index};
 use crate::config::ServerConfig;
 use crate::core::Core;
 
 /// A pass that finds nothing due costs three look-ups on each device.
 pub(super) const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
-
-/// Runs `chore` on every device's name and index, side by side.
-pub(super) async fn on_each_index(
-    core: &Core,
-    server: &ServerConfig,
-    chore: impl AsyncFn(&str, &Index) -> Result<Tally, IndexError>,
-) -> Tally {
-    let drives = core.drives(server).await;
-    let passes =
-        drives.iter().map(async |drive| match drive.existing_listings(server.tier).await? {
-            Some(index) => chore(drive.name.as_str(), index).await,
-            None => Ok(Tally::default()),
-        });
-    join_all(passes).await.into_iter().map(|pass| pass.unwrap_or_else(Tally::failure)).sum()
-}
 
 /// Counts rows.
 pub(super) async fn sweep(core: &Core, server: &ServerConfig) -> Tally {
@@ -36,7 +21,7 @@ pub(super) async fn sweep(core: &Core, server: &ServerConfig) -> Tally {
         index.clear_discarded().await?;
         Ok(Tally { done, failed: 0 })
     };
-    on_each_index(core, server, sweep).await
+    on_each_index(core, server, Reach::Device, sweep).await
 }
 
 /// Counts listings. A pass starts where the last one stopped, and goes all the way round.
@@ -50,7 +35,7 @@ pub(super) async fn check(core: &Core, server: &ServerConfig) -> Tally {
         }
         Ok(tally)
     };
-    on_each_index(core, server, check).await
+    on_each_index(core, server, Reach::Device, check).await
 }
 
 async fn check_span(

@@ -1,12 +1,17 @@
 //! The chores that copy on behalf of listings: their replication, and the `reconcile` job.
 
-use futures::future::join_all;
+use std::pin::pin;
+
+use futures::future::{Either, join_all, select};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use spinetail_client::Client;
 use spinetail_protocol::constraints::Tier;
 use spinetail_repair::{ListingReplicator, MisplacedQueue, Reconciler};
 use spinetail_ring::RingId;
 use spinetail_runtime::Tally;
 
+use super::visits::{Reach, visit};
 use crate::config::ServerConfig;
 use crate::core::Core;
 
@@ -40,20 +45,32 @@ pub(super) async fn replicate(core: &Core, server: &ServerConfig) -> Tally {
     let known = drives
         .iter()
         .filter_map(|drive| Some((*own.iter().find(|it| it.name == drive.name.as_str())?, drive)));
-    let openings =
-        known.map(async |(device, drive)| (device, drive.existing_listings(server.tier).await));
-    let (mut tally, mut devices) = (Tally::default(), Vec::new());
-    for (device, opened) in join_all(openings).await {
+    let openings = known.map(async |(device, drive)| {
+        let open = async || drive.existing_listings(tier).await.map_err(|error| error.to_string());
+        (device, drive, visit(core, server, (drive, Reach::Peers), open).await.and_then(|it| it))
+    });
+    let (mut tally, mut devices, mut stalls) =
+        (Tally::default(), Vec::new(), FuturesUnordered::new());
+    for (device, drive, opened) in join_all(openings).await {
         match opened {
-            Ok(index) => devices.extend(index.map(|index| (device, index))),
+            Ok(Some(index)) => {
+                devices.push((device, index));
+                stalls.push(drive.pulse.stall().map(|()| &drive.name));
+            }
+            Ok(None) => {}
             Err(error) => tally += Tally::failure(error),
         }
     }
     let (options, misplaced) = (&server.listings.replicator, &misplaced_queue(core, server));
-    tally += ListingReplicator { pool: &core.pool, tier, ring: &ring, options, misplaced }
-        .run(&devices)
-        .await;
-    tally
+    let replicator = ListingReplicator { pool: &core.pool, tier, ring: &ring, options, misplaced };
+    // The next pass goes without a device that has stalled.
+    match select(pin!(replicator.run(&devices)), stalls.next()).await {
+        Either::Left((replicated, _)) => tally + replicated,
+        Either::Right((Some(name), _)) => {
+            tally + Tally::failure(format_args!("{name} does not answer"))
+        }
+        Either::Right((None, replicated)) => tally + replicated.await,
+    }
 }
 
 pub(super) async fn reconcile(core: &Core, server: &ServerConfig) -> Tally {

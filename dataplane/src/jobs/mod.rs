@@ -10,13 +10,14 @@ mod listings;
 mod replicate;
 mod schedule;
 mod update;
+mod visits;
 mod zones;
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::{LocalBoxFuture, join_all};
+use futures::future::LocalBoxFuture;
 pub(crate) use replicate::{ObjectRepair, warn_of_unsupported_codes};
 pub(crate) use schedule::{Assignment, Dispatcher, plan};
 use spinetail_client::{Client, Timeouts};
@@ -24,11 +25,9 @@ use spinetail_index::Address;
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{RingDevice, Rings};
 use spinetail_runtime::Tally;
-use spinetail_store::Device;
 
 use crate::config::ServerConfig;
 use crate::core::Core;
-use crate::drives::Drive;
 
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize, serde::Deserialize,
@@ -68,19 +67,6 @@ struct Chore {
     /// background gives way to one that an operator asks for.
     resumable: bool,
     pass: for<'a> fn(&'a Core, &'a ServerConfig) -> LocalBoxFuture<'a, Tally>,
-}
-
-/// Runs `pass` on all of the object server's devices at once.
-async fn on_each_device(
-    core: &Core,
-    server: &ServerConfig,
-    pass: impl AsyncFn(&Drive, &Device) -> Tally,
-) -> Tally {
-    let visit = async |drive: Arc<Drive>| match drive.objects(server, core.node.swift()).await {
-        Ok(device) => pass(&drive, device).await,
-        Err(error) => Tally::failure(error),
-    };
-    join_all(core.drives(server).await.into_iter().map(visit)).await.into_iter().sum()
 }
 
 /// A client that waits for every server but those that have hung of late.

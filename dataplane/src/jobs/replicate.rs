@@ -13,7 +13,7 @@ use spinetail_ring::{Policy, RingDevice};
 use spinetail_runtime::clock::Throttle;
 use spinetail_runtime::{Tally, clock};
 
-use super::on_each_device;
+use super::visits::{Reach, on_each_device};
 use crate::config::{Config, RepairConfig, ServerConfig};
 use crate::core::Core;
 use crate::node::Node;
@@ -85,7 +85,7 @@ async fn repair(
     let is_on_node = |device: &RingDevice| {
         node.has_device(Tier::Object, device) || is_alias(&device.replication_address)
     };
-    on_each_device(core, server, async |drive, device| {
+    on_each_device(core, server, Reach::Peers, async |drive, device| {
         let slots = node_slots.clone().unwrap_or_else(|| Slots::new(DEVICE_CONCURRENCY));
         let repair_policy = async |(policy, elapsed): &(&Policy, Range<Timestamp>)| {
             let Some(engine) = device.engine(policy.index) else { return Tally::default() };

@@ -15,6 +15,7 @@ use tracing::Instrument;
 use super::{CHORES, Chore, Job};
 use crate::config::{Config, ServerConfig};
 use crate::core::Core;
+use crate::tripwire;
 use crate::watch::chores;
 
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
@@ -121,7 +122,10 @@ async fn rest(chore: &Chore, core: &Core, share: f64) {
 async fn pass(chore: &Chore, core: &Core) -> Tally {
     let started = clock::instant();
     chores::begin_pass(chore.name);
-    let work = core.node.changes.afresh(async || (chore.pass)(core, server_of(chore, core)).await);
+    let work = core.node.changes.afresh(async || {
+        tripwire::pass(chore.name);
+        (chore.pass)(core, server_of(chore, core)).await
+    });
     let (outcome, server) = (AssertUnwindSafe(work).catch_unwind().await, server_of(chore, core));
     let tally = outcome.unwrap_or_else(|_| Tally::failure("the pass panicked"));
     let took = clock::instant() - started;

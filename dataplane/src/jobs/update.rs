@@ -8,8 +8,8 @@ use spinetail_ring::RingId;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
 
-use super::index_audit::on_each_index;
-use super::{handoff_test, on_each_device};
+use super::handoff_test;
+use super::visits::{Reach, on_each_device, on_each_index};
 use crate::config::ServerConfig;
 use crate::core::Core;
 
@@ -19,7 +19,7 @@ pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Tall
         Ok(ring) => ring,
         Err(error) => return Tally::failure(error),
     };
-    on_each_device(core, server, async |_, device| {
+    on_each_device(core, server, Reach::Peers, async |_, device| {
         let updater = ObjectUpdater {
             pool: &core.pool,
             container_ring: &ring,
@@ -56,5 +56,5 @@ pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> Tal
         };
         Ok(updater.run(index).await)
     };
-    on_each_index(core, server, report).await
+    on_each_index(core, server, Reach::Peers, report).await
 }

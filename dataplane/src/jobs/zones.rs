@@ -9,7 +9,7 @@ use spinetail_repair::{Announcer, Link};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 
-use super::index_audit::on_each_index;
+use super::visits::{Reach, on_each_index};
 use super::{handoff_test, job_client};
 use crate::config::{Peer, ServerConfig};
 use crate::core::Core;
@@ -46,7 +46,7 @@ pub(super) async fn announce(core: &Core, server: &ServerConfig) -> Tally {
         .run(index)
         .await
     };
-    on_each_index(core, server, announce).await
+    on_each_index(core, server, Reach::Peers, announce).await
 }
 
 /// Side by side, so that a zone which is down holds up no other.

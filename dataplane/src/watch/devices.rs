@@ -38,11 +38,20 @@ pub(crate) enum DeviceState {
     Released,
     Failed,
     Stalled,
+    /// It was away for longer than `reclaim_age`.
+    Fenced,
 }
 
 impl DeviceState {
-    pub(super) const ALL: [Self; 6] =
-        [Self::Ok, Self::Full, Self::Unmounted, Self::Released, Self::Failed, Self::Stalled];
+    pub(super) const ALL: [Self; 7] = [
+        Self::Ok,
+        Self::Full,
+        Self::Unmounted,
+        Self::Released,
+        Self::Failed,
+        Self::Stalled,
+        Self::Fenced,
+    ];
 
     pub(crate) fn name(self) -> String {
         format!("{self:?}").to_lowercase()
@@ -240,16 +249,35 @@ impl Site {
 
     fn examine(&self, drive: &Drive) -> DeviceStatus {
         let (mut status, (served, turn)) = (DeviceStatus::default(), mpsc::channel::<()>());
+        if let Some(failure) = drive.pulse.failure() {
+            return status.with_problem(DeviceState::Failed, failure);
+        }
         // A file system can answer from memory while every call that needs the disk hangs.
         drive.workers.start(move || drop(served));
         let _ = turn.recv();
+        let objection = self.objection(drive);
         match self.measure(drive, &mut status) {
+            Ok(_) if drive.pulse.is_stalled() => status
+                .with_problem(DeviceState::Stalled, "a write has taken longer than device_timeout"),
+            Ok(_) if objection.is_some() => {
+                let why = objection.unwrap_or_default();
+                status.with_problem(DeviceState::Fenced, why + "; see `spinetail help unfence`")
+            }
             Ok(false) => status,
             Ok(true) => {
                 status.with_problem(DeviceState::Full, "it is down to its fallocate_reserve")
             }
             Err(error) => status.with_problem(DeviceState::Failed, error),
         }
+    }
+
+    /// Why any of the servers has the drive fenced.
+    fn objection(&self, drive: &Drive) -> Option<String> {
+        let config = &self.node.config;
+        config.servers.iter().filter(|it| config.fence && drive.is_of(it)).find_map(|server| {
+            let fence = drive.fence(server.tier);
+            fence.load().ok().and_then(|()| fence.objection(server.reclaim_age))
+        })
     }
 
     /// Returns whether the device is full.

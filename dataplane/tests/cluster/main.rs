@@ -11,6 +11,7 @@ mod damage;
 mod deletion;
 mod dev;
 mod expiry;
+mod faults;
 mod harness;
 mod lifecycle;
 mod listings;

@@ -19,6 +19,7 @@ use std::time::{Duration, Instant};
 use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 pub(crate) use op::Op;
+pub use op::socket_waits;
 use slab::Slab;
 
 const SUBMISSION_ENTRIES: u32 = 512;

@@ -1,5 +1,6 @@
 //! One operation in flight.
 
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::io;
 use std::marker::PhantomData;
@@ -10,6 +11,16 @@ use io_uring::squeue;
 
 use super::{Slot, with};
 use crate::clock;
+
+thread_local! {
+    static SOCKET_WAITS: Cell<u64> = const { Cell::new(0) };
+}
+
+/// Goes up whenever a task on this core finds a socket not ready. So a future that is pending
+/// without having raised it waits for something other than a peer.
+pub fn socket_waits() -> u64 {
+    SOCKET_WAITS.get()
+}
 
 /// An operation, and the things (`K`) that must live as long as the kernel works on it.
 pub(crate) struct Op<K: 'static> {
@@ -60,6 +71,8 @@ impl<K> Op<K> {
                     Some(result) => Poll::Ready(Some(outcome(result))),
                     None if slot.finished => Poll::Ready(None),
                     None => {
+                        // Only operations on sockets have deadlines.
+                        SOCKET_WAITS.set(SOCKET_WAITS.get() + u64::from(slot.deadline.is_some()));
                         slot.waker = Some(context.waker().clone());
                         Poll::Pending
                     }

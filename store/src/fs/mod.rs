@@ -18,7 +18,6 @@ mod xattr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use bytes::Bytes;
 pub(crate) use inspect::inspect;
 pub(crate) use open::open_for_reading;
 pub(crate) use quarantine::{move_to_quarantine, quarantine_dir};
@@ -31,8 +30,8 @@ use self::content::FsContent;
 use self::open::Opened;
 use crate::device::Disk;
 use crate::{
-    Engine, Found, Holding, Kind, Metadata, Place, Scheme, StoreError, SuffixHashes, Upload,
-    Version, Wish,
+    Engine, Found, Holding, Metadata, Place, Scheme, StoreError, SuffixHashes, Upload, Version,
+    Wish,
 };
 
 pub(crate) struct FsEngine(Arc<Tree>);
@@ -104,12 +103,9 @@ impl Engine for FsEngine {
         version: Version,
         metadata: Metadata,
     ) -> Result<(), StoreError> {
-        if version.kind != Kind::Tombstone {
-            self.0.disk.claim_space(0).await?;
-        }
-        Box::new(FsUpload::new(self.0.clone(), place, Some(0)))
-            .publish(Bytes::new(), version, metadata)
-            .await
+        self.0.disk.claim_mark(version.kind).await?;
+        let draft = self.0.run(move |tree| tree.draft_mark(version, &metadata)).await?;
+        self.0.publish(place, version, draft).await
     }
 
     async fn commit(

@@ -10,9 +10,10 @@ use spinetail_runtime::clock;
 
 use super::hashes::INVALIDATIONS;
 use super::tree::{Tree, open_dir};
+use super::xattr::write_metadata;
 use crate::draft::{Draft, Unsynced, directories_above};
 use crate::error::{IoContext, if_present};
-use crate::{Kind, Place, Resolution, StoreError, Version, Wish};
+use crate::{Kind, Metadata, Place, Resolution, StoreError, Version, Wish};
 
 /// The partitions that get a write: the request's, and the one under the ring's next power.
 fn targets(place: Place) -> impl Iterator<Item = Partition> {
@@ -50,6 +51,40 @@ impl Tree {
         }
     }
 
+    fn for_kind<T>(
+        &self,
+        kind: Kind,
+        step: impl Fn() -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        if kind == Kind::Tombstone { self.disk.even_if_full(step) } else { step() }
+    }
+
+    /// The file of a version that has no content. This blocks.
+    pub(super) fn draft_mark(
+        &self,
+        version: Version,
+        metadata: &Metadata,
+    ) -> Result<Draft, StoreError> {
+        self.for_kind(version.kind, || {
+            let draft = Draft::create(&self.tmp_dir)?;
+            write_metadata(&draft.file, metadata).doing("set xattrs in", &self.tmp_dir)?;
+            Ok(draft)
+        })
+    }
+
+    /// Returns whether the version is the first in its directories. This blocks.
+    fn link(&self, place: Place, version: Version, draft: &Draft) -> Result<bool, StoreError> {
+        self.disk.check_present()?;
+        let mut is_alone = true;
+        for partition in targets(place) {
+            let lock = self.lock(partition)?;
+            lock.invalidate(&[place.hash.suffix()])?;
+            is_alone &=
+                draft.link(&self.hash_dir(partition, place.hash).join(version.to_string()))?;
+        }
+        Ok(is_alone)
+    }
+
     pub(super) async fn publish(
         self: &Arc<Self>,
         place: Place,
@@ -58,14 +93,7 @@ impl Tree {
     ) -> Result<(), StoreError> {
         self.disk.sync(draft.unsynced(Vec::new())).await?;
         let link = move |tree: &Tree| {
-            tree.disk.check_present()?;
-            let mut is_alone = true;
-            for partition in targets(place) {
-                let lock = tree.lock(partition)?;
-                lock.invalidate(&[place.hash.suffix()])?;
-                is_alone &=
-                    draft.link(&tree.hash_dir(partition, place.hash).join(version.to_string()))?;
-            }
+            let is_alone = tree.for_kind(version.kind, || tree.link(place, version, &draft))?;
             Ok((draft.unsynced(tree.changed_paths(place)), is_alone))
         };
         let (linked, is_alone) = self.run(link).await?;

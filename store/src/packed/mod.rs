@@ -50,7 +50,7 @@ use self::upload::PackedUpload;
 use crate::device::Disk;
 use crate::error::{IoContext, if_present};
 use crate::{
-    Compacted, Engine, Found, Holding, Kind, Metadata, PartPower, Place, Scheme, StoreError,
+    Compacted, Engine, Found, Holding, Metadata, PartPower, Place, Scheme, StoreError,
     SuffixHashes, Upload, Version, VolumeUsage, Wish,
 };
 
@@ -186,9 +186,7 @@ impl Engine for PackedEngine {
         version: Version,
         metadata: Metadata,
     ) -> Result<(), StoreError> {
-        if version.kind != Kind::Tombstone {
-            self.0.shelf.disk.claim_space(0).await?;
-        }
+        self.0.shelf.disk.claim_mark(version.kind).await?;
         let upload = Box::new(PackedUpload::new(self.clone(), self.key(place), Some(0)));
         upload.publish(Bytes::new(), version, metadata).await
     }

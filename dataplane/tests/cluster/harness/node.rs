@@ -160,6 +160,7 @@ impl Node {
             ("container_update_timeout", "30"),
             ("node_timeout", "30"),
             ("conn_timeout", "30"),
+            ("device_timeout", "60"),
         ] {
             if !self.options.contains(key) {
                 defaults += &format!("\n{key} = {value}");

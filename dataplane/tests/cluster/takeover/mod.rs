@@ -23,7 +23,7 @@ use crate::harness::{
 const EXPIRE_AT: &str = "X-Backend-Spinetail-Expire-At";
 const UNTHROTTLED: &str = "files_per_second = 0\nbytes_per_second = 0\ndatabases_per_second = 0\n\
     objects_per_second = 0\ncontainers_per_second = 0";
-const LISTINGS: [Tier; 2] = [Tier::Account, Tier::Container];
+pub(crate) const LISTINGS: [Tier; 2] = [Tier::Account, Tier::Container];
 
 /// A stock program's module and arguments.
 type Program = Vec<String>;
@@ -61,7 +61,7 @@ fn run_stock(swift_dir: &Path, programs: impl IntoIterator<Item = Program>) -> S
 }
 
 /// One of the actions in `databases.py`.
-fn databases(cluster: &Cluster, action: &str, device: &Path) -> String {
+pub(crate) fn databases(cluster: &Cluster, action: &str, device: &Path) -> String {
     run_stock(cluster.swift_dir(), [program(&format!("databases {action} {{}}"), device)])
 }
 
@@ -84,14 +84,14 @@ fn build_rings(cluster: &Cluster, devices: usize, rings: &[(&str, Tier, usize)])
     run_stock(cluster.swift_dir(), rings.iter().flat_map(build));
 }
 
-fn begin(node: &Node, command: &str) -> Process {
+pub(crate) fn begin(node: &Node, command: &str) -> Process {
     let log = node.devices.with_file_name(format!("{command}-command.log"));
     Process::spawn(spinetail().arg(command).args(Tier::ALL.map(|tier| node.conf(tier))), log)
 }
 
 /// Runs `spinetail COMMAND` on a node's files, insists on an exit code, and returns the output.
 #[track_caller]
-fn command(node: &Node, command: &str, code: i32) -> String {
+pub(crate) fn command(node: &Node, command: &str, code: i32) -> String {
     let mut process = begin(node, command);
     assert_eq!(process.await_exit().code(), Some(code), "{command}");
     process.log()
@@ -111,13 +111,13 @@ fn assert_mentions(text: &str, phrases: &[&str]) {
     phrases.iter().for_each(|phrase| assert!(text.contains(phrase), "no {phrase:?} in {text}"));
 }
 
-fn serve(node: &mut Node, tiers: &[Tier], software: Software) {
+pub(crate) fn serve(node: &mut Node, tiers: &[Tier], software: Software) {
     node.software = tiers.iter().map(|&tier| (tier, software)).collect();
     node.restart();
 }
 
 /// One node that has its files and runs nothing, and its first device.
-fn idle_node() -> (Cluster, PathBuf) {
+pub(crate) fn idle_node() -> (Cluster, PathBuf) {
     let mut cluster = Cluster::stopped(1);
     serve(&mut cluster.nodes[0], &[], Software::Stock);
     let device = cluster.nodes[0].devices.join("d0");
@@ -125,7 +125,7 @@ fn idle_node() -> (Cluster, PathBuf) {
 }
 
 /// A request for a name in the partition where `databases.py` puts all of them.
-fn on_device(cluster: &Cluster, device: &str, method: &str, name: &str) -> Request {
+pub(crate) fn on_device(cluster: &Cluster, device: &str, method: &str, name: &str) -> Request {
     let tier = if name.contains('/') { Tier::Container } else { Tier::Account };
     let request =
         Request::new(cluster.nodes[0].address(tier), method, &format!("/{device}/0/{name}"));

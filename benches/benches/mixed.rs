@@ -1,0 +1,100 @@
+//! Mixed load on three nodes with every job on. It fails on any error, on a body or a listing that
+//! is wrong, and if memory or descriptors grow.
+//!
+//! `cargo build --release && cargo bench --bench mixed -- [MINUTES [OPERATIONS_PER_SECOND]]`
+//!
+//! A rate of zero is no limit.
+
+use std::fs;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use spinetail_benches::{Process, Site, Software, Workload, in_parallel, numbers, program};
+use spinetail_client::Client;
+use spinetail_protocol::constraints::Tier;
+use spinetail_runtime::block_on;
+
+const NODES: usize = 3;
+const CLIENTS: usize = 8;
+const SAMPLES: u32 = 30;
+/// What jobs get, after the load, to empty what was purged or deleted.
+const SETTLING: Duration = Duration::from_secs(180);
+/// A run shorter than this is all warm-up, so growth in it says nothing.
+const MIN_JUDGED: Duration = Duration::from_secs(120);
+const CODED: &str = "policy_type = erasure_coding\nec_type = liberasurecode_rs_vand\n\
+    ec_num_data_fragments = 2\nec_num_parity_fragments = 1";
+
+fn main() -> anyhow::Result<()> {
+    let [minutes, per_second] = numbers([10.0, 200.0]);
+    let site = Site::new(Software::Fs, NODES, "interval = 5\nreclaim_age = 120")?;
+    site.add_policy(1, CODED)?;
+    site.add_policy(2, "diskfile_module = replication.packed")?;
+    site.add_policy(3, &format!("{CODED}\ndiskfile_module = erasure_coding.packed"))?;
+    let nodes = (0..NODES).map(|node| site.serve_all(node)).collect::<Result<Vec<_>, _>>()?;
+    let span = Duration::from_secs_f64(60.0 * minutes);
+    let end = Instant::now() + span;
+    let (load, samples) = thread::scope(|scope| {
+        let sampler = scope.spawn(|| sample(&nodes, span));
+        let client = |number| block_on(drive(&site, number, per_second / CLIENTS as f64, end));
+        (in_parallel(CLIENTS, client), sampler.join().expect("it does not panic"))
+    });
+    let logged = (0..NODES).map(|node| count_errors(&site, node)).sum::<anyhow::Result<usize>>()?;
+    load?;
+    ensure!(logged == 0, "the nodes logged {logged} errors");
+    let samples = samples?;
+    if span < MIN_JUDGED {
+        println!("No errors. The run was too short to judge growth.");
+        return Ok(());
+    }
+    check_flat("memory", samples.iter().map(|it| it.0), (16 * NODES as u64) << 20)?;
+    check_flat("descriptors", samples.iter().map(|it| it.1), 32 * NODES as u64)?;
+    println!("No errors, and memory and descriptors are flat.");
+    Ok(())
+}
+
+async fn drive(site: &Site, number: usize, per_second: f64, end: Instant) -> anyhow::Result<()> {
+    let (client, mut workload) =
+        (Client::open(site.dir())?, Workload::new(number, &program(), site.dir()));
+    workload.prepare(&client).await?;
+    workload.run(&client, per_second, end).await;
+    let mut unsettled = workload.unsettled(&client).await;
+    while !unsettled.is_empty() && Instant::now() < end + SETTLING {
+        thread::sleep(Duration::from_secs(2));
+        unsettled = workload.unsettled(&client).await;
+    }
+    let errors = [workload.violations, workload.failures, unsettled].concat();
+    println!("client {number}: {} operations, {} errors", workload.acknowledged, errors.len());
+    errors.iter().take(10).for_each(|error| println!("  {error}"));
+    errors.is_empty().then_some(()).context("a client met errors")
+}
+
+/// The memory and the descriptors of all nodes together, over `span`.
+fn sample(nodes: &[Process], span: Duration) -> anyhow::Result<Vec<(u64, u64)>> {
+    println!("| Second | Heap, MiB | Descriptors |\n|--:|--:|--:|");
+    let sample = |number| {
+        thread::sleep(span / SAMPLES);
+        let memory = nodes.iter().map(Process::heap_bytes).sum::<anyhow::Result<u64>>()?;
+        let descriptors = nodes.iter().map(Process::descriptors).sum::<anyhow::Result<u64>>()?;
+        println!("| {} | {} | {descriptors} |", (span / SAMPLES * number).as_secs(), memory >> 20);
+        Ok((memory, descriptors))
+    };
+    (1..=SAMPLES).map(sample).collect()
+}
+
+/// Sets the last third against the second, since the first is warm-up.
+fn check_flat(what: &str, samples: impl Iterator<Item = u64>, slack: u64) -> anyhow::Result<()> {
+    let mut samples: Vec<_> = samples.collect();
+    let median = |third: &mut [u64]| *third.select_nth_unstable(third.len() / 2).1;
+    let thirds: Vec<_> = samples.chunks_mut(SAMPLES as usize / 3).map(median).collect();
+    let (before, after) = (thirds[1], thirds[2]);
+    ensure!(after <= before + slack.max(before / 10), "{what} grew from {before} to {after}");
+    Ok(())
+}
+
+fn count_errors(site: &Site, node: usize) -> anyhow::Result<usize> {
+    let log = fs::read_to_string(site.log(node, Tier::Object))?;
+    let errors: Vec<_> = log.lines().filter(|line| line.contains("ERROR")).collect();
+    errors.iter().take(10).for_each(|line| println!("node {node}: {line}"));
+    Ok(errors.len())
+}

@@ -1,0 +1,91 @@
+//! Keeps a device that was away for longer than `reclaim_age` from spreading what it holds. The
+//! tombstones that it missed are gone by then, so it would bring deleted names back.
+
+pub(crate) mod command;
+mod record;
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use record::Record;
+use spinetail_protocol::constraints::Tier;
+use spinetail_runtime::clock;
+
+const MAX_FILE_BYTES: u64 = 4096;
+
+/// One server's, on one device: each can be down apart, and has a `reclaim_age` of its own.
+pub(crate) struct Fence {
+    path: PathBuf,
+    /// `None` until it is read. Cores take this lock, so it is never held over I/O.
+    record: Mutex<Option<Record>>,
+    changing: Mutex<()>,
+}
+
+impl Fence {
+    pub(crate) fn new(device: &Path, tier: Tier) -> Self {
+        let path = device.join(format!("in-service.{}", tier.name()));
+        Self { path, record: Mutex::new(None), changing: Mutex::new(()) }
+    }
+
+    pub(crate) fn is_loaded(&self) -> bool {
+        self.record.lock().is_some()
+    }
+
+    /// Reads the record, unless that has been done. This blocks.
+    pub(crate) fn load(&self) -> io::Result<()> {
+        if self.is_loaded() {
+            return Ok(());
+        }
+        let mut bytes = Vec::new();
+        match File::open(&self.path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            file => drop(file?.take(MAX_FILE_BYTES).read_to_end(&mut bytes)?),
+        }
+        self.record.lock().get_or_insert(Record::parse(&bytes));
+        Ok(())
+    }
+
+    /// Why the device is fenced, if it is. Call [`Self::load`] first.
+    pub(crate) fn objection(&self, reclaim_age: Duration) -> Option<String> {
+        self.record.lock().and_then(|record| record.objection(clock::now(), reclaim_age))
+    }
+
+    /// Notes that the device serves, and fences it if it has been away. This blocks.
+    pub(crate) fn note_service(&self, reclaim_age: Duration) -> io::Result<()> {
+        self.change(|old| {
+            let new = old.advanced(clock::now(), reclaim_age);
+            if new != old && matches!(new, Record::Fenced(_)) {
+                tracing::error!(
+                    "{:?} shows an absence of more than reclaim_age, so the device is fenced; see \
+                     `spinetail help unfence`",
+                    self.path
+                );
+            }
+            new
+        })
+    }
+
+    /// Takes what the device holds as current, unless a newer release keeps its record. This blocks.
+    pub(crate) fn lift(&self) -> io::Result<()> {
+        self.change(|old| match old {
+            Record::Newer(_) => old,
+            _ => Record::Serving(clock::now()),
+        })
+    }
+
+    fn change(&self, change: impl FnOnce(Record) -> Record) -> io::Result<()> {
+        let _changing = self.changing.lock();
+        self.load()?;
+        let old = self.record.lock().unwrap_or(Record::Missing);
+        let new = change(old);
+        *self.record.lock() = Some(new);
+        let Some(text) = new.encode() else { return Ok(()) };
+        let file = File::options().write(true).create(true).truncate(false).open(&self.path)?;
+        file.write_all_at(text.as_bytes(), 0)?;
+        if old == Record::Missing { file.sync_all() } else { file.sync_data() }
+    }
+}

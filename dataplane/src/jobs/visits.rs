@@ -1,0 +1,87 @@
+//! A chore's visits to the devices: side by side, so that one which hangs holds up no other.
+
+use std::pin::pin;
+use std::sync::Arc;
+
+use futures::future::{Either, join_all, select};
+use spinetail_index::{Index, IndexError};
+use spinetail_runtime::Tally;
+use spinetail_store::Device;
+
+use crate::config::ServerConfig;
+use crate::core::Core;
+use crate::drives::Drive;
+
+/// Where a chore's effects go.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reach {
+    /// It spreads nothing that the device holds.
+    Device,
+    /// It tells others what the device holds, which a fenced one must not.
+    Peers,
+}
+
+/// Gives `work` up if the drive stalls. The error says why nothing came of it.
+pub(super) async fn visit<T>(
+    core: &Core,
+    server: &ServerConfig,
+    (drive, reach): (&Drive, Reach),
+    work: impl AsyncFnOnce() -> T,
+) -> Result<T, String> {
+    let name = &drive.name;
+    if let Some(failure) = drive.pulse.failure() {
+        return Err(format!("{name}: {failure}"));
+    }
+    let work = async {
+        if reach == Reach::Peers {
+            drive.check_unfenced(&core.node.config, server).await?;
+        }
+        Ok(work().await)
+    };
+    match select(pin!(drive.pulse.stall()), pin!(work)).await {
+        Either::Left(_) => Err(format!("{name} does not answer")),
+        Either::Right((outcome, _)) => outcome,
+    }
+}
+
+async fn on_each_drive(
+    core: &Core,
+    server: &ServerConfig,
+    reach: Reach,
+    pass: impl AsyncFn(&Arc<Drive>) -> Tally,
+) -> Tally {
+    let visit = async |drive: Arc<Drive>| {
+        let outcome = visit(core, server, (&drive, reach), async || pass(&drive).await).await;
+        outcome.unwrap_or_else(Tally::failure)
+    };
+    join_all(core.drives(server).await.into_iter().map(visit)).await.into_iter().sum()
+}
+
+/// Runs `pass` on each of the object server's devices.
+pub(super) async fn on_each_device(
+    core: &Core,
+    server: &ServerConfig,
+    reach: Reach,
+    pass: impl AsyncFn(&Drive, &Device) -> Tally,
+) -> Tally {
+    let open = async |drive: &Arc<Drive>| match drive.objects(server, core.node.swift()).await {
+        Ok(device) => pass(drive, device).await,
+        Err(error) => Tally::failure(error),
+    };
+    on_each_drive(core, server, reach, open).await
+}
+
+/// Runs `pass` on each device's name and index.
+pub(super) async fn on_each_index(
+    core: &Core,
+    server: &ServerConfig,
+    reach: Reach,
+    pass: impl AsyncFn(&str, &Index) -> Result<Tally, IndexError>,
+) -> Tally {
+    let open = async |drive: &Arc<Drive>| match drive.existing_listings(server.tier).await {
+        Ok(Some(index)) => pass(drive.name.as_str(), index).await.unwrap_or_else(Tally::failure),
+        Ok(None) => Tally::default(),
+        Err(error) => Tally::failure(error),
+    };
+    on_each_drive(core, server, reach, open).await
+}

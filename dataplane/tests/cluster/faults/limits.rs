@@ -1,0 +1,136 @@
+//! Input past each limit is refused, by a node that has little memory to spare.
+
+use std::fs;
+use std::process::Command;
+
+use rustix::process::Resource;
+use spinetail_protocol::Digest;
+use spinetail_protocol::constraints::Tier;
+
+use super::{limit, on};
+use crate::harness::{Cluster, Connection, Node, Process, Request, wait_until};
+
+/// One of the figures in the node's `/proc/PID/status`.
+fn memory_bytes(node: &mut Node, field: &str) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{}/status", node.process().id())).unwrap();
+    let figure = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+    figure.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
+}
+
+/// A node with a container and an object on `d0`. The allocator reserves a gigabyte at a time, so
+/// it is told not to, or the cap would leave it all that.
+fn capped() -> Cluster {
+    let mut cluster = Cluster::stopped(1);
+    cluster.nodes[0].environment.push(("MIMALLOC_ARENA_RESERVE", "32MiB".into()));
+    cluster.nodes[0].restart();
+    on(&cluster, "d0", "PUT", "a/c").expect(201);
+    on(&cluster, "d0", "PUT", "a/c/o").body([0; 1000]).expect(201);
+    // This limit counts all that is reserved for writing, and no read-only map.
+    let reserved = memory_bytes(&mut cluster.nodes[0], "VmData:");
+    limit(&mut cluster.nodes[0], Resource::Data, Some(reserved + (512 << 20)));
+    cluster
+}
+
+fn with_footer(cluster: &Cluster, json: &str) -> Request {
+    let sum = Digest::of(json.as_bytes());
+    let body = format!(
+        "--b\r\nX-Document: object body\r\n\r\nx\r\n--b\r\n\
+         X-Document: object metadata\r\nContent-MD5: {sum}\r\n\r\n{json}\r\n--b--"
+    );
+    on(cluster, "d0", "PUT", "a/c/footed")
+        .header("X-Backend-Obj-Metadata-Footer", "yes")
+        .header("X-Backend-Obj-Multipart-Mime-Boundary", "b")
+        .body(format!("{:x}\r\n{body}\r\n0\r\n\r\n", body.len()))
+        .without("Content-Length")
+        .header("Transfer-Encoding", "chunked")
+}
+
+#[test]
+fn input_past_a_limit_is_refused_and_the_node_serves_on() {
+    let cluster = capped();
+    let get = || on(&cluster, "d0", "GET", "a/c/o");
+    let headers = |count, bytes| {
+        (0..count).fold(get(), |get, n| get.header(&format!("X-{n}"), "a".repeat(bytes)))
+    };
+    let ranges = |count| {
+        let ranges: Vec<_> = (0..count).map(|n| format!("{n}-{n}")).collect();
+        get().header("Range", format!("bytes={}", ranges.join(",")))
+    };
+    let batch = |method, json: &str| on(&cluster, "d0", method, "a/c").body(json);
+    let cases = [
+        ("many headers", headers(190, 1), 200),
+        ("too many headers", headers(201, 1), 431),
+        ("a large head", headers(7, 8000), 200),
+        ("too large a head", headers(12, 8000), 400),
+        ("many ranges", ranges(50), 206),
+        ("too many ranges", ranges(51), 416),
+        ("a footer", with_footer(&cluster, "{}"), 201),
+        ("too large a footer", with_footer(&cluster, &format!("{{}}{}", " ".repeat(300_000))), 413),
+        ("a nested footer", with_footer(&cluster, &r#"{"a":"#.repeat(40_000)), 400),
+        ("too large a batch", batch("UPDATE", "").header("Content-Length", (32 << 20) + 1), 413),
+        ("too large a call", batch("CALL", "").header("Content-Length", (8 << 20) + 1), 413),
+        ("a nested batch", batch("UPDATE", &"[".repeat(100_000)), 400),
+        ("a nested call", batch("CALL", &r#"{"call":"#.repeat(100_000)), 400),
+        (
+            "gigabytes of maps",
+            batch("UPDATE", &format!("[{}0]", r#"{"":0},"#.repeat(4 << 20))),
+            413,
+        ),
+        ("as many in a call", batch("CALL", &format!("[{}0]", r#"{"":0},"#.repeat(1 << 20))), 413),
+    ];
+    for (name, request, status) in cases {
+        assert_eq!(request.send().status, status, "{name}");
+    }
+    get().expect(200);
+}
+
+#[test]
+fn batches_past_their_budget_get_503_until_there_is_room() {
+    let cluster = capped();
+    let update = || on(&cluster, "d0", "UPDATE", "a/c");
+    let hold = |_| {
+        let large = update().header("Content-Length", 32 << 20).header("Expect", "100-continue");
+        let mut connection = large.begin();
+        assert_eq!(connection.head().status, 100);
+        connection
+    };
+    let held: Vec<_> = (0..8).map(hold).collect();
+    let middling = || update().body(format!("[{}]", " ".repeat(100_000)));
+    middling().expect(503);
+    update().body("[]").expect(202);
+    drop(held);
+    wait_until("there is room", || middling().send().status == 202);
+}
+
+#[test]
+fn a_ring_that_inflates_past_the_limit_takes_no_memory() {
+    let mut cluster = capped();
+    let ring = cluster.swift_dir().join("object.ring.gz");
+    let script =
+        r#"(printf 'R1NG\0\2'; head -c 1100M /dev/zero) | gzip -1 > "$0.new" && mv "$0.new" "$0""#;
+    assert!(Command::new("sh").args(["-c", script]).arg(ring).status().unwrap().success());
+    let node = &mut cluster.nodes[0];
+    node.process().await_state("it is refused", |it| it.log().contains("is too large"));
+    assert!(memory_bytes(node, "VmHWM:") < 200 << 20);
+    Request::new(node.address(Tier::Object), "GET", "/healthcheck").expect(200);
+}
+
+#[test]
+fn connections_past_the_limit_get_503_until_some_close() {
+    let mut cluster = Cluster::start(1);
+    let node = &mut cluster.nodes[0];
+    node.kill();
+    let mut serve = Command::new("sh");
+    serve.args(["-c", r#"ulimit -n 400 && exec "$0" serve "$1""#, env!("CARGO_BIN_EXE_spinetail")]);
+    let log = node.devices.with_file_name("limited.log");
+    let mut process = Process::spawn(serve.arg(node.conf(Tier::Object)), log);
+    process.await_state("it listens", |_| node.is_listening(Tier::Object));
+    let server = node.address(Tier::Object);
+    let mut first = Connection::open(server);
+    let idle: Vec<_> = (0..310).map(|_| Connection::open(server)).collect();
+    assert_eq!(cluster.upload("a/c/o", "").expect(503).text(), "Too many connections");
+    first.write(cluster.upload("a/c/o", "served").bytes());
+    assert_eq!(first.reply().status, 201);
+    drop(idle);
+    wait_until("it recovers", || cluster.request("GET", "a/c/o").send().status == 200);
+}

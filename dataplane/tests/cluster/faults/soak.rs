@@ -1,0 +1,114 @@
+//! Nodes that are killed again and again under load, each time in the middle of another job.
+//!
+//! `scripts/soak` runs these for longer.
+
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use spinetail_benches::Workload;
+use spinetail_runtime::block_on;
+
+use super::{status_of, with_both_engines};
+use crate::client::patient_client;
+use crate::harness::{Cluster, Node, Software, wait_until};
+use crate::takeover;
+
+const CLIENTS: usize = 3;
+const OPTIONS: &str = "background = true\ninterval = 3\nfiles_per_second = 0\nbytes_per_second = 0\n\
+    databases_per_second = 0\nobjects_per_second = 0\ncontainers_per_second = 0";
+/// Jobs, each with the chore in which it is to be cut off.
+const VICTIMS: [(&str, &str); 7] = [
+    ("audit", "compactor"),
+    ("replicate", "object replicator"),
+    ("gc", "collector"),
+    ("replicate", "object reconstructor"),
+    ("reap", "account reaper"),
+    ("replicate", "container replicator"),
+    ("update", "object updater"),
+];
+
+fn length() -> Duration {
+    let seconds = std::env::var("SPINETAIL_SOAK_SECONDS").map_or(12, |it| it.parse().unwrap());
+    Duration::from_secs(seconds)
+}
+
+/// Returns whether the chore was seen running just before.
+fn kill_during(node: &mut Node, (job, chore): (&str, &str), end: Instant) -> bool {
+    let passes = status_of(node, "chores", chore)["passes"].take();
+    let _pass = node.begin_run(job);
+    let is_running = loop {
+        let status = status_of(node, "chores", chore);
+        let is_running = !status["running_since"].is_null();
+        if is_running || status["passes"] != passes || Instant::now() > end {
+            break is_running;
+        }
+    };
+    node.kill();
+    is_running
+}
+
+fn crash_until(cluster: &mut Cluster, end: Instant) {
+    for victim in VICTIMS.into_iter().cycle().take_while(|_| Instant::now() < end) {
+        thread::sleep(Duration::from_millis(fastrand::u64(300..1000)));
+        let node = &mut cluster.nodes[fastrand::usize(..3)];
+        let when = if kill_during(node, victim, end) { "during" } else { "after" };
+        println!("killed {when} the {}", victim.1);
+        thread::sleep(Duration::from_millis(fastrand::u64(..300)));
+        node.restart();
+    }
+}
+
+#[test]
+fn nothing_acknowledged_is_lost_to_kill_9() {
+    let mut cluster = with_both_engines(3, OPTIONS);
+    cluster.nodes.iter_mut().for_each(Node::restart);
+    let dir = &cluster.swift_dir().to_owned();
+    let new = |number| Workload::new(number, Path::new(env!("CARGO_BIN_EXE_spinetail")), dir);
+    let mut workloads: Vec<_> = (0..CLIENTS).map(new).collect();
+    for workload in &workloads {
+        block_on(async { workload.prepare(&patient_client(dir)).await }).unwrap();
+    }
+    let end = Instant::now() + length();
+    thread::scope(|scope| {
+        for workload in &mut workloads {
+            scope.spawn(move || {
+                block_on(async { workload.run(&patient_client(dir), 0.0, end).await })
+            });
+        }
+        crash_until(&mut cluster, end);
+    });
+
+    for workload in &mut workloads {
+        wait_until("the cluster agrees with what it acknowledged", || {
+            let left = block_on(async { workload.unsettled(&patient_client(dir)).await });
+            if let Some(first) = left.first() {
+                println!("{} have yet to settle, such as: {first}", left.len());
+                for job in ["update", "replicate", "gc", "reap"] {
+                    cluster.nodes.iter().for_each(|node| _ = node.run(job));
+                }
+            }
+            left.is_empty()
+        });
+        println!("{} acknowledged, {} failed", workload.acknowledged, workload.failures.len());
+        assert_eq!(workload.violations, [""; 0]);
+        assert!(workload.acknowledged > 0);
+    }
+    assert!(cluster.nodes.iter().all(|node| node.files("quarantined").is_empty()));
+}
+
+#[test]
+fn an_import_that_is_killed_again_and_again_loses_no_row() {
+    let (mut cluster, device) = takeover::idle_node();
+    takeover::databases(&cluster, "large", &device);
+    for _ in 0..length().as_secs().min(40) / 3 {
+        let _import = takeover::begin(&cluster.nodes[0], "import");
+        thread::sleep(Duration::from_millis(fastrand::u64(..500)));
+    }
+    takeover::command(&cluster.nodes[0], "import", 0);
+    takeover::serve(&mut cluster.nodes[0], &takeover::LISTINGS, Software::Spinetail);
+    for (name, rows) in [("a/large", "30000"), ("a/small", "1")] {
+        let head = takeover::on_device(&cluster, "d0", "HEAD", name).expect(204);
+        assert_eq!(head.header("X-Container-Object-Count"), Some(rows));
+    }
+}
