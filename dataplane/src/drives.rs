@@ -246,7 +246,10 @@ impl Drive {
     fn open_listings(&self, tier: Tier) -> Result<&Index, IndexError> {
         self.listings[tier as usize].get_or_open(|| {
             self.check_imported(tier)?;
-            Index::open(&self.path, tier, self.workers.clone())
+            let index = Index::open(&self.path, tier, self.workers.clone())?;
+            // A mark that stays is too early, which is safe.
+            let _ = spinetail_repair::Databases::new(&self.path, tier).begin_service();
+            Ok(index)
         })
     }
 

@@ -1,16 +1,17 @@
 //! What all cores share.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use parking_lot::RwLock;
-use spinetail_protocol::Endpoint;
 use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::{DeviceName, Endpoint};
 use spinetail_ring::{Ring, RingDevice, RingId, Rings, SwiftConf};
 use spinetail_runtime::Workers;
 
 use crate::changes::Changes;
-use crate::config::{Config, LiveConfig};
+use crate::config::{Config, LiveConfig, ServerConfig};
 use crate::drives::Drives;
 use crate::host_names::HostNames;
 use crate::jobs::ObjectRepair;
@@ -91,6 +92,16 @@ impl Node {
     /// Whether a device in one of `tier`'s rings is this node's, by either of its addresses.
     pub(crate) fn has_device(&self, tier: Tier, device: &RingDevice) -> bool {
         self.is_own(tier, &device.address) || self.is_own(tier, &device.replication_address)
+    }
+
+    /// The names that `server`'s rings give this node's devices: those that are mounted, and the rest.
+    pub(crate) fn ring_devices(&self, server: &ServerConfig) -> (Vec<String>, Vec<String>) {
+        let rings = self.rings_of(server.tier);
+        let devices = rings.iter().flat_map(|ring| ring.devices());
+        let own = devices.filter(|it| self.has_device(server.tier, it)).map(|it| it.name.clone());
+        BTreeSet::from_iter(own).into_iter().partition(|name| {
+            DeviceName::new(name).and_then(|name| self.drives.find(server, name)).is_some()
+        })
     }
 
     pub(crate) fn is_on_host(&self, address: IpAddr) -> bool {

@@ -208,7 +208,7 @@ impl Running {
     /// Serves until SIGTERM, SIGINT or a restart, then finishes the requests under way. A second
     /// SIGTERM or SIGINT ends them.
     pub(crate) fn until_signalled(mut self) -> anyhow::Result<()> {
-        let restart = self.serve();
+        let (restart, served_until) = (self.serve(), clock::now());
         let mut sockets = self.ports.into_sockets();
         if restart.is_none() {
             tracing::info!("stopping: finishing the requests under way");
@@ -224,6 +224,7 @@ impl Running {
         for core in self.cores {
             core.join().ok().context("a core panicked")??;
         }
+        crate::takeover::note_end_of_service(&self.node, served_until);
         self.node.drives.close();
         drop(self._admin);
         let is_stopped = self.signals.try_iter().any(|signal| matches!(signal, SIGTERM | SIGINT));

@@ -12,10 +12,12 @@ mod zones;
 
 pub use container_sync::{ContainerSync, ContainerSyncOptions};
 pub use container_updater::ContainerUpdater;
-pub use databases::{DatabaseError, DatabaseFile, Databases, Export, Exported, Import, Ledger};
+pub use databases::{
+    DatabaseError, DatabaseFile, Databases, Drift, Export, Exported, Import, Ledger,
+};
 pub use listings::{
-    ContainerDevice, HeldContainer, ListingOptions, ListingReplicator, ReplicateCall, WireError,
-    get_undated, list_containers, parse_update, sync_reply,
+    ContainerDevice, HeldContainer, ListingOptions, ListingReplicator, ReplicateCall, ShardRange,
+    WireError, get_undated, list_containers, parse_update, sync_reply,
 };
 pub use misplaced::{MisplacedQueue, Reconciler};
 pub use object_updater::{ObjectUpdater, send_update};

@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
 
-use spinetail_protocol::DeviceName;
 use spinetail_protocol::constraints::Tier;
-use spinetail_ring::{EngineKind, RingDevice, RingId};
+use spinetail_ring::{EngineKind, RingId};
 use spinetail_runtime::net;
 
 use super::Report;
@@ -52,11 +51,10 @@ fn addresses(node: &Node, server: &ServerConfig, report: &mut Report) {
 fn own_devices(node: &Node, server: &ServerConfig, report: &mut Report) {
     let (tier, rings) = (server.tier.name(), node.rings_of(server.tier));
     let devices = || rings.iter().flat_map(|ring| ring.devices());
-    let is_own = |device: &&RingDevice| node.has_device(server.tier, device);
-    let own: BTreeSet<_> = devices().filter(is_own).map(|device| device.name.as_str()).collect();
+    let (mounted, missing) = node.ring_devices(server);
     if rings.is_empty() {
         return;
-    } else if own.is_empty() {
+    } else if mounted.is_empty() && missing.is_empty() {
         let example = devices().next().map(|it| format!(" (its first is at {})", it.address));
         return report.problem(format_args!(
             "no {tier} ring has a device at {}{}; check bind_ip and bind_port, or add this node \
@@ -65,10 +63,6 @@ fn own_devices(node: &Node, server: &ServerConfig, report: &mut Report) {
             example.unwrap_or_default()
         ));
     }
-    let is_mounted = |name: &&str| {
-        DeviceName::new(name).and_then(|name| node.drives.find(server, name)).is_some()
-    };
-    let (mounted, missing): (Vec<_>, Vec<_>) = own.into_iter().partition(is_mounted);
     if !mounted.is_empty() {
         report.ok(format_args!("this node's {tier} devices are mounted: {}", mounted.join(", ")));
     }

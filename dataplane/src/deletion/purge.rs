@@ -36,10 +36,19 @@ pub(crate) struct Args {
 
 /// The fullest replica of a container that is in use.
 async fn find(client: &Client, name: &ListingName) -> anyhow::Result<Option<State>> {
+    Ok(ask_primaries(client, name).await?.0)
+}
+
+/// As [`find`], with the failure of each primary that did not answer.
+async fn ask_primaries(
+    client: &Client,
+    name: &ListingName,
+) -> anyhow::Result<(Option<State>, Vec<String>)> {
     let states = Replicas::of(client, name)?.states().await;
     if let Some(failure) = states.failures().find(|failure| failure.is_from_stock_server()) {
         bail!("can't purge {name}: {failure}; every replica must be on spinetail first");
     }
+    let failures = states.failures().map(ToString::to_string).collect();
     let states = states
         .of_majority()
         .map_err(|error| anyhow!("can't purge {name}: {error}; check that those servers run"))?;
@@ -47,7 +56,7 @@ async fn find(client: &Client, name: &ListingName) -> anyhow::Result<Option<Stat
     let instance = states.iter().map(|state| state.history.instance).max().unwrap_or_default();
     let live =
         states.into_iter().filter(|state| !state.is_deleted && state.history.put_at > instance);
-    Ok(live.max_by_key(|state| (state.history.put_at, state.rows)))
+    Ok((live.max_by_key(|state| (state.history.put_at, state.rows)), failures))
 }
 
 pub(super) async fn run(Args { name, yes, cluster }: Args) -> anyhow::Result<()> {
@@ -60,7 +69,15 @@ pub(super) async fn run(Args { name, yes, cluster }: Args) -> anyhow::Result<()>
         ListingName::new(&name.account, &name.container),
     );
     let missing = || anyhow!("there is no container {name}; `spinetail ls` shows what there is");
-    let mut state = find(&client, &name).await?.ok_or_else(missing)?;
+    let (state, failures) = ask_primaries(&client, &name).await?;
+    let mut state = state.ok_or_else(missing)?;
+    for failure in failures {
+        let _ = writeln!(
+            io::stderr(),
+            "warning: a primary did not answer: {failure}. The purge is not collected until that \
+             one is back and runs spinetail, and until then `spinetail export` refuses"
+        );
+    }
     let mut instance = RetiredInstance { name: name.clone(), at: clock::now() };
     if !yes {
         ask(&describe(&client, &instance, &state).await?)?;

@@ -52,9 +52,11 @@ pub(crate) async fn replicate(
             index.merge_sync_points(address, source, points, now).await?
         }
         ReplicateCall::GetShardRanges => return json("[]".into()),
-        ReplicateCall::MergeShardRanges { count: 0 } => {}
-        ReplicateCall::MergeShardRanges { .. } => {
-            return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());
+        ReplicateCall::MergeShardRanges { ranges } => {
+            let is_own = |name: &str| core.node.swift().salt.hash(&[name]) == hash;
+            if ranges.iter().any(|range| range.means_sharding(is_own)) {
+                return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());
+            }
         }
         ReplicateCall::AdoptDatabase { has_epoch: true, .. } => {
             return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());

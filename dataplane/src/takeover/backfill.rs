@@ -3,8 +3,8 @@
 //!
 //! An answer bears the time of the object's metadata, so any later write beats it.
 
-use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::ensure;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -55,6 +55,8 @@ struct Backfill<'a> {
     throttle: Throttle,
     dry_run: bool,
     counts: Counts,
+    /// Why the objects of some policies can't be found.
+    ring_errors: RefCell<BTreeSet<String>>,
     bar: ProgressBar,
 }
 
@@ -66,6 +68,7 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
         throttle: Throttle::new(args.rows_per_second.into()),
         dry_run: args.dry_run,
         counts: Counts::default(),
+        ring_errors: RefCell::default(),
         bar: progress_bar(0, "backfilling {spinner} {human_pos} rows in {elapsed}"),
     };
     let visits =
@@ -73,6 +76,9 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
     let outcomes: Vec<_> = visits.buffer_unordered(DEVICES_IN_FLIGHT).collect().await;
     backfill.bar.finish_and_clear();
     backfill.counts.print(args.dry_run);
+    for error in backfill.ring_errors.take() {
+        eprintln!("the rows of one policy stay unknown: {error}");
+    }
     let stock = outcomes.iter().filter(|(_, outcome)| *outcome == Ok(false)).count();
     if stock > 0 {
         println!("{stock} container devices run stock Swift; run this again once none does");
@@ -167,7 +173,7 @@ impl Backfill<'_> {
                 }
             }
             for (policy, rows) in by_policy {
-                let rows = self.date(policy, rows).await?;
+                let rows = self.date(policy, rows).await;
                 if !self.dry_run && !rows.is_empty() {
                     device.merge(container, rows).await?;
                 }
@@ -181,9 +187,15 @@ impl Backfill<'_> {
         &self,
         policy: PolicyIndex,
         rows: Vec<(ObjectName, ObjectRow)>,
-    ) -> Result<Vec<FeedEntry>, String> {
-        let ring =
-            self.peers.rings.ring(RingId::Object(policy)).map_err(|error| error.to_string())?;
+    ) -> Vec<FeedEntry> {
+        let ring = match self.peers.rings.ring(RingId::Object(policy)) {
+            Ok(ring) => ring,
+            Err(error) => {
+                self.ring_errors.borrow_mut().insert(error.to_string());
+                self.counts.unsettled.update(|count| count + rows.len() as u64);
+                return Vec::new();
+            }
+        };
         let sightings = self.peers.newest(&ring, policy, rows.iter().map(|(name, _)| name)).await;
         let entry = |((name, row), sighting): ((ObjectName, _), Option<Sighting>)| {
             let row = sighting.and_then(|sighting| dated(row, sighting));
@@ -194,7 +206,7 @@ impl Backfill<'_> {
                 row: FeedRow::Object(policy, row?),
             })
         };
-        Ok(rows.into_iter().zip(sightings).filter_map(entry).collect())
+        rows.into_iter().zip(sightings).filter_map(entry).collect()
     }
 }
 

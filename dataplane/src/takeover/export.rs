@@ -1,18 +1,21 @@
 //! `spinetail export`: no device changes over until the databases of all are written.
 
+use std::collections::BTreeSet;
+
 use futures::future::try_join_all;
 use spinetail_index::Index;
 use spinetail_protocol::constraints::Tier;
-use spinetail_protocol::{Deadline, ObjectName};
+use spinetail_protocol::{Deadline, ObjectName, Timestamp};
 use spinetail_repair::{DatabaseError, Databases, Export, Exported};
 use spinetail_ring::{EngineKind, RingId};
 use spinetail_runtime::clock;
 
 use super::{Shelf, Site, progress_bar};
+use crate::node::Node;
 
 pub(super) async fn run(site: &Site) -> anyhow::Result<()> {
     let indexes = try_join_all(site.shelves.iter().map(open)).await?;
-    for index in indexes.iter().flatten() {
+    for (index, _) in indexes.iter().flatten() {
         check_collected(index).await?;
     }
     let written = write_all(site, &indexes).await?;
@@ -29,13 +32,29 @@ pub(super) async fn run(site: &Site) -> anyhow::Result<()> {
         });
         println!("{}: {what}; the index is now in {aside:?}", shelf.name());
     }
-    for policy in site.rings.conf().policies.iter().filter(|it| it.engine == EngineKind::Packed) {
+    for policy in site.node.swift().policies.iter().filter(|it| it.engine == EngineKind::Packed) {
         println!(
             "Stock Swift can't read the packed policy {:?}. Before its object server starts here, \
              remove that diskfile_module from swift.conf and run `spinetail convert`.",
             policy.name
         );
     }
+    check_mounted(&site.node)
+}
+
+/// This comes last, so that a dead disk does not hold the others up.
+fn check_mounted(node: &Node) -> anyhow::Result<()> {
+    let servers = node.config.servers.iter().filter(|server| server.tier != Tier::Object);
+    let missing: BTreeSet<_> = servers
+        .flat_map(|server| {
+            node.ring_devices(server).1.into_iter().map(|it| server.devices.join(it))
+        })
+        .collect();
+    anyhow::ensure!(
+        missing.is_empty(),
+        "these devices of the rings are not mounted, and were not exported: {missing:?}; mount \
+         them and run this again, or format them before Swift serves them"
+    );
     Ok(())
 }
 
@@ -45,40 +64,56 @@ async fn check_collected(index: &Index) -> anyhow::Result<()> {
         return Ok(());
     };
     anyhow::bail!(
-        "{:?} still has the purged container {:?}; serve until `spinetail gc list` is empty, then export",
+        "{:?} still has the purged container {:?}; serve until `spinetail gc list` is empty, then \
+         export. The collector needs every primary of that container to run spinetail, so take \
+         over any that runs stock Swift, as one that was down during the purge may",
         index.path(),
         format!("{}/{}", retired.account, retired.container)
     )
 }
 
-/// `None` if there is nothing to write. Databases that the index lacks must not be replaced.
-async fn open(shelf: &Shelf) -> Result<Option<Index>, DatabaseError> {
-    let (device, tier, workers) =
-        (shelf.drive.path.clone(), shelf.tier, shelf.drive.workers.clone());
+/// The index, and when it was last served. `None` if there is nothing to write. Databases that the
+/// index lacks must not be replaced, and those that a lost index had replaced must not come back.
+async fn open(shelf: &Shelf) -> Result<Option<(Index, Timestamp)>, DatabaseError> {
+    let (device, workers) = (shelf.drive.path.clone(), shelf.drive.workers.clone());
+    let (tier, reclaim_age) = (shelf.tier, shelf.reclaim_age);
     let open = move |databases: &Databases| {
-        if databases.is_half_exported() || !Index::exists(&device, tier) {
-            return Ok(None);
+        if databases.is_half_exported() {
+            return databases.check_export_is_current().map(|()| None);
+        } else if !Index::exists(&device, tier) {
+            return databases.unimported(reclaim_age).map(|_| None);
         }
+        let last_served = databases.last_served()?;
         let index = Index::open(&device, tier, workers)?;
-        databases.check_imported().map(|()| Some(index))
+        databases.check_imported().map(|()| Some((index, last_served)))
     };
     shelf.on_workers(open).await
 }
 
 async fn write_all(
     site: &Site,
-    indexes: &[Option<Index>],
+    indexes: &[Option<(Index, Timestamp)>],
 ) -> anyhow::Result<Vec<Option<Exported>>> {
-    let (container_ring, now) = (&*site.rings.ring(RingId::Container)?, clock::now());
-    let delays = site.config.server(Tier::Object).map(|server| server.audit.delays.clone());
+    let container_ring = &*site.node.rings.ring(RingId::Container)?;
+    let delays = site.node.config.server(Tier::Object).map(|server| server.audit.delays.clone());
     let delays = delays.unwrap_or_default();
-    let is_gone = &|name: &ObjectName, at: Deadline| delays.reap_time(name, at).has_passed(now);
+    let reap_time = &|name: &ObjectName, at: Deadline| delays.reap_time(name, at);
     let bar = progress_bar(0, "exporting {spinner} {human_pos} rows in {elapsed}");
-    let (swift, progress) = (site.rings.conf(), &|rows| bar.inc(rows));
+    let (swift, progress) = (site.node.swift(), &|rows| bar.inc(rows));
     let exports: Vec<_> = (site.shelves.iter().zip(indexes))
         .map(|(Shelf { databases, drive, .. }, index)| {
-            let (index, workers) = (index.as_ref()?, &drive.workers);
-            Some(Export { databases, index, workers, swift, container_ring, is_gone, progress })
+            let ((index, last_served), workers) = (index.as_ref()?, &drive.workers);
+            let last_served = clock::now().min(*last_served);
+            Some(Export {
+                databases,
+                index,
+                workers,
+                swift,
+                container_ring,
+                reap_time,
+                last_served,
+                progress,
+            })
         })
         .collect();
     let writes = exports.iter().map(async |export| match export {

@@ -88,10 +88,10 @@ async fn import_shelf(
     if files.is_empty() {
         return Ok(imported);
     }
-    let workers = shelf.drive.workers.clone();
-    let (ledger, index) = shelf.on_workers(move |it| Ledger::open(it, &workers)).await?;
+    let (workers, copies) = (shelf.drive.workers.clone(), files.to_vec());
+    let (ledger, index) = shelf.on_workers(move |it| Ledger::open(it, &copies, &workers)).await?;
     let (databases, workers) = (&shelf.databases, &shelf.drive.workers);
-    let import = Import { databases, index: &index, workers, salt: &site.rings.conf().salt };
+    let import = Import { databases, index: &index, workers, salt: &site.node.swift().salt };
     let import_file = async |file: &DatabaseFile| {
         let shown = Cell::new(0);
         let progress = |share: f64| {

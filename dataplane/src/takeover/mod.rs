@@ -11,15 +11,17 @@ use std::time::Duration;
 use anyhow::ensure;
 pub(crate) use gate::ImportGate;
 use indicatif::{ProgressBar, ProgressStyle};
+use spinetail_index::Index;
+use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
 use spinetail_repair::Databases;
 use spinetail_ring::Rings;
 use spinetail_runtime::try_block_on;
 
 use crate::cli::ConfFiles;
-use crate::config::Config;
-use crate::drives::{Drive, Drives};
+use crate::drives::Drive;
 use crate::logging;
+use crate::node::Node;
 use crate::service::user;
 
 #[derive(clap::Subcommand)]
@@ -36,7 +38,7 @@ pub(crate) enum Command {
     BackfillExpiry(backfill::Args),
     /// Write a stopped node's listings as SQLite databases, for stock Swift to serve
     #[command(after_help = "What they replace moves to before-export/ on each device. If it is \
-        interrupted, run it again.\nExits with 1 if any device is not exported.\n\n\
+        interrupted, run it again.\nExits with 1 if any device is not exported, or not mounted.\n\n\
         Example:\n  spinetail export /etc/swift/{object,container,account}-server.conf")]
     Export(ConfFiles),
 }
@@ -53,8 +55,7 @@ impl Command {
 
 /// A node that is not serving.
 struct Site {
-    config: Config,
-    rings: Arc<Rings>,
+    node: Node,
     shelves: Vec<Shelf>,
 }
 
@@ -72,10 +73,11 @@ impl Site {
         logging::start(config.log_level)?;
         spinetail_runtime::raise_file_limit();
         user::assume(config.user.as_deref())?;
-        let rings = Arc::new(Rings::load(&config.swift_dir)?);
-        let (drives, mut shelves) = (Drives::new(rings.clone()), Vec::new());
-        for server in config.servers.iter().filter(|server| server.tier != Tier::Object) {
-            let (tier, reclaim_age, found) = (server.tier, server.reclaim_age, drives.all(server));
+        let rings = Rings::load(&config.swift_dir)?;
+        let (node, mut shelves) = (Node::new(config, rings), Vec::new());
+        for server in node.config.servers.iter().filter(|server| server.tier != Tier::Object) {
+            let (tier, reclaim_age, found) =
+                (server.tier, server.reclaim_age, node.drives.all(server));
             ensure!(
                 !found.is_empty(),
                 "no device is mounted under {:?}; check `devices` and `mount_check` of the {} server",
@@ -93,7 +95,7 @@ impl Site {
             !shelves.is_empty(),
             "an object server has no listings; name the container and account servers' files"
         );
-        Ok(Self { config, rings, shelves })
+        Ok(Self { node, shelves })
     }
 }
 
@@ -108,6 +110,20 @@ impl Shelf {
     ) -> T {
         let databases = self.databases.clone();
         self.drive.workers.run(move || job(&databases)).await
+    }
+}
+
+/// Tells a later export until when the node's indexes were kept current. This blocks.
+pub(crate) fn note_end_of_service(node: &Node, time: Timestamp) {
+    for server in node.config.servers.iter().filter(|server| server.tier != Tier::Object) {
+        for drive in node.drives.all(server) {
+            let directory = Index::directory(&drive.path, server.tier);
+            if drive.opened_listings().any(|it| it.path() == directory && it.stoppage().is_none())
+                && let Err(error) = Databases::new(&drive.path, server.tier).end_service(time)
+            {
+                tracing::warn!("{error}");
+            }
+        }
     }
 }
 

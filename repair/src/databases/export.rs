@@ -14,7 +14,7 @@ use spinetail_index::{
     Address, Expiry, FeedEntry, FeedRow, Index, MAX_NAME_BYTES, NewListing, ObjectRow, Replica,
 };
 use spinetail_protocol::constraints::Tier;
-use spinetail_protocol::{Deadline, Digest, ObjectName, PolicyIndex, expirer_queue};
+use spinetail_protocol::{Deadline, Digest, ObjectName, PolicyIndex, Timestamp, expirer_queue};
 use spinetail_ring::{Ring, SwiftConf};
 use spinetail_runtime::{Workers, clock};
 
@@ -30,8 +30,11 @@ pub struct Export<'a> {
     pub workers: &'a Workers,
     pub swift: &'a SwiftConf,
     pub container_ring: &'a Ring,
-    /// Whether an object with that deadline has expired beyond rescue.
-    pub is_gone: &'a dyn Fn(&ObjectName, Deadline) -> bool,
+    /// From when an object with that deadline is beyond rescue.
+    pub reap_time: &'a dyn Fn(&ObjectName, Deadline) -> Deadline,
+    /// A row that had not expired by then may have been replaced on the other replicas since, and
+    /// its tombstone would beat the newer row.
+    pub last_served: Timestamp,
     /// Told how many more rows are done.
     pub progress: &'a dyn Fn(u64),
 }
@@ -152,7 +155,7 @@ impl Pass<'_> {
             let container = expirer_queue::container(deadline, name.hash(&self.export.swift.salt));
             queue.entry(container).or_default().push((PolicyIndex(0), task, queued));
         }
-        if (self.export.is_gone)(&name, deadline) {
+        if (self.export.reap_time)(&name, deadline).has_passed(self.export.last_served) {
             *row = ObjectRow::tombstone(deadline.timestamp().max(row.meta_at));
         }
     }

@@ -52,15 +52,20 @@ pub(super) fn modified(file: &fs::Metadata) -> Duration {
         .unwrap_or_default()
 }
 
+/// Copies that people leave, such as `HASH.old.db`, are not.
+fn is_part_of_database(name: &str, hash: &str) -> bool {
+    let parts = name.strip_prefix(hash).and_then(|rest| rest.rsplit_once(".db"));
+    parts.is_some_and(|(epoch, ending)| {
+        (epoch.is_empty() || epoch.starts_with('_'))
+            && ["", ".pending", "-journal", "-wal"].contains(&ending)
+    })
+}
+
 impl DatabaseFile {
     /// Of a sharding container's two databases, it takes the newer.
     pub(super) fn find(address: Address, directory: &Path) -> Result<Option<Self>, DatabaseError> {
         let hash = address.hash.to_string();
-        let belongs = |name: &str| {
-            let is_known =
-                [".db", ".pending", "-journal", "-wal"].iter().any(|end| name.ends_with(end));
-            (name.starts_with(&hash) && is_known).then(|| name.to_owned())
-        };
+        let belongs = |name: &str| is_part_of_database(name, &hash).then(|| name.to_owned());
         let (mut database, mut bytes, mut latest) = (None, 0, Duration::ZERO);
         let mut description = String::new();
         for (name, path) in list(directory, belongs)? {
@@ -95,7 +100,7 @@ impl Databases {
         self.beside("")
     }
 
-    fn beside(&self, extension: &str) -> PathBuf {
+    pub(super) fn beside(&self, extension: &str) -> PathBuf {
         self.device.join(format!("{}s{extension}", self.tier.name()))
     }
 
@@ -136,33 +141,47 @@ impl Databases {
 
     /// Fails if serving from the index would hide anything that the databases have.
     pub fn check_imported(&self) -> Result<(), DatabaseError> {
-        let first = self.not_in(&Ledger::load(self)?, 1)?.pop();
+        let first = self.not_in(&self.ledger_in_force()?, 1)?.pop();
         first.map_or(Ok(()), |file| Err(DatabaseError::NotImported(file.path)))
     }
 
     /// The databases that are new or have changed, provided that it is safe to merge them.
     pub fn unimported(&self, reclaim_age: Duration) -> Result<Vec<DatabaseFile>, DatabaseError> {
-        let ledger = Ledger::load(self)?;
+        let ledger = self.ledger_in_force()?;
         let files = self.not_in(&ledger, usize::MAX)?;
+        if files.is_empty() {
+            return Ok(files);
+        }
         let has_changed = files.iter().any(|file| ledger.knows(file.address));
         let partings = [self.index_written()?, has_changed.then_some(ledger.begun)];
         let is_old = |time| clock::now().since(time) > reclaim_age;
-        if !files.is_empty() && partings.into_iter().flatten().any(is_old) {
+        if ledger.current_at(self, &files).is_some_and(is_old) {
+            let (databases, index, ledger) = (self.directory(), self.index(), self.ledger());
+            return Err(DatabaseError::Stale { databases, index, ledger });
+        } else if partings.into_iter().flatten().any(is_old) {
             return Err(DatabaseError::Diverged(self.directory(), self.index()));
         }
         Ok(files)
     }
 
-    fn index_written(&self) -> Result<Option<Timestamp>, DatabaseError> {
+    pub(super) fn index_written(&self) -> Result<Option<Timestamp>, DatabaseError> {
         let files = list(&self.index(), |name| (!name.ends_with("-lock")).then_some(()))?;
         let times = files.iter().filter_map(|(_, path)| Some(modified(&path.metadata().ok()?)));
         Ok(times.max().map(Timestamp::from_unix))
     }
 
-    fn not_in(&self, ledger: &Ledger, limit: usize) -> Result<Vec<DatabaseFile>, DatabaseError> {
+    pub(super) fn has_index(&self) -> bool {
+        Index::exists(&self.device, self.tier)
+    }
+
+    fn ledger_in_force(&self) -> Result<Ledger, DatabaseError> {
         if self.is_half_exported() {
             return Err(DatabaseError::HalfExported(self.ready()));
         }
+        Ledger::load(self)
+    }
+
+    fn not_in(&self, ledger: &Ledger, limit: usize) -> Result<Vec<DatabaseFile>, DatabaseError> {
         let mut files = Vec::new();
         for (partition, path) in list(&self.directory(), |name| name.parse::<Partition>().ok())? {
             for (_, path) in list(&path, |name| Suffix::parse(name))? {
@@ -183,11 +202,18 @@ impl Databases {
         self.ready().exists()
     }
 
+    /// Fails if the export that is ready lacks anything that the databases have.
+    pub fn check_export_is_current(&self) -> Result<(), DatabaseError> {
+        let first = self.not_in(&Ledger::read(self)?, 1)?.pop();
+        first.map_or(Ok(()), |file| Err(DatabaseError::Overtaken(file.path, self.ready())))
+    }
+
     /// Puts a whole export in place. Returns the directory that has what it replaced.
     pub fn switch_to_export(&self) -> Result<PathBuf, DatabaseError> {
         let aside = self.device.join("before-export").join(clock::now().secs().to_string());
         fs::create_dir_all(&aside).at(&aside)?;
-        for old in [self.index(), self.ledger(), self.directory()] {
+        // The ledger outlasts the databases, so that a second run can tell whether they changed.
+        for old in [self.directory(), self.ledger(), self.index()] {
             let name = old.file_name().unwrap_or_default().to_string_lossy();
             // An earlier export may have been in this very second.
             let mut names = (0..).map(|again| aside.join(format!("{name}{}", "+".repeat(again))));
@@ -197,5 +223,20 @@ impl Databases {
         self.sync_names()?;
         fs::rename(self.ready(), self.directory()).at(&self.ready())?;
         self.sync_names().map(|()| aside)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_swifts_own_names_count() {
+        for name in ["h.db", "h.db.pending", "h.db-journal", "h_17.5.db", "h_17.5.db-wal"] {
+            assert!(is_part_of_database(name, "h"), "{name}");
+        }
+        for name in ["h.old.db", "h.db.db", "h2.db", "h.db.bak", "h.old.db.pending", "g.db"] {
+            assert!(!is_part_of_database(name, "h"), "{name}");
+        }
     }
 }

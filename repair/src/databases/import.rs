@@ -48,7 +48,9 @@ impl<'a> Import<'a> {
     ) -> Result<u64, DatabaseError> {
         let intake = self.open(file.address, &file.path, file.modified).await?;
         let census = intake.database.run(Database::census).await?;
+        let is_new = self.index.summary(file.address, clock::now()).await?.is_none();
         let (before, source) = intake.merge_head().await?;
+        intake.warn_if_revived().await;
         let is_resumed = (1..census.last_row).contains(&source.after)
             && before.points.len() == 1
             && !ledger.knows(file.address);
@@ -56,6 +58,11 @@ impl<'a> Import<'a> {
         // The totals can be foretold only if the listing has no rows from elsewhere.
         if before.state.last_sequence == 0 || is_resumed {
             intake.check_totals(&census.live).await?;
+        }
+        match census.drift {
+            Some(drift) if is_new => return Err(DatabaseError::Drifted(file.path.clone(), drift)),
+            Some(drift) => tracing::warn!("{:?}: {drift}; the rows count", file.path),
+            None => {}
         }
         let pending_rows = intake.merge_pending().await?;
         intake.merge_sync_points().await?;
@@ -125,6 +132,19 @@ impl Intake<'_> {
         Ok((replica, Source { id: head.id, after }))
     }
 
+    /// Swift goes by an account's status alone, and an index lets a later PUT undo it.
+    async fn warn_if_revived(&self) {
+        let head = self.database.run(|database| database.head.clone()).await;
+        if head.state.is_marked_deleted && head.state.put_at > head.state.deleted_at {
+            tracing::warn!(
+                "the account {:?} is marked as deleted in {:?}, but has a later PUT, so it is in \
+                 use from now on; DELETE it again if it should not be",
+                head.listing.account,
+                self.path
+            );
+        }
+    }
+
     async fn merge_rows(
         &self,
         mut source: Source,
@@ -138,10 +158,30 @@ impl Intake<'_> {
                 return Err(DatabaseError::Unsound(self.path.into(), Flaw::Unnumbered));
             }
             page.iter_mut().for_each(|entry| date_counts(entry, self.written));
-            self.merge(Some(source.clone()), page).await?;
+            if let Err(error) = self.merge(Some(source.clone()), page).await {
+                if matches!(error, DatabaseError::Unsound(..)) {
+                    self.merge_singly(after).await?;
+                }
+                return Err(error);
+            }
             source.after = last;
             progress(last);
         }
+    }
+
+    /// Finds the row for which the index has refused a page.
+    async fn merge_singly(&self, after: u64) -> Result<(), DatabaseError> {
+        for mut entry in self.database.run(move |database| database.rows_after(after)).await? {
+            let row = entry.sequence;
+            date_counts(&mut entry, self.written);
+            self.merge(None, vec![entry]).await.map_err(|error| match error {
+                DatabaseError::Unsound(path, flaw) => {
+                    DatabaseError::Unsound(path, Flaw::Row(row, flaw.into()))
+                }
+                error => error,
+            })?;
+        }
+        Ok(())
     }
 
     async fn merge_pending(&self) -> Result<u64, DatabaseError> {

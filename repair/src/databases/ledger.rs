@@ -19,21 +19,37 @@ const VERSION: u32 = 1;
 
 #[derive(Default)]
 pub struct Ledger {
-    /// When the first import began.
+    /// When the databases gave way to the index. Zero if there is no ledger.
     pub(super) begun: Timestamp,
     stamps: HashMap<(Partition, NameHash), Digest>,
     log: Option<(File, PathBuf)>,
 }
 
 impl Ledger {
-    /// Without an index it is empty, whatever its file says.
+    /// Without an index no database counts as imported, but the time stays.
     pub(super) fn load(databases: &Databases) -> Result<Self, DatabaseError> {
-        let path = databases.ledger();
-        if !Index::exists(&databases.device, databases.tier) {
-            return Ok(Self::default());
+        let mut ledger = Self::read(databases)?;
+        if !databases.has_index() {
+            ledger.stamps.clear();
         }
+        Ok(ledger)
+    }
+
+    pub(super) fn read(databases: &Databases) -> Result<Self, DatabaseError> {
+        let path = databases.ledger();
         let bytes = if_present(fs::read(&path)).at(&path)?.unwrap_or_default();
         Self::parse(&String::from_utf8_lossy(&bytes), &path)
+    }
+
+    /// The last time at which `files` are known to have been in use. `None` if nothing shows that
+    /// an index has ever taken their place.
+    pub(super) fn current_at(
+        &self,
+        databases: &Databases,
+        files: &[DatabaseFile],
+    ) -> Option<Timestamp> {
+        let latest = files.iter().map(|file| file.modified).fold(self.begun, Timestamp::max);
+        (databases.has_index() || !self.begun.is_zero()).then_some(latest)
     }
 
     /// Lines that a crash has torn are left out.
@@ -57,23 +73,31 @@ impl Ledger {
         Ok(ledger)
     }
 
-    /// Opens the index too, whose lock keeps other writers from both.
-    pub fn open(databases: &Databases, workers: &Workers) -> Result<(Self, Index), DatabaseError> {
-        let path = databases.ledger();
-        if !Index::exists(&databases.device, databases.tier) {
-            if_present(fs::remove_file(&path)).at(&path)?;
-            databases.sync_names()?;
+    /// For an import of `files`. Opens the index too, whose lock keeps other writers from both.
+    pub fn open(
+        databases: &Databases,
+        files: &[DatabaseFile],
+        workers: &Workers,
+    ) -> Result<(Self, Index), DatabaseError> {
+        let (path, old) = (databases.ledger(), Self::read(databases)?);
+        // It comes first, since an index without one is a sign that it was lost.
+        if !databases.has_index() || old.begun.is_zero() {
+            Self::start(databases, old.current_at(databases, files).unwrap_or_else(clock::now))?;
         }
+        databases.last_served()?;
         let index = Index::open(&databases.device, databases.tier, workers.clone())?;
         let mut ledger = Self::load(databases)?;
-        ledger.log = Some((File::options().append(true).create(true).open(&path).at(&path)?, path));
+        ledger.log = Some((File::options().append(true).open(&path).at(&path)?, path));
         // Ends a torn line.
-        ledger.append("\n")?;
-        if ledger.stamps.is_empty() {
-            ledger.append(&format!("{TITLE} {VERSION} {}\n", clock::now()))?;
-        }
-        databases.sync_names()?;
-        ledger.sync().map(|()| (ledger, index))
+        ledger.append("\n").map(|()| (ledger, index))
+    }
+
+    fn start(databases: &Databases, begun: Timestamp) -> Result<(), DatabaseError> {
+        let (draft, path) = (databases.beside(".importing"), databases.ledger());
+        fs::write(&draft, format!("{TITLE} {VERSION} {begun}\n")).at(&draft)?;
+        File::open(&draft).and_then(|file| file.sync_all()).at(&draft)?;
+        fs::rename(&draft, &path).at(&path)?;
+        databases.sync_names()
     }
 
     pub(super) fn knows(&self, address: Address) -> bool {

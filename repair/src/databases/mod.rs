@@ -1,7 +1,8 @@
 //! Swift's SQLite databases of containers and accounts: the way into an index, and the way back.
 //!
 //! `files` finds a device's databases, and `ledger` remembers which of them its index has.
-//! `read`, `pending` and `write` know Swift's formats. `import` and `export` move the listings.
+//! `service` knows until when the index was kept current. `read`, `pending` and `write` know Swift's
+//! formats. `import` and `export` move the listings.
 
 mod export;
 mod files;
@@ -9,6 +10,7 @@ mod import;
 mod ledger;
 mod pending;
 mod read;
+mod service;
 mod write;
 
 use std::io;
@@ -35,8 +37,9 @@ pub enum DatabaseError {
     #[error(transparent)]
     Index(#[from] IndexError),
     #[error(
-        "{0:?} can't be imported: {1}. Move its directory into the device's quarantined/, and \
-         replication will refill the listing"
+        "{0:?} can't be imported: {1}. Mend it with sqlite3, and run this again. Or, only if it \
+         is no handoff and other replicas have its rows, move its directory into the device's \
+         quarantined/, and replication will refill the listing"
     )]
     Unsound(PathBuf, Flaw),
     #[error("can't write {0:?}: {1}; check the device and its free space")]
@@ -50,6 +53,8 @@ pub enum DatabaseError {
          `spinetail import` again to accept the index's count"
     )]
     Miscounted(PathBuf, String, String),
+    #[error("{0:?}: {1}; run `spinetail import` again to accept the rows")]
+    Drifted(PathBuf, Drift),
     #[error(
         "{0:?} is not in the index, or has changed; run `spinetail import` with this node's files"
     )]
@@ -61,6 +66,17 @@ pub enum DatabaseError {
          deleted names back; move the one that is out of date off the device, and try again"
     )]
     Diverged(PathBuf, PathBuf),
+    #[error(
+        "{databases:?} has been out of use for longer than reclaim_age, and would bring deleted \
+         names back. Move it off the device, and replication will refill what is missing. If it \
+         is all that is left, move {index:?} and {ledger:?} off instead"
+    )]
+    Stale { databases: PathBuf, index: PathBuf, ledger: PathBuf },
+    #[error(
+        "Swift has written to {0:?} since {1:?} was made to replace it; stop Swift, remove that \
+         export, and run `spinetail import` and then `spinetail export`"
+    )]
+    Overtaken(PathBuf, PathBuf),
     #[error("{0:?} has version {1}, newer than this release reads; upgrade spinetail")]
     TooNew(PathBuf, u32),
 }
@@ -80,8 +96,16 @@ pub enum Flaw {
     Unnumbered,
     #[error("{0:?} has another hash under this swift.conf")]
     Misplaced(String),
-    #[error("its totals are {0}, but its rows add up to {1}")]
-    Totals(String, String),
+    #[error("at ROWID {0}: {1}")]
+    Row(u64, Box<Flaw>),
+}
+
+/// A database's totals are not those of its rows.
+#[derive(Debug, thiserror::Error)]
+#[error("its totals are {}, but its rows add up to {}", describe(self.stated), describe(self.counted))]
+pub struct Drift {
+    stated: Totals,
+    counted: Totals,
 }
 
 fn describe(totals: Totals) -> String {

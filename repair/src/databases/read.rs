@@ -17,9 +17,9 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::path::quote;
 use tempfile::TempDir;
 
-use super::{At, DatabaseError, Flaw, PAGE_ROWS, describe};
+use super::{At, DatabaseError, Drift, Flaw, PAGE_ROWS};
 use crate::WireError;
-use crate::listings::{OWN_ID_PREFIX, State, parse_items};
+use crate::listings::{OWN_ID_PREFIX, ShardRange, State, parse_items};
 
 const SHARD_ROOTS: [&str; 2] =
     ["X-Container-Sysmeta-Shard-Quoted-Root", "X-Container-Sysmeta-Shard-Root"];
@@ -46,6 +46,7 @@ pub(super) struct Census {
     pub rows: u64,
     pub last_row: u64,
     pub live: Vec<(PolicyIndex, Totals)>,
+    pub drift: Option<Drift>,
 }
 
 struct Tables {
@@ -88,7 +89,9 @@ impl Database {
         };
         let read = || {
             let tables = Tables { connection: connection?, tier };
-            Ok((tables.head()?, tables.has_shard_ranges()?, tables))
+            let head = tables.head()?;
+            let has_ranges = tables.has_shard_ranges(&head.names().join("/"))?;
+            Ok((head, has_ranges, tables))
         };
         let (head, has_ranges, tables) =
             read().map_err(|flaw| DatabaseError::Unsound(path.into(), flaw))?;
@@ -108,10 +111,7 @@ impl Database {
     /// The next rows in the order in which Swift replicates them.
     pub(super) fn rows_after(&self, row: u64) -> Result<Vec<FeedEntry>, DatabaseError> {
         self.blame(|tables| {
-            let table = row_table(tables.tier);
-            let query = format!("SELECT * FROM {table} WHERE ROWID > ? ORDER BY ROWID LIMIT ?");
-            let rows = tables.select(&query, (row, PAGE_ROWS))?;
-            Ok(parse_items(tables.tier, rows.into_iter().map(Value::Object).collect())?)
+            tables.rows_after(row, PAGE_ROWS).map_err(|flaw| tables.pinpoint(row, flaw))
         })
     }
 
@@ -127,9 +127,8 @@ impl Database {
         })
     }
 
-    /// Fails unless the rows add up to the totals that the database states.
     pub(super) fn census(&self) -> Result<Census, DatabaseError> {
-        self.blame(|tables| tables.census(&self.head))
+        self.blame(|tables| tables.census(&self.head).map_err(|flaw| tables.pinpoint(0, flaw)))
     }
 }
 
@@ -187,10 +186,36 @@ impl Tables {
         Ok(Head { id: wire.id, listing, state, totals })
     }
 
-    fn has_shard_ranges(&self) -> Result<bool, Flaw> {
-        let has_any = |query| self.select(query, []).map(|rows| !rows.is_empty());
-        Ok(has_any("SELECT 1 FROM sqlite_master WHERE name = 'shard_range'")?
-            && has_any("SELECT 1 FROM shard_range WHERE deleted = 0 LIMIT 1")?)
+    fn rows_after(&self, row: u64, limit: usize) -> Result<Vec<FeedEntry>, Flaw> {
+        let table = row_table(self.tier);
+        let query = format!("SELECT * FROM {table} WHERE ROWID > ? ORDER BY ROWID LIMIT ?");
+        let rows = self.select(&query, (row, limit))?;
+        Ok(parse_items(self.tier, rows.into_iter().map(Value::Object).collect())?)
+    }
+
+    /// The flaw of the first row beyond `after` that can't be read, or else `flaw`.
+    fn pinpoint(&self, mut after: u64, flaw: Flaw) -> Flaw {
+        let query = format!("SELECT min(ROWID) FROM {} WHERE ROWID > ?", row_table(self.tier));
+        while let Ok(row) = self.connection.query_row(&query, [after], |it| it.get::<_, u64>(0))
+            && row > after
+        {
+            if let Err(flaw) = self.rows_after(after, 1) {
+                return Flaw::Row(row, flaw.into());
+            }
+            after = row;
+        }
+        flaw
+    }
+
+    fn has_shard_ranges(&self, own_name: &str) -> Result<bool, Flaw> {
+        if self.select("SELECT 1 FROM sqlite_master WHERE name = 'shard_range'", [])?.is_empty() {
+            return Ok(false);
+        }
+        // Only one can be its own.
+        let query = "SELECT name, state, deleted FROM shard_range WHERE deleted = 0 LIMIT 2";
+        let ranges = Value::from_iter(self.select(query, [])?);
+        let ranges: Vec<ShardRange> = serde_json::from_value(ranges).map_err(WireError::from)?;
+        Ok(ranges.iter().any(|range| range.means_sharding(|name| name == own_name)))
     }
 
     fn census(&self, head: &Head) -> Result<Census, Flaw> {
@@ -207,7 +232,7 @@ impl Tables {
             format!("SELECT {policy}, count(*), max(ROWID), {sums} FROM {table} GROUP BY 1");
         let mut statement = self.connection.prepare(&query)?;
         let (mut groups, mut own) = (statement.query([])?, Totals::default());
-        let mut census = Census { rows: 0, last_row: 0, live: Vec::new() };
+        let mut census = Census { rows: 0, last_row: 0, live: Vec::new(), drift: None };
         while let Some(group) = groups.next()? {
             let sum = |at: usize| group.get(at).map(|sum: Option<u64>| sum.unwrap_or(0));
             let policy = PolicyIndex(group.get(0)?);
@@ -218,10 +243,7 @@ impl Tables {
                 own.add(Totals { bytes: live.bytes + sum(6)?, ..live });
             }
         }
-        if own == head.totals {
-            Ok(census)
-        } else {
-            Err(Flaw::Totals(describe(head.totals), describe(own)))
-        }
+        census.drift = (own != head.totals).then_some(Drift { stated: head.totals, counted: own });
+        Ok(census)
     }
 }

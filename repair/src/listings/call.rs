@@ -36,7 +36,7 @@ pub enum ReplicateCall {
     },
     GetShardRanges,
     MergeShardRanges {
-        count: usize,
+        ranges: Vec<ShardRange>,
     },
     /// `complete_rsync` or `rsync_then_merge`.
     AdoptDatabase {
@@ -51,6 +51,28 @@ pub enum ReplicateCall {
     GetUndated {
         after: u64,
     },
+}
+
+/// What tells whether a container is sharded, of one of its shard ranges.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct ShardRange {
+    name: String,
+    state: u32,
+    deleted: Value,
+}
+
+impl ShardRange {
+    /// Shrinking, sharding, sharded and shrunk.
+    const CLEAVING_STATES: std::ops::RangeInclusive<u32> = 50..=80;
+
+    /// Ranges that were found and then given up leave a container as it was. So does the one that
+    /// Swift keeps for the container itself, whose `account/container` `is_own` recognises.
+    pub fn means_sharding(&self, is_own: impl Fn(&str) -> bool) -> bool {
+        let is_plain =
+            !Self::CLEAVING_STATES.contains(&self.state) && !self.name.starts_with(".shards_");
+        self.deleted != 1 && !(is_plain && is_own(&self.name))
+    }
 }
 
 #[derive(Deserialize, Serialize)]
@@ -170,13 +192,7 @@ impl ReplicateCall {
             "merge_items" => arguments.merge_items(tier),
             "merge_syncs" => arguments.merge_syncs(),
             "get_shard_ranges" => Ok(Self::GetShardRanges),
-            "merge_shard_ranges" => {
-                // Ranges that were found and then given up leave a container as it was.
-                let ranges = arguments.next::<Vec<Value>>()?;
-                Ok(Self::MergeShardRanges {
-                    count: ranges.iter().filter(|it| it["deleted"] != 1).count(),
-                })
-            }
+            "merge_shard_ranges" => Ok(Self::MergeShardRanges { ranges: arguments.next()? }),
             "complete_rsync" | "rsync_then_merge" => arguments.adopt_database(),
             "list_containers" if tier == Tier::Container => {
                 Ok(Self::ListContainers { from_start: arguments.field("from_start")? })
@@ -257,9 +273,15 @@ mod tests {
     }
 
     #[test]
-    fn deleted_shard_ranges_do_not_count() {
-        let call = parse(r#"["merge_shard_ranges", [{"deleted": 1}, {"deleted": 0}], "id"]"#);
-        assert!(matches!(call, Ok(ReplicateCall::MergeShardRanges { count: 1 })), "{call:?}");
+    fn deleted_shard_ranges_do_not_count_nor_an_own_one_at_rest() {
+        let call = parse(
+            r#"["merge_shard_ranges", [{"name": "other", "state": 40, "deleted": 1},
+                {"name": "a/c", "state": 40, "deleted": 0}, {"name": "a/c", "state": 60, "deleted": 0},
+                {"name": "other", "state": 10, "deleted": 0}], "id"]"#,
+        );
+        let Ok(ReplicateCall::MergeShardRanges { ranges }) = call else { panic!("{call:?}") };
+        let verdicts = ranges.iter().map(|range| range.means_sharding(|name| name == "a/c"));
+        assert_eq!(Vec::from_iter(verdicts), [false, false, true, true]);
     }
 
     #[test]

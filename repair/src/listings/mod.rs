@@ -12,7 +12,7 @@ mod replicator;
 mod state;
 mod undated;
 
-pub use call::ReplicateCall;
+pub use call::{ReplicateCall, ShardRange};
 pub use item::{WireError, parse_update};
 pub(crate) use item::{items_json, parse_items};
 pub use replicator::{ListingOptions, ListingReplicator};

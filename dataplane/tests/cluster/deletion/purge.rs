@@ -94,7 +94,9 @@ fn an_entry_stays_until_a_node_that_was_down_has_confirmed() {
     site.create("a/c", CODED);
     site.put("a/c/o", "old");
     site.cluster.nodes[0].kill();
-    site.purge("a/c");
+    let purge = site.command("container purge a/c --yes", "");
+    let said = String::from_utf8(purge.stderr).unwrap();
+    assert!(purge.status.success() && said.contains("a primary did not answer"), "{said}");
     assert!(!site.run(&["gc"]));
     assert_eq!((site.json("gc list").len(), site.data_files()), (1, 2));
 

@@ -29,6 +29,13 @@ fn rows_from_stock_object_servers_get_their_deadlines() {
     assert_mentions(&backfill(&cluster, &[], 0), &["\n0 got a deadline", "\n0 were marked"]);
 
     proxy.request("PUT", "coded/unknown").body("x").expect(201);
+    let ring = cluster.swift_dir().join("object-1.ring.gz");
+    fs::rename(&ring, ring.with_extension("away")).unwrap();
+    assert_mentions(
+        &backfill(&cluster, &[], 0),
+        &["\n3 stay unknown, since their objects are missing", "object-1.ring.gz"],
+    );
+    fs::rename(ring.with_extension("away"), &ring).unwrap();
     serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);
     assert_mentions(
         &backfill(&cluster, &[], 1),

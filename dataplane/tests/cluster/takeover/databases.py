@@ -80,6 +80,10 @@ def varied(device: str) -> None:
     container.delete_object("deleted", at(2))
     container.put_object("posted", at(1), 3, "c/d", "e", 0, 0, at(3), at(4))
 
+    container.merge_shard_ranges([container.get_own_shard_range()])
+    with open(container.db_file.replace(".db", ".old.db"), "w") as stray:
+        stray.write("no database")
+
     create(device, "a", "gone").delete_db(at(2))
     closed = create(device, "closed")
     closed.put_container("c", at(0), "0", 1, 1, 0)
@@ -112,6 +116,26 @@ def large(device: str) -> None:
     fill(create(device, "a", "small"), 1)
 
 
+def spoil(device: str, good: int, bad: int) -> None:
+    """Leaves one row that can't be read."""
+    (broker,) = brokers(device)
+    with broker.get() as db:
+        db.executescript(f"""
+            DROP TRIGGER IF EXISTS object_update;
+            UPDATE object SET created_at = '{at(1)}' WHERE ROWID = {good};
+            UPDATE object SET created_at = 'never' WHERE ROWID = {bad};
+        """)
+
+
+def bad_late_row(device: str) -> None:
+    fill(create(device, "a", "c"), 2500)
+    spoil(device, 0, 2100)
+
+
+def bad_early_row(device: str) -> None:
+    spoil(device, 2100, 2000)
+
+
 def sharded(device: str) -> None:
     create(device, "a", "sharding").merge_shard_ranges([ShardRange(".shards_a/s", at(1))])
     create(device, ".shards_a", "s").set_sharding_sysmeta("Quoted-Root", "a/sharding")
@@ -122,6 +146,10 @@ def sharded(device: str) -> None:
 def unsound(device: str) -> None:
     with fill(create(device, "a", "miscounted"), 2).get() as db:
         db.executescript("UPDATE policy_stat SET object_count = 3")
+    with create(device, "a", "hollow").get() as db:
+        db.executescript("UPDATE policy_stat SET object_count = 1")
+    with create(device, "revived").get() as db:
+        db.executescript("UPDATE account_stat SET status = 'DELETED'")
     os.truncate(fill(create(device, "a", "cut"), 500).db_file, 30_000)
     with fill(create(device, "a", "twice"), 1).get() as db:
         columns = "name, created_at, size, content_type, etag"

@@ -88,6 +88,46 @@ fn deadlines_go_to_the_expirers_queue_and_expired_rows_are_deleted() {
 }
 
 #[test]
+fn a_row_that_expires_after_the_node_has_stopped_stays_however_often_the_export_runs() {
+    let (mut cluster, device) = idle_node();
+    serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);
+    let crashed_at = now().as_secs() - 100;
+    on_device(&cluster, "d0", "PUT", "a/c").expect(201);
+    for (name, deadline) in [("a/c/before", crashed_at), ("a/c/after", crashed_at + 1)] {
+        let put = row(on_device(&cluster, "d0", "PUT", name)).header(EXPIRE_AT, deadline);
+        put.header("X-Timestamp", crashed_at - 5).expect(201);
+    }
+    cluster.nodes[0].kill();
+    set_modified(&device.join("listings"), crashed_at);
+    // It fails once it has opened the index, and replayed its log.
+    fs::write(device.join("containers.exporting"), "").unwrap();
+    command(&cluster.nodes[0], "export", 1);
+    fs::remove_file(device.join("containers.exporting")).unwrap();
+    fs::remove_dir_all(device.with_file_name("d3")).unwrap();
+    assert_mentions(
+        &command(&cluster.nodes[0], "export", 1),
+        &["2 deadlines queued", "not mounted", "devices/d3"],
+    );
+    serve(&mut cluster.nodes[0], &LISTINGS, Software::Stock);
+    assert_eq!(on_device(&cluster, "d0", "GET", "a/c").expect(200).text(), "after\n");
+}
+
+#[test]
+fn an_export_that_swift_has_overtaken_replaces_nothing() {
+    let (cluster, device) = idle_node();
+    databases(&cluster, "ancient", &device);
+    command(&cluster.nodes[0], "import", 0);
+    fs::create_dir(device.join("containers.exported")).unwrap();
+    set_modified(&device.join("containers"), now().as_secs() + 1);
+    let before = snapshot(&device.join("containers"));
+    assert_mentions(&command(&cluster.nodes[0], "export", 1), &["Swift has written to"]);
+    assert!(snapshot(&device.join("containers")) == before);
+    fs::remove_dir(device.join("containers.exported")).unwrap();
+    command(&cluster.nodes[0], "import", 0);
+    command(&cluster.nodes[0], "export", 0);
+}
+
+#[test]
 fn swift_object_info_reads_our_files() {
     let cluster = Cluster::start(1);
     let proxy = cluster.start_proxy();

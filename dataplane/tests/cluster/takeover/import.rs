@@ -66,7 +66,7 @@ fn a_device_that_is_added_while_serving_waits_for_its_import_old_schemas_and_all
 }
 
 #[test]
-fn an_import_that_is_killed_goes_on_where_it_was() {
+fn an_import_that_is_killed_loses_nothing() {
     let (mut cluster, device) = idle_node();
     databases(&cluster, "large", &device);
     let recorded = || {
@@ -83,6 +83,40 @@ fn an_import_that_is_killed_goes_on_where_it_was() {
     serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);
     let head = on_device(&cluster, "d0", "HEAD", "a/large").expect(204);
     assert_eq!(head.header("X-Container-Object-Count"), Some("30000"));
+}
+
+#[test]
+fn a_bad_row_is_named_and_a_second_import_does_not_read_the_stored_pages() {
+    let (cluster, device) = idle_node();
+    databases(&cluster, "bad_late_row", &device);
+    assert_mentions(&command(&cluster.nodes[0], "import", 1), &["at ROWID 2100", "no handoff"]);
+    databases(&cluster, "bad_early_row", &device);
+    assert_mentions(&command(&cluster.nodes[0], "import", 0), &["1 databases with 2500 rows"]);
+}
+
+#[test]
+fn old_databases_do_not_come_back_when_the_index_or_the_ledger_is_lost() {
+    let (cluster, device) = idle_node();
+    let (node, ledger) = (&cluster.nodes[0], device.join("containers.imported"));
+    databases(&cluster, "ancient", &device);
+    set_modified(&device.join("containers"), 1_000_000_000);
+    command(node, "import", 0);
+    // So soon after an import, the databases are as good as the index was.
+    fs::remove_dir_all(device.join("listings")).unwrap();
+    command(node, "serve", 1);
+    assert_mentions(&command(node, "import", 0), &["containers on d0: 1 databases"]);
+
+    let refusal = ["out of use for longer than reclaim_age", "Move it off the device"];
+    let lines = fs::read_to_string(&ledger).unwrap().split_once('\n').unwrap().1.to_owned();
+    fs::remove_file(&ledger).unwrap();
+    assert_mentions(&command(node, "import", 1), &refusal);
+    fs::write(&ledger, format!("spinetail-imports 1 1000000001.00000\n{lines}")).unwrap();
+    fs::remove_dir_all(device.join("listings")).unwrap();
+    for refused in ["import", "export"] {
+        assert_mentions(&command(node, refused, 1), &refusal);
+    }
+    fs::remove_file(&ledger).unwrap();
+    assert_mentions(&command(node, "import", 0), &["containers on d0: 1 databases"]);
 }
 
 #[test]
@@ -107,8 +141,14 @@ fn damage_and_wrong_counts_are_named_and_hold_up_no_other_database() {
             "totals are 3 objects and 6 bytes, but its rows add up to 2",
             "has 2 objects and 6 bytes, but the index got 1",
             "malformed",
-            "1 databases with 2 rows imported, 3 failed",
+            "1 databases with 2 rows imported, 4 failed",
+            "revived",
+            "has a later PUT",
         ],
+    );
+    assert_mentions(
+        &command(&cluster.nodes[0], "import", 1),
+        &["3 databases with 4 rows imported, 1 failed"],
     );
     command(&cluster.nodes[0], "serve", 1);
 }

@@ -16,9 +16,6 @@ const RINGS: [(&str, Tier, usize); 4] = [
     ("object", Tier::Object, 3),
     ("object-1", Tier::Object, 6),
 ];
-const EXPIRER: &str = "[DEFAULT]\nswift_dir = {}\nrecon_cache_path = {}\nnode_timeout = 30\n\
-    conn_timeout = 30\npost_quorum_timeout = 30\n[object-expirer]\n\
-    [pipeline:main]\npipeline = proxy-server\n[app:proxy-server]\nuse = egg:swift#proxy\n";
 
 /// The workload, as it runs on a thread of its own. It pauses while someone holds the lock.
 struct Client<'a, 'w> {
@@ -83,8 +80,7 @@ fn move_node(cluster: &mut Cluster, number: usize, client: &Client) {
         node.kill();
         ("import", Software::Spinetail)
     } else {
-        node.process().terminate();
-        assert!(node.process().await_exit().success());
+        stop(node);
         ("export", Software::Stock)
     };
     client.workload.lock().add_container(client.proxy);
@@ -121,8 +117,6 @@ fn a_loaded_cluster_moves_over_and_back_and_no_request_fails() {
             scope.spawn(|| serve(node, &Tier::ALL, Software::Stock));
         }
     });
-    let expirer = cluster.swift_dir().join("object-expirer.conf");
-    fs::write(&expirer, EXPIRER.replace("{}", cluster.swift_dir().to_str().unwrap())).unwrap();
     let proxy = &cluster.start_proxy();
     let (workload, is_done) =
         (&FairMutex::new(Workload::new(proxy, &[REPLICATED, CODED])), &AtomicBool::new(false));
@@ -148,10 +142,7 @@ fn a_loaded_cluster_moves_over_and_back_and_no_request_fails() {
     });
     let expire = || {
         repair(&cluster, &LISTING_DAEMONS[..3], &[]);
-        run_stock(
-            cluster.swift_dir(),
-            [program("swift.obj.expirer {} --once --verbose", &expirer)],
-        );
+        stock_expirer(cluster.swift_dir());
     };
     check(&cluster, proxy, &workload.lock(), expire);
 }

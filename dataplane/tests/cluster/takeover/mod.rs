@@ -1,6 +1,7 @@
 //! From stock Swift to spinetail and back.
 
 mod backfill;
+mod expirer;
 mod export;
 mod import;
 mod migration;
@@ -152,6 +153,30 @@ fn views(cluster: &Cluster, names: &[&str]) -> Vec<String> {
         format!("{name} {} {headers:?} {rows}", reply.status)
     };
     names.iter().map(view).collect()
+}
+
+/// Of every file below `directory`.
+fn set_modified(directory: &Path, secs: u64) {
+    let time = std::time::UNIX_EPOCH + std::time::Duration::from_secs(secs);
+    for path in files_below(directory) {
+        fs::File::open(path).unwrap().set_modified(time).unwrap();
+    }
+}
+
+fn stock_expirer(swift_dir: &Path) {
+    let (conf, directory) = (swift_dir.join("object-expirer.conf"), swift_dir.display());
+    let text = format!(
+        "[DEFAULT]\nswift_dir = {directory}\nrecon_cache_path = {directory}\nnode_timeout = 30\n\
+         conn_timeout = 30\npost_quorum_timeout = 30\n[object-expirer]\n\
+         [pipeline:main]\npipeline = proxy-server\n[app:proxy-server]\nuse = egg:swift#proxy\n"
+    );
+    fs::write(&conf, text).unwrap();
+    run_stock(swift_dir, [program("swift.obj.expirer {} --once --verbose", &conf)]);
+}
+
+fn stop(node: &mut Node) {
+    node.process().terminate();
+    assert!(node.process().await_exit().success());
 }
 
 fn snapshot(directory: &Path) -> Vec<(PathBuf, Vec<u8>)> {
