@@ -108,9 +108,13 @@ impl Drives {
 
     /// Takes the drive at `path` out of service, if there is one. This blocks.
     pub(crate) fn release(&self, path: &Path) -> bool {
-        let Some(mount) = Mount::probe(path, false) else { return false };
+        let mount = Mount::probe(path, false);
+        // A file system that has shut down can't even be looked at, and so fails every mount check.
+        if mount.is_none() && path.try_exists().is_ok() {
+            return false;
+        }
         let mut known = self.known.write();
-        self.released.lock().insert(path.into(), mount);
+        self.released.lock().extend(mount.map(|mount| (path.into(), mount)));
         known.remove(path).into_iter().for_each(|drive| self.retire(drive));
         true
     }

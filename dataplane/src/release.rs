@@ -77,7 +77,8 @@ pub(crate) fn act(node: &Node, action: Action, name: &str) -> Result<(), String>
 
 /// Asks the kernel, since it is the kernel that `umount` must satisfy.
 fn open_file_below(device: &Path) -> Option<PathBuf> {
-    let device = device.canonicalize().ok()?;
+    let by_parent = || Some(device.parent()?.canonicalize().ok()?.join(device.file_name()?));
+    let device = device.canonicalize().ok().or_else(by_parent)?;
     let descriptors = fs::read_dir("/proc/self/fd").ok()?;
     let mut files = descriptors.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok());
     files.find(|file| file.starts_with(&device))

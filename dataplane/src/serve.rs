@@ -269,6 +269,7 @@ impl Running {
             logging::set_level(config.log_level);
             // The cores get the new settings along with the sockets.
             self.ports.pause();
+            self.ports.accept(&self.node).unwrap_or_else(|error| tracing::error!("{error}"));
             self.node.changes.announce();
         }
         let outcome = if reloaded.has_changed { "new settings are in force" } else { "no change" };

@@ -8,6 +8,7 @@ use spinetail_ring::{EngineKind, Policy, SwiftConf};
 
 use super::Report;
 use crate::config::{Config, ServerConfig};
+use crate::service::user;
 
 pub(super) fn servers(paths: &[PathBuf], report: &mut Report) -> anyhow::Result<Config> {
     let (config, explanations) = Config::load_explained(paths)?;
@@ -26,6 +27,29 @@ pub(super) fn servers(paths: &[PathBuf], report: &mut Report) -> anyhow::Result<
         }
     }
     Ok(config)
+}
+
+/// The files may be meant for another host, so a user that can't be taken is no problem.
+pub(super) fn as_user(config: &Config, report: &mut Report) {
+    match user::assume(config.user.as_deref()) {
+        Ok(()) => reload(config, report),
+        Err(error) => {
+            report.warn(format_args!("the files were not read as the node's user: {error}"))
+        }
+    }
+}
+
+/// A node reads its files as root only the first time. Call this as its user.
+pub(super) fn reload(config: &Config, report: &mut Report) {
+    let read = || {
+        Config::load(&config.paths)?;
+        SwiftConf::load(&config.swift_dir)?;
+        anyhow::Ok(())
+    };
+    if let Err(error) = read() {
+        report
+            .problem(format_args!("every reload would fail: {error}; let the node's user read it"));
+    }
 }
 
 fn summary(server: &ServerConfig) -> String {

@@ -37,10 +37,13 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
 fn examine(args: &Args, report: &mut Report) -> anyhow::Result<()> {
     let config = files::servers(&args.files.paths, report)?;
     files::swift_conf(&config.swift_dir, report)?;
-    if !args.files_only {
+    // The rest is tried with the rights that the node will have.
+    if args.files_only {
+        files::as_user(&config, report);
+    } else {
         report.heading("This host");
-        // The rest is tried with the rights that the node will have.
         host::user(&config, report);
+        files::reload(&config, report);
         let rings = Rings::load(&config.swift_dir)?;
         let node = Node::new(config, rings);
         host::kernel(report);

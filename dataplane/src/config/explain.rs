@@ -9,18 +9,6 @@ use super::OWN_SECTION;
 use super::file::ConfFile;
 
 const FILTERS: [&str; 2] = ["healthcheck", "recon"];
-const DAEMONS: [&str; 10] = [
-    "auditor",
-    "collector",
-    "expirer",
-    "reaper",
-    "reconciler",
-    "reconstructor",
-    "replicator",
-    "sync",
-    "updater",
-    "zones",
-];
 
 /// Swift's options, by a part of their names. The first match counts.
 const REASONS: &[(&[&str], &str)] = &[
@@ -76,6 +64,17 @@ impl Explanation {
     }
 }
 
+/// The options of other daemons are read too, to no effect.
+fn daemons(tier: Tier) -> &'static [&'static str] {
+    match tier {
+        Tier::Account => &["auditor", "reaper", "replicator", "zones"],
+        Tier::Container => {
+            &["auditor", "collector", "reconciler", "replicator", "sync", "updater", "zones"]
+        }
+        Tier::Object => &["auditor", "expirer", "reconstructor", "replicator", "updater"],
+    }
+}
+
 fn why_section_is_ignored(file: &ConfFile, section: Section<'_>) -> Option<&'static str> {
     let name = section.name();
     // Every server reads the other tiers' sections too, to no effect.
@@ -86,8 +85,11 @@ fn why_section_is_ignored(file: &ConfFile, section: Section<'_>) -> Option<&'sta
     let is_read = [DEFAULT_SECTION, OWN_SECTION, file.app().section_name()].contains(&name)
         || name.starts_with("pipeline")
         || FILTERS.into_iter().any(is_filter)
-        || daemon.is_some_and(|daemon| DAEMONS.contains(&daemon))
-        || !is_foreign && !name.contains(':') && section.written().any(Setting::is_used);
+        || daemon.is_some_and(|daemon| daemons(file.tier).contains(&daemon))
+        || !is_foreign
+            && daemon.is_none()
+            && !name.contains(':')
+            && section.written().any(Setting::is_used);
     (!is_read).then(|| match daemon {
         Some("sharder") => "containers are not sharded",
         Some("relinker") => "it is for swift-object-relinker",

@@ -194,3 +194,25 @@ fn zones_need_a_name_and_distinct_peers() {
         assert!(error.contains(cause), "{error}");
     }
 }
+
+#[test]
+fn a_reload_leaves_every_use_of_reclaim_age_alone() {
+    let dir = tempfile::tempdir().unwrap();
+    let paths = [dir.path().join("a.conf")];
+    fs::write(&paths[0], conf(Tier::Account, "reclaim_age = 9", "")).unwrap();
+    let live = LiveConfig::new(Config::load(&paths).unwrap());
+    fs::write(&paths[0], conf(Tier::Account, "reclaim_age = 5", "")).unwrap();
+    let reloaded = live.reload().unwrap();
+    assert_eq!((reloaded.has_changed, reloaded.deferred.len()), (false, 1));
+}
+
+#[test]
+fn a_daemon_that_only_another_server_has_is_ignored() {
+    let dir = tempfile::tempdir().unwrap();
+    let paths = [dir.path().join("c.conf")];
+    let sections = "[container-reaper]\ninterval = 1\n[container-collector]\ninterval = 2";
+    fs::write(&paths[0], conf(Tier::Container, "", sections)).unwrap();
+    let file = Config::load_explained(&paths).unwrap().1.remove(0);
+    assert!(file.ignored.iter().any(|(name, _)| name == "[container-reaper]"));
+    assert!(file.understood.contains(&"[container-collector] interval = 2".into()));
+}

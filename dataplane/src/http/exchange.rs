@@ -1,11 +1,13 @@
 //! One connection's requests, each answered before the next is read.
 
+use std::borrow::Cow;
 use std::net::SocketAddr;
 use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
 use futures::FutureExt;
 use spinetail_protocol::http::{Framing, HeadLimits, Method, RequestHead};
+use spinetail_protocol::path::unquote;
 use spinetail_protocol::{Refusal, Status, header};
 use spinetail_runtime::clock;
 use spinetail_runtime::net::{Connection, NetError};
@@ -78,7 +80,9 @@ async fn exchange(
     head: &RequestHead,
     framing: Framing,
 ) -> After {
-    let (_counted, started) = (core.requests.enter(), clock::round_start());
+    // A stop or a restart does not wait for a session, which may last for hours and is safe to cut.
+    let _counted = (head.method != Method::Ssync).then(|| core.requests.enter());
+    let started = clock::round_start();
     let mut request = Request::new(head, framing, connection);
     let outcome = AssertUnwindSafe(route(core, server, &mut request)).catch_unwind().await;
     let (Ok(mut response) | Err(mut response)) =
@@ -122,7 +126,7 @@ fn log(
                 server = server.tier.name(),
                 peer = peer.map(|peer| tracing::field::display(peer.ip())),
                 method = head.method.name(),
-                path = %head.target.escape_ascii(),
+                path = %without_signatures(&head.target).escape_ascii(),
                 status = status.0,
                 bytes,
                 seconds = took.as_secs_f64(),
@@ -130,8 +134,45 @@ fn log(
             )
         };
     }
-    let is_routine = matches!(head.method, Method::Replicate | Method::Ssync | Method::Survey)
-        || head.headers.contains(header::REPLICATION)
-        || watch::is_monitoring(&head.target);
+    let is_routine =
+        matches!(head.method, Method::Replicate | Method::Ssync | Method::Survey | Method::Call)
+            || head.headers.contains(header::REPLICATION)
+            || watch::is_monitoring(&head.target);
     if is_routine { log_at!(Level::DEBUG) } else { log_at!(Level::INFO) }
+}
+
+/// The proxy passes a client's query on, and whoever has its signature can repeat the request.
+fn without_signatures(target: &[u8]) -> Cow<'_, [u8]> {
+    let Some(mark) = target.iter().position(|&byte| byte == b'?') else { return target.into() };
+    let (path, query) = target.split_at(mark + 1);
+    let mut shown = path.to_vec();
+    for pair in query.split_inclusive(|&byte| byte == b'&') {
+        let name = pair.split(|&byte| byte == b'=').next().unwrap_or_default();
+        let plain = unquote(name).to_ascii_lowercase();
+        if plain.ends_with(b"_sig") || plain.ends_with(b"signature") {
+            shown.extend(name.iter().chain(b"=...").chain(pair.last().filter(|&&it| it == b'&')));
+        } else {
+            shown.extend(pair);
+        }
+    }
+    shown.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn signatures_are_masked_however_they_are_spelt() {
+        for (target, shown) in [
+            ("/d/0/a/c/x_sig=1", "/d/0/a/c/x_sig=1"),
+            ("/o?temp_url_sig=ab&temp_url_expires=1", "/o?temp_url_sig=...&temp_url_expires=1"),
+            (
+                "/o?a&X-Amz-Signature=a=&temp_url_%73ig=b",
+                "/o?a&X-Amz-Signature=...&temp_url_%73ig=...",
+            ),
+        ] {
+            assert_eq!(without_signatures(target.as_bytes()), shown.as_bytes());
+        }
+    }
 }

@@ -36,10 +36,15 @@ impl ObjectRepair {
         Self { admission: Admission::new(total, per_device), last_passes: Mutex::default() }
     }
 
-    /// Notes that a pass over `policy` begins, and returns the time since the last.
+    /// The time since the last whole pass over `policy` began.
     fn begin_pass(&self, policy: PolicyIndex) -> Range<Timestamp> {
         let now = clock::now();
-        self.last_passes.lock().insert(policy, now).unwrap_or(now.minus(ASSUMED_DOWNTIME))..now
+        *self.last_passes.lock().entry(policy).or_insert(now.minus(ASSUMED_DOWNTIME))..now
+    }
+
+    /// A pass that is cancelled leaves its time to the next.
+    fn end_pass(&self, policy: PolicyIndex, elapsed: &Range<Timestamp>) {
+        self.last_passes.lock().insert(policy, elapsed.end);
     }
 }
 
@@ -85,7 +90,7 @@ async fn repair(
     let is_on_node = |device: &RingDevice| {
         node.has_device(Tier::Object, device) || is_alias(&device.replication_address)
     };
-    on_each_device(core, server, Reach::Peers, async |drive, device| {
+    let tally = on_each_device(core, server, Reach::Peers, async |drive, device| {
         let slots = node_slots.clone().unwrap_or_else(|| Slots::new(DEVICE_CONCURRENCY));
         let repair_policy = async |(policy, elapsed): &(&Policy, Range<Timestamp>)| {
             let Some(engine) = device.engine(policy.index) else { return Tally::default() };
@@ -93,7 +98,7 @@ async fn repair(
                 pool: &core.pool,
                 rings: &node.rings,
                 policy,
-                engine: &**engine,
+                engine,
                 device: &drive.name,
                 is_on_node: &is_on_node,
                 is_on_host: &|address| node.is_on_host(address),
@@ -111,5 +116,9 @@ async fn repair(
         };
         join_all(policies.iter().map(repair_policy)).await.into_iter().sum()
     })
-    .await
+    .await;
+    policies
+        .iter()
+        .for_each(|(policy, elapsed)| node.object_repair.end_pass(policy.index, elapsed));
+    tally
 }

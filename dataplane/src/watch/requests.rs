@@ -26,9 +26,9 @@ pub(crate) const BUCKET_SECONDS: [f64; 16] = [
     10.0, 60.0,
 ];
 const CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
-const METHODS: [Method; 11] = {
+const METHODS: [Method; 12] = {
     use Method::*;
-    [Get, Head, Put, Post, Delete, Update, Replicate, Ssync, Survey, Options, Other]
+    [Get, Head, Put, Post, Delete, Update, Replicate, Ssync, Survey, Call, Options, Other]
 };
 
 static ALL_SERIES: Mutex<Vec<Arc<Series>>> = Mutex::new(Vec::new());

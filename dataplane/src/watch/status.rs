@@ -10,8 +10,10 @@ use super::chores::{self, ChoreStatus};
 use super::{
     ALWAYS_DESCRIBED, DeviceStatus, Reading, RequestCounts, devices, host, metric, requests,
 };
+use crate::config::ServerConfig;
 use crate::logging;
 use crate::node::Node;
+use crate::service::wanted_addresses;
 
 /// Times are Unix seconds.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -38,6 +40,18 @@ pub(crate) struct NodeStatus {
 pub(crate) struct Server {
     pub name: String,
     pub address: String,
+}
+
+impl Server {
+    /// Under `servers_per_port` there is one for each address that the rings call for.
+    fn all_of(node: &Node, server: &ServerConfig) -> Vec<Self> {
+        let addresses = match server.ring_ports_of {
+            Some(_) => wanted_addresses(node, server.tier),
+            None => vec![server.bind],
+        };
+        let name = server.tier.name();
+        addresses.iter().map(|it| Self { name: name.into(), address: it.to_string() }).collect()
+    }
 }
 
 pub(super) fn unix_seconds(time: Timestamp) -> f64 {
@@ -69,9 +83,7 @@ impl NodeStatus {
             connections,
             requests_in_flight,
             dropped_log_lines: logging::dropped_lines(),
-            servers: servers
-                .map(|it| Server { name: it.tier.name().into(), address: it.bind.to_string() })
-                .collect(),
+            servers: servers.flat_map(|server| Server::all_of(node, server)).collect(),
             devices,
             chores: chores::all(),
             requests: requests::counts(),

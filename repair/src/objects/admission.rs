@@ -3,13 +3,14 @@
 use std::cell::Cell;
 use std::collections::HashMap;
 use std::pin::pin;
+use std::rc::Rc;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use spinetail_protocol::{DeviceName, Partition, PolicyIndex};
-use spinetail_runtime::clock;
-use tokio::sync::{OwnedSemaphorePermit, RwLock, Semaphore};
+use spinetail_runtime::{clock, oneshot, spawn};
+use tokio::sync::{OwnedRwLockWriteGuard, OwnedSemaphorePermit, RwLock, Semaphore};
 
 /// How long a wait may last before it makes way for others.
 pub(super) const LAPSE: Duration = Duration::from_secs(2);
@@ -92,6 +93,26 @@ pub struct Admitted {
     _locks: Arc<ShelfLocks>,
 }
 
+/// Keeps sessions off a shelf.
+pub(super) struct Closed(Rc<(OwnedRwLockWriteGuard<()>, Arc<ShelfLocks>)>);
+
+impl Closed {
+    /// Keeps the shelf closed until `work` has ended, even if the caller is cancelled. What it has
+    /// queued on the device would otherwise remove copies that a peer has since been promised.
+    pub(super) async fn throughout<T: 'static>(
+        &self,
+        work: impl Future<Output = T> + 'static,
+    ) -> T {
+        let (guard, (sender, receiver)) = (self.0.clone(), oneshot());
+        spawn(async move {
+            let outcome = work.await;
+            drop(guard);
+            let _ = sender.send(outcome);
+        });
+        receiver.await.expect("only a panic ends the task early")
+    }
+}
+
 impl Admission {
     /// Takes the number of sessions at once, in all and on each device. Zero is no limit.
     pub fn new(total: usize, per_device: usize) -> Self {
@@ -121,9 +142,10 @@ impl Admission {
     }
 
     /// Keeps sessions off `shelf` until the result is dropped. `None` if one is slow to leave.
-    pub(super) async fn close(&self, shelf: &Shelf) -> Option<impl Sized + use<>> {
+    pub(super) async fn close(&self, shelf: &Shelf) -> Option<Closed> {
         let locks = self.locks(shelf);
-        Some((clock::timeout(LAPSE, locks.contents.clone().write_owned()).await?, locks))
+        let guard = clock::timeout(LAPSE, locks.contents.clone().write_owned()).await?;
+        Some(Closed(Rc::new((guard, locks))))
     }
 
     fn locks(&self, shelf: &Shelf) -> Arc<ShelfLocks> {
@@ -172,6 +194,19 @@ mod tests {
             assert_eq!([admits(0), admits(1)], [false, true]);
             drop(closed);
             assert!(admits(0));
+        });
+    }
+
+    #[test]
+    fn a_cancelled_pass_keeps_its_shelf_closed_until_the_removal_has_ended() {
+        block_on(async {
+            let (admission, shelf) = (Admission::new(0, 0), shelf("a", 1, 0));
+            let (closed, (end, removal)) = (admission.close(&shelf).await.unwrap(), oneshot());
+            assert!(closed.throughout(removal).now_or_never().is_none());
+            drop(closed);
+            assert!(admission.admit(&shelf).now_or_never().is_none());
+            end.send(()).unwrap();
+            admission.admit(&shelf).await;
         });
     }
 }

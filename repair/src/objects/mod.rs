@@ -22,6 +22,7 @@ mod wants;
 
 use std::net::IpAddr;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use admission::{Admission, Admitted, Lease, Shelf, Slots};
@@ -72,7 +73,7 @@ pub struct ObjectReplicator<'a> {
     pub pool: &'a Pool,
     pub rings: &'a Rings,
     pub policy: &'a Policy,
-    pub engine: &'a dyn Engine,
+    pub engine: &'a Arc<dyn Engine>,
     pub device: &'a DeviceName,
     /// Whether a ring's device is on this node.
     pub is_on_node: &'a dyn Fn(&RingDevice) -> bool,

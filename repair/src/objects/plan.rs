@@ -128,7 +128,7 @@ impl Pass<'_> {
         partition: Partition,
         suffixes: &[Suffix],
     ) -> Result<Vec<Suffix>, StoreError> {
-        let mut batches = Batches::new(self.engine, partition, Cargo::Tombstones, suffixes);
+        let mut batches = Batches::new(&**self.engine, partition, Cargo::Tombstones, suffixes);
         let mut found = Vec::new();
         while let Some(items) = batches.next().await? {
             found.extend(items.iter().map(|item| item.offer.hash.suffix()));

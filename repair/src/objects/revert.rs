@@ -11,6 +11,7 @@ use spinetail_protocol::Suffix;
 use spinetail_runtime::{Tally, clock};
 use spinetail_store::{Holding, Place, StoreError};
 
+use super::admission::Closed;
 use super::cargo::Item;
 use super::pass::{Pass, Route};
 use super::peer::Fault;
@@ -141,8 +142,8 @@ impl Pass<'_> {
         let Route { partition, cargo, .. } = handoff.homes[0];
         let (device, policy) = (self.device.clone(), self.policy.index);
         let shelf = Shelf { device, policy, partition, index: cargo.index() };
-        let _closed = self.admission.close(&shelf).await.ok_or("a peer is writing to it")?;
-        let mut batches = Batches::new(self.engine, partition, cargo, &handoff.suffixes);
+        let closed = self.admission.close(&shelf).await.ok_or("a peer is writing to it")?;
+        let mut batches = Batches::new(&**self.engine, partition, cargo, &handoff.suffixes);
         let mut round = Round::default();
         while let Some(mut items) = batches.next().await.map_err(|error| error.to_string())? {
             items.retain(|item| !self.may_await_commit(item));
@@ -152,7 +153,7 @@ impl Pass<'_> {
             if !self.ring_is_current() {
                 return Ok(Round { tally: round.tally, ..Round::default() });
             }
-            self.remove(handoff, &confirmed).await.map_err(|error| error.to_string())?;
+            self.remove(handoff, &confirmed, &closed).await.map_err(|error| error.to_string())?;
             round.tally.done += confirmed.len() as u64;
             round.unconfirmed += offered - confirmed.len();
             let mut staying = confirmed.iter().flat_map(Item::other_content);
@@ -193,7 +194,12 @@ impl Pass<'_> {
         items
     }
 
-    async fn remove(&self, handoff: &Handoff, items: &[Item]) -> Result<(), StoreError> {
+    async fn remove(
+        &self,
+        handoff: &Handoff,
+        items: &[Item],
+        closed: &Closed,
+    ) -> Result<(), StoreError> {
         let (partition, mut spent) = (handoff.homes[0].partition, Vec::new());
         for item in items {
             let hash = item.offer.hash;
@@ -204,6 +210,7 @@ impl Pass<'_> {
             }
             spent.push(Holding { hash, versions: item.spent(handoff.is_on_primary) });
         }
-        self.engine.remove(partition, spent).await
+        let engine = self.engine.clone();
+        closed.throughout(async move { engine.remove(partition, spent).await }).await
     }
 }

@@ -72,7 +72,7 @@ impl Pass<'_> {
         suffixes: &[Suffix],
         tally: &mut Tally,
     ) -> Result<(), Fault> {
-        let mut batches = Batches::new(self.engine, route.partition, route.cargo, suffixes);
+        let mut batches = Batches::new(&**self.engine, route.partition, route.cargo, suffixes);
         let mut refusal = Ok(());
         loop {
             // Taken first, so that those who queue for it hold no batch.

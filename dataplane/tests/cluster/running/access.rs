@@ -79,7 +79,7 @@ fn every_file_belongs_to_the_configured_user() {
         port.address().port()
     );
     fs::write(&conf, text).unwrap();
-    let mut serve = Process::spawn(spinetail().arg("serve").arg(conf), home.path().join("log"));
+    let mut serve = Process::spawn(spinetail().arg("serve").arg(&conf), home.path().join("log"));
     if !rustix::process::geteuid().is_root() {
         return assert!(!serve.await_exit().success() && serve.log().contains("only root can"));
     }
@@ -92,4 +92,10 @@ fn every_file_belongs_to_the_configured_user() {
         let found = file.metadata().unwrap();
         assert!(found.uid() != 0 && found.gid() != 0, "{file:?}");
     }
+
+    let check = || outcome(spinetail().args(["check", "--files-only"]).arg(&conf));
+    assert_eq!(check().0, 0);
+    fs::set_permissions(&conf, Permissions::from_mode(0o600)).unwrap();
+    let (code, said) = check();
+    assert!(code == 1 && said.contains("every reload would fail"), "{said}");
 }

@@ -42,6 +42,9 @@ fn a_released_device_is_closed_even_under_a_scrub_and_serves_again_when_resumed(
     container.expect(202);
     let (code, said) = outcome(&mut command(&cluster, &["release", "d9"]));
     assert!(code == 1 && said.contains("nothing is mounted at"), "{said}");
+    // Like a file system that has shut down, it is there but can't be looked at.
+    std::os::unix::fs::symlink("d9", device.with_file_name("d9")).unwrap();
+    assert_eq!(outcome(&mut command(&cluster, &["release", "d9"])).0, 0);
     assert_eq!(outcome(&mut command(&cluster, &["release", "/srv/node/d0"])).0, 2);
 }
 

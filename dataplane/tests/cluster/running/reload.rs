@@ -7,7 +7,7 @@ use spinetail_protocol::PolicyIndex;
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{Ring, RingDevice, RingId};
 
-use super::{await_log, command, edit};
+use super::{await_log, command, edit, outcome};
 use crate::harness::{Cluster, Connection, Port, Process, Request, Software, now, wait_until};
 
 fn reload(cluster: &mut Cluster, old: &str, new: &str, logged: &str) {
@@ -80,7 +80,10 @@ fn servers_per_port_follows_the_rings() {
     await_log(&mut serve, "serving objects", 2);
     assert_eq!(ports.each_ref().map(Port::is_listening), [true, true, false]);
     cluster.upload("a/c/o", "").expect(201);
-    assert!(command(&cluster, &["run", "replicate"]).output().is_ok());
+    let (code, said) = outcome(&mut command(&cluster, &["run", "replicate"]));
+    assert_eq!(code, 0, "{said}");
+    let said = outcome(&mut command(&cluster, &["status"])).1;
+    assert!(ports[..2].iter().all(|it| said.contains(&it.address().to_string())), "{said}");
     assert_eq!(cluster.nodes[0].data_files().len(), 2, "the devices of both ports are its own");
 
     write_ring(&ports[1..]);

@@ -60,6 +60,13 @@ fn sigusr1_starts_the_installed_program_and_drops_no_request() {
     let mut serve = Process::spawn(Command::new(&link).arg("serve").arg(&conf), log);
     await_log(&mut serve, "serving objects", 1);
     under_a_client(&cluster, |client_gets_on| {
+        for (reloads, (old, new)) in (1..).zip([("= 600", "= 700"), ("= 700", "= 600")]) {
+            edit(&conf, &format!("client_timeout {old}"), &format!("client_timeout {new}"));
+            serve.signal(Signal::HUP);
+            await_log(&mut serve, "new settings are in force", reloads);
+            client_gets_on();
+        }
+
         edit(&conf, "cores = 1", "cores = none");
         serve.signal(Signal::USR1);
         await_log(&mut serve, "not restarting", 1);
@@ -78,12 +85,17 @@ fn sigusr1_starts_the_installed_program_and_drops_no_request() {
         await_log(&mut serve, "serving objects", 2);
         client_gets_on();
 
+        // An ssync session does not.
+        let session = Request::new(cluster.nodes[0].address(Tier::Object), "SSYNC", "/d0/0");
+        let mut session = session.header("Transfer-Encoding", "chunked").begin();
+        assert_eq!(session.head().status, 200);
         edit(&conf, "cores = 2", "cores = 1");
         fs::rename(&upgrade, &link).unwrap();
         serve.signal(Signal::USR1);
         await_log(&mut serve, "serving objects", 3);
         client_gets_on();
     });
+    assert!(!serve.log().contains("no lull"));
     assert_eq!(serve.log().matches("upgraded").count(), 1);
     assert_eq!(cluster.request("GET", "a/c/slow").expect(200).text(), "ok");
     serve.terminate();
