@@ -21,11 +21,17 @@ fn stray(cluster: &Cluster) -> Object<'_> {
     object
 }
 
+/// In one step, since the node keeps writing to a device that it has.
+fn unmount(cluster: &Cluster, device: usize) {
+    let away = cluster.swift_dir().join(format!("away{device}"));
+    fs::rename(device_path(cluster, device), away).unwrap();
+}
+
 #[test]
 fn a_handoff_stays_until_every_primary_has_it() {
     let cluster = one_node("");
     let object = stray(&cluster);
-    fs::remove_dir(device_path(&cluster, object.device(2))).unwrap();
+    unmount(&cluster, object.device(2));
     assert_eq!(cluster.nodes[0].run("replicate"), 1);
     assert!([0, 1, 4].iter().all(|position| object.holders().contains(position)));
 
@@ -40,7 +46,7 @@ fn a_handoff_stays_until_every_primary_has_it() {
 fn handoff_delete_settles_for_fewer_and_wants_no_stand_in() {
     let cluster = one_node("handoff_delete = 2");
     let object = stray(&cluster);
-    fs::remove_dir(device_path(&cluster, object.device(2))).unwrap();
+    unmount(&cluster, object.device(2));
     for _ in 0..2 {
         assert_eq!(cluster.nodes[0].run("replicate"), 1);
         assert_eq!(object.holders(), [0, 1]);
@@ -52,7 +58,7 @@ fn handoffs_stand_in_for_unmounted_primaries() {
     let cluster = one_node("");
     let object = Object::new(&cluster, REPLICATED, "a/c/o");
     object.put(0, &cluster.timestamp(), b"body").expect(201);
-    (1..3).for_each(|at| fs::remove_dir(device_path(&cluster, object.device(at))).unwrap());
+    (1..3).for_each(|at| unmount(&cluster, object.device(at)));
     assert_eq!(cluster.nodes[0].run("replicate"), 1);
     assert_eq!(object.holders().len(), 3);
 }
