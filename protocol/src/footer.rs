@@ -1,5 +1,6 @@
 //! The MIME framing in which the proxy sends metadata, and a commit, after an object's bytes.
 
+use crate::http::HeadLimits;
 use crate::{Digest, Headers, Refusal, Status};
 
 pub const WANTS_FOOTER: &str = "X-Backend-Obj-Metadata-Footer";
@@ -50,6 +51,10 @@ pub fn parse(document: &Headers, json: &[u8]) -> Result<Headers, Refusal> {
     }
     let invalid = || Status::BAD_REQUEST.because("The footer is not a JSON object of headers");
     let fields: serde_json::Map<_, _> = serde_json::from_slice(json).map_err(|_| invalid())?;
+    // Setting a header searches all before it, and this runs on a core.
+    if fields.len() >= HeadLimits::REPLY.header_count {
+        return Err(Status::TOO_MANY_HEADERS.into());
+    }
     let mut footers = Headers::new();
     for (name, value) in fields {
         let value = match value {
@@ -85,5 +90,13 @@ mod tests {
         assert_eq!(parse(&summed(b"other"), json).unwrap_err().status, Status::UNPROCESSABLE);
         assert_eq!(parse(&summed(b"[]"), b"[]").unwrap_err().status, Status::BAD_REQUEST);
         assert_eq!(parse(&Headers::new(), json).unwrap_err().status, Status::BAD_REQUEST);
+    }
+
+    #[test]
+    fn a_footer_has_no_more_headers_than_a_reply() {
+        let fields: Vec<_> = (0..1024).map(|name| format!("\"{name}\":1")).collect();
+        let json = format!("{{{}}}", fields.join(","));
+        let document = Headers::new().with_display("Content-MD5", Digest::of(&json));
+        assert_eq!(parse(&document, json.as_bytes()), Err(Status::TOO_MANY_HEADERS.into()));
     }
 }

@@ -1,5 +1,6 @@
 //! A set of headers. Names and values are bytes, since Swift allows any encoding in both.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::io::Write;
 use std::str::FromStr;
@@ -127,12 +128,13 @@ impl Headers {
     }
 
     fn push(&mut self, name: &[u8], write_value: impl FnOnce(&mut Vec<u8>)) {
-        self.remove(name);
-        let start = self.wire.len();
-        self.wire.extend_from_slice(name);
-        if memchr::memchr3(b':', b'\r', b'\n', name).is_some() {
-            replace_all(&mut self.wire[start..], b":\r\n", b'-');
+        let mut name = Cow::from(name);
+        if memchr::memchr3(b':', b'\r', b'\n', &name).is_some() {
+            replace_all(name.to_mut(), b":\r\n", b'-');
         }
+        self.remove(&name);
+        let start = self.wire.len();
+        self.wire.extend_from_slice(&name);
         self.wire.extend_from_slice(b": ");
         let value_start = self.wire.len();
         write_value(&mut self.wire);
@@ -213,5 +215,10 @@ mod tests {
         let mut headers = Headers::new();
         headers.set_titled("x-oBJECT-meta-caféau1lait".as_bytes(), b"v");
         assert_eq!(headers.wire(), "X-Object-Meta-CaféAu1Lait: v\r\n".as_bytes());
+    }
+
+    #[test]
+    fn a_name_that_is_mended_still_replaces_its_namesake() {
+        assert_eq!(Headers::from_iter([("A-B", "1"), ("A:B", "2")]).wire(), b"A-B: 2\r\n");
     }
 }

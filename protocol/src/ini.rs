@@ -45,7 +45,7 @@ impl IniError {
 pub struct Setting {
     pub key: String,
     pub value: String,
-    section: String,
+    section: Arc<str>,
     file: Arc<str>,
     line: usize,
     is_used: Arc<AtomicBool>,
@@ -98,7 +98,8 @@ impl Setting {
 
 #[derive(Debug)]
 struct Block {
-    name: String,
+    /// Shared with its settings: a long name times many options would fill memory.
+    name: Arc<str>,
     file: Arc<str>,
     line: usize,
     settings: Vec<Setting>,
@@ -304,7 +305,7 @@ impl Parser {
     }
 
     fn start_section(&mut self, name: &str, line: usize) -> Result<(), String> {
-        let earlier = self.blocks.iter().find(|block| block.name == name);
+        let earlier = self.blocks.iter().find(|block| &*block.name == name);
         if let Some(Block { line, .. }) = earlier.filter(|_| name != DEFAULT_SECTION) {
             return Err(format!("[{}] is also on line {line}; merge the two", name.escape_debug()));
         }

@@ -186,11 +186,12 @@ fn policy_type(section: Section<'_>) -> Result<&'static str, IniError> {
 
 /// Stock daemons refuse to start on an unknown option, so we must not accept one either.
 fn check_options(section: Section<'_>, policy_type: &str) -> Result<(), IniError> {
+    let name = section.name().escape_debug();
     for key in section.keys().filter(|key| !OPTIONS.contains(key)) {
         let problem = if !CODING_OPTIONS.contains(&key) {
-            format!("[{}] takes no such option; remove it", section.name())
+            format!("[{name}] takes no such option; remove it")
         } else if policy_type != ERASURE_CODING {
-            format!("[{}] is replicated; set policy_type = erasure_coding there", section.name())
+            format!("[{name}] is replicated; set policy_type = erasure_coding there")
         } else {
             continue;
         };

@@ -143,13 +143,16 @@ fn parse_lines(
             return Err(Status::TOO_MANY_HEADERS.into());
         }
         let colon = memchr::memchr(b':', line).filter(|&at| at > 0 && !b" \t".contains(&line[0]));
+        // `Content\rLength` would be stored with a dash, and pass for the real thing.
+        let colon = colon.filter(|&at| !line[..at].contains(&b'\r'));
         let colon = colon.ok_or(Status::BAD_REQUEST.because("Malformed header line"))?;
         let (mut name, mut value) =
             (Cow::from(&line[..colon]), Cow::from(trim(&line[colon + 1..])));
         while bytes.starts_with(b" ") || bytes.starts_with(b"\t") {
             let folded;
             (folded, bytes) = split_line(bytes);
-            value.to_mut().extend([b" ", trim(folded)].concat());
+            let space = !value.is_empty() && !trim(folded).is_empty();
+            value.to_mut().extend(space.then_some(&b' ').into_iter().chain(trim(folded)));
         }
         if name.contains(&b'_') {
             if underscores == Underscores::Ignore {
@@ -260,6 +263,7 @@ pub struct ResponseHead {
 
 impl ResponseHead {
     pub fn parse(head: &[u8]) -> Result<Self, Refusal> {
+        HeadLimits::REPLY.check_partial(head)?;
         let (line, rest) = split_line(head);
         let mut words = trim(line).split(|&byte| byte == b' ');
         let version = words.next().filter(|version| version.starts_with(b"HTTP/1."));
@@ -308,6 +312,7 @@ mod tests {
             (with(format!("A: {}\r\n", "a".repeat(8000)).repeat(9)), 400),
             (with("A: 1\r\n".repeat(300)), 431),
             (with("no colon\r\n".into()), 400),
+            (with("Content\rLength: 5\r\n".into()), 400),
         ] {
             assert_eq!(parse(&head).unwrap_err(), status, "{head:.40}");
         }
@@ -323,5 +328,17 @@ mod tests {
             (head.status, head.headers, head.keep_alive),
             (Status::CONFLICT, headers, false)
         );
+    }
+
+    #[test]
+    fn folding_leaves_no_space_around_a_value() {
+        let request = parse("GET / HTTP/1.1\r\nA:\r\n 1\r\n \r\n\r\n").unwrap();
+        assert_eq!(request.headers.wire(), b"A: 1\r\n");
+    }
+
+    #[test]
+    fn a_reply_that_arrives_whole_has_the_same_limits() {
+        let head = format!("HTTP/1.1 200 {}\r\n\r\n", "a".repeat(8192));
+        assert!(ResponseHead::parse(head.as_bytes()).is_err());
     }
 }

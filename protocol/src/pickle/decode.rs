@@ -140,7 +140,9 @@ impl<'a> Machine<'a> {
             b'l' | b't' => Node::List(self.pop_marked()?),
             0x85..=0x87 => Node::List(self.pop_many(usize::from(opcode - 0x84))?),
             b'}' => Node::Dict(Vec::new()),
-            b'd' => Node::Dict(self.pop_marked()?),
+            b'd' => Node::Dict(
+                Some(self.pop_marked()?).filter(|it| it.len() % 2 == 0).ok_or(Malformed)?,
+            ),
             b'c' => Node::Callable(match (self.line()?, self.line()?) {
                 (b"_codecs", b"encode") => Callable::Encode,
                 (b"__builtin__" | b"builtins", b"bytes") => Callable::Bytes,
@@ -190,10 +192,19 @@ impl<'a> Machine<'a> {
         else {
             return Err(Malformed);
         };
+        let is_dict_type = |id: Id| matches!(self.nodes[id], Node::Callable(Callable::DictType));
+        let is_latin1 =
+            |id: Id| matches!(&self.nodes[id], Node::Leaf(name) if name.as_str() == Some("latin1"));
         let bytes = match (callable, &arguments[..]) {
-            (Callable::Reconstruct, &[_, _, state]) => return Ok(state),
+            (Callable::Reconstruct, &[class, base, state])
+                if is_dict_type(class) && is_dict_type(base) =>
+            {
+                return matches!(self.nodes[state], Node::Dict(_))
+                    .then_some(state)
+                    .ok_or(Malformed);
+            }
             (Callable::Bytes, []) => Vec::new(),
-            (Callable::Encode, &[text, _]) => {
+            (Callable::Encode, &[text, codec]) if is_latin1(codec) => {
                 let Node::Leaf(Value::Text(text)) = &self.nodes[text] else {
                     return Err(Malformed);
                 };

@@ -103,15 +103,56 @@ mod tests {
     }
 
     #[test]
-    fn only_plain_data_is_built() {
-        assert_eq!(decode(b"cos\nsystem\n(Vtrue\ntR."), Err(PickleError::NotData));
+    fn no_name_or_call_but_swifts_own_is_followed() {
+        for pickle in [
+            &b"cos\nsystem\n(Vtrue\ntR."[..],
+            b"cbuiltins\neval\n(V1\ntR.",
+            b"cbuiltins\ngetattr\n.",
+            // The names that are known are no values, and take only the arguments that Swift gives.
+            b"cbuiltins\ndict\n.",
+            b"]c_codecs\nencode\na.",
+            b"cbuiltins\ndict\n)R.",
+            b"cbuiltins\nbytes\nJ\xff\xff\xff\x7f\x85R.",
+            b"c_codecs\nencode\n(Va\nVrot13\ntR.",
+            b"ccopyreg\n_reconstructor\n(cbuiltins\nbytes\ncbuiltins\ndict\n}tR.",
+        ] {
+            assert_eq!(decode(pickle), Err(PickleError::NotData), "{}", pickle.escape_ascii());
+        }
+    }
+
+    #[test]
+    fn every_opcode_that_is_not_for_data_is_refused() {
+        let scalars = b"N\x88\x89KMJ\x8aILGFUCTBSXV";
+        let containers = b"])lt\x85\x86\x87}daseu";
+        let structure = b"\x80(.pqrghjcR";
+        let known = [&scalars[..], containers, structure].concat();
+        // Among the rest are INST, OBJ, NEWOBJ, BUILD, STACK_GLOBAL, EXT and PERSID.
+        for opcode in (0..=u8::MAX).filter(|opcode| !known.contains(opcode)) {
+            let pickle = [&b"(Vos\nVsystem\n"[..], &[opcode], b"os\nsystem\n."].concat();
+            assert_eq!(decode(&pickle), Err(PickleError::NotData), "{opcode:#x}");
+        }
+    }
+
+    #[test]
+    fn a_key_without_a_value_is_malformed() {
+        assert_eq!(decode(b"(Nd."), Err(PickleError::Malformed));
     }
 
     #[test]
     fn depth_and_expansion_are_bounded() {
-        let deep = [&b"N"[..], &[0x85; 100], b"."].concat();
-        let doubling = [&b"U\x01xq\x00"[..], &b"h\x00\x86q\x00".repeat(30), b"."].concat();
-        assert_eq!(decode(&deep), Err(PickleError::TooComplex));
-        assert_eq!(decode(&doubling), Err(PickleError::TooComplex));
+        let deep = [&b"N"[..], &[0x85; 100_000], b"."].concat();
+        let circular = b"]q\x00h\x00a.".to_vec();
+        // Shallow enough to pass, but with 255^8 items.
+        let level = [&b"("[..], &b"h\x00".repeat(255), b"tq\x00"].concat();
+        let multiplied = [&b"Nq\x00"[..], &level.repeat(8), b"."].concat();
+        let long_text = [&b"V"[..], &[b'x'; 10_000], b"\nq\x00"].concat();
+        let copied = [&long_text[..], &level, b"."].concat();
+        let encoded = b"c_codecs\nencode\nh\x00Vlatin1\n\x86R".repeat(255);
+        let encoded = [&long_text[..], &encoded, b"N."].concat();
+        for pickle in [deep, circular, multiplied, copied, encoded] {
+            assert_eq!(decode(&pickle), Err(PickleError::TooComplex));
+        }
+        assert_eq!(decode(b"Nr\xff\xff\xff\xff."), Ok(Value::None), "a memo slot is no size");
+        assert_eq!(decode(b"B\xff\xff\xff\xff."), Err(PickleError::Truncated));
     }
 }

@@ -128,7 +128,8 @@ impl Connection {
     /// A line of the chunked framing, without its ending.
     pub(super) async fn read_framing_line(&mut self) -> Result<&[u8], NetError> {
         loop {
-            if let Some(end) = memchr::memchr(b'\n', self.buffered()) {
+            let end = memchr::memchr(b'\n', self.buffered());
+            if let Some(end) = end.filter(|&end| end <= INPUT_BYTES) {
                 let start = self.consumed;
                 self.consumed += end + 1;
                 return Ok(self.input[start..start + end].trim_ascii_end());

@@ -141,4 +141,16 @@ mod tests {
             io::ErrorKind::AddrInUse
         );
     }
+
+    #[test]
+    fn a_chunks_size_line_is_too_long_even_if_it_arrives_whole() {
+        block_on(async {
+            let (mut client, mut server) = pair().await;
+            let wire = format!("0;{}\r\n\r\n", "x".repeat(9000));
+            client.send(&mut [wire.into()]).await.unwrap();
+            server.widen_input(64 << 10);
+            server.begin_body(Framing::Chunked);
+            assert!(matches!(server.read_body_to_end(10).await, Err(NetError::Invalid(_))));
+        });
+    }
 }

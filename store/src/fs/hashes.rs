@@ -29,21 +29,22 @@ const MAX_INVALIDATION_BYTES: u64 = 256 << 10;
 
 /// `hashes.pkl`. A suffix without a hash has changed since it was last hashed.
 #[derive(Clone, Default, PartialEq)]
-struct Cached {
+pub(super) struct Cached {
     suffixes: BTreeMap<Suffix, Option<SuffixHash>>,
     /// Whether `suffixes` names all that the partition has.
     valid: bool,
     /// Differs after each write, even one that changes nothing else.
-    updated: f64,
+    pub(super) updated: f64,
 }
 
 impl Cached {
-    fn from_pickle(pickle: &Value) -> Option<Self> {
+    pub(super) fn from_pickle(pickle: &Value) -> Option<Self> {
         let mut cached = Self { valid: true, ..Self::default() };
         for (key, value) in pickle.as_dict()? {
             match (key.as_str()?, value) {
                 ("valid", _) => cached.valid = *value == Value::Bool(true),
-                ("updated", Value::Float(time)) => cached.updated = *time,
+                // Nothing follows infinity, and NaN differs even from itself.
+                ("updated", Value::Float(time)) if time.is_finite() => cached.updated = *time,
                 ("updated", _) => {}
                 (suffix, _) => drop(
                     cached.suffixes.insert(Suffix::parse(suffix)?, SuffixHash::from_pickle(value)),
@@ -221,5 +222,18 @@ impl PartitionLock<'_> {
             let _ = fs::remove_dir(&self.dir);
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_that_no_write_could_follow_is_ignored() {
+        for time in [f64::INFINITY, f64::NAN] {
+            let pickle = Value::Dict(vec![("updated".into(), Value::Float(time))]);
+            assert_eq!(Cached::from_pickle(&pickle).unwrap().updated, 0.0);
+        }
     }
 }

@@ -92,7 +92,12 @@ impl Header {
     }
 
     /// Adds a frame for the label that `write_label` writes, to `out`, which starts at `base`.
-    fn frame(self, out: &mut Vec<u8>, base: u64, write_label: impl FnOnce(&mut Vec<u8>)) {
+    pub(super) fn frame(
+        self,
+        out: &mut Vec<u8>,
+        base: u64,
+        write_label: impl FnOnce(&mut Vec<u8>),
+    ) {
         let start = out.len();
         out.extend(RECORD_MAGIC);
         out.resize(start + FRAME_BYTES, 0);
@@ -174,7 +179,11 @@ impl Header {
         let (mut input, mut changes) = (Decoder(directory), Vec::new());
         while !input.is_empty() {
             let at = self.location(input.number().ok()?);
-            changes.push((at.offset, Change::decode(input.counted().ok()?, at).ok()?));
+            let change = Change::decode(input.counted().ok()?, at).ok()?;
+            // Readers size their buffers by this.
+            let end = at.offset.checked_add(change.payload_bytes())?;
+            (FIRST_RECORD <= at.offset && end <= offset).then_some(())?;
+            changes.push((at.offset, change));
         }
         Some(Scan { changes, end: offset, synced: offset, damage: Vec::new() })
     }
@@ -195,4 +204,21 @@ fn is_whole(volume: &[u8], change: &Change) -> bool {
     let (metadata, body) = payload.split_at(entry.metadata_bytes as usize);
     let (content, sums) = body.split_at(body.len().min(entry.length as usize));
     salt.decode_metadata(metadata).is_ok() && salt.check_blocks(0, content, sums).is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::packed::key::Key;
+
+    #[test]
+    fn a_directory_lists_only_records_that_lie_before_it() {
+        let (header, end) = (Header { number: 1, secret: 2, base_power: None }, 5000);
+        for (offset, is_read) in [(0, false), (end, true), (end + 1, false), (u64::MAX, false)] {
+            let mut sealed = Vec::new();
+            list_in_directory(&mut sealed, offset, &Change::none(Key([0; 20])));
+            sealed.extend(header.trailer(end, &sealed));
+            assert_eq!(header.read_directory(end, &sealed).is_some(), is_read, "{offset}");
+        }
+    }
 }
