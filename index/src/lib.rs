@@ -15,6 +15,8 @@ mod edit;
 mod error;
 mod expiry;
 mod feed;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod index;
 mod inspect;
 mod listing;

@@ -48,7 +48,7 @@ impl Metadata {
         Ok(Self(items))
     }
 
-    fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut record = Vec::new();
         for (name, (value, time)) in &self.0 {
             record.counted(name);

@@ -35,6 +35,24 @@ pub struct Source {
 /// By id, the sequence and the second at which it was last confirmed.
 type Points = BTreeMap<String, (u64, u64)>;
 
+pub(crate) fn encode_points(points: &Points) -> Vec<u8> {
+    let mut record = Vec::new();
+    for (id, &(sequence, secs)) in points {
+        record.counted(id);
+        record.number(sequence);
+        record.number(secs);
+    }
+    record
+}
+
+pub(crate) fn decode_points(record: &[u8]) -> Result<Points> {
+    let (mut record, mut points) = (Decoder(record), Points::new());
+    while !record.is_empty() {
+        points.insert(record.text()?.into(), (record.number()?, record.number()?));
+    }
+    Ok(points)
+}
+
 impl Editor<'_, '_> {
     pub(crate) fn sync_points(&self) -> Result<Vec<SyncPoint>> {
         let points = self.load_points()?.into_iter();
@@ -82,11 +100,7 @@ impl Editor<'_, '_> {
 
     fn load_points(&self) -> Result<Points> {
         let record = self.txn.view().get(Table::SyncPoints, &self.listing.number.to_be_bytes())?;
-        let (mut record, mut points) = (Decoder(record.unwrap_or_default()), Points::new());
-        while !record.is_empty() {
-            points.insert(record.text()?.into(), (record.number()?, record.number()?));
-        }
-        Ok(points)
+        decode_points(record.unwrap_or_default())
     }
 
     fn change_points(&mut self, change: impl FnOnce(&mut Points)) -> Result<()> {
@@ -96,12 +110,7 @@ impl Editor<'_, '_> {
         if points == stored {
             return Ok(());
         }
-        let mut record = Vec::new();
-        for (id, (sequence, secs)) in points {
-            record.counted(id);
-            record.number(sequence);
-            record.number(secs);
-        }
+        let record = encode_points(&points);
         self.txn.put(Table::SyncPoints, &self.listing.number.to_be_bytes(), &record)
     }
 }

@@ -46,7 +46,7 @@ pub struct SyncSource {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-struct Bookmark {
+pub(crate) struct Bookmark {
     /// The target's digest and the policy that `progress` holds for.
     subject: (Digest, PolicyIndex),
     /// Random, and new at every fresh start, so that a pass under way can't undo one.
@@ -55,7 +55,7 @@ struct Bookmark {
 }
 
 impl Bookmark {
-    fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let ((target, policy), progress) = (self.subject, &self.progress);
         let mut record = [&target.0[..], &self.run.to_be_bytes()].concat();
         let places = [policy.0.into(), progress.shared, progress.covered, progress.retried];
@@ -64,7 +64,7 @@ impl Bookmark {
         record
     }
 
-    fn decode(record: &[u8]) -> Result<Self> {
+    pub(crate) fn decode(record: &[u8]) -> Result<Self> {
         let record = &mut Decoder(record);
         let (target, run) = (Digest(record.array()?), record.ordered()?);
         let subject = (target, PolicyIndex(record.small_number()?));

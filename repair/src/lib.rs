@@ -3,6 +3,8 @@
 mod container_sync;
 mod container_updater;
 mod databases;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod listings;
 mod misplaced;
 mod object_updater;

@@ -13,6 +13,8 @@ mod draft;
 mod engine;
 mod error;
 mod fs;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod inspect;
 mod leftovers;
 mod lmdb;

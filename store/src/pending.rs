@@ -56,7 +56,7 @@ impl PendingUpdate {
         in_shard.unwrap_or_else(|| self.name.clone())
     }
 
-    fn to_pickle(&self) -> Value {
+    pub(crate) fn to_pickle(&self) -> Value {
         let optional = |text: &Option<String>| text.clone().map_or(Value::None, Value::Text);
         let header =
             |(name, value)| (Value::Text(python_text(name)), Value::Text(python_text(value)));
@@ -80,7 +80,7 @@ impl PendingUpdate {
         Value::Dict(fields.map(|(name, value)| (name.into(), value)).into())
     }
 
-    fn from_pickle(pickle: &Value) -> Option<Self> {
+    pub(crate) fn from_pickle(pickle: &Value) -> Option<Self> {
         let text = |name| pickle.get(name)?.as_str();
         let list = |name| pickle.get(name).and_then(Value::as_list).unwrap_or_default().iter();
         let wire = |value: &Value| match value {

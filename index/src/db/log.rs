@@ -16,10 +16,10 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::error::{Fault, Result};
 use spinetail_protocol::codec::Decoder;
 
-const CAPACITY: u64 = 32 << 20;
-const BLOCK: u64 = 4096;
+pub(super) const CAPACITY: u64 = 32 << 20;
+pub(super) const BLOCK: u64 = 4096;
 /// The epoch, the payload's length and its checksum.
-const HEADER: u64 = 24;
+pub(super) const HEADER: u64 = 24;
 /// A sync of blocks that were never written also commits the file system's journal, so they are
 /// zeroed this far ahead.
 const ZEROING_STEP: u64 = 256 << 10;
@@ -57,7 +57,7 @@ impl Log {
         Ok(Self::of(File::open(path)?))
     }
 
-    fn of(file: File) -> Self {
+    pub(super) fn of(file: File) -> Self {
         Self { file, epoch: 0, end: 0, written_once: 0, frame: Vec::new() }
     }
 

@@ -5,6 +5,8 @@
 //! replay depends on no clock and on none of the rules above this module.
 
 mod env;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod log;
 mod onlooker;
 mod txn;

@@ -53,7 +53,7 @@ impl Ledger {
     }
 
     /// Lines that a crash has torn are left out.
-    fn parse(text: &str, path: &Path) -> Result<Self, DatabaseError> {
+    pub(crate) fn parse(text: &str, path: &Path) -> Result<Self, DatabaseError> {
         let mut ledger = Self::default();
         for line in text.lines() {
             match line.split(' ').collect::<Vec<_>>()[..] {

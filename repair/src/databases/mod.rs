@@ -22,6 +22,8 @@ pub use files::{DatabaseFile, Databases};
 pub use import::Import;
 pub use ledger::Ledger;
 use parking_lot::Mutex;
+#[cfg(feature = "fuzzing")]
+pub(crate) use pending::parse as parse_pending;
 use spinetail_index::{Fault, IndexError, Totals};
 use spinetail_runtime::Workers;
 

@@ -49,7 +49,7 @@ pub(super) fn read(path: &Path, tier: Tier) -> Result<Vec<FeedEntry>, DatabaseEr
     Ok(entries.filter_map(parse_or_warn).collect())
 }
 
-fn parse(tier: Tier, entry: &[u8]) -> Option<FeedEntry> {
+pub(crate) fn parse(tier: Tier, entry: &[u8]) -> Option<FeedEntry> {
     // Python 2 broke base64 into lines.
     let digits: Vec<_> = entry.iter().copied().filter(|it| !it.is_ascii_whitespace()).collect();
     let tuple = pickle::decode(&BASE64_STANDARD.decode(digits).ok()?).ok()?;

@@ -115,7 +115,7 @@ pub fn sync_reply(replica: &Replica, point: u64, index_opening: u64, now: Timest
 }
 
 /// Also says whether the peer is stock Swift.
-pub(super) fn parse_sync_reply(body: &[u8]) -> Result<(ReplicaState, u64, bool), WireError> {
+pub(crate) fn parse_sync_reply(body: &[u8]) -> Result<(ReplicaState, u64, bool), WireError> {
     let reply: Reply = serde_json::from_slice(body)?;
     let state = ReplicaState { instance: reply.spinetail_instance, ..reply.state.parse()? };
     Ok((state, sequence(reply.point), !reply.state.id.starts_with(OWN_ID_PREFIX)))

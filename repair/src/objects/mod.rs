@@ -25,6 +25,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+#[cfg(feature = "fuzzing")]
+pub(crate) use self::{session::read_section, sync::parse_hashes};
+
 pub use admission::{Admission, Admitted, Lease, Shelf, Slots};
 use spinetail_client::Pool;
 use spinetail_ec::{Codec, CodecError, Layout};

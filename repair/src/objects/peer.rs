@@ -22,7 +22,7 @@ const MAX_STRIKES: u8 = 3;
 const MAX_TIMEOUTS: u8 = 2;
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Fault {
+pub(crate) enum Fault {
     #[error(transparent)]
     Net(#[from] NetError),
     #[error("it has failed too often in this pass")]

@@ -196,7 +196,7 @@ async fn connect(pass: &Pass<'_>, route: &Route) -> Result<(Connection, Headers)
     Ok((connection, reply.headers))
 }
 
-async fn read_section(
+pub(crate) async fn read_section(
     connection: &mut Connection,
     start: &str,
     end: &str,

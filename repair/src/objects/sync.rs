@@ -21,7 +21,7 @@ pub(super) struct StandIns {
 }
 
 /// A suffix whose hash can't be read is left out, and so differs from ours.
-fn parse_hashes(body: &[u8]) -> Option<SuffixHashes> {
+pub(crate) fn parse_hashes(body: &[u8]) -> Option<SuffixHashes> {
     let pickle = pickle::decode(body).ok()?;
     let entries = pickle.as_dict()?.iter().filter_map(|(suffix, hash)| {
         Some((Suffix::parse(suffix.as_bytes()?)?, SuffixHash::from_pickle(hash)?))

@@ -5,6 +5,8 @@
 
 mod cache;
 mod content;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod hashes;
 mod inspect;
 mod open;

@@ -67,7 +67,7 @@ impl SpanSums {
         self.doublings += 1;
     }
 
-    fn encode(&self) -> Vec<u8> {
+    pub(super) fn encode(&self) -> Vec<u8> {
         let mut value = vec![FORMAT_VERSION, self.is_inherited.into(), self.doublings];
         value.extend(self.sums.iter().flat_map(|sum| sum.to_le_bytes()));
         value.extend(xxh3_64(&value).to_le_bytes());
@@ -75,7 +75,11 @@ impl SpanSums {
     }
 
     /// `None` if the value is damaged or is not for content of that length.
-    fn decode(value: &[u8], length: u64, path: &Path) -> Result<Option<Self>, StoreError> {
+    pub(super) fn decode(
+        value: &[u8],
+        length: u64,
+        path: &Path,
+    ) -> Result<Option<Self>, StoreError> {
         let checked =
             value.split_last_chunk().filter(|(body, check)| xxh3_64(body).to_le_bytes() == **check);
         match checked.map(|(body, _)| body) {

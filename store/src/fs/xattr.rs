@@ -69,7 +69,7 @@ pub(super) fn write_metadata(file: &File, metadata: &Metadata) -> Result<(), Err
 }
 
 /// Python 3 reads header bytes as Latin-1 and stores that text as UTF-8. The name is plain UTF-8.
-fn encode(metadata: &Metadata) -> Vec<u8> {
+pub(super) fn encode(metadata: &Metadata) -> Vec<u8> {
     let stored = |wire: &[u8]| {
         Value::Bytes(if wire.is_ascii() { wire.into() } else { python_text(wire).into() })
     };
@@ -83,7 +83,7 @@ fn encode(metadata: &Metadata) -> Vec<u8> {
     pickle::encode(&Value::Dict(metadata.headers.iter().map(entry).chain([name]).collect()))
 }
 
-fn decode(pickle: &[u8]) -> Option<Metadata> {
+pub(super) fn decode(pickle: &[u8]) -> Option<Metadata> {
     let by_python3 = pickle.windows(14).take(19).any(|window| window == b"_codecs\nencode");
     let wire = |value: &Value| match value {
         Value::Int(number) => Some(number.to_string().into_bytes()),

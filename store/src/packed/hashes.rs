@@ -83,7 +83,7 @@ impl Memos {
     }
 }
 
-fn encode(hashes: &SuffixHashes) -> Vec<u8> {
+pub(super) fn encode(hashes: &SuffixHashes) -> Vec<u8> {
     let mut out = Vec::new();
     for (suffix, hash) in &hashes.0 {
         out.extend(suffix.value().to_le_bytes());
@@ -96,7 +96,7 @@ fn encode(hashes: &SuffixHashes) -> Vec<u8> {
     out
 }
 
-fn decode(bytes: &[u8]) -> Result<SuffixHashes, Malformed> {
+pub(super) fn decode(bytes: &[u8]) -> Result<SuffixHashes, Malformed> {
     let (mut input, mut hashes) = (Decoder(bytes), SuffixHashes::default());
     while !input.is_empty() {
         let suffix = Suffix::new(u16::from_le_bytes(input.array()?)).ok_or(Malformed)?;

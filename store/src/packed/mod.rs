@@ -11,6 +11,8 @@ mod db;
 mod edit;
 mod extent;
 mod format;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod hashes;
 mod index;
 mod inspect;

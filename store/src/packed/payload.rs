@@ -25,7 +25,7 @@ pub(super) fn body_bytes(length: u64) -> u64 {
 
 /// Ties sums to one version of one object, so that another's bytes never pass for its own.
 #[derive(Clone, Copy)]
-pub(super) struct Salt(u64);
+pub(super) struct Salt(pub(super) u64);
 
 impl Salt {
     pub(super) fn new(hash: NameHash, timestamp: Timestamp) -> Self {
