@@ -23,6 +23,7 @@ mod logging;
 mod manual;
 mod node;
 mod object;
+mod opening;
 mod peer_rings;
 mod pulse;
 mod queues;

@@ -6,16 +6,13 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
 use futures::StreamExt;
 use futures::future::Shared;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
-use spinetail_index::Fault;
-use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{Rings, SwiftConf};
 use spinetail_runtime::{HostError, Receiver, clock, spawn, spawn_core, spawn_thread};
-use spinetail_store::StoreError;
 
 use crate::admin::AdminSockets;
 use crate::config::Config;
@@ -24,7 +21,7 @@ use crate::jobs::{self, Assignment};
 use crate::logging::Format;
 use crate::node::Node;
 use crate::service::{self, Order, Orders, Ports, Restart, systemd, user};
-use crate::{bus_error, http, logging, pulse, queues};
+use crate::{bus_error, http, logging, opening, pulse, queues};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 /// Time for a request to arrive on a connection that was accepted just before the signal.
@@ -66,8 +63,7 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     } else if node.config.user.is_none() && rustix::process::geteuid().is_root() {
         tracing::warn!("running as root, since no file sets `user` and there is no user swift");
     }
-    open_drives(&node)?;
-    open_indexes(&node)?;
+    opening::open_drives(&node)?;
     pulse::start(Arc::downgrade(&node))?;
     jobs::warn_of_unsupported_codes(&node);
 
@@ -110,60 +106,6 @@ fn cpus_to_use(wanted: Option<usize>) -> Vec<usize> {
         wanted.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
     );
     cpus
-}
-
-/// Opens the drives side by side. A broken one must not keep the others from serving, but data
-/// that this configuration would hide stops the start.
-fn open_drives(node: &Node) -> anyhow::Result<()> {
-    let Some(server) = node.config.server(Tier::Object) else { return Ok(()) };
-    let drives = node.drives.all(server);
-    std::thread::scope(|scope| {
-        let openings: Vec<_> = drives
-            .iter()
-            .map(|drive| scope.spawn(|| drive.open_objects(server, node.swift())))
-            .collect();
-        for opening in openings {
-            match opening.join().map_err(|_| anyhow!("opening a device panicked"))? {
-                Err(error) if error.is_device_fault() || matches!(error, StoreError::Io { .. }) => {
-                    tracing::error!("{error}")
-                }
-                opened => drop(opened?),
-            }
-        }
-        Ok(())
-    })
-}
-
-/// As [`open_drives`], for listings.
-fn open_indexes(node: &Node) -> anyhow::Result<()> {
-    let servers = node.config.servers.iter().filter(|server| server.tier != Tier::Object);
-    let drives: Vec<_> = servers
-        .flat_map(|server| node.drives.all(server).into_iter().map(|drive| (drive, server.tier)))
-        .collect();
-    std::thread::scope(|scope| {
-        let openings: Vec<_> = drives
-            .iter()
-            .map(|(drive, tier)| {
-                scope.spawn(|| {
-                    drive.check_imported(*tier).and_then(|()| drive.open_existing_listings(*tier))
-                })
-            })
-            .collect();
-        for opening in openings {
-            match opening.join().map_err(|_| anyhow!("opening an index panicked"))? {
-                Err(error)
-                    if !matches!(
-                        error.fault,
-                        Fault::Locked | Fault::TooNew(_) | Fault::Incomplete(_)
-                    ) =>
-                {
-                    tracing::error!("{error}")
-                }
-                opened => opened?,
-            }
-        }
-        Ok(())
-    })
 }
 
 async fn run_core(

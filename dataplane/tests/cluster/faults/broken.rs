@@ -48,6 +48,18 @@ fn a_hung_device_answers_503_and_holds_up_no_other_request_or_job() {
 }
 
 #[test]
+fn a_node_starts_beside_a_hung_device() {
+    let Some((mut cluster, disk)) = start("ext4", "device_timeout = 2") else { return };
+    cluster.nodes[0].kill();
+    disk.freeze();
+    cluster.nodes[0].restart();
+    wait_until("another device serves", || serves(&cluster, "d1"));
+    on(&cluster, "d0", "GET", "a/c/100").expect(503);
+    disk.thaw();
+    wait_until("it serves too", || serves(&cluster, "d0"));
+}
+
+#[test]
 fn past_its_queue_a_device_refuses_at_once_and_then_recovers() {
     let Some((cluster, disk)) = start("ext4", "device_queue = 4") else { return };
     // Uploads that wait for their clients take no place.
