@@ -3,14 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::try_join_all;
 use futures::{StreamExt, stream};
 use spinetail_protocol::sighting::Sighting;
 use spinetail_protocol::{Deadline, PolicyIndex, Timestamp};
 use spinetail_ring::{Ring, RingId};
-use spinetail_runtime::{Tally, clock, yield_now};
-use spinetail_store::{
-    Device, Engine, Found, Kind, Metadata, Object, Place, Reminder, StoreError, Wish,
-};
+use spinetail_runtime::{Tally, clock, give_way};
+use spinetail_store::{Burial, Device, Engine, Found, Object, Place, Reminder, StoreError, Wish};
 
 use crate::poll::Subject;
 use crate::rows::{Reach, row_deletion};
@@ -19,9 +18,10 @@ use crate::{Delays, Peers};
 
 /// Objects that share one request to each peer, and one update of the agenda.
 const BATCH: usize = 1000;
-/// Enough tombstones at once to share syncs well.
-const CONCURRENT_OBJECTS: usize = 64;
-const CONCURRENT_LOOKS: usize = 16;
+/// An engine buries a run of objects together, and runs share syncs.
+const OBJECTS_PER_RUN: usize = 16;
+const CONCURRENT_RUNS: usize = 8;
+const CONCURRENT_LOOKS: usize = 8;
 
 pub struct Expiry<'a> {
     pub peers: Peers<'a>,
@@ -133,7 +133,7 @@ impl Expiry<'_> {
                 },
             }
             // A warm object opens without waiting, and a whole batch of them would hold up requests.
-            yield_now().await;
+            give_way().await;
         }
         candidates
     }
@@ -151,6 +151,7 @@ impl Expiry<'_> {
             (self.peers.poll(shelf.ring, shelf.policy, &subjects).await, clock::now());
         let mut expired = Vec::new();
         for (candidate, ballot) in candidates.iter().zip(ballots) {
+            give_way().await;
             let (reminder, name) = (candidate.reminder, candidate.object.name.as_str());
             match ballot.verdict(&candidate.claim, now, self.reclaim_age) {
                 Verdict::Expired => expired.push(candidate),
@@ -163,44 +164,56 @@ impl Expiry<'_> {
                 ),
             }
         }
-        let reaping = stream::iter(expired)
-            .map(async |candidate| (candidate.reminder, self.reap(shelf, candidate).await));
-        let mut reaped = reaping.buffer_unordered(CONCURRENT_OBJECTS);
-        while let Some((reminder, result)) = reaped.next().await {
-            match result {
-                Ok(true) => outcome.tally += Tally::DONE,
-                Ok(false) => outcome.postpone(reminder, retry_time(reminder.at, now)),
-                Err(error) => outcome.fail(reminder, now, error),
+        let runs = stream::iter(expired.chunks(OBJECTS_PER_RUN));
+        let mut reaped = runs
+            .map(async |run| (run, self.reap(shelf, run).await))
+            .buffer_unordered(CONCURRENT_RUNS);
+        while let Some((run, result)) = reaped.next().await {
+            for &&Candidate { reminder, place, .. } in run {
+                match &result {
+                    Ok(buried) if buried.contains(&place) => outcome.tally += Tally::DONE,
+                    Ok(_) => outcome.postpone(reminder, retry_time(reminder.at, now)),
+                    Err(error) => outcome.fail(reminder, now, error),
+                }
             }
         }
     }
 
-    /// False if a write has come to this device since the object was examined.
-    async fn reap(&self, shelf: &Shelf<'_>, candidate: &Candidate) -> Result<bool, StoreError> {
-        let (name, stamp) = (&candidate.object.name, candidate.claim.tombstone());
-        let has_changed = async || {
-            crate::sight(shelf.device, shelf.engine, candidate.place).await
-                != Some(candidate.sighting())
+    /// Returns those that no write has come to since they were examined.
+    async fn reap(&self, shelf: &Shelf<'_>, run: &[&Candidate]) -> Result<Vec<Place>, StoreError> {
+        give_way().await;
+        let unlisted =
+            try_join_all(run.iter().map(|candidate| self.unlist(shelf, candidate))).await?;
+        let is_ready = |(candidate, is_unlisted): &(&&Candidate, bool)| {
+            *is_unlisted && !shelf.device.is_being_written(candidate.place.hash)
         };
-        if has_changed().await {
+        let burials: Vec<_> =
+            run.iter().zip(unlisted).filter(is_ready).map(|(it, _)| it.burial()).collect();
+        let places: Vec<_> = burials.iter().map(|burial| burial.place).collect();
+        let is_buried = shelf.engine.bury(burials).await?;
+        Ok(places
+            .into_iter()
+            .zip(is_buried)
+            .filter_map(|(place, it)| it.then_some(place))
+            .collect())
+    }
+
+    /// Deletes a row that may not know its deadline. That goes first: once the tombstone is there,
+    /// nothing would bring us back to it. False if the object has changed.
+    async fn unlist(&self, shelf: &Shelf<'_>, candidate: &Candidate) -> Result<bool, StoreError> {
+        if !(self.always_delete_rows || candidate.is_inherited) {
+            return Ok(true);
+        } else if crate::sight(shelf.device, shelf.engine, candidate.place).await
+            != Some(candidate.sighting())
+        {
             return Ok(false);
         }
-        // The row goes first: once the tombstone is there, nothing would bring us back to it.
-        if self.always_delete_rows || candidate.is_inherited {
-            let deletion = row_deletion(name, shelf.policy, stamp);
-            if self.peers.deliver(&deletion).await != Reach::All {
-                shelf.device.pendings(shelf.policy).save(&deletion).await?;
-            }
-            if has_changed().await {
-                return Ok(false);
-            }
+        let deletion =
+            row_deletion(&candidate.object.name, shelf.policy, candidate.claim.tombstone());
+        if self.peers.deliver(&deletion).await != Reach::All {
+            shelf.device.pendings(shelf.policy).save(&deletion).await?;
         }
-        let tombstone = Metadata::tombstone(name.clone(), stamp);
-        shelf
-            .engine
-            .mark(candidate.place, Kind::Tombstone.at(stamp), tombstone)
-            .await
-            .map(|()| true)
+        Ok(true)
     }
 }
 
@@ -249,6 +262,11 @@ impl Shelf<'_> {
 }
 
 impl Candidate {
+    fn burial(&self) -> Burial {
+        let (name, updated) = (self.object.name.clone(), self.claim.updated);
+        Burial { place: self.place, name, updated, at: self.claim.tombstone() }
+    }
+
     fn sighting(&self) -> Sighting {
         Sighting::Present { updated: self.claim.updated, deadline: Some(self.claim.deadline) }
     }

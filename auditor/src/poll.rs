@@ -13,7 +13,7 @@ use spinetail_protocol::{
     Headers, NameHash, ObjectName, Partition, PolicyIndex, Status, Timestamp, header,
 };
 use spinetail_ring::{Ring, RingDevice};
-use spinetail_runtime::clock;
+use spinetail_runtime::{clock, give_way};
 use spinetail_store::{Device, Engine, Found, Place, Wish};
 
 use crate::Peers;
@@ -74,6 +74,7 @@ impl Peers<'_> {
         let (mut placements, mut questions) = (HashMap::new(), HashMap::<u32, (_, Vec<_>)>::new());
         let mut answers = Vec::new();
         for (number, subject) in subjects.iter().enumerate() {
+            give_way().await;
             let partition = ring.partition(&subject.hash);
             let (primaries, devices) = placements.entry(partition).or_insert_with(|| {
                 let primaries = ring.primaries(partition);

@@ -21,7 +21,7 @@ use crate::sync_source::remove_bookmark;
 use spinetail_protocol::codec::Decoder;
 
 /// Rows in one operation. Requests wait for no more than this.
-const STEP: usize = 256;
+const STEP: usize = 64;
 
 impl Listing {
     /// The table and key of the timer that a row has while it lies in `table`.

@@ -11,7 +11,7 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::host::{self, HostError};
 use crate::task::{self, Inbox, Runnable};
-use crate::{buffer, clock, uring};
+use crate::{buffer, clock, priority, uring};
 
 /// Overdue socket operations are looked for this often, so a core never sleeps longer.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
@@ -29,6 +29,7 @@ pub fn spawn_core<F: Future<Output: Send + 'static>>(
             if let Err(error) = sched_setaffinity(None, &only) {
                 tracing::warn!("can't pin a core to CPU {cpu}: {error}");
             }
+            priority::wake_promptly();
             main().await
         })
     })
@@ -117,6 +118,23 @@ mod tests {
             assert_eq!(receiver.await, Ok(()));
             clock::sleep(Duration::from_millis(5)).await;
         });
+    }
+
+    #[test]
+    fn items_that_are_ready_together_give_way_one_by_one() {
+        let rounds = block_on(async {
+            let (sender, receiver) = oneshot();
+            spawn_background(async {
+                let item = async |_| {
+                    crate::give_way().await;
+                    std::thread::sleep(Duration::from_millis(1));
+                    clock::round_start()
+                };
+                sender.send(futures::future::join_all((0..8).map(item)).await).unwrap();
+            });
+            receiver.await.unwrap()
+        });
+        assert!(rounds.is_sorted_by(|earlier, later| earlier < later), "{rounds:?}");
     }
 
     #[test]

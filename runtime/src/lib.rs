@@ -15,6 +15,7 @@ mod group_commit;
 mod host;
 mod md5;
 pub mod net;
+mod priority;
 #[cfg(feature = "simulation")]
 pub mod simulation;
 mod tally;

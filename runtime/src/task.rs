@@ -24,8 +24,10 @@ use crate::clock;
 
 /// Of glommio's 1,000, which the foreground has.
 const BACKGROUND_SHARES: usize = 100;
-/// How long a background task or job should keep a request from its CPU.
-pub(crate) const BACKGROUND_STRETCH: Duration = Duration::from_micros(50);
+/// How long a background task should keep a request from the core.
+const BACKGROUND_STRETCH: Duration = Duration::from_micros(50);
+/// Keeps a task going that spends a whole stretch before it reaches any item.
+const MAX_YIELDS_IN_A_ROW: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Queue {
@@ -301,7 +303,10 @@ pub async fn yield_now() {
 /// Yields if a background task has had the core for a while, and costs next to nothing otherwise.
 /// A job calls it for each item, since a batch of them may all be ready at once.
 pub async fn give_way() {
-    if STRETCH_START.get().is_some_and(|start| clock::instant() - start > BACKGROUND_STRETCH) {
+    let is_due =
+        || STRETCH_START.get().is_some_and(|it| clock::instant() - it > BACKGROUND_STRETCH);
+    // The items that yielded together are woken together, so each looks again.
+    for _ in (0..MAX_YIELDS_IN_A_ROW).take_while(|_| is_due()) {
         yield_now().await;
     }
 }

@@ -1,5 +1,6 @@
 //! Threads for calls that may wait for a disk. Each device has its own, so a dead one holds up no other.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
@@ -7,12 +8,16 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::{host, oneshot, task};
+use crate::{host, oneshot, priority, task};
 
 const MAX_THREADS: usize = 32;
 /// One job in so many is a background task's, however many requests wait.
 const BACKGROUND_TURN: usize = 10;
 const IDLE_EXIT: Duration = Duration::from_secs(20);
+
+thread_local! {
+    static RUNS_BACKGROUND_JOB: Cell<bool> = const { Cell::new(false) };
+}
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -76,7 +81,17 @@ impl Workers {
         let job = move || drop(sender.send(catch_unwind(AssertUnwindSafe(job))));
         self.queue(Box::new(job), task::is_in_background());
         async {
-            receiver.await.expect("every job is run").unwrap_or_else(|panic| resume_unwind(panic))
+            let outcome = receiver.await.expect("every job is run");
+            task::give_way().await;
+            outcome.unwrap_or_else(|panic| resume_unwind(panic))
+        }
+    }
+
+    /// Offers this thread's CPU to any other that waits for it, if it runs a background task's job.
+    /// A long job calls this between its items, while it holds no lock.
+    pub fn give_way() {
+        if RUNS_BACKGROUND_JOB.get() {
+            std::thread::yield_now();
         }
     }
 
@@ -97,8 +112,16 @@ impl Workers {
             return world.run_blocking(job);
         }
         let mut state = self.0.state.lock();
-        let queue = if is_background { &mut state.background_jobs } else { &mut state.jobs };
-        queue.push_back(job);
+        if is_background {
+            state.background_jobs.push_back(Box::new(|| {
+                RUNS_BACKGROUND_JOB.set(true);
+                job();
+                Self::give_way();
+                RUNS_BACKGROUND_JOB.set(false);
+            }));
+        } else {
+            state.jobs.push_back(job);
+        }
         self.0.rouse(&mut state);
     }
 }
@@ -119,7 +142,7 @@ impl Pool {
     }
 
     fn work(self: Arc<Self>) {
-        defer_to_cores();
+        priority::defer_to_cores();
         let mut state = self.state.lock();
         state.rousing = false;
         loop {
@@ -137,14 +160,6 @@ impl Pool {
             }
         }
     }
-}
-
-/// Keeps this thread's wake-up from preempting a core that shares its CPU, so that the core
-/// queues a whole round of jobs first.
-#[allow(unsafe_code)]
-fn defer_to_cores() {
-    // SAFETY: all zeros is a valid `sched_param`, which the call only reads. Failure is harmless.
-    unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed()) };
 }
 
 #[cfg(test)]

@@ -5,11 +5,13 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use spinetail_protocol::{NameHash, Partition, Suffix, Timestamp};
+use futures::future::try_join_all;
+use spinetail_protocol::{NameHash, ObjectName, Partition, Suffix, Timestamp};
 use spinetail_ring::Ring;
 use spinetail_runtime::clock::Throttle;
+use spinetail_runtime::give_way;
 
-use crate::{Metadata, Object, Scheme, StoreError, SuffixHashes, Version, VolumeUsage, Wish};
+use crate::{Kind, Metadata, Object, Scheme, StoreError, SuffixHashes, Version, VolumeUsage, Wish};
 
 /// Where an object is kept under one policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -37,6 +39,27 @@ pub enum Found {
 pub struct Holding {
     pub hash: NameHash,
     pub versions: Vec<Version>,
+}
+
+/// An object that is to give way to a tombstone, unless it has changed since it was judged.
+#[derive(Clone, Debug)]
+pub struct Burial {
+    pub place: Place,
+    pub name: ObjectName,
+    /// The time of its metadata then.
+    pub updated: Timestamp,
+    /// The tombstone's.
+    pub at: Timestamp,
+}
+
+impl Burial {
+    pub(crate) fn version(&self) -> Version {
+        Kind::Tombstone.at(self.at)
+    }
+
+    pub(crate) fn metadata(&self) -> Metadata {
+        Metadata::tombstone(self.name.clone(), self.at)
+    }
 }
 
 /// The size of a policy's ring, and the size that it is growing to.
@@ -93,6 +116,20 @@ pub trait Engine: Send + Sync {
         version: Version,
         metadata: Metadata,
     ) -> Result<(), StoreError>;
+
+    /// Says of each whether it was carried out. An engine may share work between a few dozen.
+    async fn bury(&self, burials: Vec<Burial>) -> Result<Vec<bool>, StoreError> {
+        let bury = async |burial: Burial| {
+            give_way().await;
+            let found = self.open(burial.place, &Wish::default()).await?;
+            if !matches!(found, Found::Object(object, _) if object.meta_timestamp == burial.updated)
+            {
+                return Ok(false);
+            }
+            self.mark(burial.place, burial.version(), burial.metadata()).await.map(|()| true)
+        };
+        try_join_all(burials.into_iter().map(bury)).await
+    }
 
     /// Makes a stored fragment durable. It is no error if something newer has replaced it.
     async fn commit(&self, place: Place, timestamp: Timestamp, index: u8)

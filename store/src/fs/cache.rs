@@ -14,6 +14,8 @@ use rustix::fs::{CWD, Mode, ResolveFlags, Stat};
 use rustix::io::Errno;
 use spinetail_protocol::{NameHash, Partition, Timestamp};
 
+use spinetail_runtime::is_in_background;
+
 use super::open::{Opened, Stored, open_for_reading};
 use super::tree::Tree;
 use crate::{Place, Wish};
@@ -81,7 +83,12 @@ pub(super) fn remember(tree: &Tree, place: Place, opened: &Opened) {
     }
     CACHE.with_borrow_mut(|cache| {
         cache.bytes += weight(stored);
-        let mut evicted = cache.entries.put((tree.id, place.partition, place.hash), stored.clone());
+        let key = (tree.id, place.partition, place.hash);
+        let mut evicted = cache.entries.put(key, stored.clone());
+        // A job's walk over many objects must not push out those that clients read.
+        if is_in_background() {
+            cache.entries.demote(&key);
+        }
         loop {
             cache.bytes -= evicted.as_deref().map_or(0, weight);
             if cache.bytes <= CAPACITY_BYTES {
@@ -95,7 +102,9 @@ pub(super) fn remember(tree: &Tree, place: Place, opened: &Opened) {
 pub(super) fn reopen(tree: &Tree, place: Place, wish: &Wish) -> Option<(File, Arc<Stored>)> {
     let key = (tree.id, place.partition, place.hash);
     let stored = CACHE.with_borrow_mut(|cache| {
-        cache.entries.get(&key).filter(|stored| stored.wish == *wish).cloned()
+        let entries = &mut cache.entries;
+        let stored = if is_in_background() { entries.peek(&key) } else { entries.get(&key) };
+        stored.filter(|stored| stored.wish == *wish).cloned()
     })?;
     // This fails rather than wait for the disk. Once it has passed, the directory is in memory too.
     let open =

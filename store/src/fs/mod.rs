@@ -3,6 +3,7 @@
 //! Stock Swift's programs may work on the same tree, so it takes their locks and keeps nothing in
 //! memory that it does not check against the disk.
 
+mod bury;
 mod cache;
 mod content;
 #[cfg(feature = "fuzzing")]
@@ -32,8 +33,8 @@ use self::content::FsContent;
 use self::open::Opened;
 use crate::device::Disk;
 use crate::{
-    Engine, Found, Holding, Metadata, Place, Scheme, StoreError, SuffixHashes, Upload, Version,
-    Wish,
+    Burial, Engine, Found, Holding, Metadata, Place, Scheme, StoreError, SuffixHashes, Upload,
+    Version, Wish,
 };
 
 pub(crate) struct FsEngine(Arc<Tree>);
@@ -108,6 +109,10 @@ impl Engine for FsEngine {
         self.0.disk.claim_mark(version.kind).await?;
         let draft = self.0.run(move |tree| tree.draft_mark(version, &metadata)).await?;
         self.0.publish(place, version, draft).await
+    }
+
+    async fn bury(&self, burials: Vec<Burial>) -> Result<Vec<bool>, StoreError> {
+        self.0.bury(burials).await
     }
 
     async fn commit(

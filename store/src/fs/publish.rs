@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use spinetail_protocol::{Partition, Timestamp};
-use spinetail_runtime::clock;
+use spinetail_runtime::{Workers, clock};
 
 use super::hashes::INVALIDATIONS;
 use super::tree::{Tree, open_dir};
@@ -16,13 +16,13 @@ use crate::error::{IoContext, if_present};
 use crate::{Kind, Metadata, Place, Resolution, StoreError, Version, Wish};
 
 /// The partitions that get a write: the request's, and the one under the ring's next power.
-fn targets(place: Place) -> impl Iterator<Item = Partition> {
+pub(super) fn targets(place: Place) -> impl Iterator<Item = Partition> {
     let next = place.next_part_power.map(|power| place.hash.partition(power));
     [place.partition].into_iter().chain(next.filter(|next| *next != place.partition))
 }
 
 impl Tree {
-    fn changed_paths(&self, place: Place) -> Vec<PathBuf> {
+    pub(super) fn changed_paths(&self, place: Place) -> Vec<PathBuf> {
         let paths = targets(place).flat_map(|partition| {
             let (dir, log) = (
                 self.hash_dir(partition, place.hash),
@@ -34,17 +34,21 @@ impl Tree {
         paths.collect()
     }
 
-    /// The write has succeeded whatever happens here: the next visit to the directory tries again.
-    async fn clean_up(self: &Arc<Self>, place: Place) {
-        // Once the ring has switched to the next power, the older versions lie under the previous one.
-        let previous =
-            place.next_part_power.map(|power| place.hash.partition(power.saturating_sub(1)));
+    /// The writes have succeeded whatever happens here: the next visit to a directory tries again.
+    pub(super) async fn clean_up(self: &Arc<Self>, places: Vec<Place>) {
         let clean = move |tree: &Tree| {
-            let mut partitions =
-                targets(place).chain(previous.filter(|previous| *previous != place.partition));
-            partitions.try_for_each(|partition| {
-                tree.remove_garbage(&tree.hash_dir(partition, place.hash)).map(drop)
-            })
+            for &place in &places {
+                // Once the ring has switched to the next power, the older versions lie under the previous one.
+                let previous = place
+                    .next_part_power
+                    .map(|power| place.hash.partition(power.saturating_sub(1)));
+                for partition in targets(place).chain(previous.filter(|it| *it != place.partition))
+                {
+                    tree.remove_garbage(&tree.hash_dir(partition, place.hash))?;
+                }
+                Workers::give_way();
+            }
+            Ok(())
         };
         if let Err(error) = self.run(clean).await {
             tracing::warn!("{error}");
@@ -101,7 +105,7 @@ impl Tree {
         let is_young = clock::now().since(version.timestamp) <= self.disk.settings.reclaim_age;
         let awaits_commit = matches!(version.kind, Kind::Fragment { durable: false, .. });
         if !(awaits_commit || (is_alone && is_young && place.next_part_power.is_none())) {
-            self.clean_up(place).await;
+            self.clean_up(vec![place]).await;
         }
         Ok(())
     }
@@ -114,7 +118,7 @@ impl Tree {
     ) -> Result<(), StoreError> {
         let renamed = self.run(move |tree| tree.rename_durable(place, timestamp, index)).await?;
         self.disk.sync(renamed).await?;
-        self.clean_up(place).await;
+        self.clean_up(vec![place]).await;
         Ok(())
     }
 

@@ -1,6 +1,7 @@
 //! The engines on real directories. Here checkpoints come every few dozen changes.
 
 mod agenda;
+mod bury;
 mod convert;
 mod damage;
 mod fixture;

@@ -1,0 +1,47 @@
+//! Burying many objects at once, on both engines.
+
+use spinetail_runtime::block_on;
+
+use super::{Rig, name, place, time};
+use crate::{Burial, Found, Place, Wish};
+
+#[test]
+fn only_objects_that_are_as_they_were_judged_are_buried() {
+    for module in ["replication.fs", "replication.packed"] {
+        let rig = Rig::new(module);
+        let burial = |object| Burial {
+            place: place(object),
+            name: name(object),
+            updated: time(1),
+            at: time(9),
+        };
+        block_on(async {
+            for object in 0..6 {
+                rig.put(object, 1, b"old").await;
+            }
+            rig.put(4, 2, b"new").await;
+            rig.delete(5, time(2)).await;
+            let hashes = rig.engine().suffix_hashes(place(0).partition).await.unwrap();
+            let is_buried = rig.engine().bury((0..7).map(burial).collect()).await.unwrap();
+            assert_eq!(is_buried, [true, true, true, true, false, false, false], "{module}");
+            for object in 0..4 {
+                let found = rig.engine().open(place(object), &Wish::default()).await.unwrap();
+                assert!(matches!(found, Found::Tombstone(at) if at == time(9)), "{module}");
+            }
+            assert_eq!(rig.get(4).await.unwrap().unwrap(), b"new");
+            assert_ne!(rig.engine().suffix_hashes(place(0).partition).await.unwrap(), hashes);
+        });
+    }
+}
+
+#[test]
+fn a_burial_shows_under_the_next_partition_power_too() {
+    let rig = Rig::new("replication.fs");
+    let place = Place { next_part_power: Some(8), ..place(0) };
+    block_on(async {
+        rig.put(0, 1, b"old").await;
+        let burial = Burial { place, name: name(0), updated: time(1), at: time(9) };
+        assert_eq!(rig.engine().bury(vec![burial]).await.unwrap(), [true]);
+    });
+    assert_eq!((rig.files("ts").len(), rig.files("data").len()), (2, 0));
+}
