@@ -16,6 +16,19 @@ fn a_row_leaves_at_its_deadline_and_a_later_post_brings_it_back() {
 }
 
 #[test]
+fn rows_that_a_fast_clock_has_swept_are_listed_again_once_it_is_set_back() {
+    let device = Device::with_container();
+    let many = (0..300).map(|number| (format!("m{number}"), expiring(upload(1, 1), 21)));
+    device.merge(1, many);
+    let others = [("expired", expiring(upload(1, 1), 20)), ("gone", ObjectRow::tombstone(at(21)))];
+    device.merge(1, others);
+    let sweep = |secs| ask(device.index.sweep(at(secs))).unwrap();
+    assert_eq!([sweep(50), sweep(20)], [301, 0]);
+    assert_eq!((device.counts(20).0, device.list(20, query("")).len()), (300, 300));
+    assert_eq!(sweep(21), 300);
+}
+
+#[test]
 fn a_container_of_expired_rows_can_be_deleted() {
     let device = Device::with_container();
     device.merge(1, [("o", expiring(upload(1, 4), 10))]);
