@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use rustix::fs::{FallocateFlags, fallocate, statvfs};
+use spinetail_runtime::disk::{self, Space};
 
 const FILE: &str = "ballast";
 const BYTES: u64 = 8 << 20;
@@ -15,13 +15,12 @@ const AMPLE_BYTES: u64 = 4 << 30;
 
 /// Lays or refills the ballast of a device that is filling up, if that leaves room for uploads.
 pub fn tend_ballast(device: &Path) -> io::Result<()> {
-    let space = statvfs(device)?;
-    let [size, free] = [space.f_blocks, space.f_bavail].map(|it| it.saturating_mul(space.f_frsize));
+    let Space { free_bytes: free, total_bytes: size } = disk::space(device)?;
     let path = device.join(FILE);
     let is_wanted = (2 * BYTES..AMPLE_BYTES.max(size / 10)).contains(&free);
     if is_wanted && !path.metadata().is_ok_and(|ballast| ballast.len() >= BYTES) {
         let file = File::options().write(true).create(true).truncate(false).open(path)?;
-        fallocate(file, FallocateFlags::empty(), 0, BYTES)?;
+        disk::allocate(&file, 0..BYTES)?;
     }
     Ok(())
 }

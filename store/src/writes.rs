@@ -17,7 +17,7 @@ pub struct Reprieve(Writes, NameHash);
 
 impl Default for Writes {
     fn default() -> Self {
-        Self((0..=u16::MAX).map(|_| AtomicU32::new(0)).collect())
+        Self(Arc::new([const { AtomicU32::new(0) }; 1 << 16]))
     }
 }
 

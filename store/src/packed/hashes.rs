@@ -142,8 +142,9 @@ impl Shelf {
         suffixes: &[Suffix],
     ) -> Result<Surveyed<Vec<Holding>>, StoreError> {
         let (partitioning, mut holdings, mut littered) = (self.partitioning(), vec![], vec![]);
-        for &suffix in suffixes {
-            let keys = Key::in_suffix(partitioning.stored(partition), suffix);
+        // The scrub asks for hundreds in a row, most of them empty.
+        for run in suffixes.chunk_by(|a, b| a.value() + 1 == b.value()) {
+            let keys = Key::in_suffixes(partitioning.stored(partition), run[0], run[run.len() - 1]);
             littered.extend(self.survey(partitioning, partition, keys, |one| holdings.push(one))?);
         }
         Ok((holdings, littered))

@@ -43,10 +43,14 @@ impl Key {
         Self::from_parts(partition, 0)..=Self::from_parts(partition, u128::MAX)
     }
 
-    pub(super) fn in_suffix(partition: Partition, suffix: Suffix) -> RangeInclusive<Self> {
-        let first = u128::from(suffix.value()).rotate_right(SUFFIX_BITS);
-        Self::from_parts(partition, first)
-            ..=Self::from_parts(partition, first | u128::MAX >> SUFFIX_BITS)
+    pub(super) fn in_suffixes(
+        partition: Partition,
+        first: Suffix,
+        last: Suffix,
+    ) -> RangeInclusive<Self> {
+        let start = |suffix: Suffix| u128::from(suffix.value()).rotate_right(SUFFIX_BITS);
+        Self::from_parts(partition, start(first))
+            ..=Self::from_parts(partition, start(last) | u128::MAX >> SUFFIX_BITS)
     }
 }
 
