@@ -34,6 +34,8 @@ mod router;
 mod serve;
 mod service;
 mod show;
+#[cfg(test)]
+mod simulation;
 mod takeover;
 mod transfer;
 mod tripwire;

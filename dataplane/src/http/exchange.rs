@@ -32,7 +32,7 @@ enum After {
     Linger,
 }
 
-pub(super) async fn converse(core: &Core, server: &ServerConfig, mut connection: Connection) {
+pub(crate) async fn converse(core: &Core, server: &ServerConfig, mut connection: Connection) {
     let (limits, linger) = (
         HeadLimits::for_requests(&core.node.swift().constraints),
         LINGER.min(server.client_timeout),

@@ -6,5 +6,7 @@ mod request;
 mod response;
 
 pub(crate) use accept::accept;
+#[cfg(test)]
+pub(crate) use exchange::converse;
 pub(crate) use request::{Request, required_timestamp};
 pub(crate) use response::{Outcome, Response};

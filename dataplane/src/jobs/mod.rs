@@ -20,6 +20,8 @@ use std::time::Duration;
 use futures::future::LocalBoxFuture;
 pub(crate) use replicate::{ObjectRepair, warn_of_unsupported_codes};
 pub(crate) use schedule::{Assignment, Dispatcher, plan};
+#[cfg(test)]
+pub(crate) use schedule::{chore_names, pass_now};
 use spinetail_client::{Client, Timeouts};
 use spinetail_index::Address;
 use spinetail_protocol::constraints::Tier;

@@ -138,3 +138,15 @@ async fn pass(chore: &Chore, core: &Core) -> Tally {
     }
     tally
 }
+
+#[cfg(test)]
+pub(crate) fn chore_names() -> impl Iterator<Item = &'static str> {
+    CHORES.iter().map(|chore| chore.name)
+}
+
+/// For the simulation, in which the seed decides when a chore runs.
+#[cfg(test)]
+pub(crate) async fn pass_now(name: &str, core: &Core) {
+    let chore = CHORES.iter().find(|chore| chore.name == name).expect("there is such a chore");
+    pass(chore, core).instrument(tracing::error_span!("job", name)).await;
+}

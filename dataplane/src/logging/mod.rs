@@ -109,6 +109,14 @@ pub(crate) fn start_as(format: Format, level: LevelFilter) -> io::Result<()> {
     outcome
 }
 
+/// For the simulation, whose lines must tell which host they come from.
+#[cfg(test)]
+pub(crate) fn start_into(emit: fn(String), level: LevelFilter) {
+    set_level(level);
+    let lines = Lines { format: Format::Text, emit };
+    tracing_subscriber::registry().with(lines).with(Threshold).init();
+}
+
 /// The usual report is written by the thread that panics, which could wait for the reader. Only
 /// the main thread keeps it, since the process ends with that one.
 fn log_panics() {

@@ -1,0 +1,142 @@
+//! A run's policies, rings and configuration files.
+
+use std::fmt::Write;
+use std::fs;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use spinetail_protocol::PolicyIndex;
+use spinetail_protocol::constraints::Tier;
+use spinetail_ring::{Ring, RingDevice, RingId};
+use spinetail_simulator::chance;
+
+use crate::config::Config;
+
+/// Hosts 1 to 5, each with one device.
+pub(super) const NODES: usize = 5;
+pub(super) const DEVICE: &str = "disk";
+pub(super) const RECLAIM_AGE: Duration = Duration::from_secs(7 * 86_400);
+pub(super) const EC_TYPE: &str = "liberasurecode_rs_vand";
+pub(super) const DATA_FRAGMENTS: u8 = 2;
+pub(super) const PARITY_FRAGMENTS: u8 = 2;
+pub(super) const SEGMENT_BYTES: usize = 16 << 10;
+const REPLICAS: usize = 3;
+const PART_POWER: u8 = 2;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Policy {
+    pub index: PolicyIndex,
+    pub is_coded: bool,
+    pub is_packed: bool,
+}
+
+impl Policy {
+    pub(super) fn replicas(self) -> usize {
+        if self.is_coded { usize::from(DATA_FRAGMENTS + PARITY_FRAGMENTS) } else { REPLICAS }
+    }
+
+    fn section(self) -> String {
+        let kind = if self.is_coded { "erasure_coding" } else { "replication" };
+        let (number, engine) = (self.index, if self.is_packed { "packed" } else { "fs" });
+        format!(
+            "[storage-policy:{number}]\nname = p{number}\ndefault = {}\npolicy_type = {kind}\n\
+             diskfile_module = {kind}.{engine}\n{}",
+            number.0 == 0,
+            if self.is_coded { coding() } else { String::new() }
+        )
+    }
+}
+
+fn coding() -> String {
+    format!(
+        "ec_type = {EC_TYPE}\nec_num_data_fragments = {DATA_FRAGMENTS}\n\
+         ec_num_parity_fragments = {PARITY_FRAGMENTS}\nec_object_segment_size = {SEGMENT_BYTES}\n"
+    )
+}
+
+pub(super) fn address(host: usize, tier: Tier) -> SocketAddr {
+    ([127, 0, 1, host as u8], 6200 + tier as u16).into()
+}
+
+pub(super) struct Layout {
+    pub policies: Vec<Policy>,
+    swift_conf: String,
+    /// The hosts, by their place in the rings.
+    order: Vec<usize>,
+    version: usize,
+}
+
+impl Layout {
+    pub(super) fn choose() -> Self {
+        let policy = |index| Policy {
+            index: PolicyIndex(index),
+            is_coded: chance::one_in(2),
+            is_packed: chance::one_in(2),
+        };
+        let policies: Vec<_> = (0..chance::weighted(&[(4, 1), (1, 2)])).map(policy).collect();
+        let mut swift_conf = String::from("[swift-hash]\n");
+        writeln!(swift_conf, "swift_hash_path_suffix = {}", chance::below(1 << 30)).unwrap();
+        swift_conf.extend(policies.iter().map(|policy| policy.section()));
+        let layout = Self { policies, swift_conf, order: (1..=NODES).collect(), version: 0 };
+        layout.write_rings();
+        layout
+    }
+
+    /// Two hosts trade places, so a partition moves at most one replica to another device.
+    pub(super) fn rebalance(&mut self) {
+        let first = chance::index(NODES);
+        self.order.swap(first, (first + 1 + chance::index(NODES - 1)) % NODES);
+        self.version += 1;
+        self.write_rings();
+    }
+
+    fn directory(&self) -> PathBuf {
+        format!("rings{}", self.version).into()
+    }
+
+    fn write_rings(&self) {
+        fs::create_dir(self.directory()).unwrap();
+        fs::write(self.directory().join("swift.conf"), &self.swift_conf).unwrap();
+        self.write_ring(RingId::Account, Tier::Account, REPLICAS);
+        self.write_ring(RingId::Container, Tier::Container, REPLICAS);
+        for policy in &self.policies {
+            self.write_ring(RingId::Object(policy.index), Tier::Object, policy.replicas());
+        }
+    }
+
+    fn write_ring(&self, id: RingId, tier: Tier, replicas: usize) {
+        let device = |(id, &host)| RingDevice::new(id, DEVICE, address(host, tier).into());
+        let devices = (0..).zip(&self.order).map(device).collect();
+        let ring = Ring::striped(devices, PART_POWER, replicas).unwrap();
+        ring.save(&self.directory().join(id.file_name())).unwrap();
+    }
+
+    /// Gives `host` the latest rings, and returns its `swift_dir`.
+    pub(super) fn distribute(&self, host: usize) -> PathBuf {
+        std::os::unix::fs::symlink(self.directory(), "link").unwrap();
+        fs::rename("link", swift_dir(host)).unwrap();
+        swift_dir(host)
+    }
+}
+
+pub(super) fn swift_dir(host: usize) -> PathBuf {
+    format!("etc{host}").into()
+}
+
+/// Swift's defaults, for a node that has yet to be given its addresses and directories.
+pub(super) fn common_config() -> Config {
+    // Without a reserve it is the writes themselves that find a device full.
+    let reserve = chance::pick(&["0", "0", "1%"]);
+    let write = |tier: &Tier| {
+        let (name, port) = (tier.name(), address(0, *tier).port());
+        let path = PathBuf::from(format!("{name}-server.conf"));
+        let text = format!(
+            "[DEFAULT]\nbind_port = {port}\nmount_check = false\nfallocate_reserve = {reserve}\n\
+             recon_cache_path = .\n[pipeline:main]\npipeline = {name}-server\n\
+             [app:{name}-server]\nuse = egg:swift#{name}\n"
+        );
+        fs::write(&path, text).map(|()| path).unwrap()
+    };
+    Config::load(&Tier::ALL.iter().map(write).collect::<Vec<_>>()).unwrap()
+}

@@ -1,0 +1,68 @@
+//! The real servers, engines and jobs of a small cluster, on simulated hosts, against a model.
+//!
+//! docs/simulation.md says what is real and what is fake. `scripts/simulate` runs more seeds, or
+//! replays one.
+
+mod census;
+mod cluster;
+mod convergence;
+mod layout;
+mod model;
+mod scenario;
+mod seeds;
+mod storm;
+mod workload;
+mod world;
+
+use seeds::{Summary, run_apart};
+
+/// What the seeds that run with the tests must have met with, between them.
+const EXPECTED_EVENTS: &[&str] = &[
+    "acknowledged deletes",
+    "acknowledged posts",
+    "acknowledged purges",
+    "acknowledged puts",
+    "clock steps",
+    "crashes inside a disk call",
+    "cut connections",
+    "deleted accounts",
+    "directories that lost changes",
+    "dropped connections",
+    "failed syncs",
+    "failed writes",
+    "flipped bits",
+    "kills",
+    "lost writes",
+    "partitions",
+    "power cuts",
+    "ring changes",
+    "torn writes",
+    "verified reads",
+    "wiped disks",
+    "writes to a full disk",
+];
+
+#[test]
+fn no_seed_breaks_a_promise() {
+    let chosen = seeds::from_environment();
+    let summary = Summary::of(chosen.clone().unwrap_or(0..200));
+    println!("{summary}");
+    assert!(summary.violations.is_empty(), "replay one with scripts/simulate SEED");
+    for event in EXPECTED_EVENTS.iter().filter(|_| chosen.is_none()) {
+        assert!(summary.counts.contains_key(*event), "there were no {event}");
+    }
+}
+
+#[test]
+fn a_seed_gives_the_same_trace_every_time() {
+    let traces = || (0..8).map(|seed| run_apart(seed).unwrap().trace).collect::<Vec<_>>();
+    let first = traces();
+    assert_eq!(first, traces());
+    assert!(!first[1..].contains(&first[0]));
+}
+
+#[test]
+#[ignore = "the other tests run it, in a process for each seed"]
+fn one_seed() {
+    seeds::run_here();
+}
