@@ -184,13 +184,14 @@ impl Expiry<'_> {
         give_way().await;
         let unlisted =
             try_join_all(run.iter().map(|candidate| self.unlist(shelf, candidate))).await?;
-        let is_ready = |(candidate, is_unlisted): &(&&Candidate, bool)| {
-            *is_unlisted && !shelf.device.is_being_written(candidate.place.hash)
-        };
-        let burials: Vec<_> =
-            run.iter().zip(unlisted).filter(is_ready).map(|(it, _)| it.burial()).collect();
+        let burials: Vec<_> = run
+            .iter()
+            .zip(unlisted)
+            .filter(|(_, is_unlisted)| *is_unlisted)
+            .map(|(it, _)| it.burial())
+            .collect();
         let places: Vec<_> = burials.iter().map(|burial| burial.place).collect();
-        let is_buried = shelf.engine.bury(burials).await?;
+        let is_buried = shelf.engine.bury(shelf.device, burials).await?;
         Ok(places
             .into_iter()
             .zip(is_buried)

@@ -1,7 +1,8 @@
 //! A small synced write to each device every few seconds, which shows whether it hangs or fails.
 //!
 //! A file system can answer from memory while every write hangs, so nothing less would do. The
-//! write is that of the fence's record, and waits its turn among the device's requests.
+//! write is that of the fence's record, and goes ahead of the requests that wait: a device that is
+//! only busy must not be taken for one that hangs.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -118,7 +119,7 @@ fn take(drive: &Drive, config: &Config) {
         }
     } else if pulse.failure.get().is_none() && waited >= interval {
         (beats.last_started, beats.is_under_way) = (Some(now), true);
-        drive.workers.start(beat(drive, config, beats.count));
+        drive.workers.start_first(beat(drive, config, beats.count));
         beats.count += 1;
     }
 }

@@ -100,6 +100,13 @@ impl Workers {
         self.queue(Box::new(job), false);
     }
 
+    /// As [`Self::start`], but ahead of every job that waits.
+    pub fn start_first(&self, job: impl FnOnce() + Send + 'static) {
+        let mut state = self.0.state.lock();
+        state.jobs.push_front(Box::new(job));
+        self.0.rouse(&mut state);
+    }
+
     /// How many jobs are running, and how many more wait for a thread.
     pub fn load(&self) -> (usize, usize) {
         let state = self.0.state.lock();

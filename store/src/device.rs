@@ -166,7 +166,7 @@ pub struct Device {
     disk: Arc<Disk>,
     engines: BTreeMap<PolicyIndex, Arc<dyn Engine>>,
     agenda: Agenda,
-    writes: Writes,
+    pub(crate) writes: Writes,
 }
 
 impl Device {

@@ -11,7 +11,9 @@ use spinetail_ring::Ring;
 use spinetail_runtime::clock::Throttle;
 use spinetail_runtime::give_way;
 
-use crate::{Kind, Metadata, Object, Scheme, StoreError, SuffixHashes, Version, VolumeUsage, Wish};
+use crate::{
+    Device, Kind, Metadata, Object, Scheme, StoreError, SuffixHashes, Version, VolumeUsage, Wish,
+};
 
 /// Where an object is kept under one policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -41,7 +43,8 @@ pub struct Holding {
     pub versions: Vec<Version>,
 }
 
-/// An object that is to give way to a tombstone, unless it has changed since it was judged.
+/// An object that is to give way to a tombstone, unless it has changed since it was judged, or
+/// is being written.
 #[derive(Clone, Debug)]
 pub struct Burial {
     pub place: Place,
@@ -118,11 +121,12 @@ pub trait Engine: Send + Sync {
     ) -> Result<(), StoreError>;
 
     /// Says of each whether it was carried out. An engine may share work between a few dozen.
-    async fn bury(&self, burials: Vec<Burial>) -> Result<Vec<bool>, StoreError> {
+    async fn bury(&self, device: &Device, burials: Vec<Burial>) -> Result<Vec<bool>, StoreError> {
         let bury = async |burial: Burial| {
             give_way().await;
             let found = self.open(burial.place, &Wish::default()).await?;
-            if !matches!(found, Found::Object(object, _) if object.meta_timestamp == burial.updated)
+            if device.is_being_written(burial.place.hash)
+                || !matches!(found, Found::Object(object, _) if object.meta_timestamp == burial.updated)
             {
                 return Ok(false);
             }

@@ -82,10 +82,31 @@ impl Fence {
         self.load()?;
         let old = self.record.lock().unwrap_or(Record::Missing);
         let new = change(old);
-        *self.record.lock() = Some(new);
-        let Some(text) = new.encode() else { return Ok(()) };
+        let stored = new.encode().map_or(Ok(()), |text| self.store(&text, old));
+        // A device that takes no write misses tombstones, so that time counts as an absence.
+        if stored.is_ok() || matches!(new, Record::Fenced(_)) || old == Record::Missing {
+            *self.record.lock() = Some(new);
+        }
+        stored
+    }
+
+    fn store(&self, text: &str, old: Record) -> io::Result<()> {
         let file = File::options().write(true).create(true).truncate(false).open(&self.path)?;
         file.write_all_at(text.as_bytes(), 0)?;
         if old == Record::Missing { file.sync_all() } else { file.sync_data() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn time_in_which_the_record_cant_be_written_is_an_absence() {
+        let (device, age) = (tempfile::tempdir().unwrap(), Duration::from_secs(1000));
+        let fence = Fence::new(&device.path().join("takes no write"), Tier::Object);
+        *fence.record.lock() = Some(Record::Serving(clock::now().minus(age / 2)));
+        assert!(fence.note_service(age).is_err());
+        assert!(fence.objection(age).is_none() && fence.objection(age / 4).is_some());
     }
 }

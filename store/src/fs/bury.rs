@@ -11,6 +11,7 @@ use spinetail_runtime::Workers;
 use super::publish::targets;
 use super::tree::{Tree, open_dir};
 use crate::draft::{Draft, Unsynced};
+use crate::writes::Writes;
 use crate::{Burial, Resolution, StoreError, Wish};
 
 type Drafts = Arc<[(Burial, Draft)]>;
@@ -18,6 +19,7 @@ type Drafts = Arc<[(Burial, Draft)]>;
 impl Tree {
     pub(super) async fn bury(
         self: &Arc<Self>,
+        writes: Writes,
         burials: Vec<Burial>,
     ) -> Result<Vec<bool>, StoreError> {
         let drafts: Drafts = self
@@ -26,8 +28,9 @@ impl Tree {
         try_join_all(drafts.iter().map(|(_, draft)| self.disk.sync(draft.unsynced(Vec::new()))))
             .await?;
         let to_link = drafts.clone();
-        let linked =
-            self.run(move |tree| tree.disk.even_if_full(|| tree.link_tombstones(&to_link))).await?;
+        let linked = self
+            .run(move |tree| tree.disk.even_if_full(|| tree.link_tombstones(&writes, &to_link)))
+            .await?;
         let is_buried: Vec<_> = linked.iter().map(Option::is_some).collect();
         try_join_all(linked.into_iter().flatten().map(|unsynced| self.disk.sync(unsynced))).await?;
         let buried = drafts.iter().zip(&is_buried).filter(|(_, is_buried)| **is_buried);
@@ -44,8 +47,12 @@ impl Tree {
         Ok((burial.clone(), draft))
     }
 
-    /// A write that got the partition's lock first keeps its object.
-    fn link_tombstones(&self, drafts: &Drafts) -> Result<Vec<Option<Unsynced>>, StoreError> {
+    /// A write that has begun by the time we hold the partition's lock keeps its object.
+    fn link_tombstones(
+        &self,
+        writes: &Writes,
+        drafts: &Drafts,
+    ) -> Result<Vec<Option<Unsynced>>, StoreError> {
         self.disk.check_present()?;
         let mut by_partition = BTreeMap::<(bool, Partition), Vec<usize>>::new();
         for (at, (Burial { place, .. }, _)) in drafts.iter().enumerate() {
@@ -62,8 +69,11 @@ impl Tree {
             )?;
             for at in members {
                 let (burial, draft) = &drafts[at];
-                let is_due =
-                    if is_next { linked[at].is_some() } else { self.is_as_judged(burial)? };
+                let is_due = if is_next {
+                    linked[at].is_some()
+                } else {
+                    !writes.contains(burial.place.hash) && self.is_as_judged(burial)?
+                };
                 if is_due {
                     draft.link(
                         &self

@@ -33,8 +33,8 @@ use self::content::FsContent;
 use self::open::Opened;
 use crate::device::Disk;
 use crate::{
-    Burial, Engine, Found, Holding, Metadata, Place, Scheme, StoreError, SuffixHashes, Upload,
-    Version, Wish,
+    Burial, Device, Engine, Found, Holding, Metadata, Place, Scheme, StoreError, SuffixHashes,
+    Upload, Version, Wish,
 };
 
 pub(crate) struct FsEngine(Arc<Tree>);
@@ -111,8 +111,8 @@ impl Engine for FsEngine {
         self.0.publish(place, version, draft).await
     }
 
-    async fn bury(&self, burials: Vec<Burial>) -> Result<Vec<bool>, StoreError> {
-        self.0.bury(burials).await
+    async fn bury(&self, device: &Device, burials: Vec<Burial>) -> Result<Vec<bool>, StoreError> {
+        self.0.bury(device.writes.clone(), burials).await
     }
 
     async fn commit(

@@ -21,10 +21,12 @@ fn only_objects_that_are_as_they_were_judged_are_buried() {
             }
             rig.put(4, 2, b"new").await;
             rig.delete(5, time(2)).await;
+            let device = rig.device.as_ref().unwrap();
+            let _upload = device.reprieve(place(3).hash);
             let hashes = rig.engine().suffix_hashes(place(0).partition).await.unwrap();
-            let is_buried = rig.engine().bury((0..7).map(burial).collect()).await.unwrap();
-            assert_eq!(is_buried, [true, true, true, true, false, false, false], "{module}");
-            for object in 0..4 {
+            let is_buried = rig.engine().bury(device, (0..7).map(burial).collect()).await.unwrap();
+            assert_eq!(is_buried, [true, true, true, false, false, false, false], "{module}");
+            for object in 0..3 {
                 let found = rig.engine().open(place(object), &Wish::default()).await.unwrap();
                 assert!(matches!(found, Found::Tombstone(at) if at == time(9)), "{module}");
             }
@@ -41,7 +43,10 @@ fn a_burial_shows_under_the_next_partition_power_too() {
     block_on(async {
         rig.put(0, 1, b"old").await;
         let burial = Burial { place, name: name(0), updated: time(1), at: time(9) };
-        assert_eq!(rig.engine().bury(vec![burial]).await.unwrap(), [true]);
+        assert_eq!(
+            rig.engine().bury(rig.device.as_ref().unwrap(), vec![burial]).await.unwrap(),
+            [true]
+        );
     });
     assert_eq!((rig.files("ts").len(), rig.files("data").len()), (2, 0));
 }

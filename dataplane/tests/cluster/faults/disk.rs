@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::FileExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
@@ -35,6 +36,7 @@ impl Disk {
             .arg(&path)
             .stdin(Stdio::piped())
             .stderr(Stdio::null())
+            .process_group(0)
             .spawn();
         let disk = Self { path, image, keeper: keeper.unwrap() };
         let options = if kind == "ext4" { "-b 4096 -m 0" } else { "" };
