@@ -133,6 +133,12 @@ impl Batch<'_, '_> {
         let (mut editor, mut disowned) = (self.edit(address, new, now)?, Vec::new());
         for (policy, name, row) in rows {
             if editor.listing.disowns(&row) {
+                // A server that has only the retired data takes a POST too, and replication then
+                // gives its metadata to the successor's upload. So must the row.
+                if (row.data_at..row.meta_at).contains(&editor.listing.instance) {
+                    let post = ObjectRow { is_deleted: true, size: 0, ..row.clone() };
+                    editor.merge_row(policy, &name, post.coarsened())?;
+                }
                 disowned.push((policy, name, row));
             } else {
                 editor.merge_row(policy, &name, row.coarsened())?;

@@ -232,7 +232,17 @@ impl<'a> History<'a> {
             self.body(seen.written).is_some() && (is_later_post || seen.updated == seen.written)
         });
         let Some(update) = update else { return Some("it shows what was never written") };
-        let mut newer = self.writes().filter(|write| self.must_show(write, view));
+        // A primary that missed the PUT keeps a POST with older data, until replication joins the two.
+        let has_data_everywhere = |ack: Ack| ack.primaries == self.container.policy.replicas();
+        let may_lack = |write: &Write| {
+            let put =
+                self.write_at(seen.written).and_then(|put| put.ack).filter(|put| put.at < write.at);
+            write.act == Act::Post
+                && matches!(view, View::Majority(_))
+                && !put.is_some_and(has_data_everywhere)
+        };
+        let mut newer =
+            self.writes().filter(|write| self.must_show(write, view) && !may_lack(write));
         let missed =
             newer.rfind(|it| it.at > if it.act == Act::Post { seen.updated } else { seen.written });
         let (began, is_collected) = match view {

@@ -221,3 +221,27 @@ fn a_container_with_a_stock_replica_is_not_purged() {
     );
     assert_eq!(site.names("a/c"), names(&["o"]));
 }
+
+#[test]
+fn a_post_that_lands_on_purged_data_shows_in_the_successors_row() {
+    let site = Site::start(1, "");
+    site.create("a/c", REPLICATED);
+    let old = site.cluster.timestamp();
+    site.purge("a/c");
+    site.create("a/c", REPLICATED);
+    site.put("a/c/o", "new");
+    let posted = site.cluster.timestamp();
+    let row = site
+        .cluster
+        .request_to(&site.cluster.replicas("a/c")[0], "PUT", "a/c/o")
+        .header("X-Timestamp", old)
+        .header("X-Size", 9);
+    let row = row.header("X-Etag", "e").header("X-Content-Type", "a/posted");
+    row.header("X-Content-Type-Timestamp", posted).expect(201);
+    let listing = site.cluster.request("GET", "a/c").query("format=json").expect(200);
+    assert!(
+        listing.text().contains("a/posted") && listing.text().contains(r#""bytes": 3"#),
+        "{}",
+        listing.text()
+    );
+}
