@@ -98,7 +98,8 @@ pub(super) async fn run(Args { name, yes, cluster }: Args) -> anyhow::Result<()>
 }
 
 fn contents(state: &State) -> String {
-    format!("{} objects ({})", state.rows, bytes(state.bytes))
+    let plural = if state.rows == 1 { "" } else { "s" };
+    format!("{} object{plural} ({})", state.rows, bytes(state.bytes))
 }
 
 async fn describe(
