@@ -4,6 +4,7 @@ use std::fs;
 use std::thread::sleep;
 use std::time::Duration;
 
+use anyhow::Context;
 use spinetail_benches::{Connection, Process, Site, Software, unix_time};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Deadline, Status, expirer_queue};
@@ -76,10 +77,9 @@ impl Node {
     /// How many rows the container server has been asked to write or delete.
     pub(crate) fn container_writes(&self) -> anyhow::Result<usize> {
         let log = fs::read_to_string(self.site.log(0, Tier::Container))?;
-        Ok(log
-            .lines()
-            .filter(|line| line.contains("\"PUT /") || line.contains("\"DELETE /"))
-            .count()
-            - CONTAINERS)
+        // As Swift and spinetail log them.
+        let writes = ["\"PUT /", "\"DELETE /", " method=PUT ", " method=DELETE "];
+        let count = log.lines().filter(|line| writes.iter().any(|it| line.contains(it))).count();
+        count.checked_sub(CONTAINERS).context("the container server's log lacks its requests")
     }
 }
