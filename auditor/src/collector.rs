@@ -172,13 +172,8 @@ impl<'a> Collector<'a> {
             return Ok(());
         }
         let (client, stamp) = (self.client, instance.at);
-        let emptying = Emptying {
-            client,
-            name,
-            replicas: Replicas::of(client, name)?,
-            stamp,
-            turns: &self.turns,
-        };
+        let replicas = Replicas::of(client, name)?;
+        let emptying = Emptying { client, name, replicas, stamp, turns: &self.turns };
         let choose = async |_, mut rows: Vec<Listed>| {
             rows.retain(|(name, _)| is_of_multipart_upload(name));
             let mut takes_later = false;

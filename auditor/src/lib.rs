@@ -1,6 +1,7 @@
 //! Background jobs that remove: expiry, the scrub, the account reaper and the collector.
 
 mod collector;
+mod consent;
 mod delays;
 mod emptying;
 mod expiry;

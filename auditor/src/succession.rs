@@ -55,19 +55,11 @@ impl Succession {
         let mut states: Vec<_> = replicas.states().await.all()?.into_iter().flatten().collect();
         states.extend(replicas.states_on_handoffs().await);
         for peer in peers {
-            states.extend(
-                Replicas::of(peer, &instance.name)?
-                    .states()
-                    .await
-                    .of_majority()?
-                    .into_iter()
-                    .flatten(),
-            );
+            let theirs = Replicas::of(peer, &instance.name)?.states().await.of_majority()?;
+            states.extend(theirs.into_iter().flatten());
         }
-        Ok(Self::of(
-            instance.at,
-            &states.into_iter().map(|state| state.history).collect::<Vec<_>>(),
-        ))
+        let histories: Vec<_> = states.into_iter().map(|state| state.history).collect();
+        Ok(Self::of(instance.at, &histories))
     }
 
     /// Gives the successor its rows, and returns the others.

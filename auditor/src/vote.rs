@@ -65,7 +65,7 @@ impl Ballot {
     }
 
     /// Whether enough primaries said something that `counts` to overlap any successful write.
-    pub(crate) fn has_quorum(&self, counts: impl Fn(Sighting) -> bool) -> bool {
+    fn has_quorum(&self, counts: impl Fn(Sighting) -> bool) -> bool {
         let replicas = self.primaries.len();
         self.primaries.iter().flatten().filter(|sighting| counts(**sighting)).count()
             > replicas - replicas.div_ceil(2)

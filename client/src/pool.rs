@@ -136,15 +136,8 @@ impl Pool {
                     outcome => return outcome,
                 }
             }
-            exchange(
-                Connection::connect(
-                    resolve(server, timeouts.silence).await?[0],
-                    timeouts.connect,
-                    timeouts.silence,
-                )
-                .await?,
-            )
-            .await
+            let address = resolve(server, timeouts.silence).await?[0];
+            exchange(Connection::connect(address, timeouts.connect, timeouts.silence).await?).await
         };
         attempts.await.map_err(|source| RequestError { server: server.clone(), source })
     }

@@ -36,7 +36,7 @@ enum Event {
 }
 
 pub(crate) struct Slot {
-    pub number: usize,
+    number: usize,
     pub placement: Rc<Placement>,
     /// The device that is being tried.
     pub position: usize,

@@ -1,4 +1,5 @@
-//! Background jobs that copy: updaters and replication.
+//! Background jobs that copy: the updaters, replication of objects and of listings, the
+//! reconciler, zone and container sync, and the import and export of Swift's databases.
 
 mod container_sync;
 mod container_updater;

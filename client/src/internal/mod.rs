@@ -2,12 +2,16 @@
 
 #![allow(missing_docs)]
 
+mod answers;
+mod name;
 mod queue;
 mod replicas;
 mod retirement;
 mod union;
 
+pub use answers::{Answers, Failure};
+pub use name::ListingName;
 pub use queue::{Note, Queue, Shard};
-pub use replicas::{Answers, Failure, ListingName, Replicas, RowUpdate};
+pub use replicas::{Replicas, RowUpdate};
 pub use retirement::{RetiredInstance, report_deletion, retire};
 pub use union::Union;

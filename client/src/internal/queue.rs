@@ -37,13 +37,12 @@ impl Note {
 
     fn parse(row_name: &str, row: &ObjectEntry) -> Result<Self, Error> {
         let unreadable = |why| Error::Invalid(format!("the queue's entry {row_name:?} {why}"));
-        match row.content_type.strip_prefix(VERSIONED_TYPE) {
-            Some(version) if row.content_type != CONTENT_TYPE => {
-                return Err(unreadable(format!(
-                    "has version {version:?}, and this release reads 1; upgrade this node"
-                )));
-            }
-            _ => {}
+        if let Some(version) = row.content_type.strip_prefix(VERSIONED_TYPE)
+            && row.content_type != CONTENT_TYPE
+        {
+            return Err(unreadable(format!(
+                "has version {version:?}, and this release reads 1; upgrade this node"
+            )));
         }
         let mut parts = row_name.splitn(3, '/');
         let [account, container, topic] = [(); 3].map(|()| parts.next().unwrap_or(""));
@@ -86,16 +85,16 @@ impl Queue {
     }
 
     /// All notes about one name lie in one shard.
-    pub fn shard_of(&self, name: &ListingName) -> Result<Shard, Error> {
+    fn shard_of(&self, name: &ListingName) -> Result<Shard, Error> {
         self.shard(name.digest() % SHARDS)
     }
 
     /// Returns the names some of whose notes too few replicas took, each with the reason.
     pub async fn add(&self, notes: &[Note]) -> BTreeMap<ListingName, String> {
         let mut by_shard = BTreeMap::<_, Vec<_>>::new();
-        notes
-            .iter()
-            .for_each(|note| by_shard.entry(note.name.digest() % SHARDS).or_default().push(note));
+        for note in notes {
+            by_shard.entry(note.name.digest() % SHARDS).or_default().push(note);
+        }
         let add = async |(number, notes): (u128, Vec<&Note>)| {
             let rows = notes.iter().map(|note| note.row()).collect();
             let added = async { self.shard(number)?.update(rows).await }.await;

@@ -9,122 +9,14 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use spinetail_protocol::call::{Call, Remnant, State};
 use spinetail_protocol::http::{Method, RequestHead};
-use spinetail_protocol::{Digest, Headers, Partition, PolicyIndex, Status, Timestamp, header};
+use spinetail_protocol::{Headers, Partition, PolicyIndex, Status, Timestamp, header};
 use spinetail_ring::{RingDevice, RingId};
 use spinetail_runtime::clock;
 use spinetail_runtime::net::NetError;
 
+use super::{Answers, Failure, ListingName};
 use crate::placement::Placement;
-use crate::replies::majority;
 use crate::{Client, Error, Reply, backend_target};
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ListingName {
-    pub account: String,
-    /// Empty for an account.
-    pub container: String,
-}
-
-impl ListingName {
-    pub fn new(account: &str, container: &str) -> Self {
-        Self { account: account.into(), container: container.into() }
-    }
-
-    pub fn is_account(&self) -> bool {
-        self.container.is_empty()
-    }
-
-    pub fn of_account(&self) -> Self {
-        Self::new(&self.account, "")
-    }
-
-    pub fn parts(&self) -> Vec<&str> {
-        [&*self.account, &self.container].into_iter().filter(|part| !part.is_empty()).collect()
-    }
-
-    /// Spreads names evenly, and alike in every cluster.
-    pub(super) fn digest(&self) -> u128 {
-        u128::from_be_bytes(Digest::of(self.parts().join("/")).0)
-    }
-}
-
-/// Quoted and escaped.
-impl fmt::Display for ListingName {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}", self.parts().join("/"))
-    }
-}
-
-/// Why one device did not do as it was asked.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{device}: {why}")]
-pub struct Failure {
-    device: String,
-    /// `None` if it did not answer.
-    pub status: Option<Status>,
-    why: String,
-}
-
-impl Failure {
-    pub fn is_from_stock_server(&self) -> bool {
-        self.status == Some(Status::METHOD_NOT_ALLOWED)
-    }
-
-    /// Whether the server is well, and holds that the request is out of date.
-    pub fn is_refusal(&self) -> bool {
-        self.status.is_some_and(|status| [Status::NOT_FOUND, Status::CONFLICT].contains(&status))
-    }
-
-    fn new(device: &RingDevice, status: Option<Status>, why: impl fmt::Display) -> Self {
-        Self { device: format!("{}/{}", device.address, device.name), status, why: why.to_string() }
-    }
-
-    fn of_reply(device: &RingDevice, reply: &Reply) -> Self {
-        let reason = String::from_utf8_lossy(&reply.body[..reply.body.len().min(200)]);
-        let why = match reply.status {
-            Status::METHOD_NOT_ALLOWED => "it is not a spinetail replication server".into(),
-            status => format!("{status} {:?}", reason.trim()),
-        };
-        Self::new(device, Some(reply.status), why)
-    }
-}
-
-impl From<Failure> for Error {
-    fn from(failure: Failure) -> Self {
-        Self::Unconfirmed(failure.to_string())
-    }
-}
-
-/// Each primary's answer, in the ring's order.
-pub struct Answers<T>(pub Vec<Result<T, Failure>>);
-
-impl<T> Answers<T> {
-    pub fn given(&self) -> impl Iterator<Item = &T> {
-        self.0.iter().flatten()
-    }
-
-    pub fn failures(&self) -> impl Iterator<Item = &Failure> {
-        self.0.iter().filter_map(|answer| answer.as_ref().err())
-    }
-
-    pub fn all(self) -> Result<Vec<T>, Error> {
-        let needed = self.0.len();
-        self.at_least(needed)
-    }
-
-    pub fn of_majority(self) -> Result<Vec<T>, Error> {
-        let needed = majority(self.0.len());
-        self.at_least(needed)
-    }
-
-    pub fn at_least(self, needed: usize) -> Result<Vec<T>, Error> {
-        if self.given().count() < needed {
-            let failures: Vec<_> = self.failures().map(Failure::to_string).collect();
-            return Err(Error::Unconfirmed(failures.join("; ")));
-        }
-        Ok(self.0.into_iter().flatten().collect())
-    }
-}
 
 /// A row in the body of a container's UPDATE.
 #[derive(Clone, Debug, Serialize)]

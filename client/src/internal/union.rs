@@ -8,7 +8,7 @@ use spinetail_protocol::http::Method;
 use spinetail_protocol::path::quote;
 
 use super::{Answers, Replicas};
-use crate::{Entry, Error, ObjectEntry};
+use crate::{Client, Entry, Error, ObjectEntry};
 
 const PAGE_ROWS: usize = 1000;
 
@@ -25,7 +25,7 @@ pub struct Union {
 }
 
 impl Union {
-    pub fn new(client: &crate::Client, replicas: Replicas, prefix: &str) -> Self {
+    pub fn new(client: &Client, replicas: Replicas, prefix: &str) -> Self {
         let page_rows =
             PAGE_ROWS.min(client.rings.conf().constraints.container_listing_limit).max(1);
         Self { replicas, prefix: prefix.into(), page_rows, marker: Some(String::new()), gap: None }

@@ -1,5 +1,6 @@
 //! Operations on one object.
 
+mod body;
 mod code;
 mod download;
 mod info;

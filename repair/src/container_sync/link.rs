@@ -15,7 +15,7 @@ use spinetail_runtime::net::{Connection, NetError, Trust, resolve};
 use spinetail_runtime::{Workers, clock};
 use tokio::sync::OnceCell;
 
-use super::row::Failure;
+use super::failure::Failure;
 
 const MAX_REPLY_BYTES: usize = 16 << 10;
 const MAX_INTERIM_REPLIES: usize = 8;

@@ -4,6 +4,7 @@
 //! one row calls for, `remote` signs the requests, and `link` carries them.
 //! `docs/container-sync.md` has what users see.
 
+mod failure;
 mod link;
 mod progress;
 mod remote;

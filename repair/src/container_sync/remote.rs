@@ -10,8 +10,8 @@ use spinetail_protocol::sync_to::{Realm, Url};
 use spinetail_protocol::{Headers, Status, Timestamp, header};
 
 use super::SYNC_KEY;
+use super::failure::Failure;
 use super::link::Link;
-use super::row::Failure;
 
 const SYNC_AUTH: &str = "X-Container-Sync-Auth";
 /// Asks about a symlink or a manifest itself, and not about what it points to.

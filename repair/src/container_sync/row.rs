@@ -3,10 +3,10 @@
 use spinetail_client::{Client, Download, Error, Extent, Freshness, ObjectInfo};
 use spinetail_index::{Expiry, ObjectRow};
 use spinetail_protocol::content_type::split_swift_bytes;
-use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Status, Timestamp, header};
+use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Timestamp, header};
 use spinetail_runtime::clock;
-use spinetail_runtime::net::NetError;
 
+use super::failure::Failure;
 use super::remote::Remote;
 
 const VERSIONS_SYMLINK: &str = "X-Object-Sysmeta-Versions-Symlink";
@@ -14,41 +14,6 @@ const ENCRYPTION: [&str; 2] = ["X-Object-Sysmeta-Crypto-", "X-Object-Transient-S
 /// For the cluster that stores them alone.
 const PRIVATE: [&str; 2] = ["X-Object-Sysmeta-", "X-Object-Transient-Sysmeta-"];
 const STORED_SYMLINK: &str = "X-Object-Sysmeta-Symlink-";
-
-/// Why a row is left for a later pass.
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
-    #[error("the destination can't be reached: {0}")]
-    Unreachable(#[from] NetError),
-    #[error("the destination has been out of reach in this pass")]
-    GivenUp,
-    #[error("the destination answered {0}{mend}", mend = mend(*.0))]
-    Refused(Status),
-    #[error("it can't be read here: {0}")]
-    Source(#[from] Error),
-    #[error("no server in reach has the version that is listed")]
-    Stale,
-    #[error("it is encrypted, and only a proxy has the keys")]
-    Encrypted,
-}
-
-fn mend(status: Status) -> &'static str {
-    match status.0 {
-        401 | 403 | 404 => "; check that its container exists, and that the keys match",
-        _ => "",
-    }
-}
-
-impl Failure {
-    /// Whether any other row is likely to meet it too.
-    pub(super) fn is_of_destination(&self) -> bool {
-        match self {
-            Self::Unreachable(_) | Self::GivenUp => true,
-            Self::Refused(status) => !matches!(status.0, 400 | 409 | 412 | 413 | 422),
-            Self::Source(_) | Self::Stale | Self::Encrypted => false,
-        }
-    }
-}
 
 enum Local {
     Live(Box<Download>),

@@ -77,14 +77,9 @@ impl<'a> Import<'a> {
     /// Takes in and removes a database that a stock peer has copied to the device's `tmp/`.
     pub async fn adopt(&self, address: Address, file_name: &str) -> Result<(), DatabaseError> {
         let path = self.databases.tmp().join(file_name);
-        let file = self
-            .workers
-            .run({
-                let path = path.clone();
-                move || fs::metadata(path)
-            })
-            .await;
-        let written = Timestamp::from_unix(modified(&file.at(&path)?));
+        let owned = path.clone();
+        let file = self.workers.run(move || fs::metadata(owned)).await.at(&path)?;
+        let written = Timestamp::from_unix(modified(&file));
         let merge = async {
             let intake = self.open(address, &path, written).await?;
             intake.merge_rows(intake.merge_head().await?.1, drop).await?;

@@ -3,37 +3,17 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use spinetail_client::{Pool, RequestError, Timeouts, backend_target};
-use spinetail_index::{Cutoffs, Index, IndexError, Replica, Source, SyncPoint};
+use spinetail_client::{Pool, backend_target};
+use spinetail_index::{Cutoffs, Index, Replica, Source, SyncPoint};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::{Method, RequestHead};
-use spinetail_protocol::{Headers, NameHash, Partition, Status, Timestamp, header};
+use spinetail_protocol::{Headers, Partition, Status, Timestamp, header};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::clock;
-use spinetail_runtime::net::NetError;
 
+use super::line::{Failure, Line};
 use super::state::parse_sync_reply;
-use super::{ListingOptions, WireError, call};
-
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
-    #[error(transparent)]
-    Silent(#[from] RequestError),
-    #[error("it was silent earlier in this pass")]
-    Spared,
-    #[error("it answered {0}: {1:?}")]
-    Refused(Status, String),
-    #[error("its reply makes no sense: {0}")]
-    Garbled(#[from] WireError),
-    #[error(transparent)]
-    Index(#[from] IndexError),
-}
-
-impl Failure {
-    pub(super) fn is_unmounted(&self) -> bool {
-        matches!(self, Self::Refused(Status::INSUFFICIENT_STORAGE, _))
-    }
-}
+use super::{ListingOptions, call};
 
 pub(super) struct Exchange<'a> {
     pub pool: &'a Pool,
@@ -138,39 +118,5 @@ impl Exchange<'_> {
 
     fn line<'p>(&'p self, peer: &'p RingDevice) -> Line<'p> {
         Line { pool: self.pool, peer, timeouts: self.options.timeouts }
-    }
-}
-
-/// The way to one device's server.
-pub(super) struct Line<'a> {
-    pub pool: &'a Pool,
-    pub peer: &'a RingDevice,
-    pub timeouts: Timeouts,
-}
-
-impl Line<'_> {
-    pub(super) async fn replicate(
-        &self,
-        partition: Partition,
-        hash: NameHash,
-        json: String,
-    ) -> Result<Bytes, Failure> {
-        let target = backend_target(&self.peer.name, partition, &[&hash.to_string()]);
-        let headers = Headers::new().with(header::CONTENT_TYPE, "application/json");
-        self.request(RequestHead::new(Method::Replicate, target, headers), json.into()).await
-    }
-
-    async fn request(&self, head: RequestHead, body: Bytes) -> Result<Bytes, Failure> {
-        let (server, timeouts) = (&self.peer.replication_address, self.timeouts);
-        // A peer that trickles is never silent.
-        let limit = timeouts.connect.saturating_add(timeouts.silence.saturating_mul(3));
-        let reply = clock::timeout(limit, self.pool.request(server, head, body, timeouts)).await;
-        let reply = reply
-            .ok_or_else(|| RequestError { server: server.clone(), source: NetError::TimedOut })??;
-        if reply.status.is_success() {
-            return Ok(reply.body);
-        }
-        let reason = String::from_utf8_lossy(&reply.body[..reply.body.len().min(200)]);
-        Err(Failure::Refused(reply.status, reason.into()))
     }
 }

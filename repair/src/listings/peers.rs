@@ -8,7 +8,7 @@ use spinetail_protocol::Endpoint;
 use spinetail_ring::RingDevice;
 use tokio::sync::Semaphore;
 
-use super::exchange::Failure;
+use super::line::Failure;
 
 /// With this many of its devices silent in a row, it is the server that has stalled.
 const MAX_SILENT_IN_A_ROW: usize = 3;

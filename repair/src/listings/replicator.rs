@@ -4,7 +4,7 @@ use std::future::ready;
 use std::time::Duration;
 
 use futures::future::join_all;
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt};
 use spinetail_client::{Pool, Timeouts};
 use spinetail_index::{Address, Cutoffs, Index, IndexError, Replica, Review};
 use spinetail_protocol::constraints::Tier;
@@ -12,7 +12,9 @@ use spinetail_ring::{Ring, RingDevice};
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
 
-use super::exchange::{Exchange, Failure};
+use super::addresses;
+use super::exchange::Exchange;
+use super::line::Failure;
 use super::peers::Peers;
 use super::state::OWN_ID_PREFIX;
 use crate::MisplacedQueue;
@@ -60,32 +62,6 @@ impl ListingReplicator<'_> {
         });
         join_all(passes).await.into_iter().sum()
     }
-}
-
-pub(crate) fn reclaiming_nothing() -> Cutoffs {
-    Cutoffs { now: clock::now(), reclaim_age: Duration::MAX }
-}
-
-/// A listing as it stands, however long ago it was deleted.
-pub(crate) async fn replica_at(
-    index: &Index,
-    address: Address,
-) -> Result<Option<Replica>, IndexError> {
-    let review = index.review(address, reclaiming_nothing()).await?;
-    Ok(if let Review::Replicate(replica) = review { Some(*replica) } else { None })
-}
-
-pub(crate) fn addresses(
-    index: &Index,
-    tier: Tier,
-) -> impl Stream<Item = Result<Address, IndexError>> {
-    let pages = stream::try_unfold(None, move |after| async move {
-        let page = index.addresses(tier, after).await?;
-        Ok::<_, IndexError>(
-            page.last().copied().map(|last| (stream::iter(page).map(Ok), Some(last))),
-        )
-    });
-    pages.try_flatten()
 }
 
 impl Pass<'_> {

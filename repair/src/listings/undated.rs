@@ -13,7 +13,7 @@ use spinetail_ring::RingDevice;
 use spinetail_runtime::clock;
 
 use super::call::extension;
-use super::exchange::{Failure, Line};
+use super::line::{Failure, Line};
 use super::{WireError, items_json, parse_items, replica_at, to_json};
 
 const ROWS_PER_PAGE: usize = 1000;

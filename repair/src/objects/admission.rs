@@ -1,64 +1,15 @@
 //! Who may move objects now: limits on sessions, and the lock that makes removing a handoff safe.
 
-use std::cell::Cell;
 use std::collections::HashMap;
-use std::pin::pin;
 use std::rc::Rc;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use spinetail_protocol::{DeviceName, Partition, PolicyIndex};
 use spinetail_runtime::{clock, oneshot, spawn};
-use tokio::sync::{OwnedRwLockWriteGuard, OwnedSemaphorePermit, RwLock, Semaphore};
+use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
 
-/// How long a wait may last before it makes way for others.
-pub(super) const LAPSE: Duration = Duration::from_secs(2);
-
-/// Room for a number of things at once, given out in order of arrival. Clones share it.
-#[derive(Clone)]
-pub struct Slots(Arc<Semaphore>);
-
-impl Slots {
-    /// Zero is no limit, as in Swift's options.
-    pub fn new(count: usize) -> Self {
-        let count = if count == 0 { usize::MAX } else { count };
-        Self(Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS))))
-    }
-
-    /// Waits for `count` slots, which are held until the result is dropped.
-    pub async fn take(&self, count: u32) -> OwnedSemaphorePermit {
-        self.0.clone().acquire_many_owned(count).await.expect("slots are never closed")
-    }
-
-    pub(super) fn widen(&self, count: usize) {
-        self.0.add_permits(count);
-    }
-}
-
-/// Slots that are held only while their holder gets on. A stalled peer thus keeps nobody out.
-pub struct Lease(Cell<Vec<OwnedSemaphorePermit>>);
-
-impl Lease {
-    /// Takes one of each, in order.
-    pub(super) async fn of(all: &[&Slots]) -> Self {
-        let mut held = Vec::new();
-        for slots in all {
-            held.push(slots.take(1).await);
-        }
-        Self(Cell::new(held))
-    }
-
-    /// Waits for `step`, and gives up the slots for good if that takes long.
-    pub async fn awaiting<F: Future>(&self, step: F) -> F::Output {
-        let mut step = pin!(step);
-        if let Some(output) = clock::timeout(LAPSE, &mut step).await {
-            return output;
-        }
-        self.0.take();
-        step.await
-    }
-}
+use super::slots::{LAPSE, Lease, Slots};
 
 /// What one session writes to: a partition's replicas, or its fragments of one index.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -89,7 +40,7 @@ pub struct Admission {
 /// A session's right to write to a shelf.
 pub struct Admitted {
     pub lease: Lease,
-    _contents: tokio::sync::OwnedRwLockReadGuard<()>,
+    _contents: OwnedRwLockReadGuard<()>,
     _locks: Arc<ShelfLocks>,
 }
 

@@ -6,6 +6,7 @@
 //! once its homes have answered a second offer by wanting nothing.
 
 mod admission;
+mod batches;
 mod cargo;
 mod parcel;
 mod pass;
@@ -15,6 +16,7 @@ mod rebuild;
 mod revert;
 mod sender;
 mod session;
+mod slots;
 mod sources;
 mod sweep;
 mod sync;
@@ -25,21 +27,20 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-#[cfg(feature = "fuzzing")]
-pub(crate) use self::{session::read_section, sync::parse_hashes};
-
-pub use admission::{Admission, Admitted, Lease, Shelf, Slots};
 use spinetail_client::Pool;
-use spinetail_ec::{Codec, CodecError, Layout};
 use spinetail_protocol::{DeviceName, NameHash, Timestamp};
-use spinetail_ring::{Coding, Policy, RingDevice, RingId, Rings};
+use spinetail_ring::{Policy, RingDevice, RingId, Rings};
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
 use spinetail_store::Engine;
 
-pub use wants::wanted;
-
+pub use self::admission::{Admission, Admitted, Shelf};
 use self::pass::Pass;
+pub use self::rebuild::Code;
+pub use self::slots::{Lease, Slots};
+pub use self::wants::wanted;
+#[cfg(feature = "fuzzing")]
+pub(crate) use self::{session::read_section, sync::parse_hashes};
 
 /// A pass starts over when its ring changes, but not without end.
 const MAX_RINGS_PER_PASS: usize = 3;
@@ -120,20 +121,5 @@ impl ObjectReplicator<'_> {
             }
         }
         tally
-    }
-}
-
-/// What it takes to rebuild the fragments of one policy.
-pub struct Code {
-    codec: Codec,
-    layout: Layout,
-}
-
-impl Code {
-    /// Fails for a policy whose fragments can only be copied.
-    pub fn new(coding: &Coding, legacy_crc: bool) -> Result<Self, CodecError> {
-        let codec = Codec::new(&coding.ec_type, coding.data_fragments, coding.parity_fragments)?
-            .with_legacy_crc(legacy_crc);
-        Ok(Self { layout: Layout::new(&codec, coding.segment_bytes)?, codec })
     }
 }

@@ -11,8 +11,7 @@ use spinetail_runtime::clock;
 use spinetail_runtime::net::NetError;
 use spinetail_store::StoreError;
 
-use super::Slots;
-use super::admission::LAPSE;
+use super::slots::{LAPSE, Slots};
 
 /// Errands at once to one device. A stock receiver gets one, as it would only queue the rest.
 pub(super) const LANE_WIDTH: usize = 8;
@@ -50,7 +49,7 @@ impl From<RequestError> for Fault {
 
 pub(super) struct Peer {
     pub device: RingDevice,
-    pub turns: Slots,
+    turns: Slots,
     /// It kept a rebuild waiting, so later ones do without it where they can.
     pub lags: Cell<bool>,
     /// It let a rebuild time out, so later ones ask it only as a last resort.

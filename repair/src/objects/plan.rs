@@ -8,11 +8,11 @@ use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 use spinetail_store::{Scheme, StoreError};
 
+use super::batches::Batches;
 use super::cargo::Cargo;
 use super::pass::{Pass, Route};
 use super::peer::LANE_WIDTH;
 use super::revert::Handoff;
-use super::sender::Batches;
 
 #[derive(Default)]
 pub(super) struct Plan {

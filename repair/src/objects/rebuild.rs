@@ -9,13 +9,29 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
-use spinetail_ec::{DecodeError, Decoder};
+use spinetail_ec::{Codec, CodecError, DecodeError, Decoder, Layout};
 use spinetail_protocol::{Digest, header};
+use spinetail_ring::Coding;
 use spinetail_runtime::{Md5, yield_now};
 use spinetail_store::Object;
 
 use super::parcel::{Outgoing, Pieces};
 use super::sources::{self, Source};
+
+/// What it takes to rebuild the fragments of one policy.
+pub struct Code {
+    codec: Codec,
+    layout: Layout,
+}
+
+impl Code {
+    /// Fails for a policy whose fragments can only be copied.
+    pub fn new(coding: &Coding, legacy_crc: bool) -> Result<Self, CodecError> {
+        let codec = Codec::new(&coding.ec_type, coding.data_fragments, coding.parity_fragments)?
+            .with_legacy_crc(legacy_crc);
+        Ok(Self { layout: Layout::new(&codec, coding.segment_bytes)?, codec })
+    }
+}
 
 /// Archive `index` of the version that `object` is a fragment of. Nothing starts until it is polled.
 pub(super) fn rebuilt(outgoing: Outgoing<'_>, object: Arc<Object>, index: u8) -> Pieces<'_> {

@@ -12,10 +12,10 @@ use spinetail_runtime::{Tally, clock};
 use spinetail_store::{Holding, Place, StoreError};
 
 use super::admission::Closed;
+use super::batches::Batches;
 use super::cargo::Item;
 use super::pass::{Pass, Route};
 use super::peer::Fault;
-use super::sender::Batches;
 use super::{Lease, Shelf};
 
 /// An object may have several fragments of one index, and a session carries only one of them.

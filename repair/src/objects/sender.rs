@@ -2,58 +2,24 @@
 
 use std::collections::HashSet;
 use std::ops::ControlFlow;
-use std::slice::Chunks;
 
 use futures::{FutureExt, StreamExt, stream};
-use spinetail_protocol::{NameHash, Partition, Suffix};
+use spinetail_protocol::{NameHash, Suffix};
 use spinetail_runtime::Tally;
-use spinetail_store::{Engine, StoreError};
 
 use super::Lease;
-use super::cargo::{Cargo, Item};
+use super::batches::Batches;
+use super::cargo::Item;
 use super::parcel::{Outgoing, Parcel};
 use super::pass::{Pass, Route};
 use super::peer::Fault;
 use super::session::{Session, Wants};
 use super::sources::Distrust;
 
-const SUFFIXES_PER_LISTING: usize = 256;
-/// A session takes no further suffixes once it has this many offers.
-const OFFERS_PER_SESSION: usize = 8192;
 /// Objects that are opened, and read if small, ahead of the one that is being sent.
 const READ_AHEAD: usize = 32;
 /// The same for rebuilds, each of which asks every primary.
 const REBUILD_AHEAD: usize = 4;
-
-/// A cargo's items under some suffixes, a session's worth at a time.
-pub(super) struct Batches<'a> {
-    engine: &'a dyn Engine,
-    partition: Partition,
-    cargo: Cargo,
-    suffixes: Chunks<'a, Suffix>,
-}
-
-impl<'a> Batches<'a> {
-    pub(super) fn new(
-        engine: &'a dyn Engine,
-        partition: Partition,
-        cargo: Cargo,
-        suffixes: &'a [Suffix],
-    ) -> Self {
-        Self { engine, partition, cargo, suffixes: suffixes.chunks(SUFFIXES_PER_LISTING) }
-    }
-
-    pub(super) async fn next(&mut self) -> Result<Option<Vec<Item>>, StoreError> {
-        let mut items = Vec::new();
-        while items.len() < OFFERS_PER_SESSION
-            && let Some(suffixes) = self.suffixes.next()
-        {
-            let holdings = self.engine.holdings(self.partition, suffixes.into()).await?;
-            items.extend(holdings.into_iter().filter_map(|holding| self.cargo.item(holding)));
-        }
-        Ok((!items.is_empty()).then_some(items))
-    }
-}
 
 /// What has gone wrong with the objects of a batch.
 #[derive(Default)]

@@ -10,10 +10,10 @@ use spinetail_protocol::{Partition, Suffix, Timestamp};
 use spinetail_runtime::Tally;
 use spinetail_store::StoreError;
 
+use super::batches::SUFFIXES_PER_LISTING;
 use super::pass::Pass;
 
 const SWEEPS_PER_RECLAIM_AGE: u32 = 4;
-const SUFFIXES_PER_LISTING: usize = 256;
 
 /// Whether the partition's moment, which comes once every `period`, falls in `elapsed`. It follows
 /// from the time of day, so a restart loses nothing.

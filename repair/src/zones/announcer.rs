@@ -61,13 +61,7 @@ impl Announcer<'_> {
                 page.into_iter().partition(|news| news.account.starts_with(hidden_prefix));
             let settling = stream::iter(page).map(|news| self.settle_deletion(index, news));
             let settled: Vec<_> = settling.buffer_unordered(CONCURRENT_NAMES).collect().await;
-            let notes = |news: &News| {
-                events(self.tier, &news.state, news.at.minus(self.reclaim_age))
-                    .iter()
-                    .map(|it| it.note(&name(news), news.at))
-                    .collect::<Vec<_>>()
-            };
-            let notes: Vec<Note> = settled.iter().flat_map(|(news, _)| notes(news)).collect();
+            let notes: Vec<_> = settled.iter().flat_map(|(news, _)| self.notes(news)).collect();
             let mut failures = BTreeMap::new();
             for peer in self.peers {
                 failures.extend(log_for(self.client, peer).add(&notes).await);
@@ -87,6 +81,11 @@ impl Announcer<'_> {
             }
             index.mark_announced(finished, clock::now()).await?;
         }
+    }
+
+    fn notes(&self, news: &News) -> Vec<Note> {
+        let events = events(self.tier, &news.state, news.at.minus(self.reclaim_age));
+        events.iter().map(|event| event.note(&name(news), news.at)).collect()
     }
 
     /// Returns the news as they then are, and whether no DELETE is left open.

@@ -94,7 +94,7 @@ impl Feed<'_> {
 
     /// The changes that most replicas here lack, each with the newest row that any has instead.
     /// `None` if the instance here is gone or remove-only.
-    pub(super) async fn news_among(
+    async fn news_among(
         &self,
         replicas: &Replicas,
         page: Vec<Change>,

@@ -3,23 +3,23 @@
 //! Stock object servers put deadlines there, and middleware puts objects that it wants deleted
 //! later. Each entry belongs to one node, and to a few others once it is overdue.
 
+mod task;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use spinetail_client::{Change, Client, Entry, Error, ListOptions, ObjectEntry};
-use spinetail_protocol::sighting::Sighting;
-use spinetail_protocol::{Deadline, ObjectName, PolicyIndex, Timestamp, expirer_queue, header};
+use spinetail_protocol::{ObjectName, PolicyIndex, Timestamp, expirer_queue, header};
 use spinetail_ring::{Ring, RingId};
 use spinetail_runtime::{Tally, clock};
 
+use self::task::{Step, Task, step_for_deadline};
 use crate::poll::Subject;
 use crate::rows::{Reach, row_deletion};
-use crate::vote::{Ballot, Claim, Verdict};
 use crate::{Delays, Peers};
 
-const ASYNC_DELETE: &str = "application/async-deleted";
 const OVERDUE: Duration = Duration::from_secs(900);
 /// A container holds one day's entries. If it is still there after this long, its own nodes are
 /// stock or dead, and any node takes it on.
@@ -32,78 +32,6 @@ pub struct ExpirerQueue<'a> {
     pub client: &'a Client,
     pub delays: &'a Delays,
     pub reclaim_age: Duration,
-}
-
-#[derive(Debug, PartialEq, Eq)]
-struct Task {
-    /// The entry's own name.
-    row: ObjectName,
-    at: Timestamp,
-    /// The time of the write that made the entry.
-    queued: Timestamp,
-    target: ObjectName,
-    /// The target is to be deleted whatever its deadline.
-    is_deletion: bool,
-}
-
-impl Task {
-    fn parse(row: ObjectName, content_type: &str, queued: Timestamp) -> Option<Self> {
-        let (at, target) = row.object().split_once('-')?;
-        let (at, target) = (at.parse().ok()?, ObjectName::parse(&format!("/{target}"))?);
-        Some(Self {
-            row,
-            at,
-            queued,
-            target,
-            is_deletion: content_type.split(';').next() == Some(ASYNC_DELETE),
-        })
-    }
-
-    fn deadline(&self) -> Deadline {
-        Deadline::from_secs(self.at.secs())
-    }
-}
-
-/// What is left to do for an entry, before it leaves the queue.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Step {
-    Delete,
-    Expire,
-    /// The replicas have reaped the object by themselves, but its row may know no deadline.
-    DeleteRow,
-    Nothing,
-    /// It stays in the queue.
-    Wait,
-}
-
-fn step_for_deadline(
-    ballot: &Ballot,
-    (queued, deadline): (Timestamp, Deadline),
-    now: Timestamp,
-    reclaim_age: Duration,
-) -> Step {
-    let is_ancient = now.since(deadline.timestamp()) > reclaim_age;
-    match ballot.newest() {
-        Some(Sighting::Present { updated, deadline: held }) if held == Some(deadline) => {
-            let verdict =
-                ballot.verdict(&Claim { written: updated, updated, deadline }, now, reclaim_age);
-            if verdict == Verdict::Expired { Step::Expire } else { Step::Wait }
-        }
-        Some(Sighting::Deleted(deleted)) if deleted >= deadline.timestamp() => {
-            // A stock replica does not reap by itself, and this entry is all that would make it.
-            let is_left = |sighting| matches!(sighting, Sighting::Present { deadline: held, .. } if held == Some(deadline));
-            if ballot.sightings().any(is_left) { Step::Expire } else { Step::DeleteRow }
-        }
-        // Anything older comes from replicas that missed the write which set the deadline.
-        Some(Sighting::Present { updated: changed, .. } | Sighting::Deleted(changed))
-            if changed >= queued || is_ancient =>
-        {
-            Step::Nothing
-        }
-        // Until then the object may yet turn up from a device that is away.
-        Some(Sighting::Nothing) if is_ancient => Step::DeleteRow,
-        _ => Step::Wait,
-    }
 }
 
 /// For requests whose aim is met if the thing is missing, or has moved on.
@@ -203,12 +131,10 @@ impl ExpirerQueue<'_> {
 
     async fn run_tasks(&self, tasks: &[Task]) -> Tally {
         let mut by_container = HashMap::<_, Vec<_>>::new();
-        tasks.iter().for_each(|task| {
-            by_container
-                .entry((task.target.account(), task.target.container()))
-                .or_default()
-                .push(task)
-        });
+        for task in tasks {
+            let container = (task.target.account(), task.target.container());
+            by_container.entry(container).or_default().push(task);
+        }
         let mut tally = Tally::default();
         for ((account, container), tasks) in by_container {
             match self.policy_of(account, container).await {
@@ -295,11 +221,9 @@ impl ExpirerQueue<'_> {
         unless_moot(deleted).map_err(|error| error.to_string())?;
         let listed = matches!(step, Step::Expire | Step::DeleteRow)
             .then(|| row_deletion(&task.target, policy, task.at));
-        for deletion in listed.into_iter().chain([row_deletion(
-            &task.row,
-            PolicyIndex(0),
-            clock::now().max(task.at.plus_offset(1)),
-        )]) {
+        let struck_at = clock::now().max(task.at.plus_offset(1));
+        let queued = row_deletion(&task.row, PolicyIndex(0), struck_at);
+        for deletion in listed.into_iter().chain([queued]) {
             if self.peers.deliver(&deletion).await == Reach::Few {
                 return Err(format!(
                     "too few servers of {:?} are in reach",
@@ -308,51 +232,5 @@ impl ExpirerQueue<'_> {
             }
         }
         Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::vote::tests::{RECLAIM_AGE, ballot};
-
-    #[test]
-    fn an_entry_names_its_time_and_its_target() {
-        let parse = |name, content_type| {
-            Task::parse(ObjectName::new(".q", "0", name).unwrap(), content_type, Timestamp::ZERO)
-        };
-        let task =
-            parse("0000000050.25000-a/c-d/o/p", "application/async-deleted;swift_expirer_bytes=1")
-                .unwrap();
-        assert_eq!(
-            (task.at.ticks(), task.target.as_str(), task.is_deletion),
-            (5_025_000, "/a/c-d/o/p", true)
-        );
-        assert_eq!([parse("50-a/c", ""), parse("soon-a/c/o", "")], [None, None]);
-    }
-
-    #[test]
-    fn an_entry_destroys_only_what_the_replicas_agree_has_expired() {
-        for (letters, now, step) in [
-            ("aa?", 60, Step::Expire),
-            ("ann", 60, Step::Wait),
-            ("aac", 60, Step::Wait),
-            ("l??", 60, Step::Wait),
-            ("oo?", 60, Step::Wait),
-            ("aal", 60, Step::Nothing),
-            ("add", 60, Step::Nothing),
-            ("arr", 60, Step::Expire),
-            ("rrn", 60, Step::DeleteRow),
-            ("nnn", 60, Step::Wait),
-            ("nnn", 1051, Step::DeleteRow),
-        ] {
-            let decided = step_for_deadline(
-                &ballot(letters),
-                (Timestamp::from_secs(20), Deadline::from_secs(50)),
-                Timestamp::from_secs(now),
-                RECLAIM_AGE,
-            );
-            assert_eq!(decided, step, "{letters}");
-        }
     }
 }

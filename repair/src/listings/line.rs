@@ -1,0 +1,65 @@
+//! Requests to one device's container or account server, and how they fail.
+
+use bytes::Bytes;
+use spinetail_client::{Pool, RequestError, Timeouts, backend_target};
+use spinetail_index::IndexError;
+use spinetail_protocol::http::{Method, RequestHead};
+use spinetail_protocol::{Headers, NameHash, Partition, Status, header};
+use spinetail_ring::RingDevice;
+use spinetail_runtime::clock;
+use spinetail_runtime::net::NetError;
+
+use super::WireError;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    #[error(transparent)]
+    Silent(#[from] RequestError),
+    #[error("it was silent earlier in this pass")]
+    Spared,
+    #[error("it answered {0}: {1:?}")]
+    Refused(Status, String),
+    #[error("its reply makes no sense: {0}")]
+    Garbled(#[from] WireError),
+    #[error(transparent)]
+    Index(#[from] IndexError),
+}
+
+impl Failure {
+    pub(super) fn is_unmounted(&self) -> bool {
+        matches!(self, Self::Refused(Status::INSUFFICIENT_STORAGE, _))
+    }
+}
+
+pub(super) struct Line<'a> {
+    pub pool: &'a Pool,
+    pub peer: &'a RingDevice,
+    pub timeouts: Timeouts,
+}
+
+impl Line<'_> {
+    pub(super) async fn replicate(
+        &self,
+        partition: Partition,
+        hash: NameHash,
+        json: String,
+    ) -> Result<Bytes, Failure> {
+        let target = backend_target(&self.peer.name, partition, &[&hash.to_string()]);
+        let headers = Headers::new().with(header::CONTENT_TYPE, "application/json");
+        self.request(RequestHead::new(Method::Replicate, target, headers), json.into()).await
+    }
+
+    pub(super) async fn request(&self, head: RequestHead, body: Bytes) -> Result<Bytes, Failure> {
+        let (server, timeouts) = (&self.peer.replication_address, self.timeouts);
+        // A peer that trickles is never silent.
+        let limit = timeouts.connect.saturating_add(timeouts.silence.saturating_mul(3));
+        let reply = clock::timeout(limit, self.pool.request(server, head, body, timeouts)).await;
+        let reply = reply
+            .ok_or_else(|| RequestError { server: server.clone(), source: NetError::TimedOut })??;
+        if reply.status.is_success() {
+            return Ok(reply.body);
+        }
+        let reason = String::from_utf8_lossy(&reply.body[..reply.body.len().min(200)]);
+        Err(Failure::Refused(reply.status, reason.into()))
+    }
+}
