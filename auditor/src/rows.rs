@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 use futures::future::join_all;
-use spinetail_client::backend_target;
-use spinetail_protocol::http::{Method, RequestHead};
+use spinetail_client::internal::object_request;
+use spinetail_protocol::http::Method;
 use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Status, Timestamp, header};
 use spinetail_ring::{RingDevice, RingId};
 use spinetail_store::PendingUpdate;
@@ -37,11 +37,8 @@ impl Peers<'_> {
         let partition =
             ring.partition(&self.rings.conf().salt.hash(&[name.account(), name.container()]));
         let send = async |device: &RingDevice| {
-            let head = RequestHead::new(
-                update.method,
-                backend_target(&device.name, partition, &[&name.as_str()[1..]]),
-                update.headers.clone(),
-            );
+            let headers = update.headers.clone();
+            let head = object_request(update.method, (&device.name, partition), name, headers);
             Some(self.request(device, head, Bytes::new()).await?.status)
         };
         let statuses = join_all(ring.primaries(partition).into_iter().map(send)).await;

@@ -14,6 +14,7 @@ use spinetail_ring::{Ring, RingDevice, RingId};
 use spinetail_runtime::clock;
 use spinetail_runtime::net::{Connection, NetError};
 
+use crate::internal::exchange_limit;
 use crate::{Answer, Client, Error, Reply, backend_target};
 
 /// Room for the explanation that comes with a status.
@@ -144,13 +145,11 @@ impl Placement {
         self.client.pool.give_back(self.client.address(self.device(position)), connection);
     }
 
-    /// Bounds a whole exchange, since a server that trickles is never silent.
     async fn in_time<T>(
         &self,
         exchange: impl Future<Output = Result<T, NetError>>,
     ) -> Result<T, NetError> {
-        let timeouts = self.client.timeouts;
-        let limit = timeouts.connect.saturating_add(timeouts.silence.saturating_mul(3));
+        let limit = exchange_limit(self.client.timeouts);
         clock::timeout(limit, exchange).await.unwrap_or(Err(NetError::TimedOut))
     }
 

@@ -5,8 +5,8 @@ use std::future::ready;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
-use spinetail_client::{Pool, Reply, RequestError, Timeouts, backend_target};
-use spinetail_protocol::http::RequestHead;
+use spinetail_client::internal::object_request;
+use spinetail_client::{Pool, Reply, RequestError, Timeouts};
 use spinetail_protocol::path::unquote;
 use spinetail_protocol::{
     Endpoint, HashSalt, Partition, PolicyIndex, Status, Suffix, Timestamp, header,
@@ -23,14 +23,9 @@ pub async fn send_update(
     (server, device, partition): (&Endpoint, &str, Partition),
     timeouts: Timeouts,
 ) -> Result<Reply, RequestError> {
-    let target = backend_target(device, partition, &[&update.target().as_str()[1..]]);
-    pool.request(
-        server,
-        RequestHead::new(update.method, target, update.headers.clone()),
-        Bytes::new(),
-        timeouts,
-    )
-    .await
+    let headers = update.headers.clone();
+    let head = object_request(update.method, (device, partition), &update.target(), headers);
+    pool.request(server, head, Bytes::new(), timeouts).await
 }
 
 pub struct ObjectUpdater<'a> {

@@ -6,6 +6,7 @@ mod answers;
 mod name;
 mod queue;
 mod replicas;
+mod request;
 mod retirement;
 mod union;
 
@@ -13,5 +14,6 @@ pub use answers::{Answers, Failure};
 pub use name::ListingName;
 pub use queue::{Note, Queue, Shard};
 pub use replicas::{Replicas, RowUpdate};
+pub use request::{exchange_limit, object_request};
 pub use retirement::{RetiredInstance, report_deletion, retire};
 pub use union::Union;

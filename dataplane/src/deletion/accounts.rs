@@ -4,14 +4,15 @@ use anyhow::{anyhow, bail, ensure};
 use serde::Serialize;
 use spinetail_client::internal::{Answers, ListingName, Replicas};
 use spinetail_protocol::Timestamp;
-use spinetail_protocol::call::{Call, State};
+use spinetail_protocol::call::{Call, Remnant, State};
 use spinetail_ring::RingId;
 use spinetail_runtime::clock;
 
+use super::Format;
 use super::remnants::Remnants;
-use super::{Format, date};
 use crate::show::table::{Table, bytes, number, span};
 use crate::transfer::Cluster;
+use crate::transfer::ls::to_the_second;
 use crate::transfer::name::Name;
 use crate::transfer::output::Output;
 
@@ -39,7 +40,7 @@ struct Deleted {
 pub(super) async fn deleted(args: DeletedArgs) -> anyhow::Result<()> {
     let remnants =
         Remnants::find(&args.cluster.client()?.on_replication_network(), RingId::Account).await?;
-    let describe = |it: &spinetail_protocol::call::Remnant| {
+    let describe = |it: &Remnant| {
         let state = if it.rows == 0 {
             "empty"
         } else if it.reaping_has_begun {
@@ -63,7 +64,7 @@ pub(super) async fn deleted(args: DeletedArgs) -> anyhow::Result<()> {
         vec![
             it.account.clone(),
             it.state.into(),
-            date(it.deleted_at),
+            to_the_second(it.deleted_at),
             ago,
             number(it.containers),
             bytes(it.bytes),

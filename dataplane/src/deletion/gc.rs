@@ -5,9 +5,10 @@ use serde::Serialize;
 use spinetail_client::internal::{Note, RetiredInstance};
 use spinetail_protocol::Timestamp;
 
-use super::{Format, date};
+use super::Format;
 use crate::show::table::{Table, number, or_none};
 use crate::transfer::Cluster;
+use crate::transfer::ls::to_the_second;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  spinetail gc list --json")]
@@ -61,7 +62,7 @@ pub(super) async fn list(args: Args) -> anyhow::Result<()> {
         let name = format!("{}/{}", it.account, it.container);
         vec![
             name,
-            date(it.retired_at),
+            to_the_second(it.retired_at),
             number(it.objects),
             or_none(it.objects_left, number),
             or_none(it.objects_left, done),

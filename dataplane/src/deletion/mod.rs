@@ -8,8 +8,6 @@ mod stale;
 mod sync_status;
 
 use serde::Serialize;
-use spinetail_protocol::Timestamp;
-use spinetail_protocol::http::date::format_iso_8601;
 
 use crate::show::table::Table;
 use crate::transfer::output::{Closed, Output};
@@ -102,9 +100,4 @@ impl Format {
         };
         Output::new().print(&(text + "\n"))
     }
-}
-
-/// In UTC, to the second.
-fn date(time: Timestamp) -> String {
-    format_iso_8601(time).split('.').take(1).collect()
 }

@@ -11,10 +11,11 @@ use spinetail_protocol::Timestamp;
 use spinetail_ring::RingId;
 use spinetail_runtime::Tally;
 
+use super::Format;
 use super::remnants::Remnants;
-use super::{Format, date};
 use crate::show::table::{Table, number};
 use crate::transfer::Cluster;
+use crate::transfer::ls::to_the_second;
 use crate::transfer::output::Output;
 
 #[derive(clap::Subcommand)]
@@ -94,7 +95,7 @@ async fn list(
         let successor = if it.has_successor { "yes" } else { "no" };
         vec![
             format!("{}/{}", it.account, it.container),
-            date(it.retired_at),
+            to_the_second(it.retired_at),
             successor.into(),
             number(it.objects),
         ]
@@ -120,7 +121,7 @@ async fn remove(client: &Client, stale: Vec<(RetiredInstance, u64)>) -> anyhow::
             Ok(()) => "removed",
             Err(_) => "left to the collector, which first asks whether a successor owns any of it",
         };
-        output.print(&format!("{name} of {}: {fate}\n", date(instance.at)))?;
+        output.print(&format!("{name} of {}: {fate}\n", to_the_second(instance.at)))?;
     }
     if stale.is_empty() { output.print("No instance is stale.\n") } else { Ok(()) }
 }

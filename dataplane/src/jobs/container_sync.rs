@@ -1,13 +1,12 @@
 //! The `sync` job's chore for containers that have an `X-Container-Sync-To`.
 
-use spinetail_client::Client;
 use spinetail_index::Index;
-use spinetail_protocol::constraints::Tier;
 use spinetail_repair::ContainerSync;
-use spinetail_ring::{RingDevice, RingId};
+use spinetail_ring::RingId;
 use spinetail_runtime::Tally;
 
-use super::visits::{Reach, on_each_index};
+use super::clients::job_client;
+use super::visits::{Reach, device_test, on_each_index};
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::realms::read_realms;
@@ -18,12 +17,10 @@ pub(super) async fn sync_containers(core: &Core, server: &ServerConfig) -> Tally
         Ok(ring) => ring,
         Err(error) => return Tally::failure(error),
     };
-    let client = Client::new(node.rings.clone(), core.pool.clone());
-    let client = client.with_timeouts(options.timeouts).on_replication_network();
+    let client = job_client(core, options.timeouts);
     let pass = ContainerSync::new(client, options, read_realms(node).await, node.workers.clone());
     let sync = async |name: &str, index: &Index| {
-        let is_this = |it: &RingDevice| it.name == name && node.has_device(Tier::Container, it);
-        pass.run(index, &ring, is_this).await
+        pass.run(index, &ring, device_test(core, server.tier, name)).await
     };
     on_each_index(core, server, Reach::Peers, sync).await
 }

@@ -2,15 +2,13 @@
 
 use futures::future::try_join_all;
 use spinetail_auditor::{Collector, Reaper};
-use spinetail_client::{Client, Timeouts};
+use spinetail_client::Client;
 use spinetail_index::Index;
 use spinetail_repair::enlist_retired;
-use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 
-use super::visits::{Reach, on_each_index};
-use super::zones::peer_client;
-use super::{handoff_test, job_client};
+use super::clients::{patient_client, peer_client};
+use super::visits::{Reach, device_test, handoff_test, on_each_index};
 use crate::config::ServerConfig;
 use crate::core::Core;
 
@@ -19,27 +17,21 @@ async fn peer_clients(core: &Core, server: &ServerConfig) -> anyhow::Result<Vec<
     try_join_all(peers.map(|peer| peer_client(core, peer, server.deletion.sync_timeouts))).await
 }
 
-fn own_client(core: &Core, timeouts: Timeouts) -> Client {
-    job_client(core, core.node.rings.clone(), timeouts)
-}
-
 pub(super) async fn reap(core: &Core, server: &ServerConfig) -> Tally {
     let peers = match peer_clients(core, server).await {
         Ok(peers) => peers,
         Err(error) => return Tally::failure(error),
     };
-    let client = own_client(core, server.deletion.reaper_timeouts);
+    let client = patient_client(core, server.deletion.reaper_timeouts);
     let reaper = Reaper::new(&client, &peers, server.deletion.reaper);
     let reap = async |name: &str, index: &Index| {
-        reaper
-            .run(index, &|it: &RingDevice| it.name == name && core.node.has_device(server.tier, it))
-            .await
+        reaper.run(index, &device_test(core, server.tier, name)).await
     };
     on_each_index(core, server, Reach::Peers, reap).await
 }
 
 pub(super) async fn enlist(core: &Core, server: &ServerConfig) -> Tally {
-    let client = own_client(core, server.deletion.collector_timeouts);
+    let client = patient_client(core, server.deletion.collector_timeouts);
     let enlist = async |device: &str, index: &Index| {
         enlist_retired(&client, index, &handoff_test(core, server.tier, device)).await
     };
@@ -49,7 +41,7 @@ pub(super) async fn enlist(core: &Core, server: &ServerConfig) -> Tally {
 pub(super) async fn collect(core: &Core, server: &ServerConfig) -> Tally {
     let peers =
         peer_clients(core, server).await.inspect_err(|error| tracing::warn!("{error}")).ok();
-    let client = own_client(core, server.deletion.collector_timeouts);
+    let client = patient_client(core, server.deletion.collector_timeouts);
     Collector::new(&client, peers.as_deref())
         .run(&|device| core.node.has_device(server.tier, device))
         .await

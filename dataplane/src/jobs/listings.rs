@@ -5,21 +5,18 @@ use std::pin::pin;
 use futures::future::{Either, join_all, select};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use spinetail_client::Client;
 use spinetail_protocol::constraints::Tier;
 use spinetail_repair::{ListingReplicator, MisplacedQueue, Reconciler};
 use spinetail_ring::RingId;
 use spinetail_runtime::Tally;
 
+use super::clients::job_client;
 use super::visits::{Reach, visit};
 use crate::config::ServerConfig;
 use crate::core::Core;
 
-fn misplaced_queue<'a>(core: &'a Core, server: &ServerConfig) -> MisplacedQueue<'a> {
-    let timeouts = server.listings.replicator.timeouts;
-    let client = Client::new(core.node.rings.clone(), core.pool.clone());
-    let client = client.with_timeouts(timeouts).on_replication_network();
-    MisplacedQueue { client, pool: &core.pool, timeouts }
+fn misplaced_queue(core: &Core, server: &ServerConfig) -> MisplacedQueue {
+    MisplacedQueue { client: job_client(core, server.listings.replicator.timeouts) }
 }
 
 pub(super) async fn replicate(core: &Core, server: &ServerConfig) -> Tally {

@@ -12,7 +12,8 @@ use futures::{FutureExt, StreamExt, stream};
 use spinetail_runtime::{Tally, clock, spawn_background};
 use tracing::Instrument;
 
-use super::{CHORES, Chore, Job};
+use super::Job;
+use super::chores::{CHORES, Chore};
 use crate::config::{Config, ServerConfig};
 use crate::core::Core;
 use crate::tripwire;

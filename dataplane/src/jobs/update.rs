@@ -8,8 +8,7 @@ use spinetail_ring::RingId;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
 
-use super::handoff_test;
-use super::visits::{Reach, on_each_device, on_each_index};
+use super::visits::{Reach, handoff_test, on_each_device, on_each_index};
 use crate::config::ServerConfig;
 use crate::core::Core;
 

@@ -4,7 +4,9 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use futures::future::{Either, join_all, select};
-use spinetail_index::{Index, IndexError};
+use spinetail_index::{Address, Index, IndexError};
+use spinetail_protocol::constraints::Tier;
+use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 use spinetail_store::Device;
 
@@ -84,4 +86,22 @@ pub(super) async fn on_each_index(
         Err(error) => Tally::failure(error),
     };
     on_each_drive(core, server, reach, open).await
+}
+
+/// Picks the visited `device` out of one of `tier`'s rings.
+pub(super) fn device_test(core: &Core, tier: Tier, device: &str) -> impl Fn(&RingDevice) -> bool {
+    move |it| it.name == device && core.node.has_device(tier, it)
+}
+
+/// Tells the listings that `device` holds only for their primaries.
+pub(super) fn handoff_test(core: &Core, tier: Tier, device: &str) -> impl Fn(Address) -> bool {
+    let is_this = device_test(core, tier, device);
+    // A device that the ring does not know is not replicated, so no primary stands in for it.
+    let ring = core.node.rings_of(tier).pop().filter(|ring| ring.devices().any(&is_this));
+    move |Address { partition, hash, .. }| {
+        ring.as_ref().is_some_and(|ring| {
+            ring.partition(&hash) == partition
+                && !ring.primaries(partition).into_iter().any(&is_this)
+        })
+    }
 }

@@ -3,29 +3,18 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use spinetail_client::{Client, Timeouts};
 use spinetail_index::Index;
 use spinetail_repair::{Announcer, Link};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 
-use super::visits::{Reach, on_each_index};
-use super::{handoff_test, job_client};
+use super::clients::{patient_client, peer_client};
+use super::visits::{Reach, handoff_test, on_each_index};
 use crate::config::{Peer, ServerConfig};
 use crate::core::Core;
 use crate::watch::SYNC_LAG;
 
 pub(super) const LAG_INTERVAL: Duration = Duration::from_secs(15);
-
-pub(super) async fn peer_client(
-    core: &Core,
-    peer: &Peer,
-    timeouts: Timeouts,
-) -> anyhow::Result<Client> {
-    let (node, peer) = (core.node.clone(), peer.clone());
-    let rings = core.node.workers.run(move || node.peer_rings.current(&peer)).await?;
-    Ok(job_client(core, rings, timeouts))
-}
 
 pub(super) async fn announce(core: &Core, server: &ServerConfig) -> Tally {
     let peers: Vec<_> =
@@ -33,7 +22,7 @@ pub(super) async fn announce(core: &Core, server: &ServerConfig) -> Tally {
     if peers.is_empty() {
         return Tally::default();
     }
-    let client = &job_client(core, core.node.rings.clone(), server.deletion.sync_timeouts);
+    let client = &patient_client(core, server.deletion.sync_timeouts);
     let announce = async |device: &str, index: &Index| {
         let is_handoff = &handoff_test(core, server.tier, device);
         Announcer {
@@ -56,7 +45,7 @@ async fn on_each_link(
     chore: impl AsyncFn(Link<'_>) -> Tally,
 ) -> Tally {
     let (zones, options) = (&core.node.config.zones, &server.deletion);
-    let local = &job_client(core, core.node.rings.clone(), options.sync_timeouts);
+    let local = &patient_client(core, options.sync_timeouts);
     let follow = async |peer: &Peer| match peer_client(core, peer, options.sync_timeouts).await {
         Ok(remote) => {
             let (concurrency, reclaim_age) = (options.sync_concurrency, server.reclaim_age);

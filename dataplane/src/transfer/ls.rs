@@ -42,7 +42,7 @@ trait Details: Serialize + DeserializeOwned {
     fn columns(details: Option<&Self>) -> String;
 }
 
-fn to_the_second(time: Timestamp) -> String {
+pub(crate) fn to_the_second(time: Timestamp) -> String {
     format_iso_8601(time).split('.').take(1).collect()
 }
 

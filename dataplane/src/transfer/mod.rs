@@ -1,7 +1,7 @@
 //! `put`, `get`, `ls`, `stat` and `rm`: the cluster through its rings, with no proxy.
 
 mod get;
-mod ls;
+pub(crate) mod ls;
 pub(crate) mod name;
 pub(crate) mod output;
 mod partial;

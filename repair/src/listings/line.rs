@@ -1,6 +1,7 @@
 //! Requests to one device's container or account server, and how they fail.
 
 use bytes::Bytes;
+use spinetail_client::internal::exchange_limit;
 use spinetail_client::{Pool, RequestError, Timeouts, backend_target};
 use spinetail_index::IndexError;
 use spinetail_protocol::http::{Method, RequestHead};
@@ -51,9 +52,8 @@ impl Line<'_> {
 
     pub(super) async fn request(&self, head: RequestHead, body: Bytes) -> Result<Bytes, Failure> {
         let (server, timeouts) = (&self.peer.replication_address, self.timeouts);
-        // A peer that trickles is never silent.
-        let limit = timeouts.connect.saturating_add(timeouts.silence.saturating_mul(3));
-        let reply = clock::timeout(limit, self.pool.request(server, head, body, timeouts)).await;
+        let request = self.pool.request(server, head, body, timeouts);
+        let reply = clock::timeout(exchange_limit(timeouts), request).await;
         let reply = reply
             .ok_or_else(|| RequestError { server: server.clone(), source: NetError::TimedOut })??;
         if reply.status.is_success() {

@@ -18,9 +18,9 @@ pub use call::{ReplicateCall, ShardRange};
 pub use item::{WireError, parse_update};
 pub(crate) use item::{items_json, parse_items};
 pub use replicator::{ListingOptions, ListingReplicator};
-#[cfg(feature = "fuzzing")]
-pub(crate) use state::parse_sync_reply;
 pub use state::sync_reply;
-pub(crate) use state::{OWN_ID_PREFIX, State, to_json};
+pub(crate) use state::{OWN_ID_PREFIX, State};
+#[cfg(feature = "fuzzing")]
+pub(crate) use state::{parse_sync_reply, to_json};
 pub use undated::{ContainerDevice, HeldContainer, get_undated, list_containers};
 pub(crate) use walk::{addresses, reclaiming_nothing, replica_at};

@@ -40,7 +40,7 @@ pub struct ListingReplicator<'a> {
     pub tier: Tier,
     pub ring: &'a Ring,
     pub options: &'a ListingOptions,
-    pub misplaced: &'a MisplacedQueue<'a>,
+    pub misplaced: &'a MisplacedQueue,
 }
 
 /// One device's part of a pass.

@@ -14,7 +14,8 @@ use spinetail_runtime::clock;
 
 use super::call::extension;
 use super::line::{Failure, Line};
-use super::{WireError, items_json, parse_items, replica_at, to_json};
+use super::state::to_json;
+use super::{WireError, items_json, parse_items, replica_at};
 
 const ROWS_PER_PAGE: usize = 1000;
 

@@ -2,17 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use bytes::Bytes;
-use futures::future::join_all;
-use spinetail_client::{Change, Client, ObjectEntry, Pool, Timeouts, backend_target};
+use spinetail_client::internal::{ListingName, Replicas};
+use spinetail_client::{Change, Client, ObjectEntry};
 use spinetail_index::{FeedEntry, FeedRow, Index, MAX_NAME_BYTES, ObjectRow, Replica};
-use spinetail_protocol::http::{Method, RequestHead};
-use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Timestamp, header};
-use spinetail_ring::{RingDevice, RingId};
+use spinetail_protocol::{ObjectName, PolicyIndex, Timestamp, header};
 use spinetail_runtime::clock;
 
 use super::Setback;
-use crate::listings::{items_json, to_json};
+use crate::listings::items_json;
 
 const PUT: &str = "application/x-put";
 const DELETE: &str = "application/x-delete";
@@ -87,13 +84,11 @@ fn entry_for(
     Some((row.meta_at.secs() / CONTAINER_SECS * CONTAINER_SECS, queue_row(name, queued)))
 }
 
-pub struct MisplacedQueue<'a> {
+pub struct MisplacedQueue {
     pub client: Client,
-    pub pool: &'a Pool,
-    pub timeouts: Timeouts,
 }
 
-impl MisplacedQueue<'_> {
+impl MisplacedQueue {
     pub(super) fn account(&self) -> String {
         format!(
             "{}misplaced_objects",
@@ -133,25 +128,9 @@ impl MisplacedQueue<'_> {
     }
 
     async fn merge(&self, hour: &str, rows: Vec<FeedEntry>) -> Result<(), Setback> {
-        let (rings, names) = (self.client.rings(), [&self.account(), hour]);
-        let ring = rings.ring(RingId::Container)?;
-        let partition = ring.partition(&rings.conf().salt.hash(&names));
-        let body = Bytes::from(to_json(&items_json(rows)));
-        let headers = Headers::new()
-            .with_display(header::TIMESTAMP, clock::now())
-            .with_display(header::POLICY_INDEX, QUEUE_POLICY);
-        let send = async |device: &RingDevice| {
-            let target = backend_target(&device.name, partition, &names);
-            let head = RequestHead::new(Method::Update, target, headers.clone());
-            let reply =
-                self.pool.request(&device.replication_address, head, body.clone(), self.timeouts);
-            reply.await.is_ok_and(|reply| reply.status.is_success())
-        };
-        let taken = join_all(ring.primaries(partition).into_iter().map(send)).await;
-        if 2 * taken.iter().filter(|&&is_taken| is_taken).count() > taken.len() {
-            Ok(())
-        } else {
-            Err(Setback::Waiting("too few of the queue's replicas took the change"))
-        }
+        let replicas = Replicas::of(&self.client, &ListingName::new(&self.account(), hour))?
+            .with_header(header::POLICY_INDEX, QUEUE_POLICY);
+        replicas.update(&items_json(rows)).await.of_majority()?;
+        Ok(())
     }
 }

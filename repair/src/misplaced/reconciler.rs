@@ -19,7 +19,7 @@ use super::{MisplacedQueue, Setback};
 const PAGE_ENTRIES: usize = 1000;
 
 pub struct Reconciler<'a> {
-    pub queue: &'a MisplacedQueue<'a>,
+    pub queue: &'a MisplacedQueue,
     /// Whether a device in the container ring is this node's.
     pub is_own: &'a dyn Fn(&RingDevice) -> bool,
     pub concurrency: usize,

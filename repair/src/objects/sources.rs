@@ -9,10 +9,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use spinetail_client::backend_target;
+use spinetail_client::internal::object_request;
 use spinetail_ec::Header;
 use spinetail_protocol::conditional::unquote_etag;
-use spinetail_protocol::http::{Method, RequestHead};
+use spinetail_protocol::http::Method;
 use spinetail_protocol::{Digest, Headers, NameHash, Status, header};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::net::{Connection, NetError};
@@ -79,10 +79,8 @@ impl<'a> Source<'a> {
             format!(r#"[{{"timestamp": "{}", "exclude": []}}]"#, object.data.timestamp);
         let headers = pass.headers().with(header::REPLICATION, "True");
         let headers = headers.with(header::FRAGMENT_PREFERENCES, preferences);
-        let target =
-            backend_target(&peer.device.name, route.partition, &[&object.name.as_str()[1..]]);
-        let (head, server) =
-            (RequestHead::new(Method::Get, target, headers), &peer.device.replication_address);
+        let (device, server) = (&peer.device.name, &peer.device.replication_address);
+        let head = object_request(Method::Get, (device, route.partition), &object.name, headers);
         let is_last_resort = peer.has_stalled.get();
         let started = pass.pool.start(server, head, Bytes::new(), pass.timeouts()).await;
         let started = started.inspect_err(|error| {

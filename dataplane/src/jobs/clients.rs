@@ -1,0 +1,34 @@
+//! The clients through which chores reach this zone and others, over the replication network.
+
+use std::sync::Arc;
+
+use spinetail_client::{Client, Timeouts};
+use spinetail_ring::Rings;
+
+use crate::config::Peer;
+use crate::core::Core;
+
+fn client_of(core: &Core, rings: Arc<Rings>, timeouts: Timeouts) -> Client {
+    Client::new(rings, core.pool.clone()).on_replication_network().with_timeouts(timeouts)
+}
+
+/// It soon does without a slow server, if others can stand in.
+pub(super) fn job_client(core: &Core, timeouts: Timeouts) -> Client {
+    client_of(core, core.node.rings.clone(), timeouts)
+}
+
+/// It waits for every server but those that have hung of late.
+pub(super) fn patient_client(core: &Core, timeouts: Timeouts) -> Client {
+    job_client(core, timeouts).with_patience(timeouts.silence)
+}
+
+/// As [`patient_client`], for another zone.
+pub(super) async fn peer_client(
+    core: &Core,
+    peer: &Peer,
+    timeouts: Timeouts,
+) -> anyhow::Result<Client> {
+    let (node, peer) = (core.node.clone(), peer.clone());
+    let rings = core.node.workers.run(move || node.peer_rings.current(&peer)).await?;
+    Ok(client_of(core, rings, timeouts).with_patience(timeouts.silence))
+}
