@@ -1,19 +1,19 @@
 //! The chores that copy on behalf of listings: their replication, and the `reconcile` job.
 
-use std::pin::pin;
+use std::sync::Arc;
 
-use futures::future::{Either, join_all, select};
-use futures::stream::FuturesUnordered;
-use futures::{FutureExt, StreamExt};
+use futures::future::join_all;
+use spinetail_index::Index;
 use spinetail_protocol::constraints::Tier;
 use spinetail_repair::{ListingReplicator, MisplacedQueue, Reconciler};
 use spinetail_ring::RingId;
 use spinetail_runtime::Tally;
 
 use super::clients::job_client;
-use super::visits::{Reach, visit};
+use super::visits::{Reach, visit_index};
 use crate::config::ServerConfig;
 use crate::core::Core;
+use crate::drives::Drive;
 
 fn misplaced_queue(core: &Core, server: &ServerConfig) -> MisplacedQueue {
     MisplacedQueue { client: job_client(core, server.listings.replicator.timeouts) }
@@ -21,11 +21,8 @@ fn misplaced_queue(core: &Core, server: &ServerConfig) -> MisplacedQueue {
 
 pub(super) async fn replicate(core: &Core, server: &ServerConfig) -> Tally {
     let tier = server.tier;
-    let ring = match core.node.rings.ring(if tier == Tier::Account {
-        RingId::Account
-    } else {
-        RingId::Container
-    }) {
+    let id = if tier == Tier::Account { RingId::Account } else { RingId::Container };
+    let ring = match core.node.rings.ring(id) {
         Ok(ring) => ring,
         Err(error) => return Tally::failure(error),
     };
@@ -37,37 +34,17 @@ pub(super) async fn replicate(core: &Core, server: &ServerConfig) -> Tally {
             server.bind
         );
     }
-    // A drive that we can't find in the ring might take itself for a handoff of its own listings.
-    let drives = core.drives(server).await;
-    let known = drives
-        .iter()
-        .filter_map(|drive| Some((*own.iter().find(|it| it.name == drive.name.as_str())?, drive)));
-    let openings = known.map(async |(device, drive)| {
-        let open = async || drive.existing_listings(tier).await.map_err(|error| error.to_string());
-        (device, drive, visit(core, server, (drive, Reach::Peers), open).await.and_then(|it| it))
-    });
-    let (mut tally, mut devices, mut stalls) =
-        (Tally::default(), Vec::new(), FuturesUnordered::new());
-    for (device, drive, opened) in join_all(openings).await {
-        match opened {
-            Ok(Some(index)) => {
-                devices.push((device, index));
-                stalls.push(drive.pulse.stall().map(|()| &drive.name));
-            }
-            Ok(None) => {}
-            Err(error) => tally += Tally::failure(error),
-        }
-    }
-    let (options, misplaced) = (&server.listings.replicator, &misplaced_queue(core, server));
-    let replicator = ListingReplicator { pool: &core.pool, tier, ring: &ring, options, misplaced };
-    // The next pass goes without a device that has stalled.
-    match select(pin!(replicator.run(&devices)), stalls.next()).await {
-        Either::Left((replicated, _)) => tally + replicated,
-        Either::Right((Some(name), _)) => {
-            tally + Tally::failure(format_args!("{name} does not answer"))
-        }
-        Either::Right((None, replicated)) => tally + replicated.await,
-    }
+    let (options, misplaced) = (&server.listings.replicator, misplaced_queue(core, server));
+    let replicator = ListingReplicator::new(&core.pool, tier, &ring, options, misplaced);
+    let replicate = async |drive: Arc<Drive>| {
+        // A drive that we can't find in the ring might take itself for a handoff of its own listings.
+        let Some(device) = own.iter().find(|it| it.name == drive.name.as_str()) else {
+            return Tally::default();
+        };
+        let pass = async |_: &str, index: &Index| replicator.run(device, index).await;
+        visit_index(core, server, (&drive, Reach::Peers), &pass).await
+    };
+    join_all(core.drives(server).await.into_iter().map(replicate)).await.into_iter().sum()
 }
 
 pub(super) async fn reconcile(core: &Core, server: &ServerConfig) -> Tally {

@@ -23,40 +23,29 @@ pub(super) enum Reach {
     Peers,
 }
 
-/// Gives `work` up if the drive stalls. The error says why nothing came of it.
-pub(super) async fn visit<T>(
+/// Gives `work` up if the drive stalls.
+async fn visit(
     core: &Core,
     server: &ServerConfig,
     (drive, reach): (&Drive, Reach),
-    work: impl AsyncFnOnce() -> T,
-) -> Result<T, String> {
+    work: impl AsyncFnOnce() -> Tally,
+) -> Tally {
     let name = &drive.name;
     if let Some(failure) = drive.pulse.failure() {
-        return Err(format!("{name}: {failure}"));
+        return Tally::failure(format_args!("{name}: {failure}"));
     }
     let work = async {
-        if reach == Reach::Peers {
-            drive.check_unfenced(&core.node.config, server).await?;
+        if reach == Reach::Peers
+            && let Err(fenced) = drive.check_unfenced(&core.node.config, server).await
+        {
+            return Tally::failure(fenced);
         }
-        Ok(work().await)
+        work().await
     };
     match select(pin!(drive.pulse.stall()), pin!(work)).await {
-        Either::Left(_) => Err(format!("{name} does not answer")),
-        Either::Right((outcome, _)) => outcome,
+        Either::Left(_) => Tally::failure(format_args!("{name} does not answer")),
+        Either::Right((tally, _)) => tally,
     }
-}
-
-async fn on_each_drive(
-    core: &Core,
-    server: &ServerConfig,
-    reach: Reach,
-    pass: impl AsyncFn(&Arc<Drive>) -> Tally,
-) -> Tally {
-    let visit = async |drive: Arc<Drive>| {
-        let outcome = visit(core, server, (&drive, reach), async || pass(&drive).await).await;
-        outcome.unwrap_or_else(Tally::failure)
-    };
-    join_all(core.drives(server).await.into_iter().map(visit)).await.into_iter().sum()
 }
 
 /// Runs `pass` on each of the object server's devices.
@@ -66,26 +55,39 @@ pub(super) async fn on_each_device(
     reach: Reach,
     pass: impl AsyncFn(&Drive, &Device) -> Tally,
 ) -> Tally {
-    let open = async |drive: &Arc<Drive>| match drive.objects(server, core.node.swift()).await {
-        Ok(device) => pass(drive, device).await,
-        Err(error) => Tally::failure(error),
+    let visit = async |drive: Arc<Drive>| {
+        let open = async || match drive.objects(server, core.node.swift()).await {
+            Ok(device) => pass(&drive, device).await,
+            Err(error) => Tally::failure(error),
+        };
+        visit(core, server, (&drive, reach), open).await
     };
-    on_each_drive(core, server, reach, open).await
+    join_all(core.drives(server).await.into_iter().map(visit)).await.into_iter().sum()
 }
 
-/// Runs `pass` on each device's name and index.
+/// Runs `pass` on the drive's name and index, if it has one.
+pub(super) async fn visit_index(
+    core: &Core,
+    server: &ServerConfig,
+    (drive, reach): (&Arc<Drive>, Reach),
+    pass: &impl AsyncFn(&str, &Index) -> Result<Tally, IndexError>,
+) -> Tally {
+    let open = async || match drive.existing_listings(server.tier).await {
+        Ok(Some(index)) => pass(drive.name.as_str(), index).await.unwrap_or_else(Tally::failure),
+        Ok(None) => Tally::default(),
+        Err(error) => Tally::failure(error),
+    };
+    visit(core, server, (drive, reach), open).await
+}
+
 pub(super) async fn on_each_index(
     core: &Core,
     server: &ServerConfig,
     reach: Reach,
     pass: impl AsyncFn(&str, &Index) -> Result<Tally, IndexError>,
 ) -> Tally {
-    let open = async |drive: &Arc<Drive>| match drive.existing_listings(server.tier).await {
-        Ok(Some(index)) => pass(drive.name.as_str(), index).await.unwrap_or_else(Tally::failure),
-        Ok(None) => Tally::default(),
-        Err(error) => Tally::failure(error),
-    };
-    on_each_drive(core, server, reach, open).await
+    let visit = async |drive: Arc<Drive>| visit_index(core, server, (&drive, reach), &pass).await;
+    join_all(core.drives(server).await.into_iter().map(visit)).await.into_iter().sum()
 }
 
 /// Picks the visited `device` out of one of `tier`'s rings.

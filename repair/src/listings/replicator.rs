@@ -35,38 +35,46 @@ pub struct ListingOptions {
     pub reclaim_age: Duration,
 }
 
+/// One pass, whose turns and rate all of a node's devices share.
 pub struct ListingReplicator<'a> {
-    pub pool: &'a Pool,
-    pub tier: Tier,
-    pub ring: &'a Ring,
-    pub options: &'a ListingOptions,
-    pub misplaced: &'a MisplacedQueue,
+    pool: &'a Pool,
+    tier: Tier,
+    ring: &'a Ring,
+    options: &'a ListingOptions,
+    misplaced: MisplacedQueue,
+    peers: Peers,
+    throttle: Throttle,
 }
 
 /// One device's part of a pass.
 struct Pass<'a> {
     replicator: &'a ListingReplicator<'a>,
-    peers: &'a Peers,
     device: &'a RingDevice,
     index: &'a Index,
 }
 
-impl ListingReplicator<'_> {
-    /// Counts the rows that were sent, and the listings that left their devices.
-    pub async fn run(&self, devices: &[(&RingDevice, &Index)]) -> Tally {
-        let peers = &Peers::new(self.options.concurrency);
-        let throttle = &Throttle::new(self.options.databases_per_second);
-        let passes = devices.iter().map(async |&(device, index)| {
-            let pass = Pass { replicator: self, peers, device, index };
-            pass.run(throttle).await.unwrap_or_else(Tally::failure)
-        });
-        join_all(passes).await.into_iter().sum()
+impl<'a> ListingReplicator<'a> {
+    pub fn new(
+        pool: &'a Pool,
+        tier: Tier,
+        ring: &'a Ring,
+        options: &'a ListingOptions,
+        misplaced: MisplacedQueue,
+    ) -> Self {
+        let peers = Peers::new(options.concurrency);
+        let throttle = Throttle::new(options.databases_per_second);
+        Self { pool, tier, ring, options, misplaced, peers, throttle }
+    }
+
+    /// Counts the rows that were sent, and the listings that left the device.
+    pub async fn run(&self, device: &RingDevice, index: &Index) -> Result<Tally, IndexError> {
+        Pass { replicator: self, device, index }.run().await
     }
 }
 
 impl Pass<'_> {
-    async fn run(&self, throttle: &Throttle) -> Result<Tally, IndexError> {
-        let ListingReplicator { tier, options, .. } = *self.replicator;
+    async fn run(&self) -> Result<Tally, IndexError> {
+        let ListingReplicator { tier, options, ref throttle, .. } = *self.replicator;
         self.index.reclaim(tier, self.cutoffs()).await?;
         let visits = addresses(self.index, tier)
             .try_filter(|&address| ready(!options.handoffs_only || !self.is_primary(address)))
@@ -117,7 +125,7 @@ impl Pass<'_> {
 
     /// Counts no failure only if every primary has all of `replica`.
     async fn spread(&self, replica: &Replica) -> Tally {
-        let ListingReplicator { pool, ring, options, .. } = *self.replicator;
+        let ListingReplicator { pool, ring, options, ref peers, .. } = *self.replicator;
         let (partition, is_primary) =
             (ring.partition(&replica.address.hash), self.is_primary(replica.address));
         // With the device in it, a copy of a disk can't pass for the original.
@@ -128,7 +136,7 @@ impl Pass<'_> {
             if self.is_this(peer) && partition == replica.address.partition {
                 return (Tally::default(), false);
             }
-            let outcome = self.peers.in_turn(peer, Box::pin(exchange.with(peer))).await;
+            let outcome = peers.in_turn(peer, Box::pin(exchange.with(peer))).await;
             let is_unmounted = outcome.as_ref().is_err_and(Failure::is_unmounted);
             (count(replica, peer, outcome), is_unmounted)
         };

@@ -48,6 +48,26 @@ fn a_hung_device_answers_503_and_holds_up_no_other_request_or_job() {
 }
 
 #[test]
+fn a_device_that_hangs_during_a_pass_cuts_short_no_others_listings() {
+    // At this rate the pass outlasts the timeout.
+    let options = "device_timeout = 2\ndatabases_per_second = 2";
+    let Some((cluster, disk)) = start("ext4", options) else { return };
+    let is_elsewhere = |name: &String| cluster.replicas(name).iter().all(|it| it.device != "d0");
+    let names: Vec<_> = (0..999).map(|n| format!("a/c{n}")).filter(is_elsewhere).take(10).collect();
+    assert_eq!(names.len(), 10);
+    for name in &names {
+        cluster.request("PUT", name).expect(201);
+    }
+    disk.freeze();
+    assert_eq!(cluster.nodes[0].run("replicate"), 1);
+    for name in &names {
+        for replica in cluster.replicas(name) {
+            cluster.request_to(&replica, "HEAD", name).expect(204);
+        }
+    }
+}
+
+#[test]
 fn a_node_starts_beside_a_hung_device() {
     let Some((mut cluster, disk)) = start("ext4", "device_timeout = 2") else { return };
     cluster.nodes[0].kill();
