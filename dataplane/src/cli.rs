@@ -8,7 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use crate::config::Config;
 use crate::jobs::Job;
 use crate::release::{self, Action};
-use crate::{admin, check, convert, dev, fence, manual, serve, show, takeover, transfer};
+use crate::{admin, bench, check, convert, dev, fence, manual, serve, show, takeover, transfer};
 
 /// A storage node for OpenStack Swift clusters.
 #[derive(Parser)]
@@ -69,6 +69,8 @@ enum Command {
     Deletion(crate::deletion::Command),
     #[command(flatten)]
     Transfer(transfer::Command),
+    /// Load a cluster, one of its servers or a proxy, and report rates and latencies
+    Bench(bench::Args),
     /// Print a script with which a shell completes these commands
     #[command(after_help = "Example:\n  source <(spinetail completions bash)")]
     Completions {
@@ -99,6 +101,7 @@ impl ConfFiles {
 impl Cli {
     pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
         match self.command {
+            Command::Bench(args) => bench::run(&args)?,
             Command::Check(args) => check::run(&args)?,
             Command::Completions { shell } => manual::print_completions(shell)?,
             Command::Manual { directory } => manual::write_pages(&directory)?,

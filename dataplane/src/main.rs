@@ -3,6 +3,7 @@
 mod account;
 mod admin;
 mod batches;
+mod bench;
 mod bus_error;
 mod changes;
 mod check;

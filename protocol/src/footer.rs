@@ -1,7 +1,9 @@
 //! The MIME framing in which the proxy sends metadata, and a commit, after an object's bytes.
 
+use std::fmt::Display;
+
 use crate::http::HeadLimits;
-use crate::{Digest, Headers, Refusal, Status};
+use crate::{Digest, Headers, Refusal, Status, header};
 
 pub const WANTS_FOOTER: &str = "X-Backend-Obj-Metadata-Footer";
 pub const WANTS_COMMIT: &str = "X-Backend-Obj-Multiphase-Commit";
@@ -42,6 +44,42 @@ impl Delimiter {
     }
 }
 
+/// What comes before the object's bytes.
+pub fn opening(boundary: &str) -> String {
+    format!("--{boundary}\r\nX-Document: object body\r\n\r\n")
+}
+
+/// What comes after them. Unless it `is_last`, a [`commit`] follows in a body of its own.
+pub fn document(footer: &Headers, boundary: &str, is_last: bool) -> String {
+    let field = |(name, value)| (header::python_text(name), header::python_text(value).into());
+    let json = serde_json::Value::Object(footer.iter().map(field).collect()).to_string();
+    let (md5, closing) = (Digest::of(&json), if is_last { "--" } else { "" });
+    format!(
+        "\r\n--{boundary}\r\nX-Document: object metadata\r\nContent-MD5: {md5}\r\n\r\n\
+         {json}\r\n--{boundary}{closing}\r\n"
+    )
+}
+
+pub fn commit(boundary: &str) -> String {
+    format!("X-Document: put commit\r\n\r\nput_commit_confirmation\r\n--{boundary}--")
+}
+
+/// The fields that all fragments of an object share.
+pub fn of_coded_object(
+    etag: Digest,
+    length: u64,
+    scheme: impl Display,
+    segment_bytes: usize,
+) -> Headers {
+    Headers::new()
+        .with_display(header::EC_ETAG, etag)
+        .with_display(header::EC_CONTENT_LENGTH, length)
+        .with_display("X-Object-Sysmeta-Ec-Scheme", scheme)
+        .with_display("X-Object-Sysmeta-Ec-Segment-Size", segment_bytes)
+        .with_display("X-Backend-Container-Update-Override-Etag", etag)
+        .with_display("X-Backend-Container-Update-Override-Size", length)
+}
+
 /// Reads the footer document: JSON, with its MD5 among the document's headers.
 pub fn parse(document: &Headers, json: &[u8]) -> Result<Headers, Refusal> {
     let sum = document.get("Content-Md5").filter(|sum| !sum.is_empty());
@@ -64,7 +102,7 @@ pub fn parse(document: &Headers, json: &[u8]) -> Result<Headers, Refusal> {
             serde_json::Value::Number(number) => number.to_string(),
             _ => return Err(invalid()),
         };
-        footers.set_titled(&crate::header::wire_bytes(&name), &crate::header::wire_bytes(&value));
+        footers.set_titled(&header::wire_bytes(&name), &header::wire_bytes(&value));
     }
     Ok(footers)
 }

@@ -8,10 +8,10 @@ use futures::StreamExt;
 use futures::channel::mpsc::Receiver;
 use spinetail_protocol::conditional::unquote_etag;
 use spinetail_protocol::footer::{
-    BOUNDARY, TAKES_COMMIT, TAKES_FOOTER, WANTS_COMMIT, WANTS_FOOTER,
+    self, BOUNDARY, TAKES_COMMIT, TAKES_FOOTER, WANTS_COMMIT, WANTS_FOOTER,
 };
 use spinetail_protocol::http::{Method, ResponseHead};
-use spinetail_protocol::{Digest, Headers, Status, header};
+use spinetail_protocol::{Headers, Status, header};
 use spinetail_runtime::Md5;
 use spinetail_runtime::net::{Connection, NetError};
 
@@ -98,8 +98,7 @@ impl Sender {
             }
             self.slot.reach(Stage::Written);
             let Some(Part::Commit) = self.parts.next().await else { return Ok(given_up()) };
-            let commit = "X-Document: put commit\r\n\r\nput_commit_confirmation";
-            send_last(&mut connection, format!("{commit}\r\n--{}--", self.boundary)).await?;
+            connection.end_chunks_with(&footer::commit(&self.boundary)).await?;
             head = Pool::read_reply(&mut connection, Method::Put).await?;
         }
         if !head.status.is_success() {
@@ -116,8 +115,7 @@ impl Sender {
         &mut self,
         connection: &mut Connection,
     ) -> Result<Option<String>, NetError> {
-        let opening = format!("--{}\r\nX-Document: object body\r\n\r\n", self.boundary);
-        let (mut unsent, mut md5) = (vec![Bytes::from(opening)], Md5::default());
+        let (mut unsent, mut md5) = (vec![footer::opening(&self.boundary).into()], Md5::default());
         let mut footer = loop {
             match self.parts.next().await {
                 Some(Part::Data(pieces)) => {
@@ -136,23 +134,8 @@ impl Sender {
             footer.set_display(header::EC_FRAG_INDEX, index);
             footer.set_display(header::ETAG, md5.finish().await);
         }
-        send_last(connection, footer_document(&footer, &self.boundary, self.index.is_none()))
-            .await?;
+        let document = footer::document(&footer, &self.boundary, self.index.is_none());
+        connection.end_chunks_with(&document).await?;
         Ok(footer.text(header::ETAG).map(str::to_owned))
     }
-}
-
-/// Sends a chunk and the end of the chunked body together.
-async fn send_last(connection: &mut Connection, text: String) -> Result<(), NetError> {
-    connection.send(&mut [format!("{:x}\r\n{text}\r\n0\r\n\r\n", text.len()).into()]).await
-}
-
-fn footer_document(footer: &Headers, boundary: &str, is_last: bool) -> String {
-    let field = |(name, value)| (header::python_text(name), header::python_text(value).into());
-    let json = serde_json::Value::Object(footer.iter().map(field).collect()).to_string();
-    let (md5, closing) = (Digest::of(&json), if is_last { "--" } else { "" });
-    format!(
-        "\r\n--{boundary}\r\nX-Document: object metadata\r\nContent-MD5: {md5}\r\n\r\n\
-         {json}\r\n--{boundary}{closing}\r\n"
-    )
 }

@@ -5,7 +5,7 @@ use futures::channel::mpsc;
 use futures::stream::{FuturesUnordered, LocalBoxStream};
 use futures::{SinkExt, StreamExt};
 use spinetail_protocol::constraints::Tier;
-use spinetail_protocol::footer::OBJECT_LENGTH;
+use spinetail_protocol::footer::{OBJECT_LENGTH, of_coded_object};
 use spinetail_protocol::{Digest, Headers, Status, Timestamp, header};
 use spinetail_runtime::{Md5, clock, spawn};
 
@@ -86,16 +86,10 @@ fn describe_body(headers: &mut Headers, length: Option<u64>, code: Option<&Code>
 }
 
 fn footer(code: Option<&Code>, etag: Digest, length: u64) -> Headers {
-    let Some(Code { codec, layout }) = code else {
-        return Headers::new().with_display(header::ETAG, etag);
-    };
-    Headers::new()
-        .with_display(header::EC_ETAG, etag)
-        .with_display(header::EC_CONTENT_LENGTH, length)
-        .with_display("X-Object-Sysmeta-Ec-Scheme", codec)
-        .with_display("X-Object-Sysmeta-Ec-Segment-Size", layout.segment_size())
-        .with_display("X-Backend-Container-Update-Override-Etag", etag)
-        .with_display("X-Backend-Container-Update-Override-Size", length)
+    match code {
+        Some(Code { codec, layout }) => of_coded_object(etag, length, codec, layout.segment_size()),
+        None => Headers::new().with_display(header::ETAG, etag),
+    }
 }
 
 struct Upload<'a> {

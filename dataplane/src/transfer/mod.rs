@@ -14,6 +14,8 @@ use std::time::Duration;
 
 use spinetail_client::{Client, Freshness};
 
+pub(crate) use self::put::find_policy;
+
 /// Longer than a job's, since a slow replica's write ends with this process.
 const PATIENCE: Duration = Duration::from_secs(2);
 

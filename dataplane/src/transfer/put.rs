@@ -145,7 +145,7 @@ async fn prepare_container(
     Ok((container, policy))
 }
 
-fn find_policy(policies: &Policies, name: &str) -> anyhow::Result<PolicyIndex> {
+pub(crate) fn find_policy(policies: &Policies, name: &str) -> anyhow::Result<PolicyIndex> {
     let in_use = policies.iter().filter(|policy| !policy.deprecated);
     let choices = in_use.map(|policy| &*policy.name).collect::<Vec<_>>().join(", ");
     match policies.by_name(name) {

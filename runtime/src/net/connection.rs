@@ -162,6 +162,11 @@ impl Connection {
         self.send(&mut framed).await
     }
 
+    /// Sends a chunk and the end of the chunked body together.
+    pub async fn end_chunks_with(&mut self, text: &str) -> Result<(), NetError> {
+        self.send(&mut [format!("{:x}\r\n{text}\r\n0\r\n\r\n", text.len()).into()]).await
+    }
+
     pub async fn send_last_chunk(&mut self) -> Result<(), NetError> {
         self.send(&mut [Bytes::from_static(b"0\r\n\r\n")]).await
     }

@@ -1,0 +1,126 @@
+//! The result of a run, as JSON or as a table.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use super::args::Args;
+use super::drive::Outcome;
+use super::mix::Operation;
+use super::tally::Figures;
+use crate::show::table::{self, Table};
+use crate::transfer::output::Output;
+
+/// A generator that is busier than this holds the figures down.
+const SATURATED: f64 = 0.9;
+
+#[derive(Serialize)]
+pub(super) struct Report {
+    target: String,
+    seconds: f64,
+    connections: u16,
+    keep_alive: bool,
+    offered_rate: Option<f64>,
+    generator_cpu: f64,
+    #[serde(flatten)]
+    pub total: Summary,
+    operations: BTreeMap<Operation, Summary>,
+    pub first_error: Option<String>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Summary {
+    successes: u64,
+    pub errors: u64,
+    unsent: u64,
+    bytes: u64,
+    per_second: f64,
+    bytes_per_second: f64,
+    latency_seconds: Latency,
+}
+
+#[derive(Serialize)]
+struct Latency {
+    p50: f64,
+    p99: f64,
+    p999: f64,
+    max: f64,
+}
+
+impl Summary {
+    fn new(figures: &Figures, seconds: f64) -> Self {
+        let &Figures { successes, errors, unsent, bytes, .. } = figures;
+        let [p50, p99, p999, max] =
+            [0.5, 0.99, 0.999, 1.0].map(|it| figures.latency(it).as_secs_f64());
+        Self {
+            successes,
+            errors,
+            unsent,
+            bytes,
+            per_second: successes as f64 / seconds,
+            bytes_per_second: bytes as f64 / seconds,
+            latency_seconds: Latency { p50, p99, p999, max },
+        }
+    }
+
+    fn cells(&self, name: &str) -> impl Iterator<Item = String> + use<> {
+        let Latency { p50, p99, p999, max } = self.latency_seconds;
+        let counts = [
+            name.into(),
+            self.successes.to_string(),
+            self.errors.to_string(),
+            format!("{:.0}", self.per_second),
+            format!("{}/s", table::bytes(self.bytes_per_second as u64)),
+        ];
+        counts.into_iter().chain([p50, p99, p999, max].map(table::span))
+    }
+}
+
+impl Report {
+    pub(super) fn new(args: &Args, target: String, outcome: &Outcome) -> Self {
+        let (tally, seconds) = (&outcome.tally, outcome.elapsed.as_secs_f64());
+        let operations = tally.by_operation.iter();
+        Self {
+            target,
+            seconds,
+            connections: args.connections,
+            keep_alive: !args.no_keep_alive,
+            offered_rate: args.rate,
+            generator_cpu: outcome.busiest_core,
+            total: Summary::new(&tally.total(), seconds),
+            operations: operations
+                .map(|(&it, figures)| (it, Summary::new(figures, seconds)))
+                .collect(),
+            first_error: tally.first_error.clone(),
+        }
+    }
+
+    pub(super) fn render(&self) -> String {
+        let figures = ["DONE", "ERRORS", "PER SECOND", "BODIES", "P50", "P99", "P99.9", "MAX"];
+        let mut rows = Table::new(&["OPERATION"], &figures);
+        self.operations.iter().for_each(|(operation, it)| rows.push(it.cells(operation.name())));
+        if self.operations.len() > 1 {
+            rows.push(self.total.cells("all"));
+        }
+        let mut text = format!(
+            "{} for {}, over {}\n{}",
+            Output::new().text(&self.target),
+            table::span(self.seconds),
+            table::so_many(self.connections.into(), "connection"),
+            rows.render()
+        );
+        if self.total.unsent > 0 {
+            let unsent = table::so_many(self.total.unsent, "request");
+            text += &format!(
+                "\nThe end came before the turn of {unsent}. Latencies include that wait.\n"
+            );
+        }
+        if self.generator_cpu > SATURATED && !self.operations.is_empty() {
+            let percent = 100.0 * self.generator_cpu;
+            text += &format!(
+                "\nThe load generator was {percent:.0}% busy, and may be the limit. Raise --cores.\n"
+            );
+        }
+        text
+    }
+}

@@ -1,0 +1,239 @@
+//! What each request of a phase is to do. No I/O.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use super::catalog::{FIRST_FRESH, GROUP, scatter};
+use super::mix::{Mix, Operation};
+
+/// So many of the latest uploads are remembered, for deleting and for reading back.
+const MAX_REMEMBERED: usize = 1 << 20;
+const SAMPLE: usize = 16;
+
+/// Numbers are those of the catalog.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Task {
+    Get(u64),
+    Head(u64),
+    Put(u64),
+    Delete(u64),
+    /// A DELETE of what may not be there.
+    Clear(u64),
+    /// A page of the listing, from that name on.
+    List(u64),
+    Row(u64),
+    /// Many rows in one request.
+    Rows {
+        numbers: Range<u64>,
+        are_deleted: bool,
+    },
+}
+
+impl Task {
+    pub(super) fn operation(&self) -> Operation {
+        match self {
+            Self::Get(_) => Operation::Get,
+            Self::Head(_) => Operation::Head,
+            Self::Put(_) => Operation::Put,
+            Self::Delete(_) | Self::Clear(_) => Operation::Delete,
+            Self::List(_) => Operation::List,
+            Self::Row(_) | Self::Rows { .. } => Operation::Row,
+        }
+    }
+}
+
+/// All cores share one.
+pub(super) trait Script: Sync {
+    /// `None` ends the phase.
+    fn task(&self, request: u64) -> Option<Task>;
+
+    fn note(&self, task: &Task, has_succeeded: bool);
+
+    /// A server is given only a few batches of rows at a time.
+    fn max_connections(&self) -> u16 {
+        u16::MAX
+    }
+}
+
+/// A fixed list of tasks, which the first failure ends.
+pub(super) struct Chore {
+    tasks: Mutex<Box<dyn Iterator<Item = Task> + Send>>,
+    is_of_rows: bool,
+    has_failed: AtomicBool,
+}
+
+impl Chore {
+    fn new(tasks: impl Iterator<Item = Task> + Send + 'static, is_of_rows: bool) -> Self {
+        Self { tasks: Mutex::new(Box::new(tasks)), is_of_rows, has_failed: false.into() }
+    }
+
+    fn of_rows(ranges: [Range<u64>; 2], are_deleted: bool) -> Self {
+        let batches = ranges.into_iter().flat_map(move |range| {
+            range.clone().step_by(GROUP as usize).map(move |start| Task::Rows {
+                numbers: start..range.end.min(start + GROUP),
+                are_deleted,
+            })
+        });
+        Self::new(batches, true)
+    }
+}
+
+impl Script for Chore {
+    fn task(&self, _: u64) -> Option<Task> {
+        self.tasks.lock().next().filter(|_| !self.has_failed.load(Relaxed))
+    }
+
+    fn note(&self, _: &Task, has_succeeded: bool) {
+        self.has_failed.fetch_or(!has_succeeded, Relaxed);
+    }
+
+    fn max_connections(&self) -> u16 {
+        if self.is_of_rows { 2 } else { u16::MAX }
+    }
+}
+
+/// The load that is measured. Writes are of new names, and nothing that is read is ever deleted.
+pub(super) struct Workload {
+    mix: Mix,
+    is_of_rows: bool,
+    /// Objects below this number are for reading.
+    readable: u64,
+    /// Those from `readable` up to here are for deleting.
+    stored: u64,
+    stride: u64,
+    reads: AtomicU64,
+    deletes: AtomicU64,
+    first_fresh: u64,
+    writes: AtomicU64,
+    uploaded: Mutex<VecDeque<u64>>,
+}
+
+/// A step that visits each of `count` places before any comes again, and never two neighbours in a row.
+fn stride(count: u64) -> u64 {
+    fn gcd(a: u64, b: u64) -> u64 {
+        if b == 0 { a } else { gcd(b, a % b) }
+    }
+    let golden = (count as f64 * 0.618_034) as u64;
+    (golden..count).find(|&step| gcd(count, step) == 1).unwrap_or(1)
+}
+
+impl Workload {
+    pub(super) fn new(mix: Mix, objects: u64, is_of_rows: bool) -> Self {
+        use Operation::*;
+        let count_for = |operations: &[_]| if mix.has_any(operations) { objects } else { 0 };
+        let readable = count_for(&[Get, Head, List, Row]);
+        Self {
+            stored: readable + count_for(&[Delete]),
+            mix,
+            is_of_rows,
+            readable,
+            stride: stride(readable),
+            reads: 0.into(),
+            deletes: 0.into(),
+            first_fresh: fastrand::u64(FIRST_FRESH..1 << 62),
+            writes: 0.into(),
+            uploaded: Mutex::default(),
+        }
+    }
+
+    pub(super) fn fill(&self) -> Chore {
+        if self.is_of_rows {
+            Chore::of_rows([0..self.stored, 0..0], false)
+        } else {
+            Chore::new((0..self.stored).map(Task::Put), false)
+        }
+    }
+
+    /// Reads some of the uploads that are left.
+    pub(super) fn sample(&self) -> Chore {
+        let uploaded = self.uploaded.lock();
+        let some = uploaded.iter().step_by(uploaded.len().div_ceil(SAMPLE).max(1));
+        Chore::new(some.copied().map(Task::Get).collect::<Vec<_>>().into_iter(), false)
+    }
+
+    pub(super) fn clean(&self) -> Chore {
+        let fresh = self.first_fresh..self.first_fresh + self.writes.load(Relaxed);
+        if self.is_of_rows {
+            Chore::of_rows([0..self.stored, fresh], true)
+        } else {
+            Chore::new((0..self.stored).chain(fresh).map(Task::Clear), false)
+        }
+    }
+
+    fn to_read(&self) -> u64 {
+        self.reads.fetch_add(1, Relaxed) % self.readable * self.stride % self.readable
+    }
+
+    fn to_write(&self) -> u64 {
+        self.first_fresh + self.writes.fetch_add(1, Relaxed)
+    }
+
+    /// First those that were stored for it, and then the oldest uploads.
+    fn to_delete(&self) -> Option<u64> {
+        let number = self.readable + self.deletes.fetch_add(1, Relaxed);
+        if number < self.stored { Some(number) } else { self.uploaded.lock().pop_front() }
+    }
+}
+
+impl Script for Workload {
+    fn task(&self, request: u64) -> Option<Task> {
+        Some(match self.mix.pick(request) {
+            Operation::Get => Task::Get(self.to_read()),
+            Operation::Head => Task::Head(self.to_read()),
+            Operation::Put => Task::Put(self.to_write()),
+            Operation::Delete => Task::Delete(self.to_delete()?),
+            Operation::List => Task::List(scatter(!request) % self.readable),
+            Operation::Row => Task::Row(self.to_write()),
+        })
+    }
+
+    fn note(&self, task: &Task, has_succeeded: bool) {
+        if let (&Task::Put(number), true) = (task, has_succeeded) {
+            let mut uploaded = self.uploaded.lock();
+            if uploaded.len() == MAX_REMEMBERED {
+                uploaded.pop_front();
+            }
+            uploaded.push_back(number);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    fn tasks(script: &impl Script) -> impl Iterator<Item = Task> {
+        (0..).map_while(|request| script.task(request)).inspect(|task| script.note(task, true))
+    }
+
+    #[test]
+    fn every_object_is_read_once_before_any_is_read_again() {
+        for objects in [1, 2, 10, 1000] {
+            let workload = Workload::new("get".parse().unwrap(), objects, false);
+            let read: BTreeSet<_> = (0..objects).map(|_| workload.to_read()).collect();
+            assert_eq!(read, (0..objects).collect());
+        }
+    }
+
+    #[test]
+    fn only_what_is_there_is_read_or_deleted_and_nothing_is_left() {
+        let workload = Workload::new("get,put,delete=2".parse().unwrap(), 100, false);
+        let mut there = BTreeSet::new();
+        let mut apply = |task| match task {
+            Task::Put(number) => assert!(there.insert(number)),
+            Task::Get(number) => assert!(there.contains(&number)),
+            Task::Delete(number) => assert!(there.remove(&number)),
+            Task::Clear(number) => drop(there.remove(&number)),
+            other => panic!("{other:?} is not in the mix"),
+        };
+        tasks(&workload.fill()).chain(tasks(&workload)).for_each(&mut apply);
+        assert!(workload.deletes.load(Relaxed) > 150);
+        tasks(&workload.sample()).chain(tasks(&workload.clean())).for_each(&mut apply);
+        assert_eq!(there, BTreeSet::new());
+    }
+}

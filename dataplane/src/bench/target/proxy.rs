@@ -1,0 +1,102 @@
+//! An account behind Swift's proxy, or behind any server that stores what is PUT.
+
+use std::fmt;
+
+use anyhow::anyhow;
+use async_trait::async_trait;
+use spinetail_protocol::Headers;
+use spinetail_protocol::http::Method;
+use spinetail_protocol::path::quote;
+use spinetail_protocol::sync_to::Url;
+
+use super::link::{Door, Expect, Link, length};
+use super::{CONTENT_TYPE, PAGE_ROWS, Session, Target, unfit};
+use crate::bench::args::Args;
+use crate::bench::catalog::Catalog;
+use crate::bench::script::Task;
+
+pub(super) struct Proxy<'a> {
+    door: Door,
+    /// The container's.
+    path: String,
+    catalog: &'a Catalog,
+}
+
+impl<'a> Proxy<'a> {
+    pub(super) async fn open(args: &Args, url: &Url, catalog: &'a Catalog) -> anyhow::Result<Self> {
+        let mut headers = Headers::new().with("Host", url.host());
+        headers.extend(args.token.iter().map(|token| ("X-Auth-Token", token)));
+        let door = Door::new(&url.server, headers, !args.no_keep_alive).await?;
+        let door = if url.is_secure { door.secured()? } else { door };
+        let path = format!("{}/{}", url.path.trim_end_matches('/'), quote(&args.container()));
+
+        let policy: Headers = args.policy.iter().map(|name| ("X-Storage-Policy", name)).collect();
+        let (mut link, policy) = (door.link(), String::from_utf8_lossy(policy.wire()));
+        let head = link.head(
+            Method::Put,
+            format_args!("{path}"),
+            format_args!("Content-Length: 0\r\n{policy}"),
+        );
+        link.exchange((Method::Put, head), Vec::new(), Expect::Anything).await.map_err(
+            |error| {
+                anyhow!(
+                    "can't create the container {path}: {error}; check --url, --token and --policy"
+                )
+            },
+        )?;
+        drop(link);
+        Ok(Self { door, path, catalog })
+    }
+}
+
+impl fmt::Display for Proxy<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} through {}", self.path, self.door.server)
+    }
+}
+
+impl Target for Proxy<'_> {
+    fn sessions(&self, count: usize) -> Vec<Box<dyn Session + '_>> {
+        (0..count).map(|_| Box::new((self, self.door.link())) as _).collect()
+    }
+}
+
+#[async_trait(?Send)]
+impl Session for (&Proxy<'_>, Link<'_>) {
+    async fn perform(&mut self, task: &Task) -> anyhow::Result<u64> {
+        let (Proxy { path, catalog, .. }, link) = self;
+        let about = |method, number, lines: fmt::Arguments| {
+            (method, link.head(method, format_args!("{path}/{}", catalog.name(number)), lines))
+        };
+        let bare = |method, number| about(method, number, format_args!(""));
+        let (request, body, expect) = match *task {
+            Task::Get(number) => {
+                (bare(Method::Get, number), Vec::new(), Expect::Content(catalog.content(number)))
+            }
+            Task::Head(number) => (bare(Method::Head, number), Vec::new(), Expect::Anything),
+            Task::Delete(number) => (bare(Method::Delete, number), Vec::new(), Expect::Anything),
+            Task::Clear(number) => (bare(Method::Delete, number), Vec::new(), Expect::Absence),
+            Task::Put(number) => {
+                let body = catalog.content(number);
+                let lines = format_args!(
+                    "Content-Type: {CONTENT_TYPE}\r\nContent-Length: {}\r\n",
+                    length(&body)
+                );
+                (about(Method::Put, number, lines), body, Expect::Anything)
+            }
+            Task::List(number) => {
+                let target = format_args!(
+                    "{path}?format=json&limit={PAGE_ROWS}&marker={}",
+                    catalog.name(number)
+                );
+                (
+                    (Method::Get, link.head(Method::Get, target, format_args!(""))),
+                    Vec::new(),
+                    Expect::Anything,
+                )
+            }
+            Task::Row(_) | Task::Rows { .. } => return Err(unfit(task)),
+        };
+        link.exchange(request, body, expect).await
+    }
+}
