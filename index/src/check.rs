@@ -5,6 +5,7 @@
 
 use std::num::Wrapping;
 
+use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{PolicyIndex, Timestamp};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -16,7 +17,6 @@ use crate::error::{Fault, IndexError, Result};
 use crate::feed::FeedEntry;
 use crate::listing::{Address, Listing, Totals};
 use crate::metadata::Metadata;
-use spinetail_protocol::codec::Decoder;
 
 const RECOUNT_PAGE_ROWS: usize = 1024;
 

@@ -4,17 +4,14 @@
 
 use std::time::Duration;
 
-use spinetail_protocol::call::{OWN_ACCOUNT_METADATA, REAPING, Remnant, State};
+use spinetail_protocol::call::{OWN_ACCOUNT_METADATA, REAPING, State};
 use spinetail_protocol::{Headers, Timestamp, header};
 
 use crate::Index;
-use crate::db::Table;
 use crate::edit::Editor;
-use crate::error::{Fault, IndexError, Rejection, Result};
+use crate::error::{IndexError, Rejection, Result};
 use crate::listing::Address;
 use crate::metadata::Metadata;
-use crate::report::DELETED_ACCOUNT;
-use crate::retirement::{REMNANTS_PER_PAGE, cursor, span_after};
 
 const HELD_UNTIL: &str = "X-Account-Sysmeta-Spinetail-Held-Until";
 /// Goes before the name of each item that the DELETE blanked.
@@ -56,29 +53,6 @@ impl Editor<'_, '_> {
 }
 
 impl Index {
-    /// The next few deleted accounts, oldest first. Empty after the last.
-    pub async fn deleted_accounts(
-        &self,
-        after: &str,
-        now: Timestamp,
-    ) -> Result<Vec<Remnant>, IndexError> {
-        let span = span_after(DELETED_ACCOUNT, after);
-        self.write(1, move |batch| {
-            let mut remnants = Vec::new();
-            for key in batch.view().keys(Table::Agenda, &span, REMNANTS_PER_PAGE)? {
-                let number = u64::from_be_bytes(*key.last_chunk().ok_or(Fault::Damaged)?);
-                let Some(editor) = batch.edit_numbered(number, now)? else { continue };
-                let remnant = editor.listing.remnant(cursor(&key), editor.listing.deleted_at);
-                let reaping_has_begun = editor.state()?.history.reaping_has_begun();
-                remnants.extend(
-                    editor.listing.is_deleted().then_some(Remnant { reaping_has_begun, ..remnant }),
-                );
-            }
-            Ok(remnants)
-        })
-        .await
-    }
-
     /// From now on this replica refuses to be undeleted.
     pub async fn begin_reaping(
         &self,

@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
+use spinetail_protocol::codec::{Decoder, Encode};
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
+use crate::agenda::{DISCARDED, agenda_key};
 use crate::db::{Table, Txn, View};
 use crate::error::{Fault, Rejection, Result};
 use crate::feed::find_record;
 use crate::listing::{Address, Listing, NewListing, Slot};
-use crate::report::{DISCARDED, agenda_key};
 use crate::row::{Footprint, MAX_NAME_BYTES, Row};
-use spinetail_protocol::codec::{Decoder, Encode};
 
 const LAST_NUMBER_KEY: &[u8] = b"last listing number";
 

@@ -5,13 +5,13 @@
 
 use std::ops::Bound::{Excluded, Included};
 
+use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::{Deadline, PolicyIndex, Timestamp};
 
 use crate::db::{Table, View};
 use crate::edit::Editor;
 use crate::error::{Fault, Result};
 use crate::listing::{Listing, Totals};
-use spinetail_protocol::codec::Decoder;
 
 impl Listing {
     /// Makes the totals those of `now`.

@@ -1,5 +1,6 @@
 //! A listing's change feed: each row once, in the order of its last change.
 
+use spinetail_protocol::codec::{Decoder, Encode};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Digest, PolicyIndex, Timestamp};
 
@@ -11,7 +12,6 @@ use crate::error::{Fault, IndexError, Rejection, Result};
 use crate::listing::{Address, Listing};
 use crate::row::{ContainerRow, CountedRow, Footprint, ObjectRow, Row};
 use crate::sync_points::{Source, SyncPoint};
-use spinetail_protocol::codec::{Decoder, Encode};
 
 /// A page ends once its rows take this much room as they are stored.
 const PAGE_BYTES: usize = 512 << 10;

@@ -1,12 +1,13 @@
 //! One device's container and account listings, in LMDB behind a redo log.
 //!
 //! `db` is a durable ordered map that knows nothing of Swift. `listing`, `row` and `metadata` are
-//! the records and their merge rules, `edit` keeps the tables in step, and `writer` runs edits in
-//! batches. `container`, `account`, `report`, `replica`, `feed`, `sweep`, `check`,
-//! `retirement`, `deleted_account` and `zones` are the operations, as methods of [`Index`].
+//! the records and their merge rules, `edit` keeps the tables in step, `agenda` tells jobs where
+//! their work is, and `writer` runs edits in batches. Most other modules add the operations of one
+//! subject to [`Index`].
 //! `docs/listings.md` gives the formats and the commit order.
 
 mod account;
+mod agenda;
 mod check;
 mod container;
 mod db;
@@ -24,8 +25,10 @@ mod metadata;
 mod policy;
 mod quarantine;
 mod queue;
+mod remnants;
 mod replica;
 mod report;
+mod retired;
 mod retirement;
 mod row;
 mod scan;
@@ -45,7 +48,7 @@ pub use metadata::MetadataUpdate;
 pub use policy::PolicyClaim;
 pub use replica::{Cutoffs, Replica, ReplicaState, Review};
 pub use report::{Report, ReportCursor};
-pub use retirement::Retired;
+pub use retired::Retired;
 pub use row::{ContainerRow, Etag, Expiry, MAX_NAME_BYTES, ObjectRow};
 pub use scan::Entry;
 pub use spinetail_protocol::call::StampedMetadata;

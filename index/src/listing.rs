@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use spinetail_protocol::call::Verdict;
+use spinetail_protocol::codec::{Decoder, Encode};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Digest, Headers, NameHash, Partition, PolicyIndex, Timestamp};
 
@@ -11,7 +12,6 @@ use crate::error::{Fault, Result};
 use crate::metadata::Metadata;
 use crate::row::ContainerRow;
 use crate::scan::after_all_under;
-use spinetail_protocol::codec::{Decoder, Encode};
 
 /// Starts the keys that are kept by tier.
 pub(crate) fn initial(tier: Tier) -> u8 {
@@ -400,11 +400,10 @@ impl Listing {
             has_news: flags & HAS_NEWS != 0,
             announced: (flags & ANNOUNCED != 0).then(|| record.number()).transpose()?,
             retired_at: time_if(IS_RETIRED, record)?.unwrap_or_default(),
-            verdict: time_if(DELETE_TAKEN, record)?.map(Verdict::Taken).or(time_if(
-                DELETE_REFUSED,
-                record,
-            )?
-            .map(Verdict::Refused)),
+            verdict: {
+                let taken = time_if(DELETE_TAKEN, record)?.map(Verdict::Taken);
+                taken.or(time_if(DELETE_REFUSED, record)?.map(Verdict::Refused))
+            },
             announced_at: time_if(ANNOUNCED_AT, record)?.unwrap_or_default(),
         })
     }

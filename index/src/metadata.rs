@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use spinetail_protocol::call::{OWN_ACCOUNT_METADATA, StampedMetadata};
+use spinetail_protocol::codec::{Decoder, Encode};
 use spinetail_protocol::constraints::{Constraints, Tier};
 use spinetail_protocol::{Headers, Timestamp, header};
 
 use crate::db::{Table, View};
 use crate::edit::Editor;
 use crate::error::{Rejection, Result};
-use spinetail_protocol::codec::{Decoder, Encode};
 
 /// A deleted shard must still know its root.
 const KEPT_BY_DELETE: [&str; 3] = [

@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use spinetail_protocol::call::StampedMetadata;
+use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
@@ -15,7 +16,6 @@ use crate::listing::{Address, Listing, NewListing, initial};
 use crate::metadata::Metadata;
 use crate::policy::PolicyClaim;
 use crate::sync_points::SyncPoint;
-use spinetail_protocol::codec::Decoder;
 
 const ADDRESSES_PER_PAGE: usize = 256;
 

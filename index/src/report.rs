@@ -1,28 +1,18 @@
-//! The agenda, by which jobs find the listings that need them without a walk over all, and the
-//! reports that containers owe their accounts.
+//! The reports that containers owe their accounts.
 
 use std::ops::Bound::{Excluded, Included};
 
 use spinetail_protocol::Timestamp;
+use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::constraints::Tier;
 
 use crate::Index;
-use crate::db::{Table, Txn, View};
+pub(crate) use crate::agenda::DISCARDED;
+use crate::agenda::{ENTRIES_PER_PAGE, REPORT, agenda_key};
+use crate::db::{Table, View};
 use crate::error::{IndexError, Result};
 use crate::listing::{Address, Listing};
 use crate::row::ContainerRow;
-use spinetail_protocol::codec::Decoder;
-
-/// The first byte of an agenda key: a container's report, or the end of a deleted account.
-const REPORT: u8 = b'r';
-pub(crate) const DELETED_ACCOUNT: u8 = b'd';
-/// A listing that has changed since other zones were told of it.
-pub(crate) const NEWS: u8 = b'n';
-/// A listing that has lost its address, and whose rows are still to be removed.
-pub(crate) const DISCARDED: u8 = b'x';
-
-/// Agenda entries looked at in one operation, which holds up the writer.
-const REPORTS_PER_PAGE: usize = 256;
 
 /// A container whose account has not acknowledged its present state.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,10 +30,6 @@ pub struct ReportCursor {
     number: u64,
 }
 
-pub(crate) fn agenda_key(task: u8, due_secs: u64, number: u64) -> Vec<u8> {
-    [&[task][..], &due_secs.to_be_bytes(), &number.to_be_bytes()].concat()
-}
-
 impl Listing {
     pub(crate) fn owes_report(&self) -> bool {
         self.address.tier == Tier::Container
@@ -51,38 +37,13 @@ impl Listing {
             && !self.put_at.is_zero()
             && self.standing() != self.reported
     }
-
-    /// Files the listing under the second from which it needs a job, if it ever will.
-    pub(crate) fn update_agenda(&mut self, txn: &mut Txn) -> Result<()> {
-        let due_secs = match self.address.tier {
-            Tier::Account => self.is_deleted().then(|| self.deleted_at.secs()),
-            _ if !self.retired_at.is_zero() => None,
-            _ if self.owes_report() => Some(0),
-            _ => self.next_deadline_secs(txn.view())?,
-        };
-        self.file_under(txn, due_secs)
-    }
-
-    pub(crate) fn file_under(&mut self, txn: &mut Txn, due_secs: Option<u64>) -> Result<()> {
-        let task = if self.address.tier == Tier::Account { DELETED_ACCOUNT } else { REPORT };
-        if due_secs != self.due_secs {
-            if let Some(secs) = self.due_secs {
-                txn.delete(Table::Agenda, &agenda_key(task, secs, self.number))?;
-            }
-            if let Some(secs) = due_secs {
-                txn.put(Table::Agenda, &agenda_key(task, secs, self.number), &[])?;
-            }
-            self.due_secs = due_secs;
-        }
-        Ok(())
-    }
 }
 
 fn due_entries(view: View, after: ReportCursor, by: Timestamp) -> Result<Vec<ReportCursor>> {
     let after = agenda_key(REPORT, after.due_secs, after.number);
     let until = agenda_key(REPORT, by.secs(), u64::MAX);
     let entries = view.range(Table::Agenda, (Excluded(&after), Included(&until)), false)?;
-    let cursors = entries.take(REPORTS_PER_PAGE).map(|entry| {
+    let cursors = entries.take(ENTRIES_PER_PAGE).map(|entry| {
         let mut key = Decoder(&entry?.0[1..]);
         Ok(ReportCursor { due_secs: key.ordered()?, number: key.ordered()? })
     });
@@ -113,7 +74,7 @@ impl Index {
                     reports.push(Report { address, account, container, row: listing.standing() });
                 }
             }
-            Ok((reports, entries.get(REPORTS_PER_PAGE - 1).copied()))
+            Ok((reports, entries.get(ENTRIES_PER_PAGE - 1).copied()))
         })
         .await
     }

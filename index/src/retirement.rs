@@ -3,25 +3,18 @@
 //!
 //! Rows that arrive later are sorted between the two by [`Listing::disowns`].
 
-use spinetail_protocol::call::{Remnant, State};
-use spinetail_protocol::listing::Query;
+use spinetail_protocol::call::State;
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
 use crate::Index;
-use crate::db::Table;
-use crate::edit::{Batch, Editor, check_name};
-use crate::error::{Fault, IndexError, Rejection, Result};
-use crate::feed::FeedEntry;
-use crate::listing::{Address, Listing, NewListing, RETIRED, Slot, Summary};
+use crate::edit::Batch;
+use crate::error::{IndexError, Result};
+use crate::listing::{Address, Listing, NewListing, Slot};
 use crate::metadata::Metadata;
 use crate::replica::ReplicaState;
 use crate::row::ObjectRow;
-use crate::scan::{Entry, scan};
-use spinetail_protocol::codec::Decoder;
 
-pub(crate) const REMNANTS_PER_PAGE: usize = 256;
-
-type Rows = Vec<(PolicyIndex, String, ObjectRow)>;
+pub(crate) type Rows = Vec<(PolicyIndex, String, ObjectRow)>;
 
 impl Listing {
     pub(crate) fn has_successor(&self) -> bool {
@@ -31,7 +24,7 @@ impl Listing {
     /// Whether `row` belongs to the instance that was retired before this one.
     ///
     /// A later tombstone stays here even without a successor, which this replica may have missed.
-    fn disowns(&self, row: &ObjectRow) -> bool {
+    pub(crate) fn disowns(&self, row: &ObjectRow) -> bool {
         !self.instance.is_zero()
             && (row.data_at <= self.instance || !(self.has_successor() || row.is_deleted))
     }
@@ -39,19 +32,6 @@ impl Listing {
     fn another(&self) -> NewListing {
         let (account, container) = (self.account.clone(), self.container.clone());
         NewListing { account, container, put_at: self.put_at, policy: self.policy }
-    }
-
-    pub(crate) fn remnant(&self, cursor: String, at: Timestamp) -> Remnant {
-        Remnant {
-            cursor,
-            partition: self.address.partition,
-            account: self.account.clone(),
-            container: self.container.clone(),
-            at,
-            rows: self.listed_rows(),
-            bytes: self.standing().bytes,
-            reaping_has_begun: false,
-        }
     }
 }
 
@@ -152,7 +132,7 @@ impl Batch<'_, '_> {
     }
 
     /// Tombstones alone bring no instance back.
-    fn merge_retired(
+    pub(crate) fn merge_retired(
         &mut self,
         slot: Slot,
         new: NewListing,
@@ -167,26 +147,6 @@ impl Batch<'_, '_> {
         rows.into_iter()
             .try_for_each(|(policy, name, row)| editor.merge_row(policy, &name, row.coarsened()))
     }
-}
-
-impl Editor<'_, '_> {
-    /// Applies the collector's tombstones to rows that a replica listed before it knew better.
-    fn strike(&mut self, rows: &Rows) -> Result<()> {
-        for (policy, name, tombstone) in rows.iter().filter(|(_, _, row)| row.is_deleted) {
-            let listed = self.row::<ObjectRow>(*policy, name)?;
-            if listed.is_some_and(|listed| listed.data_at < tombstone.data_at) {
-                self.merge_row(*policy, name, tombstone.clone())?;
-            }
-        }
-        Ok(())
-    }
-}
-
-/// The instance of a container that was retired at one time.
-#[derive(Clone, Copy)]
-pub struct Retired<'a> {
-    index: &'a Index,
-    slot: Slot,
 }
 
 impl Index {
@@ -204,156 +164,5 @@ impl Index {
             batch.edit(address, None, now)?.state()
         })
         .await
-    }
-
-    /// It need not exist. `None` for a time of zero, which stands for no retirement.
-    pub fn retired(&self, address: Address, at: Timestamp) -> Option<Retired<'_>> {
-        (!at.is_zero()).then_some(Retired { index: self, slot: Slot { address, retired_at: at } })
-    }
-
-    /// The next few retired instances. Empty after the last.
-    pub async fn retired_instances(
-        &self,
-        after: &str,
-        now: Timestamp,
-    ) -> Result<Vec<Remnant>, IndexError> {
-        let span = span_after(RETIRED, after);
-        self.write(1, move |batch| {
-            let view = batch.view();
-            let remnant = |key: Vec<u8>| {
-                let number = Decoder(view.require(Table::Addresses, &key)?).ordered()?;
-                // One that this batch has made is stored only at the batch's end.
-                let Some(mut listing) = Listing::load_if_stored(view, number)? else {
-                    return Ok(None);
-                };
-                listing.settle(view, now)?;
-                let remnant = listing.remnant(cursor(&key), listing.retired_at);
-                Ok::<_, Fault>(Some(remnant).filter(|remnant| !remnant.at.is_zero()))
-            };
-            let keys = view.keys(Table::Addresses, &span, REMNANTS_PER_PAGE)?;
-            keys.into_iter().filter_map(|key| remnant(key).transpose()).collect()
-        })
-        .await
-    }
-}
-
-/// A key as text that sorts alike, without the byte that tells its kind.
-pub(crate) fn cursor(key: &[u8]) -> String {
-    key[1..].iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
-/// The keys of `kind` that follow a [`cursor`]. What is no cursor stands for the start.
-pub(crate) fn span_after(kind: u8, cursor: &str) -> std::ops::Range<Vec<u8>> {
-    let byte = |pair: &[u8]| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
-    let bytes: Option<Vec<u8>> = cursor.as_bytes().chunks(2).take(64).map(byte).collect();
-    [&[kind][..], &bytes.unwrap_or_default(), &[0]].concat()..vec![kind + 1]
-}
-
-impl Retired<'_> {
-    /// As [`Index::list_objects`]. Each row bears its data's time, since a later POST may have been
-    /// meant for a successor's upload.
-    pub async fn list<P: Send + 'static>(
-        self,
-        policy: Option<PolicyIndex>,
-        query: Query,
-        now: Timestamp,
-        mut page: P,
-        visit: impl Fn(&mut P, Entry<ObjectRow<&str>>) + Send + 'static,
-    ) -> Result<Option<(Summary, P)>, IndexError> {
-        let slot = self.slot;
-        let list = move |batch: &mut Batch| {
-            let Some(editor) = batch.edit_if_present(slot, now)? else { return Ok(None) };
-            let (view, listing) = (editor.txn.view(), &*editor.listing);
-            scan(
-                view,
-                (listing, policy.unwrap_or(listing.policy)),
-                &query,
-                |record| {
-                    let row = ObjectRow::read(record)?;
-                    Ok(Some(ObjectRow { meta_at: row.data_at, ..row }))
-                },
-                |entry| visit(&mut page, entry),
-            )?;
-            Ok(Some((Summary { is_deleted: false, ..listing.summary(view)? }, page)))
-        };
-        self.index.write(1, list).await
-    }
-
-    /// Takes the collector's tombstones, or the rows of a device that is no primary.
-    pub async fn merge(
-        self,
-        new: NewListing,
-        rows: Rows,
-        now: Timestamp,
-    ) -> Result<(), IndexError> {
-        let slot = self.slot;
-        self.index
-            .write(rows.len(), move |batch| {
-                rows.iter().try_for_each(|(_, name, _)| check_name(name))?;
-                if let Some(mut in_use) = batch.edit_if_present(slot.address, now)? {
-                    in_use.strike(&rows)?;
-                }
-                batch.merge_retired(slot, new, rows, now)
-            })
-            .await
-    }
-
-    /// Gives rows to the successor. It is [`Rejection::Superseded`] while this replica knows of none.
-    pub async fn bequeath(
-        self,
-        policy: PolicyIndex,
-        names: Vec<String>,
-        now: Timestamp,
-    ) -> Result<(), IndexError> {
-        let slot = self.slot;
-        self.index
-            .write(names.len(), move |batch| {
-                for name in names {
-                    check_name(&name)?;
-                    let Some(editor) = batch.edit_if_present(slot, now)? else { break };
-                    let row = editor.row::<ObjectRow>(policy, &name)?;
-                    let Some(row) = row.filter(|row| !row.is_deleted) else { continue };
-                    if batch.edit(slot.address, None, now)?.listing.disowns(&row) {
-                        return Err(Rejection::Superseded.into());
-                    }
-                    let struck = ObjectRow::tombstone(row.data_at.plus_offset(1));
-                    batch.edit(slot.address, None, now)?.merge_row(policy, &name, row)?;
-                    batch.edit(slot, None, now)?.merge_row(policy, &name, struck)?;
-                }
-                Ok(())
-            })
-            .await
-    }
-
-    /// The next rows in the order of their arrival.
-    pub async fn feed(
-        self,
-        after: u64,
-        max_rows: usize,
-        now: Timestamp,
-    ) -> Result<Vec<FeedEntry>, IndexError> {
-        let slot = self.slot;
-        self.index
-            .write(1, move |batch| {
-                let editor = batch.edit(slot, None, now)?;
-                editor.listing.feed_page(editor.txn.view(), after, max_rows)
-            })
-            .await
-    }
-
-    /// Removes the instance with its sync state, unless it has a row after `safe_up_to` in its feed
-    /// and is not empty.
-    pub async fn discard(self, safe_up_to: u64, now: Timestamp) -> Result<(), IndexError> {
-        let slot = self.slot;
-        self.index
-            .write(1, move |batch| {
-                let listing = batch.edit(slot, None, now)?.listing;
-                if listing.is_empty() || listing.last_sequence <= safe_up_to {
-                    batch.discard(slot)
-                } else {
-                    Err(Rejection::NotEmpty.into())
-                }
-            })
-            .await
     }
 }

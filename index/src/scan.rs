@@ -3,12 +3,12 @@
 use std::ops::Bound::{self, Excluded, Included};
 
 use spinetail_protocol::PolicyIndex;
+use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::listing::Query;
 
 use crate::db::{Table, View};
 use crate::error::{Fault, Result};
 use crate::listing::Listing;
-use spinetail_protocol::codec::Decoder;
 
 /// One line of a listing.
 #[derive(Clone, Debug, PartialEq, Eq)]

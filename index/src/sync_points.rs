@@ -6,11 +6,11 @@
 use std::collections::BTreeMap;
 
 use spinetail_protocol::Timestamp;
+use spinetail_protocol::codec::{Decoder, Encode};
 
 use crate::db::Table;
 use crate::edit::Editor;
 use crate::error::{Rejection, Result};
-use spinetail_protocol::codec::{Decoder, Encode};
 
 /// Beyond this many the stalest is forgotten, which at worst has its rows sent again.
 const MAX_POINTS: usize = 128;

@@ -8,16 +8,12 @@ use spinetail_protocol::codec::{Decoder, Encode};
 use spinetail_protocol::{Digest, Headers, PolicyIndex, Timestamp, header};
 
 use crate::Index;
+use crate::agenda::{ENTRIES_PER_PAGE, SYNCED, agenda_key, listing_number};
 use crate::db::{self, Table};
 use crate::edit::Editor;
-use crate::error::{Fault, IndexError, Result};
+use crate::error::{IndexError, Result};
 use crate::listing::Address;
 use crate::metadata::Metadata;
-use crate::report::agenda_key;
-
-/// The first byte of a bookmark's key on the agenda.
-const SYNCED: u8 = b's';
-const SOURCES_PER_PAGE: usize = 256;
 
 /// Places in a container's feed. The default is the start.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -110,17 +106,17 @@ impl Index {
     ) -> Result<(Vec<Address>, Option<u64>), IndexError> {
         self.write(1, move |batch| {
             let span = agenda_key(SYNCED, 0, from)..vec![SYNCED + 1];
-            let keys = batch.view().keys(Table::Agenda, &span, SOURCES_PER_PAGE)?;
+            let keys = batch.view().keys(Table::Agenda, &span, ENTRIES_PER_PAGE)?;
             let (mut addresses, mut last) = (Vec::new(), from);
             for key in &keys {
-                last = u64::from_be_bytes(*key.last_chunk().ok_or(Fault::Damaged)?);
+                last = listing_number(key)?;
                 let is_stored = batch.view().get(Table::Listings, &last.to_be_bytes())?.is_some();
                 // An older release leaves the bookmark behind when it removes a listing.
                 if is_stored && let Some(editor) = batch.edit_numbered(last, now)? {
                     addresses.push(editor.listing.address);
                 }
             }
-            Ok((addresses, (keys.len() == SOURCES_PER_PAGE).then_some(last + 1)))
+            Ok((addresses, (keys.len() == ENTRIES_PER_PAGE).then_some(last + 1)))
         })
         .await
     }
@@ -179,6 +175,7 @@ pub(crate) fn remove_bookmark(txn: &mut db::Txn, number: u64) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Fault;
 
     #[test]
     fn a_stored_bookmark_opens() {

@@ -8,17 +8,16 @@ use spinetail_protocol::{PolicyIndex, Timestamp};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::Index;
+use crate::agenda::{NEWS, agenda_key};
 use crate::db::{Table, Txn};
 use crate::edit::{Editor, check_name};
-use crate::error::{Fault, IndexError, Rejection, Result};
+use crate::error::{IndexError, Rejection, Result};
 use crate::listing::{Address, Listing, NewListing};
 use crate::metadata::Metadata;
 use crate::replica::{Cutoffs, ReplicaState};
-use crate::report::{NEWS, agenda_key};
 use crate::row::ObjectRow;
 use crate::sync_points::SyncPoint;
 
-const NEWS_PER_PAGE: usize = 256;
 const AUDIENCE_KEY: &[u8] = b"audience";
 
 /// A DELETE of a container or an account.
@@ -235,15 +234,7 @@ impl Index {
     /// The next few listings that have changed. Empty after the last.
     pub async fn news(&self, after: u64, now: Timestamp) -> Result<Vec<News>, IndexError> {
         let span = agenda_key(NEWS, 0, after.saturating_add(1))..vec![NEWS + 1];
-        self.write(1, move |batch| {
-            let mut news = Vec::new();
-            for key in batch.view().keys(Table::Agenda, &span, NEWS_PER_PAGE)? {
-                let number = u64::from_be_bytes(*key.last_chunk().ok_or(Fault::Damaged)?);
-                news.extend(batch.edit_numbered(number, now)?.map(|mut it| it.news()).transpose()?);
-            }
-            Ok(news)
-        })
-        .await
+        self.write(1, move |batch| batch.agenda_page(&span, now, |it, _| it.news().map(Some))).await
     }
 
     /// A listing that has changed since `news` keeps its place.
@@ -278,10 +269,9 @@ impl Index {
         while let Some(&last) = page.last() {
             self.write(page.len(), move |batch| {
                 for address in page {
-                    batch
-                        .edit_if_present(address, now)?
-                        .into_iter()
-                        .for_each(|it| it.listing.announced = None);
+                    if let Some(editor) = batch.edit_if_present(address, now)? {
+                        editor.listing.announced = None;
+                    }
                 }
                 Ok(())
             })

@@ -1,11 +1,11 @@
 //! An account's row for one of its containers.
 
+use spinetail_protocol::codec::{Decoder, Encode};
 use spinetail_protocol::{Digest, Headers, PolicyIndex, Timestamp, header};
 
 use super::{Footprint, Row, details};
 use crate::error::Result;
 use crate::listing::Totals;
-use spinetail_protocol::codec::{Decoder, Encode};
 
 /// What a container tells its account.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -3,6 +3,7 @@
 mod container;
 mod object;
 
+use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::{Deadline, Digest, PolicyIndex, Timestamp};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -12,7 +13,6 @@ pub use object::{Etag, Expiry, ObjectRow};
 
 use crate::error::Result;
 use crate::listing::Totals;
-use spinetail_protocol::codec::Decoder;
 
 /// What LMDB's longest key, 1,982 bytes, leaves for a name.
 pub const MAX_NAME_BYTES: usize = 1960;
@@ -25,6 +25,7 @@ pub(crate) trait Row: Sized + PartialEq {
     fn must_answer(&self, _loser: &Self) -> bool {
         false
     }
+
     fn footprint(&self, name: &str, key_policy: PolicyIndex) -> Footprint;
     fn encode(&self, record: &mut Vec<u8>);
     fn decode(record: &mut Decoder) -> Result<Self>;

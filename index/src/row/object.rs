@@ -1,11 +1,11 @@
 //! A container's row for one object: its data, content type and metadata each have their own time.
 
+use spinetail_protocol::codec::{Decoder, Encode};
 use spinetail_protocol::{Deadline, Digest, PolicyIndex, Timestamp, content_type};
 
 use super::{Footprint, Row, details};
 use crate::error::Result;
 use crate::listing::Totals;
-use spinetail_protocol::codec::{Decoder, Encode};
 
 /// When a row leaves its listing. Between equal metadata times the greater wins: what is known
 /// beats what is not, and a doubt keeps the object listed.
@@ -31,7 +31,7 @@ pub enum Etag<S> {
 }
 
 impl Etag<String> {
-    pub fn new(text: &str) -> Self {
+    fn new(text: &str) -> Self {
         let md5 = Digest::from_hex(text).filter(|digest| digest.hex().as_str() == text);
         md5.map_or_else(|| Self::Text(text.to_owned()), Self::Md5)
     }
