@@ -2,10 +2,14 @@
 //!
 //! Every value remembers where it came from, so that whoever rejects it can name the line.
 
+mod parser;
+mod setting;
+
+use std::collections::{HashMap, HashSet};
 use std::fmt;
-use std::str::FromStr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+pub use setting::{IniError, Setting};
 
 pub const DEFAULT_SECTION: &str = "DEFAULT";
 
@@ -26,88 +30,34 @@ pub enum Dialect {
     Server,
 }
 
-/// What is wrong with a configuration file, where, and how to mend it.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{place}: {problem}")]
-pub struct IniError {
-    place: String,
-    problem: String,
-}
-
-impl IniError {
-    pub fn new(place: impl fmt::Display, problem: impl fmt::Display) -> Self {
-        Self { place: place.to_string(), problem: problem.to_string() }
-    }
-}
-
-/// One option and its value.
-#[derive(Clone, Debug)]
-pub struct Setting {
-    pub key: String,
-    pub value: String,
-    section: Arc<str>,
-    file: Arc<str>,
-    line: usize,
-    is_used: Arc<AtomicBool>,
-}
-
-impl Setting {
-    /// Whether [`Section::get`] has given it out, or has expanded a reference to it.
-    pub fn is_used(&self) -> bool {
-        self.is_used.load(Relaxed)
-    }
-
-    pub fn error(&self, problem: impl fmt::Display) -> IniError {
-        let (section, key) = (self.section.escape_debug(), self.key.escape_debug());
-        IniError::new(format_args!("{}:{}: [{section}] {key}", self.file, self.line), problem)
-    }
-
-    /// Rejects the value. `expected` completes the sentence "set it to ...".
-    pub fn invalid(&self, expected: impl fmt::Display) -> IniError {
-        let hint = if self.value.contains('\n') {
-            " (an indented line continues the one above it)"
-        } else if self.value.split_whitespace().any(|word| word.starts_with(['#', ';'])) {
-            " (a comment needs a line of its own)"
-        } else {
-            ""
-        };
-        self.error(format_args!("{:?} is not valid; set it to {expected}{hint}", self.value))
-    }
-
-    pub fn parse<T: FromStr>(&self, expected: &str) -> Result<T, IniError> {
-        // Python's numbers may hold underscores.
-        let parsed = self.value.parse().or_else(|_| self.value.replace('_', "").parse());
-        parsed.map_err(|_| self.invalid(expected))
-    }
-
-    /// Swift takes every word that it doesn't know for "false", which turns a slip such as
-    /// `mount_check = ture` into data on the root disk. We refuse such words.
-    pub fn flag(&self) -> Result<bool, IniError> {
-        match self.value.to_ascii_lowercase().as_str() {
-            "true" | "1" | "yes" | "on" | "t" | "y" => Ok(true),
-            "false" | "0" | "no" | "off" | "f" | "n" | "none" | "" => Ok(false),
-            _ => Err(self.invalid("true or false")),
-        }
-    }
-
-    /// The items of a comma-separated value.
-    pub fn list(&self) -> impl Iterator<Item = &str> {
-        self.value.split(',').map(trim).filter(|item| !item.is_empty())
-    }
-}
-
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Block {
     /// Shared with its settings: a long name times many options would fill memory.
     name: Arc<str>,
     file: Arc<str>,
     line: usize,
     settings: Vec<Setting>,
+    /// For each key in lower case, the position of the last setting that has it.
+    positions: HashMap<String, usize>,
 }
 
 impl Block {
     fn find(&self, key: &str) -> Option<&Setting> {
-        self.settings.iter().rfind(|setting| setting.key.eq_ignore_ascii_case(key))
+        self.positions.get(&key.to_ascii_lowercase()).map(|&at| &self.settings[at])
+    }
+
+    fn push(&mut self, setting: Setting) {
+        self.positions.insert(setting.key.to_ascii_lowercase(), self.settings.len());
+        self.settings.push(setting);
+    }
+
+    /// This block, with the options of an `earlier` file that it does not replace.
+    fn laid_over(self, earlier: Self) -> Self {
+        let replaced: HashSet<_> = self.settings.iter().map(|new| new.key.clone()).collect();
+        let kept = earlier.settings.into_iter().filter(|old| !replaced.contains(&old.key));
+        let mut merged = Self { settings: Vec::new(), positions: HashMap::new(), ..self };
+        kept.chain(self.settings).for_each(|setting| merged.push(setting));
+        merged
     }
 }
 
@@ -117,13 +67,15 @@ pub struct Ini {
     dialect: Dialect,
     /// `[DEFAULT]` comes first, even if no file has it.
     blocks: Vec<Block>,
+    /// Of the blocks, by name.
+    positions: HashMap<Arc<str>, usize>,
 }
 
 impl Ini {
     pub fn new(dialect: Dialect) -> Self {
-        let defaults =
-            Block { name: DEFAULT_SECTION.into(), file: "".into(), line: 0, settings: Vec::new() };
-        Self { dialect, blocks: vec![defaults] }
+        let mut ini = Self { dialect, blocks: Vec::new(), positions: HashMap::new() };
+        ini.merge(Block { name: DEFAULT_SECTION.into(), ..Block::default() });
+        ini
     }
 
     /// Adds a file's options, which replace those of earlier files. `file` names it in errors.
@@ -136,29 +88,22 @@ impl Ini {
             Dialect::Latin1 => bytes.iter().copied().map(char::from).collect(),
             Dialect::Cluster | Dialect::Server => String::from_utf8_lossy(bytes),
         };
-        let mut parser =
-            Parser { dialect: self.dialect, file: file.into(), blocks: Vec::new(), open: None };
-        for (line, number) in text.replace("\r\n", "\n").split(['\n', '\r']).zip(1..) {
-            parser.line(line, number)?;
-        }
-        parser.blocks.into_iter().for_each(|block| self.merge(block));
+        parser::parse(self.dialect, file, &text)?.into_iter().for_each(|block| self.merge(block));
         Ok(())
     }
 
     fn merge(&mut self, block: Block) {
-        let Some(known) = self.blocks.iter_mut().find(|known| known.name == block.name) else {
-            return self.blocks.push(block);
-        };
-        known.settings.retain(|old| block.settings.iter().all(|new| new.key != old.key));
-        known.settings.extend(block.settings);
-        (known.file, known.line) = (block.file, block.line);
+        let at = *self.positions.entry(block.name.clone()).or_insert(self.blocks.len());
+        match self.blocks.get_mut(at) {
+            Some(known) => *known = block.laid_over(std::mem::take(known)),
+            None => self.blocks.push(block),
+        }
     }
 
     /// Provides an option that files may refer to or replace, such as paste's `here`.
     pub fn define(&mut self, key: &str, value: &str) {
-        let (key, value, section) = (key.into(), value.into(), DEFAULT_SECTION.into());
-        let (file, is_used) = ("".into(), Arc::default());
-        self.blocks[0].settings.push(Setting { key, value, section, file, line: 0, is_used });
+        let defaults = &mut self.blocks[0];
+        defaults.push(Setting::new(key.into(), value, defaults, 0));
     }
 
     pub fn defaults(&self) -> Section<'_> {
@@ -221,7 +166,7 @@ impl<'a> Section<'a> {
 
     fn find(self, key: &str) -> Option<&'a Setting> {
         let found = self.block.find(key).or_else(|| self.ini.blocks[0].find(key));
-        found.inspect(|setting| setting.is_used.store(true, Relaxed))
+        found.inspect(|setting| setting.mark_used())
     }
 
     fn expand(
@@ -250,95 +195,6 @@ impl<'a> Section<'a> {
             text = rest;
         }
         out.push_str(text);
-        Ok(())
-    }
-}
-
-/// Python's `str.isspace`.
-fn is_space(character: char) -> bool {
-    character.is_whitespace() || ('\x1c'..='\x1f').contains(&character)
-}
-
-fn trim(text: &str) -> &str {
-    text.trim_matches(is_space)
-}
-
-struct Parser {
-    dialect: Dialect,
-    file: Arc<str>,
-    blocks: Vec<Block>,
-    /// The last option, while a further line may continue it.
-    open: Option<OpenValue>,
-}
-
-struct OpenValue {
-    indent: usize,
-    blank_lines: usize,
-}
-
-impl Parser {
-    fn line(&mut self, line: &str, number: usize) -> Result<(), IniError> {
-        let text = trim(line);
-        let indent = line.chars().take_while(|&character| is_space(character)).count();
-        if text.starts_with(['#', ';']) || self.continue_value(text, indent) || text.is_empty() {
-            return Ok(());
-        }
-        let header = text.strip_prefix('[').and_then(|rest| rest.rsplit_once(']'));
-        let outcome = match header {
-            Some((name, _)) if !name.is_empty() => self.start_section(name, number),
-            _ => self.start_option(text, indent, number),
-        };
-        outcome.map_err(|problem| IniError::new(format_args!("{}:{number}", self.file), problem))
-    }
-
-    fn continue_value(&mut self, text: &str, indent: usize) -> bool {
-        let last = self.blocks.last_mut().and_then(|block| block.settings.last_mut());
-        let Some((open, setting)) = self.open.as_mut().zip(last) else { return false };
-        if text.is_empty() {
-            open.blank_lines += 1;
-        } else if indent > open.indent {
-            setting.value.push_str(&"\n".repeat(1 + std::mem::take(&mut open.blank_lines)));
-            setting.value.push_str(text);
-            return true;
-        }
-        false
-    }
-
-    fn start_section(&mut self, name: &str, line: usize) -> Result<(), String> {
-        let earlier = self.blocks.iter().find(|block| &*block.name == name);
-        if let Some(Block { line, .. }) = earlier.filter(|_| name != DEFAULT_SECTION) {
-            return Err(format!("[{}] is also on line {line}; merge the two", name.escape_debug()));
-        }
-        let file = self.file.clone();
-        self.blocks.push(Block { name: name.into(), file, line, settings: Vec::new() });
-        self.open = None;
-        Ok(())
-    }
-
-    fn start_option(&mut self, text: &str, indent: usize, line: usize) -> Result<(), String> {
-        // The line isn't quoted in errors: it may hold a secret.
-        let (key, value) = text
-            .split_once(['=', ':'])
-            .filter(|(key, _)| !key.is_empty())
-            .ok_or("expected `option = value` or `[section]`; start a comment with #")?;
-        let key = match self.dialect {
-            Dialect::Server => trim(key).to_owned(),
-            Dialect::Cluster | Dialect::Latin1 => trim(key).to_lowercase(),
-        };
-        let (block, earlier) = self
-            .blocks
-            .split_last_mut()
-            .ok_or("this option is in no section; put a header such as [DEFAULT] above it")?;
-        let namesakes = earlier.iter().filter(|other| other.name == block.name);
-        let mut siblings = namesakes.flat_map(|other| &other.settings).chain(&block.settings);
-        if let Some(first) = siblings.find(|sibling| sibling.key == key) {
-            let (section, key) = (block.name.escape_debug(), key.escape_debug());
-            return Err(format!("[{section}] {key} is also on line {}; keep one", first.line));
-        }
-        let (section, file) = (block.name.clone(), self.file.clone());
-        let (value, is_used) = (trim(value).into(), Arc::default());
-        block.settings.push(Setting { key, value, section, file, line, is_used });
-        self.open = Some(OpenValue { indent, blank_lines: 0 });
         Ok(())
     }
 }
@@ -387,6 +243,7 @@ mod tests {
             (b"[s]\n\nkey", "f.conf:3: expected `option = value`"),
             (b"[s]\n= a", "f.conf:2: expected `option = value`"),
             (b"[s]\nkey = a\nKEY = b", "f.conf:3: [s] key is also on line 2"),
+            (b"[DEFAULT]\nk = a\n[s]\n[DEFAULT]\nk = b", "f.conf:5: [DEFAULT] k is also on line 2"),
             (b"[s]\n[t]\n[s]", "f.conf:3: [s] is also on line 1"),
             (b"[s]\nkey = 1%", "f.conf:2: [s] key: it holds a lone percent sign"),
             (b"[s]\nkey = %(x)s", "f.conf:2: [s] key: it refers to \"x\""),
@@ -397,6 +254,18 @@ mod tests {
             let error = value(Dialect::Cluster, text).unwrap_err();
             assert!(error.starts_with(expected), "{error}");
         }
+    }
+
+    /// In quadratic time this would take many minutes.
+    #[test]
+    fn a_file_with_very_many_options_and_sections_is_read() {
+        let text: String =
+            (0..50_000).map(|n| format!("[DEFAULT]\nk{n} = {n}\n[s{n}]\n")).collect();
+        let mut ini = Ini::new(Dialect::Cluster);
+        ["a", "b"].into_iter().for_each(|file| ini.read(file, text.as_bytes()).unwrap());
+        let section = ini.section("s7").unwrap();
+        assert_eq!((ini.sections().count(), section.keys().count()), (50_000, 50_000));
+        assert_eq!(section.get("K49999").unwrap().unwrap().value, "49999");
     }
 
     #[test]
