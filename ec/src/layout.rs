@@ -60,13 +60,6 @@ impl Layout {
         let last = self.archive_offset(*object_range.end()).saturating_add(self.fragment_size - 1);
         self.archive_offset(*object_range.start())..=last
     }
-
-    /// The suffix of an archive to request for the last `length` bytes of an object of unknown
-    /// size. It allows for a short last segment, so it may start inside a fragment: skip to the
-    /// next multiple of [`fragment_size`](Self::fragment_size).
-    pub fn archive_suffix(&self, length: u64) -> u64 {
-        length.div_ceil(self.segment_size).saturating_add(1).saturating_mul(self.fragment_size)
-    }
 }
 
 #[cfg(test)]
@@ -91,7 +84,6 @@ mod tests {
         assert_eq!(layout.archive_range(999..=1000), 0..=659);
         assert_eq!(layout.archive_range(2000..=2000), 660..=989);
         assert_eq!([659, 660].map(|offset| layout.object_offset(offset)), [1000, 2000]);
-        assert_eq!([1, 1000, 1001].map(|length| layout.archive_suffix(length)), [660, 660, 990]);
     }
 
     #[test]
@@ -101,6 +93,5 @@ mod tests {
         let layout = layout(1).unwrap();
         assert_eq!(layout.archive_size(u64::MAX), u64::MAX);
         assert_eq!(layout.archive_range(1..=u64::MAX), 82..=u64::MAX);
-        assert_eq!(layout.archive_suffix(u64::MAX), u64::MAX);
     }
 }

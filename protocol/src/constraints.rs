@@ -71,7 +71,7 @@ impl Tier {
 
 impl Constraints {
     /// Swift's allowance for user metadata, its own 36 headers, and 60% on top for middleware.
-    pub fn max_header_count(&self) -> usize {
+    pub(crate) fn max_header_count(&self) -> usize {
         self.max_meta_count
             .saturating_add(36)
             .saturating_add(self.extra_header_count)

@@ -22,7 +22,7 @@ pub fn unquote(text: &[u8]) -> Cow<'_, [u8]> {
 }
 
 /// The decoded pairs of a query string, in order.
-pub fn query_pairs(query: &[u8]) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
+pub(crate) fn query_pairs(query: &[u8]) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
     let decode = |part: &[u8]| {
         let spaced: Vec<u8> = part.iter().map(|&b| if b == b'+' { b' ' } else { b }).collect();
         unquote(&spaced).into_owned()

@@ -93,7 +93,7 @@ impl Timestamp {
         Self::from_parts(self.ticks.checked_add_signed(delta_ticks)?, 0)
     }
 
-    pub fn ticks_after(self, base: Self) -> i64 {
+    pub(crate) fn ticks_after(self, base: Self) -> i64 {
         self.ticks as i64 - base.ticks as i64
     }
 

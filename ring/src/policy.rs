@@ -66,7 +66,7 @@ pub struct Coding {
 
 impl Policy {
     /// The only policy of a cluster that defines none.
-    pub fn legacy() -> Self {
+    pub(crate) fn legacy() -> Self {
         Self {
             index: PolicyIndex(0),
             name: LEGACY_NAME.into(),

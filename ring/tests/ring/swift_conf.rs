@@ -1,7 +1,7 @@
 //! The rules of `swift.conf`.
 
 use spinetail_protocol::PolicyIndex;
-use spinetail_ring::{Coding, EngineKind, Policy, SwiftConf};
+use spinetail_ring::{Coding, EngineKind, SwiftConf};
 
 pub(crate) const SALT: &str = "[swift-hash]\nswift_hash_path_suffix = s\n";
 pub(crate) const GOLD: &str = "[storage-policy:0]\nname = gold\ndefault = yes\n";
@@ -15,7 +15,8 @@ fn parse(text: &str) -> Result<SwiftConf, String> {
 #[test]
 fn a_cluster_without_policies_has_policy_0() {
     let policies = parse("").unwrap().policies;
-    assert_eq!(policies.iter().collect::<Vec<_>>(), [&Policy::legacy()]);
+    let [policy] = policies.iter().as_slice() else { panic!("{policies:?}") };
+    assert_eq!((policy.index.0, policy.engine, &policy.coding), (0, EngineKind::Fs, &None));
     assert_eq!(policies.by_name("POLICY-0"), Some(policies.default_policy()));
 }
 
