@@ -3,7 +3,6 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use spinetail_client::Timeouts;
 use spinetail_protocol::ini::Setting;
 use spinetail_protocol::sync_to::Url;
 use spinetail_repair::ContainerSyncOptions;
@@ -32,10 +31,7 @@ impl ContainerSyncConfig {
             container_time: section.seconds("container_time", 60.0)?,
             concurrency: count("concurrency")?,
             row_concurrency: count("sync_row_concurrency")?,
-            timeouts: Timeouts {
-                connect: section.seconds("conn_timeout", 5.0)?,
-                silence: section.seconds("node_timeout", 30.0)?,
-            },
+            timeouts: section.timeouts(5.0, 30.0)?,
             allowed_hosts: section.or("allowed_sync_hosts", allowed_hosts.to_vec())?,
             proxies: section.or("sync_proxy", Vec::new())?,
         };

@@ -1,6 +1,7 @@
 //! One server's configuration, laid out as paste.deploy has it: a pipeline of filters that ends
 //! in an app, beside a section for each daemon.
 
+use std::collections::HashSet;
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -48,6 +49,11 @@ impl ConfFile {
         Options::daemon(&self.ini, section)
     }
 
+    /// The same for this server's own daemon of that `role`, such as `updater`.
+    pub(super) fn own_daemon(&self, role: &str) -> Options<'_> {
+        self.daemon(&format!("{}-{role}", self.tier.name()))
+    }
+
     /// `[DEFAULT]`, and then the others.
     pub(super) fn sections(&self) -> impl Iterator<Item = Section<'_>> {
         [self.ini.defaults()].into_iter().chain(self.ini.sections())
@@ -61,8 +67,9 @@ impl ConfFile {
     /// Refuses a misspelt option. Swift's sections can't be checked, as they hold Swift's too.
     pub(super) fn check_known(&self, section: &str, known: &[&str]) -> Result<(), IniError> {
         let Some(section) = self.ini.section(section) else { return Ok(()) };
-        let allowed: Vec<_> = self.ini.defaults().keys().chain(known.iter().copied()).collect();
-        match section.keys().find(|key| !allowed.iter().any(|it| it.eq_ignore_ascii_case(key))) {
+        let allowed = self.ini.defaults().keys().chain(known.iter().copied());
+        let allowed: HashSet<_> = allowed.map(str::to_ascii_lowercase).collect();
+        match section.keys().find(|key| !allowed.contains(&key.to_ascii_lowercase())) {
             None => Ok(()),
             Some(key) => Err(section
                 .error(format_args!("no option is called {key:?}; use {}", known.join(", ")))),

@@ -2,6 +2,7 @@
 
 mod audit;
 mod container_sync;
+mod deletion;
 mod explain;
 mod file;
 mod listings;
@@ -85,16 +86,14 @@ pub(crate) struct Config {
 impl Config {
     /// Each path is one server's file, or its `conf.d` directory.
     pub(crate) fn load(paths: &[PathBuf]) -> Result<Self, ConfigError> {
-        Self::load_explained(paths).map(|(config, _)| config)
+        Self::read(paths, &load_files(paths)?)
     }
 
     /// Also tells what became of each line, in the order of [`Self::servers`].
     pub(crate) fn load_explained(
         paths: &[PathBuf],
     ) -> Result<(Self, Vec<Explanation>), ConfigError> {
-        let mut files =
-            paths.iter().map(|path| ConfFile::load(path)).collect::<Result<Vec<_>, _>>()?;
-        files.sort_by_key(|file| file.tier);
+        let files = load_files(paths)?;
         Ok((Self::read(paths, &files)?, files.iter().map(Explanation::of).collect()))
     }
 
@@ -106,7 +105,7 @@ impl Config {
         let apps = || files.iter().map(ConfFile::app);
         let own = || files.iter().map(|file| file.daemon(OWN_SECTION));
         let recon = files.iter().map(|file| file.filter("recon").unwrap_or(file.app()));
-        let levels = apps().map(|app| app.or("log_level", LevelFilter::INFO));
+        let mut levels = apps().map(|app| app.or("log_level", LevelFilter::INFO));
         Ok(Self {
             paths: paths.into(),
             user: agreed(apps(), "user")?.flatten(),
@@ -116,7 +115,6 @@ impl Config {
                 .pop()
                 .map_or("/var/cache/swift".into(), |(path, _)| path),
             log_level: levels
-                .into_iter()
                 .try_fold(LevelFilter::OFF, |most, level| level.map(|level| level.max(most)))?,
             log_json: agreed(own(), "log_json")?.unwrap_or(false),
             cores: agreed::<Auto<NonZeroUsize>>(own(), "cores")?
@@ -139,6 +137,12 @@ impl Config {
     pub(crate) fn server(&self, tier: Tier) -> Option<&ServerConfig> {
         self.servers.iter().find(|server| server.tier == tier)
     }
+}
+
+fn load_files(paths: &[PathBuf]) -> Result<Vec<ConfFile>, ConfigError> {
+    let mut files = paths.iter().map(|path| ConfFile::load(path)).collect::<Result<Vec<_>, _>>()?;
+    files.sort_by_key(|file| file.tier);
+    Ok(files)
 }
 
 /// A value, or `auto`.

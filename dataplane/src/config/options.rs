@@ -5,6 +5,7 @@ use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use spinetail_client::Timeouts;
 use spinetail_protocol::ini::{Ini, IniError, Section, Setting};
 use spinetail_protocol::{Reserve, header};
 use tracing::level_filters::LevelFilter;
@@ -40,6 +41,24 @@ impl<'a> Options<'a> {
 
     pub(super) fn seconds(self, key: &str, default: f64) -> Result<Duration, IniError> {
         self.or(key, Duration::from_secs_f64(default))
+    }
+
+    /// A whole number above zero.
+    pub(super) fn count(self, key: &str, default: usize) -> Result<usize, IniError> {
+        Ok(self.get(key)?.map_or(default, NonZeroUsize::get))
+    }
+
+    /// `conn_timeout` and `node_timeout`, with their defaults in seconds.
+    pub(super) fn timeouts(self, connect: f64, silence: f64) -> Result<Timeouts, IniError> {
+        Ok(Timeouts {
+            connect: self.seconds("conn_timeout", connect)?,
+            silence: self.seconds("node_timeout", silence)?,
+        })
+    }
+
+    /// A replicator's `interval`, which used to be called `run_pause`.
+    pub(super) fn replication_interval(self) -> Result<Duration, IniError> {
+        self.or("interval", self.seconds("run_pause", 30.0)?)
     }
 
     pub(super) fn required<T: FromSetting>(self, key: &str) -> Result<T, IniError> {

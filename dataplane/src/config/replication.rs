@@ -83,7 +83,7 @@ impl RepairConfig {
         let workers = section.or(workers_key, 0_usize)?.max(1);
         let concurrency: Option<NonZeroUsize> = section.get("concurrency")?;
         Ok(Self {
-            interval: section.or("interval", section.seconds("run_pause", 30.0)?)?,
+            interval: section.replication_interval()?,
             concurrency: concurrency.map(|each| each.get().saturating_mul(workers)),
             ring_ip: section.setting("ring_ip")?.map(|setting| setting.value),
             options: ReplicationOptions {

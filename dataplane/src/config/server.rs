@@ -1,7 +1,7 @@
 //! The options of one server and its daemons, with Swift's defaults.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::num::{NonZeroU16, NonZeroUsize};
+use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -11,11 +11,11 @@ use spinetail_protocol::constraints::Tier;
 use super::ConfigError;
 use super::audit::AuditConfig;
 use super::container_sync::ContainerSyncConfig;
+use super::deletion::DeletionConfig;
 use super::file::ConfFile;
 use super::listings::ListingsConfig;
 use super::options::Options;
 use super::replication::ReplicationConfig;
-use super::zones::DeletionConfig;
 
 const DEFAULT_ALLOWED_HEADERS: [&str; 9] = [
     "cache-control",
@@ -86,11 +86,10 @@ pub(crate) struct UpdaterConfig {
 impl ServerConfig {
     pub(super) fn read(file: &ConfFile) -> Result<Self, ConfigError> {
         let app = file.app();
-        let daemon = |name| file.daemon(&format!("{}-{name}", file.tier.name()));
         let healthcheck = file.filter("healthcheck").unwrap_or(app);
         // Swift reads it in both places. Tombstones are safe only under the longer one.
         let reclaim_age =
-            Option::max(app.get("reclaim_age")?, daemon("replicator").get("reclaim_age")?)
+            Option::max(app.get("reclaim_age")?, file.own_daemon("replicator").get("reclaim_age")?)
                 .unwrap_or(DEFAULT_RECLAIM_AGE);
         let (bind, ring_ports_of) = addresses(file.tier, app)?;
         let allowed_sync_hosts = app.or("allowed_sync_hosts", vec!["127.0.0.1".into()])?;
@@ -122,7 +121,7 @@ impl ServerConfig {
             listings: ListingsConfig::read(file, reclaim_age)?,
             commit_window: app.seconds("commit_window", 60.0)?,
             audit: AuditConfig::read(file)?,
-            updater: UpdaterConfig::read(file.tier, daemon("updater"))?,
+            updater: UpdaterConfig::read(file.tier, file.own_daemon("updater"))?,
             replication: ReplicationConfig::read(file)?,
         })
     }
@@ -135,7 +134,7 @@ impl UpdaterConfig {
         let older_rate = 1.0 / (section.or("slowdown", 0.01)? + 0.01);
         Ok(Self {
             interval: section.seconds("interval", 300.0)?,
-            concurrency: section.get("concurrency")?.map_or(concurrency, NonZeroUsize::get),
+            concurrency: section.count("concurrency", concurrency)?,
             per_second: section.or(&format!("{}s_per_second", tier.name()), older_rate)?,
             node_timeout: section.seconds("node_timeout", node_timeout)?,
             conn_timeout: section.seconds("conn_timeout", 0.5)?,

@@ -1,14 +1,9 @@
-//! The options of the jobs that delete for good, and of the zones in which they do.
+//! `zone` and `peers`: this cluster's place among those that all take writes.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
-use spinetail_auditor::ReaperOptions;
-use spinetail_client::Timeouts;
 use spinetail_protocol::ini::Setting;
 
-use super::file::ConfFile;
-use super::listings::count;
 use super::options::{FromSetting, Options};
 use super::{ConfigError, agreed, values};
 
@@ -85,48 +80,5 @@ impl Zones {
             return Ok(Self { name, peers });
         };
         Err(values::<Vec<Peer>>(sections, "peers")?[0].1.error(problem))
-    }
-}
-
-/// An account server uses the reaper's, a container server the collector's, and both those of zone sync.
-#[derive(Clone, Debug)]
-pub(crate) struct DeletionConfig {
-    pub reaper: ReaperOptions,
-    pub reaper_interval: Duration,
-    pub reaper_timeouts: Timeouts,
-    pub collector_interval: Duration,
-    pub collector_timeouts: Timeouts,
-    pub sync_interval: Duration,
-    pub sync_concurrency: usize,
-    pub sync_timeouts: Timeouts,
-}
-
-impl DeletionConfig {
-    pub(super) fn read(file: &ConfFile, reclaim_age: Duration) -> Result<Self, ConfigError> {
-        let [reaper, collector, sync] = ["reaper", "collector", "zones"]
-            .map(|name| file.daemon(&format!("{}-{name}", file.tier.name())));
-        let timeouts = |section: Options<'_>, connect| {
-            Ok::<_, ConfigError>(Timeouts {
-                connect: section.seconds("conn_timeout", connect)?,
-                silence: section.seconds("node_timeout", 10.0)?,
-            })
-        };
-        Ok(Self {
-            reaper: ReaperOptions {
-                delay: reaper.or("delay_reaping", None)?.unwrap_or_default(),
-                warn_after: reaper
-                    .or("reap_warn_after", None)?
-                    .unwrap_or(Duration::from_secs(30 * 86_400)),
-                concurrency: count(reaper, "concurrency", 25)?,
-                reclaim_age,
-            },
-            reaper_interval: reaper.seconds("interval", 60.0)?,
-            reaper_timeouts: timeouts(reaper, 0.5)?,
-            collector_interval: collector.seconds("interval", 30.0)?,
-            collector_timeouts: timeouts(collector, 0.5)?,
-            sync_interval: sync.seconds("interval", 5.0)?,
-            sync_concurrency: count(sync, "concurrency", 8)?,
-            sync_timeouts: timeouts(sync, 5.0)?,
-        })
     }
 }
