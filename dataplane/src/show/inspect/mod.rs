@@ -6,7 +6,7 @@ mod objects;
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
 use serde::Serialize;
@@ -22,7 +22,7 @@ use crate::transfer::name::{self, Name};
 use crate::transfer::output::Output;
 
 /// One of these starts the name of something on any device that has been used.
-const LAYOUT: [&str; 8] = [
+const LAYOUT: [&str; 9] = [
     "objects",
     "packed",
     "listings",
@@ -31,6 +31,7 @@ const LAYOUT: [&str; 8] = [
     "async_pending",
     "quarantined",
     "tmp",
+    "in-service",
 ];
 const LISTING_TIERS: [Tier; 2] = [Tier::Account, Tier::Container];
 
@@ -74,7 +75,7 @@ struct Job<'a> {
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<Verdict> {
-    check_device(args)?;
+    check_device(&args.device)?;
     // A packed policy's volumes are all open at once.
     spinetail_runtime::raise_file_limit();
     let (client, (has_trouble, has_printed)) = (args.cluster.client()?, Default::default());
@@ -99,7 +100,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Verdict> {
     })
 }
 
-fn check_device(Args { device, .. }: &Args) -> anyhow::Result<()> {
+fn check_device(device: &Path) -> anyhow::Result<()> {
     const MEND: &str = "name one device's directory, such as /srv/node/d1";
     let entries = device
         .read_dir()
@@ -163,4 +164,19 @@ fn header_map(headers: &Headers) -> BTreeMap<String, String> {
 
 fn header_lines(headers: &BTreeMap<String, String>) -> impl Iterator<Item = String> {
     headers.iter().map(|(name, value)| format!("  {name}: {value}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fence::Fence;
+
+    #[test]
+    fn a_device_that_has_served_no_listing_yet_is_a_device() {
+        let device = tempfile::tempdir().unwrap();
+        std::fs::write(device.path().join("notes"), "").unwrap();
+        assert!(check_device(device.path()).is_err());
+        Fence::new(device.path(), Tier::Container).lift().unwrap();
+        check_device(device.path()).unwrap();
+    }
 }
