@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{anyhow, ensure};
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::ProgressBar;
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{Policy, RingId, Rings};
 use spinetail_store::{Conversion, Converted, PartPower, StoreError};
@@ -13,8 +13,9 @@ use spinetail_store::{Conversion, Converted, PartPower, StoreError};
 use crate::cli::ConfFiles;
 use crate::config::ServerConfig;
 use crate::drives::{Drive, Drives, store_settings};
-use crate::logging;
+use crate::service;
 use crate::show::chosen_policies;
+use crate::transfer::output::progress_bar;
 
 /// Small partitions would otherwise each wait for their own syncs.
 const PARTITIONS_IN_FLIGHT: usize = 4;
@@ -33,9 +34,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let config = args.files.load()?;
-    logging::start(config.log_level)?;
-    crate::service::user::assume(config.user.as_deref())?;
-    spinetail_runtime::raise_file_limit();
+    service::stand_in_for_node(&config)?;
     let server = config.server(Tier::Object).ok_or(anyhow!("name the object server's file"))?;
     let rings = Arc::new(Rings::load(&config.swift_dir)?);
     let policies = chosen_policies(rings.conf(), args.policy.as_deref())?;
@@ -59,9 +58,8 @@ async fn convert_policy(
     drives: &[Arc<Drive>],
 ) -> anyhow::Result<usize> {
     let power = PartPower::of(&*rings.ring(RingId::Object(policy.index))?);
-    let style =
-        ProgressStyle::with_template("{msg} {wide_bar} {pos}/{len} partitions, {eta} left")?;
-    let bar = ProgressBar::new(0).with_style(style).with_message(policy.name.clone());
+    let bar = progress_bar(0, "{msg} {wide_bar} {pos}/{len} partitions, {eta} left");
+    bar.set_message(policy.name.clone());
     let convert = async |drive: &Arc<Drive>| {
         let (path, salt, policy) = (drive.path.clone(), rings.conf().salt.clone(), policy.clone());
         let settings = store_settings(server);

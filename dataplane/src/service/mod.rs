@@ -9,3 +9,13 @@ pub(crate) mod user;
 pub(crate) use inherit::inherited_sockets;
 pub(crate) use ports::{Order, Orders, Ports, wanted_addresses};
 pub(crate) use restart::{Restart, is_rehearsal};
+
+use crate::config::Config;
+use crate::logging;
+
+/// Readies a command that changes a stopped node's devices: it gets the node's user and limits.
+pub(crate) fn stand_in_for_node(config: &Config) -> anyhow::Result<()> {
+    logging::start(config.log_level)?;
+    spinetail_runtime::raise_file_limit();
+    user::assume(config.user.as_deref())
+}

@@ -5,6 +5,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use anyhow::ensure;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -18,15 +19,13 @@ use spinetail_repair::{ContainerDevice, HeldContainer};
 use spinetail_ring::{RingDevice, RingId};
 use spinetail_runtime::clock::Throttle;
 
-use super::progress_bar;
 use crate::transfer::Cluster;
+use crate::transfer::output::progress_bar;
 
 const DEVICES_IN_FLIGHT: usize = 8;
 const CONTAINERS_IN_FLIGHT: usize = 4;
-const TIMEOUTS: Timeouts = Timeouts {
-    connect: std::time::Duration::from_secs(5),
-    silence: std::time::Duration::from_secs(60),
-};
+const TIMEOUTS: Timeouts =
+    Timeouts { connect: Duration::from_secs(5), silence: Duration::from_secs(60) };
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

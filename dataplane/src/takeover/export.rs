@@ -10,8 +10,9 @@ use spinetail_repair::{DatabaseError, Databases, Export, Exported};
 use spinetail_ring::{EngineKind, RingId};
 use spinetail_runtime::clock;
 
-use super::{Shelf, Site, progress_bar};
+use super::{Shelf, Site};
 use crate::node::Node;
+use crate::transfer::output::progress_bar;
 
 pub(super) async fn run(site: &Site) -> anyhow::Result<()> {
     let indexes = try_join_all(site.shelves.iter().map(open)).await?;

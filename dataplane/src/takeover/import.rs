@@ -10,7 +10,8 @@ use indicatif::ProgressBar;
 use spinetail_protocol::constraints::Tier;
 use spinetail_repair::{DatabaseError, DatabaseFile, Import, Ledger};
 
-use super::{Shelf, Site, progress_bar};
+use super::{Shelf, Site};
+use crate::transfer::output::progress_bar;
 
 /// Small databases would otherwise each wait for their own syncs.
 const DATABASES_IN_FLIGHT: usize = 16;
@@ -106,7 +107,8 @@ async fn import_shelf(
     while let Some(outcome) = outcomes.next().await {
         match outcome {
             Ok(rows) => {
-                (imported.databases, imported.rows) = (imported.databases + 1, imported.rows + rows)
+                imported.databases += 1;
+                imported.rows += rows;
             }
             Err(error @ DatabaseError::Index(_)) => return Err(error),
             Err(error) => {

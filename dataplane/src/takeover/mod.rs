@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use anyhow::ensure;
 pub(crate) use gate::ImportGate;
-use indicatif::{ProgressBar, ProgressStyle};
 use spinetail_index::Index;
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
@@ -20,9 +19,8 @@ use spinetail_runtime::try_block_on;
 
 use crate::cli::ConfFiles;
 use crate::drives::Drive;
-use crate::logging;
 use crate::node::Node;
-use crate::service::user;
+use crate::service;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -70,9 +68,7 @@ struct Shelf {
 impl Site {
     fn load(files: &ConfFiles) -> anyhow::Result<Self> {
         let config = files.load()?;
-        logging::start(config.log_level)?;
-        spinetail_runtime::raise_file_limit();
-        user::assume(config.user.as_deref())?;
+        service::stand_in_for_node(&config)?;
         let rings = Rings::load(&config.swift_dir)?;
         let (node, mut shelves) = (Node::new(config, rings), Vec::new());
         for server in node.config.servers.iter().filter(|server| server.tier != Tier::Object) {
@@ -125,10 +121,4 @@ pub(crate) fn note_end_of_service(node: &Node, time: Timestamp) {
             }
         }
     }
-}
-
-/// It is drawn only on a terminal.
-fn progress_bar(length: u64, template: &str) -> ProgressBar {
-    let style = ProgressStyle::with_template(template).expect("the templates are constant");
-    ProgressBar::new(length).with_style(style).with_finish(indicatif::ProgressFinish::AndClear)
 }
