@@ -28,6 +28,8 @@ use crate::watch::NodeStatus;
 /// Room for the status of a node with hundreds of devices.
 const MAX_LINE_BYTES: u64 = 32 << 20;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+/// After a failure to accept, as when descriptors have run out.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -82,35 +84,22 @@ impl AdminSockets {
     /// Call this with the servers' ports bound: that shows any socket still there to be stale.
     /// A node without one still serves, so failure is only logged.
     pub(crate) fn listen(node: &Arc<Node>, dispatcher: Dispatcher) -> Self {
-        let config = &*node.config;
-        let (dispatcher, workers) = (Arc::new(dispatcher), Workers::new("admin"));
-        let open = |path: &PathBuf| {
-            let (listener, dispatcher, workers) =
-                (bind(path)?, dispatcher.clone(), workers.clone());
-            let node = node.clone();
-            spawn_thread("admin", move || {
-                for stream in listener.incoming() {
-                    let (node, dispatcher) = (node.clone(), dispatcher.clone());
-                    match stream {
-                        Ok(stream) => {
-                            workers.start(move || drop(answer(&stream, &node, &dispatcher)))
-                        }
-                        Err(_) => std::thread::sleep(Duration::from_millis(100)),
-                    }
-                }
-            })
-        };
-        let complain = |path: &PathBuf, error: &io::Error| {
-            tracing::warn!(
-                "`spinetail run` won't work: can't make {path:?}: {error}; set recon_cache_path to a directory of ours"
-            );
-        };
-        let paths = config.servers.iter().map(|server| socket_path(config, server));
-        Self(
-            paths
-                .filter(|path| open(path).inspect_err(|error| complain(path, error)).is_ok())
-                .collect(),
-        )
+        let (config, dispatcher, workers) =
+            (&*node.config, Arc::new(dispatcher), Workers::new("admin"));
+        let mut paths = Vec::new();
+        for path in config.servers.iter().map(|server| socket_path(config, server)) {
+            let (node, dispatcher, workers) = (node.clone(), dispatcher.clone(), workers.clone());
+            let start = |listener| {
+                spawn_thread("admin", move || accept(&listener, &node, &dispatcher, &workers))
+            };
+            match bind(&path).and_then(start) {
+                Ok(_) => paths.push(path),
+                Err(error) => tracing::warn!(
+                    "`spinetail run` won't work: can't make {path:?}: {error}; set recon_cache_path to a directory of ours"
+                ),
+            }
+        }
+        Self(paths)
     }
 }
 
@@ -129,6 +118,21 @@ fn bind(path: &Path) -> io::Result<UnixListener> {
     fs::set_permissions(path, Permissions::from_mode(0o600))?;
     socket.listen(16)?;
     Ok(socket.into())
+}
+
+fn accept(
+    listener: &UnixListener,
+    node: &Arc<Node>,
+    dispatcher: &Arc<Dispatcher>,
+    workers: &Workers,
+) {
+    for stream in listener.incoming() {
+        let (node, dispatcher) = (node.clone(), dispatcher.clone());
+        match stream {
+            Ok(stream) => workers.start(move || drop(answer(&stream, &node, &dispatcher))),
+            Err(_) => std::thread::sleep(ACCEPT_PAUSE),
+        }
+    }
 }
 
 fn answer(stream: &UnixStream, node: &Arc<Node>, dispatcher: &Dispatcher) -> io::Result<()> {
@@ -183,7 +187,7 @@ pub(crate) fn run_job(config: &Config, job: Job) -> anyhow::Result<Tally> {
     Ok(ask(config, &Question::Run(job), &format!("run {job}"))?.into_iter().map(tally).sum())
 }
 
-/// That of each of those processes.
+/// The status of each of those processes.
 pub(crate) fn status(config: &Config) -> anyhow::Result<Vec<NodeStatus>> {
     let status = |answer| if let Answer::Status(status) = answer { Some(*status) } else { None };
     Ok(ask(config, &Question::Status, "tell its status")?.into_iter().filter_map(status).collect())

@@ -12,6 +12,7 @@ mod prometheus;
 mod recon;
 mod requests;
 mod status;
+mod survey;
 
 use std::sync::LazyLock;
 

@@ -15,7 +15,7 @@ use spinetail_runtime::clock;
 
 use super::chores::{self, ChoreStatus, Pass};
 use super::status::unix_seconds;
-use super::{DeviceState, DeviceStatus, SCRUB_QUARANTINES, SCRUB_READ, devices, host};
+use super::{DeviceState, DeviceStatus, SCRUB_QUARANTINES, SCRUB_READ, host, survey};
 use crate::node::Node;
 
 /// `swift-recon` looks the sum up under this name, whatever its `--swiftdir`.
@@ -25,7 +25,7 @@ const STOCK_SWIFT_CONF: &str = "/etc/swift/swift.conf";
 pub(super) fn check(node: &Arc<Node>, root: &Path, path: &str) -> Option<Value> {
     let (check, of) = path.split_once('/').unwrap_or((path, ""));
     let devices = || {
-        let all = devices::survey(node).into_iter();
+        let all = survey::devices(node).into_iter();
         all.filter(|device| Path::new(&device.path).parent() == Some(root)).collect::<Vec<_>>()
     };
     Some(match check {
@@ -41,7 +41,7 @@ pub(super) fn check(node: &Arc<Node>, root: &Path, path: &str) -> Option<Value> 
             let sum = md5(&path);
             json!({STOCK_SWIFT_CONF: sum, path.to_string_lossy(): sum})
         }
-        "devices" => json!({root.to_string_lossy(): devices::entries(root)}),
+        "devices" => json!({root.to_string_lossy(): survey::entries(root)}),
         "unmounted" => unmounted(&devices()),
         "diskusage" => devices().iter().map(disk_usage).collect(),
         "quarantined" => quarantined(&devices()),
@@ -160,7 +160,7 @@ fn quarantined(devices: &[DeviceStatus]) -> Value {
 /// Unknown until each working device has been counted once.
 fn pendings(node: &Arc<Node>) -> Value {
     let root = node.config.server(Tier::Object).map(|server| server.devices.as_path());
-    let mut devices = devices::survey(node);
+    let mut devices = survey::devices(node);
     devices.retain(|it| {
         Path::new(&it.path).parent() == root && (it.backlog.is_some() || mounted(it) == true)
     });

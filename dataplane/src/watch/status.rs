@@ -8,7 +8,7 @@ use spinetail_runtime::clock;
 
 use super::chores::{self, ChoreStatus};
 use super::{
-    ALWAYS_DESCRIBED, DeviceStatus, Reading, RequestCounts, devices, host, metric, requests,
+    ALWAYS_DESCRIBED, DeviceStatus, Reading, RequestCounts, host, metric, requests, survey,
 };
 use crate::config::ServerConfig;
 use crate::logging;
@@ -68,7 +68,7 @@ impl NodeStatus {
     /// This blocks, but not for a device that hangs.
     pub(crate) fn gather(node: &Arc<Node>) -> Self {
         ALWAYS_DESCRIBED.iter().for_each(|metric| metric.retain(|_| true));
-        let (devices, now) = (devices::survey(node), clock::now());
+        let (devices, now) = (survey::devices(node), clock::now());
         let (cores, [connections, requests_in_flight]) = requests::load();
         let (cpu_seconds, memory_bytes) = host::usage();
         let servers = node.config.servers.iter();
