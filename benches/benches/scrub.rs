@@ -2,11 +2,9 @@
 //!
 //! `cargo build --release && cargo bench --bench scrub`
 
-use std::process::Command;
 use std::time::Instant;
 
-use anyhow::Context;
-use spinetail_benches::{Site, Software, in_parallel};
+use spinetail_benches::{Fio, Site, Software, in_parallel};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::constraints::Tier::Object;
 
@@ -33,8 +31,9 @@ fn main() -> anyhow::Result<()> {
                 objects.request("PUT", &format!("a/c/{number}"), "", &content).map(drop)
             })
         })?;
+        let fio = Fio { pattern: "read", block_bytes: 1 << 20, depth: 8 };
         let round = |_| {
-            let (device, started) = (fio(&site)?, Instant::now());
+            let (device, started) = (fio.bytes_per_second(site.dir(), 3.0)? / 1e6, Instant::now());
             site.run(0, Tier::Object, "audit")?;
             anyhow::Ok((
                 (OBJECTS * OBJECT_BYTES) as f64 / started.elapsed().as_secs_f64() / 1e6,
@@ -51,23 +50,4 @@ fn main() -> anyhow::Result<()> {
         );
     }
     Ok(())
-}
-
-/// MB/s, over a file as large as all the objects.
-fn fio(site: &Site) -> anyhow::Result<f64> {
-    let mut command = Command::new("fio");
-    command.args([
-        "--name=read",
-        "--rw=read",
-        "--bs=1M",
-        "--direct=1",
-        "--ioengine=io_uring",
-        "--iodepth=8",
-        "--minimal",
-    ]);
-    command.arg(format!("--size={}", OBJECTS * OBJECT_BYTES)).current_dir(site.dir());
-    let report = String::from_utf8(command.output().context("can't run fio; install it")?.stdout)?;
-    let kib_per_second =
-        report.lines().last().and_then(|line| line.split(';').nth(6)?.parse::<f64>().ok());
-    Ok(kib_per_second.context("fio gave no rate")? * 1024.0 / 1e6)
 }

@@ -1,11 +1,15 @@
 //! What the benchmarks share: timing tables, real nodes on loopback, and requests to them.
 
 mod connection;
+mod fio;
+mod process;
 mod site;
 mod table;
 mod workload;
 
 pub use connection::{Connection, Reply, in_parallel, unix_time};
-pub use site::{Process, Site, Software, numbers, program};
-pub use table::Table;
+pub use fio::Fio;
+pub use process::Process;
+pub use site::{Site, Software, numbers, program, scratch_dir};
+pub use table::{Table, median};
 pub use workload::Workload;

@@ -1,19 +1,19 @@
 //! Nodes on loopback, each with one device that holds a replica of everything.
 
-use std::fs::{self, File};
+use std::fs;
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
-use std::time::Duration;
+use std::process::{Command, Stdio};
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{HashSalt, NameHash};
 use spinetail_ring::{Ring, RingDevice, SwiftConf};
 use tempfile::TempDir;
 
-use crate::Connection;
+use crate::{Connection, Process};
 
 const WORKSPACE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 pub(crate) const PART_POWER: u8 = 7;
@@ -44,48 +44,9 @@ pub struct Site {
     /// For each node, by tier.
     addresses: Vec<[SocketAddr; 3]>,
     cache: SocketAddr,
+    proxy: SocketAddr,
     salt: HashSalt,
     root: TempDir,
-}
-
-/// Killed when dropped.
-pub struct Process(Child);
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = (self.0.kill(), self.0.wait());
-    }
-}
-
-impl Process {
-    pub fn peak_memory_bytes(&self) -> anyhow::Result<u64> {
-        self.memory_bytes("VmHWM:")
-    }
-
-    /// Without mapped files, which are the kernel's cache.
-    pub fn heap_bytes(&self) -> anyhow::Result<u64> {
-        self.memory_bytes("RssAnon:")
-    }
-
-    pub fn descriptors(&self) -> anyhow::Result<u64> {
-        Ok(fs::read_dir(format!("/proc/{}/fd", self.0.id()))?.count() as u64)
-    }
-
-    fn memory_bytes(&self, field: &str) -> anyhow::Result<u64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
-        let line = status
-            .lines()
-            .find_map(|line| line.strip_prefix(field))
-            .context("the process has exited")?;
-        Ok(line.trim_end_matches("kB").trim().parse::<u64>()? << 10)
-    }
-
-    pub fn finish(mut self) -> anyhow::Result<()> {
-        // A stock program ends when its input closes, which waiting for it would do.
-        let _input = self.0.stdin.take();
-        ensure!(self.0.wait()?.success(), "a pass failed");
-        Ok(())
-    }
 }
 
 /// `$SPINETAIL`, from the workspace's root, or else the release build.
@@ -100,16 +61,22 @@ pub fn numbers<const N: usize>(defaults: [f64; N]) -> [f64; N] {
     defaults.map(|default| given.next().unwrap_or(default))
 }
 
+/// On the checkout's disk, since `/tmp` may be in memory.
+pub fn scratch_dir() -> std::io::Result<TempDir> {
+    fs::create_dir_all(format!("{WORKSPACE}/target/tmp"))?;
+    tempfile::tempdir_in(format!("{WORKSPACE}/target/tmp"))
+}
+
 fn spinetail() -> Command {
     Command::new(program())
 }
 
 impl Site {
-    /// Each server gets one core, and `options` in its `[DEFAULT]`. All else that bears on speed has its default.
+    /// Each server gets `options` in its `[DEFAULT]`, and one core or worker unless they say otherwise.
+    /// All else that bears on speed has its default.
     pub fn new(software: Software, nodes: usize, options: &str) -> anyhow::Result<Self> {
-        fs::create_dir_all(format!("{WORKSPACE}/target/tmp"))?;
-        let root = tempfile::tempdir_in(format!("{WORKSPACE}/target/tmp"))?;
-        let sockets = (0..=3 * nodes)
+        let root = scratch_dir()?;
+        let sockets = (0..3 * nodes + 2)
             .map(|_| TcpListener::bind("127.0.0.1:0"))
             .collect::<Result<Vec<_>, _>>()?;
         let ports = sockets.iter().map(TcpListener::local_addr).collect::<Result<Vec<_>, _>>()?;
@@ -120,7 +87,8 @@ impl Site {
         );
         fs::write(root.path().join("swift.conf"), conf)?;
         let (addresses, salt) = (ports.as_chunks().0.to_vec(), SwiftConf::load(root.path())?.salt);
-        let site = Self { software, addresses, cache: ports[3 * nodes], salt, root };
+        let (cache, proxy) = (ports[3 * nodes], ports[3 * nodes + 1]);
+        let site = Self { software, addresses, cache, proxy, salt, root };
         for tier in Tier::ALL {
             let devices = (0..nodes)
                 .map(|node| RingDevice::new(node as u32, "d", site.address(node, tier).into()));
@@ -128,7 +96,7 @@ impl Site {
                 .save(&site.dir().join(format!("{}.ring.gz", tier.name())))?;
             (0..nodes).try_for_each(|node| site.configure(node, tier, options))?;
         }
-        site.configure_internal_client().map(|()| site)
+        site.configure_proxies().map(|()| site)
     }
 
     /// Adds a policy that has the first one's ring, and `options` in its section.
@@ -137,6 +105,22 @@ impl Site {
         let section = format!("[storage-policy:{index}]\nname = p{index}\n{options}\n");
         fs::write(&conf, fs::read_to_string(&conf)? + &section)?;
         fs::copy(self.dir().join("object.ring.gz"), self.dir().join(ring)).map(drop)
+    }
+
+    /// Adds policy 1, named `p1`, with 4+2 fragments. The first node has one of them; the others
+    /// belong on devices that no server has.
+    pub fn add_coded_policy(&self) -> anyhow::Result<()> {
+        let engine = if self.software == Software::Packed { "packed" } else { "fs" };
+        let options = format!(
+            "policy_type = erasure_coding\nec_type = liberasurecode_rs_vand\nec_num_data_fragments = 4\n\
+             ec_num_parity_fragments = 2\ndiskfile_module = erasure_coding.{engine}"
+        );
+        self.add_policy(1, &options)?;
+        let absent =
+            (1..6).map(|id| RingDevice::new(id, &format!("absent{id}"), self.proxy.into()));
+        let devices = [RingDevice::new(0, "d", self.address(0, Tier::Object).into())];
+        let ring = Ring::striped(devices.into_iter().chain(absent).collect(), PART_POWER, 6)?;
+        Ok(ring.save(&self.dir().join("object-1.ring.gz"))?)
     }
 
     pub fn dir(&self) -> &Path {
@@ -168,61 +152,71 @@ impl Site {
         self.conf(node, tier).with_extension("log")
     }
 
-    fn configure(&self, node: usize, tier: Tier, options: &str) -> std::io::Result<()> {
+    /// Writes one server's file anew, with other options.
+    pub fn configure(&self, node: usize, tier: Tier, options: &str) -> std::io::Result<()> {
         let (root, port, name) =
             (self.dir().display(), self.address(node, tier).port(), tier.name());
         fs::create_dir_all(format!("{root}/node{node}/devices/d"))?;
+        let usual = [("workers", "0"), ("cores", "1"), ("log_requests", "false")].into_iter();
+        let usual = usual.filter(|(key, _)| !options.lines().any(|line| line.starts_with(key)));
+        let usual: String = usual.map(|(key, value)| format!("{key} = {value}\n")).collect();
         let text = format!(
-            "[DEFAULT]\nbind_ip = 127.0.0.1\nbind_port = {port}\nworkers = 0\nswift_dir = {root}\n\
+            "[DEFAULT]\nbind_ip = 127.0.0.1\nbind_port = {port}\nswift_dir = {root}\n\
              devices = {root}/node{node}/devices\nrecon_cache_path = {root}/node{node}\n\
-             user = {}\nmount_check = false\nlog_requests = {}\n{options}\n\
+             user = {}\nmount_check = false\n{usual}{options}\n\
              [pipeline:main]\npipeline = {name}-server\n[app:{name}-server]\nuse = egg:swift#{name}\n\
              [{name}-replicator]\nsync_method = ssync\n[{name}-reaper]\n[{name}-updater]\ninterval = 1\n\
              [object-expirer]\ninternal_client_conf_path = {root}/internal-client.conf\n\
              dequeue_from_legacy = true\ninterval = 1\nconcurrency = 16\ntasks_per_second = 0\n\
-             [spinetail]\ncores = 1\n",
+             [spinetail]\n",
             fs::metadata(self.dir())?.uid(),
-            tier == Tier::Container,
         );
         fs::write(self.conf(node, tier), text)
     }
 
-    fn configure_internal_client(&self) -> anyhow::Result<()> {
+    /// The stock daemons' internal client and the stock proxy are the same pipeline.
+    fn configure_proxies(&self) -> anyhow::Result<()> {
         let text = format!(
-            "[DEFAULT]\nswift_dir = {}\nmemcache_servers = {}\n[pipeline:main]\npipeline = catch_errors cache proxy\n\
+            "[DEFAULT]\nswift_dir = {}\nmemcache_servers = {}\nbind_ip = 127.0.0.1\nbind_port = {}\n\
+             workers = 0\nlog_level = WARNING\n[pipeline:main]\npipeline = catch_errors cache proxy\n\
              [app:proxy]\nuse = egg:swift#proxy\naccount_autocreate = true\n\
              [filter:cache]\nuse = egg:swift#memcache\n[filter:catch_errors]\nuse = egg:swift#catch_errors\n",
             self.dir().display(),
             self.cache,
+            self.proxy.port(),
         );
         Ok(fs::write(self.dir().join("internal-client.conf"), text)?)
     }
 
-    /// The cache that a stock expirer's internal client needs to be at its best.
+    /// The cache that a stock proxy or internal client needs to be at its best.
     pub fn start_memcached(&self) -> anyhow::Result<Process> {
         let mut command = Command::new("memcached");
-        command.args([
-            "-u",
-            "nobody",
-            "-l",
-            "127.0.0.1",
-            "-U",
-            "0",
-            "-p",
-            &self.cache.port().to_string(),
-        ]);
-        Ok(Process(command.spawn().context("can't run memcached; install it")?))
+        command
+            .args("-u nobody -l 127.0.0.1 -U 0 -p".split(' '))
+            .arg(self.cache.port().to_string());
+        Process::start(&mut command, self.dir().join("memcached.log"))?.listening_on(self.cache)
+    }
+
+    /// The stock proxy, without authentication, and its address.
+    pub fn start_proxy(&self) -> anyhow::Result<(Process, SocketAddr)> {
+        let mut command = self.stock("proxy.server")?;
+        command.arg(self.dir().join("internal-client.conf")).arg("-v");
+        let proxy = Process::start(&mut command, self.dir().join("proxy.log"))?;
+        Ok((proxy.listening_on(self.proxy)?, self.proxy))
     }
 
     fn spawn(&self, command: &mut Command, node: usize, tier: Tier) -> anyhow::Result<Process> {
-        let log = File::options().append(true).create(true).open(self.log(node, tier))?;
-        let child = command
-            .arg(self.conf(node, tier))
-            .stdin(Stdio::piped())
-            .stdout(log.try_clone()?)
-            .stderr(log)
-            .spawn();
-        Ok(Process(child.with_context(|| format!("can't run {command:?}; build it first"))?))
+        Process::start(command.arg(self.conf(node, tier)), self.log(node, tier))
+    }
+
+    /// It and its workers end when its input closes.
+    fn stock(&self, module: &str) -> anyhow::Result<Command> {
+        let installed = Command::new(format!("{WORKSPACE}/scripts/install-swift")).output()?;
+        ensure!(installed.status.success(), "scripts/install-swift failed");
+        let mut command = Command::new(str::from_utf8(&installed.stdout)?.trim_end());
+        command.arg(format!("{WORKSPACE}/dataplane/src/dev/stock.py")).arg(self.dir());
+        command.arg(format!("swift.{module}")).stdin(Stdio::piped()).process_group(0);
+        Ok(command)
     }
 
     /// Starts a stock server or daemon, such as `replicator`, with its options.
@@ -233,49 +227,37 @@ impl Site {
         program: &str,
         options: &[&str],
     ) -> anyhow::Result<Process> {
-        let installed = Command::new(format!("{WORKSPACE}/scripts/install-swift")).output()?;
-        ensure!(installed.status.success(), "scripts/install-swift failed");
         let package = if tier == Tier::Object { "obj" } else { tier.name() };
-        let mut command = Command::new(str::from_utf8(&installed.stdout)?.trim_end());
-        command.arg(format!("{WORKSPACE}/dataplane/src/dev/stock.py")).arg(self.dir());
-        self.spawn(command.arg(format!("swift.{package}.{program}")).args(options), node, tier)
-    }
-
-    fn await_port(&self, mut server: Process, node: usize, tier: Tier) -> anyhow::Result<Process> {
-        while self.connect(node, tier).is_err() {
-            ensure!(
-                server.0.try_wait()?.is_none(),
-                "a server has exited:\n{}",
-                fs::read_to_string(self.log(node, tier))?
-            );
-            std::thread::sleep(Duration::from_millis(20));
-        }
-        Ok(server)
+        self.spawn(self.stock(&format!("{package}.{program}"))?.args(options), node, tier)
     }
 
     pub fn serve_with_spinetail(&self, node: usize, tier: Tier) -> anyhow::Result<Process> {
-        self.await_port(self.spawn(spinetail().arg("serve"), node, tier)?, node, tier)
+        self.spawn(spinetail().arg("serve"), node, tier)?.listening_on(self.address(node, tier))
     }
 
     /// One process for all of a node's servers. Its log is the object server's.
     pub fn serve_all(&self, node: usize) -> anyhow::Result<Process> {
         let mut serve = spinetail();
         serve.arg("serve").args([Tier::Account, Tier::Container].map(|it| self.conf(node, it)));
-        self.await_port(self.spawn(&mut serve, node, Tier::Object)?, node, Tier::Object)
+        self.spawn(&mut serve, node, Tier::Object)?.listening_on(self.address(node, Tier::Object))
     }
 
     pub fn serve(&self, node: usize, tier: Tier) -> anyhow::Result<Process> {
         match self.software {
-            Software::Stock => {
-                self.await_port(self.start_stock(node, tier, "server", &["-v"])?, node, tier)
-            }
+            Software::Stock => self
+                .start_stock(node, tier, "server", &["-v"])?
+                .listening_on(self.address(node, tier)),
             _ => self.serve_with_spinetail(node, tier),
         }
     }
 
-    /// Waits for `spinetail run JOB` on one of a node's servers.
+    /// Starts `spinetail run JOB` on one of a node's servers.
+    pub fn begin(&self, node: usize, tier: Tier, job: &str) -> anyhow::Result<Process> {
+        self.spawn(spinetail().args(["run", job]), node, tier)
+    }
+
     pub fn run(&self, node: usize, tier: Tier, job: &str) -> anyhow::Result<()> {
-        self.spawn(spinetail().args(["run", job]), node, tier)?.finish()
+        self.begin(node, tier, job)?.finish()
     }
 
     pub fn connect(&self, node: usize, tier: Tier) -> std::io::Result<Connection<'_>> {

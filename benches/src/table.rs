@@ -51,7 +51,7 @@ fn calls_per_second<T>(mut work: impl FnMut() -> T) -> f64 {
     }
 }
 
-fn median(mut values: Vec<f64>) -> f64 {
+pub fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
 }

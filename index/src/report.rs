@@ -7,7 +7,6 @@ use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::constraints::Tier;
 
 use crate::Index;
-pub(crate) use crate::agenda::DISCARDED;
 use crate::agenda::{ENTRIES_PER_PAGE, REPORT, agenda_key};
 use crate::db::{Table, View};
 use crate::error::{IndexError, Result};

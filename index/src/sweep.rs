@@ -10,13 +10,13 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Deadline, Timestamp};
 
 use crate::Index;
+use crate::agenda::DISCARDED;
 use crate::db::{Table, Txn, View};
 use crate::edit::{Batch, Editor};
 use crate::error::{Fault, IndexError, Result};
 use crate::feed::FeedEntry;
 use crate::listing::{Listing, initial};
 use crate::replica::Cutoffs;
-use crate::report::DISCARDED;
 use crate::row::Footprint;
 use crate::sync_source::remove_bookmark;
 use spinetail_protocol::codec::Decoder;

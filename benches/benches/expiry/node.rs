@@ -34,6 +34,7 @@ impl Node {
     /// Each server is a process of its own, so that the container's log has every request.
     pub(crate) fn start(software: Software) -> anyhow::Result<Self> {
         let site = Site::new(software, 1, "")?;
+        site.configure(0, Tier::Container, "log_requests = true")?;
         let mut processes = Tier::ALL
             .map(|tier| site.serve(0, tier))
             .into_iter()

@@ -16,7 +16,8 @@ import warnings
 def end_with_parent() -> None:
     """Has the kernel send SIGIO, which is fatal, when the pipe closes."""
     pipe = os.dup(0)  # Swift replaces descriptor 0.
-    fcntl.fcntl(pipe, fcntl.F_SETOWN, os.getpid())
+    leads_group = os.getpgrp() == os.getpid()  # Then its workers get the signal too.
+    fcntl.fcntl(pipe, fcntl.F_SETOWN, -os.getpid() if leads_group else os.getpid())
     fcntl.fcntl(pipe, fcntl.F_SETFL, os.O_ASYNC)
     if select.select([pipe], [], [], 0)[0]:
         sys.exit("standard input is closed")

@@ -1,0 +1,68 @@
+//! The latency of reads at a steady rate: on an idle node, and while it refills a peer and scrubs.
+
+use std::fs;
+
+use anyhow::ensure;
+use spinetail_benches::{Process, Site, Software, median};
+use spinetail_protocol::constraints::Tier::Object;
+
+use crate::generator::Generator;
+use crate::pinning::Cpu;
+
+const READS: &str = "--mix get --objects 2000 --rate 5000 -c 64";
+/// The scrub has no limit on its rate, where Swift's default is 20 files a second.
+const OPTIONS: &str = "background = false\nfiles_per_second = 0\nbytes_per_second = 0";
+const LOWEST_PRIORITY: i32 = 19;
+
+pub(crate) fn run(seconds: f64, rounds: usize) -> anyhow::Result<()> {
+    println!(
+        "\n| Engine | GET p99 idle, ms | During repair and scrub | Ratio |\n|---|--:|--:|--:|"
+    );
+    // Enough that neither job ends within a round.
+    for (software, objects_per_second) in [(Software::Fs, 10_000.0), (Software::Packed, 50_000.0)] {
+        let site = Site::new(software, 2, OPTIONS)?;
+        let (mut idle, mut busy) = (Vec::new(), Vec::new());
+        let generator = Generator(vec!["--swift-dir".into(), site.dir().display().to_string()])
+            .with(&format!("--server {}", site.address(0, Object)));
+        let (node, reads) =
+            (Cpu::Server.run(|| site.serve(0, Object))?, generator.clone().with(READS));
+        generator
+            .with(&format!("--container rest --objects {:.0}", objects_per_second * seconds))
+            .fill()?;
+        reads.fill()?;
+        drop(node);
+        for _ in 0..rounds.max(1) {
+            let [before, during] = round(&site, &reads, seconds)?;
+            idle.push(before);
+            busy.push(during);
+        }
+        let (idle, busy) = (median(idle) * 1e3, median(busy) * 1e3);
+        println!("| `{}` | {idle:.2} | {busy:.2} | {:.1} |", software.name(), busy / idle);
+    }
+    Ok(())
+}
+
+/// The p99 before the jobs start, and while both run.
+fn round(site: &Site, reads: &Generator, seconds: f64) -> anyhow::Result<[f64; 2]> {
+    let peers_device = site.dir().join("node1/devices/d");
+    fs::remove_dir_all(&peers_device).and_then(|()| fs::create_dir(&peers_device))?;
+    let _node = Cpu::Server.run(|| site.serve(0, Object))?;
+    // The peer stands for another machine, so it must not take the generator's CPU.
+    let _peer = Cpu::Generator.run(|| {
+        rustix::process::setpriority_process(None, LOWEST_PRIORITY)?;
+        site.serve(1, Object)
+    })?;
+    let p99 = |seconds| reads.measure(seconds)?.get("/latency_seconds/p99");
+    rustix::fs::sync();
+    // This fills the node's caches.
+    p99(0.5)?;
+    let idle = p99(seconds)?;
+    let mut jobs: Vec<Process> = Cpu::Generator.run(|| {
+        ["replicate", "audit"].into_iter().map(|job| site.begin(0, Object, job)).collect()
+    })?;
+    let busy = p99(seconds)?;
+    for job in &mut jobs {
+        ensure!(job.is_running()?, "a job ended before the round did");
+    }
+    Ok([idle, busy])
+}

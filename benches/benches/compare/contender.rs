@@ -1,0 +1,154 @@
+//! An entrant that has been started and filled, and one round against it.
+
+use std::any::Any;
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Advice, fadvise};
+use spinetail_benches::{Fio, Process, Site, Software, scratch_dir};
+use spinetail_protocol::constraints::Tier;
+
+use crate::generator::Generator;
+use crate::loads::{Entrant, Kind, Load, Reset, Way};
+use crate::nginx;
+use crate::pinning::Cpu;
+
+pub(crate) struct Round {
+    pub per_second: f64,
+    /// fio has none.
+    pub details: Option<Details>,
+}
+
+pub(crate) struct Details {
+    pub bytes_per_request: f64,
+    pub p99_seconds: f64,
+    /// The storage servers', for each request.
+    pub cpu_seconds: f64,
+    /// The share of its CPU that the generator used, together with the proxy if there is one.
+    pub generator_cpu: f64,
+}
+
+enum Runner {
+    Fio(Fio, u64),
+    Served { generator: Generator, servers: Vec<Process>, front: Vec<Process> },
+}
+
+pub(crate) struct Contender {
+    runner: Runner,
+    reset: Reset,
+    dir: PathBuf,
+    /// Removes the directory, once the processes have gone.
+    _home: Box<dyn Any>,
+}
+
+impl Contender {
+    pub(crate) fn start(load: &Load, entrant: Entrant) -> anyhow::Result<Self> {
+        let mut generator =
+            Generator(Vec::new()).with(load.flags).with(&format!("--objects {}", entrant.objects));
+        if let Reset::Evict { percent_read } = load.reset {
+            generator =
+                generator.with(&format!("--requests {}", entrant.objects * percent_read / 100));
+        }
+        let (runner, dir, _home): (_, _, Box<dyn Any>) = match entrant.kind {
+            Kind::Fio(fio, object_bytes) => {
+                let home = scratch_dir()?;
+                (Runner::Fio(fio, object_bytes), home.path().into(), Box::new(home))
+            }
+            Kind::Nginx => {
+                let home = scratch_dir()?;
+                let (nginx, address) = Cpu::Server.run(|| nginx::start(home.path()))?;
+                let generator = generator.with(&format!("--url http://{address}/v1/a"));
+                let runner = Runner::Served { generator, servers: vec![nginx], front: Vec::new() };
+                (runner, home.path().into(), Box::new(home))
+            }
+            Kind::Node(software, count) => {
+                let workers = if count > 1 { count } else { 0 };
+                let options = format!("background = false\ncores = {count}\nworkers = {workers}");
+                let site = Site::new(software, 1, &options)?;
+                let cpu =
+                    if count > 1 && software != Software::Stock { Cpu::Both } else { Cpu::Server };
+                (start_node(&site, load.way, cpu, generator)?, site.dir().into(), Box::new(site))
+            }
+        };
+        if let (Runner::Served { generator, .. }, true) = (&runner, load.reset != Reset::Refill) {
+            generator.fill()?;
+        }
+        Ok(Self { runner, reset: load.reset, dir, _home })
+    }
+
+    pub(crate) fn round(&self, seconds: f64) -> anyhow::Result<Round> {
+        let (generator, servers, front) = match &self.runner {
+            Runner::Served { generator, servers, front } => (generator, servers, front),
+            &Runner::Fio(fio, object_bytes) => {
+                rustix::fs::sync();
+                let dir = &self.dir;
+                let rate = Cpu::Server.run(|| fio.bytes_per_second(dir, seconds))?;
+                return Ok(Round { per_second: rate / object_bytes as f64, details: None });
+            }
+        };
+        if self.reset == Reset::Refill {
+            generator.fill()?;
+        }
+        rustix::fs::sync();
+        if matches!(self.reset, Reset::Evict { .. }) {
+            evict(&self.dir)?;
+        }
+        let cpu =
+            |all: &[Process]| all.iter().map(Process::cpu_seconds).sum::<anyhow::Result<f64>>();
+        let (servers_before, front_before) = (cpu(servers)?, cpu(front)?);
+        let report = generator.measure(seconds)?;
+        let requests = report.get("/successes")?;
+        let details = Details {
+            bytes_per_request: report.get("/bytes")? / requests,
+            p99_seconds: report.get("/latency_seconds/p99")?,
+            cpu_seconds: (cpu(servers)? - servers_before) / requests,
+            generator_cpu: report.get("/generator_cpu")?
+                + (cpu(front)? - front_before) / report.get("/seconds")?,
+        };
+        Ok(Round { per_second: report.get("/per_second")?, details: Some(details) })
+    }
+}
+
+fn start_node(site: &Site, way: Way, cpu: Cpu, mut generator: Generator) -> anyhow::Result<Runner> {
+    if way == Way::Coded {
+        site.add_coded_policy()?;
+    }
+    let tiers: &[_] = match way {
+        Way::ObjectServer | Way::Coded => &[Tier::Object],
+        Way::ContainerServer => &[Tier::Account, Tier::Container],
+        Way::Listed | Way::Proxy => &Tier::ALL,
+    };
+    let servers = cpu.run(|| match site.software {
+        Software::Stock => tiers.iter().map(|&tier| site.serve(0, tier)).collect(),
+        _ => Ok(vec![site.serve_all(0)?]),
+    })?;
+    generator.0.extend(["--swift-dir".into(), site.dir().display().to_string()]);
+    let (objects, mut front) = (site.address(0, Tier::Object), Vec::new());
+    let flags = match way {
+        Way::ObjectServer => format!("--server {objects}"),
+        Way::Listed => format!("--server {objects} --update-container"),
+        Way::Coded => format!("--server {objects} --policy p1"),
+        Way::ContainerServer => format!("--server {}", site.address(0, Tier::Container)),
+        Way::Proxy => {
+            let (cache, (proxy, address)) =
+                Cpu::Generator.run(|| Ok((site.start_memcached()?, site.start_proxy()?)))?;
+            front.extend([proxy, cache]);
+            format!("--url http://{address}/v1/a")
+        }
+    };
+    Ok(Runner::Served { generator: generator.with(&flags), servers, front })
+}
+
+/// Drops the files' content from the page cache. Inodes, directories and indexes stay.
+fn evict(dir: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(dir)? {
+        let (kind, path) = entry.and_then(|entry| Ok((entry.file_type()?, entry.path())))?;
+        if kind.is_dir() {
+            evict(&path)?;
+        } else if kind.is_file() && path.extension().is_none_or(|it| it != "mdb") {
+            fadvise(File::open(path)?, 0, None, Advice::DontNeed)?;
+        }
+    }
+    Ok(())
+}
