@@ -2,6 +2,7 @@
 
 mod connection;
 mod fio;
+mod pinning;
 mod process;
 mod site;
 mod table;
@@ -9,6 +10,7 @@ mod workload;
 
 pub use connection::{Connection, Reply, in_parallel, unix_time};
 pub use fio::Fio;
+pub use pinning::Cpu;
 pub use process::Process;
 pub use site::{Site, Software, numbers, program, scratch_dir};
 pub use table::{Table, median};

@@ -129,7 +129,7 @@ impl Headers {
 
     fn push(&mut self, name: &[u8], write_value: impl FnOnce(&mut Vec<u8>)) {
         let mut name = Cow::from(name);
-        if memchr::memchr3(b':', b'\r', b'\n', &name).is_some() {
+        if has_any(&name, *b":\r\n") {
             replace_all(name.to_mut(), b":\r\n", b'-');
         }
         self.remove(&name);
@@ -138,7 +138,7 @@ impl Headers {
         self.wire.extend_from_slice(b": ");
         let value_start = self.wire.len();
         write_value(&mut self.wire);
-        if memchr::memchr2(b'\r', b'\n', &self.wire[value_start..]).is_some() {
+        if has_any(&self.wire[value_start..], *b"\r\n") {
             replace_all(&mut self.wire[value_start..], b"\r\n", b' ');
         }
         let value_len = (self.wire.len() - value_start) as u32;
@@ -156,6 +156,14 @@ impl Headers {
             starts_word = !byte.is_ascii_alphabetic();
         }
     }
+}
+
+/// With no early exit this is a few vector instructions, where `memchr` costs two calls.
+#[inline]
+fn has_any<const N: usize>(bytes: &[u8], unwanted: [u8; N]) -> bool {
+    bytes
+        .iter()
+        .fold(false, |found, byte| unwanted.iter().fold(found, |found, it| found | (it == byte)))
 }
 
 #[cold]

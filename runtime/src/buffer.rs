@@ -73,6 +73,8 @@ thread_local! {
 pub(crate) struct InstalledPool;
 
 pub(crate) fn install_pool() -> InstalledPool {
+    // The allocator keeps huge pages out of its heap by turning them off for the whole process.
+    let _ = rustix::thread::disable_transparent_huge_pages(false);
     POOL.set(Some(POOLS.map(Pool::new)));
     InstalledPool
 }

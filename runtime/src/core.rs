@@ -11,7 +11,7 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::host::{self, HostError};
 use crate::task::{self, Inbox, Runnable};
-use crate::{buffer, clock, priority, uring};
+use crate::{buffer, clock, priority, uring, workers};
 
 /// Overdue socket operations are looked for this often, so a core never sleeps longer.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
@@ -29,7 +29,6 @@ pub fn spawn_core<F: Future<Output: Send + 'static>>(
             if let Err(error) = sched_setaffinity(None, &only) {
                 tracing::warn!("can't pin a core to CPU {cpu}: {error}");
             }
-            priority::wake_promptly();
             main().await
         })
     })
@@ -38,6 +37,7 @@ pub fn spawn_core<F: Future<Output: Send + 'static>>(
 /// Makes this thread a core until `main` ends. Tasks that are left then are dropped.
 pub fn try_block_on<F: Future>(main: F) -> Result<F::Output, HostError> {
     host::check_memlock()?;
+    priority::wake_promptly();
     let inbox = Inbox::new().map_err(|error| host::explain(&error))?;
     let _ring = uring::install().map_err(|error| host::explain(&error))?;
     let _pool = buffer::install_pool();
@@ -68,7 +68,13 @@ async fn drive(inbox: &Inbox) -> std::convert::Infallible {
     loop {
         task::wake_yielded();
         doorbell.arm();
-        let sleep = (task::runnable() == Runnable::Nothing && inbox.fall_asleep()).then(|| {
+        let runnable = task::runnable();
+        let has_delegated = runnable != Runnable::Foreground && workers::take_has_delegated();
+        if has_delegated && runnable == Runnable::OnlyBackground {
+            // A request waits for a thread that may be waiting for this CPU.
+            std::thread::yield_now();
+        }
+        let sleep = (runnable == Runnable::Nothing && inbox.fall_asleep()).then(|| {
             clock::until_next_timer().map_or(SWEEP_INTERVAL, |wait| wait.min(SWEEP_INTERVAL))
         });
         uring::turn(sleep);

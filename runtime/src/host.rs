@@ -108,6 +108,14 @@ pub fn spawn_thread<T: Send + 'static>(
     name: &str,
     body: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<JoinHandle<T>> {
+    let name = name.to_owned();
+    crate::priority::at_full_priority(move || spawn_unpinned(&name, body))
+}
+
+fn spawn_unpinned<T: Send + 'static>(
+    name: &str,
+    body: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
     Builder::new().name(name.to_owned()).spawn(|| {
         if let Some(allowed) = &*ALLOWED {
             // At worst the thread shares its parent's CPU.

@@ -23,6 +23,7 @@ mod task;
 mod thread;
 mod uring;
 mod workers;
+mod xxh3;
 
 pub use buffer::Buffer;
 pub use core::{block_on, spawn_core, try_block_on};
@@ -36,3 +37,4 @@ pub use task::{batch_wakes, give_way, is_in_background, spawn, spawn_background,
 pub use thread::{Condvar, Thread};
 pub use uring::socket_waits;
 pub use workers::Workers;
+pub use xxh3::xxh3_of_block;

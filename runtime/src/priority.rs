@@ -2,29 +2,67 @@
 
 #![allow(unsafe_code)]
 
+use std::cell::Cell;
+use std::sync::{LazyLock, mpsc};
+
+/// About a tenth of the weight of a core.
+const BACKGROUND_NICENESS: i32 = 10;
 /// The shortest that Linux grants.
 const CORE_SLICE_NANOS: u64 = 100_000;
+
+type Errand = Box<dyn FnOnce() + Send>;
+
+/// Starts threads for those that are lowered, whose own children would be lowered for good.
+static DEPUTY: LazyLock<Option<mpsc::Sender<Errand>>> = LazyLock::new(|| {
+    let (sender, errands) = mpsc::channel::<Errand>();
+    crate::spawn_thread("deputy", || errands.into_iter().for_each(|run| run())).ok().map(|_| sender)
+});
+
+thread_local! {
+    static IS_LOWERED: Cell<bool> = const { Cell::new(false) };
+}
 
 /// Lets a core that wakes take its CPU from a thread with a longer time slice, such as one that
 /// writes back a sync. Its share stays the same. Linux before 6.12 ignores this.
 pub(crate) fn wake_promptly() {
-    set_policy(libc::SCHED_OTHER, CORE_SLICE_NANOS);
+    set_policy(libc::SCHED_OTHER, CORE_SLICE_NANOS, 0);
 }
 
 /// Keeps this thread's wake-up from preempting a core that shares its CPU, so that the core
 /// queues a whole round of jobs first.
 pub(crate) fn defer_to_cores() {
-    set_policy(libc::SCHED_BATCH, 0);
+    set_policy(libc::SCHED_BATCH, 0, 0);
 }
 
-/// A slice of zero is the default one. Failure is harmless.
-fn set_policy(policy: libc::c_int, slice_nanos: u64) {
+/// As [`defer_to_cores`], with a small share of a busy CPU. It can't be undone.
+pub(crate) fn lower() {
+    let has_deputy = DEPUTY.is_some();
+    set_policy(libc::SCHED_BATCH, 0, if has_deputy { BACKGROUND_NICENESS } else { 0 });
+    IS_LOWERED.set(true);
+}
+
+pub(crate) fn is_lowered() -> bool {
+    IS_LOWERED.get()
+}
+
+/// Runs `errand` on a thread whose priority has not been lowered, and waits for it.
+pub(crate) fn at_full_priority<T: Send + 'static>(
+    errand: impl FnOnce() -> T + Send + 'static,
+) -> T {
+    let Some(deputy) = is_lowered().then(|| DEPUTY.as_ref()).flatten() else { return errand() };
+    let (sender, receiver) = mpsc::channel();
+    deputy.send(Box::new(move || drop(sender.send(errand())))).expect("the deputy never ends");
+    receiver.recv().expect("the deputy runs every errand")
+}
+
+/// A slice of zero is the default one. `niceness` is added to the thread's. Failure is harmless.
+fn set_policy(policy: libc::c_int, slice_nanos: u64, niceness: i32) {
     let attributes = libc::sched_attr {
         size: size_of::<libc::sched_attr>() as u32,
         sched_policy: policy as u32,
         // Threads that this one starts get the default slice.
         sched_flags: libc::SCHED_FLAG_RESET_ON_FORK as u64,
-        sched_nice: rustix::process::getpriority_process(None).unwrap_or(0),
+        sched_nice: rustix::process::getpriority_process(None).unwrap_or(0) + niceness,
         sched_priority: 0,
         sched_runtime: slice_nanos,
         sched_deadline: 0,
@@ -32,4 +70,21 @@ fn set_policy(policy: libc::c_int, slice_nanos: u64) {
     };
     // SAFETY: the call only reads `attributes`, whose size is given in it.
     unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0) };
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::spawn_thread;
+
+    #[test]
+    fn a_lowered_thread_starts_threads_that_are_not() {
+        let niceness = || rustix::process::getpriority_process(None).unwrap();
+        let lowered = move || {
+            lower();
+            (niceness(), spawn_thread("child", niceness).unwrap().join().unwrap())
+        };
+        let seen = spawn_thread("lowered", lowered).unwrap().join().unwrap();
+        assert_eq!(seen, ((niceness() + BACKGROUND_NICENESS).min(19), niceness()));
+    }
 }

@@ -11,24 +11,32 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use crate::{host, oneshot, priority, task};
 
 const MAX_THREADS: usize = 32;
-/// One job in so many is a background task's, however many requests wait.
-const BACKGROUND_TURN: usize = 10;
 const IDLE_EXIT: Duration = Duration::from_secs(20);
 
 thread_local! {
-    static RUNS_BACKGROUND_JOB: Cell<bool> = const { Cell::new(false) };
+    static HAS_DELEGATED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether this thread has queued a job for a request since it last asked.
+pub(crate) fn take_has_delegated() -> bool {
+    HAS_DELEGATED.take()
 }
 
 type Job = Box<dyn FnOnce() + Send>;
 
-/// A pool that grows to 32 threads while jobs block, and shrinks to none when idle.
+/// Two pools, for requests and for background tasks. Each grows to 32 threads while jobs block,
+/// and shrinks to none when idle.
 ///
-/// The queue is as long as callers make it: each awaits its job, and they are bounded.
+/// A queue is as long as callers make it: each awaits its job, and they are bounded.
 #[derive(Clone)]
-pub struct Workers(Arc<Pool>);
+pub struct Workers {
+    foreground: Arc<Pool>,
+    background: Arc<Pool>,
+}
 
 struct Pool {
     name: String,
+    is_background: bool,
     state: Mutex<State>,
     work_arrived: Condvar,
 }
@@ -36,9 +44,6 @@ struct Pool {
 #[derive(Default)]
 struct State {
     jobs: VecDeque<Job>,
-    /// Those of background tasks, which would otherwise keep requests waiting behind their batches.
-    background_jobs: VecDeque<Job>,
-    jobs_taken: usize,
     threads: usize,
     running: usize,
     /// A thread is on its way to the queue. Rousing only one at a time lets a single thread run a
@@ -46,28 +51,13 @@ struct State {
     rousing: bool,
 }
 
-impl State {
-    fn is_empty(&self) -> bool {
-        self.jobs.is_empty() && self.background_jobs.is_empty()
-    }
-
-    fn take_job(&mut self) -> Option<Job> {
-        self.jobs_taken = self.jobs_taken.wrapping_add(1);
-        let (first, second) = match self.jobs_taken % BACKGROUND_TURN {
-            0 => (&mut self.background_jobs, &mut self.jobs),
-            _ => (&mut self.jobs, &mut self.background_jobs),
-        };
-        first.pop_front().or_else(|| second.pop_front())
-    }
-}
-
 impl Workers {
     pub fn new(name: &str) -> Self {
-        Self(Arc::new(Pool {
-            name: name.to_owned(),
-            state: Mutex::default(),
-            work_arrived: Condvar::new(),
-        }))
+        let [foreground, background] = [false, true].map(|is_background| {
+            let (state, work_arrived) = Default::default();
+            Arc::new(Pool { name: name.to_owned(), is_background, state, work_arrived })
+        });
+        Self { foreground, background }
     }
 
     /// Runs `job` on one of the threads. It is queued at once, and runs even if the future is
@@ -79,7 +69,8 @@ impl Workers {
     {
         let (sender, receiver) = oneshot();
         let job = move || drop(sender.send(catch_unwind(AssertUnwindSafe(job))));
-        self.queue(Box::new(job), task::is_in_background());
+        let pool = if task::is_in_background() { &self.background } else { &self.foreground };
+        pool.queue(Box::new(job));
         async {
             let outcome = receiver.await.expect("every job is run");
             task::give_way().await;
@@ -87,55 +78,54 @@ impl Workers {
         }
     }
 
-    /// Offers this thread's CPU to any other that waits for it, if it runs a background task's job.
-    /// A long job calls this between its items, while it holds no lock.
+    /// Offers this thread's CPU to any other that waits for it, if it is in a background pool.
+    /// A long job calls this between its items, while it holds no lock that requests need.
     pub fn give_way() {
-        if RUNS_BACKGROUND_JOB.get() {
+        if priority::is_lowered() {
             std::thread::yield_now();
         }
     }
 
     /// Runs `job` with nobody waiting for it.
     pub fn start(&self, job: impl FnOnce() + Send + 'static) {
-        self.queue(Box::new(job), false);
+        self.foreground.queue(Box::new(job));
+    }
+
+    /// As [`Self::start`], at a background task's priority.
+    pub fn start_in_background(&self, job: impl FnOnce() + Send + 'static) {
+        self.background.queue(Box::new(job));
     }
 
     /// As [`Self::start`], but ahead of every job that waits.
     pub fn start_first(&self, job: impl FnOnce() + Send + 'static) {
-        let mut state = self.0.state.lock();
+        let mut state = self.foreground.state.lock();
         state.jobs.push_front(Box::new(job));
-        self.0.rouse(&mut state);
+        self.foreground.rouse(&mut state);
     }
 
     /// How many jobs are running, and how many more wait for a thread.
     pub fn load(&self) -> (usize, usize) {
-        let state = self.0.state.lock();
-        (state.running, state.jobs.len() + state.background_jobs.len())
-    }
-
-    fn queue(&self, job: Job, is_background: bool) {
-        #[cfg(feature = "simulation")]
-        if let Some(world) = crate::simulation::world() {
-            return world.run_blocking(job);
-        }
-        let mut state = self.0.state.lock();
-        if is_background {
-            state.background_jobs.push_back(Box::new(|| {
-                RUNS_BACKGROUND_JOB.set(true);
-                job();
-                Self::give_way();
-                RUNS_BACKGROUND_JOB.set(false);
-            }));
-        } else {
-            state.jobs.push_back(job);
-        }
-        self.0.rouse(&mut state);
+        let (first, second) = (self.foreground.state.lock(), self.background.state.lock());
+        (first.running + second.running, first.jobs.len() + second.jobs.len())
     }
 }
 
 impl Pool {
+    fn queue(self: &Arc<Self>, job: Job) {
+        #[cfg(feature = "simulation")]
+        if let Some(world) = crate::simulation::world() {
+            return world.run_blocking(job);
+        }
+        if !task::is_in_background() {
+            HAS_DELEGATED.set(true);
+        }
+        let mut state = self.state.lock();
+        state.jobs.push_back(job);
+        self.rouse(&mut state);
+    }
+
     fn rouse(self: &Arc<Self>, state: &mut MutexGuard<'_, State>) {
-        if state.rousing || state.is_empty() {
+        if state.rousing || state.jobs.is_empty() {
             return;
         }
         state.rousing = self.work_arrived.notify_one();
@@ -149,19 +139,26 @@ impl Pool {
     }
 
     fn work(self: Arc<Self>) {
-        priority::defer_to_cores();
+        if self.is_background {
+            priority::lower()
+        } else {
+            priority::defer_to_cores()
+        }
         let mut state = self.state.lock();
         state.rousing = false;
         loop {
-            if let Some(job) = state.take_job() {
+            if let Some(job) = state.jobs.pop_front() {
                 self.rouse(&mut state);
                 state.running += 1;
                 // The panic hook has reported it.
-                MutexGuard::unlocked(&mut state, || drop(catch_unwind(AssertUnwindSafe(job))));
+                MutexGuard::unlocked(&mut state, || {
+                    drop(catch_unwind(AssertUnwindSafe(job)));
+                    Workers::give_way();
+                });
                 state.running -= 1;
             } else if !self.work_arrived.wait_for(&mut state, IDLE_EXIT).timed_out() {
                 state.rousing = false;
-            } else if state.is_empty() {
+            } else if state.jobs.is_empty() {
                 state.threads -= 1;
                 return;
             }
@@ -201,16 +198,12 @@ mod tests {
     }
 
     #[test]
-    fn requests_go_first_but_the_background_gets_its_turn() {
-        let (mut state, (ran, order)) = (State::default(), std::sync::mpsc::channel());
-        let job = |name: char| -> Job {
-            let ran = ran.clone();
-            Box::new(move || ran.send(name).unwrap())
-        };
-        state.background_jobs.extend(['b'; 2].map(job));
-        state.jobs.extend(['r'; 11].map(job));
-        std::iter::from_fn(|| state.take_job()).for_each(|job| job());
-        assert_eq!(String::from_iter(order.try_iter()), "rrrrrrrrrbrrb");
+    fn requests_do_not_wait_behind_the_background() {
+        let (workers, barrier) = (Workers::new("test"), Arc::new(Barrier::new(MAX_THREADS + 1)));
+        for barrier in std::iter::repeat_n(barrier.clone(), MAX_THREADS) {
+            workers.start_in_background(move || _ = barrier.wait());
+        }
+        block_on(workers.run(move || barrier.wait()));
     }
 
     #[test]

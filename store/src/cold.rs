@@ -1,19 +1,45 @@
-//! Reads that go past the page cache: the scrub must see what is on the disk, and evict nothing.
+//! Reads that go past the page cache. The scrub must see what is on the disk, and evict nothing.
+//! Nor is a large object worth caching, at the price of a copy, until it is read a second time.
 
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use bytes::Bytes;
 use futures::future::LocalBoxFuture;
 use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
-use spinetail_runtime::{Buffer, disk};
+use spinetail_protocol::NameHash;
+use spinetail_runtime::{Buffer, disk, is_in_background};
 
 /// Reads under way at once, which is what keeps the device at its sequential rate.
 const READ_AHEAD: usize = 4;
+const MIN_UNCACHED_BYTES: u64 = 1 << 20;
 const PAGE: u64 = Buffer::ALIGNMENT as u64;
+
+/// The large objects that a device has lately been asked for. Two bytes of a name's hash pick a
+/// slot, which holds two more.
+pub(crate) struct RecentReads(Box<[AtomicU16]>);
+
+impl RecentReads {
+    pub(crate) fn new() -> Self {
+        Self((0..=u16::MAX).map(|_| AtomicU16::new(0)).collect())
+    }
+
+    /// Whether a read that begins now should go past the cache. A job's read is not remembered.
+    pub(crate) fn is_cold(&self, hash: NameHash, length: u64) -> bool {
+        let [.., a, b, c, d] = *hash.bytes();
+        let (slot, tag) =
+            (&self.0[usize::from(u16::from_be_bytes([a, b]))], u16::from_be_bytes([c, d]));
+        let is_cold = length >= MIN_UNCACHED_BYTES && slot.load(Relaxed) != tag;
+        if is_cold && !is_in_background() {
+            slot.store(tag, Relaxed);
+        }
+        is_cold
+    }
+}
 
 /// From now on, reads of `file` must come through this module.
 pub(crate) fn bypass_cache(file: &File) {
@@ -68,5 +94,20 @@ impl ColdStream {
             bytes = self::read(file, queued).await?;
         }
         Ok((bytes.len() >= wanted).then(|| bytes.slice(..wanted)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use spinetail_protocol::Digest;
+
+    use super::*;
+
+    #[test]
+    fn only_the_first_read_of_a_large_object_is_cold() {
+        let reads = RecentReads::new();
+        let is_cold = |(name, length)| reads.is_cold(NameHash(Digest::of(name)), length);
+        let asked = [("small", 4096), ("a", 1 << 20), ("b", 1 << 30), ("a", 1 << 20)];
+        assert_eq!(asked.map(is_cold), [false, true, true, false]);
     }
 }

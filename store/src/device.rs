@@ -13,6 +13,7 @@ use spinetail_protocol::{HashSalt, NameHash, PolicyIndex, Reserve};
 use spinetail_ring::{EngineKind, Policy, SwiftConf};
 use spinetail_runtime::{FreeSpace, GroupCommit, SyncFailed, Workers, clock};
 
+use crate::cold::RecentReads;
 use crate::draft::{self, Unsynced};
 use crate::error::IoContext;
 use crate::fs::{FsEngine, holds_objects};
@@ -40,6 +41,7 @@ pub(crate) struct Disk {
     pub(crate) settings: Settings,
     pub(crate) salt: HashSalt,
     pub(crate) workers: Workers,
+    pub(crate) recent_reads: RecentReads,
     syncs: GroupCommit<Unsynced>,
     space: FreeSpace,
     mount: Option<Mount>,
@@ -47,7 +49,8 @@ pub(crate) struct Disk {
     failure: OnceLock<SyncFailed>,
     quarantines: AtomicU64,
     spending_ballast: Mutex<()>,
-    _lock: File,
+    /// Open for as long as the device is, and locked.
+    pub(crate) root: File,
 }
 
 /// Whether others may use the device meanwhile.
@@ -86,6 +89,7 @@ impl Disk {
             path: path.to_owned(),
             settings,
             salt,
+            recent_reads: RecentReads::new(),
             syncs: GroupCommit::new(workers.clone(), draft::sync_batch),
             space: FreeSpace::new(path.to_owned(), workers.clone()),
             workers,
@@ -93,7 +97,7 @@ impl Disk {
             failure: OnceLock::new(),
             quarantines: AtomicU64::new(0),
             spending_ballast: Mutex::new(()),
-            _lock: lock_dir(path, access)?,
+            root: lock_dir(path, access)?,
         }))
     }
 

@@ -5,14 +5,13 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures::future::try_join_all;
 use spinetail_protocol::{NameHash, ObjectName, Partition, Suffix, Timestamp};
 use spinetail_ring::Ring;
 use spinetail_runtime::clock::Throttle;
-use spinetail_runtime::give_way;
 
 use crate::{
-    Device, Kind, Metadata, Object, Scheme, StoreError, SuffixHashes, Version, VolumeUsage, Wish,
+    Device, Kind, Metadata, Object, Resolution, Scheme, StoreError, SuffixHashes, Version,
+    VolumeUsage, Wish,
 };
 
 /// Where an object is kept under one policy.
@@ -58,6 +57,12 @@ pub struct Burial {
 impl Burial {
     pub(crate) fn version(&self) -> Version {
         Kind::Tombstone.at(self.at)
+    }
+
+    /// Whether an object with these versions is still the one that was judged.
+    pub(crate) fn applies_to(&self, found: &Resolution) -> bool {
+        found.data.is_some()
+            && found.meta.or(found.data).map(|it| it.timestamp) == Some(self.updated)
     }
 
     pub(crate) fn metadata(&self) -> Metadata {
@@ -121,19 +126,7 @@ pub trait Engine: Send + Sync {
     ) -> Result<(), StoreError>;
 
     /// Says of each whether it was carried out. An engine may share work between a few dozen.
-    async fn bury(&self, device: &Device, burials: Vec<Burial>) -> Result<Vec<bool>, StoreError> {
-        let bury = async |burial: Burial| {
-            give_way().await;
-            let found = self.open(burial.place, &Wish::default()).await?;
-            if device.is_being_written(burial.place.hash)
-                || !matches!(found, Found::Object(object, _) if object.meta_timestamp == burial.updated)
-            {
-                return Ok(false);
-            }
-            self.mark(burial.place, burial.version(), burial.metadata()).await.map(|()| true)
-        };
-        try_join_all(burials.into_iter().map(bury)).await
-    }
+    async fn bury(&self, device: &Device, burials: Vec<Burial>) -> Result<Vec<bool>, StoreError>;
 
     /// Makes a stored fragment durable. It is no error if something newer has replaced it.
     async fn commit(&self, place: Place, timestamp: Timestamp, index: u8)

@@ -1,7 +1,6 @@
 //! xxh3 sums over an object's content, which make checking a read cheap.
 
-use spinetail_runtime::Buffer;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use spinetail_runtime::{Buffer, xxh3_of_block};
 
 /// The unit that is hashed. Every buffer of a stream but its last is a whole number of these.
 pub(crate) const BLOCK_BYTES: usize = Buffer::SMALL;
@@ -11,5 +10,5 @@ pub(crate) const BLOCK_BYTES: usize = Buffer::SMALL;
 /// A block's number seeds its sum, so blocks that change places are noticed.
 pub(crate) fn block_sums(offset: u64, bytes: &[u8]) -> impl Iterator<Item = u64> {
     let numbers = offset / BLOCK_BYTES as u64..;
-    bytes.chunks(BLOCK_BYTES).zip(numbers).map(|(block, number)| xxh3_64_with_seed(block, number))
+    bytes.chunks(BLOCK_BYTES).zip(numbers).map(|(block, number)| xxh3_of_block(block, number))
 }

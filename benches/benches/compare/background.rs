@@ -3,11 +3,10 @@
 use std::fs;
 
 use anyhow::ensure;
-use spinetail_benches::{Process, Site, Software, median};
+use spinetail_benches::{Cpu, Process, Site, Software, median};
 use spinetail_protocol::constraints::Tier::Object;
 
 use crate::generator::Generator;
-use crate::pinning::Cpu;
 
 const READS: &str = "--mix get --objects 2000 --rate 5000 -c 64";
 /// The scrub has no limit on its rate, where Swift's default is 20 files a second.

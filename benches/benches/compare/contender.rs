@@ -6,13 +6,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Advice, fadvise};
-use spinetail_benches::{Fio, Process, Site, Software, scratch_dir};
+use spinetail_benches::{Cpu, Fio, Process, Site, Software, scratch_dir};
 use spinetail_protocol::constraints::Tier;
 
 use crate::generator::Generator;
 use crate::loads::{Entrant, Kind, Load, Reset, Way};
 use crate::nginx;
-use crate::pinning::Cpu;
 
 pub(crate) struct Round {
     pub per_second: f64,
@@ -46,9 +45,12 @@ impl Contender {
     pub(crate) fn start(load: &Load, entrant: Entrant) -> anyhow::Result<Self> {
         let mut generator =
             Generator(Vec::new()).with(load.flags).with(&format!("--objects {}", entrant.objects));
-        if let Reset::Evict { percent_read } = load.reset {
-            generator =
-                generator.with(&format!("--requests {}", entrant.objects * percent_read / 100));
+        match load.reset {
+            Reset::Evict => {
+                generator = generator.with(&format!("--requests {}", entrant.objects / 5))
+            }
+            Reset::Renew => generator = generator.with(&format!("--requests {}", entrant.objects)),
+            Reset::Nothing | Reset::Refill => {}
         }
         let (runner, dir, _home): (_, _, Box<dyn Any>) = match entrant.kind {
             Kind::Fio(fio, object_bytes) => {
@@ -71,7 +73,9 @@ impl Contender {
                 (start_node(&site, load.way, cpu, generator)?, site.dir().into(), Box::new(site))
             }
         };
-        if let (Runner::Served { generator, .. }, true) = (&runner, load.reset != Reset::Refill) {
+        if let (Runner::Served { generator, .. }, Reset::Nothing | Reset::Evict) =
+            (&runner, load.reset)
+        {
             generator.fill()?;
         }
         Ok(Self { runner, reset: load.reset, dir, _home })
@@ -87,11 +91,15 @@ impl Contender {
                 return Ok(Round { per_second: rate / object_bytes as f64, details: None });
             }
         };
-        if self.reset == Reset::Refill {
+        let mut generator = generator.clone();
+        if self.reset == Reset::Renew {
+            generator = generator.with(&format!("--container {:x}", fastrand::u64(..)));
+        }
+        if matches!(self.reset, Reset::Refill | Reset::Renew) {
             generator.fill()?;
         }
         rustix::fs::sync();
-        if matches!(self.reset, Reset::Evict { .. }) {
+        if matches!(self.reset, Reset::Evict | Reset::Renew) {
             evict(&self.dir)?;
         }
         let cpu =

@@ -4,9 +4,7 @@ use std::process::Command;
 
 use anyhow::{Context, ensure};
 use serde_json::Value;
-use spinetail_benches::program;
-
-use crate::pinning::Cpu;
+use spinetail_benches::{Cpu, program};
 
 /// The flags that all runs against one target share.
 #[derive(Clone)]

@@ -17,11 +17,12 @@ pub(crate) enum Way {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Reset {
     Nothing,
-    /// The files leave the page cache, and the round reads at most so many objects, each once.
-    Evict {
-        percent_read: u64,
-    },
+    /// The files leave the page cache. The round reads a fifth of the objects, each once: neighbours
+    /// in a volume share pages.
+    Evict,
     Refill,
+    /// New objects are stored and evicted, and the round reads each once.
+    Renew,
 }
 
 #[derive(Clone, Copy)]
@@ -134,12 +135,11 @@ pub(crate) fn all() -> Vec<Load> {
         )
         .beside_nginx(),
         Load::new("get-4m", "4 MiB GET", GET_4M, [64; 3]).beside_nginx(),
-        // Neighbours in a volume share pages, so only a few of its objects can be read cold.
         Load::new("cold-4k", "4 KiB GET, cold", GET_4K, [5000, 25_000, 250_000])
-            .after(Reset::Evict { percent_read: 20 })
+            .after(Reset::Evict)
             .beside_fio("randread", 4 << 10, 64),
         Load::new("cold-4m", "4 MiB GET, cold", GET_4M, [128, 512, 512])
-            .after(Reset::Evict { percent_read: 100 })
+            .after(Reset::Renew)
             .beside_fio("read", 4 << 20, 16),
         Load::new("put-4k", "4 KiB PUT", PUT_4K, NONE),
         Load::new("put-listed", "4 KiB PUT with its container update", PUT_4K, NONE)

@@ -11,7 +11,6 @@ mod generator;
 mod loads;
 mod md5;
 mod nginx;
-mod pinning;
 mod race;
 
 use anyhow::ensure;
@@ -33,7 +32,9 @@ fn main() -> anyhow::Result<()> {
     loads.retain(|load| is_chosen(load.name));
 
     let mut results = Vec::new();
-    println!("{}", race::HEADING);
+    if !loads.is_empty() {
+        println!("{}", race::HEADING);
+    }
     for load in &mut loads {
         load.entrants.retain(|entrant| has_stock || !entrant.is_stock());
         let result = race::run(load, seconds, rounds as usize)?;

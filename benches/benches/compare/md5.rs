@@ -6,10 +6,8 @@ use std::time::Instant;
 use ::md5::Digest;
 use bytes::Bytes;
 use futures::future::join_all;
-use spinetail_benches::median;
+use spinetail_benches::{Cpu, median};
 use spinetail_runtime::{Buffer, Md5, try_block_on};
-
-use crate::pinning::Cpu;
 
 const STREAMS: usize = 16;
 const PIECES: usize = 32;

@@ -1,11 +1,13 @@
 //! Many objects with one deadline, and what reclaiming them does to reads.
+//!
+//! The node has one CPU and its clients another, so that a read waits for the node alone.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Instant;
 
 use anyhow::ensure;
-use spinetail_benches::{Software, in_parallel, unix_time};
+use spinetail_benches::{Cpu, Software, in_parallel, unix_time};
 use spinetail_protocol::constraints::Tier;
 
 use crate::node::{CONTAINERS, Node, is_reaped, name, sleep_until};
@@ -16,16 +18,20 @@ const CLIENTS: usize = 64;
 const SAMPLES: usize = 500;
 const NEVER: u64 = 9_999_999_999;
 const SLACK: f64 = 1.4;
-const IDLE_SECS: f64 = 4.0;
+const IDLE_SECS: f64 = 8.0;
 
 pub(crate) fn run(software: Software, objects: usize) -> anyhow::Result<()> {
-    let node = &Node::start(software)?;
+    let node = Cpu::Server.run(|| Node::start(software))?;
+    Cpu::Generator.run(|| measure(&node, objects))
+}
+
+fn measure(node: &Node, objects: usize) -> anyhow::Result<()> {
     // These stay, to be read. Storing them also shows how far off the deadline must be.
     let (keepers, started) = ((objects / 20).max(CLIENTS), unix_time());
     fill(node, keepers, NEVER)?;
     let deadline = (unix_time()
         + (unix_time() - started) * SLACK * objects as f64 / keepers as f64
-        + 2.0 * IDLE_SECS) as u64;
+        + 1.5 * IDLE_SECS) as u64;
     fill(node, objects, deadline)?;
     ensure!(unix_time() + IDLE_SECS < deadline as f64, "filling took longer than foreseen");
     ensure!(listed(node)? == keepers + objects, "the listings are incomplete");
@@ -40,7 +46,7 @@ pub(crate) fn run(software: Software, objects: usize) -> anyhow::Result<()> {
         let (still_listed, seconds) = outcome?;
         anyhow::Ok((still_listed, seconds, busy.join().expect("the reader panicked")?))
     })?;
-    println!("{}: {objects} objects with one deadline", software.name());
+    println!("{}: {objects} objects with one deadline", node.site.software.name());
     println!("  still counted at that second: {still_listed}");
     println!("  reclaimed in {seconds:.1} s: {:.0}/s", objects as f64 / seconds);
     println!(

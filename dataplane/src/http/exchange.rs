@@ -103,6 +103,9 @@ async fn exchange(
         // An HTTP/1.0 client would otherwise wait for the close.
         response.headers.set("Connection", "keep-alive");
     }
+    if after == After::Close && response.more.is_none() {
+        connection.expect_close();
+    }
     let is_logged = server.log_requests && Level::INFO <= LevelFilter::current();
     let logged = is_logged.then(|| (connection.peer(), response.status, response.length()));
     let is_sent = is_answered || response.send(connection, head.method).await;

@@ -1,5 +1,6 @@
 //! A reply, and how the errors of other layers become one.
 
+use std::cell::RefCell;
 use std::fmt::Display;
 
 use bytes::Bytes;
@@ -56,7 +57,7 @@ impl Response {
             // Swift's default, which the proxy passes on.
             self.headers.set(CONTENT_TYPE, "text/html; charset=UTF-8");
         }
-        self.headers.set_display("Date", date::format(clock::now().secs()));
+        set_date(&mut self.headers);
         let head = Bytes::from(ResponseHead::encode(self.status, &self.headers));
         if method == Method::Head || !self.status.allows_body() {
             return connection.send(&mut [head]).await.is_ok();
@@ -76,6 +77,19 @@ impl Response {
         }
         is_intact
     }
+}
+
+fn set_date(headers: &mut Headers) {
+    thread_local! {
+        static LAST: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) };
+    }
+    LAST.with_borrow_mut(|(second, text)| {
+        let now = clock::now().secs();
+        if *second != now {
+            (*second, *text) = (now, date::format(now).to_string());
+        }
+        headers.set("Date", text);
+    });
 }
 
 impl From<Refusal> for Response {

@@ -142,6 +142,11 @@ impl Connection {
         }
     }
 
+    /// Promises that the connection is dropped right after its next message, which saves a packet.
+    pub fn expect_close(&self) {
+        self.socket.expect_close();
+    }
+
     /// Sends `pieces` in order, from where they lie. Large ones go by zero-copy send.
     pub async fn send(&mut self, pieces: &mut [Bytes]) -> Result<(), NetError> {
         let sent = match &mut self.tls {

@@ -85,6 +85,12 @@ impl Socket {
         }
     }
 
+    pub(crate) fn expect_close(&self) {
+        if let Self::Real(socket) = self {
+            socket.expect_close();
+        }
+    }
+
     pub(crate) async fn send(&self, pieces: &mut [Bytes], timeout: Duration) -> io::Result<()> {
         match self {
             Self::Real(socket) => socket.send(pieces, timeout).await?,

@@ -1,6 +1,7 @@
 //! TCP sockets on the ring.
 
 use std::cell::Cell;
+use std::io::IoSlice;
 use std::mem::ManuallyDrop;
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -14,7 +15,7 @@ use io_uring::types::Fd;
 use socket2::{Domain, SockAddr, SockRef, Type};
 
 use super::{Op, RING, UNWATCHED};
-use crate::Buffer;
+use crate::{Buffer, yield_now};
 
 /// Below this, pinning pages costs more than copying them.
 const ZERO_COPY_MIN_BYTES: usize = 64 << 10;
@@ -58,11 +59,17 @@ pub(crate) struct Socket {
     /// Set once the kernel has refused a zero-copy send, or has copied anyway, as on loopback.
     copies: Rc<Cell<bool>>,
     has_just_sent: Cell<bool>,
+    send_flags: Cell<i32>,
 }
 
 impl Socket {
     pub(crate) fn new(fd: OwnedFd) -> Self {
-        Self { fd: ManuallyDrop::new(fd), copies: Rc::default(), has_just_sent: Cell::new(false) }
+        Self {
+            fd: ManuallyDrop::new(fd),
+            copies: Rc::default(),
+            has_just_sent: Cell::new(false),
+            send_flags: Cell::new(libc::MSG_NOSIGNAL),
+        }
     }
 
     fn target(&self) -> Fd {
@@ -151,6 +158,11 @@ impl Socket {
         }
     }
 
+    /// The last bytes that are sent from now on wait for the close, and share its packet.
+    pub(crate) fn expect_close(&self) {
+        self.send_flags.set(self.send_flags.get() | libc::MSG_MORE);
+    }
+
     /// Sends all of `pieces`, in order. `timeout` applies to each stretch without progress.
     pub(crate) async fn send(&self, mut pieces: &mut [Bytes], timeout: Duration) -> io::Result<()> {
         self.has_just_sent.set(true);
@@ -168,9 +180,27 @@ impl Socket {
         Ok(())
     }
 
+    /// For large pieces that the kernel must copy. By the end of the round, other tasks' bytes would
+    /// have pushed them out of the CPU's cache. Small ones do better to share the round's call.
+    fn copy_at_once(&self, pieces: &[Bytes]) -> io::Result<usize> {
+        let slices: Vec<_> = pieces.iter().take(MAX_PIECES).map(|it| IoSlice::new(it)).collect();
+        let flags = self.send_flags.get() | libc::MSG_DONTWAIT;
+        SockRef::from(&*self.fd).send_vectored_with_flags(&slices, flags)
+    }
+
     async fn send_some(&self, pieces: &[Bytes], timeout: Duration) -> io::Result<usize> {
-        let flags = libc::MSG_NOSIGNAL as u32;
-        if !self.copies.get() && pieces.iter().any(|piece| piece.len() >= ZERO_COPY_MIN_BYTES) {
+        let flags = self.send_flags.get() as u32;
+        let is_large = pieces.iter().any(|piece| piece.len() >= ZERO_COPY_MIN_BYTES);
+        if is_large && self.copies.get() {
+            match self.copy_at_once(pieces) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                sent => {
+                    // A peer that keeps up must not let this task keep the core.
+                    yield_now().await;
+                    return sent;
+                }
+            }
+        } else if is_large {
             let message = Message::new(pieces);
             let entry = opcode::SendMsgZc::new(self.target(), ptr::from_ref(&message.header));
             let entry = entry.ioprio(SEND_ZC_REPORT_USAGE).flags(flags).build();

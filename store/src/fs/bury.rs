@@ -92,7 +92,6 @@ impl Tree {
         let path = self.hash_dir(burial.place.partition, burial.place.hash);
         let Some(dir) = open_dir(&path)? else { return Ok(false) };
         let found = Resolution::of(&self.list(dir, &path)?.versions(), &Wish::default());
-        let updated = found.meta.or(found.data).map(|version| version.timestamp);
-        Ok(updated == Some(burial.updated) || found.tombstone == Some(burial.version()))
+        Ok(burial.applies_to(&found) || found.tombstone == Some(burial.version()))
     }
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lru::LruCache;
-use rustix::fs::{CWD, Mode, ResolveFlags, Stat};
+use rustix::fs::{AtFlags, Mode, ResolveFlags, Stat};
 use rustix::io::Errno;
 use spinetail_protocol::{NameHash, Partition, Timestamp};
 
@@ -107,10 +107,10 @@ pub(super) fn reopen(tree: &Tree, place: Place, wish: &Wish) -> Option<(File, Ar
         stored.filter(|stored| stored.wish == *wish).cloned()
     })?;
     // This fails rather than wait for the disk. Once it has passed, the directory is in memory too.
-    let open =
-        |flags| rustix::fs::openat2(CWD, &stored.path, flags, Mode::empty(), ResolveFlags::CACHED);
+    let (root, [dir, file]) = (&tree.disk.root, &stored.paths_in_device);
+    let open = |flags| rustix::fs::openat2(root, file, flags, Mode::empty(), ResolveFlags::CACHED);
     let file = File::from(open_for_reading(open).ok()?);
-    let stamps =
-        (Stamp::of(&file).ok()?, Stamp::from(rustix::fs::stat(stored.path.parent()?).ok()?));
+    let dir = rustix::fs::statat(root, dir, AtFlags::empty()).ok()?;
+    let stamps = (Stamp::of(&file).ok()?, Stamp::from(dir));
     (stamps == (stored.file_stamp, stored.dir_stamp)).then_some((file, stored))
 }

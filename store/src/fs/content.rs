@@ -66,10 +66,9 @@ impl FsContent {
         }
     }
 
-    pub(super) fn past_cache(mut self) -> Self {
+    pub(super) fn bypass_cache(&mut self) {
         self.file.iter().for_each(|file| bypass_cache(file));
         self.cold = Some(ColdStream::default());
-        self
     }
 
     fn plan(&self, wanted: Range<u64>) -> Pass {
@@ -161,6 +160,10 @@ impl FsContent {
     }
 
     async fn next_piece(&mut self, range: Range<u64>) -> Result<Bytes, StoreError> {
+        let (recent, length) = (&self.tree.disk.recent_reads, self.stored.object.length);
+        if self.pass.is_none() && self.cold.is_none() && recent.is_cold(self.place.hash, length) {
+            self.bypass_cache();
+        }
         let mut pass = self
             .pass
             .take()

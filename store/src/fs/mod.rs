@@ -49,14 +49,16 @@ impl FsEngine {
         self.0.run(move |tree| tree.open(place, &wish)).await
     }
 
-    fn found(&self, place: Place, opened: Opened, adapt: fn(FsContent) -> FsContent) -> Found {
+    fn found(&self, place: Place, opened: Opened, adapt: fn(&mut FsContent)) -> Found {
         match opened {
             Opened::Nothing => Found::Nothing,
             Opened::Tombstone(timestamp) => Found::Tombstone(timestamp),
-            Opened::Object(file, stored) => Found::Object(
-                stored.object.clone(),
-                Box::new(adapt(FsContent::new(self.0.clone(), place, file, stored))),
-            ),
+            Opened::Object(file, stored) => {
+                let object = stored.object.clone();
+                let mut content = FsContent::new(self.0.clone(), place, file, stored);
+                adapt(&mut content);
+                Found::Object(object, Box::new(content))
+            }
         }
     }
 }
@@ -75,11 +77,11 @@ impl Engine for FsEngine {
                 .await
                 .inspect(|opened| cache::remember(&self.0, place, opened))?,
         };
-        Ok(self.found(place, opened, |content| content))
+        Ok(self.found(place, opened, |_| ()))
     }
 
     async fn open_cold(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {
-        Ok(self.found(place, self.read(place, wish).await?, FsContent::past_cache))
+        Ok(self.found(place, self.read(place, wish).await?, FsContent::bypass_cache))
     }
 
     async fn quarantine(

@@ -1,6 +1,8 @@
 //! Opening an object from its directory. These calls block.
 
+use std::ffi::CString;
 use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -30,6 +32,8 @@ pub(super) struct Stored {
     pub(super) object: Arc<Object>,
     pub(super) sums: Option<SpanSums>,
     pub(super) path: PathBuf,
+    /// Its directory and its file, from the device's root: a shorter walk for each request.
+    pub(super) paths_in_device: [CString; 2],
     pub(super) wish: Wish,
     pub(super) dir_stamp: Stamp,
     pub(super) file_stamp: Stamp,
@@ -107,7 +111,12 @@ impl Tree {
             )));
         }
         let sums = SpanSums::read(&file, object.length, &path)?;
+        let in_device = |path: &Path| {
+            let below = path.strip_prefix(&self.disk.path).unwrap_or(path);
+            CString::new(below.as_os_str().as_bytes()).unwrap_or_default()
+        };
         let stored = Stored {
+            paths_in_device: [dir_path, &path].map(in_device),
             object: Arc::new(object),
             sums,
             path,

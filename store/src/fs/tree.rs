@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, RawDir};
 use rustix::io::Errno;
 use spinetail_protocol::{NameHash, Partition, PolicyIndex, Suffix};
-use spinetail_runtime::clock;
+use spinetail_runtime::{Workers, clock};
 
 use crate::device::Disk;
 use crate::error::{IoContext, if_present};
@@ -211,6 +211,7 @@ impl Tree {
                     .filter(|versions| !versions.is_empty())
                     .map(|versions| Holding { hash, versions }),
             );
+            Workers::give_way();
         }
         if holdings.is_empty() {
             let _ = fs::remove_dir(suffix_dir);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use heed::{Env, RoTxn, RwTxn, WithoutTls};
 use spinetail_protocol::codec::{Decoder, Encode};
+use spinetail_runtime::Workers;
 
 use super::change::{Location, Row};
 use super::key::Key;
@@ -19,6 +20,7 @@ const FILE: &str = "index.mdb";
 const MARK_KEY: &[u8] = b"mark";
 /// LMDB holds a transaction's pages in memory, and in a large index each row changes one.
 const ROWS_PER_COMMIT: usize = if cfg!(test) { 16 } else { 2048 };
+const ROWS_PER_STRETCH: usize = 32;
 
 /// How far the index has followed the log.
 #[derive(Clone, Debug, Default)]
@@ -163,12 +165,15 @@ impl Db {
             let keys = Key::in_partition(rows[0].0.partition());
             self.hashes.delete_range(txn, &between(&keys.start().0[..4], &keys.end().0))?;
         }
-        for &(key, row) in rows {
-            if row.is_empty() {
-                self.rows.delete(txn, &key.0)?;
-            } else {
-                put(self.rows, txn, &key.0, row)?;
+        for stretch in rows.chunks(ROWS_PER_STRETCH) {
+            for &(key, row) in stretch {
+                if row.is_empty() {
+                    self.rows.delete(txn, &key.0)?;
+                } else {
+                    put(self.rows, txn, &key.0, row)?;
+                }
             }
+            Workers::give_way();
         }
         Ok(())
     }
@@ -177,7 +182,7 @@ impl Db {
 #[cfg(test)]
 mod tests {
     use spinetail_protocol::HashSalt;
-    use spinetail_runtime::{Workers, block_on};
+    use spinetail_runtime::block_on;
 
     use super::*;
     use crate::device::Access;

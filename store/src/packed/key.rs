@@ -3,6 +3,7 @@
 //! Keys hold partitions under the *base* power: the ring's when the first volume was made. A later
 //! ring's partition is a part of one of those, so an increase rewrites nothing.
 
+use std::cmp::Ordering;
 use std::ops::RangeInclusive;
 
 use spinetail_protocol::{Digest, NameHash, Partition, Suffix};
@@ -12,8 +13,25 @@ use crate::{PartPower, Place};
 const SUFFIX_BITS: u32 = 12;
 
 /// Sorts by partition, then suffix, then hash.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Key(pub(super) [u8; 20]);
+
+/// The order of the bytes, without a call to `memcmp` at each step of a search.
+impl Ord for Key {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let numbers = |key: &Self| {
+            let [a, b, c, d, rest @ ..] = key.0;
+            (u32::from_be_bytes([a, b, c, d]), u128::from_be_bytes(rest))
+        };
+        numbers(self).cmp(&numbers(other))
+    }
+}
+
+impl PartialOrd for Key {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
 
 impl Key {
     pub(super) const ALL: RangeInclusive<Self> = Self([0; 20])..=Self([0xff; 20]);

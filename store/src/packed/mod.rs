@@ -5,6 +5,7 @@
 //! the volumes themselves. `docs/formats.md` has the bytes and the commit order.
 
 mod active;
+mod bury;
 mod change;
 mod compact;
 mod db;
@@ -52,8 +53,8 @@ use self::upload::PackedUpload;
 use crate::device::Disk;
 use crate::error::{IoContext, if_present};
 use crate::{
-    Compacted, Engine, Found, Holding, Metadata, PartPower, Place, Scheme, StoreError,
-    SuffixHashes, Upload, Version, VolumeUsage, Wish,
+    Burial, Compacted, Device, Engine, Found, Holding, Metadata, PartPower, Place, Scheme,
+    StoreError, SuffixHashes, Upload, Version, VolumeUsage, Wish,
 };
 
 /// A long list of removals goes in pieces, so that other writes get their turn.
@@ -191,6 +192,10 @@ impl Engine for PackedEngine {
         self.0.shelf.disk.claim_mark(version.kind).await?;
         let upload = Box::new(PackedUpload::new(self.clone(), self.key(place), Some(0)));
         upload.publish(Bytes::new(), version, metadata).await
+    }
+
+    async fn bury(&self, device: &Device, burials: Vec<Burial>) -> Result<Vec<bool>, StoreError> {
+        self.bury_all(&device.writes, burials).await
     }
 
     async fn commit(

@@ -215,7 +215,15 @@ struct PackedContent {
 impl PackedContent {
     /// The blocks from `start` on, up to `end` or as many as a buffer holds, and their sums.
     async fn blocks(&mut self, start: u64, end: u64) -> Result<(Bytes, Bytes), StoreError> {
-        let length = self.entry.length;
+        let (length, recent) = (self.entry.length, &self.engine.0.shelf.disk.recent_reads);
+        // An extent's handle is this read's alone.
+        if let (Body::InFile(extent, _), Some(_), None) =
+            (&self.body, self.entry.extent, &self.sums)
+            && recent.is_cold(self.key.hash(), length)
+        {
+            cold::bypass_cache(extent.file());
+            self.body = Body::Cold(extent.clone(), ColdStream::default());
+        }
         let (blocks, handle, base, via) = match &mut self.body {
             Body::InFile(handle, base) => (
                 read_exactly(handle, *base + start, Buffer::for_stream(end - start)).await?,

@@ -22,6 +22,29 @@ use crate::{Kind, Metadata, StoreError, Upload, Version};
 /// Beyond this, a file of its own costs an object little, and spares compaction from copying it.
 const MAX_INLINE_BYTES: usize = 256 << 10;
 
+/// A version's content and its sums, or the extent that has both.
+#[derive(Default)]
+pub(super) struct Body {
+    length: u64,
+    content: Bytes,
+    sums: Bytes,
+    extent: Option<u64>,
+}
+
+pub(super) fn addition(key: Key, version: Version, metadata: &Metadata, body: Body) -> Edit {
+    let head = Salt::new(key.hash(), version.timestamp).encode_metadata(metadata);
+    let is_waiting = matches!(version.kind, Kind::Fragment { durable: false, .. });
+    let entry = Entry {
+        version,
+        at: Location::default(),
+        metadata_bytes: head.len() as u32,
+        length: body.length,
+        extent: body.extent,
+        waiting_since: is_waiting.then(clock::now),
+    };
+    Edit::Add(entry, [head.into(), body.content, body.sums])
+}
+
 pub(super) struct PackedUpload {
     engine: PackedEngine,
     key: Key,
@@ -95,38 +118,25 @@ impl Upload for PackedUpload {
         metadata: Metadata,
     ) -> Result<(), StoreError> {
         self.take_in(&tail).await?;
-        let salt = Salt::new(self.key.hash(), version.timestamp);
-        let (head, sums) = (salt.encode_metadata(&metadata), salt.encode_sums(self.sums.drain(..)));
-        let (extent, content, sums) = match self.spool.take() {
-            Some(spool) => {
-                (Some(self.write_extent(spool, tail, sums).await?), Bytes::new(), vec![])
-            }
+        let sums = Salt::new(self.key.hash(), version.timestamp).encode_sums(self.sums.drain(..));
+        let mut body = Body { length: self.length, ..Body::default() };
+        let extent = match self.spool.take() {
+            Some(spool) => Some(self.write_extent(spool, tail, sums).await?),
             None => {
                 if self.expected.is_none() {
                     self.engine.0.shelf.disk.claim_space(self.length).await?;
                 }
-                let is_whole = self.held.is_empty();
-                (
-                    None,
-                    if is_whole {
-                        tail
-                    } else {
-                        [&self.held[..], &[tail]].concat().concat().into()
-                    },
-                    sums,
-                )
+                body.sums = sums.into();
+                body.content = if self.held.is_empty() {
+                    tail
+                } else {
+                    [&self.held[..], &[tail]].concat().concat().into()
+                };
+                None
             }
         };
-        let is_waiting = matches!(version.kind, Kind::Fragment { durable: false, .. });
-        let entry = Entry {
-            version,
-            at: Location::default(),
-            metadata_bytes: head.len() as u32,
-            length: self.length,
-            extent: extent.as_ref().map(|extent| extent.id),
-            waiting_since: is_waiting.then(clock::now),
-        };
-        let edit = Edit::Add(entry, [head.into(), content, sums.into()]);
+        body.extent = extent.as_ref().map(|extent| extent.id);
+        let edit = addition(self.key, version, &metadata, body);
         let priority =
             if version.kind == Kind::Tombstone { Priority::Delete } else { Priority::Store };
         self.engine.submit(vec![(self.key, edit)], priority, extent).await

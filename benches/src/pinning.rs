@@ -5,7 +5,7 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 use spinetail_runtime::allowed_cpus;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Cpu {
+pub enum Cpu {
     Server,
     Generator,
     Both,
@@ -13,7 +13,7 @@ pub(crate) enum Cpu {
 
 impl Cpu {
     /// Runs `work` there. The programs that it starts stay there.
-    pub(crate) fn run<T: Send>(
+    pub fn run<T: Send>(
         self,
         work: impl FnOnce() -> anyhow::Result<T> + Send,
     ) -> anyhow::Result<T> {
