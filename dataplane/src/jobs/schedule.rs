@@ -147,7 +147,7 @@ pub(crate) fn chore_names() -> impl Iterator<Item = &'static str> {
 
 /// For the simulation, in which the seed decides when a chore runs.
 #[cfg(test)]
-pub(crate) async fn pass_now(name: &str, core: &Core) {
+pub(crate) async fn pass_now(name: &str, core: &Core) -> Tally {
     let chore = CHORES.iter().find(|chore| chore.name == name).expect("there is such a chore");
-    pass(chore, core).instrument(tracing::error_span!("job", name)).await;
+    pass(chore, core).instrument(tracing::error_span!("job", name)).await
 }

@@ -17,11 +17,14 @@ use spinetail_ring::{RingId, Rings};
 
 use super::cluster::Cluster;
 use super::layout::{self, DEVICE, NODES};
-use super::model::{History, View};
+use super::model::{History, View, Write};
 use super::workload::{ACCOUNT, Workload};
 
 const TIMEOUTS: Timeouts =
     Timeouts { connect: Duration::from_secs(1), silence: Duration::from_secs(10) };
+
+/// By host.
+type Replies = BTreeMap<usize, Reply>;
 
 pub(super) struct Inspector {
     rings: Arc<Rings>,
@@ -93,18 +96,25 @@ impl Inspector {
     }
 }
 
-pub(super) async fn check(inspector: &Inspector, workload: &Workload) -> Result<(), String> {
-    let count = workload.model.borrow().objects.len();
+/// Returns how many copies lie on handoffs.
+pub(super) async fn check(inspector: &Inspector, workload: &Workload) -> Result<usize, String> {
+    let (count, mut strays) = (workload.model.borrow().objects.len(), 0);
     for number in 0..count {
         // With this, fragments show whether they are durable or not.
         let headers = Headers::new().with(header::FRAGMENT_PREFERENCES, "[]");
         let holdings = inspector.ask_about_object(workload, number, Method::Head, headers).await;
+        let mut replies = Replies::new();
+        for Holding { host, primary, reply } in holdings {
+            let Ok(reply) = reply else { continue };
+            strays += usize::from(primary.is_none() && reply.status.is_success());
+            replies.insert(host, reply);
+        }
         let model = workload.model.borrow();
-        let (history, lost_devices) = (model.history(number), usize::from(model.is_damaged));
-        let replies: Vec<_> = holdings.into_iter().flat_map(|holding| holding.reply).collect();
-        check_copies(history, &replies, lost_devices).map_err(|what| history.explain(what))?;
+        let history = model.history(number);
+        let verdict = check_data(history, &replies).and(check_post(history, &replies));
+        verdict.map_err(|what| history.explain(what))?;
     }
-    Ok(())
+    Ok(strays)
 }
 
 /// The time of a device's data or tombstone.
@@ -117,21 +127,50 @@ fn fragments(reply: &Reply, written: Timestamp) -> Option<Vec<u8>> {
     serde_json::from_slice::<BTreeMap<String, _>>(json).ok()?.remove(&written.to_string())
 }
 
-fn check_copies(history: History, replies: &[Reply], lost_devices: usize) -> Result<(), String> {
+fn check_data(history: History, replies: &Replies) -> Result<(), String> {
     let Some(write) = history.floor(View::Healed) else { return Ok(()) };
-    let copies = if !(history.container.policy.is_coded && write.is_put()) {
-        replies.iter().filter(|reply| newest(reply) >= Some(write.at)).count()
-    } else if replies.iter().all(|reply| newest(reply) <= Some(write.at)) {
-        let indexes = replies.iter().filter_map(|reply| fragments(reply, write.at)).flatten();
-        BTreeSet::from_iter(indexes).len()
-    } else {
-        // Something newer is taking its fragments' place.
-        return Ok(());
+    let has_it = |reply: &Reply| newest(reply) >= Some(write.at);
+    if !(history.container.policy.is_coded && write.is_put()) {
+        check_count(history, write, replies.values().filter(|reply| has_it(reply)).count())?;
+    } else if replies.values().all(|reply| newest(reply) <= Some(write.at)) {
+        // Otherwise something newer is taking its fragments' place.
+        let indexes = replies.values().filter_map(|reply| fragments(reply, write.at)).flatten();
+        check_count(history, write, BTreeSet::from_iter(indexes).len())?;
+    }
+    check_keepers(history, write, replies, has_it)
+}
+
+fn check_post(history: History, replies: &Replies) -> Result<(), String> {
+    let Some(post) = history.last_post() else { return Ok(()) };
+    // Even an older tombstone hides it.
+    let has_it = |reply: &Reply| {
+        let updated = reply.headers.parsed::<Timestamp>(header::BACKEND_TIMESTAMP);
+        updated.is_some_and(|updated| updated >= post.at || reply.status == Status::NOT_FOUND)
     };
-    match write.ack.map(|ack| ack.servers).filter(|&servers| copies + lost_devices < servers) {
-        Some(servers) => {
-            Err(format!("{servers} servers took a write, and {copies} copies are left"))
+    // A fragment takes it to one home, which may have had it already.
+    if !history.container.policy.is_coded {
+        check_count(history, post, replies.values().filter(|reply| has_it(reply)).count())?;
+    }
+    check_keepers(history, post, replies, has_it)
+}
+
+fn check_count(history: History, write: &Write, copies: usize) -> Result<(), String> {
+    match history.copies_owed(write) {
+        owed if copies < owed => {
+            Err(format!("the write at {} should have {owed} copies, and has {copies}", write.at))
         }
+        _ => Ok(()),
+    }
+}
+
+fn check_keepers(
+    history: History,
+    write: &Write,
+    replies: &Replies,
+    has_it: impl Fn(&Reply) -> bool,
+) -> Result<(), String> {
+    match history.keepers(write).find(|host| !replies.get(host).is_some_and(&has_it)) {
+        Some(host) => Err(format!("host{host} took the write at {}, and has lost it", write.at)),
         None => Ok(()),
     }
 }

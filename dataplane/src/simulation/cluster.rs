@@ -9,7 +9,7 @@ use std::time::Duration;
 use spinetail_client::Client;
 use spinetail_ring::Rings;
 use spinetail_runtime::{clock, spawn};
-use spinetail_simulator::{Crash, Host, Process, net, tasks};
+use spinetail_simulator::{Crash, Host, Process, net, record, tasks};
 
 use super::layout::{self, Layout, NODES};
 use super::seeds::violation;
@@ -21,6 +21,15 @@ use crate::{http, jobs};
 
 /// Far more than all timeouts and retries of one request or pass.
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+
+/// The event that each item of these chores counts as.
+const CHORE_EVENTS: [(&str, &str); 5] = [
+    ("account reaper", "items reaped from accounts"),
+    ("collector", "items collected"),
+    ("compactor", "compacted volumes"),
+    ("expiry", "expired copies reaped"),
+    ("object updater", "pending updates delivered"),
+];
 
 /// One life of a node.
 struct Running {
@@ -58,7 +67,10 @@ impl Running {
         let node = self.clone();
         let work = async move {
             for chore in chores {
-                jobs::pass_now(chore, &node.core).await;
+                let tally = jobs::pass_now(chore, &node.core).await;
+                if let Some((_, event)) = CHORE_EVENTS.iter().find(|(name, _)| *name == chore) {
+                    (0..tally.done).for_each(|_| record::count(event));
+                }
                 node.busy_chores.borrow_mut().remove(chore);
             }
         };

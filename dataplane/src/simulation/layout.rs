@@ -21,7 +21,7 @@ pub(super) const EC_TYPE: &str = "liberasurecode_rs_vand";
 pub(super) const DATA_FRAGMENTS: u8 = 2;
 pub(super) const PARITY_FRAGMENTS: u8 = 2;
 pub(super) const SEGMENT_BYTES: usize = 16 << 10;
-const REPLICAS: usize = 3;
+pub(super) const REPLICAS: usize = 3;
 const PART_POWER: u8 = 2;
 
 #[derive(Clone, Copy, Debug)]
@@ -84,11 +84,13 @@ impl Layout {
     }
 
     /// Two hosts trade places, so a partition moves at most one replica to another device.
-    pub(super) fn rebalance(&mut self) {
+    pub(super) fn rebalance(&mut self) -> [usize; 2] {
         let first = chance::index(NODES);
-        self.order.swap(first, (first + 1 + chance::index(NODES - 1)) % NODES);
+        let second = (first + 1 + chance::index(NODES - 1)) % NODES;
+        self.order.swap(first, second);
         self.version += 1;
         self.write_rings();
+        [self.order[first], self.order[second]]
     }
 
     fn directory(&self) -> PathBuf {

@@ -11,29 +11,38 @@ mod model;
 mod scenario;
 mod seeds;
 mod storm;
+mod upheavals;
 mod workload;
 mod world;
 
 use seeds::{Summary, run_apart};
 
-/// What the seeds that run with the tests must have met with, between them.
+/// How many seeds run with the tests.
+const USUAL_SEEDS: u64 = 200;
+/// What so many seeds must have met with, between them.
 const EXPECTED_EVENTS: &[&str] = &[
     "acknowledged deletes",
     "acknowledged posts",
     "acknowledged purges",
     "acknowledged puts",
     "clock steps",
+    "compacted volumes",
+    "copies removed from handoffs",
     "crashes inside a disk call",
     "cut connections",
     "deleted accounts",
     "directories that lost changes",
     "dropped connections",
+    "expired copies reaped",
     "failed syncs",
     "failed writes",
     "flipped bits",
+    "items collected",
+    "items reaped from accounts",
     "kills",
     "lost writes",
     "partitions",
+    "pending updates delivered",
     "power cuts",
     "ring changes",
     "torn writes",
@@ -44,11 +53,10 @@ const EXPECTED_EVENTS: &[&str] = &[
 
 #[test]
 fn no_seed_breaks_a_promise() {
-    let chosen = seeds::from_environment();
-    let summary = Summary::of(chosen.clone().unwrap_or(0..200));
+    let summary = Summary::of(seeds::from_environment().unwrap_or(0..USUAL_SEEDS));
     println!("{summary}");
     assert!(summary.violations.is_empty(), "replay one with scripts/simulate SEED");
-    for event in EXPECTED_EVENTS.iter().filter(|_| chosen.is_none()) {
+    for event in EXPECTED_EVENTS.iter().filter(|_| summary.seeds >= USUAL_SEEDS) {
         assert!(summary.counts.contains_key(*event), "there were no {event}");
     }
 }

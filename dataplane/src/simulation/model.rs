@@ -8,7 +8,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use spinetail_protocol::{Deadline, Timestamp};
 
-use super::layout::Policy;
+use super::layout::{Policy, REPLICAS};
+use super::upheavals::Upheavals;
 
 /// More than a sound clock is ever off.
 const CLOCK_MARGIN: Duration = Duration::from_secs(1);
@@ -20,12 +21,18 @@ pub(super) enum Act {
     Delete,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Ack {
     pub at: Timestamp,
-    /// How many of the servers that took the write were primaries.
-    pub primaries: usize,
-    pub servers: usize,
+    /// The hosts that took the write.
+    pub primaries: Vec<usize>,
+    pub handoffs: Vec<usize>,
+}
+
+impl Ack {
+    pub(super) fn servers(&self) -> usize {
+        self.primaries.len() + self.handoffs.len()
+    }
 }
 
 #[derive(Clone)]
@@ -51,8 +58,8 @@ impl fmt::Debug for Write {
         }?;
         write!(f, " at {}", self.at)?;
         self.deadline.iter().try_for_each(|deadline| write!(f, " until {deadline}"))?;
-        self.ack.iter().try_for_each(|Ack { at, primaries, servers }| {
-            write!(f, ", acknowledged at {at} by {servers}, of them {primaries} primaries")
+        self.ack.iter().try_for_each(|Ack { at, primaries, handoffs }| {
+            write!(f, ", acknowledged at {at} by primaries {primaries:?} and handoffs {handoffs:?}")
         })
     }
 }
@@ -124,9 +131,7 @@ pub(super) enum View {
 pub(super) struct Model {
     pub containers: Vec<Container>,
     pub objects: Vec<Object>,
-    /// One device has lost data, to flipped bits or by being wiped.
-    pub is_damaged: bool,
-    pub is_rebalanced: bool,
+    pub upheavals: Upheavals,
     pub is_account_deleted: bool,
 }
 
@@ -134,6 +139,20 @@ impl Model {
     pub(super) fn history(&self, object: usize) -> History<'_> {
         let object = &self.objects[object];
         History { model: self, container: &self.containers[object.container], object }
+    }
+
+    /// No request is under way, and `latest` is the container's last retirement on any device. So
+    /// that purge must take effect, even if it failed, and a later one that failed never will.
+    pub(super) fn settle_purges(&mut self, container: usize, latest: Timestamp, now: Timestamp) {
+        self.containers[container].purges.retain_mut(|purge| {
+            if purge.at == latest {
+                purge.acked_at.get_or_insert(now);
+            }
+            // A device may have collected some objects before it lost the retirement.
+            purge.acked_at.is_some()
+                || purge.at < latest
+                || self.upheavals.loser(purge.at).is_some()
+        });
     }
 }
 
@@ -158,19 +177,34 @@ impl<'a> History<'a> {
         Some(body)
     }
 
+    /// The primaries that took `write`, and that have since kept their data and their place.
+    pub(super) fn keepers(self, write: &Write) -> impl Iterator<Item = usize> {
+        let primaries = write.ack.iter().flat_map(|ack| ack.primaries.iter().copied());
+        primaries.filter(move |&host| self.model.upheavals.spare(host, write.at))
+    }
+
+    /// How many copies of `write` there must be, wherever repair has moved them.
+    pub(super) fn copies_owed(self, write: &Write) -> usize {
+        let lost = usize::from(self.model.upheavals.loser(write.at).is_some());
+        let servers = write.ack.as_ref().map_or(0, Ack::servers);
+        servers.saturating_sub(lost).max(self.keepers(write).count())
+    }
+
     /// Whether every majority of the primaries has had `write` since before `time`. One that
     /// handoffs took, or that a lost device or a new ring has thinned out, may be out of their sight.
     fn is_known_by(self, write: &Write, time: Timestamp) -> bool {
         let quorum = self.container.policy.replicas().div_ceil(2);
-        !(self.model.is_damaged || self.model.is_rebalanced)
-            && write.ack.is_some_and(|ack| ack.primaries >= quorum && ack.at < time)
+        self.keepers(write).count() >= quorum && write.ack.as_ref().is_some_and(|ack| ack.at < time)
     }
 
-    /// Each object server tells one container replica. One device can hold a pending update of the
-    /// first and the row of the second, so only a third makes the row outlive any one device.
+    /// Each of a container's replicas is told by one object server. Where only two are told, one
+    /// device can hold both its own pending update and the row from the other server.
     fn is_row_safe(self, write: &Write) -> bool {
-        let needed = if self.model.is_damaged { self.container.policy.replicas() } else { 0 };
-        write.ack.is_some_and(|ack| ack.servers >= needed)
+        let Some(ack) = &write.ack else { return false };
+        let Some(loser) = self.model.upheavals.loser(write.at) else { return true };
+        let told = ack.servers().saturating_sub(self.container.policy.replicas() - REPLICAS);
+        let has_taken = ack.primaries.contains(&loser) || ack.handoffs.contains(&loser);
+        told > 1 + usize::from(has_taken)
     }
 
     fn must_show(self, write: &Write, view: View) -> bool {
@@ -186,6 +220,11 @@ impl<'a> History<'a> {
         self.writes().rfind(|write| write.act != Act::Post && self.must_show(write, view))
     }
 
+    /// The newest POST that was acknowledged, unless a PUT or DELETE has replaced it.
+    pub(super) fn last_post(self) -> Option<&'a Write> {
+        self.writes().rfind(|write| write.ack.is_some()).filter(|write| write.act == Act::Post)
+    }
+
     /// Whether the container must have heard of every write that still matters.
     pub(super) fn is_listed_truly(self) -> bool {
         let floor = self.floor(View::HealedListing).map_or(Timestamp::ZERO, |write| write.at);
@@ -198,9 +237,9 @@ impl<'a> History<'a> {
             let Some(deadline) = write.deadline.map(Deadline::timestamp) else { return false };
             let earliest = deadline.minus(CLOCK_MARGIN);
             let mut later = self.writes().filter(|it| it.at > write.at && it.act != Act::Delete);
-            // Until it has healed, a replica that missed the rescue hides the object.
-            let is_rescued = !matches!(view, View::Majority(_))
-                && later.any(|it| self.is_known_by(it, earliest));
+            // Until it has healed, a replica that missed the rescue hides all but a newer PUT.
+            let may_hide = matches!(view, View::Majority(_)) && write.at >= written;
+            let is_rescued = !may_hide && later.any(|it| self.is_known_by(it, earliest));
             earliest <= now && deadline >= written && !is_rescued
         })
     }
@@ -233,13 +272,14 @@ impl<'a> History<'a> {
         });
         let Some(update) = update else { return Some("it shows what was never written") };
         // A primary that missed the PUT keeps a POST with older data, until replication joins the two.
-        let has_data_everywhere = |ack: Ack| ack.primaries == self.container.policy.replicas();
+        let has_landed_on_data = |post: &Write, put: &Write| {
+            put.ack.as_ref().is_some_and(|ack| ack.at < post.at)
+                && self.keepers(post).all(|host| self.keepers(put).any(|it| it == host))
+        };
         let may_lack = |write: &Write| {
-            let put =
-                self.write_at(seen.written).and_then(|put| put.ack).filter(|put| put.at < write.at);
             write.act == Act::Post
                 && matches!(view, View::Majority(_))
-                && !put.is_some_and(has_data_everywhere)
+                && !self.write_at(seen.written).is_some_and(|put| has_landed_on_data(write, put))
         };
         let mut newer =
             self.writes().filter(|write| self.must_show(write, view) && !may_lack(write));
@@ -266,12 +306,12 @@ impl<'a> History<'a> {
 
     /// `what` is wrong with the object, and all that bears on that.
     pub(super) fn explain(self, what: impl fmt::Display) -> String {
-        let (Container { name, policy, purges, .. }, Model { is_damaged, is_rebalanced, .. }) =
-            (self.container, self.model);
+        let Container { name, policy, purges, creations } = self.container;
         let mut text = format!("{name}/{}: {what}", self.object.name);
-        text += &format!("\n    {policy:?}; damaged: {is_damaged}; rebalanced: {is_rebalanced}");
+        text += &format!("\n    {policy:?}; {:?}", self.model.upheavals);
         text.extend(self.writes().map(|write| format!("\n    {write:?}")));
-        text.extend(purges.iter().map(|purge| format!("\n    purge at {}", purge.at)));
+        text.extend(purges.iter().map(|purge| format!("\n    purge: {purge:?}")));
+        text.extend(creations.iter().map(|creation| format!("\n    creation: {creation:?}")));
         text
     }
 }
@@ -283,31 +323,40 @@ mod tests {
 
     const LOST: Option<&str> = Some("an acknowledged PUT is lost, or was reaped unexpired");
 
-    /// The fault, at 100, of a healed object that shows the writes at `seen`. The writes of `story`
-    /// come at 10, 20 and so on: `p`ut, put that `e`xpires at 50, p`o`st, `d`elete or purge (`x`).
-    /// Capitals are acknowledged.
-    fn fault(story: &str, seen: Option<(u64, u64)>) -> Option<&'static str> {
+    /// The writes of `story` come at 10, 20 and so on: `p`ut, put that `e`xpires at 50, p`o`st,
+    /// `d`elete or purge (`x`). Capitals are acknowledged, by hosts 1 and 2.
+    fn model(story: &str) -> Model {
         let at = Timestamp::from_secs;
         let (mut writes, mut purges) = (Vec::new(), Vec::new());
         for (letter, at) in story.chars().zip((1..).map(|step| at(step * 10))) {
-            let ack = letter.is_uppercase().then_some(Ack { at, primaries: 2, servers: 2 });
+            let acked_at = letter.is_uppercase().then_some(at);
+            let ack = acked_at.map(|at| Ack { at, primaries: vec![1, 2], handoffs: Vec::new() });
             let write = |act, deadline| Write { at, act, deadline, ack };
             match letter.to_ascii_lowercase() {
                 'p' => writes.push(write(Act::Put(Bytes::new()), None)),
                 'e' => writes.push(write(Act::Put(Bytes::new()), Some(Deadline::from_secs(50)))),
                 'o' => writes.push(write(Act::Post, None)),
                 'd' => writes.push(write(Act::Delete, None)),
-                _ => purges.push(Event { at, acked_at: ack.map(|ack| ack.at) }),
+                _ => purges.push(Event { at, acked_at }),
             }
         }
         let policy = Policy { index: PolicyIndex(0), is_coded: false, is_packed: false };
-        let model = Model {
+        Model {
             containers: vec![Container { name: "c".into(), policy, creations: Vec::new(), purges }],
             objects: vec![Object { container: 0, name: "o".into(), writes }],
             ..Model::default()
-        };
+        }
+    }
+
+    /// The fault, at 100, of a healed object that shows the writes at `seen`.
+    fn fault_in(model: &Model, seen: Option<(u64, u64)>) -> Option<&'static str> {
+        let at = Timestamp::from_secs;
         let version = |(written, updated)| Version { written: at(written), updated: at(updated) };
         model.history(0).fault(seen.map(version), View::Healed, at(100))
+    }
+
+    fn fault(story: &str, seen: Option<(u64, u64)>) -> Option<&'static str> {
+        fault_in(&model(story), seen)
     }
 
     #[test]
@@ -333,5 +382,26 @@ mod tests {
     #[test]
     fn a_deadline_that_was_replaced_in_time_takes_nothing() {
         assert_eq!(["EO", "EP", "Eo"].map(|story| fault(story, None)), [LOST, LOST, None]);
+    }
+
+    #[test]
+    fn a_wiped_disk_excuses_only_a_rescue_that_it_held() {
+        let fault = |(host, secs)| {
+            let mut model = model("EO");
+            model.upheavals.wipe(host, Timestamp::from_secs(secs));
+            fault_in(&model, None)
+        };
+        assert_eq!([(1, 30), (1, 15), (3, 30)].map(fault), [None, LOST, LOST]);
+    }
+
+    #[test]
+    fn a_failed_purge_takes_all_or_nothing() {
+        let fault = |latest, seen| {
+            let mut model = model("Px");
+            model.settle_purges(0, Timestamp::from_secs(latest), Timestamp::from_secs(90));
+            fault_in(&model, seen)
+        };
+        assert_eq!(fault(0, None), LOST);
+        assert_eq!(fault(20, Some((10, 10))), Some("a purged object is still there"));
     }
 }

@@ -56,8 +56,12 @@ async fn weather(storm: &mut Storm, steps: u64) {
     storm.rage(steps).await;
     storm.calm().await;
     let inspector = Inspector::new(&storm.cluster);
-    census::check(&inspector, &storm.workload).await.unwrap_or_else(|what| violation(what));
+    let strays =
+        census::check(&inspector, &storm.workload).await.unwrap_or_else(|what| violation(what));
+    storm.workload.settle_purges().await;
     heal(storm).await;
+    storm.upheavals().settle_moves(clock::now());
+    (0..strays).for_each(|_| record::count("copies removed from handoffs"));
 }
 
 async fn heal(storm: &Storm) {
@@ -80,7 +84,7 @@ fn healing_chores(model: &Model, round: usize) -> Vec<&'static str> {
     let is_purged = model.containers.iter().any(|container| !container.purges.is_empty());
     let is_needed = |chore: &&str| match *chore {
         _ if round > THRIFTY_ROUNDS => true,
-        "scrub" => model.is_damaged,
+        "scrub" => model.upheavals.is_damaged(),
         "collector" => is_purged,
         "expirer queue" | "reconciler" | "container auditor" | "account auditor" => false,
         _ => true,

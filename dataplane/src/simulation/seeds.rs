@@ -1,6 +1,6 @@
 //! Gives each seed a process of its own, so that none inherits anything, and sums their reports up.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Display};
 use std::ops::Range;
 use std::process::{Command, Stdio};
@@ -22,7 +22,7 @@ const LOG: &str = "SPINETAIL_SEED_LOG";
 const OWN_SEED: &str = "SPINETAIL_OWN_SEED";
 const VERDICT: &str = "verdict: ";
 /// In real time. A seed takes a fraction of a second.
-const PATIENCE: Duration = Duration::from_secs(300);
+const PATIENCE_SECS: u32 = 300;
 
 #[derive(Debug, Deserialize, Serialize)]
 pub(super) struct Report {
@@ -87,7 +87,8 @@ pub(super) fn run_here() {
     // A node would catch it, and carry on.
     std::panic::set_hook(Box::new(|panic| violation(format_args!("a task {panic}"))));
     thread::spawn(|| {
-        thread::sleep(PATIENCE);
+        // In steps, so that the time for which a run is suspended does not count.
+        (0..PATIENCE_SECS).for_each(|_| thread::sleep(Duration::from_secs(1)));
         violation("a task never yields")
     });
     if let Ok(level) = env::var(LOG) {
@@ -108,8 +109,8 @@ fn print_line(line: String) {
 
 #[derive(Default)]
 pub(super) struct Summary {
-    seeds: u64,
-    pub violations: BTreeMap<u64, String>,
+    pub seeds: u64,
+    pub violations: BTreeSet<u64>,
     pub counts: BTreeMap<String, u64>,
 }
 
@@ -131,7 +132,11 @@ impl Summary {
     fn add(&mut self, seed: u64, verdict: Verdict) {
         self.seeds += 1;
         match verdict {
-            Err(violation) => drop(self.violations.insert(seed, violation)),
+            Err(violation) => {
+                // At once, so that a long run can be cut short.
+                println!("seed {seed}: {violation}");
+                self.violations.insert(seed);
+            }
             Ok(report) => {
                 for (event, count) in report.counts {
                     *self.counts.entry(event).or_default() += count;
@@ -144,7 +149,7 @@ impl Summary {
 impl Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.counts.iter().try_for_each(|(event, count)| writeln!(f, "{count:>10} {event}"))?;
-        self.violations.iter().try_for_each(|(seed, what)| writeln!(f, "seed {seed}: {what}"))?;
-        write!(f, "{} seeds, {} with a violation", self.seeds, self.violations.len())
+        write!(f, "{} seeds, {} with a violation", self.seeds, self.violations.len())?;
+        self.violations.iter().try_for_each(|seed| write!(f, "\n{seed:>10}"))
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! Each seed leaves about half of the kinds of fault out, since one kind can hide another's harm.
 
+use std::cell::RefMut;
 use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
@@ -11,6 +12,7 @@ use spinetail_simulator::{Crash, DiskFaults, Host, chance, net, record};
 
 use super::cluster::Cluster;
 use super::layout::NODES;
+use super::upheavals::Upheavals;
 use super::workload::Workload;
 use crate::jobs;
 
@@ -182,18 +184,20 @@ impl Storm {
         self.bad_clock.skew_ms.set(skew_ms);
     }
 
+    pub(super) fn upheavals(&self) -> RefMut<'_, Upheavals> {
+        RefMut::map(self.workload.model.borrow_mut(), |model| &mut model.upheavals)
+    }
+
     /// Amid a rebalance one device may hold two fragments of an object, which then outlives no loss.
     fn may_damage(&self) -> bool {
-        let model = &mut *self.workload.model.borrow_mut();
         let is_coded = self.cluster.layout.policies.iter().any(|policy| policy.is_coded);
-        let may_damage = !(is_coded && model.is_rebalanced);
-        model.is_damaged |= may_damage;
-        may_damage
+        !(is_coded && self.upheavals().is_rebalanced())
     }
 
     fn flip_bits(&mut self) {
         if self.may_damage() {
             tracing::info!("host{}: bits flip", self.victim.number);
+            self.upheavals().flip_bits(self.victim.number);
             (0..chance::within(1..4)).for_each(|_| self.victim.flip_bit(&has_checksums));
         }
     }
@@ -201,6 +205,7 @@ impl Storm {
     fn wipe(&mut self) {
         if self.may_damage() {
             tracing::info!("host{}: its disk is replaced", self.victim.number);
+            self.upheavals().wipe(self.victim.number, clock::now());
             self.victim.crash(Crash::Wipe);
         }
     }
@@ -208,8 +213,8 @@ impl Storm {
     fn rebalance(&mut self) {
         tracing::info!("the rings change");
         record::count("ring changes");
-        self.workload.model.borrow_mut().is_rebalanced = true;
-        self.cluster.layout.rebalance();
+        let moved = self.cluster.layout.rebalance();
+        self.upheavals().trade_places(moved);
         self.behind = (0..=NODES).collect();
     }
 

@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
-use spinetail_client::internal::{ListingName, RetiredInstance, retire};
+use spinetail_client::internal::{ListingName, Replicas, RetiredInstance, retire};
 use spinetail_client::{Answer, Change, Client, Download, Error, Extent, Replies};
+use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Deadline, Status, Timestamp, header};
 use spinetail_runtime::{clock, spawn};
 use spinetail_simulator::{chance, record};
 
 use super::cluster::wait_until;
-use super::layout::Policy;
+use super::layout::{self, NODES, Policy};
 use super::model::{Ack, Act, Container, Event, Model, Object, Version, View, Write};
 use super::seeds::violation;
 use crate::core::Gauge;
@@ -50,8 +51,16 @@ fn answers(replies: &Replies, or_absent: bool) -> impl Iterator<Item = &Answer> 
     replies.answers().iter().filter(move |answer| answer.status().is_some_and(counts))
 }
 
-fn primaries<'a>(answers: impl Iterator<Item = &'a Answer>) -> usize {
-    answers.filter(|answer| answer.primary.is_some()).count()
+/// The hosts of the primaries among `answers`, and those of the handoffs.
+fn hosts<'a>(answers: impl Iterator<Item = &'a Answer>) -> (Vec<usize>, Vec<usize>) {
+    let (mut primaries, mut handoffs) = (Vec::new(), Vec::new());
+    for answer in answers {
+        let host =
+            (1..=NODES).find(|&it| answer.server == layout::address(it, Tier::Object).into());
+        let group = if answer.primary.is_some() { &mut primaries } else { &mut handoffs };
+        group.push(host.unwrap());
+    }
+    (primaries, handoffs)
 }
 
 impl Workload {
@@ -161,12 +170,8 @@ impl Workload {
         match outcome {
             Err(error) => tracing::info!("o{number}: the write at {} failed: {error}", write.at),
             Ok(replies) => {
-                let takers = || answers(&replies, write.act == Act::Delete);
-                let ack = Ack {
-                    at: clock::now(),
-                    primaries: primaries(takers()),
-                    servers: takers().count(),
-                };
+                let (primaries, handoffs) = hosts(answers(&replies, write.act == Act::Delete));
+                let ack = Ack { at: clock::now(), primaries, handoffs };
                 tracing::info!("o{number}: the write at {} is acknowledged; {replies}", write.at);
                 record::count(event);
                 self.model.borrow_mut().objects[number].writes[position].ack = Some(ack);
@@ -199,8 +204,8 @@ impl Workload {
         let model = self.model.borrow();
         let history = model.history(number);
         // With fewer, the read may be as old as it likes.
-        let has_majority =
-            primaries(answers(replies, true)) > history.container.policy.replicas() / 2;
+        let (primaries, _) = hosts(answers(replies, true));
+        let has_majority = primaries.len() > history.container.policy.replicas() / 2;
         let view = View::Majority(if has_majority { began } else { Timestamp::ZERO });
         if let Some(fault) = history.fault(seen, view, clock::now()) {
             self.fail(number, format_args!("{fault}: a read at {began} saw {seen:?}"));
@@ -276,6 +281,19 @@ impl Workload {
         };
         if self.attempt(number, |container| &mut container.purges, purge).await {
             record::count("acknowledged purges");
+        }
+    }
+
+    /// In calm weather: finds out what has become of the purges that failed.
+    pub(super) async fn settle_purges(&self) {
+        let count = self.model.borrow().containers.len();
+        for number in 0..count {
+            let name = ListingName::new(ACCOUNT, &self.model.borrow().containers[number].name);
+            let replicas = Replicas::of(&self.client, &name).unwrap();
+            let primaries = replicas.states().await.all().unwrap_or_else(|what| violation(what));
+            let states = primaries.into_iter().flatten().chain(replicas.states_on_handoffs().await);
+            let latest = states.map(|it| it.history.instance).fold(Timestamp::ZERO, Timestamp::max);
+            self.model.borrow_mut().settle_purges(number, latest, clock::now());
         }
     }
 
