@@ -14,6 +14,7 @@ use std::fs::{self, File};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{FileType, Mode, OFlags, RawDir, SeekFrom, XattrFlags};
@@ -83,6 +84,22 @@ impl Disk {
         (known.unwrap_or_else(|| self.adopt(reopen())), stat.st_size as u64)
     }
 
+    /// One that has only been given xattrs has come by no call that we see.
+    fn adopt_unnamed_files(&mut self) {
+        let descriptors = Path::new("/proc/self/fd");
+        let root = descriptors.join(self.inodes[ROOT].handle.as_raw_fd().to_string());
+        let root = fs::read_link(root).expect(SCRATCH);
+        let is_unknown = |path: &PathBuf| {
+            fs::metadata(path)
+                .is_ok_and(|it| it.nlink() == 0 && !self.by_number.contains_key(&it.ino()))
+                && fs::read_link(path).is_ok_and(|target| target.starts_with(&root))
+        };
+        let open = fs::read_dir(descriptors).expect(SCRATCH).flatten().map(|entry| entry.path());
+        for path in open.filter(is_unknown).collect::<Vec<_>>() {
+            self.identify(File::open(path).expect(SCRATCH).as_fd());
+        }
+    }
+
     /// What the directory shows now.
     fn list(&mut self, directory: Id) -> Entries {
         let found = self.inodes[directory].read_entries().into_iter();
@@ -135,7 +152,8 @@ impl Disk {
                 self.sync_inode(id, matches!(what, Sync::All(_)));
             }
             Sync::Everything => {
-                // Listing a directory may add inodes. Files that have no name yet are synced too.
+                self.adopt_unnamed_files();
+                // Listing a directory may add inodes.
                 let mut id = ROOT;
                 while id < self.inodes.len() {
                     self.sync_inode(id, true);

@@ -3,8 +3,11 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
+
+use rustix::fs::{AtFlags, CWD};
 
 use crate::{Crash, DiskFaults, Host, Process, simulate};
 
@@ -60,6 +63,19 @@ fn a_name_and_its_content_each_need_a_sync() {
     };
     expect(outcomes(&[Crash::PowerCut], |root, _| write(root, "f")), &["", "f=a"]);
     expect(outcomes(&[Crash::PowerCut], |root, _| write(root, ".")), &["f=", "f=a"]);
+}
+
+#[test]
+fn a_sync_of_the_whole_disk_covers_a_file_that_has_had_no_name_and_no_write() {
+    let draft = |root: &Path, host: &Host| {
+        let file = File::options().write(true).custom_flags(libc::O_TMPFILE).open(root).unwrap();
+        file.set_len(1).unwrap();
+        host.write_back();
+        let source = format!("/proc/self/fd/{}", file.as_raw_fd());
+        rustix::fs::linkat(CWD, source, CWD, root.join("f"), AtFlags::SYMLINK_FOLLOW).unwrap();
+        sync(root);
+    };
+    expect(outcomes(&[Crash::PowerCut], draft), &["f=\\x00"]);
 }
 
 #[test]
