@@ -13,6 +13,7 @@ const IF_DELETE_AT: &str = "X-If-Delete-At";
 pub(super) async fn delete(target: &Target<'_>) -> Outcome {
     let timestamp = required_timestamp(target.headers)?;
     let (found, engine) = target.open(&Wish::default()).await?;
+    let has_tombstone = matches!(found, Found::Tombstone(_));
     let (current, object, mut status) = match found {
         Found::Nothing => (Timestamp::ZERO, None, Status::NOT_FOUND),
         Found::Tombstone(deleted) => (deleted, None, Status::NOT_FOUND),
@@ -35,7 +36,9 @@ pub(super) async fn delete(target: &Target<'_>) -> Outcome {
         check_expiry(expected, deadline, current, timestamp)?;
         status = Status::NO_CONTENT;
     }
-    if current < timestamp {
+    // The 404 acknowledges this request, and whoever left the tombstone may have died before it
+    // was synced or the container was told.
+    if current < timestamp || has_tombstone {
         engine
             .mark(
                 target.place,

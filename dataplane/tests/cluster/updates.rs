@@ -62,3 +62,18 @@ fn the_stock_updater_delivers_our_pendings() {
     cluster.nodes[0].run_stock(Tier::Object, "obj.updater");
     assert_delivered(&cluster);
 }
+
+#[test]
+fn a_delete_that_finds_a_tombstone_still_tells_the_container() {
+    let cluster = Cluster::start(1);
+    cluster.create("a");
+    cluster.create("a/c");
+    with_container_update(&cluster, cluster.upload("a/c/o", "1")).expect(201);
+    let deleted = cluster.timestamp();
+    let delete = || cluster.request("DELETE", "a/c/o").header("X-Timestamp", &deleted);
+    // As if the node had died between the tombstone and the update.
+    delete().expect(204);
+    cluster.request("GET", "a/c").expect(200);
+    with_container_update(&cluster, delete()).expect(404);
+    cluster.request("GET", "a/c").expect(204);
+}
