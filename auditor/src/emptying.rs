@@ -90,7 +90,11 @@ impl Emptying<'_> {
         let at = tombstone_time(self.stamp, listed);
         let path = ObjectName::new(&self.name.account, &self.name.container, &name);
         let path = path.ok_or_else(|| Error::Corrupt("a listing has an empty name".into()))?;
-        let object = self.client.object(path, policy).without_container_updates();
+        let mut object = self.client.object(path, policy);
+        // A later version's pending update may yet reach a successor, which must then know better.
+        if listed <= self.stamp {
+            object = object.without_container_updates();
+        }
         let outcome = object.delete(Change::at(at)).await;
         if outcome
             .as_ref()

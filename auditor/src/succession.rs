@@ -89,12 +89,12 @@ impl Succession {
         }
         let (mut doomed, mut names) = (Vec::new(), Vec::new());
         for (at, (name, written)) in rows.into_iter().enumerate() {
-            let mut known = listings.iter().filter_map(|listing| listing.get(at)?.as_ref());
+            let known = listings.iter().filter_map(|listing| listing.get(at)?.as_ref());
+            // A tombstone may be from an earlier pass that did not reach every replica.
+            let mut live = known.filter(|row| !row.is_deleted);
             match self.owner(written) {
                 Owner::Successor => names.push(name),
-                Owner::WhoeverListsIt if known.any(|row| row.data_at >= written) => {
-                    names.push(name)
-                }
+                Owner::WhoeverListsIt if live.any(|row| row.data_at >= written) => names.push(name),
                 _ => doomed.push((name, written)),
             }
         }

@@ -65,6 +65,22 @@ fn an_upload_that_races_with_the_purge_is_never_listed_and_is_collected() {
 }
 
 #[test]
+fn a_late_update_does_not_list_a_collected_upload_in_the_successor() {
+    let site = Site::start(1, "");
+    site.create("a/c", REPLICATED);
+    site.purge("a/c");
+    site.put("a/c/o", "raced");
+    let written = site.info("a/c/o").data_timestamp;
+    site.create("a/c", REPLICATED);
+    assert!(site.run(&["gc"]));
+    for replica in site.cluster.replicas("a/c") {
+        let row = site.cluster.request_to(&replica, "PUT", "a/c/o").header("X-Timestamp", written);
+        row.header("X-Size", 5).header("X-Content-Type", "a/b").header("X-Etag", "e").expect(201);
+    }
+    assert_eq!((site.names("a/c"), site.data_files()), (names(&[]), 0));
+}
+
+#[test]
 fn versions_and_multipart_uploads_go_too_and_shared_segments_stay() {
     let site = Site::start(1, "");
     for container in ["a/c", "a/\0versions\0c", "a/c+segments", "a/shared"] {
