@@ -187,6 +187,14 @@ impl Editor<'_, '_> {
         self.txn.put(table, &key, &record)
     }
 
+    /// Leaves no tombstone.
+    pub(crate) fn remove_row<R: Row>(&mut self, policy: PolicyIndex, name: &str) -> Result<()> {
+        let key = self.row_key(policy, name);
+        let Some(stored) = self.find_row::<R>(&key)? else { return Ok(()) };
+        self.txn.delete(stored.table, &key)?;
+        self.withdraw(stored.table, stored.sequence, &stored.row.footprint(name, policy))
+    }
+
     pub(crate) fn row<R: Row>(&self, policy: PolicyIndex, name: &str) -> Result<Option<R>> {
         Ok(self.find_row(&self.row_key(policy, name))?.map(|stored| stored.row))
     }

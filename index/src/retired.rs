@@ -93,9 +93,9 @@ impl Retired<'_> {
                     if batch.edit(slot.address, None, now)?.listing.disowns(&row) {
                         return Err(Rejection::Superseded.into());
                     }
-                    let struck = ObjectRow::tombstone(row.data_at.plus_offset(1));
                     batch.edit(slot.address, None, now)?.merge_row(policy, &name, row)?;
-                    batch.edit(slot, None, now)?.merge_row(policy, &name, struck)?;
+                    // A tombstone would pass for the collector's, and strike the successor's row.
+                    batch.edit(slot, None, now)?.remove_row::<ObjectRow>(policy, &name)?;
                 }
                 Ok(())
             })

@@ -9,4 +9,5 @@ mod fixture;
 mod inspect;
 mod listing;
 mod replication;
+mod retirement;
 mod sync_source;

@@ -1,0 +1,23 @@
+//! What a successor gets of the rows that a replica has filed under the retired instance.
+
+use spinetail_protocol::PolicyIndex;
+
+use crate::device::*;
+
+/// The container is purged at second 10.
+fn retire(device: &Device, now_secs: u64) {
+    let listing = new_listing("c", 1, 0);
+    ask(device.index.retire(container("c"), listing, at(10), at(now_secs))).expect("a retirement");
+}
+
+#[test]
+fn a_row_that_is_handed_over_leaves_nothing_that_could_strike_it() {
+    let device = Device::with_container();
+    retire(&device, 10);
+    device.merge(30, [("o", upload(30, 1))]);
+    device.put("c", 20, None).unwrap();
+    let retired = device.index.retired(container("c"), at(10)).unwrap();
+    ask(retired.bequeath(PolicyIndex(0), vec!["o".into()], at(40))).unwrap();
+    assert_eq!(device.list(40, query("")), ["o"]);
+    assert_eq!(ask(retired.feed(0, 10, at(40))), Ok(Vec::new()));
+}
