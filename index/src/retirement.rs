@@ -7,8 +7,9 @@ use spinetail_protocol::call::State;
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
 use crate::Index;
-use crate::edit::Batch;
+use crate::edit::{Batch, Editor};
 use crate::error::{IndexError, Result};
+use crate::feed::{FeedEntry, FeedRow};
 use crate::listing::{Address, Listing, NewListing, Slot};
 use crate::metadata::Metadata;
 use crate::replica::ReplicaState;
@@ -27,6 +28,27 @@ impl Listing {
     pub(crate) fn disowns(&self, row: &ObjectRow) -> bool {
         !self.instance.is_zero()
             && (row.data_at <= self.instance || !(self.has_successor() || row.is_deleted))
+    }
+
+    /// What a successor must know at once of a row that the retired instance holds, since the
+    /// collector hands over only rows that are later than the retirement, and still listed.
+    fn trace_of(&self, row: &ObjectRow) -> Option<ObjectRow> {
+        if row.data_at <= self.instance {
+            // A server that has only the retired data takes a POST too, and replication then
+            // gives its metadata to the successor's upload. So must the row.
+            let post = ObjectRow { is_deleted: true, size: 0, ..row.clone() };
+            (row.meta_at > self.instance).then_some(post)
+        } else if row.is_deleted {
+            Some(row.clone())
+        } else {
+            // Its deadline may pass first, and must then take any older row with it.
+            let older = ObjectRow::tombstone(self.instance.plus_offset(1));
+            (row.expiry.deadline().is_some() && older.data_at < row.data_at).then_some(ObjectRow {
+                meta_at: row.meta_at,
+                expiry: row.expiry,
+                ..older
+            })
+        }
     }
 
     fn another(&self) -> NewListing {
@@ -59,7 +81,8 @@ impl ReplicaState {
 }
 
 impl Batch<'_, '_> {
-    /// Takes constant time, and does nothing if the name has been retired since.
+    /// Takes time only for rows that came after `at`, and does nothing if the name has been
+    /// retired since.
     pub(crate) fn retire(&mut self, address: Address, at: Timestamp, now: Timestamp) -> Result<()> {
         let mut editor = self.edit(address, None, now)?;
         let old = editor.listing.clone();
@@ -87,7 +110,25 @@ impl Batch<'_, '_> {
         (listing.instance, listing.created_at) = (at, at);
         listing.deleted_at = old.deleted_at.max(at);
         listing.status_changed_at = changed_at(old.put_at, at);
-        editor.save_metadata(&metadata)
+        editor.save_metadata(&metadata)?;
+        self.trace_late_rows(retired, now)
+    }
+
+    /// A replica that hears late of a retirement may have taken a successor's rows meanwhile.
+    fn trace_late_rows(&mut self, retired: Slot, now: Timestamp) -> Result<()> {
+        let mut after = retired.retired_at.ticks();
+        while let Some(editor) = self.edit_if_present(retired, now)? {
+            let page = editor.listing.feed_page(editor.txn.view(), after, usize::MAX)?;
+            let Some(last) = page.last() else { break };
+            after = last.sequence;
+            let mut editor = self.edit(retired.address, None, now)?;
+            for FeedEntry { name, row, .. } in page {
+                if let FeedRow::Object(policy, row) = row {
+                    editor.merge_trace(policy, &name, &row)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     fn pour(&mut self, address: Address, retired: Slot, now: Timestamp) -> Result<()> {
@@ -113,12 +154,7 @@ impl Batch<'_, '_> {
         let (mut editor, mut disowned) = (self.edit(address, new, now)?, Vec::new());
         for (policy, name, row) in rows {
             if editor.listing.disowns(&row) {
-                // A server that has only the retired data takes a POST too, and replication then
-                // gives its metadata to the successor's upload. So must the row.
-                if (row.data_at..row.meta_at).contains(&editor.listing.instance) {
-                    let post = ObjectRow { is_deleted: true, size: 0, ..row.clone() };
-                    editor.merge_row(policy, &name, post.coarsened())?;
-                }
+                editor.merge_trace(policy, &name, &row)?;
                 disowned.push((policy, name, row));
             } else {
                 editor.merge_row(policy, &name, row.coarsened())?;
@@ -146,6 +182,13 @@ impl Batch<'_, '_> {
         let mut editor = self.edit(slot, Some(new), now)?;
         rows.into_iter()
             .try_for_each(|(policy, name, row)| editor.merge_row(policy, &name, row.coarsened()))
+    }
+}
+
+impl Editor<'_, '_> {
+    fn merge_trace(&mut self, policy: PolicyIndex, name: &str, row: &ObjectRow) -> Result<()> {
+        let Some(trace) = self.listing.trace_of(row) else { return Ok(()) };
+        self.merge_row(policy, name, trace.coarsened())
     }
 }
 
