@@ -147,8 +147,8 @@ impl Expiry<'_> {
     ) {
         let subjects: Vec<_> =
             candidates.iter().map(|candidate| candidate.subject(device_name)).collect();
-        let (ballots, now) =
-            (self.peers.poll(shelf.ring, shelf.policy, &subjects).await, clock::now());
+        let now = clock::now();
+        let ballots = self.peers.poll(shelf.ring, shelf.policy, &subjects, now).await;
         let mut expired = Vec::new();
         for (candidate, ballot) in candidates.iter().zip(ballots) {
             give_way().await;

@@ -61,15 +61,17 @@ impl Peers<'_> {
     ) -> Vec<Option<Sighting>> {
         let subject = |name| Subject { name, hash: name.hash(&self.rings.conf().salt), seen: None };
         let subjects: Vec<_> = names.map(subject).collect();
-        self.poll(ring, policy, &subjects).await.iter().map(Ballot::newest).collect()
+        self.poll(ring, policy, &subjects, clock::now()).await.iter().map(Ballot::newest).collect()
     }
 
     /// A ballot for each subject, from its primaries and as many handoffs as a proxy would try.
+    /// It must be judged at the same `now`, as our clock may be set meanwhile.
     pub(crate) async fn poll(
         &self,
         ring: &Ring,
         policy: PolicyIndex,
         subjects: &[Subject<'_>],
+        now: Timestamp,
     ) -> Vec<Ballot> {
         let (mut placements, mut questions) = (HashMap::new(), HashMap::<u32, (_, Vec<_>)>::new());
         let mut answers = Vec::new();
@@ -96,7 +98,7 @@ impl Peers<'_> {
         }
         let asking = questions
             .values()
-            .map(|(device, questions)| self.ask(device, policy, questions, subjects));
+            .map(|(device, questions)| self.ask(device, policy, questions, subjects, now));
         for ((_, questions), sightings) in questions.values().zip(join_all(asking).await) {
             for (question, sighting) in questions.iter().zip(sightings) {
                 answers[question.subject].1[question.position] = sighting;
@@ -118,6 +120,7 @@ impl Peers<'_> {
         policy: PolicyIndex,
         questions: &[Question],
         subjects: &[Subject<'_>],
+        ours: Timestamp,
     ) -> Vec<Option<Sighting>> {
         let headers = Headers::new()
             .with_display(header::POLICY_INDEX, policy)
@@ -140,15 +143,15 @@ impl Peers<'_> {
             };
             if reply.status == Status::METHOD_NOT_ALLOWED {
                 let heads = stream::iter(some).map(|question| {
-                    self.head(device, question.partition, subjects[question.subject].name, &headers)
+                    let name = subjects[question.subject].name;
+                    self.head(device, question.partition, name, &headers, ours)
                 });
                 answers.extend(heads.buffered(CONCURRENT_HEADS).collect::<Vec<_>>().await);
                 continue;
             }
             let sightings = sighting::decode_sightings(&reply.body)
                 .filter(|sightings| reply.status == Status::OK && sightings.len() == some.len());
-            let (Some(sightings), theirs, ours) = (sightings, clock_of(&reply), clock::now())
-            else {
+            let (Some(sightings), theirs) = (sightings, clock_of(&reply)) else {
                 break;
             };
             answers.extend(
@@ -164,6 +167,7 @@ impl Peers<'_> {
         partition: Partition,
         name: &ObjectName,
         headers: &Headers,
+        ours: Timestamp,
     ) -> Option<Sighting> {
         let target = backend_target(&device.name, partition, &[&name.as_str()[1..]]);
         let reply = self
@@ -172,7 +176,7 @@ impl Peers<'_> {
         Some(by_both_clocks(
             Sighting::from_head(reply.status, &reply.headers)?,
             clock_of(&reply),
-            clock::now(),
+            ours,
         ))
     }
 }

@@ -87,7 +87,8 @@ impl Ballot {
             Sighting::Nothing => claim.is_ancient(now, reclaim_age),
             Sighting::Changing => false,
         };
-        if self.sightings().any(disputes) {
+        // A fast clock may have been set right since it made the claim.
+        if self.sightings().any(disputes) || !claim.deadline.has_passed(now) {
             Verdict::Disputed
         } else if self.has_quorum(agrees) {
             Verdict::Expired
@@ -186,6 +187,11 @@ pub(crate) mod tests {
         let heard = [(49, 50), (50, 50), (10, 49)]
             .map(|(theirs, ours)| by_both_clocks(agreeing, at(theirs), at(ours)));
         assert_eq!(heard, [Sighting::Changing, agreeing, agreeing]);
+    }
+
+    #[test]
+    fn a_clock_that_is_set_back_withdraws_its_claim() {
+        expect(Verdict::Disputed, 49, &["aaa"]);
     }
 
     #[test]

@@ -178,7 +178,8 @@ impl ExpirerQueue<'_> {
             .iter()
             .map(|task| Subject { name: &task.target, hash: task.target.hash(salt), seen: None })
             .collect();
-        let (ballots, now) = (self.peers.poll(ring, policy, &subjects).await, clock::now());
+        let now = clock::now();
+        let ballots = self.peers.poll(ring, policy, &subjects, now).await;
         let decided = deadlines.iter().zip(ballots).map(|(task, ballot)| {
             (
                 *task,
