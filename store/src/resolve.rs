@@ -114,6 +114,11 @@ pub(crate) fn spoils_object(damaged: Version, versions: &[Version]) -> bool {
     !(damaged.kind.has_content() && versions.iter().any(stands_alone))
 }
 
+/// Whether `newer` alone makes all of `versions` obsolete.
+pub(crate) fn replaces_all(newer: Version, versions: &[Version]) -> bool {
+    split_obsolete(&[versions, &[newer]].concat()).0 == [newer]
+}
+
 fn makes_durable(kind: Kind) -> bool {
     matches!(kind, Kind::Data | Kind::DurableMark | Kind::Fragment { durable: true, .. })
 }
@@ -236,6 +241,13 @@ pub(crate) mod tests {
         check(names, &prefer(1, &[0, 1]), "3#2.data", "");
         check(names, &prefer(3, &[2]), "1#1.data 2.meta", "");
         check(names, &prefer(9, &[]), "3#2.data", "");
+    }
+
+    #[test]
+    fn a_post_does_not_replace_what_a_concurrent_put_does() {
+        let replaces = |newer, older| replaces_all(versions(newer)[0], &versions(older));
+        assert!(replaces("3.data", "1.data 2.meta") && replaces("3.meta", "2.meta"));
+        assert!(!replaces("3.meta", "1.data 2.meta") && !replaces("3#0.data", "1#0#d.data"));
     }
 
     #[test]

@@ -34,10 +34,10 @@ impl Tree {
         let is_buried: Vec<_> = linked.iter().map(Option::is_some).collect();
         try_join_all(linked.into_iter().flatten().map(|unsynced| self.disk.sync(unsynced))).await?;
         let buried = drafts.iter().zip(&is_buried).filter(|(_, is_buried)| **is_buried);
-        let places = buried.map(|((burial, _), _)| burial.place).collect();
+        let written = buried.map(|((burial, _), _)| (burial.place, burial.version())).collect();
         // An unused draft is freed as it is closed, which is no work for a core.
         self.disk.workers.start(move || drop(drafts));
-        self.clean_up(places).await;
+        self.clean_up(written).await;
         Ok(is_buried)
     }
 

@@ -35,16 +35,16 @@ impl Tree {
     }
 
     /// The writes have succeeded whatever happens here: the next visit to a directory tries again.
-    pub(super) async fn clean_up(self: &Arc<Self>, places: Vec<Place>) {
+    pub(super) async fn clean_up(self: &Arc<Self>, written: Vec<(Place, Version)>) {
         let clean = move |tree: &Tree| {
-            for &place in &places {
+            for &(place, version) in &written {
                 // Once the ring has switched to the next power, the older versions lie under the previous one.
                 let previous = place
                     .next_part_power
                     .map(|power| place.hash.partition(power.saturating_sub(1)));
                 for partition in targets(place).chain(previous.filter(|it| *it != place.partition))
                 {
-                    tree.remove_garbage(&tree.hash_dir(partition, place.hash))?;
+                    tree.remove_garbage(&tree.hash_dir(partition, place.hash), Some(version))?;
                 }
                 Workers::give_way();
             }
@@ -105,7 +105,7 @@ impl Tree {
         let is_young = clock::now().since(version.timestamp) <= self.disk.settings.reclaim_age;
         let awaits_commit = matches!(version.kind, Kind::Fragment { durable: false, .. });
         if !(awaits_commit || (is_alone && is_young && place.next_part_power.is_none())) {
-            self.clean_up(vec![place]).await;
+            self.clean_up(vec![(place, version)]).await;
         }
         Ok(())
     }
@@ -118,7 +118,7 @@ impl Tree {
     ) -> Result<(), StoreError> {
         let renamed = self.run(move |tree| tree.rename_durable(place, timestamp, index)).await?;
         self.disk.sync(renamed).await?;
-        self.clean_up(vec![place]).await;
+        self.clean_up(vec![(place, Kind::Fragment { index, durable: true }.at(timestamp))]).await;
         Ok(())
     }
 

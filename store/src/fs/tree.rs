@@ -16,6 +16,7 @@ use spinetail_runtime::{Workers, clock};
 use crate::device::Disk;
 use crate::error::{IoContext, if_present};
 use crate::leftovers::{is_older_than, is_rsyncs, remove_if_abandoned};
+use crate::resolve::replaces_all;
 use crate::{Holding, Place, Resolution, Scheme, StoreError, Version, Wish};
 
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
@@ -156,11 +157,11 @@ impl Tree {
     pub(super) fn prune(
         &self,
         path: &Path,
-        choose: impl FnOnce(&Listing) -> Vec<Version>,
+        choose: impl FnOnce(&fs::File, &Listing) -> Result<Vec<Version>, StoreError>,
     ) -> Result<Vec<Version>, StoreError> {
         let Some(dir) = open_dir(path)? else { return Ok(Vec::new()) };
-        let listing = self.list(dir, path)?;
-        let (mut unwanted, mut kept) = (choose(&listing), listing.versions());
+        let listing = self.list(&dir, path)?;
+        let (mut unwanted, mut kept) = (choose(&dir, &listing)?, listing.versions());
         // Oldest first: a tombstone must outlast the data that it hides.
         unwanted.sort();
         for version in unwanted.iter().filter(|version| kept.contains(version)) {
@@ -175,17 +176,25 @@ impl Tree {
         Ok(kept)
     }
 
-    pub(super) fn remove_garbage(&self, path: &Path) -> Result<Vec<Version>, StoreError> {
+    /// `synced` is a version that is known to survive a power cut.
+    pub(super) fn remove_garbage(
+        &self,
+        path: &Path,
+        synced: Option<Version>,
+    ) -> Result<Vec<Version>, StoreError> {
         let settings = self.disk.settings;
-        self.prune(path, |listing| {
+        self.prune(path, |dir, listing| {
             listing.strays.iter().for_each(|stray| remove_if_abandoned(&path.join(stray)));
             let is_settled =
                 |version| is_older_than(&path.join(listing.name(version)), settings.commit_window);
-            Resolution::of(&listing.versions(), &Wish::default()).garbage(
-                clock::now(),
-                settings.reclaim_age,
-                is_settled,
-            )
+            let resolution = Resolution::of(&listing.versions(), &Wish::default());
+            let obsolete = &resolution.obsolete;
+            if !(obsolete.is_empty() || synced.is_some_and(|it| replaces_all(it, obsolete))) {
+                // What replaces them may be from a writer that has yet to sync its name, or has failed to.
+                self.disk.check_health()?;
+                dir.sync_all().map_err(|error| self.disk.fail(error))?;
+            }
+            Ok(resolution.garbage(clock::now(), settings.reclaim_age, is_settled))
         })
     }
 
@@ -204,8 +213,9 @@ impl Tree {
         };
         let (mut holdings, listed) = (Vec::new(), hashes.len());
         for hash in hashes {
-            let versions =
-                self.unless_damaged(Place::new(partition, hash), |path| self.remove_garbage(path))?;
+            let versions = self.unless_damaged(Place::new(partition, hash), |path| {
+                self.remove_garbage(path, None)
+            })?;
             holdings.extend(
                 versions
                     .filter(|versions| !versions.is_empty())
@@ -253,7 +263,7 @@ impl Tree {
         for holding in holdings {
             let (lock, path) = (self.lock(partition)?, self.hash_dir(partition, holding.hash));
             lock.invalidate(&[holding.hash.suffix()])?;
-            self.prune(&path, |_| holding.versions.clone())?;
+            self.prune(&path, |_, _| Ok(holding.versions.clone()))?;
             let _ = path.parent().map(fs::remove_dir);
         }
         self.lock(partition)?.remove_partition_if_empty()
