@@ -8,6 +8,7 @@ mod active;
 mod bury;
 mod change;
 mod compact;
+mod content;
 mod db;
 mod edit;
 mod extent;

@@ -3,25 +3,25 @@
 //! It serves both engines, and is only ever a hint. Whoever acts on a reminder looks at the object
 //! first, and the scrub writes every reminder anew, so a damaged agenda is simply started afresh.
 
-use std::ops::Bound;
+mod db;
+
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use heed::{Env, RoTxn, RwTxn, WithoutTls};
+use heed::RwTxn;
 use parking_lot::Mutex;
-use spinetail_protocol::{Deadline, Digest, NameHash, Partition, PolicyIndex, Timestamp};
+use spinetail_protocol::{Deadline, NameHash, Partition, PolicyIndex, Timestamp};
 use spinetail_runtime::{GroupCommit, Sender, batch_wakes, oneshot};
 
+use self::db::{Db, State};
 use crate::StoreError;
 use crate::device::{Access, Disk, lock_dir};
 use crate::draft::make_dirs;
 use crate::error::IoContext;
-use crate::lmdb::{self, Fault, Table};
+use crate::lmdb::{self, Fault};
 
-const FORMAT_VERSION: u32 = 1;
 const DIRECTORY: &str = "auditor";
 const FILE: &str = "agenda.mdb";
-const STATE_KEY: &[u8] = b"state";
 /// Stale reminders are cleared this many to a commit.
 const PRUNE_BATCH: usize = 10_000;
 
@@ -34,107 +34,12 @@ pub struct Reminder {
     pub hash: NameHash,
 }
 
-impl Reminder {
-    fn key(&self) -> Vec<u8> {
-        [
-            &self.at.secs().to_be_bytes()[..],
-            &self.policy.0.to_be_bytes(),
-            &self.partition.0.to_be_bytes(),
-            self.hash.bytes(),
-        ]
-        .concat()
-    }
-
-    fn from_key(key: &[u8]) -> Option<Self> {
-        let (at, rest) = key.split_first_chunk()?;
-        let (&policy, rest) = rest.split_first_chunk()?;
-        let (&partition, hash) = rest.split_first_chunk()?;
-        let at = Some(Deadline::from_secs(u64::from_be_bytes(*at)))
-            .filter(|read| read.secs().to_be_bytes() == *at)?;
-        let (policy, partition) =
-            (PolicyIndex(u32::from_be_bytes(policy)), Partition(u32::from_be_bytes(partition)));
-        Some(Self { at, policy, partition, hash: NameHash(Digest(hash.try_into().ok()?)) })
-    }
-}
-
 /// A place in the scrub's round of a device.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Bookmark {
     pub policy: PolicyIndex,
     pub partition: Partition,
     pub slice: u16,
-}
-
-#[derive(Clone, Copy, Default)]
-struct State {
-    /// Each reminder bears the round of the scrub in which it was last written.
-    round: u32,
-    bookmark: Bookmark,
-}
-
-struct Db {
-    env: Env<WithoutTls>,
-    state: Table,
-    reminders: Table,
-    _lock: std::fs::File,
-}
-
-impl Db {
-    /// A new file is given its version here.
-    fn check_version(&self) -> Result<(), Fault> {
-        let mut txn = self.env.write_txn()?;
-        if self.state.is_empty(&txn)? {
-            self.set_state(&mut txn, State::default())?;
-        }
-        self.state(&txn)?;
-        Ok(txn.commit()?)
-    }
-
-    fn state(&self, txn: &RoTxn) -> Result<State, Fault> {
-        let Some(stored) = lmdb::get(self.state, txn, STATE_KEY)? else {
-            return Ok(State::default());
-        };
-        match stored.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect::<Vec<_>>()[..] {
-            [FORMAT_VERSION, round, policy, partition, slice] => Ok(State {
-                round,
-                bookmark: Bookmark {
-                    policy: PolicyIndex(policy),
-                    partition: Partition(partition),
-                    slice: slice as u16,
-                },
-            }),
-            [found, ..] if found > FORMAT_VERSION => {
-                Err(Fault::Newer { format: "agenda", found, known: FORMAT_VERSION })
-            }
-            _ => Err(Fault::Damaged),
-        }
-    }
-
-    fn set_state(&self, txn: &mut RwTxn, State { round, bookmark }: State) -> Result<(), Fault> {
-        let fields =
-            [FORMAT_VERSION, round, bookmark.policy.0, bookmark.partition.0, bookmark.slice.into()];
-        lmdb::put(self.state, txn, STATE_KEY, fields.map(u32::to_le_bytes).as_flattened())
-    }
-
-    /// Up to `limit` reminders after `after`, each with its round.
-    fn page(
-        &self,
-        txn: &RoTxn,
-        after: Option<Reminder>,
-        limit: usize,
-    ) -> Result<Vec<(Reminder, u32)>, Fault> {
-        let after = after.map(|reminder| reminder.key());
-        let range = (after.as_deref().map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-        let decode = |(key, stored): (&[u8], &[u8])| {
-            let round = lmdb::verified(key, stored).ok()?.try_into().ok()?;
-            Some((Reminder::from_key(key)?, u32::from_le_bytes(round)))
-        };
-        self.reminders
-            .range(txn, &range)?
-            .take(limit)
-            .map(|entry| decode(entry?).ok_or(Fault::Damaged))
-            .collect()
-    }
 }
 
 /// Reminders to take out, others to put in, and who waits for that.

@@ -1,0 +1,209 @@
+//! One device, and the object store and indexes that are opened on it when first needed.
+
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use spinetail_index::{Index, IndexError};
+use spinetail_protocol::DeviceName;
+use spinetail_protocol::constraints::Tier;
+use spinetail_ring::{RingId, Rings, SwiftConf};
+use spinetail_runtime::{FreeSpace, Workers};
+use spinetail_store::{Device, Mount, PartPower, Settings, StoreError};
+
+use crate::config::{Config, ServerConfig};
+use crate::fence::Fence;
+use crate::pulse::Pulse;
+use crate::takeover::ImportGate;
+
+/// One device, for as long as it stays the same one.
+pub(crate) struct Drive {
+    pub name: DeviceName,
+    pub path: PathBuf,
+    pub workers: Workers,
+    pub free_space: FreeSpace,
+    pub mount: Mount,
+    pub pulse: Arc<Pulse>,
+    fences: [Arc<Fence>; 3],
+    rings: Arc<Rings>,
+    objects: Lazy<Device>,
+    /// By tier: accounts, then containers.
+    listings: [Lazy<Index>; 2],
+    gates: [ImportGate; 2],
+}
+
+impl Drive {
+    pub(super) fn new(name: DeviceName, path: PathBuf, mount: Mount, rings: Arc<Rings>) -> Self {
+        let workers = Workers::new(&format!("io-{name}"));
+        Self {
+            free_space: FreeSpace::new(path.clone(), workers.clone()),
+            pulse: Arc::default(),
+            fences: Tier::ALL.map(|tier| Fence::new(&path, tier).into()),
+            workers,
+            name,
+            path,
+            mount,
+            rings,
+            objects: Lazy::default(),
+            listings: Default::default(),
+            gates: Default::default(),
+        }
+    }
+
+    pub(super) fn follow_rings(&self) {
+        self.objects.get().inspect(|device| follow_rings(device, &self.rings));
+    }
+
+    pub(crate) fn is_of(&self, server: &ServerConfig) -> bool {
+        self.path.parent() == Some(&server.devices)
+    }
+
+    /// Whether it is one of `server`'s, and what that keeps on it has not failed.
+    pub(crate) fn is_serving(&self, server: &ServerConfig) -> bool {
+        let has_failed = match server.tier {
+            Tier::Object => self.objects.get().and_then(Device::failure).is_some(),
+            tier => self.listings[tier as usize].get().and_then(Index::stoppage).is_some(),
+        };
+        self.is_of(server) && !has_failed
+    }
+
+    pub(crate) fn fence(&self, tier: Tier) -> &Arc<Fence> {
+        &self.fences[tier as usize]
+    }
+
+    /// Fails unless what `server` has here may spread.
+    pub(crate) async fn check_unfenced(
+        &self,
+        config: &Config,
+        server: &ServerConfig,
+    ) -> Result<(), String> {
+        let (fence, name) = (self.fence(server.tier), &self.name);
+        if !config.fence {
+            return Ok(());
+        } else if !fence.is_loaded() {
+            let fence = fence.clone();
+            let loaded = self.workers.run(move || fence.load()).await;
+            loaded
+                .map_err(|error| format!("can't tell when {name} was last in service: {error}"))?;
+        }
+        fence.objection(server.reclaim_age).map_or(Ok(()), |objection| {
+            Err(format!("{name} is fenced: {objection}; see `spinetail help unfence`"))
+        })
+    }
+
+    /// Opens the object store if it is not open yet. This blocks.
+    pub(crate) fn open_objects(
+        &self,
+        server: &ServerConfig,
+        swift: &SwiftConf,
+    ) -> Result<&Device, StoreError> {
+        self.objects.get_or_open(|| {
+            Device::open(&self.path, swift, store_settings(server), self.workers.clone())
+                .inspect(|device| follow_rings(device, &self.rings))
+        })
+    }
+
+    pub(crate) async fn objects(
+        self: &Arc<Self>,
+        server: &ServerConfig,
+        swift: &SwiftConf,
+    ) -> Result<&Device, StoreError> {
+        if self.objects.get().is_none() {
+            let (drive, server, swift) =
+                (self.clone(), Box::new(server.clone()), Box::new(swift.clone()));
+            self.workers.run(move || drive.open_objects(&server, &swift).map(drop)).await?;
+        }
+        let device = self.open_objects(server, swift)?;
+        device.failure().map_or(Ok(device), |failure| Err(failure.clone().into()))
+    }
+
+    pub(crate) fn opened_listings(&self) -> impl Iterator<Item = &Index> {
+        self.listings.iter().filter_map(Lazy::get)
+    }
+
+    /// Opens the index if it is not open yet. This blocks.
+    fn open_listings(&self, tier: Tier) -> Result<&Index, IndexError> {
+        self.listings[tier as usize].get_or_open(|| {
+            self.check_imported(tier)?;
+            let index = Index::open(&self.path, tier, self.workers.clone())?;
+            // A mark that stays is too early, which is safe.
+            let _ = spinetail_repair::Databases::new(&self.path, tier).begin_service();
+            Ok(index)
+        })
+    }
+
+    /// Fails if the device has databases of Swift's that its index lacks. This blocks.
+    pub(crate) fn check_imported(&self, tier: Tier) -> Result<(), IndexError> {
+        self.gates[tier as usize].check(&self.path, tier)
+    }
+
+    pub(crate) async fn listings(self: &Arc<Self>, tier: Tier) -> Result<&Index, IndexError> {
+        if self.listings[tier as usize].get().is_none() {
+            let drive = self.clone();
+            self.workers.run(move || drive.open_listings(tier).map(drop)).await?;
+        }
+        self.open_listings(tier)
+    }
+
+    /// As [`Self::listings`], but a device that holds only objects is not given an index.
+    pub(crate) async fn existing_listings(
+        self: &Arc<Self>,
+        tier: Tier,
+    ) -> Result<Option<&Index>, IndexError> {
+        if self.listings[tier as usize].get().is_none() {
+            let drive = self.clone();
+            self.workers.run(move || drive.open_existing_listings(tier)).await?;
+        }
+        Ok(self.listings[tier as usize].get())
+    }
+
+    /// This blocks.
+    pub(crate) fn open_existing_listings(&self, tier: Tier) -> Result<(), IndexError> {
+        if Index::exists(&self.path, tier) { self.open_listings(tier).map(drop) } else { Ok(()) }
+    }
+}
+
+fn follow_rings(device: &Device, rings: &Rings) {
+    for policy in rings.conf().policies.iter() {
+        if let (Some(engine), Ok(ring)) =
+            (device.engine(policy.index), rings.ring(RingId::Object(policy.index)))
+        {
+            engine.follow_ring(PartPower::of(&ring));
+        }
+    }
+}
+
+pub(crate) fn store_settings(server: &ServerConfig) -> Settings {
+    Settings {
+        reserve: server.fallocate_reserve,
+        fallocate: !server.disable_fallocate,
+        reclaim_age: server.reclaim_age,
+        commit_window: server.commit_window,
+    }
+}
+
+/// Opened by the first who needs it. After a failure, the next tries again.
+struct Lazy<T> {
+    value: OnceLock<T>,
+    opening: Mutex<()>,
+}
+
+impl<T> Default for Lazy<T> {
+    fn default() -> Self {
+        Self { value: OnceLock::new(), opening: Mutex::new(()) }
+    }
+}
+
+impl<T> Lazy<T> {
+    fn get(&self) -> Option<&T> {
+        self.value.get()
+    }
+
+    fn get_or_open<E>(&self, open: impl FnOnce() -> Result<T, E>) -> Result<&T, E> {
+        if let Some(value) = self.get() {
+            return Ok(value);
+        }
+        let _opening = self.opening.lock();
+        self.get().map_or_else(|| open().map(|value| self.value.get_or_init(|| value)), Ok)
+    }
+}

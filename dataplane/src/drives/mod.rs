@@ -1,0 +1,141 @@
+//! The directories under `devices`, as they come, go and are replaced.
+
+mod drive;
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use spinetail_protocol::DeviceName;
+use spinetail_ring::Rings;
+use spinetail_store::Mount;
+
+pub(crate) use self::drive::{Drive, store_settings};
+use crate::config::ServerConfig;
+
+const CLOSE_POLL: Duration = Duration::from_millis(20);
+
+pub(crate) struct Drives {
+    known: RwLock<HashMap<PathBuf, Arc<Drive>>>,
+    /// What an operator has taken out of service, until something else is mounted there.
+    released: Mutex<HashMap<PathBuf, Mount>>,
+    has_retired: AtomicBool,
+    rings: Arc<Rings>,
+}
+
+impl Drives {
+    pub(crate) fn new(rings: Arc<Rings>) -> Self {
+        Self {
+            known: RwLock::default(),
+            released: Mutex::default(),
+            has_retired: false.into(),
+            rings,
+        }
+    }
+
+    /// Tells the open object stores of rings that may have changed.
+    pub(crate) fn follow_rings(&self) {
+        self.known.read().values().for_each(|drive| drive.follow_rings());
+    }
+
+    /// `None` if it fails the mount check, or is released. One that has been replaced starts afresh.
+    pub(crate) fn find(&self, server: &ServerConfig, name: DeviceName) -> Option<Arc<Drive>> {
+        let path = server.devices.join(name.as_str());
+        let mount = Mount::probe(&path, server.mount_check)?;
+        let current = |drives: &HashMap<_, Arc<Drive>>| {
+            drives.get(&path).filter(|drive| drive.mount == mount).cloned()
+        };
+        if let Some(drive) = current(&self.known.read()) {
+            return Some(drive);
+        }
+        let mut drives = self.known.write();
+        if self.released.lock().get(&path) == Some(&mount) {
+            return None;
+        }
+        current(&drives).or_else(|| {
+            let drive = Arc::new(Drive::new(name, path.clone(), mount, self.rings.clone()));
+            if let Some(replaced) = drives.insert(path, drive.clone()) {
+                tracing::info!("{:?} has been replaced or mounted anew", drive.path);
+                self.retire(replaced);
+            }
+            Some(drive)
+        })
+    }
+
+    /// This blocks.
+    pub(crate) fn all(&self, server: &ServerConfig) -> Vec<Arc<Drive>> {
+        let entries = std::fs::read_dir(&server.devices)
+            .inspect_err(|error| tracing::warn!("can't list {:?}: {error}", server.devices));
+        let names = entries
+            .into_iter()
+            .flatten()
+            .filter_map(|entry| DeviceName::new(entry.ok()?.file_name().to_str()?));
+        let mut drives: Vec<_> = names.filter_map(|name| self.find(server, name)).collect();
+        drives.sort_by(|a, b| a.name.cmp(&b.name));
+        drives
+    }
+
+    /// Those that have been found so far. This touches none of them.
+    pub(crate) fn known(&self) -> Vec<Arc<Drive>> {
+        self.known.read().values().cloned().collect()
+    }
+
+    /// Closes the drives that have been unmounted or replaced. Tells whether any has been let go
+    /// since the last call, which jobs must then do as well. This blocks.
+    pub(crate) fn let_go_of_departed(&self) -> bool {
+        let is_there = |path: &Path, mount| Mount::probe(path, false) == Some(mount);
+        for drive in self.known().iter().filter(|drive| !is_there(&drive.path, drive.mount)) {
+            let mut known = self.known.write();
+            if known.get(&drive.path).is_some_and(|current| Arc::ptr_eq(current, drive)) {
+                tracing::warn!("{:?} is gone or replaced, and is being closed", drive.path);
+                known.remove(&drive.path).into_iter().for_each(|drive| self.retire(drive));
+            }
+        }
+        let released = self.released.lock().clone();
+        for (path, _) in released.iter().filter(|&(path, &mount)| !is_there(path, mount)) {
+            self.resume(path);
+        }
+        self.has_retired.swap(false, SeqCst)
+    }
+
+    /// Takes the drive at `path` out of service, if there is one. This blocks.
+    pub(crate) fn release(&self, path: &Path) -> bool {
+        let mount = Mount::probe(path, false);
+        // A file system that has shut down can't even be looked at, and so fails every mount check.
+        if mount.is_none() && path.try_exists().is_ok() {
+            return false;
+        }
+        let mut known = self.known.write();
+        self.released.lock().extend(mount.map(|mount| (path.into(), mount)));
+        known.remove(path).into_iter().for_each(|drive| self.retire(drive));
+        true
+    }
+
+    pub(crate) fn is_released(&self, path: &Path) -> bool {
+        self.released.lock().contains_key(path)
+    }
+
+    /// Undoes [`Self::release`].
+    pub(crate) fn resume(&self, path: &Path) {
+        self.released.lock().remove(path);
+    }
+
+    /// Closing blocks, so it is not left to whichever request or job has the drive last.
+    fn retire(&self, mut drive: Arc<Drive>) {
+        self.has_retired.store(true, SeqCst);
+        drive.workers.clone().start(move || {
+            while let Err(shared) = Arc::try_unwrap(drive) {
+                drive = shared;
+                std::thread::sleep(CLOSE_POLL);
+            }
+        });
+    }
+
+    /// Lets go of every drive, which closes what is open on it. This blocks.
+    pub(crate) fn close(&self) {
+        self.known.write().clear();
+    }
+}

@@ -1,0 +1,144 @@
+//! Reading an opened object. No byte is given out before its block is verified.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use spinetail_runtime::{Buffer, disk};
+
+use super::PackedEngine;
+use super::change::Entry;
+use super::key::Key;
+use super::payload::{Salt, body_bytes, sum_offset};
+use super::read::{Via, is_damage};
+use super::volumes::Handle;
+use crate::cold::{self, ColdStream};
+use crate::error::IoContext;
+use crate::sums::BLOCK_BYTES;
+use crate::{Content, StoreError};
+
+/// The sums of this much content are read at a time.
+const SUMS_WINDOW_BYTES: u64 = 16 << 20;
+
+pub(super) async fn read_exactly(
+    handle: &Handle,
+    offset: u64,
+    buffer: Buffer,
+) -> Result<Bytes, StoreError> {
+    let buffer = disk::read(handle.file(), offset, buffer).await.doing("read", &handle.path)?;
+    if buffer.room() > 0 {
+        return Err(ends_early(handle));
+    }
+    Ok(buffer.freeze())
+}
+
+pub(super) async fn read_cold(
+    handle: &Handle,
+    offset: u64,
+    length: u64,
+) -> Result<Bytes, StoreError> {
+    let bytes =
+        cold::read(handle.file(), offset..offset + length).await.doing("read", &handle.path)?;
+    if bytes.len() as u64 == length { Ok(bytes) } else { Err(ends_early(handle)) }
+}
+
+fn ends_early(handle: &Handle) -> StoreError {
+    StoreError::Damaged(format!("{:?} ends early", handle.path))
+}
+
+/// Where a version's body is.
+pub(super) enum Body {
+    InHand(Bytes),
+    InFile(Arc<Handle>, u64),
+    /// An extent that is read past the page cache.
+    Cold(Arc<Handle>, ColdStream),
+}
+
+pub(super) struct PackedContent {
+    engine: PackedEngine,
+    key: Key,
+    entry: Entry,
+    body: Body,
+    /// The stretch of content whose sums were last read, and those.
+    sums: Option<(Range<u64>, Bytes)>,
+}
+
+impl PackedContent {
+    pub(super) fn new(engine: PackedEngine, key: Key, entry: Entry, body: Body) -> Self {
+        Self { engine, key, entry, body, sums: None }
+    }
+
+    /// The blocks from `start` on, up to `end` or as many as a buffer holds, and their sums.
+    async fn blocks(&mut self, start: u64, end: u64) -> Result<(Bytes, Bytes), StoreError> {
+        let (length, recent) = (self.entry.length, &self.engine.0.shelf.disk.recent_reads);
+        // An extent's handle is this read's alone.
+        if let (Body::InFile(extent, _), Some(_), None) =
+            (&self.body, self.entry.extent, &self.sums)
+            && recent.is_cold(self.key.hash(), length)
+        {
+            cold::bypass_cache(extent.file());
+            self.body = Body::Cold(extent.clone(), ColdStream::default());
+        }
+        let (blocks, handle, base, via) = match &mut self.body {
+            Body::InFile(handle, base) => (
+                read_exactly(handle, *base + start, Buffer::for_stream(end - start)).await?,
+                handle,
+                *base,
+                Via::Cache,
+            ),
+            Body::Cold(handle, stream) => {
+                let blocks =
+                    stream.next(handle.file(), start..end).await.doing("read", &handle.path)?;
+                (blocks.ok_or_else(|| ends_early(handle))?, handle, 0, Via::Disk)
+            }
+            Body::InHand(body) => {
+                let sums = (length + sum_offset(start)) as usize..body_bytes(length) as usize;
+                return Ok((body.slice(start as usize..end as usize), body.slice(sums)));
+            }
+        };
+        let needed = start + blocks.len() as u64;
+        let covers = |(window, _): &(Range<u64>, _)| window.start <= start && needed <= window.end;
+        let (window, sums) = match self.sums.take().filter(covers) {
+            Some(known) => known,
+            None => {
+                let window = start..end.min(start + SUMS_WINDOW_BYTES);
+                let (offset, bytes) =
+                    (base + length + sum_offset(start), sum_offset(window.end - start));
+                (
+                    window,
+                    match via {
+                        Via::Cache => {
+                            read_exactly(handle, offset, Buffer::exactly(bytes as usize)).await?
+                        }
+                        Via::Disk => read_cold(handle, offset, bytes).await?,
+                    },
+                )
+            }
+        };
+        let from_start = sums.slice(sum_offset(start - window.start) as usize..);
+        self.sums = Some((window, sums));
+        Ok((blocks, from_start))
+    }
+
+    async fn verified(&mut self, range: Range<u64>) -> Result<Bytes, StoreError> {
+        let block = BLOCK_BYTES as u64;
+        let (start, end) = (range.start / block * block, range.end.next_multiple_of(block));
+        let (blocks, sums) = self.blocks(start, end.min(self.entry.length)).await?;
+        Salt::new(self.key.hash(), self.entry.version.timestamp)
+            .check_blocks(start, &blocks, &sums)?;
+        Ok(blocks
+            .slice((range.start - start) as usize..blocks.len().min((range.end - start) as usize)))
+    }
+}
+
+#[async_trait(?Send)]
+impl Content for PackedContent {
+    async fn read(&mut self, range: Range<u64>) -> Result<Bytes, StoreError> {
+        let read = self.verified(range).await;
+        if let Some(error) = read.as_ref().err().filter(|error| is_damage(error)) {
+            Box::pin(self.engine.quarantine(self.key, self.entry, error)).await?;
+        }
+        read
+    }
+}
