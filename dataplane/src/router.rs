@@ -65,18 +65,17 @@ pub(crate) async fn route(
         return in_turn(core, server, &path, handler).await;
     }
     let (body, _claim) = batches::receive(core, request).await?;
-    Box::pin(route_listing(core, server, head, body)).await
+    Box::pin(route_listing(core, server, (head, &path), body)).await
 }
 
 /// Containers and accounts need no connection, so our own jobs and servers can ask them directly.
 async fn route_listing(
     core: &Core,
     server: &ServerConfig,
-    head: &RequestHead,
+    (head, path): (&RequestHead, &str),
     body: Bytes,
 ) -> Outcome {
-    let path = head.path()?;
-    in_turn(core, server, &path, pin!(handle_listing(core, server, (head, &path), body))).await
+    in_turn(core, server, path, pin!(handle_listing(core, server, (head, path), body))).await
 }
 
 async fn handle_listing(
@@ -130,7 +129,8 @@ impl LocalServers for Core {
         let server = self.node.config.server(tier).filter(|server| takes(server, head.method))?;
         Some(Box::pin(async move {
             let started = clock::round_start();
-            let (Ok(response) | Err(response)) = route_listing(self, server, head, body).await;
+            let routed = async { route_listing(self, server, (head, &head.path()?), body).await };
+            let (Ok(response) | Err(response)) = routed.await;
             watch::record(self, tier, head, response.status, clock::instant() - started);
             Reply { status: response.status, headers: response.headers, body: response.body }
         }))

@@ -10,7 +10,8 @@ use glommio::{LocalExecutorBuilder, Placement};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::host::{self, HostError};
-use crate::task::{self, Inbox, Runnable};
+use crate::inbox::Inbox;
+use crate::task::{self, Runnable};
 use crate::{buffer, clock, priority, uring, workers};
 
 /// Overdue socket operations are looked for this often, so a core never sleeps longer.
@@ -78,7 +79,7 @@ async fn drive(inbox: &Inbox) -> std::convert::Infallible {
             clock::until_next_timer().map_or(SWEEP_INTERVAL, |wait| wait.min(SWEEP_INTERVAL))
         });
         uring::turn(sleep);
-        inbox.deliver();
+        task::wake_posted(inbox);
         let now = clock::tick();
         if now >= next_sweep {
             uring::cancel_overdue(now);
@@ -141,6 +142,20 @@ mod tests {
             receiver.await.unwrap()
         });
         assert!(rounds.is_sorted_by(|earlier, later| earlier < later), "{rounds:?}");
+    }
+
+    #[test]
+    fn a_task_is_in_the_background_only_for_the_work_that_it_names() {
+        let seen = async || {
+            let before = crate::is_in_background();
+            yield_now().await;
+            [before, crate::is_in_background()]
+        };
+        block_on(async {
+            assert_eq!(crate::in_background(seen()).await, [true; 2]);
+            assert_eq!(seen().await, [false; 2]);
+            assert!(task::runnable() == Runnable::Nothing);
+        });
     }
 
     #[test]

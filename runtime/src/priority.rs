@@ -57,6 +57,12 @@ pub(crate) fn at_full_priority<T: Send + 'static>(
 
 /// A slice of zero is the default one. `niceness` is added to the thread's. Failure is harmless.
 fn set_policy(policy: libc::c_int, slice_nanos: u64, niceness: i32) {
+    // SAFETY: the call takes no pointer.
+    let inherited = unsafe { libc::sched_getscheduler(0) } & !libc::SCHED_RESET_ON_FORK;
+    if ![libc::SCHED_OTHER, libc::SCHED_BATCH].contains(&inherited) {
+        // Whoever started the process has chosen its policy.
+        return;
+    }
     let attributes = libc::sched_attr {
         size: size_of::<libc::sched_attr>() as u32,
         sched_policy: policy as u32,

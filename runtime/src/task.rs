@@ -1,26 +1,22 @@
-//! Tasks, and waking them from any thread.
+//! A core's tasks, in the foreground and in the background.
 //!
 //! Each task gets a waker of ours in front of glommio's. That tells the core exactly when it may
 //! sleep in its own ring, and keeps glommio's wakers, whose count overflows, to one a task.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
-use std::io;
-use std::os::fd::OwnedFd;
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use crossbeam_queue::SegQueue;
 use futures::FutureExt;
 use glommio::{Latency, Shares, TaskQueueHandle};
-use rustix::event::{EventfdFlags, eventfd};
 use slab::Slab;
 
 use crate::clock;
+use crate::inbox::Inbox;
 
 /// Of glommio's 1,000, which the foreground has.
 const BACKGROUND_SHARES: usize = 100;
@@ -62,7 +58,7 @@ thread_local! {
     static SCHEDULER: RefCell<Option<Scheduler>> = const { RefCell::new(None) };
     /// When the running task got the core, if it is a background task.
     static STRETCH_START: Cell<Option<Instant>> = const { Cell::new(None) };
-    static HELD_RINGS: RefCell<Option<Vec<Arc<Inbox>>>> = const { RefCell::new(None) };
+    static RUNNING_TASK: Cell<usize> = const { Cell::new(0) };
 }
 
 fn with<T>(act: impl FnOnce(&mut Scheduler) -> T) -> T {
@@ -79,56 +75,18 @@ impl Scheduler {
         entry.waker.iter().for_each(Waker::wake_by_ref);
     }
 
+    fn move_to(&mut self, key: usize, queue: Queue) {
+        let entry = &mut self.tasks[key];
+        self.woken_count[entry.queue as usize] -= usize::from(entry.woken);
+        self.woken_count[queue as usize] += usize::from(entry.woken);
+        entry.queue = queue;
+    }
+
     fn take_wake(&mut self, key: usize) -> bool {
         let entry = &mut self.tasks[key];
         self.woken_count[entry.queue as usize] -= usize::from(entry.woken);
         std::mem::take(&mut entry.woken)
     }
-}
-
-/// Where other threads leave the keys of the tasks that they wake.
-pub(crate) struct Inbox {
-    keys: SegQueue<usize>,
-    asleep: AtomicBool,
-    doorbell: Arc<OwnedFd>,
-}
-
-impl Inbox {
-    pub(crate) fn new() -> io::Result<Arc<Self>> {
-        let doorbell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC)?);
-        Ok(Arc::new(Self { keys: SegQueue::new(), asleep: AtomicBool::new(false), doorbell }))
-    }
-
-    pub(crate) fn doorbell(&self) -> Arc<OwnedFd> {
-        self.doorbell.clone()
-    }
-
-    /// False if a key came first. After true, the next key rings the doorbell.
-    pub(crate) fn fall_asleep(&self) -> bool {
-        self.asleep.store(true, SeqCst);
-        self.keys.is_empty()
-    }
-
-    pub(crate) fn deliver(&self) {
-        self.asleep.store(false, SeqCst);
-        with(|scheduler| {
-            std::iter::from_fn(|| self.keys.pop()).for_each(|key| scheduler.wake(key))
-        });
-    }
-
-    fn ring(&self) {
-        if self.asleep.swap(false, SeqCst) {
-            // Only a full counter can fail this, and then the core is about to wake.
-            let _ = rustix::io::write(&self.doorbell, &1u64.to_ne_bytes());
-        }
-    }
-}
-
-/// Lets `wake_many` wake any number of tasks before their cores are roused, once each.
-pub fn batch_wakes(wake_many: impl FnOnce()) {
-    let outer = HELD_RINGS.replace(Some(Vec::new()));
-    wake_many();
-    HELD_RINGS.replace(outer).into_iter().flatten().for_each(|inbox| inbox.ring());
 }
 
 struct TaskWaker {
@@ -142,22 +100,15 @@ impl Wake for TaskWaker {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        let is_home = |inbox: &Arc<Inbox>| Arc::ptr_eq(inbox, &self.home);
         let woken_here = SCHEDULER.try_with(|scheduler| {
             let mut scheduler = scheduler.borrow_mut();
-            scheduler.as_mut().filter(|here| is_home(&here.inbox)).map(|here| here.wake(self.key))
+            scheduler
+                .as_mut()
+                .filter(|here| Arc::ptr_eq(&here.inbox, &self.home))
+                .map(|here| here.wake(self.key))
         });
-        if woken_here.ok().flatten().is_some() {
-            return;
-        }
-        self.home.keys.push(self.key);
-        let held = HELD_RINGS.try_with(|held| {
-            let mut held = held.borrow_mut();
-            held.as_mut()
-                .map(|held| held.extend((!held.iter().any(is_home)).then(|| self.home.clone())))
-        });
-        if held.ok().flatten().is_none() {
-            self.home.ring();
+        if woken_here.ok().flatten().is_none() {
+            self.home.post(self.key);
         }
     }
 }
@@ -187,13 +138,14 @@ fn track<F: Future>(queue: Queue, future: F) -> impl Future<Output = Option<F::O
         let _registration = registration;
         let (waker, mut future) = (Waker::from(Arc::new(TaskWaker { home, key })), pin!(future));
         poll_fn(|outer| {
-            let (stopping, woken) = with(|scheduler| {
+            let (stopping, woken, queue) = with(|scheduler| {
                 scheduler.tasks[key].waker.get_or_insert_with(|| outer.waker().clone());
-                (scheduler.stopping, scheduler.take_wake(key))
+                (scheduler.stopping, scheduler.take_wake(key), scheduler.tasks[key].queue)
             });
             match (stopping, woken) {
                 (true, _) => Poll::Ready(None),
                 (false, true) => {
+                    RUNNING_TASK.set(key);
                     STRETCH_START.set((queue == Queue::Background).then(clock::instant));
                     future.as_mut().poll(&mut Context::from_waker(&waker)).map(Some)
                 }
@@ -282,6 +234,24 @@ pub fn spawn_background(future: impl Future<Output = ()> + 'static) {
     spawn_into(Queue::Background, future);
 }
 
+/// Has the calling task count as a background task while it awaits `work`: for a request that is
+/// a part of some peer's job. It gives way as such a task does, and uses their threads.
+pub async fn in_background<T>(work: impl Future<Output = T>) -> T {
+    struct Demotion(usize);
+    impl Drop for Demotion {
+        fn drop(&mut self) {
+            with(|scheduler| scheduler.move_to(self.0, Queue::Foreground));
+            STRETCH_START.set(None);
+        }
+    }
+    let _demotion = (SCHEDULER.with_borrow(Option::is_some) && !is_in_background()).then(|| {
+        with(|scheduler| scheduler.move_to(RUNNING_TASK.get(), Queue::Background));
+        STRETCH_START.set(Some(clock::instant()));
+        Demotion(RUNNING_TASK.get())
+    });
+    work.await
+}
+
 /// Lets the core do its I/O and run other tasks. Long computations call this every so often.
 pub async fn yield_now() {
     let mut yielded = false;
@@ -309,6 +279,10 @@ pub async fn give_way() {
     for _ in (0..MAX_YIELDS_IN_A_ROW).take_while(|_| is_due()) {
         yield_now().await;
     }
+}
+
+pub(crate) fn wake_posted(inbox: &Inbox) {
+    with(|scheduler| inbox.wake_up().for_each(|key| scheduler.wake(key)));
 }
 
 pub(crate) fn wake_yielded() {

@@ -1,6 +1,8 @@
 //! The latency of reads at a steady rate: on an idle node, and while it refills a peer and scrubs.
 
 use std::fs;
+use std::os::unix::fs::symlink;
+use std::process::Command;
 
 use anyhow::ensure;
 use spinetail_benches::{Cpu, Process, Site, Software, median};
@@ -11,7 +13,6 @@ use crate::generator::Generator;
 const READS: &str = "--mix get --objects 2000 --rate 5000 -c 64";
 /// The scrub has no limit on its rate, where Swift's default is 20 files a second.
 const OPTIONS: &str = "background = false\nfiles_per_second = 0\nbytes_per_second = 0";
-const LOWEST_PRIORITY: i32 = 19;
 
 pub(crate) fn run(seconds: f64, rounds: usize) -> anyhow::Result<()> {
     println!(
@@ -43,12 +44,17 @@ pub(crate) fn run(seconds: f64, rounds: usize) -> anyhow::Result<()> {
 
 /// The p99 before the jobs start, and while both run.
 fn round(site: &Site, reads: &Generator, seconds: f64) -> anyhow::Result<[f64; 2]> {
-    let peers_device = site.dir().join("node1/devices/d");
-    fs::remove_dir_all(&peers_device).and_then(|()| fs::create_dir(&peers_device))?;
+    // The peer stands for another machine, so it keeps off the disk and takes only idle CPU time.
+    let (memory, devices) = (tempfile::tempdir_in("/dev/shm")?, site.dir().join("node1/devices"));
+    fs::create_dir(memory.path().join("d"))?;
+    fs::remove_dir_all(&devices).and_then(|()| symlink(memory.path(), &devices))?;
     let _node = Cpu::Server.run(|| site.serve(0, Object))?;
-    // The peer stands for another machine, so it must not take the generator's CPU.
     let _peer = Cpu::Generator.run(|| {
-        rustix::process::setpriority_process(None, LOWEST_PRIORITY)?;
+        let thread = rustix::thread::gettid().as_raw_nonzero().to_string();
+        ensure!(
+            Command::new("chrt").args(["--idle", "--pid", "0", &thread]).status()?.success(),
+            "chrt failed"
+        );
         site.serve(1, Object)
     })?;
     let p99 = |seconds| reads.measure(seconds)?.get("/latency_seconds/p99");

@@ -1,16 +1,9 @@
-//! What a write owes to expiry: to hold it off while under way, and to leave a reminder afterwards.
+//! The reminder that a write with a deadline leaves on its device's agenda.
 
 use spinetail_protocol::Deadline;
-use spinetail_store::{Reminder, Reprieve};
+use spinetail_store::Reminder;
 
 use super::target::Target;
-use crate::http::Response;
-
-/// Keeps the object from being reaped until the result is dropped. Even where this device has
-/// nothing that expires, a stale replica may, and will ask.
-pub(super) async fn reprieve(target: &Target<'_>) -> Result<Reprieve, Response> {
-    target.on_device(async |device| device.reprieve(target.place.hash)).await
-}
 
 /// The object is stored by now, and the scrub would find its deadline, so failure is only logged.
 pub(super) async fn remind(target: &Target<'_>, old: Option<Deadline>, new: Option<Deadline>) {

@@ -17,6 +17,8 @@ mod upload;
 
 use spinetail_protocol::http::Method;
 use spinetail_protocol::path::BackendPath;
+use spinetail_ring::Policy;
+use spinetail_runtime::in_background;
 use target::Target;
 pub(crate) use target::policy;
 
@@ -32,12 +34,8 @@ pub(crate) async fn handle(
 ) -> Outcome {
     let headers = &request.head.headers;
     let (policy, path) = (policy(core, headers)?, BackendPath::parse(path)?);
-    if request.head.method == Method::Replicate {
-        return Box::pin(replicate::replicate(core, server, policy, path)).await;
-    } else if request.head.method == Method::Ssync {
-        return Box::pin(ssync::receive(core, server, policy, path, request)).await;
-    } else if request.head.method == Method::Survey {
-        return Box::pin(survey::survey(core, server, policy, path.device, request)).await;
+    if matches!(request.head.method, Method::Replicate | Method::Ssync | Method::Survey) {
+        return Box::pin(in_background(help_peer(core, server, policy, path, request))).await;
     }
     let target = Target::new(core, server, policy, path, headers)?;
     // Writes are boxed, so that an idle or reading connection does not carry room for them.
@@ -46,5 +44,20 @@ pub(crate) async fn handle(
         Method::Post => Box::pin(post::post(&target)).await,
         Method::Delete => Box::pin(delete::delete(&target)).await,
         method => read::read(&target, method).await,
+    }
+}
+
+/// The requests that other nodes' jobs make.
+async fn help_peer(
+    core: &Core,
+    server: &ServerConfig,
+    policy: &Policy,
+    path: BackendPath<'_>,
+    request: &mut Request<'_>,
+) -> Outcome {
+    match request.head.method {
+        Method::Replicate => replicate::replicate(core, server, policy, path).await,
+        Method::Ssync => ssync::receive(core, server, policy, path, request).await,
+        _ => survey::survey(core, server, policy, path.device, request).await,
     }
 }

@@ -8,7 +8,7 @@ use spinetail_protocol::header::{
 use spinetail_protocol::{Deadline, Headers, Refusal, Status, Timestamp};
 use spinetail_store::{Found, Kind, Metadata, Wish};
 
-use super::deadline::{remind, reprieve};
+use super::deadline::remind;
 use super::put::conflict;
 use super::target::Target;
 use super::{expirer_queue, listing_row};
@@ -50,8 +50,7 @@ pub(super) async fn post(target: &Target<'_>) -> Outcome {
     check_deadline(target.headers, timestamp)?;
     target.core.node.swift().constraints.check_metadata(Tier::Object, target.headers)?;
     let offered = offered_content_type(target.headers, timestamp)?;
-    let _reprieve = reprieve(target).await?;
-    let (found, engine) = target.open(&Wish::default()).await?;
+    let (found, engine, _reprieve) = target.open_to_update(&Wish::default()).await?;
     let object = match found {
         Found::Object(object, _content)
             if !object.is_expired(timestamp) || target.opens_expired() =>

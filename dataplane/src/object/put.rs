@@ -14,7 +14,7 @@ use spinetail_store::{
     Engine, Found, Kind, Metadata, Reprieve, Scheme, Sealed, StoreError, Version, Wish, Writer,
 };
 
-use super::deadline::{remind, reprieve};
+use super::deadline::remind;
 use super::target::{Target, is_object_meta};
 use super::{expirer_queue, listing_row};
 use crate::http::{Outcome, Response, required_timestamp};
@@ -98,8 +98,8 @@ pub(super) async fn admit<'a>(target: &'a Target<'a>) -> Result<Admitted<'a>, Re
     // A peer that brings one fragment conflicts only with that index.
     let index = headers.text(ssync::FRAG_INDEX).filter(|_| scheme != Scheme::Replicated);
     let index = index.map(|text| fragment_index(scheme, Some(text))).transpose()?;
-    let _reprieve = reprieve(target).await?;
-    let (found, engine) = target.open(&Wish { index, preferences: None }).await?;
+    let (found, engine, _reprieve) =
+        target.open_to_update(&Wish { index, preferences: None }).await?;
     let (current, replaced_deadline) = match found {
         Found::Nothing => (Timestamp::ZERO, None),
         Found::Tombstone(timestamp) => (timestamp, None),

@@ -7,8 +7,8 @@ use spinetail_protocol::ssync::{self, Offer, Want};
 use spinetail_protocol::{Headers, Refusal, Status};
 use spinetail_repair::{Lease, Shelf, wanted};
 use spinetail_ring::Policy;
-use spinetail_runtime::clock;
 use spinetail_runtime::net::Connection;
+use spinetail_runtime::{clock, give_way};
 use spinetail_store::{Engine, Scheme};
 
 use super::put::fragment_index;
@@ -101,6 +101,7 @@ async fn answer_offers(
 ) -> Result<Vec<u8>, Refusal> {
     let offers = stream::try_unfold(input, async |input| {
         let Some(line) = input.line_before(ssync::CHECK_END).await? else { return Ok(None) };
+        give_way().await;
         let offer = Offer::parse(&line).ok_or(Status::BAD_REQUEST.because("Malformed offer"))?;
         Ok::<_, Refusal>(Some((offer, input)))
     });

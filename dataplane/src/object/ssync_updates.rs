@@ -14,7 +14,7 @@ use spinetail_protocol::ssync::{self, Subrequest};
 use spinetail_protocol::{Headers, Refusal, Status};
 use spinetail_repair::{Shelf, Slots};
 use spinetail_ring::Policy;
-use spinetail_runtime::{Buffer, Receiver, Sender, oneshot};
+use spinetail_runtime::{Buffer, Receiver, Sender, give_way, oneshot};
 use spinetail_store::Writer;
 
 use super::ssync::Input;
@@ -109,6 +109,7 @@ impl<'a> Updates<'a> {
         order: &mut Order,
     ) -> Result<Option<impl Future<Output = ()> + use<'a>>, Refusal> {
         while let Some(subrequest) = self.read_head(input).await? {
+            give_way().await;
             let mut turn = order.join(&subrequest.path);
             if subrequest.length >= Buffer::LARGE as u64 {
                 turn.come().await;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use spinetail_protocol::path::BackendPath;
 use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Refusal, Status, header};
 use spinetail_ring::Policy;
-use spinetail_store::{Device, Engine, Found, Place, Wish};
+use spinetail_store::{Device, Engine, Found, Place, Reprieve, Wish};
 
 use crate::config::ServerConfig;
 use crate::core::Core;
@@ -28,8 +28,11 @@ pub(super) async fn engine(
     policy: &Policy,
 ) -> Result<Arc<dyn Engine>, Response> {
     let drive = core.drive(server, device)?;
-    let engine = drive.objects(server, core.node.swift()).await?.engine(policy.index);
-    Ok(engine.ok_or(Status::UNAVAILABLE)?.clone())
+    Ok(engine_on(drive.objects(server, core.node.swift()).await?, policy)?)
+}
+
+fn engine_on(device: &Device, policy: &Policy) -> Result<Arc<dyn Engine>, Status> {
+    device.engine(policy.index).cloned().ok_or(Status::UNAVAILABLE)
 }
 
 pub(super) struct Target<'a> {
@@ -63,16 +66,34 @@ impl<'a> Target<'a> {
     /// What the device has now, and the engine to write through.
     pub(super) async fn open(&self, wish: &Wish) -> Result<(Found, Arc<dyn Engine>), Response> {
         let engine = engine(self.core, self.server, self.device, self.policy).await?;
-        match engine.open(self.place, wish).await? {
+        Ok((self.own(engine.open(self.place, wish).await?)?, engine))
+    }
+
+    /// As [`Self::open`], and keeps the object from being reaped until the reprieve is dropped. Even
+    /// where this device has nothing that expires, a stale replica may, and will ask.
+    pub(super) async fn open_to_update(
+        &self,
+        wish: &Wish,
+    ) -> Result<(Found, Arc<dyn Engine>, Reprieve), Response> {
+        let begin = async |device: &Device| {
+            (engine_on(device, self.policy), device.reprieve(self.place.hash))
+        };
+        let (engine, reprieve) = self.on_device(begin).await?;
+        let engine = engine?;
+        Ok((self.own(engine.open(self.place, wish).await?)?, engine, reprieve))
+    }
+
+    fn own(&self, found: Found) -> Result<Found, Status> {
+        match found {
             Found::Object(object, _) if object.name != self.name => {
                 tracing::error!(
                     "{:?} has the hash of {:?}",
                     self.name.as_str(),
                     object.name.as_str()
                 );
-                Err(Status::FORBIDDEN.into())
+                Err(Status::FORBIDDEN)
             }
-            found => Ok((found, engine)),
+            found => Ok(found),
         }
     }
 
