@@ -5,6 +5,7 @@
 #![cfg(test)]
 
 mod bad_requests;
+mod bench;
 mod client;
 mod container_sync;
 mod damage;

@@ -12,7 +12,7 @@ use super::process::{Port, Process, stock};
 pub(crate) struct Proxy {
     _process: Process,
     port: Port,
-    token: String,
+    pub token: String,
 }
 
 impl Proxy {
