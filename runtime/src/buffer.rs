@@ -73,8 +73,6 @@ thread_local! {
 pub(crate) struct InstalledPool;
 
 pub(crate) fn install_pool() -> InstalledPool {
-    // The allocator keeps huge pages out of its heap by turning them off for the whole process.
-    let _ = rustix::thread::disable_transparent_huge_pages(false);
     POOL.set(Some(POOLS.map(Pool::new)));
     InstalledPool
 }
@@ -122,6 +120,13 @@ impl Buffer {
                 .iter()
                 .find_map(|pool| pool.lend(capacity))
                 .unwrap_or_else(|| Self::exactly(Self::SMALL))
+        })
+    }
+
+    /// Whether over half of this core's large buffers are free, so that some may go to reading ahead.
+    pub fn are_plentiful() -> bool {
+        POOL.with_borrow(|pools| {
+            pools.as_ref().is_none_or(|[_, large]| large.free.lock().len() > POOLS[1].1 / 2)
         })
     }
 
@@ -221,6 +226,7 @@ mod tests {
         let mut held: Vec<_> =
             (0..POOLS[0].1 + POOLS[1].1).map(|_| Buffer::for_stream(u64::MAX).freeze()).collect();
         let small = Buffer::for_stream(u64::MAX);
+        assert!(!Buffer::are_plentiful());
         assert_eq!(small.capacity(), Buffer::SMALL);
         assert!(
             held.iter()
@@ -232,5 +238,7 @@ mod tests {
         assert_eq!(Buffer::for_stream(u64::MAX).capacity(), POOLS[0].0);
         held.remove(0);
         assert_eq!(Buffer::for_stream(u64::MAX).capacity(), Buffer::LARGE);
+        held.clear();
+        assert!(Buffer::are_plentiful());
     }
 }

@@ -91,11 +91,6 @@ impl Workers {
         self.foreground.queue(Box::new(job));
     }
 
-    /// As [`Self::start`], at a background task's priority.
-    pub fn start_in_background(&self, job: impl FnOnce() + Send + 'static) {
-        self.background.queue(Box::new(job));
-    }
-
     /// As [`Self::start`], but ahead of every job that waits.
     pub fn start_first(&self, job: impl FnOnce() + Send + 'static) {
         let mut state = self.foreground.state.lock();
@@ -201,7 +196,7 @@ mod tests {
     fn requests_do_not_wait_behind_the_background() {
         let (workers, barrier) = (Workers::new("test"), Arc::new(Barrier::new(MAX_THREADS + 1)));
         for barrier in std::iter::repeat_n(barrier.clone(), MAX_THREADS) {
-            workers.start_in_background(move || _ = barrier.wait());
+            workers.background.queue(Box::new(move || _ = barrier.wait()));
         }
         block_on(workers.run(move || barrier.wait()));
     }

@@ -37,7 +37,8 @@ impl RecentReads {
         if is_cold && !is_in_background() {
             slot.store(tag, Relaxed);
         }
-        is_cold
+        // With few buffers to spare, the kernel does better at reading ahead.
+        is_cold && Buffer::are_plentiful()
     }
 }
 
@@ -80,7 +81,8 @@ impl ColdStream {
             self.ahead.clear();
         }
         let mut start = self.ahead.back().map_or(range.start, |(queued, _)| queued.end);
-        while start < range.end && self.ahead.len() < READ_AHEAD {
+        let depth = if Buffer::are_plentiful() { READ_AHEAD } else { 1 };
+        while start < range.end && self.ahead.len() < depth {
             let buffer = Buffer::for_stream(whole_pages(range.end - start));
             let end = range.end.min(start + buffer.capacity() as u64);
             self.ahead.push_back((start..end, Box::pin(disk::read_once(file, start, buffer))));

@@ -103,7 +103,8 @@ async fn exchange(
         // An HTTP/1.0 client would otherwise wait for the close.
         response.headers.set("Connection", "keep-alive");
     }
-    if after == After::Close && response.more.is_none() {
+    // A client that hoped to go on may have sent more, and then the close would discard the reply.
+    if after == After::Close && !head.keep_alive && response.more.is_none() {
         connection.expect_close();
     }
     let is_logged = server.log_requests && Level::INFO <= LevelFilter::current();

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use heed::{Env, RoTxn, RwTxn, WithoutTls};
 use spinetail_protocol::codec::{Decoder, Encode};
-use spinetail_runtime::Workers;
 
 use super::change::{Location, Row};
 use super::key::Key;
@@ -173,7 +172,8 @@ impl Db {
                     put(self.rows, txn, &key.0, row)?;
                 }
             }
-            Workers::give_way();
+            // A core that shares this CPU would otherwise wait for the scheduler's next tick.
+            std::thread::yield_now();
         }
         Ok(())
     }
@@ -182,7 +182,7 @@ impl Db {
 #[cfg(test)]
 mod tests {
     use spinetail_protocol::HashSalt;
-    use spinetail_runtime::block_on;
+    use spinetail_runtime::{Workers, block_on};
 
     use super::*;
     use crate::device::Access;

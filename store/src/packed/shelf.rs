@@ -120,7 +120,7 @@ impl Shelf {
         self.index.freeze(log.tail.position, log.tail.usage.clone())?;
         log.tail.changes = 0;
         let shelf = self.clone();
-        self.disk.workers.start_in_background(move || {
+        self.disk.workers.start(move || {
             if let Err(error) = shelf.healing(|| shelf.index.flush()) {
                 tracing::warn!("can't checkpoint {:?}: {error}", shelf.volumes.dir);
             }

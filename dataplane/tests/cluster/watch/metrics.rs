@@ -1,10 +1,12 @@
 use std::collections::BTreeSet;
 use std::fs;
+use std::io::Write;
+use std::net::TcpStream;
 
 use rustix::fs::{CWD, Mode, mkfifoat};
 
 use super::*;
-use crate::harness::{Software, noise, now, wait_until};
+use crate::harness::{Replica, Software, noise, now, wait_until};
 
 const REQUESTS: &str = "spinetail_requests_total";
 
@@ -86,28 +88,30 @@ fn backlogs_rise_and_jobs_work_them_off() {
 
 #[test]
 fn a_hung_device_is_reported_and_holds_up_no_report() {
-    let cluster = Cluster::object_server(Software::Spinetail, "concurrency = 40");
+    let cluster = Cluster::object_server(Software::Spinetail, "");
     let node = &cluster.nodes[0];
-    // The updater opens these on the device's threads, where each waits for a writer.
-    for suffix in 100..140 {
-        let dir = node.devices.join(format!("d2/async_pending/{suffix}"));
-        fs::create_dir_all(&dir).unwrap();
-        mkfifoat(CWD, dir.join(format!("{suffix:032}-1")), Mode::RWXU).unwrap();
-    }
-    let _pass = node.begin_run("update");
-    let count = |state| sum(&get(node, "/metrics"), "spinetail_device_state", &[state]);
-    wait_until("only d2 stalls", || count("d2\",state=\"stalled") == 1.0 && count("\"ok\"") == 5.0);
-    assert_eq!(sum(&get(node, "/metrics"), "spinetail_device_busy_threads", &["\"d2\""]), 32.0);
+    let Replica { server, device, partition } = cluster.replicas("a/c/o").remove(0);
+    cluster.upload("a/c/o", "text").expect(201);
+    // Each GET opens this on one of the device's threads, where it waits for a writer.
+    let file = node.data_files().remove(0);
+    fs::remove_file(&file).unwrap();
+    mkfifoat(CWD, file, Mode::RWXU).unwrap();
+    let _waiting = [(); 40].map(|()| {
+        let mut stream = TcpStream::connect(server).unwrap();
+        write!(stream, "GET /{device}/{partition}/a/c/o HTTP/1.1\r\n\r\n").unwrap();
+        stream
+    });
+    let count = |label: &str, name| sum(&get(node, "/metrics"), name, &[label]);
+    let stalled = format!("{device}\",state=\"stalled");
+    wait_until("only that device stalls", || {
+        [&stalled, "\"ok\""].map(|label| count(label, "spinetail_device_state")) == [1.0, 5.0]
+    });
+    assert_eq!(count(&format!("\"{device}\""), "spinetail_device_busy_threads"), 32.0);
     let unmounted = json(&get(node, "/recon/unmounted"));
-    assert!(
-        unmounted
-            .as_array()
-            .unwrap()
-            .iter()
-            .any(|it| it["device"] == "d2" && it["mounted"].is_string())
-    );
+    let is_named = |it: &serde_json::Value| it["device"] == device && it["mounted"].is_string();
+    assert!(unmounted.as_array().unwrap().iter().any(is_named));
     let (code, screen, _) = run("status", [node.conf(Tier::Object)]);
-    assert!(code == 3 && screen.contains("! device d2 is stalled"), "{screen}");
+    assert!(code == 3 && screen.contains(&format!("! device {device} is stalled")), "{screen}");
 }
 
 fn metric_names(text: &str) -> BTreeSet<&str> {
