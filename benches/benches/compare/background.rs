@@ -7,6 +7,7 @@ use std::process::Command;
 use anyhow::ensure;
 use spinetail_benches::{Cpu, Process, Site, Software, median};
 use spinetail_protocol::constraints::Tier::Object;
+use spinetail_runtime::disk;
 
 use crate::generator::Generator;
 
@@ -16,12 +17,11 @@ const OPTIONS: &str = "background = false\nfiles_per_second = 0\nbytes_per_secon
 
 pub(crate) fn run(seconds: f64, rounds: usize) -> anyhow::Result<()> {
     println!(
-        "\n| Engine | GET p99 idle, ms | During repair and scrub | Ratio |\n|---|--:|--:|--:|"
+        "\n| Engine | GET p99 idle, ms | During repair and scrub | Ratio | Sent meanwhile, MB/s |\n|---|--:|--:|--:|--:|"
     );
     // Enough that neither job ends within a round.
     for (software, objects_per_second) in [(Software::Fs, 10_000.0), (Software::Packed, 50_000.0)] {
         let site = Site::new(software, 2, OPTIONS)?;
-        let (mut idle, mut busy) = (Vec::new(), Vec::new());
         let generator = Generator(vec!["--swift-dir".into(), site.dir().display().to_string()])
             .with(&format!("--server {}", site.address(0, Object)));
         let (node, reads) =
@@ -31,19 +31,22 @@ pub(crate) fn run(seconds: f64, rounds: usize) -> anyhow::Result<()> {
             .fill()?;
         reads.fill()?;
         drop(node);
-        for _ in 0..rounds.max(1) {
-            let [before, during] = round(&site, &reads, seconds)?;
-            idle.push(before);
-            busy.push(during);
-        }
-        let (idle, busy) = (median(idle) * 1e3, median(busy) * 1e3);
-        println!("| `{}` | {idle:.2} | {busy:.2} | {:.1} |", software.name(), busy / idle);
+        let all = (0..rounds.max(1)).map(|_| round(&site, &reads, seconds));
+        let all = all.collect::<anyhow::Result<Vec<_>>>()?;
+        let [idle, busy, sent] = [0, 1, 2].map(|at| median(all.iter().map(|it| it[at]).collect()));
+        let (name, ratio) = (software.name(), busy / idle);
+        println!(
+            "| `{name}` | {:.2} | {:.2} | {ratio:.1} | {:.0} |",
+            idle * 1e3,
+            busy * 1e3,
+            sent / 1e6
+        );
     }
     Ok(())
 }
 
-/// The p99 before the jobs start, and while both run.
-fn round(site: &Site, reads: &Generator, seconds: f64) -> anyhow::Result<[f64; 2]> {
+/// The p99 before the jobs start, that while both run, and the bytes a second that the peer then stored.
+fn round(site: &Site, reads: &Generator, seconds: f64) -> anyhow::Result<[f64; 3]> {
     // The peer stands for another machine, so it keeps off the disk and takes only idle CPU time.
     let (memory, devices) = (tempfile::tempdir_in("/dev/shm")?, site.dir().join("node1/devices"));
     fs::create_dir(memory.path().join("d"))?;
@@ -57,7 +60,7 @@ fn round(site: &Site, reads: &Generator, seconds: f64) -> anyhow::Result<[f64; 2
         );
         site.serve(1, Object)
     })?;
-    let p99 = |seconds| reads.measure(seconds)?.get("/latency_seconds/p99");
+    let p99 = |seconds| reads.measure(seconds)?.get("/total/latency_seconds/p99");
     rustix::fs::sync();
     // This fills the node's caches.
     p99(0.5)?;
@@ -65,9 +68,12 @@ fn round(site: &Site, reads: &Generator, seconds: f64) -> anyhow::Result<[f64; 2
     let mut jobs: Vec<Process> = Cpu::Generator.run(|| {
         ["replicate", "audit"].into_iter().map(|job| site.begin(0, Object, job)).collect()
     })?;
-    let busy = p99(seconds)?;
+    let free_bytes = || disk::space(memory.path()).map(|space| space.free_bytes as f64);
+    let (free_before, busy) = (free_bytes()?, p99(seconds)?);
+    let sent = (free_before - free_bytes()?) / seconds;
+    ensure!(sent > 0.0, "repair made no progress");
     for job in &mut jobs {
         ensure!(job.is_running()?, "a job ended before the round did");
     }
-    Ok([idle, busy])
+    Ok([idle, busy, sent])
 }

@@ -106,15 +106,15 @@ impl Contender {
             |all: &[Process]| all.iter().map(Process::cpu_seconds).sum::<anyhow::Result<f64>>();
         let (servers_before, front_before) = (cpu(servers)?, cpu(front)?);
         let report = generator.measure(seconds)?;
-        let requests = report.get("/successes")?;
+        let requests = report.get("/total/successes")?;
         let details = Details {
-            bytes_per_request: report.get("/bytes")? / requests,
-            p99_seconds: report.get("/latency_seconds/p99")?,
+            bytes_per_request: report.get("/total/bytes")? / requests,
+            p99_seconds: report.get("/total/latency_seconds/p99")?,
             cpu_seconds: (cpu(servers)? - servers_before) / requests,
-            generator_cpu: report.get("/generator_cpu")?
+            generator_cpu: report.get("/generator_busy")?
                 + (cpu(front)? - front_before) / report.get("/seconds")?,
         };
-        Ok(Round { per_second: report.get("/per_second")?, details: Some(details) })
+        Ok(Round { per_second: report.get("/total/per_second")?, details: Some(details) })
     }
 }
 

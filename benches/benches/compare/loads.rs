@@ -55,6 +55,8 @@ pub(crate) struct Load {
     pub flags: &'static str,
     pub way: Way,
     pub reset: Reset,
+    /// Its rounds last so many times the usual.
+    pub stretch: f64,
     /// The first is the one that the others are multiples of. Of those with one label, the fastest counts.
     pub entrants: Vec<Entrant>,
 }
@@ -74,7 +76,15 @@ impl Load {
             node("fs", Software::Fs, 1, fs),
             node("packed", Software::Packed, 1, packed),
         ];
-        Self { name, title, flags, way: Way::ObjectServer, reset: Reset::Nothing, entrants }
+        Self {
+            name,
+            title,
+            flags,
+            way: Way::ObjectServer,
+            reset: Reset::Nothing,
+            stretch: 1.0,
+            entrants,
+        }
     }
 
     /// Listings are stored alike under both engines.
@@ -90,6 +100,11 @@ impl Load {
 
     fn after(self, reset: Reset) -> Self {
         Self { reset, ..self }
+    }
+
+    /// Small writes fill an index in memory, and each round must pay for writing that out.
+    fn with_checkpoints(self) -> Self {
+        Self { stretch: 2.5, ..self }
     }
 
     fn between(self, entrants: [Entrant; 2]) -> Self {
@@ -123,7 +138,9 @@ pub(crate) fn all() -> Vec<Load> {
     const PUT_4M: &str = "--mix put --size 4M -c 16";
     const ROW: &str = "--mix row -c 64";
     const NONE: [u64; 3] = [1; 3];
-    let cores = |software| [node("1 core", software, 1, 2000), node("2 cores", software, 2, 2000)];
+    let cores = |software| {
+        [node("1 core", software, 1, 2000), node("2, one beside the generator", software, 2, 2000)]
+    };
     let rows = |label, rows| node(label, Software::Fs, 1, rows);
     vec![
         Load::new("get-4k", "4 KiB GET", GET_4K, [2000; 3]).beside_nginx(),
@@ -141,15 +158,16 @@ pub(crate) fn all() -> Vec<Load> {
         Load::new("cold-4m", "4 MiB GET, cold", GET_4M, [128, 512, 512])
             .after(Reset::Renew)
             .beside_fio("read", 4 << 20, 16),
-        Load::new("put-4k", "4 KiB PUT", PUT_4K, NONE),
+        Load::new("put-4k", "4 KiB PUT", PUT_4K, NONE).with_checkpoints(),
         Load::new("put-listed", "4 KiB PUT with its container update", PUT_4K, NONE)
             .by(Way::Listed),
         Load::new("put-4m", "4 MiB PUT", PUT_4M, NONE).beside_fio("write", 4 << 20, 16),
         Load::new("put-fragment", "1 MiB fragment PUT, in two phases", PUT_4M, NONE).by(Way::Coded),
         Load::new("delete", "DELETE", "--mix delete -c 64", [1000, 5000, 50_000])
             .after(Reset::Refill),
-        Load::of_rows("row", "Row PUT into a million rows", ROW, 1_000_000),
+        Load::of_rows("row", "Row PUT into a million rows", ROW, 1_000_000).with_checkpoints(),
         Load::of_rows("row-10m", "Row PUT as a container grows", ROW, 0)
+            .with_checkpoints()
             .between([rows("1 million", 1_000_000), rows("10 million", 10_000_000)]),
         Load::of_rows("list", "JSON listing of 1,000 rows", "--mix list -c 8", 100_000),
         Load::new("proxy-get", "4 KiB GET through the proxy", "--mix get -c 16", [200; 3])

@@ -21,7 +21,7 @@ pub(crate) fn run(load: &Load, seconds: f64, rounds: usize) -> anyhow::Result<Ra
     let mut contenders = load.entrants.iter().map(start).collect::<anyhow::Result<Vec<_>>>()?;
     for _ in 0..rounds.max(1) {
         for (contender, rounds) in &mut contenders {
-            rounds.push(contender.round(seconds)?);
+            rounds.push(contender.round(seconds * load.stretch)?);
         }
     }
     let mut standings = Vec::<(_, Round)>::new();

@@ -15,13 +15,13 @@ const MAX_OBJECT_BYTES: u64 = 64 << 30;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Without --server or --url it loads the whole cluster through its rings. Every body that is \
-read is verified, and what was stored is deleted at the end. Exits with 1 if any request failed.
+    after_help = "Without --server or --url it loads the whole cluster through its rings. Every object that is \
+read is verified, and what was stored is deleted at the end. Runs at the same time need a --container each. Exits with 1 if any request failed.
 
 Examples:
   spinetail bench --swift-dir spinetail-dev --mix get=9,put=1 --size 4K,1M
   spinetail bench --server 10.0.0.1:6200 --mix put --rate 5000 --json
-  spinetail bench --url http://proxy:8080/v1/AUTH_test --token \"$TOKEN\""
+  spinetail bench --url http://proxy:8080/v1/AUTH_test"
 )]
 pub(crate) struct Args {
     /// Load only this object or container server, spelt as the rings have it
@@ -30,7 +30,7 @@ pub(crate) struct Args {
     /// Load an account through a proxy. It needs no rings
     #[arg(long, conflicts_with_all = ["server", "account"], help_heading = "Target")]
     pub(super) url: Option<Url>,
-    /// The proxy's X-Auth-Token
+    /// The proxy's X-Auth-Token [default: $OS_AUTH_TOKEN]
     #[arg(long, requires = "url", help_heading = "Target")]
     pub(super) token: Option<String>,
     /// The account, which is created if it is missing

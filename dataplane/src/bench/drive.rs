@@ -10,6 +10,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use indicatif::ProgressBar;
 use rustix::time::{ClockId, clock_gettime};
+use serde::Serialize;
 use spinetail_runtime::{clock, try_block_on, yield_now};
 
 use super::pace::Pace;
@@ -28,12 +29,24 @@ pub(super) struct Driver<'a> {
     pub cores: u16,
 }
 
+#[derive(Clone, Copy, Default, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum End {
+    #[default]
+    Seconds,
+    Requests,
+    /// The script has no more tasks: in a workload, nothing is left to delete.
+    Objects,
+    Signal,
+}
+
 #[derive(Default)]
 pub(super) struct Outcome {
     pub tally: Tally,
     /// Until the last reply.
     pub elapsed: Duration,
-    /// When time ran out or a signal came, unless the script ended first.
+    pub ended_by: End,
+    /// When time ran out or a signal came.
     pub cut_off_at: Option<Duration>,
     /// The share of that time for which the busiest of our threads had a CPU.
     pub busiest_core: f64,
@@ -100,7 +113,14 @@ impl Driver<'_> {
                 }
             }
             let end = interrupted_at.map_or(pace.span, |at| at.min(outcome.elapsed).min(pace.span));
-            outcome.cut_off_at = (!phase.has_run_out.load(Relaxed)).then_some(end);
+            outcome.ended_by = match interrupted_at {
+                _ if phase.has_run_out.load(Relaxed) => End::Objects,
+                _ if outcome.tally.requests() >= pace.requests => End::Requests,
+                Some(_) => End::Signal,
+                None => End::Seconds,
+            };
+            outcome.cut_off_at =
+                matches!(outcome.ended_by, End::Seconds | End::Signal).then_some(end);
             outcome.busiest_core = most_cpu.div_duration_f64(outcome.elapsed);
             Ok(outcome)
         })

@@ -1,5 +1,6 @@
 //! Which operation each request is.
 
+use std::collections::BTreeMap;
 use std::str::FromStr;
 
 use serde::Serialize;
@@ -54,6 +55,14 @@ impl Mix {
         self.0.iter().any(|(operation, _)| operations.contains(operation))
     }
 
+    pub(super) fn weights(&self) -> BTreeMap<Operation, u64> {
+        let (mut weights, mut before) = (BTreeMap::new(), 0);
+        for &(operation, up_to) in &self.0 {
+            *weights.entry(operation).or_default() += up_to - std::mem::replace(&mut before, up_to);
+        }
+        weights
+    }
+
     pub(super) fn pick(&self, request: u64) -> Operation {
         let lot = scatter(request) % self.0[self.0.len() - 1].1;
         self.0[self.0.partition_point(|&(_, up_to)| up_to <= lot)].0
@@ -70,6 +79,7 @@ mod tests {
         let percent =
             |operation| (0..100_000).filter(|&n| mix.pick(n) == operation).count() as f64 / 1e3;
         assert_eq!(Operation::ALL.map(|it| percent(it).round()), [80.0, 0.0, 10.0, 10.0, 0.0, 0.0]);
+        assert_eq!(Vec::from_iter(mix.weights().into_values()), [8, 1, 1]);
         assert!(!mix.has_any(&[Operation::Head]));
         for text in ["", "get=0", "get=-1", "post", "get,,put"] {
             assert!(text.parse::<Mix>().is_err(), "{text}");

@@ -16,7 +16,7 @@ mod target;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use anyhow::{anyhow, ensure};
+use anyhow::ensure;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
@@ -25,7 +25,8 @@ use self::catalog::Catalog;
 use self::drive::Driver;
 use self::pace::Pace;
 use self::report::Report;
-use self::script::{Chore, Workload};
+use self::script::Workload;
+use self::tally::Tally;
 use crate::transfer::output::Output;
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
@@ -34,34 +35,41 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let target = spinetail_runtime::try_block_on(target::open(args, &catalog))??;
     let workload = Workload::new(args.mix.clone(), args.objects, target.holds_only_rows());
     let driver = Driver { target: &*target, connections: args.connections, cores: args.cores };
-    let (interrupted, never) = (catch_interrupt()?, AtomicBool::new(false));
-    let do_chore = |what: &str, chore: Chore, stop: &AtomicBool| {
-        let tally = driver.run(what, &chore, Pace::UNTIL_DONE, stop)?.tally;
-        tally.first_error.map_or(Ok(()), |error| Err(anyhow!("{what} failed: {error}")))
-    };
+    let interrupted = catch_interrupt()?;
 
-    let measure = || {
-        if !args.no_fill {
-            do_chore("storing", workload.fill(), &interrupted)?;
-        }
-        let pace = args.pace();
-        let mut outcome = driver.run("measuring", &workload, pace, &interrupted)?;
-        for (request, waited, count) in pace.backlog(&outcome) {
-            outcome.tally.count_unsent(args.mix.pick(request), waited, count);
-        }
-        let report = Report::new(args, target.to_string(), &outcome);
-        let text = if args.json { Output::json(&report)? + "\n" } else { report.render() };
-        Output::new().print(&text)?;
-        if let Some(error) = &report.first_error {
-            return Err(anyhow!("{} requests failed; the first: {error}", report.total.errors));
-        }
-        do_chore("reading back", workload.sample(), &interrupted)?;
-        ensure!(outcome.tally.requests() > 0 || args.seconds.is_zero(), "nothing was measured");
-        Ok(())
-    };
-    let measured = measure();
-    let cleaned = if args.keep { Ok(()) } else { do_chore("deleting", workload.clean(), &never) };
-    measured.and(cleaned)
+    let fill = || driver.run("storing", &workload.fill(), Pace::UNTIL_DONE, &interrupted);
+    let filled = (!args.no_fill).then(fill).transpose()?.map(|outcome| outcome.tally);
+    let measured = filled.as_ref().map_or(Ok(()), |tally| tally.check("storing"));
+    let measured = measured.and_then(|()| measure(args, &driver, &workload, &interrupted));
+    if args.keep {
+        return measured;
+    }
+    let cleaning = workload.clean(filled.as_ref().map(Tally::requests));
+    let cleaned = driver.run("deleting", &cleaning, Pace::UNTIL_DONE, &AtomicBool::new(false));
+    measured.and(cleaned?.tally.check("deleting what was stored"))
+}
+
+fn measure(
+    args: &Args,
+    driver: &Driver,
+    workload: &Workload,
+    interrupted: &AtomicBool,
+) -> anyhow::Result<()> {
+    let mut outcome = driver.run("measuring", workload, args.pace(), interrupted)?;
+    for (request, waited, count) in args.pace().backlog(&outcome) {
+        outcome.tally.count_unsent(args.mix.pick(request), waited, count);
+    }
+    let sample =
+        driver.run("reading back", &workload.sample(), Pace::UNTIL_DONE, interrupted)?.tally;
+    let verdict = outcome.tally.check("measuring").and(sample.check("reading back"));
+    let report = Report::new(args, driver.target.to_string(), &outcome, verdict.as_ref().err());
+    Output::new().print(&if args.json {
+        Output::json(&report)? + "\n"
+    } else {
+        report.render()
+    })?;
+    ensure!(outcome.tally.requests() > 0 || args.seconds.is_zero(), "nothing was measured");
+    verdict
 }
 
 /// The first signal ends the measurement, and a second the process.

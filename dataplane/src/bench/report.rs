@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::args::Args;
-use super::drive::Outcome;
+use super::drive::{End, Outcome};
 use super::mix::Operation;
 use super::tally::Figures;
 use crate::show::table::{self, Table};
@@ -17,21 +17,31 @@ const SATURATED: f64 = 0.9;
 #[derive(Serialize)]
 pub(super) struct Report {
     target: String,
+    load: Load,
     seconds: f64,
-    connections: u16,
-    keep_alive: bool,
-    offered_rate: Option<f64>,
-    generator_cpu: f64,
-    #[serde(flatten)]
-    pub total: Summary,
+    ended_by: End,
+    generator_busy: f64,
+    total: Summary,
     operations: BTreeMap<Operation, Summary>,
-    pub first_error: Option<String>,
+    error: Option<String>,
 }
 
 #[derive(Serialize)]
-pub(super) struct Summary {
+struct Load {
+    mix: BTreeMap<Operation, u64>,
+    sizes: Vec<u64>,
+    objects: u64,
+    policy: Option<String>,
+    connections: u16,
+    keep_alive: bool,
+    offered_per_second: Option<f64>,
+    cores: u16,
+}
+
+#[derive(Serialize)]
+struct Summary {
     successes: u64,
-    pub errors: u64,
+    errors: u64,
     unsent: u64,
     bytes: u64,
     per_second: f64,
@@ -77,21 +87,34 @@ impl Summary {
 }
 
 impl Report {
-    pub(super) fn new(args: &Args, target: String, outcome: &Outcome) -> Self {
+    pub(super) fn new(
+        args: &Args,
+        target: String,
+        outcome: &Outcome,
+        error: Option<&anyhow::Error>,
+    ) -> Self {
         let (tally, seconds) = (&outcome.tally, outcome.elapsed.as_secs_f64());
         let operations = tally.by_operation.iter();
         Self {
             target,
+            load: Load {
+                mix: args.mix.weights(),
+                sizes: args.size.clone(),
+                objects: args.objects,
+                policy: args.policy.clone(),
+                connections: args.connections,
+                keep_alive: !args.no_keep_alive,
+                offered_per_second: args.rate,
+                cores: args.cores,
+            },
             seconds,
-            connections: args.connections,
-            keep_alive: !args.no_keep_alive,
-            offered_rate: args.rate,
-            generator_cpu: outcome.busiest_core,
+            ended_by: outcome.ended_by,
+            generator_busy: outcome.busiest_core,
             total: Summary::new(&tally.total(), seconds),
             operations: operations
                 .map(|(&it, figures)| (it, Summary::new(figures, seconds)))
                 .collect(),
-            first_error: tally.first_error.clone(),
+            error: error.map(ToString::to_string),
         }
     }
 
@@ -106,17 +129,20 @@ impl Report {
             "{} for {}, over {}\n{}",
             Output::new().text(&self.target),
             table::span(self.seconds),
-            table::so_many(self.connections.into(), "connection"),
+            table::so_many(self.load.connections.into(), "connection"),
             rows.render()
         );
+        if self.ended_by == End::Objects {
+            text += "\nThe run ended when nothing was left to delete. Raise --objects.\n";
+        }
         if self.total.unsent > 0 {
             let unsent = table::so_many(self.total.unsent, "request");
             text += &format!(
                 "\nThe end came before the turn of {unsent}. Latencies include that wait.\n"
             );
         }
-        if self.generator_cpu > SATURATED && !self.operations.is_empty() {
-            let percent = 100.0 * self.generator_cpu;
+        if self.generator_busy > SATURATED && !self.operations.is_empty() {
+            let percent = 100.0 * self.generator_busy;
             text += &format!(
                 "\nThe load generator was {percent:.0}% busy, and may be the limit. Raise --cores.\n"
             );

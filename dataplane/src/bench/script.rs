@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -11,7 +11,9 @@ use super::mix::{Mix, Operation};
 
 /// So many of the latest uploads are remembered, for deleting and for reading back.
 const MAX_REMEMBERED: usize = 1 << 20;
-const SAMPLE: usize = 16;
+const SAMPLE: usize = 8;
+/// Cleaning outlasts an overload, but not a server that has gone.
+const CLEANING_PATIENCE: u64 = 1000;
 
 /// Numbers are those of the catalog.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,36 +60,38 @@ pub(super) trait Script: Sync {
     }
 }
 
-/// A fixed list of tasks, which the first failure ends.
+/// A fixed list of tasks.
 pub(super) struct Chore {
     tasks: Mutex<Box<dyn Iterator<Item = Task> + Send>>,
     is_of_rows: bool,
-    has_failed: AtomicBool,
+    /// So many failures in a row end it.
+    patience: u64,
+    failures: AtomicU64,
 }
 
 impl Chore {
     fn new(tasks: impl Iterator<Item = Task> + Send + 'static, is_of_rows: bool) -> Self {
-        Self { tasks: Mutex::new(Box::new(tasks)), is_of_rows, has_failed: false.into() }
+        Self { tasks: Mutex::new(Box::new(tasks)), is_of_rows, patience: 1, failures: 0.into() }
     }
+}
 
-    fn of_rows(ranges: [Range<u64>; 2], are_deleted: bool) -> Self {
-        let batches = ranges.into_iter().flat_map(move |range| {
-            range.clone().step_by(GROUP as usize).map(move |start| Task::Rows {
-                numbers: start..range.end.min(start + GROUP),
-                are_deleted,
-            })
-        });
-        Self::new(batches, true)
-    }
+fn batches(range: Range<u64>, are_deleted: bool) -> impl Iterator<Item = Task> {
+    let starts = range.clone().step_by(GROUP as usize);
+    starts
+        .map(move |start| Task::Rows { numbers: start..range.end.min(start + GROUP), are_deleted })
 }
 
 impl Script for Chore {
     fn task(&self, _: u64) -> Option<Task> {
-        self.tasks.lock().next().filter(|_| !self.has_failed.load(Relaxed))
+        (self.failures.load(Relaxed) < self.patience).then(|| self.tasks.lock().next()).flatten()
     }
 
     fn note(&self, _: &Task, has_succeeded: bool) {
-        self.has_failed.fetch_or(!has_succeeded, Relaxed);
+        if !has_succeeded {
+            self.failures.fetch_add(1, Relaxed);
+        } else if self.failures.load(Relaxed) < self.patience {
+            self.failures.store(0, Relaxed);
+        }
     }
 
     fn max_connections(&self) -> u16 {
@@ -141,7 +145,7 @@ impl Workload {
 
     pub(super) fn fill(&self) -> Chore {
         if self.is_of_rows {
-            Chore::of_rows([0..self.stored, 0..0], false)
+            Chore::new(batches(0..self.stored, false), true)
         } else {
             Chore::new((0..self.stored).map(Task::Put), false)
         }
@@ -154,13 +158,17 @@ impl Workload {
         Chore::new(some.copied().map(Task::Get).collect::<Vec<_>>().into_iter(), false)
     }
 
-    pub(super) fn clean(&self) -> Chore {
+    /// `fill_requests` is how far the fill got. Without one, an earlier run has stored everything.
+    pub(super) fn clean(&self, fill_requests: Option<u64>) -> Chore {
+        let per_request = if self.is_of_rows { GROUP } else { 1 };
+        let stored = 0..fill_requests.map_or(self.stored, |it| self.stored.min(it * per_request));
         let fresh = self.first_fresh..self.first_fresh + self.writes.load(Relaxed);
-        if self.is_of_rows {
-            Chore::of_rows([0..self.stored, fresh], true)
+        let chore = if self.is_of_rows {
+            Chore::new(batches(stored, true).chain(batches(fresh, true)), true)
         } else {
-            Chore::new((0..self.stored).chain(fresh).map(Task::Clear), false)
-        }
+            Chore::new(stored.chain(fresh).map(Task::Clear), false)
+        };
+        Chore { patience: CLEANING_PATIENCE, ..chore }
     }
 
     fn to_read(&self) -> u64 {
@@ -233,7 +241,21 @@ mod tests {
         };
         tasks(&workload.fill()).chain(tasks(&workload)).for_each(&mut apply);
         assert!(workload.deletes.load(Relaxed) > 150);
-        tasks(&workload.sample()).chain(tasks(&workload.clean())).for_each(&mut apply);
+        tasks(&workload.sample()).chain(tasks(&workload.clean(None))).for_each(&mut apply);
         assert_eq!(there, BTreeSet::new());
+    }
+
+    #[test]
+    fn a_failure_ends_the_fill_but_not_the_cleaning_of_what_that_stored() {
+        let workload = Workload::new("get".parse().unwrap(), 1_000_000, false);
+        let failing = |chore: Chore| {
+            (0..)
+                .map_while(|request| chore.task(request))
+                .inspect(|it| chore.note(it, false))
+                .count()
+        };
+        assert_eq!(failing(workload.fill()), 1);
+        assert_eq!(failing(workload.clean(Some(7))), 7);
+        assert_eq!(failing(workload.clean(None)), CLEANING_PATIENCE as usize);
     }
 }

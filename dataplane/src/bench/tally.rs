@@ -6,6 +6,7 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 
 use super::mix::Operation;
+use crate::show::table::so_many;
 
 /// Latencies are kept to three figures, from a microsecond to a day.
 const MAX_MICROS: u64 = 86_400_000_000;
@@ -49,7 +50,7 @@ impl Figures {
 #[derive(Default)]
 pub(super) struct Tally {
     pub by_operation: BTreeMap<Operation, Figures>,
-    pub first_error: Option<String>,
+    first_error: Option<String>,
 }
 
 impl Tally {
@@ -84,6 +85,15 @@ impl Tally {
             self.by_operation.entry(*operation).or_default().add(figures);
         }
         self.first_error = self.first_error.take().or(other.first_error);
+    }
+
+    /// Fails if any request did.
+    pub(super) fn check(&self, phase: &str) -> anyhow::Result<()> {
+        let Some(first) = &self.first_error else { return Ok(()) };
+        anyhow::bail!(
+            "{} failed while {phase}; first, {first}",
+            so_many(self.total().errors, "request")
+        )
     }
 
     /// Those that were sent.

@@ -14,7 +14,7 @@ const OBJECT_MIX: &str = "--mix get=2,head,put=2,delete";
 
 fn bench(cluster: &Cluster, flags: &str) -> Output {
     let mut command = spinetail();
-    command.args(["bench", "--swift-dir"]).arg(cluster.swift_dir());
+    command.env_remove("OS_AUTH_TOKEN").args(["bench", "--swift-dir"]).arg(cluster.swift_dir());
     command.args(SMALL_RUN.split(' ')).args(flags.split(' ')).output().unwrap()
 }
 
@@ -23,7 +23,7 @@ fn report(cluster: &Cluster, flags: &str) -> Value {
     let output = bench(cluster, &format!("{flags} --json"));
     assert!(output.status.success(), "{flags}: {}", String::from_utf8_lossy(&output.stderr));
     let report: Value = serde_json::from_slice(&output.stdout).unwrap();
-    assert_eq!([&report["successes"], &report["errors"]], [24, 0], "{flags}");
+    assert_eq!([&report["total"]["successes"], &report["total"]["errors"]], [24, 0], "{flags}");
     report
 }
 
@@ -94,7 +94,10 @@ fn a_wrong_or_missing_body_fails_the_run() {
     let cluster = Cluster::object_server(Software::Spinetail, "");
     let flags = format!("--server {} --keep", cluster.nodes[0].address(Tier::Object));
     let kept = report(&cluster, &flags);
-    assert_eq!([&kept["bytes"], &kept["operations"]["get"]["bytes"]], [&json!(24 * 4096); 2]);
+    assert_eq!(
+        [&kept["total"]["bytes"], &kept["operations"]["get"]["bytes"]],
+        [&json!(24 * 4096); 2]
+    );
     fails(&cluster, &format!("{flags} --no-fill --size 4095"), "goes on after 4095 bytes");
     fs::remove_file(&cluster.nodes[0].data_files()[0]).unwrap();
     fails(&cluster, &format!("{flags} --no-fill"), "2 requests failed");

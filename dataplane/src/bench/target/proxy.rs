@@ -25,7 +25,8 @@ pub(super) struct Proxy<'a> {
 impl<'a> Proxy<'a> {
     pub(super) async fn open(args: &Args, url: &Url, catalog: &'a Catalog) -> anyhow::Result<Self> {
         let mut headers = Headers::new().with("Host", url.host());
-        headers.extend(args.token.iter().map(|token| ("X-Auth-Token", token)));
+        let token = args.token.clone().or_else(|| std::env::var("OS_AUTH_TOKEN").ok());
+        headers.extend(token.map(|token| ("X-Auth-Token", token)));
         let door = Door::new(&url.server, headers, !args.no_keep_alive).await?;
         let door = if url.is_secure { door.secured()? } else { door };
         let path = format!("{}/{}", url.path.trim_end_matches('/'), quote(&args.container()));
