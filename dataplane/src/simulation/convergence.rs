@@ -15,7 +15,7 @@ use spinetail_runtime::clock;
 
 use super::census::{Holding, Inspector};
 use super::layout::{DATA_FRAGMENTS, EC_TYPE, PARITY_FRAGMENTS, RECLAIM_AGE, SEGMENT_BYTES};
-use super::model::{History, Model, Version, View};
+use super::model::{Container, History, Model, Version, View};
 use super::workload::{ACCOUNT, STAMP, TYPE_PREFIX, Workload};
 
 /// Objects and bytes.
@@ -56,8 +56,7 @@ pub(super) async fn check(inspector: &Inspector, workload: &Workload) -> Result<
     }
     let holdings =
         inspector.ask_all(RingId::Account, &[ACCOUNT], Method::Get, Headers::new()).await;
-    let is_deleted = workload.model.borrow().is_account_deleted;
-    check_account(holdings, (!is_deleted).then_some(containers))
+    check_account(&workload.model.borrow(), holdings, containers)
         .map_err(|what| format!("account: {what}"))
 }
 
@@ -186,8 +185,9 @@ fn check_row(
 }
 
 fn check_account(
+    model: &Model,
     holdings: Vec<Holding>,
-    containers: Option<BTreeMap<String, Totals>>,
+    mut rows: BTreeMap<String, Totals>,
 ) -> Result<(), String> {
     let read = |reply: &Reply, _| {
         let row = |(name, row): (_, ContainerEntry)| (name, (row.count, row.bytes));
@@ -198,6 +198,16 @@ fn check_account(
         Ok(listing(reply, "X-Account").map(totals))
     };
     let found = agreed(holdings, read)?;
-    let expected = containers.map(|rows| Listing { totals: sum(rows.values().copied()), rows });
+    for Container { name, .. } in
+        model.containers.iter().filter(|it| model.may_have_misreported(it))
+    {
+        match (rows.get(name), found.as_ref().and_then(|found| found.rows.get(name))) {
+            (None, Some(&ghost)) => _ = rows.insert(name.clone(), ghost),
+            (Some((0, 0)), None) => _ = rows.remove(name),
+            _ => {}
+        }
+    }
+    let totals = sum(rows.values().copied());
+    let expected = (!model.is_account_deleted).then_some(Listing { rows, totals });
     if found == expected { Ok(()) } else { Err(format!("it has {found:?}, and not {expected:?}")) }
 }

@@ -141,6 +141,14 @@ impl Model {
         History { model: self, container: &self.containers[object.container], object }
     }
 
+    /// Whether a device may have told the account of a creation or a purge that failed, and then
+    /// have lost the only record of it.
+    pub(super) fn may_have_misreported(&self, container: &Container) -> bool {
+        let events = || container.creations.iter().chain(&container.purges);
+        let last_acked = events().filter(|it| it.acked_at.is_some()).map(|it| it.at).max();
+        events().any(|it| Some(it.at) > last_acked && self.upheavals.loser(it.at).is_some())
+    }
+
     /// No request is under way, and `latest` is the container's last retirement on any device. So
     /// that purge must take effect, even if it failed, and a later one that failed never will.
     pub(super) fn settle_purges(&mut self, container: usize, latest: Timestamp, now: Timestamp) {
