@@ -117,7 +117,7 @@ impl Cli {
             Command::Transfer(command) => command.run()?,
             Command::Run { job, files } => {
                 let tally = admin::run_job(&files.load()?, job)?;
-                println!("{job}: {} done, {} failed", tally.done, tally.failed);
+                say!("{job}: {} done, {} failed", tally.done, tally.failed);
                 anyhow::ensure!(
                     tally.failed == 0,
                     "some items failed and will be tried again; the node's log says why"

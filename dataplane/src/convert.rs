@@ -15,6 +15,7 @@ use crate::config::ServerConfig;
 use crate::drives::{Drive, Drives, store_settings};
 use crate::service;
 use crate::show::chosen_policies;
+use crate::show::table::so_many;
 use crate::transfer::output::progress_bar;
 
 /// Small partitions would otherwise each wait for their own syncs.
@@ -74,11 +75,14 @@ async fn convert_policy(
     for (drive, outcome) in drives.iter().zip(&outcomes) {
         let subject = format!("{} on {}", policy.name, drive.name);
         match outcome {
-            Ok(None) => println!("{subject}: nothing to convert"),
+            Ok(None) => say!("{subject}: nothing to convert"),
             Ok(Some(Converted { objects, quarantined })) => {
-                println!("{subject}: {objects} objects converted, {quarantined} quarantined")
+                say!(
+                    "{subject}: {} converted, {quarantined} quarantined",
+                    so_many(*objects, "object")
+                )
             }
-            Err(error) => eprintln!("{subject}: {error}"),
+            Err(error) => complain!("{subject}: {error}"),
         }
     }
     Ok(outcomes.iter().filter(|outcome| outcome.is_err()).count())

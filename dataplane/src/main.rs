@@ -1,5 +1,10 @@
 //! spinetail: a storage node for OpenStack Swift clusters.
 
+#![cfg_attr(not(test), deny(clippy::print_stdout, clippy::print_stderr))]
+
+#[macro_use]
+mod say;
+
 mod account;
 mod admin;
 mod batches;
@@ -53,7 +58,7 @@ fn main() -> ExitCode {
     let outcome = cli::Cli::parse().run();
     logging::flush();
     outcome.unwrap_or_else(|error| {
-        eprintln!("spinetail: {error}");
+        complain!("spinetail: {error}");
         ExitCode::FAILURE
     })
 }

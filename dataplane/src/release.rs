@@ -38,8 +38,8 @@ pub(crate) fn run(args: &Args, action: Action) -> anyhow::Result<()> {
     let device = args.device.as_str();
     admin::act_on_device(&args.files.load()?, action, device)?;
     match action {
-        Action::Release => println!("{device} is released: it answers 507, and can be unmounted"),
-        Action::Resume => println!("{device} is in service"),
+        Action::Release => say!("{device} is released: it answers 507, and can be unmounted"),
+        Action::Resume => say!("{device} is in service"),
     }
     Ok(())
 }

@@ -16,7 +16,7 @@ const MAX_OBJECT_BYTES: u64 = 64 << 30;
 #[derive(clap::Args)]
 #[command(
     after_help = "Without --server or --url it loads the whole cluster through its rings. Every object that is \
-read is verified, and what was stored is deleted at the end. Runs at the same time need a --container each. Exits with 1 if any request failed.
+read is verified, and the objects are deleted at the end; the container stays. Runs at the same time need a --container each. Exits with 1 if any request failed.
 
 Examples:
   spinetail bench --swift-dir spinetail-dev --mix get=9,put=1 --size 4K,1M
@@ -24,7 +24,7 @@ Examples:
   spinetail bench --url http://proxy:8080/v1/AUTH_test"
 )]
 pub(crate) struct Args {
-    /// Load only this object or container server, spelt as the rings have it
+    /// Load only this object or container server, spelt as the rings in --swift-dir have it
     #[arg(long, value_name = "HOST:PORT", help_heading = "Target")]
     pub(super) server: Option<Endpoint>,
     /// Load an account through a proxy. It needs no rings

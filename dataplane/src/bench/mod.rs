@@ -14,7 +14,7 @@ mod tally;
 mod target;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::ensure;
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -40,7 +40,10 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let fill = || driver.run("storing", &workload.fill(), Pace::UNTIL_DONE, &interrupted);
     let filled = (!args.no_fill).then(fill).transpose()?.map(|outcome| outcome.tally);
     let measured = filled.as_ref().map_or(Ok(()), |tally| tally.check("storing"));
-    let measured = measured.and_then(|()| measure(args, &driver, &workload, &interrupted));
+    let measured = measured.and_then(|()| {
+        ensure!(!interrupted.load(Relaxed), "interrupted before anything was measured");
+        measure(args, &driver, &workload, &interrupted)
+    });
     if args.keep {
         return measured;
     }

@@ -138,7 +138,7 @@ impl Report {
         if self.total.unsent > 0 {
             let unsent = table::so_many(self.total.unsent, "request");
             text += &format!(
-                "\nThe end came before the turn of {unsent}. Latencies include that wait.\n"
+                "\nThe rate was not kept: {unsent} fell due and never left. Latencies include that wait.\n"
             );
         }
         if self.generator_busy > SATURATED && !self.operations.is_empty() {

@@ -34,9 +34,9 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     names.sort();
     names.dedup();
     if names.is_empty() {
-        println!("nothing was fenced");
+        say!("nothing was fenced");
     }
-    names.iter().for_each(|name| println!("{name} is no longer fenced"));
+    names.iter().for_each(|name| say!("{name} is no longer fenced"));
     Ok(())
 }
 

@@ -22,6 +22,7 @@ use spinetail_runtime::{Sender, net, oneshot};
 use crate::config::ServerConfig;
 use crate::node::Node;
 use crate::serve::Stop;
+use crate::show::table::so_many;
 
 pub(crate) enum Order {
     /// Accept connections until the stop.
@@ -204,7 +205,7 @@ fn announce(address: SocketAddr, (tier, reason): Role, cores: usize) {
     let tier = tier.name();
     match reason {
         Reason::Replication => tracing::info!("serving {tier} replication on {address}"),
-        _ => tracing::info!("serving {tier}s on {address} with {cores} cores"),
+        _ => tracing::info!("serving {tier}s on {address} with {}", so_many(cores as u64, "core")),
     }
 }
 

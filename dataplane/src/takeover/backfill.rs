@@ -76,16 +76,16 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
     backfill.bar.finish_and_clear();
     backfill.counts.print(args.dry_run);
     for error in backfill.ring_errors.take() {
-        eprintln!("the rows of one policy stay unknown: {error}");
+        complain!("the rows of one policy stay unknown: {error}");
     }
     let stock = outcomes.iter().filter(|(_, outcome)| *outcome == Ok(false)).count();
     if stock > 0 {
-        println!("{stock} container devices run stock Swift; run this again once none does");
+        say!("{stock} container devices run stock Swift; run this again once none does");
     }
     for (device, why) in
         outcomes.iter().filter_map(|(it, outcome)| Some((it, outcome.as_ref().err()?)))
     {
-        eprintln!("{}/{}: {why}", device.replication_address, device.name);
+        complain!("{}/{}: {why}", device.replication_address, device.name);
     }
     ensure!(
         outcomes.iter().all(|(_, outcome)| outcome.is_ok())
@@ -98,15 +98,12 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
 impl Counts {
     fn print(&self, dry_run: bool) {
         let (get, are) = if dry_run { ("would get", "would be") } else { ("got", "were") };
-        println!("Counting each replica of a row:");
-        println!("{} {get} a deadline", self.with_deadline.get());
-        println!("{} {are} marked as having none", self.without_deadline.get());
-        println!("{} {are} removed, as their objects have been", self.deleted.get());
-        println!(
-            "{} stay unknown, since their objects are missing or changing",
-            self.unsettled.get()
-        );
-        println!("{} stay unknown, since their objects are out of reach", self.out_of_reach.get());
+        say!("Counting each replica of a row:");
+        say!("{} {get} a deadline", self.with_deadline.get());
+        say!("{} {are} marked as having none", self.without_deadline.get());
+        say!("{} {are} removed, as their objects have been", self.deleted.get());
+        say!("{} stay unknown, since their objects are missing or changing", self.unsettled.get());
+        say!("{} stay unknown, since their objects are out of reach", self.out_of_reach.get());
     }
 
     fn add(&self, sighting: Option<Sighting>, row: Option<&ObjectRow>) {

@@ -12,6 +12,7 @@ use spinetail_runtime::clock;
 
 use super::{Shelf, Site};
 use crate::node::Node;
+use crate::show::table::so_many;
 use crate::transfer::output::progress_bar;
 
 pub(super) async fn run(site: &Site) -> anyhow::Result<()> {
@@ -23,18 +24,19 @@ pub(super) async fn run(site: &Site) -> anyhow::Result<()> {
     drop(indexes);
     for (shelf, exported) in site.shelves.iter().zip(written) {
         if !shelf.databases.is_half_exported() {
-            println!("{}: nothing to export", shelf.name());
+            say!("{}: nothing to export", shelf.name());
             continue;
         }
         let aside = shelf.on_workers(Databases::switch_to_export).await?;
         let what = exported.map_or("an earlier export finished".into(), |it| {
             let Exported { databases, rows, deadlines } = it;
-            format!("{databases} databases with {rows} rows exported, {deadlines} deadlines queued")
+            let [databases, rows] = [so_many(databases, "database"), so_many(rows, "row")];
+            format!("{databases} with {rows} exported, {} queued", so_many(deadlines, "deadline"))
         });
-        println!("{}: {what}; the index is now in {aside:?}", shelf.name());
+        say!("{}: {what}; the index is now in {aside:?}", shelf.name());
     }
     for policy in site.node.swift().policies.iter().filter(|it| it.engine == EngineKind::Packed) {
-        println!(
+        say!(
             "Stock Swift can't read the packed policy {:?}. Before its object server starts here, \
              remove that diskfile_module from swift.conf and run `spinetail convert`.",
             policy.name

@@ -11,6 +11,7 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_repair::{DatabaseError, DatabaseFile, Import, Ledger};
 
 use super::{Shelf, Site};
+use crate::show::table::so_many;
 use crate::transfer::output::progress_bar;
 
 /// Small databases would otherwise each wait for their own syncs.
@@ -41,15 +42,13 @@ pub(super) async fn run(site: &Site) -> anyhow::Result<()> {
         is_whole &= outcome.as_ref().is_ok_and(|imported| imported.failures == 0);
         match outcome {
             Ok(Imported { databases: 0, failures: 0, .. }) => {
-                println!("{}: nothing to import", shelf.name())
+                say!("{}: nothing to import", shelf.name())
             }
             Ok(Imported { databases, rows, failures }) => {
-                println!(
-                    "{}: {databases} databases with {rows} rows imported, {failures} failed",
-                    shelf.name()
-                )
+                let [databases, rows] = [so_many(databases, "database"), so_many(rows, "row")];
+                say!("{}: {databases} with {rows} imported, {failures} failed", shelf.name())
             }
-            Err(error) => eprintln!("{}: {error}", shelf.name()),
+            Err(error) => complain!("{}: {error}", shelf.name()),
         }
     }
     ensure!(is_whole, "not everything was imported; mend the cause and run this again");
@@ -69,7 +68,7 @@ async fn refuse_shards(work: &[(&Shelf, Vec<DatabaseFile>)]) -> anyhow::Result<(
     });
     let sharded: Vec<_> = join_all(checks).await.into_iter().flatten().collect();
     bar.finish_and_clear();
-    sharded.iter().for_each(|refusal| eprintln!("{refusal}"));
+    sharded.iter().for_each(|refusal| complain!("{refusal}"));
     ensure!(
         sharded.is_empty(),
         "spinetail does not serve sharded containers, so nothing was imported; keep Swift's \
@@ -112,7 +111,7 @@ async fn import_shelf(
             }
             Err(error @ DatabaseError::Index(_)) => return Err(error),
             Err(error) => {
-                bar.suspend(|| eprintln!("{error}"));
+                bar.suspend(|| complain!("{error}"));
                 imported.failures += 1;
             }
         }

@@ -92,3 +92,12 @@ fn the_healthcheck_fails_while_its_file_exists() {
     fs::write(cluster.swift_dir().join("node0/disabled"), "").unwrap();
     wait_until("the check fails", || check.send().status == 503);
 }
+
+#[test]
+fn a_command_does_its_work_even_if_its_output_is_lost() {
+    let cluster = Cluster::object_server(Software::Spinetail, "");
+    let mut command = spinetail();
+    command.args(["run", "update"]).arg(cluster.nodes[0].conf(Tier::Object));
+    let status = command.stdout(fs::File::create("/dev/full").unwrap()).status().unwrap();
+    assert_eq!(status.code(), Some(0));
+}

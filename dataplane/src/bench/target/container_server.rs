@@ -1,5 +1,6 @@
 //! One replica of a container: the rows that object servers would send it, and its listing.
 
+use std::collections::BTreeSet;
 use std::fmt::{self, Write};
 use std::ops::Range;
 
@@ -41,7 +42,9 @@ impl<'a> ContainerServer<'a> {
         let primaries = ring.primaries(partition);
         let device =
             primaries.iter().find(|device| device.address == *server).ok_or_else(|| {
-                let holders: Vec<_> = primaries.iter().map(|it| it.address.to_string()).collect();
+                let holders = Vec::from_iter(BTreeSet::from_iter(
+                    primaries.iter().map(|it| it.address.to_string()),
+                ));
                 anyhow!(
                     "the container {container:?} belongs on {}; name one of those",
                     holders.join(", ")

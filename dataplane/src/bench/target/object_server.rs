@@ -51,7 +51,7 @@ impl<'a> ObjectServer<'a> {
         let mut partitions = (0..ring.partition_count() as u32).map(Partition);
         ensure!(
             partitions.any(|partition| primary_on(&ring, partition, server).is_some()),
-            "{} gives {server} no partition; spell it as the ring does, and check --policy",
+            "{} gives {server} no partition; spell it as the ring does and check --policy, or for a container server use --mix row,list",
             RingId::Object(policy).file_name()
         );
         // This checks the names.

@@ -90,7 +90,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Verdict> {
     Ok(match &args.name {
         _ if job.has_trouble.get() => Verdict::Trouble,
         Some(name) if !job.has_printed.get() => {
-            eprintln!(
+            complain!(
                 "spinetail: {:?} has nothing of {name}; `spinetail locate` shows where it belongs",
                 args.device
             );
@@ -139,7 +139,7 @@ impl Job<'_> {
     /// One thing that can't be read must not hide the rest.
     fn complain(&self, problem: impl Display) {
         self.has_trouble.set(true);
-        eprintln!("spinetail: {}", self.output.text(&problem.to_string()));
+        complain!("spinetail: {}", self.output.text(&problem.to_string()));
     }
 
     /// Prints `item` as a line of JSON, or else its `lines`.

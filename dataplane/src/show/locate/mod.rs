@@ -115,7 +115,7 @@ impl Search<'_> {
         if policies.len() > 1 {
             match name.find(&self.client).await {
                 Ok((_, index)) => policies.retain(|policy| policy.index == index),
-                Err(error) => eprintln!("spinetail: looking under every policy, as we {error}"),
+                Err(error) => complain!("spinetail: looking under every policy, as we {error}"),
             }
         }
         let mut placements = Vec::new();

@@ -78,7 +78,7 @@ fn an_import_that_is_killed_loses_nothing() {
     drop(import);
     if recorded() == 1 {
         command(&cluster.nodes[0], "serve", 1);
-        assert_mentions(&command(&cluster.nodes[0], "import", 0), &["1 databases with 30000 rows"]);
+        assert_mentions(&command(&cluster.nodes[0], "import", 0), &["1 database with 30000 rows"]);
     }
     serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);
     let head = on_device(&cluster, "d0", "HEAD", "a/large").expect(204);
@@ -91,7 +91,7 @@ fn a_bad_row_is_named_and_a_second_import_does_not_read_the_stored_pages() {
     databases(&cluster, "bad_late_row", &device);
     assert_mentions(&command(&cluster.nodes[0], "import", 1), &["at ROWID 2100", "no handoff"]);
     databases(&cluster, "bad_early_row", &device);
-    assert_mentions(&command(&cluster.nodes[0], "import", 0), &["1 databases with 2500 rows"]);
+    assert_mentions(&command(&cluster.nodes[0], "import", 0), &["1 database with 2500 rows"]);
 }
 
 #[test]
@@ -104,7 +104,7 @@ fn old_databases_do_not_come_back_when_the_index_or_the_ledger_is_lost() {
     // So soon after an import, the databases are as good as the index was.
     fs::remove_dir_all(device.join("listings")).unwrap();
     command(node, "serve", 1);
-    assert_mentions(&command(node, "import", 0), &["containers on d0: 1 databases"]);
+    assert_mentions(&command(node, "import", 0), &["containers on d0: 1 database "]);
 
     let refusal = ["out of use for longer than reclaim_age", "Move it off the device"];
     let lines = fs::read_to_string(&ledger).unwrap().split_once('\n').unwrap().1.to_owned();
@@ -116,7 +116,7 @@ fn old_databases_do_not_come_back_when_the_index_or_the_ledger_is_lost() {
         assert_mentions(&command(node, refused, 1), &refusal);
     }
     fs::remove_file(&ledger).unwrap();
-    assert_mentions(&command(node, "import", 0), &["containers on d0: 1 databases"]);
+    assert_mentions(&command(node, "import", 0), &["containers on d0: 1 database "]);
 }
 
 #[test]
@@ -141,7 +141,7 @@ fn damage_and_wrong_counts_are_named_and_hold_up_no_other_database() {
             "totals are 3 objects and 6 bytes, but its rows add up to 2",
             "has 2 objects and 6 bytes, but the index got 1",
             "malformed",
-            "1 databases with 2 rows imported, 4 failed",
+            "1 database with 2 rows imported, 4 failed",
             "revived",
             "has a later PUT",
         ],
