@@ -39,7 +39,51 @@ pub fn parse(text: &str) -> Option<i64> {
 
 /// A time as listings give it: `2026-01-31T12:00:00.000010`, in UTC.
 pub fn format_iso_8601(time: Timestamp) -> String {
-    crate::listing::iso_8601(time).map(char::from).iter().collect()
+    iso_8601(time).map(char::from).iter().collect()
+}
+
+/// [`format_iso_8601`] without an allocation, since a listing has one for each item.
+pub(crate) fn iso_8601(time: Timestamp) -> [u8; 26] {
+    let (year, month, day) = civil_date((time.secs() / 86_400) as u32);
+    let second = (time.secs() % 86_400) as u32;
+    let micros = time.since(Timestamp::from_secs(time.secs())).subsec_micros();
+    let mut text = *b"0000-00-00T00:00:00.000000";
+    let mut pair = |at: usize, value: u32| {
+        text[at..at + 2].copy_from_slice(&DIGIT_PAIRS[(value % 100) as usize]);
+    };
+    pair(0, year / 100);
+    pair(2, year);
+    pair(5, month);
+    pair(8, day);
+    pair(11, second / 3600);
+    pair(14, second / 60 % 60);
+    pair(17, second % 60);
+    pair(20, micros / 10_000);
+    pair(22, micros / 100);
+    pair(24, micros);
+    text
+}
+
+const DIGIT_PAIRS: [[u8; 2]; 100] = {
+    let (mut pairs, mut value) = ([[0; 2]; 100], 0);
+    while value < 100 {
+        pairs[value as usize] = [b'0' + value / 10, b'0' + value % 10];
+        value += 1;
+    }
+    pairs
+};
+
+/// The year, month and day. Years are counted from March, so that the leap day comes last.
+fn civil_date(days_since_epoch: u32) -> (u32, u32, u32) {
+    const DAYS_IN_400_YEARS: u32 = 146_097;
+    const DAYS_IN_4_YEARS: u32 = 1461;
+    let quarter_days = 4 * (days_since_epoch + 719_468) + 3;
+    let (century, in_century) =
+        (quarter_days / DAYS_IN_400_YEARS, (quarter_days % DAYS_IN_400_YEARS) | 3);
+    let (year, day) = (in_century / DAYS_IN_4_YEARS, in_century % DAYS_IN_4_YEARS / 4);
+    let month = (5 * day + 2) / 153;
+    let (year, day) = (100 * century + year, day - (153 * month + 2) / 5 + 1);
+    if month < 10 { (year, month + 3, day) } else { (year + 1, month - 9, day) }
 }
 
 /// The inverse of [`format_iso_8601`].
@@ -80,6 +124,18 @@ mod tests {
         assert_eq!(format_iso_8601(time), "2024-02-29T12:34:56.123450");
         assert_eq!(parse_iso_8601("2024-02-29T12:34:56.123450"), Some(time));
         assert_eq!(parse_iso_8601("2024-13-01T12:34:56.123450"), None);
+    }
+
+    #[test]
+    fn dates_follow_the_calendar() {
+        for (secs, date) in [
+            (0, "1970-01-01T00:00:00"),
+            (951_782_400, "2000-02-29T00:00:00"),
+            (4_107_542_400, "2100-03-01T00:00:00"),
+            (9_999_999_999, "2286-11-20T17:46:39"),
+        ] {
+            assert_eq!(&iso_8601(Timestamp::from_secs(secs))[..19], date.as_bytes());
+        }
     }
 
     #[test]

@@ -5,6 +5,5 @@ mod page;
 mod query;
 
 pub use format::Format;
-pub(crate) use page::iso_8601;
 pub use page::{ContainerItem, ObjectItem, Page};
 pub use query::{Params, Query};

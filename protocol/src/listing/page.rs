@@ -5,6 +5,7 @@
 use super::Format;
 use crate::Timestamp;
 use crate::constraints::Tier;
+use crate::http::date::iso_8601;
 
 const SHORT_PAGE_BYTES: usize = 8 << 10;
 /// A page that is not short gets room for a thousand usual items, to spare it copies as it grows.
@@ -219,49 +220,6 @@ impl Page {
     }
 }
 
-pub(crate) fn iso_8601(time: Timestamp) -> [u8; 26] {
-    let (year, month, day) = civil_date((time.secs() / 86_400) as u32);
-    let second = (time.secs() % 86_400) as u32;
-    let micros = time.since(Timestamp::from_secs(time.secs())).subsec_micros();
-    let mut text = *b"0000-00-00T00:00:00.000000";
-    let mut pair = |at: usize, value: u32| {
-        text[at..at + 2].copy_from_slice(&DIGIT_PAIRS[(value % 100) as usize]);
-    };
-    pair(0, year / 100);
-    pair(2, year);
-    pair(5, month);
-    pair(8, day);
-    pair(11, second / 3600);
-    pair(14, second / 60 % 60);
-    pair(17, second % 60);
-    pair(20, micros / 10_000);
-    pair(22, micros / 100);
-    pair(24, micros);
-    text
-}
-
-const DIGIT_PAIRS: [[u8; 2]; 100] = {
-    let (mut pairs, mut value) = ([[0; 2]; 100], 0);
-    while value < 100 {
-        pairs[value as usize] = [b'0' + value / 10, b'0' + value % 10];
-        value += 1;
-    }
-    pairs
-};
-
-/// The year, month and day. Years are counted from March, so that the leap day comes last.
-fn civil_date(days_since_epoch: u32) -> (u32, u32, u32) {
-    const DAYS_IN_400_YEARS: u32 = 146_097;
-    const DAYS_IN_4_YEARS: u32 = 1461;
-    let quarter_days = 4 * (days_since_epoch + 719_468) + 3;
-    let (century, in_century) =
-        (quarter_days / DAYS_IN_400_YEARS, (quarter_days % DAYS_IN_400_YEARS) | 3);
-    let (year, day) = (in_century / DAYS_IN_4_YEARS, in_century % DAYS_IN_4_YEARS / 4);
-    let month = (5 * day + 2) / 153;
-    let (year, day) = (100 * century + year, day - (153 * month + 2) / 5 + 1);
-    if month < 10 { (year, month + 3, day) } else { (year + 1, month - 9, day) }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -300,17 +258,5 @@ mod tests {
              <last_modified>2024-02-29T23:59:59.000120</last_modified></object>\
              <subdir name=\"d/\"><name>d/</name></subdir></container>"
         );
-    }
-
-    #[test]
-    fn dates_follow_the_calendar() {
-        for (secs, date) in [
-            (0, "1970-01-01T00:00:00"),
-            (951_782_400, "2000-02-29T00:00:00"),
-            (4_107_542_400, "2100-03-01T00:00:00"),
-            (9_999_999_999, "2286-11-20T17:46:39"),
-        ] {
-            assert_eq!(&iso_8601(Timestamp::from_secs(secs))[..19], date.as_bytes());
-        }
     }
 }
