@@ -29,7 +29,7 @@ mod xxh3;
 pub use buffer::Buffer;
 pub use core::{block_on, spawn_core, try_block_on};
 pub use free_space::FreeSpace;
-pub use futures::channel::oneshot::{Canceled as Abandoned, Receiver, Sender, channel as oneshot};
+pub use futures::channel::oneshot::{Receiver, Sender, channel as oneshot};
 pub use group_commit::{GroupCommit, SyncFailed};
 pub use host::{HostError, allowed_cpus, raise_file_limit, spawn_thread};
 pub use inbox::batch_wakes;

@@ -73,8 +73,8 @@ impl Burial {
 /// The size of a policy's ring, and the size that it is growing to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PartPower {
-    pub current: u8,
-    pub next: Option<u8>,
+    pub(crate) current: u8,
+    pub(crate) next: Option<u8>,
 }
 
 impl PartPower {

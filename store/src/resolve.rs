@@ -36,7 +36,7 @@ pub struct Resolution {
     /// Every fragment that is not obsolete: newest first, then by index.
     pub fragments: Vec<Version>,
     /// Superseded for every reader.
-    pub obsolete: Vec<Version>,
+    pub(crate) obsolete: Vec<Version>,
     /// Of use only until `reclaim_age` has passed.
     aging: Vec<Version>,
 }
