@@ -117,7 +117,7 @@ pub(crate) fn open<const N: usize>(
         // anything but this environment from changing the file under the map.
         let env =
             unsafe { options.flags(EnvFlags::NO_SUB_DIR | EnvFlags::NO_READ_AHEAD).open(path) }?;
-        // So is touching a page that a shortened file has lost.
+        // To touch a page that a shortened file has lost would be SIGBUS.
         let used_bytes = (env.info().last_page_number + 1) * rustix::param::page_size();
         if env.real_disk_size()? < used_bytes as u64 {
             return Err(Fault::Damaged);

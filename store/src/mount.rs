@@ -24,6 +24,7 @@ fn look(path: &Path, flags: AtFlags) -> Option<Statx> {
 impl Mount {
     /// `None` unless `path` is a directory and, with `mount_check`, a mount point or marked as
     /// one by a file `.ismount`. A mount's root is always in memory, so a core may call this.
+    /// The look for `.ismount` has no such promise.
     pub fn probe(path: &Path, mount_check: bool) -> Option<Self> {
         let found = look(path, AtFlags::empty())?;
         let is_mounted = || {

@@ -57,7 +57,7 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// `socket` comes from [`bind`].
+    /// `socket` comes from [`bind`], or from [`reserve`] and has since been told to listen.
     pub fn new(socket: TcpListener) -> io::Result<Self> {
         let watch = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         epoll::add(&watch, &socket, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;

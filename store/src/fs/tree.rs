@@ -198,7 +198,7 @@ impl Tree {
         })
     }
 
-    /// The objects of one suffix after cleaning, and whether anything was reclaimed whole.
+    /// The objects of one suffix after cleaning, and whether it is empty or has lost one.
     pub(super) fn sweep_suffix(
         &self,
         partition: Partition,

@@ -14,7 +14,8 @@ pub(super) const SUM_BYTES: usize = 8;
 /// The pieces of a payload, in order.
 pub(super) type Payload = [Bytes; 3];
 
-/// Where the sum of the block that holds byte `offset` lies among a body's sums.
+/// The size of the sums of the content before `offset`. Where a block starts, that is the place
+/// of its sum among the body's.
 pub(super) fn sum_offset(offset: u64) -> u64 {
     offset.div_ceil(BLOCK_BYTES as u64) * SUM_BYTES as u64
 }
