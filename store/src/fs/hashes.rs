@@ -53,6 +53,17 @@ impl Cached {
         }
         Some(cached)
     }
+
+    fn forget_logged(&mut self, log: &[u8]) {
+        let lines = log.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+        for line in lines.filter(|line| !line.is_empty()) {
+            match Suffix::parse(line) {
+                Some(suffix) => drop(self.suffixes.insert(suffix, None)),
+                // It may have named any suffix: even a synced line is spoilt by a torn one before it.
+                None => self.valid = false,
+            }
+        }
+    }
 }
 
 /// Swift's lock on a partition's hashes. A writer holds it from logging a change until making it,
@@ -192,10 +203,8 @@ impl PartitionLock<'_> {
         if log.is_empty() {
             return Ok(cached);
         }
-        let changed =
-            log.split(|&byte| byte == b'\n').filter_map(|line| Suffix::parse(line.trim_ascii()));
-        cached.suffixes.extend(changed.map(|suffix| (suffix, None)));
         let had_hashes = cached.valid;
+        cached.forget_logged(&log);
         let cached = match self.write(cached) {
             Err(StoreError::NoSpace) => fs::remove_file(self.dir.join(HASHES))
                 .map_or(Err(StoreError::NoSpace), |()| Ok(Cached::default())),

@@ -29,6 +29,21 @@ fn quarantine_spares_a_version_that_landed_after_the_damage_was_seen() {
 }
 
 #[test]
+fn a_garbled_invalidation_hides_no_change() {
+    let (rig, partition) = (Rig::new("replication.fs"), place(0).partition);
+    let log = rig.dir.path().join(format!("objects/{partition}/hashes.invalid"));
+    let hashes = async || rig.engine().suffix_hashes(partition).await.unwrap().0;
+    block_on(async {
+        rig.put(0, 1, b"old").await;
+        let before = hashes().await;
+        // What a power cut can leave of an append. The next line runs on from it.
+        fs::write(&log, [0; 4]).unwrap();
+        rig.put(0, 2, b"new").await;
+        assert_ne!(hashes().await, before);
+    });
+}
+
+#[test]
 fn nothing_is_stored_in_what_took_the_devices_place() {
     let (rig, away) = (Rig::new("replication.fs"), tempfile::tempdir().unwrap());
     fs::rename(rig.dir.path(), away.path()).and_then(|()| fs::create_dir(rig.dir.path())).unwrap();
