@@ -62,6 +62,11 @@ impl Timestamp {
         self == Self::ZERO
     }
 
+    /// As a deadline is, and hardly ever a request.
+    pub fn is_on_the_second(self) -> bool {
+        self == Self::from_secs(self.secs())
+    }
+
     /// Without its offset: the form that clients see.
     pub fn normal(self) -> Self {
         Self { offset: 0, ..self }

@@ -2,7 +2,7 @@
 
 use spinetail_protocol::header::{BACKEND_TIMESTAMP, CONTENT_TYPE};
 use spinetail_protocol::{Deadline, Status, Timestamp};
-use spinetail_store::{Found, Kind, Metadata, Wish};
+use spinetail_store::{Found, Kind, Metadata, Object, Wish};
 
 use super::target::Target;
 use super::{expirer_queue, listing_row};
@@ -49,7 +49,7 @@ pub(super) async fn delete(target: &Target<'_>) -> Outcome {
         expirer_queue::follow(target, timestamp, deadline, None).await?;
         listing_row::after_delete(target, timestamp).await?;
         if target.is_replication()
-            && object.as_ref().is_some_and(|object| object.meta_timestamp >= timestamp)
+            && object.as_ref().is_some_and(|object| may_stay_listed(target, object, timestamp))
         {
             listing_row::after_lost_rescue(target, timestamp).await?;
         }
@@ -60,6 +60,14 @@ pub(super) async fn delete(target: &Target<'_>) -> Outcome {
     Ok(response
         .with_display(BACKEND_TIMESTAMP, current.max(timestamp))
         .with("X-Backend-Content-Type", content_type))
+}
+
+/// Whether a peer's `tombstone` may be expiry's, for a deadline that `object` had replaced.
+fn may_stay_listed(target: &Target<'_>, object: &Object, tombstone: Timestamp) -> bool {
+    let is_foreign_deadline = tombstone.is_on_the_second() && !object.is_expired(tombstone);
+    // This replica may merely lag, and the row's deletion would take another zone's rescue with it.
+    let has_zones = !target.core.node.config.zones.peers.is_empty();
+    object.meta_timestamp >= tombstone || (is_foreign_deadline && !has_zones)
 }
 
 /// An expirer's DELETE goes ahead only if the object still has the deadline that it knows of.

@@ -119,8 +119,8 @@ pub(super) async fn after_delete(
         .await
 }
 
-/// A POST here lifted a deadline that the other replicas had already acted on, and their tombstone
-/// has now come. The POST revived the row, and nobody else will take it out.
+/// A write here replaced a deadline that other replicas acted on all the same, and their tombstone
+/// has now come. The write renewed the row, and nobody else will take it out.
 pub(super) async fn after_lost_rescue(
     target: &Target<'_>,
     timestamp: Timestamp,

@@ -195,6 +195,25 @@ fn a_rescue_that_came_too_late_leaves_no_row() {
 }
 
 #[test]
+fn an_upload_that_lost_to_the_old_deadline_leaves_no_row() {
+    let (mut cluster, expired) = (ours(""), Expired::new());
+    expired.put(&cluster, OBJECT, &[0, 1, 2]);
+    assert_eq!(node_of(&mut cluster, 1).run("audit"), 0);
+    let row = &cluster.replicas("a/c")[0];
+    cluster
+        .upload(OBJECT, "new")
+        .header("X-Timestamp", expired.deadline - 1)
+        .header("X-Container-Host", row.server)
+        .header("X-Container-Device", &row.device)
+        .header("X-Container-Partition", row.partition)
+        .expect(201);
+    assert_eq!(cluster.request("GET", "a/c").expect(200).text(), "o\n");
+    assert_eq!(node_of(&mut cluster, 1).run("replicate"), 0);
+    assert_eq!(node_of(&mut cluster, 0).run("update"), 0);
+    cluster.request("GET", "a/c").expect(204);
+}
+
+#[test]
 fn what_stock_swift_wrote_is_reaped_and_unlisted() {
     let (mut cluster, expired) = (start("", [Software::Stock; 3]), Expired::new());
     expired.put(&cluster, OBJECT, &[0, 1, 2]);

@@ -131,9 +131,7 @@ impl Link<'_> {
     ) -> Result<(), Setback> {
         match target.head().await {
             // Expiry's are on the second, and each zone writes its own.
-            Err(Error::NotFound { deleted: Some(at), .. })
-                if at != Timestamp::from_secs(at.secs()) =>
-            {
+            Err(Error::NotFound { deleted: Some(at), .. }) if !at.is_on_the_second() => {
                 let row = RowUpdate::tombstone(name.into(), policy, at);
                 Ok(Replicas::of(self.local, container)?
                     .update(&[row])
