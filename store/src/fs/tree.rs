@@ -1,5 +1,6 @@
 //! One policy's directories: listing them, and taking out garbage. These calls block.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::mem::MaybeUninit;
 use std::os::fd::AsFd;
@@ -176,6 +177,11 @@ impl Tree {
         Ok(kept)
     }
 
+    fn sync_dir(&self, dir: &fs::File) -> Result<(), StoreError> {
+        self.disk.check_health()?;
+        dir.sync_all().map_err(|error| self.disk.fail(error))
+    }
+
     /// `synced` is a version that is known to survive a power cut.
     pub(super) fn remove_garbage(
         &self,
@@ -191,8 +197,7 @@ impl Tree {
             let obsolete = &resolution.obsolete;
             if !(obsolete.is_empty() || synced.is_some_and(|it| replaces_all(it, obsolete))) {
                 // What replaces them may be from a writer that has yet to sync its name, or has failed to.
-                self.disk.check_health()?;
-                dir.sync_all().map_err(|error| self.disk.fail(error))?;
+                self.sync_dir(dir)?;
             }
             Ok(resolution.garbage(clock::now(), settings.reclaim_age, is_settled))
         })
@@ -266,6 +271,31 @@ impl Tree {
             self.prune(&path, |_, _| Ok(holding.versions.clone()))?;
             let _ = path.parent().map(fs::remove_dir);
         }
+        // What a power cut brought back would be missing from the hashes, and so never be removed.
+        let hash_dirs = holdings.iter().map(|holding| self.hash_dir(partition, holding.hash));
+        for path in hash_dirs.filter_map(|path| surviving_dir(&path)).collect::<BTreeSet<_>>() {
+            open_dir(&path)?.map_or(Ok(()), |dir| self.sync_dir(&dir))?;
+        }
         self.lock(partition)?.remove_partition_if_empty()
+    }
+}
+
+/// Where the last removal from `hash_dir` has to be synced. If even its suffix has gone, that is
+/// the partition's directory, which is synced before its hashes are renewed.
+fn surviving_dir(hash_dir: &Path) -> Option<PathBuf> {
+    hash_dir.ancestors().take(2).find(|dir| dir.is_dir()).map(Path::to_path_buf)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_removal_is_synced_in_the_directory_that_outlives_it() {
+        let partition = tempfile::tempdir().unwrap();
+        let at = |path: &str| partition.path().join(path);
+        fs::create_dir_all(at("abc/kept")).unwrap();
+        let synced = ["abc/kept", "abc/gone", "def/gone"].map(|path| surviving_dir(&at(path)));
+        assert_eq!(synced, [Some(at("abc/kept")), Some(at("abc")), None]);
     }
 }
