@@ -116,12 +116,13 @@ impl Tree {
             return Ok(SuffixHashes::default());
         }
         let before = self.lock(partition)?.consolidate()?;
-        let mut known = before.suffixes.clone();
-        if !before.valid {
-            known = list_names(&dir, |name| Suffix::parse(name))?
-                .into_iter()
-                .map(|suffix| (suffix, None))
-                .collect();
+        let mut known = if before.valid { before.suffixes.clone() } else { BTreeMap::new() };
+        // A suffix that is not there may be the damaged name of one that is.
+        let is_absent = |suffix: &Suffix| !dir.join(suffix.to_string()).exists();
+        if !before.valid || known.iter().any(|(suffix, hash)| hash.is_none() && is_absent(suffix)) {
+            for suffix in list_names(&dir, |name| Suffix::parse(name))? {
+                known.entry(suffix).or_default();
+            }
         }
         let mut hashes = SuffixHashes::default();
         for (suffix, mut hash) in known {

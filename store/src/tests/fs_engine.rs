@@ -44,6 +44,20 @@ fn a_garbled_invalidation_hides_no_change() {
 }
 
 #[test]
+fn a_new_suffix_that_was_logged_under_another_name_is_found() {
+    let (rig, partition) = (Rig::new("replication.fs"), place(0).partition);
+    let log = rig.dir.path().join(format!("objects/{partition}/hashes.invalid"));
+    let suffixes = async || rig.engine().suffix_hashes(partition).await.unwrap().0.into_keys();
+    block_on(async {
+        rig.engine().invalidate(partition, Vec::new()).await.unwrap();
+        assert_eq!(suffixes().await.len(), 0);
+        rig.put(0, 1, b"text").await;
+        fs::write(&log, format!("{:03x}\n", place(0).hash.suffix().value() ^ 1)).unwrap();
+        assert_eq!(Vec::from_iter(suffixes().await), [place(0).hash.suffix()]);
+    });
+}
+
+#[test]
 fn nothing_is_stored_in_what_took_the_devices_place() {
     let (rig, away) = (Rig::new("replication.fs"), tempfile::tempdir().unwrap());
     fs::rename(rig.dir.path(), away.path()).and_then(|()| fs::create_dir(rig.dir.path())).unwrap();
