@@ -67,12 +67,27 @@ impl Log {
         epoch: u64,
         mut apply: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
+        let appended = if epoch == self.epoch { self.end } else { 0 };
         (self.epoch, self.end) = (epoch, 0);
         while let Some(payload) = self.read_frame(self.end)? {
             apply(&payload)?;
             self.end += frame_len(payload.len());
         }
-        Ok(())
+        if self.end < appended { self.erase_until(appended) } else { Ok(()) }
+    }
+
+    /// Frames beyond a rotten one would return once it is overwritten, to a state that they don't
+    /// fit. This takes no space, since it is a full device that has a log replayed while in use.
+    fn erase_until(&self, appended: u64) -> Result<()> {
+        tracing::error!(
+            "redo.log has rotted at byte {}; replication must bring back what followed. Check the device",
+            self.end
+        );
+        let erase = |at| self.file.write_all_at(&[0; HEADER as usize], at);
+        let erased = (self.end..appended).step_by(BLOCK as usize).try_for_each(erase);
+        erased
+            .and_then(|()| self.file.sync_data())
+            .map_err(|error| Fault::Failed(format!("writing redo.log failed: {error}")))
     }
 
     /// Each frame is synced before the next is written, so only the last can be torn. A whole
@@ -193,8 +208,18 @@ mod tests {
     fn rot_before_the_tail_is_reported() {
         let mut log = log_of(&[b"one", b"two", b"six"]);
         log.file.write_all_at(b"!", BLOCK + HEADER).unwrap();
+        log = Log::of(log.file);
         assert_eq!(replay(&mut log, 7), [b"one"]);
         assert_eq!(log.check_tail(), Err(Fault::DamagedLog(BLOCK)));
+    }
+
+    #[test]
+    fn frames_beyond_rot_in_an_open_log_never_return() {
+        let mut log = log_of(&[b"one", b"two", b"six"]);
+        log.file.write_all_at(b"!", BLOCK + HEADER).unwrap();
+        assert_eq!(replay(&mut log, 7), [b"one"]);
+        log.append(b"new").unwrap();
+        assert_eq!(replay(&mut log, 7), [b"one", b"new"]);
     }
 
     #[test]
