@@ -21,7 +21,7 @@ const BATCH: usize = 1000;
 /// An engine buries a run of objects together, and runs share syncs.
 const OBJECTS_PER_RUN: usize = 16;
 const CONCURRENT_RUNS: usize = 16;
-const CONCURRENT_LOOKS: usize = 8;
+const CONCURRENT_LOOKS: usize = 16;
 
 pub struct Expiry<'a> {
     pub peers: Peers<'a>,

@@ -9,6 +9,9 @@ use std::sync::{LazyLock, mpsc};
 const BACKGROUND_NICENESS: i32 = 10;
 /// The shortest that Linux grants.
 const CORE_SLICE_NANOS: u64 = 100_000;
+/// A thread that yields may forfeit the rest of its slice. With the usual milliseconds, a job that
+/// gives way after each item would starve on a busy CPU.
+const WORKER_SLICE_NANOS: u64 = 200_000;
 
 type Errand = Box<dyn FnOnce() + Send>;
 
@@ -31,13 +34,17 @@ pub(crate) fn wake_promptly() {
 /// Keeps this thread's wake-up from preempting a core that shares its CPU, so that the core
 /// queues a whole round of jobs first.
 pub(crate) fn defer_to_cores() {
-    set_policy(libc::SCHED_BATCH, 0, 0);
+    set_policy(libc::SCHED_BATCH, WORKER_SLICE_NANOS, 0);
 }
 
 /// As [`defer_to_cores`], with a small share of a busy CPU. It can't be undone.
 pub(crate) fn lower() {
     let has_deputy = DEPUTY.is_some();
-    set_policy(libc::SCHED_BATCH, 0, if has_deputy { BACKGROUND_NICENESS } else { 0 });
+    set_policy(
+        libc::SCHED_BATCH,
+        WORKER_SLICE_NANOS,
+        if has_deputy { BACKGROUND_NICENESS } else { 0 },
+    );
     IS_LOWERED.set(true);
 }
 
@@ -55,7 +62,7 @@ pub(crate) fn at_full_priority<T: Send + 'static>(
     receiver.recv().expect("the deputy runs every errand")
 }
 
-/// A slice of zero is the default one. `niceness` is added to the thread's. Failure is harmless.
+/// `niceness` is added to the thread's. Failure is harmless.
 fn set_policy(policy: libc::c_int, slice_nanos: u64, niceness: i32) {
     // SAFETY: the call takes no pointer.
     let inherited = unsafe { libc::sched_getscheduler(0) } & !libc::SCHED_RESET_ON_FORK;
