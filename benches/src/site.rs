@@ -178,8 +178,8 @@ impl Site {
     fn configure_proxies(&self) -> anyhow::Result<()> {
         let text = format!(
             "[DEFAULT]\nswift_dir = {}\nmemcache_servers = {}\nbind_ip = 127.0.0.1\nbind_port = {}\n\
-             workers = 0\nlog_level = WARNING\n[pipeline:main]\npipeline = catch_errors cache proxy\n\
-             [app:proxy]\nuse = egg:swift#proxy\naccount_autocreate = true\n\
+             workers = 0\nlog_level = WARNING\n[pipeline:main]\npipeline = catch_errors cache proxy-server\n\
+             [app:proxy-server]\nuse = egg:swift#proxy\naccount_autocreate = true\n\
              [filter:cache]\nuse = egg:swift#memcache\n[filter:catch_errors]\nuse = egg:swift#catch_errors\n",
             self.dir().display(),
             self.cache,
