@@ -36,7 +36,7 @@ fn a_policy_moves_to_the_packed_engine_and_back() {
     let (started, refusal) = run(&cluster, &["serve"]);
     assert!(!started && refusal.contains("\"replicated\""), "{refusal}");
     let (converted, report) = run(&cluster, &["convert"]);
-    assert!(converted && report.contains("objects converted"), "{report}");
+    assert!(converted && report.contains(" converted, 0 quarantined"), "{report}");
 
     cluster.nodes[0].serve_objects_with(Software::Spinetail);
     cluster.upload("a/c/small", noise(5000)).expect(201);
