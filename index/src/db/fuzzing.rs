@@ -44,6 +44,7 @@ fn replay_flipped(payloads: &[&[u8]], (at, bits): (u64, u8)) -> Result<(Vec<Vec<
     payloads.iter().try_for_each(|payload| log.append(payload))?;
     file.read_exact_at(&mut byte, at)?;
     file.write_all_at(&[byte[0] ^ bits], at)?;
+    let mut log = Log::of(file);
     log.replay(1, |payload| {
         replayed.push(payload.to_vec());
         Ok(())
