@@ -2,20 +2,20 @@
 //! trip to the device's threads.
 //!
 //! An entry is used only if the directory and the file have not changed since, whoever might have
-//! changed them. It holds no descriptor and no content.
+//! changed them. It holds no content, and no descriptor unless the object is in demand.
 
 use std::cell::RefCell;
 use std::fs::File;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use lru::LruCache;
-use rustix::fs::{AtFlags, Mode, ResolveFlags, Stat};
+use rustix::fs::{AtFlags, Mode, OFlags, ResolveFlags, Stat};
 use rustix::io::Errno;
 use spinetail_protocol::{NameHash, Partition, Timestamp};
+use spinetail_runtime::{clock, is_in_background};
 
-use spinetail_runtime::is_in_background;
-
+use super::held::{self, HOLD, Held, MAX_HELD_BYTES};
 use super::open::{Opened, Stored, open_for_reading};
 use super::tree::Tree;
 use crate::{Place, Wish};
@@ -55,8 +55,13 @@ impl Stamp {
     }
 }
 
+struct Entry {
+    stored: Arc<Stored>,
+    reopened_at: Option<Instant>,
+}
+
 struct Cache {
-    entries: LruCache<(u64, Partition, NameHash), Arc<Stored>>,
+    entries: LruCache<(u64, Partition, NameHash), Entry>,
     bytes: usize,
 }
 
@@ -84,13 +89,14 @@ pub(super) fn remember(tree: &Tree, place: Place, opened: &Opened) {
     CACHE.with_borrow_mut(|cache| {
         cache.bytes += weight(stored);
         let key = (tree.id, place.partition, place.hash);
-        let mut evicted = cache.entries.put(key, stored.clone());
+        let mut evicted =
+            cache.entries.put(key, Entry { stored: stored.clone(), reopened_at: None });
         // A job's walk over many objects must not push out those that clients read.
         if is_in_background() {
             cache.entries.demote(&key);
         }
         loop {
-            cache.bytes -= evicted.as_deref().map_or(0, weight);
+            cache.bytes -= evicted.map_or(0, |entry| weight(&entry.stored));
             if cache.bytes <= CAPACITY_BYTES {
                 break;
             }
@@ -99,18 +105,42 @@ pub(super) fn remember(tree: &Tree, place: Place, opened: &Opened) {
     });
 }
 
-pub(super) fn reopen(tree: &Tree, place: Place, wish: &Wish) -> Option<(File, Arc<Stored>)> {
+/// Also tells whether clients ask for the object so often that its descriptors are worth holding.
+fn recall(tree: &Tree, place: Place) -> Option<(Arc<Stored>, bool)> {
     let key = (tree.id, place.partition, place.hash);
-    let stored = CACHE.with_borrow_mut(|cache| {
-        let entries = &mut cache.entries;
-        let stored = if is_in_background() { entries.peek(&key) } else { entries.get(&key) };
-        stored.filter(|stored| stored.wish == *wish).cloned()
-    })?;
-    // This fails rather than wait for the disk. Once it has passed, the directory is in memory too.
-    let (root, [dir, file]) = (&tree.disk.root, &stored.paths_in_device);
-    let open = |flags| rustix::fs::openat2(root, file, flags, Mode::empty(), ResolveFlags::CACHED);
-    let file = File::from(open_for_reading(open).ok()?);
-    let dir = rustix::fs::statat(root, dir, AtFlags::empty()).ok()?;
-    let stamps = (Stamp::of(&file).ok()?, Stamp::from(dir));
-    (stamps == (stored.file_stamp, stored.dir_stamp)).then_some((file, stored))
+    CACHE.with_borrow_mut(|cache| {
+        if is_in_background() {
+            return cache.entries.peek(&key).map(|entry| (entry.stored.clone(), false));
+        }
+        let (entry, now) = (cache.entries.get_mut(&key)?, clock::round_start());
+        let is_in_demand = entry.reopened_at.replace(now).is_some_and(|last| now - last < HOLD);
+        Some((entry.stored.clone(), is_in_demand && entry.stored.object.length <= MAX_HELD_BYTES))
+    })
+}
+
+pub(super) fn reopen(tree: &Tree, place: Place, wish: &Wish) -> Option<Opened> {
+    let if_unchanged = |stored: &Arc<Stored>, file: &Arc<File>, dir: Stamp| {
+        let stamps = (Stamp::of(file).ok()?, dir);
+        (stored.wish == *wish && stamps == (stored.file_stamp, stored.dir_stamp))
+            .then(|| Opened::Object(file.clone(), stored.clone()))
+    };
+    let from_hand =
+        |held: &Held| if_unchanged(&held.stored, &held.file, Stamp::of(&held.dir).ok()?);
+    held::with_held(tree, place, from_hand).or_else(|| {
+        let (stored, is_in_demand) = recall(tree, place).filter(|(it, _)| it.wish == *wish)?;
+        let (root, [dir_path, file_path]) = (&tree.disk.root, &stored.paths_in_device);
+        // This fails rather than wait for the disk. Once it has passed, the directory is in memory too.
+        let open = |path, flags| {
+            rustix::fs::openat2(root, path, flags, Mode::empty(), ResolveFlags::CACHED)
+                .map(File::from)
+        };
+        let file = Arc::new(open_for_reading(|flags| open(file_path, flags)).ok()?);
+        if !(is_in_demand && held::has_room(&file)) {
+            let dir = rustix::fs::statat(root, dir_path, AtFlags::empty()).ok()?;
+            return if_unchanged(&stored, &file, dir.into());
+        }
+        let dir = open(dir_path, OFlags::PATH | OFlags::CLOEXEC).ok()?;
+        let held = Held { dir, file, stored };
+        from_hand(&held).inspect(|_| held::hold(tree, place, held))
+    })
 }

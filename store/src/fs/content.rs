@@ -54,11 +54,11 @@ pub(super) struct FsContent {
 }
 
 impl FsContent {
-    pub(super) fn new(tree: Arc<Tree>, place: Place, file: File, stored: Arc<Stored>) -> Self {
+    pub(super) fn new(tree: Arc<Tree>, place: Place, file: Arc<File>, stored: Arc<Stored>) -> Self {
         Self {
             tree,
             place,
-            file: Some(Arc::new(file)),
+            file: Some(file),
             stored,
             pass: None,
             md5_has_matched: false,

@@ -9,6 +9,7 @@ mod content;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod hashes;
+mod held;
 mod inspect;
 mod open;
 mod publish;
@@ -71,7 +72,7 @@ impl Engine for FsEngine {
 
     async fn open(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {
         let opened = match cache::reopen(&self.0, place, wish) {
-            Some((file, stored)) => Opened::Object(file, stored),
+            Some(opened) => opened,
             None => self
                 .read(place, wish)
                 .await

@@ -24,7 +24,7 @@ const ATTEMPTS: usize = 4;
 pub(super) enum Opened {
     Nothing,
     Tombstone(Timestamp),
-    Object(File, Arc<Stored>),
+    Object(Arc<File>, Arc<Stored>),
 }
 
 /// An object as it was read from the disk, and the signs by which a change would show.
@@ -125,6 +125,6 @@ impl Tree {
             file_stamp,
             read_at,
         };
-        Ok(Opened::Object(file, Arc::new(stored)))
+        Ok(Opened::Object(Arc::new(file), Arc::new(stored)))
     }
 }

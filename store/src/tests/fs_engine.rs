@@ -1,6 +1,7 @@
 //! What is particular to the `fs` engine: other programs work on its files, and paths can lead astray.
 
 use std::fs;
+use std::path::Path;
 use std::time::Duration;
 
 use spinetail_runtime::{block_on, clock};
@@ -112,5 +113,38 @@ fn a_file_without_sums_gains_them_and_is_still_known_as_stock_swifts() {
         };
         clock::timeout(Duration::from_secs(60), gained).await.unwrap();
         assert!(is_inherited().await && rig.get(0).await.unwrap().unwrap() == bytes);
+    });
+}
+
+#[test]
+fn an_object_in_demand_is_held_open_briefly_and_hides_no_change() {
+    let rig = Rig::new("replication.fs");
+    let is_open = |path: &Path| {
+        let descriptors = fs::read_dir("/proc/self/fd").unwrap().flatten();
+        descriptors.filter_map(|it| fs::read_link(it.path()).ok()).any(|it| it.starts_with(path))
+    };
+    let until = async |is_so: &dyn Fn() -> bool, is_in_demand: bool| {
+        let waiting = async {
+            while !is_so() {
+                clock::sleep(Duration::from_millis(10)).await;
+                if is_in_demand {
+                    rig.get(0).await.unwrap().unwrap();
+                }
+            }
+        };
+        clock::timeout(Duration::from_secs(60), waiting).await.unwrap()
+    };
+    block_on(async {
+        rig.put(0, 1, b"old").await;
+        let dir = rig.files("data")[0].parent().unwrap().canonicalize().unwrap();
+        until(&|| is_open(&dir), true).await;
+        rig.put(0, 2, b"new").await;
+        assert_eq!(rig.get(0).await.unwrap().unwrap(), b"new");
+        until(&|| !is_open(&dir), false).await;
+
+        // As stock Swift's auditor quarantines.
+        until(&|| is_open(&dir), true).await;
+        fs::rename(&dir, rig.dir.path().join("aside")).unwrap();
+        assert_eq!(rig.get(0).await.unwrap(), None);
     });
 }
