@@ -123,11 +123,11 @@ impl Buffer {
         })
     }
 
-    /// Whether over half of this core's large buffers are free, so that some may go to reading ahead.
-    pub fn are_plentiful() -> bool {
-        POOL.with_borrow(|pools| {
-            pools.as_ref().is_none_or(|[_, large]| large.free.lock().len() > POOLS[1].1 / 2)
-        })
+    /// How many of this core's large buffers are free, from 0 to 1.
+    pub fn spare_share() -> f32 {
+        let share =
+            |[_, large]: &[Arc<Pool>; 2]| large.free.lock().len() as f32 / POOLS[1].1 as f32;
+        POOL.with_borrow(|pools| pools.as_ref().map_or(1.0, share))
     }
 
     /// Outside the pool, for callers that bound their own use. Aligned as [`Self::for_stream`] is.
@@ -226,7 +226,7 @@ mod tests {
         let mut held: Vec<_> =
             (0..POOLS[0].1 + POOLS[1].1).map(|_| Buffer::for_stream(u64::MAX).freeze()).collect();
         let small = Buffer::for_stream(u64::MAX);
-        assert!(!Buffer::are_plentiful());
+        assert_eq!(Buffer::spare_share(), 0.0);
         assert_eq!(small.capacity(), Buffer::SMALL);
         assert!(
             held.iter()
@@ -239,6 +239,6 @@ mod tests {
         held.remove(0);
         assert_eq!(Buffer::for_stream(u64::MAX).capacity(), Buffer::LARGE);
         held.clear();
-        assert!(Buffer::are_plentiful());
+        assert_eq!(Buffer::spare_share(), 1.0);
     }
 }

@@ -3,8 +3,9 @@
 
 use std::collections::VecDeque;
 use std::fs::File;
+use std::future::poll_fn;
 use std::io;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
@@ -15,7 +16,10 @@ use spinetail_protocol::NameHash;
 use spinetail_runtime::{Buffer, disk, is_in_background};
 
 /// Reads under way at once, which is what keeps the device at its sequential rate.
-const READ_AHEAD: usize = 4;
+const READ_AHEAD: RangeInclusive<usize> = 4..=32;
+/// Reading ahead leaves this share of a core's buffers free, and going deeper leaves the next.
+const SPARE_TO_READ_AHEAD: f32 = 0.5;
+const SPARE_TO_GO_DEEPER: f32 = 0.75;
 const MIN_UNCACHED_BYTES: u64 = 1 << 20;
 const PAGE: u64 = Buffer::ALIGNMENT as u64;
 
@@ -38,7 +42,7 @@ impl RecentReads {
             slot.store(tag, Relaxed);
         }
         // With few buffers to spare, the kernel does better at reading ahead.
-        is_cold && Buffer::are_plentiful()
+        is_cold && Buffer::spare_share() > SPARE_TO_READ_AHEAD
     }
 }
 
@@ -64,10 +68,24 @@ pub(crate) async fn read(file: &Arc<File>, range: Range<u64>) -> io::Result<Byte
     Ok(pages.slice(within(range.start)..within(range.end)))
 }
 
+/// A stream that has the core to itself must fill the device's queue alone, so it goes deeper
+/// each time that it has had to wait. One whose reader is the slower never does.
+fn depth(waits: usize, spare_share: f32) -> usize {
+    if spare_share > SPARE_TO_GO_DEEPER {
+        (READ_AHEAD.start() + 2 * waits).min(*READ_AHEAD.end())
+    } else if spare_share > SPARE_TO_READ_AHEAD {
+        *READ_AHEAD.start()
+    } else {
+        1
+    }
+}
+
 /// A sequential read, kept some buffers ahead of its reader.
 #[derive(Default)]
 pub(crate) struct ColdStream {
     ahead: VecDeque<(Range<u64>, LocalBoxFuture<'static, io::Result<Buffer>>)>,
+    /// How often the reader has had to wait for the device.
+    waits: usize,
 }
 
 impl ColdStream {
@@ -81,14 +99,20 @@ impl ColdStream {
             self.ahead.clear();
         }
         let mut start = self.ahead.back().map_or(range.start, |(queued, _)| queued.end);
-        let depth = if Buffer::are_plentiful() { READ_AHEAD } else { 1 };
-        while start < range.end && self.ahead.len() < depth {
+        while start < range.end && self.ahead.len() < depth(self.waits, Buffer::spare_share()) {
             let buffer = Buffer::for_stream(whole_pages(range.end - start));
             let end = range.end.min(start + buffer.capacity() as u64);
             self.ahead.push_back((start..end, Box::pin(disk::read_once(file, start, buffer))));
             start = end;
         }
-        let Some((queued, read)) = self.ahead.pop_front() else { return Ok(Some(Bytes::new())) };
+        let Some((queued, mut read)) = self.ahead.pop_front() else {
+            return Ok(Some(Bytes::new()));
+        };
+        let read = poll_fn(|context| {
+            let polled = read.as_mut().poll(context);
+            self.waits += usize::from(polled.is_pending());
+            polled
+        });
         let (mut bytes, wanted) =
             (read.await?.freeze(), (queued.end.min(range.end) - queued.start) as usize);
         if bytes.len() < wanted {
@@ -104,6 +128,12 @@ mod tests {
     use spinetail_protocol::Digest;
 
     use super::*;
+
+    #[test]
+    fn a_stream_goes_deeper_only_if_it_waits_and_buffers_are_spare() {
+        let cases = [(0, 1.0), (3, 1.0), (1000, 1.0), (1000, 0.7), (1000, 0.5)];
+        assert_eq!(cases.map(|(waits, spare)| depth(waits, spare)), [4, 10, 32, 4, 1]);
+    }
 
     #[test]
     fn only_the_first_read_of_a_large_object_is_cold() {

@@ -18,8 +18,8 @@ use crate::error::IoContext;
 use crate::sums::BLOCK_BYTES;
 use crate::{Content, StoreError};
 
-/// The sums of this much content are read at a time.
-const SUMS_WINDOW_BYTES: u64 = 16 << 20;
+/// The sums of this much content are read at a time. Nothing is read ahead meanwhile.
+const SUMS_WINDOW_BYTES: u64 = 128 << 20;
 
 pub(super) async fn read_exactly(
     handle: &Handle,
