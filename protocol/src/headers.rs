@@ -106,6 +106,10 @@ impl Headers {
         self.push(name.as_ref(), |wire| wire.extend_from_slice(value.as_ref()));
     }
 
+    pub fn set_joined<const N: usize>(&mut self, name: impl AsRef<[u8]>, parts: [&[u8]; N]) {
+        self.push(name.as_ref(), |wire| parts.iter().for_each(|it| wire.extend_from_slice(it)));
+    }
+
     pub fn set_display(&mut self, name: impl AsRef<[u8]>, value: impl fmt::Display) {
         self.push(name.as_ref(), |wire| write!(wire, "{value}").expect("a Vec takes any write"));
     }

@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use smallvec::SmallVec;
 use spinetail_protocol::Timestamp;
 
 use crate::{Kind, Version};
@@ -116,17 +117,20 @@ pub(crate) fn spoils_object(damaged: Version, versions: &[Version]) -> bool {
 
 /// Whether `newer` alone makes all of `versions` obsolete.
 pub(crate) fn replaces_all(newer: Version, versions: &[Version]) -> bool {
-    split_obsolete(&[versions, &[newer]].concat()).0 == [newer]
+    split_obsolete(&[versions, &[newer]].concat()).0[..] == [newer]
 }
 
 fn makes_durable(kind: Kind) -> bool {
     matches!(kind, Kind::Data | Kind::DurableMark | Kind::Fragment { durable: true, .. })
 }
 
-fn split_obsolete(versions: &[Version]) -> (Vec<Version>, Vec<Version>) {
-    let (mut live, mut obsolete) = (versions.to_vec(), Vec::new());
-    let mut retire = |live: &mut Vec<Version>, is_obsolete: &dyn Fn(Version) -> bool| {
-        obsolete.extend(live.extract_if(.., |version| is_obsolete(*version)));
+type Live = SmallVec<[Version; 2]>;
+
+fn split_obsolete(versions: &[Version]) -> (Live, Vec<Version>) {
+    let (mut live, mut obsolete) = (Live::from_slice(versions), Vec::new());
+    let mut retire = |live: &mut Live, is_obsolete: &dyn Fn(Version) -> bool| {
+        obsolete.extend(live.iter().copied().filter(|&version| is_obsolete(version)));
+        live.retain(|version| !is_obsolete(*version));
     };
     // Deletion wins a tie.
     if let Some(tombstone) = newest(&live, |kind| kind == Kind::Tombstone) {

@@ -209,7 +209,9 @@ impl Stored<'_> {
         .await?;
         let listed = listing_row::after_put(target, &self.metadata, &self.footers);
         join(listed, self.remind()).await.0?;
-        Ok(Response::new(Status::CREATED).with_display(ETAG, format_args!("\"{}\"", self.etag)))
+        let mut response = Response::new(Status::CREATED);
+        response.headers.set_joined(ETAG, [b"\"", self.etag.hex().as_bytes(), b"\""]);
+        Ok(response)
     }
 }
 

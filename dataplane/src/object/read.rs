@@ -98,7 +98,7 @@ fn describe(target: &Target<'_>, object: &Object) -> Response {
     let is_shown =
         |name: &[u8]| is_object_meta(name) || target.allows(name) || name == b"Content-Encoding";
     headers.extend(stored.iter().filter(|(name, _)| is_shown(name)));
-    headers.set(header::ETAG, [b"\"", object.etag(), b"\""].concat());
+    headers.set_joined(header::ETAG, [b"\"", object.etag(), b"\""]);
     headers.set_display("Last-Modified", date::format(object.meta_timestamp.ceil_secs()));
     let stamps = [
         (header::TIMESTAMP, Some(object.meta_timestamp.normal())),

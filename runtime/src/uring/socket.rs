@@ -12,6 +12,7 @@ use std::{io, ptr};
 use bytes::{Buf, Bytes};
 use io_uring::opcode;
 use io_uring::types::Fd;
+use smallvec::SmallVec;
 use socket2::{Domain, SockAddr, SockRef, Type};
 
 use super::{Op, RING, UNWATCHED};
@@ -31,25 +32,27 @@ pub(crate) async fn readable(fd: &Rc<OwnedFd>) -> io::Result<()> {
     unsafe { Op::start(entry, fd.clone(), None) }.finish().await.0.map(drop)
 }
 
-/// A `msghdr` with all that it points to.
+/// A `msghdr` with all that it points to. Most are a head and a body.
 struct Message {
     header: libc::msghdr,
-    _vectors: Vec<libc::iovec>,
-    _pieces: Vec<Bytes>,
+    vectors: SmallVec<[libc::iovec; 2]>,
+    _pieces: SmallVec<[Bytes; 2]>,
 }
 
 impl Message {
     fn new(pieces: &[Bytes]) -> Box<Self> {
-        let pieces = pieces[..pieces.len().min(MAX_PIECES)].to_vec();
+        let pieces: SmallVec<_> = pieces.iter().take(MAX_PIECES).cloned().collect();
         let vector = |piece: &Bytes| libc::iovec {
             iov_base: piece.as_ptr().cast_mut().cast(),
             iov_len: piece.len(),
         };
-        let mut vectors: Vec<_> = pieces.iter().map(vector).collect();
+        let vectors = pieces.iter().map(vector).collect();
         // SAFETY: all zeros is an empty `msghdr`.
-        let mut header: libc::msghdr = unsafe { std::mem::zeroed() };
-        (header.msg_iov, header.msg_iovlen) = (vectors.as_mut_ptr(), vectors.len() as _);
-        Box::new(Self { header, _vectors: vectors, _pieces: pieces })
+        let header = unsafe { std::mem::zeroed() };
+        let mut message = Box::new(Self { header, vectors, _pieces: pieces });
+        message.header.msg_iov = message.vectors.as_mut_ptr();
+        message.header.msg_iovlen = message.vectors.len() as _;
+        message
     }
 }
 

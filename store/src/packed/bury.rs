@@ -14,26 +14,25 @@ impl PackedEngine {
         writes: &Writes,
         burials: Vec<Burial>,
     ) -> Result<Vec<bool>, StoreError> {
-        let (mut keys, mut edits) = (Vec::new(), Vec::new());
+        let mut edits = Vec::new();
         for burial in &burials {
             give_way().await;
             let key = self.key(burial.place);
             // This brings the row into memory.
             self.row(key).await?;
-            keys.push(key);
             edits.push((
                 key,
                 addition(key, burial.version(), &burial.metadata(), Default::default()),
             ));
         }
         // Nothing waits from here until the request is queued, so no write can slip in between.
-        let is_due = |(burial, key): (&Burial, _)| {
+        let is_due = |(burial, &(key, _)): (&Burial, &(_, _))| {
             !writes.contains(burial.place.hash)
                 && self.0.shelf.index.peek(key).is_some_and(|row| {
                     burial.applies_to(&Resolution::of(&row.versions(), &Wish::default()))
                 })
         };
-        let is_buried: Vec<_> = burials.iter().zip(keys).map(is_due).collect();
+        let is_buried: Vec<_> = burials.iter().zip(&edits).map(is_due).collect();
         let edits = edits.into_iter().zip(&is_buried).filter_map(|(edit, it)| it.then_some(edit));
         self.submit(edits.collect(), Priority::Delete, None).await.map(|()| is_buried)
     }

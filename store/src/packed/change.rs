@@ -3,6 +3,7 @@
 //! A change names the records that it ends, so replaying the log takes no rules and no clock, and
 //! a version and the end of those that it replaces are stored together or not at all.
 
+use smallvec::SmallVec;
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::codec::{Decoder, Encode, Malformed};
 
@@ -104,7 +105,7 @@ impl Entry {
 pub(super) struct Row(pub(super) Vec<Entry>);
 
 impl Row {
-    pub(super) fn versions(&self) -> Vec<Version> {
+    pub(super) fn versions(&self) -> SmallVec<[Version; 2]> {
         self.0.iter().map(|entry| entry.version).collect()
     }
 

@@ -130,7 +130,7 @@ impl Shelf {
             versions.retain(|version| !garbage.contains(version));
             versions.sort();
             if !versions.is_empty() {
-                visit(Holding { hash: key.hash(), versions });
+                visit(Holding { hash: key.hash(), versions: versions.into_vec() });
             }
         })?;
         Ok(littered)

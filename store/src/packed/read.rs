@@ -104,16 +104,17 @@ impl PackedEngine {
         };
         let (put, body) =
             self.load(key, data, via).await.map_err(|error| Failure(data.into(), error))?;
-        let mut loaded = vec![(data.version, put)];
+        let (mut put, mut posts) = (Some(put), Vec::new());
         let is_post = |v: Version| [resolution.meta, resolution.content_type].contains(&Some(v));
         for &post in row.0.iter().filter(|entry| is_post(entry.version)) {
-            let (metadata, _) =
-                self.load(key, post, via).await.map_err(|error| Failure(post.into(), error))?;
-            loaded.push((post.version, metadata));
+            let load = Box::pin(self.load(key, post, via));
+            let (metadata, _) = load.await.map_err(|error| Failure(post.into(), error))?;
+            posts.push((post.version, metadata));
         }
         let take = |version| {
-            let at = loaded.iter().position(|(loaded, _)| *loaded == version);
-            Ok(loaded.swap_remove(at.expect("each is loaded, and asked for once")).1)
+            let post = posts.iter().position(|(loaded, _)| *loaded == version);
+            let taken = post.map(|at| posts.swap_remove(at).1).or_else(|| put.take());
+            Ok(taken.expect("each is loaded, and asked for once"))
         };
         let damaged = |why| Failure(data.into(), StoreError::Damaged(why));
         let object = Object::assemble(resolution, take, damaged)?.expect("there is data");
