@@ -6,11 +6,12 @@ use std::sync::LazyLock;
 
 use bytes::{Buf, Bytes};
 
-use super::kernel::{self, State};
+use super::kernel::{self, BLOCK_BYTES, State};
 use crate::{Receiver, Sender};
 
 /// How far each lane advances before the core does its I/O, which lets more streams join.
-const SLICE_BYTES: usize = 64 << 10;
+/// It is no multiple of a page, so that those who join later use other sets of the CPU's cache.
+const SLICE_BYTES: usize = (64 << 10) + 5 * BLOCK_BYTES;
 
 /// A way to advance several streams by equally many blocks.
 #[derive(Clone, Copy)]
@@ -22,7 +23,7 @@ pub(super) struct Kernel {
 const PORTABLE: Kernel =
     Kernel { lanes: 1, compress: |states, inputs| kernel::compress(&mut states[0], inputs[0]) };
 
-/// The kernels that this CPU can run, narrowest first.
+/// The kernels that this CPU can run, narrowest first, and of two as wide the faster.
 static KERNELS: LazyLock<Vec<Kernel>> = LazyLock::new(|| {
     let kernels = [PORTABLE].into_iter();
     #[cfg(target_arch = "x86_64")]
@@ -67,11 +68,17 @@ pub(super) fn submit(state: State, blocks: Bytes) -> Receiver<State> {
     receiver
 }
 
+/// A wider kernel is slower for each of its lanes.
+fn kernel_for(streams: usize) -> Kernel {
+    let lanes = streams.min(KERNELS[KERNELS.len() - 1].lanes);
+    KERNELS.iter().copied().find(|kernel| kernel.lanes >= lanes).unwrap_or(PORTABLE)
+}
+
 /// Returns whether any work is left.
 fn hash_slice(queue: &mut VecDeque<Piece>) -> bool {
     let mut budget = SLICE_BYTES;
     while budget > 0 && !queue.is_empty() {
-        let kernel = if queue.len() == 1 { PORTABLE } else { KERNELS[KERNELS.len() - 1] };
+        let kernel = kernel_for(queue.len());
         let mut pieces: Vec<_> = queue.drain(..kernel.lanes.min(queue.len())).collect();
         let step = pieces.iter().map(|piece| piece.blocks.len()).fold(budget, usize::min);
         let mut states: Vec<_> = pieces.iter().map(|piece| piece.state).collect();

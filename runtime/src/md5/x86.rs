@@ -1,4 +1,4 @@
-//! MD5 in 8 AVX2 lanes or 16 AVX-512 lanes.
+//! MD5 in 8 lanes with AVX2, and in 8 or 16 with AVX-512.
 //!
 //! The vector types here are made only inside functions that [`kernels`] hands out after checking
 //! the CPU. That is what makes their methods sound.
@@ -19,18 +19,33 @@ pub(super) fn kernels() -> impl Iterator<Item = Kernel> {
         // SAFETY: offered only where the CPU has AVX2.
         compress: |states, inputs| unsafe { compress_avx2(states, inputs) },
     };
+    let narrow_avx512 = Kernel {
+        lanes: 8,
+        // SAFETY: offered only where the CPU has AVX-512 for short vectors, and so AVX2.
+        compress: |states, inputs| unsafe { compress_narrow_avx512(states, inputs) },
+    };
     let avx512 = Kernel {
         lanes: 16,
         // SAFETY: offered only where the CPU has AVX-512.
         compress: |states, inputs| unsafe { compress_avx512(states, inputs) },
     };
-    let offers =
-        [(is_x86_feature_detected!("avx2"), avx2), (is_x86_feature_detected!("avx512f"), avx512)];
+    let has_avx512 = is_x86_feature_detected!("avx512f");
+    let offers = [
+        (has_avx512 && is_x86_feature_detected!("avx512vl"), narrow_avx512),
+        (is_x86_feature_detected!("avx2"), avx2),
+        (has_avx512, avx512),
+    ];
     offers.into_iter().filter_map(|(supported, kernel)| supported.then_some(kernel))
 }
 
 #[target_feature(enable = "avx2")]
 fn compress_avx2(states: &mut [State], inputs: &[&[u8]]) {
+    compress_lanes::<8, Avx2>(states, inputs);
+}
+
+/// The compiler turns the same code into rotations and three-way logic.
+#[target_feature(enable = "avx512f,avx512vl")]
+fn compress_narrow_avx512(states: &mut [State], inputs: &[&[u8]]) {
     compress_lanes::<8, Avx2>(states, inputs);
 }
 
