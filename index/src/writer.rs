@@ -18,10 +18,8 @@ use crate::queue::{Queue, Work};
 
 /// A checkpoint is due after this long without a write,
 const IDLE: Duration = Duration::from_secs(1);
-/// or this long after the last one,
+/// or this long after the last one, or when the transaction [is large](Txn::is_large).
 const MAX_AGE: Duration = Duration::from_secs(30);
-/// or when about this many pages are held in memory.
-const MAX_DIRTY_PAGES: usize = 32_768;
 
 /// A checkpoint that found the device full is not tried again for this long,
 const FULL_PAUSE: Duration = Duration::from_secs(5);
@@ -156,7 +154,9 @@ impl Writer<'_> {
         loop {
             self.work.reads.drain(..).for_each(|read| read(txn.view()));
             let deadline = txn.is_dirty().then(|| due.max(self.full_until));
-            if deadline.is_some_and(|deadline| deadline <= clock::instant()) {
+            // Requests are served between the steps of a checkpoint.
+            let is_due = deadline.is_some_and(|deadline| deadline <= clock::instant());
+            if is_due && txn.prepare_checkpoint()? {
                 return txn.checkpoint();
             }
             self.is_open = self.shared.queue.take(&mut self.work, deadline);
@@ -180,9 +180,10 @@ impl Writer<'_> {
             }
             txn.sync()?;
             self.work.reply(&Ok(()));
-            let is_large = txn.dirty_pages()? >= MAX_DIRTY_PAGES;
-            let latest = *latest.get_or_insert(now + MAX_AGE);
-            due = if is_large { now } else { latest.min(now + IDLE) };
+            if txn.is_large()? {
+                latest = Some(now);
+            }
+            due = (now + IDLE).min(*latest.get_or_insert(now + MAX_AGE));
         }
     }
 

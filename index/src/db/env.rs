@@ -104,13 +104,17 @@ impl Db {
         self.table(Table::Meta).put(&mut txn, EPOCH_KEY, &random().to_be_bytes())?;
         // An onlooker that was killed as it read would keep pages from ever being reused.
         self.env.clear_stale_readers()?;
-        // LMDB reports a write that a full device cut short as an I/O error.
-        txn.commit()
-            .map_err(|error| if self.is_out_of_space() { Fault::Full } else { error.into() })
+        txn.commit().map_err(|error| self.write_fault(error))
     }
 
-    fn is_out_of_space(&self) -> bool {
-        disk::space(self.env.path()).is_ok_and(|space| space.free_bytes < 1 << 20)
+    /// LMDB reports a write that a full device cut short as an I/O error.
+    pub(super) fn write_fault(&self, error: heed::Error) -> Fault {
+        let is_full = || self.free_bytes().is_ok_and(|free| free < 1 << 20);
+        if matches!(error, heed::Error::Io(_)) && is_full() { Fault::Full } else { error.into() }
+    }
+
+    pub(super) fn free_bytes(&self) -> io::Result<u64> {
+        Ok(disk::space(self.env.path())?.free_bytes)
     }
 }
 

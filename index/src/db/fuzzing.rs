@@ -7,7 +7,7 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use spinetail_protocol::codec::Decoder;
 
 use super::Log;
-use super::log::{BLOCK, CAPACITY, HEADER};
+use super::log::{BLOCK, HEADER, MIN_CAPACITY};
 use super::txn::logged_changes;
 use crate::error::{Fault, Result};
 
@@ -38,7 +38,7 @@ pub fn redo_log(input: &[u8]) {
 fn replay_flipped(payloads: &[&[u8]], (at, bits): (u64, u8)) -> Result<(Vec<Vec<u8>>, Result<()>)> {
     let file = memfd_create("redo.log", MemfdFlags::CLOEXEC).map_err(std::io::Error::from)?;
     let file = File::from(file);
-    file.set_len(CAPACITY)?;
+    file.set_len(MIN_CAPACITY)?;
     let (mut log, mut replayed, mut byte) = (Log::of(file.try_clone()?), Vec::new(), [0]);
     log.replay(1, |_| Err(Fault::Damaged))?;
     payloads.iter().try_for_each(|payload| log.append(payload))?;

@@ -16,7 +16,11 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::error::{Fault, Result};
 use spinetail_protocol::codec::Decoder;
 
-pub(super) const CAPACITY: u64 = 32 << 20;
+pub(super) const MIN_CAPACITY: u64 = 32 << 20;
+/// A busy log grows up to this, so that a checkpoint has more rows for each page that it writes.
+const MAX_CAPACITY: u64 = 128 << 20;
+/// The room for the writes that arrive while a checkpoint is prepared. The log grows by as much.
+const MARGIN: u64 = 8 << 20;
 pub(super) const BLOCK: u64 = 4096;
 /// The epoch, the payload's length and its checksum.
 pub(super) const HEADER: u64 = 24;
@@ -26,6 +30,7 @@ const ZEROING_STEP: u64 = 256 << 10;
 
 pub(crate) struct Log {
     file: File,
+    capacity: u64,
     epoch: u64,
     end: u64,
     written_once: u64,
@@ -41,9 +46,9 @@ impl Log {
             TryLockError::WouldBlock => Fault::Locked,
             TryLockError::Error(error) => error.into(),
         })?;
-        if file.metadata()?.len() < CAPACITY {
-            match disk::allocate(&file, 0..CAPACITY) {
-                Err(Errno::OPNOTSUPP) => file.set_len(CAPACITY)?,
+        if file.metadata()?.len() < MIN_CAPACITY {
+            match disk::allocate(&file, 0..MIN_CAPACITY) {
+                Err(Errno::OPNOTSUPP) => file.set_len(MIN_CAPACITY)?,
                 other => other.map_err(io::Error::from)?,
             }
         }
@@ -58,7 +63,7 @@ impl Log {
     }
 
     pub(super) fn of(file: File) -> Self {
-        Self { file, epoch: 0, end: 0, written_once: 0, frame: Vec::new() }
+        Self { file, capacity: MIN_CAPACITY, epoch: 0, end: 0, written_once: 0, frame: Vec::new() }
     }
 
     /// Hands over the payloads of `epoch` in order. Appending continues after the last one.
@@ -69,6 +74,8 @@ impl Log {
     ) -> Result<()> {
         let appended = if epoch == self.epoch { self.end } else { 0 };
         (self.epoch, self.end) = (epoch, 0);
+        self.capacity =
+            (self.file.metadata()?.len() / MARGIN * MARGIN).clamp(MIN_CAPACITY, MAX_CAPACITY);
         while let Some(payload) = self.read_frame(self.end)? {
             apply(&payload)?;
             self.end += frame_len(payload.len());
@@ -116,14 +123,14 @@ impl Log {
     }
 
     fn read_frame(&self, at: u64) -> Result<Option<Vec<u8>>> {
-        if at >= CAPACITY {
+        if at >= self.capacity {
             return Ok(None);
         }
         let mut header = [0; HEADER as usize];
         self.file.read_exact_at(&mut header, at)?;
         let mut fields = Decoder(&header);
         let (epoch, len, checksum) = (fields.ordered()?, fields.ordered()?, fields.ordered()?);
-        if epoch != self.epoch || len > CAPACITY - at - HEADER {
+        if epoch != self.epoch || len > self.capacity - at - HEADER {
             return Ok(None);
         }
         let mut payload = vec![0; len as usize];
@@ -140,7 +147,19 @@ impl Log {
     }
 
     pub(super) fn has_room(&self, payload_len: usize) -> bool {
-        self.end + frame_len(payload_len) <= CAPACITY
+        self.end + frame_len(payload_len) <= self.capacity
+    }
+
+    pub(super) fn is_nearly_full(&self) -> bool {
+        self.end + MARGIN > self.capacity
+    }
+
+    /// A device without the space only has its checkpoints sooner.
+    fn grow(&mut self) {
+        let more = self.capacity..self.capacity + MARGIN;
+        if more.end <= MAX_CAPACITY && disk::allocate(&self.file, more).is_ok() {
+            self.capacity += MARGIN;
+        }
     }
 
     /// Returns once the payload would survive a power cut. Any failure is final.
@@ -164,6 +183,9 @@ impl Log {
         self.frame.clear();
         self.frame.shrink_to(ZEROING_STEP as usize);
         self.end = end;
+        if self.is_nearly_full() {
+            self.grow();
+        }
         Ok(())
     }
 }
@@ -220,6 +242,13 @@ mod tests {
         assert_eq!(replay(&mut log, 7), [b"one"]);
         log.append(b"new").unwrap();
         assert_eq!(replay(&mut log, 7), [b"one", b"new"]);
+    }
+
+    #[test]
+    fn a_log_that_has_grown_is_replayed_to_its_end() {
+        let filling = vec![1; (MIN_CAPACITY - HEADER) as usize];
+        let mut log = Log::of(log_of(&[&filling, b"beyond"]).file);
+        assert_eq!(replay(&mut log, 7)[1..], [b"beyond"]);
     }
 
     #[test]

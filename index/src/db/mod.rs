@@ -1,9 +1,11 @@
 //! Ordered tables of bytes that are durable after one sequential write.
 //!
-//! Changes go into a long LMDB write transaction and, key by key, into a redo log. A checkpoint
-//! commits the transaction and thereby empties the log. The log holds results, not requests, so
-//! replay depends on no clock and on none of the rules above this module.
+//! Changes go into a long LMDB write transaction and, key by key, into a redo log. Rows wait in
+//! memory on their way to the former. A checkpoint commits it all and thereby empties the log.
+//! The log holds results, not requests, so replay depends on no clock and on none of the rules
+//! above this module.
 
+mod deferred;
 mod env;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;

@@ -1,9 +1,10 @@
 //! Reading the tables, and changing them so that every change reaches the redo log.
 
-use std::ops::{Bound, Range};
+use std::ops::{Bound, Range, RangeInclusive};
 
 use heed::{RoTxn, RwTxn};
 
+use super::deferred::Deferred;
 use super::{Db, Log, TABLES, Table};
 use crate::error::{Fault, Result};
 use spinetail_protocol::codec::{Decoder, Encode};
@@ -12,22 +13,43 @@ use spinetail_protocol::codec::{Decoder, Encode};
 const DELETION: u8 = 0x80;
 const RETAINED_REDO_BYTES: usize = 256 << 10;
 
-type Pair<'t> = (&'t [u8], &'t [u8]);
-type Bounds<'k> = (Bound<&'k [u8]>, Bound<&'k [u8]>);
+/// A checkpoint is due when about this many pages are dirty,
+const MAX_DIRTY_PAGES: usize = 32_768;
+/// or when the deferred rows take this much memory: the more, the more room the device has.
+const DEFERRED_BYTES: RangeInclusive<u64> = 4 << 20..=64 << 20;
+/// At worst each deferred row costs a new page, which is some 40 times its size.
+const FREE_PER_DEFERRED_BYTE: u64 = 64;
+
+/// A step towards a checkpoint stores this many times the bytes of the batch before it, so that
+/// it gains on any load,
+const STEP_RATIO: usize = 16;
+/// and at least this many.
+const MIN_STEP_BYTES: usize = 128 << 10;
+
+pub(super) type Pair<'t> = (&'t [u8], &'t [u8]);
+pub(super) type Pairs<'t> = Box<dyn Iterator<Item = heed::Result<Pair<'t>>> + 't>;
+pub(super) type Bounds<'k> = (Bound<&'k [u8]>, Bound<&'k [u8]>);
 
 /// A consistent state of the tables.
 #[derive(Clone, Copy)]
 pub(crate) struct View<'t> {
     db: &'t Db,
     txn: &'t RoTxn<'t>,
+    deferred: &'t Deferred,
 }
 
 impl<'t> View<'t> {
     pub(super) fn new(db: &'t Db, txn: &'t RoTxn<'t>) -> Self {
-        Self { db, txn }
+        static NONE: Deferred = Deferred::new();
+        Self { db, txn, deferred: &NONE }
     }
 
     pub(crate) fn get(self, table: Table, key: &[u8]) -> Result<Option<&'t [u8]>> {
+        if table == Table::Rows
+            && let Some(value) = self.deferred.get(key)
+        {
+            return Ok(Some(value));
+        }
         Ok(self.db.table(table).get(self.txn, key)?)
     }
 
@@ -46,25 +68,20 @@ impl<'t> View<'t> {
         self.within(table, span)?.take(limit).map(|pair| Ok(pair?.0.to_vec())).collect()
     }
 
-    pub(crate) fn within(
-        self,
-        table: Table,
-        span: &Range<Vec<u8>>,
-    ) -> Result<Box<dyn Iterator<Item = heed::Result<Pair<'t>>> + 't>> {
+    pub(crate) fn within(self, table: Table, span: &Range<Vec<u8>>) -> Result<Pairs<'t>> {
         self.range(table, (Bound::Included(&span.start), Bound::Excluded(&span.end)), false)
     }
 
-    pub(crate) fn range(
-        self,
-        table: Table,
-        bounds: Bounds,
-        reverse: bool,
-    ) -> Result<Box<dyn Iterator<Item = heed::Result<Pair<'t>>> + 't>> {
-        let table = self.db.table(table);
-        Ok(if reverse {
-            Box::new(table.rev_range(self.txn, &bounds)?)
+    pub(crate) fn range(self, table: Table, bounds: Bounds, reverse: bool) -> Result<Pairs<'t>> {
+        let stored: Pairs = if reverse {
+            Box::new(self.db.table(table).rev_range(self.txn, &bounds)?)
         } else {
-            Box::new(table.range(self.txn, &bounds)?)
+            Box::new(self.db.table(table).range(self.txn, &bounds)?)
+        };
+        Ok(if table == Table::Rows {
+            self.deferred.lay_over(stored, bounds, reverse)
+        } else {
+            stored
         })
     }
 }
@@ -74,6 +91,11 @@ pub(crate) struct Txn<'d> {
     db: &'d Db,
     log: &'d mut Log,
     txn: RwTxn<'d>,
+    deferred: Deferred,
+    /// What the last sync logged, until a step towards a checkpoint has answered it.
+    batch_bytes: usize,
+    /// Whether a checkpoint's work has taken more than one step.
+    has_stepped: bool,
     /// The changes that are not in the log yet.
     redo: Vec<u8>,
     /// By table, the changes that may each have dirtied a page of their own.
@@ -84,8 +106,14 @@ impl<'d> Txn<'d> {
     /// Starts from the last checkpoint, and applies what the log has on top of it.
     pub(crate) fn resume(db: &'d Db, log: &'d mut Log) -> Result<Self> {
         let mut txn = db.env.write_txn()?;
-        log.replay(Db::epoch(View::new(db, &txn))?, |payload| redo(db, &mut txn, payload))?;
-        Ok(Self { db, log, txn, redo: Vec::new(), scattered: [0; TABLES.len()] })
+        let mut deferred = Deferred::new();
+        log.replay(Db::epoch(View::new(db, &txn))?, |payload| {
+            logged_changes(payload, |table, key, value| {
+                change(db, &mut txn, &mut deferred, table, key, value)
+            })
+        })?;
+        let (redo, scattered) = (Vec::new(), [0; TABLES.len()]);
+        Ok(Self { db, log, txn, deferred, batch_bytes: 0, has_stepped: false, redo, scattered })
     }
 
     /// Reads the whole log, to tell rot from a torn tail.
@@ -94,11 +122,11 @@ impl<'d> Txn<'d> {
     }
 
     pub(crate) fn view(&self) -> View<'_> {
-        View::new(self.db, &self.txn)
+        View { db: self.db, txn: &self.txn, deferred: &self.deferred }
     }
 
     pub(crate) fn put(&mut self, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
-        self.scattered[table as usize] += 1;
+        self.scattered[table as usize] += usize::from(table != Table::Rows);
         self.append(table, key, value)
     }
 
@@ -107,15 +135,14 @@ impl<'d> Txn<'d> {
         self.redo.push(table as u8);
         self.redo.counted(key);
         self.redo.counted(value);
-        Ok(self.db.table(table).put(&mut self.txn, key, value)?)
+        change(self.db, &mut self.txn, &mut self.deferred, table, key, Some(value))
     }
 
     pub(crate) fn delete(&mut self, table: Table, key: &[u8]) -> Result<()> {
         self.scattered[table as usize] += 1;
         self.redo.push(table as u8 | DELETION);
         self.redo.counted(key);
-        self.db.table(table).delete(&mut self.txn, key)?;
-        Ok(())
+        change(self.db, &mut self.txn, &mut self.deferred, table, key, None)
     }
 
     /// Whether a checkpoint would have anything to do.
@@ -127,8 +154,19 @@ impl<'d> Txn<'d> {
         !self.redo.is_empty()
     }
 
+    /// Whether memory or the log call for a checkpoint.
+    pub(crate) fn is_large(&self) -> Result<bool> {
+        let deferred = self.deferred.bytes() as u64;
+        let is_unaffordable =
+            || self.db.free_bytes().unwrap_or(0) < deferred * FREE_PER_DEFERRED_BYTE;
+        Ok(deferred >= *DEFERRED_BYTES.end()
+            || (deferred >= *DEFERRED_BYTES.start() && is_unaffordable())
+            || self.log.is_nearly_full()
+            || self.dirty_pages()? >= MAX_DIRTY_PAGES)
+    }
+
     /// An estimate of the pages that are held in memory: LMDB does not tell.
-    pub(crate) fn dirty_pages(&self) -> Result<usize> {
+    fn dirty_pages(&self) -> Result<usize> {
         let mut pages = 0;
         for ((table, _), changes) in TABLES.into_iter().zip(self.scattered) {
             if changes > 0 {
@@ -147,23 +185,66 @@ impl<'d> Txn<'d> {
     pub(crate) fn sync(&mut self) -> Result<()> {
         if !self.redo.is_empty() {
             self.log.append(&self.redo)?;
+            self.batch_bytes = self.redo.len();
             self.redo.clear();
             self.redo.shrink_to(RETAINED_REDO_BYTES);
         }
         Ok(())
     }
 
+    /// Does a bounded part of a checkpoint's work, and says whether only the commit is left.
+    pub(crate) fn prepare_checkpoint(&mut self) -> Result<bool> {
+        let step_bytes = MIN_STEP_BYTES.max(std::mem::take(&mut self.batch_bytes) * STEP_RATIO);
+        self.store_deferred(step_bytes)?;
+        if !self.deferred.is_empty() {
+            self.has_stepped = true;
+            // LMDB writes out the pages that it can't hold. Unsynced, they would stall the commit.
+            self.db.env.force_sync()?;
+        }
+        Ok(self.deferred.is_empty())
+    }
+
     /// Makes the changes so far durable in LMDB, and visible to [`Db::read`].
-    pub(crate) fn checkpoint(self) -> Result<()> {
-        self.db.commit(self.txn)
+    pub(crate) fn checkpoint(mut self) -> Result<()> {
+        self.store_deferred(usize::MAX)?;
+        self.db.commit(self.txn)?;
+        // LMDB reuses a page only from the second commit after its release. Without this one, the
+        // file would grow by two large checkpoints and not by one.
+        if self.has_stepped { self.db.commit(self.db.env.write_txn()?) } else { Ok(()) }
+    }
+
+    fn store_deferred(&mut self, bytes: usize) -> Result<()> {
+        let rows = self.db.table(Table::Rows);
+        let put = |(key, value): (Box<_>, Box<_>)| rows.put(&mut self.txn, &key, &value);
+        let stored = self.deferred.drain(bytes).try_for_each(put);
+        stored.map_err(|error| self.db.write_fault(error))
     }
 }
 
-fn redo(db: &Db, txn: &mut RwTxn, payload: &[u8]) -> Result<()> {
-    logged_changes(payload, |table, key, value| match value {
-        Some(value) => Ok(db.table(table).put(txn, key, value)?),
-        None => Ok(db.table(table).delete(txn, key).map(drop)?),
-    })
+/// A deletion is never deferred, so that no scan has to step over one.
+fn change(
+    db: &Db,
+    txn: &mut RwTxn,
+    deferred: &mut Deferred,
+    table: Table,
+    key: &[u8],
+    value: Option<&[u8]>,
+) -> Result<()> {
+    let changed = match value {
+        // A key that LMDB refuses must fail now, and not in every checkpoint to come.
+        Some(value) if table == Table::Rows && (1..=db.env.max_key_size()).contains(&key.len()) => {
+            deferred.insert(key, value);
+            Ok(())
+        }
+        Some(value) => db.table(table).put(txn, key, value),
+        None => {
+            if table == Table::Rows {
+                deferred.remove(key);
+            }
+            db.table(table).delete(txn, key).map(drop)
+        }
+    };
+    changed.map_err(|error| db.write_fault(error))
 }
 
 /// Gives `apply` each key in a frame of the log, with its value unless it is deleted.
@@ -178,4 +259,57 @@ pub(super) fn logged_changes(
         apply(table, key, (tag & DELETION == 0).then(|| entries.counted()).transpose()?)?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rows(view: View) -> Result<Vec<Vec<u8>>> {
+        view.keys(Table::Rows, &(vec![0]..vec![0xff]), usize::MAX)
+    }
+
+    #[test]
+    fn writes_between_the_steps_of_a_checkpoint_are_kept_whether_or_not_it_ends() {
+        for is_cut_short in [true, false] {
+            let directory = tempfile::tempdir().unwrap();
+            let (db, mut log) = Db::open(directory.path()).unwrap();
+            let mut txn = Txn::resume(&db, &mut log).unwrap();
+            for key in 1..=6 {
+                txn.put(Table::Rows, &[key], &[key; MIN_STEP_BYTES]).unwrap();
+            }
+            txn.sync().unwrap();
+            txn.batch_bytes = 0;
+            assert_eq!(
+                [txn.prepare_checkpoint(), txn.prepare_checkpoint()],
+                [Ok(false), Ok(false)]
+            );
+            // Rows 1 and 2 are in LMDB now, and the others are not.
+            txn.put(Table::Rows, &[1], b"new").unwrap();
+            txn.delete(Table::Rows, &[2]).unwrap();
+            txn.delete(Table::Rows, &[5]).unwrap();
+            txn.sync().unwrap();
+            let check = |view: View| {
+                assert_eq!(rows(view)?, [[1], [3], [4], [6]]);
+                assert_eq!(view.require(Table::Rows, &[1])?, b"new");
+                Ok(())
+            };
+            check(txn.view()).unwrap();
+            assert_eq!(db.read(rows), Ok(Vec::new()));
+            if is_cut_short {
+                drop(txn);
+                txn = Txn::resume(&db, &mut log).unwrap();
+            }
+            txn.checkpoint().unwrap();
+            db.read(check).unwrap();
+        }
+    }
+
+    #[test]
+    fn a_row_that_no_checkpoint_could_store_is_refused_at_once() {
+        let directory = tempfile::tempdir().unwrap();
+        let (db, mut log) = Db::open(directory.path()).unwrap();
+        let key = vec![1; db.env.max_key_size() + 1];
+        assert!(Txn::resume(&db, &mut log).unwrap().put(Table::Rows, &key, b"").is_err());
+    }
 }
