@@ -55,8 +55,8 @@ pub(crate) struct Load {
     pub flags: &'static str,
     pub way: Way,
     pub reset: Reset,
-    /// Its rounds last so many times the usual.
-    pub stretch: f64,
+    /// The least that a round of ours lasts.
+    pub min_seconds: f64,
     /// The first is the one that the others are multiples of. Of those with one label, the fastest counts.
     pub entrants: Vec<Entrant>,
 }
@@ -82,7 +82,7 @@ impl Load {
             flags,
             way: Way::ObjectServer,
             reset: Reset::Nothing,
-            stretch: 1.0,
+            min_seconds: 0.0,
             entrants,
         }
     }
@@ -103,8 +103,8 @@ impl Load {
     }
 
     /// Small writes fill an index in memory, and each round must pay for writing that out.
-    fn with_checkpoints(self) -> Self {
-        Self { stretch: 2.5, ..self }
+    fn with_checkpoint_every(self, min_seconds: f64) -> Self {
+        Self { min_seconds, ..self }
     }
 
     fn between(self, entrants: [Entrant; 2]) -> Self {
@@ -158,16 +158,17 @@ pub(crate) fn all() -> Vec<Load> {
         Load::new("cold-4m", "4 MiB GET, cold", GET_4M, [128, 512, 512])
             .after(Reset::Renew)
             .beside_fio("read", 4 << 20, 16),
-        Load::new("put-4k", "4 KiB PUT", PUT_4K, NONE).with_checkpoints(),
+        Load::new("put-4k", "4 KiB PUT", PUT_4K, NONE).with_checkpoint_every(4.0),
         Load::new("put-listed", "4 KiB PUT with its container update", PUT_4K, NONE)
             .by(Way::Listed),
         Load::new("put-4m", "4 MiB PUT", PUT_4M, NONE).beside_fio("write", 4 << 20, 16),
         Load::new("put-fragment", "1 MiB fragment PUT, in two phases", PUT_4M, NONE).by(Way::Coded),
         Load::new("delete", "DELETE", "--mix delete -c 64", [1000, 5000, 50_000])
             .after(Reset::Refill),
-        Load::of_rows("row", "Row PUT into a million rows", ROW, 1_000_000).with_checkpoints(),
+        Load::of_rows("row", "Row PUT into a million rows", ROW, 1_000_000)
+            .with_checkpoint_every(20.0),
         Load::of_rows("row-10m", "Row PUT as a container grows", ROW, 0)
-            .with_checkpoints()
+            .with_checkpoint_every(20.0)
             .between([rows("1 million", 1_000_000), rows("10 million", 10_000_000)]),
         Load::of_rows("list", "JSON listing of 1,000 rows", "--mix list -c 8", 100_000),
         Load::new("proxy-get", "4 KiB GET through the proxy", "--mix get -c 16", [200; 3])

@@ -20,8 +20,9 @@ pub(crate) fn run(load: &Load, seconds: f64, rounds: usize) -> anyhow::Result<Ra
     let start = |&entrant| Ok((Contender::start(load, entrant)?, Vec::new()));
     let mut contenders = load.entrants.iter().map(start).collect::<anyhow::Result<Vec<_>>>()?;
     for _ in 0..rounds.max(1) {
-        for (contender, rounds) in &mut contenders {
-            rounds.push(contender.round(seconds * load.stretch)?);
+        for (entrant, (contender, rounds)) in load.entrants.iter().zip(&mut contenders) {
+            let seconds = if entrant.is_stock() { seconds } else { seconds.max(load.min_seconds) };
+            rounds.push(contender.round(seconds)?);
         }
     }
     let mut standings = Vec::<(_, Round)>::new();
