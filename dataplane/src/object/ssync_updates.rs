@@ -19,7 +19,7 @@ use spinetail_store::Writer;
 
 use super::ssync::Input;
 use super::target::Target;
-use super::{delete, post, put};
+use super::{delete, post, put, upload};
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::http::{Outcome, Response};
@@ -148,7 +148,8 @@ impl<'a> Updates<'a> {
             }
         }
         let mut subrequest = Subrequest::parse(&first, &lines)?;
-        if subrequest.length > self.core.node.swift().constraints.max_file_size {
+        let max_file_size = self.core.node.swift().constraints.max_file_size;
+        if subrequest.length > upload::max_stored_bytes(self.policy, max_file_size) {
             return Err(Status::TOO_LARGE.into());
         }
         self.mark_as_replication(&mut subrequest.headers);

@@ -5,6 +5,7 @@ use spinetail_protocol::footer::{
 };
 use spinetail_protocol::http::Framing;
 use spinetail_protocol::{Headers, Refusal, Status};
+use spinetail_ring::Policy;
 use spinetail_runtime::clock;
 use spinetail_runtime::net::Connection;
 use spinetail_store::Writer;
@@ -13,6 +14,9 @@ use super::mime::{self, Documents};
 use super::put::{self, Admitted, Stored};
 use super::target::Target;
 use crate::http::{Outcome, Request, Response};
+
+/// More than a fragment's header and padding take under any `ec_type`.
+const MAX_FRAGMENT_OVERHEAD_BYTES: u64 = 64 << 10;
 
 pub(super) async fn put(target: &Target<'_>, request: &mut Request<'_>) -> Outcome {
     let length = object_length(target, request.framing)?;
@@ -31,6 +35,14 @@ fn max_file_size(target: &Target<'_>) -> u64 {
     target.core.node.swift().constraints.max_file_size
 }
 
+/// The most that a device stores of one object. With few data fragments or short segments, an
+/// archive is longer than its object.
+pub(super) fn max_stored_bytes(policy: &Policy, max_file_size: u64) -> u64 {
+    let segments =
+        policy.coding.as_ref().map_or(0, |it| max_file_size.div_ceil(it.segment_bytes as u64));
+    max_file_size.saturating_add(segments.saturating_mul(MAX_FRAGMENT_OVERHEAD_BYTES))
+}
+
 fn object_length(target: &Target<'_>, framing: Framing) -> Result<Option<u64>, Refusal> {
     match framing {
         Framing::Unstated => Err(Status::LENGTH_REQUIRED.into()),
@@ -47,11 +59,18 @@ fn object_length(target: &Target<'_>, framing: Framing) -> Result<Option<u64>, R
     }
 }
 
-/// A check to make before each buffer of an upload.
-fn time_limit(target: &Target<'_>) -> impl Fn() -> Result<(), Status> {
-    let (started, limit) = (clock::round_start(), target.server.max_upload_time);
-    move || {
-        if clock::round_start() - started > limit { Err(Status::REQUEST_TIMEOUT) } else { Ok(()) }
+/// A check of an upload's time and length, to make after each read.
+fn limits(target: &Target<'_>) -> impl Fn(&Writer) -> Result<(), Status> {
+    let (started, max_time) = (clock::round_start(), target.server.max_upload_time);
+    let max_bytes = max_stored_bytes(target.policy, max_file_size(target));
+    move |writer| {
+        if clock::round_start() - started > max_time {
+            Err(Status::REQUEST_TIMEOUT)
+        } else if writer.length() > max_bytes {
+            Err(Status::TOO_LARGE)
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -60,13 +79,10 @@ async fn receive_plain(
     connection: &mut Connection,
     mut writer: Writer,
 ) -> Result<Writer, Response> {
-    let check_time = time_limit(target);
+    let check_limits = limits(target);
     while !connection.body_is_finished() {
         connection.read_body(writer.buffer().await?, u64::MAX).await?;
-        check_time()?;
-        if writer.length() > max_file_size(target) {
-            return Err(Status::TOO_LARGE.into());
-        }
+        check_limits(&writer)?;
     }
     Ok(writer)
 }
@@ -86,9 +102,11 @@ async fn receive_mime<'a>(
         promises.filter_map(|(is_wanted, name)| is_wanted.then_some((name, "yes"))).collect();
 
     let mut documents = Documents::open(request.body(&promises).await?, boundary).await?;
-    let check_time = time_limit(target);
-    while documents.read(writer.buffer().await?).await? {
-        check_time()?;
+    let check_limits = limits(target);
+    let mut has_more = true;
+    while has_more {
+        has_more = documents.read(writer.buffer().await?).await?;
+        check_limits(&writer)?;
     }
     let sealed = writer.seal().await?;
     let footers = if has_footer { documents.footer().await? } else { Headers::new() };

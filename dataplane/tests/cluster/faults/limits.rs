@@ -7,7 +7,7 @@ use rustix::process::Resource;
 use spinetail_protocol::Digest;
 use spinetail_protocol::constraints::Tier;
 
-use super::{limit, on};
+use super::{limit, on, under};
 use crate::harness::{Cluster, Connection, Node, Process, Request, wait_until};
 
 /// One of the figures in the node's `/proc/PID/status`.
@@ -32,9 +32,13 @@ fn capped() -> Cluster {
 }
 
 fn with_footer(cluster: &Cluster, json: &str) -> Request {
+    in_mime(cluster, "x", json)
+}
+
+fn in_mime(cluster: &Cluster, content: &str, json: &str) -> Request {
     let sum = Digest::of(json.as_bytes());
     let body = format!(
-        "--b\r\nX-Document: object body\r\n\r\nx\r\n--b\r\n\
+        "--b\r\nX-Document: object body\r\n\r\n{content}\r\n--b\r\n\
          X-Document: object metadata\r\nContent-MD5: {sum}\r\n\r\n{json}\r\n--b--"
     );
     on(cluster, "d0", "PUT", "a/c/footed")
@@ -82,6 +86,23 @@ fn input_past_a_limit_is_refused_and_the_node_serves_on() {
         assert_eq!(request.send().status, status, "{name}");
     }
     get().expect(200);
+}
+
+#[test]
+fn an_upload_in_mime_is_held_to_max_file_size_and_an_archive_has_room_for_its_headers() {
+    let mut cluster = Cluster::stopped(1);
+    let path = cluster.swift_dir().join("swift.conf");
+    let conf = fs::read_to_string(&path).unwrap() + "[swift-constraints]\nmax_file_size = 100\n";
+    fs::write(path, conf).unwrap();
+    cluster.nodes[0].restart();
+    for (policy, bytes, status) in [(0, 100, 201), (0, 101, 413), (1, 180, 201), (1, 66_000, 413)] {
+        let upload = under(policy, in_mime(&cluster, &"x".repeat(bytes), "{}"));
+        upload.header("X-Object-Sysmeta-Ec-Frag-Index", 0).expect(status);
+    }
+    for (policy, bytes) in [(0, 100), (1, 180)] {
+        let stored = under(policy, on(&cluster, "d0", "GET", "a/c/footed")).expect(200);
+        assert_eq!(stored.body.len(), bytes);
+    }
 }
 
 #[test]
