@@ -2,8 +2,9 @@
 
 use std::cell::Cell;
 use std::collections::VecDeque;
+use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock, mpsc};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -12,6 +13,23 @@ use crate::{host, oneshot, priority, task};
 
 const MAX_THREADS: usize = 32;
 const IDLE_EXIT: Duration = Duration::from_secs(20);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+/// Takes pools that the host has refused a thread, and has them ask again. No later job may come
+/// to do that: a device whose jobs wait is taken for hung, and gets no more.
+static RETRIES: LazyLock<mpsc::Sender<Arc<Pool>>> = LazyLock::new(|| {
+    let (sender, refused) = mpsc::channel::<Arc<Pool>>();
+    let retry = move || {
+        for first in &refused {
+            std::thread::sleep(RETRY_PAUSE);
+            let due = Vec::from_iter([first].into_iter().chain(refused.try_iter()));
+            due.iter().for_each(Pool::retry);
+        }
+    };
+    // Without this thread, a pool asks again with its next job.
+    let _ = host::spawn_thread("retries", retry);
+    sender
+});
 
 thread_local! {
     static HAS_DELEGATED: Cell<bool> = const { Cell::new(false) };
@@ -39,6 +57,7 @@ struct Pool {
     is_background: bool,
     state: Mutex<State>,
     work_arrived: Condvar,
+    start_thread: fn(&Arc<Pool>) -> io::Result<()>,
 }
 
 #[derive(Default)]
@@ -49,13 +68,27 @@ struct State {
     /// A thread is on its way to the queue. Rousing only one at a time lets a single thread run a
     /// burst of quick jobs, while a job that blocks is always followed by another thread.
     rousing: bool,
+    /// The pool is with [`RETRIES`], and asks for no thread until then.
+    awaits_retry: bool,
 }
 
 impl Workers {
     pub fn new(name: &str) -> Self {
+        Self::starting_threads_with(name, Pool::start_thread)
+    }
+
+    fn starting_threads_with(name: &str, start_thread: fn(&Arc<Pool>) -> io::Result<()>) -> Self {
+        // Once it is needed, it is too late to start it.
+        LazyLock::force(&RETRIES);
         let [foreground, background] = [false, true].map(|is_background| {
             let (state, work_arrived) = Default::default();
-            Arc::new(Pool { name: name.to_owned(), is_background, state, work_arrived })
+            Arc::new(Pool {
+                name: name.to_owned(),
+                is_background,
+                state,
+                work_arrived,
+                start_thread,
+            })
         });
         Self { foreground, background }
     }
@@ -124,13 +157,27 @@ impl Pool {
             return;
         }
         state.rousing = self.work_arrived.notify_one();
-        if !state.rousing && state.threads < MAX_THREADS {
-            let pool = self.clone();
-            match host::spawn_thread(&self.name, move || pool.work()) {
-                Ok(_) => (state.threads, state.rousing) = (state.threads + 1, true),
-                Err(error) => tracing::error!("can't start a thread for {}: {error}", self.name),
+        if state.rousing || state.awaits_retry || state.threads == MAX_THREADS {
+            return;
+        }
+        match (self.start_thread)(self) {
+            Ok(()) => (state.threads, state.rousing) = (state.threads + 1, true),
+            Err(error) => {
+                tracing::error!("can't start a thread for {}: {error}", self.name);
+                state.awaits_retry = RETRIES.send(self.clone()).is_ok();
             }
         }
+    }
+
+    fn start_thread(self: &Arc<Self>) -> io::Result<()> {
+        let pool = self.clone();
+        host::spawn_thread(&self.name, move || pool.work()).map(drop)
+    }
+
+    fn retry(self: &Arc<Self>) {
+        let mut state = self.state.lock();
+        state.awaits_retry = false;
+        self.rouse(&mut state);
     }
 
     fn work(self: Arc<Self>) {
@@ -164,6 +211,7 @@ impl Pool {
 #[cfg(test)]
 mod tests {
     use std::sync::Barrier;
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
     use futures::FutureExt;
     use futures::future::join_all;
@@ -199,6 +247,19 @@ mod tests {
             workers.background.queue(Box::new(move || _ = barrier.wait()));
         }
         block_on(workers.run(move || barrier.wait()));
+    }
+
+    #[test]
+    fn a_job_that_was_refused_a_thread_runs_though_no_other_follows() {
+        static REQUESTS: AtomicUsize = AtomicUsize::new(0);
+        let workers = Workers::starting_threads_with("test", |pool| {
+            let is_refused = REQUESTS.fetch_add(1, Relaxed) < 2;
+            if is_refused { Err(io::ErrorKind::WouldBlock.into()) } else { pool.start_thread() }
+        });
+        let (sender, receiver) = mpsc::channel();
+        workers.start(move || sender.send(()).unwrap());
+        receiver.recv_timeout(Duration::from_secs(60)).unwrap();
+        assert_eq!(REQUESTS.load(Relaxed), 3);
     }
 
     #[test]
