@@ -10,7 +10,10 @@ use super::{Object, REPLICATED, rewrite_ring, versions};
 use crate::harness::{Cluster, Connection, Request, Software, noise, wait_until};
 
 /// A node whose device `mocked` is replaced by a mock.
-fn beside_mock(options: &str, mocked: impl Fn(&Cluster) -> usize) -> (Cluster, MockPeer) {
+pub(super) fn beside_mock(
+    options: &str,
+    mocked: impl Fn(&Cluster) -> usize,
+) -> (Cluster, MockPeer) {
     let (cluster, peer) = (Cluster::object_server(Software::Spinetail, options), MockPeer::new());
     let mocked = mocked(&cluster);
     rewrite_ring(&cluster, |id, device| {

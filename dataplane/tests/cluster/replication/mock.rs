@@ -53,12 +53,18 @@ impl Call {
         lines.take_while(|line| line != end).collect()
     }
 
-    pub(super) fn say(&mut self, text: &str) {
+    pub(super) fn say(&mut self, text: impl AsRef<[u8]>) {
         let _ = self.stream.get_mut().write_all(&chunk(text));
     }
 
     /// Reads the offers, and asks for all of them or for none.
     pub(super) fn answer_offers(&mut self, wants_all: bool) {
+        let answer = self.read_offers(wants_all);
+        self.say(answer);
+    }
+
+    /// Returns the answer, unsent.
+    pub(super) fn read_offers(&mut self, wants_all: bool) -> String {
         let _ = self
             .stream
             .get_mut()
@@ -66,7 +72,13 @@ impl Call {
         let offers = self.lines_before(":MISSING_CHECK: END");
         let hashes = offers.iter().filter_map(|line| line.get(..32).filter(|_| wants_all));
         let wants: String = hashes.map(|hash| format!("{hash} dm\r\n")).collect();
-        self.say(&format!(":MISSING_CHECK: START\r\n{wants}:MISSING_CHECK: END\r\n"));
+        format!(":MISSING_CHECK: START\r\n{wants}:MISSING_CHECK: END\r\n")
+    }
+
+    /// Ends the reply, and waits for the sender to hang up.
+    pub(super) fn finish(mut self) {
+        self.say("");
+        let _ = std::io::copy(&mut self.stream, &mut std::io::sink());
     }
 
     /// Reads the updates, and says that it has stored them.

@@ -2,6 +2,7 @@
 
 mod bad_peers;
 mod fragments;
+mod garbled;
 mod mock;
 mod replicas;
 
