@@ -5,7 +5,6 @@ use std::fmt::{self, Write};
 use std::ops::Range;
 
 use anyhow::anyhow;
-use async_trait::async_trait;
 use bytes::Bytes;
 use spinetail_client::{Client, backend_target};
 use spinetail_protocol::http::Method;
@@ -13,8 +12,9 @@ use spinetail_protocol::{Endpoint, Headers, PolicyIndex, header};
 use spinetail_ring::RingId;
 use spinetail_runtime::clock;
 
+use super::http::{HttpTarget, page_after};
 use super::link::{Door, Expect, Link};
-use super::{CONTENT_TYPE, PAGE_ROWS, Session, Target, create_container, unfit};
+use super::{CONTENT_TYPE, create_container, unfit};
 use crate::bench::args::Args;
 use crate::bench::catalog::Catalog;
 use crate::bench::script::Task;
@@ -79,21 +79,15 @@ impl fmt::Display for ContainerServer<'_> {
     }
 }
 
-impl Target for ContainerServer<'_> {
-    fn sessions(&self, count: usize) -> Vec<Box<dyn Session + '_>> {
-        (0..count).map(|_| Box::new((self, self.door.link())) as _).collect()
+impl HttpTarget for ContainerServer<'_> {
+    const HOLDS_ONLY_ROWS: bool = true;
+
+    fn door(&self) -> &Door {
+        &self.door
     }
 
-    fn holds_only_rows(&self) -> bool {
-        true
-    }
-}
-
-#[async_trait(?Send)]
-impl Session for (&ContainerServer<'_>, Link<'_>) {
-    async fn perform(&mut self, task: &Task) -> anyhow::Result<u64> {
-        let (server, link) = self;
-        let ContainerServer { path, catalog, .. } = server;
+    async fn perform(&self, link: &mut Link<'_>, task: &Task) -> anyhow::Result<u64> {
+        let Self { path, catalog, .. } = self;
         let request = |method, target: fmt::Arguments, lines: fmt::Arguments| {
             let lines = format_args!("X-Timestamp: {}\r\n{lines}", clock::now().text());
             (method, link.head(method, target, lines))
@@ -110,16 +104,13 @@ impl Session for (&ContainerServer<'_>, Link<'_>) {
                 )
             }
             Task::Rows { numbers, are_deleted } => {
-                let body = server.rows(numbers.clone(), *are_deleted);
+                let body = self.rows(numbers.clone(), *are_deleted);
                 let lines = format_args!("Content-Length: {}\r\n", body.len());
                 (request(Method::Update, format_args!("{path}"), lines), vec![body])
             }
             &Task::List(number) => {
-                let target = format_args!(
-                    "{path}?format=json&limit={PAGE_ROWS}&marker={}",
-                    catalog.name(number)
-                );
-                (request(Method::Get, target, format_args!("")), Vec::new())
+                let target = page_after(path, &catalog.name(number));
+                (request(Method::Get, format_args!("{target}"), format_args!("")), Vec::new())
             }
             _ => return Err(unfit(task)),
         };

@@ -3,6 +3,7 @@
 mod cluster;
 mod container_server;
 mod fragments;
+mod http;
 mod link;
 mod object_server;
 mod proxy;

@@ -4,7 +4,6 @@ use std::fmt;
 use std::sync::Arc;
 
 use anyhow::ensure;
-use async_trait::async_trait;
 use bytes::Bytes;
 use spinetail_client::{Client, backend_target};
 use spinetail_protocol::http::Method;
@@ -13,8 +12,9 @@ use spinetail_ring::{Ring, RingDevice, RingId};
 use spinetail_runtime::clock;
 
 use super::fragments::Fragments;
+use super::http::HttpTarget;
 use super::link::{Door, Expect, Link, length};
-use super::{CONTENT_TYPE, Session, Target, create_container, unfit};
+use super::{CONTENT_TYPE, create_container, unfit};
 use crate::bench::args::Args;
 use crate::bench::catalog::Catalog;
 use crate::bench::script::Task;
@@ -125,16 +125,12 @@ impl fmt::Display for ObjectServer<'_> {
     }
 }
 
-impl Target for ObjectServer<'_> {
-    fn sessions(&self, count: usize) -> Vec<Box<dyn Session + '_>> {
-        (0..count).map(|_| Box::new((self, self.door.link())) as _).collect()
+impl HttpTarget for ObjectServer<'_> {
+    fn door(&self) -> &Door {
+        &self.door
     }
-}
 
-#[async_trait(?Send)]
-impl Session for (&ObjectServer<'_>, Link<'_>) {
-    async fn perform(&mut self, task: &Task) -> anyhow::Result<u64> {
-        let (server, link) = self;
+    async fn perform(&self, link: &mut Link<'_>, task: &Task) -> anyhow::Result<u64> {
         let (method, number) = match *task {
             Task::Get(number) => (Method::Get, number),
             Task::Head(number) => (Method::Head, number),
@@ -142,28 +138,28 @@ impl Session for (&ObjectServer<'_>, Link<'_>) {
             Task::Delete(number) | Task::Clear(number) => (Method::Delete, number),
             _ => return Err(unfit(task)),
         };
-        let (path, place) = server.locate(number);
+        let (path, place) = self.locate(number);
         let read_head = || link.head(method, format_args!("{path}"), format_args!(""));
         let write_head = |lines: fmt::Arguments| {
-            let (now, update) = (clock::now().text(), &server.update_lines);
+            let (now, update) = (clock::now().text(), &self.update_lines);
             link.head(
                 method,
                 format_args!("{path}"),
                 format_args!("X-Timestamp: {now}\r\n{update}{lines}"),
             )
         };
-        let (head, body, expect) = match (task, &server.fragments) {
+        let (head, body, expect) = match (task, &self.fragments) {
             (Task::Get(_), _) => {
-                (read_head(), Vec::new(), Expect::Content(server.content(number, place)))
+                (read_head(), Vec::new(), Expect::Content(self.content(number, place)))
             }
             (Task::Head(_), _) => (read_head(), Vec::new(), Expect::Anything),
             (Task::Put(_), Some(fragments)) => {
-                let size = server.catalog.size(number);
+                let size = self.catalog.size(number);
                 let head = write_head(format_args!("{}", fragments.upload_lines(size)));
                 return fragments.upload(link, head, size, place).await;
             }
             (Task::Put(_), None) => {
-                let body = server.content(number, place);
+                let body = self.content(number, place);
                 let lines = format_args!(
                     "Content-Type: {CONTENT_TYPE}\r\nContent-Length: {}\r\n",
                     length(&body)

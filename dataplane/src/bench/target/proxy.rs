@@ -3,14 +3,14 @@
 use std::fmt;
 
 use anyhow::anyhow;
-use async_trait::async_trait;
 use spinetail_protocol::Headers;
 use spinetail_protocol::http::Method;
 use spinetail_protocol::path::quote;
 use spinetail_protocol::sync_to::Url;
 
+use super::http::{HttpTarget, page_after};
 use super::link::{Door, Expect, Link, length};
-use super::{CONTENT_TYPE, PAGE_ROWS, Session, Target, unfit};
+use super::{CONTENT_TYPE, unfit};
 use crate::bench::args::Args;
 use crate::bench::catalog::Catalog;
 use crate::bench::script::Task;
@@ -56,16 +56,13 @@ impl fmt::Display for Proxy<'_> {
     }
 }
 
-impl Target for Proxy<'_> {
-    fn sessions(&self, count: usize) -> Vec<Box<dyn Session + '_>> {
-        (0..count).map(|_| Box::new((self, self.door.link())) as _).collect()
+impl HttpTarget for Proxy<'_> {
+    fn door(&self) -> &Door {
+        &self.door
     }
-}
 
-#[async_trait(?Send)]
-impl Session for (&Proxy<'_>, Link<'_>) {
-    async fn perform(&mut self, task: &Task) -> anyhow::Result<u64> {
-        let (Proxy { path, catalog, .. }, link) = self;
+    async fn perform(&self, link: &mut Link<'_>, task: &Task) -> anyhow::Result<u64> {
+        let Self { path, catalog, .. } = self;
         let about = |method, number, lines: fmt::Arguments| {
             (method, link.head(method, format_args!("{path}/{}", catalog.name(number)), lines))
         };
@@ -86,12 +83,12 @@ impl Session for (&Proxy<'_>, Link<'_>) {
                 (about(Method::Put, number, lines), body, Expect::Anything)
             }
             Task::List(number) => {
-                let target = format_args!(
-                    "{path}?format=json&limit={PAGE_ROWS}&marker={}",
-                    catalog.name(number)
-                );
+                let target = page_after(path, &catalog.name(number));
                 (
-                    (Method::Get, link.head(Method::Get, target, format_args!(""))),
+                    (
+                        Method::Get,
+                        link.head(Method::Get, format_args!("{target}"), format_args!("")),
+                    ),
                     Vec::new(),
                     Expect::Anything,
                 )
