@@ -8,12 +8,12 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::clock;
 
 use super::{NOTHING, Site, names};
-use crate::harness::{CODED, Cluster, Node, REPLICATED, now, spinetail, wait_until};
+use crate::harness::{CODED, Cluster, Node, REPLICATED, UNTHROTTLED, now, spinetail, wait_until};
 
 const NAMES: [&str; 3] = ["east", "west", "north"];
 const JOBS: [&str; 5] = ["sync", "reap", "gc", "replicate", "update"];
 
-fn start(nodes: [usize; 3], options: &str) -> [Site; 3] {
+fn start(nodes: [usize; 3]) -> [Site; 3] {
     let mut clusters = nodes.map(Cluster::stopped);
     let conf = clusters[1].swift_dir().join("swift.conf");
     let swapped = fs::read_to_string(&conf)
@@ -25,7 +25,7 @@ fn start(nodes: [usize; 3], options: &str) -> [Site; 3] {
     for (at, cluster) in clusters.iter_mut().enumerate() {
         for node in &mut cluster.nodes {
             node.options = format!(
-                "{options}\nzone = {}\npeers = {}, {}",
+                "{UNTHROTTLED}\nzone = {}\npeers = {}, {}",
                 NAMES[at],
                 peers[(at + 1) % 3],
                 peers[(at + 2) % 3]
@@ -94,7 +94,7 @@ fn assert_stored(zones: &[Site; 3], objects: usize) {
 
 #[test]
 fn changes_reach_every_zone_with_their_timestamps_and_none_comes_back() {
-    let zones @ [east, west, north] = &start([1; 3], "");
+    let zones @ [east, west, north] = &start([1; 3]);
     east.create("a/c", REPLICATED);
     east.with(async |it| {
         it.container("a", "c")?.post(Change::default().with("X-Container-Meta-Color", "red")).await
@@ -154,7 +154,7 @@ fn changes_reach_every_zone_with_their_timestamps_and_none_comes_back() {
 
 #[test]
 fn a_zone_that_is_down_during_a_delete_follows_later_and_a_successor_survives() {
-    let mut zones = start([1; 3], "");
+    let mut zones = start([1; 3]);
     for container in ["a/deleted", "a/again"] {
         zones[0].create(container, REPLICATED);
     }
@@ -186,7 +186,7 @@ fn a_zone_that_is_down_during_a_delete_follows_later_and_a_successor_survives() 
 
 #[test]
 fn a_zone_in_its_first_full_sync_keeps_nothing_of_a_container_that_is_purged_meanwhile() {
-    let mut zones = start([1; 3], "");
+    let mut zones = start([1; 3]);
     let [east, _, north] = &mut zones;
     let options = east.cluster.nodes[0].options.clone();
     east.cluster.nodes[0].options = options.split(", north").next().unwrap().into();
@@ -225,7 +225,7 @@ fn a_node_that_is_killed_at_any_step_leaves_nothing_and_loses_nothing() {
     /// The zone in which a node dies, and the job that it is in the middle of.
     const STEPS: [(usize, &str); 5] =
         [(0, "purge"), (0, "sync"), (1, "sync"), (0, "gc"), (1, "gc")];
-    let mut zones = start([3, 3, 1], "");
+    let mut zones = start([3, 3, 1]);
     for victim in 0..STEPS.len() {
         zones[0].create(&format!("a/c{victim}"), REPLICATED);
         zones[0].put(&format!("a/c{victim}/old"), "old");
@@ -264,7 +264,7 @@ fn a_node_that_is_killed_at_any_step_leaves_nothing_and_loses_nothing() {
 
 #[test]
 fn a_delete_that_the_client_saw_refused_destroys_nothing() {
-    let mut zones = start([3, 1, 1], "");
+    let mut zones = start([3, 1, 1]);
     zones[0].create("a/c", REPLICATED);
     zones[0]
         .with(async |it| {
@@ -291,7 +291,7 @@ fn a_delete_that_the_client_saw_refused_destroys_nothing() {
 
 #[test]
 fn of_two_containers_with_one_name_the_older_stands_and_gets_all_objects() {
-    let zones @ [east, _, north] = &start([1; 3], "");
+    let zones @ [east, _, north] = &start([1; 3]);
     east.create("a/c", REPLICATED);
     north.create("a/c", CODED);
     east.put("a/c/east", "east");
@@ -305,7 +305,7 @@ fn of_two_containers_with_one_name_the_older_stands_and_gets_all_objects() {
 
 #[test]
 fn an_object_that_one_zone_reaped_before_it_heard_of_the_rescue_comes_back() {
-    let zones @ [east, west, _] = &start([1; 3], "");
+    let zones @ [east, west, _] = &start([1; 3]);
     east.create("a/c", REPLICATED);
     // Both are in the past, so that the test waits for no clock.
     let (deadline, [uploaded, rescued]) = (
@@ -326,7 +326,7 @@ fn an_object_that_one_zone_reaped_before_it_heard_of_the_rescue_comes_back() {
 
 #[test]
 fn an_account_is_undeleted_and_reaped_in_every_zone() {
-    let mut zones = start([1; 3], "");
+    let mut zones = start([1; 3]);
     zones[0].create("a/c", REPLICATED);
     zones[0].put("a/c/o", "east");
     settle(&zones);
@@ -352,7 +352,7 @@ fn an_account_is_undeleted_and_reaped_in_every_zone() {
 
 #[test]
 fn deletes_in_a_zone_that_is_behind_spare_the_successor_and_hold_for_its_objects() {
-    let zones @ [east, west, north] = &start([1; 3], "");
+    let zones @ [east, west, north] = &start([1; 3]);
     east.create("a/c", REPLICATED);
     east.put("a/c/o", "old");
     zones.iter().for_each(|site| assert!(site.run(&["sync"])));

@@ -127,9 +127,16 @@ fn batches_past_their_budget_get_503_until_there_is_room() {
 fn a_ring_that_inflates_past_the_limit_takes_no_memory() {
     let mut cluster = capped();
     let ring = cluster.swift_dir().join("object.ring.gz");
-    let script =
-        r#"(printf 'R1NG\0\2'; head -c 1100M /dev/zero) | gzip -1 > "$0.new" && mv "$0.new" "$0""#;
-    assert!(Command::new("sh").args(["-c", script]).arg(ring).status().unwrap().success());
+    // After a full flush a block stands alone, so one megabyte is compressed, and then repeated.
+    let script = r"
+import sys, zlib
+stream = zlib.compressobj(wbits=31)
+block = lambda content: stream.compress(content) + stream.flush(zlib.Z_FULL_FLUSH)
+sys.stdout.buffer.write(block(b'R1NG\0\2') + block(bytes(1 << 20)) * 1100)";
+    let bomb = Command::new("python3").args(["-c", script]).output().unwrap();
+    assert!(bomb.status.success());
+    fs::write(ring.with_extension("new"), bomb.stdout).unwrap();
+    fs::rename(ring.with_extension("new"), ring).unwrap();
     let node = &mut cluster.nodes[0];
     node.process().await_state("it is refused", |it| it.log().contains("is too large"));
     assert!(memory_bytes(node, "VmHWM:") < 200 << 20);

@@ -11,12 +11,10 @@ use spinetail_runtime::block_on;
 
 use super::{status_of, with_both_engines};
 use crate::client::patient_client;
-use crate::harness::{Cluster, Node, Software, wait_until};
+use crate::harness::{Cluster, Node, Software, UNTHROTTLED, wait_until};
 use crate::takeover;
 
 const CLIENTS: usize = 3;
-const OPTIONS: &str = "background = true\ninterval = 3\nfiles_per_second = 0\nbytes_per_second = 0\n\
-    databases_per_second = 0\nobjects_per_second = 0\ncontainers_per_second = 0";
 /// Jobs, each with the chore in which it is to be cut off.
 const VICTIMS: [(&str, &str); 7] = [
     ("audit", "compactor"),
@@ -61,7 +59,8 @@ fn crash_until(cluster: &mut Cluster, end: Instant) {
 
 #[test]
 fn nothing_acknowledged_is_lost_to_kill_9() {
-    let mut cluster = with_both_engines(3, OPTIONS);
+    let mut cluster =
+        with_both_engines(3, &format!("background = true\ninterval = 3\n{UNTHROTTLED}"));
     cluster.nodes.iter_mut().for_each(Node::restart);
     let dir = &cluster.swift_dir().to_owned();
     let new = |number| Workload::new(number, Path::new(env!("CARGO_BIN_EXE_spinetail")), dir);

@@ -14,8 +14,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 pub(crate) use cluster::{CODED, Cluster, REPLICATED, Replica};
 pub(crate) use http::{Connection, Request};
-pub(crate) use node::{Node, Software};
-pub(crate) use process::{Port, Process, spinetail, stock_program, stock_python};
+pub(crate) use node::{Node, Software, UNTHROTTLED};
+pub(crate) use process::{Port, Process, spinetail, stock_launcher, stock_program, stock_python};
 pub(crate) use proxy::Proxy;
 
 /// Only a failing test waits this long, so it can allow for a very busy machine.
@@ -26,7 +26,9 @@ pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     let started = Instant::now();
     while !holds() {
         assert!(started.elapsed() < PATIENCE, "waited in vain until {what}");
-        thread::sleep(Duration::from_millis(20));
+        // Most waits are for a command that takes a few milliseconds.
+        let pause = started.elapsed() / 8;
+        thread::sleep(pause.clamp(Duration::from_millis(2), Duration::from_millis(20)));
     }
 }
 

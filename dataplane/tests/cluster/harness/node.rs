@@ -10,6 +10,10 @@ use spinetail_protocol::constraints::Tier;
 use super::process::{Port, Process, spinetail, stock};
 use super::{files_below, wait_until};
 
+/// Options that keep jobs from pausing between their items.
+pub(crate) const UNTHROTTLED: &str = "files_per_second = 0\nbytes_per_second = 0\ndatabases_per_second = 0\n\
+    objects_per_second = 0\ncontainers_per_second = 0";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Software {
     Spinetail,

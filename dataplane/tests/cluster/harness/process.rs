@@ -28,10 +28,18 @@ pub(crate) fn stock_python() -> &'static Path {
     &PYTHON
 }
 
+/// Runs the module that the next argument names, under the `swift.conf` in `swift_dir`.
+pub(crate) fn stock_launcher(swift_dir: &Path) -> Command {
+    let mut command = Command::new(stock_python());
+    // Nothing here is looked up, and eventlet's resolver takes half of Swift's time to start.
+    command.env("EVENTLET_NO_GREENDNS", "yes");
+    command.arg("-B").arg(format!("{CRATE}/src/dev/stock.py")).arg(swift_dir);
+    command
+}
+
 /// One of stock Swift's programs, such as `cli.recon`.
 pub(crate) fn stock_program(swift_dir: &Path, module: &str) -> Command {
-    let mut command = Command::new(stock_python());
-    command.arg(format!("{CRATE}/src/dev/stock.py")).arg(swift_dir);
+    let mut command = stock_launcher(swift_dir);
     command.arg(format!("swift.{module}"));
     command
 }

@@ -137,7 +137,8 @@ fn swift_object_info_reads_our_files() {
         put.header("X-Object-Meta-Word", "café").body(noise(1_100_000)).expect(201);
         let files = cluster.nodes[0].files(directory);
         let file = files.iter().find(|it| it.extension().is_some_and(|it| it == "data")).unwrap();
-        let mut info = Command::new(stock_python().with_file_name("swift-object-info"));
+        let mut info =
+            Command::new(crate::harness::stock_python().with_file_name("swift-object-info"));
         let output = info.arg("--swift-dir").arg(cluster.swift_dir()).arg(file).output().unwrap();
         assert!(output.status.success(), "{}", output.stderr.escape_ascii());
         let output = String::from_utf8(output.stdout).unwrap();

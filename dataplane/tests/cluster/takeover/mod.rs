@@ -17,13 +17,11 @@ use std::process::Command;
 use spinetail_protocol::constraints::Tier;
 
 use crate::harness::{
-    Cluster, Node, Port, Process, Request, Software, files_below, spinetail, stock_python,
-    wait_until,
+    Cluster, Node, Port, Process, Request, Software, UNTHROTTLED, files_below, spinetail,
+    stock_launcher, wait_until,
 };
 
 const EXPIRE_AT: &str = "X-Backend-Spinetail-Expire-At";
-const UNTHROTTLED: &str = "files_per_second = 0\nbytes_per_second = 0\ndatabases_per_second = 0\n\
-    objects_per_second = 0\ncontainers_per_second = 0";
 pub(crate) const LISTINGS: [Tier; 2] = [Tier::Account, Tier::Container];
 
 /// A stock program's module and arguments.
@@ -41,9 +39,8 @@ fn daemon(node: &Node, tier: Tier, name: &str) -> Program {
 /// Runs stock programs in turn, under the `swift.conf` in `swift_dir`. Returns what they printed.
 fn run_stock(swift_dir: &Path, programs: impl IntoIterator<Item = Program>) -> String {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let mut chain = Command::new(stock_python());
-    chain.env("PYTHONPATH", root.join("tests/cluster/takeover"));
-    chain.arg("-B").arg(root.join("src/dev/stock.py")).arg(swift_dir).arg("chain");
+    let mut chain = stock_launcher(swift_dir);
+    chain.env("PYTHONPATH", root.join("tests/cluster/takeover")).arg("chain");
     let programs = Vec::from_iter(programs);
     chain.args(programs.iter().map(|words| serde_json::to_string(words).unwrap()));
     let mut process =
