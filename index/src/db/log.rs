@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use rustix::fs::{SeekFrom, seek};
+use rustix::fs::{Advice, SeekFrom, fadvise, seek};
 use rustix::io::Errno;
 use spinetail_runtime::disk;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -54,6 +54,10 @@ impl Log {
         }
         // What is replayed will be served, so it must be durable.
         file.sync_all()?;
+        // The zeros that were read ahead in a quiet log would pass for written, and all be checked.
+        if seek(&file, SeekFrom::Hole(0)).is_ok_and(|written| written < MARGIN) {
+            let _ = fadvise(&file, 0, None, Advice::Random);
+        }
         Ok(Self::of(file))
     }
 
