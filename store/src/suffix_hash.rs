@@ -41,6 +41,12 @@ impl SuffixHash {
         ))
     }
 
+    /// Whether `scheme` has each of its fragment indexes.
+    pub(crate) fn fits(&self, scheme: Scheme) -> bool {
+        let exists = |&index| matches!(scheme, Scheme::Coded { fragments } if index < fragments);
+        self.0.keys().flatten().all(exists)
+    }
+
     pub(crate) fn to_pickle(&self, scheme: Scheme) -> Value {
         let hex = |digest: &Digest| Value::from(digest.hex().as_str());
         let key = |index: Option<u8>| index.map_or(Value::None, |index| Value::Int(index.into()));

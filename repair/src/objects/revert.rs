@@ -144,8 +144,9 @@ impl Pass<'_> {
         let shelf = Shelf { device, policy, partition, index: cargo.index() };
         let closed = self.admission.close(&shelf).await.ok_or("a peer is writing to it")?;
         let mut batches = Batches::new(&**self.engine, partition, cargo, &handoff.suffixes);
-        let mut round = Round::default();
+        let (mut round, mut is_empty) = (Round::default(), true);
         while let Some(mut items) = batches.next().await.map_err(|error| error.to_string())? {
+            is_empty = false;
             items.retain(|item| !self.may_await_commit(item));
             let offered = items.len();
             let confirmed =
@@ -158,6 +159,11 @@ impl Pass<'_> {
             round.unconfirmed += offered - confirmed.len();
             let mut staying = confirmed.iter().flat_map(Item::other_content);
             round.has_more |= staying.any(|version| version.fragment_index() == cargo.index());
+        }
+        if is_empty && cargo.index().is_some() {
+            // The cached hashes named an index that is not here, perhaps in place of one that is.
+            let forgotten = self.engine.invalidate(partition, handoff.suffixes.clone()).await;
+            forgotten.map_err(|error| error.to_string())?;
         }
         Ok(round)
     }

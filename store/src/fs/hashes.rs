@@ -54,10 +54,13 @@ impl Cached {
         Some(cached)
     }
 
-    fn forget_logged(&mut self, log: &[u8]) {
+    /// A line is damaged unless it names a suffix that `is_there`, or was when it was last hashed.
+    fn forget_logged(&mut self, log: &[u8], is_there: impl Fn(Suffix) -> bool) {
         let lines = log.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
         for line in lines.filter(|line| !line.is_empty()) {
-            match Suffix::parse(line) {
+            let is_sound =
+                |it: &Suffix| !self.valid || self.suffixes.contains_key(it) || is_there(*it);
+            match Suffix::parse(line).filter(is_sound) {
                 Some(suffix) => drop(self.suffixes.insert(suffix, None)),
                 // It may have named any suffix: even a synced line is spoilt by a torn one before it.
                 None => self.valid = false,
@@ -174,7 +177,11 @@ impl PartitionLock<'_> {
     fn read(&self) -> Cached {
         let pickle =
             fs::read(self.dir.join(HASHES)).ok().and_then(|content| pickle::decode(&content).ok());
-        pickle.as_ref().and_then(Cached::from_pickle).unwrap_or_default()
+        let mut cached = pickle.as_ref().and_then(Cached::from_pickle).unwrap_or_default();
+        for hash in cached.suffixes.values_mut() {
+            hash.take_if(|hash| !hash.fits(self.tree.scheme));
+        }
+        cached
     }
 
     fn write(&self, mut cached: Cached) -> Result<Cached, StoreError> {
@@ -205,7 +212,7 @@ impl PartitionLock<'_> {
             return Ok(cached);
         }
         let had_hashes = cached.valid;
-        cached.forget_logged(&log);
+        cached.forget_logged(&log, |suffix| self.dir.join(suffix.to_string()).exists());
         let cached = match self.write(cached) {
             Err(StoreError::NoSpace) => fs::remove_file(self.dir.join(HASHES))
                 .map_or(Err(StoreError::NoSpace), |()| Ok(Cached::default())),

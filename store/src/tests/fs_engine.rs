@@ -59,6 +59,20 @@ fn a_new_suffix_that_was_logged_under_another_name_is_found() {
 }
 
 #[test]
+fn a_change_that_was_logged_under_another_name_is_found() {
+    let (rig, partition) = (Rig::new("replication.fs"), place(0).partition);
+    let log = rig.dir.path().join(format!("objects/{partition}/hashes.invalid"));
+    let hashes = async || rig.engine().suffix_hashes(partition).await.unwrap().0;
+    block_on(async {
+        rig.put(0, 1, b"old").await;
+        let before = hashes().await;
+        rig.put(0, 2, b"new").await;
+        fs::write(&log, format!("{:03x}\n", place(0).hash.suffix().value() ^ 1)).unwrap();
+        assert_ne!(hashes().await, before);
+    });
+}
+
+#[test]
 fn nothing_is_stored_in_what_took_the_devices_place() {
     let (rig, away) = (Rig::new("replication.fs"), tempfile::tempdir().unwrap());
     fs::rename(rig.dir.path(), away.path()).and_then(|()| fs::create_dir(rig.dir.path())).unwrap();

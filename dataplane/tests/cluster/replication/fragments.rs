@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use spinetail_protocol::pickle::{self, Value};
 use spinetail_ring::SwiftConf;
 
 use super::{CODED, Object, SEGMENT_BYTES, archive, as_fragment, edit_swift_conf, versions, wipe};
@@ -170,6 +171,24 @@ fn misplaced_fragments_go_home_durable_or_not() {
         assert_eq!(cluster.nodes[away].run("replicate"), 0);
         assert_eq!(file_names(&object, 0), [format!("{old}#0#d.data"), format!("{new}#0.data")]);
         assert_eq!(file_names(&object, 1), [""; 0]);
+    }
+}
+
+#[test]
+fn a_fragment_goes_home_though_its_cached_hash_names_another_index() {
+    for wrong_index in [2, 64] {
+        let cluster = Cluster::object_server(Software::Spinetail, "handoffs_only = true");
+        let object = Object::new(&cluster, CODED, "a/c/o");
+        object.put_fragment(1, 0, &cluster.timestamp(), b"body").expect(201);
+        let file = versions(&cluster, object.device(1)).remove(0);
+        let suffix_dir = file.ancestors().nth(2).unwrap();
+        let hash = Value::Dict(vec![(Value::Int(wrong_index), "0".repeat(32).as_str().into())]);
+        let suffix = suffix_dir.file_name().unwrap().to_str().unwrap();
+        let hashes = pickle::encode(&Value::Dict(vec![(suffix.into(), hash)]));
+        fs::write(suffix_dir.with_file_name("hashes.pkl"), hashes).unwrap();
+        fs::write(suffix_dir.with_file_name("hashes.invalid"), "").unwrap();
+        (0..2).for_each(|_| assert_eq!(cluster.nodes[0].run("replicate"), 0));
+        assert_eq!(object.holders(), [0]);
     }
 }
 
