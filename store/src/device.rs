@@ -11,6 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use spinetail_protocol::{HashSalt, NameHash, PolicyIndex, Reserve};
 use spinetail_ring::{EngineKind, Policy, SwiftConf};
+use spinetail_runtime::disk::sync_file_system;
 use spinetail_runtime::{FreeSpace, GroupCommit, SyncFailed, Workers, clock};
 
 use crate::cold::RecentReads;
@@ -185,7 +186,14 @@ impl Device {
         let engines =
             conf.policies.iter().map(|policy| Ok((policy.index, open_engine(&disk, policy)?)));
         let engines = engines.collect::<Result<_, StoreError>>()?;
-        Ok(Self { engines, agenda: Agenda::open(disk.clone())?, writes: Writes::default(), disk })
+        let agenda = Agenda::open(disk.clone())?;
+        // A killed process may have left names unsynced, on whose word a handoff would drop its copy.
+        if conf.policies.iter().any(|policy| policy.engine == EngineKind::Fs)
+            && let Err(error) = sync_file_system(&disk.root)
+        {
+            tracing::error!("{path:?}: {}", disk.fail(error));
+        }
+        Ok(Self { engines, agenda, writes: Writes::default(), disk })
     }
 
     pub fn engine(&self, policy: PolicyIndex) -> Option<&Arc<dyn Engine>> {

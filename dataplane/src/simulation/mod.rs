@@ -6,6 +6,7 @@
 mod census;
 mod cluster;
 mod convergence;
+mod interruptions;
 mod layout;
 mod model;
 mod scenario;

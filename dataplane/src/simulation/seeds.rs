@@ -42,7 +42,7 @@ pub(super) fn from_environment() -> Option<Range<u64>> {
 }
 
 /// In memory, unless that has no xattrs, as before Linux 6.6.
-fn scratch_directory() -> TempDir {
+pub(super) fn scratch_directory() -> TempDir {
     let has_xattrs = |directory: &TempDir| {
         let flags = rustix::fs::XattrFlags::empty();
         rustix::fs::setxattr(directory.path(), "user.trial", b"", flags).is_ok()
@@ -95,7 +95,7 @@ pub(super) fn run_here() {
         crate::logging::start_into(print_line, level.parse().expect("it is a level such as info"));
     }
     let report = spinetail_simulator::simulate(seed.parse().unwrap(), || {
-        world::run(scenario::play());
+        world::run("host0".into(), scenario::play());
         let counts = record::counts().into_iter().map(|(event, count)| (event.into(), count));
         Report { trace: record::trace(), counts: counts.collect() }
     });

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::net::SocketAddr;
 use std::ops::Range;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,15 +17,15 @@ use spinetail_simulator::{Host, Process, net, tasks, threads};
 
 const DISK_BYTES: u64 = 1 << 30;
 
-/// Runs `main` on host 0, which has the true time and never crashes.
-pub(super) fn run(main: impl Future<Output = ()> + 'static) {
+/// Runs `main` on host 0, which has the true time and never crashes. Its disk is in `directory`.
+pub(super) fn run(directory: PathBuf, main: impl Future<Output = ()> + 'static) {
     simulation::enter(&Simulated);
     let (done, is_done) = spinetail_runtime::oneshot();
     let main = async move {
         main.await;
         _ = done.send(());
     };
-    tasks::spawn(Some(Host::new(0, "host0".into()).boot()), Box::pin(main));
+    tasks::spawn(Some(Host::new(0, directory).boot()), Box::pin(main));
     tasks::run(is_done, simulation::tick).unwrap();
 }
 

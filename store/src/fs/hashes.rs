@@ -166,6 +166,14 @@ impl PartitionLock<'_> {
         Ok(())
     }
 
+    /// For a change that is not synced: no crash may keep it and lose its line.
+    pub(super) fn invalidate_ahead(&self, suffix: Suffix) -> Result<(), StoreError> {
+        self.tree.disk.even_if_full(|| self.invalidate(&[suffix]))?;
+        [&self.dir.join(INVALIDATIONS), &self.dir]
+            .into_iter()
+            .try_for_each(|path| self.tree.sync(&File::open(path).doing("open", path)?))
+    }
+
     /// Invalidates those of `suffixes` that have a cached hash.
     pub(super) fn forget(&self, mut suffixes: Vec<Suffix>) -> Result<(), StoreError> {
         let cached = self.read().suffixes;

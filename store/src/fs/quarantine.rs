@@ -75,8 +75,8 @@ impl Tree {
         }
         // If it is the suffix that is no directory, that is what must go.
         let suffix_dir = path.parent().filter(|suffix_dir| suffix_dir.is_file());
-        move_to_quarantine(&self.disk, self.policy, suffix_dir.unwrap_or(&path))?;
-        lock.invalidate(&[place.hash.suffix()]).map(|()| None)
+        lock.invalidate_ahead(place.hash.suffix())?;
+        move_to_quarantine(&self.disk, self.policy, suffix_dir.unwrap_or(&path)).map(|()| None)
     }
 
     /// Takes the damaged file, or the whole directory if that spoils the object.
@@ -94,15 +94,15 @@ impl Tree {
             return Ok(());
         }
         tracing::error!("quarantining {damaged} in {path:?}: {why}");
+        lock.invalidate_ahead(place.hash.suffix())?;
         if spoils_object(damaged, &listing.versions()) {
-            move_to_quarantine(&self.disk, self.policy, &path)?;
+            move_to_quarantine(&self.disk, self.policy, &path)
         } else {
             let (target, name) =
                 (vacant_path(&self.disk, self.policy, path.file_name())?, listing.name(damaged));
             fs::create_dir(&target)
                 .and_then(|()| fs::rename(path.join(name), target.join(name)))
-                .doing("quarantine", &path)?;
+                .doing("quarantine", &path)
         }
-        lock.invalidate(&[place.hash.suffix()])
     }
 }

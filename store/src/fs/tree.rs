@@ -177,9 +177,9 @@ impl Tree {
         Ok(kept)
     }
 
-    fn sync_dir(&self, dir: &fs::File) -> Result<(), StoreError> {
+    pub(super) fn sync(&self, file: &fs::File) -> Result<(), StoreError> {
         self.disk.check_health()?;
-        dir.sync_all().map_err(|error| self.disk.fail(error))
+        file.sync_all().map_err(|error| self.disk.fail(error))
     }
 
     /// `synced` is a version that is known to survive a power cut.
@@ -197,7 +197,7 @@ impl Tree {
             let obsolete = &resolution.obsolete;
             if !(obsolete.is_empty() || synced.is_some_and(|it| replaces_all(it, obsolete))) {
                 // What replaces them may be from a writer that has yet to sync its name, or has failed to.
-                self.sync_dir(dir)?;
+                self.sync(dir)?;
             }
             Ok(resolution.garbage(clock::now(), settings.reclaim_age, is_settled))
         })
@@ -274,7 +274,7 @@ impl Tree {
         // What a power cut brought back would be missing from the hashes, and so never be removed.
         let hash_dirs = holdings.iter().map(|holding| self.hash_dir(partition, holding.hash));
         for path in hash_dirs.filter_map(|path| surviving_dir(&path)).collect::<BTreeSet<_>>() {
-            open_dir(&path)?.map_or(Ok(()), |dir| self.sync_dir(&dir))?;
+            open_dir(&path)?.map_or(Ok(()), |dir| self.sync(&dir))?;
         }
         self.lock(partition)?.remove_partition_if_empty()
     }

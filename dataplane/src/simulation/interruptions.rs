@@ -1,0 +1,122 @@
+//! One change to an `fs` device, cut short at each of its writes and syncs: few seeds hit these moments.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use spinetail_protocol::{HashSalt, ObjectName, PolicyIndex, Reserve};
+use spinetail_ring::SwiftConf;
+use spinetail_runtime::{Workers, clock};
+use spinetail_simulator::{Crash, Host, simulate, tasks};
+use spinetail_store::{Device, Engine, Kind, Metadata, Place, Settings, StoreError, Version};
+
+use super::layout::RECLAIM_AGE;
+use super::seeds::scratch_directory;
+use super::world;
+
+/// More than any of these changes makes.
+const CALLS: u64 = 12;
+/// For each call, since a power cut keeps what it pleases.
+const TRIALS: u64 = 8;
+const SETTINGS: Settings = Settings {
+    reserve: Reserve::Bytes(0),
+    fallocate: false,
+    reclaim_age: RECLAIM_AGE,
+    commit_window: Duration::ZERO,
+};
+
+/// The one object of a device.
+struct Subject<'a> {
+    host: &'a Host,
+    engine: &'a dyn Engine,
+    salt: &'a HashSalt,
+}
+
+impl Subject<'_> {
+    fn name() -> ObjectName {
+        ObjectName::new("a", "c", "o").unwrap()
+    }
+
+    fn place(&self) -> Place {
+        let hash = Self::name().hash(self.salt);
+        Place::new(hash.partition(1), hash)
+    }
+
+    async fn delete(&self) -> Result<Version, StoreError> {
+        let version = Kind::Tombstone.at(clock::now());
+        let metadata = Metadata::tombstone(Self::name(), version.timestamp);
+        self.engine.mark(self.place(), version, metadata).await.map(|()| version)
+    }
+
+    async fn is_held(&self) -> bool {
+        let Place { partition, hash, .. } = self.place();
+        !self.engine.holdings(partition, vec![hash.suffix()]).await.unwrap().is_empty()
+    }
+
+    async fn is_hashed(&self) -> bool {
+        !self.engine.suffix_hashes(self.place().partition).await.unwrap().0.is_empty()
+    }
+}
+
+/// Boots `host` for `act`, and then brings it down. `None` if it has crashed before.
+async fn live<T: 'static>(
+    host: &Rc<Host>,
+    end: Crash,
+    act: impl AsyncFnOnce(Subject<'_>) -> T + 'static,
+) -> Option<T> {
+    let outcome = Rc::new(Cell::new(None));
+    let (own_host, slot) = (host.clone(), outcome.clone());
+    let life = async move {
+        let conf = SwiftConf::parse("swift.conf", b"[swift-hash]\nswift_hash_path_suffix = s\n");
+        let (conf, path) = (conf.unwrap(), own_host.mount_point());
+        let device = Device::open(&path, &conf, SETTINGS, Workers::new("test")).unwrap();
+        let engine = &**device.engine(PolicyIndex(0)).unwrap();
+        slot.set(Some(act(Subject { host: &own_host, engine, salt: &conf.salt }).await));
+    };
+    tasks::spawn(Some(host.boot()), Box::pin(life));
+    clock::sleep(Duration::from_secs(1)).await;
+    if host.is_up() {
+        host.crash(end);
+    }
+    outcome.take()
+}
+
+fn at_each_call(trial: impl AsyncFn(Rc<Host>, u64) + Copy + Send + 'static) {
+    for seed in 0..CALLS * TRIALS {
+        let scratch = scratch_directory();
+        let (own, other) = (scratch.path().join("0"), scratch.path().join("1"));
+        let run =
+            move || world::run(own, async move { trial(Host::new(1, other), seed % CALLS).await });
+        simulate(seed, run).unwrap();
+    }
+}
+
+#[test]
+fn what_shows_after_a_kill_survives_a_power_cut() {
+    at_each_call(async |host, calls| {
+        live(&host, Crash::Kill, async move |it| {
+            it.host.set_fuse(Some((calls, Crash::Kill)));
+            it.delete().await
+        })
+        .await;
+        let look = async || live(&host, Crash::PowerCut, async |it| it.is_held().await).await;
+        assert_eq!(look().await.unwrap(), look().await.unwrap(), "killed at call {calls}");
+    });
+}
+
+#[test]
+fn no_hash_vouches_for_what_is_in_quarantine() {
+    at_each_call(async |host, calls| {
+        live(&host, Crash::PowerCut, async move |it| {
+            let version = it.delete().await.unwrap();
+            assert!(it.is_hashed().await);
+            it.host.write_back();
+            it.host.set_fuse(Some((calls, Crash::PowerCut)));
+            it.engine.quarantine(it.place(), version, "a test".into()).await
+        })
+        .await;
+        let seen = live(&host, Crash::Kill, async |it| (it.is_hashed().await, it.is_held().await));
+        let (is_hashed, is_held) = seen.await.unwrap();
+        assert_eq!(is_hashed, is_held, "cut at call {calls}");
+    });
+}
