@@ -101,7 +101,8 @@ impl Db {
 
     /// Commits, which voids every frame in the log.
     pub(super) fn commit(&self, mut txn: RwTxn) -> Result<()> {
-        self.table(Table::Meta).put(&mut txn, EPOCH_KEY, &random().to_be_bytes())?;
+        let renewed = self.table(Table::Meta).put(&mut txn, EPOCH_KEY, &random().to_be_bytes());
+        renewed.map_err(|error| self.write_fault(error))?;
         // An onlooker that was killed as it read would keep pages from ever being reused.
         self.env.clear_stale_readers()?;
         txn.commit().map_err(|error| self.write_fault(error))

@@ -159,7 +159,7 @@ impl Log {
     }
 
     /// A device without the space only has its checkpoints sooner.
-    fn grow(&mut self) {
+    pub(super) fn grow(&mut self) {
         let more = self.capacity..self.capacity + MARGIN;
         if more.end <= MAX_CAPACITY && disk::allocate(&self.file, more).is_ok() {
             self.capacity += MARGIN;
@@ -187,9 +187,6 @@ impl Log {
         self.frame.clear();
         self.frame.shrink_to(ZEROING_STEP as usize);
         self.end = end;
-        if self.is_nearly_full() {
-            self.grow();
-        }
         Ok(())
     }
 }
@@ -251,8 +248,10 @@ mod tests {
     #[test]
     fn a_log_that_has_grown_is_replayed_to_its_end() {
         let filling = vec![1; (MIN_CAPACITY - HEADER) as usize];
-        let mut log = Log::of(log_of(&[&filling, b"beyond"]).file);
-        assert_eq!(replay(&mut log, 7)[1..], [b"beyond"]);
+        let mut log = log_of(&[&filling]);
+        log.grow();
+        log.append(b"beyond").unwrap();
+        assert_eq!(replay(&mut Log::of(log.file), 7)[1..], [b"beyond"]);
     }
 
     #[test]

@@ -19,6 +19,8 @@ const MAX_DIRTY_PAGES: usize = 32_768;
 const DEFERRED_BYTES: RangeInclusive<u64> = 4 << 20..=64 << 20;
 /// At worst each deferred row costs a new page, which is some 40 times its size.
 const FREE_PER_DEFERRED_BYTE: u64 = 64;
+/// The last of a device's space is for checkpoints and tombstones.
+const MIN_FREE_TO_GROW_LOG: u64 = 2 << 30;
 
 /// A step towards a checkpoint stores this many times the bytes of the batch before it, so that
 /// it gains on any load,
@@ -157,12 +159,15 @@ impl<'d> Txn<'d> {
     /// Whether memory or the log call for a checkpoint.
     pub(crate) fn is_large(&self) -> Result<bool> {
         let deferred = self.deferred.bytes() as u64;
-        let is_unaffordable =
-            || self.db.free_bytes().unwrap_or(0) < deferred * FREE_PER_DEFERRED_BYTE;
+        let is_unaffordable = || !self.has_free(deferred * FREE_PER_DEFERRED_BYTE);
         Ok(deferred >= *DEFERRED_BYTES.end()
             || (deferred >= *DEFERRED_BYTES.start() && is_unaffordable())
             || self.log.is_nearly_full()
             || self.dirty_pages()? >= MAX_DIRTY_PAGES)
+    }
+
+    fn has_free(&self, bytes: u64) -> bool {
+        self.db.free_bytes().is_ok_and(|free| free >= bytes)
     }
 
     /// An estimate of the pages that are held in memory: LMDB does not tell.
@@ -188,6 +193,9 @@ impl<'d> Txn<'d> {
             self.batch_bytes = self.redo.len();
             self.redo.clear();
             self.redo.shrink_to(RETAINED_REDO_BYTES);
+            if self.log.is_nearly_full() && self.has_free(MIN_FREE_TO_GROW_LOG) {
+                self.log.grow();
+            }
         }
         Ok(())
     }
