@@ -20,7 +20,7 @@ const READ_AHEAD: RangeInclusive<usize> = 4..=32;
 /// Reading ahead leaves this share of a core's buffers free, and going deeper leaves the next.
 const SPARE_TO_READ_AHEAD: f32 = 0.5;
 const SPARE_TO_GO_DEEPER: f32 = 0.75;
-const MIN_UNCACHED_BYTES: u64 = 1 << 20;
+pub(crate) const MIN_UNCACHED_BYTES: u64 = 1 << 20;
 const PAGE: u64 = Buffer::ALIGNMENT as u64;
 
 /// The large objects that a device has lately been asked for. Two bytes of a name's hash pick a
@@ -69,7 +69,7 @@ pub(crate) async fn read(file: &Arc<File>, range: Range<u64>) -> io::Result<Byte
 }
 
 /// A stream that has the core to itself must fill the device's queue alone, so it goes deeper
-/// each time that it has had to wait. One whose reader is the slower never does.
+/// each time that it has had to wait. One whose reader is the slower seldom has to.
 fn depth(waits: usize, spare_share: f32) -> usize {
     if spare_share > SPARE_TO_GO_DEEPER {
         (READ_AHEAD.start() + 2 * waits).min(*READ_AHEAD.end())

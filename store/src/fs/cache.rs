@@ -15,7 +15,7 @@ use rustix::io::Errno;
 use spinetail_protocol::{NameHash, Partition, Timestamp};
 use spinetail_runtime::{clock, is_in_background};
 
-use super::held::{self, HOLD, Held, MAX_HELD_BYTES};
+use super::held::{self, HOLD, Held, MAX_HELD_BYTES, Room};
 use super::open::{Opened, Stored, open_for_reading};
 use super::tree::Tree;
 use crate::{Place, Wish};
@@ -135,12 +135,12 @@ pub(super) fn reopen(tree: &Tree, place: Place, wish: &Wish) -> Option<Opened> {
                 .map(File::from)
         };
         let file = Arc::new(open_for_reading(|flags| open(file_path, flags)).ok()?);
-        if !(is_in_demand && held::has_room(&file)) {
+        let Some(room) = is_in_demand.then(Room::claim).flatten() else {
             let dir = rustix::fs::statat(root, dir_path, AtFlags::empty()).ok()?;
             return if_unchanged(&stored, &file, dir.into());
-        }
+        };
         let dir = open(dir_path, OFlags::PATH | OFlags::CLOEXEC).ok()?;
-        let held = Held { dir, file, stored };
+        let held = Held { dir, file, stored, _room: room };
         from_hand(&held).inspect(|_| held::hold(tree, place, held))
     })
 }

@@ -7,8 +7,8 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::fs::File;
-use std::os::fd::AsRawFd;
 use std::rc::{Rc, Weak};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -19,20 +19,41 @@ use spinetail_runtime::{clock, spawn};
 use super::open::Stored;
 use super::tree::Tree;
 use crate::Place;
+use crate::cold::MIN_UNCACHED_BYTES;
 
 pub(super) const HOLD: Duration = Duration::from_secs(1);
 /// Beside the read of a larger object, opening it costs nothing.
 pub(super) const MAX_HELD_BYTES: u64 = 256 << 10;
 
-/// The kernel gives out the lowest free number, so a high one means that many are in use. Three
-/// quarters are for connections.
-static MAX_DESCRIPTOR: LazyLock<u64> =
-    LazyLock::new(|| (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4).min(1 << 15));
+// A larger one may be switched to direct I/O, which would affect all who share its descriptor.
+const _: () = assert!(MAX_HELD_BYTES < MIN_UNCACHED_BYTES);
+
+/// For the whole process. At two descriptors each they take an eighth, and connections three quarters.
+static MAX_OBJECTS: LazyLock<u64> =
+    LazyLock::new(|| (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 16).min(1 << 14));
+static OBJECTS: AtomicU64 = AtomicU64::new(0);
+
+/// A claim on the descriptors for one object.
+pub(super) struct Room(());
+
+impl Room {
+    pub(super) fn claim() -> Option<Self> {
+        let one_more = |objects| (objects < *MAX_OBJECTS).then_some(objects + 1);
+        OBJECTS.fetch_update(Relaxed, Relaxed, one_more).ok().map(|_| Self(()))
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        OBJECTS.fetch_sub(1, Relaxed);
+    }
+}
 
 pub(super) struct Held {
     pub(super) dir: File,
     pub(super) file: Arc<File>,
     pub(super) stored: Arc<Stored>,
+    pub(super) _room: Room,
 }
 
 type Hand = RefCell<HashMap<(Partition, NameHash), Held>>;
@@ -60,11 +81,6 @@ fn new_hand(tree: &Tree) -> Rc<Hand> {
         workers.start(move || drop(all));
     });
     hand
-}
-
-/// Whether there are descriptors to spare, going by one that was just opened.
-pub(super) fn has_room(newest: &File) -> bool {
-    (newest.as_raw_fd() as u64) < *MAX_DESCRIPTOR
 }
 
 pub(super) fn hold(tree: &Tree, place: Place, held: Held) {

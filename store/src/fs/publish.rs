@@ -29,8 +29,7 @@ impl Tree {
                 self.partition_dir(partition).join(INVALIDATIONS),
             );
             let above: Vec<_> = directories_above(&dir, &self.disk.path).collect();
-            // The log is first, since a name that outlasts its line is hidden from replication.
-            [log, dir].into_iter().chain(above)
+            [dir, log].into_iter().chain(above)
         });
         paths.collect()
     }
