@@ -60,6 +60,30 @@ pub(super) async fn check(inspector: &Inspector, workload: &Workload) -> Result<
         .map_err(|what| format!("account: {what}"))
 }
 
+/// Whether the devices disagree on an `fs` object of which one shows an unacknowledged write. A power
+/// cut may have kept its name and lost its line in `hashes.invalid`, and then only a sweep finds it.
+pub(super) async fn may_await_sweep(inspector: &Inspector, workload: &Workload) -> bool {
+    let count = workload.model.borrow().objects.len();
+    for number in 0..count {
+        let holdings =
+            inspector.ask_about_object(workload, number, Method::Get, Headers::new()).await;
+        let model = workload.model.borrow();
+        let history = model.history(number);
+        let mut shown = holdings.iter().filter_map(|holding| {
+            history
+                .write_at(holding.reply.as_ref().ok()?.headers.parsed(header::BACKEND_TIMESTAMP)?)
+        });
+        let is_in_doubt = shown.any(|write| write.ack.is_none());
+        if is_in_doubt
+            && !history.container.policy.is_packed
+            && agreed(holdings, |reply, primary| stored(history, reply, primary)).is_err()
+        {
+            return true;
+        }
+    }
+    false
+}
+
 /// What every primary holds, as `read` makes it out from its reply and its place.
 fn agreed<T: Debug + PartialEq>(
     holdings: Vec<Holding>,

@@ -20,6 +20,8 @@ use seeds::{Summary, run_apart};
 
 /// How many seeds run with the tests.
 const USUAL_SEEDS: u64 = 200;
+/// A sweep mends any stale hash, so if seeds need one more often, it is hiding a fault.
+const MIN_SEEDS_PER_AWAITED_SWEEP: u64 = 2000;
 /// What so many seeds must have met with, between them.
 const EXPECTED_EVENTS: &[&str] = &[
     "acknowledged deletes",
@@ -57,6 +59,8 @@ fn no_seed_breaks_a_promise() {
     let summary = Summary::of(seeds::from_environment().unwrap_or(0..USUAL_SEEDS));
     println!("{summary}");
     assert!(summary.violations.is_empty(), "replay one with scripts/simulate SEED");
+    let sweeps = summary.counts.get(scenario::AWAITED_SWEEPS).copied().unwrap_or(0);
+    assert!(sweeps <= summary.seeds.div_ceil(MIN_SEEDS_PER_AWAITED_SWEEP), "too many took a sweep");
     for event in EXPECTED_EVENTS.iter().filter(|_| summary.seeds >= USUAL_SEEDS) {
         assert!(summary.counts.contains_key(*event), "there were no {event}");
     }

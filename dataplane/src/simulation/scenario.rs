@@ -20,6 +20,9 @@ const HEALING_ROUNDS: usize = 8;
 const THRIFTY_ROUNDS: usize = 3;
 /// Longer than any job waits before it tries an item again.
 const ROUND_PAUSE: Duration = Duration::from_secs(300);
+/// Within this time, each partition is hashed anew.
+const SWEEP_PERIOD: Duration = Duration::from_secs(RECLAIM_AGE.as_secs() / 4);
+pub(super) const AWAITED_SWEEPS: &str = "healings that took a sweep";
 
 #[derive(Clone, Copy)]
 enum Sequel {
@@ -65,18 +68,31 @@ async fn weather(storm: &mut Storm, steps: u64) {
 }
 
 async fn heal(storm: &Storm) {
-    for round in 1.. {
+    let mut healed = do_healing_rounds(storm).await;
+    if healed.is_err()
+        && convergence::may_await_sweep(&Inspector::new(&storm.cluster), &storm.workload).await
+    {
+        record::count(AWAITED_SWEEPS);
+        clock::sleep(SWEEP_PERIOD).await;
+        healed = do_healing_rounds(storm).await;
+    }
+    healed.unwrap_or_else(|what| violation(what));
+    storm.workload.read(storm.workload.any_object()).await;
+}
+
+async fn do_healing_rounds(storm: &Storm) -> Result<(), String> {
+    let mut round = 0;
+    loop {
+        round += 1;
         tracing::info!("healing, round {round}");
         let chores = healing_chores(&storm.workload.model.borrow(), round);
         storm.cluster.do_chores(&chores).await;
         match convergence::check(&Inspector::new(&storm.cluster), &storm.workload).await {
-            Ok(()) => break,
-            Err(what) if round == HEALING_ROUNDS => violation(what),
-            Err(what) => tracing::info!("not healed yet: {what}"),
+            Err(what) if round < HEALING_ROUNDS => tracing::info!("not healed yet: {what}"),
+            outcome => return outcome,
         }
         clock::sleep(ROUND_PAUSE).await;
     }
-    storm.workload.read(storm.workload.any_object()).await;
 }
 
 /// The first rounds leave out what is dear and should find nothing to do.
