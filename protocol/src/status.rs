@@ -11,7 +11,7 @@ macro_rules! statuses {
         impl Status {
             $(pub const $name: Self = Self($code);)*
 
-            pub fn reason(self) -> &'static str {
+            pub(crate) fn reason(self) -> &'static str {
                 match self.0 {
                     $($code => $reason,)*
                     _ => "Unknown",

@@ -44,7 +44,7 @@ pub fn weighted<T: Copy>(choices: &[(u64, T)]) -> T {
     choices.iter().find(|(weight, _)| is_hit(*weight)).expect("it is below their sum").1
 }
 
-pub fn micros(range: Range<u64>) -> Duration {
+pub(crate) fn micros(range: Range<u64>) -> Duration {
     Duration::from_micros(within(range))
 }
 

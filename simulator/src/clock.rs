@@ -21,7 +21,7 @@ thread_local! {
 }
 
 /// Since the run began.
-pub fn elapsed() -> Duration {
+pub(crate) fn elapsed() -> Duration {
     ELAPSED.get()
 }
 
