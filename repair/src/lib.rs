@@ -24,6 +24,9 @@ pub use listings::{
 };
 pub use misplaced::{MisplacedQueue, Reconciler};
 pub use object_updater::{ObjectUpdater, send_update};
+// For the simulation, which waits for a sweep.
+#[doc(hidden)]
+pub use objects::SWEEPS_PER_RECLAIM_AGE;
 pub use objects::{
     Admission, Admitted, Code, Lease, ObjectReplicator, PrimaryWork, ReplicationOptions, Shelf,
     Slots, wanted,

@@ -77,8 +77,24 @@ impl Inspector {
         join_all((1..=NODES).map(ask)).await
     }
 
+    /// Asks about one object after another, until `judge` gives an error.
+    pub(super) async fn judge_objects<T, E>(
+        &self,
+        workload: &Workload,
+        method: Method,
+        headers: Headers,
+        judge: impl Fn(History, Vec<Holding>) -> Result<T, E>,
+    ) -> Result<Vec<T>, E> {
+        let (count, mut verdicts) = (workload.model.borrow().objects.len(), Vec::new());
+        for number in 0..count {
+            let holdings = self.ask_about_object(workload, number, method, headers.clone()).await;
+            verdicts.push(judge(workload.model.borrow().history(number), holdings)?);
+        }
+        Ok(verdicts)
+    }
+
     /// Expired objects show too.
-    pub(super) async fn ask_about_object(
+    async fn ask_about_object(
         &self,
         workload: &Workload,
         number: usize,
@@ -98,22 +114,21 @@ impl Inspector {
 
 /// Returns how many copies lie on handoffs.
 pub(super) async fn check(inspector: &Inspector, workload: &Workload) -> Result<usize, String> {
-    let (count, mut strays) = (workload.model.borrow().objects.len(), 0);
-    for number in 0..count {
-        // With this, fragments show whether they are durable or not.
-        let headers = Headers::new().with(header::FRAGMENT_PREFERENCES, "[]");
-        let holdings = inspector.ask_about_object(workload, number, Method::Head, headers).await;
-        let mut replies = Replies::new();
-        for Holding { host, primary, reply } in holdings {
-            let Ok(reply) = reply else { continue };
-            strays += usize::from(primary.is_none() && reply.status.is_success());
-            replies.insert(host, reply);
-        }
-        let model = workload.model.borrow();
-        let history = model.history(number);
-        let verdict = check_data(history, &replies).and(check_post(history, &replies));
-        verdict.map_err(|what| history.explain(what))?;
+    // With this, fragments show whether they are durable or not.
+    let headers = Headers::new().with(header::FRAGMENT_PREFERENCES, "[]");
+    let strays = inspector.judge_objects(workload, Method::Head, headers, check_copies).await?;
+    Ok(strays.into_iter().sum())
+}
+
+fn check_copies(history: History, holdings: Vec<Holding>) -> Result<usize, String> {
+    let (mut replies, mut strays) = (Replies::new(), 0);
+    for Holding { host, primary, reply } in holdings {
+        let Ok(reply) = reply else { continue };
+        strays += usize::from(primary.is_none() && reply.status.is_success());
+        replies.insert(host, reply);
     }
+    let verdict = check_data(history, &replies).and(check_post(history, &replies));
+    verdict.map_err(|what| history.explain(what))?;
     Ok(strays)
 }
 

@@ -34,14 +34,11 @@ struct Listing<T> {
 }
 
 pub(super) async fn check(inspector: &Inspector, workload: &Workload) -> Result<(), String> {
-    let (count, mut versions) = (workload.model.borrow().objects.len(), Vec::new());
-    for number in 0..count {
-        let holdings =
-            inspector.ask_about_object(workload, number, Method::Get, Headers::new()).await;
-        let model = workload.model.borrow();
-        let history = model.history(number);
-        versions.push(check_object(history, holdings).map_err(|what| history.explain(what))?);
-    }
+    let versions = inspector
+        .judge_objects(workload, Method::Get, Headers::new(), |history, holdings| {
+            check_object(history, holdings).map_err(|what| history.explain(what))
+        })
+        .await?;
     let names: Vec<_> =
         workload.model.borrow().containers.iter().map(|it| it.name.clone()).collect();
     let mut containers = BTreeMap::new();
@@ -63,25 +60,18 @@ pub(super) async fn check(inspector: &Inspector, workload: &Workload) -> Result<
 /// Whether the devices disagree on an `fs` object of which one shows an unacknowledged write. A power
 /// cut may have kept its name and lost its line in `hashes.invalid`, and then only a sweep finds it.
 pub(super) async fn may_await_sweep(inspector: &Inspector, workload: &Workload) -> bool {
-    let count = workload.model.borrow().objects.len();
-    for number in 0..count {
-        let holdings =
-            inspector.ask_about_object(workload, number, Method::Get, Headers::new()).await;
-        let model = workload.model.borrow();
-        let history = model.history(number);
-        let mut shown = holdings.iter().filter_map(|holding| {
-            history
-                .write_at(holding.reply.as_ref().ok()?.headers.parsed(header::BACKEND_TIMESTAMP)?)
-        });
-        let is_in_doubt = shown.any(|write| write.ack.is_none());
-        if is_in_doubt
-            && !history.container.policy.is_packed
-            && agreed(holdings, |reply, primary| stored(history, reply, primary)).is_err()
-        {
-            return true;
-        }
+    inspector.judge_objects(workload, Method::Get, Headers::new(), check_doubtful).await.is_err()
+}
+
+fn check_doubtful(history: History, holdings: Vec<Holding>) -> Result<(), String> {
+    let mut shown = holdings.iter().filter_map(|holding| {
+        history.write_at(holding.reply.as_ref().ok()?.headers.parsed(header::BACKEND_TIMESTAMP)?)
+    });
+    let is_in_doubt = shown.any(|write| write.ack.is_none());
+    if is_in_doubt && !history.container.policy.is_packed {
+        agreed(holdings, |reply, primary| stored(history, reply, primary))?;
     }
-    false
+    Ok(())
 }
 
 /// What every primary holds, as `read` makes it out from its reply and its place.

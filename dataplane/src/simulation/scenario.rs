@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use spinetail_repair::SWEEPS_PER_RECLAIM_AGE;
 use spinetail_runtime::clock;
 use spinetail_simulator::{chance, record};
 
@@ -20,8 +21,6 @@ const HEALING_ROUNDS: usize = 8;
 const THRIFTY_ROUNDS: usize = 3;
 /// Longer than any job waits before it tries an item again.
 const ROUND_PAUSE: Duration = Duration::from_secs(300);
-/// Within this time, each partition is hashed anew.
-const SWEEP_PERIOD: Duration = Duration::from_secs(RECLAIM_AGE.as_secs() / 4);
 pub(super) const AWAITED_SWEEPS: &str = "healings that took a sweep";
 
 #[derive(Clone, Copy)]
@@ -73,7 +72,7 @@ async fn heal(storm: &Storm) {
         && convergence::may_await_sweep(&Inspector::new(&storm.cluster), &storm.workload).await
     {
         record::count(AWAITED_SWEEPS);
-        clock::sleep(SWEEP_PERIOD).await;
+        clock::sleep(RECLAIM_AGE / SWEEPS_PER_RECLAIM_AGE).await;
         healed = do_healing_rounds(storm).await;
     }
     healed.unwrap_or_else(|what| violation(what));

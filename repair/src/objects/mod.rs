@@ -38,6 +38,7 @@ pub use self::admission::{Admission, Admitted, Shelf};
 use self::pass::Pass;
 pub use self::rebuild::Code;
 pub use self::slots::{Lease, Slots};
+pub use self::sweep::SWEEPS_PER_RECLAIM_AGE;
 pub use self::wants::wanted;
 #[cfg(feature = "fuzzing")]
 pub(crate) use self::{session::read_section, sync::parse_hashes};

@@ -13,7 +13,8 @@ use spinetail_store::StoreError;
 use super::batches::SUFFIXES_PER_LISTING;
 use super::pass::Pass;
 
-const SWEEPS_PER_RECLAIM_AGE: u32 = 4;
+/// How often each partition is hashed anew.
+pub const SWEEPS_PER_RECLAIM_AGE: u32 = 4;
 
 /// Whether the partition's moment, which comes once every `period`, falls in `elapsed`. It follows
 /// from the time of day, so a restart loses nothing.
