@@ -109,8 +109,8 @@ impl HttpTarget for ContainerServer<'_> {
                 (request(Method::Update, format_args!("{path}"), lines), vec![body])
             }
             &Task::List(number) => {
-                let target = page_after(path, &catalog.name(number));
-                (request(Method::Get, format_args!("{target}"), format_args!("")), Vec::new())
+                let get = |target: fmt::Arguments| request(Method::Get, target, format_args!(""));
+                (page_after(path, &catalog.name(number), get), Vec::new())
             }
             _ => return Err(unfit(task)),
         };

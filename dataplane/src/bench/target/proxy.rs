@@ -83,15 +83,9 @@ impl HttpTarget for Proxy<'_> {
                 (about(Method::Put, number, lines), body, Expect::Anything)
             }
             Task::List(number) => {
-                let target = page_after(path, &catalog.name(number));
-                (
-                    (
-                        Method::Get,
-                        link.head(Method::Get, format_args!("{target}"), format_args!("")),
-                    ),
-                    Vec::new(),
-                    Expect::Anything,
-                )
+                let get = |target: fmt::Arguments| link.head(Method::Get, target, format_args!(""));
+                let head = page_after(path, &catalog.name(number), get);
+                ((Method::Get, head), Vec::new(), Expect::Anything)
             }
             Task::Row(_) | Task::Rows { .. } => return Err(unfit(task)),
         };
