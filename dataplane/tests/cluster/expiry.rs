@@ -4,7 +4,7 @@ use std::fs;
 
 use spinetail_protocol::constraints::Tier;
 
-use crate::harness::{Cluster, Node, REPLICATED, Software, now, wait_until};
+use crate::harness::{Cluster, Node, REPLICATED, Request, Software, now, wait_until};
 
 const OBJECT: &str = "a/c/o";
 
@@ -23,15 +23,12 @@ impl Expired {
     fn put(&self, cluster: &Cluster, name: &str, replicas: &[usize]) {
         let (places, rows) = (cluster.replicas(name), cluster.replicas("a/c"));
         for &replica in replicas {
-            let row = &rows[replica];
             cluster
                 .request_to(&places[replica], "PUT", name)
                 .header("X-Timestamp", self.written)
                 .header("X-Delete-At", self.deadline)
                 .header("Content-Type", "text/plain")
-                .header("X-Container-Host", row.server)
-                .header("X-Container-Device", &row.device)
-                .header("X-Container-Partition", row.partition)
+                .updating(&rows[replica])
                 .body("body")
                 .expect(201);
         }
@@ -175,19 +172,12 @@ fn a_replica_that_came_by_replication_knows_its_deadline() {
     wait_until("it is reaped", || expired.states(&cluster, OBJECT) == "drd");
 }
 
-#[test]
-fn a_rescue_that_came_too_late_leaves_no_row() {
+/// Replica 1 reaps the object, and then replica 0 takes a `write` and has it listed.
+fn late_write_leaves_no_row(write: impl FnOnce(&Cluster, &Expired) -> Request, status: u16) {
     let (mut cluster, expired) = (ours(""), Expired::new());
     expired.put(&cluster, OBJECT, &[0, 1, 2]);
     assert_eq!(node_of(&mut cluster, 1).run("audit"), 0);
-    let row = &cluster.replicas("a/c")[0];
-    cluster
-        .request("POST", OBJECT)
-        .header("X-Backend-Open-Expired", "true")
-        .header("X-Container-Host", row.server)
-        .header("X-Container-Device", &row.device)
-        .header("X-Container-Partition", row.partition)
-        .expect(202);
+    write(&cluster, &expired).updating(&cluster.replicas("a/c")[0]).expect(status);
     assert_eq!(cluster.request("GET", "a/c").expect(200).text(), "o\n");
     assert_eq!(node_of(&mut cluster, 1).run("replicate"), 0);
     assert_eq!(node_of(&mut cluster, 0).run("update"), 0);
@@ -195,22 +185,19 @@ fn a_rescue_that_came_too_late_leaves_no_row() {
 }
 
 #[test]
+fn a_rescue_that_came_too_late_leaves_no_row() {
+    late_write_leaves_no_row(
+        |cluster, _| cluster.request("POST", OBJECT).header("X-Backend-Open-Expired", "true"),
+        202,
+    );
+}
+
+#[test]
 fn an_upload_that_lost_to_the_old_deadline_leaves_no_row() {
-    let (mut cluster, expired) = (ours(""), Expired::new());
-    expired.put(&cluster, OBJECT, &[0, 1, 2]);
-    assert_eq!(node_of(&mut cluster, 1).run("audit"), 0);
-    let row = &cluster.replicas("a/c")[0];
-    cluster
-        .upload(OBJECT, "new")
-        .header("X-Timestamp", expired.deadline - 1)
-        .header("X-Container-Host", row.server)
-        .header("X-Container-Device", &row.device)
-        .header("X-Container-Partition", row.partition)
-        .expect(201);
-    assert_eq!(cluster.request("GET", "a/c").expect(200).text(), "o\n");
-    assert_eq!(node_of(&mut cluster, 1).run("replicate"), 0);
-    assert_eq!(node_of(&mut cluster, 0).run("update"), 0);
-    cluster.request("GET", "a/c").expect(204);
+    let upload = |cluster: &Cluster, expired: &Expired| {
+        cluster.upload(OBJECT, "new").header("X-Timestamp", expired.deadline - 1)
+    };
+    late_write_leaves_no_row(upload, 201);
 }
 
 #[test]

@@ -5,11 +5,7 @@ use spinetail_protocol::constraints::Tier;
 use crate::harness::{Cluster, Request, Software};
 
 fn with_container_update(cluster: &Cluster, request: Request) -> Request {
-    let container = &cluster.replicas("a/c")[0];
-    request
-        .header("X-Container-Host", container.server)
-        .header("X-Container-Device", &container.device)
-        .header("X-Container-Partition", container.partition)
+    request.updating(&cluster.replicas("a/c")[0])
 }
 
 /// A stopped node that listed `old`, then deleted it and stored `né` without a container server.

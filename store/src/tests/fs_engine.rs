@@ -1,13 +1,28 @@
 //! What is particular to the `fs` engine: other programs work on its files, and paths can lead astray.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
+use spinetail_protocol::Suffix;
 use spinetail_runtime::{block_on, clock};
 
 use super::{Rig, content, files_under, name, place, read_all, time};
-use crate::{Found, Kind, Metadata, StoreError, Wish};
+use crate::{Found, Kind, Metadata, StoreError, SuffixHash, Wish};
+
+async fn hashes(rig: &Rig) -> BTreeMap<Suffix, SuffixHash> {
+    rig.engine().suffix_hashes(place(0).partition).await.unwrap().0
+}
+
+fn overwrite_log(rig: &Rig, bytes: impl AsRef<[u8]>) {
+    let log = rig.dir.path().join(format!("objects/{}/hashes.invalid", place(0).partition));
+    fs::write(log, bytes).unwrap();
+}
+
+fn log_another_suffix(rig: &Rig) {
+    overwrite_log(rig, format!("{:03x}\n", place(0).hash.suffix().value() ^ 1));
+}
 
 #[test]
 fn quarantine_spares_a_version_that_landed_after_the_damage_was_seen() {
@@ -31,44 +46,38 @@ fn quarantine_spares_a_version_that_landed_after_the_damage_was_seen() {
 
 #[test]
 fn a_garbled_invalidation_hides_no_change() {
-    let (rig, partition) = (Rig::new("replication.fs"), place(0).partition);
-    let log = rig.dir.path().join(format!("objects/{partition}/hashes.invalid"));
-    let hashes = async || rig.engine().suffix_hashes(partition).await.unwrap().0;
+    let rig = Rig::new("replication.fs");
     block_on(async {
         rig.put(0, 1, b"old").await;
-        let before = hashes().await;
+        let before = hashes(&rig).await;
         // What a power cut can leave of an append. The next line runs on from it.
-        fs::write(&log, [0; 4]).unwrap();
+        overwrite_log(&rig, [0_u8; 4]);
         rig.put(0, 2, b"new").await;
-        assert_ne!(hashes().await, before);
+        assert_ne!(hashes(&rig).await, before);
     });
 }
 
 #[test]
 fn a_new_suffix_that_was_logged_under_another_name_is_found() {
-    let (rig, partition) = (Rig::new("replication.fs"), place(0).partition);
-    let log = rig.dir.path().join(format!("objects/{partition}/hashes.invalid"));
-    let suffixes = async || rig.engine().suffix_hashes(partition).await.unwrap().0.into_keys();
+    let rig = Rig::new("replication.fs");
     block_on(async {
-        rig.engine().invalidate(partition, Vec::new()).await.unwrap();
-        assert_eq!(suffixes().await.len(), 0);
+        rig.engine().invalidate(place(0).partition, Vec::new()).await.unwrap();
+        assert_eq!(hashes(&rig).await.len(), 0);
         rig.put(0, 1, b"text").await;
-        fs::write(&log, format!("{:03x}\n", place(0).hash.suffix().value() ^ 1)).unwrap();
-        assert_eq!(Vec::from_iter(suffixes().await), [place(0).hash.suffix()]);
+        log_another_suffix(&rig);
+        assert_eq!(Vec::from_iter(hashes(&rig).await.into_keys()), [place(0).hash.suffix()]);
     });
 }
 
 #[test]
 fn a_change_that_was_logged_under_another_name_is_found() {
-    let (rig, partition) = (Rig::new("replication.fs"), place(0).partition);
-    let log = rig.dir.path().join(format!("objects/{partition}/hashes.invalid"));
-    let hashes = async || rig.engine().suffix_hashes(partition).await.unwrap().0;
+    let rig = Rig::new("replication.fs");
     block_on(async {
         rig.put(0, 1, b"old").await;
-        let before = hashes().await;
+        let before = hashes(&rig).await;
         rig.put(0, 2, b"new").await;
-        fs::write(&log, format!("{:03x}\n", place(0).hash.suffix().value() ^ 1)).unwrap();
-        assert_ne!(hashes().await, before);
+        log_another_suffix(&rig);
+        assert_ne!(hashes(&rig).await, before);
     });
 }
 

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 
-use super::PATIENCE;
+use super::{PATIENCE, Replica};
 
 #[derive(Clone)]
 pub(crate) struct Request {
@@ -32,6 +32,13 @@ impl Request {
     pub(crate) fn without(mut self, name: &str) -> Self {
         self.headers.retain(|(known, _)| known != name);
         self
+    }
+
+    /// Has the object server tell this replica of the container.
+    pub(crate) fn updating(self, container: &Replica) -> Self {
+        self.header("X-Container-Host", container.server)
+            .header("X-Container-Device", &container.device)
+            .header("X-Container-Partition", container.partition)
     }
 
     pub(crate) fn query(mut self, query: &str) -> Self {
