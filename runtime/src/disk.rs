@@ -5,12 +5,14 @@
 //! xattr calls, go to [`crate::Workers`] instead, several to a job.
 #![allow(unsafe_code)]
 
+use std::cell::Cell;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::{Buf, Bytes};
 use io_uring::opcode;
@@ -18,8 +20,13 @@ use io_uring::types::Fd;
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
-use crate::Buffer;
 use crate::uring::Op;
+use crate::{Buffer, clock};
+
+thread_local! {
+    /// The start of the last round in which a read missed the page cache.
+    static LAST_MISS: Cell<Option<Instant>> = const { Cell::new(None) };
+}
 
 fn read_with(file: &File, offset: u64, buffer: &mut Buffer, flags: i32) -> io::Result<usize> {
     let room = buffer.spare();
@@ -40,10 +47,15 @@ pub fn read_blocking(file: &File, offset: u64, mut buffer: Buffer) -> io::Result
 
 /// Fills `buffer` from `offset`, or with all that the file has there.
 ///
-/// What the page cache holds is taken at once, without waiting for the ring's next turn.
+/// What the page cache holds is taken at once, without waiting for the ring's next turn. But each
+/// such try that misses calls on the device by itself, so after one the rest of the round's reads
+/// go to the ring, which submits them together.
 pub async fn read(file: &Arc<File>, offset: u64, mut buffer: Buffer) -> io::Result<Buffer> {
+    let round = Some(clock::round_start());
     // On any failure the ring reads the same bytes, and reports a real error itself.
-    let _ = read_with(file, offset, &mut buffer, libc::RWF_NOWAIT);
+    if LAST_MISS.get() != round && read_with(file, offset, &mut buffer, libc::RWF_NOWAIT).is_err() {
+        LAST_MISS.set(round);
+    }
     while buffer.room() > 0 {
         let filled = buffer.len();
         buffer = read_once(file, offset + filled as u64, buffer).await?;
