@@ -43,7 +43,7 @@ pub(crate) fn take_has_delegated() -> bool {
 type Job = Box<dyn FnOnce() + Send>;
 
 /// Two pools, for requests and for background tasks. Each grows to 32 threads while jobs block,
-/// and shrinks to none when idle.
+/// and shrinks to those that its load needs.
 ///
 /// A queue is as long as callers make it: each awaits its job, and they are bounded.
 #[derive(Clone)]
@@ -56,7 +56,6 @@ struct Pool {
     name: String,
     is_background: bool,
     state: Mutex<State>,
-    work_arrived: Condvar,
     start_thread: fn(&Arc<Pool>) -> io::Result<()>,
 }
 
@@ -65,6 +64,9 @@ struct State {
     jobs: VecDeque<Job>,
     threads: usize,
     running: usize,
+    /// The thread that fell idle last is roused first. In turns, a trickle of jobs would keep all
+    /// that a burst has started, each with a heap of its own.
+    idle: Vec<Arc<Condvar>>,
     /// A thread is on its way to the queue. Rousing only one at a time lets a single thread run a
     /// burst of quick jobs, while a job that blocks is always followed by another thread.
     rousing: bool,
@@ -81,14 +83,8 @@ impl Workers {
         // Once it is needed, it is too late to start it.
         LazyLock::force(&RETRIES);
         let [foreground, background] = [false, true].map(|is_background| {
-            let (state, work_arrived) = Default::default();
-            Arc::new(Pool {
-                name: name.to_owned(),
-                is_background,
-                state,
-                work_arrived,
-                start_thread,
-            })
+            let state = Mutex::default();
+            Arc::new(Pool { name: name.to_owned(), is_background, state, start_thread })
         });
         Self { foreground, background }
     }
@@ -156,7 +152,7 @@ impl Pool {
         if state.rousing || state.jobs.is_empty() {
             return;
         }
-        state.rousing = self.work_arrived.notify_one();
+        state.rousing = state.idle.pop().map(|thread| thread.notify_one()).is_some();
         if state.rousing || state.awaits_retry || state.threads == MAX_THREADS {
             return;
         }
@@ -186,7 +182,7 @@ impl Pool {
         } else {
             priority::defer_to_cores()
         }
-        let mut state = self.state.lock();
+        let (mut state, bell) = (self.state.lock(), Arc::new(Condvar::new()));
         state.rousing = false;
         loop {
             if let Some(job) = state.jobs.pop_front() {
@@ -198,12 +194,17 @@ impl Pool {
                     Workers::give_way();
                 });
                 state.running -= 1;
-            } else if !self.work_arrived.wait_for(&mut state, IDLE_EXIT).timed_out() {
-                state.rousing = false;
-            } else if state.jobs.is_empty() {
+                continue;
+            }
+            state.idle.push(bell.clone());
+            bell.wait_for(&mut state, IDLE_EXIT);
+            // The list tells whether we were roused, even if that was just as the time ran out.
+            if let Some(at) = state.idle.iter().rposition(|idle| Arc::ptr_eq(idle, &bell)) {
+                state.idle.remove(at);
                 state.threads -= 1;
                 return;
             }
+            state.rousing = false;
         }
     }
 }
@@ -226,6 +227,23 @@ mod tests {
             .map(|_| barrier.clone())
             .map(|barrier| workers.run(move || barrier.wait().is_leader()));
         assert_eq!(block_on(join_all(jobs)).into_iter().filter(|&leader| leader).count(), 1);
+    }
+
+    #[test]
+    fn a_trickle_of_jobs_after_a_burst_uses_one_thread() {
+        let (workers, barrier) = (Workers::new("test"), Arc::new(Barrier::new(5)));
+        for barrier in std::iter::repeat_n(barrier.clone(), 4) {
+            workers.start(move || _ = barrier.wait());
+        }
+        barrier.wait();
+        let thread_of_next_job = |_| {
+            while workers.foreground.state.lock().idle.len() < 4 {
+                std::thread::yield_now();
+            }
+            block_on(workers.run(|| std::thread::current().id()))
+        };
+        let [first, second, third] = std::array::from_fn(thread_of_next_job);
+        assert_eq!([second, third], [first; 2]);
     }
 
     #[test]
