@@ -43,6 +43,8 @@ pub(crate) struct Disk {
     pub(crate) salt: HashSalt,
     pub(crate) workers: Workers,
     pub(crate) recent_reads: RecentReads,
+    /// The `fs` objects whose directories show a name that is not synced yet.
+    pub(crate) namings: Writes,
     syncs: GroupCommit<Unsynced>,
     space: FreeSpace,
     mount: Option<Mount>,
@@ -91,6 +93,7 @@ impl Disk {
             settings,
             salt,
             recent_reads: RecentReads::new(),
+            namings: Writes::default(),
             syncs: GroupCommit::new(workers.clone(), draft::sync_batch),
             space: FreeSpace::new(path.to_owned(), workers.clone()),
             workers,
@@ -119,10 +122,14 @@ impl Disk {
         self.failure.get_or_init(|| SyncFailed(Arc::new(error))).clone().into()
     }
 
-    /// Returns once `changes` would survive a power cut.
-    pub(crate) async fn sync(&self, changes: Unsynced) -> Result<(), StoreError> {
-        self.check_health()?;
-        Ok(self.syncs.commit(changes).await?)
+    /// Ends once `changes` would survive a power cut. Any thread may call it, and the sync is made
+    /// even if the future is dropped.
+    pub(crate) fn sync(
+        &self,
+        changes: Unsynced,
+    ) -> impl Future<Output = Result<(), StoreError>> + use<> {
+        let queued = self.check_health().map(|()| self.syncs.commit(changes));
+        async { Ok(queued?.await?) }
     }
 
     /// Grants `bytes` if they leave the reserve intact.
@@ -205,7 +212,7 @@ impl Device {
     }
 
     pub fn reprieve(&self, hash: NameHash) -> Reprieve {
-        self.writes.begin(hash)
+        Reprieve { _write: self.writes.begin(hash) }
     }
 
     pub fn is_being_written(&self, hash: NameHash) -> bool {

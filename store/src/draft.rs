@@ -4,11 +4,11 @@
 //! leave a torn file in place of an older version that was acknowledged.
 
 use std::fs::{self, File};
-use std::io;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
+use std::{io, mem};
 
 use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 use rustix::io::Errno;
@@ -17,6 +17,7 @@ use spinetail_runtime::disk::sync_file_system;
 
 use crate::StoreError;
 use crate::error::{IoContext, if_present};
+use crate::writes::Write;
 
 /// Up to this many writers sync their own files. More share one sync of the file system, whose
 /// cost hardly grows with their number, but which also waits for whatever else is dirty there.
@@ -37,22 +38,33 @@ pub(crate) struct Unsynced {
     file: Arc<File>,
     opened: Instant,
     paths: Vec<PathBuf>,
+    write: Option<Write>,
 }
 
 impl Unsynced {
     pub(crate) fn new(file: File, paths: Vec<PathBuf>) -> Self {
-        Self { file: Arc::new(file), opened: clock::instant(), paths }
+        Self { file: Arc::new(file), opened: clock::instant(), paths, write: None }
+    }
+
+    /// Has `write` last until the sync has succeeded.
+    pub(crate) fn ending(self, write: Write) -> Self {
+        Self { write: Some(write), ..self }
     }
 }
 
 pub(crate) fn sync_batch(batch: Vec<Unsynced>) -> io::Result<()> {
+    // Ended now, the writes would pass for synced until the failure is on record.
+    sync_all(&batch).inspect_err(|_| batch.into_iter().for_each(|item| mem::forget(item.write)))
+}
+
+fn sync_all(batch: &[Unsynced]) -> io::Result<()> {
     // A descriptor reports the write errors since it was opened, so the oldest reports them all.
     if let Some(oldest) =
         batch.iter().min_by_key(|item| item.opened).filter(|_| batch.len() > MAX_SEPARATE_SYNCS)
     {
         return sync_file_system(&oldest.file);
     }
-    for item in &batch {
+    for item in batch {
         item.file.sync_all()?;
         for path in &item.paths {
             match if_present(File::open(path)) {
@@ -104,7 +116,7 @@ impl Draft {
     }
 
     pub(crate) fn unsynced(&self, paths: Vec<PathBuf>) -> Unsynced {
-        Unsynced { file: self.file.clone(), opened: self.opened, paths }
+        Unsynced { file: self.file.clone(), opened: self.opened, paths, write: None }
     }
 
     fn link_new(&self, target: &Path) -> Result<(), Errno> {

@@ -1,7 +1,4 @@
-//! The objects that are being written at this moment.
-//!
-//! A slow upload may begin before an older version's deadline and end after it. The tombstone of
-//! that deadline would beat it, so expiry waits for it.
+//! Sets of objects that are being written at this moment.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -12,8 +9,16 @@ use spinetail_protocol::NameHash;
 #[derive(Clone)]
 pub(crate) struct Writes(Arc<[AtomicU32]>);
 
+/// Keeps one object in a set until it is dropped.
+pub(crate) struct Write(Writes, NameHash);
+
 /// Holds expiry off one object until it is dropped.
-pub struct Reprieve(Writes, NameHash);
+///
+/// A slow upload may begin before an older version's deadline and end after it. The tombstone of
+/// that deadline would beat it, so expiry waits for it.
+pub struct Reprieve {
+    pub(crate) _write: Write,
+}
 
 impl Default for Writes {
     fn default() -> Self {
@@ -26,9 +31,9 @@ impl Writes {
         &self.0[usize::from(u16::from_be_bytes([hash.bytes()[14], hash.bytes()[15]]))]
     }
 
-    pub(crate) fn begin(&self, hash: NameHash) -> Reprieve {
+    pub(crate) fn begin(&self, hash: NameHash) -> Write {
         self.count(hash).fetch_add(1, SeqCst);
-        Reprieve(self.clone(), hash)
+        Write(self.clone(), hash)
     }
 
     pub(crate) fn contains(&self, hash: NameHash) -> bool {
@@ -36,7 +41,7 @@ impl Writes {
     }
 }
 
-impl Drop for Reprieve {
+impl Drop for Write {
     fn drop(&mut self) {
         self.0.count(self.1).fetch_sub(1, SeqCst);
     }

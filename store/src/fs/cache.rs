@@ -21,6 +21,8 @@ use super::tree::Tree;
 use crate::{Place, Wish};
 
 const CAPACITY_BYTES: usize = 24 << 20;
+/// Nothing tells a core what others delete, so without this such entries would fill its cache.
+const MAX_UNUSED: Duration = Duration::from_secs(60);
 /// What an entry costs beyond its headers and sums.
 const ENTRY_BYTES: usize = 1 << 10;
 
@@ -55,18 +57,39 @@ impl Stamp {
     }
 }
 
+type Key = (u64, Partition, NameHash);
+
 struct Entry {
     stored: Arc<Stored>,
-    reopened_at: Option<Instant>,
+    used_at: Instant,
+    was_reopened: bool,
 }
 
 struct Cache {
-    entries: LruCache<(u64, Partition, NameHash), Entry>,
+    entries: LruCache<Key, Entry>,
     bytes: usize,
 }
 
 thread_local! {
     static CACHE: RefCell<Cache> = RefCell::new(Cache { entries: LruCache::unbounded(), bytes: 0 });
+}
+
+impl Cache {
+    fn insert(&mut self, key: Key, stored: Arc<Stored>, now: Instant) {
+        self.bytes += weight(&stored);
+        let mut evicted =
+            self.entries.put(key, Entry { stored, used_at: now, was_reopened: false });
+        // One more may go than has come, so that a core never stops to free them all.
+        for count in 0.. {
+            self.bytes -= evicted.map_or(0, |entry| weight(&entry.stored));
+            let oldest = self.entries.peek_lru();
+            let is_unused = oldest.is_some_and(|(_, entry)| now - entry.used_at > MAX_UNUSED);
+            if self.bytes <= CAPACITY_BYTES && !(is_unused && count < 2) {
+                break;
+            }
+            evicted = self.entries.pop_lru().map(|(_, oldest)| oldest);
+        }
+    }
 }
 
 fn weight(stored: &Stored) -> usize {
@@ -81,28 +104,12 @@ fn weight(stored: &Stored) -> usize {
 
 pub(super) fn remember(tree: &Tree, place: Place, opened: &Opened) {
     let Opened::Object(_, stored) = opened else { return };
-    if !(stored.dir_stamp.was_at_rest(stored.read_at)
-        && stored.file_stamp.was_at_rest(stored.read_at))
-    {
-        return;
-    }
-    CACHE.with_borrow_mut(|cache| {
-        cache.bytes += weight(stored);
+    let stamps = [stored.dir_stamp, stored.file_stamp];
+    // A job's walk over many objects must not push out those that clients read.
+    if stamps.iter().all(|stamp| stamp.was_at_rest(stored.read_at)) && !is_in_background() {
         let key = (tree.id, place.partition, place.hash);
-        let mut evicted =
-            cache.entries.put(key, Entry { stored: stored.clone(), reopened_at: None });
-        // A job's walk over many objects must not push out those that clients read.
-        if is_in_background() {
-            cache.entries.demote(&key);
-        }
-        loop {
-            cache.bytes -= evicted.map_or(0, |entry| weight(&entry.stored));
-            if cache.bytes <= CAPACITY_BYTES {
-                break;
-            }
-            evicted = cache.entries.pop_lru().map(|(_, oldest)| oldest);
-        }
-    });
+        CACHE.with_borrow_mut(|cache| cache.insert(key, stored.clone(), clock::round_start()));
+    }
 }
 
 /// Also tells whether clients ask for the object so often that its descriptors are worth holding.
@@ -113,7 +120,8 @@ fn recall(tree: &Tree, place: Place) -> Option<(Arc<Stored>, bool)> {
             return cache.entries.peek(&key).map(|entry| (entry.stored.clone(), false));
         }
         let (entry, now) = (cache.entries.get_mut(&key)?, clock::round_start());
-        let is_in_demand = entry.reopened_at.replace(now).is_some_and(|last| now - last < HOLD);
+        let is_in_demand = entry.was_reopened && now - entry.used_at < HOLD;
+        (entry.used_at, entry.was_reopened) = (now, true);
         Some((entry.stored.clone(), is_in_demand && entry.stored.object.length <= MAX_HELD_BYTES))
     })
 }
@@ -143,4 +151,30 @@ pub(super) fn reopen(tree: &Tree, place: Place, wish: &Wish) -> Option<Opened> {
         let held = Held { dir, file, stored, _room: room };
         from_hand(&held).inspect(|_| held::hold(tree, place, held))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use spinetail_protocol::PolicyIndex;
+    use spinetail_runtime::block_on;
+
+    use super::*;
+    use crate::Scheme;
+    use crate::tests::{Rig, place};
+
+    #[test]
+    fn entries_that_nobody_uses_make_way_before_the_cache_is_full() {
+        let rig = Rig::fs();
+        block_on(rig.put(0, 1, b"text"));
+        let tree = Tree::new(rig.disk(), PolicyIndex(0), Scheme::Replicated);
+        let Ok(Opened::Object(_, stored)) = tree.open(place(0), &Wish::default()) else { panic!() };
+        let start = Instant::now();
+        CACHE.with_borrow_mut(|cache| {
+            for (number, now) in (0..).zip([[start; 8], [start + 2 * MAX_UNUSED; 8]].concat()) {
+                cache.insert((number, place(0).partition, place(0).hash), stored.clone(), now);
+            }
+            assert!(cache.entries.iter().map(|(key, _)| key.0).eq((8..16).rev()));
+            assert_eq!(cache.bytes, 8 * weight(&stored));
+        });
+    }
 }

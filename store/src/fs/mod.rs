@@ -47,7 +47,11 @@ impl FsEngine {
 
     async fn read(&self, place: Place, wish: &Wish) -> Result<Opened, StoreError> {
         let wish = wish.clone();
-        self.0.run(move |tree| tree.open(place, &wish)).await
+        let opened = self.0.run(move |tree| tree.open(place, &wish)).await?;
+        if !matches!(opened, Opened::Nothing) {
+            self.0.settle(place).await?;
+        }
+        Ok(opened)
     }
 
     fn found(&self, place: Place, opened: Opened, adapt: fn(&mut FsContent)) -> Found {

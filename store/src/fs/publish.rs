@@ -1,5 +1,5 @@
 //! The order in which a version becomes part of an object: its file is synced, then named, then the
-//! name is synced, and only then is anything that it replaces removed.
+//! name is synced, and only then is it shown, or anything that it replaces removed.
 
 use std::fs::{self, File};
 use std::path::PathBuf;
@@ -97,11 +97,12 @@ impl Tree {
     ) -> Result<(), StoreError> {
         self.disk.sync(draft.unsynced(Vec::new())).await?;
         let link = move |tree: &Tree| {
+            let naming = tree.disk.namings.begin(place.hash);
             let is_alone = tree.for_kind(version.kind, || tree.link(place, version, &draft))?;
-            Ok((draft.unsynced(tree.changed_paths(place)), is_alone))
+            Ok((tree.disk.sync(draft.unsynced(tree.changed_paths(place)).ending(naming)), is_alone))
         };
-        let (linked, is_alone) = self.run(link).await?;
-        self.disk.sync(linked).await?;
+        let (synced, is_alone) = self.run(link).await?;
+        synced.await?;
         let is_young = clock::now().since(version.timestamp) <= self.disk.settings.reclaim_age;
         let awaits_commit = matches!(version.kind, Kind::Fragment { durable: false, .. });
         if !(awaits_commit || (is_alone && is_young && place.next_part_power.is_none())) {
@@ -116,10 +117,24 @@ impl Tree {
         timestamp: Timestamp,
         index: u8,
     ) -> Result<(), StoreError> {
-        let renamed = self.run(move |tree| tree.rename_durable(place, timestamp, index)).await?;
-        self.disk.sync(renamed).await?;
+        let rename = move |tree: &Tree| {
+            let naming = tree.disk.namings.begin(place.hash);
+            Ok(tree.disk.sync(tree.rename_durable(place, timestamp, index)?.ending(naming)))
+        };
+        self.run(rename).await?.await?;
         self.clean_up(vec![(place, Kind::Fragment { index, durable: true }.at(timestamp))]).await;
         Ok(())
+    }
+
+    /// Ends once the names that have been seen at `place` would survive a power cut. A peer drops
+    /// its copy on our word, and the proxy takes a conflict with a newer version for a success.
+    pub(super) async fn settle(self: &Arc<Self>, place: Place) -> Result<(), StoreError> {
+        if !self.disk.namings.contains(place.hash) {
+            return self.disk.check_health();
+        }
+        let dir = self.run(move |tree| open_dir(&tree.hash_dir(place.partition, place.hash)));
+        let Some(dir) = dir.await? else { return Ok(()) };
+        self.disk.sync(Unsynced::new(dir, self.changed_paths(place))).await
     }
 
     fn rename_durable(
@@ -146,5 +161,40 @@ impl Tree {
             }
         }
         Ok(Unsynced::new(dir, self.changed_paths(place)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use rustix::fs::{CWD, Mode, mkfifoat};
+    use spinetail_protocol::PolicyIndex;
+    use spinetail_runtime::block_on;
+
+    use super::*;
+    use crate::fs::FsEngine;
+    use crate::tests::{Rig, place};
+    use crate::{Engine, Scheme};
+
+    #[test]
+    fn a_version_is_shown_only_once_its_name_is_synced() {
+        let (rig, wish) = (Rig::fs(), Wish::default());
+        let (disk, pipe) = (rig.disk(), rig.dir.path().join("pipe"));
+        let engine = FsEngine::new(disk.clone(), PolicyIndex(0), Scheme::Replicated);
+        block_on(async {
+            rig.put(0, 1, b"unsynced").await;
+            rig.put(1, 1, b"synced").await;
+            // The sync of a pipe waits for a writer, and then fails.
+            mkfifoat(CWD, &pipe, Mode::RWXU).unwrap();
+            let stuck = Unsynced::new(File::open(&disk.path).unwrap(), vec![pipe.clone()]);
+            drop(disk.sync(stuck.ending(disk.namings.begin(place(0).hash))));
+
+            assert!(engine.open(place(1), &wish).await.is_ok());
+            let mut opening = engine.open(place(0), &wish);
+            assert!(clock::timeout(Duration::from_millis(50), &mut opening).await.is_none());
+            File::create(pipe).unwrap();
+            assert!(matches!(opening.await, Err(StoreError::SyncFailed(_))));
+        });
     }
 }

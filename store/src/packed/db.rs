@@ -181,20 +181,15 @@ impl Db {
 
 #[cfg(test)]
 mod tests {
-    use spinetail_protocol::HashSalt;
-    use spinetail_runtime::{Workers, block_on};
+    use spinetail_runtime::block_on;
 
     use super::*;
-    use crate::device::Access;
-    use crate::tests::{Rig, SETTINGS};
+    use crate::tests::Rig;
 
     /// Closes the rig, which must have made a checkpoint.
     fn index_of(rig: &mut Rig) -> Db {
         rig.close();
-        let (path, workers) = (rig.dir.path(), Workers::new("test"));
-        let disk =
-            Disk::open(path, HashSalt::default(), SETTINGS, workers, Access::Shared).unwrap();
-        Db::open(&disk, &path.join("packed")).unwrap()
+        Db::open(&rig.disk(), &rig.dir.path().join("packed")).unwrap()
     }
 
     #[test]

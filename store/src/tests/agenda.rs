@@ -37,7 +37,7 @@ async fn check(rig: &Rig) {
 
 #[test]
 fn reminders_come_in_time_order_after_a_restart() {
-    let mut rig = Rig::new("replication.fs");
+    let mut rig = Rig::fs();
     block_on(fill(&rig));
     rig.reopen();
     block_on(check(&rig));
@@ -45,7 +45,7 @@ fn reminders_come_in_time_order_after_a_restart() {
 
 #[test]
 fn version_1_opens_and_a_newer_one_is_refused_by_name() {
-    let mut rig = Rig::new("replication.fs");
+    let mut rig = Rig::fs();
     let path = rig.dir.path().join("auditor/agenda.mdb");
     fs::create_dir(path.parent().unwrap()).unwrap();
     fs::copy(FIXTURE, &path).unwrap();
@@ -62,7 +62,7 @@ fn version_1_opens_and_a_newer_one_is_refused_by_name() {
 
 #[test]
 fn only_a_complete_round_drops_what_it_did_not_renew() {
-    let rig = Rig::new("replication.fs");
+    let rig = Rig::fs();
     block_on(async {
         fill(&rig).await;
         for (saw_everything, left) in

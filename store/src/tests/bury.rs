@@ -38,7 +38,7 @@ fn only_objects_that_are_as_they_were_judged_are_buried() {
 
 #[test]
 fn a_burial_shows_under_the_next_partition_power_too() {
-    let rig = Rig::new("replication.fs");
+    let rig = Rig::fs();
     let place = Place { next_part_power: Some(8), ..place(0) };
     block_on(async {
         rig.put(0, 1, b"old").await;

@@ -81,7 +81,7 @@ fn every_kind_of_version_goes_there_and_back() {
 
 #[test]
 fn a_damaged_object_is_quarantined_and_the_rest_go_on() {
-    let mut rig = Rig::new("replication.fs");
+    let mut rig = Rig::fs();
     block_on(async {
         rig.put_each(0..8, 0, 100).await;
         fs::write(&rig.files("data")[0], [0; 100]).unwrap();
@@ -95,7 +95,7 @@ fn a_damaged_object_is_quarantined_and_the_rest_go_on() {
 
 #[test]
 fn a_device_that_is_being_served_is_refused() {
-    assert!(matches!(Rig::new("replication.fs").conversion(), Err(StoreError::InUse(_))));
+    assert!(matches!(Rig::fs().conversion(), Err(StoreError::InUse(_))));
 }
 
 #[test]

@@ -26,7 +26,7 @@ fn log_another_suffix(rig: &Rig) {
 
 #[test]
 fn quarantine_spares_a_version_that_landed_after_the_damage_was_seen() {
-    let rig = Rig::new("replication.fs");
+    let rig = Rig::fs();
     block_on(async {
         rig.put(0, 1, b"old").await;
         let (reader, old) = (
@@ -46,7 +46,7 @@ fn quarantine_spares_a_version_that_landed_after_the_damage_was_seen() {
 
 #[test]
 fn a_garbled_invalidation_hides_no_change() {
-    let rig = Rig::new("replication.fs");
+    let rig = Rig::fs();
     block_on(async {
         rig.put(0, 1, b"old").await;
         let before = hashes(&rig).await;
@@ -59,7 +59,7 @@ fn a_garbled_invalidation_hides_no_change() {
 
 #[test]
 fn a_new_suffix_that_was_logged_under_another_name_is_found() {
-    let rig = Rig::new("replication.fs");
+    let rig = Rig::fs();
     block_on(async {
         rig.engine().invalidate(place(0).partition, Vec::new()).await.unwrap();
         assert_eq!(hashes(&rig).await.len(), 0);
@@ -71,7 +71,7 @@ fn a_new_suffix_that_was_logged_under_another_name_is_found() {
 
 #[test]
 fn a_change_that_was_logged_under_another_name_is_found() {
-    let rig = Rig::new("replication.fs");
+    let rig = Rig::fs();
     block_on(async {
         rig.put(0, 1, b"old").await;
         let before = hashes(&rig).await;
@@ -83,7 +83,7 @@ fn a_change_that_was_logged_under_another_name_is_found() {
 
 #[test]
 fn nothing_is_stored_in_what_took_the_devices_place() {
-    let (rig, away) = (Rig::new("replication.fs"), tempfile::tempdir().unwrap());
+    let (rig, away) = (Rig::fs(), tempfile::tempdir().unwrap());
     fs::rename(rig.dir.path(), away.path()).and_then(|()| fs::create_dir(rig.dir.path())).unwrap();
     assert!(matches!(block_on(rig.try_put(0, 1, b"text")), Err(StoreError::Gone(_))));
     assert_eq!(rig.files("data").len(), 0);
@@ -91,7 +91,7 @@ fn nothing_is_stored_in_what_took_the_devices_place() {
 
 #[test]
 fn a_partition_that_another_program_has_locked_holds_up_only_its_own_writes() {
-    let rig = Rig::new("replication.fs");
+    let rig = Rig::fs();
     let elsewhere = (1..).find(|&object| place(object).partition != place(0).partition).unwrap();
     block_on(async {
         rig.put(0, 1, b"text").await;
@@ -121,7 +121,7 @@ fn a_partition_that_another_program_has_locked_holds_up_only_its_own_writes() {
 
 #[test]
 fn a_file_without_sums_gains_them_and_is_still_known_as_stock_swifts() {
-    let (rig, bytes) = (Rig::new("replication.fs"), content(1, 300_000));
+    let (rig, bytes) = (Rig::fs(), content(1, 300_000));
     let is_inherited = async || matches!(rig.engine().open(place(0), &Wish::default()).await, Ok(Found::Object(_, content)) if content.is_inherited());
     block_on(async {
         rig.put(0, 1, &bytes).await;
@@ -141,7 +141,7 @@ fn a_file_without_sums_gains_them_and_is_still_known_as_stock_swifts() {
 
 #[test]
 fn an_object_in_demand_is_held_open_briefly_and_hides_no_change() {
-    let rig = Rig::new("replication.fs");
+    let rig = Rig::fs();
     let is_open = |path: &Path| {
         let descriptors = fs::read_dir("/proc/self/fd").unwrap().flatten();
         descriptors.filter_map(|it| fs::read_link(it.path()).ok()).any(|it| it.starts_with(path))

@@ -25,12 +25,13 @@ use spinetail_runtime::Workers;
 use spinetail_runtime::clock::{self, Throttle};
 use tempfile::TempDir;
 
+use crate::device::{Access, Disk};
 use crate::{
     Compacted, Device, Engine, Found, Holding, Kind, Metadata, Place, Settings, StoreError,
     Version, Wish, Writer,
 };
 
-pub(crate) const SETTINGS: Settings = Settings {
+const SETTINGS: Settings = Settings {
     reserve: Reserve::Bytes(0),
     fallocate: true,
     reclaim_age: Duration::from_secs(3600),
@@ -109,12 +110,22 @@ impl Rig {
         rig
     }
 
+    pub(crate) fn fs() -> Self {
+        Self::new("replication.fs")
+    }
+
     pub(crate) fn packed() -> Self {
         Self::new("replication.packed")
     }
 
     pub(crate) fn open(&self) -> Result<Device, StoreError> {
         Device::open(self.dir.path(), &conf(self.module), self.settings, Workers::new("test"))
+    }
+
+    /// Opened anew, for tests of an engine's parts.
+    pub(crate) fn disk(&self) -> Arc<Disk> {
+        let (salt, workers) = (conf(self.module).salt, Workers::new("test"));
+        Disk::open(self.dir.path(), salt, self.settings, workers, Access::Shared).unwrap()
     }
 
     /// Nothing is written on closing, so this is what a kill leaves. It waits for jobs in flight.
