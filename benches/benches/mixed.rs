@@ -20,8 +20,8 @@ const CLIENTS: usize = 8;
 const SAMPLES: u32 = 30;
 /// What jobs get, after the load, to empty what was purged or deleted.
 const SETTLING: Duration = Duration::from_secs(180);
-/// A run shorter than this is all warm-up, so growth in it says nothing.
-const MIN_JUDGED: Duration = Duration::from_secs(120);
+/// A run shorter than this is mostly warm-up, so growth in it says nothing.
+const MIN_JUDGED: Duration = Duration::from_secs(600);
 const CODED: &str = "policy_type = erasure_coding\nec_type = liberasurecode_rs_vand\n\
     ec_num_data_fragments = 2\nec_num_parity_fragments = 1";
 
@@ -47,8 +47,8 @@ fn main() -> anyhow::Result<()> {
         println!("No errors. The run was too short to judge growth.");
         return Ok(());
     }
-    check_flat("memory", samples.iter().map(|it| it.0), (16 * NODES as u64) << 20)?;
-    check_flat("descriptors", samples.iter().map(|it| it.1), 32 * NODES as u64)?;
+    check_flat("memory", samples.iter().map(|it| it.0), 5)?;
+    check_flat("descriptors", samples.iter().map(|it| it.1), 10)?;
     println!("No errors, and memory and descriptors are flat.");
     Ok(())
 }
@@ -82,13 +82,13 @@ fn sample(nodes: &[Process], span: Duration) -> anyhow::Result<Vec<(u64, u64)>> 
     (1..=SAMPLES).map(sample).collect()
 }
 
-/// Sets the last third against the second, since the first is warm-up.
-fn check_flat(what: &str, samples: impl Iterator<Item = u64>, slack: u64) -> anyhow::Result<()> {
+/// Sets the last third against the second, since the first is warm-up. It may be `percent` higher.
+fn check_flat(what: &str, samples: impl Iterator<Item = u64>, percent: u64) -> anyhow::Result<()> {
     let mut samples: Vec<_> = samples.collect();
     let median = |third: &mut [u64]| *third.select_nth_unstable(third.len() / 2).1;
     let thirds: Vec<_> = samples.chunks_mut(SAMPLES as usize / 3).map(median).collect();
     let (before, after) = (thirds[1], thirds[2]);
-    ensure!(after <= before + slack.max(before / 10), "{what} grew from {before} to {after}");
+    ensure!(after <= before + before * percent / 100, "{what} grew from {before} to {after}");
     Ok(())
 }
 

@@ -16,7 +16,8 @@ const SAMPLES: usize = 200;
 fn main() -> anyhow::Result<()> {
     let sizes: Vec<usize> = std::env::args().filter_map(|it| it.parse().ok()).collect();
     for software in Software::chosen() {
-        for &objects in if sizes.is_empty() { &[50_000][..] } else { &sizes } {
+        let usual = [if software == Software::Stock { 3000 } else { 50_000 }];
+        for &objects in if sizes.is_empty() { &usual[..] } else { &sizes } {
             run(software, objects)?;
         }
     }

@@ -13,11 +13,17 @@ fn main() -> anyhow::Result<()> {
     let size = std::env::args().find_map(|it| it.parse().ok());
     let is_chosen = |other: &str| !std::env::args().any(|it| it == other);
     for software in Software::chosen() {
+        // Each is given what it gets through in a few minutes.
+        let (seconds, objects) = match software {
+            Software::Stock => (30, 500),
+            Software::Fs => (120, 20_000),
+            Software::Packed => (120, 200_000),
+        };
         if is_chosen("burst") {
-            stream::run(software, size.unwrap_or(120))?;
+            stream::run(software, size.unwrap_or(seconds))?;
         }
         if is_chosen("stream") {
-            burst::run(software, size.unwrap_or(200_000))?;
+            burst::run(software, size.unwrap_or(objects))?;
         }
     }
     Ok(())
