@@ -24,7 +24,7 @@ const NODE: [Figure<NodeStatus>; 4] = [
 const DEVICE: [Figure<DeviceStatus>; 7] = [
     ("device_size_bytes", "The size of the file system", |it| Some(it.size_bytes? as f64)),
     ("device_free_bytes", "What is free of it, the reserve included", |it| Some(it.free_bytes? as f64)),
-    ("device_busy_threads", "Blocking calls under way, of at most 32", |it| Some(it.busy_threads as f64)),
+    ("device_busy_threads", "Blocking calls under way, of at most 32 for requests and 32 for jobs", |it| Some(it.busy_threads as f64)),
     ("device_queued_calls", "Blocking calls that wait for a thread", |it| Some(it.queued_calls as f64)),
     ("device_queued_rows", "Listing rows that wait to be written", |it| Some(it.queued_rows as f64)),
     ("pending_updates", "Container updates that wait for the updater", |it| Some(it.backlog.as_ref()?.pending_updates as f64)),
