@@ -1,4 +1,4 @@
-//! Fuzz targets for every parser. A target takes any bytes, and panics if a promise is broken.
+//! Fuzz targets for the parsers of what arrives from the network or lies on a disk. A target takes any bytes, and panics if a promise is broken.
 //!
 //! `scripts/fuzz` links this with libFuzzer, and names a target in `FUZZ_TARGET`. Without that,
 //! it runs the target on the files that it is given.

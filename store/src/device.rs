@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use spinetail_protocol::{HashSalt, NameHash, PolicyIndex, Reserve};
 use spinetail_ring::{EngineKind, Policy, SwiftConf};
@@ -55,6 +56,8 @@ pub(crate) struct Disk {
     /// Open for as long as the device is, and locked.
     pub(crate) root: File,
 }
+
+pub(crate) type Syncing = BoxFuture<'static, Result<(), StoreError>>;
 
 /// Whether others may use the device meanwhile.
 #[derive(Clone, Copy)]
@@ -124,12 +127,9 @@ impl Disk {
 
     /// Ends once `changes` would survive a power cut. Any thread may call it, and the sync is made
     /// even if the future is dropped.
-    pub(crate) fn sync(
-        &self,
-        changes: Unsynced,
-    ) -> impl Future<Output = Result<(), StoreError>> + use<> {
+    pub(crate) fn sync(&self, changes: Unsynced) -> Syncing {
         let queued = self.check_health().map(|()| self.syncs.commit(changes));
-        async { Ok(queued?.await?) }
+        Box::pin(async { Ok(queued?.await?) })
     }
 
     /// Grants `bytes` if they leave the reserve intact.

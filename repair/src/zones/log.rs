@@ -57,11 +57,13 @@ mod tests {
     #[test]
     fn an_entry_with_no_kind_is_a_write_and_an_unknown_kind_is_refused() {
         let time = Timestamp::from_secs(5).plus_offset(1);
-        for event in [Event::Write("id".into()), Event::Remove(time), Event::Delete(time)] {
-            assert_eq!(
-                Event::parse(&event.note(&ListingName::new("a", "c"), time).topic),
-                Ok(event)
-            );
+        for (event, stored) in [
+            (Event::Write("id".into()), "write/id"),
+            (Event::Remove(time), "remove/0000000005.00000_0000000000000001"),
+            (Event::Delete(time), "delete/0000000005.00000_0000000000000001"),
+        ] {
+            assert_eq!(event.note(&ListingName::new("a", "c"), time).topic, stored);
+            assert_eq!(Event::parse(stored), Ok(event));
         }
         assert_eq!(Event::parse(""), Ok(Event::Write(String::new())));
         assert!(Event::parse("rename/x").is_err() && Event::parse("delete/soon").is_err());

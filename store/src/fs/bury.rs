@@ -10,6 +10,7 @@ use spinetail_runtime::Workers;
 
 use super::publish::targets;
 use super::tree::{Tree, open_dir};
+use crate::device::Syncing;
 use crate::draft::{Draft, Unsynced};
 use crate::writes::Writes;
 use crate::{Burial, Resolution, StoreError, Wish};
@@ -29,10 +30,10 @@ impl Tree {
             .await?;
         let to_link = drafts.clone();
         let linked = self
-            .run(move |tree| tree.disk.even_if_full(|| tree.link_tombstones(&writes, &to_link)))
+            .run(move |tree| tree.disk.even_if_full(|| tree.name_tombstones(&writes, &to_link)))
             .await?;
         let is_buried: Vec<_> = linked.iter().map(Option::is_some).collect();
-        try_join_all(linked.into_iter().flatten().map(|unsynced| self.disk.sync(unsynced))).await?;
+        try_join_all(linked.into_iter().flatten()).await?;
         let buried = drafts.iter().zip(&is_buried).filter(|(_, is_buried)| **is_buried);
         let written = buried.map(|((burial, _), _)| (burial.place, burial.version())).collect();
         // An unused draft is freed as it is closed, which is no work for a core.
@@ -47,12 +48,25 @@ impl Tree {
         Ok((burial.clone(), draft))
     }
 
+    /// Queues the sync of each tombstone that is linked, even if a later one fails.
+    fn name_tombstones(
+        &self,
+        writes: &Writes,
+        drafts: &Drafts,
+    ) -> Result<Vec<Option<Syncing>>, StoreError> {
+        let mut linked: Vec<_> = drafts.iter().map(|_| None).collect();
+        let outcome = self.link_tombstones(writes, drafts, &mut linked);
+        let syncs = linked.into_iter().map(|linked| Some(self.disk.sync(linked?))).collect();
+        outcome.and(Ok(syncs))
+    }
+
     /// A write that has begun by the time we hold the partition's lock keeps its object.
     fn link_tombstones(
         &self,
         writes: &Writes,
         drafts: &Drafts,
-    ) -> Result<Vec<Option<Unsynced>>, StoreError> {
+        linked: &mut [Option<Unsynced>],
+    ) -> Result<(), StoreError> {
         self.disk.check_present()?;
         let mut by_partition = BTreeMap::<(bool, Partition), Vec<usize>>::new();
         for (at, (Burial { place, .. }, _)) in drafts.iter().enumerate() {
@@ -61,7 +75,6 @@ impl Tree {
                 by_partition.entry((it != place.partition, it)).or_default().push(at)
             });
         }
-        let mut linked: Vec<_> = drafts.iter().map(|_| None).collect();
         for ((is_next, partition), members) in by_partition {
             let lock = self.lock(partition)?;
             lock.invalidate(
@@ -75,16 +88,18 @@ impl Tree {
                     !writes.contains(burial.place.hash) && self.is_as_judged(burial)?
                 };
                 if is_due {
+                    let naming = self.disk.namings.begin(burial.place.hash);
                     draft.link(
                         &self
                             .hash_dir(partition, burial.place.hash)
                             .join(burial.version().to_string()),
                     )?;
-                    linked[at] = Some(draft.unsynced(self.changed_paths(burial.place)));
+                    linked[at] =
+                        Some(draft.unsynced(self.changed_paths(burial.place)).ending(naming));
                 }
             }
         }
-        Ok(linked)
+        Ok(())
     }
 
     /// The linking starts again after it has met a lock or a full device, and then finds its own tombstone.

@@ -1,7 +1,7 @@
 //! The order in which a version becomes part of an object: its file is synced, then named, then the
 //! name is synced, and only then is it shown, or anything that it replaces removed.
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -11,6 +11,7 @@ use spinetail_runtime::{Workers, clock};
 use super::hashes::INVALIDATIONS;
 use super::tree::{Tree, open_dir};
 use super::xattr::write_metadata;
+use crate::device::Syncing;
 use crate::draft::{Draft, Unsynced, directories_above};
 use crate::error::{IoContext, if_present};
 use crate::{Kind, Metadata, Place, Resolution, StoreError, Version, Wish};
@@ -89,6 +90,25 @@ impl Tree {
         Ok(is_alone)
     }
 
+    /// Makes a `change` to the names at `place`, and queues the sync that readers then wait for.
+    /// This blocks.
+    fn naming<T>(
+        &self,
+        place: Place,
+        unsynced: Unsynced,
+        change: impl FnOnce() -> Result<T, StoreError>,
+    ) -> Result<(T, Syncing), StoreError> {
+        let unsynced = unsynced.ending(self.disk.namings.begin(place.hash));
+        match change() {
+            Ok(changed) => Ok((changed, self.disk.sync(unsynced))),
+            Err(error) => {
+                // It may have got as far as the second partition.
+                drop(place.next_part_power.map(|_| self.disk.sync(unsynced)));
+                Err(error)
+            }
+        }
+    }
+
     pub(super) async fn publish(
         self: &Arc<Self>,
         place: Place,
@@ -97,12 +117,12 @@ impl Tree {
     ) -> Result<(), StoreError> {
         self.disk.sync(draft.unsynced(Vec::new())).await?;
         let link = move |tree: &Tree| {
-            let naming = tree.disk.namings.begin(place.hash);
-            let is_alone = tree.for_kind(version.kind, || tree.link(place, version, &draft))?;
-            Ok((tree.disk.sync(draft.unsynced(tree.changed_paths(place)).ending(naming)), is_alone))
+            tree.naming(place, draft.unsynced(tree.changed_paths(place)), || {
+                tree.for_kind(version.kind, || tree.link(place, version, &draft))
+            })
         };
-        let (synced, is_alone) = self.run(link).await?;
-        synced.await?;
+        let (is_alone, syncing) = self.run(link).await?;
+        syncing.await?;
         let is_young = clock::now().since(version.timestamp) <= self.disk.settings.reclaim_age;
         let awaits_commit = matches!(version.kind, Kind::Fragment { durable: false, .. });
         if !(awaits_commit || (is_alone && is_young && place.next_part_power.is_none())) {
@@ -117,11 +137,7 @@ impl Tree {
         timestamp: Timestamp,
         index: u8,
     ) -> Result<(), StoreError> {
-        let rename = move |tree: &Tree| {
-            let naming = tree.disk.namings.begin(place.hash);
-            Ok(tree.disk.sync(tree.rename_durable(place, timestamp, index)?.ending(naming)))
-        };
-        self.run(rename).await?.await?;
+        self.run(move |tree| tree.rename_durable(place, timestamp, index)).await?.await?;
         self.clean_up(vec![(place, Kind::Fragment { index, durable: true }.at(timestamp))]).await;
         Ok(())
     }
@@ -142,59 +158,75 @@ impl Tree {
         place: Place,
         timestamp: Timestamp,
         index: u8,
-    ) -> Result<Unsynced, StoreError> {
+    ) -> Result<Syncing, StoreError> {
         self.disk.check_present()?;
         let [from, to] = [false, true]
             .map(|durable| Kind::Fragment { index, durable }.at(timestamp).to_string());
         let path = self.hash_dir(place.partition, place.hash);
-        let dir: File = open_dir(&path)?.ok_or_else(|| StoreError::Busy(path.clone()))?;
-        for partition in targets(place) {
+        let open = || open_dir(&path)?.ok_or_else(|| StoreError::Busy(path.clone()));
+        let rename_in = |partition| {
             let (lock, target) = (self.lock(partition)?, self.hash_dir(partition, place.hash));
             lock.invalidate(&[place.hash.suffix()])?;
             let renamed = if_present(fs::rename(target.join(&from), target.join(&to)))
                 .doing("rename in", &target)?;
             if renamed.is_none() && partition == place.partition {
-                let present = Resolution::of(&self.list(&dir, &path)?.versions(), &Wish::default());
-                if !present.has_settled(timestamp) {
-                    return Err(StoreError::Busy(path));
+                let present = self.list(open()?, &path)?.versions();
+                if !Resolution::of(&present, &Wish::default()).has_settled(timestamp) {
+                    return Err(StoreError::Busy(path.clone()));
                 }
             }
-        }
-        Ok(Unsynced::new(dir, self.changed_paths(place)))
+            Ok(())
+        };
+        let unsynced = Unsynced::new(open()?, self.changed_paths(place));
+        Ok(self.naming(place, unsynced, || targets(place).try_for_each(rename_in))?.1)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs::File;
+    use std::pin::pin;
     use std::time::Duration;
 
+    use futures::FutureExt;
     use rustix::fs::{CWD, Mode, mkfifoat};
     use spinetail_protocol::PolicyIndex;
     use spinetail_runtime::block_on;
 
     use super::*;
     use crate::fs::FsEngine;
-    use crate::tests::{Rig, place};
+    use crate::tests::{Rig, name, place, time};
     use crate::{Engine, Scheme};
 
     #[test]
     fn a_version_is_shown_only_once_its_name_is_synced() {
-        let (rig, wish) = (Rig::fs(), Wish::default());
+        let (rig, wish, version) = (Rig::fs(), Wish::default(), Kind::Tombstone.at(time(1)));
         let (disk, pipe) = (rig.disk(), rig.dir.path().join("pipe"));
         let engine = FsEngine::new(disk.clone(), PolicyIndex(0), Scheme::Replicated);
+        let sync = |paths| disk.sync(Unsynced::new(File::open(&disk.path).unwrap(), paths));
+        let (tree, metadata) = (&engine.0, Metadata::tombstone(name(0), time(1)));
+        let named = tree.hash_dir(place(0).partition, place(0).hash).join(version.to_string());
+        let moment = Duration::from_millis(50);
         block_on(async {
-            rig.put(0, 1, b"unsynced").await;
             rig.put(1, 1, b"synced").await;
-            // The sync of a pipe waits for a writer, and then fails.
-            mkfifoat(CWD, &pipe, Mode::RWXU).unwrap();
-            let stuck = Unsynced::new(File::open(&disk.path).unwrap(), vec![pipe.clone()]);
-            drop(disk.sync(stuck.ending(disk.namings.begin(place(0).hash))));
+            let draft = tree.draft_mark(version, &metadata).unwrap();
+            let mut publishing = pin!(tree.publish(place(0), version, draft));
+            // The file's own sync gets through. The next meets a pipe, waits for a writer, and fails.
+            let stall = || mkfifoat(CWD, &pipe, Mode::RWXU).map(|()| sync(vec![pipe.clone()]));
+            let lock = tree.lock(place(0).partition).unwrap();
+            assert!(publishing.as_mut().now_or_never().is_none());
+            sync(Vec::new()).await.unwrap();
+            drop((stall().unwrap(), lock));
+            while !named.exists() {
+                assert!(clock::timeout(moment, &mut publishing).await.is_none());
+            }
 
             assert!(engine.open(place(1), &wish).await.is_ok());
             let mut opening = engine.open(place(0), &wish);
-            assert!(clock::timeout(Duration::from_millis(50), &mut opening).await.is_none());
-            File::create(pipe).unwrap();
+            assert!(clock::timeout(moment, &mut opening).await.is_none());
+            File::create(&pipe).unwrap();
             assert!(matches!(opening.await, Err(StoreError::SyncFailed(_))));
+            assert!(publishing.await.is_err());
         });
     }
 }

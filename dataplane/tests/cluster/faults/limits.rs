@@ -61,7 +61,14 @@ fn input_past_a_limit_is_refused_and_the_node_serves_on() {
         get().header("Range", format!("bytes={}", ranges.join(",")))
     };
     let batch = |method, json: &str| on(&cluster, "d0", method, "a/c").body(json);
+    let survey = Request::new(cluster.nodes[0].address(Tier::Object), "SURVEY", "/d0/0");
     let cases = [
+        (
+            "a long request line",
+            on(&cluster, "d0", "GET", &format!("a/c/{}", "o".repeat(9000))),
+            414,
+        ),
+        ("a long header", headers(1, 9000), 400),
         ("many headers", headers(190, 1), 200),
         ("too many headers", headers(201, 1), 431),
         ("a large head", headers(7, 8000), 200),
@@ -73,6 +80,7 @@ fn input_past_a_limit_is_refused_and_the_node_serves_on() {
         ("a nested footer", with_footer(&cluster, &r#"{"a":"#.repeat(40_000)), 400),
         ("too large a batch", batch("UPDATE", "").header("Content-Length", (32 << 20) + 1), 413),
         ("too large a call", batch("CALL", "").header("Content-Length", (8 << 20) + 1), 413),
+        ("too large a survey", survey.header("Content-Length", 640_001), 413),
         ("a nested batch", batch("UPDATE", &"[".repeat(100_000)), 400),
         ("a nested call", batch("CALL", &r#"{"call":"#.repeat(100_000)), 400),
         (

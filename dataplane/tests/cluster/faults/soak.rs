@@ -2,16 +2,18 @@
 //!
 //! `scripts/soak` runs these for longer.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use rustix::process::Signal;
 use spinetail_benches::Workload;
 use spinetail_runtime::block_on;
 
 use super::{status_of, with_both_engines};
 use crate::client::patient_client;
-use crate::harness::{Cluster, Node, Software, UNTHROTTLED, wait_until};
+use crate::harness::{Cluster, Node, Process, Software, UNTHROTTLED, wait_until};
 use crate::takeover;
 
 const CLIENTS: usize = 3;
@@ -25,36 +27,42 @@ const VICTIMS: [(&str, &str); 7] = [
     ("replicate", "container replicator"),
     ("update", "object updater"),
 ];
+/// A soak of this length must have cut off each of them.
+const THOROUGH: Duration = Duration::from_secs(100);
 
 fn length() -> Duration {
     let seconds = std::env::var("SPINETAIL_SOAK_SECONDS").map_or(12, |it| it.parse().unwrap());
     Duration::from_secs(seconds)
 }
 
-/// Returns whether the chore was seen running just before.
-fn kill_during(node: &mut Node, (job, chore): (&str, &str), end: Instant) -> bool {
+/// Starts a pass, and returns while the chore is running, unless that ends before it is seen.
+fn catch_running(node: &Node, (job, chore): (&str, &str), end: Instant) -> Option<Process> {
     let passes = status_of(node, "chores", chore)["passes"].take();
-    let _pass = node.begin_run(job);
-    let is_running = loop {
+    let pass = node.begin_run(job);
+    loop {
         let status = status_of(node, "chores", chore);
-        let is_running = !status["running_since"].is_null();
-        if is_running || status["passes"] != passes || Instant::now() > end {
-            break is_running;
+        if !status["running_since"].is_null() {
+            return Some(pass);
+        } else if status["passes"] != passes || Instant::now() > end {
+            return None;
         }
-    };
-    node.kill();
-    is_running
+    }
 }
 
-fn crash_until(cluster: &mut Cluster, end: Instant) {
+/// Returns the chores that were cut off.
+fn crash_until(cluster: &mut Cluster, end: Instant) -> BTreeSet<&'static str> {
+    let mut cut_off = BTreeSet::new();
     for victim in VICTIMS.into_iter().cycle().take_while(|_| Instant::now() < end) {
         thread::sleep(Duration::from_millis(fastrand::u64(300..1000)));
         let node = &mut cluster.nodes[fastrand::usize(..3)];
-        let when = if kill_during(node, victim, end) { "during" } else { "after" };
-        println!("killed {when} the {}", victim.1);
+        let pass = (0..3).find_map(|_| catch_running(node, victim, end));
+        node.kill();
+        println!("killed {} the {}", if pass.is_some() { "during" } else { "after" }, victim.1);
+        cut_off.extend(pass.map(|_| victim.1));
         thread::sleep(Duration::from_millis(fastrand::u64(..300)));
         node.restart();
     }
+    cut_off
 }
 
 #[test]
@@ -69,14 +77,15 @@ fn nothing_acknowledged_is_lost_to_kill_9() {
         block_on(async { workload.prepare(&patient_client(dir)).await }).unwrap();
     }
     let end = Instant::now() + length();
-    thread::scope(|scope| {
+    let cut_off = thread::scope(|scope| {
         for workload in &mut workloads {
             scope.spawn(move || {
                 block_on(async { workload.run(&patient_client(dir), 0.0, end).await })
             });
         }
-        crash_until(&mut cluster, end);
+        crash_until(&mut cluster, end)
     });
+    assert!(length() < THOROUGH || cut_off.len() == VICTIMS.len(), "only {cut_off:?} were cut off");
 
     for workload in &mut workloads {
         wait_until("the cluster agrees with what it acknowledged", || {
@@ -100,10 +109,14 @@ fn nothing_acknowledged_is_lost_to_kill_9() {
 fn an_import_that_is_killed_again_and_again_loses_no_row() {
     let (mut cluster, device) = takeover::idle_node();
     takeover::databases(&cluster, "large", &device);
+    let mut cut_off = 0;
     for _ in 0..length().as_secs().min(40) / 3 {
-        let _import = takeover::begin(&cluster.nodes[0], "import");
+        let mut import = takeover::begin(&cluster.nodes[0], "import");
         thread::sleep(Duration::from_millis(fastrand::u64(..500)));
+        import.signal(Signal::KILL);
+        cut_off += usize::from(!import.await_exit().success());
     }
+    assert!(length() < THOROUGH || cut_off > 0, "each import had ended");
     takeover::command(&cluster.nodes[0], "import", 0);
     takeover::serve(&mut cluster.nodes[0], &takeover::LISTINGS, Software::Spinetail);
     for (name, rows) in [("a/large", "30000"), ("a/small", "1")] {
