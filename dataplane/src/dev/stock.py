@@ -5,6 +5,7 @@ whoever started it.
 """
 
 import fcntl
+import gc
 import importlib
 import logging
 import os
@@ -39,6 +40,10 @@ def confine(swift_dir: str) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     end_with_parent()
+    gc.disable()  # Imports leave no garbage, and looking for it slows them.
     confine(sys.argv[1])
     del sys.argv[:2]
-    sys.exit(importlib.import_module(sys.argv[0]).main())
+    program = importlib.import_module(sys.argv[0])
+    gc.freeze()
+    gc.enable()
+    sys.exit(program.main())

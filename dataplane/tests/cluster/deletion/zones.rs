@@ -49,19 +49,18 @@ fn waiting(site: &Site, from: &str, to: &str) -> Value {
     status(site).into_iter().find(|it| it["from"] == from && it["to"] == to).unwrap()["names_waiting"].clone()
 }
 
-/// Runs every job everywhere until a whole round has found nothing to do.
+/// Runs every job everywhere until each in a row has found nothing to do.
 fn settle(zones: &[Site; 3]) {
     let is_idle = |site: &Site, job| {
         site.run(&[job]) && site.cluster.nodes.iter().all(|it| it.last_run(job).contains(" 0 done"))
     };
-    let round = |_| {
-        JOBS.iter()
-            .flat_map(|job| zones.iter().map(|site| is_idle(site, job)))
-            .filter(|it| !it)
-            .count()
-            == 0
-    };
-    assert!((0..12).any(round), "the zones never come to rest");
+    let (round, mut idle_in_a_row) = (JOBS.len() * zones.len(), 0);
+    let passes = JOBS.iter().flat_map(|job| zones.iter().map(move |site| (site, job)));
+    let is_at_rest = passes.cycle().take(12 * round).any(|(site, job)| {
+        idle_in_a_row = if is_idle(site, job) { idle_in_a_row + 1 } else { 0 };
+        idle_in_a_row == round
+    });
+    assert!(is_at_rest, "the zones never come to rest");
     for site in zones {
         site.assert_no_instance_is_left();
     }
