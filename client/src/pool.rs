@@ -174,8 +174,33 @@ impl Pool {
     fn take_idle(&self, server: &Endpoint) -> Option<Connection> {
         let mut idle = self.idle.borrow_mut();
         let connections = idle.get_mut(server)?;
+        // A firewall may have forgotten an old one, which would then stay silent.
         std::iter::from_fn(|| connections.pop())
+            .filter(|(_, since)| clock::instant() - *since < IDLE_LIFE)
             .map(|(connection, _)| connection)
             .find(Connection::is_reusable)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use spinetail_runtime::block_on;
+
+    use super::*;
+
+    #[test]
+    fn a_connection_that_has_been_idle_for_too_long_is_not_used() {
+        let (listener, pool) = (TcpListener::bind("127.0.0.1:0").unwrap(), Pool::default());
+        let (address, patience) = (listener.local_addr().unwrap(), Duration::from_secs(60));
+        block_on(async {
+            for (age, is_used) in [(Duration::ZERO, true), (IDLE_LIFE, false)] {
+                let connection = Connection::connect(address, patience, patience).await.unwrap();
+                let idle = vec![(connection, clock::instant() - age)];
+                pool.idle.borrow_mut().insert(address.into(), idle);
+                assert_eq!(pool.take_idle(&address.into()).is_some(), is_used);
+            }
+        });
     }
 }
