@@ -86,7 +86,8 @@ impl Conversion {
             self.source.holdings(partition, (0..).map_while(Suffix::new).collect()).await?;
         let converted =
             self.making_room(async || self.copy_all(partition, &holdings).await).await?;
-        self.making_room(async || self.source.remove(partition, holdings.clone()).await).await?;
+        let removals = || holdings.iter().cloned().map(Into::into).collect();
+        self.making_room(async || self.source.remove(partition, removals()).await).await?;
         Ok(converted)
     }
 

@@ -42,6 +42,31 @@ pub struct Holding {
     pub versions: Vec<Version>,
 }
 
+/// Versions that are safe elsewhere.
+#[derive(Clone, Debug)]
+pub struct Removal {
+    /// All that the device had of the object when that was found out.
+    pub judged: Holding,
+    pub spent: Vec<Version>,
+}
+
+impl From<Holding> for Removal {
+    fn from(judged: Holding) -> Self {
+        Self { spent: judged.versions.clone(), judged }
+    }
+}
+
+impl Removal {
+    /// What goes of an object with these versions. A POST that has landed meanwhile keeps it all,
+    /// since metadata travels only with its data.
+    pub(crate) fn takes(&self, present: &[Version]) -> &[Version] {
+        let is_new_post = |version: &Version| {
+            matches!(version.kind, Kind::Meta { .. }) && !self.judged.versions.contains(version)
+        };
+        if present.iter().any(is_new_post) { &[] } else { &self.spent }
+    }
+}
+
 /// An object that is to give way to a tombstone, unless it has changed since it was judged, or
 /// is being written.
 #[derive(Clone, Debug)]
@@ -151,9 +176,8 @@ pub trait Engine: Send + Sync {
         suffixes: Vec<Suffix>,
     ) -> Result<Vec<Holding>, StoreError>;
 
-    /// Drops exactly these versions, leaving no tombstone: for copies that are safe elsewhere.
-    /// They may be back after a power cut.
-    async fn remove(&self, partition: Partition, holdings: Vec<Holding>) -> Result<(), StoreError>;
+    /// Leaves no tombstone. The versions may be back after a power cut.
+    async fn remove(&self, partition: Partition, removals: Vec<Removal>) -> Result<(), StoreError>;
 
     /// What [`Self::mark`] stored, if that version is still there.
     async fn marked(&self, place: Place, version: Version) -> Result<Option<Metadata>, StoreError>;

@@ -36,7 +36,9 @@ pub use agenda::{Agenda, Bookmark, Reminder};
 pub use ballast::tend_ballast;
 pub use convert::{Conversion, Converted};
 pub use device::{Device, Settings};
-pub use engine::{Burial, Compacted, Content, Engine, Found, Holding, PartPower, Place, Upload};
+pub use engine::{
+    Burial, Compacted, Content, Engine, Found, Holding, PartPower, Place, Removal, Upload,
+};
 pub use error::StoreError;
 pub use inspect::{Exhibit, Inspection, VolumeUsage, count_pendings, count_quarantined};
 pub use mount::Mount;

@@ -84,6 +84,10 @@ pub(super) async fn post(target: &Target<'_>) -> Outcome {
         Kind::Meta { content_type: headers.parsed(CONTENT_TYPE_TIMESTAMP) }.at(meta_timestamp);
     let deadline = headers.parsed(DELETE_AT);
     engine.mark(target.place, version, Metadata { name: target.name.clone(), headers }).await?;
+    // A handoff may have dropped the data meanwhile, and without that no peer would get this.
+    if matches!(engine.open(target.place, &Wish::default()).await?, Found::Nothing) {
+        return Err(Status::NOT_FOUND.into());
+    }
     if meta_timestamp > object.meta_timestamp {
         expirer_queue::follow(
             target,

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use spinetail_protocol::Suffix;
 use spinetail_runtime::{Tally, clock};
-use spinetail_store::{Holding, Place, StoreError};
+use spinetail_store::{Holding, Place, Removal, StoreError};
 
 use super::admission::Closed;
 use super::batches::Batches;
@@ -206,7 +206,7 @@ impl Pass<'_> {
         items: &[Item],
         closed: &Closed,
     ) -> Result<(), StoreError> {
-        let (partition, mut spent) = (handoff.homes[0].partition, Vec::new());
+        let (partition, mut removals) = (handoff.homes[0].partition, Vec::new());
         for item in items {
             let hash = item.offer.hash;
             for index in item.dependents() {
@@ -214,9 +214,10 @@ impl Pass<'_> {
                     .commit(Place::new(partition, hash), item.version.timestamp, index)
                     .await?;
             }
-            spent.push(Holding { hash, versions: item.spent(handoff.is_on_primary) });
+            let judged = Holding { hash, versions: item.held.clone() };
+            removals.push(Removal { judged, spent: item.spent(handoff.is_on_primary) });
         }
         let engine = self.engine.clone();
-        closed.throughout(async move { engine.remove(partition, spent).await }).await
+        closed.throughout(async move { engine.remove(partition, removals).await }).await
     }
 }

@@ -34,8 +34,8 @@ use self::content::FsContent;
 use self::open::Opened;
 use crate::device::Disk;
 use crate::{
-    Burial, Device, Engine, Found, Holding, Metadata, Place, Scheme, StoreError, SuffixHashes,
-    Upload, Version, Wish,
+    Burial, Device, Engine, Found, Holding, Metadata, Place, Removal, Scheme, StoreError,
+    SuffixHashes, Upload, Version, Wish,
 };
 
 pub(crate) struct FsEngine(Arc<Tree>);
@@ -155,8 +155,8 @@ impl Engine for FsEngine {
         self.0.run(move |tree| tree.holdings(partition, &suffixes)).await
     }
 
-    async fn remove(&self, partition: Partition, holdings: Vec<Holding>) -> Result<(), StoreError> {
-        self.0.run(move |tree| tree.remove(partition, &holdings)).await
+    async fn remove(&self, partition: Partition, removals: Vec<Removal>) -> Result<(), StoreError> {
+        self.0.run(move |tree| tree.remove(partition, &removals)).await
     }
 
     async fn marked(&self, place: Place, version: Version) -> Result<Option<Metadata>, StoreError> {

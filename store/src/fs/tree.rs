@@ -18,7 +18,7 @@ use crate::device::Disk;
 use crate::error::{IoContext, if_present};
 use crate::leftovers::{is_older_than, is_rsyncs, remove_if_abandoned};
 use crate::resolve::replaces_all;
-use crate::{Holding, Place, Resolution, Scheme, StoreError, Version, Wish};
+use crate::{Holding, Place, Removal, Resolution, Scheme, StoreError, Version, Wish};
 
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 const MAX_BLIND_SUFFIXES: usize = 64;
@@ -263,16 +263,17 @@ impl Tree {
     pub(super) fn remove(
         &self,
         partition: Partition,
-        holdings: &[Holding],
+        removals: &[Removal],
     ) -> Result<(), StoreError> {
-        for holding in holdings {
-            let (lock, path) = (self.lock(partition)?, self.hash_dir(partition, holding.hash));
-            lock.invalidate(&[holding.hash.suffix()])?;
-            self.prune(&path, |_, _| Ok(holding.versions.clone()))?;
+        for removal in removals {
+            let hash = removal.judged.hash;
+            let (lock, path) = (self.lock(partition)?, self.hash_dir(partition, hash));
+            lock.invalidate(&[hash.suffix()])?;
+            self.prune(&path, |_, listing| Ok(removal.takes(&listing.versions()).to_vec()))?;
             let _ = path.parent().map(fs::remove_dir);
         }
         // What a power cut brought back would be missing from the hashes, and so never be removed.
-        let hash_dirs = holdings.iter().map(|holding| self.hash_dir(partition, holding.hash));
+        let hash_dirs = removals.iter().map(|it| self.hash_dir(partition, it.judged.hash));
         for path in hash_dirs.filter_map(|path| surviving_dir(&path)).collect::<BTreeSet<_>>() {
             open_dir(&path)?.map_or(Ok(()), |dir| self.sync(&dir))?;
         }

@@ -5,7 +5,7 @@ use spinetail_protocol::Timestamp;
 use super::change::{Change, Entry, Location, Row};
 use super::key::Key;
 use super::payload::Payload;
-use crate::{Kind, Resolution, Settings, Version, Wish};
+use crate::{Kind, Removal, Resolution, Settings, Version, Wish};
 
 pub(super) enum Edit {
     Add(Entry, Payload),
@@ -13,7 +13,7 @@ pub(super) enum Edit {
         timestamp: Timestamp,
         index: u8,
     },
-    Remove(Vec<Version>),
+    Remove(Removal),
     /// Ends the `spoiled` records, unless the damaged one among them has ended meanwhile.
     Quarantine {
         damaged: Location,
@@ -97,8 +97,9 @@ impl Edit {
                     None => return Err(NoFragment),
                 }
             }
-            Self::Remove(versions) => {
-                change.ended.extend(versions.iter().copied().filter_map(location));
+            Self::Remove(removal) => {
+                let spent = removal.takes(&row.versions());
+                change.ended.extend(spent.iter().copied().filter_map(location));
             }
             Self::Quarantine { damaged, spoiled } if row.at(*damaged).is_some() => {
                 change.ended.extend(spoiled.iter().filter(|&&at| row.at(at).is_some()));

@@ -54,7 +54,7 @@ use self::upload::PackedUpload;
 use crate::device::Disk;
 use crate::error::{IoContext, if_present};
 use crate::{
-    Burial, Compacted, Device, Engine, Found, Holding, Metadata, PartPower, Place, Scheme,
+    Burial, Compacted, Device, Engine, Found, Holding, Metadata, PartPower, Place, Removal, Scheme,
     StoreError, SuffixHashes, Upload, Version, VolumeUsage, Wish,
 };
 
@@ -232,11 +232,11 @@ impl Engine for PackedEngine {
         self.swept(self.0.shelf.run(move |shelf| shelf.holdings(partition, &suffixes)).await?).await
     }
 
-    async fn remove(&self, partition: Partition, holdings: Vec<Holding>) -> Result<(), StoreError> {
+    async fn remove(&self, partition: Partition, removals: Vec<Removal>) -> Result<(), StoreError> {
         let stored = self.0.shelf.partitioning().stored(partition);
         let edit =
-            |holding: Holding| (Key::new(stored, holding.hash), Edit::Remove(holding.versions));
-        self.delete_each(holdings.into_iter().map(edit)).await
+            |removal: Removal| (Key::new(stored, removal.judged.hash), Edit::Remove(removal));
+        self.delete_each(removals.into_iter().map(edit)).await
     }
 
     async fn marked(&self, place: Place, version: Version) -> Result<Option<Metadata>, StoreError> {

@@ -1,9 +1,9 @@
-//! Burying many objects at once, on both engines.
+//! Burying and removing objects that may have changed since they were judged, on both engines.
 
 use spinetail_runtime::block_on;
 
 use super::{Rig, name, place, time};
-use crate::{Burial, Found, Place, Wish};
+use crate::{Burial, Found, Holding, Kind, Metadata, Place, Wish};
 
 #[test]
 fn only_objects_that_are_as_they_were_judged_are_buried() {
@@ -49,4 +49,23 @@ fn a_burial_shows_under_the_next_partition_power_too() {
         );
     });
     assert_eq!((rig.files("ts").len(), rig.files("data").len()), (2, 0));
+}
+
+#[test]
+fn a_post_that_lands_before_a_removal_keeps_its_data() {
+    for rig in [Rig::fs(), Rig::packed()] {
+        let Place { partition, hash, .. } = place(0);
+        let [data, post] = [Kind::Data.at(time(1)), Kind::Meta { content_type: None }.at(time(2))];
+        let remove = async |versions| {
+            rig.engine().remove(partition, vec![Holding { hash, versions }.into()]).await.unwrap();
+            rig.versions().await
+        };
+        block_on(async {
+            rig.put(0, 1, b"text").await;
+            let metadata = Metadata { name: name(0), headers: Default::default() };
+            rig.engine().mark(place(0), post, metadata).await.unwrap();
+            assert_eq!(remove(vec![data]).await, [data, post]);
+            assert_eq!(remove(vec![data, post]).await, []);
+        });
+    }
 }

@@ -92,7 +92,7 @@ fn content_is_never_taken_for_records() {
         let current = rig.files("volume").pop().unwrap();
         let removed = Holding { hash: place(3).hash, versions: vec![Kind::Data.at(time(0))] };
         let own_records = fs::read(&current).unwrap()[..5000].to_vec();
-        rig.engine().remove(place(3).partition, vec![removed]).await.unwrap();
+        rig.engine().remove(place(3).partition, vec![removed.into()]).await.unwrap();
         rig.put(4, 0, &[&marker[..], &records, &own_records].concat()).await;
         rig.close();
         edit(&current, |bytes| spoil_label(bytes, &marker));

@@ -7,7 +7,7 @@ use spinetail_protocol::header::{CONTENT_TYPE, CONTENT_TYPE_TIMESTAMP, DELETE_AT
 use spinetail_runtime::block_on;
 
 use super::*;
-use crate::{Object, Resolution, Scheme, SuffixHash, SuffixHashes};
+use crate::{Object, Removal, Resolution, Scheme, SuffixHash, SuffixHashes};
 
 const OBJECTS: usize = 5;
 
@@ -95,11 +95,12 @@ impl Trial {
     }
 
     async fn remove(&mut self, object: usize, count: usize) {
-        let versions: Vec<_> = self.model[object].keys().rev().take(count).copied().collect();
-        self.model[object].retain(|version, _| !versions.contains(version));
+        let versions = Vec::from_iter(self.model[object].keys().copied());
+        let spent = Vec::from_iter(versions.iter().rev().take(count).copied());
+        self.model[object].retain(|version, _| !spent.contains(version));
+        let removal = Removal { judged: Holding { hash: place(object).hash, versions }, spent };
         for rig in &self.rigs {
-            let holding = Holding { hash: place(object).hash, versions: versions.clone() };
-            rig.engine().remove(place(object).partition, vec![holding]).await.unwrap();
+            rig.engine().remove(place(object).partition, vec![removal.clone()]).await.unwrap();
         }
     }
 

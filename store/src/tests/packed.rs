@@ -135,11 +135,11 @@ fn an_ending_outlives_its_volume_while_the_record_it_ended_is_there() {
         let first = rig.files("volume");
         rig.reopen();
         let removed = Holding { hash: place(1).hash, versions: vec![Kind::Data.at(time(0))] };
-        rig.engine().remove(place(1).partition, vec![removed]).await.unwrap();
+        rig.engine().remove(place(1).partition, vec![removed.into()]).await.unwrap();
         rig.delete(2, time(1)).await;
         let tombstone =
             Holding { hash: place(2).hash, versions: vec![Kind::Tombstone.at(time(1))] };
-        rig.engine().remove(place(2).partition, vec![tombstone]).await.unwrap();
+        rig.engine().remove(place(2).partition, vec![tombstone.into()]).await.unwrap();
         for _ in 0..2 {
             rig.reopen();
             assert_eq!(rig.compact().await.volumes, 1);
@@ -160,7 +160,7 @@ fn a_crash_before_a_compacted_volume_is_removed_brings_nothing_back() {
         let bytes = fs::read(&volume).unwrap();
         assert!(rig.compact().await.moved_bytes > 0 && !volume.exists());
         let removed = Holding { hash: place(1).hash, versions: vec![Kind::Data.at(time(0))] };
-        rig.engine().remove(place(1).partition, vec![removed]).await.unwrap();
+        rig.engine().remove(place(1).partition, vec![removed.into()]).await.unwrap();
         fs::write(&volume, bytes).unwrap();
         rig.lose_index();
         assert_eq!(rig.holdings(&all_suffixes()).await.into_values().flatten().count(), 1);
