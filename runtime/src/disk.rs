@@ -17,7 +17,7 @@ use std::time::Instant;
 use bytes::{Buf, Bytes};
 use io_uring::opcode;
 use io_uring::types::Fd;
-use rustix::fs::FallocateFlags;
+use rustix::fs::{AtFlags, FallocateFlags, StatxFlags};
 use rustix::io::Errno;
 
 use crate::uring::Op;
@@ -135,6 +135,18 @@ pub fn space(path: &Path) -> io::Result<Space> {
 /// Gives `file` blocks for `range`, and extends it that far. For worker threads.
 pub fn allocate(file: &File, range: Range<u64>) -> Result<(), Errno> {
     rustix::fs::fallocate(file, FallocateFlags::empty(), range.start, range.end - range.start)
+}
+
+/// To be called between a sync and the word that it has succeeded. For worker threads.
+///
+/// XFS can report success for a sync whose journal entries its shutdown has just dropped. From then
+/// on it refuses even this question.
+pub fn confirm_sync(file: &File) -> io::Result<()> {
+    // Asking for no times spares the next write a change of them.
+    match rustix::fs::statx(file, c"", AtFlags::EMPTY_PATH, StatxFlags::INO) {
+        Err(Errno::IO) => Err(Errno::IO.into()),
+        _ => Ok(()),
+    }
 }
 
 /// Syncs all that is dirty on the file system of `file`. For worker threads.

@@ -13,7 +13,7 @@ use std::{io, mem};
 use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 use rustix::io::Errno;
 use spinetail_runtime::clock;
-use spinetail_runtime::disk::sync_file_system;
+use spinetail_runtime::disk::{confirm_sync, sync_file_system};
 
 use crate::StoreError;
 use crate::error::{IoContext, if_present};
@@ -53,8 +53,10 @@ impl Unsynced {
 }
 
 pub(crate) fn sync_batch(batch: Vec<Unsynced>) -> io::Result<()> {
+    let synced =
+        sync_all(&batch).and_then(|()| batch.first().map_or(Ok(()), |it| confirm_sync(&it.file)));
     // Ended now, the writes would pass for synced until the failure is on record.
-    sync_all(&batch).inspect_err(|_| batch.into_iter().for_each(|item| mem::forget(item.write)))
+    synced.inspect_err(|_| batch.into_iter().for_each(|item| mem::forget(item.write)))
 }
 
 fn sync_all(batch: &[Unsynced]) -> io::Result<()> {

@@ -184,10 +184,17 @@ impl Log {
         let synced =
             self.file.write_all_at(&self.frame, self.end).and_then(|()| self.file.sync_data());
         synced.map_err(|error| Fault::Failed(format!("writing redo.log failed: {error}")))?;
+        self.confirm_sync()?;
         self.frame.clear();
         self.frame.shrink_to(ZEROING_STEP as usize);
         self.end = end;
         Ok(())
+    }
+
+    /// Vouches for the syncs so far of any file in the index.
+    pub(super) fn confirm_sync(&self) -> Result<()> {
+        let failed = |error| Fault::Failed(format!("its file system has shut down: {error}"));
+        disk::confirm_sync(&self.file).map_err(failed)
     }
 }
 

@@ -218,7 +218,10 @@ impl<'d> Txn<'d> {
         self.db.commit(self.txn)?;
         // LMDB reuses a page only from the second commit after its release. Without this one, the
         // file would grow by two large checkpoints and not by one.
-        if self.has_stepped { self.db.commit(self.db.env.write_txn()?) } else { Ok(()) }
+        if self.has_stepped {
+            self.db.commit(self.db.env.write_txn()?)?;
+        }
+        self.log.confirm_sync()
     }
 
     fn store_deferred(&mut self, bytes: usize) -> Result<()> {

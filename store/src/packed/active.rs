@@ -140,7 +140,8 @@ impl Active {
             self.cut_and_sync(self.end).map_err(|error| disk.fail(error))?;
             return Err(error).doing("write", &self.path);
         }
-        self.file.sync_data().map_err(|error| disk.fail(error))?;
+        let synced = self.file.sync_data().and_then(|()| disk::confirm_sync(&self.file));
+        synced.map_err(|error| disk.fail(error))?;
         self.end += records.len() as u64;
         // Without it, damage to these records would pass for a torn write. It needs no sync.
         let receipt = self.header.receipt(self.end);

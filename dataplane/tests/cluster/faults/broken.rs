@@ -1,5 +1,7 @@
 //! A device that hangs, or returns I/O errors, beside one that works. These need root.
 
+use spinetail_runtime::disk::confirm_sync;
+
 use super::disk::Disk;
 use super::{ENGINES, on, state, under, with_both_engines};
 use crate::harness::{Cluster, Request, noise, wait_until};
@@ -131,7 +133,10 @@ fn a_file_system_that_shuts_down_answers_507_and_ends_nothing_else() {
         cluster.nodes[0].process().await_exit();
         cluster.nodes[0].restart();
         on(&cluster, "d0", "HEAD", "a/c").expect(204);
+        let root = std::fs::File::open(cluster.nodes[0].devices.join("d0")).unwrap();
+        assert!(confirm_sync(&root).is_ok());
         disk.shut_down();
+        assert!(kind != "xfs" || confirm_sync(&root).is_err());
         for read in
             [on(&cluster, "d0", "GET", "a/c"), under(2, on(&cluster, "d0", "GET", "a/c/100"))]
         {
