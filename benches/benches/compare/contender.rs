@@ -4,6 +4,8 @@ use std::any::Any;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::Duration;
 
 use rustix::fs::{Advice, fadvise};
 use spinetail_benches::{Cpu, Fio, Process, Site, Software, scratch_dir};
@@ -36,6 +38,7 @@ enum Runner {
 pub(crate) struct Contender {
     runner: Runner,
     reset: Reset,
+    has_checkpoints: bool,
     dir: PathBuf,
     /// Removes the directory, once the processes have gone.
     _home: Box<dyn Any>,
@@ -78,7 +81,8 @@ impl Contender {
         {
             generator.fill()?;
         }
-        Ok(Self { runner, reset: load.reset, dir, _home })
+        let has_checkpoints = load.writes() && !entrant.is_stock();
+        Ok(Self { runner, reset: load.reset, has_checkpoints, dir, _home })
     }
 
     pub(crate) fn round(&self, seconds: f64) -> anyhow::Result<Round> {
@@ -114,8 +118,24 @@ impl Contender {
             generator_cpu: report.get("/generator_busy")?
                 + (cpu(front)? - front_before) / report.get("/seconds")?,
         };
+        if self.has_checkpoints {
+            await_checkpoint(|| cpu(servers))?;
+        }
         Ok(Round { per_second: report.get("/total/per_second")?, details: Some(details) })
     }
+}
+
+/// An index is written out once it is left alone, which must not be in the next entrant's time.
+fn await_checkpoint(cpu_seconds: impl Fn() -> anyhow::Result<f64>) -> anyhow::Result<()> {
+    thread::sleep(Duration::from_secs(1));
+    for _ in 0..40 {
+        let before = cpu_seconds()?;
+        thread::sleep(Duration::from_millis(500));
+        if cpu_seconds()? - before < 0.03 {
+            break;
+        }
+    }
+    Ok(())
 }
 
 fn start_node(site: &Site, way: Way, cpu: Cpu, mut generator: Generator) -> anyhow::Result<Runner> {

@@ -87,6 +87,10 @@ impl Load {
         }
     }
 
+    pub(crate) fn writes(&self) -> bool {
+        ["--mix get", "--mix list"].iter().all(|read| !self.flags.contains(read))
+    }
+
     /// Listings are stored alike under both engines.
     fn of_rows(name: &'static str, title: &'static str, flags: &'static str, rows: u64) -> Self {
         let mut load = Self::new(name, title, flags, [rows; 3]).by(Way::ContainerServer);
