@@ -161,7 +161,7 @@ impl Pool {
     pub fn give_back(&self, server: &Endpoint, connection: Connection) {
         let (mut idle, now) = (self.idle.borrow_mut(), clock::instant());
         idle.retain(|_, connections| {
-            connections.retain(|(_, since)| now - *since < IDLE_LIFE);
+            connections.retain(|(_, since)| is_fresh(*since));
             !connections.is_empty()
         });
         if connection.body_is_finished() && idle.values().map(Vec::len).sum::<usize>() < MAX_IDLE {
@@ -174,12 +174,16 @@ impl Pool {
     fn take_idle(&self, server: &Endpoint) -> Option<Connection> {
         let mut idle = self.idle.borrow_mut();
         let connections = idle.get_mut(server)?;
-        // A firewall may have forgotten an old one, which would then stay silent.
         std::iter::from_fn(|| connections.pop())
-            .filter(|(_, since)| clock::instant() - *since < IDLE_LIFE)
+            .filter(|(_, since)| is_fresh(*since))
             .map(|(connection, _)| connection)
             .find(Connection::is_reusable)
     }
+}
+
+/// A firewall may have forgotten an old connection, which would then stay silent.
+fn is_fresh(idle_since: Instant) -> bool {
+    clock::instant() - idle_since < IDLE_LIFE
 }
 
 #[cfg(test)]

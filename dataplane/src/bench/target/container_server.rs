@@ -109,8 +109,8 @@ impl HttpTarget for ContainerServer<'_> {
                 (request(Method::Update, format_args!("{path}"), lines), vec![body])
             }
             &Task::List(number) => {
-                let get = |target: fmt::Arguments| request(Method::Get, target, format_args!(""));
-                (page_after(path, &catalog.name(number), get), Vec::new())
+                let page = page_after(path, &catalog.name(number));
+                (request(Method::Get, format_args!("{page}"), format_args!("")), Vec::new())
             }
             _ => return Err(unfit(task)),
         };

@@ -1,6 +1,6 @@
 //! What the targets that are one HTTP server have in common.
 
-use std::fmt::{Arguments, Display};
+use std::fmt::Display;
 
 use async_trait::async_trait;
 
@@ -35,7 +35,7 @@ impl<T: HttpTarget> Session for (&T, Link<'_>) {
     }
 }
 
-/// Gives `request` the target for one page of the listing at `path`.
-pub(super) fn page_after<R>(path: &str, marker: &str, request: impl FnOnce(Arguments) -> R) -> R {
-    request(format_args!("{path}?format=json&limit={PAGE_ROWS}&marker={marker}"))
+/// The target for one page of the listing at `path`.
+pub(super) fn page_after(path: &str, marker: &str) -> String {
+    format!("{path}?format=json&limit={PAGE_ROWS}&marker={marker}")
 }

@@ -83,8 +83,8 @@ impl HttpTarget for Proxy<'_> {
                 (about(Method::Put, number, lines), body, Expect::Anything)
             }
             Task::List(number) => {
-                let get = |target: fmt::Arguments| link.head(Method::Get, target, format_args!(""));
-                let head = page_after(path, &catalog.name(number), get);
+                let page = page_after(path, &catalog.name(number));
+                let head = link.head(Method::Get, format_args!("{page}"), format_args!(""));
                 ((Method::Get, head), Vec::new(), Expect::Anything)
             }
             Task::Row(_) | Task::Rows { .. } => return Err(unfit(task)),
