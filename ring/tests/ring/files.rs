@@ -123,3 +123,10 @@ fn each_defect_is_named() {
         assert_eq!(decode_inflated(&bytes).unwrap_err(), defect);
     }
 }
+
+#[test]
+fn json_with_too_many_values_is_not_parsed() {
+    let json = format!("[{}0]", "0,".repeat(1_500_001));
+    let file = [&b"R1NG\0\x01"[..], &(json.len() as u32).to_be_bytes(), json.as_bytes()].concat();
+    assert_eq!(decode_inflated(&file).err(), Some(RingDefect::TooLarge));
+}

@@ -1,7 +1,7 @@
 //! The rules of `swift.conf`.
 
 use spinetail_protocol::PolicyIndex;
-use spinetail_ring::{Coding, EngineKind, SwiftConf};
+use spinetail_ring::{Coding, EngineKind, SwiftConf, read_conf_file};
 
 pub(crate) const SALT: &str = "[swift-hash]\nswift_hash_path_suffix = s\n";
 pub(crate) const GOLD: &str = "[storage-policy:0]\nname = gold\ndefault = yes\n";
@@ -102,5 +102,14 @@ fn every_broken_rule_is_named() {
     ] {
         let error = parse(&text).unwrap_err();
         assert!(error.starts_with("swift.conf") && error.contains(expected), "{text}\n{error}");
+    }
+}
+
+#[test]
+fn a_file_over_a_mebibyte_is_not_read() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for (bytes, is_read) in [(1 << 20, true), ((1 << 20) + 1, false)] {
+        file.as_file().set_len(bytes).unwrap();
+        assert_eq!(read_conf_file(file.path(), "").is_ok(), is_read);
     }
 }

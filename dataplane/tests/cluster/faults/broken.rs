@@ -3,7 +3,7 @@
 use spinetail_runtime::disk::confirm_sync;
 
 use super::disk::Disk;
-use super::{ENGINES, on, state, under, with_both_engines};
+use super::{ENGINES, on, start_capped, state, under, with_both_engines};
 use crate::harness::{Cluster, Request, noise, wait_until};
 
 /// A small and a large upload to each engine, and a listing of each kind.
@@ -25,7 +25,7 @@ fn serves(cluster: &Cluster, device: &str) -> bool {
 fn start(kind: &str, options: &str) -> Option<(Cluster, Disk)> {
     let mut cluster = with_both_engines(1, options);
     let disk = Disk::mount(kind, cluster.nodes[0].devices.join("d0"))?;
-    cluster.nodes[0].restart();
+    start_capped(&mut cluster.nodes[0]);
     wait_until("it serves", || serves(&cluster, "d0"));
     Some((cluster, disk))
 }
@@ -74,7 +74,7 @@ fn a_node_starts_beside_a_hung_device() {
     let Some((mut cluster, disk)) = start("ext4", "device_timeout = 2") else { return };
     cluster.nodes[0].kill();
     disk.freeze();
-    cluster.nodes[0].restart();
+    start_capped(&mut cluster.nodes[0]);
     wait_until("another device serves", || serves(&cluster, "d1"));
     on(&cluster, "d0", "GET", "a/c/100").expect(503);
     disk.thaw();
@@ -131,7 +131,7 @@ fn a_file_system_that_shuts_down_answers_507_and_ends_nothing_else() {
         cluster.nodes[0].run("audit");
         cluster.nodes[0].process().terminate();
         cluster.nodes[0].process().await_exit();
-        cluster.nodes[0].restart();
+        start_capped(&mut cluster.nodes[0]);
         on(&cluster, "d0", "HEAD", "a/c").expect(204);
         let root = std::fs::File::open(cluster.nodes[0].devices.join("d0")).unwrap();
         assert!(confirm_sync(&root).is_ok());

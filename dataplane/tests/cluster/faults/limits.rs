@@ -3,31 +3,18 @@
 use std::fs;
 use std::process::Command;
 
-use rustix::process::Resource;
 use spinetail_protocol::Digest;
 use spinetail_protocol::constraints::Tier;
 
-use super::{limit, on, under};
-use crate::harness::{Cluster, Connection, Node, Process, Request, wait_until};
+use super::{SMALL_ARENAS, cap_memory, memory_bytes, on, start_capped, under};
+use crate::harness::{Cluster, Connection, Process, Request, wait_until};
 
-/// One of the figures in the node's `/proc/PID/status`.
-fn memory_bytes(node: &mut Node, field: &str) -> u64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", node.process().id())).unwrap();
-    let figure = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
-    figure.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
-}
-
-/// A node with a container and an object on `d0`. The allocator reserves a gigabyte at a time, so
-/// it is told not to, or the cap would leave it all that.
+/// A node with a container and an object on `d0`.
 fn capped() -> Cluster {
     let mut cluster = Cluster::stopped(1);
-    cluster.nodes[0].environment.push(("MIMALLOC_ARENA_RESERVE", "32MiB".into()));
-    cluster.nodes[0].restart();
+    start_capped(&mut cluster.nodes[0]);
     on(&cluster, "d0", "PUT", "a/c").expect(201);
     on(&cluster, "d0", "PUT", "a/c/o").body([0; 1000]).expect(201);
-    // This limit counts all that is reserved for writing, and no read-only map.
-    let reserved = memory_bytes(&mut cluster.nodes[0], "VmData:");
-    limit(&mut cluster.nodes[0], Resource::Data, Some(reserved + (512 << 20)));
     cluster
 }
 
@@ -102,7 +89,7 @@ fn an_upload_in_mime_is_held_to_max_file_size_and_an_archive_has_room_for_its_he
     let path = cluster.swift_dir().join("swift.conf");
     let conf = fs::read_to_string(&path).unwrap() + "[swift-constraints]\nmax_file_size = 100\n";
     fs::write(path, conf).unwrap();
-    cluster.nodes[0].restart();
+    start_capped(&mut cluster.nodes[0]);
     for (policy, bytes, status) in [(0, 100, 201), (0, 101, 413), (1, 180, 201), (1, 66_000, 413)] {
         let upload = under(policy, in_mime(&cluster, &"x".repeat(bytes), "{}"));
         upload.header("X-Object-Sysmeta-Ec-Frag-Index", 0).expect(status);
@@ -147,7 +134,7 @@ sys.stdout.buffer.write(block(b'R1NG\0\2') + block(bytes(1 << 20)) * 1100)";
     fs::rename(ring.with_extension("new"), ring).unwrap();
     let node = &mut cluster.nodes[0];
     node.process().await_state("it is refused", |it| it.log().contains("is too large"));
-    assert!(memory_bytes(node, "VmHWM:") < 200 << 20);
+    assert!(memory_bytes(node.process(), "VmHWM:") < 200 << 20);
     Request::new(node.address(Tier::Object), "GET", "/healthcheck").expect(200);
 }
 
@@ -159,8 +146,9 @@ fn connections_past_the_limit_get_503_until_some_close() {
     let mut serve = Command::new("sh");
     serve.args(["-c", r#"ulimit -n 400 && exec "$0" serve "$1""#, env!("CARGO_BIN_EXE_spinetail")]);
     let log = node.devices.with_file_name("limited.log");
-    let mut process = Process::spawn(serve.arg(node.conf(Tier::Object)), log);
+    let mut process = Process::spawn(serve.arg(node.conf(Tier::Object)).envs([SMALL_ARENAS]), log);
     process.await_state("it listens", |_| node.is_listening(Tier::Object));
+    cap_memory(&process);
     let server = node.address(Tier::Object);
     let mut first = Connection::open(server);
     let idle: Vec<_> = (0..310).map(|_| Connection::open(server)).collect();

@@ -14,7 +14,7 @@ use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 use serde_json::Value;
 use spinetail_protocol::constraints::Tier;
 
-use crate::harness::{Cluster, Node, Request, spinetail};
+use crate::harness::{Cluster, Node, Process, Request, spinetail};
 
 /// The replicated policies of the two engines.
 const ENGINES: [u8; 2] = [0, 2];
@@ -65,7 +65,29 @@ fn state(node: &Node, device: &str) -> Value {
 }
 
 /// Changes a soft limit of a running node.
-fn limit(node: &mut Node, resource: Resource, current: Option<u64>) {
-    let (pid, maximum) = (Pid::from_raw(node.process().id() as i32), getrlimit(resource).maximum);
+fn limit(process: &Process, resource: Resource, current: Option<u64>) {
+    let (pid, maximum) = (Pid::from_raw(process.id() as i32), getrlimit(resource).maximum);
     prlimit(pid, resource, Rlimit { current: current.or(maximum), maximum }).unwrap();
+}
+
+/// One of the figures in `/proc/PID/status`.
+fn memory_bytes(process: &Process, field: &str) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
+    let figure = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+    figure.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
+}
+
+/// The allocator reserves a gigabyte at a time unless told otherwise, and a cap would leave it all that.
+const SMALL_ARENAS: (&str, &str) = ("MIMALLOC_ARENA_RESERVE", "32MiB");
+
+/// Leaves 512 MiB to a node that was started with [`SMALL_ARENAS`].
+fn cap_memory(process: &Process) {
+    // This limit counts all that is reserved for writing, and no read-only map.
+    limit(process, Resource::Data, Some(memory_bytes(process, "VmData:") + (512 << 20)));
+}
+
+fn start_capped(node: &mut Node) {
+    node.environment.push((SMALL_ARENAS.0, SMALL_ARENAS.1.into()));
+    node.restart();
+    cap_memory(node.process());
 }

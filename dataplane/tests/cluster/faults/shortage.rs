@@ -34,7 +34,7 @@ fn a_node_without_descriptors_refuses_and_then_recovers_all() {
     let ring = cluster.swift_dir().join("account.ring.gz");
     let (read, node) = (on(&cluster, home, "GET", "a/c/old"), &mut cluster.nodes[0]);
 
-    limit(node, Resource::Nofile, Some(3));
+    limit(node.process(), Resource::Nofile, Some(3));
     let mut waiting = Connection::open(node.address(Tier::Object));
     fs::copy(&ring, ring.with_extension("new")).unwrap();
     fs::rename(ring.with_extension("new"), ring).unwrap();
@@ -44,7 +44,7 @@ fn a_node_without_descriptors_refuses_and_then_recovers_all() {
     }
     node.process().await_state("the ring is tried", |it| it.log().contains("lack of descriptors"));
 
-    limit(node, Resource::Nofile, None);
+    limit(node.process(), Resource::Nofile, None);
     waiting.write(read.bytes());
     assert!(waiting.reply().body == body);
     node.process().await_state("the ring is read", |it| it.log().contains("loaded ring"));
