@@ -1,12 +1,14 @@
 //! A stored index with what deletion, zones and container sync keep in it.
 
-use spinetail_index::{ContainerPut, Deletion, SyncPoint, SyncProgress};
+use spinetail_index::{ContainerPut, Deletion, NewListing, Rejection, SyncPoint, SyncProgress};
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::header::SYNC_TO;
 
 use crate::device::*;
 use crate::durability::{fixture, save};
+
+const ITEM: (&str, &str) = ("X-Account-Meta-Colour", "teal");
 
 fn progress() -> SyncProgress {
     SyncProgress { shared: 9, covered: 8, failed: vec![1..2, 4..6], retried: 1 }
@@ -36,6 +38,13 @@ fn populated() -> Device {
     ask(index.delete_account(account, Deletion { at: at(4), is_zoned: true }, at(4)))
         .expect("a deletion");
     ask(index.begin_reaping(account, at(4), at(5))).expect("a reaping");
+
+    let (held, own) = (address(Tier::Account, "b"), crate::device::metadata(&[ITEM]));
+    let listing = NewListing { account: "b".into(), ..new_listing("", 1, 0) };
+    ask(index.put_account(held, listing, own, at(4))).expect("an account");
+    ask(index.delete_account(held, Deletion { at: at(4), is_zoned: false }, at(4)))
+        .expect("a deletion");
+    ask(index.hold(held, at(5))).expect("a hold");
     device.reopened()
 }
 
@@ -45,7 +54,8 @@ fn version_1_opens_with_all_that_jobs_keep() {
     let (index, now) = (&device.index, at(9));
     let [retired] = &ask(index.retired_instances("", now)).unwrap()[..] else { panic!() };
     assert_eq!((&*retired.container, retired.at, retired.rows, retired.bytes), ("c", at(3), 1, 5));
-    let [deleted] = &ask(index.deleted_accounts("", now)).unwrap()[..] else { panic!() };
+    let deleted = ask(index.deleted_accounts("", now)).unwrap();
+    let deleted = deleted.iter().find(|it| &*it.account == "a").unwrap();
     assert_eq!((&*deleted.account, deleted.at, deleted.reaping_has_begun), ("a", at(4), true));
     assert!(
         ask(index.state(address(Tier::Account, "a"), now)).unwrap().history.witnessed_deletion()
@@ -55,7 +65,16 @@ fn version_1_opens_with_all_that_jobs_keep() {
 
     ask(index.announce_all_to(Tier::Container, "east".into(), now)).unwrap();
     let news = ask(index.news(0, now)).unwrap();
-    assert_eq!(Vec::from_iter(news.iter().map(|it| it.address.tier)), [Tier::Account]);
+    assert_eq!(Vec::from_iter(news.iter().map(|it| it.address.tier)), [Tier::Account; 2]);
+}
+
+#[test]
+fn version_1_opens_with_an_account_that_is_held_for_undeletion() {
+    let (device, held) = (Device::copy_of(&fixture("v1-jobs")), address(Tier::Account, "b"));
+    let reaping = ask(device.index.begin_reaping(held, at(4), at(9)));
+    assert_eq!(reaping.err(), Some(Rejection::Superseded));
+    let state = ask(device.index.undelete(held, at(9), at(9))).unwrap();
+    assert_eq!(state.history.metadata.get(ITEM.0).map(|(value, _)| &**value), Some(ITEM.1));
 }
 
 #[test]
