@@ -1,9 +1,9 @@
 //! Moving a damaged index out of the way, so that replication can fill a new one.
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::Path;
 
-use spinetail_runtime::clock;
+use spinetail_runtime::{clock, disk};
 
 use crate::error::{Fault, Result};
 
@@ -20,7 +20,7 @@ pub(crate) fn set_aside(index: &Path, fault: &Fault) -> Result<()> {
     };
     fs::create_dir_all(&quarantine)?;
     fs::rename(&from, &to)?;
-    File::open(&quarantine)?.sync_all()?;
+    disk::sync_path(&quarantine)?;
     tracing::error!("listing index {index:?}: {fault}. {from:?} has been moved to {to:?}");
     Ok(())
 }

@@ -125,6 +125,7 @@ impl Ring {
     }
 
     /// Replaces `path` in one step with a version 1 file.
+    #[expect(clippy::disallowed_methods, reason = "a ring is on no storage device")]
     pub fn save(&self, path: &Path) -> io::Result<()> {
         let partial = path.with_extension("partial");
         let mut file = GzEncoder::new(File::create(&partial)?, Compression::default());

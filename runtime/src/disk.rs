@@ -137,7 +137,7 @@ pub fn allocate(file: &File, range: Range<u64>) -> Result<(), Errno> {
     rustix::fs::fallocate(file, FallocateFlags::empty(), range.start, range.end - range.start)
 }
 
-/// To be called between a sync and the word that it has succeeded. For worker threads.
+/// Vouches for the syncs so far on the file system of `file`, such as LMDB's. For worker threads.
 ///
 /// XFS can report success for a sync whose journal entries its shutdown has just dropped. From then
 /// on it refuses even this question.
@@ -149,11 +149,28 @@ pub fn confirm_sync(file: &File) -> io::Result<()> {
     }
 }
 
+/// `fsync`, confirmed. For worker threads.
+#[expect(clippy::disallowed_methods, reason = "this is the replacement")]
+pub fn sync_all(file: &File) -> io::Result<()> {
+    file.sync_all().and_then(|()| confirm_sync(file))
+}
+
+/// `fdatasync`, confirmed. For worker threads.
+#[expect(clippy::disallowed_methods, reason = "this is the replacement")]
+pub fn sync_data(file: &File) -> io::Result<()> {
+    file.sync_data().and_then(|()| confirm_sync(file))
+}
+
+/// Syncs the file at `path`, or the names in the directory there. For worker threads.
+pub fn sync_path(path: &Path) -> io::Result<()> {
+    sync_all(&File::open(path)?)
+}
+
 /// Syncs all that is dirty on the file system of `file`. For worker threads.
 pub fn sync_file_system(file: &File) -> io::Result<()> {
     rustix::fs::syncfs(file)?;
     // ext4 without a journal writes its last blocks after syncfs has flushed the drive's cache.
-    file.sync_all()
+    sync_all(file)
 }
 
 #[cfg(test)]

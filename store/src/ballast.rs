@@ -31,7 +31,7 @@ pub(crate) fn spend(device: &Path) -> bool {
         let bytes = file.metadata()?.len();
         file.set_len(bytes.saturating_sub(STEP_BYTES))?;
         // ext4 hands the blocks out again only after its journal has them as free.
-        file.sync_all().map(|()| bytes > 0)
+        disk::sync_all(&file).map(|()| bytes > 0)
     };
     File::options().write(true).open(device.join(FILE)).and_then(shrink).unwrap_or(false)
 }

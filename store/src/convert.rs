@@ -14,7 +14,8 @@ use spinetail_runtime::Workers;
 use spinetail_runtime::clock::Throttle;
 use spinetail_runtime::disk::sync_file_system;
 
-use crate::device::{Access, Disk, engine_of_kind, left_in_other_engine};
+use crate::device::{engine_of_kind, left_in_other_engine};
+use crate::disk::{Access, Disk};
 use crate::error::IoContext;
 use crate::{
     Engine, Found, Holding, Kind, Metadata, PartPower, Place, Preference, Settings, StoreError,

@@ -1,27 +1,23 @@
-//! Files that get their name only once they are whole, and the syncs that make both steps durable.
+//! Files that get their name only once they are whole.
 //!
 //! A draft is written, synced, linked, and synced again. Had the link come first, a power cut could
 //! leave a torn file in place of an older version that was acknowledged.
 
 use std::fs::{self, File};
+use std::io;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
-use std::{io, mem};
 
 use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 use rustix::io::Errno;
 use spinetail_runtime::clock;
-use spinetail_runtime::disk::{confirm_sync, sync_file_system};
 
 use crate::StoreError;
 use crate::error::{IoContext, if_present};
-use crate::writes::Write;
+use crate::unsynced::Unsynced;
 
-/// Up to this many writers sync their own files. More share one sync of the file system, whose
-/// cost hardly grows with their number, but which also waits for whatever else is dirty there.
-const MAX_SEPARATE_SYNCS: usize = 2;
 /// Cleanup may remove a directory that we have just made, while it is still empty.
 const LINK_ATTEMPTS: usize = 8;
 
@@ -31,58 +27,6 @@ pub(crate) struct Draft {
     pub(crate) file: Arc<File>,
     tmp_dir: Arc<Path>,
     opened: Instant,
-}
-
-/// What must reach the disk: an open file, and the paths that were changed for it.
-pub(crate) struct Unsynced {
-    file: Arc<File>,
-    opened: Instant,
-    paths: Vec<PathBuf>,
-    write: Option<Write>,
-}
-
-impl Unsynced {
-    pub(crate) fn new(file: File, paths: Vec<PathBuf>) -> Self {
-        Self { file: Arc::new(file), opened: clock::instant(), paths, write: None }
-    }
-
-    /// Has `write` last until the sync has succeeded.
-    pub(crate) fn ending(self, write: Write) -> Self {
-        Self { write: Some(write), ..self }
-    }
-}
-
-pub(crate) fn sync_batch(batch: Vec<Unsynced>) -> io::Result<()> {
-    let synced =
-        sync_all(&batch).and_then(|()| batch.first().map_or(Ok(()), |it| confirm_sync(&it.file)));
-    // Ended now, the writes would pass for synced until the failure is on record.
-    synced.inspect_err(|_| batch.into_iter().for_each(|item| mem::forget(item.write)))
-}
-
-fn sync_all(batch: &[Unsynced]) -> io::Result<()> {
-    // A descriptor reports the write errors since it was opened, so the oldest reports them all.
-    if let Some(oldest) =
-        batch.iter().min_by_key(|item| item.opened).filter(|_| batch.len() > MAX_SEPARATE_SYNCS)
-    {
-        return sync_file_system(&oldest.file);
-    }
-    for item in batch {
-        item.file.sync_all()?;
-        for path in &item.paths {
-            match if_present(File::open(path)) {
-                Ok(file) => file.map_or(Ok(()), |file| file.sync_all())?,
-                // Running out of descriptors is no reason to fail the device.
-                Err(_) => return batch.iter().try_for_each(|item| sync_file_system(&item.file)),
-            }
-        }
-    }
-    Ok(())
-}
-
-/// The directories from the one that holds `path` up to `root`. Another writer may have made any
-/// of them and not synced it yet.
-pub(crate) fn directories_above(path: &Path, root: &Path) -> impl Iterator<Item = PathBuf> {
-    path.ancestors().skip(1).take_while(move |dir| dir.starts_with(root)).map(Path::to_owned)
 }
 
 /// Makes `dir` and its parents, but never `root`: a device that is gone must stay gone.
@@ -118,7 +62,7 @@ impl Draft {
     }
 
     pub(crate) fn unsynced(&self, paths: Vec<PathBuf>) -> Unsynced {
-        Unsynced { file: self.file.clone(), opened: self.opened, paths, write: None }
+        Unsynced::opened_at(self.opened, self.file.clone(), paths)
     }
 
     fn link_new(&self, target: &Path) -> Result<(), Errno> {

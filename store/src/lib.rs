@@ -9,6 +9,7 @@ mod ballast;
 mod cold;
 mod convert;
 mod device;
+mod disk;
 mod draft;
 mod engine;
 mod error;
@@ -28,6 +29,7 @@ mod suffix_hash;
 mod sums;
 #[cfg(test)]
 mod tests;
+mod unsynced;
 mod version;
 mod writer;
 mod writes;
@@ -35,7 +37,8 @@ mod writes;
 pub use agenda::{Agenda, Bookmark, Reminder};
 pub use ballast::tend_ballast;
 pub use convert::{Conversion, Converted};
-pub use device::{Device, Settings};
+pub use device::Device;
+pub use disk::Settings;
 pub use engine::{
     Burial, Compacted, Content, Engine, Found, Holding, PartPower, Place, Removal, Upload,
 };

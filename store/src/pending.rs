@@ -13,10 +13,11 @@ use spinetail_protocol::pickle::{self, Value};
 use spinetail_protocol::{Headers, NameHash, ObjectName, PolicyIndex, Suffix, Timestamp};
 
 use crate::StoreError;
-use crate::device::Disk;
-use crate::draft::{Draft, directories_above};
+use crate::disk::Disk;
+use crate::draft::Draft;
 use crate::error::{IoContext, if_present};
 use crate::fs::{list_names, move_to_quarantine};
+use crate::unsynced::directories_above;
 
 const MAX_PICKLE_BYTES: u64 = 1 << 20;
 

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use spinetail_runtime::{Buffer, disk};
 
 use crate::StoreError;
-use crate::device::Disk;
+use crate::disk::Disk;
 use crate::draft::Draft;
 use crate::error::IoContext;
 

@@ -13,7 +13,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use record::Record;
 use spinetail_protocol::constraints::Tier;
-use spinetail_runtime::clock;
+use spinetail_runtime::{clock, disk};
 
 const MAX_FILE_BYTES: u64 = 4096;
 
@@ -93,7 +93,7 @@ impl Fence {
     fn store(&self, text: &str, old: Record) -> io::Result<()> {
         let file = File::options().write(true).create(true).truncate(false).open(&self.path)?;
         file.write_all_at(text.as_bytes(), 0)?;
-        if old == Record::Missing { file.sync_all() } else { file.sync_data() }
+        if old == Record::Missing { disk::sync_all(&file) } else { disk::sync_data(&file) }
     }
 }
 

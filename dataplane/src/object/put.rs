@@ -1,4 +1,4 @@
-//! A PUT's decisions, apart from how its bytes arrive: whether to take it, what to store, and whom to tell.
+//! The three steps of a PUT, whether its bytes come by HTTP or by ssync: admit, store and announce.
 
 use std::sync::Arc;
 

@@ -51,7 +51,7 @@ impl Partial {
 
     /// Syncs first, so that a power cut can't leave the name on part of the bytes.
     pub(super) fn complete(self) -> io::Result<()> {
-        self.file.as_file().sync_all()?;
+        spinetail_runtime::disk::sync_all(self.file.as_file())?;
         self.file.persist(&self.target).map(drop).map_err(|failure| failure.error)
     }
 }

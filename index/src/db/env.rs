@@ -79,8 +79,8 @@ impl Db {
         let tables = open_tables(&env)?;
         // A process that was killed may have left any of this unsynced.
         env.force_sync()?;
-        File::open(directory)?.sync_all()?;
-        File::open(directory.join(".."))?.sync_all()?;
+        disk::sync_path(directory)?;
+        disk::sync_path(&directory.join(".."))?;
         Ok((Self { env, tables }, log))
     }
 

@@ -53,7 +53,7 @@ impl Log {
             }
         }
         // What is replayed will be served, so it must be durable.
-        file.sync_all()?;
+        disk::sync_all(&file)?;
         // The zeros that were read ahead in a quiet log would pass for written, and all be checked.
         if seek(&file, SeekFrom::Hole(0)).is_ok_and(|written| written < MARGIN) {
             let _ = fadvise(&file, 0, None, Advice::Random);
@@ -97,7 +97,7 @@ impl Log {
         let erase = |at| self.file.write_all_at(&[0; HEADER as usize], at);
         let erased = (self.end..appended).step_by(BLOCK as usize).try_for_each(erase);
         erased
-            .and_then(|()| self.file.sync_data())
+            .and_then(|()| disk::sync_data(&self.file))
             .map_err(|error| Fault::Failed(format!("writing redo.log failed: {error}")))
     }
 
@@ -181,10 +181,11 @@ impl Log {
         self.frame.extend_from_slice(header.map(u64::to_be_bytes).as_flattened());
         self.frame.extend_from_slice(payload);
         self.frame.resize((padded_end - self.end) as usize, 0);
-        let synced =
-            self.file.write_all_at(&self.frame, self.end).and_then(|()| self.file.sync_data());
+        let synced = self
+            .file
+            .write_all_at(&self.frame, self.end)
+            .and_then(|()| disk::sync_data(&self.file));
         synced.map_err(|error| Fault::Failed(format!("writing redo.log failed: {error}")))?;
-        self.confirm_sync()?;
         self.frame.clear();
         self.frame.shrink_to(ZEROING_STEP as usize);
         self.end = end;

@@ -16,7 +16,7 @@ use spinetail_index::{
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Deadline, Digest, ObjectName, PolicyIndex, Timestamp, expirer_queue};
 use spinetail_ring::{Ring, SwiftConf};
-use spinetail_runtime::{Workers, clock};
+use spinetail_runtime::{Workers, clock, disk};
 
 use super::write::NewDatabase;
 use super::{At, DatabaseError, Databases, OnWorkers, PAGE_ROWS, if_present};
@@ -88,7 +88,7 @@ impl Export<'_> {
         let databases = self.databases.clone();
         let commit = move || {
             let draft = databases.draft();
-            File::open(&draft).and_then(|draft| Ok(rustix::fs::syncfs(draft)?)).at(&draft)?;
+            File::open(&draft).and_then(|draft| disk::sync_file_system(&draft)).at(&draft)?;
             fs::rename(&draft, databases.ready()).at(&draft)?;
             databases.sync_names()
         };

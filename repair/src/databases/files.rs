@@ -1,14 +1,14 @@
 //! A device's `containers/` or `accounts/`, and what lies beside it. These calls block.
 
 use std::fmt::Write;
-use std::fs::{self, File};
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use spinetail_index::{Address, Index};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Digest, NameHash, Partition, Suffix, Timestamp};
-use spinetail_runtime::clock;
+use spinetail_runtime::{clock, disk};
 
 use super::read::Database;
 use super::{At, DatabaseError, Ledger, if_present};
@@ -136,7 +136,7 @@ impl Databases {
     }
 
     pub(super) fn sync_names(&self) -> Result<(), DatabaseError> {
-        File::open(&self.device).and_then(|device| device.sync_all()).at(&self.device)
+        disk::sync_path(&self.device).at(&self.device)
     }
 
     /// Fails if serving from the index would hide anything that the databases have.

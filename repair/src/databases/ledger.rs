@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use spinetail_index::{Address, Index};
 use spinetail_protocol::{Digest, NameHash, Partition, Timestamp};
-use spinetail_runtime::{Workers, clock};
+use spinetail_runtime::{Workers, clock, disk};
 
 use super::{At, DatabaseError, DatabaseFile, Databases, if_present};
 
@@ -95,7 +95,7 @@ impl Ledger {
     fn start(databases: &Databases, begun: Timestamp) -> Result<(), DatabaseError> {
         let (draft, path) = (databases.beside(".importing"), databases.ledger());
         fs::write(&draft, format!("{TITLE} {VERSION} {begun}\n")).at(&draft)?;
-        File::open(&draft).and_then(|file| file.sync_all()).at(&draft)?;
+        disk::sync_path(&draft).at(&draft)?;
         fs::rename(&draft, &path).at(&path)?;
         databases.sync_names()
     }
@@ -117,7 +117,7 @@ impl Ledger {
     }
 
     pub fn sync(&self) -> Result<(), DatabaseError> {
-        self.log.iter().try_for_each(|(file, path)| file.sync_data().at(path))
+        self.log.iter().try_for_each(|(file, path)| disk::sync_data(file).at(path))
     }
 }
 

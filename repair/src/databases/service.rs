@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use spinetail_protocol::Timestamp;
+use spinetail_runtime::disk;
 
 use super::files::modified;
 use super::{At, DatabaseError, Databases, if_present};
@@ -28,9 +29,9 @@ impl Databases {
         let mark = || {
             let file = File::create(&draft)?;
             file.set_modified(SystemTime::UNIX_EPOCH + time.since(Timestamp::ZERO))?;
-            file.sync_all()?;
+            disk::sync_all(&file)?;
             fs::rename(&draft, self.service_mark())?;
-            File::open(self.index())?.sync_all()
+            disk::sync_path(&self.index())
         };
         mark().at(&self.service_mark())
     }

@@ -1,4 +1,5 @@
 //! The disk must keep what POSIX promises, and lose all else at some seed.
+#![expect(clippy::disallowed_methods, reason = "the plain calls are under test")]
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};

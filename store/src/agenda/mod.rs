@@ -11,11 +11,12 @@ use std::sync::Arc;
 use heed::RwTxn;
 use parking_lot::Mutex;
 use spinetail_protocol::{Deadline, NameHash, Partition, PolicyIndex, Timestamp};
+use spinetail_runtime::disk::sync_path;
 use spinetail_runtime::{GroupCommit, Sender, batch_wakes, oneshot};
 
 use self::db::{Db, State};
 use crate::StoreError;
-use crate::device::{Access, Disk, lock_dir};
+use crate::disk::{Access, Disk, lock_dir};
 use crate::draft::make_dirs;
 use crate::error::IoContext;
 use crate::lmdb::{self, Fault};
@@ -65,7 +66,7 @@ impl File {
         db.check_version().map_err(|fault| fault.explain_write(&path))?;
         [&self.dir, &self.disk.path]
             .iter()
-            .try_for_each(|dir| std::fs::File::open(dir)?.sync_all())
+            .try_for_each(|dir| sync_path(dir))
             .doing("sync", &self.dir)?;
         Ok(db)
     }

@@ -10,8 +10,9 @@ use spinetail_runtime::Workers;
 
 use super::publish::targets;
 use super::tree::{Tree, open_dir};
-use crate::device::Syncing;
-use crate::draft::{Draft, Unsynced};
+use crate::disk::Syncing;
+use crate::draft::Draft;
+use crate::unsynced::Unsynced;
 use crate::writes::Writes;
 use crate::{Burial, Resolution, StoreError, Wish};
 

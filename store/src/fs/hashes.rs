@@ -11,7 +11,7 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 use spinetail_protocol::pickle::{self, Value};
 use spinetail_protocol::{Partition, Suffix};
-use spinetail_runtime::clock;
+use spinetail_runtime::{clock, disk};
 
 use super::tree::{Tree, list_names};
 use crate::draft::make_dirs;
@@ -228,7 +228,7 @@ impl PartitionLock<'_> {
         }?;
         if had_hashes {
             // After a power cut, the old pickle beside an empty log would hide these changes.
-            File::open(&self.dir).and_then(|dir| dir.sync_all()).doing("sync", &self.dir)?;
+            disk::sync_path(&self.dir).doing("sync", &self.dir)?;
         }
         fs::write(&path, "").doing("empty", &path).map(|()| cached)
     }

@@ -32,7 +32,7 @@ use upload::FsUpload;
 
 use self::content::FsContent;
 use self::open::Opened;
-use crate::device::Disk;
+use crate::disk::Disk;
 use crate::{
     Burial, Device, Engine, Found, Holding, Metadata, Place, Removal, Scheme, StoreError,
     SuffixHashes, Upload, Version, Wish,

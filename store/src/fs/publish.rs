@@ -11,9 +11,10 @@ use spinetail_runtime::{Workers, clock};
 use super::hashes::INVALIDATIONS;
 use super::tree::{Tree, open_dir};
 use super::xattr::write_metadata;
-use crate::device::Syncing;
-use crate::draft::{Draft, Unsynced, directories_above};
+use crate::disk::Syncing;
+use crate::draft::Draft;
 use crate::error::{IoContext, if_present};
+use crate::unsynced::{Unsynced, directories_above};
 use crate::{Kind, Metadata, Place, Resolution, StoreError, Version, Wish};
 
 /// The partitions that get a write: the request's, and the one under the ring's next power.

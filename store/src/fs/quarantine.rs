@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use spinetail_protocol::PolicyIndex;
 
 use super::tree::{Tree, open_dir};
-use crate::device::Disk;
+use crate::disk::Disk;
 use crate::draft::make_dirs;
 use crate::error::{IoContext, if_present};
 use crate::resolve::spoils_object;

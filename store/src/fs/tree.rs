@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, RawDir};
 use rustix::io::Errno;
 use spinetail_protocol::{NameHash, Partition, PolicyIndex, Suffix};
-use spinetail_runtime::{Workers, clock};
+use spinetail_runtime::{Workers, clock, disk};
 
-use crate::device::Disk;
+use crate::disk::Disk;
 use crate::error::{IoContext, if_present};
 use crate::leftovers::{is_older_than, is_rsyncs, remove_if_abandoned};
 use crate::resolve::replaces_all;
@@ -179,7 +179,7 @@ impl Tree {
 
     pub(super) fn sync(&self, file: &fs::File) -> Result<(), StoreError> {
         self.disk.check_health()?;
-        file.sync_all().map_err(|error| self.disk.fail(error))
+        disk::sync_all(file).map_err(|error| self.disk.fail(error))
     }
 
     /// `synced` is a version that is known to survive a power cut.

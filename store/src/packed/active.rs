@@ -14,7 +14,7 @@ use super::change::{Change, Location};
 use super::format::{FIRST_RECORD, HEADER_OFFSETS, Header, Scan, list_in_directory};
 use super::volumes::Volumes;
 use crate::StoreError;
-use crate::device::Disk;
+use crate::disk::Disk;
 use crate::error::IoContext;
 
 const BALLAST: &str = "ballast";
@@ -40,7 +40,7 @@ pub(super) enum Source {
 }
 
 pub(super) fn sync_dir(disk: &Disk, dir: &Path) -> Result<(), StoreError> {
-    File::open(dir).doing("open", dir)?.sync_all().map_err(|error| disk.fail(error))
+    disk::sync_all(&File::open(dir).doing("open", dir)?).map_err(|error| disk.fail(error))
 }
 
 fn allocate(file: &File, from: u64, to: u64) -> Result<(), Errno> {
@@ -89,7 +89,7 @@ impl Active {
             file.write_all_at(&header.encode(), offset).doing("write", &draft)?;
         }
         let allocated = file.metadata().doing("inspect", &draft)?.len();
-        file.sync_all().map_err(|error| disk.fail(error))?;
+        disk::sync_all(&file).map_err(|error| disk.fail(error))?;
         fs::rename(&draft, &path).doing("name", &path)?;
         sync_dir(disk, &volumes.dir)?;
         Ok(Self { header, file, path, end: FIRST_RECORD, allocated, directory: Vec::new() })
@@ -140,8 +140,7 @@ impl Active {
             self.cut_and_sync(self.end).map_err(|error| disk.fail(error))?;
             return Err(error).doing("write", &self.path);
         }
-        let synced = self.file.sync_data().and_then(|()| disk::confirm_sync(&self.file));
-        synced.map_err(|error| disk.fail(error))?;
+        disk::sync_data(&self.file).map_err(|error| disk.fail(error))?;
         self.end += records.len() as u64;
         // Without it, damage to these records would pass for a torn write. It needs no sync.
         let receipt = self.header.receipt(self.end);
@@ -153,13 +152,13 @@ impl Active {
 
     fn cut_and_sync(&self, length: u64) -> io::Result<()> {
         self.file.set_len(length)?;
-        self.file.sync_data()
+        disk::sync_data(&self.file)
     }
 
     /// Ends the volume with its directory. If there is no room for one, readers scan the records.
     pub(super) fn seal(mut self, disk: &Disk) -> Result<(), StoreError> {
         // The directory vouches for the records, which a killed process may have left unsynced.
-        self.file.sync_data().map_err(|error| disk.fail(error))?;
+        disk::sync_data(&self.file).map_err(|error| disk.fail(error))?;
         self.directory.extend(self.header.trailer(self.end, &self.directory));
         let written = self.file.write_all_at(&self.directory, self.end);
         let length = self.end + written.map_or(0, |()| self.directory.len() as u64);

@@ -193,7 +193,7 @@ impl Shelf {
                 break;
             }
             taken += 1;
-            let row = self.index.row(change.key)?;
+            let row = self.index.row_uncached(change.key)?;
             let live = change.added.and_then(|entry| row.at(entry.at));
             let payload = match live.map(|entry| (entry, self.read_whole_payload(entry))) {
                 Some((entry, Err(error))) if is_damage(&error) => {

@@ -11,7 +11,7 @@ use super::change::{Location, Row};
 use super::key::Key;
 use super::usage::Usage;
 use crate::StoreError;
-use crate::device::Disk;
+use crate::disk::Disk;
 use crate::lmdb::{self, Fault, Table, get, put, verified};
 
 const FORMAT_VERSION: u32 = 1;

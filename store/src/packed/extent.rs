@@ -92,8 +92,11 @@ impl Shelf {
         let (this_run, mut orphans) = (self.next_extent.load(SeqCst) >> 32, BTreeMap::new());
         for group in 0..=u8::MAX {
             for (key, id) in list_names(&self.extent_dir(group), parse_name)? {
-                let is_used =
-                    || self.index.row(key).map(|row| row.0.iter().any(|e| e.extent == Some(id)));
+                let is_used = || {
+                    self.index
+                        .row_uncached(key)
+                        .map(|row| row.0.iter().any(|e| e.extent == Some(id)))
+                };
                 if id >> 32 != this_run && !is_used()? {
                     orphans.insert(id, key);
                 }

@@ -17,7 +17,7 @@ use super::key::Key;
 use super::overlay::{self, Overlay, Rows};
 use super::usage::Usage;
 use crate::StoreError;
-use crate::device::Disk;
+use crate::disk::Disk;
 
 #[derive(Default)]
 struct Checkpoints {
@@ -87,11 +87,16 @@ impl Index {
     pub(super) fn row(&self, key: Key) -> Result<Row, StoreError> {
         self.with_db(|db| {
             self.overlay.get(key).or_else(|miss| {
-                let row = db.map_or(Ok(Row::default()), |db| db.row(key))?;
+                let row = stored_row(db, key)?;
                 self.overlay.cache(key, &row, miss);
                 Ok(row)
             })
         })
+    }
+
+    /// For jobs and the writer, whose look-ups would crowd those of readers out of the cache.
+    pub(super) fn row_uncached(&self, key: Key) -> Result<Row, StoreError> {
+        self.with_db(|db| self.overlay.get(key).or_else(|_| stored_row(db, key)))
     }
 
     /// Shows `visit` the rows in `keys`, in order.
@@ -192,4 +197,8 @@ impl Index {
         *checkpoints = Checkpoints { applied: mark.counted, frozen: None };
         Ok(())
     }
+}
+
+fn stored_row(db: Option<&Db>, key: Key) -> Result<Row, StoreError> {
+    db.map_or(Ok(Row::default()), |db| db.row(key))
 }

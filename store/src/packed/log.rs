@@ -9,7 +9,7 @@ use super::shelf::Shelf;
 use super::usage::Usage;
 use super::volumes;
 use crate::StoreError;
-use crate::device::{Access, lock_dir};
+use crate::disk::{Access, lock_dir};
 use crate::error::IoContext;
 
 /// A checkpoint starts after this many changes. More would cost LMDB fewer page writes for each,

@@ -51,7 +51,7 @@ use self::log::Priority;
 use self::round::Request;
 use self::shelf::Shelf;
 use self::upload::PackedUpload;
-use crate::device::Disk;
+use crate::disk::Disk;
 use crate::error::{IoContext, if_present};
 use crate::{
     Burial, Compacted, Device, Engine, Found, Holding, Metadata, PartPower, Place, Removal, Scheme,

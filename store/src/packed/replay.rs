@@ -13,7 +13,7 @@ use super::log::{CHECKPOINT_CHANGES, Tail};
 use super::overlay::{self, Rows};
 use super::volumes::{self, Contents, Volumes};
 use crate::StoreError;
-use crate::device::Disk;
+use crate::disk::Disk;
 
 /// A restart finds at most two checkpoints' worth, and serves without first writing them.
 const MAX_ROWS_IN_MEMORY: usize = 4 * CHECKPOINT_CHANGES;

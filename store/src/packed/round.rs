@@ -105,8 +105,11 @@ impl Shelf {
         for request in requests {
             let mut outcome = Ok(());
             for (key, edit) in &request.edits {
-                let mut row =
-                    plan.rows.get(key).cloned().map_or_else(|| self.index.row(*key), Ok)?;
+                let mut row = plan
+                    .rows
+                    .get(key)
+                    .cloned()
+                    .map_or_else(|| self.index.row_uncached(*key), Ok)?;
                 match edit.decide(*key, &row, rules) {
                     Ok(change) if change.is_none() => {}
                     Ok(mut change) => {

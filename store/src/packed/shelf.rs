@@ -17,7 +17,7 @@ use super::key::Partitioning;
 use super::log::Log;
 use super::replay::{rebuild, replay};
 use super::volumes::{self, Volumes};
-use crate::device::{Access, Disk, lock_dir};
+use crate::disk::{Access, Disk, lock_dir};
 use crate::{PartPower, Scheme, StoreError};
 
 pub(super) struct Shelf {

@@ -13,10 +13,11 @@ use super::extent::Extent;
 use super::key::Key;
 use super::log::Priority;
 use super::payload::Salt;
-use crate::draft::{Draft, directories_above};
+use crate::draft::Draft;
 use crate::error::IoContext;
 use crate::spool::Spool;
 use crate::sums::block_sums;
+use crate::unsynced::directories_above;
 use crate::{Kind, Metadata, StoreError, Upload, Version};
 
 /// Beyond this, a file of its own costs an object little, and spares compaction from copying it.

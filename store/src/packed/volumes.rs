@@ -13,7 +13,7 @@ use memmap2::{Advice, Mmap, MmapOptions};
 use parking_lot::RwLock;
 use rustix::fs::fadvise;
 use rustix::io::Errno;
-use spinetail_runtime::Workers;
+use spinetail_runtime::{Workers, disk};
 
 use super::format::{self, HEADER_BYTES, HEADER_OFFSETS, Header, HeaderError, Scan, TRAILER_BYTES};
 use crate::StoreError;
@@ -174,7 +174,7 @@ pub(super) fn read_header(
 
 /// Makes the next read from `offset` on come from the disk.
 fn evict(file: &File, offset: u64) -> io::Result<()> {
-    file.sync_data()?;
+    disk::sync_data(file)?;
     Ok(fadvise(file, offset / FOLIO_BYTES * FOLIO_BYTES, None, rustix::fs::Advice::DontNeed)?)
 }
 

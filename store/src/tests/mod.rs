@@ -25,7 +25,7 @@ use spinetail_runtime::Workers;
 use spinetail_runtime::clock::{self, Throttle};
 use tempfile::TempDir;
 
-use crate::device::{Access, Disk};
+use crate::disk::{Access, Disk};
 use crate::{
     Compacted, Device, Engine, Found, Holding, Kind, Metadata, Place, Settings, StoreError,
     Version, Wish, Writer,
