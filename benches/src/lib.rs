@@ -2,6 +2,7 @@
 
 mod connection;
 mod fio;
+mod invocation;
 mod pinning;
 mod process;
 mod site;
@@ -10,8 +11,9 @@ mod workload;
 
 pub use connection::{Connection, Reply, in_parallel, unix_time};
 pub use fio::Fio;
+pub use invocation::{numbers, program, scratch_dir};
 pub use pinning::Cpu;
 pub use process::Process;
-pub use site::{Site, Software, numbers, program, scratch_dir};
+pub use site::{Site, Software};
 pub use table::{Table, median};
 pub use workload::Workload;

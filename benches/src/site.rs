@@ -13,9 +13,9 @@ use spinetail_protocol::{HashSalt, NameHash};
 use spinetail_ring::{Ring, RingDevice, SwiftConf};
 use tempfile::TempDir;
 
-use crate::{Connection, Process};
+use crate::invocation::WORKSPACE;
+use crate::{Connection, Process, program, scratch_dir};
 
-const WORKSPACE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 pub(crate) const PART_POWER: u8 = 7;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,24 +47,6 @@ pub struct Site {
     proxy: SocketAddr,
     salt: HashSalt,
     root: TempDir,
-}
-
-/// `$SPINETAIL`, from the workspace's root, or else the release build.
-pub fn program() -> PathBuf {
-    Path::new(WORKSPACE)
-        .join(std::env::var_os("SPINETAIL").unwrap_or("target/release/spinetail".into()))
-}
-
-/// The numbers on the command line, and `defaults` for those that are left out.
-pub fn numbers<const N: usize>(defaults: [f64; N]) -> [f64; N] {
-    let mut given = std::env::args().filter_map(|it| it.parse().ok());
-    defaults.map(|default| given.next().unwrap_or(default))
-}
-
-/// On the checkout's disk, since `/tmp` may be in memory.
-pub fn scratch_dir() -> std::io::Result<TempDir> {
-    fs::create_dir_all(format!("{WORKSPACE}/target/tmp"))?;
-    tempfile::tempdir_in(format!("{WORKSPACE}/target/tmp"))
 }
 
 fn spinetail() -> Command {

@@ -15,8 +15,8 @@ use crate::config::ServerConfig;
 use crate::drives::{Drive, Drives, store_settings};
 use crate::service;
 use crate::show::chosen_policies;
-use crate::show::table::so_many;
-use crate::transfer::output::progress_bar;
+use crate::terminal::progress::progress_bar;
+use crate::terminal::table::so_many;
 
 /// Small partitions would otherwise each wait for their own syncs.
 const PARTITIONS_IN_FLIGHT: usize = 4;

@@ -3,7 +3,7 @@
 #![cfg_attr(not(test), deny(clippy::print_stdout, clippy::print_stderr))]
 
 #[macro_use]
-mod say;
+mod terminal;
 
 mod account;
 mod admin;

@@ -17,7 +17,7 @@ use super::pace::Pace;
 use super::script::Script;
 use super::tally::Tally;
 use super::target::{Session, Target};
-use crate::show::table;
+use crate::terminal::table;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 /// A connection that waits for its next request looks this often whether the phase is over.

@@ -27,7 +27,7 @@ use self::pace::Pace;
 use self::report::Report;
 use self::script::Workload;
 use self::tally::Tally;
-use crate::transfer::output::Output;
+use crate::terminal::output::Output;
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     spinetail_runtime::raise_file_limit();

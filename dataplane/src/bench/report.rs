@@ -8,8 +8,8 @@ use super::args::Args;
 use super::drive::{End, Outcome};
 use super::mix::Operation;
 use super::tally::Figures;
-use crate::show::table::{self, Table};
-use crate::transfer::output::Output;
+use crate::terminal::output::Output;
+use crate::terminal::table::{self, Table};
 
 /// A generator that is busier than this holds the figures down.
 const SATURATED: f64 = 0.9;

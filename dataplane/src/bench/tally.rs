@@ -6,7 +6,7 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 
 use super::mix::Operation;
-use crate::show::table::so_many;
+use crate::terminal::table::so_many;
 
 /// Latencies are kept to three figures, from a microsecond to a day.
 const MAX_MICROS: u64 = 86_400_000_000;

@@ -10,11 +10,11 @@ use spinetail_runtime::clock;
 
 use super::Format;
 use super::remnants::Remnants;
-use crate::show::table::{Table, bytes, number, span};
+use crate::terminal::output::Output;
+use crate::terminal::table::{Table, bytes, number, span};
 use crate::transfer::Cluster;
 use crate::transfer::ls::to_the_second;
 use crate::transfer::name::Name;
-use crate::transfer::output::Output;
 
 #[derive(clap::Args)]
 #[command(

@@ -6,7 +6,7 @@ use spinetail_client::internal::{Note, RetiredInstance};
 use spinetail_protocol::Timestamp;
 
 use super::Format;
-use crate::show::table::{Table, number, or_none};
+use crate::terminal::table::{Table, number, or_none};
 use crate::transfer::Cluster;
 use crate::transfer::ls::to_the_second;
 

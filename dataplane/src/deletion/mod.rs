@@ -9,8 +9,8 @@ mod sync_status;
 
 use serde::Serialize;
 
-use crate::show::table::Table;
-use crate::transfer::output::{Closed, Output};
+use crate::terminal::output::{Closed, Output};
+use crate::terminal::table::Table;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {

@@ -8,10 +8,10 @@ use spinetail_client::internal::{ListingName, Replicas, RetiredInstance, retire}
 use spinetail_protocol::call::State;
 use spinetail_runtime::clock;
 
-use crate::show::table::bytes;
+use crate::terminal::output::Output;
+use crate::terminal::table::bytes;
 use crate::transfer::Cluster;
 use crate::transfer::name::Name;
-use crate::transfer::output::Output;
 
 /// Where Swift's older kinds of versioning keep old versions: in a container that others may share.
 const ARCHIVES: [&str; 2] = ["X-Container-Sysmeta-Versions-Location", "X-Versions-Location"];

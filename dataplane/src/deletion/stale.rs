@@ -13,10 +13,10 @@ use spinetail_runtime::Tally;
 
 use super::Format;
 use super::remnants::Remnants;
-use crate::show::table::{Table, number};
+use crate::terminal::output::Output;
+use crate::terminal::table::{Table, number};
 use crate::transfer::Cluster;
 use crate::transfer::ls::to_the_second;
-use crate::transfer::output::Output;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {

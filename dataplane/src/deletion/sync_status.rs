@@ -12,7 +12,7 @@ use super::Format;
 use crate::cli::ConfFiles;
 use crate::config::{Config, Peer};
 use crate::peer_rings::PeerRings;
-use crate::show::table::{Table, number, or_none, span};
+use crate::terminal::table::{Table, number, or_none, span};
 
 #[derive(clap::Args)]
 #[command(

@@ -22,7 +22,7 @@ use spinetail_runtime::{Sender, net, oneshot};
 use crate::config::ServerConfig;
 use crate::node::Node;
 use crate::serve::Stop;
-use crate::show::table::so_many;
+use crate::terminal::table::so_many;
 
 pub(crate) enum Order {
     /// Accept connections until the stop.

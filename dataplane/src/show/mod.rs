@@ -4,13 +4,12 @@ mod inspect;
 mod locate;
 mod screen;
 mod status;
-pub(crate) mod table;
 
 use std::process::ExitCode;
 
 use spinetail_ring::{Policy, SwiftConf};
 
-use crate::transfer::output::Closed;
+use crate::terminal::output::Closed;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {

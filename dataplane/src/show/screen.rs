@@ -1,6 +1,6 @@
 //! One process's status as a screen of text.
 
-use super::table::{NONE, Table, bytes, number, or_none, span};
+use crate::terminal::table::{NONE, Table, bytes, number, or_none, span};
 use crate::watch::{BUCKET_SECONDS, NodeStatus, Reading};
 
 /// The room for one published metric's values, of which the largest go first.

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::{Verdict, screen};
 use crate::admin;
 use crate::cli::ConfFiles;
-use crate::transfer::output::Output;
+use crate::terminal::output::Output;
 use crate::watch::NodeStatus;
 
 /// To the top left corner, and clear from there.

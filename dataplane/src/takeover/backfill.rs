@@ -19,8 +19,8 @@ use spinetail_repair::{ContainerDevice, HeldContainer};
 use spinetail_ring::{RingDevice, RingId};
 use spinetail_runtime::clock::Throttle;
 
+use crate::terminal::progress::progress_bar;
 use crate::transfer::Cluster;
-use crate::transfer::output::progress_bar;
 
 const DEVICES_IN_FLIGHT: usize = 8;
 const CONTAINERS_IN_FLIGHT: usize = 4;

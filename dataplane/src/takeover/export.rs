@@ -12,8 +12,8 @@ use spinetail_runtime::clock;
 
 use super::{Shelf, Site};
 use crate::node::Node;
-use crate::show::table::so_many;
-use crate::transfer::output::progress_bar;
+use crate::terminal::progress::progress_bar;
+use crate::terminal::table::so_many;
 
 pub(super) async fn run(site: &Site) -> anyhow::Result<()> {
     let indexes = try_join_all(site.shelves.iter().map(open)).await?;

@@ -11,8 +11,8 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_repair::{DatabaseError, DatabaseFile, Import, Ledger};
 
 use super::{Shelf, Site};
-use crate::show::table::so_many;
-use crate::transfer::output::progress_bar;
+use crate::terminal::progress::progress_bar;
+use crate::terminal::table::so_many;
 
 /// Small databases would otherwise each wait for their own syncs.
 const DATABASES_IN_FLIGHT: usize = 16;

@@ -11,9 +11,11 @@ use futures::TryStreamExt;
 use spinetail_client::{Error, Extent, Object, ObjectInfo};
 use spinetail_runtime::Workers;
 
+use super::Reading;
 use super::name::Name;
 use super::partial::Partial;
-use super::{Reading, output};
+use crate::terminal::output;
+use crate::terminal::progress::transfer_bar;
 
 /// Into a file, a read that proves damaged can start again from another replica.
 const MAX_TRIES: usize = 3;
@@ -115,7 +117,7 @@ async fn save(
 async fn copy(object: &Object, extent: &Extent, file: File) -> Result<ObjectInfo, Failure> {
     let mut download = object.get(extent.clone()).await?;
     let range = download.range();
-    let bar = output::progress(Some(range.end - range.start), !file.is_terminal());
+    let bar = transfer_bar(Some(range.end - range.start), !file.is_terminal());
     let (workers, file, mut writing) = (Workers::new("output"), Arc::new(file), None);
     loop {
         let piece = download.try_next().await;

@@ -8,7 +8,7 @@ use spinetail_protocol::http::date::format_iso_8601;
 
 use super::Reading;
 use super::name::Name;
-use super::output::Output;
+use crate::terminal::output::Output;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:

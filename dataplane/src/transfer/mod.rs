@@ -3,7 +3,6 @@
 mod get;
 pub(crate) mod ls;
 pub(crate) mod name;
-pub(crate) mod output;
 mod partial;
 mod put;
 mod rm;
@@ -15,6 +14,7 @@ use std::time::Duration;
 use spinetail_client::{Client, Freshness};
 
 pub(crate) use self::put::find_policy;
+use crate::terminal::output::Closed;
 
 /// Longer than a job's, since a slow replica's write ends with this process.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -44,7 +44,7 @@ impl Command {
                 Self::Rm(args) => rm::run(args).await,
             }
         })?;
-        outcome.or_else(|error| if error.is::<output::Closed>() { Ok(()) } else { Err(error) })
+        outcome.or_else(|error| if error.is::<Closed>() { Ok(()) } else { Err(error) })
     }
 }
 

@@ -14,8 +14,9 @@ use spinetail_protocol::{PolicyIndex, header};
 use spinetail_ring::Policies;
 use spinetail_runtime::{Workers, clock};
 
+use super::Cluster;
 use super::name::{self, Name};
-use super::{Cluster, output};
+use crate::terminal::progress::transfer_bar;
 
 const PIECE_BYTES: usize = 1 << 20;
 
@@ -119,7 +120,7 @@ pub(super) async fn run(mut args: Args) -> anyhow::Result<()> {
     } else {
         let (file, length) = open(args.file.as_deref())?;
         let (container, policy) = prepare_container(&client, &args).await?;
-        let bar = output::progress(length, !file.is_terminal());
+        let bar = transfer_bar(length, !file.is_terminal());
         let body = pieces(file).inspect_ok(|piece| bar.inc(piece.len() as u64));
         let object = container.object(&name.object, policy).map_err(failed)?;
         object.put(change, length, body).await.map_err(failed)?;

@@ -10,7 +10,7 @@ use spinetail_protocol::{Deadline, Headers, PolicyIndex, header};
 
 use super::Reading;
 use super::name::{self, Name};
-use super::output::Output;
+use crate::terminal::output::Output;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  spinetail stat AUTH_test/photos/cat.jpg --json")]

@@ -9,7 +9,7 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::clock;
 
 use super::{Job, LISTING_TIERS, header_lines, header_map};
-use crate::show::table::{Table, bytes, number, so_many};
+use crate::terminal::table::{Table, bytes, number, so_many};
 use crate::transfer::name::Name;
 
 /// Runs `look` if the device has an index for `tier`.

@@ -16,10 +16,10 @@ use spinetail_ring::Rings;
 use spinetail_store::count_quarantined;
 
 use super::Verdict;
-use super::table::{Table, number};
+use crate::terminal::output::Output;
+use crate::terminal::table::{Table, number};
 use crate::transfer::Cluster;
 use crate::transfer::name::{self, Name};
-use crate::transfer::output::Output;
 
 /// One of these starts the name of something on any device that has been used.
 const LAYOUT: [&str; 9] = [

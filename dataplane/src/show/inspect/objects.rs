@@ -10,7 +10,7 @@ use spinetail_store::{Exhibit, Inspection, PartPower, StoreError, count_pendings
 
 use super::{Job, header_lines, header_map};
 use crate::show::chosen_policies;
-use crate::show::table::{NONE, Table, bytes, number};
+use crate::terminal::table::{NONE, Table, bytes, number};
 use crate::transfer::name::Name;
 
 /// One policy in one engine.

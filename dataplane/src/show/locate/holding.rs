@@ -4,7 +4,7 @@ use serde::Serialize;
 use spinetail_client::Reply;
 use spinetail_protocol::{Deadline, Status, Timestamp, header};
 
-use crate::show::table::so_many;
+use crate::terminal::table::so_many;
 
 /// The flaw of a primary that did not say what it has.
 pub(super) const UNKNOWN: &str = "unknown";

@@ -14,11 +14,11 @@ use spinetail_ring::{EngineKind, Policy, RingDevice, RingId};
 use spinetail_runtime::clock;
 
 use self::holding::{Holding, State};
-use super::table::{Table, or_none};
 use super::{Verdict, chosen_policies};
+use crate::terminal::output::Output;
+use crate::terminal::table::{Table, or_none};
 use crate::transfer::Cluster;
 use crate::transfer::name::{self, Name};
-use crate::transfer::output::Output;
 
 const TIMEOUTS: Timeouts =
     Timeouts { connect: Duration::from_secs(2), silence: Duration::from_secs(5) };

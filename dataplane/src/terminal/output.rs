@@ -1,17 +1,16 @@
-//! Standard output and the progress bar. Names can't send a terminal commands.
+//! Standard output. Names can't send a terminal commands.
 
 use std::borrow::Cow;
 use std::io::{self, IsTerminal, Write};
 
 use anyhow::anyhow;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 /// Whoever read our output wants no more of it, which is no failure.
 #[derive(Debug, thiserror::Error)]
 #[error("the output is closed")]
 pub(crate) struct Closed;
 
-pub(super) fn write_error(target: &str, error: &io::Error) -> anyhow::Error {
+pub(crate) fn write_error(target: &str, error: &io::Error) -> anyhow::Error {
     match error.kind() {
         io::ErrorKind::BrokenPipe => Closed.into(),
         _ => anyhow!("can't write to {target}: {error}"),
@@ -68,23 +67,6 @@ pub(crate) fn push_printable_json(json: &mut String, c: char) {
 pub(crate) fn is_printable(c: char) -> bool {
     !c.is_control()
         && !matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-/// It shows only if standard error is a terminal, and is gone once it is dropped.
-pub(crate) fn progress_bar(length: u64, template: &str) -> ProgressBar {
-    let style = ProgressStyle::with_template(template).expect("the templates are valid");
-    ProgressBar::new(length).with_style(style).with_finish(ProgressFinish::AndClear)
-}
-
-/// The bar for one object's bytes.
-pub(super) fn progress(length: Option<u64>, is_wanted: bool) -> ProgressBar {
-    match length {
-        _ if !is_wanted => ProgressBar::hidden(),
-        Some(length) => {
-            progress_bar(length, "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}")
-        }
-        None => progress_bar(0, "{spinner} {bytes} {bytes_per_sec}"),
-    }
 }
 
 #[cfg(test)]

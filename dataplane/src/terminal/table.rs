@@ -1,6 +1,6 @@
 //! Columns, and figures as people read them.
 
-use crate::transfer::output::Output;
+use super::output::Output;
 
 /// Stands for a figure that is unknown, or that doesn't apply.
 pub(crate) const NONE: &str = "-";
