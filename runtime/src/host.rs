@@ -10,6 +10,8 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 /// glommio refuses to start with less.
 const MIN_MEMLOCK_BYTES: u64 = 512 << 10;
+/// Their table takes half a MiB.
+const RESERVED_DESCRIPTORS: u64 = 1 << 16;
 
 #[derive(Debug, thiserror::Error)]
 pub enum HostError {
@@ -90,7 +92,12 @@ pub(crate) fn check_memlock() -> Result<(), HostError> {
 
 /// Asks for as many open files as the host allows, and returns that number.
 pub fn raise_file_limit() -> u64 {
-    raise(Resource::Nofile)
+    let limit = raise(Resource::Nofile);
+    // Linux doubles the table of descriptors as it fills, and each time stops the thread that opens
+    // one for some 10 ms. It never shrinks it, so one high descriptor now spares the cores that.
+    let highest = limit.min(RESERVED_DESCRIPTORS).saturating_sub(1);
+    drop(rustix::io::fcntl_dupfd_cloexec(io::stderr(), highest as i32));
+    limit
 }
 
 /// Read from the main thread, which is never pinned.
@@ -137,6 +144,14 @@ mod tests {
             memlock_bytes: Some(9),
         };
         evidence.verdict().map(|error| error.to_string()).unwrap_or_default()
+    }
+
+    #[test]
+    fn the_table_of_descriptors_is_grown_in_advance() {
+        let wanted = raise_file_limit().min(RESERVED_DESCRIPTORS);
+        let status = fs::read_to_string("/proc/self/status").unwrap();
+        let slots = status.lines().find_map(|line| line.strip_prefix("FDSize:")).unwrap();
+        assert!(slots.trim().parse::<u64>().unwrap() >= wanted, "{slots} of {wanted}");
     }
 
     #[test]
