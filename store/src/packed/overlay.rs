@@ -80,13 +80,16 @@ impl Overlay {
         shard.recent.insert(key, row);
     }
 
-    /// The rows in `keys` that LMDB lacks.
-    pub(super) fn pending(&self, keys: &RangeInclusive<Key>) -> Rows {
-        let mut rows = Rows::new();
+    /// The rows in `keys` that LMDB lacks, in order.
+    pub(super) fn pending(&self, keys: &RangeInclusive<Key>) -> Vec<(Key, Box<[u8]>)> {
+        let mut rows = Vec::new();
         for shard in self.shards() {
-            let both = shard.frozen.range(keys.clone()).chain(shard.recent.range(keys.clone()));
+            let frozen =
+                shard.frozen.range(keys.clone()).filter(|(key, _)| !shard.recent.contains_key(key));
+            let both = frozen.chain(shard.recent.range(keys.clone()));
             rows.extend(both.map(|(key, row)| (*key, row.clone())));
         }
+        rows.sort_by_key(|(key, _)| *key);
         rows
     }
 
