@@ -10,6 +10,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use spinetail_protocol::codec::{Decoder, Encode, Malformed};
 use spinetail_protocol::{Digest, Partition, Suffix};
+use spinetail_runtime::Workers;
 
 use super::db::SavedHashes;
 use super::key::{Key, Partitioning};
@@ -19,6 +20,8 @@ use crate::{Holding, StoreError, SuffixHash, SuffixHashes};
 /// More than this brings on a checkpoint.
 const MAX_MEMO_BYTES: usize = 4 << 20;
 const MEMO_OVERHEAD_BYTES: usize = 64;
+/// A job's survey offers its CPU to the core after so many.
+const ROWS_AT_A_STRETCH: usize = 32;
 
 /// The stored partition, how often it has been split, and the ring's partition.
 type MemoKey = [u8; 9];
@@ -120,8 +123,13 @@ impl Shelf {
         keys: RangeInclusive<Key>,
         mut visit: impl FnMut(Holding),
     ) -> Result<Vec<Key>, StoreError> {
-        let (rules, mut littered) = (self.rules(), Vec::new());
+        let (rules, mut littered, mut seen) = (self.rules(), Vec::new(), 0_usize);
         self.index.scan(keys, |key, row| {
+            // The scan's lock is shared: only the making of the index waits for it.
+            if seen.is_multiple_of(ROWS_AT_A_STRETCH) {
+                Workers::give_way();
+            }
+            seen += 1;
             if partitioning.listed_under(key) != partition {
                 return;
             }

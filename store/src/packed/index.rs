@@ -9,7 +9,6 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::{Mutex, RwLock};
 use spinetail_protocol::Partition;
-use spinetail_runtime::Workers;
 
 use super::change::{Location, Row};
 use super::db::{Db, Mark, SavedHashes};
@@ -19,9 +18,6 @@ use super::overlay::{self, Overlay, Rows};
 use super::usage::Usage;
 use crate::StoreError;
 use crate::disk::Disk;
-
-/// A scan keeps a core from its CPU for no longer than so many rows take.
-const ROWS_AT_A_STRETCH: usize = 32;
 
 #[derive(Default)]
 struct Checkpoints {
@@ -109,12 +105,7 @@ impl Index {
         keys: RangeInclusive<Key>,
         mut visit: impl FnMut(Key, Row),
     ) -> Result<(), StoreError> {
-        let mut seen = 0_usize;
         let mut visit = |key, row: Row| {
-            if seen.is_multiple_of(ROWS_AT_A_STRETCH) {
-                Workers::give_way();
-            }
-            seen += 1;
             if !row.0.is_empty() {
                 visit(key, row);
             }

@@ -126,3 +126,22 @@ impl Overlay {
         rows.into_iter().for_each(|(key, row)| self.insert(key, row));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pending_rows_come_once_in_order_and_the_recent_one_wins() {
+        let (overlay, key) = (Overlay::new(), |byte| Key([byte; 20]));
+        let insert = |byte, row: &[u8]| overlay.insert(key(byte), row.into());
+        [1, 2, 33].into_iter().for_each(|byte| insert(byte, b"frozen"));
+        overlay.freeze();
+        insert(32, b"recent");
+        insert(1, b"recent");
+        insert(2, b"");
+        let expected = [(1, "recent"), (2, ""), (32, "recent"), (33, "frozen")];
+        let expected = expected.map(|(byte, row)| (key(byte), Box::from(row.as_bytes())));
+        assert_eq!(overlay.pending(&Key::ALL), expected);
+    }
+}
