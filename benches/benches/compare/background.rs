@@ -84,7 +84,9 @@ fn on_generator_cpu<T: Send>(
         let thread = rustix::thread::gettid().as_raw_nonzero().to_string();
         let mut chrt = Command::new("chrt");
         chrt.args([policy, "--pid", &priority.to_string(), &thread]);
-        ensure!(chrt.status()?.success(), "chrt {policy} failed; this load needs root");
+        if !chrt.status()?.success() {
+            eprintln!("without `chrt {policy}`, these latencies include the generator's own waits");
+        }
         work()
     })
 }
