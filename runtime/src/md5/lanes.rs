@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use bytes::{Buf, Bytes};
 
 use super::kernel::{self, BLOCK_BYTES, State};
-use crate::{Receiver, Sender, workers};
+use crate::{Receiver, Sender};
 
 /// How far each lane advances before the core does its I/O, which lets more streams join.
 /// It is no multiple of a page, so that those who join later use other sets of the CPU's cache.
@@ -58,7 +58,6 @@ pub(super) fn submit(state: State, blocks: Bytes) -> Receiver<State> {
         crate::task::spawn_foreground(async move {
             let _running = running;
             while QUEUE.with_borrow_mut(|queue| queue.as_mut().is_some_and(hash_slice)) {
-                let_others_join();
                 crate::yield_now().await;
             }
         });
@@ -69,22 +68,9 @@ pub(super) fn submit(state: State, blocks: Bytes) -> Receiver<State> {
     receiver
 }
 
-/// A slice costs as much with lanes to spare, and the uploads that would fill those may be waiting
-/// for a thread that waits for this CPU.
-fn let_others_join() {
-    let streams = QUEUE.with_borrow(|queue| queue.as_ref().map_or(0, VecDeque::len));
-    if streams < most_lanes() && workers::take_has_delegated() {
-        std::thread::yield_now();
-    }
-}
-
-fn most_lanes() -> usize {
-    KERNELS[KERNELS.len() - 1].lanes
-}
-
 /// A wider kernel is slower for each of its lanes.
 fn kernel_for(streams: usize) -> Kernel {
-    let lanes = streams.min(most_lanes());
+    let lanes = streams.min(KERNELS[KERNELS.len() - 1].lanes);
     KERNELS.iter().copied().find(|kernel| kernel.lanes >= lanes).unwrap_or(PORTABLE)
 }
 
