@@ -21,7 +21,7 @@ use crate::{Holding, StoreError, SuffixHash, SuffixHashes};
 const MAX_MEMO_BYTES: usize = 4 << 20;
 const MEMO_OVERHEAD_BYTES: usize = 64;
 /// A job's survey offers its CPU to the core after so many.
-const ROWS_AT_A_STRETCH: usize = 32;
+const ROWS_AT_A_STRETCH: usize = 128;
 
 /// The stored partition, how often it has been split, and the ring's partition.
 type MemoKey = [u8; 9];
