@@ -12,7 +12,9 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use crate::{host, oneshot, priority, task};
 
 const MAX_THREADS: usize = 32;
-const IDLE_EXIT: Duration = Duration::from_secs(20);
+/// Each thread keeps a heap of its own, which grows while it lives. So those of a burst end before
+/// the next pass of a job can reuse them, and only chores of every second keep theirs.
+const IDLE_EXIT: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// Takes pools that the host has refused a thread, and has them ask again. No later job may come
@@ -55,6 +57,7 @@ pub struct Workers {
 struct Pool {
     name: String,
     is_background: bool,
+    idle_exit: Duration,
     state: Mutex<State>,
     start_thread: fn(&Arc<Pool>) -> io::Result<()>,
 }
@@ -76,15 +79,19 @@ struct State {
 
 impl Workers {
     pub fn new(name: &str) -> Self {
-        Self::starting_threads_with(name, Pool::start_thread)
+        Self::with_threads(name, Pool::start_thread, IDLE_EXIT)
     }
 
-    fn starting_threads_with(name: &str, start_thread: fn(&Arc<Pool>) -> io::Result<()>) -> Self {
+    fn with_threads(
+        name: &str,
+        start_thread: fn(&Arc<Pool>) -> io::Result<()>,
+        idle_exit: Duration,
+    ) -> Self {
         // Once it is needed, it is too late to start it.
         LazyLock::force(&RETRIES);
         let [foreground, background] = [false, true].map(|is_background| {
             let state = Mutex::default();
-            Arc::new(Pool { name: name.to_owned(), is_background, state, start_thread })
+            Arc::new(Pool { name: name.to_owned(), is_background, idle_exit, state, start_thread })
         });
         Self { foreground, background }
     }
@@ -197,7 +204,7 @@ impl Pool {
                 continue;
             }
             state.idle.push(bell.clone());
-            bell.wait_for(&mut state, IDLE_EXIT);
+            bell.wait_for(&mut state, self.idle_exit);
             // The list tells whether we were roused, even if that was just as the time ran out.
             if let Some(at) = state.idle.iter().rposition(|idle| Arc::ptr_eq(idle, &bell)) {
                 state.idle.remove(at);
@@ -231,7 +238,8 @@ mod tests {
 
     #[test]
     fn a_trickle_of_jobs_after_a_burst_uses_one_thread() {
-        let (workers, barrier) = (Workers::new("test"), Arc::new(Barrier::new(5)));
+        let workers = Workers::with_threads("test", Pool::start_thread, Duration::from_secs(600));
+        let barrier = Arc::new(Barrier::new(5));
         for barrier in std::iter::repeat_n(barrier.clone(), 4) {
             workers.start(move || _ = barrier.wait());
         }
@@ -244,6 +252,16 @@ mod tests {
         };
         let [first, second, third] = std::array::from_fn(thread_of_next_job);
         assert_eq!([second, third], [first; 2]);
+    }
+
+    #[test]
+    fn a_job_runs_though_threads_end_as_soon_as_they_are_idle() {
+        let workers = Workers::with_threads("test", Pool::start_thread, Duration::ZERO);
+        block_on(async {
+            for number in 0..200 {
+                assert_eq!(workers.run(move || number).await, number);
+            }
+        });
     }
 
     #[test]
@@ -270,10 +288,11 @@ mod tests {
     #[test]
     fn a_job_that_was_refused_a_thread_runs_though_no_other_follows() {
         static REQUESTS: AtomicUsize = AtomicUsize::new(0);
-        let workers = Workers::starting_threads_with("test", |pool| {
+        let start_thread = |pool: &Arc<Pool>| {
             let is_refused = REQUESTS.fetch_add(1, Relaxed) < 2;
             if is_refused { Err(io::ErrorKind::WouldBlock.into()) } else { pool.start_thread() }
-        });
+        };
+        let workers = Workers::with_threads("test", start_thread, IDLE_EXIT);
         let (sender, receiver) = mpsc::channel();
         workers.start(move || sender.send(()).unwrap());
         receiver.recv_timeout(Duration::from_secs(60)).unwrap();
