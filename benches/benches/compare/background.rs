@@ -52,10 +52,18 @@ fn round(site: &Site, reads: &Generator, seconds: f64) -> anyhow::Result<[f64; 3
     fs::create_dir(memory.path().join("d"))?;
     fs::remove_dir_all(&devices).and_then(|()| symlink(memory.path(), &devices))?;
     let _node = Cpu::Server.run(|| site.serve(0, Object))?;
-    let _peer = on_generator_cpu("--idle", 0, || site.serve(1, Object))?;
-    // Even so the peer would keep a generator of the usual priority waiting for up to a tick.
+    let _peer = Cpu::Generator.run(|| {
+        set_policy("--idle", 0)?;
+        site.serve(1, Object)
+    })?;
     let p99 = |seconds| {
-        on_generator_cpu("--fifo", 1, || reads.measure(seconds)?.get("/total/latency_seconds/p99"))
+        Cpu::Generator.run(|| {
+            // Even so the peer would keep a generator of the usual priority waiting for up to a tick.
+            if let Err(error) = set_policy("--fifo", 1) {
+                eprintln!("{error}, so these latencies include the generator's own waits");
+            }
+            reads.measure(seconds)?.get("/total/latency_seconds/p99")
+        })
     };
     rustix::fs::sync();
     // This fills the node's caches.
@@ -74,19 +82,11 @@ fn round(site: &Site, reads: &Generator, seconds: f64) -> anyhow::Result<[f64; 3
     Ok([idle, busy, sent])
 }
 
-/// Runs `work` on the generator's CPU, under one of `chrt`'s policies, which its programs inherit.
-fn on_generator_cpu<T: Send>(
-    policy: &str,
-    priority: u8,
-    work: impl FnOnce() -> anyhow::Result<T> + Send,
-) -> anyhow::Result<T> {
-    Cpu::Generator.run(|| {
-        let thread = rustix::thread::gettid().as_raw_nonzero().to_string();
-        let mut chrt = Command::new("chrt");
-        chrt.args([policy, "--pid", &priority.to_string(), &thread]);
-        if !chrt.status()?.success() {
-            eprintln!("without `chrt {policy}`, these latencies include the generator's own waits");
-        }
-        work()
-    })
+/// Puts this thread under one of `chrt`'s policies, which the programs that it starts inherit.
+fn set_policy(policy: &str, priority: u8) -> anyhow::Result<()> {
+    let thread = rustix::thread::gettid().as_raw_nonzero().to_string();
+    let mut chrt = Command::new("chrt");
+    chrt.args([policy, "--pid", &priority.to_string(), &thread]);
+    ensure!(chrt.status()?.success(), "`chrt {policy}` failed");
+    Ok(())
 }
