@@ -1,4 +1,4 @@
-//! Aligned buffers, from a bounded pool on each core.
+//! Aligned buffers, from pools on each core.
 #![allow(unsafe_code)]
 
 use std::alloc::{self, Layout};
@@ -9,16 +9,19 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 
-/// The size and number of the buffers in each of a core's pools, smallest first.
-const POOLS: [(usize, usize); 2] = [(128 << 10, 256), (Buffer::LARGE, 128)];
-const HUGE_PAGE_BYTES: usize = 2 << 20;
+use crate::buffer_pool::{Loan, Pool};
+use crate::memory::{self, Budget, Kind, Reservation};
+
+const MEDIUM_BYTES: usize = 128 << 10;
+/// With so many large buffers in use, a core's streams keep the devices busy without reading ahead.
+const AMPLE_LARGE_BUFFERS: usize = 128;
 
 /// Memory that we own and free.
 struct Allocation {
     start: NonNull<u8>,
     layout: Layout,
+    _reservation: Reservation,
 }
 
 // SAFETY: this is plain memory; `Buffer` sees to it that each part has one owner.
@@ -31,7 +34,13 @@ impl Allocation {
         let layout = Layout::from_size_align(bytes.max(1), alignment).expect("sizes are bounded");
         // SAFETY: the layout is not empty.
         let start = NonNull::new(unsafe { alloc::alloc(layout) });
-        Self { start: start.unwrap_or_else(|| alloc::handle_alloc_error(layout)), layout }
+        let start = start.unwrap_or_else(|| alloc::handle_alloc_error(layout));
+        let mut reservation = Reservation::new(Kind::Request);
+        // Small buffers are part of what each request reserves when it begins.
+        if bytes > Buffer::SMALL {
+            reservation.resize(bytes);
+        }
+        Self { start, layout, _reservation: reservation }
     }
 }
 
@@ -42,29 +51,6 @@ impl Drop for Allocation {
     }
 }
 
-struct Pool {
-    arena: Allocation,
-    buffer_bytes: usize,
-    /// Last in, first out: a quiet core touches little of the arena, and that part stays in cache.
-    free: Mutex<Vec<usize>>,
-}
-
-impl Pool {
-    fn new((buffer_bytes, count): (usize, usize)) -> Arc<Self> {
-        let arena = Allocation::new(buffer_bytes * count, HUGE_PAGE_BYTES);
-        // SAFETY: advice on memory that we own. With huge pages a direct write is one segment.
-        unsafe {
-            libc::madvise(arena.start.as_ptr().cast(), arena.layout.size(), libc::MADV_HUGEPAGE)
-        };
-        Arc::new(Self { arena, buffer_bytes, free: Mutex::new((0..count).rev().collect()) })
-    }
-
-    fn lend(self: &Arc<Self>, wanted: usize) -> Option<Buffer> {
-        let backing = Backing::Pooled(self.clone(), self.free.lock().pop()?);
-        Some(Buffer { backing, capacity: wanted.min(self.buffer_bytes), len: 0 })
-    }
-}
-
 thread_local! {
     static POOL: RefCell<Option<[Arc<Pool>; 2]>> = const { RefCell::new(None) };
 }
@@ -72,9 +58,13 @@ thread_local! {
 /// Lets go of the pools when dropped.
 pub(crate) struct InstalledPool;
 
-pub(crate) fn install_pool() -> InstalledPool {
-    POOL.set(Some(POOLS.map(Pool::new)));
+pub(crate) fn install_pool(budget: &'static Budget) -> InstalledPool {
+    POOL.set(Some([MEDIUM_BYTES, Buffer::LARGE].map(|bytes| Pool::new(bytes, budget))));
     InstalledPool
+}
+
+pub(crate) fn sweep_pool() {
+    POOL.with_borrow(|pools| pools.iter().flatten().for_each(|pool| pool.sweep()));
 }
 
 impl Drop for InstalledPool {
@@ -84,7 +74,7 @@ impl Drop for InstalledPool {
 }
 
 enum Backing {
-    Pooled(Arc<Pool>, usize),
+    Pooled(Loan),
     Own(Allocation),
 }
 
@@ -105,8 +95,8 @@ impl Buffer {
 
     /// Room for `wanted` bytes, up to [`Self::LARGE`]. Aligned if that is [`Self::SMALL`] or more.
     ///
-    /// Never waits. As the pools run out the capacity falls to [`Self::SMALL`], so stalled peers
-    /// can slow the others but not stop them, and memory stays bounded.
+    /// Never waits. When the memory budget has no more for the pools, the capacity falls to
+    /// [`Self::SMALL`], so stalled peers can slow the others but not stop them.
     pub fn for_stream(wanted: u64) -> Self {
         let capacity = wanted.min(Self::LARGE as u64) as usize;
         if capacity <= Self::SMALL {
@@ -116,21 +106,23 @@ impl Buffer {
             let Some([medium, large]) = pools else { return Self::exactly(capacity) };
             let by_fit =
                 if capacity <= medium.buffer_bytes { [medium, large] } else { [large, medium] };
-            by_fit
-                .iter()
-                .find_map(|pool| pool.lend(capacity))
-                .unwrap_or_else(|| Self::exactly(Self::SMALL))
+            let lend = |pool: &Arc<Pool>| {
+                let backing = Backing::Pooled(pool.lend()?);
+                Some(Self { backing, capacity: capacity.min(pool.buffer_bytes), len: 0 })
+            };
+            by_fit.into_iter().find_map(lend).unwrap_or_else(|| Self::exactly(Self::SMALL))
         })
     }
 
-    /// How many of this core's large buffers are free, from 0 to 1.
+    /// How many large buffers this core can spare for reading ahead, from 0 to 1.
     pub fn spare_share() -> f32 {
-        let share =
-            |[_, large]: &[Arc<Pool>; 2]| large.free.lock().len() as f32 / POOLS[1].1 as f32;
-        POOL.with_borrow(|pools| pools.as_ref().map_or(1.0, share))
+        let lent = POOL.with_borrow(|pools| pools.as_ref().map_or(0, |[_, large]| large.lent()));
+        let of_core = AMPLE_LARGE_BUFFERS.saturating_sub(lent) as f32 / AMPLE_LARGE_BUFFERS as f32;
+        of_core.min(memory::budget().spare_share(Kind::Buffers))
     }
 
-    /// Outside the pool, for callers that bound their own use. Aligned as [`Self::for_stream`] is.
+    /// Outside the pool, for callers that bound their own use. It counts against the memory budget,
+    /// but is never refused. Aligned as [`Self::for_stream`] is.
     pub fn exactly(capacity: usize) -> Self {
         let alignment = if capacity >= Self::SMALL { Self::ALIGNMENT } else { 16 };
         Self { backing: Backing::Own(Allocation::new(capacity, alignment)), capacity, len: 0 }
@@ -138,9 +130,7 @@ impl Buffer {
 
     fn start(&self) -> *mut u8 {
         match &self.backing {
-            Backing::Pooled(pool, index) => {
-                pool.arena.start.as_ptr().wrapping_add(index * pool.buffer_bytes)
-            }
+            Backing::Pooled(loan) => loan.start.as_ptr(),
             Backing::Own(allocation) => allocation.start.as_ptr(),
         }
     }
@@ -208,23 +198,16 @@ impl AsRef<[u8]> for Buffer {
     }
 }
 
-impl Drop for Buffer {
-    fn drop(&mut self) {
-        if let Backing::Pooled(pool, index) = &self.backing {
-            pool.free.lock().push(*index);
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn a_spent_pool_gives_small_buffers_until_one_returns() {
-        let _pool = install_pool();
-        let mut held: Vec<_> =
-            (0..POOLS[0].1 + POOLS[1].1).map(|_| Buffer::for_stream(u64::MAX).freeze()).collect();
+        let _pool = install_pool(Budget::leaked(4 * (66 << 20)));
+        let medium = (0..16).map(|_| Buffer::for_stream(MEDIUM_BYTES as u64));
+        let large = (0..AMPLE_LARGE_BUFFERS).map(|_| Buffer::for_stream(u64::MAX));
+        let mut held: Vec<_> = medium.chain(large).map(Buffer::freeze).collect();
         let small = Buffer::for_stream(u64::MAX);
         assert_eq!(Buffer::spare_share(), 0.0);
         assert_eq!(small.capacity(), Buffer::SMALL);
@@ -234,11 +217,11 @@ mod tests {
                 .chain([small.as_ptr()])
                 .all(|at| at.addr() % 4096 == 0)
         );
-        held.pop();
-        assert_eq!(Buffer::for_stream(u64::MAX).capacity(), POOLS[0].0);
         held.remove(0);
+        assert_eq!(Buffer::for_stream(u64::MAX).capacity(), MEDIUM_BYTES);
+        held.pop();
         assert_eq!(Buffer::for_stream(u64::MAX).capacity(), Buffer::LARGE);
         held.clear();
-        assert_eq!(Buffer::spare_share(), 1.0);
+        assert!(Buffer::spare_share() > 0.99);
     }
 }

@@ -3,7 +3,7 @@
 use std::io;
 use std::pin::pin;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::future::{Either, select};
 use glommio::{LocalExecutorBuilder, Placement};
@@ -12,10 +12,12 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 use crate::host::{self, HostError};
 use crate::inbox::Inbox;
 use crate::task::{self, Runnable};
-use crate::{buffer, clock, priority, uring, workers};
+use crate::{buffer, clock, memory, priority, uring, workers};
 
 /// Overdue socket operations are looked for this often, so a core never sleeps longer.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
+/// While memory is nearly used up, a client may be silent for this long before it can be evicted.
+const MIN_SILENCE: Duration = Duration::from_millis(500);
 
 /// Runs `main` on a new thread pinned to `cpu`.
 pub fn spawn_core<F: Future<Output: Send + 'static>>(
@@ -41,7 +43,7 @@ pub fn try_block_on<F: Future>(main: F) -> Result<F::Output, HostError> {
     priority::wake_promptly();
     let inbox = Inbox::new().map_err(|error| host::explain(&error))?;
     let _ring = uring::install().map_err(|error| host::explain(&error))?;
-    let _pool = buffer::install_pool();
+    let _pool = buffer::install_pool(memory::budget());
     let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(0).ring_depth(16);
     let executor = builder.make().map_err(|error| host::explain(&error.into()))?;
     Ok(executor.run(async {
@@ -83,9 +85,22 @@ async fn drive(inbox: &Inbox) -> std::convert::Infallible {
         let now = clock::tick();
         if now >= next_sweep {
             uring::cancel_overdue(now);
+            free_memory(now);
             next_sweep = now + SWEEP_INTERVAL;
         }
         task::run_round().await;
+    }
+}
+
+/// Gives back idle buffers, and makes stalled clients time out early if small requests need room.
+fn free_memory(now: Instant) {
+    buffer::sweep_pool();
+    let budget = memory::budget();
+    if budget.is_nearly_full() {
+        budget.reclaim_credit();
+    }
+    if budget.is_nearly_full() {
+        budget.count_evictions(uring::cancel_longest_silent(now, MIN_SILENCE));
     }
 }
 

@@ -6,6 +6,7 @@
 //! a core: inside [`block_on`], or a thread from [`spawn_core`].
 
 mod buffer;
+mod buffer_pool;
 pub mod clock;
 mod core;
 #[cfg_attr(feature = "simulation", path = "simulation/disk.rs")]
@@ -15,6 +16,7 @@ mod group_commit;
 mod host;
 mod inbox;
 mod md5;
+pub mod memory;
 pub mod net;
 mod priority;
 #[cfg(feature = "simulation")]

@@ -8,10 +8,18 @@ use std::sync::{Arc, LazyLock, mpsc};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustix::process::{Resource, getrlimit};
 
+use crate::memory::{self, Budget, Kind, Reservation};
 use crate::{host, oneshot, priority, task};
 
 const MAX_THREADS: usize = 32;
+/// A pool may have so many threads however short memory is, so that every device goes on.
+const ASSURED_THREADS: usize = 2;
+/// The standard library's size for a stack. `RLIMIT_DATA` counts all of it, used or not.
+const STACK_BYTES: usize = 2 << 20;
+/// About what a thread touches of its stack and its heap.
+const RESIDENT_THREAD_BYTES: usize = 256 << 10;
 /// Each thread keeps a heap of its own, which grows while it lives. So those of a burst end before
 /// the next pass of a job can reuse them, and only chores of every second keep theirs.
 const IDLE_EXIT: Duration = Duration::from_secs(2);
@@ -44,8 +52,8 @@ pub(crate) fn take_has_delegated() -> bool {
 
 type Job = Box<dyn FnOnce() + Send>;
 
-/// Two pools, for requests and for background tasks. Each grows to 32 threads while jobs block,
-/// and shrinks to those that its load needs.
+/// Two pools, for requests and for background tasks. Each grows to 32 threads while jobs block and
+/// the memory budget has room, and shrinks to those that its load needs.
 ///
 /// A queue is as long as callers make it: each awaits its job, and they are bounded.
 #[derive(Clone)]
@@ -58,6 +66,7 @@ struct Pool {
     name: String,
     is_background: bool,
     idle_exit: Duration,
+    budget: &'static Budget,
     state: Mutex<State>,
     start_thread: fn(&Arc<Pool>) -> io::Result<()>,
 }
@@ -75,23 +84,27 @@ struct State {
     rousing: bool,
     /// The pool is with [`RETRIES`], and asks for no thread until then.
     awaits_retry: bool,
+    /// One for each thread.
+    stacks: Vec<Reservation>,
 }
 
 impl Workers {
     pub fn new(name: &str) -> Self {
-        Self::with_threads(name, Pool::start_thread, IDLE_EXIT)
+        Self::with_threads(name, Pool::start_thread, IDLE_EXIT, memory::budget())
     }
 
     fn with_threads(
         name: &str,
         start_thread: fn(&Arc<Pool>) -> io::Result<()>,
         idle_exit: Duration,
+        budget: &'static Budget,
     ) -> Self {
         // Once it is needed, it is too late to start it.
         LazyLock::force(&RETRIES);
         let [foreground, background] = [false, true].map(|is_background| {
             let state = Mutex::default();
-            Arc::new(Pool { name: name.to_owned(), is_background, idle_exit, state, start_thread })
+            let name = name.to_owned();
+            Arc::new(Pool { name, is_background, idle_exit, budget, state, start_thread })
         });
         Self { foreground, background }
     }
@@ -163,13 +176,31 @@ impl Pool {
         if state.rousing || state.awaits_retry || state.threads == MAX_THREADS {
             return;
         }
+        let Some(stack) = self.reserve_stack(state.threads) else {
+            state.awaits_retry = RETRIES.send(self.clone()).is_ok();
+            return;
+        };
         match (self.start_thread)(self) {
-            Ok(()) => (state.threads, state.rousing) = (state.threads + 1, true),
+            Ok(()) => {
+                state.threads += 1;
+                state.rousing = true;
+                state.stacks.push(stack);
+            }
             Err(error) => {
                 tracing::error!("can't start a thread for {}: {error}", self.name);
                 state.awaits_retry = RETRIES.send(self.clone()).is_ok();
             }
         }
+    }
+
+    fn reserve_stack(&self, threads: usize) -> Option<Reservation> {
+        let counts_in_full = getrlimit(Resource::Data).current.is_some();
+        let bytes = if counts_in_full { STACK_BYTES } else { RESIDENT_THREAD_BYTES };
+        let mut stack = Reservation::of(self.budget, Kind::Threads);
+        if threads < ASSURED_THREADS {
+            stack.resize(bytes);
+        }
+        stack.try_resize(bytes).then_some(stack)
     }
 
     fn start_thread(self: &Arc<Self>) -> io::Result<()> {
@@ -209,6 +240,7 @@ impl Pool {
             if let Some(at) = state.idle.iter().rposition(|idle| Arc::ptr_eq(idle, &bell)) {
                 state.idle.remove(at);
                 state.threads -= 1;
+                state.stacks.pop();
                 return;
             }
             state.rousing = false;
@@ -238,7 +270,12 @@ mod tests {
 
     #[test]
     fn a_trickle_of_jobs_after_a_burst_uses_one_thread() {
-        let workers = Workers::with_threads("test", Pool::start_thread, Duration::from_secs(600));
+        let workers = Workers::with_threads(
+            "test",
+            Pool::start_thread,
+            Duration::from_secs(600),
+            memory::budget(),
+        );
         let barrier = Arc::new(Barrier::new(5));
         for barrier in std::iter::repeat_n(barrier.clone(), 4) {
             workers.start(move || _ = barrier.wait());
@@ -256,7 +293,8 @@ mod tests {
 
     #[test]
     fn a_job_runs_though_threads_end_as_soon_as_they_are_idle() {
-        let workers = Workers::with_threads("test", Pool::start_thread, Duration::ZERO);
+        let workers =
+            Workers::with_threads("test", Pool::start_thread, Duration::ZERO, memory::budget());
         block_on(async {
             for number in 0..200 {
                 assert_eq!(workers.run(move || number).await, number);
@@ -292,11 +330,29 @@ mod tests {
             let is_refused = REQUESTS.fetch_add(1, Relaxed) < 2;
             if is_refused { Err(io::ErrorKind::WouldBlock.into()) } else { pool.start_thread() }
         };
-        let workers = Workers::with_threads("test", start_thread, IDLE_EXIT);
+        let workers = Workers::with_threads("test", start_thread, IDLE_EXIT, memory::budget());
         let (sender, receiver) = mpsc::channel();
         workers.start(move || sender.send(()).unwrap());
         receiver.recv_timeout(Duration::from_secs(60)).unwrap();
         assert_eq!(REQUESTS.load(Relaxed), 3);
+    }
+
+    #[test]
+    fn without_memory_a_pool_keeps_to_its_assured_threads_and_grows_once_there_is_room() {
+        let budget = Budget::leaked(64 << 20);
+        let mut all = Reservation::of(budget, Kind::Essential);
+        all.resize(64 << 20);
+        let workers = Workers::with_threads("test", Pool::start_thread, IDLE_EXIT, budget);
+        let barrier = Arc::new(Barrier::new(ASSURED_THREADS + 2));
+        for barrier in std::iter::repeat_n(barrier.clone(), ASSURED_THREADS + 1) {
+            workers.start(move || _ = barrier.wait());
+        }
+        while !workers.foreground.state.lock().awaits_retry {
+            std::thread::yield_now();
+        }
+        assert_eq!(workers.load(), (ASSURED_THREADS, 1));
+        drop(all);
+        barrier.wait();
     }
 
     #[test]

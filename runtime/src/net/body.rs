@@ -3,13 +3,17 @@
 use spinetail_protocol::Status;
 use spinetail_protocol::http::{Framing, parse_chunk_size};
 
+use super::connection::grow;
 use super::{Connection, NetError};
 use crate::Buffer;
+use crate::memory::{self, Kind, OutOfMemory, Reservation};
 
 /// Shorter reads go through the connection's input, and share a receive with what follows.
 const DIRECT_MIN_BYTES: usize = 4 << 10;
 /// Room for the line ending after a chunk and the size of the next.
 const CHUNK_FRAMING_BYTES: usize = 16;
+/// A stated length up to this is believed, and its memory taken before the body arrives.
+const MAX_RESERVED_BYTES: u64 = 64 << 20;
 const MAX_TRAILERS: usize = 100;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -102,10 +106,10 @@ impl Connection {
     /// Shows `take` some of the next bytes of the body, none at its end. It returns how many it used.
     async fn take_buffered(
         &mut self,
-        take: impl FnOnce(&[u8]) -> usize,
+        take: impl FnOnce(&[u8]) -> Result<usize, OutOfMemory>,
     ) -> Result<usize, NetError> {
         if !self.body.put_back.is_empty() {
-            let count = take(&self.body.put_back);
+            let count = take(&self.body.put_back)?;
             self.body.put_back.drain(..count);
             return Ok(count);
         }
@@ -113,7 +117,7 @@ impl Connection {
         if run > 0 && self.buffered().is_empty() {
             self.fill(self.timeout).await?;
         }
-        let count = take(&self.buffered()[..run.min(self.buffered().len() as u64) as usize]);
+        let count = take(&self.buffered()[..run.min(self.buffered().len() as u64) as usize])?;
         self.consumed += count;
         self.count_off(count);
         Ok(count)
@@ -128,7 +132,7 @@ impl Connection {
             let copy = |bytes: &[u8]| {
                 let count = bytes.len().min(limit as usize);
                 buffer.extend_from_slice(&bytes[..count]);
-                count
+                Ok(count)
             };
             return self.take_buffered(copy).await;
         }
@@ -157,11 +161,14 @@ impl Connection {
     /// The body's next line, without its ending. `None` at the body's end.
     pub async fn read_body_line(&mut self, max_bytes: usize) -> Result<Option<Vec<u8>>, NetError> {
         let mut line = Vec::new();
+        let mut reservation = Reservation::new(Kind::Request);
+        let may_refuse = self.is_accepted;
         loop {
             let take = |bytes: &[u8]| {
                 let count = memchr::memchr(b'\n', bytes).map_or(bytes.len(), |at| at + 1);
+                grow(&mut line, count, &mut reservation, may_refuse)?;
                 line.extend_from_slice(&bytes[..count]);
-                count
+                Ok(count)
             };
             if self.take_buffered(take).await? == 0 {
                 return Ok((!line.is_empty()).then_some(line));
@@ -174,21 +181,30 @@ impl Connection {
         }
     }
 
-    /// The rest of the body. More than `max_bytes` is a 413.
+    /// The rest of the body. More than `max_bytes` is a 413. On an accepted connection, one that
+    /// the memory budget has no room for is a 503.
     pub async fn read_body_to_end(&mut self, max_bytes: usize) -> Result<Vec<u8>, NetError> {
         let mut whole = Vec::new();
+        let mut reservation = Reservation::new(Kind::Request);
+        let may_refuse = self.is_accepted;
         loop {
             let run = if self.body.put_back.is_empty() { self.body_run().await? } else { 0 };
             if (whole.len() as u64).saturating_add(run) > max_bytes as u64 {
                 return Err(Status::TOO_LARGE
                     .because(format!("The body is over {max_bytes} bytes"))
                     .into());
-            } else if run > 64 << 10 {
+            }
+            if may_refuse && whole.capacity() == 0 && (1..=MAX_RESERVED_BYTES).contains(&run) {
+                reservation = memory::reserve(Kind::Request, run as usize).await?;
+                whole.reserve_exact(run as usize);
+            }
+            if run > 64 << 10 {
                 self.widen_input((64_usize << 10).saturating_sub(self.input.len()));
             }
             let take = |bytes: &[u8]| {
+                grow(&mut whole, bytes.len(), &mut reservation, may_refuse)?;
                 whole.extend_from_slice(bytes);
-                bytes.len()
+                Ok(bytes.len())
             };
             if self.take_buffered(take).await? == 0 {
                 return Ok(whole);

@@ -12,6 +12,7 @@ use super::Socket;
 use super::body::Body;
 use super::tls::Tls;
 use crate::clock;
+use crate::memory::{Kind, OutOfMemory, Reservation};
 
 /// Enough for a head and a small object, so that both come in one receive.
 const INPUT_BYTES: usize = 8 << 10;
@@ -25,6 +26,37 @@ pub struct Connection {
     pub(super) consumed: usize,
     pub(super) body: Body,
     pub(super) timeout: Duration,
+    /// Only a client is refused for lack of memory. A server that we have asked is not to blame.
+    pub(super) is_accepted: bool,
+    /// For `input`, once it has grown. Until then it is part of what its owner has reserved.
+    input_memory: Reservation,
+}
+
+impl From<OutOfMemory> for NetError {
+    fn from(error: OutOfMemory) -> Self {
+        Self::Invalid(error.into())
+    }
+}
+
+/// Makes room for `additional` more in `bytes`, whose capacity `memory` covers once it is large.
+pub(super) fn grow(
+    bytes: &mut Vec<u8>,
+    additional: usize,
+    memory: &mut Reservation,
+    may_refuse: bool,
+) -> Result<(), OutOfMemory> {
+    let needed = bytes.len().saturating_add(additional);
+    if needed <= bytes.capacity() {
+        return Ok(());
+    }
+    let capacity = needed.max(2 * bytes.capacity());
+    if capacity > INPUT_BYTES && may_refuse {
+        memory.resize_or_refuse(capacity)?;
+    } else if capacity > INPUT_BYTES {
+        memory.resize(capacity);
+    }
+    bytes.reserve_exact(capacity - bytes.len());
+    Ok(())
 }
 
 impl Connection {
@@ -36,6 +68,8 @@ impl Connection {
             consumed: 0,
             body: Body::default(),
             timeout,
+            is_accepted: true,
+            input_memory: Reservation::new(Kind::Request),
         }
     }
 
@@ -45,7 +79,8 @@ impl Connection {
         connect_timeout: Duration,
         timeout: Duration,
     ) -> Result<Self, NetError> {
-        Ok(Self::new(Socket::connect(address, connect_timeout).await?, timeout))
+        let socket = Socket::connect(address, connect_timeout).await?;
+        Ok(Self { is_accepted: false, ..Self::new(socket, timeout) })
     }
 
     pub fn set_timeout(&mut self, timeout: Duration) {
@@ -62,8 +97,12 @@ impl Connection {
     }
 
     /// Receives in larger pieces from now on, for a body made of many short lines.
+    /// While memory is short, this does nothing.
     pub fn widen_input(&mut self, bytes: usize) {
-        self.input.reserve(bytes);
+        let capacity = self.input.len().saturating_add(bytes);
+        if capacity > self.input.capacity() && self.input_memory.try_resize(capacity) {
+            self.input.reserve_exact(bytes);
+        }
     }
 
     pub(super) fn buffered(&self) -> &[u8] {
@@ -76,7 +115,7 @@ impl Connection {
 
     pub(super) async fn fill(&mut self, timeout: Duration) -> Result<(), NetError> {
         self.compact();
-        self.input.reserve(INPUT_BYTES / 4);
+        grow(&mut self.input, INPUT_BYTES / 4, &mut self.input_memory, self.is_accepted)?;
         let received = match &mut self.tls {
             None => self.socket.receive(&mut self.input, timeout).await?,
             // Boxed, so that the futures of plain connections stay small.
@@ -180,9 +219,14 @@ impl Connection {
     /// A plain close would reset it, and the peer could lose our reply.
     pub async fn linger(mut self, limit: Duration) {
         if self.socket.stop_sending().is_ok() {
-            self.widen_input(8 * INPUT_BYTES);
+            self.consumed = self.input.len();
             let discard = async {
                 while self.fill(limit).await.is_ok() {
+                    // Only now, so that a peer that has stalled holds no more than it did.
+                    if self.input.len() == self.input.capacity() {
+                        self.input.clear();
+                        self.widen_input(9 * INPUT_BYTES);
+                    }
                     self.consumed = self.input.len();
                 }
             };

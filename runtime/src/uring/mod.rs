@@ -18,8 +18,8 @@ use std::time::{Duration, Instant};
 
 use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
-pub(crate) use op::Op;
 pub use op::socket_waits;
+pub(crate) use op::{Op, as_socket_wait};
 use slab::Slab;
 
 const SUBMISSION_ENTRIES: u32 = 512;
@@ -41,6 +41,8 @@ struct Slot {
     finished: bool,
     waker: Option<Waker>,
     deadline: Option<Instant>,
+    /// When it began, if it waits for the client of an accepted connection.
+    awaits_client_since: Option<Instant>,
     orphan: Option<Orphan>,
 }
 
@@ -169,6 +171,22 @@ pub(crate) fn cancel_overdue(now: Instant) {
             ring.slots.iter().filter(|(_, slot)| is_overdue(slot)).map(|(key, _)| key).collect();
         overdue.into_iter().for_each(|key| ring.cancel(key));
     });
+}
+
+/// Times out the oldest quarter of the operations that have waited `min_silence` for a client.
+/// Returns how many that is.
+pub(crate) fn cancel_longest_silent(now: Instant, min_silence: Duration) -> usize {
+    with(|ring| {
+        let is_awaited = |slot: &Slot| !slot.finished && slot.waker.is_some();
+        let mut silent: Vec<_> = (ring.slots.iter().filter(|(_, slot)| is_awaited(slot)))
+            .filter_map(|(key, slot)| Some((slot.awaits_client_since?, key)))
+            .filter(|&(since, _)| now - since >= min_silence)
+            .collect();
+        silent.sort_unstable();
+        silent.truncate(silent.len().div_ceil(4));
+        silent.iter().for_each(|&(_, key)| ring.cancel(key));
+        silent.len()
+    })
 }
 
 type DoorbellRead = (Arc<OwnedFd>, Box<[u8; 8]>);

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::future::poll_fn;
 use std::io;
 use std::marker::PhantomData;
+use std::pin::Pin;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -16,10 +17,19 @@ thread_local! {
     static SOCKET_WAITS: Cell<u64> = const { Cell::new(0) };
 }
 
-/// Goes up whenever a task on this core finds a socket not ready. So a future that is pending
-/// without having raised it waits for something other than a peer.
+/// Goes up whenever a task on this core finds a socket not ready, or waits for the memory budget.
+/// So a future that is pending without having raised it waits for something other than a peer.
 pub fn socket_waits() -> u64 {
     SOCKET_WAITS.get()
+}
+
+/// Has `wait` count in [`socket_waits`].
+pub(crate) async fn as_socket_wait(mut wait: impl Future<Output = ()> + Unpin) {
+    poll_fn(|context| {
+        SOCKET_WAITS.set(SOCKET_WAITS.get() + 1);
+        Pin::new(&mut wait).poll(context)
+    })
+    .await;
 }
 
 /// An operation, and the things (`K`) that must live as long as the kernel works on it.
@@ -51,6 +61,11 @@ impl<K> Op<K> {
             key
         });
         Self { key, kept: Some(kept), _on_this_core: PhantomData }
+    }
+
+    /// Lets the operation time out early when memory runs short.
+    pub(crate) fn mark_as_awaiting_client(&self) {
+        with(|ring| ring.slots[self.key].awaits_client_since = Some(clock::round_start()));
     }
 
     pub(crate) fn is_finished(&self) -> bool {

@@ -10,8 +10,8 @@ use std::time::Duration;
 use std::{io, ptr};
 
 use bytes::{Buf, Bytes};
-use io_uring::opcode;
 use io_uring::types::Fd;
+use io_uring::{opcode, squeue};
 use smallvec::SmallVec;
 use socket2::{Domain, SockAddr, SockRef, Type};
 
@@ -61,15 +61,18 @@ pub(crate) struct Socket {
     fd: ManuallyDrop<OwnedFd>,
     /// Set once the kernel has refused a zero-copy send, or has copied anyway, as on loopback.
     copies: Rc<Cell<bool>>,
+    is_accepted: bool,
     has_just_sent: Cell<bool>,
     send_flags: Cell<i32>,
 }
 
 impl Socket {
+    /// Of an accepted connection.
     pub(crate) fn new(fd: OwnedFd) -> Self {
         Self {
             fd: ManuallyDrop::new(fd),
             copies: Rc::default(),
+            is_accepted: true,
             has_just_sent: Cell::new(false),
             send_flags: Cell::new(libc::MSG_NOSIGNAL),
         }
@@ -79,10 +82,25 @@ impl Socket {
         Fd(self.fd.as_raw_fd())
     }
 
+    /// Starts an operation that waits for the peer.
+    ///
+    /// # Safety
+    /// As for [`Op::start`].
+    unsafe fn start<K>(&self, entry: squeue::Entry, kept: K, timeout: Duration) -> Op<K> {
+        // SAFETY: the caller vouches for the entry.
+        let op = unsafe { Op::start(entry, kept, Some(timeout)) };
+        if self.is_accepted {
+            op.mark_as_awaiting_client();
+        }
+        op
+    }
+
     pub(crate) async fn connect(address: SocketAddr, timeout: Duration) -> io::Result<Self> {
         let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         socket.set_tcp_nodelay(true)?;
-        let (socket, address) = (Self::new(socket.into()), Box::new(SockAddr::from(address)));
+        let mut socket = Self::new(socket.into());
+        socket.is_accepted = false;
+        let address = Box::new(SockAddr::from(address));
         let entry =
             opcode::Connect::new(socket.target(), address.as_ptr().cast(), address.len()).build();
         // SAFETY: the operation keeps the boxed address.
@@ -118,7 +136,7 @@ impl Socket {
             .ioprio(priority)
             .build();
         // SAFETY: the operation keeps the vector, whose storage does not move with it.
-        let (result, owned) = unsafe { Op::start(entry, owned, Some(timeout)) }.finish().await;
+        let (result, owned) = unsafe { self.start(entry, owned, timeout) }.finish().await;
         *bytes = owned;
         // SAFETY: the kernel has written that many bytes of the spare capacity.
         result.inspect(|count| unsafe { bytes.set_len(bytes.len() + count) })
@@ -157,7 +175,7 @@ impl Socket {
             }
             let entry = opcode::PollAdd::new(self.target(), libc::POLLIN as u32).build();
             // SAFETY: a poll refers to no memory.
-            unsafe { Op::start(entry, (), Some(timeout)) }.finish().await.0?;
+            unsafe { self.start(entry, (), timeout) }.finish().await.0?;
         }
     }
 
@@ -209,7 +227,7 @@ impl Socket {
             let entry = entry.ioprio(SEND_ZC_REPORT_USAGE).flags(flags).build();
             // SAFETY: the operation keeps the boxed message until the kernel's notice that the
             // peer has its pages, which is the last completion.
-            let mut send = unsafe { Op::start(entry, message, Some(timeout)) };
+            let mut send = unsafe { self.start(entry, message, timeout) };
             let result = send.next().await.expect("a send has a result");
             let copies = self.copies.clone();
             send.detach(move |notice| copies.set(copies.get() || notice == NOTIF_USAGE_ZC_COPIED));
@@ -225,7 +243,7 @@ impl Socket {
             .flags(flags)
             .build();
         // SAFETY: the operation keeps the boxed message.
-        unsafe { Op::start(entry, message, Some(timeout)) }.finish().await.0
+        unsafe { self.start(entry, message, timeout) }.finish().await.0
     }
 }
 
