@@ -11,9 +11,10 @@ use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use bytes::Bytes;
 use futures::future::LocalBoxFuture;
-use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
 use spinetail_protocol::NameHash;
 use spinetail_runtime::{Buffer, disk, is_in_background};
+
+use crate::direct_io::{self, Alignment};
 
 /// Reads under way at once, which is what keeps the device at its sequential rate.
 const READ_AHEAD: RangeInclusive<usize> = 4..=32;
@@ -21,7 +22,6 @@ const READ_AHEAD: RangeInclusive<usize> = 4..=32;
 const SPARE_TO_READ_AHEAD: f32 = 0.5;
 const SPARE_TO_GO_DEEPER: f32 = 0.75;
 pub(crate) const MIN_UNCACHED_BYTES: u64 = 1 << 20;
-const PAGE: u64 = Buffer::ALIGNMENT as u64;
 
 /// The large objects that a device has lately been asked for. Two bytes of a name's hash pick a
 /// slot, which holds two more.
@@ -48,24 +48,50 @@ impl RecentReads {
 
 /// From now on, reads of `file` must come through this module.
 pub(crate) fn bypass_cache(file: &File) {
-    // A file system without direct I/O refuses this, and serves the same reads from its cache.
-    let _ = fcntl_getfl(file).and_then(|flags| fcntl_setfl(file, flags | OFlags::DIRECT));
+    // A file system without direct I/O serves the same reads from its cache.
+    direct_io::enable(file);
+}
+
+fn alignment_of(file: &File) -> Alignment {
+    Alignment::of(file).unwrap_or(Alignment::PAGE)
 }
 
 /// Only a buffer of some size is aligned.
-fn whole_pages(bytes: u64) -> u64 {
-    bytes.next_multiple_of(PAGE).max(Buffer::SMALL as u64)
+fn whole_sectors(bytes: u64, alignment: Alignment) -> u64 {
+    alignment.round_up(bytes.max(Buffer::SMALL as u64))
+}
+
+/// Whole sectors, for as many of `bytes` as the pools allow.
+fn stream_buffer(bytes: u64, alignment: Alignment) -> Buffer {
+    let buffer = Buffer::for_stream(whole_sectors(bytes, alignment));
+    if alignment.divides(buffer.capacity()) {
+        buffer
+    } else {
+        Buffer::exactly(whole_sectors(0, alignment) as usize)
+    }
 }
 
 /// The bytes of `range`, or as many of them as the file has.
 pub(crate) async fn read(file: &Arc<File>, range: Range<u64>) -> io::Result<Bytes> {
-    let start = range.start / PAGE * PAGE;
-    let pages =
-        disk::read_once(file, start, Buffer::exactly(whole_pages(range.end - start) as usize))
-            .await?
-            .freeze();
-    let within = |offset: u64| ((offset - start) as usize).min(pages.len());
-    Ok(pages.slice(within(range.start)..within(range.end)))
+    let alignment = alignment_of(file);
+    let start = alignment.round_down(range.start);
+    let buffer = Buffer::exactly(whole_sectors(range.end - start, alignment) as usize);
+    read_sectors(file, start, buffer, range).await
+}
+
+/// Fills `buffer` from `start`, and returns what it then has of `range`. It is queued at once.
+fn read_sectors(
+    file: &Arc<File>,
+    start: u64,
+    buffer: Buffer,
+    range: Range<u64>,
+) -> impl Future<Output = io::Result<Bytes>> + use<> {
+    let read = disk::read_once(file, start, buffer);
+    async move {
+        let sectors = read.await?.freeze();
+        let within = |offset: u64| ((offset - start) as usize).min(sectors.len());
+        Ok(sectors.slice(within(range.start)..within(range.end)))
+    }
 }
 
 /// A stream that has the core to itself must fill the device's queue alone, so it goes deeper
@@ -83,13 +109,14 @@ fn depth(waits: usize, spare_share: f32) -> usize {
 /// A sequential read, kept some buffers ahead of its reader.
 #[derive(Default)]
 pub(crate) struct ColdStream {
-    ahead: VecDeque<(Range<u64>, LocalBoxFuture<'static, io::Result<Buffer>>)>,
+    ahead: VecDeque<(Range<u64>, LocalBoxFuture<'static, io::Result<Bytes>>)>,
+    alignment: Option<Alignment>,
     /// How often the reader has had to wait for the device.
     waits: usize,
 }
 
 impl ColdStream {
-    /// The first buffer of `range`, which starts on a page. `None` if the file ends within it.
+    /// The first buffer of `range`. `None` if the file ends within it.
     pub(crate) async fn next(
         &mut self,
         file: &Arc<File>,
@@ -98,11 +125,14 @@ impl ColdStream {
         if self.ahead.front().is_some_and(|(queued, _)| queued.start != range.start) {
             self.ahead.clear();
         }
+        let alignment = *self.alignment.get_or_insert_with(|| alignment_of(file));
         let mut start = self.ahead.back().map_or(range.start, |(queued, _)| queued.end);
         while start < range.end && self.ahead.len() < depth(self.waits, Buffer::spare_share()) {
-            let buffer = Buffer::for_stream(whole_pages(range.end - start));
-            let end = range.end.min(start + buffer.capacity() as u64);
-            self.ahead.push_back((start..end, Box::pin(disk::read_once(file, start, buffer))));
+            let sector_start = alignment.round_down(start);
+            let buffer = stream_buffer(range.end - sector_start, alignment);
+            let end = range.end.min(sector_start + buffer.capacity() as u64);
+            let read = read_sectors(file, sector_start, buffer, start..end);
+            self.ahead.push_back((start..end, Box::pin(read)));
             start = end;
         }
         let Some((queued, mut read)) = self.ahead.pop_front() else {
@@ -113,8 +143,8 @@ impl ColdStream {
             self.waits += usize::from(polled.is_pending());
             polled
         });
-        let (mut bytes, wanted) =
-            (read.await?.freeze(), (queued.end.min(range.end) - queued.start) as usize);
+        let mut bytes = read.await?;
+        let wanted = (queued.end.min(range.end) - queued.start) as usize;
         if bytes.len() < wanted {
             // A read may stop short for no reason. Only a second one shows that the file does.
             bytes = self::read(file, queued).await?;

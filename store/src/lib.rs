@@ -9,6 +9,7 @@ mod ballast;
 mod cold;
 mod convert;
 mod device;
+mod direct_io;
 mod disk;
 mod draft;
 mod engine;

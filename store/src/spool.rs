@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::{LocalBoxFuture, OptionFuture};
-use rustix::fs::{OFlags, fcntl_setfl};
 use rustix::io::Errno;
 use spinetail_runtime::{Buffer, disk};
 
 use crate::StoreError;
+use crate::direct_io::{self, Alignment};
 use crate::disk::Disk;
 use crate::draft::Draft;
 use crate::error::IoContext;
@@ -22,13 +22,15 @@ pub(crate) struct Spool {
     length: Option<u64>,
     /// Made for the first whole buffer. A small object's is made, written and labelled in one job.
     draft: Option<Draft>,
+    /// Set for as long as the draft is written by direct I/O.
+    direct: Option<Alignment>,
     written: u64,
     in_flight: Option<LocalBoxFuture<'static, io::Result<()>>>,
 }
 
 impl Spool {
     pub(crate) fn new(disk: Arc<Disk>, tmp_dir: Arc<Path>, length: Option<u64>) -> Self {
-        Self { disk, tmp_dir, length, draft: None, written: 0, in_flight: None }
+        Self { disk, tmp_dir, length, draft: None, direct: None, written: 0, in_flight: None }
     }
 
     /// The offset of the next piece.
@@ -57,9 +59,15 @@ impl Spool {
                 let allocation = self.length.filter(|_| self.disk.settings.fallocate);
                 let tmp_dir = self.tmp_dir.clone();
                 let create = move || create_for_streaming(&tmp_dir, allocation);
-                self.draft.insert(self.disk.workers.run(create).await?)
+                let draft = self.disk.workers.run(create).await?;
+                self.direct = direct_io::enable(&draft.file);
+                self.draft.insert(draft)
             }
         };
+        // With the pools spent, a piece may be less than a sector. Every later one starts within one.
+        if self.direct.take_if(|alignment| !alignment.divides(piece.len())).is_some() {
+            direct_io::disable(&draft.file).doing("write in", &self.tmp_dir)?;
+        }
         self.in_flight = Some(Box::pin(disk::write(&draft.file, offset, piece)));
         Ok(())
     }
@@ -72,12 +80,12 @@ impl Spool {
     ) -> Result<T, StoreError> {
         let offset = self.admit(&tail).await?;
         let (streamed, tmp_dir) = (self.draft.take(), self.tmp_dir.clone());
+        let direct = self.direct;
         let complete = move || {
             let draft = streamed.map_or_else(|| Draft::create(&tmp_dir), Ok)?;
-            let written = if offset > 0 {
-                write_streamed_tail(&draft, offset, &tail)
-            } else {
-                draft.file.write_all_at(&tail, 0)
+            let written = match direct {
+                Some(alignment) => write_direct_tail(&draft, alignment, offset, &tail),
+                None => draft.file.write_all_at(&tail, offset),
             };
             written.doing("write in", &tmp_dir)?;
             label(draft)
@@ -108,16 +116,23 @@ fn create_for_streaming(tmp_dir: &Arc<Path>, allocation: Option<u64>) -> Result<
             allocated => allocated.doing("allocate in", tmp_dir)?,
         }
     }
-    // A file system without direct I/O refuses this, and takes the same writes through its cache.
-    let _ = fcntl_setfl(&draft.file, OFlags::DIRECT);
     Ok(draft)
 }
 
-/// Ends a streamed file. Direct I/O takes whole pages only, so the last few bytes go without.
-fn write_streamed_tail(draft: &Draft, offset: u64, tail: &[u8]) -> io::Result<()> {
-    let direct =
-        if tail.len() >= Buffer::SMALL { tail.len() - tail.len() % Buffer::ALIGNMENT } else { 0 };
+/// Ends a streamed file. Direct I/O takes whole sectors only, so the last few bytes go without.
+fn write_direct_tail(
+    draft: &Draft,
+    alignment: Alignment,
+    offset: u64,
+    tail: &[u8],
+) -> io::Result<()> {
+    // Only a buffer of some size is aligned in memory.
+    let direct = if tail.len() >= Buffer::SMALL {
+        alignment.round_down(tail.len() as u64) as usize
+    } else {
+        0
+    };
     draft.file.write_all_at(&tail[..direct], offset)?;
-    fcntl_setfl(&draft.file, OFlags::empty())?;
+    direct_io::disable(&draft.file)?;
     draft.file.write_all_at(&tail[direct..], offset + direct as u64)
 }
