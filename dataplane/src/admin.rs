@@ -3,6 +3,7 @@
 //! Each server has one in `recon_cache_path`, open to its owner only. A client sends one line of
 //! JSON and gets one back.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::AsRawFd;
@@ -16,6 +17,7 @@ use anyhow::{anyhow, bail};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
+use spinetail_repair::PassReport;
 use spinetail_runtime::{Tally, Workers, spawn_thread};
 
 use crate::config::{Config, ServerConfig};
@@ -44,7 +46,15 @@ enum Question {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Answer {
-    Ran { done: u64, failed: u64 },
+    Ran {
+        done: u64,
+        /// This includes one for each of `skipped`, which an older command does not read.
+        failed: u64,
+        #[serde(default)]
+        skipped: BTreeSet<String>,
+        #[serde(default)]
+        orphans: u64,
+    },
     Done,
     Unfenced(Vec<String>),
     Status(Box<NodeStatus>),
@@ -139,7 +149,10 @@ fn answer(stream: &UnixStream, node: &Arc<Node>, dispatcher: &Dispatcher) -> io:
     stream.set_read_timeout(Some(REQUEST_TIMEOUT))?;
     let answer = match receive(stream) {
         Ok(Question::Run(job)) => match dispatcher.run(job) {
-            Some(Tally { done, failed }) => Answer::Ran { done, failed },
+            Some(report) => {
+                let Tally { done, failed } = report.tally();
+                Answer::Ran { done, failed, skipped: report.skipped, orphans: report.orphans }
+            }
             None => Answer::Refused("it stopped before the pass was over".into()),
         },
         Ok(Question::Device(action, name)) => {
@@ -179,12 +192,15 @@ fn ask(config: &Config, question: &Question, deed: &str) -> anyhow::Result<Vec<A
 }
 
 /// Has each of those processes make a pass of `job`.
-pub(crate) fn run_job(config: &Config, job: Job) -> anyhow::Result<Tally> {
-    let tally = |answer| match answer {
-        Answer::Ran { done, failed } => Tally { done, failed },
-        _ => Tally::default(),
+pub(crate) fn run_job(config: &Config, job: Job) -> anyhow::Result<PassReport> {
+    let report = |answer| match answer {
+        Answer::Ran { done, failed, skipped, orphans } => {
+            let failed = failed.saturating_sub(skipped.len() as u64);
+            PassReport { items: Tally { done, failed }, skipped, orphans }
+        }
+        _ => PassReport::default(),
     };
-    Ok(ask(config, &Question::Run(job), &format!("run {job}"))?.into_iter().map(tally).sum())
+    Ok(ask(config, &Question::Run(job), &format!("run {job}"))?.into_iter().map(report).sum())
 }
 
 /// The status of each of those processes.

@@ -8,7 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use crate::config::Config;
 use crate::jobs::Job;
 use crate::release::{self, Action};
-use crate::{admin, bench, check, convert, dev, fence, manual, serve, show, takeover, transfer};
+use crate::{bench, check, convert, dev, fence, manual, run, serve, show, takeover, transfer};
 
 /// A storage node for OpenStack Swift clusters.
 #[derive(Parser)]
@@ -42,7 +42,7 @@ enum Command {
     Convert(convert::Args),
     /// Have the running node make one whole pass of a job, and wait for it
     #[command(
-        after_help = "Exits with 1 if any item failed.\n\nExample:\n  spinetail run update /etc/swift/object-server.conf"
+        after_help = "Exits with 1 if any item failed, or any work was skipped.\n\nExample:\n  spinetail run update /etc/swift/object-server.conf"
     )]
     Run {
         /// The job
@@ -115,14 +115,7 @@ impl Cli {
             Command::Show(command) => return command.run(),
             Command::Deletion(command) => command.run()?,
             Command::Transfer(command) => command.run()?,
-            Command::Run { job, files } => {
-                let tally = admin::run_job(&files.load()?, job)?;
-                say!("{job}: {} done, {} failed", tally.done, tally.failed);
-                anyhow::ensure!(
-                    tally.failed == 0,
-                    "some items failed and will be tried again; the node's log says why"
-                );
-            }
+            Command::Run { job, files } => run::run(&files.load()?, job)?,
         }
         Ok(ExitCode::SUCCESS)
     }

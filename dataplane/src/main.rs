@@ -37,6 +37,7 @@ mod realms;
 mod release;
 mod ring_members;
 mod router;
+mod run;
 mod serve;
 mod service;
 mod show;

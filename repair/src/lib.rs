@@ -10,6 +10,7 @@ mod listings;
 mod misplaced;
 mod object_updater;
 mod objects;
+mod report;
 mod retired;
 mod zones;
 
@@ -28,8 +29,9 @@ pub use object_updater::{ObjectUpdater, send_update};
 #[doc(hidden)]
 pub use objects::SWEEPS_PER_RECLAIM_AGE;
 pub use objects::{
-    Admission, Admitted, Code, Lease, ObjectReplicator, PrimaryWork, ReplicationOptions, Shelf,
-    Slots, wanted,
+    Admission, Admitted, Code, Lease, ObjectReplicator, OrphanOptions, PrimaryWork,
+    ReplicationOptions, RequestNodeCount, Shelf, Slots, wanted,
 };
+pub use report::PassReport;
 pub use retired::enlist_retired;
 pub use zones::{Announcer, Lag, Link};

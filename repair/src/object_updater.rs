@@ -1,6 +1,7 @@
 //! Delivers the container updates that failed when their objects were written.
 
 use std::future::ready;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
@@ -13,8 +14,10 @@ use spinetail_protocol::{
 };
 use spinetail_ring::Ring;
 use spinetail_runtime::Tally;
-use spinetail_runtime::clock::Throttle;
+use spinetail_runtime::clock::{self, Throttle};
 use spinetail_store::{PendingFile, PendingUpdate, Pendings, StoreError};
+
+use crate::PassReport;
 
 /// Sends one row to one container device.
 pub async fn send_update(
@@ -35,36 +38,47 @@ pub struct ObjectUpdater<'a> {
     pub timeouts: Timeouts,
     pub concurrency: usize,
     pub throttle: &'a Throttle,
+    pub reclaim_age: Duration,
 }
 
 enum Attempt {
     Delivered,
     Redirected,
+    /// Every primary that lacks the row says that there is no such container.
+    NoContainer,
     Failed(String),
 }
 
 impl ObjectUpdater<'_> {
     /// One pass over the pendings of one policy on one device.
-    pub async fn run(&self, pendings: &Pendings, policy: PolicyIndex) -> Tally {
+    pub async fn run(&self, pendings: &Pendings, policy: PolicyIndex) -> PassReport {
         let suffixes = match pendings.suffixes().await {
             Ok(suffixes) => suffixes,
-            Err(error) => return Tally::failure(error),
+            Err(error) => return Tally::failure(error).into(),
         };
         let passes = stream::iter(suffixes).map(|suffix| self.run_suffix(pendings, policy, suffix));
-        passes.buffer_unordered(self.concurrency).fold(Tally::default(), |a, b| ready(a + b)).await
+        passes
+            .buffer_unordered(self.concurrency)
+            .fold(PassReport::default(), |a, b| ready(a + b))
+            .await
     }
 
-    async fn run_suffix(&self, pendings: &Pendings, policy: PolicyIndex, suffix: Suffix) -> Tally {
+    async fn run_suffix(
+        &self,
+        pendings: &Pendings,
+        policy: PolicyIndex,
+        suffix: Suffix,
+    ) -> PassReport {
         let files = match pendings.files(suffix).await {
             Ok(files) => files,
-            Err(error) => return Tally::failure(error),
+            Err(error) => return Tally::failure(error).into(),
         };
-        let (mut tally, mut replaced) = (Tally::default(), None);
+        let (mut report, mut replaced) = (PassReport::default(), None);
         for file in files.into_iter().rev() {
             let outcome = match pendings.load(&file).await {
                 Ok(None) => continue,
                 Ok(Some(update)) if replaced.as_ref() == Some(&update.name) => {
-                    pendings.remove(file).await.map(|()| Tally::DONE)
+                    pendings.remove(file).await.map(|()| Tally::DONE.into())
                 }
                 Ok(Some(update)) => {
                     // A PUT or DELETE makes all older updates moot. A POST does not repeat all of theirs.
@@ -74,11 +88,16 @@ impl ObjectUpdater<'_> {
                     self.throttle.admit(1).await;
                     self.deliver(pendings, policy, file, update).await
                 }
+                // It has been quarantined, so nothing is left for a later pass.
+                Err(StoreError::Damaged(why)) => {
+                    tracing::error!("{why}, and has been quarantined");
+                    Ok(Tally::DONE.into())
+                }
                 Err(error) => Err(error),
             };
-            tally += outcome.unwrap_or_else(Tally::failure);
+            report += outcome.unwrap_or_else(|error| Tally::failure(error).into());
         }
-        tally
+        report
     }
 
     async fn deliver(
@@ -87,7 +106,7 @@ impl ObjectUpdater<'_> {
         policy: PolicyIndex,
         file: PendingFile,
         saved: PendingUpdate,
-    ) -> Result<Tally, StoreError> {
+    ) -> Result<PassReport, StoreError> {
         let mut update = saved.clone();
         if !update.headers.contains(header::POLICY_INDEX) {
             update.headers.set_display(header::POLICY_INDEX, policy);
@@ -101,18 +120,27 @@ impl ObjectUpdater<'_> {
             attempt = self.attempt(&mut update).await;
         }
         let why = match attempt {
-            Attempt::Delivered => return pendings.remove(file).await.map(|()| Tally::DONE),
+            Attempt::Delivered => return pendings.remove(file).await.map(|()| Tally::DONE.into()),
             Attempt::Redirected => "it was redirected again".to_owned(),
+            Attempt::NoContainer if self.is_old(&update) => {
+                tracing::debug!("the update of {:?} is an orphan", update.name.as_str());
+                return Ok(PassReport { orphans: 1, ..PassReport::default() });
+            }
+            Attempt::NoContainer => "its container is not found".to_owned(),
             Attempt::Failed(why) => why,
         };
         update.headers = saved.headers.clone();
         if update != saved {
             pendings.rewrite(&file, &update).await?;
         }
-        Ok(Tally::failure(format_args!(
-            "the update of {:?} still waits: {why}",
-            update.name.as_str()
-        )))
+        let name = update.name.as_str();
+        Ok(Tally::failure(format_args!("the update of {name:?} still waits: {why}")).into())
+    }
+
+    /// Whether replication would have brought the update's container to its primaries by now.
+    fn is_old(&self, update: &PendingUpdate) -> bool {
+        let written = update.headers.parsed(header::TIMESTAMP).unwrap_or_default();
+        clock::now().since(written) > self.reclaim_age
     }
 
     /// Tries the primaries that lack the row, and notes the progress in `update`.
@@ -134,6 +162,12 @@ impl ObjectUpdater<'_> {
             )
         });
         let (replies, mut failure, mut redirect) = (join_all(sends).await, None, None);
+        let is_not_found = |reply: &Result<Reply, _>| {
+            reply.as_ref().is_ok_and(|it| it.status == Status::NOT_FOUND)
+        };
+        if !replies.is_empty() && replies.iter().all(is_not_found) {
+            return Attempt::NoContainer;
+        }
         for (device, reply) in devices.iter().zip(replies) {
             match reply {
                 Ok(reply) if reply.status.is_success() => update.successes.push(device.id),

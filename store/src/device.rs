@@ -10,10 +10,12 @@ use spinetail_runtime::disk::sync_file_system;
 use spinetail_runtime::{SyncFailed, Workers};
 
 use crate::disk::{Access, Disk};
-use crate::fs::{FsEngine, holds_objects};
+use crate::fs::{FsEngine, holds_objects, list_names};
 use crate::packed::{self, PackedEngine};
 use crate::writes::Writes;
-use crate::{Agenda, Engine, Pendings, Reprieve, Scheme, Settings, StoreError, leftovers};
+use crate::{
+    Agenda, Engine, Pendings, Reprieve, Scheme, Settings, StoreError, count_pendings, leftovers,
+};
 
 pub struct Device {
     disk: Arc<Disk>,
@@ -68,6 +70,45 @@ impl Device {
             .workers
             .run(move || dirs.iter().try_for_each(|dir| leftovers::clear_dir(dir)))
             .await
+    }
+
+    /// The directories that hold objects of policies that `swift.conf` does not have.
+    pub async fn objects_of_unknown_policies(&self) -> Result<Vec<PathBuf>, StoreError> {
+        let in_files = self.dirs_of_unknown_policies("objects", |device, policy| {
+            let dir = device.join(policy.qualify("objects"));
+            Ok(holds_objects(&dir, Scheme::Replicated)?
+                || holds_objects(&dir, Scheme::Coded { fragments: u8::MAX })?)
+        });
+        let in_volumes = self.dirs_of_unknown_policies("packed", |device, policy| {
+            packed::holds_volumes(&device.join(policy.qualify("packed")))
+        });
+        Ok([in_files.await?, in_volumes.await?].concat())
+    }
+
+    /// The directories that hold container updates of such policies.
+    pub async fn pendings_of_unknown_policies(&self) -> Result<Vec<PathBuf>, StoreError> {
+        let is_used = |device: &Path, policy| Ok(count_pendings(device, policy)? > 0);
+        self.dirs_of_unknown_policies("async_pending", is_used).await
+    }
+
+    async fn dirs_of_unknown_policies(
+        &self,
+        base: &'static str,
+        is_used: fn(&Path, PolicyIndex) -> Result<bool, StoreError>,
+    ) -> Result<Vec<PathBuf>, StoreError> {
+        let device = self.disk.path.clone();
+        let known: Vec<_> = self.engines.keys().copied().collect();
+        let search = move || {
+            let policy_of = |name: &str| name.strip_prefix(base)?.strip_prefix('-')?.parse().ok();
+            let mut found = Vec::new();
+            for policy in list_names(&device, policy_of)? {
+                if !known.contains(&policy) && is_used(&device, policy)? {
+                    found.push(device.join(policy.qualify(base)));
+                }
+            }
+            Ok(found)
+        };
+        self.disk.workers.run(search).await
     }
 
     /// The container updates that wait on this device for objects under `policy`.

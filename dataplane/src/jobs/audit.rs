@@ -10,6 +10,7 @@ use futures::future::select;
 use spinetail_auditor::{ExpirerQueue, Expiry, Peers, Scrub};
 use spinetail_client::{Client, Timeouts};
 use spinetail_protocol::constraints::Tier;
+use spinetail_repair::PassReport;
 use spinetail_ring::RingDevice;
 use spinetail_runtime::clock::{self, Throttle};
 use spinetail_runtime::{Tally, oneshot};
@@ -27,8 +28,8 @@ pub(super) const EXPIRY_INTERVAL: Duration = Duration::from_millis(500);
 async fn with_peers(
     core: &Core,
     server: &ServerConfig,
-    job: impl AsyncFnOnce(Peers<'_>) -> Tally,
-) -> Tally {
+    job: impl AsyncFnOnce(Peers<'_>) -> PassReport,
+) -> PassReport {
     let timeouts = Timeouts { connect: server.conn_timeout, silence: server.node_timeout };
     let is_local = |device: &RingDevice| core.node.has_device(Tier::Object, device);
     job(Peers { rings: &core.node.rings, pool: &core.pool, timeouts, is_local: &is_local }).await
@@ -40,7 +41,7 @@ async fn on_each_device_apart(
     server: &ServerConfig,
     interval: Duration,
     pass: impl AsyncFn(&Drive, &Device) -> Tally,
-) -> Tally {
+) -> PassReport {
     // The first passes share the sender, so it goes with the last that ends or is given up.
     let (sender, finished) = oneshot::<()>();
     let (sender, finished) = (Rc::new(sender), finished.shared());
@@ -61,7 +62,7 @@ async fn on_each_device_apart(
     .await
 }
 
-pub(super) async fn scrub(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn scrub(core: &Core, server: &ServerConfig) -> PassReport {
     on_each_device_apart(core, server, server.audit.scrub_interval, async |drive, device| {
         let (files, bytes) = (
             Throttle::new(server.audit.files_per_second),
@@ -76,7 +77,7 @@ pub(super) async fn scrub(core: &Core, server: &ServerConfig) -> Tally {
     .await
 }
 
-pub(super) async fn expire(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn expire(core: &Core, server: &ServerConfig) -> PassReport {
     with_peers(core, server, async |peers| {
         let (delays, always_delete_rows) = (&server.audit.delays, core.node.config.expirer_queue);
         let expiry = Expiry { peers, delays, reclaim_age: server.reclaim_age, always_delete_rows };
@@ -90,7 +91,7 @@ pub(super) async fn expire(core: &Core, server: &ServerConfig) -> Tally {
     .await
 }
 
-pub(super) async fn work_off_queue(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn work_off_queue(core: &Core, server: &ServerConfig) -> PassReport {
     let client = &Client::new(core.node.rings.clone(), core.pool.clone())
         .on_replication_network()
         .awaiting_every_primary();
@@ -103,6 +104,7 @@ pub(super) async fn work_off_queue(core: &Core, server: &ServerConfig) -> Tally 
         }
         .run()
         .await
+        .into()
     })
     .await
 }

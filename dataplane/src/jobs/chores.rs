@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
 use spinetail_protocol::constraints::Tier;
-use spinetail_runtime::Tally;
+use spinetail_repair::PassReport;
 
 use super::{
     Job, audit, compact, container_sync, deletion, index_audit, listings, replicate, update, zones,
@@ -22,7 +22,7 @@ pub(super) struct Chore {
     /// Its passes can take days, and resume where they stopped. So one that runs in the
     /// background gives way to one that an operator asks for.
     pub resumable: bool,
-    pub pass: for<'a> fn(&'a Core, &'a ServerConfig) -> LocalBoxFuture<'a, Tally>,
+    pub pass: for<'a> fn(&'a Core, &'a ServerConfig) -> LocalBoxFuture<'a, PassReport>,
 }
 
 /// `spinetail run` takes a job's chores in this order.

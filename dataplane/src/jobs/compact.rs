@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use spinetail_repair::PassReport;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
 
@@ -14,7 +15,7 @@ use crate::watch::{COMPACTED_VOLUMES, COMPACTION_COPIED};
 pub(super) const INTERVAL: Duration = Duration::from_secs(30);
 
 /// Counts volumes.
-pub(super) async fn compact_drives(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn compact_drives(core: &Core, server: &ServerConfig) -> PassReport {
     let swift = core.node.swift();
     on_each_device(core, server, Reach::Device, async |drive, device| {
         let throttle = Throttle::new(core.node.config.compaction_bytes_per_second);

@@ -1,9 +1,8 @@
 //! The `sync` job's chore for containers that have an `X-Container-Sync-To`.
 
 use spinetail_index::Index;
-use spinetail_repair::ContainerSync;
+use spinetail_repair::{ContainerSync, PassReport};
 use spinetail_ring::RingId;
-use spinetail_runtime::Tally;
 
 use super::clients::job_client;
 use super::visits::{Reach, device_test, on_each_index};
@@ -11,11 +10,11 @@ use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::realms::read_realms;
 
-pub(super) async fn sync_containers(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn sync_containers(core: &Core, server: &ServerConfig) -> PassReport {
     let (node, options) = (&core.node, &server.container_sync.options);
     let ring = match node.rings.ring(RingId::Container) {
         Ok(ring) => ring,
-        Err(error) => return Tally::failure(error),
+        Err(error) => return PassReport::skip(error),
     };
     let client = job_client(core, options.timeouts);
     let pass = ContainerSync::new(client, options, read_realms(node).await, node.workers.clone());

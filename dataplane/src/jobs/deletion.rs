@@ -4,8 +4,7 @@ use futures::future::try_join_all;
 use spinetail_auditor::{Collector, Reaper};
 use spinetail_client::Client;
 use spinetail_index::Index;
-use spinetail_repair::enlist_retired;
-use spinetail_runtime::Tally;
+use spinetail_repair::{PassReport, enlist_retired};
 
 use super::clients::{patient_client, peer_client};
 use super::visits::{Reach, device_test, handoff_test, on_each_index};
@@ -17,10 +16,10 @@ async fn peer_clients(core: &Core, server: &ServerConfig) -> anyhow::Result<Vec<
     try_join_all(peers.map(|peer| peer_client(core, peer, server.deletion.sync_timeouts))).await
 }
 
-pub(super) async fn reap(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn reap(core: &Core, server: &ServerConfig) -> PassReport {
     let peers = match peer_clients(core, server).await {
         Ok(peers) => peers,
-        Err(error) => return Tally::failure(error),
+        Err(error) => return PassReport::skip(error),
     };
     let client = patient_client(core, server.deletion.reaper_timeouts);
     let reaper = Reaper::new(&client, &peers, server.deletion.reaper);
@@ -30,7 +29,7 @@ pub(super) async fn reap(core: &Core, server: &ServerConfig) -> Tally {
     on_each_index(core, server, Reach::Peers, reap).await
 }
 
-pub(super) async fn enlist(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn enlist(core: &Core, server: &ServerConfig) -> PassReport {
     let client = patient_client(core, server.deletion.collector_timeouts);
     let enlist = async |device: &str, index: &Index| {
         enlist_retired(&client, index, &handoff_test(core, server.tier, device)).await
@@ -38,11 +37,12 @@ pub(super) async fn enlist(core: &Core, server: &ServerConfig) -> Tally {
     on_each_index(core, server, Reach::Peers, enlist).await
 }
 
-pub(super) async fn collect(core: &Core, server: &ServerConfig) -> Tally {
-    let peers =
-        peer_clients(core, server).await.inspect_err(|error| tracing::warn!("{error}")).ok();
+pub(super) async fn collect(core: &Core, server: &ServerConfig) -> PassReport {
+    let (peers, report) = match peer_clients(core, server).await {
+        Ok(peers) => (Some(peers), PassReport::default()),
+        Err(error) => (None, PassReport::skip(error)),
+    };
     let client = patient_client(core, server.deletion.collector_timeouts);
-    Collector::new(&client, peers.as_deref())
-        .run(&|device| core.node.has_device(server.tier, device))
-        .await
+    let collector = Collector::new(&client, peers.as_deref());
+    report + collector.run(&|device| core.node.has_device(server.tier, device)).await
 }

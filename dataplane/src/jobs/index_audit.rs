@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use spinetail_index::{Address, Cutoffs, Index, IndexError};
+use spinetail_repair::PassReport;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
 
@@ -14,7 +15,7 @@ use crate::core::Core;
 pub(super) const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Counts rows.
-pub(super) async fn sweep(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn sweep(core: &Core, server: &ServerConfig) -> PassReport {
     let sweep = async |_: &str, index: &Index| {
         let cutoffs = Cutoffs { now: clock::now(), reclaim_age: server.reclaim_age };
         let done = index.sweep(cutoffs.now).await? + index.reclaim(server.tier, cutoffs).await?;
@@ -25,7 +26,7 @@ pub(super) async fn sweep(core: &Core, server: &ServerConfig) -> Tally {
 }
 
 /// Counts listings. A pass starts where the last one stopped, and goes all the way round.
-pub(super) async fn check(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn check(core: &Core, server: &ServerConfig) -> PassReport {
     let check = async |_: &str, index: &Index| {
         let throttle = Throttle::new(server.listings.checks_per_second);
         let start = index.last_checked(server.tier).await?;

@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 
-use futures::future::join_all;
 use spinetail_index::Index;
 use spinetail_protocol::constraints::Tier;
-use spinetail_repair::{ListingReplicator, MisplacedQueue, Reconciler};
+use spinetail_repair::{ListingReplicator, MisplacedQueue, PassReport, Reconciler};
 use spinetail_ring::RingId;
-use spinetail_runtime::Tally;
 
 use super::clients::job_client;
-use super::visits::{Reach, visit_index};
+use super::visits::{Reach, on_each_drive, visit_index};
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::drives::Drive;
@@ -19,12 +17,12 @@ fn misplaced_queue(core: &Core, server: &ServerConfig) -> MisplacedQueue {
     MisplacedQueue { client: job_client(core, server.listings.replicator.timeouts) }
 }
 
-pub(super) async fn replicate(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn replicate(core: &Core, server: &ServerConfig) -> PassReport {
     let tier = server.tier;
     let id = if tier == Tier::Account { RingId::Account } else { RingId::Container };
     let ring = match core.node.rings.ring(id) {
         Ok(ring) => ring,
-        Err(error) => return Tally::failure(error),
+        Err(error) => return PassReport::skip(error),
     };
     let own: Vec<_> = ring.devices().filter(|device| core.node.has_device(tier, device)).collect();
     if own.is_empty() {
@@ -36,23 +34,33 @@ pub(super) async fn replicate(core: &Core, server: &ServerConfig) -> Tally {
     }
     let (options, misplaced) = (&server.listings.replicator, misplaced_queue(core, server));
     let replicator = ListingReplicator::new(&core.pool, tier, &ring, options, misplaced);
+    let skip_if_used = async |device: &str, index: &Index| {
+        if index.addresses(tier, None).await?.is_empty() {
+            return Ok(PassReport::default());
+        }
+        let (name, bind) = (tier.name(), server.bind);
+        Ok(PassReport::skip(format_args!(
+            "{device} holds {name}s, but the {name} ring does not have it at {bind}; add it with \
+             weight 0 until it has drained, or unmount it"
+        )))
+    };
     let replicate = async |drive: Arc<Drive>| {
         // A drive that we can't find in the ring might take itself for a handoff of its own listings.
         let Some(device) = own.iter().find(|it| it.name == drive.name.as_str()) else {
-            return Tally::default();
+            return visit_index(core, server, (&drive, Reach::Device), &skip_if_used).await;
         };
         let pass = async |_: &str, index: &Index| replicator.run(device, index).await;
         visit_index(core, server, (&drive, Reach::Peers), &pass).await
     };
-    join_all(core.drives(server).await.into_iter().map(replicate)).await.into_iter().sum()
+    on_each_drive(core, server, replicate).await
 }
 
-pub(super) async fn reconcile(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn reconcile(core: &Core, server: &ServerConfig) -> PassReport {
     let reconciler = Reconciler {
         queue: &misplaced_queue(core, server),
         is_own: &|device| core.node.has_device(Tier::Container, device),
         concurrency: server.listings.reconciler_concurrency,
         reclaim_age: server.reclaim_age,
     };
-    reconciler.run().await
+    reconciler.run().await.into()
 }

@@ -8,14 +8,15 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Endpoint, PolicyIndex, Timestamp};
-use spinetail_repair::{Admission, Code, ObjectReplicator, Slots};
+use spinetail_repair::{Admission, Code, ObjectReplicator, PassReport, Slots};
 use spinetail_ring::{Policy, RingDevice};
-use spinetail_runtime::clock::Throttle;
-use spinetail_runtime::{Tally, clock};
+use spinetail_runtime::clock::{self, Throttle};
+use spinetail_store::Device;
 
-use super::visits::{Reach, on_each_device};
+use super::visits::{Reach, on_each_device, skip_unknown_policies};
 use crate::config::{Config, RepairConfig, ServerConfig};
 use crate::core::Core;
+use crate::drives::Drive;
 use crate::node::Node;
 
 /// Exchanges at once for each device, unless `concurrency` is set.
@@ -62,11 +63,16 @@ pub(crate) fn warn_of_unsupported_codes(node: &Node) {
     }
 }
 
-pub(super) async fn replicate_objects(core: &Core, server: &ServerConfig) -> Tally {
-    repair(core, server, &server.replication.replicator, |policy| policy.coding.is_none()).await
+pub(super) async fn replicate_objects(core: &Core, server: &ServerConfig) -> PassReport {
+    let config = &server.replication.replicator;
+    let repaired = repair(core, server, config, |policy| policy.coding.is_none()).await;
+    let skip = async |_: &Drive, device: &Device| {
+        skip_unknown_policies(device.objects_of_unknown_policies().await)
+    };
+    repaired + on_each_device(core, server, Reach::Device, skip).await
 }
 
-pub(super) async fn reconstruct_fragments(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn reconstruct_fragments(core: &Core, server: &ServerConfig) -> PassReport {
     repair(core, server, &server.replication.reconstructor, |policy| policy.coding.is_some()).await
 }
 
@@ -76,11 +82,14 @@ async fn repair(
     server: &ServerConfig,
     config: &RepairConfig,
     is_chosen: fn(&Policy) -> bool,
-) -> Tally {
+) -> PassReport {
     let node = &*core.node;
     let policies = node.swift().policies.iter().filter(|policy| is_chosen(policy));
     let policies: Vec<_> =
         policies.map(|it| (it, node.object_repair.begin_pass(it.index))).collect();
+    if policies.is_empty() {
+        return PassReport::default();
+    }
     let throttle = Throttle::new(node.config.replication_bytes_per_second);
     let node_slots = config.concurrency.map(Slots::new);
     let is_alias = |it: &Endpoint| {
@@ -90,10 +99,10 @@ async fn repair(
     let is_on_node = |device: &RingDevice| {
         node.has_device(Tier::Object, device) || is_alias(&device.replication_address)
     };
-    let tally = on_each_device(core, server, Reach::Peers, async |drive, device| {
+    let report = on_each_device(core, server, Reach::Peers, async |drive, device| {
         let slots = node_slots.clone().unwrap_or_else(|| Slots::new(DEVICE_CONCURRENCY));
         let repair_policy = async |(policy, elapsed): &(&Policy, Range<Timestamp>)| {
-            let Some(engine) = device.engine(policy.index) else { return Tally::default() };
+            let Some(engine) = device.engine(policy.index) else { return PassReport::default() };
             let replicator = ObjectReplicator {
                 pool: &core.pool,
                 rings: &node.rings,
@@ -104,6 +113,7 @@ async fn repair(
                 is_on_host: &|address| node.is_on_host(address),
                 is_being_written: &|hash| device.is_being_written(hash),
                 options: &config.options,
+                orphan_options: Default::default(),
                 reclaim_age: server.reclaim_age,
                 commit_window: server.commit_window,
                 elapsed: elapsed.clone(),
@@ -114,11 +124,11 @@ async fn repair(
             let span = tracing::error_span!("device", name = %drive.name, policy = policy.index.0);
             tracing::Instrument::instrument(replicator.run(), span).await
         };
-        join_all(policies.iter().map(repair_policy)).await.into_iter().sum()
+        join_all(policies.iter().map(repair_policy)).await.into_iter().sum::<PassReport>()
     })
     .await;
     policies
         .iter()
         .for_each(|(policy, elapsed)| node.object_repair.end_pass(policy.index, elapsed));
-    tally
+    report
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use futures::channel::mpsc::{UnboundedReceiver, UnboundedSender, unbounded};
 use futures::future::{Either, pending, select};
 use futures::{FutureExt, StreamExt, stream};
+use spinetail_repair::PassReport;
 use spinetail_runtime::{Tally, clock, spawn_background};
 use tracing::Instrument;
 
@@ -23,8 +24,8 @@ const MIN_INTERVAL: Duration = Duration::from_millis(100);
 /// The successes of more frequent chores would flood the log.
 const LOGGED_INTERVAL: Duration = Duration::from_secs(10);
 
-/// A wish for a pass, and where its tally goes. Each admin thread has one at most.
-type Call = SyncSender<Tally>;
+/// A wish for a pass, and where its report goes. Each admin thread has one at most.
+type Call = SyncSender<PassReport>;
 
 /// Lets threads that are not cores ask for passes.
 pub(crate) struct Dispatcher(Vec<(Job, UnboundedSender<Call>)>);
@@ -51,11 +52,11 @@ pub(crate) fn plan(config: &Config, cores: usize) -> (Dispatcher, Vec<Vec<Assign
 
 impl Dispatcher {
     /// Waits for a whole pass that starts after this call. `None` if the node stops first.
-    pub(crate) fn run(&self, job: Job) -> Option<Tally> {
+    pub(crate) fn run(&self, job: Job) -> Option<PassReport> {
         let run_chore = |(_, caller): &(Job, UnboundedSender<Call>)| {
-            let (call, tally) = sync_channel(1);
+            let (call, report) = sync_channel(1);
             caller.unbounded_send(call).ok()?;
-            tally.recv().ok()
+            report.recv().ok()
         };
         self.0.iter().filter(|(of, _)| *of == job).map(run_chore).sum()
     }
@@ -120,7 +121,7 @@ async fn rest(chore: &Chore, core: &Core, share: f64) {
     core.node.changes.afresh(wait).await;
 }
 
-async fn pass(chore: &Chore, core: &Core) -> Tally {
+async fn pass(chore: &Chore, core: &Core) -> PassReport {
     let started = clock::instant();
     chores::begin_pass(chore.name);
     let work = core.node.changes.afresh(async || {
@@ -128,16 +129,24 @@ async fn pass(chore: &Chore, core: &Core) -> Tally {
         (chore.pass)(core, server_of(chore, core)).await
     });
     let (outcome, server) = (AssertUnwindSafe(work).catch_unwind().await, server_of(chore, core));
-    let tally = outcome.unwrap_or_else(|_| Tally::failure("the pass panicked"));
+    let report = outcome.unwrap_or_else(|_| Tally::failure("the pass panicked").into());
     let took = clock::instant() - started;
-    chores::end_pass(chore.name, chore.job, tally, took);
+    let previous = chores::end_pass(chore.name, chore.job, &report, took);
+    // These can last for weeks, and some chores run twice a second, so only changes are logged.
+    for why in report.skipped.difference(&previous.skipped) {
+        tracing::warn!("skipped: {why}");
+    }
+    if report.orphans != previous.orphans {
+        tracing::info!("orphans: {}", report.orphans);
+    }
+    let tally = report.tally();
     let summary = format_args!("{} done and {} failed in {took:.1?}", tally.done, tally.failed);
-    if tally.failed > 0 || (tally.done > 0 && (chore.interval)(server) >= LOGGED_INTERVAL) {
+    if report.items.failed > 0 || (tally.done > 0 && (chore.interval)(server) >= LOGGED_INTERVAL) {
         tracing::info!("{summary}");
     } else if tally.done > 0 {
         tracing::debug!("{summary}");
     }
-    tally
+    report
 }
 
 #[cfg(test)]
@@ -149,5 +158,5 @@ pub(crate) fn chore_names() -> impl Iterator<Item = &'static str> {
 #[cfg(test)]
 pub(crate) async fn pass_now(name: &str, core: &Core) -> Tally {
     let chore = CHORES.iter().find(|chore| chore.name == name).expect("there is such a chore");
-    pass(chore, core).instrument(tracing::error_span!("job", name)).await
+    pass(chore, core).instrument(tracing::error_span!("job", name)).await.tally()
 }

@@ -3,20 +3,19 @@
 use spinetail_client::Timeouts;
 use spinetail_index::Index;
 use spinetail_protocol::constraints::Tier;
-use spinetail_repair::{ContainerUpdater, ObjectUpdater};
+use spinetail_repair::{ContainerUpdater, ObjectUpdater, PassReport};
 use spinetail_ring::RingId;
-use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
 
-use super::visits::{Reach, handoff_test, on_each_device, on_each_index};
+use super::visits::{Reach, handoff_test, on_each_device, on_each_index, skip_unknown_policies};
 use crate::config::ServerConfig;
 use crate::core::Core;
 
-pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> PassReport {
     let (swift, options) = (core.node.swift(), &server.updater);
     let ring = match core.node.rings.ring(RingId::Container) {
         Ok(ring) => ring,
-        Err(error) => return Tally::failure(error),
+        Err(error) => return PassReport::skip(error),
     };
     on_each_device(core, server, Reach::Peers, async |_, device| {
         let updater = ObjectUpdater {
@@ -26,23 +25,24 @@ pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Tall
             timeouts: Timeouts { connect: options.conn_timeout, silence: options.node_timeout },
             concurrency: options.concurrency,
             throttle: &Throttle::new(options.per_second),
+            reclaim_age: server.reclaim_age,
         };
-        let mut tally = Tally::default();
+        let mut report = skip_unknown_policies(device.pendings_of_unknown_policies().await);
         for policy in swift.policies.iter() {
-            tally += updater.run(&device.pendings(policy.index), policy.index).await;
+            report += updater.run(&device.pendings(policy.index), policy.index).await;
         }
-        tally
+        report
     })
     .await
 }
 
-pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> PassReport {
     let options = &server.updater;
     let ring = core.node.rings.ring(RingId::Account);
     let report = async |name: &str, index: &Index| {
         let account_ring = match &ring {
             Ok(ring) => ring,
-            Err(error) => return Ok(Tally::failure(error)),
+            Err(error) => return Ok(PassReport::skip(error)),
         };
         let updater = ContainerUpdater {
             pool: &core.pool,
@@ -53,7 +53,7 @@ pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> Tal
             concurrency: options.concurrency,
             throttle: &Throttle::new(options.per_second),
         };
-        Ok(updater.run(index).await)
+        Ok(updater.run(index).await.into())
     };
     on_each_index(core, server, Reach::Peers, report).await
 }

@@ -1,14 +1,17 @@
 //! A chore's visits to the devices: side by side, so that one which hangs holds up no other.
 
+use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::Arc;
 
 use futures::future::{Either, join_all, select};
 use spinetail_index::{Address, Index, IndexError};
 use spinetail_protocol::constraints::Tier;
+use spinetail_repair::PassReport;
 use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
-use spinetail_store::Device;
+use spinetail_store::{Device, StoreError};
 
 use crate::config::ServerConfig;
 use crate::core::Core;
@@ -28,66 +31,114 @@ async fn visit(
     core: &Core,
     server: &ServerConfig,
     (drive, reach): (&Drive, Reach),
-    work: impl AsyncFnOnce() -> Tally,
-) -> Tally {
+    work: impl AsyncFnOnce() -> PassReport,
+) -> PassReport {
     let name = &drive.name;
     if let Some(failure) = drive.pulse.failure() {
-        return Tally::failure(format_args!("{name}: {failure}"));
+        return PassReport::skip(format_args!("{name}: {failure}"));
     }
     let work = async {
         if reach == Reach::Peers
             && let Err(fenced) = drive.check_unfenced(&core.node.config, server).await
         {
-            return Tally::failure(fenced);
+            return PassReport::skip(fenced);
         }
         work().await
     };
     match select(pin!(drive.pulse.stall()), pin!(work)).await {
-        Either::Left(_) => Tally::failure(format_args!("{name} does not answer")),
-        Either::Right((tally, _)) => tally,
+        Either::Left(_) => PassReport::skip(format_args!("{name} does not answer")),
+        Either::Right((report, _)) => report,
     }
 }
 
+/// Runs `visit` on each of `server`'s drives. A device that a ring gives this node, and that is
+/// not there, counts as skipped.
+pub(super) async fn on_each_drive(
+    core: &Core,
+    server: &ServerConfig,
+    visit: impl AsyncFn(Arc<Drive>) -> PassReport,
+) -> PassReport {
+    let drives = core.drives(server).await;
+    let absent = skip_absent(core, server.tier, &drives).await;
+    let visits = join_all(drives.into_iter().map(|drive| visit(drive))).await;
+    absent + visits.into_iter().sum::<PassReport>()
+}
+
+async fn skip_absent(core: &Core, tier: Tier, present: &[Arc<Drive>]) -> PassReport {
+    let present: BTreeSet<_> = present.iter().map(|drive| drive.name.to_string()).collect();
+    let node = core.node.clone();
+    // A ring can have tens of thousands of devices.
+    let search = move || {
+        let rings = node.rings_of(tier);
+        let devices = rings.iter().flat_map(|ring| ring.devices());
+        devices
+            .filter(|device| !present.contains(&device.name) && node.has_device(tier, device))
+            .map(|device| {
+                let name = device.name.escape_debug();
+                PassReport::skip(format_args!("{name} is in a ring, but unmounted or released"))
+            })
+            .sum()
+    };
+    core.node.workers.run(search).await
+}
+
 /// Runs `pass` on each of the object server's devices.
-pub(super) async fn on_each_device(
+pub(super) async fn on_each_device<R: Into<PassReport>>(
     core: &Core,
     server: &ServerConfig,
     reach: Reach,
-    pass: impl AsyncFn(&Drive, &Device) -> Tally,
-) -> Tally {
+    pass: impl AsyncFn(&Drive, &Device) -> R,
+) -> PassReport {
     let visit = async |drive: Arc<Drive>| {
         let open = async || match drive.objects(server, core.node.swift()).await {
-            Ok(device) => pass(&drive, device).await,
-            Err(error) => Tally::failure(error),
+            Ok(device) => pass(&drive, device).await.into(),
+            Err(error) => PassReport::skip(format_args!("{}: {error}", drive.name)),
         };
         visit(core, server, (&drive, reach), open).await
     };
-    join_all(core.drives(server).await.into_iter().map(visit)).await.into_iter().sum()
+    on_each_drive(core, server, visit).await
 }
 
 /// Runs `pass` on the drive's name and index, if it has one.
-pub(super) async fn visit_index(
+pub(super) async fn visit_index<R: Into<PassReport>>(
     core: &Core,
     server: &ServerConfig,
     (drive, reach): (&Arc<Drive>, Reach),
-    pass: &impl AsyncFn(&str, &Index) -> Result<Tally, IndexError>,
-) -> Tally {
+    pass: &impl AsyncFn(&str, &Index) -> Result<R, IndexError>,
+) -> PassReport {
     let open = async || match drive.existing_listings(server.tier).await {
-        Ok(Some(index)) => pass(drive.name.as_str(), index).await.unwrap_or_else(Tally::failure),
-        Ok(None) => Tally::default(),
-        Err(error) => Tally::failure(error),
+        Ok(Some(index)) => match pass(drive.name.as_str(), index).await {
+            Ok(report) => report.into(),
+            Err(error) => Tally::failure(error).into(),
+        },
+        Ok(None) => PassReport::default(),
+        Err(error) => PassReport::skip(format_args!("{}: {error}", drive.name)),
     };
     visit(core, server, (drive, reach), open).await
 }
 
-pub(super) async fn on_each_index(
+pub(super) async fn on_each_index<R: Into<PassReport>>(
     core: &Core,
     server: &ServerConfig,
     reach: Reach,
-    pass: impl AsyncFn(&str, &Index) -> Result<Tally, IndexError>,
-) -> Tally {
+    pass: impl AsyncFn(&str, &Index) -> Result<R, IndexError>,
+) -> PassReport {
     let visit = async |drive: Arc<Drive>| visit_index(core, server, (&drive, reach), &pass).await;
-    join_all(core.drives(server).await.into_iter().map(visit)).await.into_iter().sum()
+    on_each_drive(core, server, visit).await
+}
+
+/// Names the directories that no chore attends to, since their policy has left `swift.conf`.
+pub(super) fn skip_unknown_policies(dirs: Result<Vec<PathBuf>, StoreError>) -> PassReport {
+    let skip = |dir| {
+        PassReport::skip(format_args!(
+            "{dir:?} is of a policy that swift.conf does not have; restore that policy, or move \
+             the directory away"
+        ))
+    };
+    match dirs {
+        Ok(dirs) => dirs.iter().map(skip).sum(),
+        Err(error) => Tally::failure(error).into(),
+    }
 }
 
 /// Picks the visited `device` out of one of `tier`'s rings.

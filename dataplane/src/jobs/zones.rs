@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use spinetail_index::Index;
-use spinetail_repair::{Announcer, Link};
+use spinetail_repair::{Announcer, Link, PassReport};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 
@@ -16,11 +16,11 @@ use crate::watch::SYNC_LAG;
 
 pub(super) const LAG_INTERVAL: Duration = Duration::from_secs(15);
 
-pub(super) async fn announce(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn announce(core: &Core, server: &ServerConfig) -> PassReport {
     let peers: Vec<_> =
         core.node.config.zones.peers.iter().map(|peer| peer.name.as_str()).collect();
     if peers.is_empty() {
-        return Tally::default();
+        return PassReport::default();
     }
     let client = &patient_client(core, server.deletion.sync_timeouts);
     let announce = async |device: &str, index: &Index| {
@@ -43,7 +43,7 @@ async fn on_each_link(
     core: &Core,
     server: &ServerConfig,
     chore: impl AsyncFn(Link<'_>) -> Tally,
-) -> Tally {
+) -> PassReport {
     let (zones, options) = (&core.node.config.zones, &server.deletion);
     let local = &patient_client(core, options.sync_timeouts);
     let follow = async |peer: &Peer| match peer_client(core, peer, options.sync_timeouts).await {
@@ -58,19 +58,20 @@ async fn on_each_link(
                 reclaim_age,
             })
             .await
+            .into()
         }
-        Err(error) => Tally::failure(error),
+        Err(error) => PassReport::skip(error),
     };
     join_all(zones.peers.iter().map(follow)).await.into_iter().sum()
 }
 
-pub(super) async fn pull(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn pull(core: &Core, server: &ServerConfig) -> PassReport {
     let is_own = |device: &RingDevice| core.node.has_device(server.tier, device);
     on_each_link(core, server, async |link| link.pull(&is_own).await).await
 }
 
 /// Apart from the copying, whose passes can take hours.
-pub(super) async fn measure_lag(core: &Core, server: &ServerConfig) -> Tally {
+pub(super) async fn measure_lag(core: &Core, server: &ServerConfig) -> PassReport {
     let peers = &core.node.config.zones.peers;
     SYNC_LAG.retain(|labels| peers.iter().any(|peer| peer.name == labels[0]));
     let is_own = |device: &RingDevice| core.node.has_device(server.tier, device);

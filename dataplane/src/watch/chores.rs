@@ -1,9 +1,11 @@
 //! What each chore's passes have come to since the start.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use spinetail_repair::PassReport;
 use spinetail_runtime::{Tally, clock};
 
 use super::Metric;
@@ -12,7 +14,7 @@ use crate::jobs::Job;
 
 static REPAIR_LAG: Metric = Metric::gauge(
     "repair_lag_seconds",
-    "The time since the last replication pass without a failure began, or else since the start",
+    "The time since the last replication pass without a failure or a skip began, or else since the start",
     &["chore"],
 );
 
@@ -31,6 +33,15 @@ pub(crate) struct ChoreStatus {
     pub running_since: Option<f64>,
     pub last_success: Option<f64>,
     pub last_pass: Option<Pass>,
+    /// What the last pass left out, and why. Each counts as one of its failures.
+    #[serde(default)]
+    pub skipped: BTreeSet<String>,
+    /// How many the last pass met.
+    #[serde(default)]
+    pub orphans: u64,
+    /// When the last pass ended that skipped nothing.
+    #[serde(skip)]
+    pub last_completion: Option<f64>,
     /// The last pass that found anything to do.
     #[serde(skip)]
     pub last_busy_pass: Option<Pass>,
@@ -63,11 +74,19 @@ pub(crate) fn begin_pass(name: &str) {
     update(name, |chore| chore.running_since = Some(unix_seconds(clock::now())));
 }
 
-pub(crate) fn end_pass(name: &str, job: Job, Tally { done, failed }: Tally, took: Duration) {
+/// Returns the skips and the orphans of the pass before.
+pub(crate) fn end_pass(name: &str, job: Job, report: &PassReport, took: Duration) -> PassReport {
+    let Tally { done, failed } = report.tally();
     let now = clock::now();
+    let mut previous = PassReport::default();
     let pass = Pass { finished_at: unix_seconds(now), seconds: took.as_secs_f64(), done, failed };
     update(name, |chore| {
         (chore.running_since, chore.last_pass) = (None, Some(pass));
+        previous.skipped = std::mem::replace(&mut chore.skipped, report.skipped.clone());
+        previous.orphans = std::mem::replace(&mut chore.orphans, report.orphans);
+        if report.skipped.is_empty() {
+            chore.last_completion = Some(pass.finished_at);
+        }
         chore.passes += 1;
         chore.items_done += done;
         chore.items_failed += failed;
@@ -82,6 +101,7 @@ pub(crate) fn end_pass(name: &str, job: Job, Tally { done, failed }: Tally, took
     if job == Job::Replicate && failed == 0 {
         REPAIR_LAG.set_since(&[name], now.minus(took));
     }
+    previous
 }
 
 pub(super) fn all() -> Vec<ChoreStatus> {

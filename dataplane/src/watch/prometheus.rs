@@ -39,11 +39,13 @@ const PACKED: [Figure<Packed>; 3] = [
 ];
 
 #[rustfmt::skip]
-const CHORE: [Figure<ChoreStatus>; 7] = [
+const CHORE: [Figure<ChoreStatus>; 9] = [
     ("chore_passes_total", "Whole passes", |it| Some(it.passes as f64)),
     ("chore_failed_passes_total", "Passes in which any item failed", |it| Some(it.failed_passes as f64)),
     ("chore_items_done_total", "Items that passes dealt with", |it| Some(it.items_done as f64)),
     ("chore_items_failed_total", "Items that passes left for later", |it| Some(it.items_failed as f64)),
+    ("chore_skipped", "Devices and policies that the last pass left out", |it| Some(it.skipped.len() as f64)),
+    ("chore_orphans", "Leftovers that the last pass met, and that no pass can mend", |it| Some(it.orphans as f64)),
     ("chore_last_pass_seconds", "How long the last pass took", |it| Some(it.last_pass?.seconds)),
     ("chore_last_success_timestamp_seconds", "When a pass last ended with no failure, or 0", |it| it.last_success.or(Some(0.0))),
     ("chore_running_since_timestamp_seconds", "When the pass under way began", |it| it.running_since),

@@ -62,17 +62,19 @@ fn daemon(node: &Arc<Node>, check: &str, of: &str) -> Option<Value> {
     let all = chores::all();
     let chore = |name: &str| all.iter().find(|chore| chore.name == name);
     let last = |role: &str| chore(&format!("{} {role}", tier.name()))?.last_pass;
+    // `swift-recon` shows how long ago this was, so a pass that skipped work must not move it.
+    let completion = |role: &str| chore(&format!("{} {role}", tier.name()))?.last_completion;
     let ours = match (check, tier) {
         ("async", _) => pendings(node),
-        ("replication", _) => replication(tier, last("replicator")),
+        ("replication", _) => replication(tier, last("replicator"), completion("replicator")),
         ("reconstruction", Object) => json!({
-            "object_reconstruction_last": last("reconstructor").map(|it| it.finished_at),
+            "object_reconstruction_last": completion("reconstructor"),
             "object_reconstruction_time": last("reconstructor").map(|it| it.seconds / 60.0),
         }),
         ("updater", Container) => {
             json!({"container_updater_sweep": last("updater").map(|it| it.seconds)})
         }
-        ("updater", Object) => object_updater(last("updater")),
+        ("updater", Object) => object_updater(last("updater"), completion("updater")),
         ("expirer", Object) => expirer(chore("expiry")),
         ("auditor", Object) => scrub(chore("scrub").and_then(|it| it.last_pass)),
         ("auditor", _) => listing_auditor(tier, last("auditor")),
@@ -172,9 +174,8 @@ fn pendings(node: &Arc<Node>) -> Value {
 }
 
 /// Swift times the object replicator in minutes, and the others in seconds.
-fn replication(tier: Tier, pass: Option<Pass>) -> Value {
+fn replication(tier: Tier, pass: Option<Pass>, last: Option<f64>) -> Value {
     let time = pass.map(|it| if tier == Tier::Object { it.seconds / 60.0 } else { it.seconds });
-    let last = pass.map(|it| it.finished_at);
     let stats = pass.map(
         |it| json!({"attempted": it.done + it.failed, "success": it.done, "failure": it.failed}),
     );
@@ -187,10 +188,10 @@ fn replication(tier: Tier, pass: Option<Pass>) -> Value {
     found
 }
 
-fn object_updater(pass: Option<Pass>) -> Value {
+fn object_updater(pass: Option<Pass>, last: Option<f64>) -> Value {
     json!({
         "object_updater_sweep": pass.map(|it| it.seconds),
-        "object_updater_last": pass.map(|it| it.finished_at),
+        "object_updater_last": last,
         "object_updater_stats": pass.map(|it| json!({"successes": it.done, "failures": it.failed})),
     })
 }

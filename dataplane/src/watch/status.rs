@@ -1,5 +1,6 @@
 //! All of a process's figures at one moment. `spinetail status --json` prints this as it is.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
 use serde::{Deserialize, Serialize};
@@ -91,6 +92,18 @@ impl NodeStatus {
         }
     }
 
+    /// One line for each reason, since a device that is away is skipped by most chores.
+    fn skips(&self) -> impl Iterator<Item = String> {
+        let mut chores_by_reason = BTreeMap::<_, Vec<_>>::new();
+        for chore in &self.chores {
+            for why in &chore.skipped {
+                chores_by_reason.entry(why).or_default().push(chore.name.as_str());
+            }
+        }
+        let line = |(why, chores): (_, Vec<_>)| format!("skipped by {}: {why}", chores.join(", "));
+        chores_by_reason.into_iter().map(line)
+    }
+
     /// What needs an operator now.
     pub(crate) fn problems(&self) -> Vec<String> {
         let devices = self.devices.iter().filter_map(|device| {
@@ -102,9 +115,11 @@ impl NodeStatus {
             ))
         });
         let chores = self.chores.iter().filter_map(|chore| {
-            let failed = chore.last_pass.map(|pass| pass.failed).filter(|&failed| failed > 0)?;
-            Some(format!("{}: {failed} failed in its last pass; the log says why", chore.name))
+            let failed = chore.last_pass?.failed.saturating_sub(chore.skipped.len() as u64);
+            (failed > 0).then(|| {
+                format!("{}: {failed} failed in its last pass; the log says why", chore.name)
+            })
         });
-        devices.chain(chores).collect()
+        devices.chain(chores).chain(self.skips()).collect()
     }
 }

@@ -8,6 +8,7 @@
 mod admission;
 mod batches;
 mod cargo;
+mod orphans;
 mod parcel;
 mod pass;
 mod peer;
@@ -22,6 +23,7 @@ mod sweep;
 mod sync;
 mod wants;
 
+use std::fmt::Display;
 use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::Arc;
@@ -35,6 +37,7 @@ use spinetail_runtime::clock::Throttle;
 use spinetail_store::Engine;
 
 pub use self::admission::{Admission, Admitted, Shelf};
+pub use self::orphans::{OrphanOptions, RequestNodeCount};
 use self::pass::Pass;
 pub use self::rebuild::Code;
 pub use self::slots::{Lease, Slots};
@@ -42,6 +45,7 @@ pub use self::sweep::SWEEPS_PER_RECLAIM_AGE;
 pub use self::wants::wanted;
 #[cfg(feature = "fuzzing")]
 pub(crate) use self::{session::read_section, sync::parse_hashes};
+use crate::PassReport;
 
 /// A pass starts over when its ring changes, but not without end.
 const MAX_RINGS_PER_PASS: usize = 3;
@@ -86,6 +90,7 @@ pub struct ObjectReplicator<'a> {
     /// Whether the device has a write to an object under way.
     pub is_being_written: &'a dyn Fn(NameHash) -> bool,
     pub options: &'a ReplicationOptions,
+    pub orphan_options: OrphanOptions,
     pub reclaim_age: Duration,
     pub commit_window: Duration,
     /// The time since the last pass, which decides whose turn it is to be swept.
@@ -97,30 +102,36 @@ pub struct ObjectReplicator<'a> {
 }
 
 impl ObjectReplicator<'_> {
-    /// One pass. It counts the objects that were sent and the handoffs that were removed.
-    pub async fn run(&self) -> Tally {
-        let mut tally = Tally::default();
+    /// One pass. It counts the objects that were sent, the handoffs that were removed and the
+    /// orphans that were quarantined.
+    pub async fn run(&self) -> PassReport {
+        let mut report = PassReport::default();
         for _ in 0..MAX_RINGS_PER_PASS {
             let partitions = match self.engine.partitions().await {
-                Ok(partitions) if partitions.is_empty() => break,
+                Ok(partitions) if partitions.is_empty() => return report,
                 Ok(partitions) => partitions,
-                Err(error) => return tally + Tally::failure(error),
+                Err(error) => return report + Tally::failure(error),
             };
             let ring = match self.rings.ring(RingId::Object(self.policy.index)) {
                 Ok(ring) => ring,
-                Err(error) => return tally + Tally::failure(error),
+                Err(error) => return report + self.skip(format_args!("without its ring: {error}")),
             };
             if ring.next_part_power().is_some() {
-                let name = &self.policy.name;
-                tracing::warn!("policy {name} is not repaired while its partition power is raised");
-                break;
+                let why = "while its partition power is being increased; finish or cancel that";
+                return report + self.skip(why);
             }
             let pass = Pass::new(self, &ring);
-            tally += pass.run(partitions).await;
+            // A pass that starts over meets the same orphans again.
+            report.orphans = 0;
+            report += pass.run(partitions).await;
             if pass.ring_is_current() {
-                break;
+                return report;
             }
         }
-        tally
+        report + self.skip("in full, since its ring kept changing during the pass")
+    }
+
+    fn skip(&self, why: impl Display) -> PassReport {
+        PassReport::skip(format_args!("policy {} is not repaired {why}", self.policy.name))
     }
 }

@@ -20,7 +20,23 @@ use super::sources::Distrust;
 const MAX_GATHERED_BYTES: u64 = 64 << 10;
 
 /// An object's bytes. The last piece comes only once all of them have passed their checks.
-pub(super) type Pieces<'a> = LocalBoxStream<'a, Result<Bytes, String>>;
+pub(super) type Pieces<'a> = LocalBoxStream<'a, Result<Bytes, Unsent>>;
+
+/// Why an object that a peer wants is not sent.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Unsent {
+    /// This is no failure.
+    #[error("it is an orphan")]
+    Orphan,
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl From<String> for Unsent {
+    fn from(why: String) -> Self {
+        Self::Failed(why)
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Parcel<'a> {
@@ -58,7 +74,7 @@ fn stored(content: Box<dyn Content>, length: u64) -> Pieces<'static> {
     stream::try_unfold((content, 0), next).boxed_local()
 }
 
-async fn gather(mut pieces: Pieces<'_>) -> Result<Vec<u8>, String> {
+async fn gather(mut pieces: Pieces<'_>) -> Result<Vec<u8>, Unsent> {
     let mut whole = Vec::new();
     while let Some(piece) = pieces.try_next().await? {
         whole.extend_from_slice(&piece);
@@ -68,7 +84,7 @@ async fn gather(mut pieces: Pieces<'_>) -> Result<Vec<u8>, String> {
 
 impl<'a> Outgoing<'a> {
     /// `None` if the version that was offered has gone since.
-    pub(super) async fn pack(self) -> Result<Option<Parcel<'a>>, String> {
+    pub(super) async fn pack(self) -> Result<Option<Parcel<'a>>, Unsent> {
         let place = Place::new(self.route.partition, self.item.offer.hash);
         let parcel = if self.item.version.kind == Kind::Tombstone {
             self.pack_tombstone(place).await
@@ -76,12 +92,10 @@ impl<'a> Outgoing<'a> {
             self.pack_object(place).await
         };
         let is_filled = |parcel: &Parcel| parcel.streamed.is_some() || !parcel.rest.is_empty();
-        parcel
-            .map(|parcel| Some(parcel).filter(is_filled))
-            .map_err(|why| format!("can't send object {}: {why}", place.hash))
+        parcel.map(|parcel| Some(parcel).filter(is_filled))
     }
 
-    async fn pack_tombstone(self, place: Place) -> Result<Parcel<'a>, String> {
+    async fn pack_tombstone(self, place: Place) -> Result<Parcel<'a>, Unsent> {
         let (version, mut parcel) = (self.item.version, Parcel::default());
         let marked = self.pass.engine.marked(place, version).await;
         if let Some(metadata) = marked.map_err(|error| error.to_string())? {
@@ -91,7 +105,7 @@ impl<'a> Outgoing<'a> {
         Ok(parcel)
     }
 
-    async fn pack_object(self, place: Place) -> Result<Parcel<'a>, String> {
+    async fn pack_object(self, place: Place) -> Result<Parcel<'a>, Unsent> {
         let (version, mut parcel) = (self.item.version, Parcel::default());
         let exact = |index| fragment_wish(version.timestamp, index);
         let wish = version.fragment_index().map_or_else(Wish::default, exact);
@@ -102,7 +116,8 @@ impl<'a> Outgoing<'a> {
         {
             return Ok(parcel);
         } else if object.name.hash(&self.pass.rings.conf().salt) != place.hash {
-            return Err("its name does not match its hash; check the salts in swift.conf".into());
+            let why = "its name does not match its hash; check the salts in swift.conf";
+            return Err(Unsent::Failed(why.into()));
         } else if self.want.data {
             parcel = self.pack_data(&object, content).await?;
         }
@@ -116,7 +131,7 @@ impl<'a> Outgoing<'a> {
         self,
         object: &Arc<Object>,
         content: Box<dyn Content>,
-    ) -> Result<Parcel<'a>, String> {
+    ) -> Result<Parcel<'a>, Unsent> {
         let (mut headers, mut wire) = (object.put_headers.clone(), Vec::new());
         if object.durable_timestamp != Some(object.data.timestamp) {
             headers.set(ssync::NO_COMMIT, "True");
@@ -136,7 +151,9 @@ impl<'a> Outgoing<'a> {
             return Ok(Parcel { streamed, rest: Vec::new() });
         }
         let whole = match (gather(content).await, lost) {
-            (Err(_), Some(index)) if self.distrust.has_any(self.item.offer.hash) => {
+            (Err(Unsent::Failed(_)), Some(index))
+                if self.distrust.has_any(self.item.offer.hash) =>
+            {
                 gather(rebuilt(self, object.clone(), index)).await?
             }
             (whole, _) => whole?,

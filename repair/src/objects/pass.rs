@@ -18,11 +18,13 @@ use spinetail_ring::{Ring, RingDevice, RingId};
 use spinetail_runtime::Tally;
 
 use super::cargo::Cargo;
+use super::orphans::Orphans;
 use super::peer::{Fault, LANE_WIDTH, Peer};
 use super::plan::Plan;
 use super::revert::Handoff;
 use super::sync::StandIns;
 use super::{Code, Lease, ObjectReplicator, PrimaryWork, Slots};
+use crate::PassReport;
 
 /// One partition's cargo, on its way to one peer.
 #[derive(Clone)]
@@ -55,6 +57,9 @@ pub(super) struct Pass<'a> {
     pub own_ids: Vec<u32>,
     pub code: Option<Result<Code, CodecError>>,
     pub stand_ins: RefCell<HashMap<Partition, StandIns>>,
+    pub orphans: RefCell<Orphans>,
+    /// What the rebuilds have to report, beyond the objects that they send.
+    pub rebuild_report: RefCell<PassReport>,
     /// Room for the handoffs that are being confirmed and removed.
     pub settling: Slots,
     peers: RefCell<HashMap<u32, Rc<Peer>>>,
@@ -87,25 +92,39 @@ impl<'a> Pass<'a> {
             own_ids: ring.devices().filter(is_own).map(|device| device.id).collect(),
             code: job.policy.coding.as_ref().map(code),
             stand_ins: RefCell::default(),
+            orphans: RefCell::default(),
+            rebuild_report: RefCell::default(),
             settling: Slots::new(LANE_WIDTH),
             peers: RefCell::default(),
         }
     }
 
-    pub(super) async fn run(&self, partitions: Vec<Partition>) -> Tally {
-        let (Plan { handoffs, syncs }, mut tally) = self.plan(partitions).await;
+    pub(super) async fn run(&self, partitions: Vec<Partition>) -> PassReport {
+        let (Plan { handoffs, syncs }, planned) = self.plan(partitions).await;
+        let mut report = PassReport::from(planned);
+        let skip_syncs =
+            |why| if syncs.is_empty() { PassReport::default() } else { self.skip(why) };
         match self.options.primary_work {
-            PrimaryWork::Always => tally += self.run_lanes(&handoffs, &syncs).await,
-            PrimaryWork::Never => tally += self.run_lanes(&handoffs, &[]).await,
+            PrimaryWork::Always => report += self.run_lanes(&handoffs, &syncs).await,
+            PrimaryWork::Never => {
+                report += self.run_lanes(&handoffs, &[]).await;
+                report += skip_syncs("beyond its handoffs, since handoffs_only is set");
+            }
             PrimaryWork::OnceHandoffsAreHome => {
                 let reverted = self.run_lanes(&handoffs, &[]).await;
-                tally += reverted;
+                report += reverted;
                 if reverted.failed == 0 {
-                    tally += self.run_lanes(&[], &syncs).await;
+                    report += self.run_lanes(&[], &syncs).await;
+                } else {
+                    report +=
+                        skip_syncs("until its handoffs are home, since handoffs_first is set");
                 }
             }
         }
-        tally + self.sweep().await
+        report += self.sweep().await;
+        report += self.rebuild_report.take();
+        report.orphans += self.orphans.borrow().count;
+        report
     }
 
     async fn run_lanes(&self, handoffs: &[Handoff], syncs: &[Route]) -> Tally {

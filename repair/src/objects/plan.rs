@@ -8,7 +8,7 @@ use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 use spinetail_store::{Scheme, StoreError};
 
-use super::batches::Batches;
+use super::batches::{Batches, SUFFIXES_PER_LISTING};
 use super::cargo::Cargo;
 use super::pass::{Pass, Route};
 use super::peer::LANE_WIDTH;
@@ -49,7 +49,8 @@ impl Pass<'_> {
                     whole.syncs.extend(plan.syncs);
                 }
                 Ok(None) => {
-                    let why = "is not in the ring; check the ring's partition power";
+                    let why =
+                        "holds objects but is not in the ring; check the ring's partition power";
                     tally += Tally::failure(format_args!("partition {partition} {why}"));
                 }
                 Err(error) => tally += Tally::failure(error),
@@ -58,10 +59,11 @@ impl Pass<'_> {
         (whole, tally)
     }
 
+    /// `None` for a partition that holds objects and has no primaries.
     async fn plan_partition(&self, partition: Partition) -> Result<Option<Plan>, StoreError> {
         let (primaries, scheme) = (self.ring.primaries(partition), self.engine.scheme());
         if primaries.is_empty() {
-            return Ok(None);
+            return Ok(self.clear_unless_content(partition).await?.then(Plan::default));
         }
         let is_own = |device: &RingDevice| self.own_ids.contains(&device.id);
         let own = primaries.iter().position(|device| is_own(device));
@@ -91,6 +93,20 @@ impl Pass<'_> {
             self.engine.remove(partition, Vec::new()).await?;
         }
         Ok(Some(plan))
+    }
+
+    /// Removes `partition` if it is empty. Tombstones keep it until they are reclaimed. Returns
+    /// false if it holds a replica or a fragment.
+    async fn clear_unless_content(&self, partition: Partition) -> Result<bool, StoreError> {
+        // The cached hashes of a partition that no peer compares can't be relied on.
+        let all: Vec<_> = (0..).map_while(Suffix::new).collect();
+        for suffixes in all.chunks(SUFFIXES_PER_LISTING) {
+            let holdings = self.engine.holdings(partition, suffixes.into()).await?;
+            if holdings.iter().flat_map(|it| &it.versions).any(|it| it.kind.has_content()) {
+                return Ok(false);
+            }
+        }
+        self.engine.remove(partition, Vec::new()).await.map(|()| true)
     }
 
     /// What the device holds of `partition` but should not, and under which suffixes.

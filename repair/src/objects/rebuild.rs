@@ -4,6 +4,7 @@
 //! until every source has matched its MD5, and the object that they decode to has matched its own.
 //! A peer stores only an archive that is whole, so it never stores a bad one.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,16 +13,18 @@ use futures::{StreamExt, TryStreamExt, stream};
 use spinetail_ec::{Codec, CodecError, DecodeError, Decoder, Layout};
 use spinetail_protocol::{Digest, header};
 use spinetail_ring::Coding;
-use spinetail_runtime::{Md5, yield_now};
-use spinetail_store::Object;
+use spinetail_runtime::{Md5, Tally, clock, yield_now};
+use spinetail_store::{Object, Place};
 
-use super::parcel::{Outgoing, Pieces};
+use super::orphans::{Answers, Verdict};
+use super::parcel::{Outgoing, Pieces, Unsent};
 use super::sources::{self, Source};
 
 /// What it takes to rebuild the fragments of one policy.
 pub struct Code {
     codec: Codec,
     layout: Layout,
+    parity_count: usize,
 }
 
 impl Code {
@@ -29,7 +32,8 @@ impl Code {
     pub fn new(coding: &Coding, legacy_crc: bool) -> Result<Self, CodecError> {
         let codec = Codec::new(&coding.ec_type, coding.data_fragments, coding.parity_fragments)?
             .with_legacy_crc(legacy_crc);
-        Ok(Self { layout: Layout::new(&codec, coding.segment_bytes)?, codec })
+        let layout = Layout::new(&codec, coding.segment_bytes)?;
+        Ok(Self { codec, layout, parity_count: coding.parity_fragments.into() })
     }
 }
 
@@ -40,9 +44,43 @@ pub(super) fn rebuilt(outgoing: Outgoing<'_>, object: Arc<Object>, index: u8) ->
         if object.length == 0 {
             rebuild.check_whole().await?;
         }
-        Ok::<_, String>(stream::try_unfold(rebuild, Rebuild::next))
+        Ok::<_, Unsent>(stream::try_unfold(rebuild, Rebuild::next))
     };
     stream::once(pieces).try_flatten().boxed_local()
+}
+
+/// Deals with a fragment for which too few others were found.
+async fn settle_shortfall(
+    Outgoing { pass, route, item, .. }: Outgoing<'_>,
+    object: &Object,
+    code: &Code,
+    answers: &Answers,
+) -> Unsent {
+    let (hash, age) = (item.offer.hash, clock::now().since(object.data.timestamp));
+    let verdict = object.data.fragment_index().map_or(Verdict::Failure, |own_index| {
+        pass.orphan_options.judge(answers, own_index, age, code.parity_count)
+    });
+    let found = answers.indexes.iter().collect::<HashSet<_>>().len();
+    let shortfall = DecodeError::TooFew { found, needed: code.codec.data_count() };
+    match verdict {
+        // Under a new ring the others may have gone to devices that were not asked.
+        Verdict::Quarantine if pass.ring_is_current() => {
+            let (place, why) = (Place::new(route.partition, hash), format!("orphan: {shortfall}"));
+            if let Err(error) = pass.engine.quarantine(place, object.data, why).await {
+                return error.to_string().into();
+            }
+            if pass.orphans.borrow_mut().remember(hash) {
+                *pass.rebuild_report.borrow_mut() += Tally::DONE;
+            }
+        }
+        Verdict::Quarantine | Verdict::Orphan => {
+            tracing::debug!("the fragment of {:?} is an orphan: {shortfall}", object.name.as_str());
+            pass.orphans.borrow_mut().insert(hash);
+        }
+        Verdict::Gone => {}
+        Verdict::Failure => return shortfall.to_string().into(),
+    }
+    Unsent::Orphan
 }
 
 struct Rebuild<'a> {
@@ -58,14 +96,21 @@ struct Rebuild<'a> {
 }
 
 impl<'a> Rebuild<'a> {
-    async fn start(outgoing: Outgoing<'a>, object: &Object, index: u8) -> Result<Self, String> {
-        let code = outgoing.pass.code.as_ref().ok_or("the policy is not coded")?;
-        let code = code.as_ref().map_err(ToString::to_string)?;
-        let needed = code.codec.data_count();
-        let sources = sources::find(outgoing, object, needed).await;
-        if sources.len() < needed {
-            return Err(DecodeError::TooFew { found: sources.len(), needed }.to_string());
+    async fn start(outgoing: Outgoing<'a>, object: &Object, index: u8) -> Result<Self, Unsent> {
+        let pass = outgoing.pass;
+        let code = pass.code.as_ref().ok_or_else(|| "the policy is not coded".to_owned())?;
+        let code = code.as_ref().map_err(|error| {
+            let why = format_args!("where fragments are missing: {error}");
+            *pass.rebuild_report.borrow_mut() += pass.skip(why);
+            error.to_string()
+        })?;
+        if pass.orphans.borrow().contains(outgoing.item.offer.hash) {
+            return Err(Unsent::Orphan);
         }
+        let sources = match sources::find(outgoing, object, code.codec.data_count()).await {
+            Ok(sources) => sources,
+            Err(answers) => return Err(settle_shortfall(outgoing, object, code, &answers).await),
+        };
         Ok(Self {
             index,
             sources,
@@ -78,14 +123,14 @@ impl<'a> Rebuild<'a> {
         })
     }
 
-    async fn next(mut self) -> Result<Option<(Bytes, Self)>, String> {
+    async fn next(mut self) -> Result<Option<(Bytes, Self)>, Unsent> {
         if self.bytes_left == 0 {
             return Ok(None);
         }
         let stripe = self.read_stripe().await;
         let (fragment, segment) = match self.solve(stripe) {
             Ok(solved) => solved,
-            Err(error) => return Err(self.blame(error).await),
+            Err(error) => return Err(self.blame(error).await.into()),
         };
         self.whole_md5.update(segment).await;
         yield_now().await;

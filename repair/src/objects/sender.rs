@@ -10,7 +10,7 @@ use spinetail_runtime::Tally;
 use super::Lease;
 use super::batches::Batches;
 use super::cargo::Item;
-use super::parcel::{Outgoing, Parcel};
+use super::parcel::{Outgoing, Parcel, Unsent};
 use super::pass::{Pass, Route};
 use super::peer::Fault;
 use super::session::{Session, Wants};
@@ -109,11 +109,16 @@ impl Pass<'_> {
                 Ok(Some(parcel)) => session.send_parcel(parcel).await?,
                 Err(why) => Err(why),
             };
-            let Err(why) = outcome else {
-                sent += 1;
-                continue;
-            };
-            *tally += route.failure(why);
+            match outcome {
+                Ok(()) => {
+                    sent += 1;
+                    continue;
+                }
+                Err(Unsent::Orphan) => {}
+                Err(why) => {
+                    *tally += route.failure(format_args!("can't send object {hash}: {why}"))
+                }
+            }
             setbacks.failed.insert(hash);
             if session.silence() > self.options.node_timeout {
                 flow = ControlFlow::Continue(());
@@ -134,13 +139,13 @@ impl Pass<'_> {
 
 impl Session<'_> {
     /// The inner error is about the object, and leaves the session fit for the next.
-    async fn send_parcel(&mut self, parcel: Parcel<'_>) -> Result<Result<(), String>, Fault> {
+    async fn send_parcel(&mut self, parcel: Parcel<'_>) -> Result<Result<(), Unsent>, Fault> {
         if let Some(mut streamed) = parcel.streamed {
             let mut head = Some(streamed.head);
             while let Some(piece) = self.awaiting(streamed.content.next()).await? {
                 match (piece, head.take()) {
                     (Err(why), Some(_)) => return Ok(Err(why)),
-                    (Err(why), None) => return Err(Fault::Broken(streamed.hash, why)),
+                    (Err(why), None) => return Err(Fault::Broken(streamed.hash, why.to_string())),
                     (Ok(piece), head) => {
                         self.queue(&head.unwrap_or_default()).await?;
                         self.send(piece).await?;

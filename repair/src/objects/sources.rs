@@ -19,6 +19,7 @@ use spinetail_runtime::net::{Connection, NetError};
 use spinetail_runtime::{Buffer, Md5, clock};
 use spinetail_store::Object;
 
+use super::orphans::Answers;
 use super::parcel::Outgoing;
 use super::peer::Peer;
 
@@ -51,6 +52,14 @@ pub(super) struct Source<'a> {
     md5: Md5,
 }
 
+/// Why a device is no source.
+enum Miss {
+    NotFound,
+    OtherVersion,
+    /// It may have a fragment all the same.
+    Failed,
+}
+
 /// The index and MD5 of the archive in a reply, if it is of the very version that `object` is.
 fn matching_archive(reply: &Headers, object: &Object) -> Option<(u8, Digest)> {
     let whole_etag = object.put_headers.get(header::EC_ETAG)?;
@@ -73,7 +82,7 @@ fn note_failure(peer: &Peer, error: &NetError, was_last_resort: bool) {
 }
 
 impl<'a> Source<'a> {
-    async fn open(outgoing: Outgoing<'a>, object: &Object, peer: Rc<Peer>) -> Option<Self> {
+    async fn open(outgoing: Outgoing<'a>, object: &Object, peer: Rc<Peer>) -> Result<Self, Miss> {
         let Outgoing { pass, route, .. } = outgoing;
         let preferences =
             format!(r#"[{{"timestamp": "{}", "exclude": []}}]"#, object.data.timestamp);
@@ -87,11 +96,14 @@ impl<'a> Source<'a> {
             tracing::debug!("{error}");
             note_failure(&peer, &error.source, is_last_resort);
         });
-        let (connection, reply) = started.ok()?;
-        let (index, etag) =
-            matching_archive(&reply.headers, object).filter(|_| reply.status == Status::OK)?;
+        let (connection, reply) = started.map_err(|_| Miss::Failed)?;
+        let (index, etag) = match reply.status {
+            Status::OK => matching_archive(&reply.headers, object).ok_or(Miss::OtherVersion)?,
+            Status::NOT_FOUND => return Err(Miss::NotFound),
+            _ => return Err(Miss::Failed),
+        };
         let (keep_alive, md5) = (reply.keep_alive, Md5::default());
-        Some(Self { index, outgoing, peer, connection, keep_alive, is_last_resort, etag, md5 })
+        Ok(Self { index, outgoing, peer, connection, keep_alive, is_last_resort, etag, md5 })
     }
 
     /// The next fragment. `None` if it is bad or doesn't come, which ends this source.
@@ -138,53 +150,75 @@ pub(super) async fn find<'a>(
     outgoing: Outgoing<'a>,
     object: &Object,
     needed: usize,
-) -> Vec<Source<'a>> {
-    let (ring, partition) = (outgoing.pass.ring, outgoing.route.partition);
+) -> Result<Vec<Source<'a>>, Answers> {
+    let Outgoing { pass, route, .. } = outgoing;
     let peers = |devices: &[&RingDevice]| -> (Vec<_>, Vec<_>) {
-        devices.iter().map(|it| outgoing.pass.peer(it)).partition(|it| !it.has_stalled.get())
+        let others = devices.iter().filter(|it| it.id != route.peer.device.id);
+        others.map(|it| pass.peer(it)).partition(|it| !it.has_stalled.get())
     };
-    let (primaries, mut sources) = (ring.primaries(partition), Vec::new());
-    let (sound, mut stalled) = peers(&primaries);
-    ask(outgoing, object, sound, needed..=needed + 1, &mut sources).await;
-    if sources.len() < needed {
-        let handoffs: Vec<_> = ring.handoffs(partition).take(primaries.len()).collect();
-        let (sound, more_stalled) = peers(&handoffs);
-        stalled.extend(more_stalled);
-        ask(outgoing, object, sound, needed..=needed + 1, &mut sources).await;
+    let mut search = Search { outgoing, object, sources: Vec::new(), answers: Answers::default() };
+    let primaries = pass.ring.primaries(route.partition);
+    let (sound, mut last_resorts) = peers(&primaries);
+    search.ask(sound, needed..=needed + 1).await;
+    if search.sources.len() < needed {
+        let count = pass.orphan_options.request_node_count.handoffs(primaries.len());
+        let handoffs: Vec<_> = pass.ring.handoffs(route.partition).take(count).collect();
+        let (sound, stalled) = peers(&handoffs);
+        last_resorts.extend(stalled);
+        search.ask(sound, needed..=needed + 1).await;
     }
-    if sources.len() < needed {
-        ask(outgoing, object, stalled, needed..=needed, &mut sources).await;
+    if search.sources.len() < needed {
+        // The peer that lacks its own fragment may hold another's.
+        last_resorts.push(route.peer.clone());
+        search.ask(last_resorts, needed..=needed).await;
     }
-    sources
+    if search.sources.len() < needed { Err(search.answers) } else { Ok(search.sources) }
 }
 
-/// Adds to `sources` until their number is within `wanted`, and waits only briefly for more.
-async fn ask<'a>(
+struct Search<'a, 'o> {
     outgoing: Outgoing<'a>,
-    object: &Object,
-    mut awaited: Vec<Rc<Peer>>,
-    wanted: RangeInclusive<usize>,
-    sources: &mut Vec<Source<'a>>,
-) {
-    let Outgoing { route, item, distrust, .. } = outgoing;
-    awaited.retain(|peer| {
-        let is_trusted = !peer.is_given_up() && !distrust.has(item.offer.hash, peer.device.id);
-        is_trusted && !Rc::ptr_eq(peer, &route.peer)
-    });
-    let open = async |peer: Rc<Peer>| (peer.device.id, Source::open(outgoing, object, peer).await);
-    let mut answers: FuturesUnordered<_> = awaited.iter().cloned().map(open).collect();
-    while sources.len() < *wanted.end() {
-        let patience = match sources.len() < *wanted.start() {
-            true => Duration::MAX,
-            false if awaited.iter().all(|peer| peer.lags.get()) => Duration::ZERO,
-            false => SPARE_PATIENCE,
-        };
-        let Some(Some((id, source))) = clock::timeout(patience, answers.next()).await else {
-            return awaited.iter().for_each(|peer| peer.lags.set(true));
-        };
-        awaited.extract_if(.., |peer| peer.device.id == id).for_each(|peer| peer.lags.set(false));
-        let is_new = |new: &Source| sources.iter().all(|known| known.index != new.index);
-        let source = source.filter(is_new);
-        sources.extend(source);
+    object: &'o Object,
+    sources: Vec<Source<'a>>,
+    answers: Answers,
+}
+
+impl<'a> Search<'a, '_> {
+    /// Adds sources until their number is within `wanted`, and waits only briefly for more.
+    async fn ask(&mut self, mut awaited: Vec<Rc<Peer>>, wanted: RangeInclusive<usize>) {
+        let (outgoing, object) = (self.outgoing, self.object);
+        awaited.retain(|peer| {
+            let is_distrusted = outgoing.distrust.has(outgoing.item.offer.hash, peer.device.id);
+            let is_left_out = is_distrusted || peer.is_given_up();
+            self.answers.is_incomplete |= is_left_out;
+            !is_left_out
+        });
+        let open =
+            async |peer: Rc<Peer>| (peer.device.id, Source::open(outgoing, object, peer).await);
+        let mut replies: FuturesUnordered<_> = awaited.iter().cloned().map(open).collect();
+        while self.sources.len() < *wanted.end() {
+            let patience = match self.sources.len() < *wanted.start() {
+                true => Duration::MAX,
+                false if awaited.iter().all(|peer| peer.lags.get()) => Duration::ZERO,
+                false => SPARE_PATIENCE,
+            };
+            let Some(Some((id, reply))) = clock::timeout(patience, replies.next()).await else {
+                return awaited.iter().for_each(|peer| peer.lags.set(true));
+            };
+            awaited.extract_if(.., |it| it.device.id == id).for_each(|peer| peer.lags.set(false));
+            self.note(reply);
+        }
+    }
+
+    fn note(&mut self, reply: Result<Source<'a>, Miss>) {
+        match reply {
+            Ok(source) => {
+                let is_new = !self.answers.indexes.contains(&source.index);
+                self.answers.indexes.push(source.index);
+                self.sources.extend(is_new.then_some(source));
+            }
+            Err(Miss::NotFound) => {}
+            Err(Miss::OtherVersion) => self.answers.has_other_version = true,
+            Err(Miss::Failed) => self.answers.is_incomplete = true,
+        }
     }
 }

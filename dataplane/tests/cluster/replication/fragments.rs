@@ -124,7 +124,12 @@ fn handoffs_only_reverts_and_does_not_rebuild() {
         object.put_fragment(at, index, &timestamp, b"body").expect(201);
     }
     for _ in 0..2 {
-        assert_eq!(cluster.nodes[0].run("replicate"), 0);
+        assert_eq!(cluster.nodes[0].run("replicate"), 1);
+        let report = cluster.nodes[0].last_run("replicate");
+        assert!(
+            report.contains(" 1 failed") && report.contains("handoffs_only is set"),
+            "{report}"
+        );
         assert_eq!(object.holders(), [0, 1, 2, 3, 4]);
     }
 }
@@ -187,7 +192,11 @@ fn a_fragment_goes_home_though_its_cached_hash_names_another_index() {
         let hashes = pickle::encode(&Value::Dict(vec![(suffix.into(), hash)]));
         fs::write(suffix_dir.with_file_name("hashes.pkl"), hashes).unwrap();
         fs::write(suffix_dir.with_file_name("hashes.invalid"), "").unwrap();
-        (0..2).for_each(|_| assert_eq!(cluster.nodes[0].run("replicate"), 0));
+        for _ in 0..2 {
+            // Its one failure is the work that `handoffs_only` skips.
+            cluster.nodes[0].run("replicate");
+            assert!(cluster.nodes[0].last_run("replicate").contains(" 1 failed\nskipped: "));
+        }
         assert_eq!(object.holders(), [0]);
     }
 }
@@ -209,6 +218,8 @@ fn a_code_that_we_cannot_rebuild_is_warned_of_and_still_reverted() {
     }
     wipe(&cluster, object.device(0));
     assert_eq!(cluster.nodes[0].run("replicate"), 1);
+    let report = cluster.nodes[0].last_run("replicate");
+    assert!(report.contains("skipped: policy coded") && report.contains("jerasure_rs_vand"));
 }
 
 #[test]

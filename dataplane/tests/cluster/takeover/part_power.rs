@@ -65,9 +65,11 @@ fn neither_engine_loses_anything() {
         }
         proxy = cluster.start_proxy();
         work(&mut workload, &proxy);
-        for job in ["audit", "replicate"] {
-            assert_eq!(cluster.nodes[0].run(job), 0, "{job} after {step}");
-        }
+        assert_eq!(cluster.nodes[0].run("audit"), 0, "after {step}");
+        let is_increasing = action.is_some();
+        assert_eq!(cluster.nodes[0].run("replicate"), i32::from(is_increasing), "after {step}");
+        let report = cluster.nodes[0].last_run("replicate");
+        assert_eq!(report.contains("skipped: policy coded is not"), is_increasing, "{report}");
         std::thread::scope(|scope| {
             scope.spawn(|| work(&mut workload, &proxy));
             action.into_iter().for_each(|action| relinker(&cluster, action));

@@ -1,0 +1,162 @@
+//! Orphans: fragments whose object has gone, as on a device that missed a deletion for longer than
+//! the tombstones were kept. There is nothing to rebuild from them, so they fail no pass.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use spinetail_protocol::NameHash;
+
+/// A pass remembers this many, so as to ask about each only once. Any more may be counted twice.
+const MAX_REMEMBERED: usize = 1 << 16;
+
+/// Swift's `request_node_count`: how many devices, primaries included, are asked for fragments.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RequestNodeCount {
+    Devices(usize),
+    TimesReplicas(usize),
+}
+
+impl RequestNodeCount {
+    /// Every primary is asked, however low the count is.
+    pub(super) fn handoffs(self, primaries: usize) -> usize {
+        let devices = match self {
+            Self::Devices(count) => count,
+            Self::TimesReplicas(factor) => factor.saturating_mul(primaries),
+        };
+        devices.saturating_sub(primaries)
+    }
+}
+
+/// The options of `[object-reconstructor]` that concern fragments with too few siblings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OrphanOptions {
+    /// A fragment is quarantined if no more than this many are found. Zero is never.
+    pub quarantine_threshold: usize,
+    /// And only if it is older than this.
+    pub quarantine_age: Duration,
+    pub request_node_count: RequestNodeCount,
+}
+
+impl Default for OrphanOptions {
+    fn default() -> Self {
+        Self {
+            quarantine_threshold: 0,
+            quarantine_age: Duration::MAX,
+            request_node_count: RequestNodeCount::TimesReplicas(2),
+        }
+    }
+}
+
+/// What the devices said to a search for fragments that found too few.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Answers {
+    /// The index of each fragment of the wanted version.
+    pub indexes: Vec<u8>,
+    pub has_other_version: bool,
+    /// A device failed, or was not asked because it had failed before.
+    pub is_incomplete: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    /// Fragments may be out of reach, or a live object may have lost too many.
+    Failure,
+    Orphan,
+    Quarantine,
+    /// Not even our own fragment is there any more.
+    Gone,
+}
+
+impl OrphanOptions {
+    /// Judges our fragment of `own_index`. A policy does without as many devices as it has parity
+    /// fragments, so that many can miss a deletion. If more remain, that looks like a loss.
+    pub(super) fn judge(
+        &self,
+        answers: &Answers,
+        own_index: u8,
+        age: Duration,
+        parity_count: usize,
+    ) -> Verdict {
+        let distinct = answers.indexes.iter().collect::<HashSet<_>>().len();
+        if answers.is_incomplete {
+            Verdict::Failure
+        } else if !answers.indexes.contains(&own_index) {
+            if distinct == 0 { Verdict::Gone } else { Verdict::Failure }
+        } else if answers.indexes.len() <= self.quarantine_threshold
+            && age > self.quarantine_age
+            && !answers.has_other_version
+        {
+            Verdict::Quarantine
+        } else if distinct <= parity_count {
+            Verdict::Orphan
+        } else {
+            Verdict::Failure
+        }
+    }
+}
+
+/// The orphans that one pass has met on one device.
+#[derive(Default)]
+pub(super) struct Orphans {
+    remembered: HashSet<NameHash>,
+    pub count: u64,
+}
+
+impl Orphans {
+    pub(super) fn contains(&self, hash: NameHash) -> bool {
+        self.remembered.contains(&hash)
+    }
+
+    /// Notes one that stays on the device.
+    pub(super) fn insert(&mut self, hash: NameHash) {
+        self.count += u64::from(self.remember(hash));
+    }
+
+    /// Returns whether it is new. The rebuilds for several peers may meet it at the same time.
+    pub(super) fn remember(&mut self, hash: NameHash) -> bool {
+        let is_new = !self.contains(hash);
+        if self.remembered.len() < MAX_REMEMBERED {
+            self.remembered.insert(hash);
+        }
+        is_new
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Verdict::{Failure, Gone, Orphan, Quarantine};
+    use super::*;
+
+    #[test]
+    fn only_an_old_fragment_that_every_device_leaves_alone_is_quarantined() {
+        let found = |indexes: &[u8]| Answers { indexes: indexes.into(), ..Answers::default() };
+        for (answers, quarantine_threshold, age_secs, verdict) in [
+            (found(&[0]), 0, 11, Orphan),
+            (found(&[0]), 1, 11, Quarantine),
+            (found(&[0]), 1, 10, Orphan),
+            (found(&[0, 0]), 1, 11, Orphan),
+            (found(&[0, 1]), 1, 11, Orphan),
+            (found(&[0, 1, 2]), 2, 11, Failure),
+            (found(&[0, 1, 2]), 3, 11, Quarantine),
+            (found(&[1]), 1, 11, Failure),
+            (found(&[]), 1, 11, Gone),
+            (Answers { has_other_version: true, ..found(&[0]) }, 1, 11, Orphan),
+            (Answers { is_incomplete: true, ..found(&[0]) }, 1, 11, Failure),
+        ] {
+            let options = OrphanOptions {
+                quarantine_threshold,
+                quarantine_age: Duration::from_secs(10),
+                ..OrphanOptions::default()
+            };
+            let judged = options.judge(&answers, 0, Duration::from_secs(age_secs), 2);
+            assert_eq!(judged, verdict, "{answers:?} {quarantine_threshold} {age_secs}");
+        }
+    }
+
+    #[test]
+    fn the_primaries_count_among_the_devices_that_are_asked() {
+        use RequestNodeCount::{Devices, TimesReplicas};
+        let counts = [Devices(1), Devices(8), TimesReplicas(1), TimesReplicas(3)];
+        assert_eq!(counts.map(|count| count.handoffs(6)), [0, 2, 0, 12]);
+    }
+}
