@@ -128,6 +128,7 @@ fn spawn_unpinned<T: Send + 'static>(
             // At worst the thread shares its parent's CPU.
             let _ = sched_setaffinity(None, allowed);
         }
+        crate::priority::take_default_slice();
         body()
     })
 }

@@ -12,6 +12,8 @@ const CORE_SLICE_NANOS: u64 = 100_000;
 /// A thread that yields may forfeit the rest of its slice. With the usual milliseconds, a job that
 /// gives way after each item would starve on a busy CPU.
 const WORKER_SLICE_NANOS: u64 = 200_000;
+/// Leaves the length to the kernel.
+const DEFAULT_SLICE_NANOS: u64 = 0;
 
 type Errand = Box<dyn FnOnce() + Send>;
 
@@ -62,20 +64,37 @@ pub(crate) fn at_full_priority<T: Send + 'static>(
     receiver.recv().expect("the deputy runs every errand")
 }
 
-/// `niceness` is added to the thread's. Failure is harmless.
-fn set_policy(policy: libc::c_int, slice_nanos: u64, niceness: i32) {
+/// For a new thread, which under a negative niceness has inherited its parent's time slice.
+pub(crate) fn take_default_slice() {
+    if own_niceness() < 0 {
+        set_policy(own_policy(), DEFAULT_SLICE_NANOS, 0);
+    }
+}
+
+fn own_niceness() -> i32 {
+    rustix::process::getpriority_process(None).unwrap_or(0)
+}
+
+fn own_policy() -> libc::c_int {
     // SAFETY: the call takes no pointer.
-    let inherited = unsafe { libc::sched_getscheduler(0) } & !libc::SCHED_RESET_ON_FORK;
-    if ![libc::SCHED_OTHER, libc::SCHED_BATCH].contains(&inherited) {
+    unsafe { libc::sched_getscheduler(0) & !libc::SCHED_RESET_ON_FORK }
+}
+
+/// `added_niceness` is added to the thread's. Failure is harmless.
+fn set_policy(policy: libc::c_int, slice_nanos: u64, added_niceness: i32) {
+    if ![libc::SCHED_OTHER, libc::SCHED_BATCH].contains(&own_policy()) {
         // Whoever started the process has chosen its policy.
         return;
     }
+    let niceness = own_niceness() + added_niceness;
+    // The flag gives the default slice to the threads that this one starts. It would also take a
+    // negative niceness from them, which they have no privilege to get back.
+    let flags = if niceness < 0 { 0 } else { libc::SCHED_FLAG_RESET_ON_FORK };
     let attributes = libc::sched_attr {
         size: size_of::<libc::sched_attr>() as u32,
         sched_policy: policy as u32,
-        // Threads that this one starts get the default slice.
-        sched_flags: libc::SCHED_FLAG_RESET_ON_FORK as u64,
-        sched_nice: rustix::process::getpriority_process(None).unwrap_or(0) + niceness,
+        sched_flags: flags as u64,
+        sched_nice: niceness,
         sched_priority: 0,
         sched_runtime: slice_nanos,
         sched_deadline: 0,
