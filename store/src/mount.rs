@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, FileType, Statx, StatxAttributes, StatxFlags, statx};
+use rustix::fs::{AtFlags, CWD, FileType, Statx, StatxFlags, statx};
 
 /// Tells one device directory from whatever may replace it or be mounted over it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,20 +21,35 @@ fn look(path: &Path, flags: AtFlags) -> Option<Statx> {
     statx(CWD, path, flags | AtFlags::STATX_DONT_SYNC, wanted | UNIQUE_MNT_ID).ok()
 }
 
+fn file_type(found: &Statx) -> FileType {
+    FileType::from_raw_mode(found.stx_mode.into())
+}
+
+/// As Swift's `ismount` has it. A bind mount from the parent's own file system is none, since
+/// that is how a container sees the empty directory of a disk that the host has not mounted.
+fn is_mount_point(path: &Path, found: &Statx) -> bool {
+    let file_system = |it: &Statx| (it.stx_dev_major, it.stx_dev_minor);
+    look(path.parent().unwrap_or(path), AtFlags::empty()).is_some_and(|parent| {
+        file_system(&parent) != file_system(found) || parent.stx_ino == found.stx_ino
+    })
+}
+
 impl Mount {
     /// `None` unless `path` is a directory and, with `mount_check`, a mount point or marked as
-    /// one by a file `.ismount`. A mount's root is always in memory, so a core may call this.
-    /// The look for `.ismount` has no such promise.
+    /// one by a file `.ismount`. A mount's root and its parent are always in memory, so a core may
+    /// call this. The look for `.ismount` has no such promise.
     pub fn probe(path: &Path, mount_check: bool) -> Option<Self> {
-        let found = look(path, AtFlags::empty())?;
-        let is_mounted = || {
-            let root = look(path, AtFlags::SYMLINK_NOFOLLOW);
-            root.is_some_and(|root| root.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
-                || path.join(".ismount").is_file()
-        };
+        let entry = look(path, AtFlags::SYMLINK_NOFOLLOW)?;
+        let is_link = file_type(&entry).is_symlink();
+        let found = if is_link { look(path, AtFlags::empty())? } else { entry };
+        let is_mounted =
+            || (!is_link && is_mount_point(path, &found)) || path.join(".ismount").is_file();
         let born = (found.stx_btime.tv_sec, found.stx_btime.tv_nsec);
-        (FileType::from_raw_mode(found.stx_mode.into()).is_dir() && (!mount_check || is_mounted()))
-            .then_some(Self { mount_id: found.stx_mnt_id, inode: found.stx_ino, born })
+        (file_type(&found).is_dir() && (!mount_check || is_mounted())).then_some(Self {
+            mount_id: found.stx_mnt_id,
+            inode: found.stx_ino,
+            born,
+        })
     }
 }
 
