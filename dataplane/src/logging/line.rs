@@ -12,6 +12,7 @@ use tracing_subscriber::Layer;
 use tracing_subscriber::layer::Context;
 use tracing_subscriber::registry::LookupSpan;
 
+use super::repeats::{Complaint, LeftOut};
 use crate::terminal::output::{is_printable, push_printable_json};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +39,14 @@ impl Format {
         }
         line
     }
+
+    pub(super) fn left_out_line(self, left_out: &LeftOut) -> String {
+        let LeftOut { level, count, example, device_field } = left_out;
+        let lines = if *count == 1 { "line" } else { "lines" };
+        let message = format!("left out {count} more {lines} like this: {example}");
+        let key = if self == Self::Json { r#","left_out":"# } else { " left_out=" };
+        self.line(*level, &message, &format!("{key}{count}{device_field}"))
+    }
 }
 
 fn push_quoted(out: &mut String, text: &str) {
@@ -59,18 +68,29 @@ struct Fields {
     span: Option<&'static str>,
     message: String,
     text: String,
+    /// The part of `text` that names a device.
+    device_field: String,
 }
 
 impl Fields {
     fn new(format: Format, span: Option<&'static str>, capacity: usize) -> Self {
-        Self { format, span, message: String::new(), text: String::with_capacity(capacity) }
+        Self {
+            format,
+            span,
+            message: String::new(),
+            text: String::with_capacity(capacity),
+            device_field: String::new(),
+        }
+    }
+
+    fn key(&self, field: &Field) -> &'static str {
+        self.span.filter(|_| matches!(field.name(), "id" | "name")).unwrap_or(field.name())
     }
 
     /// Returns where the value starts.
     fn push(&mut self, field: &Field, value: fmt::Arguments<'_>) -> usize {
-        let key = self.span.filter(|_| matches!(field.name(), "id" | "name"));
         let [before, after] = if self.format == Format::Json { [",\"", "\":"] } else { [" ", "="] };
-        self.text.extend([before, key.unwrap_or(field.name()), after]);
+        self.text.extend([before, self.key(field), after]);
         let start = self.text.len();
         // A value that fails to format stays as far as it got.
         let _ = self.text.write_fmt(value);
@@ -82,12 +102,16 @@ impl Fields {
             let _ = self.message.write_fmt(value);
             return;
         }
+        let field_start = self.text.len();
         let start = self.push(field, value);
         let is_bare = |byte: u8| byte.is_ascii_graphic() && !b"\"\\=".contains(&byte);
         let value = &self.text[start..];
         if self.format == Format::Json || value.is_empty() || !value.bytes().all(is_bare) {
             let value = self.text.split_off(start);
             push_quoted(&mut self.text, &value);
+        }
+        if self.key(field) == "device" {
+            self.device_field = self.text[field_start..].to_owned();
         }
     }
 }
@@ -122,25 +146,37 @@ impl Visit for Fields {
 pub(super) struct Lines<F> {
     pub format: Format,
     pub emit: F,
+    /// Decides on each warning and error. Other lines, such as those of requests, are all logged.
+    pub admits: fn(&Complaint<'_>) -> bool,
 }
-
-struct SpanFields(String);
 
 impl<S: Subscriber + for<'a> LookupSpan<'a>, F: Fn(String) + 'static> Layer<S> for Lines<F> {
     fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
         let Some(span) = context.span(id) else { return };
         let mut fields = Fields::new(self.format, Some(span.name()), 64);
         attributes.record(&mut fields);
-        span.extensions_mut().insert(SpanFields(fields.text));
+        span.extensions_mut().insert(fields);
     }
 
     fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
         let mut fields = Fields::new(self.format, None, 256);
         event.record(&mut fields);
         for span in context.event_scope(event).into_iter().flatten() {
-            fields.text.extend(span.extensions().get::<SpanFields>().map(|it| it.0.as_str()));
+            if let Some(of_span) = span.extensions().get::<Fields>() {
+                fields.text += &of_span.text;
+                fields.device_field += &of_span.device_field;
+            }
         }
-        (self.emit)(self.format.line(*event.metadata().level(), &fields.message, &fields.text));
+        let level = *event.metadata().level();
+        let complaint = || Complaint {
+            place: event.metadata().name(),
+            level,
+            message: &fields.message,
+            device_field: &fields.device_field,
+        };
+        if !matches!(level, Level::WARN | Level::ERROR) || (self.admits)(&complaint()) {
+            (self.emit)(self.format.line(level, &fields.message, &fields.text));
+        }
     }
 }
 
@@ -155,7 +191,8 @@ mod tests {
 
     fn logged(format: Format) -> String {
         let (sender, lines) = std::sync::mpsc::channel();
-        let layer = Lines { format, emit: move |line| sender.send(line).unwrap() };
+        let layer =
+            Lines { format, emit: move |line| sender.send(line).unwrap(), admits: |_| true };
         tracing::subscriber::with_default(tracing_subscriber::registry().with(layer), || {
             let _txn = tracing::error_span!("txn", id = HOSTILE).entered();
             tracing::warn!(status = 507, device = "d1", seconds = 0.25, "no {HOSTILE}");

@@ -1,17 +1,20 @@
 //! Logs go to standard error through a thread of their own, so a slow reader never stalls a core.
 
 mod line;
+mod repeats;
 
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::io::{self, BufWriter, Write};
-use std::sync::Once;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::sync::{LazyLock, Once, OnceLock};
 use std::time::{Duration, Instant};
 
 pub(crate) use line::Format;
 use line::Lines;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
+use repeats::{Complaint, LeftOut, Repeats};
+use spinetail_runtime::clock;
 use tracing::level_filters::LevelFilter;
 use tracing::subscriber::Interest;
 use tracing::{Level, Metadata, Subscriber};
@@ -24,7 +27,13 @@ const MAX_WAITING_BYTES: usize = 16 << 20;
 /// The pause between batches, which spares the cores from waking the thread for each line.
 const BATCH_PAUSE: Duration = Duration::from_millis(5);
 const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
+/// While nothing is logged, lines that were left out are looked for this often.
+const IDLE_PAUSE: Duration = Duration::from_secs(1);
 
+/// The way to the thread that writes, and the form that it wants lines in.
+static QUEUE: OnceLock<(SyncSender<String>, Format)> = OnceLock::new();
+/// Only warnings and errors take this lock.
+static REPEATS: LazyLock<Mutex<Repeats>> = LazyLock::new(Mutex::default);
 static WAITING_BYTES: AtomicUsize = AtomicUsize::new(0);
 static DROPPED: AtomicU64 = AtomicU64::new(0);
 
@@ -68,10 +77,23 @@ fn enqueue(queue: &SyncSender<String>, line: String) {
     }
 }
 
+fn report(left_out: &[LeftOut]) {
+    if let Some((queue, format)) = QUEUE.get() {
+        left_out.iter().for_each(|it| enqueue(queue, format.left_out_line(it)));
+    }
+}
+
 fn write_lines(lines: &Receiver<String>, format: Format) {
     let (mut out, mut reported) = (BufWriter::with_capacity(64 << 10, io::stderr()), 0);
     // Nothing can be done about a log that can't be written.
-    while let Ok(first) = lines.recv() {
+    loop {
+        let left_out = REPEATS.lock().take_due(clock::instant());
+        report(&left_out);
+        let first = match lines.recv_timeout(IDLE_PAUSE) {
+            Ok(line) => line,
+            Err(RecvTimeoutError::Timeout) => continue,
+            Err(RecvTimeoutError::Disconnected) => return,
+        };
         let mut bytes = 0;
         for line in [first].into_iter().chain(lines.try_iter().take(MAX_WAITING_LINES)) {
             let _ = out.write_all(line.as_bytes());
@@ -88,13 +110,22 @@ fn write_lines(lines: &Receiver<String>, format: Format) {
     }
 }
 
-/// Text, for a command that a person runs.
+/// Text, for a command that a person runs. It leaves nothing out: its complaints are its result.
 pub(crate) fn start(level: LevelFilter) -> io::Result<()> {
-    start_as(Format::Text, level)
+    install(Format::Text, level, |_| true)
+}
+
+/// For a node, whose warnings and errors are limited where they repeat.
+pub(crate) fn start_as(format: Format, level: LevelFilter) -> io::Result<()> {
+    install(format, level, |complaint| REPEATS.lock().admits(complaint, clock::instant()))
 }
 
 /// Only the first call has any effect.
-pub(crate) fn start_as(format: Format, level: LevelFilter) -> io::Result<()> {
+fn install(
+    format: Format,
+    level: LevelFilter,
+    admits: fn(&Complaint<'_>) -> bool,
+) -> io::Result<()> {
     static STARTED: Once = Once::new();
     let mut outcome = Ok(());
     STARTED.call_once(|| {
@@ -102,7 +133,8 @@ pub(crate) fn start_as(format: Format, level: LevelFilter) -> io::Result<()> {
         outcome =
             spinetail_runtime::spawn_thread("log", move || write_lines(&lines, format)).map(drop);
         set_level(level);
-        let lines = Lines { format, emit: move |line| enqueue(&queue, line) };
+        let (queue, _) = QUEUE.get_or_init(|| (queue, format));
+        let lines = Lines { format, emit: move |line| enqueue(queue, line), admits };
         tracing_subscriber::registry().with(lines).with(Threshold).init();
         log_panics();
     });
@@ -113,7 +145,7 @@ pub(crate) fn start_as(format: Format, level: LevelFilter) -> io::Result<()> {
 #[cfg(test)]
 pub(crate) fn start_into(emit: fn(String), level: LevelFilter) {
     set_level(level);
-    let lines = Lines { format: Format::Text, emit };
+    let lines = Lines { format: Format::Text, emit, admits: |_| true };
     tracing_subscriber::registry().with(lines).with(Threshold).init();
 }
 
@@ -142,8 +174,10 @@ pub(crate) fn dropped_lines() -> u64 {
     DROPPED.load(Relaxed)
 }
 
-/// Gives the lines that still wait a moment to be written.
+/// Reports what has been left out, and gives the lines that still wait a moment to be written.
 pub(crate) fn flush() {
+    let left_out = REPEATS.lock().take_all();
+    report(&left_out);
     let started = Instant::now();
     while WAITING_BYTES.load(Relaxed) > 0 && started.elapsed() < FLUSH_PATIENCE {
         std::thread::sleep(BATCH_PAUSE);

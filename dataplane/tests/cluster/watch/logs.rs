@@ -41,6 +41,29 @@ fn json_lines_carry_the_transaction_and_follow_a_reloaded_level() {
 }
 
 #[test]
+fn repeated_errors_are_counted_and_every_request_keeps_its_line() {
+    const UPLOADS: u64 = 100;
+    let mut cluster = Cluster::object_server(Software::Spinetail, "log_json = true");
+    let node = &mut cluster.nodes[0];
+    // With a file in the place of this directory, no upload can begin.
+    fs::write(node.devices.join("d0/tmp"), "").unwrap();
+    for number in 0..UPLOADS {
+        let upload =
+            Request::new(node.address(Tier::Object), "PUT", &format!("/d0/0/a/c/{number}"));
+        upload.header("X-Timestamp", 1).header("Content-Type", "a/b").body("x").expect(500);
+    }
+    node.process().terminate();
+    assert!(node.process().await_exit().success());
+
+    let lines: Vec<_> = node.process().log().lines().map(json).collect();
+    assert_eq!(lines.iter().filter(|it| it["message"] == "request").count() as u64, UPLOADS);
+    let errors: Vec<_> = lines.iter().filter(|it| it["level"] == "ERROR").collect();
+    assert!(errors.len() < 40, "{errors:?}");
+    assert!(errors.iter().all(|it| it["message"].as_str().unwrap().contains("d0/tmp")));
+    assert_eq!(errors.iter().map(|it| it["left_out"].as_u64().unwrap_or(1)).sum::<u64>(), UPLOADS);
+}
+
+#[test]
 fn a_log_that_nobody_reads_costs_lines_and_no_request() {
     struct Killed(std::process::Child);
     impl Drop for Killed {
