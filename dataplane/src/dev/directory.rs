@@ -18,6 +18,8 @@ const LAYOUT: &str = "1";
 const DEVICES: u32 = 6;
 const REPLICAS: usize = 3;
 const PART_POWER: u8 = 6;
+/// Enough to behave as a real node does, and few enough to leave a workstation usable.
+const MAX_CORES: usize = 2;
 
 pub(super) struct Directory {
     path: PathBuf,
@@ -73,9 +75,11 @@ impl Directory {
             let replicas = policy.coding.as_ref().map_or(REPLICAS, Coding::ring_replicas);
             self.write_ring(RingId::Object(policy.index), address(Tier::Object), replicas)?;
         }
+        let cores = spinetail_runtime::allowed_cpus().len().min(MAX_CORES);
         let write_server = |&tier: &Tier| {
             let text = include_str!("server.conf").replace("{tier}", tier.name());
             let text = text.replace("{port}", &address(tier).port().to_string());
+            let text = text.replace("{cores}", &cores.to_string());
             // Or root would become the user swift, who may not write here.
             let text = text.replace("{uid}", &rustix::process::geteuid().as_raw().to_string());
             self.write(&format!("{}-server.conf", tier.name()), &text)
