@@ -7,7 +7,7 @@ use spinetail_protocol::Digest;
 use spinetail_protocol::constraints::Tier;
 
 use super::{SMALL_ARENAS, cap_memory, memory_bytes, on, start_capped, under};
-use crate::harness::{Cluster, Connection, Process, Request, wait_until};
+use crate::harness::{Cluster, Connection, Process, Request, cores, wait_until};
 
 /// A node with a container and an object on `d0`.
 fn capped() -> Cluster {
@@ -102,15 +102,20 @@ fn an_upload_in_mime_is_held_to_max_file_size_and_an_archive_has_room_for_its_he
 
 #[test]
 fn batches_past_their_budget_get_503_until_there_is_room() {
-    let cluster = capped();
+    let cluster = Cluster::start(1);
+    on(&cluster, "d0", "PUT", "a/c").expect(201);
     let update = || on(&cluster, "d0", "UPDATE", "a/c");
-    let hold = |_| {
+    let hold = || {
         let large = update().header("Content-Length", 32 << 20).header("Expect", "100-continue");
         let mut connection = large.begin();
-        assert_eq!(connection.head().status, 100);
-        connection
+        (connection.head().status == 100).then_some(connection)
     };
-    let held: Vec<_> = (0..8).map(hold).collect();
+    // Each core has a budget, and the kernel picks a connection's core.
+    let mut held = Vec::new();
+    wait_until("every budget is spent", || {
+        held.extend(hold());
+        held.len() == 8 * cores()
+    });
     let middling = || update().body(format!("[{}]", " ".repeat(100_000)));
     middling().expect(503);
     update().body("[]").expect(202);
@@ -151,7 +156,8 @@ fn connections_past_the_limit_get_503_until_some_close() {
     cap_memory(&process);
     let server = node.address(Tier::Object);
     let mut first = Connection::open(server);
-    let idle: Vec<_> = (0..310).map(|_| Connection::open(server)).collect();
+    // So many that each core is all but sure to get more than its share of the 300.
+    let idle: Vec<_> = (0..450).map(|_| Connection::open(server)).collect();
     assert_eq!(cluster.upload("a/c/o", "").expect(503).text(), "Too many connections");
     first.write(cluster.upload("a/c/o", "served").bytes());
     assert_eq!(first.reply().status, 201);

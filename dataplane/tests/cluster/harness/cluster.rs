@@ -16,6 +16,9 @@ use super::{Node, Proxy, Request, Software, now};
 pub(crate) const REPLICATED: &str = "replicated";
 pub(crate) const CODED: &str = "coded";
 
+/// Where clusters are kept, since /tmp may lack extended attributes and direct I/O.
+pub(super) const BESIDE_THE_BUILD: &str = env!("CARGO_TARGET_TMPDIR");
+
 const DEVICES: u32 = 6;
 const REPLICAS: usize = 3;
 const PART_POWER: u8 = 2;
@@ -38,8 +41,11 @@ pub(crate) struct Replica {
 impl Cluster {
     /// Six devices, dealt out to `nodes` nodes that are yet to start.
     pub(crate) fn stopped(nodes: usize) -> Self {
-        // Beside the build, since /tmp may lack extended attributes and direct I/O.
-        let root = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        Self::stopped_in(BESIDE_THE_BUILD, nodes)
+    }
+
+    pub(crate) fn stopped_in(parent: &str, nodes: usize) -> Self {
+        let root = tempfile::tempdir_in(parent).unwrap();
         fs::write(root.path().join("swift.conf"), include_str!("../../../src/dev/swift.conf"))
             .unwrap();
         let node = |number| Node::new(root.path().join(format!("node{number}")), root.path());

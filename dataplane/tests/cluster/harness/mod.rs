@@ -2,6 +2,7 @@
 //! failing test prints its processes' logs.
 
 mod cluster;
+pub(crate) mod faults;
 mod http;
 mod node;
 mod process;
@@ -30,6 +31,11 @@ pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
         let pause = started.elapsed() / 8;
         thread::sleep(pause.clamp(Duration::from_millis(2), Duration::from_millis(20)));
     }
+}
+
+/// How many cores each node has. With one, nothing that cores share would be tested.
+pub(crate) fn cores() -> usize {
+    spinetail_runtime::allowed_cpus().len().min(2)
 }
 
 pub(crate) fn now() -> Duration {

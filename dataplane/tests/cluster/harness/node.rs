@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use spinetail_protocol::constraints::Tier;
 
 use super::process::{Port, Process, spinetail, stock};
-use super::{files_below, wait_until};
+use super::{cores, files_below, wait_until};
 
 /// Options that keep jobs from pausing between their items.
 pub(crate) const UNTHROTTLED: &str = "files_per_second = 0\nbytes_per_second = 0\ndatabases_per_second = 0\n\
@@ -60,9 +60,7 @@ impl Node {
     /// Kills whatever runs, and returns once the node serves with its current settings.
     pub(crate) fn restart(&mut self) {
         self.kill();
-        for tier in Tier::ALL {
-            fs::write(self.conf(tier), self.conf_text(tier)).unwrap();
-        }
+        self.write_confs();
         for &(tier, _) in self.software.iter().filter(|(_, software)| *software == Software::Stock)
         {
             let package = if tier == Tier::Object { "obj" } else { tier.name() };
@@ -80,6 +78,12 @@ impl Node {
             || self.software.iter().all(|&(tier, _)| self.ports[tier as usize].is_listening());
         for process in self.processes.iter_mut().rev() {
             process.await_state("the node listens", |_| serving());
+        }
+    }
+
+    pub(crate) fn write_confs(&self) {
+        for tier in Tier::ALL {
+            fs::write(self.conf(tier), self.conf_text(tier)).unwrap();
         }
     }
 
@@ -154,6 +158,7 @@ impl Node {
     fn conf_text(&self, tier: Tier) -> String {
         let (name, port) = (tier.name(), self.address(tier).port());
         let (home, swift_dir) = (self.home.display(), self.swift_dir.display());
+        let cores = cores();
         let mut defaults = self.options.clone();
         for (key, value) in [
             ("background", "false"),
@@ -178,7 +183,7 @@ impl Node {
              [app:{name}-server]\nuse = egg:swift#{name}\n\
              [filter:healthcheck]\nuse = egg:swift#healthcheck\n\
              [{name}-updater]\n[{name}-replicator]\nsync_method = ssync\n[{name}-reconstructor]\n\
-             [spinetail]\ncores = 1\n"
+             [spinetail]\ncores = {cores}\n"
         )
     }
 }

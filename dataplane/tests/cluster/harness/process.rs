@@ -85,12 +85,14 @@ pub(crate) struct Process {
 impl Process {
     /// The process's output replaces `log`.
     pub(crate) fn spawn(command: &mut Command, log: PathBuf) -> Self {
-        Self::spawn_with_input(command, Stdio::piped(), log)
+        let file = File::create(&log).unwrap();
+        command.stdin(Stdio::piped()).stdout(file.try_clone().unwrap()).stderr(file);
+        Self { child: command.spawn().unwrap(), log }
     }
 
-    pub(crate) fn spawn_with_input(command: &mut Command, input: Stdio, log: PathBuf) -> Self {
-        let file = File::create(&log).unwrap();
-        command.stdin(input).stdout(file.try_clone().unwrap()).stderr(file);
+    /// As [`Self::spawn`], but standard input and output stay as `command` has them.
+    pub(crate) fn spawn_logging_errors(command: &mut Command, log: PathBuf) -> Self {
+        command.stderr(File::create(&log).unwrap());
         Self { child: command.spawn().unwrap(), log }
     }
 

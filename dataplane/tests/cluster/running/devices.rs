@@ -3,10 +3,8 @@
 use std::fs;
 use std::path::Path;
 
-use spinetail_protocol::constraints::Tier;
-
 use super::{await_log, command, outcome};
-use crate::harness::{Cluster, Request, noise, wait_until};
+use crate::harness::{Cluster, noise, wait_until};
 
 fn holds_open(pid: u32, device: &Path) -> bool {
     let device = device.canonicalize().unwrap();
@@ -23,9 +21,10 @@ fn a_released_device_is_closed_even_under_a_scrub_and_serves_again_when_resumed(
     cluster.nodes[0].restart();
     let (name, body) = (cluster.replicas("a/c/o").remove(0).device, noise(2 << 20));
     cluster.upload("a/c/o", &body).expect(201);
-    let container =
-        Request::new(cluster.nodes[0].address(Tier::Container), "PUT", &format!("/{name}/0/a/c"));
-    let container = container.header("X-Timestamp", cluster.timestamp());
+    // The replicator would move any other container off the device.
+    let mut containers = (0..).map(|number| format!("a/c{number}"));
+    let container = containers.find(|it| cluster.replicas(it)[0].device == name).unwrap();
+    let container = cluster.request("PUT", &container);
     container.expect(201);
     // At this rate it would last for weeks.
     let _scrub = cluster.nodes[0].begin_run("audit");

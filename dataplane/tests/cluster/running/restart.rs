@@ -6,7 +6,7 @@ use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::os::unix::net::UnixDatagram;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
@@ -16,7 +16,7 @@ use rustix::process::Signal;
 use spinetail_protocol::constraints::Tier;
 
 use super::{await_log, command, edit};
-use crate::harness::{Cluster, Process, Request, Software, spinetail, wait_until};
+use crate::harness::{Cluster, Process, Request, Software, cores, spinetail, wait_until};
 
 /// Stores objects and reads them back, each request on a new connection, while `act` runs.
 /// `act` is given a way to wait for a few more of them.
@@ -53,6 +53,8 @@ fn sigusr1_starts_the_installed_program_and_drops_no_request() {
     cluster.nodes[0].kill();
     let (conf, link) = (cluster.nodes[0].conf(Tier::Object), cluster.swift_dir().join("spinetail"));
     let (program, upgrade) = (spinetail().get_program().to_owned(), link.with_extension("new"));
+    // It is to inherit fewer sockets than it has cores, and later more.
+    edit(&conf, &format!("cores = {}", cores()), "cores = 1");
     symlink(&program, &link).unwrap();
     fs::write(&upgrade, format!("#!/bin/sh\necho upgraded\nexec {program:?} \"$@\"\n")).unwrap();
     fs::set_permissions(&upgrade, Permissions::from_mode(0o755)).unwrap();
@@ -132,13 +134,16 @@ fn systemd_hears_of_readiness_and_keeps_the_sockets_through_a_restart() {
         client_gets_on();
         old.signal(Signal::USR2);
         let (text, mut sockets) = notice(&systemd);
-        assert_eq!((text.as_str(), sockets.len()), ("FDSTORE=1\nFDNAME=listener", 1));
+        assert_eq!((text.as_str(), sockets.len()), ("FDSTORE=1\nFDNAME=listener", cores()));
         assert!(old.await_exit().success());
 
+        // They reach the shell as its standard input and output, and it renumbers them.
+        let script = r#"LISTEN_PID=$$ LISTEN_FDS=$0 exec "$@" 3<&0 4<&1 </dev/null >&2"#;
         let mut shell = Command::new("sh");
-        shell.args(["-c", r#"LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&0 </dev/null"#, "sh"]);
+        shell.args(["-c", script, &sockets.len().to_string()]);
         shell.arg(serve.get_program()).args(serve.get_args()).env("NOTIFY_SOCKET", &address);
-        new = Some(Process::spawn_with_input(&mut shell, sockets.remove(0).into(), log));
+        shell.stdin(sockets.remove(0)).stdout(sockets.pop().map_or(Stdio::null(), Stdio::from));
+        new = Some(Process::spawn_logging_errors(&mut shell, log));
         assert_eq!(notice(&systemd).0, "FDSTOREREMOVE=1\nFDNAME=listener");
         assert_eq!(notice(&systemd).0, "READY=1");
         client_gets_on();

@@ -1,12 +1,12 @@
-//! A device without one free block. These need root.
+//! A device without one free block.
 
 use std::path::Path;
 
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{Ring, RingDevice};
 
-use super::disk::Disk;
-use super::{ENGINES, on, under, with_both_engines};
+use crate::disk::Disk;
+use crate::harness::faults::{ENGINES, on, under, with_both_engines};
 use crate::harness::{Cluster, Request, files_below, noise, now, wait_until};
 
 const OBJECTS: usize = 12;
@@ -33,7 +33,7 @@ fn bytes_in(dir: &Path, extension: &str) -> usize {
 fn deletes_expires_and_compacts(kind: &str) {
     let mut cluster = with_both_engines(1, "files_per_second = 0\nbytes_per_second = 0");
     let device = cluster.nodes[0].devices.join("d0");
-    let Some(disk) = Disk::mount(kind, device.clone()) else { return };
+    let disk = Disk::mount(kind, device.clone());
     make_d0_the_only_device(&cluster);
     cluster.nodes[0].restart();
     let object = |cluster: &Cluster, policy, method, number: usize| {
@@ -99,12 +99,10 @@ fn deletes_expires_and_compacts(kind: &str) {
     wait_until("it takes uploads again", || ENGINES.into_iter().all(takes));
 }
 
-#[test]
-fn full_ext4_deletes_expires_and_compacts() {
+pub(super) fn full_ext4_deletes_expires_and_compacts() {
     deletes_expires_and_compacts("ext4");
 }
 
-#[test]
-fn full_xfs_deletes_expires_and_compacts() {
+pub(super) fn full_xfs_deletes_expires_and_compacts() {
     deletes_expires_and_compacts("xfs");
 }

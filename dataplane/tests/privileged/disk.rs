@@ -1,10 +1,9 @@
 //! A small file system of a test's own, on a loop device, to be frozen, broken or filled.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
 use rustix::fs::{FallocateFlags, fallocate, syncfs};
@@ -15,66 +14,97 @@ const KEEPER: &str = r#"trap '' HUP INT TERM; read _; fsfreeze -u "$0"; umount -
 /// Make it after its cluster, so that it is thawed before the nodes are waited for.
 pub(super) struct Disk {
     path: PathBuf,
-    image: PathBuf,
+    /// An image, or a directory.
+    source: PathBuf,
     keeper: Child,
 }
 
-/// Runs a shell script, in which `$0` and `$1` are `paths`.
-fn shell(script: &str, paths: [&Path; 2]) -> bool {
+fn shell(script: &str) -> Command {
     let mut command = Command::new("sh");
-    command.args(["-c", &format!("PATH=$PATH:/usr/sbin; {script}")]).args(paths);
-    command.output().unwrap().status.success()
+    command.args(["-c", &format!("PATH=$PATH:/usr/sbin; {script}")]);
+    command
 }
 
 impl Disk {
-    /// Mounts `ext4` or `xfs` on a device's directory. `None`, and a notice, if this host can't.
-    pub(super) fn mount(kind: &str, path: PathBuf) -> Option<Self> {
+    /// Mounts `ext4` or `xfs` on a device's directory.
+    pub(super) fn mount(kind: &str, path: PathBuf) -> Self {
+        Self::try_mount(kind, path, 512).unwrap_or_else(|why| panic!("{why}"))
+    }
+
+    /// Fails with what this host lacks.
+    pub(super) fn try_mount(kind: &str, path: PathBuf, sector_bytes: u32) -> Result<Self, String> {
         let image = path.parent().unwrap().with_file_name("disk.img");
         File::create(&image).unwrap().set_len(400 << 20).unwrap();
-        let keeper = Command::new("sh")
-            .args(["-c", &format!("PATH=$PATH:/usr/sbin; {KEEPER}")])
+        let disk = Self::unmounted(path, image);
+        let options = if kind == "ext4" { "-m 0 -b" } else { "-b size=" };
+        let block_bytes = sector_bytes.max(4096);
+        // A loop device that is detached while it is mounted goes with its mount.
+        let script = format!(
+            r#"set -e
+            loop=$(losetup --find --show --sector-size {sector_bytes} "$1")
+            trap 'losetup --detach "$loop"' EXIT
+            xfs_io -V
+            mkfs.{kind} -q {options}{block_bytes} "$loop"
+            mount "$loop" "$0""#
+        );
+        disk.try_run(&script).map(|()| disk).map_err(|said| {
+            format!(
+                "can't mount {kind} with sectors of {sector_bytes} bytes, which takes root, a loop \
+                 device, e2fsprogs and xfsprogs: {said}"
+            )
+        })
+    }
+
+    /// Makes the directory `source` appear at `path` too.
+    pub(super) fn bind(source: PathBuf, path: PathBuf) -> Self {
+        let disk = Self::unmounted(path, source);
+        disk.run(r#"mount --bind "$1" "$0""#);
+        disk
+    }
+
+    fn unmounted(path: PathBuf, source: PathBuf) -> Self {
+        let keeper = shell(KEEPER)
             .arg(&path)
             .stdin(Stdio::piped())
             .stderr(Stdio::null())
             .process_group(0)
             .spawn();
-        let disk = Self { path, image, keeper: keeper.unwrap() };
-        let options = if kind == "ext4" { "-b 4096 -m 0" } else { "" };
-        if disk.run(&format!(
-            r#"mkfs.{kind} -q {options} "$1" && which xfs_io && mount -o loop "$1" "$0""#
-        )) {
-            return Some(disk);
-        }
-        // Past the test runner's capture, which would hide it.
-        let test = std::thread::current().name().unwrap_or_default().to_owned();
-        let needs = format!("root, a loop device, xfs_io and mkfs.{kind}");
-        writeln!(std::io::stderr(), "SKIPPED {test}: it needs {needs}").unwrap();
-        None
+        Self { path, source, keeper: keeper.unwrap() }
     }
 
-    fn run(&self, script: &str) -> bool {
-        shell(script, [&self.path, &self.image])
+    /// Runs a shell script, in which `$0` is the mount point and `$1` its source.
+    fn try_run(&self, script: &str) -> Result<(), String> {
+        let output = shell(script).arg(&self.path).arg(&self.source).output().unwrap();
+        if output.status.success() {
+            Ok(())
+        } else {
+            Err(String::from_utf8_lossy(&output.stderr).trim().to_owned())
+        }
+    }
+
+    fn run(&self, script: &str) {
+        self.try_run(script).unwrap();
     }
 
     /// Every write then hangs.
     pub(super) fn freeze(&self) {
-        assert!(self.run(r#"fsfreeze -f "$0""#));
+        self.run(r#"fsfreeze -f "$0""#);
     }
 
     pub(super) fn thaw(&self) {
-        assert!(self.run(r#"fsfreeze -u "$0""#));
+        self.run(r#"fsfreeze -u "$0""#);
     }
 
     /// Whatever is not in the kernel's caches then fails, and so does every sync.
     pub(super) fn take_away_its_blocks(&self) {
         syncfs(File::open(&self.path).unwrap()).unwrap();
-        assert!(self.run(r#": > "$1" && losetup -c "$(findmnt -no SOURCE "$0")""#));
+        self.run(r#": > "$1" && losetup -c "$(findmnt -no SOURCE "$0")""#);
     }
 
     /// As a file system does by itself when its journal can't be written.
     pub(super) fn shut_down(&self) {
         syncfs(File::open(&self.path).unwrap()).unwrap();
-        assert!(self.run(r#"xfs_io -x -c shutdown "$0""#));
+        self.run(r#"xfs_io -x -c shutdown "$0""#);
     }
 
     /// Takes every block that is free, as another program might.

@@ -1,9 +1,9 @@
-//! A device that hangs, or returns I/O errors, beside one that works. These need root.
+//! A device that hangs, or returns I/O errors, beside one that works.
 
 use spinetail_runtime::disk::confirm_sync;
 
-use super::disk::Disk;
-use super::{ENGINES, on, start_capped, state, under, with_both_engines};
+use crate::disk::Disk;
+use crate::harness::faults::{ENGINES, on, start_capped, state, under, with_both_engines};
 use crate::harness::{Cluster, Request, noise, wait_until};
 
 /// A small and a large upload to each engine, and a listing of each kind.
@@ -21,18 +21,17 @@ fn serves(cluster: &Cluster, device: &str) -> bool {
         && ENGINES.into_iter().all(|policy| read(policy) == noise(700_000))
 }
 
-/// One core, and a disk of its own under `d0`, to which everything has been written once.
-fn start(kind: &str, options: &str) -> Option<(Cluster, Disk)> {
+/// A node with a disk of its own under `d0`, to which everything has been written once.
+fn start(kind: &str, options: &str) -> (Cluster, Disk) {
     let mut cluster = with_both_engines(1, options);
-    let disk = Disk::mount(kind, cluster.nodes[0].devices.join("d0"))?;
+    let disk = Disk::mount(kind, cluster.nodes[0].devices.join("d0"));
     start_capped(&mut cluster.nodes[0]);
     wait_until("it serves", || serves(&cluster, "d0"));
-    Some((cluster, disk))
+    (cluster, disk)
 }
 
-#[test]
-fn a_hung_device_answers_503_and_holds_up_no_other_request_or_job() {
-    let Some((cluster, disk)) = start("ext4", "device_timeout = 2") else { return };
+pub(super) fn a_hung_device_answers_503_and_holds_up_no_other_request_or_job() {
+    let (cluster, disk) = start("ext4", "device_timeout = 2");
     let node = &cluster.nodes[0];
     disk.freeze();
     // More than the device has threads.
@@ -49,11 +48,10 @@ fn a_hung_device_answers_503_and_holds_up_no_other_request_or_job() {
     wait_until("it serves again", || serves(&cluster, "d0") && state(node, "d0") == "ok");
 }
 
-#[test]
-fn a_device_that_hangs_during_a_pass_cuts_short_no_others_listings() {
+pub(super) fn a_device_that_hangs_during_a_pass_cuts_short_no_others_listings() {
     // At this rate the pass outlasts the timeout.
     let options = "device_timeout = 2\ndatabases_per_second = 2";
-    let Some((cluster, disk)) = start("ext4", options) else { return };
+    let (cluster, disk) = start("ext4", options);
     let is_elsewhere = |name: &String| cluster.replicas(name).iter().all(|it| it.device != "d0");
     let names: Vec<_> = (0..999).map(|n| format!("a/c{n}")).filter(is_elsewhere).take(10).collect();
     assert_eq!(names.len(), 10);
@@ -69,9 +67,8 @@ fn a_device_that_hangs_during_a_pass_cuts_short_no_others_listings() {
     }
 }
 
-#[test]
-fn a_node_starts_beside_a_hung_device() {
-    let Some((mut cluster, disk)) = start("ext4", "device_timeout = 2") else { return };
+pub(super) fn a_node_starts_beside_a_hung_device() {
+    let (mut cluster, disk) = start("ext4", "device_timeout = 2");
     cluster.nodes[0].kill();
     disk.freeze();
     start_capped(&mut cluster.nodes[0]);
@@ -81,13 +78,13 @@ fn a_node_starts_beside_a_hung_device() {
     wait_until("it serves too", || serves(&cluster, "d0"));
 }
 
-#[test]
-fn past_its_queue_a_device_refuses_at_once_and_then_recovers() {
-    let Some((cluster, disk)) = start("ext4", "device_queue = 4") else { return };
+pub(super) fn past_its_queue_a_device_refuses_at_once_and_then_recovers() {
+    let (cluster, disk) = start("ext4", "device_queue = 4");
     // Uploads that wait for their clients take no place.
     let half = |n| on(&cluster, "d0", "PUT", &format!("a/c/slow{n}")).header("Content-Length", 1);
     let mut slow = Vec::new();
-    for number in 0..10 {
+    // Each core has a queue, and of so many each is all but sure to get four.
+    for number in 0..48 {
         slow.push(half(number).header("Expect", "100-continue").begin());
         assert_eq!(slow[number].head().status, 100);
     }
@@ -103,10 +100,9 @@ fn past_its_queue_a_device_refuses_at_once_and_then_recovers() {
     assert!(serves(&cluster, "d0"));
 }
 
-#[test]
-fn a_failed_sync_fails_the_device_and_no_other() {
+pub(super) fn a_failed_sync_fails_the_device_and_no_other() {
     for (kind, first) in [("ext4", 0), ("xfs", 2), ("ext4", 5)] {
-        let Some((cluster, disk)) = start(kind, "") else { return };
+        let (cluster, disk) = start(kind, "");
         disk.take_away_its_blocks();
         writes(&cluster, "d0")[first].clone().header("X-Container-Meta-A", "b").expect(507);
         let node = &cluster.nodes[0];
@@ -123,10 +119,9 @@ fn a_failed_sync_fails_the_device_and_no_other() {
     }
 }
 
-#[test]
-fn a_file_system_that_shuts_down_answers_507_and_ends_nothing_else() {
+pub(super) fn a_file_system_that_shuts_down_answers_507_and_ends_nothing_else() {
     for kind in ["ext4", "xfs"] {
-        let Some((mut cluster, disk)) = start(kind, "") else { return };
+        let (mut cluster, disk) = start(kind, "");
         // After a restart, reads of listings and of the packed index go through LMDB's maps.
         cluster.nodes[0].run("audit");
         cluster.nodes[0].process().terminate();
