@@ -9,7 +9,9 @@ use spinetail_protocol::sighting::Sighting;
 use spinetail_protocol::{Deadline, PolicyIndex, Timestamp};
 use spinetail_ring::{Ring, RingId};
 use spinetail_runtime::{Tally, clock, give_way};
-use spinetail_store::{Burial, Device, Engine, Found, Object, Place, Reminder, StoreError, Wish};
+use spinetail_store::{
+    Burial, Device, Engine, Found, GuardedJob, Object, Place, Reminder, StoreError, Wish,
+};
 
 use crate::poll::Subject;
 use crate::rows::{Reach, row_deletion};
@@ -74,6 +76,9 @@ impl Expiry<'_> {
         let now = clock::now();
         let (mut tally, mut after) = (Tally::default(), None);
         loop {
+            if let Err(stopped) = device.damage_guard().check(GuardedJob::Expiry) {
+                return tally + Tally::failure(stopped);
+            }
             let mut due = match device.agenda().due(after, now, BATCH).await {
                 Ok(due) if due.is_empty() => return tally,
                 Ok(due) => due,
@@ -246,6 +251,7 @@ impl Shelf<'_> {
 
     /// `None` if the object has gone, or has no deadline any more.
     async fn examine(&self, reminder: Reminder) -> Result<Option<Candidate>, StoreError> {
+        let _read = self.device.damage_guard().begin_read(GuardedJob::Expiry, reminder.hash)?;
         let (place, found) = self.find_newest(reminder).await?;
         let Found::Object(object, content) = found else { return Ok(None) };
         Ok(object.deadline.map(|deadline| {

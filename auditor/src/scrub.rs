@@ -10,8 +10,8 @@ use spinetail_ring::{Policy, SwiftConf};
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
 use spinetail_store::{
-    Bookmark, Content, Device, Engine, Found, Holding, Kind, Object, Place, Preference, Reminder,
-    Resolution, StoreError, Version, Wish,
+    Bookmark, Content, Device, Engine, Found, GuardedJob, Holding, Kind, Object, Place, Preference,
+    Reminder, Resolution, StoreError, Version, Wish,
 };
 
 /// A partition is taken in this many slices, which bounds memory and the work that a restart repeats.
@@ -49,6 +49,10 @@ fn or_tally<T: Default>(outcome: Result<T, StoreError>, tally: &mut Tally) -> T 
 impl Scrub<'_> {
     /// One whole round of the device, from where the last one was interrupted.
     pub async fn run(&self) -> Tally {
+        let check_guard = || self.device.damage_guard().check(GuardedJob::Scrub);
+        if let Err(stopped) = check_guard() {
+            return Tally::failure(stopped);
+        }
         let (agenda, mut tally, mut marked_at) =
             (self.device.agenda(), Tally::default(), clock::instant());
         // A device that is full or read-only must still be read, so no failure ends the round.
@@ -76,6 +80,9 @@ impl Scrub<'_> {
                         marked_at = clock::instant();
                     }
                     tally += self.slice(policy, engine, mark).await.unwrap_or_else(Tally::failure);
+                    if let Err(stopped) = check_guard() {
+                        return tally + Tally::failure(stopped);
+                    }
                 }
             }
         }
@@ -93,7 +100,8 @@ impl Scrub<'_> {
         let suffixes =
             (mark.slice * width..(mark.slice + 1) * width).filter_map(Suffix::new).collect();
         let holdings = engine.holdings(mark.partition, suffixes).await?;
-        let checking = stream::iter(&holdings)
+        let is_running = || self.device.damage_guard().check(GuardedJob::Scrub).is_ok();
+        let checking = stream::iter(holdings.iter().take_while(|_| is_running()))
             .map(|holding| self.holding(policy, engine, mark.partition, holding));
         let (mut checked, mut tally, mut reminders) =
             (checking.buffer_unordered(CONCURRENT_OBJECTS), Tally::default(), Vec::new());
@@ -116,6 +124,7 @@ impl Scrub<'_> {
     ) -> Result<Vec<Reminder>, StoreError> {
         let (place, mut reminders) = (Place::new(partition, holding.hash), Vec::new());
         self.files.admit(1).await;
+        let _read = self.device.damage_guard().begin_read(GuardedJob::Scrub, place.hash)?;
         for &tombstone in holding.versions.iter().filter(|version| version.kind == Kind::Tombstone)
         {
             engine.marked(place, tombstone).await?;
@@ -150,12 +159,7 @@ impl Scrub<'_> {
         if object.name.hash(&self.swift.salt) != place.hash {
             return Ok(Some(format!("its name {:?} has another hash", object.name.as_str())));
         }
-        // Other libraries may lay their fragments out differently.
-        let is_known = policy.coding.as_ref().is_some_and(|coding| {
-            Codec::new(&coding.ec_type, coding.data_fragments, coding.parity_fragments).is_ok()
-        });
-        let mut fragments =
-            object.data.fragment_index().filter(|_| is_known).map(FragmentWalk::new);
+        let mut fragments = FragmentWalk::of(policy, object.data);
         let mut offset = 0;
         while offset < object.length {
             let piece = content.read(offset..object.length).await?;
@@ -165,14 +169,12 @@ impl Scrub<'_> {
             }
             self.bytes.admit(piece.len() as u64).await;
         }
-        Ok(fragments
-            .filter(|walk| !walk.is_between_fragments())
-            .map(|_| "its last fragment is cut short".into()))
+        Ok(fragments.and_then(|walk| walk.finish().err()))
     }
 }
 
 /// Steps from header to header through a fragment archive.
-struct FragmentWalk {
+pub(crate) struct FragmentWalk {
     index: u8,
     header: Vec<u8>,
     payload_left: usize,
@@ -183,7 +185,14 @@ impl FragmentWalk {
         Self { index, header: Vec::new(), payload_left: 0 }
     }
 
-    fn feed(&mut self, mut bytes: &[u8]) -> Result<(), String> {
+    /// `None` for a replica, and for a code of another library, which may have another layout.
+    pub(crate) fn of(policy: &Policy, version: Version) -> Option<Self> {
+        let coding = policy.coding.as_ref()?;
+        Codec::new(&coding.ec_type, coding.data_fragments, coding.parity_fragments).ok()?;
+        version.fragment_index().map(Self::new)
+    }
+
+    pub(crate) fn feed(&mut self, mut bytes: &[u8]) -> Result<(), String> {
         while !bytes.is_empty() {
             let skipped = self.payload_left.min(bytes.len());
             let (of_header, rest) = bytes[skipped..]
@@ -201,6 +210,14 @@ impl FragmentWalk {
             }
         }
         Ok(())
+    }
+
+    pub(crate) fn finish(self) -> Result<(), String> {
+        if self.is_between_fragments() {
+            Ok(())
+        } else {
+            Err("its last fragment is cut short".into())
+        }
     }
 
     fn is_between_fragments(&self) -> bool {

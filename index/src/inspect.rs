@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use spinetail_protocol::Timestamp;
 use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::{NameHash, Timestamp};
 
 use crate::Index;
 use crate::db::{Glance, Onlooker, Pair, Table};
@@ -54,6 +54,20 @@ impl Inspector {
         self.walk(Table::Addresses, span, read, visit)
     }
 
+    /// The hash and the `account` or `account/container` of the first `limit` listings.
+    pub fn names(&mut self, limit: usize) -> Result<Vec<(NameHash, String)>, IndexError> {
+        let span = vec![initial(self.tier)]..vec![initial(self.tier) + 1];
+        let names = self.onlooker.glance(|glance| {
+            let name = |(_, number): &Pair| {
+                let Listing { address, account, container, .. } = read_listing(glance, number)?;
+                let name = if container.is_empty() { account } else { account + "/" + &container };
+                Ok((address.hash, name))
+            };
+            glance.page(Table::Addresses, &span, limit)?.iter().map(name).collect()
+        });
+        names.map_err(|fault| IndexError { path: self.path.clone(), fault })
+    }
+
     /// Shows `visit` a listing's rows in the order of their last change, hidden ones too.
     pub fn rows<E: From<IndexError>>(
         &mut self,
@@ -91,9 +105,13 @@ impl Inspector {
     }
 }
 
-fn describe(glance: &Glance, number: &[u8], now: Timestamp) -> Result<Inspected> {
+fn read_listing(glance: &Glance, number: &[u8]) -> Result<Listing> {
     let record = glance.get(Table::Listings, number)?.ok_or(Fault::Damaged)?;
-    let mut listing = Listing::decode(Decoder(number).ordered()?, &mut Decoder(record))?;
+    Listing::decode(Decoder(number).ordered()?, &mut Decoder(record))
+}
+
+fn describe(glance: &Glance, number: &[u8], now: Timestamp) -> Result<Inspected> {
+    let mut listing = read_listing(glance, number)?;
     for (policy, _) in listing.totals.clone() {
         let [after, until] =
             [listing.settled_secs, now.secs()].map(|secs| listing.deadline_key(policy, secs + 1));

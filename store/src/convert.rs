@@ -64,7 +64,7 @@ impl Conversion {
     ) -> Result<Option<Self>, StoreError> {
         let disk =
             Disk::open(path, salt.clone(), settings, Workers::new("convert"), Access::Exclusive)?;
-        if left_in_other_engine(&disk, policy)?.is_none() {
+        if left_in_other_engine(path, policy)?.is_none() {
             return tidy_up(&disk, policy).map(|()| None);
         }
         let other = match policy.engine {

@@ -9,12 +9,13 @@ use spinetail_ring::{EngineKind, Policy, SwiftConf};
 use spinetail_runtime::disk::sync_file_system;
 use spinetail_runtime::{SyncFailed, Workers};
 
-use crate::disk::{Access, Disk};
+use crate::disk::{Access, Disk, lock_dir};
 use crate::fs::{FsEngine, holds_objects, list_names};
 use crate::packed::{self, PackedEngine};
 use crate::writes::Writes;
 use crate::{
-    Agenda, Engine, Pendings, Reprieve, Scheme, Settings, StoreError, count_pendings, leftovers,
+    Agenda, DamageGuard, Engine, Pendings, Reprieve, Scheme, Settings, StoreError, count_pendings,
+    leftovers,
 };
 
 pub struct Device {
@@ -25,6 +26,17 @@ pub struct Device {
 }
 
 impl Device {
+    /// Fails if [`Self::open`] would refuse what the device holds. It changes nothing, so a node may
+    /// have the device open. This blocks.
+    pub fn check_openable(path: &Path, conf: &SwiftConf) -> Result<(), StoreError> {
+        drop(lock_dir(path, Access::Shared)?);
+        for policy in conf.policies.iter() {
+            check_engine(path, policy)?;
+            packed::check_volume_formats(&path.join(policy.index.qualify("packed")))?;
+        }
+        Ok(())
+    }
+
     /// Opens the engine of each policy. This waits for the disk, so a core leaves it to `workers`.
     pub fn open(
         path: &Path,
@@ -118,7 +130,11 @@ impl Device {
 
     /// How often something has been quarantined since the device was opened.
     pub fn quarantines(&self) -> u64 {
-        self.disk.quarantines()
+        self.disk.damage_guard.quarantines()
+    }
+
+    pub fn damage_guard(&self) -> &Arc<DamageGuard> {
+        &self.disk.damage_guard
     }
 
     /// Set for good once a sync has failed: what the device then shows may not be on it.
@@ -129,16 +145,16 @@ impl Device {
 
 /// Where the engine that `policy` does not use has objects of it, if it has any.
 pub(crate) fn left_in_other_engine(
-    disk: &Disk,
+    device: &Path,
     policy: &Policy,
 ) -> Result<Option<PathBuf>, StoreError> {
     Ok(match policy.engine {
         EngineKind::Fs => {
-            let dir = packed::directory(disk, policy.index);
+            let dir = device.join(policy.index.qualify("packed"));
             packed::holds_volumes(&dir)?.then_some(dir)
         }
         EngineKind::Packed => {
-            let dir = disk.path.join(policy.index.qualify("objects"));
+            let dir = device.join(policy.index.qualify("objects"));
             holds_objects(&dir, Scheme::of(policy))?.then_some(dir)
         }
     })
@@ -156,9 +172,14 @@ pub(crate) fn engine_of_kind(
     })
 }
 
-fn open_engine(disk: &Arc<Disk>, policy: &Policy) -> Result<Arc<dyn Engine>, StoreError> {
-    match left_in_other_engine(disk, policy)? {
+fn check_engine(device: &Path, policy: &Policy) -> Result<(), StoreError> {
+    match left_in_other_engine(device, policy)? {
         Some(path) => Err(StoreError::OtherEngine { policy: policy.name.clone(), path }),
-        None => engine_of_kind(disk, policy, policy.engine),
+        None => Ok(()),
     }
+}
+
+fn open_engine(disk: &Arc<Disk>, policy: &Policy) -> Result<Arc<dyn Engine>, StoreError> {
+    check_engine(&disk.path, policy)?;
+    engine_of_kind(disk, policy, policy.engine)
 }

@@ -3,7 +3,6 @@
 use std::fs::{File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -16,7 +15,7 @@ use crate::cold::RecentReads;
 use crate::error::IoContext;
 use crate::unsynced::{Unsynced, sync_batch};
 use crate::writes::Writes;
-use crate::{Kind, Mount, StoreError, ballast};
+use crate::{DamageGuard, Kind, Mount, StoreError, ballast};
 
 /// A process that was just killed, or a job still in flight, keeps its lock for a moment.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
@@ -44,7 +43,7 @@ pub(crate) struct Disk {
     mount: Option<Mount>,
     /// Of a sync that an engine made by itself.
     failure: OnceLock<SyncFailed>,
-    quarantines: AtomicU64,
+    pub(crate) damage_guard: Arc<DamageGuard>,
     spending_ballast: Mutex<()>,
     /// Open for as long as the device is, and locked.
     pub(crate) root: File,
@@ -95,7 +94,7 @@ impl Disk {
             workers,
             mount: Mount::probe(path, false),
             failure: OnceLock::new(),
-            quarantines: AtomicU64::new(0),
+            damage_guard: DamageGuard::new(path.to_owned()),
             spending_ballast: Mutex::new(()),
             root: lock_dir(path, access)?,
         }))
@@ -107,14 +106,6 @@ impl Disk {
 
     pub(crate) fn check_health(&self) -> Result<(), StoreError> {
         self.failure().map_or(Ok(()), |failure| Err(failure.clone().into()))
-    }
-
-    pub(crate) fn count_quarantine(&self) {
-        self.quarantines.fetch_add(1, Relaxed);
-    }
-
-    pub(crate) fn quarantines(&self) -> u64 {
-        self.quarantines.load(Relaxed)
     }
 
     /// Fails the device for good.

@@ -10,8 +10,8 @@ use spinetail_ring::Ring;
 use spinetail_runtime::clock::Throttle;
 
 use crate::{
-    Device, Kind, Metadata, Object, Resolution, Scheme, StoreError, SuffixHashes, Version,
-    VolumeUsage, Wish,
+    DamageGuard, Device, Kind, Metadata, Object, Resolution, Scheme, StoreError, SuffixHashes,
+    Version, VolumeUsage, Wish,
 };
 
 /// Where an object is kept under one policy.
@@ -122,6 +122,9 @@ pub struct Compacted {
 #[async_trait(?Send)]
 pub trait Engine: Send + Sync {
     fn scheme(&self) -> Scheme;
+
+    /// That of the engine's device.
+    fn damage_guard(&self) -> &Arc<DamageGuard>;
 
     /// An object whose metadata is damaged is quarantined, and found as nothing.
     async fn open(&self, place: Place, wish: &Wish) -> Result<Found, StoreError>;

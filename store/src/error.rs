@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use rustix::io::Errno;
 use spinetail_runtime::SyncFailed;
 
+use crate::GuardedJob;
+
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("the device is full, or down to its fallocate_reserve")]
@@ -36,6 +38,12 @@ pub enum StoreError {
         "policy {policy:?} has objects in {path:?}, which is not where its diskfile_module keeps them; run `spinetail convert`, or restore the option in swift.conf"
     )]
     OtherEngine { policy: String, path: PathBuf },
+    #[error("{0}")]
+    WrongSalt(String),
+    #[error(
+        "{job} has stopped on {device:?}: {damaged} of its last {read} reads found damage; check the disk and the hash salt, then see `spinetail help resume`"
+    )]
+    MostlyDamaged { job: GuardedJob, device: PathBuf, damaged: u32, read: u32 },
     #[error("can't {action} {path:?}: {source}")]
     Io { action: &'static str, path: PathBuf, source: io::Error },
 }
@@ -70,6 +78,7 @@ impl StoreError {
     /// Whether the device itself is unfit for the request, so that a proxy should go elsewhere.
     pub fn is_device_fault(&self) -> bool {
         matches!(self, Self::NoSpace | Self::Gone(_) | Self::Unsupported(_) | Self::SyncFailed(_))
+            || matches!(self, Self::WrongSalt(_))
             || matches!(
                 self.errno(),
                 Some(Errno::IO | Errno::ROFS | Errno::NODEV | Errno::NXIO | Errno::UCLEAN)

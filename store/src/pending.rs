@@ -12,12 +12,12 @@ use spinetail_protocol::http::Method;
 use spinetail_protocol::pickle::{self, Value};
 use spinetail_protocol::{Headers, NameHash, ObjectName, PolicyIndex, Suffix, Timestamp};
 
-use crate::StoreError;
 use crate::disk::Disk;
 use crate::draft::Draft;
 use crate::error::{IoContext, if_present};
-use crate::fs::{list_names, move_to_quarantine};
+use crate::fs::{hash_in_name, list_names, move_to_quarantine};
 use crate::unsynced::directories_above;
+use crate::{GuardedJob, StoreError};
 
 const MAX_PICKLE_BYTES: u64 = 1 << 20;
 
@@ -172,6 +172,7 @@ impl Pendings {
     }
 
     pub async fn suffixes(&self) -> Result<Vec<Suffix>, StoreError> {
+        self.disk.damage_guard.check(GuardedJob::Updater)?;
         let dir = self.dir();
         self.disk.workers.run(move || list_names(&dir, |name| Suffix::parse(name))).await
     }
@@ -185,6 +186,9 @@ impl Pendings {
 
     /// `None` if the file has gone. One that can't be understood is quarantined, and is an error.
     pub async fn load(&self, file: &PendingFile) -> Result<Option<PendingUpdate>, StoreError> {
+        let hash = file.0.file_name().and_then(|name| hash_in_name(name.to_str()?));
+        let guard = &self.disk.damage_guard;
+        let _read = hash.map(|hash| guard.begin_read(GuardedJob::Updater, hash)).transpose()?;
         let (path, pendings) = (file.0.clone(), self.clone());
         self.disk.workers.run(move || pendings.read(&path)).await
     }

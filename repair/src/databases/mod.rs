@@ -11,6 +11,7 @@ mod import;
 mod ledger;
 mod pending;
 mod read;
+mod sample;
 mod service;
 mod write;
 

@@ -64,6 +64,14 @@ pub(super) fn with_ending(path: &Path, ending: &str) -> PathBuf {
     name.into()
 }
 
+/// Takes no lock, and makes no file beside the database.
+pub(super) fn open_immutable(path: &Path) -> rusqlite::Result<Connection> {
+    Connection::open_with_flags(
+        format!("file:{}?immutable=1", quote(path.as_os_str().as_bytes()).replace('/', "%2F")),
+        OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI,
+    )
+}
+
 impl Head {
     pub(super) fn names(&self) -> Vec<&str> {
         let NewListing { account, container, .. } = &self.listing;
@@ -79,13 +87,7 @@ impl Database {
         let copy = copy_if_interrupted(path, scratch)?;
         let connection = match &copy {
             Some(copy) => Connection::open(copy.path().join("copy")),
-            None => Connection::open_with_flags(
-                format!(
-                    "file:{}?immutable=1",
-                    quote(path.as_os_str().as_bytes()).replace('/', "%2F")
-                ),
-                OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI,
-            ),
+            None => open_immutable(path),
         };
         let read = || {
             let tables = Tables { connection: connection?, tier };

@@ -9,7 +9,7 @@ use spinetail_protocol::header::{EC_FRAG_INDEX, ETAG, TIMESTAMP};
 use spinetail_protocol::http::Method;
 use spinetail_protocol::ssync::{self, Subrequest, Want};
 use spinetail_protocol::{Digest, Headers, NameHash};
-use spinetail_store::{Content, Found, Kind, Object, Place, Wish};
+use spinetail_store::{Content, Found, GuardedJob, GuardedRead, Kind, Object, Place, Wish};
 
 use super::cargo::{Item, fragment_wish};
 use super::pass::{Pass, Route};
@@ -43,6 +43,19 @@ pub(super) struct Parcel<'a> {
     pub streamed: Option<Streamed<'a>>,
     /// Whole subrequests, which follow the streamed one.
     pub rest: Vec<u8>,
+}
+
+impl Parcel<'_> {
+    /// Damage in streamed content shows only as it is sent, so the read lasts until then.
+    fn holding(mut self, read: GuardedRead) -> Self {
+        self.streamed = self.streamed.map(|streamed| {
+            let content = streamed.content.inspect(move |_| {
+                let _under_way = &read;
+            });
+            Streamed { content: content.boxed_local(), ..streamed }
+        });
+        self
+    }
 }
 
 /// A PUT whose content is too large to hold.
@@ -86,10 +99,12 @@ impl<'a> Outgoing<'a> {
     /// `None` if the version that was offered has gone since.
     pub(super) async fn pack(self) -> Result<Option<Parcel<'a>>, Unsent> {
         let place = Place::new(self.route.partition, self.item.offer.hash);
+        let read = self.pass.engine.damage_guard().begin_read(GuardedJob::Replication, place.hash);
+        let read = read.map_err(|stopped| stopped.to_string())?;
         let parcel = if self.item.version.kind == Kind::Tombstone {
             self.pack_tombstone(place).await
         } else {
-            self.pack_object(place).await
+            self.pack_object(place).await.map(|parcel| parcel.holding(read))
         };
         let is_filled = |parcel: &Parcel| parcel.streamed.is_some() || !parcel.rest.is_empty();
         parcel.map(|parcel| Some(parcel).filter(is_filled))

@@ -16,6 +16,7 @@ use spinetail_ec::CodecError;
 use spinetail_protocol::{Headers, Partition, header};
 use spinetail_ring::{Ring, RingDevice, RingId};
 use spinetail_runtime::Tally;
+use spinetail_store::GuardedJob;
 
 use super::cargo::Cargo;
 use super::orphans::Orphans;
@@ -100,6 +101,9 @@ impl<'a> Pass<'a> {
     }
 
     pub(super) async fn run(&self, partitions: Vec<Partition>) -> PassReport {
+        if let Err(stopped) = self.engine.damage_guard().check(GuardedJob::Replication) {
+            return Tally::failure(stopped).into();
+        }
         let (Plan { handoffs, syncs }, planned) = self.plan(partitions).await;
         let mut report = PassReport::from(planned);
         let skip_syncs =
@@ -136,6 +140,9 @@ impl<'a> Pass<'a> {
         let (pushed, to_settle) = unbounded();
         let run_errand = async |(route, handoff): (&Route, Option<_>)| match handoff {
             _ if !self.ring_is_current() => Tally::default(),
+            _ if self.engine.damage_guard().check(GuardedJob::Replication).is_err() => {
+                Tally { done: 0, failed: 1 }
+            }
             None => self.sync(route).await,
             Some(handoff) => {
                 let tally = self.push_home(handoff, route).await;

@@ -1,14 +1,11 @@
 //! Walking Swift's layout without tidying it. What goes meanwhile is left out.
 
-use std::fs::File;
 use std::path::Path;
 
-use rustix::fs::Mode;
 use rustix::io::Errno;
 use spinetail_protocol::{NameHash, Partition, Suffix};
 
-use super::xattr::read_metadata;
-use super::{list_names, open_for_reading};
+use super::{list_names, read_file_metadata};
 use crate::error::{IoContext, if_present};
 use crate::{Exhibit, Inspection, Scheme, StoreError, Version};
 
@@ -59,8 +56,7 @@ fn show<E: From<StoreError>>(
     let load = |wanted| {
         let found = files.iter().find(|(version, _)| *version == wanted);
         let (_, path) = found.ok_or(Errno::NOENT).doing("find a version in", dir)?;
-        let file = open_for_reading(|flags| rustix::fs::open(path, flags, Mode::empty()));
-        read_metadata(&File::from(file.doing("open", path)?), path)
+        read_file_metadata(path)
     };
     if versions.is_empty() {
         Ok(())

@@ -24,18 +24,19 @@ use std::sync::Arc;
 use async_trait::async_trait;
 pub(crate) use inspect::inspect;
 pub(crate) use open::open_for_reading;
-pub(crate) use quarantine::{move_to_quarantine, quarantine_dir};
+pub(crate) use quarantine::{hash_in_name, move_to_quarantine, quarantine_dir};
 use spinetail_protocol::{Partition, PolicyIndex, Suffix, Timestamp};
 use tree::Tree;
 pub(crate) use tree::{holds_objects, list_names};
 use upload::FsUpload;
+pub(crate) use xattr::read_file_metadata;
 
 use self::content::FsContent;
 use self::open::Opened;
 use crate::disk::Disk;
 use crate::{
-    Burial, Device, Engine, Found, Holding, Metadata, Place, Removal, Scheme, StoreError,
-    SuffixHashes, Upload, Version, Wish,
+    Burial, DamageGuard, Device, Engine, Found, Holding, Metadata, Place, Removal, Scheme,
+    StoreError, SuffixHashes, Upload, Version, Wish,
 };
 
 pub(crate) struct FsEngine(Arc<Tree>);
@@ -72,6 +73,10 @@ impl FsEngine {
 impl Engine for FsEngine {
     fn scheme(&self) -> Scheme {
         self.0.scheme
+    }
+
+    fn damage_guard(&self) -> &Arc<DamageGuard> {
+        &self.0.disk.damage_guard
     }
 
     async fn open(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {

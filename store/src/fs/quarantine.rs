@@ -8,7 +8,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
-use spinetail_protocol::PolicyIndex;
+use spinetail_protocol::{NameHash, PolicyIndex};
 
 use super::tree::{Tree, open_dir};
 use crate::disk::Disk;
@@ -21,6 +21,11 @@ pub(crate) fn quarantine_dir(disk: &Disk, policy: PolicyIndex) -> PathBuf {
     disk.path.join("quarantined").join(policy.qualify("objects"))
 }
 
+/// The names of objects' directories and of container updates start with the object's hash.
+pub(crate) fn hash_in_name(name: &str) -> Option<NameHash> {
+    NameHash::from_hex(name.split('-').next()?)
+}
+
 fn vacant_path(
     disk: &Disk,
     policy: PolicyIndex,
@@ -28,7 +33,7 @@ fn vacant_path(
 ) -> Result<PathBuf, StoreError> {
     let dir = quarantine_dir(disk, policy);
     make_dirs(&dir, &disk.path).doing("make", &dir)?;
-    disk.count_quarantine();
+    disk.damage_guard.record_quarantine(name.and_then(OsStr::to_str).and_then(hash_in_name));
     let mut vacant = dir.join(name.unwrap_or_default());
     if vacant.exists() {
         vacant.as_mut_os_string().push(format!("-{:032x}", fastrand::u128(..)));

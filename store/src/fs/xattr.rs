@@ -4,12 +4,13 @@ use std::fs::File;
 use std::path::Path;
 
 use rustix::buffer::spare_capacity;
-use rustix::fs::{XattrFlags, fgetxattr, fsetxattr};
+use rustix::fs::{Mode, XattrFlags, fgetxattr, fsetxattr};
 use rustix::io::Errno;
 use spinetail_protocol::header::{ETAG, python_text, wire_bytes};
 use spinetail_protocol::pickle::{self, Value};
 use spinetail_protocol::{Digest, Headers, ObjectName};
 
+use super::open_for_reading;
 use crate::error::IoContext;
 use crate::{Metadata, StoreError};
 
@@ -34,6 +35,11 @@ pub(super) fn get(file: &File, name: &str) -> Result<Option<Vec<u8>>, Errno> {
         Err(Errno::NODATA) => Ok(None),
         value => value.map(Some),
     }
+}
+
+pub(crate) fn read_file_metadata(path: &Path) -> Result<Metadata, StoreError> {
+    let file = open_for_reading(|flags| rustix::fs::open(path, flags, Mode::empty()));
+    read_metadata(&File::from(file.doing("open", path)?), path)
 }
 
 pub(super) fn read_metadata(file: &File, path: &Path) -> Result<Metadata, StoreError> {

@@ -22,7 +22,7 @@ use super::shelf::Shelf;
 use super::usage::{RECORD_BYTES, Threshold};
 use crate::error::IoContext;
 use crate::fs::move_to_quarantine;
-use crate::{Compacted, StoreError};
+use crate::{Compacted, GuardedJob, StoreError};
 
 /// A volume is compacted once this much of it is dead, or sooner on a device that is short of space.
 const DEAD_PERCENT: u64 = 20;
@@ -66,6 +66,7 @@ impl PackedEngine {
         throttle: &Throttle,
     ) -> Result<Compacted, StoreError> {
         let (shelf, mut done) = (&self.0.shelf, Compacted::default());
+        shelf.disk.damage_guard.check(GuardedJob::Compaction)?;
         let mut has_removed_orphans = self.0.compacting.lock().await;
         if !*has_removed_orphans {
             shelf.run(|shelf| shelf.remove_orphans()).await?;
@@ -86,6 +87,7 @@ impl PackedEngine {
                         moved_bytes: done.moved_bytes + moved_bytes,
                     };
                 }
+                Err(stopped @ StoreError::MostlyDamaged { .. }) => return Err(stopped),
                 // One volume that can't be read must not keep the others from their turn.
                 Err(error) => first_error = first_error.or(Some(error)),
             }
@@ -121,7 +123,12 @@ impl PackedEngine {
             let (batch, taken) =
                 self.0.shelf.run(move |shelf| shelf.gather(&changes[next..])).await?;
             throttle.admit(batch.moved_bytes + batch.edits.len() as u64 * RECORD_BYTES).await;
+            let guard = &self.0.shelf.disk.damage_guard;
+            for _ in batch.edits.iter().filter(|(_, edit)| edit.payload().is_some()) {
+                guard.record_read(GuardedJob::Compaction, false);
+            }
             for (key, entry, error) in &batch.unreadable {
+                let _read = guard.begin_read(GuardedJob::Compaction, key.hash())?;
                 carried.is_damaged = true;
                 self.quarantine(*key, *entry, error).await?;
             }

@@ -45,6 +45,10 @@ impl Drop for Extent {
     }
 }
 
+pub(super) fn file_name(key: Key, id: u64) -> String {
+    format!("{}-{}-{id:016x}", key.partition(), key.hash())
+}
+
 fn parse_name(name: &str) -> Option<(Key, u64)> {
     let (partition, rest) = name.split_once('-')?;
     let (hash, id) = rest.split_once('-')?;
@@ -58,8 +62,7 @@ impl Shelf {
     }
 
     pub(super) fn extent_path(&self, key: Key, id: u64) -> PathBuf {
-        let (partition, hash) = (key.partition(), key.hash());
-        self.extent_dir(hash.bytes()[15]).join(format!("{partition}-{hash}-{id:016x}"))
+        self.extent_dir(key.hash().bytes()[15]).join(file_name(key, id))
     }
 
     pub(super) fn extent(&self, key: Key, id: u64) -> Extent {

@@ -26,6 +26,8 @@ mod quarantine;
 mod read;
 mod replay;
 mod round;
+mod salvage;
+mod sample;
 mod shelf;
 mod upload;
 mod usage;
@@ -49,13 +51,15 @@ pub(crate) use self::inspect::inspect;
 use self::key::Key;
 use self::log::Priority;
 use self::round::Request;
+pub(crate) use self::salvage::{VolumeRecord, leading_metadata, records_in_volume};
+pub(crate) use self::sample::{check_volume_formats, sample_names};
 use self::shelf::Shelf;
 use self::upload::PackedUpload;
 use crate::disk::Disk;
 use crate::error::{IoContext, if_present};
 use crate::{
-    Burial, Compacted, Device, Engine, Found, Holding, Metadata, PartPower, Place, Removal, Scheme,
-    StoreError, SuffixHashes, Upload, Version, VolumeUsage, Wish,
+    Burial, Compacted, DamageGuard, Device, Engine, Found, Holding, Metadata, PartPower, Place,
+    Removal, Scheme, StoreError, SuffixHashes, Upload, Version, VolumeUsage, Wish,
 };
 
 /// A long list of removals goes in pieces, so that other writes get their turn.
@@ -154,6 +158,10 @@ impl PackedEngine {
 impl Engine for PackedEngine {
     fn scheme(&self) -> Scheme {
         self.0.shelf.scheme
+    }
+
+    fn damage_guard(&self) -> &Arc<DamageGuard> {
+        &self.0.shelf.disk.damage_guard
     }
 
     async fn open(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {

@@ -30,7 +30,7 @@ impl PackedEngine {
         shelf.disk.check_present()?;
         let (path, offset) = (shelf.volumes.path(damaged.at.volume), damaged.at.offset);
         tracing::error!("quarantining {} at byte {offset} of {path:?}: {why}", key.hash());
-        shelf.disk.count_quarantine();
+        shelf.disk.damage_guard.record_quarantine(Some(key.hash()));
         let entries =
             if spoils_object(damaged.version, &row.versions()) { row.0 } else { vec![damaged] };
         for &entry in &entries {

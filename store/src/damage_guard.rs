@@ -1,0 +1,244 @@
+//! Stops a job that finds most of what it reads on a device damaged.
+//!
+//! Disks rot an object here and there. When most objects look damaged, the cause is more likely a
+//! setting, a controller or a bug of ours, and to go on would empty the device into its quarantine.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use spinetail_protocol::NameHash;
+
+use crate::StoreError;
+
+/// Fewer than this are quarantined whatever their share, as on a device with very few objects.
+const MIN_DAMAGED: u32 = 10;
+/// More than can be quarantined while one read is under way.
+const REMEMBERED_QUARANTINES: usize = 256;
+
+/// The jobs that quarantine what they can't read. Each is judged, and stopped, by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GuardedJob {
+    Scrub,
+    Expiry,
+    Replication,
+    Compaction,
+    Updater,
+}
+
+impl GuardedJob {
+    const ALL: [Self; 5] =
+        [Self::Scrub, Self::Expiry, Self::Replication, Self::Compaction, Self::Updater];
+}
+
+impl fmt::Display for GuardedJob {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Scrub => "the scrub",
+            Self::Expiry => "expiry",
+            Self::Replication => "replication",
+            Self::Compaction => "compaction",
+            Self::Updater => "the object updater",
+        })
+    }
+}
+
+/// The outcomes of a job's latest reads. Only these count, so that hours of sound reads don't
+/// outweigh a fault that has just begun.
+#[derive(Clone, Copy, Default)]
+struct RecentReads {
+    /// One bit for each read, set if it found damage.
+    damaged: u128,
+    count: u32,
+}
+
+impl RecentReads {
+    /// A job that is stopped stays so, whatever its last reads under way find.
+    fn record(&mut self, is_damaged: bool) {
+        if !self.is_mostly_damaged() {
+            self.damaged = self.damaged << 1 | u128::from(is_damaged);
+            self.count = (self.count + 1).min(u128::BITS);
+        }
+    }
+
+    fn is_mostly_damaged(self) -> bool {
+        let damaged = self.damaged.count_ones();
+        damaged >= MIN_DAMAGED && 2 * damaged > self.count
+    }
+}
+
+struct Quarantine {
+    /// How many came before it.
+    number: u64,
+    hash: NameHash,
+    is_counted: bool,
+}
+
+#[derive(Default)]
+struct State {
+    reads: [RecentReads; GuardedJob::ALL.len()],
+    is_damage_accepted: bool,
+    quarantines: u64,
+    latest_quarantines: VecDeque<Quarantine>,
+}
+
+/// One device's. Requests touch it only when they quarantine something.
+pub struct DamageGuard {
+    device: PathBuf,
+    state: Mutex<State>,
+}
+
+impl DamageGuard {
+    pub(crate) fn new(device: PathBuf) -> Arc<Self> {
+        Arc::new(Self { device, state: Mutex::default() })
+    }
+
+    /// Fails if `job` is stopped.
+    pub fn check(&self, job: GuardedJob) -> Result<(), StoreError> {
+        let reads = self.state.lock().reads[job as usize];
+        if !reads.is_mostly_damaged() {
+            return Ok(());
+        }
+        Err(StoreError::MostlyDamaged {
+            job,
+            device: self.device.clone(),
+            damaged: reads.damaged.count_ones(),
+            read: reads.count,
+        })
+    }
+
+    /// Fails if any job is stopped.
+    pub fn check_all(&self) -> Result<(), StoreError> {
+        GuardedJob::ALL.into_iter().try_for_each(|job| self.check(job))
+    }
+
+    /// Fails if `job` is stopped. Keep the result for as long as the job reads what has that hash.
+    pub fn begin_read(
+        self: &Arc<Self>,
+        job: GuardedJob,
+        hash: NameHash,
+    ) -> Result<GuardedRead, StoreError> {
+        self.check(job)?;
+        Ok(GuardedRead { guard: self.clone(), job, hash, quarantines_before: self.quarantines() })
+    }
+
+    /// Lets stopped jobs go on. With `accept_damage` they aren't stopped again, whatever they find.
+    pub fn resume(&self, accept_damage: bool) {
+        let mut state = self.state.lock();
+        state.reads = Default::default();
+        state.is_damage_accepted = accept_damage;
+    }
+
+    pub(crate) fn record_read(&self, job: GuardedJob, is_damaged: bool) {
+        let mut state = self.state.lock();
+        if !state.is_damage_accepted {
+            state.reads[job as usize].record(is_damaged);
+        }
+    }
+
+    /// `hash` is that of the object or container update, if it is one.
+    pub(crate) fn record_quarantine(&self, hash: Option<NameHash>) {
+        let mut state = self.state.lock();
+        let number = state.quarantines;
+        state.quarantines += 1;
+        if let Some(hash) = hash {
+            state.latest_quarantines.truncate(REMEMBERED_QUARANTINES - 1);
+            state.latest_quarantines.push_front(Quarantine { number, hash, is_counted: false });
+        }
+    }
+
+    pub(crate) fn quarantines(&self) -> u64 {
+        self.state.lock().quarantines
+    }
+}
+
+/// A job's read of one object. When it is dropped it counts as damaged if the object has been
+/// quarantined meanwhile: engines do that by themselves, and then merely find nothing.
+#[must_use]
+pub struct GuardedRead {
+    guard: Arc<DamageGuard>,
+    job: GuardedJob,
+    hash: NameHash,
+    quarantines_before: u64,
+}
+
+impl Drop for GuardedRead {
+    fn drop(&mut self) {
+        let mut state = self.guard.state.lock();
+        let quarantine = state.latest_quarantines.iter_mut().find(|it| it.hash == self.hash);
+        let is_damaged = match quarantine {
+            None => false,
+            // Replication reads an object once for each peer, but it counts once.
+            Some(it) if it.is_counted || it.number < self.quarantines_before => return,
+            Some(it) => {
+                it.is_counted = true;
+                true
+            }
+        };
+        drop(state);
+        self.guard.record_read(self.job, is_damaged);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use spinetail_protocol::Digest;
+
+    use super::*;
+
+    fn hash(number: usize) -> NameHash {
+        NameHash(Digest::of(number.to_le_bytes()))
+    }
+
+    /// How many of `count` objects the scrub gets to read.
+    fn scrub(guard: &Arc<DamageGuard>, count: usize, is_damaged: impl Fn(usize) -> bool) -> usize {
+        let read = |&number: &usize| {
+            let read = guard.begin_read(GuardedJob::Scrub, hash(number));
+            if read.is_ok() && is_damaged(number) {
+                guard.record_quarantine(Some(hash(number)));
+            }
+            read.is_ok()
+        };
+        (0..count).take_while(read).count()
+    }
+
+    fn guard() -> Arc<DamageGuard> {
+        DamageGuard::new("d0".into())
+    }
+
+    #[test]
+    fn a_job_stops_only_when_many_and_most_of_its_latest_reads_are_damaged() {
+        assert_eq!(scrub(&guard(), 1000, |_| true), 10);
+        assert_eq!(scrub(&guard(), 1000, |number| number < 9), 1000);
+        assert_eq!(scrub(&guard(), 1000, |number| number % 2 == 1), 1000);
+        assert_eq!(scrub(&guard(), 10_000, |number| number >= 5000), 5065);
+    }
+
+    #[test]
+    fn it_stays_stopped_until_it_is_resumed_and_other_jobs_go_on() {
+        let guard = guard();
+        scrub(&guard, 100, |_| true);
+        assert_eq!(scrub(&guard, 100, |_| false), 0);
+        assert!(guard.check(GuardedJob::Replication).is_ok());
+        let problem = guard.check_all().unwrap_err().to_string();
+        assert!(problem.starts_with("the scrub has stopped on \"d0\": 10 of its last 10 reads"));
+        guard.resume(false);
+        assert_eq!(scrub(&guard, 100, |_| true), 10);
+        guard.resume(true);
+        assert_eq!(scrub(&guard, 100, |_| true), 100);
+    }
+
+    #[test]
+    fn an_object_counts_once_and_only_for_those_who_read_it() {
+        let guard = guard();
+        for number in 0..9 {
+            let read = |job, hash| guard.begin_read(job, hash).unwrap();
+            let _for_peers = [(); 3].map(|()| read(GuardedJob::Replication, hash(number)));
+            let _others = [(); 3].map(|()| read(GuardedJob::Scrub, hash(100)));
+            guard.record_quarantine(Some(hash(number)));
+        }
+        assert!(guard.check_all().is_ok());
+    }
+}

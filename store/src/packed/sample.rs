@@ -1,0 +1,53 @@
+//! What a few short reads tell of a policy's volumes, without the index or the lock, so a node may
+//! be running. These calls block.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use spinetail_protocol::{NameHash, ObjectName};
+
+use super::change::Change;
+use super::payload::Salt;
+use super::volumes::{self, read_header};
+use crate::StoreError;
+use crate::error::{IoContext, if_present};
+
+const SAMPLED_VOLUMES: usize = 4;
+/// Room for a few of the largest records.
+const SAMPLED_BYTES: u64 = 1 << 20;
+const NAMES_PER_VOLUME: usize = 16;
+
+/// The names in the first records of a few volumes, old and new, whether or not they are still live.
+pub(crate) fn sample_names(dir: PathBuf) -> impl Iterator<Item = (NameHash, ObjectName)> {
+    let numbers = volumes::list(&dir).unwrap_or_default();
+    let step = numbers.len().div_ceil(SAMPLED_VOLUMES).max(1);
+    numbers.into_iter().step_by(step).filter_map(move |number| first_names(&dir, number)).flatten()
+}
+
+fn first_names(dir: &Path, number: u32) -> Option<Vec<(NameHash, ObjectName)>> {
+    let path = volumes::path(dir, number);
+    let file = File::open(&path).ok()?;
+    let header = read_header(&file, &path, number).ok()??;
+    let mut start = Vec::with_capacity(SAMPLED_BYTES as usize);
+    file.take(SAMPLED_BYTES).read_to_end(&mut start).ok()?;
+    let read_name = |(_, change): (u64, Change)| {
+        let (hash, entry) = (change.key.hash(), change.added?);
+        let bytes = start.get(entry.at.offset as usize..)?.get(..entry.metadata_bytes as usize)?;
+        let metadata = Salt::new(hash, entry.version.timestamp).decode_metadata(bytes).ok()?;
+        Some((hash, metadata.name))
+    };
+    let changes = header.scan(&start).changes.into_iter();
+    Some(changes.filter_map(read_name).take(NAMES_PER_VOLUME).collect())
+}
+
+/// Fails if a newer spinetail has written here. Its volumes would be the last ones.
+pub(crate) fn check_volume_formats(dir: &Path) -> Result<(), StoreError> {
+    for number in volumes::list(dir)?.into_iter().rev().take(SAMPLED_VOLUMES) {
+        let path = volumes::path(dir, number);
+        if let Some(file) = if_present(File::open(&path)).doing("open", &path)? {
+            read_header(&file, &path, number)?;
+        }
+    }
+    Ok(())
+}
