@@ -10,7 +10,9 @@ use spinetail_runtime::disk::sync_file_system;
 use spinetail_runtime::{SyncFailed, Workers};
 
 use crate::disk::{Access, Disk, lock_dir};
+use crate::error::IoContext;
 use crate::fs::{FsEngine, holds_objects, list_names};
+use crate::obstruction::clear_way_to_quarantine;
 use crate::packed::{self, PackedEngine};
 use crate::writes::Writes;
 use crate::{
@@ -74,14 +76,17 @@ impl Device {
         self.writes.contains(hash)
     }
 
-    /// Removes what has lain in a `tmp` directory for longer than any upload lasts.
+    /// Removes what has lain in a `tmp` directory for longer than any upload lasts, and a file
+    /// that would keep damage from being quarantined.
     pub async fn clear_temporary_files(&self) -> Result<(), StoreError> {
         let dirs: Vec<_> =
             self.engines.keys().map(|policy| self.disk.path.join(policy.qualify("tmp"))).collect();
-        self.disk
-            .workers
-            .run(move || dirs.iter().try_for_each(|dir| leftovers::clear_dir(dir)))
-            .await
+        let device = self.disk.path.clone();
+        let clear = move || {
+            clear_way_to_quarantine(&device).doing("clear the quarantine of", &device)?;
+            dirs.iter().try_for_each(|dir| leftovers::clear_dir(&device, dir))
+        };
+        self.disk.workers.run(clear).await
     }
 
     /// The directories that hold objects of policies that `swift.conf` does not have.

@@ -15,7 +15,8 @@ use rustix::io::Errno;
 use spinetail_runtime::clock;
 
 use crate::StoreError;
-use crate::error::{IoContext, if_present};
+use crate::error::IoContext;
+use crate::obstruction::clear_obstruction;
 use crate::unsynced::Unsynced;
 
 /// Cleanup may remove a directory that we have just made, while it is still empty.
@@ -30,15 +31,21 @@ pub(crate) struct Draft {
 }
 
 /// Makes `dir` and its parents, but never `root`: a device that is gone must stay gone.
-/// Returns whether `dir` is new.
+/// A file that is in the way is taken out of it. Returns whether `dir` is new.
 pub(crate) fn make_dirs(dir: &Path, root: &Path) -> io::Result<bool> {
+    clear_obstruction(root, dir)?;
+    make_missing_dirs(dir, root)
+}
+
+/// Takes whatever has the name `dir` for a directory, which spares each write a look at it.
+fn make_missing_dirs(dir: &Path, root: &Path) -> io::Result<bool> {
     let make = || match fs::create_dir(dir) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
         made => made.map(|()| true),
     };
     match (make(), dir.parent().filter(|parent| *parent != root)) {
         (Err(error), Some(parent)) if error.kind() == io::ErrorKind::NotFound => {
-            make_dirs(parent, root).and_then(|_| make())
+            make_missing_dirs(parent, root).and_then(|_| make())
         }
         (made, _) => made,
     }
@@ -50,9 +57,9 @@ impl Draft {
         let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
         let open = || rustix::fs::open(&**tmp_dir, flags, Mode::from_raw_mode(0o644));
         let opened = clock::instant();
-        let file = open().or_else(|_| match fs::create_dir(tmp_dir) {
-            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
-            _ => Ok(open()?),
+        let file = open().or_else(|_| {
+            make_dirs(tmp_dir, tmp_dir.parent().unwrap_or(tmp_dir))?;
+            io::Result::Ok(open()?)
         });
         Ok(Self {
             file: Arc::new(file.doing("make a file in", tmp_dir)?.into()),
@@ -88,15 +95,20 @@ impl Draft {
     pub(crate) fn link(&self, target: &Path) -> Result<bool, StoreError> {
         let (dir, root) =
             (target.parent().unwrap_or(target), self.tmp_dir.parent().unwrap_or(target));
-        for _ in 0..LINK_ATTEMPTS {
-            let Some(is_new) = if_present(make_dirs(dir, root)).doing("make", dir)? else {
-                continue;
-            };
+        let attempt = || {
+            let is_new = make_missing_dirs(dir, root).doing("make", dir)?;
             let linked = self.link_new(target).or_else(|error| {
                 if error == Errno::EXIST { self.link_over(target) } else { Err(error) }
             });
-            if if_present(linked).doing("link", target)?.is_some() {
-                return Ok(is_new);
+            linked.doing("link", target).map(|()| is_new)
+        };
+        for _ in 0..LINK_ATTEMPTS {
+            match attempt() {
+                Err(error) if error.errno() == Some(Errno::NOENT) => {}
+                Err(error) if error.errno() == Some(Errno::NOTDIR) => {
+                    clear_obstruction(root, dir).doing("clear the way to", dir)?;
+                }
+                outcome => return outcome,
             }
         }
         Err(StoreError::Busy(dir.to_owned()))

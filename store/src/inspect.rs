@@ -6,7 +6,7 @@ use std::path::Path;
 use spinetail_protocol::{NameHash, Partition, PolicyIndex, Suffix};
 use spinetail_ring::{EngineKind, Policy};
 
-use crate::fs::list_names;
+use crate::fs::list_if_dir;
 use crate::pending::is_pending;
 use crate::{Metadata, Object, PartPower, Resolution, StoreError, Version, Wish, fs, packed};
 
@@ -84,19 +84,19 @@ pub fn count_pendings(device: &Path, policy: PolicyIndex) -> Result<u64, StoreEr
     let dir = device.join(policy.qualify("async_pending"));
     let count = |suffix: Suffix| {
         let files =
-            list_names(&dir.join(suffix.to_string()), |name| is_pending(name).then_some(()));
+            list_if_dir(&dir.join(suffix.to_string()), |name| is_pending(name).then_some(()));
         files.map(|files| files.len() as u64)
     };
-    list_names(&dir, |name| Suffix::parse(name))?.into_iter().map(count).sum()
+    list_if_dir(&dir, |name| Suffix::parse(name))?.into_iter().map(count).sum()
 }
 
 /// The directories under `quarantined`, such as `objects-1`, and how many entries each has.
 pub fn count_quarantined(device: &Path) -> Result<Vec<(String, u64)>, StoreError> {
     let (root, is_entry) = (device.join("quarantined"), |name: &str| !matches!(name, "." | ".."));
-    let mut kinds = list_names(&root, |name| is_entry(name).then(|| name.to_owned()))?;
+    let mut kinds = list_if_dir(&root, |name| is_entry(name).then(|| name.to_owned()))?;
     kinds.retain(|kind| root.join(kind).is_dir());
     let count = |kind: String| {
-        let entries = list_names(&root.join(&kind), |name| is_entry(name).then_some(()))?;
+        let entries = list_if_dir(&root.join(&kind), |name| is_entry(name).then_some(()))?;
         Ok((kind, entries.len() as u64))
     };
     kinds.into_iter().map(count).collect()

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::StoreError;
-use crate::fs::list_names;
+use crate::fs::list_or_clear;
 
 /// Swift's limit on the length of an upload, and of an rsync.
 const ABANDONED_AFTER: Duration = Duration::from_secs(86_400);
@@ -27,7 +27,9 @@ pub(crate) fn remove_if_abandoned(path: &Path) {
     }
 }
 
-pub(crate) fn clear_dir(dir: &Path) -> Result<(), StoreError> {
-    list_names(dir, |name| Some(dir.join(name)))?.iter().for_each(|path| remove_if_abandoned(path));
+pub(crate) fn clear_dir(device: &Path, dir: &Path) -> Result<(), StoreError> {
+    list_or_clear(device, dir, |name| Some(dir.join(name)))?
+        .iter()
+        .for_each(|path| remove_if_abandoned(path));
     Ok(())
 }

@@ -24,6 +24,7 @@ mod lmdb;
 mod mount;
 mod name_sample;
 mod object;
+mod obstruction;
 mod packed;
 mod pending;
 mod quarantined;
@@ -52,6 +53,7 @@ pub use inspect::{Exhibit, Inspection, VolumeUsage, count_pendings, count_quaran
 pub use mount::Mount;
 pub use name_sample::{sample_hash_dirs, sample_object_names};
 pub use object::{Metadata, Object};
+pub use obstruction::clear_obstruction;
 pub use pending::{PendingFile, PendingUpdate, Pendings};
 pub use quarantined::{QuarantineListing, QuarantinedObject, QuarantinedVersion};
 pub use resolve::{Preference, Resolution, Wish};

@@ -3,7 +3,7 @@
 //! They are Swift's pickles in Swift's directories, so either updater can deliver the other's.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use spinetail_protocol::{Headers, NameHash, ObjectName, PolicyIndex, Suffix, Tim
 use crate::disk::Disk;
 use crate::draft::Draft;
 use crate::error::{IoContext, if_present};
-use crate::fs::{hash_in_name, list_names, move_to_quarantine};
+use crate::fs::{hash_in_name, list_or_clear, move_to_quarantine};
 use crate::unsynced::directories_above;
 use crate::{GuardedJob, StoreError};
 
@@ -173,14 +173,17 @@ impl Pendings {
 
     pub async fn suffixes(&self) -> Result<Vec<Suffix>, StoreError> {
         self.disk.damage_guard.check(GuardedJob::Updater)?;
-        let dir = self.dir();
-        self.disk.workers.run(move || list_names(&dir, |name| Suffix::parse(name))).await
+        let (disk, dir) = (self.disk.clone(), self.dir());
+        let list = move || list_or_clear(&disk.path, &dir, |name| Suffix::parse(name));
+        self.disk.workers.run(list).await
     }
 
     /// By object, and oldest first.
     pub async fn files(&self, suffix: Suffix) -> Result<Vec<PendingFile>, StoreError> {
-        let dir = self.dir().join(suffix.to_string());
-        let list = move || list_names(&dir, |name| is_pending(name).then(|| dir.join(name)));
+        let (disk, dir) = (self.disk.clone(), self.dir().join(suffix.to_string()));
+        let list = move || {
+            list_or_clear(&disk.path, &dir, |name| is_pending(name).then(|| dir.join(name)))
+        };
         Ok(self.disk.workers.run(list).await?.into_iter().map(PendingFile).collect())
     }
 
@@ -194,11 +197,15 @@ impl Pendings {
     }
 
     fn read(&self, path: &Path) -> Result<Option<PendingUpdate>, StoreError> {
-        let Some(file) = if_present(fs::File::open(path)).doing("open", path)? else {
-            return Ok(None);
+        let read = || {
+            let mut content = Vec::new();
+            // A directory can't be read, and a pipe would be waited for without end.
+            if fs::symlink_metadata(path)?.is_file() {
+                fs::File::open(path)?.take(MAX_PICKLE_BYTES).read_to_end(&mut content)?;
+            }
+            io::Result::Ok(content)
         };
-        let mut content = Vec::new();
-        file.take(MAX_PICKLE_BYTES).read_to_end(&mut content).doing("read", path)?;
+        let Some(content) = if_present(read()).doing("read", path)? else { return Ok(None) };
         if let Some(update) =
             pickle::decode(&content).ok().and_then(|pickle| PendingUpdate::from_pickle(&pickle))
         {

@@ -12,7 +12,7 @@ use spinetail_protocol::{NameHash, ObjectName, Timestamp};
 use spinetail_ring::Policy;
 
 use crate::error::{IoContext, if_present};
-use crate::fs::{hash_in_name, list_names, read_file_metadata};
+use crate::fs::{hash_in_name, list_if_dir, read_file_metadata};
 use crate::{Kind, Metadata, Object, Resolution, Scheme, StoreError, Version, Wish, packed};
 
 /// Far more than Swift's constraints allow an object.
@@ -111,7 +111,7 @@ impl QuarantineListing {
 }
 
 fn file_names(dir: &Path) -> Result<Vec<String>, StoreError> {
-    list_names(dir, |name| (!matches!(name, "." | "..")).then(|| name.to_owned()))
+    list_if_dir(dir, |name| (!matches!(name, "." | "..")).then(|| name.to_owned()))
 }
 
 fn read_object_dirs(

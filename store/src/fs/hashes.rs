@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::ErrorKind::{NotADirectory, NotFound};
 use std::io::{Seek, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -91,9 +92,12 @@ impl Tree {
         };
         for _ in 0..LOCK_ATTEMPTS {
             let opened = OpenOptions::new().append(true).create(true).open(&path);
-            let Some(file) = if_present(opened).doing("open", &path)? else {
-                make_dirs(&dir, &self.disk.path).doing("make", &dir)?;
-                continue;
+            let file = match opened {
+                Err(error) if matches!(error.kind(), NotFound | NotADirectory) => {
+                    make_dirs(&dir, &self.disk.path).doing("make", &dir)?;
+                    continue;
+                }
+                opened => opened.doing("open", &path)?,
             };
             match file.try_lock() {
                 // Its last holder may have removed the partition.

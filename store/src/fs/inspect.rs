@@ -5,33 +5,25 @@ use std::path::Path;
 use rustix::io::Errno;
 use spinetail_protocol::{NameHash, Partition, Suffix};
 
-use super::{list_names, read_file_metadata};
+use super::{list_if_dir, read_file_metadata};
 use crate::error::{IoContext, if_present};
 use crate::{Exhibit, Inspection, Scheme, StoreError, Version};
-
-/// A stray file where a directory belongs holds nothing.
-fn list<T: Ord>(dir: &Path, parse: impl Fn(&str) -> Option<T>) -> Result<Vec<T>, StoreError> {
-    match list_names(dir, parse) {
-        Err(error) if error.errno() == Some(Errno::NOTDIR) => Ok(Vec::new()),
-        listed => listed,
-    }
-}
 
 pub(crate) fn inspect<E: From<StoreError>>(
     wanted: &Inspection<'_>,
     visit: &mut impl FnMut(Exhibit<'_>) -> Result<(), E>,
 ) -> Result<(), E> {
     let root = wanted.device.join(wanted.policy.index.qualify("objects"));
-    let mut partitions: Vec<Partition> = list(&root, |name| name.parse().ok())?;
+    let mut partitions: Vec<Partition> = list_if_dir(&root, |name| name.parse().ok())?;
     partitions.retain(|&partition| wanted.partition.is_none_or(|it| it == partition));
     for partition in partitions {
         let dir = root.join(partition.to_string());
         let suffixes = match wanted.hash {
             Some(hash) => vec![hash.suffix()],
-            None => list(&dir, |name| Suffix::parse(name))?,
+            None => list_if_dir(&dir, |name| Suffix::parse(name))?,
         };
         for dir in suffixes.into_iter().map(|suffix| dir.join(suffix.to_string())) {
-            let hashes = list(&dir, |name| NameHash::from_hex(name))?;
+            let hashes = list_if_dir(&dir, |name| NameHash::from_hex(name))?;
             for hash in hashes.into_iter().filter(|&hash| wanted.wants(partition, hash)) {
                 let dir = dir.join(hash.to_string());
                 show(&dir, Scheme::of(wanted.policy), (partition, hash), visit)?;
@@ -47,7 +39,8 @@ fn show<E: From<StoreError>>(
     (partition, hash): (Partition, NameHash),
     visit: &mut impl FnMut(Exhibit<'_>) -> Result<(), E>,
 ) -> Result<(), E> {
-    let files = list(dir, |name| Some((Version::from_file_name(name, scheme)?, dir.join(name))))?;
+    let files =
+        list_if_dir(dir, |name| Some((Version::from_file_name(name, scheme)?, dir.join(name))))?;
     let mut versions = Vec::new();
     for (version, path) in &files {
         let file = if_present(path.metadata()).doing("inspect", path)?;

@@ -27,7 +27,7 @@ pub(crate) use open::open_for_reading;
 pub(crate) use quarantine::{hash_in_name, move_to_quarantine, quarantine_dir};
 use spinetail_protocol::{Partition, PolicyIndex, Suffix, Timestamp};
 use tree::Tree;
-pub(crate) use tree::{holds_objects, list_names};
+pub(crate) use tree::{holds_objects, list_if_dir, list_names, list_or_clear};
 use upload::FsUpload;
 pub(crate) use xattr::read_file_metadata;
 
@@ -149,7 +149,10 @@ impl Engine for FsEngine {
     }
 
     async fn partitions(&self) -> Result<Vec<Partition>, StoreError> {
-        self.0.run(|tree| list_names(&tree.objects_dir, |name| name.parse().ok())).await
+        let list = |tree: &Tree| {
+            list_or_clear(&tree.disk.path, &tree.objects_dir, |name| name.parse().ok())
+        };
+        self.0.run(list).await
     }
 
     async fn holdings(

@@ -79,7 +79,7 @@ impl Tree {
             outcome => return outcome.map(Some),
         }
         // If it is the suffix that is no directory, that is what must go.
-        let suffix_dir = path.parent().filter(|suffix_dir| suffix_dir.is_file());
+        let suffix_dir = path.parent().filter(|suffix_dir| !suffix_dir.is_dir());
         lock.invalidate_ahead(place.hash.suffix())?;
         move_to_quarantine(&self.disk, self.policy, suffix_dir.unwrap_or(&path)).map(|()| None)
     }

@@ -17,6 +17,7 @@ use spinetail_runtime::{Workers, clock, disk};
 use crate::disk::Disk;
 use crate::error::{IoContext, if_present};
 use crate::leftovers::{is_older_than, is_rsyncs, remove_if_abandoned};
+use crate::obstruction::clear_obstruction;
 use crate::resolve::replaces_all;
 use crate::{Holding, Place, Removal, Resolution, Scheme, StoreError, Version, Wish};
 
@@ -82,14 +83,37 @@ pub(crate) fn list_names<T: Ord>(
     open_dir(dir)?.map_or(Ok(Vec::new()), |opened| read_names(opened, dir, parse))
 }
 
+/// As [`list_names`], for those who only look: a file in the directory's place holds nothing.
+pub(crate) fn list_if_dir<T: Ord>(
+    dir: &Path,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<Vec<T>, StoreError> {
+    match list_names(dir, parse) {
+        Err(error) if error.errno() == Some(Errno::NOTDIR) => Ok(Vec::new()),
+        listed => listed,
+    }
+}
+
+/// As [`list_names`], for jobs: a file in the directory's place is taken out of the way.
+pub(crate) fn list_or_clear<T: Ord>(
+    device: &Path,
+    dir: &Path,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<Vec<T>, StoreError> {
+    match list_names(dir, &parse) {
+        Err(error) if error.errno() == Some(Errno::NOTDIR) => {
+            clear_obstruction(device, dir).doing("clear the way to", dir)?;
+            list_names(dir, parse)
+        }
+        listed => listed,
+    }
+}
+
 /// Whether `objects_dir` has a version in it. Swift's daemons leave bookkeeping even where it has none.
 pub(crate) fn holds_objects(objects_dir: &Path, scheme: Scheme) -> Result<bool, StoreError> {
     fn search(dir: &Path, levels: &[&dyn Fn(&str) -> bool]) -> Result<bool, StoreError> {
         let Some((belongs, below)) = levels.split_first() else { return Ok(true) };
-        let names = match list_names(dir, |name| belongs(name).then(|| name.to_owned())) {
-            Err(error) if error.errno() == Some(Errno::NOTDIR) => Vec::new(),
-            listed => listed?,
-        };
+        let names = list_if_dir(dir, |name| belongs(name).then(|| name.to_owned()))?;
         names.iter().try_fold(false, |found, name| Ok(found || search(&dir.join(name), below)?))
     }
     let levels: [&dyn Fn(&str) -> bool; 4] = [
@@ -210,12 +234,9 @@ impl Tree {
         suffix: Suffix,
     ) -> Result<(Vec<Holding>, bool), StoreError> {
         let suffix_dir = self.partition_dir(partition).join(suffix.to_string());
-        let hashes = match list_names(&suffix_dir, |name| {
+        let hashes = list_or_clear(&self.disk.path, &suffix_dir, |name| {
             NameHash::from_hex(name).filter(|hash| hash.suffix() == suffix)
-        }) {
-            Err(error) if error.errno() == Some(Errno::NOTDIR) => Vec::new(),
-            listed => listed?,
-        };
+        })?;
         let (mut holdings, listed) = (Vec::new(), hashes.len());
         for hash in hashes {
             let versions = self.unless_damaged(Place::new(partition, hash), |path| {
@@ -243,7 +264,7 @@ impl Tree {
         let dir = self.partition_dir(partition);
         // To ask for many is to guess, and most of those guesses would miss.
         let present = (suffixes.len() > MAX_BLIND_SUFFIXES)
-            .then(|| list_names(&dir, |name| Suffix::parse(name)))
+            .then(|| list_or_clear(&self.disk.path, &dir, |name| Suffix::parse(name)))
             .transpose()?;
         let (mut all, mut stale) = (Vec::new(), Vec::new());
         for &suffix in suffixes {

@@ -16,7 +16,7 @@ use super::key::Key;
 use super::shelf::Shelf;
 use crate::StoreError;
 use crate::error::{IoContext, if_present};
-use crate::fs::{list_names, move_to_quarantine};
+use crate::fs::{list_or_clear, move_to_quarantine};
 
 /// An extent that is unlinked when this is dropped, unless it is kept.
 pub(super) struct Extent {
@@ -94,7 +94,7 @@ impl Shelf {
     fn orphans(&self) -> Result<BTreeMap<u64, Key>, StoreError> {
         let (this_run, mut orphans) = (self.next_extent.load(SeqCst) >> 32, BTreeMap::new());
         for group in 0..=u8::MAX {
-            for (key, id) in list_names(&self.extent_dir(group), parse_name)? {
+            for (key, id) in list_or_clear(&self.disk.path, &self.extent_dir(group), parse_name)? {
                 let is_used = || {
                     self.index
                         .row_uncached(key)

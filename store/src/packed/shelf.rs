@@ -18,6 +18,8 @@ use super::log::Log;
 use super::replay::{rebuild, replay};
 use super::volumes::{self, Volumes};
 use crate::disk::{Access, Disk, lock_dir};
+use crate::error::IoContext;
+use crate::obstruction::clear_obstruction;
 use crate::{PartPower, Scheme, StoreError};
 
 pub(super) struct Shelf {
@@ -55,6 +57,7 @@ impl Shelf {
             rebuilds: AtomicU32::new(0),
             disk,
         };
+        clear_obstruction(&shelf.disk.path, &dir).doing("clear the way to", &dir)?;
         if dir.exists() {
             let log = shelf.log.get_mut();
             log.lock = Some(lock_dir(&dir, Access::Exclusive)?);

@@ -18,7 +18,7 @@ use spinetail_runtime::{Workers, disk};
 use super::format::{self, HEADER_BYTES, HEADER_OFFSETS, Header, HeaderError, Scan, TRAILER_BYTES};
 use crate::StoreError;
 use crate::error::{IoContext, if_present};
-use crate::fs::list_names;
+use crate::fs::list_if_dir;
 
 const MAX_OPEN_VOLUMES: usize = 1024;
 /// What one bad sector costs.
@@ -37,7 +37,11 @@ impl Handle {
     /// `None` if there is no such file. This blocks.
     pub(super) fn open(path: PathBuf, workers: &Workers) -> Result<Option<Arc<Self>>, StoreError> {
         let open = |flags| rustix::fs::open(&path, flags, rustix::fs::Mode::empty());
-        let file = if_present(crate::fs::open_for_reading(open)).doing("open", &path)?;
+        let file = match crate::fs::open_for_reading(open) {
+            // Its directory has been lost, and a file has that name now.
+            Err(Errno::NOTDIR) => None,
+            opened => if_present(opened).doing("open", &path)?,
+        };
         let workers = workers.clone();
         Ok(file.map(|file| Arc::new(Self { file: Some(Arc::new(file.into())), path, workers })))
     }
@@ -76,7 +80,7 @@ impl Contents {
 
 /// The numbers of the volumes in `dir`, in the order in which they were written.
 pub(super) fn list(dir: &Path) -> Result<Vec<u32>, StoreError> {
-    list_names(dir, |name| name.strip_suffix(".volume")?.parse().ok())
+    list_if_dir(dir, |name| name.strip_suffix(".volume")?.parse().ok())
 }
 
 pub(super) fn path(dir: &Path, number: u32) -> PathBuf {

@@ -8,6 +8,7 @@ mod fixture;
 mod fs_engine;
 mod inspect;
 mod model;
+mod obstruction;
 mod packed;
 
 use std::collections::BTreeMap;
