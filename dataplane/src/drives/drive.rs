@@ -124,6 +124,10 @@ impl Drive {
     /// Opens the index if it is not open yet. This blocks.
     fn open_listings(&self, tier: Tier) -> Result<&Index, IndexError> {
         self.listings[tier as usize].get_or_open(|| {
+            let dir = Index::directory(&self.path, tier);
+            if let Err(error) = spinetail_store::clear_obstruction(&self.path, &dir) {
+                tracing::warn!("can't clear the way to {dir:?}: {error}");
+            }
             self.check_imported(tier)?;
             let index = Index::open(&self.path, tier, self.workers.clone())?;
             // A mark that stays is too early, which is safe.
