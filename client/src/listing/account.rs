@@ -5,6 +5,7 @@ use std::rc::Rc;
 use spinetail_protocol::Headers;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::Method;
+use spinetail_protocol::listing::Total;
 use spinetail_ring::RingId;
 use spinetail_runtime::net::NetError;
 
@@ -38,7 +39,10 @@ pub struct AccountInfo {
 
 impl AccountInfo {
     fn parse(Reply { headers, .. }: &Reply) -> Result<Self, NetError> {
-        let total = |name| headers.parsed(name).ok_or_else(|| untrue("an account without totals"));
+        let total = |name| match headers.parsed(name) {
+            Some(Total(total)) => Ok(total),
+            None => Err(untrue("an account without totals")),
+        };
         Ok(Self {
             containers: total("X-Account-Container-Count")?,
             objects: total("X-Account-Object-Count")?,

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::Method;
+use spinetail_protocol::listing::Total;
 use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Timestamp, header};
 use spinetail_ring::{RingError, RingId};
 use spinetail_runtime::net::NetError;
@@ -43,8 +44,8 @@ impl ContainerInfo {
         let parse = || {
             Some(Self {
                 policy: headers.parsed(header::POLICY_INDEX)?,
-                objects: headers.parsed(OBJECT_COUNT)?,
-                bytes: headers.parsed("X-Container-Bytes-Used")?,
+                objects: headers.parsed::<Total>(OBJECT_COUNT)?.0,
+                bytes: headers.parsed::<Total>("X-Container-Bytes-Used")?.0,
                 put_timestamp: put_timestamp(headers)?,
                 headers: headers.clone(),
             })

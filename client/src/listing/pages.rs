@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 use spinetail_protocol::http::Method;
 use spinetail_protocol::http::date;
+use spinetail_protocol::listing::Total;
 use spinetail_protocol::path::quote;
 use spinetail_protocol::{Headers, Timestamp};
 use spinetail_runtime::net::NetError;
@@ -75,6 +76,7 @@ pub struct ObjectEntry {
     /// Its ETag, to which middleware may have added parameters.
     pub hash: String,
     /// Its length.
+    #[serde(deserialize_with = "Total::deserialize_u64")]
     pub bytes: u64,
     /// Its content type.
     pub content_type: String,
@@ -88,8 +90,10 @@ pub struct ObjectEntry {
 #[non_exhaustive]
 pub struct ContainerEntry {
     /// How many objects it has.
+    #[serde(deserialize_with = "Total::deserialize_u64")]
     pub count: u64,
     /// The sum of their lengths.
+    #[serde(deserialize_with = "Total::deserialize_u64")]
     pub bytes: u64,
     /// Of its last PUT or POST.
     #[serde(deserialize_with = "from_iso_8601", serialize_with = "to_iso_8601")]

@@ -1,6 +1,7 @@
 //! An account's row for one of its containers.
 
 use spinetail_protocol::codec::{Decoder, Encode};
+use spinetail_protocol::listing::Total;
 use spinetail_protocol::{Digest, Headers, PolicyIndex, Timestamp, header};
 
 use super::{Footprint, Row, details};
@@ -45,8 +46,8 @@ impl ContainerRow {
         Ok(Self {
             put_at: field(headers, Self::PUT_AT)?,
             deleted_at: field(headers, Self::DELETED_AT)?,
-            objects: field(headers, Self::OBJECTS)?,
-            bytes: field(headers, Self::BYTES)?,
+            objects: field::<Total>(headers, Self::OBJECTS)?.0,
+            bytes: field::<Total>(headers, Self::BYTES)?.0,
             policy: if has_policy { field(headers, header::POLICY_INDEX)? } else { PolicyIndex(0) },
         })
     }

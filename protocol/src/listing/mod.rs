@@ -3,7 +3,9 @@
 mod format;
 mod page;
 mod query;
+mod total;
 
 pub use format::Format;
 pub use page::{ContainerItem, ObjectItem, Page};
 pub use query::{Params, Query};
+pub use total::Total;

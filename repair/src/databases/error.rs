@@ -86,8 +86,10 @@ pub struct Drift {
 }
 
 pub(super) fn describe(totals: Totals) -> String {
-    let Totals { containers, objects, bytes } = totals;
-    let containers = if containers > 0 { format!("{containers} containers, ") } else { "".into() };
+    // Totals wrap, and those of a database may be below zero.
+    let [containers, objects, bytes] =
+        [totals.containers, totals.objects, totals.bytes].map(u64::cast_signed);
+    let containers = if containers != 0 { format!("{containers} containers, ") } else { "".into() };
     format!("{containers}{objects} objects and {bytes} bytes")
 }
 

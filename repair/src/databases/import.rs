@@ -59,6 +59,10 @@ impl<'a> Import<'a> {
         if before.state.last_sequence == 0 || is_resumed {
             intake.check_totals(&census.live).await?;
         }
+        if census.rows_below_zero > 0 {
+            let rows = census.rows_below_zero;
+            tracing::warn!("{:?}: {rows} of its rows count below zero; 0 is imported", file.path);
+        }
         match census.drift {
             Some(drift) if is_new => return Err(DatabaseError::Drifted(file.path.clone(), drift)),
             Some(drift) => tracing::warn!("{:?}: {drift}; the rows count", file.path),

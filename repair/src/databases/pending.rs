@@ -9,6 +9,7 @@ use base64::prelude::BASE64_STANDARD;
 use serde_json::Value;
 use spinetail_index::FeedEntry;
 use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::listing::Total;
 use spinetail_protocol::pickle;
 
 use super::{At, DatabaseError, if_present};
@@ -70,7 +71,8 @@ fn column(name: &str, value: &pickle::Value) -> Option<Value> {
         other => other.as_str()?.into(),
     };
     match name {
-        "size" | "deleted" | "storage_policy_index" => Some(text.parse::<u64>().ok()?.into()),
+        "size" => Some(text.parse::<Total>().ok()?.0.into()),
+        "deleted" | "storage_policy_index" => Some(text.parse::<u64>().ok()?.into()),
         _ => Some(text.into()),
     }
 }

@@ -24,6 +24,23 @@ use crate::listings::{OWN_ID_PREFIX, ShardRange, State, parse_items};
 const SHARD_ROOTS: [&str; 2] =
     ["X-Container-Sysmeta-Shard-Quoted-Root", "X-Container-Sysmeta-Shard-Root"];
 
+/// The containers, objects and bytes of an account's rows as an index counts them; the same as
+/// Swift counts them; and how many rows have a number below zero. Once its count is taken for
+/// zero, a container that was deleted last is deleted.
+const ACCOUNT_SUMS: [&str; 3] = [
+    "sum(deleted = 0 AND NOT (ifnull(object_count + 0, 0) < 0 \
+                              AND delete_timestamp + 0 > put_timestamp + 0)), \
+     sum(max(object_count + 0, 0)), sum(max(bytes_used + 0, 0))",
+    "sum(1 - deleted), sum(object_count + 0), sum(bytes_used + 0)",
+    "sum(object_count + 0 < 0 OR bytes_used + 0 < 0)",
+];
+/// The same for a container's rows. Swift's totals include any size that a deleted row has.
+const CONTAINER_SUMS: [&str; 3] = [
+    "0, sum(1 - deleted), sum(max(size, 0) * (1 - deleted))",
+    "0, sum(1 - deleted), sum(size)",
+    "sum(size < 0)",
+];
+
 pub(super) struct Database {
     pub head: Head,
     path: PathBuf,
@@ -37,15 +54,18 @@ pub(super) struct Head {
     pub id: String,
     pub listing: NewListing,
     pub state: ReplicaState,
-    /// A container's are those of its own policy.
+    /// A container's are those of its own policy. They wrap if they are below zero.
     totals: Totals,
 }
 
 /// What a database's rows add up to.
+#[derive(Default)]
 pub(super) struct Census {
     pub rows: u64,
     pub last_row: u64,
     pub live: Vec<(PolicyIndex, Totals)>,
+    /// Rows with a count or a size below zero, which an index takes for zero.
+    pub rows_below_zero: u64,
     pub drift: Option<Drift>,
 }
 
@@ -179,7 +199,8 @@ impl Tables {
         };
         let policy = state.policy.unwrap_or_default();
         state.policy = Some(policy);
-        state.listed_rows = if is_account { totals.containers } else { totals.objects };
+        let listed_rows = if is_account { totals.containers } else { totals.objects };
+        state.listed_rows = listed_rows.cast_signed().try_into().unwrap_or(0);
         state.is_marked_deleted = is_account && stat["status"] == "DELETED";
         let name = |column| stat[column].as_str().map(String::from).ok_or(Flaw::Nameless);
         let container = if is_account { String::new() } else { name("container")? };
@@ -225,24 +246,27 @@ impl Tables {
         let columns = self.connection.prepare(&format!("SELECT * FROM {table}"))?;
         let has_policies = columns.column_index("storage_policy_index").is_ok();
         let policy = if has_policies { "storage_policy_index" } else { "0" };
-        // Swift's totals include any size that a deleted row has.
-        let sums = match is_account {
-            true => "sum(1 - deleted), sum(object_count + 0), sum(bytes_used + 0), 0",
-            false => "0, sum(1 - deleted), sum(size * (1 - deleted)), sum(size * deleted)",
-        };
-        let query =
-            format!("SELECT {policy}, count(*), max(ROWID), {sums} FROM {table} GROUP BY 1");
+        let [in_index, in_swift, below_zero] =
+            if is_account { ACCOUNT_SUMS } else { CONTAINER_SUMS };
+        let query = format!(
+            "SELECT {policy}, count(*), max(ROWID), {below_zero}, {in_index}, {in_swift} \
+             FROM {table} GROUP BY 1"
+        );
         let mut statement = self.connection.prepare(&query)?;
         let (mut groups, mut own) = (statement.query([])?, Totals::default());
-        let mut census = Census { rows: 0, last_row: 0, live: Vec::new(), drift: None };
+        let mut census = Census::default();
         while let Some(group) = groups.next()? {
-            let sum = |at: usize| group.get(at).map(|sum: Option<u64>| sum.unwrap_or(0));
+            let sum = |at| group.get(at).map(|sum: Option<i64>| sum.unwrap_or(0).cast_unsigned());
+            let totals = |at: usize| -> rusqlite::Result<_> {
+                Ok(Totals { containers: sum(at)?, objects: sum(at + 1)?, bytes: sum(at + 2)? })
+            };
             let policy = PolicyIndex(group.get(0)?);
-            let live = Totals { containers: sum(3)?, objects: sum(4)?, bytes: sum(5)? };
-            (census.rows, census.last_row) = (census.rows + sum(1)?, census.last_row.max(sum(2)?));
-            census.live.push((policy, live));
+            census.rows += sum(1)?;
+            census.last_row = census.last_row.max(group.get(2)?);
+            census.rows_below_zero += sum(3)?;
+            census.live.push((policy, totals(4)?));
             if is_account || policy == head.listing.policy {
-                own.add(Totals { bytes: live.bytes + sum(6)?, ..live });
+                own.add(totals(7)?);
             }
         }
         census.drift = (own != head.totals).then_some(Drift { stated: head.totals, counted: own });

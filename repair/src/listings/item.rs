@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use spinetail_index::{ContainerRow, Etag, Expiry, FeedEntry, FeedRow, ObjectRow};
 use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::listing::Total;
 use spinetail_protocol::{Deadline, PolicyIndex, Timestamp, TimestampError, header};
 
 /// Why a peer's JSON makes no sense.
@@ -27,6 +28,7 @@ struct ObjectItem {
     sequence: u64,
     name: String,
     created_at: String,
+    #[serde(deserialize_with = "Total::deserialize_u64")]
     size: u64,
     content_type: String,
     etag: String,
@@ -79,12 +81,12 @@ fn optional_time(text: Option<String>) -> Result<Option<Timestamp>, TimestampErr
 /// SQLite keeps whatever it was given, so a count may be text, or blank.
 fn count(value: &Value) -> Result<u64, WireError> {
     let count = match value {
-        Value::Null => Some(0),
-        Value::String(text) if text.is_empty() => Some(0),
+        Value::Null => Some(Total(0)),
+        Value::String(text) if text.is_empty() => Some(Total(0)),
         Value::String(text) => text.parse().ok(),
-        other => other.as_u64(),
+        other => Total::deserialize(other).ok(),
     };
-    count.ok_or(WireError::Invalid("a count is not a whole number"))
+    count.map(|Total(count)| count).ok_or(WireError::Invalid("a count is not a whole number"))
 }
 
 fn named(name: String) -> Result<String, WireError> {
@@ -240,8 +242,9 @@ mod tests {
             assert!(parse_update(json.as_bytes()).is_err(), "{json}");
         }
         assert_eq!(
-            [json!(""), json!(null), json!("7"), json!(-1)].map(|it| count(&it).ok()),
-            [Some(0), Some(0), Some(7), None]
+            [json!(""), json!(null), json!("7"), json!(-1), json!("-1"), json!(0.5)]
+                .map(|it| count(&it).ok()),
+            [Some(0), Some(0), Some(7), Some(0), Some(0), None]
         );
     }
 }

@@ -5,6 +5,7 @@ use std::fmt::Write;
 
 use serde::{Deserialize, Serialize};
 use spinetail_index::{Replica, ReplicaState};
+use spinetail_protocol::listing::Total;
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
 use super::WireError;
@@ -26,7 +27,7 @@ pub(crate) struct State {
     #[serde(default)]
     pub status_changed_at: Option<String>,
     #[serde(default)]
-    pub count: Option<u64>,
+    pub count: Option<Total>,
     #[serde(default)]
     pub storage_policy_index: Option<u32>,
 }
@@ -65,7 +66,7 @@ impl State {
             delete_timestamp: time_text(state.deleted_at),
             metadata: Some(to_json(&items.collect::<BTreeMap<_, _>>())),
             status_changed_at: Some(time_text(state.status_changed_at)),
-            count: Some(state.listed_rows),
+            count: Some(Total(state.listed_rows)),
             storage_policy_index: state.policy.map(|policy| policy.0),
         }
     }
@@ -86,7 +87,7 @@ impl State {
             status_changed_at: self.status_changed_at.as_deref().unwrap_or("0").parse()?,
             is_marked_deleted: false,
             policy: self.storage_policy_index.map(PolicyIndex),
-            listed_rows: self.count.unwrap_or(0),
+            listed_rows: self.count.unwrap_or_default().0,
             metadata: stamped.collect::<Result<_, WireError>>()?,
             last_sequence: sequence(self.max_row),
             rows_hash: rows_hash.map_err(|_| WireError::Invalid("the hash is not hexadecimal"))?,

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 use spinetail_client::Reply;
+use spinetail_protocol::listing::Total;
 use spinetail_protocol::{Deadline, Status, Timestamp, header};
 
 use crate::terminal::table::so_many;
@@ -109,6 +110,7 @@ impl Holding {
             ["Account", "Container"]
                 .iter()
                 .find_map(|tier| headers.parsed(format!("X-{tier}-{name}")))
+                .map(|Total(total)| total)
         };
         Self {
             containers: count("Container-Count"),

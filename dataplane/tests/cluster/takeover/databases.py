@@ -156,6 +156,23 @@ def unsound(device: str) -> None:
         db.executescript(f"INSERT INTO object ({columns}) SELECT {columns} FROM object")
 
 
+def below_zero(device: str) -> None:
+    account = create(device, "a")
+    account.put_container("c", at(0), "0", -7, -70, 0)
+    account.put_container("gone", at(0), at(2), -1, 0, 0)
+    account.put_container("sound", at(0), "0", 2, 20, 0)
+    account.get_info()
+    account.put_container("pending", at(0), "0", "-1", "5", "0")
+    container = fill(create(device, "a", "c"), 1)
+    container.put_object("odd", at(1), -9, "a/b", "e")
+    container.get_info()
+
+
+def miscounted_below_zero(device: str) -> None:
+    with create(device, "a", "hollow").get() as db:
+        db.executescript("UPDATE policy_stat SET object_count = -1, bytes_used = -3")
+
+
 def brokers(device: str) -> list[Any]:
     kinds = {"accounts": AccountBroker, "containers": ContainerBroker}
     return [kinds[it](path) for it in kinds for path in glob.glob(f"{device}/{it}/*/*/*/*.db")]

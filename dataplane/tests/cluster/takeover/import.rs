@@ -152,3 +152,30 @@ fn damage_and_wrong_counts_are_named_and_hold_up_no_other_database() {
     );
     command(&cluster.nodes[0], "serve", 1);
 }
+
+#[test]
+fn counts_below_zero_are_taken_for_zero_and_named_as_they_are() {
+    let (mut cluster, device) = idle_node();
+    databases(&cluster, "below_zero", &device);
+    assert_mentions(&command(&cluster.nodes[0], "import", 0), &["2 of its rows count below zero"]);
+    databases(&cluster, "miscounted_below_zero", &device);
+    assert_mentions(&command(&cluster.nodes[0], "import", 1), &["are -1 objects and -3 bytes"]);
+    command(&cluster.nodes[0], "import", 0);
+
+    serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);
+    let account = cluster.nodes[0].address(Tier::Account);
+    Request::new(account, "PUT", "/d0/0/a/reported")
+        .header("X-Put-Timestamp", cluster.timestamp())
+        .header("X-Delete-Timestamp", 0)
+        .header("X-Object-Count", -1)
+        .header("X-Bytes-Used", -1)
+        .expect(201);
+    for (name, rows, tier, totals) in [
+        ("a", "c\npending\nreported\nsound\n", "Account", ["2", "25"]),
+        ("a/c", "o00000\nodd\n", "Container", ["2", "3"]),
+    ] {
+        let listing = on_device(&cluster, "d0", "GET", name).expect(200);
+        let total = |what| listing.header(&format!("X-{tier}-{what}")).unwrap();
+        assert_eq!((listing.text(), ["Object-Count", "Bytes-Used"].map(total)), (rows, totals));
+    }
+}
