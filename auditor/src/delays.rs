@@ -22,6 +22,19 @@ impl Delays {
         scope.map(|scope| self.0.insert(scope, delay)).is_some()
     }
 
+    /// Takes over those of `other`'s delays that are missing here, or longer.
+    pub fn lengthen_to(&mut self, other: Self) {
+        for (scope, delay) in other.0 {
+            let known = self.0.entry(scope).or_default();
+            *known = delay.max(*known);
+        }
+    }
+
+    /// Takes over all of `other`'s delays.
+    pub fn override_with(&mut self, other: Self) {
+        self.0.extend(other.0);
+    }
+
     /// The second from which the object may go.
     pub fn reap_time(&self, name: &ObjectName, deadline: Deadline) -> Deadline {
         let container = &name.as_str()[1..name.account().len() + name.container().len() + 2];

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::expirer_queue::QueueLayout;
 use spinetail_protocol::{Endpoint, Headers, ObjectName, PolicyIndex, Timestamp, header};
 use spinetail_ring::{RingDevice, Rings};
 use spinetail_runtime::clock;
@@ -35,6 +36,7 @@ pub struct Client {
     pub(crate) freshness: Freshness,
     pub(crate) every_primary: bool,
     pub(crate) headers: Headers,
+    pub(crate) expirer_queue: Rc<QueueLayout>,
     replication_network: bool,
 }
 
@@ -57,6 +59,7 @@ impl Client {
             freshness: Freshness::default(),
             every_primary: false,
             headers: Headers::new(),
+            expirer_queue: Rc::default(),
             replication_network: false,
         }
     }
@@ -84,6 +87,13 @@ impl Client {
     pub fn with_header(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
         self.headers.set(name, value);
         self
+    }
+
+    /// Where object servers are to queue deadlines, in a cluster that sets Swift's
+    /// `expiring_objects_account_name` or `expiring_objects_container_divisor`.
+    #[must_use]
+    pub fn with_expirer_queue(self, layout: QueueLayout) -> Self {
+        Self { expirer_queue: Rc::new(layout), ..self }
     }
 
     /// Uses the rings' replication addresses, and has servers use them for their updates.

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions};
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -61,12 +62,22 @@ enum Answer {
     Refused(String),
 }
 
-fn socket_path(config: &Config, server: &ServerConfig) -> PathBuf {
-    config.recon_cache_path.join(format!(
-        "spinetail-{}-{}.sock",
-        server.bind.ip(),
-        server.bind.port()
-    ))
+/// One for each of the server's files, so that a command finds the node by any of them.
+fn socket_paths(config: &Config, server: &ServerConfig) -> Vec<PathBuf> {
+    let name = |bind: SocketAddr| format!("spinetail-{}-{}.sock", bind.ip(), bind.port());
+    server.configured_addresses().map(|bind| config.recon_cache_path.join(name(bind))).collect()
+}
+
+/// The error is that of the main file's socket.
+fn connect(config: &Config, server: &ServerConfig) -> anyhow::Result<UnixStream> {
+    let paths = socket_paths(config, server);
+    let connect = |path: &Path| via_short_path(path, |short| UnixStream::connect(short));
+    let (main, others) = (&paths[0], &paths[1..]);
+    connect(main).or_else(|error| {
+        others.iter().find_map(|path| connect(path).ok()).ok_or_else(|| {
+            anyhow!("can't reach the node at {main:?}: {error}; is `spinetail serve` running with these files, as this user?")
+        })
+    })
 }
 
 /// Gives `act` a short way to `path`, since a socket's address has room for only 107 bytes.
@@ -97,7 +108,8 @@ impl AdminSockets {
         let (config, dispatcher, workers) =
             (&*node.config, Arc::new(dispatcher), Workers::new("admin"));
         let mut paths = Vec::new();
-        for path in config.servers.iter().map(|server| socket_path(config, server)) {
+        let wanted = config.servers.iter().flat_map(|server| socket_paths(config, server));
+        for path in BTreeSet::from_iter(wanted) {
             let (node, dispatcher, workers) = (node.clone(), dispatcher.clone(), workers.clone());
             let start = |listener| {
                 spawn_thread("admin", move || accept(&listener, &node, &dispatcher, &workers))
@@ -169,10 +181,8 @@ fn answer(stream: &UnixStream, node: &Arc<Node>, dispatcher: &Dispatcher) -> io:
 /// Asks each process that serves one of these servers. `deed` completes "the node did not".
 fn ask(config: &Config, question: &Question, deed: &str) -> anyhow::Result<Vec<Answer>> {
     let (mut asked, mut answers) = (Vec::new(), Vec::new());
-    for path in config.servers.iter().map(|server| socket_path(config, server)) {
-        let stream = via_short_path(&path, |short| UnixStream::connect(short)).map_err(|error| {
-            anyhow!("can't reach the node at {path:?}: {error}; is `spinetail serve` running with these files, as this user?")
-        })?;
+    for server in &config.servers {
+        let stream = connect(config, server)?;
         let process = rustix::net::sockopt::socket_peercred(&stream).ok().map(|peer| peer.pid);
         if asked.contains(&process) {
             continue;

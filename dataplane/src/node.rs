@@ -77,6 +77,7 @@ impl Node {
         self.config.server(tier).is_some_and(|server| {
             let bind = server.ring_ports_of.map_or(server.bind, |ip| (ip, endpoint.port).into());
             self.leads_to(bind, endpoint)
+                || server.second_addresses.iter().any(|second| self.leads_to(second.bind, endpoint))
         })
     }
 

@@ -49,6 +49,7 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     let inherited = service::inherited_sockets();
     let log_format = if config.log_json { Format::Json } else { Format::Text };
     logging::start_as(log_format, config.log_level)?;
+    log_warnings(&config);
     let signals = watch_signals()?;
     bus_error::install_handler()?;
     let open_files = spinetail_runtime::raise_file_limit();
@@ -80,6 +81,10 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     ports.announce();
     systemd::notify_ready();
     Ok(Running { node, signals, ports, swift_conf, cores, _admin })
+}
+
+fn log_warnings(config: &Config) {
+    config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 }
 
 fn swift_conf_text(config: &Config) -> Option<Vec<u8>> {
@@ -209,6 +214,7 @@ impl Running {
         }
         if reloaded.has_changed {
             logging::set_level(config.log_level);
+            log_warnings(config);
             // The cores get the new settings along with the sockets.
             self.ports.pause();
             self.ports.accept(&self.node).unwrap_or_else(|error| tracing::error!("{error}"));

@@ -104,9 +104,12 @@ fn constraints(section: Section<'_>) -> Result<Constraints, IniError> {
         ("max_container_name_length", &mut limits.max_container_name_length),
         ("container_listing_limit", &mut limits.container_listing_limit),
         ("account_listing_limit", &mut limits.account_listing_limit),
-        ("extra_header_count", &mut limits.extra_header_count),
     ] {
         read(section, key, limit)?;
     }
+    // Swift takes a count below zero for none.
+    let mut extra_header_count = 0_isize;
+    read(section, "extra_header_count", &mut extra_header_count)?;
+    limits.extra_header_count = extra_header_count.try_into().unwrap_or(0);
     Ok(limits)
 }

@@ -1,4 +1,4 @@
-//! Works off `.expiring_objects`, the queue of Swift's expirer.
+//! Works off the queue of Swift's expirer, which usually is the account `.expiring_objects`.
 //!
 //! Stock object servers put deadlines there, and middleware puts objects that it wants deleted
 //! later. Each entry belongs to one node, and to a few others once it is overdue.
@@ -11,7 +11,8 @@ use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use spinetail_client::{Change, Client, Entry, Error, ListOptions, ObjectEntry};
-use spinetail_protocol::{ObjectName, PolicyIndex, Timestamp, expirer_queue, header};
+use spinetail_protocol::expirer_queue::QueueLayout;
+use spinetail_protocol::{ObjectName, PolicyIndex, Timestamp, header};
 use spinetail_ring::{Ring, RingId};
 use spinetail_runtime::{Tally, clock};
 
@@ -21,9 +22,9 @@ use crate::rows::{Reach, row_deletion};
 use crate::{Delays, Peers};
 
 const OVERDUE: Duration = Duration::from_secs(900);
-/// A container holds one day's entries. If it is still there after this long, its own nodes are
-/// stock or dead, and any node takes it on.
-const FORSAKEN: Duration = Duration::from_secs(2 * 86_400);
+/// If a container is still there this long after its last entry was due, its own nodes are stock
+/// or dead, and any node takes it on.
+const FORSAKEN: Duration = Duration::from_secs(86_400);
 const CONCURRENT_ENTRIES: usize = 32;
 const PAGE: usize = 1000;
 
@@ -31,6 +32,8 @@ pub struct ExpirerQueue<'a> {
     pub peers: Peers<'a>,
     pub client: &'a Client,
     pub delays: &'a Delays,
+    /// One for each account that may hold entries.
+    pub layouts: &'a [QueueLayout],
     pub reclaim_age: Duration,
 }
 
@@ -45,22 +48,25 @@ fn unless_moot<T>(outcome: Result<T, Error>) -> Result<Option<T>, Error> {
 impl ExpirerQueue<'_> {
     pub async fn run(&self) -> Tally {
         let mut tally = Tally::default();
-        // No item has failed if the queue is out of reach: most clusters don't even have one.
-        if let Err(error) = unless_moot(self.run_account(&mut tally).await) {
-            tracing::warn!("can't list the expirer's queue: {error}");
+        for layout in self.layouts {
+            // No item has failed if the queue is out of reach: most clusters don't even have one.
+            if let Err(error) = unless_moot(self.run_account(layout, &mut tally).await) {
+                tracing::warn!("can't list the expirer's queue: {error}");
+            }
         }
         tally
     }
 
-    async fn run_account(&self, tally: &mut Tally) -> Result<(), Error> {
-        let account = expirer_queue::account(&self.peers.rings.conf().constraints);
+    async fn run_account(&self, layout: &QueueLayout, tally: &mut Tally) -> Result<(), Error> {
+        let account = layout.account(&self.peers.rings.conf().constraints);
+        let period = Duration::from_secs(layout.divisor_secs());
         let (mut containers, now) =
             (self.client.account(&account)?.list(ListOptions::default())?, clock::now());
         while let Some(page) = containers.next_page().await? {
             let has_begun = |name: &&str| name.parse::<Timestamp>().is_ok_and(|start| start <= now);
             for container in page.iter().map(Entry::name).filter(has_begun) {
                 if let Err(error) =
-                    unless_moot(self.run_container(&account, container, tally).await)
+                    unless_moot(self.run_container(&account, container, period, tally).await)
                 {
                     *tally += Tally::failure(format_args!(
                         "can't work off {account}/{container}: {error}"
@@ -75,13 +81,16 @@ impl ExpirerQueue<'_> {
         &self,
         account: &str,
         name: &str,
+        period: Duration,
         tally: &mut Tally,
     ) -> Result<(), Error> {
         let ring = self.peers.rings.ring(RingId::Object(PolicyIndex(0)))?;
         let partition = ring.partition(&self.peers.rings.conf().salt.hash(&[account, name]));
         let is_own: Vec<_> =
             ring.primaries(partition).into_iter().map(self.peers.is_local).collect();
-        let is_forsaken = name.parse().is_ok_and(|start| clock::now().since(start) > FORSAKEN);
+        let is_forsaken = name
+            .parse()
+            .is_ok_and(|start| clock::now().since(start).saturating_sub(period) > FORSAKEN);
         if is_own.is_empty() || !(is_own.contains(&true) || is_forsaken) {
             return Ok(());
         }

@@ -1,6 +1,6 @@
 //! The headers of a write that differ between replicas: whom each server is to tell about it.
 
-use spinetail_protocol::{Deadline, Headers, Timestamp, expirer_queue, header};
+use spinetail_protocol::{Deadline, Headers, Timestamp, header};
 use spinetail_ring::RingId;
 
 use super::Object;
@@ -42,8 +42,9 @@ pub(super) fn for_each_replica(
     }
     if let Some(deadline) = deadline {
         let conf = object.client.rings.conf();
-        let name = expirer_queue::container(deadline, object.name.hash(&conf.salt)).to_string();
-        let (queue, pairs) = updates(&[&expirer_queue::account(&conf.constraints), &name])?;
+        let layout = &object.client.expirer_queue;
+        let name = layout.container(deadline, object.name.hash(&conf.salt)).to_string();
+        let (queue, pairs) = updates(&[&layout.account(&conf.constraints), &name])?;
         for (replica, primary) in pairs {
             // From the other end, so that the servers without a container update get these.
             let headers = &mut headers[replicas - 1 - replica];

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use spinetail_protocol::HashSalt;
+use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::ini::{Section, Setting};
 use spinetail_ring::{EngineKind, Policy, SwiftConf};
 
@@ -12,9 +13,11 @@ use crate::service::user;
 
 pub(super) fn servers(paths: &[PathBuf], report: &mut Report) -> anyhow::Result<Config> {
     let (config, explanations) = Config::load_explained(paths)?;
-    for (server, file) in config.servers.iter().zip(explanations) {
-        report.heading(format_args!("{}: the {} server", file.path.display(), file.tier.name()));
-        report.line("serves", summary(server));
+    for file in explanations {
+        let role = if file.is_main { "the" } else { "a second file for the" };
+        report.heading(format_args!("{}: {role} {} server", file.path.display(), file.tier.name()));
+        let server = config.server(file.tier).filter(|_| file.is_main);
+        server.inspect(|server| report.line("serves", summary(server)));
         file.understood.iter().for_each(|option| report.line("used", option));
         for (option, why) in &file.ignored {
             report.line("ignored", format_args!("{option}: {why}"));
@@ -22,9 +25,17 @@ pub(super) fn servers(paths: &[PathBuf], report: &mut Report) -> anyhow::Result<
         if file.asks_for_tls {
             report.problem("cert_file is set, but this server would speak plain HTTP; remove it");
         }
-        for path in server.audit.delay_files.iter() {
-            report.line("used", format_args!("the delay_reaping options of {path:?}"));
+        let objects = server.filter(|server| server.tier == Tier::Object);
+        for path in objects.into_iter().flat_map(|server| &server.expirer.found_files) {
+            report.line(
+                "used",
+                format_args!("the delay_reaping options of {path:?}, and its queue's"),
+            );
         }
+    }
+    if !config.warnings.is_empty() {
+        report.heading("The servers' files");
+        config.warnings.iter().for_each(|warning| report.warn(warning));
     }
     Ok(config)
 }
@@ -53,10 +64,13 @@ pub(super) fn reload(config: &Config, report: &mut Report) {
 }
 
 fn summary(server: &ServerConfig) -> String {
-    let address = match server.ring_ports_of {
+    let mut address = match server.ring_ports_of {
         Some(host) => format!("{}, at each port that the rings give {host}", server.bind.ip()),
         None => server.bind.to_string(),
     };
+    for second in &server.second_addresses {
+        address += &format!(" and on {}", second.bind);
+    }
     let kind = if server.mount_check { "mount points" } else { "directories" };
     format!("the {kind} in {:?}, on {address}", server.devices)
 }

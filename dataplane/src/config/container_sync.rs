@@ -3,13 +3,14 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::ini::Setting;
 use spinetail_protocol::sync_to::Url;
 use spinetail_repair::ContainerSyncOptions;
 
 use super::ConfigError;
-use super::file::ConfFile;
 use super::options::FromSetting;
+use super::server_files::ServerFiles;
 
 const DEFAULT_CONCURRENCY: usize = 8;
 
@@ -22,10 +23,10 @@ pub(crate) struct ContainerSyncConfig {
 
 impl ContainerSyncConfig {
     /// `allowed_hosts` are the server's, which the section may replace.
-    pub(super) fn read(file: &ConfFile, allowed_hosts: &[String]) -> Result<Self, ConfigError> {
-        let section = file.daemon("container-sync");
+    pub(super) fn read(files: &ServerFiles, allowed_hosts: &[String]) -> Result<Self, ConfigError> {
+        let section = files.daemon(Tier::Container, "sync");
         let count = |key| -> Result<_, ConfigError> {
-            Ok(section.or(key, None)?.map_or(DEFAULT_CONCURRENCY, NonZeroUsize::get))
+            Ok(section.unless_empty(key)?.map_or(DEFAULT_CONCURRENCY, NonZeroUsize::get))
         };
         let options = ContainerSyncOptions {
             container_time: section.seconds("container_time", 60.0)?,
@@ -35,7 +36,7 @@ impl ContainerSyncConfig {
             allowed_hosts: section.or("allowed_sync_hosts", allowed_hosts.to_vec())?,
             proxies: section.or("sync_proxy", Vec::new())?,
         };
-        Ok(Self { interval: section.seconds("interval", 300.0)?, options })
+        Ok(Self { interval: section.pause("interval", 300.0)?, options })
     }
 }
 

@@ -6,7 +6,7 @@ use spinetail_auditor::ReaperOptions;
 use spinetail_client::Timeouts;
 
 use super::ConfigError;
-use super::file::ConfFile;
+use super::server_files::ServerFiles;
 
 /// An account server uses the reaper's, a container server the collector's, and both those of zone sync.
 #[derive(Clone, Debug)]
@@ -22,23 +22,21 @@ pub(crate) struct DeletionConfig {
 }
 
 impl DeletionConfig {
-    pub(super) fn read(file: &ConfFile, reclaim_age: Duration) -> Result<Self, ConfigError> {
+    pub(super) fn read(files: &ServerFiles, reclaim_age: Duration) -> Result<Self, ConfigError> {
         let [reaper, collector, sync] =
-            ["reaper", "collector", "zones"].map(|role| file.own_daemon(role));
+            ["reaper", "collector", "zones"].map(|role| files.own_daemon(role));
         Ok(Self {
             reaper: ReaperOptions {
-                delay: reaper.or("delay_reaping", None)?.unwrap_or_default(),
-                warn_after: reaper
-                    .or("reap_warn_after", None)?
-                    .unwrap_or(Duration::from_secs(30 * 86_400)),
+                delay: reaper.pause_unless_empty("delay_reaping", 0.0)?,
+                warn_after: reaper.pause_unless_empty("reap_warn_after", 30.0 * 86_400.0)?,
                 concurrency: reaper.count("concurrency", 25)?,
                 reclaim_age,
             },
-            reaper_interval: reaper.seconds("interval", 60.0)?,
+            reaper_interval: reaper.pause("interval", 60.0)?,
             reaper_timeouts: reaper.timeouts(0.5, 10.0)?,
-            collector_interval: collector.seconds("interval", 30.0)?,
+            collector_interval: collector.pause("interval", 30.0)?,
             collector_timeouts: collector.timeouts(0.5, 10.0)?,
-            sync_interval: sync.seconds("interval", 5.0)?,
+            sync_interval: sync.pause("interval", 5.0)?,
             sync_concurrency: sync.count("concurrency", 8)?,
             sync_timeouts: sync.timeouts(5.0, 10.0)?,
         })

@@ -6,7 +6,8 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::ini::{DEFAULT_SECTION, Section, Setting};
 
 use super::OWN_SECTION;
-use super::file::ConfFile;
+use super::file::{ConfFile, daemons};
+use super::server_files::ServerFiles;
 
 const FILTERS: [&str; 2] = ["healthcheck", "recon"];
 
@@ -26,12 +27,15 @@ const REASONS: &[(&[&str], &str)] = &[
     (&["chunk_size", "keep_cache", "per_sync", "splice", "cooperative"], "it tunes Python's I/O"),
     (&["etag_validate"], "every read is verified"),
     (&["dequeue_from_legacy"], "the expirer's queue is always worked off"),
+    (&["run_pause"], "`interval` takes its place"),
     (&["db_"], "listings are not kept in SQLite"),
 ];
 
 pub(crate) struct Explanation {
     pub path: PathBuf,
     pub tier: Tier,
+    /// False for a server's second file.
+    pub is_main: bool,
     pub asks_for_tls: bool,
     /// Each as `[section] option = value`.
     pub understood: Vec<String>,
@@ -40,8 +44,13 @@ pub(crate) struct Explanation {
 }
 
 impl Explanation {
-    /// Call this after every option has been read from `file`.
-    pub(super) fn of(file: &ConfFile) -> Self {
+    /// One for each file. Call this after every option has been read.
+    pub(super) fn of_all(files: &ServerFiles) -> impl Iterator<Item = Self> {
+        files.all().map(|file| Self::of(file, files))
+    }
+
+    fn of(file: &ConfFile, files: &ServerFiles) -> Self {
+        let is_main = std::ptr::eq(file, &files.main);
         let (mut understood, mut ignored) = (Vec::new(), Vec::new());
         for section in file.sections() {
             let name = section.name().escape_debug();
@@ -55,35 +64,31 @@ impl Explanation {
                     let words: Vec<_> = setting.value.split_whitespace().collect();
                     understood.push(format!("{option} = {}", words.join(" ").escape_debug()));
                 } else {
-                    ignored.push((option, why_option_is_ignored(file, section, setting)));
+                    ignored.push((option, why_option_is_ignored(file, files, section, setting)));
                 }
             }
         }
         let asks_for_tls = matches!(file.app().setting("cert_file"), Ok(Some(_)));
-        Self { path: file.path.clone(), tier: file.tier, asks_for_tls, understood, ignored }
-    }
-}
-
-/// The options of other daemons are read too, to no effect.
-fn daemons(tier: Tier) -> &'static [&'static str] {
-    match tier {
-        Tier::Account => &["auditor", "reaper", "replicator", "zones"],
-        Tier::Container => {
-            &["auditor", "collector", "reconciler", "replicator", "sync", "updater", "zones"]
+        Self {
+            path: file.path().into(),
+            tier: file.tier,
+            is_main,
+            asks_for_tls,
+            understood,
+            ignored,
         }
-        Tier::Object => &["auditor", "expirer", "reconstructor", "replicator", "updater"],
     }
 }
 
 fn why_section_is_ignored(file: &ConfFile, section: Section<'_>) -> Option<&'static str> {
     let name = section.name();
-    // Every server reads the other tiers' sections too, to no effect.
     let is_foreign =
         Tier::ALL.iter().any(|&tier| tier != file.tier && name.starts_with(tier.name()));
-    let is_filter = |filter| file.filter(filter).is_some_and(|it| it.section_name() == name);
+    let is_filter = |filter| file.filter_section(filter) == Some(name);
     let daemon = name.strip_prefix(file.tier.name()).and_then(|rest| rest.strip_prefix('-'));
-    let is_read = [DEFAULT_SECTION, OWN_SECTION, file.app().section_name()].contains(&name)
-        || name.starts_with("pipeline")
+    let is_read = [DEFAULT_SECTION, OWN_SECTION].contains(&name)
+        || file.app_section() == Some(name)
+        || file.has_server() && name.starts_with("pipeline")
         || FILTERS.into_iter().any(is_filter)
         || daemon.is_some_and(|daemon| daemons(file.tier).contains(&daemon))
         || !is_foreign
@@ -95,6 +100,7 @@ fn why_section_is_ignored(file: &ConfFile, section: Section<'_>) -> Option<&'sta
         Some("relinker") => "it is for swift-object-relinker",
         Some(daemon) if daemon.contains(":watcher:") => "the scrub runs no watchers",
         _ if is_foreign => "it counts only in that server's file",
+        _ if !file.has_server() && name.contains(':') => "jobs go straight to the rings' servers",
         _ if file.has_filter(name) => "no middleware runs but healthcheck and recon",
         _ if name.starts_with("filter:") || name.starts_with("app:") => "it is not in the pipeline",
         _ => "this server has no such section; the case of its name counts",
@@ -106,13 +112,21 @@ fn bare_key(setting: &Setting) -> String {
     setting.key.split_whitespace().last().unwrap_or_default().to_ascii_lowercase()
 }
 
-fn why_option_is_ignored(file: &ConfFile, section: Section<'_>, setting: &Setting) -> &'static str {
+fn why_option_is_ignored(
+    file: &ConfFile,
+    files: &ServerFiles,
+    section: Section<'_>,
+    setting: &Setting,
+) -> &'static str {
     let key = bare_key(setting);
-    let has_winner = |name: &str| {
+    let has_winner_in = |file: &ConfFile, name: &str| {
         let mut settings =
             file.sections().filter(|it| it.name() == name).flat_map(Section::written);
         settings.any(|other| other.is_used() && bare_key(other) == key)
     };
+    let has_winner = |name: &str| has_winner_in(file, name);
+    let is_second_server = !std::ptr::eq(file, &files.main)
+        && (section.name() == DEFAULT_SECTION || section.name().contains(':'));
     let is_paste = section.name().contains(':');
     let known = REASONS.iter().find(|(parts, _)| parts.iter().any(|part| key.contains(part)));
     if has_winner(section.name()) {
@@ -123,7 +137,13 @@ fn why_option_is_ignored(file: &ConfFile, section: Section<'_>, setting: &Settin
         "a section sets it too, and wins"
     } else if !is_paste && setting.key.contains(char::is_whitespace) {
         "`set` and `get` work only in [app:...] and [filter:...]"
+    } else if files.all().any(|other| has_winner_in(other, section.name())) {
+        "another file for this server sets it too, and wins"
+    } else if let Some((_, why)) = known {
+        why
+    } else if is_second_server {
+        "a second file gives the server only an address and the options of replication"
     } else {
-        known.map_or("spinetail has no such option here", |(_, why)| why)
+        "spinetail has no such option here"
     }
 }

@@ -2,61 +2,87 @@
 //! in an app, beside a section for each daemon.
 
 use std::collections::HashSet;
-use std::fs;
-use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use spinetail_protocol::constraints::Tier;
-use spinetail_protocol::ini::{Dialect, Ini, IniError, Section};
-use spinetail_ring::read_conf_file;
+use spinetail_protocol::ini::{Ini, IniError, Section};
 
 use super::options::Options;
+use super::source::{self, MEND_PATH, Source};
 
-const MEND_PATH: &str = "name an object-, container- or account-server.conf, or its conf.d";
+/// The roles of a tier's daemons, whose sections are named as in `[object-auditor]`.
+pub(super) fn daemons(tier: Tier) -> &'static [&'static str] {
+    match tier {
+        Tier::Account => &["auditor", "reaper", "replicator", "zones"],
+        Tier::Container => {
+            &["auditor", "collector", "reconciler", "replicator", "sync", "updater", "zones"]
+        }
+        Tier::Object => &["auditor", "expirer", "reconstructor", "replicator", "updater"],
+    }
+}
 
 pub(super) struct ConfFile {
-    pub path: PathBuf,
+    pub source: Source,
     pub tier: Tier,
-    ini: Ini,
+    /// The name of the server's section. `None` in a file that is only for daemons.
+    app: Option<String>,
     /// Section names.
-    app: String,
     filters: Vec<String>,
 }
 
 impl ConfFile {
     pub(super) fn load(path: &Path) -> Result<Self, IniError> {
-        let ini = read(path)?;
-        let (filters, app) = pipeline(path, &ini)?;
+        if source::parts(path)?.is_empty() {
+            let problem = format!("the directory holds no .conf file; {MEND_PATH}");
+            return Err(IniError::new(path.display(), problem));
+        }
+        let source = Source::read(path)?;
+        if let Some(tier) = tier_of_daemons_alone(&source) {
+            return Ok(Self { source, tier, app: None, filters: Vec::new() });
+        }
+        let (filters, app) = pipeline(path, &source.ini)?;
         let tier = tier(app)?;
         let filters = filters.iter().map(|filter| filter.name().into()).collect();
-        Ok(Self { path: path.into(), tier, app: app.name().into(), filters, ini })
+        Ok(Self { tier, app: Some(app.name().into()), filters, source })
     }
 
-    /// The server's own options.
+    pub(super) fn path(&self) -> &Path {
+        &self.source.path
+    }
+
+    pub(super) fn has_server(&self) -> bool {
+        self.app.is_some()
+    }
+
+    pub(super) fn app_section(&self) -> Option<&str> {
+        self.app.as_deref()
+    }
+
+    /// The server's own options. Without a server, those of `[DEFAULT]`.
     pub(super) fn app(&self) -> Options<'_> {
-        Options::paste(&self.ini, &self.app)
+        Options::paste(&self.source, self.app_section().unwrap_or_default())
     }
 
-    /// The options of one of Swift's middlewares, if the pipeline has it.
-    pub(super) fn filter(&self, middleware: &str) -> Option<Options<'_>> {
-        let mut sections = self.filters.iter().filter_map(|name| self.ini.section(name));
-        let section = sections.find(|&section| runs(section, middleware, middleware))?;
-        Some(Options::paste(&self.ini, section.name()))
+    /// The section of one of Swift's middlewares, if the pipeline has it.
+    pub(super) fn filter_section(&self, middleware: &str) -> Option<&str> {
+        let mut sections = self.filters.iter().filter_map(|name| self.source.ini.section(name));
+        sections.find(|&section| runs(section, middleware, middleware)).map(Section::name)
+    }
+
+    /// The options of that middleware, or else the server's.
+    pub(super) fn filter_or_app(&self, middleware: &str) -> Options<'_> {
+        self.filter_section(middleware)
+            .map_or_else(|| self.app(), |section| Options::paste(&self.source, section))
     }
 
     /// The options of a section such as `[object-updater]`, which need not exist.
     pub(super) fn daemon(&self, section: &str) -> Options<'_> {
-        Options::daemon(&self.ini, section)
-    }
-
-    /// The same for this server's own daemon of that `role`, such as `updater`.
-    pub(super) fn own_daemon(&self, role: &str) -> Options<'_> {
-        self.daemon(&format!("{}-{role}", self.tier.name()))
+        Options::daemon(&self.source, section)
     }
 
     /// `[DEFAULT]`, and then the others.
     pub(super) fn sections(&self) -> impl Iterator<Item = Section<'_>> {
-        [self.ini.defaults()].into_iter().chain(self.ini.sections())
+        [self.source.ini.defaults()].into_iter().chain(self.source.ini.sections())
     }
 
     /// Whether the pipeline has the filter of that section.
@@ -66,8 +92,8 @@ impl ConfFile {
 
     /// Refuses a misspelt option. Swift's sections can't be checked, as they hold Swift's too.
     pub(super) fn check_known(&self, section: &str, known: &[&str]) -> Result<(), IniError> {
-        let Some(section) = self.ini.section(section) else { return Ok(()) };
-        let allowed = self.ini.defaults().keys().chain(known.iter().copied());
+        let Some(section) = self.source.ini.section(section) else { return Ok(()) };
+        let allowed = self.source.ini.defaults().keys().chain(known.iter().copied());
         let allowed: HashSet<_> = allowed.map(str::to_ascii_lowercase).collect();
         match section.keys().find(|key| !allowed.contains(&key.to_ascii_lowercase())) {
             None => Ok(()),
@@ -77,36 +103,21 @@ impl ConfFile {
     }
 }
 
-pub(super) fn read(path: &Path) -> Result<Ini, IniError> {
-    let unreadable = |error| IniError::new(path.display(), format_args!("{error}; {MEND_PATH}"));
-    let absolute = std::path::absolute(path).map_err(unreadable)?;
-    let (here, files) = if path.is_dir() {
-        (absolute.as_path(), snippets(path).map_err(unreadable)?)
-    } else {
-        (absolute.parent().unwrap_or(&absolute), vec![path.into()])
+/// A daemon needs no pipeline, but for the proxy that the expirer and the reconciler embed.
+fn tier_of_daemons_alone(source: &Source) -> Option<Tier> {
+    let is_paste = |section: Section<'_>| {
+        ["pipeline", "app"].iter().any(|kind| section.name().starts_with(kind))
     };
-    let mut ini = Ini::new(Dialect::Server);
-    ini.define("here", &here.to_string_lossy().replace('%', "%%"));
-    ini.define("__file__", &absolute.to_string_lossy().replace('%', "%%"));
-    for file in files {
-        ini.read(&file.to_string_lossy(), &read_conf_file(&file, MEND_PATH)?)?;
+    let embeds_proxy = pipeline(&source.path, &source.ini)
+        .is_ok_and(|(_, app)| runs(app, "proxy", "proxy.server"));
+    if source.ini.sections().any(is_paste) && !embeds_proxy {
+        return None;
     }
-    Ok(ini)
-}
-
-/// The files of a `conf.d` directory, in the order that they override one another.
-fn snippets(directory: &Path) -> io::Result<Vec<PathBuf>> {
-    let mut names = Vec::new();
-    for entry in fs::read_dir(directory)? {
-        names.push(entry?.file_name());
-    }
-    names.retain(|name| name.as_encoded_bytes().ends_with(b".conf"));
-    names.retain(|name| !name.as_encoded_bytes().starts_with(b"."));
-    names.sort();
-    if names.is_empty() {
-        return Err(io::Error::other("the directory holds no .conf file"));
-    }
-    Ok(names.iter().map(|name| directory.join(name)).collect())
+    let has_daemon = |tier: &Tier| {
+        daemons(*tier).iter().any(|role| source.has_section(&format!("{}-{role}", tier.name())))
+    };
+    let mut tiers = Tier::ALL.into_iter().filter(has_daemon);
+    tiers.next().filter(|_| tiers.next().is_none())
 }
 
 /// The section `[kind:name]`.

@@ -5,7 +5,8 @@ use std::time::Duration;
 use spinetail_repair::ListingOptions;
 
 use super::ConfigError;
-use super::file::ConfFile;
+use super::options::{Options, is_below_zero};
+use super::server_files::ServerFiles;
 
 /// An object server has the defaults, and no use for them.
 #[derive(Clone, Debug)]
@@ -20,24 +21,33 @@ pub(crate) struct ListingsConfig {
 }
 
 impl ListingsConfig {
-    pub(super) fn read(file: &ConfFile, reclaim_age: Duration) -> Result<Self, ConfigError> {
-        let tier = file.tier.name();
+    pub(super) fn read(files: &ServerFiles, reclaim_age: Duration) -> Result<Self, ConfigError> {
+        let tier = files.tier.name();
         let [replicator, auditor, reconciler] =
-            ["replicator", "auditor", "reconciler"].map(|role| file.own_daemon(role));
+            ["replicator", "auditor", "reconciler"].map(|role| files.own_daemon(role));
         Ok(Self {
             replicator: ListingOptions {
                 concurrency: replicator.count("concurrency", 8)?,
-                databases_per_second: replicator.or("databases_per_second", 50.0)?,
-                per_diff: replicator.count("per_diff", 1000)?,
+                databases_per_second: replicator.rate("databases_per_second", 50.0)?,
+                per_diff: rows_per_request(&replicator)?,
                 handoffs_only: replicator.or("handoffs_only", false)?,
                 timeouts: replicator.timeouts(0.5, 10.0)?,
                 reclaim_age,
             },
             replicator_interval: replicator.replication_interval()?,
-            auditor_interval: auditor.seconds("interval", 1800.0)?,
-            checks_per_second: auditor.or(&format!("{tier}s_per_second"), 200.0)?,
-            reconciler_interval: reconciler.seconds("interval", 30.0)?,
+            auditor_interval: auditor.pause("interval", 1800.0)?,
+            checks_per_second: auditor.rate(&format!("{tier}s_per_second"), 200.0)?,
+            reconciler_interval: reconciler.pause("interval", 30.0)?,
             reconciler_concurrency: reconciler.count("concurrency", 4)?,
         })
+    }
+}
+
+/// Swift hands `per_diff` to SQLite, for which a limit below zero is none. A request stays
+/// bounded by its bytes.
+fn rows_per_request(replicator: &Options<'_>) -> Result<usize, ConfigError> {
+    match replicator.setting("per_diff")? {
+        Some(setting) if is_below_zero(&setting) => Ok(usize::MAX),
+        _ => replicator.count("per_diff", 1000),
     }
 }

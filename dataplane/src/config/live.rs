@@ -96,6 +96,7 @@ fn keep_fixed_of_server(old: &ServerConfig, new: &mut ServerConfig) -> Vec<Strin
     let options = keep! { old, new:
         bind => "bind_ip or bind_port",
         ring_ports_of => "servers_per_port or ring_ip",
+        second_addresses => "address in its second file",
         devices => "devices",
         // Open devices, and the gate for incoming sessions, were built with these.
         fallocate_reserve => "fallocate_reserve",

@@ -3,6 +3,7 @@
 mod audit;
 mod container_sync;
 mod deletion;
+mod expirer;
 mod explain;
 mod file;
 mod listings;
@@ -10,11 +11,16 @@ mod live;
 mod networks;
 mod options;
 mod replication;
+mod search;
 mod server;
+mod server_files;
+mod source;
 #[cfg(test)]
 mod tests;
+mod unnamed;
 mod zones;
 
+use std::collections::BTreeSet;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -23,13 +29,15 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::ini::{IniError, Setting};
 use tracing::level_filters::LevelFilter;
 
+pub(crate) use expirer::{ExpirerConfig, expirer_queue_in};
 use explain::Explanation;
 use file::ConfFile;
 pub(crate) use live::LiveConfig;
 use networks::Networks;
 use options::{FromSetting, Options};
 pub(crate) use replication::RepairConfig;
-pub(crate) use server::ServerConfig;
+pub(crate) use server::{ServerConfig, covers};
+use server_files::ServerFiles;
 pub(crate) use zones::{Peer, Zones};
 
 pub(crate) type ConfigError = IniError;
@@ -55,6 +63,8 @@ const OWN_OPTIONS: &[&str] = &[
 pub(crate) struct Config {
     /// The files that it came from.
     pub paths: Vec<PathBuf>,
+    /// What the operator should hear of, though the node can start.
+    pub warnings: BTreeSet<String>,
     pub swift_dir: PathBuf,
     pub recon_cache_path: PathBuf,
     pub log_level: LevelFilter,
@@ -84,38 +94,50 @@ pub(crate) struct Config {
 }
 
 impl Config {
-    /// Each path is one server's file, or its `conf.d` directory.
+    /// Each path is a file or a `conf.d` directory. A server may have several.
     pub(crate) fn load(paths: &[PathBuf]) -> Result<Self, ConfigError> {
-        Self::read(paths, &load_files(paths)?)
+        Self::read(paths, &ServerFiles::load(paths)?)
     }
 
-    /// Also tells what became of each line, in the order of [`Self::servers`].
+    /// Also tells what became of each line of each file, in the order of [`Self::servers`].
     pub(crate) fn load_explained(
         paths: &[PathBuf],
     ) -> Result<(Self, Vec<Explanation>), ConfigError> {
-        let files = load_files(paths)?;
-        Ok((Self::read(paths, &files)?, files.iter().map(Explanation::of).collect()))
+        let files = ServerFiles::load(paths)?;
+        Ok((Self::read(paths, &files)?, files.iter().flat_map(Explanation::of_all).collect()))
     }
 
-    fn read(paths: &[PathBuf], files: &[ConfFile]) -> Result<Self, ConfigError> {
-        let servers: Vec<_> = files.iter().map(ServerConfig::read).collect::<Result<_, _>>()?;
-        check_distinct(files, &servers)?;
-        files.iter().try_for_each(|file| file.check_known(OWN_SECTION, OWN_OPTIONS))?;
+    fn read(paths: &[PathBuf], by_server: &[ServerFiles]) -> Result<Self, ConfigError> {
+        let files = || by_server.iter().flat_map(ServerFiles::all);
+        let apps = || files().filter(|file| file.has_server()).map(ConfFile::app);
+        let own = || files().map(|file| file.daemon(OWN_SECTION));
+        let recon = by_server.iter().map(|files| files.main.filter_or_app("recon"));
+        let swift_dir: PathBuf =
+            agreed_unless_empty(apps(), "swift_dir")?.unwrap_or(SWIFT_DIR.into());
 
-        let apps = || files.iter().map(ConfFile::app);
-        let own = || files.iter().map(|file| file.daemon(OWN_SECTION));
-        let recon = files.iter().map(|file| file.filter("recon").unwrap_or(file.app()));
-        let mut levels = apps().map(|app| app.or("log_level", LevelFilter::INFO));
-        Ok(Self {
+        let roots = search::roots(&swift_dir, files().map(ConfFile::path));
+        let mut warnings = BTreeSet::new();
+        let mut servers = Vec::new();
+        for files in by_server {
+            let expirer = ExpirerConfig::read(files, &roots, &mut warnings)?;
+            let server = ServerConfig::read(files, expirer)?;
+            warnings.extend(unnamed::warnings(files, &server, &roots));
+            servers.push(server);
+        }
+        check_distinct(by_server, &servers)?;
+        files().try_for_each(|file| file.check_known(OWN_SECTION, OWN_OPTIONS))?;
+
+        let mut config = Self {
             paths: paths.into(),
+            warnings,
             user: agreed(apps(), "user")?.flatten(),
             allow_from: agreed(own(), "allow_from")?.flatten(),
-            swift_dir: agreed(apps(), "swift_dir")?.unwrap_or(SWIFT_DIR.into()),
-            recon_cache_path: values(recon, "recon_cache_path")?
-                .pop()
-                .map_or("/var/cache/swift".into(), |(path, _)| path),
-            log_level: levels
-                .try_fold(LevelFilter::OFF, |most, level| level.map(|level| level.max(most)))?,
+            swift_dir,
+            recon_cache_path: (values::<Option<PathBuf>>(recon, "recon_cache_path")?.into_iter())
+                .filter_map(|(path, _)| path)
+                .next_back()
+                .unwrap_or("/var/cache/swift".into()),
+            log_level: most_verbose_level(by_server)?,
             log_json: agreed(own(), "log_json")?.unwrap_or(false),
             cores: agreed::<Auto<NonZeroUsize>>(own(), "cores")?
                 .and_then(|Auto(cores)| cores)
@@ -131,7 +153,9 @@ impl Config {
                 .unwrap_or(0.0),
             zones: Zones::read(own())?,
             servers,
-        })
+        };
+        config.warnings.extend(files().flat_map(|file| file.source.warnings()));
+        Ok(config)
     }
 
     pub(crate) fn server(&self, tier: Tier) -> Option<&ServerConfig> {
@@ -139,10 +163,16 @@ impl Config {
     }
 }
 
-fn load_files(paths: &[PathBuf]) -> Result<Vec<ConfFile>, ConfigError> {
-    let mut files = paths.iter().map(|path| ConfFile::load(path)).collect::<Result<Vec<_>, _>>()?;
-    files.sort_by_key(|file| file.tier);
-    Ok(files)
+/// A second file counts only if it sets a level.
+fn most_verbose_level(by_server: &[ServerFiles]) -> Result<LevelFilter, ConfigError> {
+    let mut most = LevelFilter::OFF;
+    for files in by_server {
+        most = most.max(files.app().log_level()?.unwrap_or(LevelFilter::INFO));
+        for second in files.second_servers() {
+            most = most.max(second.app().log_level()?.unwrap_or(LevelFilter::OFF));
+        }
+    }
+    Ok(most)
 }
 
 /// A value, or `auto`.
@@ -156,20 +186,21 @@ impl<T: FromSetting> FromSetting for Auto<T> {
     }
 }
 
-fn check_distinct(files: &[ConfFile], servers: &[ServerConfig]) -> Result<(), ConfigError> {
-    for (at, (file, server)) in files.iter().zip(servers).enumerate() {
-        for (other_file, other) in files.iter().zip(servers).take(at) {
-            let other_path = other_file.path.display();
-            let problem = if other.tier == server.tier {
-                let tier = server.tier.name();
-                format!("{other_path} configures the {tier} server too; name only one of them")
-            } else if other.bind == server.bind && server.ring_ports_of.is_none() {
-                // Our listeners share ports, so the kernel would not object.
-                format!("{other_path} listens on {} too; change one bind_port", server.bind)
-            } else {
-                continue;
-            };
-            return Err(IniError::new(file.path.display(), problem));
+/// Our listeners share ports, so the kernel would not object to two servers on one.
+fn check_distinct(files: &[ServerFiles], servers: &[ServerConfig]) -> Result<(), ConfigError> {
+    for (at, (own_files, server)) in files.iter().zip(servers).enumerate() {
+        // Under `servers_per_port`, `bind` is not listened on.
+        let binds = server.configured_addresses().skip(server.ring_ports_of.is_some().into());
+        for bind in binds {
+            let mut earlier = files.iter().zip(servers).take(at);
+            let has_it = |other: &ServerConfig| other.configured_addresses().any(|it| it == bind);
+            if let Some((other_files, _)) = earlier.find(|(_, other)| has_it(other)) {
+                let other_path = other_files.main.path().display();
+                let problem = format!(
+                    "the server of {other_path} listens on {bind} too; change one bind_port"
+                );
+                return Err(IniError::new(own_files.main.path().display(), problem));
+            }
         }
     }
     Ok(())
@@ -191,7 +222,21 @@ fn agreed<'a, T: FromSetting + PartialEq>(
     sections: impl Iterator<Item = Options<'a>>,
     key: &str,
 ) -> Result<Option<T>, ConfigError> {
-    let mut values = values::<T>(sections, key)?.into_iter();
+    same_value(values(sections, key)?.into_iter())
+}
+
+/// As [`agreed`], but a file that leaves the option empty does not set it.
+fn agreed_unless_empty<'a, T: FromSetting + PartialEq>(
+    sections: impl Iterator<Item = Options<'a>>,
+    key: &str,
+) -> Result<Option<T>, ConfigError> {
+    let values = values::<Option<T>>(sections, key)?.into_iter();
+    same_value(values.filter_map(|(value, setting)| Some((value?, setting))))
+}
+
+fn same_value<T: PartialEq>(
+    mut values: impl Iterator<Item = (T, Setting)>,
+) -> Result<Option<T>, ConfigError> {
     let Some((value, first)) = values.next() else { return Ok(None) };
     match values.find(|(other, _)| *other != value) {
         None => Ok(Some(value)),

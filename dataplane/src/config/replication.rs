@@ -3,10 +3,11 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use spinetail_protocol::constraints::Tier;
 use spinetail_repair::{PrimaryWork, ReplicationOptions};
 
-use super::file::ConfFile;
-use super::options::Options;
+use super::options::{AtLeastZero, Options};
+use super::server_files::ServerFiles;
 use super::{Auto, ConfigError};
 
 #[derive(Clone, Debug)]
@@ -37,37 +38,42 @@ pub(crate) struct RepairConfig {
 }
 
 impl ReplicationConfig {
-    pub(super) fn read(file: &ConfFile) -> Result<Self, ConfigError> {
-        let app = file.app();
+    pub(super) fn read(files: &ServerFiles) -> Result<Self, ConfigError> {
+        let app = files.replication_app();
+        let replicator = files.daemon(Tier::Object, "replicator");
+        let reconstructor = files.daemon(Tier::Object, "reconstructor");
         let sessions_per_device =
             app.get::<bool>("replication_one_per_device")?.map_or(8, usize::from);
+        let threshold = app.unless_empty("replication_failure_threshold")?;
+        let ratio = app.unless_empty("replication_failure_ratio")?;
         Ok(Self {
-            replicator: RepairConfig::replicator(file.daemon("object-replicator"))?,
-            reconstructor: RepairConfig::reconstructor(file.daemon("object-reconstructor"))?,
-            is_ssync_chosen: file.daemon("object-replicator").or("sync_method", String::new())?
-                == "ssync",
-            sessions: app.or("replication_concurrency", 32)?,
+            replicator: RepairConfig::replicator(&replicator)?,
+            reconstructor: RepairConfig::reconstructor(&reconstructor)?,
+            is_ssync_chosen: replicator.or("sync_method", String::new())? == "ssync",
+            sessions: app.unless_empty("replication_concurrency")?.map_or(32, |AtLeastZero(it)| it),
             sessions_per_device: app
-                .or("replication_concurrency_per_device", sessions_per_device)?,
-            lock_timeout: app.seconds("replication_lock_timeout", 15.0)?,
-            failure_threshold: app.or("replication_failure_threshold", 100)?,
-            failure_ratio: app.or("replication_failure_ratio", 1.0)?,
+                .at_least_zero("replication_concurrency_per_device", sessions_per_device)?,
+            lock_timeout: app.pause("replication_lock_timeout", 15.0)?,
+            failure_threshold: threshold.map_or(100, |AtLeastZero(it)| it),
+            failure_ratio: ratio.map_or(1.0, |AtLeastZero(it)| it),
         })
     }
 }
 
 impl RepairConfig {
-    fn replicator(section: Options<'_>) -> Result<Self, ConfigError> {
+    fn replicator(section: &Options<'_>) -> Result<Self, ConfigError> {
         let mut config = Self::read(section, "replicator_workers")?;
         if section.or("handoffs_first", false)? {
             config.options.primary_work = PrimaryWork::OnceHandoffsAreHome;
         }
-        let Auto(enough) = section.or("handoff_delete", Auto::<usize>(None))?;
-        config.options.handoff_delete = enough.filter(|&enough| enough > 0);
+        // Below zero, Swift would delete a handoff that no primary has confirmed.
+        let Auto(enough) = section.or("handoff_delete", Auto(None))?;
+        config.options.handoff_delete =
+            enough.map(|AtLeastZero(enough)| enough).filter(|&enough: &usize| enough > 0);
         Ok(config)
     }
 
-    fn reconstructor(section: Options<'_>) -> Result<Self, ConfigError> {
+    fn reconstructor(section: &Options<'_>) -> Result<Self, ConfigError> {
         let mut config = Self::read(section, "reconstructor_workers")?;
         if section.or("handoffs_only", section.or("handoffs_first", false)?)? {
             config.options.primary_work = PrimaryWork::Never;
@@ -79,13 +85,13 @@ impl RepairConfig {
     }
 
     /// Swift's `concurrency` is that of each of its worker processes.
-    fn read(section: Options<'_>, workers_key: &str) -> Result<Self, ConfigError> {
-        let workers = section.or(workers_key, 0_usize)?.max(1);
+    fn read(section: &Options<'_>, workers_key: &str) -> Result<Self, ConfigError> {
+        let workers = section.at_least_zero(workers_key, 0_usize)?.max(1);
         let concurrency: Option<NonZeroUsize> = section.get("concurrency")?;
         Ok(Self {
             interval: section.replication_interval()?,
             concurrency: concurrency.map(|each| each.get().saturating_mul(workers)),
-            ring_ip: section.setting("ring_ip")?.map(|setting| setting.value),
+            ring_ip: section.unless_empty("ring_ip")?,
             options: ReplicationOptions {
                 conn_timeout: section.seconds("conn_timeout", 0.5)?,
                 node_timeout: section.seconds("node_timeout", 10.0)?,

@@ -79,7 +79,7 @@ pub(super) async fn scrub(core: &Core, server: &ServerConfig) -> PassReport {
 
 pub(super) async fn expire(core: &Core, server: &ServerConfig) -> PassReport {
     with_peers(core, server, async |peers| {
-        let (delays, always_delete_rows) = (&server.audit.delays, core.node.config.expirer_queue);
+        let (delays, always_delete_rows) = (&server.expirer.delays, core.node.config.expirer_queue);
         let expiry = Expiry { peers, delays, reclaim_age: server.reclaim_age, always_delete_rows };
         on_each_device_apart(core, server, EXPIRY_INTERVAL, async |drive, device| {
             let tally = expiry.run(drive.name.as_str(), device).await;
@@ -99,7 +99,8 @@ pub(super) async fn work_off_queue(core: &Core, server: &ServerConfig) -> PassRe
         ExpirerQueue {
             peers,
             client,
-            delays: &server.audit.delays,
+            delays: &server.expirer.delays,
+            layouts: &server.expirer.queues_to_work_off,
             reclaim_age: server.reclaim_age,
         }
         .run()

@@ -9,7 +9,12 @@ use crate::config::Peer;
 use crate::core::Core;
 
 fn client_of(core: &Core, rings: Arc<Rings>, timeouts: Timeouts) -> Client {
-    Client::new(rings, core.pool.clone()).on_replication_network().with_timeouts(timeouts)
+    // Servers are in the order account, container, object, and the last knows the queue best.
+    let queue = core.node.config.servers.last().map(|server| server.expirer.queue.clone());
+    Client::new(rings, core.pool.clone())
+        .on_replication_network()
+        .with_timeouts(timeouts)
+        .with_expirer_queue(queue.unwrap_or_default())
 }
 
 /// It soon does without a slow server, if others can stand in.

@@ -94,7 +94,8 @@ async fn repair(
     let node_slots = config.concurrency.map(Slots::new);
     let is_alias = |it: &Endpoint| {
         config.ring_ip.as_ref() == Some(&it.host)
-            && (it.port == server.bind.port() || server.ring_ports_of.is_some())
+            && (server.configured_addresses().any(|bind| bind.port() == it.port)
+                || server.ring_ports_of.is_some())
     };
     let is_on_node = |device: &RingDevice| {
         node.has_device(Tier::Object, device) || is_alias(&device.replication_address)

@@ -1,9 +1,11 @@
 //! Entries for the queue of Swift's expirer. They are written only with `expirer_queue` on, for
 //! clusters whose stock container servers can't expire a row themselves.
 
+use spinetail_protocol::expirer_queue::QueueLayout;
 use spinetail_protocol::header::{self, CONTENT_LENGTH, TIMESTAMP};
 use spinetail_protocol::http::Method;
-use spinetail_protocol::{Deadline, Digest, Headers, ObjectName, Timestamp, expirer_queue};
+use spinetail_protocol::{Deadline, Digest, Headers, ObjectName, Timestamp};
+use spinetail_ring::RingId;
 use spinetail_store::PendingUpdate;
 
 use super::listing_row::deliver_or_save;
@@ -18,11 +20,11 @@ fn entry(
     timestamp: Timestamp,
     deadline: Deadline,
 ) -> Option<PendingUpdate> {
-    let account = expirer_queue::account(&target.core.node.swift().constraints);
+    let queue = &target.server.expirer.queue;
+    let account = queue.account(&target.core.node.swift().constraints);
     // The hosts that the proxy chose are those of the container that it names.
     let chosen = target.headers.parsed("X-Delete-At-Container").filter(|_| method == Method::Put);
-    let container =
-        chosen.unwrap_or(expirer_queue::container(deadline, target.place.hash)).to_string();
+    let container = chosen.unwrap_or(queue.container(deadline, target.place.hash)).to_string();
     let name = ObjectName::new(
         &account,
         &container,
@@ -33,6 +35,18 @@ fn entry(
         name,
         Headers::new().with(header::POLICY_INDEX, "0").with_display(TIMESTAMP, timestamp),
     ))
+}
+
+/// A sender that doesn't know of `expiring_objects_account_name` names the servers of the usual
+/// account's container. The updater then finds the right ones.
+fn is_routed_to_its_container(target: &Target<'_>, entry: &PendingUpdate) -> bool {
+    if target.server.expirer.queue.name() == QueueLayout::default().name() {
+        return true;
+    }
+    let node = &target.core.node;
+    let hash = node.swift().salt.hash(&[entry.name.account(), entry.name.container()]);
+    let partition = node.rings.ring(RingId::Container).map(|ring| ring.partition(&hash));
+    partition.is_ok_and(|partition| target.headers.parsed(ROUTE[2]) == Some(partition))
 }
 
 /// Brings the queue in line with a write that changes the deadline from `old` to `new`, which
@@ -59,7 +73,8 @@ pub(super) async fn follow(
                 data.parsed(TIMESTAMP).unwrap_or(timestamp).to_string(),
             ),
         ]);
-        Box::pin(deliver_or_save(target, update, Some(ROUTE))).await?;
+        let route = is_routed_to_its_container(target, &update).then_some(ROUTE);
+        Box::pin(deliver_or_save(target, update, route)).await?;
     }
     let may_clean =
         target.headers.get("X-Backend-Clean-Expiring-Object-Queue").is_none_or(header::is_true);

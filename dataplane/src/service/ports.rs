@@ -1,7 +1,8 @@
 //! The addresses that a node listens on: those of its files, and those that the rings call for.
 //!
 //! Swift needs a second server for a separate replication network. Here the one process takes
-//! that address too, and serves the replication verbs on it whatever `replication_server` says.
+//! that address too, from that server's file or else from the rings, and serves the replication
+//! verbs on it whatever the main file's `replication_server` says.
 //!
 //! The main thread owns the sockets and lends the cores copies. So the cores can stop accepting
 //! while the kernel goes on queueing connections, for later or for the next process.
@@ -16,10 +17,9 @@ use futures::FutureExt;
 use futures::channel::mpsc::{UnboundedReceiver, UnboundedSender, unbounded};
 use socket2::SockRef;
 use spinetail_protocol::constraints::Tier;
-use spinetail_ring::RingDevice;
 use spinetail_runtime::{Sender, net, oneshot};
 
-use crate::config::ServerConfig;
+use crate::config::{ServerConfig, covers};
 use crate::node::Node;
 use crate::serve::Stop;
 use crate::terminal::table::so_many;
@@ -39,6 +39,8 @@ pub(crate) type Orders = UnboundedReceiver<Order>;
 enum Reason {
     /// It is `bind_ip` and `bind_port`.
     Configured,
+    /// It is those of a second file, which is for a replication server.
+    SecondFile,
     /// A device has that port, under `servers_per_port`.
     RingPort,
     Replication,
@@ -79,7 +81,7 @@ impl Ports {
         }
         for (address, role @ (tier, reason)) in wanted {
             match ports.take(address, role) {
-                Err(error) if reason == Reason::Configured => {
+                Err(error) if matches!(reason, Reason::Configured | Reason::SecondFile) => {
                     return Err(unusable(address, tier, &error));
                 }
                 Err(error) => ports.complain(address, tier, &error),
@@ -142,7 +144,7 @@ impl Ports {
         let outcomes = idle.filter_map(|(&bind, port)| {
             let (tier, reason) = port.role;
             let mut server = ServerConfig { bind, ..node.config.server(tier)?.clone() };
-            server.replication_server |= reason == Reason::Replication;
+            server.replication_server |= matches!(reason, Reason::SecondFile | Reason::Replication);
             Some(port.lend(&server, &self.cores).map_err(|error| unusable(bind, tier, &error)))
         });
         // One port's failure must not keep the others shut.
@@ -204,7 +206,9 @@ fn unusable(address: SocketAddr, tier: Tier, error: &io::Error) -> anyhow::Error
 fn announce(address: SocketAddr, (tier, reason): Role, cores: usize) {
     let tier = tier.name();
     match reason {
-        Reason::Replication => tracing::info!("serving {tier} replication on {address}"),
+        Reason::SecondFile | Reason::Replication => {
+            tracing::info!("serving {tier} replication on {address}")
+        }
         _ => tracing::info!("serving {tier}s on {address} with {}", so_many(cores as u64, "core")),
     }
 }
@@ -223,10 +227,23 @@ fn wanted(node: &Node) -> BTreeMap<SocketAddr, Role> {
         let rings = node.rings_of(server.tier);
         let devices = rings.iter().flat_map(|ring| ring.devices());
         let own: Vec<_> = devices.filter(|it| node.is_own(server.tier, &it.address)).collect();
-        let bind = |device: &&RingDevice| SocketAddr::new(server.bind.ip(), device.address.port);
-        let binds: BTreeSet<_> = own.iter().map(bind).collect();
+        let mut binds = BTreeSet::new();
+        if server.ring_ports_of.is_some() {
+            binds.extend(own.iter().map(|it| SocketAddr::new(server.bind.ip(), it.address.port)));
+        } else {
+            binds.insert(server.bind);
+        }
         for &bind in &binds {
             wanted.entry(bind).or_insert((server.tier, Reason::RingPort));
+        }
+        for second in &server.second_addresses {
+            let overlaps = |&bind: &_| covers(bind, second.bind) || covers(second.bind, bind);
+            if !binds.iter().any(overlaps) {
+                let reason =
+                    if second.replication_server { Reason::SecondFile } else { Reason::Configured };
+                binds.insert(second.bind);
+                wanted.insert(second.bind, (server.tier, reason));
+            }
         }
         for endpoint in own.iter().map(|device| &device.replication_address) {
             let is_served = binds.iter().any(|&bind| node.leads_to(bind, endpoint));

@@ -11,6 +11,7 @@ use spinetail_ring::{EngineKind, RingId};
 use spinetail_runtime::clock;
 
 use super::{Shelf, Site};
+use crate::config::ExpirerConfig;
 use crate::node::Node;
 use crate::terminal::progress::progress_bar;
 use crate::terminal::table::so_many;
@@ -98,8 +99,10 @@ async fn write_all(
     indexes: &[Option<(Index, Timestamp)>],
 ) -> anyhow::Result<Vec<Option<Exported>>> {
     let container_ring = &*site.node.rings.ring(RingId::Container)?;
-    let delays = site.node.config.server(Tier::Object).map(|server| server.audit.delays.clone());
-    let delays = delays.unwrap_or_default();
+    let config = &site.node.config;
+    let server = config.server(Tier::Object).or(config.server(Tier::Container));
+    let ExpirerConfig { delays, queue, .. } =
+        &server.map(|server| server.expirer.clone()).unwrap_or_default();
     let reap_time = &|name: &ObjectName, at: Deadline| delays.reap_time(name, at);
     let bar = progress_bar(0, "exporting {spinner} {human_pos} rows in {elapsed}");
     let (swift, progress) = (site.node.swift(), &|rows| bar.inc(rows));
@@ -113,6 +116,7 @@ async fn write_all(
                 workers,
                 swift,
                 container_ring,
+                queue,
                 reap_time,
                 last_served,
                 progress,

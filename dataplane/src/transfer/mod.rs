@@ -62,7 +62,10 @@ impl Cluster {
             conf.try_exists().unwrap_or(true),
             "there is no {conf:?}; name the directory of swift.conf and the rings with --swift-dir"
         );
-        Ok(Client::open(&self.swift_dir)?.with_patience(PATIENCE))
+        // Whoever may use the rings need not be allowed to read the servers' files. An object
+        // server of ours puts an entry right that was meant for the wrong queue.
+        let queue = crate::config::expirer_queue_in(&self.swift_dir).unwrap_or_default();
+        Ok(Client::open(&self.swift_dir)?.with_patience(PATIENCE).with_expirer_queue(queue))
     }
 }
 

@@ -37,17 +37,27 @@ struct Block {
     file: Arc<str>,
     line: usize,
     settings: Vec<Setting>,
-    /// For each key in lower case, the position of the last setting that has it.
+    /// For each key as it is written, the position of the last setting that has it.
     positions: HashMap<String, usize>,
+    /// The same for each key in lower case.
+    folded_positions: HashMap<String, usize>,
 }
 
 impl Block {
+    fn find_exact(&self, key: &str) -> Option<&Setting> {
+        self.positions.get(key).map(|&at| &self.settings[at])
+    }
+
+    /// In any case, but the very spelling wins: it is the one that Swift reads.
     fn find(&self, key: &str) -> Option<&Setting> {
-        self.positions.get(&key.to_ascii_lowercase()).map(|&at| &self.settings[at])
+        self.find_exact(key).or_else(|| {
+            self.folded_positions.get(&key.to_ascii_lowercase()).map(|&at| &self.settings[at])
+        })
     }
 
     fn push(&mut self, setting: Setting) {
-        self.positions.insert(setting.key.to_ascii_lowercase(), self.settings.len());
+        self.positions.insert(setting.key.clone(), self.settings.len());
+        self.folded_positions.insert(setting.key.to_ascii_lowercase(), self.settings.len());
         self.settings.push(setting);
     }
 
@@ -55,7 +65,8 @@ impl Block {
     fn laid_over(self, earlier: Self) -> Self {
         let replaced: HashSet<_> = self.settings.iter().map(|new| new.key.clone()).collect();
         let kept = earlier.settings.into_iter().filter(|old| !replaced.contains(&old.key));
-        let mut merged = Self { settings: Vec::new(), positions: HashMap::new(), ..self };
+        let mut merged =
+            Self { name: self.name, file: self.file, line: self.line, ..Self::default() };
         kept.chain(self.settings).for_each(|setting| merged.push(setting));
         merged
     }
@@ -140,7 +151,8 @@ impl<'a> Section<'a> {
     /// Inherited keys, then the section's own.
     pub fn keys(self) -> impl Iterator<Item = &'a str> {
         let inherited = self.ini.blocks[0].settings.iter();
-        let inherited = inherited.filter(move |setting| self.block.find(&setting.key).is_none());
+        let inherited =
+            inherited.filter(move |setting| self.block.find_exact(&setting.key).is_none());
         inherited.chain(&self.block.settings).map(|setting| setting.key.as_str())
     }
 
@@ -151,7 +163,17 @@ impl<'a> Section<'a> {
 
     /// The option, whatever its case, with references expanded.
     pub fn get(self, key: &str) -> Result<Option<Setting>, IniError> {
-        let Some(written) = self.find(key) else { return Ok(None) };
+        self.find(key).map(|written| self.expanded(written)).transpose()
+    }
+
+    /// As [`Self::get`], for a key whose case counts, such as one that holds an account's name.
+    pub fn get_exact(self, key: &str) -> Result<Option<Setting>, IniError> {
+        let found = self.block.find_exact(key).or_else(|| self.ini.blocks[0].find_exact(key));
+        let found = found.inspect(|setting| setting.mark_used());
+        found.map(|written| self.expanded(written)).transpose()
+    }
+
+    fn expanded(self, written: &Setting) -> Result<Setting, IniError> {
         let mut setting = written.clone();
         if self.ini.dialect != Dialect::Server || written.value.contains("%(") {
             setting.value.clear();
@@ -161,7 +183,7 @@ impl<'a> Section<'a> {
         if setting.value.contains(char::REPLACEMENT_CHARACTER) {
             return Err(written.error("the value is not UTF-8; save the file as UTF-8"));
         }
-        Ok(Some(setting))
+        Ok(setting)
     }
 
     fn find(self, key: &str) -> Option<&'a Setting> {
@@ -229,6 +251,11 @@ mod tests {
     fn server_files_take_percent_signs_as_text() {
         assert_eq!(value(Dialect::Server, "[s]\nkey = 1% %%").unwrap(), "1% %%");
         assert_eq!(value(Dialect::Server, "[s]\nx = 1\nKey = %(x)s%%").unwrap(), "1%");
+    }
+
+    #[test]
+    fn the_spelling_that_swift_reads_beats_capitals() {
+        assert_eq!(value(Dialect::Server, "[s]\nkey = 1\nKEY = 2").unwrap(), "1");
     }
 
     #[test]

@@ -14,7 +14,8 @@ use spinetail_index::{
     Address, Expiry, FeedEntry, FeedRow, Index, MAX_NAME_BYTES, NewListing, ObjectRow, Replica,
 };
 use spinetail_protocol::constraints::Tier;
-use spinetail_protocol::{Deadline, Digest, ObjectName, PolicyIndex, Timestamp, expirer_queue};
+use spinetail_protocol::expirer_queue::QueueLayout;
+use spinetail_protocol::{Deadline, Digest, ObjectName, PolicyIndex, Timestamp};
 use spinetail_ring::{Ring, SwiftConf};
 use spinetail_runtime::{Workers, clock, disk};
 
@@ -30,6 +31,7 @@ pub struct Export<'a> {
     pub workers: &'a Workers,
     pub swift: &'a SwiftConf,
     pub container_ring: &'a Ring,
+    pub queue: &'a QueueLayout,
     /// From when an object with that deadline is beyond rescue.
     pub reap_time: &'a dyn Fn(&ObjectName, Deadline) -> Deadline,
     /// A row that had not expired by then may have been replaced on the other replicas since, and
@@ -76,7 +78,7 @@ impl Export<'_> {
             if_present(fs::remove_dir_all(&draft)).and_then(|_| fs::create_dir(&draft)).at(&draft)
         };
         self.workers.run(renew).await?;
-        let queue_account = expirer_queue::account(&self.swift.constraints);
+        let queue_account = self.queue.account(&self.swift.constraints);
         let pass = Pass { export: self, queue_account, queues: RefCell::default() };
         let all = addresses(self.index, self.databases.tier).map_err(DatabaseError::from);
         let others = pass.write_all(all, false).await?;
@@ -152,7 +154,8 @@ impl Pass<'_> {
         } else {
             let content_type = format!("text/plain;swift_expirer_bytes={}", row.size);
             let queued = ObjectRow::new(row.meta_at, 0, &content_type, &Digest::of("").hex());
-            let container = expirer_queue::container(deadline, name.hash(&self.export.swift.salt));
+            let container =
+                self.export.queue.container(deadline, name.hash(&self.export.swift.salt));
             queue.entry(container).or_default().push((PolicyIndex(0), task, queued));
         }
         if (self.export.reap_time)(&name, deadline).has_passed(self.export.last_served) {

@@ -5,6 +5,7 @@ mod check;
 mod devices;
 mod reload;
 mod restart;
+mod second_file;
 
 use std::fs;
 use std::path::Path;

@@ -1,3 +1,7 @@
+mod expirer;
+mod second_file;
+mod values;
+
 use std::fs;
 use std::time::Duration;
 
@@ -20,6 +24,42 @@ fn load(texts: &[String]) -> Result<Config, String> {
     paths.iter().zip(texts).for_each(|(path, text)| fs::write(path, text).unwrap());
     let prefix = format!("{}/", dir.path().display());
     Config::load(&paths).map_err(|error| error.to_string().replace(&prefix, ""))
+}
+
+/// A directory of files, which is the `swift_dir` of none of them.
+struct Tree(tempfile::TempDir);
+
+impl Tree {
+    /// A name that ends in a slash is an empty directory.
+    fn new(files: &[(&str, &str)]) -> Self {
+        let tree = Self(tempfile::tempdir().unwrap());
+        files.iter().for_each(|(name, text)| tree.write(name, text));
+        tree
+    }
+
+    fn write(&self, name: &str, text: &str) {
+        let path = self.0.path().join(name);
+        if name.ends_with('/') {
+            return fs::create_dir_all(path).unwrap();
+        }
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, text).unwrap();
+    }
+
+    fn paths(&self, names: &[&str]) -> Vec<PathBuf> {
+        names.iter().map(|name| self.0.path().join(name)).collect()
+    }
+
+    fn load(&self, names: &[&str]) -> Result<Config, String> {
+        Config::load(&self.paths(names)).map_err(|error| error.to_string())
+    }
+}
+
+#[track_caller]
+fn assert_one_warning(config: &Config, parts: &[&str]) {
+    let warnings = Vec::from_iter(&config.warnings);
+    let [warning] = warnings[..] else { panic!("{warnings:#?}") };
+    parts.iter().for_each(|part| assert!(warning.contains(part), "no {part:?} in {warning}"));
 }
 
 fn object_server(defaults: &str, rest: &str) -> ServerConfig {
@@ -122,7 +162,11 @@ fn errors_name_the_file_the_option_and_the_mend() {
         (vec!["[swift-hash]".into()], "0.conf: no [pipeline:main]"),
         (vec![object("", "[spinetail]\ncore = 2")], "no option is called \"core\""),
         (vec![object("", "[spinetail]\ncores = 0")], "a whole number above 0"),
-        (vec![object("", ""), object("", "")], "1.conf: 0.conf configures the object server too"),
+        (
+            vec![object("", ""), object("devices = /other", "")],
+            "1.conf: 0.conf configures the object server too, with other devices",
+        ),
+        (vec!["[object-updater]".into()], "name the object server's file too"),
         (vec![object("", ""), account("").replace("6202", "6200")], "listens on 0.0.0.0:6200 too"),
         (
             vec![object("swift_dir = /a", ""), account("swift_dir = /b")],
@@ -160,18 +204,6 @@ fn servers_per_port_is_for_objects_and_needs_no_bind_port() {
     let hosts: Vec<_> = config.servers.iter().map(|server| server.ring_ports_of).collect();
     assert_eq!(hosts, [None, Some([127, 0, 0, 7].into())]);
     assert_eq!(object_server("servers_per_port =", "").ring_ports_of, None);
-}
-
-#[test]
-fn an_expirers_own_file_is_found_in_swift_dir() {
-    let dir = tempfile::tempdir().unwrap();
-    let (servers, expirer) =
-        (dir.path().join("object-server"), dir.path().join("object-expirer.conf.d"));
-    [&servers, &expirer].into_iter().for_each(|path| fs::create_dir(path).unwrap());
-    fs::write(servers.join("1.conf"), conf(Tier::Object, "swift_dir = %(here)s/..", "")).unwrap();
-    fs::write(expirer.join("a.conf"), "[object-expirer]\ndelay_reaping_AUTH_a = 77").unwrap();
-    let config = Config::load(&[servers.join("1.conf")]).unwrap();
-    assert!(format!("{:?}", config.servers[0].audit.delays).contains("\"AUTH_a\": 77s"));
 }
 
 #[test]
