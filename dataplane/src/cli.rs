@@ -87,7 +87,8 @@ enum Command {
 
 #[derive(Args)]
 pub(crate) struct ConfFiles {
-    /// Swift's object-, container- or account-server.conf, or a conf.d directory
+    /// Swift's object-, container- or account-server.conf, or a conf.d directory. A server may
+    /// have a second file, as for a replication network
     #[arg(required = true, value_name = "CONF")]
     pub paths: Vec<PathBuf>,
 }

@@ -137,7 +137,12 @@ impl<'a> Options<'a> {
     }
 
     pub(super) fn setting(&self, key: &str) -> Result<Option<Setting>, IniError> {
-        self.0.iter().find_map(|section| section.setting(key).transpose()).transpose()
+        let found = self.0.iter().find_map(|section| section.setting(key).transpose());
+        let found = found.transpose()?;
+        if let Some(setting) = found.as_ref().filter(|it| has_quotes_or_comment(&it.value)) {
+            self.warn(setting, "the quotes or the comment are part of the value, as in Swift");
+        }
+        Ok(found)
     }
 
     /// Every option of a daemon whose name starts with `prefix`. The rest of the name holds an
@@ -221,6 +226,12 @@ fn warn_of_capitals(source: &Source, setting: &Setting, spelling: &str) {
     let spelling = spelling.escape_debug();
     let text = "it is used here, but Swift ignores it for its capitals";
     source.warn(setting, format_args!("{text}; write it as {spelling}"));
+}
+
+/// A number would be refused for them, but a path or a name would silently be another.
+fn has_quotes_or_comment(value: &str) -> bool {
+    let starts_comment = |word: &str| word.starts_with(['#', ';']);
+    value.starts_with(['"', '\'']) || value.split_whitespace().any(starts_comment)
 }
 
 /// A number, or zero if it is below that.

@@ -31,8 +31,12 @@ pub(super) fn roots<'a>(
 /// `object-expirer`: those whose names start so, and those in folders whose names do.
 pub(super) fn find(roots: &BTreeSet<PathBuf>, server: &str) -> BTreeSet<PathBuf> {
     let mut found = BTreeSet::new();
-    for path in roots.iter().flat_map(|root| entries(root)).filter(|it| has_prefix(it, server)) {
-        collect(&path, MAX_DEPTH, &mut found);
+    for root in roots {
+        // These are found even if the node's user may enter the root but not list it.
+        let usual = ["", ".conf", ".conf.d"].map(|ending| root.join(format!("{server}{ending}")));
+        let matches: BTreeSet<_> =
+            entries(root).filter(|it| has_prefix(it, server)).chain(usual).collect();
+        matches.iter().for_each(|path| collect(path, MAX_DEPTH, &mut found));
     }
     found
 }
@@ -48,7 +52,9 @@ fn collect(path: &Path, depth: usize, found: &mut BTreeSet<PathBuf>) {
     let name = path.file_name().unwrap_or_default().as_encoded_bytes();
     let is_conf = name.ends_with(b".conf") && path.is_file();
     let is_conf_directory = name.ends_with(b".conf.d") && path.is_dir();
-    if is_conf || is_conf_directory {
+    // Reading it will say why. To pass it over would drop its settings at the next reload.
+    let is_closed_folder = || depth > 0 && path.is_dir() && fs::read_dir(path).is_err();
+    if is_conf || is_conf_directory || is_closed_folder() {
         found.extend(path.canonicalize());
     } else if depth > 0 {
         entries(path).for_each(|entry| collect(&entry, depth - 1, found));

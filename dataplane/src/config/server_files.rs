@@ -93,6 +93,8 @@ impl ServerFiles {
             files.clear();
         } else if files.iter().any(|file| file.source.has_section(&section)) {
             files.retain(|file| file.source.has_section(&section));
+        } else {
+            files.retain(|file| file.has_server());
         }
         if REPLICATING_DAEMONS.contains(&role) {
             files.reverse();

@@ -61,6 +61,8 @@ impl Setting {
             " (an indented line continues the one above it)"
         } else if self.value.split_whitespace().any(|word| word.starts_with(['#', ';'])) {
             " (a comment needs a line of its own)"
+        } else if self.value.starts_with(['"', '\'']) || self.value.ends_with(['"', '\'']) {
+            " (quotes are part of a value)"
         } else {
             ""
         };

@@ -114,3 +114,13 @@ fn an_option_in_capitals_works_with_a_warning() {
         assert_eq!(config.warnings, BTreeSet::new());
     }
 }
+
+#[test]
+fn quotes_and_comments_are_part_of_a_value_and_are_pointed_out() {
+    for line in ["devices = /srv/disks # new", "expiring_objects_account_name = \"due\""] {
+        let config = load(&[conf(Tier::Object, line, "")]).unwrap();
+        assert_one_warning(&config, &["0.conf:3", "are part of the value"]);
+    }
+    let error = settings(Tier::Object, "DEFAULT", "reclaim_age = '9'").unwrap_err();
+    assert!(error.ends_with("(quotes are part of a value)"), "{error}");
+}
