@@ -90,7 +90,7 @@ async fn read_all(found: Found) -> Result<Option<Vec<u8>>, StoreError> {
     let Found::Object(object, mut content) = found else { return Ok(None) };
     let mut bytes = Vec::new();
     while (bytes.len() as u64) < object.length {
-        bytes.extend(content.read(bytes.len() as u64..object.length).await?);
+        bytes.extend_from_slice(&content.read(bytes.len() as u64..object.length).await?);
     }
     Ok(Some(bytes))
 }

@@ -10,6 +10,8 @@ use super::*;
 use crate::{Object, Removal, Resolution, Scheme, SuffixHash, SuffixHashes};
 
 const OBJECTS: usize = 5;
+/// For each scheme. A case has some 90 operations.
+const CASES: u32 = 100;
 
 #[derive(Clone, Debug)]
 enum Op {
@@ -186,9 +188,25 @@ impl Trial {
     }
 }
 
+fn match_the_model(modules: [&'static str; 2], ops: Vec<Op>) {
+    let rigs = modules.map(Rig::new);
+    let mut trial = Trial { scheme: rigs[0].engine().scheme(), rigs, model: Default::default() };
+    block_on(async {
+        for (number, op) in (0..).zip(ops) {
+            let touched = op.object();
+            trial.run(number, op).await;
+            trial.check(touched).await;
+        }
+    });
+}
+
+fn ops() -> impl Strategy<Value = Vec<Op>> {
+    prop::collection::vec(op(), 40..140)
+}
+
 proptest! {
     #![proptest_config(Config {
-        cases: std::env::var("PROPTEST_CASES").map_or(6, |cases| cases.parse().unwrap()),
+        cases: std::env::var("PROPTEST_CASES").map_or(CASES, |cases| cases.parse().unwrap()),
         rng_seed: RngSeed::Fixed(1),
         failure_persistence: None,
         max_shrink_iters: 100,
@@ -196,20 +214,12 @@ proptest! {
     })]
 
     #[test]
-    fn both_engines_match_the_model(is_coded: bool, ops in prop::collection::vec(op(), 40..140)) {
-        let modules = if is_coded {
-            ["erasure_coding.fs", "erasure_coding.packed"]
-        } else {
-            ["replication.fs", "replication.packed"]
-        };
-        let rigs = modules.map(Rig::new);
-        let mut trial = Trial { scheme: rigs[0].engine().scheme(), rigs, model: Default::default() };
-        block_on(async {
-            for (number, op) in (0..).zip(ops) {
-                let touched = op.object();
-trial.run(number, op).await;
-trial.check(touched).await;
-            }
-        });
+    fn both_replicated_engines_match_the_model(ops in ops()) {
+        match_the_model(["replication.fs", "replication.packed"], ops);
+    }
+
+    #[test]
+    fn both_coded_engines_match_the_model(ops in ops()) {
+        match_the_model(["erasure_coding.fs", "erasure_coding.packed"], ops);
     }
 }
