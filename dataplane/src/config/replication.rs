@@ -4,9 +4,10 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use spinetail_protocol::constraints::Tier;
-use spinetail_repair::{PrimaryWork, ReplicationOptions};
+use spinetail_protocol::ini::{IniError, Setting};
+use spinetail_repair::{OrphanOptions, PrimaryWork, ReplicationOptions, RequestNodeCount};
 
-use super::options::{AtLeastZero, Options};
+use super::options::{AtLeastZero, FromSetting, Options};
 use super::server_files::ServerFiles;
 use super::{Auto, ConfigError};
 
@@ -81,6 +82,7 @@ impl RepairConfig {
         let stand_ins: i32 = section.or("rebuild_handoff_node_count", 2)?;
         config.options.rebuild_handoff_node_count = stand_ins.try_into().unwrap_or(usize::MAX);
         config.options.write_legacy_ec_crc = section.or("write_legacy_ec_crc", false)?;
+        config.options.orphans = read_orphan_options(section)?;
         Ok(config)
     }
 
@@ -100,7 +102,36 @@ impl RepairConfig {
                 handoff_delete: None,
                 rebuild_handoff_node_count: 0,
                 write_legacy_ec_crc: false,
+                orphans: OrphanOptions::default(),
             },
         })
+    }
+}
+
+fn read_orphan_options(section: &Options<'_>) -> Result<OrphanOptions, IniError> {
+    let mut options = OrphanOptions::default();
+    options.request_node_count = section.or("request_node_count", options.request_node_count)?;
+    options.quarantine_threshold = section.or("quarantine_threshold", 0)?;
+    match section.get("quarantine_age")? {
+        Some(AtLeastZero(age)) => options.quarantine_age = age,
+        None if options.quarantine_threshold > 0 => {
+            options.quarantine_age = section.seconds("reclaim_age", 604_800.0)?;
+        }
+        None => {}
+    }
+    Ok(options)
+}
+
+impl FromSetting for RequestNodeCount {
+    fn from_setting(setting: &Setting) -> Result<Self, IniError> {
+        // Swift takes a count below zero too, and then asks only the primaries.
+        let count = |text: &str| Some(usize::try_from(text.parse::<i64>().ok()?).unwrap_or(0));
+        let value = setting.value.to_ascii_lowercase();
+        let parsed = match value.split_whitespace().collect::<Vec<_>>()[..] {
+            [devices] => count(devices).map(Self::Devices),
+            [factor, "*", "replicas"] => count(factor).map(Self::TimesReplicas),
+            _ => None,
+        };
+        parsed.ok_or_else(|| setting.invalid("a number of devices, or one such as 2 * replicas"))
     }
 }

@@ -114,7 +114,6 @@ async fn repair(
                 is_on_host: &|address| node.is_on_host(address),
                 is_being_written: &|hash| device.is_being_written(hash),
                 options: &config.options,
-                orphan_options: Default::default(),
                 reclaim_age: server.reclaim_age,
                 commit_window: server.commit_window,
                 elapsed: elapsed.clone(),

@@ -75,6 +75,7 @@ pub struct ReplicationOptions {
     /// How many handoffs are tried in place of an unmounted primary of a coded policy.
     pub rebuild_handoff_node_count: usize,
     pub write_legacy_ec_crc: bool,
+    pub orphans: OrphanOptions,
 }
 
 /// Repairs one policy from one device.
@@ -90,7 +91,6 @@ pub struct ObjectReplicator<'a> {
     /// Whether the device has a write to an object under way.
     pub is_being_written: &'a dyn Fn(NameHash) -> bool,
     pub options: &'a ReplicationOptions,
-    pub orphan_options: OrphanOptions,
     pub reclaim_age: Duration,
     pub commit_window: Duration,
     /// The time since the last pass, which decides whose turn it is to be swept.

@@ -58,7 +58,7 @@ async fn settle_shortfall(
 ) -> Unsent {
     let (hash, age) = (item.offer.hash, clock::now().since(object.data.timestamp));
     let verdict = object.data.fragment_index().map_or(Verdict::Failure, |own_index| {
-        pass.orphan_options.judge(answers, own_index, age, code.parity_count)
+        pass.options.orphans.judge(answers, own_index, age, code.parity_count)
     });
     let found = answers.indexes.iter().collect::<HashSet<_>>().len();
     let shortfall = DecodeError::TooFew { found, needed: code.codec.data_count() };

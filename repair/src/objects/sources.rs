@@ -161,7 +161,7 @@ pub(super) async fn find<'a>(
     let (sound, mut last_resorts) = peers(&primaries);
     search.ask(sound, needed..=needed + 1).await;
     if search.sources.len() < needed {
-        let count = pass.orphan_options.request_node_count.handoffs(primaries.len());
+        let count = pass.options.orphans.request_node_count.handoffs(primaries.len());
         let handoffs: Vec<_> = pass.ring.handoffs(route.partition).take(count).collect();
         let (sound, stalled) = peers(&handoffs);
         last_resorts.extend(stalled);
