@@ -156,7 +156,10 @@ impl<'a> Collector<'a> {
         if let Some(state) = self.companion(&versions.name).await? {
             retire(self.client, &versions, state.history.policy).await?;
             // It is on the list now, so it is collected even if this fails.
-            let _ = Box::pin(self.collect(&versions, tally)).await;
+            if let Err(error) = Box::pin(self.collect(&versions, tally)).await {
+                let name = &versions.name;
+                *tally += Tally::failure(format_args!("{name} is not collected yet: {error}"));
+            }
         }
         Ok(())
     }

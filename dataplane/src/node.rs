@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::RwLock;
 use spinetail_protocol::constraints::Tier;
@@ -25,6 +26,8 @@ pub(crate) struct Node {
     /// For blocking calls that concern no one device.
     pub workers: Workers,
     pub object_repair: ObjectRepair,
+    /// Set once a pass has found the queue of Swift's expirer in the cluster.
+    pub has_expirer_queue: AtomicBool,
     pub host_names: HostNames,
     pub peer_rings: PeerRings,
     own_addresses: RwLock<Vec<IpAddr>>,
@@ -35,6 +38,7 @@ impl Node {
         let rings = Arc::new(rings);
         let node = Self {
             object_repair: ObjectRepair::new(&config),
+            has_expirer_queue: AtomicBool::new(false),
             host_names: HostNames::default(),
             peer_rings: PeerRings::default(),
             config: LiveConfig::new(config),

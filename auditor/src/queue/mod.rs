@@ -7,6 +7,7 @@ mod task;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
@@ -35,6 +36,8 @@ pub struct ExpirerQueue<'a> {
     /// One for each account that may hold entries.
     pub layouts: &'a [QueueLayout],
     pub reclaim_age: Duration,
+    /// Whether the cluster is known to have a queue. A pass that finds one sets it.
+    pub is_in_use: &'a AtomicBool,
 }
 
 /// For requests whose aim is met if the thing is missing, or has moved on.
@@ -49,9 +52,13 @@ impl ExpirerQueue<'_> {
     pub async fn run(&self) -> Tally {
         let mut tally = Tally::default();
         for layout in self.layouts {
-            // No item has failed if the queue is out of reach: most clusters don't even have one.
             if let Err(error) = unless_moot(self.run_account(layout, &mut tally).await) {
-                tracing::warn!("can't list the expirer's queue: {error}");
+                let failure =
+                    Tally::failure(format_args!("can't list the expirer's queue: {error}"));
+                // Most clusters have no queue, and then no work is left undone.
+                if self.is_in_use.load(Relaxed) {
+                    tally += failure;
+                }
             }
         }
         tally
@@ -63,6 +70,7 @@ impl ExpirerQueue<'_> {
         let (mut containers, now) =
             (self.client.account(&account)?.list(ListOptions::default())?, clock::now());
         while let Some(page) = containers.next_page().await? {
+            self.is_in_use.store(true, Relaxed);
             let has_begun = |name: &&str| name.parse::<Timestamp>().is_ok_and(|start| start <= now);
             for container in page.iter().map(Entry::name).filter(has_begun) {
                 if let Err(error) =

@@ -101,6 +101,7 @@ pub(super) async fn work_off_queue(core: &Core, server: &ServerConfig) -> PassRe
             client,
             delays: &server.expirer.delays,
             layouts: &server.expirer.queues_to_work_off,
+            is_in_use: &core.node.has_expirer_queue,
             reclaim_age: server.reclaim_age,
         }
         .run()

@@ -50,24 +50,33 @@ impl<'a> Turn<'a> {
     pub(super) async fn run(mut self) -> Result<Tally, IndexError> {
         let time = self.options.container_time;
         let end = clock::instant() + time;
-        for leg in Leg::all(&self.source.progress, self.source.last_sequence) {
+        let mut is_out_of_time = false;
+        for mut leg in Leg::all(&self.source.progress, self.source.last_sequence) {
             let retry_end = end.max(clock::instant() + time / RETRY_TIME_DIVISOR);
-            if !self.walk(leg, if leg.stage == Stage::Retry { retry_end } else { end }).await? {
+            let leg_end = if leg.stage == Stage::Retry { retry_end } else { end };
+            if !self.walk(&mut leg, leg_end).await? {
                 break;
             }
+            is_out_of_time |= leg.next(&self.source.progress).is_some();
         }
-        let tally = self.tally.get();
+        let mut tally = self.tally.get();
         if let Some(failure) = self.first_failure.get() {
             let (name, url, rows) = (name(&self.source), self.remote.url(), tally.failed);
             tracing::warn!(
                 "{rows} rows of {name:?} have not reached {url}; the first is {failure}"
             );
         }
+        if is_out_of_time {
+            let name = name(&self.source);
+            tally += Tally::failure(format_args!(
+                "{name:?} has rows left, since its container_time is used up"
+            ));
+        }
         Ok(tally)
     }
 
     /// Takes at least one step, however late it is. Returns whether the turn may go on.
-    async fn walk(&mut self, mut leg: Leg, end: Instant) -> Result<bool, IndexError> {
+    async fn walk(&mut self, leg: &mut Leg, end: Instant) -> Result<bool, IndexError> {
         while let Some(after) = leg.next(&self.source.progress) {
             let replica = (self.source.address, self.source.id);
             let mut page = self.index.feed(replica, after, PAGE_ROWS, clock::now()).await?;

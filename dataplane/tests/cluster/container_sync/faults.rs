@@ -51,7 +51,7 @@ fn rows_wait_for_the_right_keys_and_for_time() {
     source.cluster.nodes[0].options = "container_time = 0".into();
     source.cluster.nodes[0].restart();
     (30..40).for_each(|number| source.put(&format!("c/{number}"), "data"));
-    assert_eq!(source.sync(), 0);
+    assert_eq!(source.sync(), 1, "rows are left");
     assert!((31..40).contains(&destination.names("c").len()));
     wait_until("all rows arrive", || source.sync() == 0 && destination.names("c").len() == 40);
 }

@@ -3,8 +3,10 @@
 mod bad_peers;
 mod fragments;
 mod garbled;
+mod leftovers;
 mod mock;
 mod replicas;
+mod skipped;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -114,6 +116,26 @@ fn versions(cluster: &Cluster, device: usize) -> Vec<PathBuf> {
     files.retain(|it| !it.components().any(|part| part.as_os_str() == "quarantined"));
     files.sort();
     files
+}
+
+/// Runs `job` on the first node, and checks its exit code and that it says each of `phrases`.
+#[track_caller]
+fn assert_pass(cluster: &Cluster, job: &str, code: i32, phrases: &[&str]) {
+    let exit_code = cluster.nodes[0].run(job);
+    let report = cluster.nodes[0].last_run(job);
+    assert_eq!(exit_code, code, "{report}");
+    assert!(phrases.iter().all(|phrase| report.contains(phrase)), "{report}");
+}
+
+fn fetch(cluster: &Cluster, path: &str) -> String {
+    Request::new(cluster.nodes[0].address(Tier::Object), "GET", path).expect(200).text().into()
+}
+
+/// The first node's value of a metric for one chore.
+fn chore_metric(cluster: &Cluster, metric: &str, chore: &str) -> f64 {
+    let series = format!("spinetail_{metric}{{chore=\"{chore}\"}} ");
+    let page = fetch(cluster, "/metrics");
+    page.lines().find_map(|line| line.strip_prefix(&series)).unwrap().parse().unwrap()
 }
 
 /// Empties a device under its running server.
