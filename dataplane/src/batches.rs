@@ -2,11 +2,10 @@
 //!
 //! Parsed, a body can be a hundred times its size, so it is weighed first.
 
-use std::cell::Cell;
-
 use bytes::Bytes;
-use spinetail_protocol::http::{Framing, Method};
+use spinetail_protocol::http::Method;
 use spinetail_protocol::{Refusal, Status};
+use spinetail_runtime::memory::{Kind, Reservation};
 
 use crate::core::Core;
 use crate::http::Request;
@@ -14,69 +13,36 @@ use crate::http::Request;
 const MAX_BYTES: usize = 32 << 20;
 /// A CALL is parsed on the core.
 const MAX_CALL_BYTES: usize = 8 << 20;
-/// Bodies up to this size are neither weighed nor counted.
-const SMALL_BYTES: usize = 16 << 10;
-/// Those up to this size are weighed on the core.
+/// Bodies up to this size are weighed on the core.
 const QUICK_BYTES: usize = 256 << 10;
-/// For all of one core's bodies, as they arrive and once parsed.
-const BUDGET_BYTES: usize = 256 << 20;
+/// For one body and its parsed form, however large the memory budget is.
+const MAX_WEIGHT_BYTES: usize = 256 << 20;
 /// What the parser allocates for a JSON object, and for any other value.
 const MAP_BYTES: usize = 700;
 const VALUE_BYTES: usize = 128;
 
-#[derive(Default)]
-pub(crate) struct Budget(Cell<usize>);
-
-/// Counts against the budget until it is dropped.
-pub(crate) struct Claim<'a>(&'a Budget, usize);
-
-impl Claim<'_> {
-    fn resize(&mut self, bytes: usize) -> Result<(), Refusal> {
-        let total = self.0.0.get() - self.1 + bytes;
-        if bytes > BUDGET_BYTES {
-            Err(Status::TOO_LARGE.because("The body has too many values"))
-        } else if total > BUDGET_BYTES {
-            Err(Status::UNAVAILABLE.because("Too many batches of rows at once"))
-        } else {
-            self.0.0.set(total);
-            self.1 = bytes;
-            Ok(())
-        }
-    }
-}
-
-impl Drop for Claim<'_> {
-    fn drop(&mut self) {
-        self.0.0.set(self.0.0.get() - self.1);
-    }
-}
-
-/// The request's body, which is empty for a method that takes none.
-pub(crate) async fn receive<'a>(
-    core: &'a Core,
+/// The request's body, which is empty for a method that takes none, and the memory to parse it.
+pub(crate) async fn receive(
+    core: &Core,
     request: &mut Request<'_>,
-) -> Result<(Bytes, Claim<'a>), Refusal> {
-    let mut claim = Claim(&core.batches, 0);
+) -> Result<(Bytes, Reservation), Refusal> {
+    let mut reservation = Reservation::new(Kind::Request);
     let max_bytes = match request.head.method {
         Method::Update | Method::Replicate => MAX_BYTES,
         Method::Call => MAX_CALL_BYTES,
-        _ => return Ok((Bytes::new(), claim)),
+        _ => return Ok((Bytes::new(), reservation)),
     };
-    let expected = match request.framing {
-        Framing::Length(length) if length <= max_bytes as u64 => length as usize,
-        Framing::Chunked => max_bytes,
-        _ => 0,
-    };
-    if expected > SMALL_BYTES {
-        claim.resize(expected)?;
-    }
     let body = request.whole_body(max_bytes).await?;
+    reservation.resize(body.len());
     let weight = match body.clone() {
-        json if json.len() <= SMALL_BYTES => 0,
         json if json.len() <= QUICK_BYTES => weigh(&json),
         json => core.node.workers.run(move || weigh(&json)).await,
     };
-    claim.resize(weight).map(|()| (body, claim))
+    if weight > MAX_WEIGHT_BYTES {
+        return Err(Status::TOO_LARGE.because("The body has too many values"));
+    }
+    reservation.resize_or_refuse(weight)?;
+    Ok((body, reservation))
 }
 
 /// About the memory that `json` takes, together with its parsed form.

@@ -12,7 +12,6 @@ use spinetail_protocol::{DeviceName, Refusal, Status};
 use spinetail_ring::RingId;
 use spinetail_runtime::clock;
 
-use crate::batches::Budget;
 use crate::config::ServerConfig;
 use crate::drives::Drive;
 use crate::node::Node;
@@ -30,7 +29,6 @@ pub(crate) struct Core {
     /// Connections whose first request has yet to arrive.
     pub unheard: Gauge,
     pub requests: Gauge,
-    pub batches: Budget,
     pub queues: Queues,
     /// Set before a stop or a restart: requests are finished, and their connections closed.
     pub draining: Cell<bool>,
@@ -50,7 +48,6 @@ impl Core {
             connections,
             unheard: Gauge::default(),
             requests,
-            batches: Budget::default(),
             queues: Queues::default(),
             draining: Cell::new(false),
             container_servers: RingMembers::new(RingId::Container),

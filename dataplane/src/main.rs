@@ -7,6 +7,7 @@ mod terminal;
 
 mod account;
 mod admin;
+mod allocator;
 mod batches;
 mod bench;
 mod bus_error;
@@ -27,6 +28,7 @@ mod jobs;
 mod listing;
 mod logging;
 mod manual;
+mod memory_limit;
 mod node;
 mod object;
 mod opening;
@@ -51,9 +53,6 @@ mod watch;
 use std::process::ExitCode;
 
 use clap::Parser;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let outcome = cli::Cli::parse().run();

@@ -54,7 +54,7 @@ pub(crate) async fn route(
     if path == "/healthcheck" {
         return Ok(healthcheck(core, server).await);
     } else if watch::is_for_us(head.method, &path) {
-        return Ok(Box::pin(watch::answer(core, server, &path)).await);
+        return Box::pin(watch::answer(core, server, &path)).await;
     } else if !takes(server, head.method) {
         return Ok(with_allow(Status::METHOD_NOT_ALLOWED.into(), server));
     } else if head.method == Method::Options {
@@ -64,7 +64,7 @@ pub(crate) async fn route(
         let handler = pin!(object::handle(core, server, &path, request));
         return in_turn(core, server, &path, handler).await;
     }
-    let (body, _claim) = batches::receive(core, request).await?;
+    let (body, _reservation) = batches::receive(core, request).await?;
     Box::pin(route_listing(core, server, (head, &path), body)).await
 }
 

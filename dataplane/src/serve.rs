@@ -21,7 +21,7 @@ use crate::jobs::{self, Assignment};
 use crate::logging::Format;
 use crate::node::Node;
 use crate::service::{self, Order, Orders, Ports, Restart, systemd, user};
-use crate::{bus_error, http, logging, opening, pulse, queues};
+use crate::{bus_error, http, logging, memory_limit, opening, pulse, queues};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 /// Time for a request to arrive on a connection that was accepted just before the signal.
@@ -55,6 +55,8 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     let open_files = spinetail_runtime::raise_file_limit();
     let (swift_conf, rings) = (swift_conf_text(&config), Rings::load(&config.swift_dir)?);
     let node = Arc::new(Node::new(config, rings));
+    memory_limit::apply(node.config.memory_budget);
+    memory_limit::warn_if_excessive(node.config.memory_budget);
     let cpus = cpus_to_use(node.config.cores);
     let (mut ports, mut orders) = Ports::reserve(&node, cpus.len(), inherited)?;
     user::assume(node.config.user.as_deref())?;
@@ -193,6 +195,7 @@ impl Running {
                 _ => break,
             }
             self.node.refresh();
+            memory_limit::apply(self.node.config.memory_budget);
             self.ports.follow_rings(&self.node);
             if restart.as_mut().is_some_and(|restart| restart.is_due(&mut self.ports)) {
                 return restart;
@@ -214,6 +217,7 @@ impl Running {
         }
         if reloaded.has_changed {
             logging::set_level(config.log_level);
+            memory_limit::warn_if_excessive(config.memory_budget);
             log_warnings(config);
             // The cores get the new settings along with the sockets.
             self.ports.pause();

@@ -1,13 +1,15 @@
 //! GET and HEAD of an account.
 
 use spinetail_index::{ContainerRow, Entry, Summary};
-use spinetail_protocol::listing::{ContainerItem, Format, Page};
+use spinetail_protocol::listing::{ContainerItem, Format};
 use spinetail_protocol::{Headers, Status, header};
 use spinetail_ring::Policies;
 use spinetail_runtime::clock;
 
 use crate::http::{Outcome, Response};
-use crate::listing::{PUT_TIMESTAMP, Target, account_deleted, listing_response};
+use crate::listing::{
+    PUT_TIMESTAMP, ReservedPage, Target, account_deleted, listing_response, render_page,
+};
 
 pub(super) async fn head(target: &Target<'_>) -> Outcome {
     let format = Format::negotiate(&target.params(), target.headers)?;
@@ -18,29 +20,30 @@ pub(super) async fn head(target: &Target<'_>) -> Outcome {
 pub(super) async fn get(target: &Target<'_>) -> Outcome {
     let params = target.params();
     let (query, format) = (target.query(&params)?, Format::negotiate(&params, target.headers)?);
-    let (index, node) = (target.index().await?, target.core.node.clone());
-    let listed = index.list_containers(
-        target.address,
-        query,
-        clock::now(),
-        target.page(format),
-        move |page, entry| render(page, entry, &node.swift().policies),
-    );
-    let (summary, page) = listed.await?.unzip();
+    let index = target.index().await?;
+    let list = async |page| {
+        let node = target.core.node.clone();
+        let visit = move |page: &mut ReservedPage, entry: Entry<ContainerRow>| {
+            render(page, entry, &node.swift().policies)
+        };
+        index.list_containers(target.address, query.clone(), clock::now(), page, visit).await
+    };
+    let (summary, page) = render_page(target, format, list).await?.unzip();
     Ok(listing_response(describe(target, summary)?, format, page))
 }
 
-fn render(page: &mut Page, entry: Entry<ContainerRow>, policies: &Policies) {
-    match entry {
-        Entry::Subdir(name) => page.subdir(name),
-        Entry::Row(name, row) => page.container(ContainerItem {
-            name,
-            objects: row.objects,
-            bytes: row.bytes,
-            last_modified: row.put_at,
-            policy_name: policies.get(row.policy).map(|policy| policy.name.as_str()),
-        }),
-    }
+fn render(page: &mut ReservedPage, entry: Entry<ContainerRow>, policies: &Policies) {
+    let (name, row) = match entry {
+        Entry::Subdir(name) => return page.subdir(name),
+        Entry::Row(name, row) => (name, row),
+    };
+    page.container(ContainerItem {
+        name,
+        objects: row.objects,
+        bytes: row.bytes,
+        last_modified: row.put_at,
+        policy_name: policies.get(row.policy).map(|policy| policy.name.as_str()),
+    });
 }
 
 /// The headers of a live account, or the reply for one that is not.

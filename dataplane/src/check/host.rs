@@ -10,6 +10,7 @@ use spinetail_protocol::constraints::Tier;
 
 use super::Report;
 use crate::config::{Config, ServerConfig};
+use crate::memory_limit::{self, MemoryLimit};
 use crate::node::Node;
 use crate::service;
 
@@ -43,6 +44,23 @@ pub(super) fn kernel(report: &mut Report) {
         files => report.warn(format_args!(
             "only {files} files may be open; raise that with `ulimit -n` or LimitNOFILE="
         )),
+    }
+}
+
+/// The limits are this command's, which may not be those of the node's unit.
+pub(super) fn memory(config: &Config, report: &mut Report) {
+    let Some(limit) = MemoryLimit::of_host() else {
+        if config.memory_budget.is_none() {
+            report.warn("/proc does not tell how much memory there is; set memory_budget");
+        }
+        return;
+    };
+    let budget = config.memory_budget.unwrap_or(limit.default_budget());
+    match memory_limit::warning(budget, limit) {
+        Some(warning) => report.warn(warning),
+        None => {
+            report.ok(format_args!("the memory budget is {} MiB, within {limit}", budget >> 20))
+        }
     }
 }
 

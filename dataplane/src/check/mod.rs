@@ -47,6 +47,7 @@ fn examine(args: &Args, report: &mut Report) -> anyhow::Result<()> {
         let rings = Rings::load(&config.swift_dir)?;
         let node = Node::new(config, rings);
         host::kernel(report);
+        host::memory(&node.config, report);
         host::cache(&node.config, report);
         host::devices(&node, report);
         report.heading("Rings");

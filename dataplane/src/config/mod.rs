@@ -8,6 +8,7 @@ mod explain;
 mod file;
 mod listings;
 mod live;
+mod memory;
 mod networks;
 mod options;
 mod replication;
@@ -33,6 +34,7 @@ pub(crate) use expirer::{ExpirerConfig, expirer_queue_in};
 use explain::Explanation;
 use file::ConfFile;
 pub(crate) use live::LiveConfig;
+use memory::MemoryBudget;
 use networks::Networks;
 use options::{FromSetting, Options};
 pub(crate) use replication::RepairConfig;
@@ -54,6 +56,7 @@ const OWN_OPTIONS: &[&str] = &[
     "expirer_queue",
     "fence",
     "log_json",
+    "memory_budget",
     "peers",
     "replication_bytes_per_second",
     "zone",
@@ -74,6 +77,8 @@ pub(crate) struct Config {
     pub allow_from: Option<Networks>,
     /// `None` is every core that the process may use.
     pub cores: Option<usize>,
+    /// In bytes. `None` follows the host's limit.
+    pub memory_budget: Option<u64>,
     /// Whether jobs run by themselves, and not only on `spinetail run`.
     pub background: bool,
     /// What compaction may copy on each device. Zero is no limit.
@@ -142,6 +147,9 @@ impl Config {
             cores: agreed::<Auto<NonZeroUsize>>(own(), "cores")?
                 .and_then(|Auto(cores)| cores)
                 .map(NonZeroUsize::get),
+            memory_budget: agreed::<Auto<MemoryBudget>>(own(), "memory_budget")?
+                .and_then(|Auto(budget)| budget)
+                .map(|MemoryBudget(bytes)| bytes),
             background: agreed(own(), "background")?.unwrap_or(true),
             compaction_bytes_per_second: agreed(own(), "compaction_bytes_per_second")?
                 .unwrap_or(50e6),

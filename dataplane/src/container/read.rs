@@ -1,14 +1,17 @@
 //! GET and HEAD of a container.
 
+use bytes::Bytes;
 use spinetail_index::{Entry, Etag, ObjectRow, Summary};
 use spinetail_protocol::http::date;
-use spinetail_protocol::listing::{Format, ObjectItem, Page};
+use spinetail_protocol::listing::{Format, ObjectItem};
 use spinetail_protocol::{Headers, PolicyIndex, Status, header};
 use spinetail_runtime::clock;
 
 use super::{RECORD_TYPE, is_about_shards, requested_policy};
 use crate::http::{Outcome, Response};
-use crate::listing::{PUT_TIMESTAMP, Target, is_metadata, listing_response};
+use crate::listing::{
+    PUT_TIMESTAMP, ReservedPage, Target, is_metadata, listing_response, render_page,
+};
 
 const SHARD_FORMAT: &str = "X-Backend-Record-Shard-Format";
 
@@ -25,22 +28,17 @@ pub(super) async fn get(target: &Target<'_>) -> Outcome {
         return get_shard_ranges(target, format).await;
     }
     let (policy, index) = (requested_policy(target)?, target.index().await?);
-    let listed = index.list_objects(
-        target.address,
-        policy,
-        query,
-        clock::now(),
-        target.page(format),
-        render,
-    );
-    listing(target, policy, format, listed.await?)
+    let list = async |page| {
+        index.list_objects(target.address, policy, query.clone(), clock::now(), page, render).await
+    };
+    listing(target, policy, format, render_page(target, format, list).await?)
 }
 
 pub(super) fn listing(
     target: &Target,
     policy: Option<PolicyIndex>,
     format: Format,
-    listed: Option<(Summary, Page)>,
+    listed: Option<(Summary, Bytes)>,
 ) -> Outcome {
     let (summary, page) = listed.unzip();
     let summary = live(summary, false)?;
@@ -61,10 +59,10 @@ async fn get_shard_ranges(target: &Target<'_>, format: Format) -> Outcome {
     let headers = describe(target, &summary)
         .with(RECORD_TYPE, "shard")
         .with(SHARD_FORMAT, if is_brief { "namespace" } else { "full" });
-    Ok(listing_response(headers, format, Some(target.page(format))))
+    Ok(listing_response(headers, format, Some(target.page(format).finish().into())))
 }
 
-pub(super) fn render(page: &mut Page, entry: Entry<ObjectRow<&str>>) {
+pub(super) fn render(page: &mut ReservedPage, entry: Entry<ObjectRow<&str>>) {
     let (name, row) = match entry {
         Entry::Subdir(name) => return page.subdir(name),
         Entry::Row(name, row) => (name, row),

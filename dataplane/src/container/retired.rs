@@ -8,7 +8,7 @@ use spinetail_runtime::clock;
 
 use super::{read, requested_policy, rows};
 use crate::http::{Outcome, Response};
-use crate::listing::{Target, invalid_header};
+use crate::listing::{Target, invalid_header, render_page};
 
 pub(super) async fn handle(target: &Target<'_>, method: Method, body: Bytes) -> Outcome {
     let (index, policy, now) = (target.index().await?, requested_policy(target)?, clock::now());
@@ -20,9 +20,9 @@ pub(super) async fn handle(target: &Target<'_>, method: Method, body: Bytes) -> 
             let params = target.params();
             let (query, format) =
                 (target.query(&params)?, Format::negotiate(&params, target.headers)?);
-            let listed =
-                retired.list(policy, query, now, target.page(format), read::render).await?;
-            read::listing(target, policy, format, listed)
+            let list =
+                async |page| retired.list(policy, query.clone(), now, page, read::render).await;
+            read::listing(target, policy, format, render_page(target, format, list).await?)
         }
         (Method::Update, None) => {
             let rows = rows::parse(target, body).await?;

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use futures::FutureExt;
 use futures::future::{Either, select};
 use spinetail_protocol::Status;
+use spinetail_runtime::memory::{self, Kind};
 use spinetail_runtime::net::{Connection, Listener};
 use spinetail_runtime::{clock, spawn};
 
@@ -18,6 +19,8 @@ use crate::serve::Stop;
 
 /// After an error such as running out of descriptors, which would otherwise repeat at once.
 const ERROR_PAUSE: Duration = Duration::from_millis(50);
+/// A connection's input buffer and its task.
+const CONNECTION_BYTES: usize = 16 << 10;
 /// Between two log lines about peers outside `allow_from`.
 const COMPLAINT_PAUSE: Duration = Duration::from_secs(10);
 
@@ -52,10 +55,19 @@ pub(crate) async fn accept(
                 ));
             }
             Some(Some(Ok(connection))) => {
+                // Those that follow wait in the kernel meanwhile, where they cost us nothing.
+                let reservation = match memory::reserve(Kind::Essential, CONNECTION_BYTES).await {
+                    Ok(reservation) => reservation,
+                    Err(error) => {
+                        spawn(refuse(connection, error.into(), ERROR_PAUSE));
+                        continue;
+                    }
+                };
                 let (core, server, counted) =
                     (core.clone(), server.clone(), core.connections.enter());
                 spawn(async move {
                     let _counted = counted;
+                    let _reservation = reservation;
                     converse(&core, &server, connection).await;
                 });
             }

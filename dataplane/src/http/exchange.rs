@@ -10,6 +10,7 @@ use spinetail_protocol::http::{Framing, HeadLimits, Method, RequestHead};
 use spinetail_protocol::path::unquote;
 use spinetail_protocol::{Refusal, Status, header};
 use spinetail_runtime::clock;
+use spinetail_runtime::memory::{self, Kind};
 use spinetail_runtime::net::{Connection, NetError};
 use tracing::level_filters::LevelFilter;
 use tracing::{Instrument, Level, Span};
@@ -22,6 +23,11 @@ use crate::watch;
 
 /// How long a refused sender may go on before its connection is reset.
 const LINGER: Duration = Duration::from_secs(30);
+
+/// What a request may hold without asking for more: its handler, and a stream's three small buffers.
+const REQUEST_BYTES: usize = 56 << 10;
+/// A head is parsed, and its headers are copied to be stored and to be passed on.
+const COPIES_OF_HEAD: usize = 3;
 
 /// What becomes of the connection after a reply.
 #[derive(PartialEq)]
@@ -84,7 +90,11 @@ async fn exchange(
     let _counted = (head.method != Method::Ssync).then(|| core.requests.enter());
     let started = clock::round_start();
     let mut request = Request::new(head, framing, connection);
-    let outcome = AssertUnwindSafe(route(core, server, &mut request)).catch_unwind().await;
+    let reservation = memory::reserve(Kind::Essential, memory_for(head)).await;
+    let outcome = match &reservation {
+        Ok(_) => AssertUnwindSafe(route(core, server, &mut request)).catch_unwind().await,
+        Err(error) => Ok(Err((*error).into())),
+    };
     let (Ok(mut response) | Err(mut response)) =
         outcome.unwrap_or_else(|_| Err(Status::INTERNAL_ERROR.into()));
     watch::record(core, server.tier, head, response.status, clock::instant() - started);
@@ -114,6 +124,11 @@ async fn exchange(
         log(server, head, peer, (status, bytes), clock::instant() - started);
     }
     if is_sent { after } else { After::Close }
+}
+
+fn memory_for(head: &RequestHead) -> usize {
+    let own = if watch::is_monitoring(&head.target) { 0 } else { REQUEST_BYTES };
+    own + COPIES_OF_HEAD * (head.target.len() + head.headers.wire().len())
 }
 
 fn log(

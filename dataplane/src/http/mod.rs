@@ -9,4 +9,4 @@ pub(crate) use accept::accept;
 #[cfg(test)]
 pub(crate) use exchange::converse;
 pub(crate) use request::{Request, required_timestamp};
-pub(crate) use response::{Outcome, Response};
+pub(crate) use response::{Outcome, Response, reserved_bytes};

@@ -10,8 +10,12 @@ use spinetail_protocol::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use spinetail_protocol::http::{Method, ResponseHead, date};
 use spinetail_protocol::{Headers, Refusal, Status};
 use spinetail_runtime::clock;
+use spinetail_runtime::memory::{Kind, OutOfMemory, Reservation};
 use spinetail_runtime::net::{Connection, NetError};
 use spinetail_store::StoreError;
+
+/// A head or a body up to this size is part of what each request reserves.
+const SMALL_BYTES: usize = 8 << 10;
 
 /// Both are sent. `Err` is for replies that cut a handler short.
 pub(crate) type Outcome = Result<Response, Response>;
@@ -44,6 +48,14 @@ impl Response {
         Self { body: body.into(), ..self.with(CONTENT_TYPE, content_type) }
     }
 
+    /// Has the body count against the memory budget until it has been sent, in place of the
+    /// `reservation` under which it was made.
+    pub(crate) fn holding(self, mut reservation: Reservation) -> Self {
+        // It may have doubled its capacity for its last byte.
+        reservation.resize(if self.body.len() > SMALL_BYTES { 2 * self.body.len() } else { 0 });
+        Self { body: reserved_bytes(self.body, reservation), ..self }
+    }
+
     pub(super) fn length(&self) -> u64 {
         self.headers.parsed(CONTENT_LENGTH).unwrap_or(self.body.len() as u64)
     }
@@ -59,6 +71,11 @@ impl Response {
         }
         set_date(&mut self.headers);
         let head = Bytes::from(ResponseHead::encode(self.status, &self.headers));
+        let mut reservation = Reservation::new(Kind::Request);
+        if head.len() > SMALL_BYTES {
+            // The metadata as it was stored, as headers, and encoded.
+            reservation.resize(3 * head.len());
+        }
         if method == Method::Head || !self.status.allows_body() {
             return connection.send(&mut [head]).await.is_ok();
         }
@@ -76,6 +93,23 @@ impl Response {
             };
         }
         is_intact
+    }
+}
+
+/// Keeps `reservation` for as long as anything refers to `bytes`, a zero-copy send included.
+pub(crate) fn reserved_bytes(bytes: Bytes, reservation: Reservation) -> Bytes {
+    struct Reserved {
+        bytes: Bytes,
+        _reservation: Reservation,
+    }
+    impl AsRef<[u8]> for Reserved {
+        fn as_ref(&self) -> &[u8] {
+            &self.bytes
+        }
+    }
+    match reservation.bytes() {
+        0 => bytes,
+        _ => Bytes::from_owner(Reserved { bytes, _reservation: reservation }),
     }
 }
 
@@ -101,6 +135,12 @@ impl From<Refusal> for Response {
 impl From<Status> for Response {
     fn from(status: Status) -> Self {
         Refusal::from(status).into()
+    }
+}
+
+impl From<OutOfMemory> for Response {
+    fn from(error: OutOfMemory) -> Self {
+        Refusal::from(error).into()
     }
 }
 

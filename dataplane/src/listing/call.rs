@@ -9,13 +9,16 @@ use spinetail_protocol::http::RequestHead;
 use spinetail_protocol::path::BackendPath;
 use spinetail_protocol::{PolicyIndex, Refusal, Status, Timestamp};
 use spinetail_runtime::clock;
+use spinetail_runtime::memory::{self, Kind};
 
-use super::Target;
+use super::{PAGE_OF_ROWS_BYTES, Target};
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::http::{Outcome, Response};
 
 const MAX_FEED_NAME_BYTES: usize = 256;
+/// For each row that is asked for by name.
+const ROW_BYTES: usize = 1 << 10;
 
 fn invalid(why: impl std::fmt::Display) -> Refusal {
     Status::BAD_REQUEST.because(format!("Invalid call: {why}"))
@@ -38,7 +41,14 @@ pub(crate) async fn call(
     head: &RequestHead,
     body: Bytes,
 ) -> Outcome {
-    match Call::decode(&body).map_err(invalid)? {
+    let call = Call::decode(&body).map_err(invalid)?;
+    let reply_bytes = match &call {
+        Call::Feed { .. } | Call::Remnants { .. } => PAGE_OF_ROWS_BYTES,
+        Call::Rows { names, .. } => names.len() * ROW_BYTES,
+        _ => 0,
+    };
+    let reservation = memory::reserve(Kind::Request, reply_bytes).await?;
+    let outcome = match call {
         Call::Remnants { after } => {
             let drive = core.drive(server, BackendPath::parse(path)?.device)?;
             reply(match (drive.existing_listings(server.tier).await?, server.tier) {
@@ -51,7 +61,8 @@ pub(crate) async fn call(
             target if target.row.is_some() => Err(invalid("the path names a row").into()),
             target => call_listing(&target, call).await,
         },
-    }
+    };
+    Ok(outcome?.holding(reservation))
 }
 
 async fn call_listing(target: &Target<'_>, call: Call) -> Outcome {

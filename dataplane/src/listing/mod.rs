@@ -1,19 +1,24 @@
 //! What the container and account servers share.
 
 mod call;
+mod page;
 mod replicate;
 mod target;
 
+use bytes::Bytes;
 pub(crate) use call::call;
+pub(crate) use page::{ReservedPage, render_page};
 pub(crate) use replicate::replicate;
 use spinetail_index::{Fault, IndexError, Rejection};
-use spinetail_protocol::listing::{Format, Page};
+use spinetail_protocol::listing::Format;
 use spinetail_protocol::{Headers, Refusal, Status, header};
 pub(crate) use target::{Target, is_metadata};
 
 use crate::http::Response;
 
 pub(crate) const NO_SHARDS: &str = "This server does not shard containers";
+/// What it takes to read a page of rows for a peer, and to encode it.
+const PAGE_OF_ROWS_BYTES: usize = 2 << 20;
 pub(crate) const PUT_TIMESTAMP: &str = "X-PUT-Timestamp";
 
 pub(crate) fn invalid_header(name: &str) -> Refusal {
@@ -26,8 +31,8 @@ pub(crate) fn overrides_deleted(headers: &Headers) -> bool {
 }
 
 /// The reply to a GET, or without a page to a HEAD.
-pub(crate) fn listing_response(headers: Headers, format: Format, page: Option<Page>) -> Response {
-    let body = page.map(Page::finish).unwrap_or_default();
+pub(crate) fn listing_response(headers: Headers, format: Format, page: Option<Bytes>) -> Response {
+    let body = page.unwrap_or_default();
     let status = if body.is_empty() { Status::NO_CONTENT } else { Status::OK };
     Response { headers, ..Response::new(status) }.with_body(&format.content_type(), body)
 }

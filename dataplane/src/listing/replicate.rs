@@ -9,9 +9,10 @@ use spinetail_repair::{
     DatabaseError, Databases, Import, ReplicateCall, get_undated, list_containers, sync_reply,
 };
 use spinetail_runtime::clock;
+use spinetail_runtime::memory::{self, Kind};
 
-use super::NO_SHARDS;
 use super::target::index_with_room;
+use super::{NO_SHARDS, PAGE_OF_ROWS_BYTES};
 use crate::config::ServerConfig;
 use crate::core::Core;
 use crate::http::{Outcome, Response};
@@ -31,6 +32,16 @@ pub(crate) async fn replicate(
     let call = drive.workers.run(move || ReplicateCall::parse(tier, &body)).await;
     let call =
         call.map_err(|error| Status::BAD_REQUEST.because(format!("Invalid call: {error}")))?;
+    let reply_bytes = match call {
+        ReplicateCall::ListContainers { .. } | ReplicateCall::GetUndated { .. } => {
+            PAGE_OF_ROWS_BYTES
+        }
+        _ => 0,
+    };
+    let reservation = memory::reserve(Kind::Request, reply_bytes).await?;
+    let json = |body: String| {
+        Ok(Response::new(Status::OK).with_body("application/json", body).holding(reservation))
+    };
     let now = clock::now();
     match call {
         ReplicateCall::Sync { id, state, new } => {
@@ -75,10 +86,6 @@ pub(crate) async fn replicate(
         }
     }
     Ok(Response::new(Status::ACCEPTED))
-}
-
-fn json(body: String) -> Outcome {
-    Ok(Response::new(Status::OK).with_body("application/json", body))
 }
 
 impl From<DatabaseError> for Response {

@@ -11,6 +11,7 @@ use spinetail_protocol::http::{Method, date};
 use spinetail_protocol::range::{self, Multipart, Selection};
 use spinetail_protocol::{Headers, Refusal, Status, Timestamp, conditional};
 use spinetail_runtime::clock;
+use spinetail_runtime::memory::{Kind, Reservation};
 use spinetail_store::{Content, Found, Object, Preference, Scheme, StoreError, Wish};
 
 use super::target::{Target, is_object_meta};
@@ -51,7 +52,10 @@ pub(super) async fn read(target: &Target<'_>, method: Method) -> Outcome {
         if method == Method::Head { Selection::Whole } else { selection(request, &object) };
     let segments = lay_out(&mut response, selection, object.length);
     if method == Method::Get {
-        let mut body = Body { content, segments };
+        // Each of many ranges repeats the Content-Type, which may be long.
+        let mut reservation = Reservation::new(Kind::Request);
+        reservation.resize_or_refuse(segments.iter().map(Segment::held_bytes).sum())?;
+        let mut body = Body { content, segments, _reservation: reservation };
         // Read before the head goes out, so that damage in a small object is a plain 404.
         response.body = body.next_piece().await?.unwrap_or_default();
         response.more = (!body.segments.is_empty()).then(|| {
@@ -139,6 +143,15 @@ enum Segment {
     Stored(Range<u64>),
 }
 
+impl Segment {
+    fn held_bytes(&self) -> usize {
+        match self {
+            Self::Literal(bytes) => bytes.len(),
+            Self::Stored(_) => 0,
+        }
+    }
+}
+
 /// Sets the status and the headers that depend on the selection, and returns the body's parts.
 fn lay_out(response: &mut Response, selection: Selection, size: u64) -> VecDeque<Segment> {
     let (status, length, segments) = match selection {
@@ -183,6 +196,7 @@ fn lay_out(response: &mut Response, selection: Selection, size: u64) -> VecDeque
 struct Body {
     content: Box<dyn Content>,
     segments: VecDeque<Segment>,
+    _reservation: Reservation,
 }
 
 impl Body {

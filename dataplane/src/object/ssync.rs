@@ -7,6 +7,7 @@ use spinetail_protocol::ssync::{self, Offer, Want};
 use spinetail_protocol::{Headers, Refusal, Status};
 use spinetail_repair::{Lease, Shelf, wanted};
 use spinetail_ring::Policy;
+use spinetail_runtime::memory::{Kind, Reservation};
 use spinetail_runtime::net::Connection;
 use spinetail_runtime::{clock, give_way};
 use spinetail_store::{Engine, Scheme};
@@ -16,12 +17,14 @@ use super::ssync_updates::Updates;
 use super::target;
 use crate::config::ServerConfig;
 use crate::core::Core;
-use crate::http::{Outcome, Request, Response};
+use crate::http::{Outcome, Request, Response, reserved_bytes};
 
 const INPUT_BYTES: usize = 128 << 10;
 const OFFERS_AT_ONCE: usize = 64;
 /// Room for four million objects, all of which a stock sender offers in one session.
 const MAX_WANTS_BYTES: usize = 144 << 20;
+/// More than the line that asks for one object.
+const WANT_LINE_BYTES: usize = 64;
 
 /// The sender's half of the conversation.
 pub(super) struct Input<'a> {
@@ -45,8 +48,8 @@ impl Input<'_> {
         self.line_before(marker).await?.map_or(Ok(()), unexpected)
     }
 
-    async fn reply(&mut self, start: &str, lines: Vec<u8>, end: &str) -> Result<(), Refusal> {
-        let pieces = [format!("{start}\r\n").into(), lines.into(), format!("{end}\r\n").into()];
+    async fn reply(&mut self, start: &str, lines: Bytes, end: &str) -> Result<(), Refusal> {
+        let pieces = [format!("{start}\r\n").into(), lines, format!("{end}\r\n").into()];
         Ok(self.lease.awaiting(self.connection.send_chunk(&pieces)).await?)
     }
 }
@@ -71,18 +74,18 @@ pub(super) async fn receive(
 
     let headers = Headers::new().with(ssync::ACCEPT_NO_COMMIT, "True");
     let connection = request.duplex(headers.with(ssync::RECEIVER, admission.identity())).await?;
-    connection.widen_input(INPUT_BYTES);
     let session = async {
         let admitted =
             clock::timeout(server.replication.lock_timeout, admission.admit(&shelf)).await;
         let admitted = admitted.ok_or(Status::UNAVAILABLE.because("Too many sessions"))?;
+        connection.widen_input(INPUT_BYTES);
         let mut input = Input { connection: &mut *connection, lease: &admitted.lease };
         input.expect(ssync::CHECK_START).await?;
         let wants = answer_offers(&mut input, &*engine, &shelf).await?;
         input.reply(ssync::CHECK_START, wants, ssync::CHECK_END).await?;
         input.expect(ssync::UPDATES_START).await?;
         Updates::new(core, server, policy, &shelf).apply_all(&mut input).await?;
-        input.reply(ssync::UPDATES_START, Vec::new(), ssync::UPDATES_END).await
+        input.reply(ssync::UPDATES_START, Bytes::new(), ssync::UPDATES_END).await
     };
     let outcome = session.await;
     if let Err(refusal) = &outcome {
@@ -98,7 +101,7 @@ async fn answer_offers(
     input: &mut Input<'_>,
     engine: &dyn Engine,
     shelf: &Shelf,
-) -> Result<Vec<u8>, Refusal> {
+) -> Result<Bytes, Refusal> {
     let offers = stream::try_unfold(input, async |input| {
         let Some(line) = input.line_before(ssync::CHECK_END).await? else { return Ok(None) };
         give_way().await;
@@ -117,11 +120,17 @@ async fn answer_offers(
     };
     let (mut answers, mut lines) =
         (std::pin::pin!(offers.map(answer).buffered(OFFERS_AT_ONCE)), Vec::new());
+    let mut reservation = Reservation::new(Kind::Request);
     while let Some((hash, want)) = answers.next().await.transpose()? {
+        if lines.capacity() - lines.len() < WANT_LINE_BYTES {
+            let capacity = 2 * lines.capacity().max(WANT_LINE_BYTES);
+            reservation.resize_or_refuse(capacity)?;
+            lines.reserve_exact(capacity - lines.len());
+        }
         want.inspect(|want| want.encode(hash, &mut lines));
         if lines.len() > MAX_WANTS_BYTES {
             return Err(Status::TOO_LARGE.because("Too many offers"));
         }
     }
-    Ok(lines)
+    Ok(reserved_bytes(lines.into(), reservation))
 }

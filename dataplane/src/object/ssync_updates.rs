@@ -14,6 +14,7 @@ use spinetail_protocol::ssync::{self, Subrequest};
 use spinetail_protocol::{Headers, Refusal, Status};
 use spinetail_repair::{Shelf, Slots};
 use spinetail_ring::Policy;
+use spinetail_runtime::memory::{self, Kind, Reservation};
 use spinetail_runtime::{Buffer, Receiver, Sender, give_way, oneshot};
 use spinetail_store::Writer;
 
@@ -27,13 +28,15 @@ use crate::http::{Outcome, Response};
 /// What one session may have under way.
 const MAX_SUBREQUESTS: usize = 256;
 const MAX_BYTES: usize = 4 << 20;
+/// The handler of a subrequest. Its buffers count against the memory budget by themselves.
+const SUBREQUEST_BYTES: usize = 8 << 10;
 
 pub(super) struct Updates<'a> {
     core: &'a Core,
     server: &'a ServerConfig,
     policy: &'a Policy,
     shelf: &'a Shelf,
-    memory: Slots,
+    slots: Slots,
     successes: Cell<usize>,
     failures: Cell<usize>,
 }
@@ -73,6 +76,12 @@ fn memory_for(subrequest: &Subrequest) -> u32 {
     (length + buffer + subrequest.headers.wire().len()) as u32
 }
 
+/// If the budget stays short the session ends, and the sender tries again in its next pass.
+async fn reserve(subrequest: &Subrequest, content_bytes: usize) -> Result<Reservation, Refusal> {
+    let bytes = SUBREQUEST_BYTES + 3 * subrequest.headers.wire().len() + content_bytes;
+    Ok(memory::reserve(Kind::Request, bytes).await?)
+}
+
 impl<'a> Updates<'a> {
     pub(super) fn new(
         core: &'a Core,
@@ -81,7 +90,7 @@ impl<'a> Updates<'a> {
         shelf: &'a Shelf,
     ) -> Self {
         let (successes, failures) = Default::default();
-        Self { core, server, policy, shelf, memory: Slots::new(MAX_BYTES), successes, failures }
+        Self { core, server, policy, shelf, slots: Slots::new(MAX_BYTES), successes, failures }
     }
 
     /// Succeeds once the sender has ended its updates, and every one is on the device.
@@ -112,12 +121,14 @@ impl<'a> Updates<'a> {
             give_way().await;
             let mut turn = order.join(&subrequest.path);
             if subrequest.length >= Buffer::LARGE as u64 {
+                let _reservation = reserve(&subrequest, 0).await?;
                 turn.come().await;
                 let outcome = self.apply_large(&subrequest, input).await?;
                 self.count(&subrequest, outcome);
                 continue;
             }
-            let memory = self.memory.take(memory_for(&subrequest)).await;
+            let slots = self.slots.take(memory_for(&subrequest)).await;
+            let reservation = reserve(&subrequest, subrequest.length as usize).await?;
             let mut content = Buffer::exactly(subrequest.length as usize);
             while content.room() > 0 {
                 read_content(input, &mut content, u64::MAX).await?;
@@ -125,7 +136,7 @@ impl<'a> Updates<'a> {
             return Ok(Some(async move {
                 turn.come().await;
                 self.count(&subrequest, self.apply_small(&subrequest, &content).await);
-                drop((turn, memory));
+                drop((turn, slots, reservation));
             }));
         }
         Ok(None)
@@ -140,12 +151,14 @@ impl<'a> Updates<'a> {
         }
         let Some(first) = input.line_before(ssync::UPDATES_END).await? else { return Ok(None) };
         let mut lines = Vec::with_capacity(512);
+        let mut reservation = Reservation::new(Kind::Request);
         while let Some(line) = input.line_before("").await? {
             lines.extend(line);
             lines.push(b'\n');
             if lines.len() > HeadLimits::REPLY.header_bytes {
                 return Err(Status::BAD_REQUEST.because("Headers too large"));
             }
+            reservation.resize_or_refuse(first.len() + lines.capacity())?;
         }
         let mut subrequest = Subrequest::parse(&first, &lines)?;
         let max_file_size = self.core.node.swift().constraints.max_file_size;

@@ -5,6 +5,7 @@ use spinetail_auditor::sight;
 use spinetail_protocol::Status;
 use spinetail_protocol::sighting::{MAX_PLACES, decode_places, encode_sightings};
 use spinetail_ring::Policy;
+use spinetail_runtime::memory::{Kind, Reservation};
 use spinetail_runtime::yield_now;
 use spinetail_store::Place;
 
@@ -13,6 +14,8 @@ use crate::core::Core;
 use crate::http::{Outcome, Request, Response};
 
 const MAX_BODY_BYTES: usize = MAX_PLACES * 64;
+/// An object's place, what is seen of it, and that as JSON.
+const SIGHTING_BYTES: usize = 512;
 const CONCURRENT_LOOKS: usize = 32;
 
 pub(super) async fn survey(
@@ -28,6 +31,8 @@ pub(super) async fn survey(
     let places = decode_places(&request.whole_body(MAX_BODY_BYTES).await?);
     let places = places
         .ok_or(Status::BAD_REQUEST.because("The body is not a list of partitions and hashes"))?;
+    let mut reservation = Reservation::new(Kind::Request);
+    reservation.resize_or_refuse(places.len() * SIGHTING_BYTES)?;
     let look = async |(partition, hash)| {
         // Warm objects open without waiting, and would keep the core from other requests.
         yield_now().await;
@@ -35,5 +40,6 @@ pub(super) async fn survey(
     };
     let sightings: Vec<_> =
         stream::iter(places).map(look).buffered(CONCURRENT_LOOKS).collect().await;
-    Ok(Response::new(Status::OK).with_body("application/json", encode_sightings(&sightings)))
+    let json = encode_sightings(&sightings);
+    Ok(Response::new(Status::OK).with_body("application/json", json).holding(reservation))
 }

@@ -20,6 +20,16 @@ pub(super) fn render(now: &NodeStatus, earlier: Option<&NodeStatus>) -> String {
     );
     let servers = now.servers.iter().map(|it| format!("{} {}", it.name, it.address));
     text.extend(["\n", &servers.collect::<Vec<_>>().join("   ")]);
+    // A node of an earlier release has no budget to tell of.
+    if now.memory_budget_bytes > 0 {
+        text += &format!(
+            "\nmemory budget {} of {}   refused {}   evicted {}",
+            bytes(now.memory_budget_used_bytes as u64),
+            bytes(now.memory_budget_bytes as u64),
+            now.memory_refusals,
+            now.memory_evictions,
+        );
+    }
     if now.dropped_log_lines > 0 {
         text += &format!("\n{} log lines were dropped", now.dropped_log_lines);
     }

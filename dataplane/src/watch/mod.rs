@@ -15,6 +15,7 @@ mod status;
 mod survey;
 
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub(crate) use devices::{DeviceState, DeviceStatus};
 pub(crate) use metric::{Kind, Metric, Reading};
@@ -22,11 +23,12 @@ pub(crate) use requests::{BUCKET_SECONDS, Meters, RequestCounts, record};
 use spinetail_protocol::Status;
 use spinetail_protocol::http::Method;
 use spinetail_runtime::Workers;
+use spinetail_runtime::memory;
 pub(crate) use status::NodeStatus;
 
 use crate::config::ServerConfig;
 use crate::core::Core;
-use crate::http::Response;
+use crate::http::{Outcome, Response};
 
 pub(crate) static SYNC_LAG: Metric =
     Metric::gauge("sync_lag_seconds", "How far this zone is behind a peer's changes", &["peer"]);
@@ -51,6 +53,11 @@ static ALWAYS_DESCRIBED: [&Metric; 6] =
 /// Apart from the node's own, which requests wait for.
 static WORKERS: LazyLock<Workers> = LazyLock::new(|| Workers::new("watch"));
 
+/// Enough for a check of a hundred devices.
+const RECON_BYTES: usize = 64 << 10;
+/// The size of the last page of metrics, which tells what the next will take.
+static METRICS_BYTES: AtomicUsize = AtomicUsize::new(0);
+
 /// What follows `/recon/`, unless that is a partition on a device of that name.
 fn recon_check(path: &[u8]) -> Option<&[u8]> {
     path.strip_prefix(b"/recon/").filter(|check| !check.first().is_some_and(u8::is_ascii_digit))
@@ -70,15 +77,20 @@ pub(crate) fn is_for_us(method: Method, path: &str) -> bool {
     is_report(path.as_bytes()) && matches!(method, Method::Get | Method::Head)
 }
 
-pub(crate) async fn answer(core: &Core, server: &ServerConfig, path: &str) -> Response {
+pub(crate) async fn answer(core: &Core, server: &ServerConfig, path: &str) -> Outcome {
+    // An operator needs these most when memory is short.
+    let reserve = |bytes| memory::reserve(memory::Kind::Essential, bytes);
     let (node, ok) = (core.node.clone(), Response::new(Status::OK));
     let Some(check) = path.strip_prefix("/recon/").map(str::to_owned) else {
+        let reservation = reserve(2 * METRICS_BYTES.load(Relaxed)).await?;
         let page = WORKERS.run(move || prometheus::render(&NodeStatus::gather(&node))).await;
-        return ok.with_body(prometheus::CONTENT_TYPE, page);
+        METRICS_BYTES.store(page.len(), Relaxed);
+        return Ok(ok.with_body(prometheus::CONTENT_TYPE, page).holding(reservation));
     };
+    let reservation = reserve(RECON_BYTES).await?;
     let root = server.devices.clone();
     match WORKERS.run(move || recon::check(&node, &root, &check)).await {
-        Some(found) => ok.with_body("application/json", found.to_string()),
-        None => Status::NOT_FOUND.because("There is no such check").into(),
+        Some(found) => Ok(ok.with_body("application/json", found.to_string()).holding(reservation)),
+        None => Err(Status::NOT_FOUND.because("There is no such check").into()),
     }
 }

@@ -13,10 +13,14 @@ type Figure<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 type Labels<'a> = [(&'a str, &'a str)];
 
 #[rustfmt::skip]
-const NODE: [Figure<NodeStatus>; 4] = [
+const NODE: [Figure<NodeStatus>; 8] = [
     ("cores", "Cores that serve requests", |it| Some(it.cores as f64)),
     ("connections", "Open connections from clients and peers", |it| Some(it.connections as f64)),
     ("requests_in_flight", "Requests under way", |it| Some(it.requests_in_flight as f64)),
+    ("memory_budget_bytes", "What requests, buffers and caches may take", |it| Some(it.memory_budget_bytes as f64)),
+    ("memory_budget_used_bytes", "What they have reserved of it", |it| Some(it.memory_budget_used_bytes as f64)),
+    ("memory_refusals_total", "Requests and connections refused for lack of memory", |it| Some(it.memory_refusals as f64)),
+    ("memory_evictions_total", "Stalled clients timed out early to free memory", |it| Some(it.memory_evictions as f64)),
     ("log_lines_dropped_total", "Log lines lost to a slow reader", |it| Some(it.dropped_log_lines as f64)),
 ];
 

@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 
 use serde::{Deserialize, Serialize};
 use spinetail_protocol::Timestamp;
-use spinetail_runtime::clock;
+use spinetail_runtime::{clock, memory};
 
 use super::chores::{self, ChoreStatus};
 use super::{
@@ -27,6 +27,10 @@ pub(crate) struct NodeStatus {
     pub cores: usize,
     pub cpu_seconds: f64,
     pub memory_bytes: u64,
+    pub memory_budget_bytes: usize,
+    pub memory_budget_used_bytes: usize,
+    pub memory_refusals: u64,
+    pub memory_evictions: u64,
     pub connections: usize,
     pub requests_in_flight: usize,
     pub dropped_log_lines: u64,
@@ -72,6 +76,7 @@ impl NodeStatus {
         let (devices, now) = (survey::devices(node), clock::now());
         let (cores, [connections, requests_in_flight]) = requests::load();
         let (cpu_seconds, memory_bytes) = host::usage();
+        let budget = memory::usage();
         let servers = node.config.servers.iter();
         Self {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -81,6 +86,10 @@ impl NodeStatus {
             cores,
             cpu_seconds,
             memory_bytes,
+            memory_budget_bytes: budget.limit_bytes,
+            memory_budget_used_bytes: budget.used_bytes,
+            memory_refusals: budget.refusals,
+            memory_evictions: budget.evictions,
             connections,
             requests_in_flight,
             dropped_log_lines: logging::dropped_lines(),

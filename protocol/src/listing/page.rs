@@ -8,8 +8,6 @@ use crate::constraints::Tier;
 use crate::http::date::iso_8601;
 
 const SHORT_PAGE_BYTES: usize = 8 << 10;
-/// A page that is not short gets room for a thousand usual items, to spare it copies as it grows.
-const LONG_PAGE_BYTES: usize = 192 << 10;
 
 /// An object, as its container lists it.
 #[derive(Clone, Copy, Debug)]
@@ -53,6 +51,15 @@ impl Page {
             }
         }
         page
+    }
+
+    pub fn written_bytes(&self) -> usize {
+        self.body.len()
+    }
+
+    /// Makes room for `capacity` bytes in all, and no more, for a caller that counts its memory.
+    pub fn grow_to(&mut self, capacity: usize) {
+        self.body.reserve_exact(capacity.saturating_sub(self.body.len()));
     }
 
     pub fn object(&mut self, item: ObjectItem) {
@@ -105,9 +112,6 @@ impl Page {
 
     #[inline(always)]
     fn item(&mut self, element: &str, name: &str, fields: impl FnOnce(&mut Self)) {
-        if self.body.len() > SHORT_PAGE_BYTES / 2 && self.body.capacity() < LONG_PAGE_BYTES {
-            self.body.reserve_exact(LONG_PAGE_BYTES - self.body.len());
-        }
         match self.format {
             Format::Plain => self.all(&[name, "\n"]),
             Format::Json => {

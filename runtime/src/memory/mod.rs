@@ -65,6 +65,12 @@ impl From<OutOfMemory> for Refusal {
     }
 }
 
+/// Counts a refusal, for a request that gives up for lack of memory in some other way.
+pub fn refuse() -> OutOfMemory {
+    BUDGET.count_refusal();
+    OutOfMemory
+}
+
 /// Waits a little for `bytes`, if they are not to be had at once. For cores only.
 pub async fn reserve(kind: Kind, bytes: usize) -> Result<Reservation, OutOfMemory> {
     Reservation::new(kind).filled(bytes, MAX_WAIT).await

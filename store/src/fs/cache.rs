@@ -13,6 +13,7 @@ use lru::LruCache;
 use rustix::fs::{AtFlags, Mode, OFlags, ResolveFlags, Stat};
 use rustix::io::Errno;
 use spinetail_protocol::{NameHash, Partition, Timestamp};
+use spinetail_runtime::memory::{self, Reservation};
 use spinetail_runtime::{clock, is_in_background};
 
 use super::held::{self, HOLD, Held, MAX_HELD_BYTES, Room};
@@ -20,7 +21,10 @@ use super::open::{Opened, Stored, open_for_reading};
 use super::tree::Tree;
 use crate::{Place, Wish};
 
-const CAPACITY_BYTES: usize = 24 << 20;
+/// The core stops while its table grows, and a larger one would take milliseconds.
+const MAX_ENTRIES: usize = 50_000;
+/// The cache draws on the memory budget in steps of this size.
+const STEP_BYTES: usize = 256 << 10;
 /// Nothing tells a core what others delete, so without this such entries would fill its cache.
 const MAX_UNUSED: Duration = Duration::from_secs(60);
 /// What an entry costs beyond its headers and sums.
@@ -68,27 +72,42 @@ struct Entry {
 struct Cache {
     entries: LruCache<Key, Entry>,
     bytes: usize,
+    reservation: Reservation,
 }
 
 thread_local! {
-    static CACHE: RefCell<Cache> = RefCell::new(Cache { entries: LruCache::unbounded(), bytes: 0 });
+    static CACHE: RefCell<Cache> = RefCell::new(Cache { entries: LruCache::unbounded(), bytes: 0, reservation: Reservation::new(memory::Kind::Cache) });
 }
 
 impl Cache {
     fn insert(&mut self, key: Key, stored: Arc<Stored>, now: Instant) {
-        self.bytes += weight(&stored);
-        let mut evicted =
-            self.entries.put(key, Entry { stored, used_at: now, was_reopened: false });
-        // One more may go than has come, so that a core never stops to free them all.
-        for count in 0.. {
-            self.bytes -= evicted.map_or(0, |entry| weight(&entry.stored));
-            let oldest = self.entries.peek_lru();
-            let is_unused = oldest.is_some_and(|(_, entry)| now - entry.used_at > MAX_UNUSED);
-            if self.bytes <= CAPACITY_BYTES && !(is_unused && count < 2) {
+        let bytes = weight(&stored);
+        let replaced = if self.make_room(bytes, now) {
+            self.bytes += bytes;
+            self.entries.put(key, Entry { stored, used_at: now, was_reopened: false })
+        } else {
+            self.entries.pop(&key)
+        };
+        self.bytes -= replaced.map_or(0, |entry| weight(&entry.stored));
+    }
+
+    /// At most one more entry goes than comes, so that a core never stops to free them all.
+    fn make_room(&mut self, bytes: usize, now: Instant) -> bool {
+        let is_short = !self.reserve(self.bytes + bytes);
+        for _ in 0..2 {
+            let Some((_, oldest)) = self.entries.peek_lru() else { break };
+            if !is_short && now - oldest.used_at <= MAX_UNUSED && self.entries.len() < MAX_ENTRIES {
                 break;
             }
-            evicted = self.entries.pop_lru().map(|(_, oldest)| oldest);
+            self.bytes -= self.entries.pop_lru().map_or(0, |(_, oldest)| weight(&oldest.stored));
         }
+        !is_short || self.reserve(self.bytes + bytes)
+    }
+
+    /// A spare step is kept, so that a steady cache leaves the budget's shared counter alone.
+    fn reserve(&mut self, bytes: usize) -> bool {
+        let needed = bytes.next_multiple_of(STEP_BYTES);
+        self.reservation.try_resize(self.reservation.bytes().clamp(needed, needed + STEP_BYTES))
     }
 }
 

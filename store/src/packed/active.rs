@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
 use spinetail_runtime::disk;
+use spinetail_runtime::memory::{self, Kind, Reservation};
 
 use super::change::{Change, Location};
 use super::format::{FIRST_RECORD, HEADER_OFFSETS, Header, Scan, list_in_directory};
@@ -24,6 +25,8 @@ const MIN_GROWTH_BYTES: u64 = 256 << 10;
 const MAX_GROWTH_BYTES: u64 = 4 << 20;
 /// The directory is kept in memory until the volume is sealed.
 const MAX_DIRECTORY_BYTES: usize = 4 << 20;
+/// While memory is short, a volume is sealed once its directory has this size.
+const SHORT_DIRECTORY_BYTES: usize = 512 << 10;
 
 pub(super) struct Active {
     pub(super) header: Header,
@@ -32,6 +35,7 @@ pub(super) struct Active {
     pub(super) end: u64,
     pub(super) allocated: u64,
     directory: Vec<u8>,
+    directory_memory: Reservation,
 }
 
 pub(super) enum Source {
@@ -92,14 +96,29 @@ impl Active {
         disk::sync_all(&file).map_err(|error| disk.fail(error))?;
         fs::rename(&draft, &path).doing("name", &path)?;
         sync_dir(disk, &volumes.dir)?;
-        Ok(Self { header, file, path, end: FIRST_RECORD, allocated, directory: Vec::new() })
+        Ok(Self {
+            header,
+            file,
+            path,
+            end: FIRST_RECORD,
+            allocated,
+            directory: Vec::new(),
+            directory_memory: Reservation::new(Kind::Deferred),
+        })
     }
 
     /// Takes up a volume that an earlier run left unsealed, in order to seal it.
     pub(super) fn resume(path: PathBuf, header: Header, scan: &Scan) -> Result<Self, StoreError> {
         let file = OpenOptions::new().write(true).open(&path).doing("open", &path)?;
-        let mut active =
-            Self { header, file, path, end: scan.end, allocated: 0, directory: Vec::new() };
+        let mut active = Self {
+            header,
+            file,
+            path,
+            end: scan.end,
+            allocated: 0,
+            directory: Vec::new(),
+            directory_memory: Reservation::new(Kind::Deferred),
+        };
         scan.changes.iter().for_each(|(offset, change)| active.list(*offset, change));
         Ok(active)
     }
@@ -110,13 +129,21 @@ impl Active {
 
     pub(super) fn list(&mut self, offset: u64, change: &Change) {
         list_in_directory(&mut self.directory, offset, change);
+        self.directory_memory.resize(self.directory.capacity());
+    }
+
+    fn has_room_in_directory(&self) -> bool {
+        let (bytes, capacity) = (self.directory.len(), self.directory.capacity());
+        let is_about_to_double = bytes >= SHORT_DIRECTORY_BYTES.max(capacity / 8 * 7);
+        bytes < MAX_DIRECTORY_BYTES
+            && (!is_about_to_double || memory::has_room(Kind::Deferred, capacity))
     }
 
     /// An empty volume takes any round, and no allocated space goes to waste.
     pub(super) fn takes(&self, bytes: u64, volume_bytes: u64) -> bool {
         self.end == FIRST_RECORD
             || (self.end + bytes <= volume_bytes.max(self.allocated)
-                && self.directory.len() < MAX_DIRECTORY_BYTES)
+                && self.has_room_in_directory())
     }
 
     /// Makes sure of the space for `bytes` more.

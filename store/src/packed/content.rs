@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use spinetail_runtime::memory::{self, Kind};
 use spinetail_runtime::{Buffer, disk};
 
 use super::PackedEngine;
@@ -20,6 +21,13 @@ use crate::{Content, StoreError};
 
 /// The sums of this much content are read at a time. Nothing is read ahead meanwhile.
 const SUMS_WINDOW_BYTES: u64 = 128 << 20;
+/// The same while memory is short.
+const SHORT_SUMS_WINDOW_BYTES: u64 = 8 << 20;
+
+fn sums_window_bytes() -> u64 {
+    let has_room = memory::has_room(Kind::Request, Buffer::LARGE);
+    if has_room { SUMS_WINDOW_BYTES } else { SHORT_SUMS_WINDOW_BYTES }
+}
 
 pub(super) async fn read_exactly(
     handle: &Handle,
@@ -102,7 +110,7 @@ impl PackedContent {
         let (window, sums) = match self.sums.take().filter(covers) {
             Some(known) => known,
             None => {
-                let window = start..end.min(start + SUMS_WINDOW_BYTES);
+                let window = start..end.min(start + sums_window_bytes());
                 let (offset, bytes) =
                     (base + length + sum_offset(start), sum_offset(window.end - start));
                 (

@@ -11,14 +11,17 @@ use parking_lot::Mutex;
 use spinetail_protocol::codec::{Decoder, Encode, Malformed};
 use spinetail_protocol::{Digest, Partition, Suffix};
 use spinetail_runtime::Workers;
+use spinetail_runtime::memory::{Kind, Reservation};
 
 use super::db::SavedHashes;
 use super::key::{Key, Partitioning};
 use super::shelf::Shelf;
 use crate::{Holding, StoreError, SuffixHash, SuffixHashes};
 
-/// More than this brings on a checkpoint.
+/// More than this brings on a checkpoint, as does a lack of room in the memory budget.
 const MAX_MEMO_BYTES: usize = 4 << 20;
+/// Memos draw on the budget in steps of this size, and always get the first.
+const MEMO_STEP_BYTES: usize = 256 << 10;
 const MEMO_OVERHEAD_BYTES: usize = 64;
 /// A job's survey offers its CPU to the core after so many.
 const ROWS_AT_A_STRETCH: usize = 128;
@@ -38,8 +41,16 @@ impl Memo {
     }
 }
 
-#[derive(Default)]
-pub(super) struct Memos(Mutex<BTreeMap<MemoKey, Memo>>);
+pub(super) struct Memos {
+    by_key: Mutex<BTreeMap<MemoKey, Memo>>,
+    reservation: Mutex<Reservation>,
+}
+
+impl Default for Memos {
+    fn default() -> Self {
+        Self { by_key: Mutex::default(), reservation: Reservation::new(Kind::Deferred).into() }
+    }
+}
 
 fn memo_key(stored: Partition, doublings: u8, partition: Partition) -> MemoKey {
     let ([a, b, c, d], [e, f, g, h]) = (stored.0.to_be_bytes(), partition.0.to_be_bytes());
@@ -48,37 +59,48 @@ fn memo_key(stored: Partition, doublings: u8, partition: Partition) -> MemoKey {
 
 impl Memos {
     pub(super) fn bytes(&self) -> usize {
-        self.0.lock().values().map(Memo::bytes).sum()
+        self.by_key.lock().values().map(Memo::bytes).sum()
+    }
+
+    fn need_checkpoint(&self) -> bool {
+        let bytes = self.bytes();
+        let beyond_first_step = bytes / MEMO_STEP_BYTES * MEMO_STEP_BYTES;
+        bytes > MAX_MEMO_BYTES || !self.reservation.lock().try_resize(beyond_first_step)
     }
 
     pub(super) fn forget(&self, stored: Partition) {
         let keys =
             memo_key(stored, 0, Partition(0))..=memo_key(stored, u8::MAX, Partition(u32::MAX));
-        let mut memos = self.0.lock();
+        let mut memos = self.by_key.lock();
         while let Some((&key, _)) = memos.range(keys.clone()).next() {
             memos.remove(&key);
         }
     }
 
     pub(super) fn take(&self) -> Vec<SavedHashes> {
+        self.reservation.lock().resize(0);
         let known =
             |(key, memo)| if let Memo::Known(hashes) = memo { Some((key, hashes)) } else { None };
-        std::mem::take(&mut *self.0.lock()).into_iter().filter_map(known).collect()
+        std::mem::take(&mut *self.by_key.lock()).into_iter().filter_map(known).collect()
     }
 
     fn get(&self, key: MemoKey) -> Option<Vec<u8>> {
-        if let Memo::Known(hashes) = self.0.lock().get(&key)? { Some(hashes.clone()) } else { None }
+        if let Memo::Known(hashes) = self.by_key.lock().get(&key)? {
+            Some(hashes.clone())
+        } else {
+            None
+        }
     }
 
     fn await_hashes(&self, key: MemoKey) -> u64 {
         let ticket = fastrand::u64(..);
-        self.0.lock().insert(key, Memo::Awaited(ticket));
+        self.by_key.lock().insert(key, Memo::Awaited(ticket));
         ticket
     }
 
     /// `None` gives the ticket back.
     fn settle(&self, key: MemoKey, ticket: u64, hashes: Option<Vec<u8>>) {
-        let mut memos = self.0.lock();
+        let mut memos = self.by_key.lock();
         if matches!(memos.get(&key), Some(Memo::Awaited(held)) if *held == ticket) {
             memos.remove(&key);
             memos.extend(hashes.map(|hashes| (key, Memo::Known(hashes))));
@@ -178,7 +200,7 @@ impl Shelf {
         };
         let keepable = hashed.as_ref().ok().filter(is_keepable);
         memos.settle(key, ticket, keepable.map(|(hashes, _)| encode(hashes)));
-        if memos.bytes() > MAX_MEMO_BYTES {
+        if memos.need_checkpoint() {
             self.checkpoint()?;
         }
         hashed

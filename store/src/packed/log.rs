@@ -3,8 +3,11 @@
 use std::fs::{self, File};
 use std::io;
 
+use spinetail_runtime::memory::{Kind, Reservation};
+
 use super::active::{self, Active, Source, sync_dir};
 use super::change::Location;
+use super::overlay::ROW_BYTES;
 use super::shelf::Shelf;
 use super::usage::Usage;
 use super::volumes;
@@ -15,6 +18,8 @@ use crate::error::IoContext;
 /// A checkpoint starts after this many changes. More would cost LMDB fewer page writes for each,
 /// and cost memory and time at a restart.
 pub(super) const CHECKPOINT_CHANGES: usize = if cfg!(test) { 64 } else { 65_536 };
+/// Changes draw on the memory budget in steps of so many. A log always gets its first step.
+const CHANGES_PER_STEP: usize = 1024;
 
 /// Who gets the last of a device's space. Each may use what those before it may.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,11 +47,24 @@ pub(super) struct Log {
     pub(super) active: Option<Active>,
     volume_bytes: u64,
     has_ballast: bool,
+    changes_memory: Option<Reservation>,
     /// Keeps other processes out, from when the directory exists.
     pub(super) lock: Option<File>,
 }
 
 impl Log {
+    /// Whether the changes since the last checkpoint are many, or have no memory to grow into.
+    pub(super) fn needs_checkpoint(&mut self) -> bool {
+        let steps = self.tail.changes / CHANGES_PER_STEP + 1;
+        // As many rows again may be on their way into LMDB.
+        let bytes = 2 * steps * CHANGES_PER_STEP * ROW_BYTES;
+        let memory = self.changes_memory.get_or_insert_with(|| Reservation::new(Kind::Deferred));
+        if steps == 1 {
+            memory.resize(bytes);
+        }
+        self.tail.changes >= CHECKPOINT_CHANGES || !memory.try_resize(bytes)
+    }
+
     /// Makes the policy's directory, for the first write.
     pub(super) fn establish(&mut self, shelf: &Shelf) -> Result<(), StoreError> {
         let dir = &shelf.volumes.dir;

@@ -7,12 +7,17 @@ use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::{Mutex, MutexGuard};
+use spinetail_runtime::memory::{Kind, Reservation};
 
 use super::change::Row;
 use super::key::Key;
 
 const SHARDS: usize = 32;
 const CACHED_ROWS: usize = 16_384;
+/// About what a row takes in memory.
+pub(super) const ROW_BYTES: usize = 128;
+/// A shard's cache draws on the memory budget for so many rows at a time.
+const ROWS_PER_STEP: usize = 64;
 
 /// Encoded rows. An empty one hides whatever LMDB has under its key.
 pub(super) type Rows = BTreeMap<Key, Box<[u8]>>;
@@ -23,6 +28,7 @@ struct Shard {
     /// On their way into LMDB.
     frozen: Arc<Rows>,
     cached: LruCache<Key, Box<[u8]>>,
+    cache_memory: Reservation,
     thaws: u64,
 }
 
@@ -45,7 +51,13 @@ impl Overlay {
     pub(super) fn new() -> Self {
         Self(std::array::from_fn(|_| {
             let (recent, frozen) = Default::default();
-            Mutex::new(Shard { recent, frozen, cached: LruCache::unbounded(), thaws: 0 })
+            Mutex::new(Shard {
+                recent,
+                frozen,
+                cached: LruCache::unbounded(),
+                cache_memory: Reservation::new(Kind::Cache),
+                thaws: 0,
+            })
         }))
     }
 
@@ -68,7 +80,9 @@ impl Overlay {
         let mut shard = self.shard(key);
         if shard.thaws == miss.0 && shard.pending(key).is_none() {
             shard.cached.put(key, row);
-            if shard.cached.len() > CACHED_ROWS / SHARDS {
+            let rows = shard.cached.len();
+            let bytes = rows.next_multiple_of(ROWS_PER_STEP) * ROW_BYTES;
+            if rows > CACHED_ROWS / SHARDS || !shard.cache_memory.try_resize(bytes) {
                 shard.cached.pop_lru();
             }
         }

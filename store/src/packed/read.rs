@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use rustix::io::Errno;
+use spinetail_runtime::memory::{self, Kind};
 use spinetail_runtime::{Buffer, disk};
 
 use super::PackedEngine;
@@ -18,7 +19,7 @@ use crate::cold::{self, ColdStream};
 use crate::error::IoContext;
 use crate::{Found, Metadata, Object, Resolution, StoreError, Version, Wish};
 
-/// A record up to this size is read whole along with its metadata.
+/// A record up to this size is read whole along with its metadata, if there is memory for it.
 const MAX_EAGER_BYTES: u64 = 72 << 10;
 /// Compaction or a newer write may take a record away between our look-up and our read.
 const ATTEMPTS: usize = 8;
@@ -28,6 +29,12 @@ struct Failure(Box<Entry>, StoreError);
 
 pub(super) fn is_damage(error: &StoreError) -> bool {
     matches!(error, StoreError::Damaged(_)) || error.errno() == Some(Errno::IO)
+}
+
+fn is_read_whole(record_bytes: u64) -> bool {
+    record_bytes <= Buffer::SMALL as u64
+        || (record_bytes <= MAX_EAGER_BYTES
+            && memory::has_room(Kind::Request, MAX_EAGER_BYTES as usize))
 }
 
 fn or_missing(handle: Option<Arc<Handle>>) -> Result<Arc<Handle>, StoreError> {
@@ -63,8 +70,8 @@ impl PackedEngine {
             Some(volume) => volume,
             None => or_missing(shelf.run(move |shelf| shelf.volumes.open(number)).await?)?,
         };
-        let (metadata_bytes, is_eager) =
-            (entry.metadata_bytes as usize, entry.bytes() <= MAX_EAGER_BYTES || via == Via::Disk);
+        let metadata_bytes = entry.metadata_bytes as usize;
+        let is_eager = via == Via::Disk || is_read_whole(entry.bytes());
         let wanted = if is_eager { entry.bytes() as usize } else { metadata_bytes };
         let mut bytes = match via {
             Via::Cache => read_exactly(&volume, entry.at.offset, Buffer::exactly(wanted)).await?,

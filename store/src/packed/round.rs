@@ -71,7 +71,7 @@ impl Shelf {
     ) -> Result<Vec<Result<(), NoFragment>>, StoreError> {
         let log = &mut *self.log.lock();
         self.disk.check_health()?;
-        if log.tail.changes >= CHECKPOINT_CHANGES {
+        if log.needs_checkpoint() {
             match self.begin_checkpoint(log) {
                 Err(StoreError::NoSpace)
                     if priority > Priority::Store

@@ -4,7 +4,8 @@ use std::os::unix::fs::FileExt;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use spinetail_runtime::clock;
+use spinetail_runtime::memory::{self, Reservation};
+use spinetail_runtime::{Buffer, clock};
 
 use super::PackedEngine;
 use super::change::{Entry, Location};
@@ -54,19 +55,39 @@ pub(super) struct PackedUpload {
     sums: Vec<u64>,
     /// Pieces that may yet turn out to be of a small object.
     held: Vec<Bytes>,
+    /// For those and their copy in the log's round, or else for the sums of a large object.
+    reservation: Reservation,
     spool: Option<Spool>,
 }
 
 impl PackedUpload {
     pub(super) fn new(engine: PackedEngine, key: Key, expected: Option<u64>) -> Self {
-        Self { engine, key, expected, length: 0, sums: Vec::new(), held: Vec::new(), spool: None }
+        Self {
+            engine,
+            key,
+            expected,
+            length: 0,
+            sums: Vec::new(),
+            held: Vec::new(),
+            reservation: Reservation::new(memory::Kind::Request),
+            spool: None,
+        }
     }
 
-    /// Sums `piece`. Returns the spool, with all earlier pieces in it, if the object is large.
+    /// While memory is short even a small object gets an extent, so that an upload that stalls
+    /// holds no more than its buffers, and none has to be refused.
+    fn stays_inline(&mut self) -> bool {
+        let length = self.length as usize;
+        self.spool.is_none()
+            && self.expected.unwrap_or(self.length) <= MAX_INLINE_BYTES as u64
+            && (length <= Buffer::SMALL || self.reservation.try_resize(2 * length))
+    }
+
+    /// Sums `piece`. Returns the spool, with all earlier pieces in it, unless it stays inline.
     async fn take_in(&mut self, piece: &[u8]) -> Result<Option<&mut Spool>, StoreError> {
         self.sums.extend(block_sums(self.length, piece));
         self.length += piece.len() as u64;
-        if self.expected.unwrap_or(self.length) <= MAX_INLINE_BYTES as u64 {
+        if self.stays_inline() {
             return Ok(None);
         }
         let shelf = &self.engine.0.shelf;
@@ -75,6 +96,7 @@ impl PackedUpload {
         for held in self.held.drain(..) {
             spool.write(held).await?;
         }
+        self.reservation.resize(size_of::<u64>() * self.sums.capacity());
         Ok(Some(spool))
     }
 
@@ -131,7 +153,8 @@ impl Upload for PackedUpload {
                 body.content = if self.held.is_empty() {
                     tail
                 } else {
-                    [&self.held[..], &[tail]].concat().concat().into()
+                    self.held.push(tail);
+                    std::mem::take(&mut self.held).concat().into()
                 };
                 None
             }

@@ -7,7 +7,7 @@ use spinetail_protocol::Digest;
 use spinetail_protocol::constraints::Tier;
 
 use super::{SMALL_ARENAS, cap_memory, memory_bytes, on, start_capped, under};
-use crate::harness::{Cluster, Connection, Process, Request, cores, wait_until};
+use crate::harness::{Cluster, Connection, Process, Request, wait_until};
 
 /// A node with a container and an object on `d0`.
 fn capped() -> Cluster {
@@ -98,29 +98,6 @@ fn an_upload_in_mime_is_held_to_max_file_size_and_an_archive_has_room_for_its_he
         let stored = under(policy, on(&cluster, "d0", "GET", "a/c/footed")).expect(200);
         assert_eq!(stored.body.len(), bytes);
     }
-}
-
-#[test]
-fn batches_past_their_budget_get_503_until_there_is_room() {
-    let cluster = Cluster::start(1);
-    on(&cluster, "d0", "PUT", "a/c").expect(201);
-    let update = || on(&cluster, "d0", "UPDATE", "a/c");
-    let hold = || {
-        let large = update().header("Content-Length", 32 << 20).header("Expect", "100-continue");
-        let mut connection = large.begin();
-        (connection.head().status == 100).then_some(connection)
-    };
-    // Each core has a budget, and the kernel picks a connection's core.
-    let mut held = Vec::new();
-    wait_until("every budget is spent", || {
-        held.extend(hold());
-        held.len() == 8 * cores()
-    });
-    let middling = || update().body(format!("[{}]", " ".repeat(100_000)));
-    middling().expect(503);
-    update().body("[]").expect(202);
-    drop(held);
-    wait_until("there is room", || middling().send().status == 202);
 }
 
 #[test]

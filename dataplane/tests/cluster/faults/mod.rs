@@ -2,6 +2,7 @@
 
 mod fence;
 mod limits;
+mod memory;
 mod shortage;
 mod soak;
 
