@@ -143,6 +143,14 @@ groups:
           summary: "The {{ $labels.chore }} on {{ $labels.instance }} keeps failing"
           description: The log lines that name this chore say why.
 
+      - alert: SpinetailMemoryShort
+        expr: increase(spinetail_memory_refusals_total[15m]) + increase(spinetail_memory_evictions_total[15m]) > 0
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps refusing requests for lack of memory"
+          description: Look for clients that stall, or raise memory_budget and the limit that it follows.
+
       - alert: SpinetailLogLinesDropped
         expr: increase(spinetail_log_lines_dropped_total[15m]) > 0
         labels: {severity: info}
