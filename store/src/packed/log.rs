@@ -1,7 +1,6 @@
 //! The end of the log: which volume takes the next round, and whether there is room. These calls block.
 
-use std::fs::{self, File};
-use std::io;
+use std::fs::File;
 
 use spinetail_runtime::memory::{Kind, Reservation};
 
@@ -13,6 +12,7 @@ use super::usage::Usage;
 use super::volumes;
 use crate::StoreError;
 use crate::disk::{Access, lock_dir};
+use crate::draft::make_dirs;
 use crate::error::IoContext;
 
 /// A checkpoint starts after this many changes. More would cost LMDB fewer page writes for each,
@@ -72,10 +72,7 @@ impl Log {
             return Ok(());
         }
         shelf.disk.check_present()?;
-        match fs::create_dir(dir) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
-            made => made.doing("make", dir)?,
-        }
+        make_dirs(dir, &shelf.disk.path).doing("make", dir)?;
         let lock = lock_dir(dir, Access::Exclusive)?;
         if !volumes::list(dir)?.is_empty() {
             return Err(StoreError::InUse(dir.clone()));
