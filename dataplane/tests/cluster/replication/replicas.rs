@@ -7,7 +7,7 @@ use std::time::Duration;
 use spinetail_protocol::Endpoint;
 use spinetail_protocol::constraints::Tier;
 
-use super::{Object, REPLICATED, device_path, rewrite_ring, versions, wipe};
+use super::{Object, REPLICATED, assert_pass, device_path, rewrite_ring, versions, wipe};
 use crate::harness::{Cluster, Port, Request, Software, now, stock_python, wait_until};
 
 fn one_node(options: &str) -> Cluster {
@@ -70,6 +70,7 @@ fn a_device_that_has_left_the_ring_is_drained() {
     rewrite_ring(&cluster, |id, device| {
         device.name.extend((id == object.device(4)).then_some('x'))
     });
+    fs::create_dir(cluster.nodes[0].devices.join(format!("d{}x", object.device(4)))).unwrap();
     assert_eq!(cluster.nodes[0].run("replicate"), 0);
     assert_eq!(object.holders(), [0, 1, 2]);
 }
@@ -119,7 +120,7 @@ fn nothing_moves_while_the_partition_power_is_raised() {
             .unwrap()
             .success()
     );
-    assert_eq!(cluster.nodes[0].run("replicate"), 0);
+    assert_pass(&cluster, "replicate", 1, &["skipped: policy replicated", "partition power"]);
     assert_eq!(object.holders(), [4]);
 }
 

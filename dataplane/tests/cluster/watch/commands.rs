@@ -16,7 +16,7 @@ fn status_shows_a_node_and_exits_by_its_health() {
     assert!(screen.lines().all(|line| line.chars().count() <= 100), "{screen}");
 
     fs::remove_dir_all(node.devices.join("d4")).unwrap();
-    fs::write(node.devices.join("d3/listings"), "in the way").unwrap();
+    fs::create_dir_all(node.devices.join("d3/listings/redo.log")).unwrap();
     assert_eq!(run("release d1", [node.conf(Tier::Object)]).0, 0);
     let (code, report) = status(node);
     let state = |at: usize| report["processes"][0]["devices"][at]["state"].as_str().unwrap();

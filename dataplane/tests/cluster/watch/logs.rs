@@ -45,8 +45,8 @@ fn repeated_errors_are_counted_and_every_request_keeps_its_line() {
     const UPLOADS: u64 = 100;
     let mut cluster = Cluster::object_server(Software::Spinetail, "log_json = true");
     let node = &mut cluster.nodes[0];
-    // With a file in the place of this directory, no upload can begin.
-    fs::write(node.devices.join("d0/tmp"), "").unwrap();
+    // With a link to nowhere in the place of this directory, no upload can begin.
+    std::os::unix::fs::symlink("nowhere", node.devices.join("d0/tmp")).unwrap();
     for number in 0..UPLOADS {
         let upload =
             Request::new(node.address(Tier::Object), "PUT", &format!("/d0/0/a/c/{number}"));
