@@ -1,6 +1,7 @@
 //! All of a process's figures at one moment. `spinetail status --json` prints this as it is.
 
 use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::sync::{Arc, LazyLock};
 
 use serde::{Deserialize, Serialize};
@@ -52,7 +53,7 @@ impl Server {
     fn all_of(node: &Node, server: &ServerConfig) -> Vec<Self> {
         let addresses = match server.ring_ports_of {
             Some(_) => wanted_addresses(node, server.tier),
-            None => vec![server.bind],
+            None => server.configured_addresses().collect::<BTreeSet<_>>().into_iter().collect(),
         };
         let name = server.tier.name();
         addresses.iter().map(|it| Self { name: name.into(), address: it.to_string() }).collect()
