@@ -55,9 +55,8 @@ enum Command {
         after_help = "The device answers 507 until something is mounted there anew, or `spinetail resume`.\n\nExample:\n  spinetail release sdb1 /etc/swift/object-server.conf && umount /srv/node/sdb1"
     )]
     Release(release::Args),
-    /// Put a released device back into service
-    #[command(after_help = "Example:\n  spinetail resume sdb1 /etc/swift/object-server.conf")]
-    Resume(release::Args),
+    /// Put a released device back into service, and let the jobs that damage has stopped go on
+    Resume(release::ResumeArgs),
     /// Let a device that was away for longer than reclaim_age send its data to its peers again
     #[command(after_help = fence::command::HELP)]
     Unfence(fence::command::Args),
@@ -110,7 +109,7 @@ impl Cli {
             Command::Dev(args) => dev::run(args)?,
             Command::Serve(files) => serve::start(files.load()?)?.until_signalled()?,
             Command::Release(args) => release::run(&args, Action::Release)?,
-            Command::Resume(args) => release::run(&args, Action::Resume)?,
+            Command::Resume(args) => release::run(&args.target, args.action())?,
             Command::Unfence(args) => fence::command::run(&args)?,
             Command::Takeover(command) => command.run()?,
             Command::Show(command) => return command.run(),

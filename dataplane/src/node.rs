@@ -36,6 +36,8 @@ pub(crate) struct Node {
 impl Node {
     pub(crate) fn new(config: Config, rings: Rings) -> Self {
         let rings = Arc::new(rings);
+        let drives = Drives::new(rings.clone());
+        let drives = if config.salt_check { drives } else { drives.without_salt_check() };
         let node = Self {
             object_repair: ObjectRepair::new(&config),
             has_expirer_queue: AtomicBool::new(false),
@@ -43,7 +45,7 @@ impl Node {
             peer_rings: PeerRings::default(),
             config: LiveConfig::new(config),
             changes: Changes::default(),
-            drives: Drives::new(rings.clone()),
+            drives,
             rings,
             workers: Workers::new("node"),
             own_addresses: RwLock::default(),

@@ -1,64 +1,165 @@
-//! Opening the drives at the start, side by side. One that is broken or hangs must not keep the
-//! others from serving, but data that this configuration would hide stops the start.
+//! Opening the drives at the start, side by side. One that is broken, hangs or comes from another
+//! cluster must not keep the others from serving, but data that this configuration would hide
+//! stops the start.
+//!
+//! `check` and the trial before a restart take the same steps, with read-only opens, so they
+//! refuse what the start would.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use spinetail_index::Fault;
+use spinetail_index::{Fault, Index, IndexError, Inspector};
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::clock;
-use spinetail_store::StoreError;
+use spinetail_store::{Device, StoreError};
 
 use crate::config::ServerConfig;
-use crate::drives::Drive;
+use crate::drives::{Drive, is_salt_wrong};
 use crate::node::Node;
 
+/// A running node gives up on a trial that takes much longer.
+const MAX_TRIAL_PATIENCE: Duration = Duration::from_secs(20);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Mode {
+    Serve,
+    /// Nothing is changed or kept open, so a node may be serving the devices.
+    Trial,
+}
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub(crate) enum Problem {
+    #[error("{0}")]
+    StopsStart(String),
+    /// The node serves without the device.
+    #[error("{0}")]
+    FailsDevice(String),
+    #[error("not all devices are open after {0:?}; the node serves with the others")]
+    Slow(Duration),
+}
+
+impl From<StoreError> for Problem {
+    fn from(error: StoreError) -> Self {
+        if error.is_device_fault() || matches!(error, StoreError::Io { .. }) {
+            Self::FailsDevice(error.to_string())
+        } else {
+            Self::StopsStart(error.to_string())
+        }
+    }
+}
+
+impl From<IndexError> for Problem {
+    fn from(error: IndexError) -> Self {
+        match error.fault {
+            Fault::Locked | Fault::TooNew(_) | Fault::Incomplete(_) => {
+                Self::StopsStart(error.to_string())
+            }
+            _ => Self::FailsDevice(error.to_string()),
+        }
+    }
+}
+
+/// Fails with the first problem that stops the start, and logs the others.
+pub(crate) fn open_drives(node: &Arc<Node>) -> Result<(), Problem> {
+    for problem in find_problems(node, Mode::Serve) {
+        match problem {
+            Problem::StopsStart(_) => return Err(problem),
+            Problem::FailsDevice(_) => tracing::error!("{problem}"),
+            Problem::Slow(_) => tracing::warn!("{problem}"),
+        }
+    }
+    Ok(())
+}
+
 /// Waits no longer than `device_timeout`. What is not open by then goes on opening.
-pub(crate) fn open_drives(node: &Arc<Node>) -> anyhow::Result<()> {
+pub(crate) fn find_problems(node: &Arc<Node>, mode: Mode) -> Vec<Problem> {
     let (sender, outcomes) = mpsc::channel();
+    let mut drives = BTreeMap::new();
     for server in &node.config.servers {
         for drive in node.drives.all(server) {
+            drives.insert(drive.path.clone(), drive.clone());
             let (node, server, sender) = (node.clone(), server.clone(), sender.clone());
             drive.workers.clone().start(move || {
-                if let Err(mpsc::SendError(Err(late))) = sender.send(open(&node, &server, &drive)) {
+                // The salt is judged once all devices have been heard.
+                if drive.check_salt().is_ok()
+                    && let Err(problem) = open(&node, &server, &drive, mode)
+                    && let Err(mpsc::SendError(late)) = sender.send(problem)
+                {
                     tracing::error!("{late}");
                 }
             });
         }
     }
     drop(sender);
-    let (started, timeout) = (clock::instant(), node.config.device_timeout);
-    let patience = if timeout.is_zero() { Duration::MAX } else { timeout };
+    let (started, patience) = (clock::instant(), patience(node, mode));
+    let mut problems = Vec::new();
     loop {
         match outcomes.recv_timeout(patience.saturating_sub(clock::instant() - started)) {
-            Ok(outcome) => outcome?,
-            Err(RecvTimeoutError::Disconnected) => return Ok(()),
+            Ok(problem) => problems.push(problem),
+            Err(RecvTimeoutError::Disconnected) => break,
             Err(RecvTimeoutError::Timeout) => {
-                tracing::warn!("not all devices are open after {timeout:?}; serving the others");
-                return Ok(());
+                problems.push(Problem::Slow(patience));
+                break;
             }
         }
+    }
+    let drives: Vec<_> = drives.into_values().collect();
+    salt_problems(node, &drives).into_iter().chain(problems).collect()
+}
+
+pub(crate) fn patience(node: &Node, mode: Mode) -> Duration {
+    let timeout = Some(node.config.device_timeout).filter(|timeout| !timeout.is_zero());
+    let limit = if mode == Mode::Trial { MAX_TRIAL_PATIENCE } else { Duration::MAX };
+    timeout.unwrap_or(Duration::MAX).min(limit)
+}
+
+/// Touches no device: those that have not been sampled yet don't count.
+fn salt_problems(node: &Node, drives: &[Arc<Drive>]) -> Vec<Problem> {
+    let fits: Vec<_> = drives.iter().filter_map(|it| Some(it.salt_sample()?.fit())).collect();
+    let refused: Vec<_> = drives.iter().filter(|drive| drive.is_foreign()).collect();
+    let example = refused.first().and_then(|it| Some(it.salt_sample()?.describe(&it.path)));
+    match example {
+        Some(example) if is_salt_wrong(&fits) => vec![Problem::StopsStart(format!(
+            "the hash salt in {:?} does not fit {} of the {} devices: {example}; set \
+             swift_hash_path_prefix and swift_hash_path_suffix exactly as they were, or unmount \
+             the disks if they come from another cluster",
+            node.config.swift_dir.join("swift.conf"),
+            refused.len(),
+            drives.len(),
+        ))],
+        _ => refused
+            .iter()
+            .filter_map(|it| it.check_salt().err())
+            .map(Problem::FailsDevice)
+            .collect(),
     }
 }
 
-/// Logs what concerns only this device, and returns what should stop the start.
-fn open(node: &Node, server: &ServerConfig, drive: &Drive) -> anyhow::Result<()> {
-    if server.tier == Tier::Object {
-        match drive.open_objects(server, node.swift()) {
-            Err(error) if error.is_device_fault() || matches!(error, StoreError::Io { .. }) => {
-                tracing::error!("{error}")
-            }
-            opened => drop(opened?),
-        }
-        return Ok(());
+/// Opens what `server` keeps on the drive. This blocks.
+pub(crate) fn open(
+    node: &Node,
+    server: &ServerConfig,
+    drive: &Drive,
+    mode: Mode,
+) -> Result<(), Problem> {
+    let tier = server.tier;
+    if tier != Tier::Object {
+        drive.check_imported(tier)?;
     }
-    let stops_start =
-        |fault: &Fault| matches!(fault, Fault::Locked | Fault::TooNew(_) | Fault::Incomplete(_));
-    match drive.check_imported(server.tier).and_then(|()| drive.open_existing_listings(server.tier))
-    {
-        Err(error) if !stops_start(&error.fault) => tracing::error!("{error}"),
-        opened => opened?,
+    match (tier, mode) {
+        (Tier::Object, Mode::Serve) => drop(drive.open_objects(server, node.swift())?),
+        (Tier::Object, Mode::Trial) => Device::check_openable(&drive.path, node.swift())?,
+        (_, Mode::Serve) => drive.open_existing_listings(tier)?,
+        (_, Mode::Trial) if Index::exists(&drive.path, tier) => {
+            // A node mends or replaces an index that can't be read for another reason.
+            match Inspector::open(&drive.path, tier).and_then(|mut index| index.names(1)) {
+                Err(error) if matches!(error.fault, Fault::TooNew(_)) => return Err(error.into()),
+                _ => {}
+            }
+        }
+        (_, Mode::Trial) => {}
     }
     Ok(())
 }

@@ -3,15 +3,17 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
 
 use rustix::fs::{Access, XattrFlags, access, fsetxattr, fstatfs};
 use rustix::process::{Resource, geteuid, getrlimit};
-use spinetail_protocol::constraints::Tier;
 
 use super::Report;
 use crate::config::{Config, ServerConfig};
+use crate::drives::check_writable;
 use crate::memory_limit::{self, MemoryLimit};
 use crate::node::Node;
+use crate::opening::{self, Mode};
 use crate::service;
 
 /// Below this, large replies are copied on their way out.
@@ -77,15 +79,12 @@ pub(super) fn cache(config: &Config, report: &mut Report) {
     });
 }
 
-pub(super) fn devices(node: &Node, report: &mut Report) {
+pub(super) fn devices(node: &Arc<Node>, report: &mut Report) {
     let (mut roots, mut tried) = (BTreeSet::new(), BTreeSet::new());
     for server in &node.config.servers {
         let drives = node.drives.all(server);
         if drives.is_empty() && roots.insert(&server.devices) {
             report.problem(why_no_device(server));
-        }
-        for drive in drives.iter().filter(|_| server.tier != Tier::Object) {
-            drive.check_imported(server.tier).unwrap_or_else(|error| report.problem(error));
         }
         for drive in drives.iter().filter(|drive| tried.insert(drive.path.clone())) {
             if let Err(error) = device(&drive.path, report) {
@@ -93,6 +92,11 @@ pub(super) fn devices(node: &Node, report: &mut Report) {
             }
         }
     }
+    let problems = opening::find_problems(node, Mode::Trial);
+    if problems.is_empty() && !tried.is_empty() {
+        report.ok("nothing on the devices conflicts with these files or this release");
+    }
+    problems.into_iter().for_each(|problem| report.problem(problem));
 }
 
 fn why_no_device(server: &ServerConfig) -> String {
@@ -106,19 +110,9 @@ fn why_no_device(server: &ServerConfig) -> String {
     }
 }
 
-/// The file that it tries things on has no name, so nothing stays behind.
 fn device(path: &Path, report: &mut Report) -> Result<(), String> {
-    const MEND: &str = "mount it read-write, and give it to the node's user with `chown -R`";
-    let unwritable = |error| format!("can't be written: {error}; {MEND}");
-    let file = tempfile::tempfile_in(path).map_err(unwritable)?;
-    for entry in fs::read_dir(path).map_err(unwritable)?.flatten() {
-        let (name, inner) = (entry.file_name(), entry.path());
-        if name != "lost+found" && inner.is_dir() && access(&inner, Access::WRITE_OK).is_err() {
-            return Err(format!("holds {name:?}, which can't be written; {MEND}"));
-        }
-    }
+    let file = check_writable(path)?;
     let set = |bytes| fsetxattr(&file, "user.swift.metadata", &vec![0; bytes], XattrFlags::empty());
-    set(1).map_err(|error| format!("takes no xattrs: {error}; format it with XFS or ext4"))?;
     let magic = fstatfs(&file).map_or(0, |found| found.f_type as u32);
     match FILE_SYSTEMS.iter().find(|(known, _)| *known == magic) {
         None => report.warn(format_args!(

@@ -6,6 +6,7 @@ mod rings;
 
 use std::fmt::{Display, Write as _};
 use std::io::{self, Write};
+use std::sync::Arc;
 
 use spinetail_ring::Rings;
 
@@ -45,7 +46,7 @@ fn examine(args: &Args, report: &mut Report) -> anyhow::Result<()> {
         host::user(&config, report);
         files::reload(&config, report);
         let rings = Rings::load(&config.swift_dir)?;
-        let node = Node::new(config, rings);
+        let node = Arc::new(Node::new(config, rings));
         host::kernel(report);
         host::memory(&node.config, report);
         host::cache(&node.config, report);

@@ -83,6 +83,7 @@ fn keep_fixed(old: &Config, new: &mut Config) -> anyhow::Result<Vec<String>> {
         log_json => "log_json",
         user => "user",
         cores => "cores",
+        salt_check => "salt_check",
     };
     let servers = old.servers.iter().zip(&mut new.servers);
     let of_servers = servers.flat_map(|(old, new)| keep_fixed_of_server(old, new));

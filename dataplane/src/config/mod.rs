@@ -55,6 +55,7 @@ const OWN_OPTIONS: &[&str] = &[
     "device_timeout",
     "expirer_queue",
     "fence",
+    "salt_check",
     "log_json",
     "memory_budget",
     "peers",
@@ -89,6 +90,8 @@ pub(crate) struct Config {
     pub device_timeout: Duration,
     /// Whether a device that was away for longer than `reclaim_age` is fenced.
     pub fence: bool,
+    /// Whether a device that was written with another hash salt is refused.
+    pub salt_check: bool,
     /// Whether deadlines also go to the queue that Swift's expirer reads.
     pub expirer_queue: bool,
     /// What the replicator, and the reconstructor, may each move. Zero is no limit.
@@ -156,6 +159,7 @@ impl Config {
             device_queue: agreed(own(), "device_queue")?.map_or(1024, NonZeroUsize::get),
             device_timeout: agreed(own(), "device_timeout")?.unwrap_or(Duration::from_secs(10)),
             fence: agreed(own(), "fence")?.unwrap_or(true),
+            salt_check: agreed(own(), "salt_check")?.unwrap_or(true),
             expirer_queue: agreed(own(), "expirer_queue")?.unwrap_or(false),
             replication_bytes_per_second: agreed(own(), "replication_bytes_per_second")?
                 .unwrap_or(0.0),

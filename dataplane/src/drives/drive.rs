@@ -4,13 +4,14 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use spinetail_index::{Index, IndexError};
+use spinetail_index::{Fault, Index, IndexError};
 use spinetail_protocol::DeviceName;
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{RingId, Rings, SwiftConf};
 use spinetail_runtime::{FreeSpace, Workers};
 use spinetail_store::{Device, Mount, PartPower, Settings, StoreError};
 
+use super::salt::{SaltCheck, SaltSample};
 use crate::config::{Config, ServerConfig};
 use crate::fence::Fence;
 use crate::pulse::Pulse;
@@ -26,6 +27,9 @@ pub(crate) struct Drive {
     pub pulse: Arc<Pulse>,
     fences: [Arc<Fence>; 3],
     rings: Arc<Rings>,
+    salt_check: Arc<SaltCheck>,
+    /// Taken once, before anything is opened.
+    salt_sample: OnceLock<SaltSample>,
     objects: Lazy<Device>,
     /// By tier: accounts, then containers.
     listings: [Lazy<Index>; 2],
@@ -33,7 +37,13 @@ pub(crate) struct Drive {
 }
 
 impl Drive {
-    pub(super) fn new(name: DeviceName, path: PathBuf, mount: Mount, rings: Arc<Rings>) -> Self {
+    pub(super) fn new(
+        name: DeviceName,
+        path: PathBuf,
+        mount: Mount,
+        rings: Arc<Rings>,
+        salt_check: Arc<SaltCheck>,
+    ) -> Self {
         let workers = Workers::new(&format!("io-{name}"));
         Self {
             free_space: FreeSpace::new(path.clone(), workers.clone()),
@@ -44,6 +54,8 @@ impl Drive {
             path,
             mount,
             rings,
+            salt_check,
+            salt_sample: OnceLock::new(),
             objects: Lazy::default(),
             listings: Default::default(),
             gates: Default::default(),
@@ -60,11 +72,43 @@ impl Drive {
 
     /// Whether it is one of `server`'s, and what that keeps on it has not failed.
     pub(crate) fn is_serving(&self, server: &ServerConfig) -> bool {
-        let has_failed = match server.tier {
-            Tier::Object => self.objects.get().and_then(Device::failure).is_some(),
-            tier => self.listings[tier as usize].get().and_then(Index::stoppage).is_some(),
-        };
-        self.is_of(server) && !has_failed
+        self.is_of(server) && self.failure(server.tier).is_none() && !self.is_foreign()
+    }
+
+    /// Why what is open for `tier` has stopped for good, if it has.
+    pub(crate) fn failure(&self, tier: Tier) -> Option<String> {
+        match tier {
+            Tier::Object => Some(self.objects.get()?.failure()?.to_string()),
+            _ => Some(self.listings[tier as usize].get()?.stoppage()?.to_string()),
+        }
+    }
+
+    /// Fails if the device was written with another hash salt. The first call blocks.
+    pub(crate) fn check_salt(&self) -> Result<(), String> {
+        let sample =
+            self.salt_sample.get_or_init(|| self.salt_check.sample(&self.path, self.rings.conf()));
+        if !self.salt_check.refuses(sample) {
+            return Ok(());
+        }
+        Err(format!(
+            "{}, so the device is not used; format it if it comes from another cluster, or else \
+             correct the hash salt in swift.conf",
+            sample.describe(&self.path)
+        ))
+    }
+
+    /// `None` until [`Self::check_salt`] has returned.
+    pub(crate) fn salt_sample(&self) -> Option<&SaltSample> {
+        self.salt_sample.get()
+    }
+
+    /// Whether [`Self::check_salt`] is known to fail. This touches no disk.
+    pub(crate) fn is_foreign(&self) -> bool {
+        self.salt_sample().is_some_and(|sample| self.salt_check.refuses(sample))
+    }
+
+    pub(crate) fn opened_objects(&self) -> Option<&Device> {
+        self.objects.get()
     }
 
     pub(crate) fn fence(&self, tier: Tier) -> &Arc<Fence> {
@@ -98,6 +142,7 @@ impl Drive {
         swift: &SwiftConf,
     ) -> Result<&Device, StoreError> {
         self.objects.get_or_open(|| {
+            self.check_salt().map_err(StoreError::WrongSalt)?;
             Device::open(&self.path, swift, store_settings(server), self.workers.clone())
                 .inspect(|device| follow_rings(device, &self.rings))
         })
@@ -125,6 +170,9 @@ impl Drive {
     fn open_listings(&self, tier: Tier) -> Result<&Index, IndexError> {
         self.listings[tier as usize].get_or_open(|| {
             let dir = Index::directory(&self.path, tier);
+            let foreign =
+                |why| IndexError { path: dir.clone().into(), fault: Fault::Incomplete(why) };
+            self.check_salt().map_err(foreign)?;
             if let Err(error) = spinetail_store::clear_obstruction(&self.path, &dir) {
                 tracing::warn!("can't clear the way to {dir:?}: {error}");
             }

@@ -1,6 +1,8 @@
 //! The directories under `devices`, as they come, go and are replaced.
 
 mod drive;
+mod salt;
+mod writable;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -14,6 +16,9 @@ use spinetail_ring::Rings;
 use spinetail_store::Mount;
 
 pub(crate) use self::drive::{Drive, store_settings};
+use self::salt::SaltCheck;
+pub(crate) use self::salt::is_salt_wrong;
+pub(crate) use self::writable::check_writable;
 use crate::config::ServerConfig;
 
 const CLOSE_POLL: Duration = Duration::from_millis(20);
@@ -24,6 +29,7 @@ pub(crate) struct Drives {
     released: Mutex<HashMap<PathBuf, Mount>>,
     has_retired: AtomicBool,
     rings: Arc<Rings>,
+    salt_check: Arc<SaltCheck>,
 }
 
 impl Drives {
@@ -33,7 +39,13 @@ impl Drives {
             released: Mutex::default(),
             has_retired: false.into(),
             rings,
+            salt_check: Arc::default(),
         }
+    }
+
+    /// Has the drives open whatever salt they were written with.
+    pub(crate) fn without_salt_check(self) -> Self {
+        Self { salt_check: Arc::new(SaltCheck::disabled()), ..self }
     }
 
     /// Tells the open object stores of rings that may have changed.
@@ -56,7 +68,8 @@ impl Drives {
             return None;
         }
         current(&drives).or_else(|| {
-            let drive = Arc::new(Drive::new(name, path.clone(), mount, self.rings.clone()));
+            let (rings, salt_check) = (self.rings.clone(), self.salt_check.clone());
+            let drive = Arc::new(Drive::new(name, path.clone(), mount, rings, salt_check));
             if let Some(replaced) = drives.insert(path, drive.clone()) {
                 tracing::info!("{:?} has been replaced or mounted anew", drive.path);
                 self.retire(replaced);

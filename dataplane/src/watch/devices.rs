@@ -18,10 +18,12 @@ pub(crate) enum DeviceState {
     Stalled,
     /// It was away for longer than `reclaim_age`.
     Fenced,
+    /// A job has stopped, since most of what it read was damaged.
+    Damaged,
 }
 
 impl DeviceState {
-    pub(super) const ALL: [Self; 7] = [
+    pub(super) const ALL: [Self; 8] = [
         Self::Ok,
         Self::Full,
         Self::Unmounted,
@@ -29,6 +31,7 @@ impl DeviceState {
         Self::Failed,
         Self::Stalled,
         Self::Fenced,
+        Self::Damaged,
     ];
 
     pub(crate) fn name(self) -> String {

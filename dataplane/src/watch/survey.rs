@@ -164,12 +164,17 @@ impl Site {
         drive.workers.start(move || drop(served));
         let _ = turn.recv();
         let objection = self.objection(drive);
+        let guard = drive.opened_objects().map(|device| device.damage_guard());
+        let stopped_job = guard.and_then(|it| it.check_all().err()).map(|why| why.to_string());
         match (self.measure(drive, &mut status), objection) {
             (Err(error), _) => status.with_problem(DeviceState::Failed, error),
             _ if drive.pulse.is_stalled() => status
                 .with_problem(DeviceState::Stalled, "a write has taken longer than device_timeout"),
             (_, Some(why)) => {
                 status.with_problem(DeviceState::Fenced, why + "; see `spinetail help unfence`")
+            }
+            _ if stopped_job.is_some() => {
+                DeviceStatus { state: DeviceState::Damaged, problem: stopped_job, ..status }
             }
             (Ok(true), None) => {
                 status.with_problem(DeviceState::Full, "it is down to its fallocate_reserve")
@@ -193,6 +198,7 @@ impl Site {
         let [size, free] =
             [space.f_blocks, space.f_bavail].map(|it| it.saturating_mul(space.f_frsize));
         (status.size_bytes, status.free_bytes) = (Some(size), Some(free));
+        drive.check_salt().map_err(anyhow::Error::msg)?;
         let servers =
             self.node.config.servers.iter().filter(|it| it.devices == self.server.devices);
         for server in servers.filter(|it| it.tier != Tier::Object) {
