@@ -10,7 +10,6 @@ mod admin;
 mod allocator;
 mod batches;
 mod bench;
-mod bus_error;
 mod changes;
 mod check;
 mod cli;

@@ -20,8 +20,8 @@ use crate::core::Core;
 use crate::jobs::{self, Assignment};
 use crate::logging::Format;
 use crate::node::Node;
-use crate::service::{self, Order, Orders, Ports, Restart, systemd, user};
-use crate::{bus_error, http, logging, memory_limit, opening, pulse, queues};
+use crate::service::{self, Order, Orders, Ports, Restart, lmdb_crash, systemd, user};
+use crate::{http, logging, memory_limit, opening, pulse, queues};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 /// Time for a request to arrive on a connection that was accepted just before the signal.
@@ -51,7 +51,7 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     logging::start_as(log_format, config.log_level)?;
     log_warnings(&config);
     let signals = watch_signals()?;
-    bus_error::install_handler()?;
+    lmdb_crash::watch()?;
     let open_files = spinetail_runtime::raise_file_limit();
     let (swift_conf, rings) = (swift_conf_text(&config), Rings::load(&config.swift_dir)?);
     let node = Arc::new(Node::new(config, rings));
@@ -162,6 +162,7 @@ impl Running {
         if restart.is_none() {
             tracing::info!("stopping: finishing the requests under way");
             systemd::notify("STOPPING=1");
+            lmdb_crash::exit_from_now_on();
             sockets.clear();
         }
         while !self.cores.iter().all(JoinHandle::is_finished) {

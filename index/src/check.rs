@@ -68,7 +68,7 @@ impl Remainder {
     }
 }
 
-fn totals_match_rows(view: View, address: Address) -> Result<bool> {
+pub(crate) fn totals_match_rows(view: View, address: Address) -> Result<bool> {
     let Some(listing) = Listing::find(view, address)? else { return Ok(true) };
     Metadata::load(view, listing.number)?;
     let (span, mut left) = (listing.key_span(), Remainder::of(view, listing)?);
@@ -252,8 +252,8 @@ mod tests {
             index
                 .write(1, |batch| {
                     let tables = crate::db::TABLES.iter().skip(1);
-                    let keys = tables
-                        .map(|&(table, _)| batch.view().keys(table, &(vec![0]..vec![0xff]), 9));
+                    let keys =
+                        tables.map(|&table| batch.view().keys(table, &(vec![0]..vec![0xff]), 9));
                     keys.collect::<Result<Vec<_>>>()
                 })
                 .await

@@ -80,18 +80,15 @@ impl From<io::Error> for Fault {
     }
 }
 
-impl From<heed::Error> for Fault {
-    fn from(error: heed::Error) -> Self {
-        use heed::MdbError::{
-            Corrupted, Incompatible, Invalid, MapFull, PageNotFound, VersionMismatch,
-        };
+impl From<spinetail_lmdb::Error> for Fault {
+    fn from(error: spinetail_lmdb::Error) -> Self {
+        use spinetail_lmdb::Error;
         match error {
-            heed::Error::Io(error) => error.into(),
-            heed::Error::Mdb(MapFull) => Self::Full,
-            heed::Error::Mdb(
-                Corrupted | Incompatible | Invalid | PageNotFound | VersionMismatch,
-            ) => Self::Damaged,
-            other => Self::Failed(other.to_string()),
+            Error::Damaged(_) => Self::Damaged,
+            Error::Newer(version) => Self::TooNew(version),
+            Error::Full => Self::Full,
+            Error::Busy => Self::Busy,
+            Error::Io(error) => error.into(),
         }
     }
 }

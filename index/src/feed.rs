@@ -136,6 +136,7 @@ impl Index {
         max_rows: usize,
         now: Timestamp,
     ) -> Result<Vec<FeedEntry>, IndexError> {
+        self.check_before_sending(address).await?;
         let page = self.read(address, now, move |view, listing| {
             (listing.id == id).then(|| listing.feed_page(view, after, max_rows)).transpose()
         });

@@ -1,7 +1,7 @@
 //! The handle to a device's index, and the two ways an operation reaches its tables.
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 
 use parking_lot::RwLock;
@@ -9,10 +9,12 @@ use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::{Receiver, Thread, Workers, oneshot};
 
+use crate::check::totals_match_rows;
 use crate::db::View;
 use crate::edit::Batch;
 use crate::error::{Fault, IndexError, Result};
 use crate::listing::{Address, Listing, Summary};
+use crate::migration::Migration;
 use crate::queue::{self, Queue};
 use crate::writer::{self, Shared, Touched};
 
@@ -24,6 +26,8 @@ use crate::writer::{self, Shared, Touched};
 pub struct Index {
     shared: Arc<Shared>,
     workers: Workers,
+    /// For a file of version 1.
+    migration: Option<Migration>,
     _writer: Thread,
 }
 
@@ -53,6 +57,7 @@ impl Index {
             opening: AtomicU64::new(0),
             queue: Queue::default(),
             touched: Touched::all(),
+            is_migrating: AtomicBool::new(false),
             failure: OnceLock::new(),
         });
         let (ready, replayed) = mpsc::channel();
@@ -60,13 +65,31 @@ impl Index {
             let shared = shared.clone();
             move || writer::run(&shared, ready)
         })?;
-        let index = Self { shared, workers, _writer: writer };
+        let mut index = Self { shared, workers, migration: None, _writer: writer };
         replayed.recv().map_err(|_| index.failure())?;
+        if index.is_migrating() {
+            index.migration = Some(Migration::start(index.shared.clone())?);
+        }
         Ok(index)
     }
 
     pub fn path(&self) -> &Path {
         &self.shared.path
+    }
+
+    /// Whether it is of an older format still, and being brought up to date.
+    pub fn is_migrating(&self) -> bool {
+        self.shared.is_migrating.load(Ordering::Acquire)
+    }
+
+    /// Until its rows have checksums, a listing is compared with its hashes before any is sent.
+    pub(crate) async fn check_before_sending(&self, address: Address) -> Result<(), IndexError> {
+        let Some(migration) = &self.migration else { return Ok(()) };
+        if self.is_migrating() && !migration.has_checked(address) {
+            self.read_checkpoint(move |view| totals_match_rows(view, address)).await?;
+            migration.note_checked(address);
+        }
+        Ok(())
     }
 
     /// How many rows and other operations wait for the writer.
@@ -100,7 +123,8 @@ impl Index {
         change: impl FnOnce(&mut Batch) -> Result<T> + Send + 'static,
     ) -> Result<T, IndexError> {
         let (sender, receiver) = oneshot();
-        let write = queue::write(change, sender);
+        // Its caller may have gone.
+        let write = queue::write(change, move |outcome| drop(sender.send(outcome)));
         self.outcome(self.shared.queue.push(weight, |work| work.writes.push(write)), receiver).await
     }
 
@@ -121,7 +145,10 @@ impl Index {
             return self.read_checkpoint(read).await;
         }
         let (opening, (sender, receiver)) = (self.opening(), oneshot());
-        let read: queue::Read = Box::new(move |view| drop(sender.send(read(view))));
+        let read: queue::Read = Box::new(move |view| {
+            let outcome = read(view);
+            drop(sender.send(view.confirm_reads().and(outcome)));
+        });
         let queued = self.shared.queue.push(1, |work| work.reads.push(read));
         self.heed_damage(opening, self.outcome(queued, receiver).await).await
     }
@@ -132,7 +159,7 @@ impl Index {
         read: impl FnOnce(View) -> Result<T> + Send + 'static,
     ) -> Result<T, IndexError> {
         let (opening, shared) = (self.opening(), self.shared.clone());
-        let read = move || shared.db.read().as_ref().ok_or(Fault::Busy)?.read(read);
+        let read = move || shared.read_checkpoint(read);
         let outcome = self.workers.run(read).await.map_err(|fault| self.error(fault));
         self.heed_damage(opening, outcome).await
     }
@@ -145,9 +172,7 @@ impl Index {
     ) -> Result<T, IndexError> {
         if outcome.as_ref().is_err_and(|error| error.fault == Fault::Damaged) {
             let shared = self.shared.clone();
-            let is_replaced = move || shared.opening.load(Ordering::Acquire) != opening;
-            self.write(1, move |_| if is_replaced() { Ok(()) } else { Err(Fault::Damaged) })
-                .await?;
+            self.write(1, move |_| shared.fail_unless_replaced(opening)).await?;
         }
         outcome
     }

@@ -22,6 +22,7 @@ mod index;
 mod inspect;
 mod listing;
 mod metadata;
+mod migration;
 mod policy;
 mod quarantine;
 mod queue;

@@ -4,7 +4,7 @@ use std::mem;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use spinetail_runtime::{Condvar, Sender, batch_wakes};
+use spinetail_runtime::{Condvar, batch_wakes};
 
 use crate::db::View;
 use crate::edit::Batch;
@@ -25,18 +25,23 @@ pub(crate) type Read = Box<dyn FnOnce(View) + Send>;
 
 pub(crate) fn write<T: Send + 'static>(
     change: impl FnOnce(&mut Batch) -> Result<T> + Send + 'static,
-    sender: Sender<Result<T>>,
+    reply: impl FnOnce(Result<T>) + Send + 'static,
 ) -> Box<dyn Write> {
-    Box::new(PendingWrite { change: Some(change), outcome: Err(Fault::Busy), sender })
+    Box::new(PendingWrite { change: Some(change), outcome: Err(Fault::Busy), reply })
 }
 
-struct PendingWrite<F, T> {
+struct PendingWrite<F, T, R> {
     change: Option<F>,
     outcome: Result<T>,
-    sender: Sender<Result<T>>,
+    reply: R,
 }
 
-impl<F: FnOnce(&mut Batch) -> Result<T> + Send, T: Send + 'static> Write for PendingWrite<F, T> {
+impl<F, T, R> Write for PendingWrite<F, T, R>
+where
+    F: FnOnce(&mut Batch) -> Result<T> + Send,
+    T: Send,
+    R: FnOnce(Result<T>) + Send,
+{
     fn apply(&mut self, batch: &mut Batch) -> Result<()> {
         self.outcome = self.change.take().expect("a write is applied once")(batch);
         match &self.outcome {
@@ -46,8 +51,7 @@ impl<F: FnOnce(&mut Batch) -> Result<T> + Send, T: Send + 'static> Write for Pen
     }
 
     fn reply(self: Box<Self>, durable: Result<()>) {
-        // Its caller may have gone.
-        let _ = self.sender.send(durable.and(self.outcome));
+        (self.reply)(durable.and(self.outcome));
     }
 }
 

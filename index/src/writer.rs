@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::RwLock;
 use spinetail_runtime::clock;
 
-use crate::db::{self, Db, Log, Txn};
+use crate::db::{self, Db, Log, Txn, View};
 use crate::edit::Batch;
 use crate::error::{Fault, Result};
 use crate::listing::Address;
@@ -38,8 +38,22 @@ pub(crate) struct Shared {
     pub opening: AtomicU64,
     pub queue: Queue,
     pub touched: Touched,
+    /// Whether the file may have values without a checksum.
+    pub is_migrating: AtomicBool,
     /// Set once, when the index stops for good.
     pub failure: OnceLock<Fault>,
+}
+
+impl Shared {
+    /// This blocks.
+    pub(crate) fn read_checkpoint<T>(&self, read: impl FnOnce(View) -> Result<T>) -> Result<T> {
+        self.db.read().as_ref().ok_or(Fault::Busy)?.read(read)
+    }
+
+    /// As a write, this has the writer set aside the files in which a reader has met damage.
+    pub(crate) fn fail_unless_replaced(&self, opening: u64) -> Result<()> {
+        if self.opening.load(Ordering::Acquire) == opening { Err(Fault::Damaged) } else { Ok(()) }
+    }
 }
 
 /// The listings that have changed since the last checkpoint, and a few others that share a slot.
@@ -127,6 +141,7 @@ impl Writer<'_> {
             let txn = Txn::resume(db, log)?;
             if std::mem::take(&mut is_first) {
                 txn.check_log()?;
+                self.shared.is_migrating.store(!txn.view().has_all_checksums(), Ordering::Release);
                 self.set_aside_in_a_row = 0;
                 self.ready.take().map(|ready| ready.send(()));
             }
@@ -152,6 +167,7 @@ impl Writer<'_> {
         let mut due = clock::instant() + IDLE;
         let mut latest = None;
         loop {
+            txn.verify_afresh();
             self.work.reads.drain(..).for_each(|read| read(txn.view()));
             let deadline = txn.is_dirty().then(|| due.max(self.full_until));
             // Requests are served between the steps of a checkpoint.
@@ -163,6 +179,7 @@ impl Writer<'_> {
             if !self.is_open {
                 return if txn.is_dirty() { txn.checkpoint() } else { Ok(()) };
             }
+            txn.verify_afresh();
             let now = clock::instant();
             if now < self.full_until && !txn.log_has_room(FULL_LOG_MARGIN) {
                 self.work.reply(&Err(Fault::Full));
@@ -190,6 +207,7 @@ impl Writer<'_> {
     fn apply(&mut self, txn: &mut Txn) -> Result<()> {
         let mut batch = Batch::new(txn);
         self.work.writes.iter_mut().try_for_each(|write| write.apply(&mut batch))?;
-        batch.finish(|address| self.shared.touched.insert(address))
+        batch.finish(|address| self.shared.touched.insert(address))?;
+        txn.view().confirm_reads()
     }
 }

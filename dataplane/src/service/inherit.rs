@@ -1,8 +1,9 @@
 //! Descriptors and signals on their way from one program to the next.
 #![allow(unsafe_code)]
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::env;
+use std::fs;
 use std::io;
 use std::net::TcpListener;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
@@ -34,9 +35,32 @@ pub(crate) fn inherited_sockets() -> Vec<TcpListener> {
         .collect()
 }
 
-fn adopt(fd: RawFd) -> Option<TcpListener> {
+/// A copy of each listening socket, for a thread that can't ask their owner.
+pub(super) fn listening_sockets() -> io::Result<Vec<TcpListener>> {
+    let mut by_inode = BTreeMap::new();
+    for entry in fs::read_dir("/proc/self/fd")? {
+        let number = entry?.file_name().to_str().and_then(|name| name.parse().ok());
+        let Some(fd) = number.filter(|&fd| is_listening(fd)) else { continue };
+        // SAFETY: it is only copied. If it has been closed meanwhile, that fails.
+        let Ok(copy) = dup(unsafe { BorrowedFd::borrow_raw(fd) }) else { continue };
+        let socket = TcpListener::from(copy);
+        // The admin socket has no such address.
+        if socket.local_addr().is_ok() {
+            by_inode.insert(rustix::fs::fstat(&socket)?.st_ino, socket);
+        }
+    }
+    Ok(by_inode.into_values().collect())
+}
+
+fn is_listening(fd: RawFd) -> bool {
     // SAFETY: the descriptor is only asked about, and a closed one just fails.
-    socket_acceptconn(unsafe { BorrowedFd::borrow_raw(fd) }).ok().filter(|&listens| listens)?;
+    socket_acceptconn(unsafe { BorrowedFd::borrow_raw(fd) }).unwrap_or(false)
+}
+
+fn adopt(fd: RawFd) -> Option<TcpListener> {
+    if !is_listening(fd) {
+        return None;
+    }
     // SAFETY: it listens, and this process has made no such socket, so nothing else owns it.
     let socket = unsafe { TcpListener::from_raw_fd(fd) };
     fcntl_setfd(&socket, FdFlags::CLOEXEC).ok()?;

@@ -1,6 +1,7 @@
 //! The node as a service of its host: its ports, its user, restarts, and systemd.
 
 mod inherit;
+pub(crate) mod lmdb_crash;
 mod ports;
 mod restart;
 pub(crate) mod systemd;

@@ -20,6 +20,8 @@ use crate::logging;
 
 /// Set for a process that is only to show that it could start.
 const REHEARSAL: &str = "SPINETAIL_REHEARSAL";
+/// The LMDB files that the program before this one has crashed in, one to a line.
+pub(super) const DAMAGED_FILES: &str = "SPINETAIL_DAMAGED_FILES";
 const REHEARSAL_LIMIT: Duration = Duration::from_secs(30);
 /// Between two looks for a lull the node serves as usual.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
@@ -78,21 +80,25 @@ impl Restart {
             return systemd::store(sockets)
                 .map_err(|error| anyhow!("can't leave the sockets with systemd: {error}"));
         }
-        let mut command = same_command()?;
-        let _copies = bequeath(sockets.iter(), &mut command)?;
-        systemd::notify("RELOADING=1");
-        ignore_signals(&[SIGHUP, SIGUSR1, SIGUSR2]);
-        logging::flush();
-        let error = command.exec();
-        Err(anyhow!("can't run {:?}: {error}; start the node again", command.get_program()))
+        replace_process(same_command()?, sockets)
     }
 }
 
+/// Returns only on failure.
+pub(super) fn replace_process(mut command: Command, sockets: &[TcpListener]) -> anyhow::Result<()> {
+    let _copies = bequeath(sockets.iter(), &mut command)?;
+    systemd::notify("RELOADING=1");
+    ignore_signals(&[SIGHUP, SIGUSR1, SIGUSR2]);
+    logging::flush();
+    let error = command.exec();
+    Err(anyhow!("can't run {:?}: {error}; start the node again", command.get_program()))
+}
+
 /// By name and not through /proc, so that an upgraded program or a changed link counts.
-fn same_command() -> anyhow::Result<Command> {
+pub(super) fn same_command() -> anyhow::Result<Command> {
     let mut words = env::args_os();
     let mut command = Command::new(words.next().context("this program was given no name")?);
-    command.args(words);
+    command.args(words).env_remove(DAMAGED_FILES);
     Ok(command)
 }
 

@@ -16,6 +16,7 @@ mod faults;
 mod harness;
 mod lifecycle;
 mod listings;
+mod lmdb_damage;
 mod packed;
 mod proxy;
 mod replication;

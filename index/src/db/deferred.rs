@@ -8,7 +8,9 @@ use std::collections::BTreeMap;
 use std::iter;
 use std::ops::Bound::{Excluded, Included};
 
-use super::txn::{Bounds, Pair, Pairs};
+use spinetail_lmdb::{Bounds, Error, Pair};
+
+pub(super) type Pairs<'t> = Box<dyn Iterator<Item = Result<Pair<'t>, Error>> + 't>;
 
 /// A pair's share of the map's nodes, and what the allocator rounds up.
 const OVERHEAD_BYTES: usize = 64;
@@ -25,6 +27,10 @@ impl Deferred {
 
     pub(super) fn is_empty(&self) -> bool {
         self.pairs.is_empty()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.pairs.len()
     }
 
     /// An estimate of the memory that it takes.
@@ -89,7 +95,7 @@ fn merge<'t>(
     newer: impl Iterator<Item = Pair<'t>>,
     older: Pairs<'t>,
     direct: impl Fn(Ordering) -> Ordering,
-) -> impl Iterator<Item = heed::Result<Pair<'t>>> {
+) -> impl Iterator<Item = Result<Pair<'t>, Error>> {
     let (mut newer, mut older) = (newer.peekable(), older.peekable());
     iter::from_fn(move || {
         let order = match (newer.peek(), older.peek()) {

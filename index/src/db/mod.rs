@@ -10,14 +10,17 @@ mod env;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod log;
+mod memory;
 mod onlooker;
+mod schema;
 mod txn;
 
 use std::hash::{BuildHasher, RandomState};
 
-pub(crate) use env::{Db, TABLES, Table};
+pub(crate) use env::Db;
 pub(crate) use log::Log;
 pub(crate) use onlooker::{Glance, Onlooker, Pair};
+pub(crate) use schema::{TABLES, Table};
 pub(crate) use txn::{Txn, View};
 
 /// Unpredictable, since the standard library keys its hasher from the kernel.

@@ -2,9 +2,11 @@
 
 use std::ops::{Bound, Range, RangeInclusive};
 
-use heed::{RoTxn, RwTxn};
+use spinetail_lmdb::{Bounds, WriteTxn};
 
-use super::deferred::Deferred;
+use super::deferred::{Deferred, Pairs};
+use super::env::epoch;
+use super::schema::{FORMAT_VERSION, VERSION_KEY};
 use super::{Db, Log, TABLES, Table};
 use crate::error::{Fault, Result};
 use spinetail_protocol::codec::{Decoder, Encode};
@@ -12,6 +14,11 @@ use spinetail_protocol::codec::{Decoder, Encode};
 /// Set in a log entry's table byte when its key is deleted, and no value follows.
 const DELETION: u8 = 0x80;
 const RETAINED_REDO_BYTES: usize = 256 << 10;
+
+/// For estimates. It is the page size of most hosts.
+const PAGE_BYTES: usize = 4096;
+/// LMDB writes out early what a transaction dirties beyond this.
+const MAX_HELD_PAGES: usize = 65_536;
 
 /// A checkpoint is due when about this many pages are dirty,
 const MAX_DIRTY_PAGES: usize = 32_768;
@@ -21,6 +28,10 @@ const DEFERRED_BYTES: RangeInclusive<u64> = 4 << 20..=64 << 20;
 const FREE_PER_DEFERRED_BYTE: u64 = 64;
 /// The last of a device's space is for checkpoints and tombstones.
 const MIN_FREE_TO_GROW_LOG: u64 = 2 << 30;
+/// A migration copies pages and splits them, and waits while the device has less room than this.
+const MIN_FREE_TO_MIGRATE: u64 = 128 << 20;
+/// This bounds the pages that a migration dirties.
+const MAX_CHECKSUMS_PER_CHECKPOINT: usize = 256 << 10;
 
 /// A step towards a checkpoint stores this many times the bytes of the batch before it, so that
 /// it gains on any load,
@@ -28,22 +39,27 @@ const STEP_RATIO: usize = 16;
 /// and at least this many.
 const MIN_STEP_BYTES: usize = 128 << 10;
 
-pub(super) type Pair<'t> = (&'t [u8], &'t [u8]);
-pub(super) type Pairs<'t> = Box<dyn Iterator<Item = heed::Result<Pair<'t>>> + 't>;
-pub(super) type Bounds<'k> = (Bound<&'k [u8]>, Bound<&'k [u8]>);
-
 /// A consistent state of the tables.
 #[derive(Clone, Copy)]
 pub(crate) struct View<'t> {
-    db: &'t Db,
-    txn: &'t RoTxn<'t>,
+    stored: spinetail_lmdb::View<'t>,
     deferred: &'t Deferred,
 }
 
 impl<'t> View<'t> {
-    pub(super) fn new(db: &'t Db, txn: &'t RoTxn<'t>) -> Self {
+    pub(super) fn new(stored: spinetail_lmdb::View<'t>) -> Self {
         static NONE: Deferred = Deferred::new();
-        Self { db, txn, deferred: &NONE }
+        Self { stored, deferred: &NONE }
+    }
+
+    /// False until a file of version 1 has been migrated.
+    pub(crate) fn has_all_checksums(self) -> bool {
+        self.stored.has_all_checksums()
+    }
+
+    /// What has been read counts only if this passes afterwards.
+    pub(crate) fn confirm_reads(self) -> Result<()> {
+        Ok(self.stored.confirm_reads()?)
     }
 
     pub(crate) fn get(self, table: Table, key: &[u8]) -> Result<Option<&'t [u8]>> {
@@ -52,7 +68,7 @@ impl<'t> View<'t> {
         {
             return Ok(Some(value));
         }
-        Ok(self.db.table(table).get(self.txn, key)?)
+        Ok(self.stored.get(table.into(), key)?)
     }
 
     /// For a key that another record vouches for.
@@ -76,9 +92,9 @@ impl<'t> View<'t> {
 
     pub(crate) fn range(self, table: Table, bounds: Bounds, reverse: bool) -> Result<Pairs<'t>> {
         let stored: Pairs = if reverse {
-            Box::new(self.db.table(table).rev_range(self.txn, &bounds)?)
+            Box::new(self.stored.reverse_range(table.into(), bounds)?)
         } else {
-            Box::new(self.db.table(table).range(self.txn, &bounds)?)
+            Box::new(self.stored.range(table.into(), bounds)?)
         };
         Ok(if table == Table::Rows {
             self.deferred.lay_over(stored, bounds, reverse)
@@ -92,12 +108,14 @@ impl<'t> View<'t> {
 pub(crate) struct Txn<'d> {
     db: &'d Db,
     log: &'d mut Log,
-    txn: RwTxn<'d>,
+    txn: WriteTxn<'d>,
     deferred: Deferred,
     /// What the last sync logged, until a step towards a checkpoint has answered it.
     batch_bytes: usize,
     /// Whether a checkpoint's work has taken more than one step.
     has_stepped: bool,
+    /// About how many values it has given a checksum. The log knows nothing of that.
+    added_checksums: usize,
     /// The changes that are not in the log yet.
     redo: Vec<u8>,
     /// By table, the changes that may each have dirtied a page of their own.
@@ -109,13 +127,22 @@ impl<'d> Txn<'d> {
     pub(crate) fn resume(db: &'d Db, log: &'d mut Log) -> Result<Self> {
         let mut txn = db.env.write_txn()?;
         let mut deferred = Deferred::new();
-        log.replay(Db::epoch(View::new(db, &txn))?, |payload| {
+        log.replay(epoch(txn.view())?, |payload| {
             logged_changes(payload, |table, key, value| {
                 change(db, &mut txn, &mut deferred, table, key, value)
             })
         })?;
-        let (redo, scattered) = (Vec::new(), [0; TABLES.len()]);
-        Ok(Self { db, log, txn, deferred, batch_bytes: 0, has_stepped: false, redo, scattered })
+        Ok(Self {
+            db,
+            log,
+            txn,
+            deferred,
+            batch_bytes: 0,
+            has_stepped: false,
+            added_checksums: 0,
+            redo: Vec::new(),
+            scattered: [0; TABLES.len()],
+        })
     }
 
     /// Reads the whole log, to tell rot from a torn tail.
@@ -124,7 +151,30 @@ impl<'d> Txn<'d> {
     }
 
     pub(crate) fn view(&self) -> View<'_> {
-        View { db: self.db, txn: &self.txn, deferred: &self.deferred }
+        View { stored: self.txn.view(), deferred: &self.deferred }
+    }
+
+    /// Call this after any wait: the pages that were verified before may have gone bad.
+    pub(crate) fn verify_afresh(&mut self) {
+        self.txn.verify_afresh();
+    }
+
+    /// Gives checksums to some values of a file of version 1. The next checkpoint stores them.
+    /// False if that has to wait for the checkpoint, or for space on the device.
+    pub(crate) fn add_checksums(&mut self, max_values: usize) -> Result<bool> {
+        if self.added_checksums >= MAX_CHECKSUMS_PER_CHECKPOINT
+            || !self.has_free(MIN_FREE_TO_MIGRATE)
+        {
+            return Ok(false);
+        }
+        self.added_checksums += max_values;
+        self.txn.add_checksums(max_values)?;
+        self.txn.put(Table::Meta.into(), VERSION_KEY, &FORMAT_VERSION.to_be_bytes())?;
+        Ok(true)
+    }
+
+    pub(crate) fn has_uncommitted_checksums(&self) -> bool {
+        self.added_checksums > 0
     }
 
     pub(crate) fn put(&mut self, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
@@ -149,7 +199,7 @@ impl<'d> Txn<'d> {
 
     /// Whether a checkpoint would have anything to do.
     pub(crate) fn is_dirty(&self) -> bool {
-        !self.log.is_empty() || self.has_unsynced()
+        !self.log.is_empty() || self.has_unsynced() || self.has_uncommitted_checksums()
     }
 
     pub(crate) fn has_unsynced(&self) -> bool {
@@ -160,10 +210,14 @@ impl<'d> Txn<'d> {
     pub(crate) fn is_large(&self) -> Result<bool> {
         let deferred = self.deferred.bytes() as u64;
         let is_unaffordable = || !self.has_free(deferred * FREE_PER_DEFERRED_BYTE);
-        Ok(deferred >= *DEFERRED_BYTES.end()
+        let dirty_pages = self.dirty_pages()?;
+        let page_bytes = (dirty_pages + self.deferred_pages()?).min(MAX_HELD_PAGES) * PAGE_BYTES;
+        let has_memory = self.db.memory.lock().count(self.deferred.bytes(), page_bytes);
+        Ok(!has_memory
+            || deferred >= *DEFERRED_BYTES.end()
             || (deferred >= *DEFERRED_BYTES.start() && is_unaffordable())
             || self.log.is_nearly_full()
-            || self.dirty_pages()? >= MAX_DIRTY_PAGES)
+            || dirty_pages >= MAX_DIRTY_PAGES)
     }
 
     fn has_free(&self, bytes: u64) -> bool {
@@ -173,12 +227,18 @@ impl<'d> Txn<'d> {
     /// An estimate of the pages that are held in memory: LMDB does not tell.
     fn dirty_pages(&self) -> Result<usize> {
         let mut pages = 0;
-        for ((table, _), changes) in TABLES.into_iter().zip(self.scattered) {
+        for (table, changes) in TABLES.into_iter().zip(self.scattered) {
             if changes > 0 {
-                pages += changes.min(self.db.table(table).stat(&self.txn)?.leaf_pages);
+                pages += changes.min(self.txn.view().leaf_pages(table.into())?);
             }
         }
         Ok(pages)
+    }
+
+    /// An estimate of the pages that the deferred rows will dirty, old ones and new ones.
+    fn deferred_pages(&self) -> Result<usize> {
+        let stored = self.txn.view().leaf_pages(Table::Rows.into())?;
+        Ok(self.deferred.len().min(stored) + self.deferred.bytes() / PAGE_BYTES)
     }
 
     /// Whether the log can take the unsynced changes and `more_bytes`.
@@ -207,7 +267,7 @@ impl<'d> Txn<'d> {
         if !self.deferred.is_empty() {
             self.has_stepped = true;
             // LMDB writes out the pages that it can't hold. Unsynced, they would stall the commit.
-            self.db.env.force_sync()?;
+            self.db.env.sync()?;
         }
         Ok(self.deferred.is_empty())
     }
@@ -215,6 +275,7 @@ impl<'d> Txn<'d> {
     /// Makes the changes so far durable in LMDB, and visible to [`Db::read`].
     pub(crate) fn checkpoint(mut self) -> Result<()> {
         self.store_deferred(usize::MAX)?;
+        self.db.memory.lock().count(0, 0);
         self.db.commit(self.txn)?;
         // LMDB reuses a page only from the second commit after its release. Without this one, the
         // file would grow by two large checkpoints and not by one.
@@ -225,37 +286,38 @@ impl<'d> Txn<'d> {
     }
 
     fn store_deferred(&mut self, bytes: usize) -> Result<()> {
-        let rows = self.db.table(Table::Rows);
-        let put = |(key, value): (Box<_>, Box<_>)| rows.put(&mut self.txn, &key, &value);
-        let stored = self.deferred.drain(bytes).try_for_each(put);
-        stored.map_err(|error| self.db.write_fault(error))
+        for (key, value) in self.deferred.drain(bytes) {
+            self.txn.put(Table::Rows.into(), &key, &value)?;
+        }
+        Ok(())
     }
 }
 
 /// A deletion is never deferred, so that no scan has to step over one.
 fn change(
     db: &Db,
-    txn: &mut RwTxn,
+    txn: &mut WriteTxn,
     deferred: &mut Deferred,
     table: Table,
     key: &[u8],
     value: Option<&[u8]>,
 ) -> Result<()> {
-    let changed = match value {
+    match value {
         // A key that LMDB refuses must fail now, and not in every checkpoint to come.
-        Some(value) if table == Table::Rows && (1..=db.env.max_key_size()).contains(&key.len()) => {
+        Some(value)
+            if table == Table::Rows && (1..=db.env.max_key_bytes()).contains(&key.len()) =>
+        {
             deferred.insert(key, value);
-            Ok(())
         }
-        Some(value) => db.table(table).put(txn, key, value),
+        Some(value) => txn.put(table.into(), key, value)?,
         None => {
             if table == Table::Rows {
                 deferred.remove(key);
             }
-            db.table(table).delete(txn, key).map(drop)
+            txn.delete(table.into(), key)?;
         }
-    };
-    changed.map_err(|error| db.write_fault(error))
+    }
+    Ok(())
 }
 
 /// Gives `apply` each key in a frame of the log, with its value unless it is deleted.
@@ -266,7 +328,7 @@ pub(super) fn logged_changes(
     let mut entries = Decoder(payload);
     while !entries.is_empty() {
         let ([tag], key) = (entries.array()?, entries.counted()?);
-        let &(table, _) = TABLES.get(usize::from(tag & !DELETION)).ok_or(Fault::Damaged)?;
+        let &table = TABLES.get(usize::from(tag & !DELETION)).ok_or(Fault::Damaged)?;
         apply(table, key, (tag & DELETION == 0).then(|| entries.counted()).transpose()?)?;
     }
     Ok(())
@@ -320,7 +382,7 @@ mod tests {
     fn a_row_that_no_checkpoint_could_store_is_refused_at_once() {
         let directory = tempfile::tempdir().unwrap();
         let (db, mut log) = Db::open(directory.path()).unwrap();
-        let key = vec![1; db.env.max_key_size() + 1];
+        let key = vec![1; db.env.max_key_bytes() + 1];
         assert!(Txn::resume(&db, &mut log).unwrap().put(Table::Rows, &key, b"").is_err());
     }
 }

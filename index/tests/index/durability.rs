@@ -24,7 +24,7 @@ fn populated() -> Device {
     device
 }
 
-fn assert_populated(device: &Device) {
+pub(crate) fn assert_populated(device: &Device) {
     assert_eq!(device.list(49, query("")), ["brief", "manifest"]);
     assert_eq!([device.counts(49), device.counts(50)], [(2, 10), (1, 3)]);
     assert_eq!(
@@ -68,12 +68,14 @@ pub(crate) fn fixture(name: &str) -> PathBuf {
 }
 
 #[test]
-fn format_version_1_opens() {
-    assert_populated(&Device::copy_of(&fixture("v1")));
+fn every_version_of_the_format_opens() {
+    for version in ["v1", "v2"] {
+        assert_populated(&Device::copy_of(&fixture(version)));
+    }
 }
 
-/// The fixture, with one file changed.
-fn spoiled(name: &str, spoil: impl Fn(&mut Vec<u8>)) -> Device {
+/// The fixture of version 1, with one file changed.
+pub(crate) fn spoiled(name: &str, spoil: impl Fn(&mut Vec<u8>)) -> Device {
     let copy = tempfile::tempdir().expect("a directory");
     for file in FILES {
         let mut bytes = fs::read(fixture("v1").join(file)).expect("the fixture");

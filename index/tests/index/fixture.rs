@@ -7,6 +7,7 @@ use spinetail_protocol::header::SYNC_TO;
 
 use crate::device::*;
 use crate::durability::{fixture, save};
+use crate::migration::migrated;
 
 const ITEM: (&str, &str) = ("X-Account-Meta-Colour", "teal");
 
@@ -49,8 +50,16 @@ fn populated() -> Device {
 }
 
 #[test]
-fn version_1_opens_with_all_that_jobs_keep() {
-    let device = Device::copy_of(&fixture("v1-jobs"));
+fn every_version_opens_with_all_that_jobs_keep() {
+    every_version().iter().for_each(assert_kept_by_jobs);
+}
+
+fn every_version() -> [Device; 3] {
+    let open = |name| Device::copy_of(&fixture(name));
+    [open("v1-jobs"), migrated(open("v1-jobs")), open("v2-jobs")]
+}
+
+fn assert_kept_by_jobs(device: &Device) {
     let (index, now) = (&device.index, at(9));
     let [retired] = &ask(index.retired_instances("", now)).unwrap()[..] else { panic!() };
     assert_eq!((&*retired.container, retired.at, retired.rows, retired.bytes), ("c", at(3), 1, 5));
@@ -69,12 +78,14 @@ fn version_1_opens_with_all_that_jobs_keep() {
 }
 
 #[test]
-fn version_1_opens_with_an_account_that_is_held_for_undeletion() {
-    let (device, held) = (Device::copy_of(&fixture("v1-jobs")), address(Tier::Account, "b"));
-    let reaping = ask(device.index.begin_reaping(held, at(4), at(9)));
-    assert_eq!(reaping.err(), Some(Rejection::Superseded));
-    let state = ask(device.index.undelete(held, at(9), at(9))).unwrap();
-    assert_eq!(state.history.metadata.get(ITEM.0).map(|(value, _)| &**value), Some(ITEM.1));
+fn every_version_opens_with_an_account_that_is_held_for_undeletion() {
+    let held = address(Tier::Account, "b");
+    for device in every_version() {
+        let reaping = ask(device.index.begin_reaping(held, at(4), at(9)));
+        assert_eq!(reaping.err(), Some(Rejection::Superseded));
+        let state = ask(device.index.undelete(held, at(9), at(9))).unwrap();
+        assert_eq!(state.history.metadata.get(ITEM.0).map(|(value, _)| &**value), Some(ITEM.1));
+    }
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! The index through its public interface, on real directories.
 
+#![cfg(test)]
+
 mod accounts;
 mod containers;
 mod device;
@@ -8,6 +10,7 @@ mod expiry;
 mod fixture;
 mod inspect;
 mod listing;
+mod migration;
 mod replication;
 mod retirement;
 mod sync_source;

@@ -1,15 +1,31 @@
 //! The agenda's two tables, and how their keys and values are encoded.
 
 use std::ops::Bound;
+use std::path::Path;
 
-use heed::{Env, RoTxn, RwTxn, WithoutTls};
+use spinetail_lmdb::{Env, Schema, Table, View, WriteTxn};
 use spinetail_protocol::{Deadline, Digest, NameHash, Partition, PolicyIndex};
 
 use super::{Bookmark, Reminder};
-use crate::lmdb::{self, Fault, Table};
+use crate::StoreError;
+use crate::lmdb::{Fault, Format};
 
 const FORMAT_VERSION: u32 = 1;
 const STATE_KEY: &[u8] = b"state";
+const STATE: Table = Table(0);
+pub(super) const REMINDERS: Table = Table(1);
+
+pub(crate) static FORMAT: Format = Format {
+    name: "agenda",
+    schema: Schema {
+        tables: &["state", "reminders"],
+        version_key: STATE_KEY,
+        parse_version: |state| Some(u32::from_le_bytes(*state.first_chunk()?).into()),
+        newest_version: FORMAT_VERSION as u64,
+        version_without_checksums: None,
+        checksums_cover_table: false,
+    },
+};
 
 impl Reminder {
     pub(super) fn key(&self) -> Vec<u8> {
@@ -41,71 +57,48 @@ pub(super) struct State {
     pub bookmark: Bookmark,
 }
 
-pub(super) struct Db {
-    pub env: Env<WithoutTls>,
-    pub state: Table,
-    pub reminders: Table,
-    pub _lock: std::fs::File,
+impl State {
+    fn encode(self) -> Vec<u8> {
+        let Bookmark { policy, partition, slice } = self.bookmark;
+        let fields = [FORMAT_VERSION, self.round, policy.0, partition.0, slice.into()];
+        fields.map(u32::to_le_bytes).concat()
+    }
+
+    pub(super) fn load(view: View) -> Result<Self, Fault> {
+        let Some(stored) = view.get(STATE, STATE_KEY)? else { return Ok(Self::default()) };
+        let fields: Vec<_> = stored.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect();
+        let [FORMAT_VERSION, round, policy, partition, slice] = fields[..] else {
+            return Err(Fault::MALFORMED);
+        };
+        let bookmark = Bookmark {
+            policy: PolicyIndex(policy),
+            partition: Partition(partition),
+            slice: slice as u16,
+        };
+        Ok(Self { round, bookmark })
+    }
+
+    pub(super) fn store(self, txn: &mut WriteTxn) -> Result<(), Fault> {
+        Ok(txn.put(STATE, STATE_KEY, &self.encode())?)
+    }
 }
 
-impl Db {
-    /// A new file is given its version here.
-    pub(super) fn check_version(&self) -> Result<(), Fault> {
-        let mut txn = self.env.write_txn()?;
-        if self.state.is_empty(&txn)? {
-            self.set_state(&mut txn, State::default())?;
-        }
-        self.state(&txn)?;
-        Ok(txn.commit()?)
-    }
+/// Makes the file if there is none.
+pub(super) fn open(path: &Path) -> Result<Env, StoreError> {
+    FORMAT.open(path, &[(STATE_KEY, &State::default().encode())])
+}
 
-    pub(super) fn state(&self, txn: &RoTxn) -> Result<State, Fault> {
-        let Some(stored) = lmdb::get(self.state, txn, STATE_KEY)? else {
-            return Ok(State::default());
-        };
-        match stored.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect::<Vec<_>>()[..] {
-            [FORMAT_VERSION, round, policy, partition, slice] => Ok(State {
-                round,
-                bookmark: Bookmark {
-                    policy: PolicyIndex(policy),
-                    partition: Partition(partition),
-                    slice: slice as u16,
-                },
-            }),
-            [found, ..] if found > FORMAT_VERSION => {
-                Err(Fault::Newer { format: "agenda", found, known: FORMAT_VERSION })
-            }
-            _ => Err(Fault::Damaged),
-        }
-    }
-
-    pub(super) fn set_state(
-        &self,
-        txn: &mut RwTxn,
-        State { round, bookmark }: State,
-    ) -> Result<(), Fault> {
-        let fields =
-            [FORMAT_VERSION, round, bookmark.policy.0, bookmark.partition.0, bookmark.slice.into()];
-        lmdb::put(self.state, txn, STATE_KEY, fields.map(u32::to_le_bytes).as_flattened())
-    }
-
-    /// Up to `limit` reminders after `after`, each with its round.
-    pub(super) fn page(
-        &self,
-        txn: &RoTxn,
-        after: Option<Reminder>,
-        limit: usize,
-    ) -> Result<Vec<(Reminder, u32)>, Fault> {
-        let after = after.map(|reminder| reminder.key());
-        let range = (after.as_deref().map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-        let decode = |(key, stored): (&[u8], &[u8])| {
-            let round = lmdb::verified(key, stored).ok()?.try_into().ok()?;
-            Some((Reminder::from_key(key)?, u32::from_le_bytes(round)))
-        };
-        self.reminders
-            .range(txn, &range)?
-            .take(limit)
-            .map(|entry| decode(entry?).ok_or(Fault::Damaged))
-            .collect()
-    }
+/// Up to `limit` reminders after `after`, each with its round.
+pub(super) fn page(
+    view: View,
+    after: Option<Reminder>,
+    limit: usize,
+) -> Result<Vec<(Reminder, u32)>, Fault> {
+    let after = after.map(|reminder| reminder.key());
+    let range = (after.as_deref().map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+    let decode = |(key, round): (&[u8], &[u8])| {
+        Some((Reminder::from_key(key)?, u32::from_le_bytes(round.try_into().ok()?)))
+    };
+    let pairs = view.range(REMINDERS, range)?.take(limit);
+    pairs.map(|pair| decode(pair?).ok_or(Fault::MALFORMED)).collect()
 }

@@ -7,14 +7,16 @@ mod db;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use heed::RwTxn;
-use parking_lot::Mutex;
+use parking_lot::RwLock;
+use spinetail_lmdb::{Env, View, WriteTxn};
 use spinetail_protocol::{Deadline, NameHash, Partition, PolicyIndex, Timestamp};
 use spinetail_runtime::disk::sync_path;
 use spinetail_runtime::{GroupCommit, Sender, batch_wakes, oneshot};
 
-use self::db::{Db, State};
+pub(crate) use self::db::FORMAT;
+use self::db::{REMINDERS, State};
 use crate::StoreError;
 use crate::disk::{Access, Disk, lock_dir};
 use crate::draft::make_dirs;
@@ -50,88 +52,93 @@ struct Change {
     done: Sender<Result<(), String>>,
 }
 
+struct OpenFile {
+    env: Env,
+    _lock: std::fs::File,
+}
+
 struct File {
     disk: Arc<Disk>,
     dir: PathBuf,
     /// `None` until the first write: most devices never hold an object with a deadline.
-    db: Mutex<Option<Arc<Db>>>,
+    open: RwLock<Option<OpenFile>>,
+    /// How often the file has been started afresh.
+    discards: AtomicU32,
 }
 
 impl File {
-    fn open(&self) -> Result<Db, StoreError> {
+    fn open(&self) -> Result<OpenFile, StoreError> {
         make_dirs(&self.dir, &self.disk.path).doing("make", &self.dir)?;
-        let (lock, path) = (lock_dir(&self.dir, Access::Exclusive)?, self.dir.join(FILE));
-        let (env, [state, reminders]) = lmdb::open(&path, ["state", "reminders"])?;
-        let db = Db { env, state, reminders, _lock: lock };
-        db.check_version().map_err(|fault| fault.explain_write(&path))?;
+        let lock = lock_dir(&self.dir, Access::Exclusive)?;
+        let env = db::open(&self.dir.join(FILE))?;
         [&self.dir, &self.disk.path]
             .iter()
             .try_for_each(|dir| sync_path(dir))
             .doing("sync", &self.dir)?;
-        Ok(db)
+        Ok(OpenFile { env, _lock: lock })
     }
 
     /// Runs `act`, on a fresh agenda if this one proves to be damaged. This blocks.
-    fn with<T>(&self, act: impl Fn(&Db) -> Result<T, Fault>) -> Result<T, StoreError> {
+    fn with<T>(&self, act: impl Fn(&Env) -> Result<T, Fault>) -> Result<T, StoreError> {
         let path = self.dir.join(FILE);
-        let attempt = || {
-            let mut slot = self.db.lock();
-            let db = match &*slot {
-                Some(db) => db.clone(),
-                None => slot.insert(Arc::new(self.open()?)).clone(),
-            };
-            drop(slot);
-            act(&db).map_err(|fault| fault.explain_write(&path))
-        };
-        match attempt() {
-            Err(StoreError::IndexDamaged(_)) => {
-                tracing::error!(
-                    "{path:?} is damaged: starting afresh; the next scrub finds the deadlines again"
-                );
-                let mut slot = self.db.lock();
-                *slot = None;
-                lmdb::discard(&path)?;
-                drop(slot);
-                attempt()
+        let attempt = || loop {
+            if let Some(open) = &*self.open.read() {
+                return act(&open.env).map_err(|fault| FORMAT.explain(fault, &path));
             }
-            outcome => outcome,
+            let mut slot = self.open.write();
+            if slot.is_none() {
+                *slot = Some(self.open()?);
+            }
+        };
+        let discards = self.discards.load(SeqCst);
+        match attempt() {
+            Err(StoreError::IndexDamaged(_)) => {}
+            outcome => return outcome,
         }
+        let mut slot = self.open.write();
+        // Another thread may have met the same damage, and written to a fresh file since.
+        if self.discards.load(SeqCst) == discards {
+            tracing::error!(
+                "{path:?} is damaged: starting afresh; the next scrub finds the deadlines again"
+            );
+            *slot = None;
+            lmdb::discard(&path)?;
+            self.discards.fetch_add(1, SeqCst);
+        }
+        drop(slot);
+        attempt()
     }
 
     fn exists(&self) -> bool {
-        self.db.lock().is_some() || self.dir.join(FILE).exists()
+        self.open.read().is_some() || self.dir.join(FILE).exists()
     }
 
-    fn write<T>(
-        &self,
-        write: impl Fn(&Db, &mut RwTxn) -> Result<T, Fault>,
-    ) -> Result<T, StoreError> {
-        self.with(|db| {
-            let mut txn = db.env.write_txn()?;
-            let outcome = write(db, &mut txn)?;
-            Ok(txn.commit().map(|()| outcome)?)
-        })
+    fn read<T>(&self, read: impl Fn(View) -> Result<T, Fault>) -> Result<T, StoreError> {
+        self.with(|env| env.read(&read))
+    }
+
+    fn write<T>(&self, write: impl Fn(&mut WriteTxn) -> Result<T, Fault>) -> Result<T, StoreError> {
+        self.with(|env| env.write(&write))
     }
 
     fn change_state(&self, change: impl Fn(&mut State)) -> Result<State, StoreError> {
-        self.write(|db, txn| {
-            let mut state = db.state(txn)?;
+        self.write(|txn| {
+            let mut state = State::load(txn.view())?;
             change(&mut state);
-            db.set_state(txn, state).map(|()| state)
+            state.store(txn).map(|()| state)
         })
     }
 
     fn apply(&self, changes: Vec<Change>) {
-        let outcome = self.write(|db, txn| {
-            let round = db.state(txn)?.round.to_le_bytes();
+        let outcome = self.write(|txn| {
+            let round = State::load(txn.view())?.round.to_le_bytes();
             for change in &changes {
-                change
-                    .removed
-                    .iter()
-                    .try_for_each(|reminder| db.reminders.delete(txn, &reminder.key()).map(drop))?;
-                change.added.iter().try_for_each(|reminder| {
-                    lmdb::put(db.reminders, txn, &reminder.key(), &round)
-                })?;
+                for reminder in &change.removed {
+                    txn.delete(REMINDERS, &reminder.key())?;
+                }
+                for reminder in &change.added {
+                    txn.put(REMINDERS, &reminder.key(), &round)?;
+                }
             }
             Ok(())
         });
@@ -144,10 +151,11 @@ impl File {
     /// Drops the reminders that neither the scrub nor a write has renewed in this round.
     fn prune(&self) -> Result<(), StoreError> {
         let prune_page = |after| {
-            self.write(|db, txn| {
-                let (current, page) = (db.state(txn)?.round, db.page(txn, after, PRUNE_BATCH)?);
+            self.write(|txn| {
+                let current = State::load(txn.view())?.round;
+                let page = db::page(txn.view(), after, PRUNE_BATCH)?;
                 for (stale, _) in page.iter().filter(|(_, round)| *round != current) {
-                    db.reminders.delete(txn, &stale.key())?;
+                    txn.delete(REMINDERS, &stale.key())?;
                 }
                 Ok(page.last().map(|(last, _)| *last))
             })
@@ -168,7 +176,12 @@ pub struct Agenda {
 impl Agenda {
     /// Refuses one that a newer spinetail wrote. This blocks.
     pub(crate) fn open(disk: Arc<Disk>) -> Result<Self, StoreError> {
-        let file = Arc::new(File { dir: disk.path.join(DIRECTORY), db: Mutex::new(None), disk });
+        let file = Arc::new(File {
+            dir: disk.path.join(DIRECTORY),
+            open: RwLock::new(None),
+            discards: AtomicU32::new(0),
+            disk,
+        });
         if file.exists()
             && let Err(newer @ StoreError::NewerFormat { .. }) = file.with(|_| Ok(()))
         {
@@ -212,26 +225,23 @@ impl Agenda {
         now: Timestamp,
         limit: usize,
     ) -> Result<Vec<Reminder>, StoreError> {
-        let read = move |db: &Db| {
-            let txn = db.env.read_txn()?;
+        let read = move |view: View| {
             let is_due = |(reminder, _): &(Reminder, u32)| reminder.at.has_passed(now);
             // Most passes find nothing, and should not pay for a whole page.
-            let limit = if db.page(&txn, after, 1)?.iter().any(is_due) { limit } else { 0 };
-            Ok(db
-                .page(&txn, after, limit)?
+            let limit = if db::page(view, after, 1)?.iter().any(is_due) { limit } else { 0 };
+            Ok(db::page(view, after, limit)?
                 .into_iter()
                 .take_while(is_due)
                 .map(|(reminder, _)| reminder)
                 .collect())
         };
-        self.run(move |file| if file.exists() { file.with(read) } else { Ok(Vec::new()) }).await
+        self.run(move |file| if file.exists() { file.read(read) } else { Ok(Vec::new()) }).await
     }
 
     /// The time of the first reminder. This blocks.
     pub fn earliest(&self) -> Result<Option<Deadline>, StoreError> {
-        let first =
-            |db: &Db| Ok(db.page(&*db.env.read_txn()?, None, 1)?.pop().map(|(it, _)| it.at));
-        if self.file.exists() { self.file.with(first) } else { Ok(None) }
+        let first = |view: View| Ok(db::page(view, None, 1)?.pop().map(|(it, _)| it.at));
+        if self.file.exists() { self.file.read(first) } else { Ok(None) }
     }
 
     /// Begins a round of the scrub, and says where it is to start.

@@ -1,10 +1,10 @@
 //! The part of the index that is in LMDB. These calls block.
 
 use std::ops::{Bound, RangeInclusive};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
-use heed::{Env, RoTxn, RwTxn, WithoutTls};
+use spinetail_lmdb::{Env, Schema, Table, View, WriteTxn};
 use spinetail_protocol::codec::{Decoder, Encode};
 
 use super::change::{Location, Row};
@@ -12,7 +12,7 @@ use super::key::Key;
 use super::usage::Usage;
 use crate::StoreError;
 use crate::disk::Disk;
-use crate::lmdb::{self, Fault, Table, get, put, verified};
+use crate::lmdb::{self, Fault, Format};
 
 const FORMAT_VERSION: u32 = 1;
 const FILE: &str = "index.mdb";
@@ -20,6 +20,22 @@ const MARK_KEY: &[u8] = b"mark";
 /// LMDB holds a transaction's pages in memory, and in a large index each row changes one.
 const ROWS_PER_COMMIT: usize = if cfg!(test) { 16 } else { 2048 };
 const ROWS_PER_STRETCH: usize = 32;
+
+const MARKS: Table = Table(0);
+const ROWS: Table = Table(1);
+const HASHES: Table = Table(2);
+
+static FORMAT: Format = Format {
+    name: "index",
+    schema: Schema {
+        tables: &["marks", "rows", "hashes"],
+        version_key: MARK_KEY,
+        parse_version: |mark| Decoder(mark).small_number().ok().map(u64::from),
+        newest_version: FORMAT_VERSION as u64,
+        version_without_checksums: None,
+        checksums_cover_table: false,
+    },
+};
 
 /// How far the index has followed the log.
 #[derive(Clone, Debug, Default)]
@@ -36,11 +52,7 @@ pub(super) type SavedHashes = ([u8; 9], Vec<u8>);
 
 pub(super) struct Db {
     disk: Arc<Disk>,
-    path: PathBuf,
-    env: Env<WithoutTls>,
-    marks: Table,
-    rows: Table,
-    hashes: Table,
+    env: Env,
 }
 
 fn between<'a>(first: &'a [u8], last: &'a [u8]) -> (Bound<&'a [u8]>, Bound<&'a [u8]>) {
@@ -58,60 +70,53 @@ impl Db {
 
     /// Makes the file if there is none. The caller holds the policy's lock.
     pub(super) fn open(disk: &Arc<Disk>, dir: &Path) -> Result<Self, StoreError> {
-        let path = dir.join(FILE);
-        let (env, [marks, rows, hashes]) = lmdb::open(&path, ["marks", "rows", "hashes"])?;
-        Ok(Self { disk: disk.clone(), path, env, marks, rows, hashes })
+        Ok(Self { disk: disk.clone(), env: FORMAT.open(&dir.join(FILE), &[])? })
     }
 
-    fn read<T>(&self, read: impl FnOnce(&RoTxn) -> Result<T, Fault>) -> Result<T, StoreError> {
-        let txn = self.env.read_txn().map_err(Fault::from);
-        txn.and_then(|txn| read(&txn)).map_err(|fault| fault.explain(&self.path))
+    fn read<T>(&self, read: impl FnOnce(View) -> Result<T, Fault>) -> Result<T, StoreError> {
+        self.env.read(read).map_err(|fault| FORMAT.explain(fault, self.env.path()))
     }
 
-    fn write(&self, write: impl FnOnce(&mut RwTxn) -> Result<(), Fault>) -> Result<(), StoreError> {
-        let commit = || {
-            let mut txn = self.env.write_txn()?;
-            write(&mut txn)?;
-            Ok(txn.commit()?)
-        };
-        commit().map_err(|fault: Fault| match fault.explain_write(&self.path) {
+    fn write(
+        &self,
+        write: impl FnOnce(&mut WriteTxn) -> Result<(), Fault>,
+    ) -> Result<(), StoreError> {
+        self.env.write(write).map_err(|fault| match FORMAT.explain(fault, self.env.path()) {
             StoreError::Io { source, .. } => self.disk.fail(source),
             other => other,
         })
     }
 
     pub(super) fn mark(&self) -> Result<Mark, StoreError> {
-        self.read(|txn| {
-            let Some(mark) = get(self.marks, txn, MARK_KEY)? else {
-                return if self.rows.is_empty(txn)? {
+        self.read(|view| {
+            let Some(mark) = view.get(MARKS, MARK_KEY)? else {
+                return if view.is_empty(ROWS)? {
                     Ok(Mark::default())
                 } else {
-                    Err(Fault::Damaged)
+                    Err(Fault::MALFORMED)
                 };
             };
             let input = &mut Decoder(mark);
-            match input.small_number()? {
-                ..=FORMAT_VERSION => Ok(Mark {
-                    applied: Location::decode(input)?,
-                    counted: Location::decode(input)?,
-                    usage: Usage::decode(input)?,
-                }),
-                found => Err(Fault::Newer { format: "index", found, known: FORMAT_VERSION }),
-            }
+            let _version = input.small_number()?;
+            Ok(Mark {
+                applied: Location::decode(input)?,
+                counted: Location::decode(input)?,
+                usage: Usage::decode(input)?,
+            })
         })
     }
 
-    fn put_mark(&self, txn: &mut RwTxn, applied: Location, mark: &Mark) -> Result<(), Fault> {
+    fn put_mark(&self, txn: &mut WriteTxn, applied: Location, mark: &Mark) -> Result<(), Fault> {
         let mut value = Vec::new();
         value.number(FORMAT_VERSION);
         applied.encode(&mut value);
         mark.counted.encode(&mut value);
         mark.usage.encode(&mut value);
-        put(self.marks, txn, MARK_KEY, &value)
+        Ok(txn.put(MARKS, MARK_KEY, &value)?)
     }
 
     pub(super) fn row(&self, key: Key) -> Result<Row, StoreError> {
-        self.read(|txn| Ok(Row::decode(get(self.rows, txn, &key.0)?.unwrap_or_default())?))
+        self.read(|view| Ok(Row::decode(view.get(ROWS, &key.0)?.unwrap_or_default())?))
     }
 
     /// Shows `visit` the rows in `keys`, in order, for as long as it returns true.
@@ -120,10 +125,10 @@ impl Db {
         keys: &RangeInclusive<Key>,
         mut visit: impl FnMut(Key, Row) -> bool,
     ) -> Result<(), StoreError> {
-        self.read(|txn| {
-            for stored in self.rows.range(txn, &between(&keys.start().0, &keys.end().0))? {
+        self.read(|view| {
+            for stored in view.range(ROWS, between(&keys.start().0, &keys.end().0))? {
                 let (key, value) = stored?;
-                let row = Row::decode(verified(key, value)?)?;
+                let row = Row::decode(value)?;
                 if !visit(Key(Decoder(key).array()?), row) {
                     break;
                 }
@@ -133,7 +138,7 @@ impl Db {
     }
 
     pub(super) fn hashes(&self, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
-        self.read(|txn| Ok(get(self.hashes, txn, key)?.map(<[u8]>::to_vec)))
+        self.read(|view| Ok(view.get(HASHES, key)?.map(<[u8]>::to_vec)))
     }
 
     /// Stores `rows`, which are sorted and have the changes from `mark.applied` to `mark.counted`.
@@ -149,7 +154,7 @@ impl Db {
             self.write(|txn| {
                 self.put_rows(txn, chunks.next().unwrap_or_default())?;
                 if commit == commits {
-                    hashes.iter().try_for_each(|(key, value)| put(self.hashes, txn, key, value))?;
+                    hashes.iter().try_for_each(|(key, value)| txn.put(HASHES, key, value))?;
                     self.put_mark(txn, mark.counted, mark)?;
                 } else if commit == 1 {
                     self.put_mark(txn, mark.applied, mark)?;
@@ -159,17 +164,21 @@ impl Db {
         })
     }
 
-    fn put_rows(&self, txn: &mut RwTxn, rows: &[(&Key, &[u8])]) -> Result<(), Fault> {
+    fn put_rows(&self, txn: &mut WriteTxn, rows: &[(&Key, &[u8])]) -> Result<(), Fault> {
         for rows in rows.chunk_by(|(a, _), (b, _)| a.partition() == b.partition()) {
             let keys = Key::in_partition(rows[0].0.partition());
-            self.hashes.delete_range(txn, &between(&keys.start().0[..4], &keys.end().0))?;
+            let saved = txn.view().range(HASHES, between(&keys.start().0[..4], &keys.end().0))?;
+            let outdated = saved.map(|pair| pair.map(|(key, _)| key.to_vec()));
+            for key in outdated.collect::<Result<Vec<_>, _>>()? {
+                txn.delete(HASHES, &key)?;
+            }
         }
         for stretch in rows.chunks(ROWS_PER_STRETCH) {
             for &(key, row) in stretch {
                 if row.is_empty() {
-                    self.rows.delete(txn, &key.0)?;
+                    txn.delete(ROWS, &key.0)?;
                 } else {
-                    put(self.rows, txn, &key.0, row)?;
+                    txn.put(ROWS, &key.0, row)?;
                 }
             }
             // A core that shares this CPU would otherwise wait for the scheduler's next tick.
@@ -224,7 +233,7 @@ mod tests {
         block_on(rig.put(0, 0, b""));
         block_on(rig.compact());
         let db = index_of(&mut rig);
-        db.write(|txn| put(db.marks, txn, MARK_KEY, &[2])).unwrap();
+        db.write(|txn| Ok(txn.put(MARKS, MARK_KEY, &[2])?)).unwrap();
         drop(db);
         let refusal = rig.open().err().unwrap().to_string();
         assert!(refusal.contains("version 2 of the index format"), "{refusal}");

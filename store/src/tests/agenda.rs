@@ -52,10 +52,8 @@ fn version_1_opens_and_a_newer_one_is_refused_by_name() {
     rig.reopen();
     block_on(check(&rig));
     rig.close();
-    let (env, [state]) = crate::lmdb::open(&path, ["state"]).unwrap();
-    let mut txn = env.write_txn().unwrap();
-    assert!(crate::lmdb::put(state, &mut txn, b"state", &2u32.to_le_bytes()).is_ok());
-    txn.commit().unwrap();
+    let env = crate::agenda::FORMAT.open(&path, &[]).unwrap();
+    env.write(|txn| txn.put(spinetail_lmdb::Table(0), b"state", &2u32.to_le_bytes())).unwrap();
     drop(env);
     assert!(rig.open().err().unwrap().to_string().contains("version 2 of the agenda format"));
 }

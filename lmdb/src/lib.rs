@@ -1,0 +1,38 @@
+//! LMDB files with checksummed values, whose damage is an error and not a crash.
+//!
+//! LMDB trusts its pages: junk in one makes it skip rows, loop, or write out of bounds. Three
+//! things stand between a bad sector and the node.
+//!
+//! 1. Every value ends in a `checksum` over itself and its key.
+//! 2. Before LMDB is asked for a key, `tree` verifies the pages that it is going to touch. So a
+//!    row that is missing is noticed as surely as one that is wrong.
+//! 3. `signals` turns a failed read under the map into an error. If LMDB crashes or loops all the
+//!    same, `watchdog` tells the program which file it was in.
+//!
+//! All calls block.
+
+mod checksum;
+mod env;
+mod error;
+mod file;
+mod free_list;
+mod map;
+mod meta;
+mod page;
+mod range;
+mod registry;
+mod schema;
+mod signals;
+mod snapshot;
+mod tree;
+mod txn;
+mod watchdog;
+
+pub use env::Env;
+pub use error::Error;
+pub use file::remove;
+pub use range::{Bounds, Pair, Range};
+pub use registry::{mark_damaged, marked_damaged};
+pub use schema::{Schema, Table};
+pub use txn::{View, WriteTxn};
+pub use watchdog::{Crash, watch};
