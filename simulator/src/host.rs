@@ -228,6 +228,12 @@ impl Host {
         }
     }
 
+    /// Flips a synced bit in or just before each copy of `text`, in the file at `path` below the
+    /// mount point. False if there is none.
+    pub fn flip_bits_near(&self, path: &str, text: &[u8]) -> bool {
+        self.with_disk(|disk| disk.flip_bits_near(&self.mount_point().join(path), text))
+    }
+
     /// The disk's own calls must reach the kernel, so they are made outside of any process.
     fn with_disk<T>(&self, act: impl FnOnce(&mut Disk) -> T) -> T {
         Process::enter(None, || act(&mut self.disk.borrow_mut()))

@@ -40,6 +40,7 @@ const EXPECTED_EVENTS: &[&str] = &[
     "failed syncs",
     "failed writes",
     "flipped bits",
+    "flipped bits in rows",
     "items collected",
     "items reaped from accounts",
     "kills",

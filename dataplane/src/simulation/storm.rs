@@ -13,9 +13,10 @@ use spinetail_simulator::{Crash, DiskFaults, Host, chance, net, record};
 use super::cluster::Cluster;
 use super::layout::NODES;
 use super::upheavals::Upheavals;
-use super::workload::Workload;
+use super::workload::{TYPE_PREFIX, Workload};
 use crate::jobs;
 
+const LISTINGS: &str = "listings/listings.mdb";
 /// How far a sound clock is off, and how far the one that is not may be.
 const SKEW_MS: u64 = 200;
 const WRONG_CLOCK_MS: [u64; 3] = [5_000, 3_600_000, 2 * 86_400_000];
@@ -198,7 +199,14 @@ impl Storm {
         if self.may_damage() {
             tracing::info!("host{}: bits flip", self.victim.number);
             self.upheavals().flip_bits(self.victim.number);
-            (0..chance::within(1..4)).for_each(|_| self.victim.flip_bit(&has_checksums));
+            // A flip between the check of a page and its use would crash LMDB, and the simulation
+            // with it. So a running host gets flips only in rows.
+            let is_up = self.victim.is_up();
+            let is_eligible = |path: &Path| has_checksums(path) && !(is_up && is_lmdb(path));
+            (0..chance::within(1..4)).for_each(|_| self.victim.flip_bit(&is_eligible));
+            if chance::one_in(3) && self.victim.flip_bits_near(LISTINGS, TYPE_PREFIX.as_bytes()) {
+                record::count("flipped bits in rows");
+            }
         }
     }
 
@@ -238,10 +246,14 @@ fn odds() -> [u64; 3] {
     [(); 3].map(|()| *chance::pick(&[0, 0, 10, 50]))
 }
 
-/// Neither LMDB's pages nor Swift's pending updates have any.
+fn is_lmdb(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension == "mdb")
+}
+
+/// Swift's pending updates have none, and locks hold nothing that lasts.
 fn has_checksums(path: &Path) -> bool {
     let path = path.to_string_lossy();
-    ![".mdb", "async_pending", ".lock"].iter().any(|unchecked| path.contains(unchecked))
+    !["async_pending", ".lock", "-lock"].iter().any(|unchecked| path.contains(unchecked))
 }
 
 fn disturb_network() {

@@ -10,6 +10,8 @@ use crate::{chance, record};
 /// A write reaches the disk in whole sectors, in any order.
 const SECTOR_BYTES: usize = 512;
 const PAGE_BYTES: usize = 4096;
+/// About the length of a record.
+const NEARBY_BYTES: usize = 48;
 
 enum Change {
     Write { offset: u64, bytes: Vec<u8> },
@@ -125,18 +127,33 @@ impl Content {
         })
     }
 
-    /// Flips a synced bit that is not in the padding of a page, and in `file` too if it shows there.
+    /// Flips a synced bit that is not in the padding of a page.
     pub(super) fn flip_bit(&mut self, file: &File) -> io::Result<bool> {
         let skipped = chance::index(self.pages.len().max(1));
-        let Some((number, page)) = self.pages.iter_mut().nth(skipped) else { return Ok(false) };
+        let Some((&number, page)) = self.pages.iter().nth(skipped) else { return Ok(false) };
         let Some(last) = page.iter().rposition(|&byte| byte != 0) else { return Ok(false) };
-        let (at, mut cached) = (chance::index(last + 1), [0]);
-        let offset = number * PAGE_BYTES as u64 + at as u64;
-        let shows = file.read_at(&mut cached, offset)? == 1 && cached[0] == page[at];
-        page[at] ^= 1 << chance::below(8);
-        if shows {
-            file.write_all_at(&page[at..=at], offset)?;
+        self.flip_bit_at(file, number, chance::index(last + 1)).map(|()| true)
+    }
+
+    /// Flips a bit in every copy of `text`, or shortly before it.
+    pub(super) fn flip_bits_near(&mut self, file: &File, text: &[u8]) -> io::Result<bool> {
+        let before_end = chance::index(text.len() + NEARBY_BYTES);
+        let mut places = Vec::new();
+        for (&number, page) in &self.pages {
+            let ends = (text.len()..=PAGE_BYTES).filter(|&end| page[..end].ends_with(text));
+            places.extend(ends.filter_map(|end| Some((number, end.checked_sub(1 + before_end)?))));
         }
-        Ok(true)
+        places.iter().try_for_each(|&(number, at)| self.flip_bit_at(file, number, at))?;
+        Ok(!places.is_empty())
+    }
+
+    /// In `file` too, if the byte shows there.
+    fn flip_bit_at(&mut self, file: &File, page_number: u64, at: usize) -> io::Result<()> {
+        let byte = &mut self.pages.get_mut(&page_number).expect("the page is synced")[at];
+        let offset = page_number * PAGE_BYTES as u64 + at as u64;
+        let mut cached = [0];
+        let shows = file.read_at(&mut cached, offset)? == 1 && cached[0] == *byte;
+        *byte ^= 1 << chance::below(8);
+        if shows { file.write_all_at(&[*byte], offset) } else { Ok(()) }
     }
 }

@@ -213,6 +213,14 @@ impl Disk {
         }
     }
 
+    /// False if the file at `path` has no synced copy of `text`.
+    pub(crate) fn flip_bits_near(&mut self, path: &Path, text: &[u8]) -> bool {
+        let Ok(file) = File::options().read(true).write(true).open(path) else { return false };
+        let id = self.identify(file.as_fd()).0;
+        let Synced::File(content, _) = &mut self.inodes[id].synced else { return false };
+        content.flip_bits_near(&file, text).expect(SCRATCH)
+    }
+
     fn files_under(&mut self, id: Id, path: &Path) -> Vec<(PathBuf, Id)> {
         if let Synced::File(..) = self.inodes[id].synced {
             return vec![(path.into(), id)];
