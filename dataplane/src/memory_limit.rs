@@ -6,11 +6,16 @@ use std::path::{Path, PathBuf};
 
 use rustix::process::{Resource, getrlimit};
 
+/// What `RLIMIT_DATA` counts of an idle node: stacks, and the allocator's first arenas.
+const MAPPED_AT_REST_BYTES: u64 = 128 << 20;
+
 /// The lowest of the limits that apply to the process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct MemoryLimit {
     pub bytes: u64,
     source: &'static str,
+    /// What is left of it once the process has started.
+    usable_bytes: u64,
 }
 
 impl MemoryLimit {
@@ -25,16 +30,24 @@ impl MemoryLimit {
         let directories =
             cgroup_directories(&read_proc("self/cgroup"), &read_proc("self/mountinfo"));
         let cgroup = directories.iter().filter_map(|it| cgroup_limit(it, &read)).min();
-        [(ram, "the host's RAM"), (cgroup, "the cgroup's limit"), (rlimit, "RLIMIT_DATA")]
-            .into_iter()
-            .filter_map(|(bytes, source)| Some(Self { bytes: bytes?, source }))
-            .min_by_key(|limit| limit.bytes)
+        let of = |source, at_rest| {
+            move |bytes: u64| {
+                let usable_bytes = bytes.saturating_sub(at_rest).max(bytes / 4);
+                Self { bytes, source, usable_bytes }
+            }
+        };
+        let limits = [
+            ram.map(of("the host's RAM", 0)),
+            cgroup.map(of("the cgroup's limit", 0)),
+            rlimit.map(of("RLIMIT_DATA", MAPPED_AT_REST_BYTES)),
+        ];
+        limits.into_iter().flatten().min_by_key(|limit| limit.usable_bytes)
     }
 
     /// The rest is for what the budget can't see: the allocator's free lists, rings, the kernel's
     /// socket buffers, and the page cache that the indexes live in.
     pub(crate) fn default_budget(self) -> u64 {
-        self.bytes / 2
+        self.usable_bytes / 2
     }
 }
 
@@ -46,11 +59,12 @@ impl fmt::Display for MemoryLimit {
 
 /// What an operator should know about the `memory_budget` that the files set.
 pub(crate) fn warning(configured: u64, limit: MemoryLimit) -> Option<String> {
-    (configured > limit.bytes / 4 * 3).then(|| {
+    (configured > limit.usable_bytes / 4 * 3).then(|| {
         format!(
             "memory_budget is {} MiB, which leaves too little of {limit}, so under load the \
-             process may be killed; lower it to half of that, or remove it",
-            configured >> 20
+             process may be killed; lower it to {} MiB, or remove it",
+            configured >> 20,
+            limit.default_budget() >> 20
         )
     })
 }
@@ -138,7 +152,7 @@ mod tests {
         let with = |rlimit, max| limit(rlimit, "0::/a\n", VERSION_2, &[("/cg/a/memory.max", max)]);
         assert_eq!(with(None, "max\n"), 1_024_000);
         assert_eq!(with(Some(5000), "7000\n"), 5000);
-        assert_eq!(with(Some(9000), "7000\n"), 7000);
+        assert_eq!(with(Some(1 << 30), "7000\n"), 7000);
     }
 
     #[test]
@@ -166,7 +180,7 @@ mod tests {
 
     #[test]
     fn a_budget_that_leaves_little_of_the_limit_is_warned_of() {
-        let limit = MemoryLimit { bytes: 1 << 30, source: "RLIMIT_DATA" };
+        let limit = MemoryLimit { bytes: 1 << 30, source: "RLIMIT_DATA", usable_bytes: 1 << 30 };
         assert_eq!(warning(768 << 20, limit), None);
         assert!(warning(769 << 20, limit).unwrap().contains("RLIMIT_DATA of 1024 MiB"));
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use slab::Slab;
 
-use crate::memory::{Budget, Kind, Reservation};
+use crate::memory::{Budget, Kind, Reservation, data_limit};
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// For a program that sets no budget.
@@ -75,6 +75,8 @@ struct State {
     /// Last in, first out: a quiet core touches few pages, and those stay in cache.
     free: Vec<Position>,
     lent: usize,
+    /// The host has no page for us. Asking is dear, so it is not asked again before the next sweep.
+    is_refused: bool,
 }
 
 pub(crate) struct Pool {
@@ -118,10 +120,13 @@ impl Pool {
     fn grow(&self, state: &mut State) -> Option<()> {
         let may_grow = self.budget.has_limit() || state.pages.len() < MAX_PAGES_WITHOUT_LIMIT;
         let mut reservation = Reservation::of(self.budget, Kind::Buffers);
-        if !may_grow || !reservation.try_resize(HUGE_PAGE_BYTES) {
+        if !may_grow || state.is_refused || !reservation.try_resize(HUGE_PAGE_BYTES) {
             return None;
         }
-        let memory = HugePage::map()?;
+        let is_allowed = data_limit::allows_optional_mapping(HUGE_PAGE_BYTES);
+        let memory = is_allowed.then(HugePage::map).flatten();
+        state.is_refused = memory.is_none();
+        let memory = memory?;
         let page =
             state.pages.insert(Page { memory, lent: 0, idle_sweeps: 0, _reservation: reservation });
         let offsets = (0..HUGE_PAGE_BYTES).step_by(self.buffer_bytes).rev();
@@ -137,7 +142,8 @@ impl Pool {
     pub(crate) fn sweep(&self) {
         let has_room = self.budget.has_room(Kind::Buffers, HUGE_PAGE_BYTES);
         let max_idle_sweeps = if has_room { MAX_IDLE_SWEEPS } else { 1 };
-        let State { pages, free, .. } = &mut *self.state.lock();
+        let State { pages, free, is_refused, .. } = &mut *self.state.lock();
+        *is_refused = false;
         let mut unmapped = 0;
         pages.retain(|_, page| {
             page.idle_sweeps += u32::from(page.lent == 0);

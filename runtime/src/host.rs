@@ -115,15 +115,21 @@ pub fn spawn_thread<T: Send + 'static>(
     name: &str,
     body: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<JoinHandle<T>> {
-    let name = name.to_owned();
-    crate::priority::at_full_priority(move || spawn_unpinned(&name, body))
+    spawn_with(Builder::new().name(name.to_owned()), body)
+}
+
+pub(crate) fn spawn_with<T: Send + 'static>(
+    builder: Builder,
+    body: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    crate::priority::at_full_priority(move || spawn_unpinned(builder, body))
 }
 
 fn spawn_unpinned<T: Send + 'static>(
-    name: &str,
+    builder: Builder,
     body: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<JoinHandle<T>> {
-    Builder::new().name(name.to_owned()).spawn(|| {
+    builder.spawn(|| {
         if let Some(allowed) = &*ALLOWED {
             // At worst the thread shares its parent's CPU.
             let _ = sched_setaffinity(None, allowed);

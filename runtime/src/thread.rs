@@ -6,8 +6,12 @@ use std::thread::JoinHandle;
 #[cfg(not(feature = "simulation"))]
 pub use parking_lot::Condvar;
 
+use crate::memory::{Kind, Reservation, data_limit};
 #[cfg(feature = "simulation")]
 pub use crate::simulation::condvar::Condvar;
+
+/// The standard library's default.
+const STACK_BYTES: usize = 2 << 20;
 
 /// Dropping it waits for the thread to end.
 pub struct Thread(Option<JoinHandle<()>>);
@@ -19,6 +23,12 @@ impl Thread {
             world.start_thread(Box::new(body));
             return Ok(Self(None));
         }
+        let mut stack = Reservation::new(Kind::Threads);
+        stack.resize_if_room(data_limit::thread_bytes(STACK_BYTES));
+        let body = move || {
+            let _stack = stack;
+            body();
+        };
         crate::spawn_thread(name, body).map(|thread| Self(Some(thread)))
     }
 }

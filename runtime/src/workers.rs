@@ -5,21 +5,19 @@ use std::collections::VecDeque;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, LazyLock, mpsc};
+use std::thread::Builder;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use rustix::process::{Resource, getrlimit};
 
-use crate::memory::{self, Budget, Kind, Reservation};
+use crate::memory::{self, Budget, Kind, Reservation, data_limit};
 use crate::{host, oneshot, priority, task};
 
 const MAX_THREADS: usize = 32;
 /// A pool may have so many threads however short memory is, so that every device goes on.
 const ASSURED_THREADS: usize = 2;
-/// The standard library's size for a stack. `RLIMIT_DATA` counts all of it, used or not.
-const STACK_BYTES: usize = 2 << 20;
-/// About what a thread touches of its stack and its heap.
-const RESIDENT_THREAD_BYTES: usize = 256 << 10;
+/// Half the usual size, since `RLIMIT_DATA` counts all of it, used or not.
+const STACK_BYTES: usize = 1 << 20;
 /// Each thread keeps a heap of its own, which grows while it lives. So those of a burst end before
 /// the next pass of a job can reuse them, and only chores of every second keep theirs.
 const IDLE_EXIT: Duration = Duration::from_secs(2);
@@ -194,18 +192,19 @@ impl Pool {
     }
 
     fn reserve_stack(&self, threads: usize) -> Option<Reservation> {
-        let counts_in_full = getrlimit(Resource::Data).current.is_some();
-        let bytes = if counts_in_full { STACK_BYTES } else { RESIDENT_THREAD_BYTES };
+        let bytes = data_limit::thread_bytes(STACK_BYTES);
         let mut stack = Reservation::of(self.budget, Kind::Threads);
         if threads < ASSURED_THREADS {
-            stack.resize(bytes);
+            stack.resize_if_room(bytes);
+            return Some(stack);
         }
-        stack.try_resize(bytes).then_some(stack)
+        (stack.try_resize(bytes) && data_limit::allows_optional_mapping(bytes)).then_some(stack)
     }
 
     fn start_thread(self: &Arc<Self>) -> io::Result<()> {
         let pool = self.clone();
-        host::spawn_thread(&self.name, move || pool.work()).map(drop)
+        let builder = Builder::new().name(self.name.clone()).stack_size(STACK_BYTES);
+        host::spawn_with(builder, move || pool.work()).map(drop)
     }
 
     fn retry(self: &Arc<Self>) {

@@ -22,7 +22,7 @@ pub struct Reprieve {
 
 impl Default for Writes {
     fn default() -> Self {
-        Self(Arc::new([const { AtomicU32::new(0) }; 1 << 16]))
+        Self((0..=u16::MAX).map(|_| AtomicU32::new(0)).collect())
     }
 }
 

@@ -8,6 +8,7 @@
 //! grow is refused at once. So requests that each hold a part never wait for each other for good.
 
 mod budget;
+pub(crate) mod data_limit;
 
 use std::time::Duration;
 
@@ -128,6 +129,12 @@ impl Reservation {
             self.budget.give_back(self.cpu, self.kind, self.bytes - bytes);
         }
         self.bytes = bytes;
+    }
+
+    /// For what a device can't do without. It is counted only if it fits, since on a node with many
+    /// devices and a small budget it would otherwise leave nothing for requests.
+    pub fn resize_if_room(&mut self, bytes: usize) {
+        let _ = self.try_resize(bytes);
     }
 
     fn cpu(&mut self) -> u8 {

@@ -129,7 +129,7 @@ impl Active {
 
     pub(super) fn list(&mut self, offset: u64, change: &Change) {
         list_in_directory(&mut self.directory, offset, change);
-        self.directory_memory.resize(self.directory.capacity());
+        self.directory_memory.resize_if_room(self.directory.capacity());
     }
 
     fn has_room_in_directory(&self) -> bool {

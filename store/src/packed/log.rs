@@ -59,10 +59,8 @@ impl Log {
         // As many rows again may be on their way into LMDB.
         let bytes = 2 * steps * CHANGES_PER_STEP * ROW_BYTES;
         let memory = self.changes_memory.get_or_insert_with(|| Reservation::new(Kind::Deferred));
-        if steps == 1 {
-            memory.resize(bytes);
-        }
-        self.tail.changes >= CHECKPOINT_CHANGES || !memory.try_resize(bytes)
+        let has_room = memory.try_resize(bytes) || steps == 1;
+        self.tail.changes >= CHECKPOINT_CHANGES || !has_room
     }
 
     /// Makes the policy's directory, for the first write.

@@ -65,7 +65,7 @@ fn stall(request: Request, body: &[u8]) -> Connection {
 #[test]
 fn unread_listings_of_long_names_fit_under_a_data_limit() {
     let (cluster, _process) = under_data_limit(512 * MIB);
-    assert_eq!(metric(&cluster, "budget_bytes"), 256 * MIB);
+    assert_eq!(metric(&cluster, "budget_bytes"), 192 * MIB);
     on(&cluster, "d0", "PUT", "a/c").expect(201);
     let row = |number| {
         json!({"name": long_name(number), "created_at": "1", "size": 1, "content_type": "a/b",
@@ -87,7 +87,7 @@ fn unread_listings_of_long_names_fit_under_a_data_limit() {
     expect_small_requests_to_be_served(&cluster);
 
     drop(unread);
-    wait_until("the pages are freed", || metric(&cluster, "budget_used_bytes") < 128 * MIB);
+    wait_until("the pages are freed", || metric(&cluster, "budget_used_bytes") < 96 * MIB);
     assert_eq!(listing("format=plain").expect(200).text().lines().count(), 10_000);
 }
 
@@ -114,7 +114,7 @@ fn stalled_packed_uploads_fit_under_a_data_limit() {
     }
     assert!(stored > 0);
     drop(stalled);
-    wait_until("their memory is freed", || metric(&cluster, "budget_used_bytes") < 128 * MIB);
+    wait_until("their memory is freed", || metric(&cluster, "budget_used_bytes") < 96 * MIB);
 }
 
 #[test]
