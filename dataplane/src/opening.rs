@@ -6,7 +6,9 @@
 //! refuse what the start would.
 
 use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
@@ -18,6 +20,7 @@ use spinetail_store::{Device, StoreError};
 use crate::config::ServerConfig;
 use crate::drives::{Drive, is_salt_wrong};
 use crate::node::Node;
+use crate::{tripwire, watch};
 
 /// A running node gives up on a trial that takes much longer.
 const MAX_TRIAL_PATIENCE: Duration = Duration::from_secs(20);
@@ -78,15 +81,22 @@ pub(crate) fn find_problems(node: &Arc<Node>, mode: Mode) -> Vec<Problem> {
     let (sender, outcomes) = mpsc::channel();
     let mut drives = BTreeMap::new();
     for server in &node.config.servers {
-        for drive in node.drives.all(server) {
+        let found = node.drives.all(server);
+        let not_failed = Arc::new(AtomicUsize::new(found.len()));
+        for drive in found {
             drives.insert(drive.path.clone(), drive.clone());
             let (node, server, sender) = (node.clone(), server.clone(), sender.clone());
+            let not_failed = not_failed.clone();
             drive.workers.clone().start(move || {
                 // The salt is judged once all devices have been heard.
-                if drive.check_salt().is_ok()
-                    && let Err(problem) = open(&node, &server, &drive, mode)
-                    && let Err(mpsc::SendError(late)) = sender.send(problem)
-                {
+                if drive.check_salt().is_err() {
+                    return;
+                }
+                let Err(problem) = open(&node, &server, &drive, mode) else { return };
+                if not_failed.fetch_sub(1, Relaxed) == 1 && mode == Mode::Serve {
+                    watch::mark_failing(server.tier);
+                }
+                if let Err(mpsc::SendError(late)) = sender.send(problem) {
                     tracing::error!("{late}");
                 }
             });
@@ -144,7 +154,26 @@ pub(crate) fn open(
     drive: &Drive,
     mode: Mode,
 ) -> Result<(), Problem> {
+    // Uncaught, a panic would leave no problem behind, and so pass for success.
+    catch_unwind(AssertUnwindSafe(|| open_or_panic(node, server, drive, mode))).unwrap_or_else(
+        |_| {
+            Err(Problem::FailsDevice(format!(
+                "opening the {}s in {:?} ended in a panic; please report it, with the log",
+                server.tier.name(),
+                drive.path
+            )))
+        },
+    )
+}
+
+fn open_or_panic(
+    node: &Node,
+    server: &ServerConfig,
+    drive: &Drive,
+    mode: Mode,
+) -> Result<(), Problem> {
     let tier = server.tier;
+    tripwire::pass(&format!("opening {} for {}s", drive.name, tier.name()));
     if tier != Tier::Object {
         drive.check_imported(tier)?;
     }

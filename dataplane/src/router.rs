@@ -52,7 +52,7 @@ pub(crate) async fn route(
     let path = head.path()?;
     tripwire::pass(&path);
     if path == "/healthcheck" {
-        return Ok(healthcheck(core, server).await);
+        return Ok(watch::healthcheck(core, server).await);
     } else if watch::is_for_us(head.method, &path) {
         return Box::pin(watch::answer(core, server, &path)).await;
     } else if !takes(server, head.method) {
@@ -104,16 +104,6 @@ async fn handle_listing(
 
 fn with_allow(response: Response, server: &ServerConfig) -> Response {
     response.with("Allow", methods(server).map(Method::name).collect::<Vec<_>>().join(", "))
-}
-
-async fn healthcheck(core: &Core, server: &ServerConfig) -> Response {
-    let is_disabled = match server.healthcheck_disable_path.clone() {
-        Some(path) => core.node.workers.run(move || path.exists()).await,
-        None => false,
-    };
-    let (status, text) =
-        if is_disabled { (Status::UNAVAILABLE, "DISABLED BY FILE") } else { (Status::OK, "OK") };
-    Response::new(status).with_body("text/plain", text)
 }
 
 impl LocalServers for Core {

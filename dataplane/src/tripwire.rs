@@ -1,6 +1,6 @@
 //! A panic on cue, for the test that one takes nothing else down. Release builds have none of it.
 
-/// Panics if `place`, a request's path or a chore's name, ends in `$SPINETAIL_PANIC_AT`.
+/// Panics if `place`, such as a request's path or a chore's name, ends in `$SPINETAIL_PANIC_AT`.
 #[cfg(debug_assertions)]
 pub(crate) fn pass(place: &str) {
     use std::sync::LazyLock;

@@ -5,6 +5,7 @@
 
 pub(crate) mod chores;
 mod devices;
+mod health;
 mod host;
 mod metric;
 mod probe;
@@ -18,6 +19,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub(crate) use devices::{DeviceState, DeviceStatus};
+pub(crate) use health::{healthcheck, mark_failing};
 pub(crate) use metric::{Kind, Metric, Reading};
 pub(crate) use requests::{BUCKET_SECONDS, Meters, RequestCounts, record};
 use spinetail_protocol::Status;

@@ -16,7 +16,7 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::{Method, RequestHead};
 use spinetail_protocol::{PolicyIndex, Status};
 
-use super::is_monitoring;
+use super::{health, is_monitoring};
 use crate::core::{Core, Gauge};
 use crate::object;
 
@@ -93,6 +93,7 @@ impl Meters {
 
 /// `took` runs from the request's arrival until its reply is ready to go out.
 pub(crate) fn record(core: &Core, tier: Tier, head: &RequestHead, status: Status, took: Duration) {
+    health::record(tier, head, status);
     let mut table = core.meters.0[tier as usize].borrow_mut();
     let policy = (tier == Tier::Object).then(|| object::policy(core, &head.headers).ok()).flatten();
     let index = policy.map(|policy| policy.index);

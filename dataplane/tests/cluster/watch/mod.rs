@@ -1,6 +1,7 @@
 //! What a node tells of itself, and the commands that look at one.
 
 mod commands;
+mod health;
 mod logs;
 mod metrics;
 mod recon;
