@@ -7,7 +7,7 @@ use spinetail_protocol::Digest;
 use spinetail_protocol::constraints::Tier;
 
 use super::{SMALL_ARENAS, cap_memory, memory_bytes, on, start_capped, under};
-use crate::harness::{Cluster, Connection, Process, Request, wait_until};
+use crate::harness::{Cluster, Process, Request, wait_until};
 
 /// A node with a container and an object on `d0`.
 fn capped() -> Cluster {
@@ -132,9 +132,17 @@ fn connections_past_the_limit_get_503_until_some_close() {
     process.await_state("it listens", |_| node.is_listening(Tier::Object));
     cap_memory(&process);
     let server = node.address(Tier::Object);
-    let mut first = Connection::open(server);
-    // So many that each core is all but sure to get more than its share of the 300.
-    let idle: Vec<_> = (0..450).map(|_| Connection::open(server)).collect();
+    // Each core takes its share of the 300, and the kernel picks a connection's core.
+    let mut idle = Vec::new();
+    wait_until("every core is full", || {
+        let served = |_| {
+            let mut connection = Request::new(server, "GET", "/healthcheck").begin();
+            (connection.reply().status == 200).then_some(connection)
+        };
+        idle.extend((idle.len()..300).filter_map(served));
+        idle.len() == 300
+    });
+    let mut first = idle.remove(0);
     assert_eq!(cluster.upload("a/c/o", "").expect(503).text(), "Too many connections");
     first.write(cluster.upload("a/c/o", "served").bytes());
     assert_eq!(first.reply().status, 201);
