@@ -146,8 +146,11 @@ impl Index {
         }
         let (opening, (sender, receiver)) = (self.opening(), oneshot());
         let read: queue::Read = Box::new(move |view| {
-            let outcome = read(view);
-            drop(sender.send(view.confirm_reads().and(outcome)));
+            let outcome = view.and_then(|view| {
+                let outcome = read(view);
+                view.confirm_reads().and(outcome)
+            });
+            drop(sender.send(outcome));
         });
         let queued = self.shared.queue.push(1, |work| work.reads.push(read));
         self.heed_damage(opening, self.outcome(queued, receiver).await).await

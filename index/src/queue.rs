@@ -21,7 +21,7 @@ pub(crate) trait Write: Send {
 }
 
 /// Given the state once the batch before it is durable.
-pub(crate) type Read = Box<dyn FnOnce(View) + Send>;
+pub(crate) type Read = Box<dyn FnOnce(Result<View>) + Send>;
 
 pub(crate) fn write<T: Send + 'static>(
     change: impl FnOnce(&mut Batch) -> Result<T> + Send + 'static,
@@ -64,6 +64,11 @@ pub(crate) struct Work {
 impl Work {
     pub(crate) fn is_empty(&self) -> bool {
         self.writes.is_empty() && self.reads.is_empty()
+    }
+
+    pub(crate) fn refuse(&mut self, fault: Fault) {
+        self.reads.drain(..).for_each(|read| read(Err(fault.clone())));
+        self.reply(&Err(fault));
     }
 
     pub(crate) fn reply(&mut self, durable: &Result<()>) {

@@ -112,25 +112,40 @@ pub(crate) fn run(shared: &Shared, ready: mpsc::Sender<()>) {
 impl Writer<'_> {
     /// Damaged files are set aside, and the queue goes on with new ones.
     fn outlast_damage(&mut self) -> Result<()> {
-        loop {
-            let outcome = Db::open(&self.shared.path).and_then(|(db, mut log)| {
-                let db = Arc::new(db);
-                *self.shared.db.write() = Some(db.clone());
-                self.shared.opening.store(db::random(), Ordering::Release);
-                self.serve(&db, &mut log)
-            });
-            let Err(fault @ (Fault::Damaged | Fault::DamagedLog(_))) = &outcome else {
-                return outcome;
-            };
-            if self.set_aside_in_a_row == MAX_SET_ASIDE_IN_A_ROW {
-                return outcome;
-            }
-            self.set_aside_in_a_row += 1;
+        while self.is_open {
+            let Err(fault) = self.open_and_serve() else { break };
             self.shared.touched.fill(true);
-            self.work.reply(&outcome);
             *self.shared.db.write() = None;
-            set_aside(&self.shared.path, fault)?;
+            match self.replace_if_damaged(fault) {
+                // A full device may have no room for new files as yet. The next request tries again.
+                Err(Fault::Full) if self.ready.is_none() => {
+                    self.work.refuse(Fault::Full);
+                    self.is_open = self.shared.queue.take(&mut self.work, None);
+                }
+                replaced => replaced?,
+            }
         }
+        Ok(())
+    }
+
+    fn open_and_serve(&mut self) -> Result<()> {
+        let (db, mut log) = Db::open(&self.shared.path)?;
+        let db = Arc::new(db);
+        *self.shared.db.write() = Some(db.clone());
+        self.shared.opening.store(db::random(), Ordering::Release);
+        self.serve(&db, &mut log)
+    }
+
+    /// Returns any other fault as it is.
+    fn replace_if_damaged(&mut self, fault: Fault) -> Result<()> {
+        let is_damage = matches!(fault, Fault::Damaged | Fault::DamagedLog(_));
+        if !is_damage || self.set_aside_in_a_row == MAX_SET_ASIDE_IN_A_ROW {
+            return Err(fault);
+        }
+        self.work.reply(&Err(fault.clone()));
+        set_aside(&self.shared.path, &fault)?;
+        self.set_aside_in_a_row += 1;
+        Ok(())
     }
 
     /// Each turn is one transaction. One that can't go on is dropped, and the next rebuilds
@@ -168,14 +183,16 @@ impl Writer<'_> {
         let mut latest = None;
         loop {
             txn.verify_afresh();
-            self.work.reads.drain(..).for_each(|read| read(txn.view()));
+            self.work.reads.drain(..).for_each(|read| read(Ok(txn.view())));
             let deadline = txn.is_dirty().then(|| due.max(self.full_until));
             // Requests are served between the steps of a checkpoint.
             let is_due = deadline.is_some_and(|deadline| deadline <= clock::instant());
             if is_due && txn.prepare_checkpoint()? {
                 return txn.checkpoint();
             }
-            self.is_open = self.shared.queue.take(&mut self.work, deadline);
+            if self.work.writes.is_empty() {
+                self.is_open = self.shared.queue.take(&mut self.work, deadline);
+            }
             if !self.is_open {
                 return if txn.is_dirty() { txn.checkpoint() } else { Ok(()) };
             }
