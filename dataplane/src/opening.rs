@@ -65,8 +65,8 @@ impl From<IndexError> for Problem {
 }
 
 /// Fails with the first problem that stops the start, and logs the others.
-pub(crate) fn open_drives(node: &Arc<Node>) -> Result<(), Problem> {
-    for problem in find_problems(node, Mode::Serve) {
+pub(crate) fn open_drives(node: &Arc<Node>, mode: Mode) -> Result<(), Problem> {
+    for problem in find_problems(node, mode) {
         match problem {
             Problem::StopsStart(_) => return Err(problem),
             Problem::FailsDevice(_) => tracing::error!("{problem}"),

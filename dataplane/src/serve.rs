@@ -20,6 +20,7 @@ use crate::core::Core;
 use crate::jobs::{self, Assignment};
 use crate::logging::Format;
 use crate::node::Node;
+use crate::opening::Mode;
 use crate::service::{self, Order, Orders, Ports, Restart, lmdb_crash, systemd, user};
 use crate::{http, logging, memory_limit, opening, pulse, queues};
 
@@ -62,11 +63,12 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     user::assume(node.config.user.as_deref())?;
     spinetail_runtime::try_block_on(async {})?;
     if service::is_rehearsal() {
+        opening::open_drives(&node, Mode::Trial)?;
         std::process::exit(0);
     } else if node.config.user.is_none() && rustix::process::geteuid().is_root() {
         tracing::warn!("running as root, since no file sets `user` and there is no user swift");
     }
-    opening::open_drives(&node)?;
+    opening::open_drives(&node, Mode::Serve)?;
     pulse::start(Arc::downgrade(&node))?;
     jobs::warn_of_unsupported_codes(&node);
 
@@ -208,7 +210,10 @@ impl Running {
 
     fn reload(&mut self) -> anyhow::Result<()> {
         let config = &self.node.config;
-        SwiftConf::load(&config.swift_dir)?;
+        // A new salt takes a restart, but the operator should hear now if that would be refused.
+        if SwiftConf::load(&config.swift_dir)?.salt != self.node.swift().salt {
+            service::rehearse(&self.ports)?;
+        }
         let mut reloaded = config.reload()?;
         if swift_conf_text(config) != self.swift_conf {
             reloaded.deferred.push("swift.conf".into());

@@ -34,9 +34,9 @@ impl Device {
         drop(lock_dir(path, Access::Shared)?);
         for policy in conf.policies.iter() {
             check_engine(path, policy)?;
-            packed::check_volume_formats(&path.join(policy.index.qualify("packed")))?;
+            packed::check_formats(&path.join(policy.index.qualify("packed")))?;
         }
-        Ok(())
+        Agenda::check_version(path)
     }
 
     /// Opens the engine of each policy. This waits for the disk, so a core leaves it to `workers`.

@@ -50,6 +50,15 @@ impl Format {
         open().map_err(|error| self.explain(error.into(), path))
     }
 
+    /// Fails if a newer spinetail has written the file. Whatever else is wrong with it, or if it is
+    /// missing, opening it for writing mends. A node may have it open. This blocks.
+    pub(crate) fn check_version(&'static self, path: &Path) -> Result<(), StoreError> {
+        match Env::open_read_only(path, &self.schema) {
+            Err(newer @ Error::Newer(_)) => Err(self.explain(newer.into(), path)),
+            _ => Ok(()),
+        }
+    }
+
     pub(crate) fn explain(&self, Fault(error): Fault, path: &Path) -> StoreError {
         match error {
             Error::Damaged(_) => StoreError::IndexDamaged(path.into()),

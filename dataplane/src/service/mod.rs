@@ -9,7 +9,7 @@ pub(crate) mod user;
 
 pub(crate) use inherit::inherited_sockets;
 pub(crate) use ports::{Order, Orders, Ports, wanted_addresses};
-pub(crate) use restart::{Restart, is_rehearsal};
+pub(crate) use restart::{Restart, is_rehearsal, rehearse};
 
 use crate::config::Config;
 use crate::logging;

@@ -10,9 +10,10 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use rustix::fs::{MemfdFlags, memfd_create};
 use signal_hook::consts::{SIGHUP, SIGUSR1, SIGUSR2};
+use spinetail_runtime::spawn_thread;
 
 use super::inherit::{bequeath, ignore_signals};
 use super::{Ports, systemd};
@@ -102,7 +103,8 @@ pub(super) fn same_command() -> anyhow::Result<Command> {
     Ok(command)
 }
 
-fn rehearse(ports: &Ports) -> anyhow::Result<()> {
+/// Fails, with the cause, unless the installed program would start with the files as they are now.
+pub(crate) fn rehearse(ports: &Ports) -> anyhow::Result<()> {
     let mut output = fs::File::from(memfd_create("rehearsal", MemfdFlags::CLOEXEC)?);
     let mut command = same_command()?;
     command.env(REHEARSAL, "1").env_remove(systemd::SOCKET);
@@ -115,6 +117,9 @@ fn rehearse(ports: &Ports) -> anyhow::Result<()> {
     while child.try_wait()?.is_none() {
         if started.elapsed() > REHEARSAL_LIMIT {
             child.kill()?;
+            // One that waits for a disk does not end until the disk answers.
+            let _ = spawn_thread("rehearsal", move || child.wait());
+            bail!("{program:?} did not show within {REHEARSAL_LIMIT:?} that it would start");
         }
         thread::sleep(Duration::from_millis(10));
     }

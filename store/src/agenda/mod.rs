@@ -5,7 +5,7 @@
 
 mod db;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
@@ -174,6 +174,11 @@ pub struct Agenda {
 }
 
 impl Agenda {
+    /// Refuses as [`Self::open`] would, but changes nothing. This blocks.
+    pub(crate) fn check_version(device: &Path) -> Result<(), StoreError> {
+        db::FORMAT.check_version(&device.join(DIRECTORY).join(FILE))
+    }
+
     /// Refuses one that a newer spinetail wrote. This blocks.
     pub(crate) fn open(disk: Arc<Disk>) -> Result<Self, StoreError> {
         let file = Arc::new(File {

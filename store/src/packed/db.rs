@@ -64,6 +64,10 @@ impl Db {
         dir.join(FILE).exists()
     }
 
+    pub(super) fn check_version(dir: &Path) -> Result<(), StoreError> {
+        FORMAT.check_version(&dir.join(FILE))
+    }
+
     pub(super) fn discard(dir: &Path) -> Result<(), StoreError> {
         lmdb::discard(&dir.join(FILE))
     }
@@ -237,5 +241,6 @@ mod tests {
         drop(db);
         let refusal = rig.open().err().unwrap().to_string();
         assert!(refusal.contains("version 2 of the index format"), "{refusal}");
+        assert_eq!(rig.check_openable().unwrap_err().to_string(), refusal);
     }
 }

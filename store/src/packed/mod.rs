@@ -52,7 +52,7 @@ use self::key::Key;
 use self::log::Priority;
 use self::round::Request;
 pub(crate) use self::salvage::{VolumeRecord, leading_metadata, records_in_volume};
-pub(crate) use self::sample::{check_volume_formats, sample_names};
+pub(crate) use self::sample::{check_formats, sample_names};
 use self::shelf::Shelf;
 use self::upload::PackedUpload;
 use crate::disk::Disk;

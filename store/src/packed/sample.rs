@@ -1,4 +1,4 @@
-//! What a few short reads tell of a policy's volumes, without the index or the lock, so a node may
+//! What a few short reads tell of a policy's volumes, without the lock, so a node may
 //! be running. These calls block.
 
 use std::fs::File;
@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use spinetail_protocol::{NameHash, ObjectName};
 
 use super::change::Change;
+use super::db::Db;
 use super::payload::Salt;
 use super::volumes::{self, read_header};
 use crate::StoreError;
@@ -42,12 +43,12 @@ fn first_names(dir: &Path, number: u32) -> Option<Vec<(NameHash, ObjectName)>> {
 }
 
 /// Fails if a newer spinetail has written here. Its volumes would be the last ones.
-pub(crate) fn check_volume_formats(dir: &Path) -> Result<(), StoreError> {
+pub(crate) fn check_formats(dir: &Path) -> Result<(), StoreError> {
     for number in volumes::list(dir)?.into_iter().rev().take(SAMPLED_VOLUMES) {
         let path = volumes::path(dir, number);
         if let Some(file) = if_present(File::open(&path)).doing("open", &path)? {
             read_header(&file, &path, number)?;
         }
     }
-    Ok(())
+    Db::check_version(dir)
 }

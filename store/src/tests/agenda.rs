@@ -56,6 +56,7 @@ fn version_1_opens_and_a_newer_one_is_refused_by_name() {
     env.write(|txn| txn.put(spinetail_lmdb::Table(0), b"state", &2u32.to_le_bytes())).unwrap();
     drop(env);
     assert!(rig.open().err().unwrap().to_string().contains("version 2 of the agenda format"));
+    assert!(rig.check_openable().unwrap_err().to_string().contains("version 2 of the agenda"));
 }
 
 #[test]

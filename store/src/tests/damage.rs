@@ -233,6 +233,7 @@ fn a_newer_volume_is_refused_by_name() {
     });
     let refusal = rig.open().err().unwrap().to_string();
     assert!(refusal.contains("version 2 of the volume format"), "{refusal}");
+    assert_eq!(rig.check_openable().unwrap_err().to_string(), refusal);
 }
 
 #[test]

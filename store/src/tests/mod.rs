@@ -104,6 +104,10 @@ pub(crate) struct Rig {
 }
 
 impl Rig {
+    pub(crate) fn check_openable(&self) -> Result<(), StoreError> {
+        Device::check_openable(self.dir.path(), &conf(self.module))
+    }
+
     fn new(module: &'static str) -> Self {
         let mut rig =
             Self { device: None, dir: TempDir::new().unwrap(), module, settings: SETTINGS };
