@@ -1,7 +1,7 @@
 //! The admin socket, through which commands reach a running node.
 //!
 //! Each server has one in `recon_cache_path`, open to its owner only. A client sends one line of
-//! JSON and gets one back.
+//! JSON and gets one back, except that a restore is answered with a line for each object first.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions};
@@ -25,12 +25,14 @@ use crate::config::{Config, ServerConfig};
 use crate::fence;
 use crate::jobs::{Dispatcher, Job};
 use crate::node::Node;
+use crate::quarantine::restoring;
 use crate::release::{self, Action};
 use crate::watch::NodeStatus;
 
 /// Room for the status of a node with hundreds of devices.
 const MAX_LINE_BYTES: u64 = 32 << 20;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+const REPORT_TIMEOUT: Duration = Duration::from_secs(60);
 /// After a failure to accept, as when descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -42,6 +44,7 @@ enum Question {
     /// One device, or all.
     Unfence(Option<String>),
     Status,
+    Restore(restoring::Request),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -59,6 +62,7 @@ enum Answer {
     Done,
     Unfenced(Vec<String>),
     Status(Box<NodeStatus>),
+    Restoring(restoring::Report),
     Refused(String),
 }
 
@@ -93,8 +97,12 @@ fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
 }
 
 fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T> {
+    receive_next(&mut BufReader::new(stream))
+}
+
+fn receive_next<T: DeserializeOwned>(lines: &mut impl BufRead) -> io::Result<T> {
     let mut line = String::new();
-    BufReader::new(stream.take(MAX_LINE_BYTES)).read_line(&mut line)?;
+    lines.take(MAX_LINE_BYTES).read_line(&mut line)?;
     Ok(serde_json::from_str(&line)?)
 }
 
@@ -173,6 +181,20 @@ fn answer(stream: &UnixStream, node: &Arc<Node>, dispatcher: &Dispatcher) -> io:
         Ok(Question::Unfence(name)) => fence::command::lift(node, name.as_deref())
             .map_or_else(Answer::Refused, Answer::Unfenced),
         Ok(Question::Status) => Answer::Status(NodeStatus::gather(node).into()),
+        Ok(Question::Restore(request)) => {
+            // A command that is suspended must not keep the devices open for good.
+            stream.set_write_timeout(Some(REPORT_TIMEOUT))?;
+            let mut is_heard = true;
+            let outcome = restoring::restore(node, &request, &mut |report| {
+                is_heard = send(stream, &Answer::Restoring(report)).is_ok();
+                is_heard
+            });
+            match outcome {
+                _ if !is_heard => return Ok(()),
+                Ok(()) => Answer::Done,
+                Err(error) => Answer::Refused(error.to_string()),
+            }
+        }
         Err(error) => Answer::Refused(format!("it may be an older spinetail: {error}")),
     };
     send(stream, &answer)
@@ -223,6 +245,27 @@ pub(crate) fn status(config: &Config) -> anyhow::Result<Vec<NodeStatus>> {
 pub(crate) fn unfence(config: &Config, device: Option<String>) -> anyhow::Result<Vec<String>> {
     let names = |answer| if let Answer::Unfenced(names) = answer { names } else { Vec::new() };
     Ok(ask(config, &Question::Unfence(device), "unfence")?.into_iter().flat_map(names).collect())
+}
+
+/// Has the process that runs `server` restore objects. Returns false if it can't be reached.
+pub(crate) fn restore(
+    config: &Config,
+    server: &ServerConfig,
+    request: restoring::Request,
+    show: &mut dyn FnMut(restoring::Report) -> bool,
+) -> anyhow::Result<bool> {
+    let Ok(stream) = connect(config, server) else { return Ok(false) };
+    let stopped =
+        |error| anyhow!("the node stopped before it was through: {error}; run this again");
+    send(&stream, &Question::Restore(request)).map_err(stopped)?;
+    let mut lines = BufReader::new(&stream);
+    loop {
+        match receive_next(&mut lines).map_err(stopped)? {
+            Answer::Restoring(report) => _ = show(report),
+            Answer::Refused(why) => bail!("the node did not restore anything: {why}"),
+            _ => return Ok(true),
+        }
+    }
 }
 
 pub(crate) fn act_on_device(config: &Config, action: Action, name: &str) -> anyhow::Result<()> {

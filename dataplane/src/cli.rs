@@ -8,7 +8,9 @@ use clap::{Args, Parser, Subcommand};
 use crate::config::Config;
 use crate::jobs::Job;
 use crate::release::{self, Action};
-use crate::{bench, check, convert, dev, fence, manual, run, serve, show, takeover, transfer};
+use crate::{
+    bench, check, convert, dev, fence, manual, quarantine, run, serve, show, takeover, transfer,
+};
 
 /// A storage node for OpenStack Swift clusters.
 #[derive(Parser)]
@@ -57,6 +59,9 @@ enum Command {
     Release(release::Args),
     /// Put a released device back into service, and let the jobs that damage has stopped go on
     Resume(release::ResumeArgs),
+    /// List the objects in quarantine, or put sound ones back
+    #[command(subcommand, after_help = quarantine::HELP)]
+    Quarantine(quarantine::Command),
     /// Let a device that was away for longer than reclaim_age send its data to its peers again
     #[command(after_help = fence::command::HELP)]
     Unfence(fence::command::Args),
@@ -110,6 +115,7 @@ impl Cli {
             Command::Serve(files) => serve::start(files.load()?)?.until_signalled()?,
             Command::Release(args) => release::run(&args, Action::Release)?,
             Command::Resume(args) => release::run(&args.target, args.action())?,
+            Command::Quarantine(command) => command.run()?,
             Command::Unfence(args) => fence::command::run(&args)?,
             Command::Takeover(command) => command.run()?,
             Command::Show(command) => return command.run(),

@@ -33,6 +33,7 @@ mod object;
 mod opening;
 mod peer_rings;
 mod pulse;
+mod quarantine;
 mod queues;
 mod realms;
 mod release;
