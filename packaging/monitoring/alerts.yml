@@ -41,6 +41,13 @@ groups:
           summary: "{{ $labels.device }} on {{ $labels.instance }} was away for longer than reclaim_age"
           description: It repairs nothing, and may serve deleted objects. Format it, or run `spinetail unfence`.
 
+      - alert: SpinetailDeviceDamaged
+        expr: spinetail_device_state{state="damaged"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "A job has stopped on {{ $labels.device }} of {{ $labels.instance }}, since most of what it read was damaged"
+          description: "`spinetail status` names the job. Check the disk and the hash salt, then run `spinetail resume`."
+
       - alert: SpinetailDeviceFull
         expr: spinetail_device_state{state="full"} == 1
         for: 5m
