@@ -16,6 +16,10 @@ use crate::{buffer, clock, memory, priority, uring, workers};
 
 /// Overdue socket operations are looked for this often, so a core never sleeps longer.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
+/// If its thread is held up for this long just after glommio has set this timer, glommio goes to
+/// sleep for good with tasks ready. A busy or throttled host exceeds the default of 100 ms. Our
+/// tasks give way by themselves, so they don't need the timer.
+const PREEMPT_INTERVAL: Duration = Duration::from_secs(60);
 /// While memory is nearly used up, a client may be silent for this long before it can be evicted.
 const MIN_SILENCE: Duration = Duration::from_millis(500);
 
@@ -45,7 +49,10 @@ pub fn try_block_on<F: Future>(main: F) -> Result<F::Output, HostError> {
     let _ring = uring::install().map_err(|error| host::explain(&error))?;
     let _pool = buffer::install_pool(memory::budget());
     let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(0).ring_depth(16);
-    let executor = builder.make().map_err(|error| host::explain(&error.into()))?;
+    let executor = builder
+        .preempt_timer(PREEMPT_INTERVAL)
+        .make()
+        .map_err(|error| host::explain(&error.into()))?;
     Ok(executor.run(async {
         let main = task::install(inbox.clone(), main);
         let output = match select(pin!(main), pin!(drive(&inbox))).await {
