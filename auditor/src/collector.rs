@@ -93,14 +93,16 @@ impl<'a> Collector<'a> {
         instance: &RetiredInstance,
         tally: &mut Tally,
     ) -> Result<(), Error> {
-        let (client, name) = (self.client, &instance.name);
+        let client = self.client;
+        let name = &instance.name;
         // A primary that was down has not retired it yet, and may have rows that the others lack.
         let call = Call::Retire {
             at: instance.at,
             policy: client.rings().conf().policies.default_policy().index,
         };
         let retired = Replicas::of(client, name)?.call::<State>(&call).await.all();
-        let (replicas, stamp) = (instance.replicas(client)?, instance.at);
+        let replicas = instance.replicas(client)?;
+        let stamp = instance.at;
         let emptying = Emptying { client, name, replicas, stamp, turns: &self.turns };
         let choose = async |policy, rows| self.without_successors(instance, policy, rows).await;
         let emptied = emptying.run(choose, tally).await;
@@ -174,7 +176,8 @@ impl<'a> Collector<'a> {
         if self.companion(name).await?.is_none() {
             return Ok(());
         }
-        let (client, stamp) = (self.client, instance.at);
+        let client = self.client;
+        let stamp = instance.at;
         let replicas = Replicas::of(client, name)?;
         let emptying = Emptying { client, name, replicas, stamp, turns: &self.turns };
         let choose = async |_, mut rows: Vec<Listed>| {

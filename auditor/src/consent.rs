@@ -79,7 +79,8 @@ impl Zones<'_> {
     ) -> Result<Vec<Vec<Consent>>, Error> {
         let mut zones = Vec::new();
         for client in [self.own].into_iter().chain(self.peers) {
-            let (replicas, is_own_zone) = (Replicas::of(client, account)?, zones.is_empty());
+            let replicas = Replicas::of(client, account)?;
+            let is_own_zone = zones.is_empty();
             let consent =
                 async |primary| match replicas.call_one::<Option<State>>(primary, call).await {
                     Ok(state) => Consent::of(state.as_ref(), deleted_at),

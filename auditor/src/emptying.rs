@@ -65,8 +65,8 @@ impl Emptying<'_> {
                 let page = page.into_iter().map(|(name, row)| (name, row.last_modified)).collect();
                 let deletions =
                     stream::iter(choose(policy, page).await?).map(|row| self.delete(policy, row));
-                let (mut deletions, mut struck) =
-                    (deletions.buffer_unordered(CONCURRENT_OBJECTS), Vec::new());
+                let mut deletions = deletions.buffer_unordered(CONCURRENT_OBJECTS);
+                let mut struck = Vec::new();
                 while let Some(deletion) = deletions.next().await {
                     struck.extend(deletion.map_err(|error| setback = Some(error)));
                 }
@@ -124,7 +124,8 @@ mod tests {
     fn a_tombstone_beats_the_listed_version_and_no_later_upload() {
         let [older, stamp, raced] = [1, 2, 3].map(Timestamp::from_secs);
         assert_eq!(tombstone_time(stamp, older), stamp);
-        let (above, next_tick) = (tombstone_time(stamp, raced), raced.shifted(1).unwrap());
+        let above = tombstone_time(stamp, raced);
+        let next_tick = raced.shifted(1).unwrap();
         assert!(raced.plus_offset(3) < above && above < next_tick);
     }
 }

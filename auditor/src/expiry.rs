@@ -74,7 +74,8 @@ impl Expiry<'_> {
     /// Deals with every reminder that is due now on the device called `name`.
     pub async fn run(&self, name: &str, device: &Device) -> Tally {
         let now = clock::now();
-        let (mut tally, mut after) = (Tally::default(), None);
+        let mut tally = Tally::default();
+        let mut after = None;
         loop {
             if let Err(stopped) = device.damage_guard().check(GuardedJob::Expiry) {
                 return tally + Tally::failure(stopped);
@@ -116,7 +117,8 @@ impl Expiry<'_> {
         reminders: &[Reminder],
         outcome: &mut Outcome,
     ) -> Vec<Candidate> {
-        let (now, mut candidates) = (clock::now(), Vec::<Candidate>::new());
+        let now = clock::now();
+        let mut candidates = Vec::<Candidate>::new();
         let examining = stream::iter(reminders)
             .map(async |&reminder| (reminder, shelf.examine(reminder).await));
         let mut examined = examining.buffered(CONCURRENT_LOOKS);
@@ -157,7 +159,8 @@ impl Expiry<'_> {
         let mut expired = Vec::new();
         for (candidate, ballot) in candidates.iter().zip(ballots) {
             give_way().await;
-            let (reminder, name) = (candidate.reminder, candidate.object.name.as_str());
+            let reminder = candidate.reminder;
+            let name = candidate.object.name.as_str();
             match ballot.verdict(&candidate.claim, now, self.reclaim_age) {
                 Verdict::Expired => expired.push(candidate),
                 // Replication will bring the newer version, which settles it.
@@ -227,7 +230,8 @@ impl Shelf<'_> {
     /// While the partition power is raised the object lies in two partitions. Once any proxy has
     /// the new ring, the old one misses its writes, such as a POST that lifts the deadline.
     async fn find_newest(&self, reminder: Reminder) -> Result<(Place, Found), StoreError> {
-        let (hash, next_part_power) = (reminder.hash, self.ring.next_part_power());
+        let hash = reminder.hash;
+        let next_part_power = self.ring.next_part_power();
         let open = async |partition| {
             let place = Place { partition, hash, next_part_power };
             self.engine.open(place, &Wish::default()).await.map(|found| (place, found))
@@ -270,7 +274,8 @@ impl Shelf<'_> {
 
 impl Candidate {
     fn burial(&self) -> Burial {
-        let (name, updated) = (self.object.name.clone(), self.claim.updated);
+        let name = self.object.name.clone();
+        let updated = self.claim.updated;
         Burial { place: self.place, name, updated, at: self.claim.tombstone() }
     }
 

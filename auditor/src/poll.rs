@@ -73,7 +73,8 @@ impl Peers<'_> {
         subjects: &[Subject<'_>],
         now: Timestamp,
     ) -> Vec<Ballot> {
-        let (mut placements, mut questions) = (HashMap::new(), HashMap::<u32, (_, Vec<_>)>::new());
+        let mut placements = HashMap::new();
+        let mut questions = HashMap::<u32, (_, Vec<_>)>::new();
         let mut answers = Vec::new();
         for (number, subject) in subjects.iter().enumerate() {
             give_way().await;

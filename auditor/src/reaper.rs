@@ -68,7 +68,8 @@ impl<'a> Reaper<'a> {
         index: &Index,
         is_this: &dyn Fn(&RingDevice) -> bool,
     ) -> Result<Tally, IndexError> {
-        let (mut tally, mut after) = (Tally::default(), String::new());
+        let mut tally = Tally::default();
+        let mut after = String::new();
         loop {
             let accounts = index.deleted_accounts(&after, clock::now()).await?;
             let Some(last) = accounts.last() else { return Ok(tally) };
@@ -118,8 +119,8 @@ impl<'a> Reaper<'a> {
         let consents = &self.zones.obtain_consent(account, deleted_at).await?;
         let reap = async |listed: Result<(String, PolicyIndex), IndexError>| match listed {
             Ok((container, policy)) if reaper_of(&container, consents) == Some(own) => {
-                let (name, mut tally) =
-                    (ListingName { container, ..account.clone() }, Tally::default());
+                let name = ListingName { container, ..account.clone() };
+                let mut tally = Tally::default();
                 match self.reap_container(&name, policy, deleted_at, &mut tally).await {
                     Ok(()) => tally + Tally::DONE,
                     Err(error) => {
@@ -142,7 +143,8 @@ impl<'a> Reaper<'a> {
         deleted_at: Timestamp,
         tally: &mut Tally,
     ) -> Result<(), Error> {
-        let (client, account) = (self.zones.own, name.of_account());
+        let client = self.zones.own;
+        let account = name.of_account();
         // Not the deletion's time: a tombstone older than `reclaim_age` would go before it has spread.
         let stamp = clock::now();
         let replicas = Replicas::of(client, name)?;

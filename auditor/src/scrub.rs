@@ -53,8 +53,9 @@ impl Scrub<'_> {
         if let Err(stopped) = check_guard() {
             return Tally::failure(stopped);
         }
-        let (agenda, mut tally, mut marked_at) =
-            (self.device.agenda(), Tally::default(), clock::instant());
+        let agenda = self.device.agenda();
+        let mut tally = Tally::default();
+        let mut marked_at = clock::instant();
         // A device that is full or read-only must still be read, so no failure ends the round.
         or_tally(self.device.clear_temporary_files().await, &mut tally);
         let start = or_tally(agenda.begin_round().await, &mut tally);
@@ -103,8 +104,9 @@ impl Scrub<'_> {
         let is_running = || self.device.damage_guard().check(GuardedJob::Scrub).is_ok();
         let checking = stream::iter(holdings.iter().take_while(|_| is_running()))
             .map(|holding| self.holding(policy, engine, mark.partition, holding));
-        let (mut checked, mut tally, mut reminders) =
-            (checking.buffer_unordered(CONCURRENT_OBJECTS), Tally::default(), Vec::new());
+        let mut checked = checking.buffer_unordered(CONCURRENT_OBJECTS);
+        let mut tally = Tally::default();
+        let mut reminders = Vec::new();
         while let Some(outcome) = checked.next().await {
             tally += outcome.map_or_else(Tally::failure, |found| {
                 reminders.extend(found);
@@ -122,7 +124,8 @@ impl Scrub<'_> {
         partition: Partition,
         holding: &Holding,
     ) -> Result<Vec<Reminder>, StoreError> {
-        let (place, mut reminders) = (Place::new(partition, holding.hash), Vec::new());
+        let place = Place::new(partition, holding.hash);
+        let mut reminders = Vec::new();
         self.files.admit(1).await;
         let _read = self.device.damage_guard().begin_read(GuardedJob::Scrub, place.hash)?;
         for &tombstone in holding.versions.iter().filter(|version| version.kind == Kind::Tombstone)

@@ -87,7 +87,8 @@ impl Succession {
                 }
             }
         }
-        let (mut doomed, mut names) = (Vec::new(), Vec::new());
+        let mut doomed = Vec::new();
+        let mut names = Vec::new();
         for (at, (name, written)) in rows.into_iter().enumerate() {
             let known = listings.iter().filter_map(|listing| listing.get(at)?.as_ref());
             // A tombstone may be from an earlier pass that did not reach every replica.
@@ -122,7 +123,8 @@ mod tests {
 
     #[test]
     fn one_replica_that_knows_a_successor_saves_its_uploads() {
-        let (retired, made_again) = ([10, 10, 1], [10, 20, 25]);
+        let retired = [10, 10, 1];
+        let made_again = [10, 20, 25];
         assert_eq!(owner(&[retired, retired], 21), Owner::Collector);
         assert_eq!(owner(&[retired, made_again], 21), Owner::Successor);
         assert_eq!(owner(&[retired, made_again], 15), Owner::WhoeverListsIt);

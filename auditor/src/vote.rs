@@ -183,7 +183,8 @@ pub(crate) mod tests {
 
     #[test]
     fn a_deadline_must_have_passed_by_the_peers_clock_too() {
-        let (agreeing, at) = (ballot("a").primaries[0].unwrap(), Timestamp::from_secs);
+        let agreeing = ballot("a").primaries[0].unwrap();
+        let at = Timestamp::from_secs;
         let heard = [(49, 50), (50, 50), (10, 49)]
             .map(|(theirs, ours)| by_both_clocks(agreeing, at(theirs), at(ours)));
         assert_eq!(heard, [Sighting::Changing, agreeing, agreeing]);

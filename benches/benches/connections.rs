@@ -88,7 +88,8 @@ fn check_waiting(mut stream: &TcpStream) -> anyhow::Result<()> {
 
 /// Each request has a connection of its own, as a proxy's has.
 fn measure(site: &Site, node: &Process, end: Instant) -> anyhow::Result<()> {
-    let (mut gets, mut puts) = (Vec::new(), Vec::new());
+    let mut gets = Vec::new();
+    let mut puts = Vec::new();
     let time = |method, name, body: &[u8]| {
         let started = Instant::now();
         let reply = site.connect(0, Tier::Object)?.request(method, name, "", body)?;

@@ -38,7 +38,8 @@ async fn fill(
     numbers: Range<u64>,
     expiry: fn(u64) -> Expiry,
 ) -> Result {
-    let (time, policy) = (Timestamp::from_secs(WRITTEN_SECS), PolicyIndex(0));
+    let time = Timestamp::from_secs(WRITTEN_SECS);
+    let policy = PolicyIndex(0);
     let upload = ObjectRow::new(time, 1024, "text/plain", "d41d8cd98f00b204e9800998ecf8427e");
     let row = |number| {
         (policy, format!("{number:016}"), ObjectRow { expiry: expiry(number), ..upload.clone() })
@@ -53,7 +54,8 @@ async fn fill(
 }
 
 async fn first_page(index: &Index, container: &str, limit: usize) -> Result<Duration> {
-    let (query, started) = (Query::for_container(&Params::parse(b""), limit)?, Instant::now());
+    let query = Query::for_container(&Params::parse(b""), limit)?;
+    let started = Instant::now();
     let now = Timestamp::from_secs(LISTED_SECS);
     let listed = index.list_objects(address(container), None, query, now, 0, |rows, _| *rows += 1);
     match listed.await? {
@@ -103,8 +105,8 @@ fn main() -> Result {
         );
         compare(&index, "Not swept").await?;
         let started = Instant::now();
-        let (swept, took) =
-            (index.sweep(Timestamp::from_secs(LISTED_SECS)).await?, started.elapsed());
+        let swept = index.sweep(Timestamp::from_secs(LISTED_SECS)).await?;
+        let took = started.elapsed();
         drop(index);
         let ratio = compare(&open()?, "Swept").await?;
         println!("\nSweeping {swept} rows took {took:.1?}.");

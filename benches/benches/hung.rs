@@ -31,7 +31,8 @@ fn main() -> anyhow::Result<()> {
     let _node = Cpu::Server.run(|| site.serve(0, Tier::Object))?;
     let row = |state: &str| {
         let span = Duration::from_secs_f64(seconds);
-        let (puts, gets) = (rate(&site, "PUT", span)?, rate(&site, "GET", span)?);
+        let puts = rate(&site, "PUT", span)?;
+        let gets = rate(&site, "GET", span)?;
         println!("| {state} | {gets:.0} | {puts:.0} |");
         anyhow::Ok(())
     };
@@ -70,11 +71,13 @@ fn read_trap(site: &Site) -> std::io::Result<TcpStream> {
 
 /// Requests a second on the healthy device, where each client has one object.
 fn rate(site: &Site, method: &str, span: Duration) -> anyhow::Result<f64> {
-    let (started, count) = (Instant::now(), AtomicU32::new(0));
+    let started = Instant::now();
+    let count = AtomicU32::new(0);
     let (sent, expected): (&[u8], &[u8]) =
         if method == "PUT" { (&BODY, b"") } else { (b"", &BODY) };
     let client = |number| {
-        let (mut connection, name) = (site.connect(0, Tier::Object)?, format!("a/c/{number}"));
+        let mut connection = site.connect(0, Tier::Object)?;
+        let name = format!("a/c/{number}");
         while started.elapsed() < span {
             let reply = connection.request(method, &name, "", sent)?;
             ensure!(reply.body == expected, "a body is wrong");

@@ -54,8 +54,8 @@ fn main() -> anyhow::Result<()> {
 }
 
 async fn drive(site: &Site, number: usize, per_second: f64, end: Instant) -> anyhow::Result<()> {
-    let (client, mut workload) =
-        (Client::open(site.dir())?, Workload::new(number, &program(), site.dir()));
+    let client = Client::open(site.dir())?;
+    let mut workload = Workload::new(number, &program(), site.dir());
     workload.prepare(&client).await?;
     workload.run(&client, per_second, end).await;
     let mut unsettled = workload.unsettled(&client).await;
@@ -87,7 +87,8 @@ fn check_flat(what: &str, samples: impl Iterator<Item = u64>, percent: u64) -> a
     let mut samples: Vec<_> = samples.collect();
     let median = |third: &mut [u64]| *third.select_nth_unstable(third.len() / 2).1;
     let thirds: Vec<_> = samples.chunks_mut(SAMPLES as usize / 3).map(median).collect();
-    let (before, after) = (thirds[1], thirds[2]);
+    let before = thirds[1];
+    let after = thirds[2];
     ensure!(after <= before + before * percent / 100, "{what} grew from {before} to {after}");
     Ok(())
 }

@@ -45,7 +45,8 @@ impl Store {
     fn open(dir: &Path) -> Result<Self> {
         let conf = b"[swift-hash]\nswift_hash_path_suffix = s\n\
                      [storage-policy:0]\nname = p\ndiskfile_module = replication.packed\n";
-        let (conf, week) = (SwiftConf::parse("swift.conf", conf)?, Duration::from_secs(7 * 86_400));
+        let conf = SwiftConf::parse("swift.conf", conf)?;
+        let week = Duration::from_secs(7 * 86_400);
         let settings = Settings {
             reserve: Reserve::default(),
             fallocate: true,
@@ -67,7 +68,8 @@ impl Store {
 
     /// As the object server does it: a look-up, then the upload.
     async fn put(&self, number: u64) -> Result {
-        let ((name, place), now) = (self.locate(number)?, clock::now());
+        let (name, place) = self.locate(number)?;
+        let now = clock::now();
         self.engine.open(place, &Wish::default()).await?;
         let mut writer = Writer::begin(&*self.engine, place, Some(CONTENT.len() as u64)).await?;
         writer.write_all(&CONTENT).await?;
@@ -93,7 +95,8 @@ impl Store {
 
 /// Calls per second.
 async fn rate(numbers: Range<u64>, call: impl AsyncFn(u64) -> Result) -> Result<f64> {
-    let (count, start) = (numbers.end - numbers.start, Instant::now());
+    let count = numbers.end - numbers.start;
+    let start = Instant::now();
     stream::iter(numbers)
         .map(|number| call(number))
         .buffer_unordered(IN_FLIGHT)
@@ -117,7 +120,8 @@ fn anonymous_kib() -> Result<u64> {
 
 /// The process that is killed.
 async fn fill(dir: &Path) -> Result {
-    let (store, mut stored) = (Store::open(dir)?, 0);
+    let store = Store::open(dir)?;
+    let mut stored = 0;
     let put = async |number| store.put(number).await;
     println!(
         "| Objects | PUT/s | GET/s | Anonymous memory, MiB | Index bytes per object |\n|--:|--:|--:|--:|--:|"
@@ -127,7 +131,8 @@ async fn fill(dir: &Path) -> Result {
         let gets = rate(0..2 * WINDOW, async |_| store.get(fastrand::u64(..count)).await).await?;
         stored = count + WINDOW;
         let puts = rate(count..stored, put).await?;
-        let (memory, index) = (anonymous_kib()? >> 10, disk_bytes(dir, ".mdb")? / stored);
+        let memory = anonymous_kib()? >> 10;
+        let index = disk_bytes(dir, ".mdb")? / stored;
         println!("| {count} | {puts:.0} | {gets:.0} | {memory} | {index} |");
     }
     rate(stored..stored + WORST_TAIL, put).await?;
@@ -152,14 +157,17 @@ fn growth(dir: &Path) -> Result {
 async fn overwrite(dir: &Path) -> Result {
     let store = Store::open(dir)?;
     rate(0..FEW, async |number| store.put(number).await).await?;
-    let (records, mut order) = (disk_bytes(dir, ".volume")? as f64, Vec::from_iter(0..FEW));
+    let records = disk_bytes(dir, ".volume")? as f64;
+    let mut order = Vec::from_iter(0..FEW);
     for _ in 0..3 {
         fastrand::shuffle(&mut order);
         rate(0..FEW, async |at| store.put(order[at as usize]).await).await?;
     }
-    let (before, start) = (disk_bytes(dir, "")? as f64, Instant::now());
+    let before = disk_bytes(dir, "")? as f64;
+    let start = Instant::now();
     store.engine.compact(&Throttle::new(0.0)).await?;
-    let (took, after) = (start.elapsed(), disk_bytes(dir, "")? as f64);
+    let took = start.elapsed();
+    let after = disk_bytes(dir, "")? as f64;
     rate(0..FEW, async |number| store.get(number).await).await?;
     println!(
         "{FEW} objects take {:.0} bytes each in volumes. Overwritten three times, disk use is {:.2} times that, and {:.2} times after {took:.1?} of compaction.",

@@ -19,7 +19,8 @@ fn main() -> anyhow::Result<()> {
         "| Nodes  | Objects | Seconds | Objects/s |\n|--------|--------:|--------:|----------:|"
     );
     for software in Software::chosen() {
-        let (name, seconds) = (software.name(), refill(software, objects)?);
+        let name = software.name();
+        let seconds = refill(software, objects)?;
         println!("| {name:6} | {objects:7} | {seconds:7.1} | {:9.0} |", objects as f64 / seconds);
     }
     Ok(())

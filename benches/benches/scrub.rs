@@ -23,7 +23,8 @@ fn main() -> anyhow::Result<()> {
             1,
             "background = false\nfiles_per_second = 0\nbytes_per_second = 0",
         )?;
-        let (_server, mut content) = (site.serve(0, Object)?, vec![0; OBJECT_BYTES]);
+        let _server = site.serve(0, Object)?;
+        let mut content = vec![0; OBJECT_BYTES];
         fastrand::fill(&mut content);
         in_parallel(CLIENTS, |first| {
             let mut objects = site.connect(0, Object)?;
@@ -33,7 +34,8 @@ fn main() -> anyhow::Result<()> {
         })?;
         let fio = Fio { pattern: "read", block_bytes: 1 << 20, depth: 8 };
         let round = |_| {
-            let (device, started) = (fio.bytes_per_second(site.dir(), 3.0)? / 1e6, Instant::now());
+            let device = fio.bytes_per_second(site.dir(), 3.0)? / 1e6;
+            let started = Instant::now();
             site.run(0, Tier::Object, "audit")?;
             anyhow::Ok((
                 (OBJECTS * OBJECT_BYTES) as f64 / started.elapsed().as_secs_f64() / 1e6,

@@ -63,7 +63,8 @@ impl Process {
 
     /// In user space and in the kernel, with that of its workers.
     pub fn cpu_seconds(&self) -> anyhow::Result<f64> {
-        let (id, mut ticks) = (u64::from(self.child.id()), 0);
+        let id = u64::from(self.child.id());
+        let mut ticks = 0;
         for entry in fs::read_dir("/proc")? {
             let Ok(stat) = fs::read_to_string(entry?.path().join("stat")) else { continue };
             let Some((head, tail)) = stat.rsplit_once(") ") else { continue };

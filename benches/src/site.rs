@@ -68,8 +68,10 @@ impl Site {
              [storage-policy:0]\nname = gold\ndefault = yes\ndiskfile_module = replication.{engine}\n"
         );
         fs::write(root.path().join("swift.conf"), conf)?;
-        let (addresses, salt) = (ports.as_chunks().0.to_vec(), SwiftConf::load(root.path())?.salt);
-        let (cache, proxy) = (ports[3 * nodes], ports[3 * nodes + 1]);
+        let addresses = ports.as_chunks().0.to_vec();
+        let salt = SwiftConf::load(root.path())?.salt;
+        let cache = ports[3 * nodes];
+        let proxy = ports[3 * nodes + 1];
         let site = Self { software, addresses, cache, proxy, salt, root };
         for tier in Tier::ALL {
             let devices = (0..nodes)
@@ -83,7 +85,8 @@ impl Site {
 
     /// Adds a policy that has the first one's ring, and `options` in its section.
     pub fn add_policy(&self, index: u32, options: &str) -> std::io::Result<()> {
-        let (conf, ring) = (self.dir().join("swift.conf"), format!("object-{index}.ring.gz"));
+        let conf = self.dir().join("swift.conf");
+        let ring = format!("object-{index}.ring.gz");
         let section = format!("[storage-policy:{index}]\nname = p{index}\n{options}\n");
         fs::write(&conf, fs::read_to_string(&conf)? + &section)?;
         fs::copy(self.dir().join("object.ring.gz"), self.dir().join(ring)).map(drop)
@@ -119,7 +122,8 @@ impl Site {
 
     /// The headers, such as `X-Container-Host`, that send an update for `name` to the first node.
     pub fn route(&self, prefix: &str, tier: Tier, name: &str) -> String {
-        let (host, partition) = (self.address(0, tier), self.hash(name).partition(PART_POWER));
+        let host = self.address(0, tier);
+        let partition = self.hash(name).partition(PART_POWER);
         format!(
             "{prefix}-Host: {host}\r\n{prefix}-Device: d\r\n{prefix}-Partition: {partition}\r\n"
         )
@@ -136,8 +140,9 @@ impl Site {
 
     /// Writes one server's file anew, with other options.
     pub fn configure(&self, node: usize, tier: Tier, options: &str) -> std::io::Result<()> {
-        let (root, port, name) =
-            (self.dir().display(), self.address(node, tier).port(), tier.name());
+        let root = self.dir().display();
+        let port = self.address(node, tier).port();
+        let name = tier.name();
         fs::create_dir_all(format!("{root}/node{node}/devices/d"))?;
         let usual = [("workers", "0"), ("cores", "1"), ("log_requests", "false")].into_iter();
         let usual = usual.filter(|(key, _)| !options.lines().any(|line| line.starts_with(key)));

@@ -108,7 +108,8 @@ impl Placement {
         headers: &Headers,
         body: Bytes,
     ) -> Result<Reply, NetError> {
-        let (client, head) = (&self.client, self.head(position, method, query, headers));
+        let client = &self.client;
+        let head = self.head(position, method, query, headers);
         let server = client.address(self.device(position));
         let request = client.pool.request(server, head, body, client.timeouts);
         self.in_time(async { request.await.map_err(|error| error.source) }).await
@@ -121,7 +122,8 @@ impl Placement {
         method: Method,
         headers: &Headers,
     ) -> Result<(Connection, ResponseHead), NetError> {
-        let (client, head) = (&self.client, self.head(position, method, "", headers));
+        let client = &self.client;
+        let head = self.head(position, method, "", headers);
         let server = client.address(self.device(position));
         let started = client.pool.start(server, head, Bytes::new(), client.timeouts).await;
         started.map_err(|error| error.source)

@@ -159,7 +159,8 @@ impl Pool {
 
     /// Keeps a connection whose reply has been read, if there is room.
     pub fn give_back(&self, server: &Endpoint, connection: Connection) {
-        let (mut idle, now) = (self.idle.borrow_mut(), clock::instant());
+        let mut idle = self.idle.borrow_mut();
+        let now = clock::instant();
         idle.retain(|_, connections| {
             connections.retain(|(_, since)| is_fresh(*since));
             !connections.is_empty()
@@ -196,8 +197,10 @@ mod tests {
 
     #[test]
     fn a_connection_that_has_been_idle_for_too_long_is_not_used() {
-        let (listener, pool) = (TcpListener::bind("127.0.0.1:0").unwrap(), Pool::default());
-        let (address, patience) = (listener.local_addr().unwrap(), Duration::from_secs(60));
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let pool = Pool::default();
+        let address = listener.local_addr().unwrap();
+        let patience = Duration::from_secs(60);
         block_on(async {
             for (age, is_used) in [(Duration::ZERO, true), (IDLE_LIFE, false)] {
                 let connection = Connection::connect(address, patience, patience).await.unwrap();

@@ -103,7 +103,8 @@ impl Replies {
 
     /// For an object's DELETE, where a 404 has stored the tombstone too.
     pub(crate) fn deletion_verdict(self) -> Result<Self, Error> {
-        let (needed, absent) = (quorum(self.primaries), self.count_of(Status::NOT_FOUND));
+        let needed = quorum(self.primaries);
+        let absent = self.count_of(Status::NOT_FOUND);
         let is_refused = self.count(is_refusal) >= needed && self.count(is_refusal) > absent;
         if self.successes() + absent >= needed && !is_refused && !self.prove_absence() {
             return Ok(self);

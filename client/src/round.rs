@@ -203,7 +203,8 @@ impl Round {
     /// Waits until `is_decided`, and then as long as the client's patience lasts.
     pub(crate) async fn settle(&mut self, is_decided: impl Fn(&Replies) -> bool) {
         let client = &self.placement.client;
-        let (patience, every_primary) = (client.patience, client.every_primary);
+        let patience = client.patience;
+        let every_primary = client.every_primary;
         self.wait(|round| !every_primary && is_decided(&round.replies)).await;
         clock::timeout(patience, self.wait(Self::awaits_only_suspects)).await;
     }

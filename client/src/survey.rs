@@ -59,8 +59,10 @@ impl<'a, F> Survey<'a, F> {
             _ if client.every_primary => placement.replicas(),
             _ => width.min(placement.replicas()),
         };
-        let (mut running, mut awaited) = (FuturesUnordered::new(), Vec::new());
-        let (mut asked, mut delays) = (0, 0);
+        let mut running = FuturesUnordered::new();
+        let mut awaited = Vec::new();
+        let mut asked = 0;
+        let mut delays = 0;
         loop {
             let wanted = survey.wanted(question.is_answered(&survey.findings));
             while (asked < at_first

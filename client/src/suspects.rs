@@ -25,7 +25,8 @@ fn key(device: &RingDevice) -> (Endpoint, String) {
 
 impl Suspects {
     pub(crate) fn add(&self, device: &RingDevice) {
-        let (mut suspects, now) = (self.0.borrow_mut(), clock::instant());
+        let mut suspects = self.0.borrow_mut();
+        let now = clock::instant();
         suspects.retain(|_, (until, _)| *until > now);
         suspects.entry(key(device)).or_insert((now, Ticket::default())).0 = now + SUSPICION;
     }

@@ -76,7 +76,8 @@ fn socket_paths(config: &Config, server: &ServerConfig) -> Vec<PathBuf> {
 fn connect(config: &Config, server: &ServerConfig) -> anyhow::Result<UnixStream> {
     let paths = socket_paths(config, server);
     let connect = |path: &Path| via_short_path(path, |short| UnixStream::connect(short));
-    let (main, others) = (&paths[0], &paths[1..]);
+    let main = &paths[0];
+    let others = &paths[1..];
     connect(main).or_else(|error| {
         others.iter().find_map(|path| connect(path).ok()).ok_or_else(|| {
             anyhow!("can't reach the node at {main:?}: {error}; is `spinetail serve` running with these files, as this user?")
@@ -113,12 +114,15 @@ impl AdminSockets {
     /// Call this with the servers' ports bound: that shows any socket still there to be stale.
     /// A node without one still serves, so failure is only logged.
     pub(crate) fn listen(node: &Arc<Node>, dispatcher: Dispatcher) -> Self {
-        let (config, dispatcher, workers) =
-            (&*node.config, Arc::new(dispatcher), Workers::new("admin"));
+        let config = &*node.config;
+        let dispatcher = Arc::new(dispatcher);
+        let workers = Workers::new("admin");
         let mut paths = Vec::new();
         let wanted = config.servers.iter().flat_map(|server| socket_paths(config, server));
         for path in BTreeSet::from_iter(wanted) {
-            let (node, dispatcher, workers) = (node.clone(), dispatcher.clone(), workers.clone());
+            let node = node.clone();
+            let dispatcher = dispatcher.clone();
+            let workers = workers.clone();
             let start = |listener| {
                 spawn_thread("admin", move || accept(&listener, &node, &dispatcher, &workers))
             };
@@ -157,7 +161,8 @@ fn accept(
     workers: &Workers,
 ) {
     for stream in listener.incoming() {
-        let (node, dispatcher) = (node.clone(), dispatcher.clone());
+        let node = node.clone();
+        let dispatcher = dispatcher.clone();
         match stream {
             Ok(stream) => workers.start(move || drop(answer(&stream, &node, &dispatcher))),
             Err(_) => std::thread::sleep(ACCEPT_PAUSE),
@@ -202,7 +207,8 @@ fn answer(stream: &UnixStream, node: &Arc<Node>, dispatcher: &Dispatcher) -> io:
 
 /// Asks each process that serves one of these servers. `deed` completes "the node did not".
 fn ask(config: &Config, question: &Question, deed: &str) -> anyhow::Result<Vec<Answer>> {
-    let (mut asked, mut answers) = (Vec::new(), Vec::new());
+    let mut asked = Vec::new();
+    let mut answers = Vec::new();
     for server in &config.servers {
         let stream = connect(config, server)?;
         let process = rustix::net::sockopt::socket_peercred(&stream).ok().map(|peer| peer.pid);

@@ -47,7 +47,9 @@ pub(crate) async fn receive(
 
 /// About the memory that `json` takes, together with its parsed form.
 fn weigh(json: &[u8]) -> usize {
-    let (mut weight, mut is_quoted, mut bytes) = (2 * json.len(), false, json.iter());
+    let mut weight = 2 * json.len();
+    let mut is_quoted = false;
+    let mut bytes = json.iter();
     while let Some(byte) = bytes.next() {
         match (is_quoted, byte) {
             (_, b'"') => is_quoted = !is_quoted,

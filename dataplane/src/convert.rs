@@ -62,7 +62,9 @@ async fn convert_policy(
     let bar = progress_bar(0, "{msg} {wide_bar} {pos}/{len} partitions, {eta} left");
     bar.set_message(policy.name.clone());
     let convert = async |drive: &Arc<Drive>| {
-        let (path, salt, policy) = (drive.path.clone(), rings.conf().salt.clone(), policy.clone());
+        let path = drive.path.clone();
+        let salt = rings.conf().salt.clone();
+        let policy = policy.clone();
         let settings = store_settings(server);
         let open = move || Conversion::open(&path, &salt, &policy, power, settings);
         match drive.workers.run(open).await? {

@@ -40,7 +40,8 @@ pub(crate) struct Core {
 
 impl Core {
     pub(crate) fn new(node: Arc<Node>) -> Rc<Self> {
-        let (connections, requests) = Default::default();
+        let connections = Default::default();
+        let requests = Default::default();
         let core = Rc::new(Self {
             meters: Meters::new(&connections, &requests),
             node,
@@ -65,8 +66,8 @@ impl Core {
 
     /// The drive that a request names, or a 507 or 503. Requests of one round share a mount check.
     pub(crate) fn drive(&self, server: &ServerConfig, name: &str) -> Result<Arc<Drive>, Refusal> {
-        let (mut checked, round) =
-            (self.checked_drives[server.tier as usize].borrow_mut(), clock::round_start());
+        let mut checked = self.checked_drives[server.tier as usize].borrow_mut();
+        let round = clock::round_start();
         if let Some(drive) =
             checked.get(name).filter(|(at, _)| *at == round).and_then(|(_, drive)| drive.upgrade())
         {
@@ -86,7 +87,8 @@ impl Core {
 
     /// Every drive of `server` that is there now.
     pub(crate) async fn drives(&self, server: &ServerConfig) -> Vec<Arc<Drive>> {
-        let (node, server) = (self.node.clone(), server.clone());
+        let node = self.node.clone();
+        let server = server.clone();
         self.node.workers.run(move || node.drives.all(&server)).await
     }
 }

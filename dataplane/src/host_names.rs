@@ -40,7 +40,8 @@ impl HostNames {
 
     /// A name that fails keeps the addresses that it had.
     fn look_up(&self, name: &str) {
-        let (found, looked_up) = ((name, 0).to_socket_addrs(), clock::instant());
+        let found = (name, 0).to_socket_addrs();
+        let looked_up = clock::instant();
         let mut known = self.0.write();
         let entry = known.entry(name.into()).or_insert(Entry { addresses: Vec::new(), looked_up });
         entry.looked_up = looked_up;

@@ -114,7 +114,8 @@ fn cgroup_directories(memberships: &str, mountinfo: &str) -> Vec<PathBuf> {
             is_match.then_some(Path::new(path))
         })?;
         let mut paths = mount.split(' ').skip(3).map(unescape);
-        let (root, mount_point) = (paths.next()?, paths.next()?);
+        let root = paths.next()?;
+        let mount_point = paths.next()?;
         let ancestors = own.strip_prefix(root).ok()?.ancestors();
         Some(ancestors.map(|it| mount_point.join(it)).collect::<Vec<_>>())
     };

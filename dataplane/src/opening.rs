@@ -85,7 +85,9 @@ pub(crate) fn find_problems(node: &Arc<Node>, mode: Mode) -> Vec<Problem> {
         let not_failed = Arc::new(AtomicUsize::new(found.len()));
         for drive in found {
             drives.insert(drive.path.clone(), drive.clone());
-            let (node, server, sender) = (node.clone(), server.clone(), sender.clone());
+            let node = node.clone();
+            let server = server.clone();
+            let sender = sender.clone();
             let not_failed = not_failed.clone();
             drive.workers.clone().start(move || {
                 // The salt is judged once all devices have been heard.
@@ -103,7 +105,8 @@ pub(crate) fn find_problems(node: &Arc<Node>, mode: Mode) -> Vec<Problem> {
         }
     }
     drop(sender);
-    let (started, patience) = (clock::instant(), patience(node, mode));
+    let started = clock::instant();
+    let patience = patience(node, mode);
     let mut problems = Vec::new();
     loop {
         match outcomes.recv_timeout(patience.saturating_sub(clock::instant() - started)) {

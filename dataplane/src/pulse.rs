@@ -108,7 +108,9 @@ pub(crate) fn start(node: Weak<Node>) -> io::Result<()> {
 }
 
 fn take(drive: &Drive, config: &Config) {
-    let (pulse, now, timeout) = (&drive.pulse, clock::instant(), config.device_timeout);
+    let pulse = &drive.pulse;
+    let now = clock::instant();
+    let timeout = config.device_timeout;
     let interval = if timeout.is_zero() { MAX_INTERVAL } else { MAX_INTERVAL.min(timeout / 2) };
     let mut beats = pulse.beats.lock();
     let waited = beats.last_started.map_or(Duration::MAX, |started| now - started);
@@ -118,7 +120,8 @@ fn take(drive: &Drive, config: &Config) {
             tracing::error!("{name} has taken no write for {timeout:?}; its requests get 503");
         }
     } else if pulse.failure.get().is_none() && waited >= interval {
-        (beats.last_started, beats.is_under_way) = (Some(now), true);
+        beats.last_started = Some(now);
+        beats.is_under_way = true;
         drive.workers.start_first(beat(drive, config, beats.count));
         beats.count += 1;
     }
@@ -133,8 +136,11 @@ fn beat(drive: &Drive, config: &Config, count: usize) -> impl FnOnce() + use<> {
     }
     let fences: Vec<_> =
         servers.iter().map(|it| (Arc::clone(drive.fence(it.tier)), it.reclaim_age)).collect();
-    let (pulse, path, mount) = (drive.pulse.clone(), drive.path.clone(), drive.mount);
-    let (name, is_fencing) = (drive.name.clone(), config.fence);
+    let pulse = drive.pulse.clone();
+    let path = drive.path.clone();
+    let mount = drive.mount;
+    let name = drive.name.clone();
+    let is_fencing = config.fence;
     move || {
         // The path may by now lead to the directory under an unmounted device.
         let is_there = Mount::probe(&path, false) == Some(mount);

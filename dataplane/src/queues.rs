@@ -65,7 +65,8 @@ impl Drop for Place<'_> {
 }
 
 fn queue_of(core: &Core, server: &ServerConfig, path: &str) -> Option<Rc<Queue>> {
-    let (queues, device) = (&core.queues.by_device[server.tier as usize], path.split('/').nth(1)?);
+    let queues = &core.queues.by_device[server.tier as usize];
+    let device = path.split('/').nth(1)?;
     let known = queues.borrow().get(device).cloned();
     known.or_else(|| {
         let name = core.drive(server, device).ok()?.name.clone();

@@ -27,7 +27,8 @@ impl RingMembers {
         let (source, members) = &mut *self.known.borrow_mut();
         if source.as_ptr() != Arc::as_ptr(&ring) {
             let addresses = ring.devices().flat_map(|it| [&it.address, &it.replication_address]);
-            (*source, *members) = (Arc::downgrade(&ring), addresses.cloned().collect());
+            *source = Arc::downgrade(&ring);
+            *members = addresses.cloned().collect();
         }
         if members.contains(endpoint) {
             Ok(())

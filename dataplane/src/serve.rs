@@ -54,7 +54,8 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     let signals = watch_signals()?;
     lmdb_crash::watch()?;
     let open_files = spinetail_runtime::raise_file_limit();
-    let (swift_conf, rings) = (swift_conf_text(&config), Rings::load(&config.swift_dir)?);
+    let swift_conf = swift_conf_text(&config);
+    let rings = Rings::load(&config.swift_dir)?;
     let node = Arc::new(Node::new(config, rings));
     memory_limit::apply(node.config.memory_budget);
     memory_limit::warn_if_excessive(node.config.memory_budget);
@@ -79,7 +80,9 @@ pub(crate) fn start(config: Config) -> anyhow::Result<Running> {
     let max_connections = (open_files.min(1 << 20) as usize * 3 / 4 / cpus.len()).max(1);
     let mut cores = Vec::new();
     for &cpu in &cpus {
-        let (node, orders, assignments) = (node.clone(), orders.remove(0), assignments.remove(0));
+        let node = node.clone();
+        let orders = orders.remove(0);
+        let assignments = assignments.remove(0);
         cores.push(spawn_core(cpu, move || run_core(node, orders, assignments, max_connections))?);
     }
     ports.announce();
@@ -96,8 +99,8 @@ fn swift_conf_text(config: &Config) -> Option<Vec<u8>> {
 }
 
 fn watch_signals() -> anyhow::Result<mpsc::Receiver<i32>> {
-    let (mut signals, (sender, receiver)) =
-        (Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGUSR2])?, mpsc::sync_channel(8));
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGUSR2])?;
+    let (sender, receiver) = mpsc::sync_channel(8);
     spawn_thread("signals", move || signals.forever().try_for_each(|signal| sender.send(signal)))?;
     Ok(receiver)
 }
@@ -159,7 +162,8 @@ impl Running {
     /// Serves until SIGTERM, SIGINT or a restart, then finishes the requests under way. A second
     /// SIGTERM or SIGINT ends them.
     pub(crate) fn until_signalled(mut self) -> anyhow::Result<()> {
-        let (restart, served_until) = (self.serve(), clock::now());
+        let restart = self.serve();
+        let served_until = clock::now();
         let mut sockets = self.ports.into_sockets();
         if restart.is_none() {
             tracing::info!("stopping: finishing the requests under way");

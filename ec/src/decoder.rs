@@ -153,7 +153,8 @@ impl<'a> Stripe<'a> {
                 Err(at) => payloads.insert(at, (index, &fragment[Header::SIZE..])),
             }
         }
-        let (found, needed) = (payloads.len(), codec.data_count());
+        let found = payloads.len();
+        let needed = codec.data_count();
         match segment_size {
             Some(size) if found >= needed => Ok(Self { segment_size: size as usize, payloads }),
             _ => Err(DecodeError::TooFew { found, needed }),
@@ -200,7 +201,8 @@ impl Plan {
     }
 
     fn append(&mut self, target: Target, stripe: &Stripe, output: &mut Vec<u8>) {
-        let (field, inverse) = (self.codec.scheme.field, &self.basis.inverse);
+        let field = self.codec.scheme.field;
+        let inverse = &self.basis.inverse;
         let transform = self.transforms.entry(target).or_insert_with(|| match target {
             Target::Segment => Transform::new(field, inverse),
             Target::Fragment(index) => {

@@ -21,7 +21,8 @@ impl Field {
             Self::Gf8 => (0x11d, 0x100),
             Self::Gf16 => (0x1_100b, 0x1_0000),
         };
-        let (mut product, mut multiple) = (0, u32::from(left));
+        let mut product = 0;
+        let mut multiple = u32::from(left);
         while right != 0 {
             if right & 1 != 0 {
                 product ^= multiple;

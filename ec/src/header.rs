@@ -95,7 +95,8 @@ impl Header {
     /// [`Decoder::cross_check`](crate::Decoder::cross_check) finds damage in its payloads.
     pub fn verify(fragment: &[u8]) -> Result<Self, HeaderError> {
         let header = Self::parse(fragment)?;
-        let (declared, actual) = (header.fragment_size, fragment.len() as u64);
+        let declared = header.fragment_size;
+        let actual = fragment.len() as u64;
         if declared != actual {
             return Err(HeaderError::Length { declared, actual });
         }

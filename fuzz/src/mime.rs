@@ -32,7 +32,8 @@ pub(crate) fn check(input: &[u8]) {
 /// The object's bytes, and the footer's headers if there are any.
 async fn upload(connection: &mut Connection) -> Result<(Vec<u8>, Option<Vec<u8>>), NetError> {
     let mut documents = Documents::open(connection, b"edge").await?;
-    let (mut object, mut buffer) = (Vec::new(), Buffer::exactly(61));
+    let mut object = Vec::new();
+    let mut buffer = Buffer::exactly(61);
     while documents.read(&mut buffer).await? {
         if buffer.room() == 0 {
             object.extend_from_slice(&buffer);

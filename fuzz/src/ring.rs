@@ -16,7 +16,8 @@ pub(crate) fn check(input: &[u8]) {
     let count = ring.partition_count() as u32;
     assert!(ring.primaries(Partition(count)).is_empty());
     for partition in [0, count / 2, count - 1].map(Partition) {
-        let (primaries, mut seen) = (ring.primaries(partition), HashSet::new());
+        let primaries = ring.primaries(partition);
+        let mut seen = HashSet::new();
         assert!(!primaries.is_empty());
         for device in primaries.into_iter().chain(ring.handoffs(partition)) {
             assert!(seen.insert(device.id), "device {} comes twice", device.id);

@@ -36,7 +36,9 @@ fn weigh(policy: PolicyIndex, secs: u64, totals: Totals) -> Wrapping<u64> {
 
 impl Remainder {
     fn of(view: View, listing: Listing) -> Result<Self> {
-        let (span, mut deadlines, mut feed_entries) = (listing.key_span(), Wrapping(0), 0);
+        let span = listing.key_span();
+        let mut deadlines = Wrapping(0);
+        let mut feed_entries = 0;
         for pair in view.within(Table::DeadlineTotals, &span)? {
             let (mut key, mut record) =
                 pair.map(|(key, record)| (Decoder(key), Decoder(record)))?;
@@ -71,7 +73,8 @@ impl Remainder {
 pub(crate) fn totals_match_rows(view: View, address: Address) -> Result<bool> {
     let Some(listing) = Listing::find(view, address)? else { return Ok(true) };
     Metadata::load(view, listing.number)?;
-    let (span, mut left) = (listing.key_span(), Remainder::of(view, listing)?);
+    let span = listing.key_span();
+    let mut left = Remainder::of(view, listing)?;
     for table in [Table::Rows, Table::HiddenRows] {
         for pair in view.within(table, &span)? {
             left.take(view, table, pair?)?;
@@ -95,7 +98,8 @@ impl Editor<'_, '_> {
             self.txn.delete(Table::DeadlineTotals, &key)?;
         }
         self.listing.totals.iter_mut().for_each(|(_, totals)| *totals = Totals::default());
-        (self.listing.expiring_rows, self.listing.settled_secs) = (0, self.now.secs());
+        self.listing.expiring_rows = 0;
+        self.listing.settled_secs = self.now.secs();
         let mut after = 0;
         loop {
             let page = self.listing.feed_page(self.txn.view(), after, RECOUNT_PAGE_ROWS)?;

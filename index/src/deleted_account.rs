@@ -28,8 +28,8 @@ impl Editor<'_, '_> {
     }
 
     fn restore_metadata(&mut self, time: Timestamp) -> Result<()> {
-        let (metadata, mut items) =
-            (Metadata::load(self.txn.view(), self.listing.number)?, Headers::new());
+        let metadata = Metadata::load(self.txn.view(), self.listing.number)?;
+        let mut items = Headers::new();
         for (name, value) in
             metadata.live().filter(|(name, _)| header::is_under(name, OWN_ACCOUNT_METADATA))
         {
@@ -97,7 +97,8 @@ impl Index {
                 return Err(Rejection::Superseded.into());
             }
             let listing = &mut *editor.listing;
-            (listing.put_at, listing.status_changed_at) = (listing.put_at.max(at), at);
+            listing.put_at = listing.put_at.max(at);
+            listing.status_changed_at = at;
             listing.is_marked_deleted = false;
             editor.restore_metadata(at)
         })

@@ -117,7 +117,8 @@ impl<'b, 'd> Batch<'b, 'd> {
             addresses.push(slot.address);
             listing.file_news(self.txn, slot.retired_at.is_zero())?;
             listing.update_agenda(self.txn)?;
-            let (key, record) = (listing.number.to_be_bytes(), listing.encode());
+            let key = listing.number.to_be_bytes();
+            let record = listing.encode();
             if self.txn.view().get(Table::Listings, &key)? != Some(&record) {
                 self.txn.put(Table::Listings, &key, &record)?;
             }
@@ -152,7 +153,8 @@ impl Editor<'_, '_> {
     /// Records a DELETE of the listing itself. Whether that deletes it is for its times to say.
     pub(crate) fn record_deletion(&mut self, time: Timestamp) {
         if self.listing.deleted_at < time {
-            (self.listing.deleted_at, self.listing.status_changed_at) = (time, time);
+            self.listing.deleted_at = time;
+            self.listing.status_changed_at = time;
         }
     }
 

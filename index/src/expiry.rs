@@ -16,7 +16,8 @@ use crate::listing::{Listing, Totals};
 impl Listing {
     /// Makes the totals those of `now`.
     pub(crate) fn settle(&mut self, view: View, now: Timestamp) -> Result<()> {
-        let (from, to) = (self.settled_secs, now.secs());
+        let from = self.settled_secs;
+        let to = now.secs();
         if self.expiring_rows == 0 || from == to {
             return Ok(());
         }

@@ -33,8 +33,10 @@ pub enum FeedRow {
 impl FeedEntry {
     /// From a pair in one of the tables of rows.
     pub(crate) fn decode(tier: Tier, key: &[u8], record: &[u8]) -> Result<Self> {
-        let (mut key, record) = (Decoder(key), &mut Decoder(record));
-        let (_listing, policy) = (key.number()?, PolicyIndex(key.small_number()?));
+        let mut key = Decoder(key);
+        let record = &mut Decoder(record);
+        let _listing = key.number()?;
+        let policy = PolicyIndex(key.small_number()?);
         let sequence = record.number()?;
         let row = if tier == Tier::Account {
             let CountedRow { row, counted_at } = CountedRow::decode(record)?;
@@ -93,7 +95,8 @@ impl Listing {
         max_rows: usize,
     ) -> Result<Vec<FeedEntry>> {
         let span = self.feed_key(after.saturating_add(1))..self.key_span().end;
-        let (mut page, mut bytes) = (Vec::new(), 0);
+        let mut page = Vec::new();
+        let mut bytes = 0;
         for pair in view.within(Table::Feed, &span)?.take(max_rows) {
             let key = pair?.1;
             let (_, record) = find_record(view, key)?.ok_or(Fault::Damaged)?;

@@ -144,7 +144,8 @@ impl Index {
         if !self.shared.touched.contains(&address) && self.shared.failure.get().is_none() {
             return self.read_checkpoint(read).await;
         }
-        let (opening, (sender, receiver)) = (self.opening(), oneshot());
+        let opening = self.opening();
+        let (sender, receiver) = oneshot();
         let read: queue::Read = Box::new(move |view| {
             let outcome = view.and_then(|view| {
                 let outcome = read(view);
@@ -161,7 +162,8 @@ impl Index {
         &self,
         read: impl FnOnce(View) -> Result<T> + Send + 'static,
     ) -> Result<T, IndexError> {
-        let (opening, shared) = (self.opening(), self.shared.clone());
+        let opening = self.opening();
+        let shared = self.shared.clone();
         let read = move || shared.read_checkpoint(read);
         let outcome = self.workers.run(read).await.map_err(|fault| self.error(fault));
         self.heed_damage(opening, outcome).await

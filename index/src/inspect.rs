@@ -120,7 +120,8 @@ fn describe(glance: &Glance, number: &[u8], now: Timestamp) -> Result<Inspected>
         }
     }
     let metadata = Metadata::decode(glance.get(Table::Metadata, number)?)?;
-    let (summary, rows) = (listing.summary_with(&metadata), listing.key_span());
+    let summary = listing.summary_with(&metadata);
+    let rows = listing.key_span();
     let Listing { address, account, container, .. } = listing;
     Ok(Inspected { address, account, container, summary, rows })
 }

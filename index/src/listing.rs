@@ -261,7 +261,9 @@ impl Listing {
 
     /// Rows that were in their place until now are misplaced from now on.
     pub(crate) fn change_policy(&mut self, policy: PolicyIndex, time: Timestamp) {
-        (self.policy, self.status_changed_at, self.queued_sequence) = (policy, time, 0);
+        self.policy = policy;
+        self.status_changed_at = time;
+        self.queued_sequence = 0;
     }
 
     pub(crate) fn add_to_totals(&mut self, policy: PolicyIndex, change: Totals) {

@@ -41,7 +41,8 @@ impl Metadata {
     }
 
     pub(crate) fn decode(record: Option<&[u8]>) -> Result<Self> {
-        let (mut record, mut items) = (Decoder(record.unwrap_or_default()), BTreeMap::new());
+        let mut record = Decoder(record.unwrap_or_default());
+        let mut items = BTreeMap::new();
         while !record.is_empty() {
             items.insert(record.counted()?.into(), (record.counted()?.into(), record.timestamp()?));
         }

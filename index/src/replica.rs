@@ -142,8 +142,10 @@ impl Listing {
 
     /// A new replica starts with the history of the one that fills it.
     fn copy_history(&mut self, peer: &ReplicaState) {
-        (self.created_at, self.deleted_at) = (peer.created_at, peer.deleted_at);
-        (self.instance, self.status_changed_at) = (peer.instance, peer.status_changed_at);
+        self.created_at = peer.created_at;
+        self.deleted_at = peer.deleted_at;
+        self.instance = peer.instance;
+        self.status_changed_at = peer.status_changed_at;
         self.is_marked_deleted = self.address.tier == Tier::Account && peer.is_marked_deleted;
     }
 
@@ -265,7 +267,8 @@ impl Index {
 
     /// Notes that the reconciler knows all rows that were misplaced in `seen`.
     pub async fn mark_queued(&self, seen: &Replica, now: Timestamp) -> Result<(), IndexError> {
-        let (address, life) = (seen.address, (seen.id, seen.state.policy, seen.misplaced_after));
+        let address = seen.address;
+        let life = (seen.id, seen.state.policy, seen.misplaced_after);
         let sequence = seen.state.last_sequence;
         self.write(1, move |batch| {
             let listing = batch.edit(address, None, now)?.listing;

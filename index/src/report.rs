@@ -65,8 +65,9 @@ impl Index {
                 let Some(editor) = batch.edit_numbered(entry.number, now)? else { continue };
                 let listing = editor.listing;
                 if listing.owes_report() {
-                    let (address, account, container) =
-                        (listing.address, listing.account.clone(), listing.container.clone());
+                    let address = listing.address;
+                    let account = listing.account.clone();
+                    let container = listing.container.clone();
                     // Some replicas may take this report even if it fails, so a return to the
                     // acknowledged totals must be reported too.
                     listing.reported = ContainerRow::default();

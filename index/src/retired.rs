@@ -40,7 +40,8 @@ impl Retired<'_> {
         let slot = self.slot;
         let list = move |batch: &mut Batch| {
             let Some(editor) = batch.edit_if_present(slot, now)? else { return Ok(None) };
-            let (view, listing) = (editor.txn.view(), &*editor.listing);
+            let view = editor.txn.view();
+            let listing = &*editor.listing;
             scan(
                 view,
                 (listing, policy.unwrap_or(listing.policy)),

@@ -52,7 +52,8 @@ impl Listing {
     }
 
     fn another(&self) -> NewListing {
-        let (account, container) = (self.account.clone(), self.container.clone());
+        let account = self.account.clone();
+        let container = self.container.clone();
         NewListing { account, container, put_at: self.put_at, policy: self.policy }
     }
 }
@@ -70,8 +71,8 @@ impl ReplicaState {
             self.metadata.retain(|_, (_, time)| *time > instance);
             self.deleted_at = self.deleted_at.max(instance);
             if self.created_at <= instance {
-                (self.created_at, self.status_changed_at) =
-                    (instance, changed_at(self.put_at, instance));
+                self.created_at = instance;
+                self.status_changed_at = changed_at(self.put_at, instance);
             }
             self.policy = self.policy.filter(|_| self.put_at > instance);
             self.instance = instance;
@@ -90,7 +91,8 @@ impl Batch<'_, '_> {
             return Ok(());
         } else if old.created_at > at && old.put_at > at {
             // This replica has only ever been the successor.
-            (editor.listing.instance, editor.listing.deleted_at) = (at, old.deleted_at.max(at));
+            editor.listing.instance = at;
+            editor.listing.deleted_at = old.deleted_at.max(at);
             return Ok(());
         }
         let metadata = Metadata::load(editor.txn.view(), old.number)?.since(at);
@@ -107,7 +109,8 @@ impl Batch<'_, '_> {
         }
         let mut editor = self.edit(address, Some(old.another()), now)?;
         let listing = &mut *editor.listing;
-        (listing.instance, listing.created_at) = (at, at);
+        listing.instance = at;
+        listing.created_at = at;
         listing.deleted_at = old.deleted_at.max(at);
         listing.status_changed_at = changed_at(old.put_at, at);
         editor.save_metadata(&metadata)?;
@@ -151,7 +154,8 @@ impl Batch<'_, '_> {
         rows: impl IntoIterator<Item = (PolicyIndex, String, ObjectRow)>,
         now: Timestamp,
     ) -> Result<()> {
-        let (mut editor, mut disowned) = (self.edit(address, new, now)?, Vec::new());
+        let mut editor = self.edit(address, new, now)?;
+        let mut disowned = Vec::new();
         for (policy, name, row) in rows {
             if editor.listing.disowns(&row) {
                 editor.merge_trace(policy, &name, &row)?;
@@ -163,7 +167,8 @@ impl Batch<'_, '_> {
         if disowned.is_empty() {
             return Ok(());
         }
-        let (retired_at, new) = (editor.listing.instance, editor.listing.another());
+        let retired_at = editor.listing.instance;
+        let new = editor.listing.another();
         self.merge_retired(Slot { address, retired_at }, new, disowned, now)
     }
 

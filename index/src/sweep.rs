@@ -153,7 +153,8 @@ fn fire(
 
 /// Removes some of what discarded listings have left behind.
 fn clear_discarded(txn: &mut Txn) -> Result<usize> {
-    let (agenda, mut cleared) = (vec![DISCARDED]..vec![DISCARDED + 1], 0);
+    let agenda = vec![DISCARDED]..vec![DISCARDED + 1];
+    let mut cleared = 0;
     while cleared < STEP
         && let Some(entry) = txn.view().keys(Table::Agenda, &agenda, 1)?.pop()
     {

@@ -46,7 +46,8 @@ pub(crate) fn encode_points(points: &Points) -> Vec<u8> {
 }
 
 pub(crate) fn decode_points(record: &[u8]) -> Result<Points> {
-    let (mut record, mut points) = (Decoder(record), Points::new());
+    let mut record = Decoder(record);
+    let mut points = Points::new();
     while !record.is_empty() {
         points.insert(record.text()?.into(), (record.number()?, record.number()?));
     }

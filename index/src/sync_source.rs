@@ -52,7 +52,8 @@ pub(crate) struct Bookmark {
 
 impl Bookmark {
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let ((target, policy), progress) = (self.subject, &self.progress);
+        let (target, policy) = self.subject;
+        let progress = &self.progress;
         let mut record = [&target.0[..], &self.run.to_be_bytes()].concat();
         let places = [policy.0.into(), progress.shared, progress.covered, progress.retried];
         let failed = progress.failed.iter().flat_map(|span| [span.start, span.end]);
@@ -62,9 +63,12 @@ impl Bookmark {
 
     pub(crate) fn decode(record: &[u8]) -> Result<Self> {
         let record = &mut Decoder(record);
-        let (target, run) = (Digest(record.array()?), record.ordered()?);
+        let target = Digest(record.array()?);
+        let run = record.ordered()?;
         let subject = (target, PolicyIndex(record.small_number()?));
-        let (shared, covered, retried) = (record.number()?, record.number()?, record.number()?);
+        let shared = record.number()?;
+        let covered = record.number()?;
+        let retried = record.number()?;
         let mut failed = Vec::new();
         while !record.is_empty() {
             failed.push(record.number()?..record.number()?);
@@ -107,7 +111,8 @@ impl Index {
         self.write(1, move |batch| {
             let span = agenda_key(SYNCED, 0, from)..vec![SYNCED + 1];
             let keys = batch.view().keys(Table::Agenda, &span, ENTRIES_PER_PAGE)?;
-            let (mut addresses, mut last) = (Vec::new(), from);
+            let mut addresses = Vec::new();
+            let mut last = from;
             for key in &keys {
                 last = listing_number(key)?;
                 let is_stored = batch.view().get(Table::Listings, &last.to_be_bytes())?.is_some();
@@ -154,13 +159,16 @@ impl Index {
         source: &SyncSource,
         now: Timestamp,
     ) -> Result<bool, IndexError> {
-        let (address, run, progress) = (source.address, source.run, source.progress.clone());
+        let address = source.address;
+        let run = source.run;
+        let progress = source.progress.clone();
         self.write(1, move |batch| {
             let Some(editor) = batch.edit_if_present(address, now)? else { return Ok(false) };
             let Some(stored) = editor.bookmark()?.filter(|it| it.run == run) else {
                 return Ok(false);
             };
-            let (key, record) = (editor.bookmark_key(), Bookmark { progress, ..stored }.encode());
+            let key = editor.bookmark_key();
+            let record = Bookmark { progress, ..stored }.encode();
             editor.txn.put(Table::Agenda, &key, &record).map(|()| true)
         })
         .await

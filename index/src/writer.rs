@@ -94,7 +94,9 @@ struct Writer<'s> {
 
 /// Serves the queue until it is closed or the index fails.
 pub(crate) fn run(shared: &Shared, ready: mpsc::Sender<()>) {
-    let (work, ready, full_until) = (Work::default(), Some(ready), clock::instant());
+    let work = Work::default();
+    let ready = Some(ready);
+    let full_until = clock::instant();
     let mut writer =
         Writer { shared, work, ready, full_until, is_open: true, set_aside_in_a_row: 0 };
     let outcome = catch_unwind(AssertUnwindSafe(|| writer.outlast_damage()));

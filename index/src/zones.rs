@@ -120,8 +120,10 @@ impl Editor<'_, '_> {
         let at = self.now.max(self.listing.announced_at.plus(std::time::Duration::from_micros(10)));
         self.listing.announced_at = at;
         let Listing { number: cursor, address, ref account, ref container, .. } = *self.listing;
-        let (account, container) = (account.clone(), container.clone());
-        let (state, fingerprint) = (self.state()?, self.listing.fingerprint());
+        let account = account.clone();
+        let container = container.clone();
+        let state = self.state()?;
+        let fingerprint = self.listing.fingerprint();
         Ok(News { cursor, address, account, container, state, at, fingerprint })
     }
 }

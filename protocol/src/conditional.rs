@@ -56,7 +56,8 @@ mod tests {
 
     #[test]
     fn the_second_of_the_change_counts_as_unmodified() {
-        let (before, at) = ("Thu, 01 Jan 1970 00:00:59 GMT", "Thu, 01 Jan 1970 00:01:00 GMT");
+        let before = "Thu, 01 Jan 1970 00:00:59 GMT";
+        let at = "Thu, 01 Jan 1970 00:01:00 GMT";
         assert_eq!(
             [before, at].map(|date| status(&[("If-Modified-Since", date)])),
             [None, Some(304)]

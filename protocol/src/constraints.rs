@@ -83,10 +83,12 @@ impl Constraints {
     pub fn check_metadata(&self, tier: Tier, headers: &Headers) -> Result<(), Refusal> {
         let refuse = |reason: String| Err(Status::BAD_REQUEST.because(reason));
         let is_text = |bytes: &[u8]| str::from_utf8(bytes).is_ok() && !bytes.contains(&0);
-        let (mut count, mut size) = (0, 0);
+        let mut count = 0;
+        let mut size = 0;
         for (name, value) in headers.iter() {
             let Some(key) = header::strip_prefix(name, tier.user_meta_prefix()) else { continue };
-            (count, size) = (count + 1, size + key.len() + value.len());
+            count = count + 1;
+            size = size + key.len() + value.len();
             let name = name.escape_ascii();
             if key.is_empty() {
                 return refuse("Metadata name cannot be empty".into());

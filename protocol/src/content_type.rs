@@ -7,7 +7,8 @@ use std::borrow::Cow;
 /// As in Swift, the other parameters come back as `;name=value` with no spaces.
 pub fn split_swift_bytes(content_type: &str) -> (Cow<'_, str>, Option<&str>) {
     let Some(first) = content_type.find(';') else { return (content_type.into(), None) };
-    let (mut kept, mut rest) = (content_type[..first].to_owned(), &content_type[first..]);
+    let mut kept = content_type[..first].to_owned();
+    let mut rest = &content_type[first..];
     let mut swift_bytes = None;
     while let Some((_, parameter)) = rest.split_once(';') {
         let (name, after) = split_token(parameter.trim_ascii_start());

@@ -53,7 +53,8 @@ pub fn opening(boundary: &str) -> String {
 pub fn document(footer: &Headers, boundary: &str, is_last: bool) -> String {
     let field = |(name, value)| (header::python_text(name), header::python_text(value).into());
     let json = serde_json::Value::Object(footer.iter().map(field).collect()).to_string();
-    let (md5, closing) = (Digest::of(&json), if is_last { "--" } else { "" });
+    let md5 = Digest::of(&json);
+    let closing = if is_last { "--" } else { "" };
     format!(
         "\r\n--{boundary}\r\nX-Document: object metadata\r\nContent-MD5: {md5}\r\n\r\n\
          {json}\r\n--{boundary}{closing}\r\n"

@@ -16,7 +16,8 @@ impl Digest {
     }
 
     pub fn from_hex(hex: impl AsRef<[u8]>) -> Option<Self> {
-        let (hex, mut bytes) = (hex.as_ref(), [0; 16]);
+        let hex = hex.as_ref();
+        let mut bytes = [0; 16];
         (hex.len() == 32 && faster_hex::hex_decode(hex, &mut bytes).is_ok()).then_some(Self(bytes))
     }
 

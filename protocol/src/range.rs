@@ -45,7 +45,8 @@ fn satisfiable(header: &[u8], size: u64) -> Option<Vec<Range<u64>>> {
             }
             (first, last) => {
                 // An absent end reads as the largest number.
-                let (first, last) = (number(first)?, number(last)?);
+                let first = number(first)?;
+                let last = number(last)?;
                 if last < first {
                     return None;
                 }

@@ -99,7 +99,8 @@ mod tests {
     #[test]
     fn the_wire_form_is_fixed() {
         let json = br#"["nothing",{"deleted":"0000000005.00000"},{"present":{"updated":"0000000005.00000","deadline":9}},"changing","unknown"]"#;
-        let (at, deadline) = (Timestamp::from_secs(5), Some(Deadline::from_secs(9)));
+        let at = Timestamp::from_secs(5);
+        let deadline = Some(Deadline::from_secs(9));
         let known = [
             Sighting::Nothing,
             Sighting::Deleted(at),

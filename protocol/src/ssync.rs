@@ -135,14 +135,16 @@ impl Want {
 
     /// Appends the line that asks for this of the object `hash`.
     pub fn encode(self, hash: NameHash, wire: &mut Vec<u8>) {
-        let (data, meta) = (if self.data { "d" } else { "" }, if self.meta { "m" } else { "" });
+        let data = if self.data { "d" } else { "" };
+        let meta = if self.meta { "m" } else { "" };
         write!(wire, "{hash} {data}{meta}\r\n").expect("a Vec takes any write");
     }
 
     /// Old receivers name no part, and mean the data.
     pub fn parse(line: &[u8]) -> Option<(NameHash, Self)> {
         let mut words = words(line);
-        let (hash, parts) = (NameHash::from_hex(words.next()?)?, words.next().unwrap_or_default());
+        let hash = NameHash::from_hex(words.next()?)?;
+        let parts = words.next().unwrap_or_default();
         let meta = parts.contains(&b'm');
         Some((hash, Self { data: parts.contains(&b'd') || !meta, meta }))
     }
@@ -221,7 +223,8 @@ mod tests {
             (["1_2", "1_a", "1_2"], true, "0000000001.00000_0000000000000002 m:0__a"),
         ] {
             let hash = NameHash::from_hex(HASH).unwrap();
-            let (offer, mut wire) = (Offer { hash, stamps: stamps(times), durable }, Vec::new());
+            let offer = Offer { hash, stamps: stamps(times), durable };
+            let mut wire = Vec::new();
             offer.encode(&mut wire);
             assert_eq!(wire, format!("{HASH} {text}\r\n").as_bytes());
             assert_eq!(Offer::parse(&wire), Some(offer));

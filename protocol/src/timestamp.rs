@@ -136,13 +136,15 @@ impl Timestamp {
         let is_sign = |c| c == '+' || c == '-';
         let (first, mut rest) = text.split_at(text.find(is_sign).unwrap_or(text.len()));
         let first: Self = first.parse()?;
-        let (mut later, mut previous) = ([None; 2], first);
+        let mut later = [None; 2];
+        let mut previous = first;
         for slot in &mut later {
             let Some(digits) = rest.get(1..) else { break };
             let (delta, after) = rest.split_at(1 + digits.find(is_sign).unwrap_or(digits.len()));
             let delta = i64::from_str_radix(delta, 16).map_err(|_| invalid())?;
             previous = previous.shifted(delta).ok_or_else(invalid)?;
-            (*slot, rest) = (Some(previous), after);
+            *slot = Some(previous);
+            rest = after;
         }
         if rest.is_empty() { Ok((first, later[0], later[1])) } else { Err(invalid()) }
     }
@@ -297,7 +299,8 @@ mod tests {
 
     #[test]
     fn deltas_round_trip_and_only_zero_inherits_the_offset() {
-        let (data, later) = (stamp("10_a"), stamp("11"));
+        let data = stamp("10_a");
+        let later = stamp("11");
         let encoded = data.encode_with(&[data, later]);
         assert_eq!(encoded, "0000000010.00000_a+0+186a0");
         assert_eq!(Timestamp::decode(&encoded), Ok((data, Some(data), Some(later))));

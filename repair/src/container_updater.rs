@@ -50,7 +50,8 @@ impl ContainerUpdater<'_> {
 
     async fn report_all(&self, index: &Index, tally: &mut Tally) -> Result<(), IndexError> {
         // Deadlines that pass meanwhile wait for the next pass, or this one might never end.
-        let (started, failing) = (clock::now(), RefCell::default());
+        let started = clock::now();
+        let failing = RefCell::default();
         let mut cursor = Some(ReportCursor::default());
         while let Some(after) = cursor {
             let due;

@@ -50,7 +50,8 @@ fn state_travels(state: &ReplicaState) {
 fn row_travels(tier: Tier, mut entry: FeedEntry) {
     if let FeedRow::Object(_, row) = &mut entry.row {
         // Swift's spelling has no room for the offsets of later times.
-        (row.content_type_at, row.meta_at) = (row.content_type_at.normal(), row.meta_at.normal());
+        row.content_type_at = row.content_type_at.normal();
+        row.meta_at = row.meta_at.normal();
         row.data_at = row.data_at.normal();
     }
     let items = serde_json::from_str(&to_json(&items_json(vec![entry.clone()])));

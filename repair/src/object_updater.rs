@@ -73,7 +73,8 @@ impl ObjectUpdater<'_> {
             Ok(files) => files,
             Err(error) => return Tally::failure(error).into(),
         };
-        let (mut report, mut replaced) = (PassReport::default(), None);
+        let mut report = PassReport::default();
+        let mut replaced = None;
         for file in files.into_iter().rev() {
             let outcome = match pendings.load(&file).await {
                 Ok(None) => continue,
@@ -161,7 +162,9 @@ impl ObjectUpdater<'_> {
                 self.timeouts,
             )
         });
-        let (replies, mut failure, mut redirect) = (join_all(sends).await, None, None);
+        let replies = join_all(sends).await;
+        let mut failure = None;
+        let mut redirect = None;
         let is_not_found = |reply: &Result<Reply, _>| {
             reply.as_ref().is_ok_and(|it| it.status == Status::NOT_FOUND)
         };
@@ -208,7 +211,8 @@ fn redirect_of(reply: &Reply) -> Option<(Timestamp, String)> {
 fn follow(update: &mut PendingUpdate, shard: String) {
     update.successes.clear();
     if update.redirect_history.contains(&shard) {
-        (update.container_path, update.redirect_history) = (None, Vec::new());
+        update.container_path = None;
+        update.redirect_history = Vec::new();
     } else {
         update.redirect_history.push(shard.clone());
         update.container_path = Some(shard);

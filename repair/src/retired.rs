@@ -25,7 +25,8 @@ pub async fn enlist_retired(
     index: &Index,
     is_handoff: &dyn Fn(Address) -> bool,
 ) -> Result<Tally, IndexError> {
-    let (mut tally, mut after) = (Tally::default(), String::new());
+    let mut tally = Tally::default();
+    let mut after = String::new();
     loop {
         let page = index.retired_instances(&after, clock::now()).await?;
         let Some(last) = page.last() else { return Ok(tally) };
@@ -66,7 +67,8 @@ async fn send_home(
     instance: &RetiredInstance,
     stray: Retired<'_>,
 ) -> Result<(), Setback> {
-    let (primaries, mut after) = (instance.replicas(client)?, 0);
+    let primaries = instance.replicas(client)?;
+    let mut after = 0;
     loop {
         let page = stray.feed(after, PAGE_ROWS, clock::now()).await?;
         let Some(last) = page.last() else { return Ok(stray.discard(after, clock::now()).await?) };

@@ -24,7 +24,9 @@ impl Domains {
     pub(crate) fn new(assigned: &[Option<&RingDevice>]) -> Self {
         let mut numbers: [HashMap<_, usize>; LEVELS] = Default::default();
         let mut number = |device: &RingDevice| {
-            let (region, zone, host) = (device.region, device.zone, &device.address.host);
+            let region = device.region;
+            let zone = device.zone;
+            let host = &device.address.host;
             let keys = [
                 (region, 0, String::new()),
                 (region, zone, String::new()),
@@ -70,7 +72,8 @@ impl Ring {
     pub fn handoffs(&self, partition: Partition) -> impl Iterator<Item = &RingDevice> {
         let mut used = Used { domains: &self.domains, levels: Default::default() };
         self.replicas(partition.0 as usize).for_each(|primary| used.add(primary));
-        let (mut level, mut candidates) = (0, self.candidates(partition));
+        let mut level = 0;
+        let mut candidates = self.candidates(partition);
         std::iter::from_fn(move || {
             while level < LEVELS {
                 if !used.has_all(level)
@@ -79,7 +82,8 @@ impl Ring {
                     used.add(device);
                     return Some(device);
                 }
-                (level, candidates) = (level + 1, self.candidates(partition));
+                level = level + 1;
+                candidates = self.candidates(partition);
             }
             None
         })

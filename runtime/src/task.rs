@@ -136,7 +136,8 @@ fn track<F: Future>(queue: Queue, future: F) -> impl Future<Output = Option<F::O
     let registration = Registration(key);
     async move {
         let _registration = registration;
-        let (waker, mut future) = (Waker::from(Arc::new(TaskWaker { home, key })), pin!(future));
+        let waker = Waker::from(Arc::new(TaskWaker { home, key }));
+        let mut future = pin!(future);
         poll_fn(|outer| {
             let (stopping, woken, queue) = with(|scheduler| {
                 scheduler.tasks[key].waker.get_or_insert_with(|| outer.waker().clone());

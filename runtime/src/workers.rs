@@ -147,7 +147,8 @@ impl Workers {
 
     /// How many jobs are running, and how many more wait for a thread.
     pub fn load(&self) -> (usize, usize) {
-        let (first, second) = (self.foreground.state.lock(), self.background.state.lock());
+        let first = self.foreground.state.lock();
+        let second = self.background.state.lock();
         (first.running + second.running, first.jobs.len() + second.jobs.len())
     }
 }
@@ -219,7 +220,8 @@ impl Pool {
         } else {
             priority::defer_to_cores()
         }
-        let (mut state, bell) = (self.state.lock(), Arc::new(Condvar::new()));
+        let mut state = self.state.lock();
+        let bell = Arc::new(Condvar::new());
         state.rousing = false;
         loop {
             if let Some(job) = state.jobs.pop_front() {
@@ -260,7 +262,8 @@ mod tests {
 
     #[test]
     fn a_blocked_job_does_not_hold_up_the_next() {
-        let (workers, barrier) = (Workers::new("test"), Arc::new(Barrier::new(8)));
+        let workers = Workers::new("test");
+        let barrier = Arc::new(Barrier::new(8));
         let jobs = (0..8)
             .map(|_| barrier.clone())
             .map(|barrier| workers.run(move || barrier.wait().is_leader()));
@@ -303,7 +306,8 @@ mod tests {
 
     #[test]
     fn the_load_counts_running_and_waiting_jobs() {
-        let (workers, barrier) = (Workers::new("test"), Arc::new(Barrier::new(MAX_THREADS + 1)));
+        let workers = Workers::new("test");
+        let barrier = Arc::new(Barrier::new(MAX_THREADS + 1));
         for barrier in std::iter::repeat_n(barrier.clone(), MAX_THREADS) {
             workers.start(move || (0..2).for_each(|_| _ = barrier.wait()));
         }
@@ -315,7 +319,8 @@ mod tests {
 
     #[test]
     fn requests_do_not_wait_behind_the_background() {
-        let (workers, barrier) = (Workers::new("test"), Arc::new(Barrier::new(MAX_THREADS + 1)));
+        let workers = Workers::new("test");
+        let barrier = Arc::new(Barrier::new(MAX_THREADS + 1));
         for barrier in std::iter::repeat_n(barrier.clone(), MAX_THREADS) {
             workers.background.queue(Box::new(move || _ = barrier.wait()));
         }

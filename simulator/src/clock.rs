@@ -28,7 +28,8 @@ pub(crate) fn elapsed() -> Duration {
 /// By the running host's clock, or else the true time.
 pub(crate) fn time_of_day() -> Duration {
     let skew_ms = Process::current().map_or(0, |process| process.host.skew_ms.get());
-    let (now, skew) = (START + elapsed(), Duration::from_millis(skew_ms.unsigned_abs()));
+    let now = START + elapsed();
+    let skew = Duration::from_millis(skew_ms.unsigned_abs());
     if skew_ms < 0 { now - skew } else { now + skew }
 }
 

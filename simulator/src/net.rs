@@ -71,8 +71,8 @@ pub fn listen(process: Process, address: SocketAddr, accept: impl Fn(Stream) + '
 }
 
 pub async fn connect(address: SocketAddr, timeout: Duration) -> io::Result<Stream> {
-    let (client, given_up) =
-        (Process::current().expect("only a process connects"), clock::sleep(timeout));
+    let client = Process::current().expect("only a process connects");
+    let given_up = clock::sleep(timeout);
     clock::sleep(latency().min(timeout)).await;
     let listener = NETWORK.with_borrow(|network| network.listeners.get(&address).cloned());
     let Some((server, accept)) = listener else { return Err(ErrorKind::ConnectionRefused.into()) };
@@ -86,7 +86,8 @@ pub async fn connect(address: SocketAddr, timeout: Duration) -> io::Result<Strea
     } else if !server.is_alive() {
         return Err(ErrorKind::ConnectionRefused.into());
     }
-    let (there, back) = (Pipe::new(&client, &server), Pipe::new(&server, &client));
+    let there = Pipe::new(&client, &server);
+    let back = Pipe::new(&server, &client);
     Process::enter(Some(server), || accept(Stream { input: there.clone(), output: back.clone() }));
     Ok(Stream { input: back, output: there })
 }
@@ -122,7 +123,8 @@ struct Pipe {
 
 impl Pipe {
     fn new(from: &Process, to: &Process) -> Rc<Self> {
-        let (from, to) = (from.clone(), to.clone());
+        let from = from.clone();
+        let to = to.clone();
         let pipe =
             Rc::new(Self { from, to, segments: RefCell::default(), reader: Cell::new(None) });
         NETWORK.with_borrow_mut(|network| network.pipes.push(Rc::downgrade(&pipe)));

@@ -35,8 +35,8 @@ impl RecentReads {
     /// Whether a read that begins now should go past the cache. A job's read is not remembered.
     pub(crate) fn is_cold(&self, hash: NameHash, length: u64) -> bool {
         let [.., a, b, c, d] = *hash.bytes();
-        let (slot, tag) =
-            (&self.0[usize::from(u16::from_be_bytes([a, b]))], u16::from_be_bytes([c, d]));
+        let slot = &self.0[usize::from(u16::from_be_bytes([a, b]))];
+        let tag = u16::from_be_bytes([c, d]);
         let is_cold = length >= MIN_UNCACHED_BYTES && slot.load(Relaxed) != tag;
         if is_cold && !is_in_background() {
             slot.store(tag, Relaxed);

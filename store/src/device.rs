@@ -170,7 +170,8 @@ pub(crate) fn engine_of_kind(
     policy: &Policy,
     kind: EngineKind,
 ) -> Result<Arc<dyn Engine>, StoreError> {
-    let (disk, scheme) = (disk.clone(), Scheme::of(policy));
+    let disk = disk.clone();
+    let scheme = Scheme::of(policy);
     Ok(match kind {
         EngineKind::Fs => Arc::new(FsEngine::new(disk, policy.index, scheme)),
         EngineKind::Packed => Arc::new(PackedEngine::open(disk, policy.index, scheme)?),

@@ -60,7 +60,8 @@ pub(crate) enum Access {
 
 /// Locks a directory for as long as the result is open.
 pub(crate) fn lock_dir(path: &Path, access: Access) -> Result<File, StoreError> {
-    let (dir, deadline) = (File::open(path).doing("open", path)?, clock::instant() + LOCK_PATIENCE);
+    let dir = File::open(path).doing("open", path)?;
+    let deadline = clock::instant() + LOCK_PATIENCE;
     loop {
         let locked = match access {
             Access::Shared => dir.try_lock_shared(),

@@ -93,8 +93,8 @@ impl Draft {
 
     /// Names the file `target`, in place of any other. Returns whether its directory is new.
     pub(crate) fn link(&self, target: &Path) -> Result<bool, StoreError> {
-        let (dir, root) =
-            (target.parent().unwrap_or(target), self.tmp_dir.parent().unwrap_or(target));
+        let dir = target.parent().unwrap_or(target);
+        let root = self.tmp_dir.parent().unwrap_or(target);
         let attempt = || {
             let is_new = make_missing_dirs(dir, root).doing("make", dir)?;
             let linked = self.link_new(target).or_else(|error| {

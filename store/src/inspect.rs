@@ -92,7 +92,8 @@ pub fn count_pendings(device: &Path, policy: PolicyIndex) -> Result<u64, StoreEr
 
 /// The directories under `quarantined`, such as `objects-1`, and how many entries each has.
 pub fn count_quarantined(device: &Path) -> Result<Vec<(String, u64)>, StoreError> {
-    let (root, is_entry) = (device.join("quarantined"), |name: &str| !matches!(name, "." | ".."));
+    let root = device.join("quarantined");
+    let is_entry = |name: &str| !matches!(name, "." | "..");
     let mut kinds = list_if_dir(&root, |name| is_entry(name).then(|| name.to_owned()))?;
     kinds.retain(|kind| root.join(kind).is_dir());
     let count = |kind: String| {

@@ -150,8 +150,8 @@ impl Pendings {
         file: &PendingFile,
         update: &PendingUpdate,
     ) -> Result<(), StoreError> {
-        let (content, tmp_dir) =
-            (pickle::encode(&update.to_pickle()), self.disk.path.join(self.policy.qualify("tmp")));
+        let content = pickle::encode(&update.to_pickle());
+        let tmp_dir = self.disk.path.join(self.policy.qualify("tmp"));
         let write = move || {
             let draft = Draft::create(&tmp_dir.as_path().into())?;
             (&*draft.file).write_all(&content).doing("write in", &tmp_dir).map(|()| draft)
@@ -161,7 +161,8 @@ impl Pendings {
         let draft = self.disk.workers.run(move || disk.even_if_full(write)).await?;
         self.disk.sync(draft.unsynced(Vec::new())).await?;
         let linked = draft.unsynced(directories_above(&file.0, &self.disk.path).collect());
-        let (target, disk) = (file.0.clone(), self.disk.clone());
+        let target = file.0.clone();
+        let disk = self.disk.clone();
         self.disk
             .workers
             .run(move || {
@@ -173,14 +174,16 @@ impl Pendings {
 
     pub async fn suffixes(&self) -> Result<Vec<Suffix>, StoreError> {
         self.disk.damage_guard.check(GuardedJob::Updater)?;
-        let (disk, dir) = (self.disk.clone(), self.dir());
+        let disk = self.disk.clone();
+        let dir = self.dir();
         let list = move || list_or_clear(&disk.path, &dir, |name| Suffix::parse(name));
         self.disk.workers.run(list).await
     }
 
     /// By object, and oldest first.
     pub async fn files(&self, suffix: Suffix) -> Result<Vec<PendingFile>, StoreError> {
-        let (disk, dir) = (self.disk.clone(), self.dir().join(suffix.to_string()));
+        let disk = self.disk.clone();
+        let dir = self.dir().join(suffix.to_string());
         let list = move || {
             list_or_clear(&disk.path, &dir, |name| is_pending(name).then(|| dir.join(name)))
         };
@@ -192,7 +195,8 @@ impl Pendings {
         let hash = file.0.file_name().and_then(|name| hash_in_name(name.to_str()?));
         let guard = &self.disk.damage_guard;
         let _read = hash.map(|hash| guard.begin_read(GuardedJob::Updater, hash)).transpose()?;
-        let (path, pendings) = (file.0.clone(), self.clone());
+        let path = file.0.clone();
+        let pendings = self.clone();
         self.disk.workers.run(move || pendings.read(&path)).await
     }
 

@@ -127,7 +127,8 @@ fn makes_durable(kind: Kind) -> bool {
 type Live = SmallVec<[Version; 2]>;
 
 fn split_obsolete(versions: &[Version]) -> (Live, Vec<Version>) {
-    let (mut live, mut obsolete) = (Live::from_slice(versions), Vec::new());
+    let mut live = Live::from_slice(versions);
+    let mut obsolete = Vec::new();
     let mut retire = |live: &mut Live, is_obsolete: &dyn Fn(Version) -> bool| {
         obsolete.extend(live.iter().copied().filter(|&version| is_obsolete(version)));
         live.retain(|version| !is_obsolete(*version));

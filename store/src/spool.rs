@@ -79,7 +79,8 @@ impl Spool {
         label: impl FnOnce(Draft) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
         let offset = self.admit(&tail).await?;
-        let (streamed, tmp_dir) = (self.draft.take(), self.tmp_dir.clone());
+        let streamed = self.draft.take();
+        let tmp_dir = self.tmp_dir.clone();
         let direct = self.direct;
         let complete = move || {
             let draft = streamed.map_or_else(|| Draft::create(&tmp_dir), Ok)?;
@@ -97,7 +98,8 @@ impl Spool {
 impl Drop for Spool {
     fn drop(&mut self) {
         if let Some(abandoned) = self.draft.take() {
-            let (in_flight, workers) = (self.in_flight.take(), self.disk.workers.clone());
+            let in_flight = self.in_flight.take();
+            let workers = self.disk.workers.clone();
             // Closing it frees its blocks, which can take a while, and the last write holds it open.
             spinetail_runtime::spawn(async move {
                 OptionFuture::from(in_flight).await;

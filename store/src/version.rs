@@ -70,7 +70,8 @@ impl Version {
             ("data", Scheme::Replicated) => (stem, Kind::Data),
             ("data", Scheme::Coded { .. }) => {
                 let mut parts = stem.split('#');
-                let (stamp, index) = (parts.next()?, scheme.fragment_index(parts.next()?)?);
+                let stamp = parts.next()?;
+                let index = scheme.fragment_index(parts.next()?)?;
                 (stamp, Kind::Fragment { index, durable: parts.next() == Some("d") })
             }
             ("durable", Scheme::Coded { .. }) => (stem, Kind::DurableMark),

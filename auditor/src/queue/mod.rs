@@ -67,8 +67,8 @@ impl ExpirerQueue<'_> {
     async fn run_account(&self, layout: &QueueLayout, tally: &mut Tally) -> Result<(), Error> {
         let account = layout.account(&self.peers.rings.conf().constraints);
         let period = Duration::from_secs(layout.divisor_secs());
-        let (mut containers, now) =
-            (self.client.account(&account)?.list(ListOptions::default())?, clock::now());
+        let mut containers = self.client.account(&account)?.list(ListOptions::default())?;
+        let now = clock::now();
         while let Some(page) = containers.next_page().await? {
             self.is_in_use.store(true, Relaxed);
             let has_begun = |name: &&str| name.parse::<Timestamp>().is_ok_and(|start| start <= now);
@@ -103,9 +103,11 @@ impl ExpirerQueue<'_> {
             return Ok(());
         }
         let container = self.client.container(account, name)?;
-        let (mut listing, mut is_empty) = (container.list(ListOptions::default())?, true);
+        let mut listing = container.list(ListOptions::default())?;
+        let mut is_empty = true;
         while let Some(page) = listing.next_page().await? {
-            let (now, mut tasks) = (clock::now(), Vec::new());
+            let now = clock::now();
+            let mut tasks = Vec::new();
             is_empty &= page.is_empty();
             for entry in page {
                 let Entry::Item {
@@ -224,8 +226,8 @@ impl ExpirerQueue<'_> {
     }
 
     async fn finish(&self, task: &Task, policy: PolicyIndex, step: Step) -> Result<(), String> {
-        let (object, change) =
-            (self.client.object(task.target.clone(), policy), Change::at(task.at));
+        let object = self.client.object(task.target.clone(), policy);
+        let change = Change::at(task.at);
         let deleted = match step {
             Step::Delete => object.delete(change).await.map(drop),
             Step::Expire => {

@@ -24,7 +24,8 @@ pub(super) struct Task {
 impl Task {
     pub(super) fn parse(row: ObjectName, content_type: &str, queued: Timestamp) -> Option<Self> {
         let (at, target) = row.object().split_once('-')?;
-        let (at, target) = (at.parse().ok()?, ObjectName::parse(&format!("/{target}"))?);
+        let at = at.parse().ok()?;
+        let target = ObjectName::parse(&format!("/{target}"))?;
         Some(Self {
             row,
             at,

@@ -24,8 +24,8 @@ pub(crate) fn run(seconds: f64, rounds: usize) -> anyhow::Result<()> {
         let site = Site::new(software, 2, OPTIONS)?;
         let generator = Generator(vec!["--swift-dir".into(), site.dir().display().to_string()])
             .with(&format!("--server {}", site.address(0, Object)));
-        let (node, reads) =
-            (Cpu::Server.run(|| site.serve(0, Object))?, generator.clone().with(READS));
+        let node = Cpu::Server.run(|| site.serve(0, Object))?;
+        let reads = generator.clone().with(READS);
         generator
             .with(&format!("--container rest --objects {:.0}", objects_per_second * seconds))
             .fill()?;
@@ -34,7 +34,8 @@ pub(crate) fn run(seconds: f64, rounds: usize) -> anyhow::Result<()> {
         let all = (0..rounds.max(1)).map(|_| round(&site, &reads, seconds));
         let all = all.collect::<anyhow::Result<Vec<_>>>()?;
         let [idle, busy, sent] = [0, 1, 2].map(|at| median(all.iter().map(|it| it[at]).collect()));
-        let (name, ratio) = (software.name(), busy / idle);
+        let name = software.name();
+        let ratio = busy / idle;
         println!(
             "| `{name}` | {:.2} | {:.2} | {ratio:.1} | {:.0} |",
             idle * 1e3,
@@ -48,7 +49,8 @@ pub(crate) fn run(seconds: f64, rounds: usize) -> anyhow::Result<()> {
 /// The p99 before the jobs start, that while both run, and the bytes a second that the peer then stored.
 fn round(site: &Site, reads: &Generator, seconds: f64) -> anyhow::Result<[f64; 3]> {
     // The peer stands for another machine, so it keeps off the disk and takes only idle CPU time.
-    let (memory, devices) = (tempfile::tempdir_in("/dev/shm")?, site.dir().join("node1/devices"));
+    let memory = tempfile::tempdir_in("/dev/shm")?;
+    let devices = site.dir().join("node1/devices");
     fs::create_dir(memory.path().join("d"))?;
     fs::remove_dir_all(&devices).and_then(|()| symlink(memory.path(), &devices))?;
     let _node = Cpu::Server.run(|| site.serve(0, Object))?;
@@ -73,7 +75,8 @@ fn round(site: &Site, reads: &Generator, seconds: f64) -> anyhow::Result<[f64; 3
         ["replicate", "audit"].into_iter().map(|job| site.begin(0, Object, job)).collect()
     })?;
     let free_bytes = || disk::space(memory.path()).map(|space| space.free_bytes as f64);
-    let (free_before, busy) = (free_bytes()?, p99(seconds)?);
+    let free_before = free_bytes()?;
+    let busy = p99(seconds)?;
     let sent = (free_before - free_bytes()?) / seconds;
     ensure!(sent > 0.0, "repair made no progress");
     for job in &mut jobs {

@@ -28,14 +28,16 @@ pub(crate) fn draw_all(races: &[Race]) -> std::io::Result<()> {
 }
 
 fn chart(races: &[&Race]) -> String {
-    let (mut body, mut top) = (String::new(), LINE / 2);
+    let mut body = String::new();
+    let mut top = LINE / 2;
     for pair in races.chunks(2) {
         for (race, left) in pair.iter().zip([0, PANEL_WIDTH]) {
             body += &format!("<g transform=\"translate({left} {top})\">\n{}</g>\n", panel(race));
         }
         top += LINE * (2 + pair.iter().map(|race| race.standings.len()).max().unwrap_or(0));
     }
-    let (width, height) = (2 * PANEL_WIDTH, top + LINE / 2);
+    let width = 2 * PANEL_WIDTH;
+    let height = top + LINE / 2;
     format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
          font-family=\"sans-serif\" font-size=\"13\" fill=\"#1f2328\">\n\
@@ -55,8 +57,10 @@ fn panel(race: &Race) -> String {
             "fs" => "#5b9bd5",
             _ => "#1f5fa8",
         };
-        let (top, length) = (line * LINE + 2, (LONGEST_BAR * round.per_second / most).max(1.0));
-        let (baseline, ratio) = (top + 14, race.ratio(round));
+        let top = line * LINE + 2;
+        let length = (LONGEST_BAR * round.per_second / most).max(1.0);
+        let baseline = top + 14;
+        let ratio = race.ratio(round);
         let multiple = match ratio {
             _ if line == 1 => String::new(),
             ..10.0 => format!(" · {ratio:.1}×"),

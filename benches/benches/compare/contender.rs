@@ -108,7 +108,8 @@ impl Contender {
         }
         let cpu =
             |all: &[Process]| all.iter().map(Process::cpu_seconds).sum::<anyhow::Result<f64>>();
-        let (servers_before, front_before) = (cpu(servers)?, cpu(front)?);
+        let servers_before = cpu(servers)?;
+        let front_before = cpu(front)?;
         let report = generator.measure(seconds)?;
         let requests = report.get("/total/successes")?;
         let details = Details {
@@ -152,7 +153,8 @@ fn start_node(site: &Site, way: Way, cpu: Cpu, mut generator: Generator) -> anyh
         _ => Ok(vec![site.serve_all(0)?]),
     })?;
     generator.0.extend(["--swift-dir".into(), site.dir().display().to_string()]);
-    let (objects, mut front) = (site.address(0, Tier::Object), Vec::new());
+    let objects = site.address(0, Tier::Object);
+    let mut front = Vec::new();
     let flags = match way {
         Way::ObjectServer => format!("--server {objects}"),
         Way::Listed => format!("--server {objects} --update-container"),

@@ -24,11 +24,13 @@ pub(crate) fn run() -> anyhow::Result<()> {
         md5.finish().await
     };
     let rounds = async || {
-        let (mut scalar, mut lanes) = (Vec::new(), Vec::new());
+        let mut scalar = Vec::new();
+        let mut lanes = Vec::new();
         let rate =
             |since: Instant| (PIECES * Buffer::LARGE) as f64 / since.elapsed().as_secs_f64() / 1e9;
         for _ in 0..ROUNDS {
-            let (started, mut md5) = (Instant::now(), ::md5::Md5::new());
+            let started = Instant::now();
+            let mut md5 = ::md5::Md5::new();
             (0..PIECES).for_each(|_| md5.update(&pieces[0]));
             black_box(md5.finalize());
             scalar.push(rate(started));

@@ -9,7 +9,8 @@ use spinetail_benches::Process;
 
 /// It stores what is PUT, so that it can be filled as the others are.
 pub(crate) fn start(dir: &Path) -> anyhow::Result<(Process, SocketAddr)> {
-    let (address, root) = (TcpListener::bind("127.0.0.1:0")?.local_addr()?, dir.display());
+    let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+    let root = dir.display();
     let spools = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
     let spools = spools.map(|kind| format!("{kind}_temp_path {root}/spool;")).concat();
     let conf = format!(

@@ -61,11 +61,13 @@ impl Race {
                 } else {
                     format!("{per_gib:.2}")
                 };
-                let (p99, each) = (it.p99_seconds * 1e3, grouped(it.cpu_seconds * 1e6));
+                let p99 = it.p99_seconds * 1e3;
+                let each = grouped(it.cpu_seconds * 1e6);
                 format!("{p99:.1} | {each} | {per_gib} | {:.0}%", it.generator_cpu * 100.0)
             });
             let title = if at == 0 { self.title } else { "" };
-            let (rate, ratio) = (grouped(round.per_second), self.ratio(round));
+            let rate = grouped(round.per_second);
+            let ratio = self.ratio(round);
             format!("| {title} | {label} | {rate} | {ratio:.2} | {details} |\n").replace("  ", " ")
         };
         self.standings.iter().enumerate().map(row).collect()

@@ -80,8 +80,11 @@ pub(crate) struct Instance<'a> {
 impl Instance<'_> {
     /// Encodes a segment, and shows its last fragment to `inspect`.
     pub(crate) fn encode<T>(&self, segment: &[u8], inspect: impl FnOnce(&[u8]) -> T) -> T {
-        let (mut data, mut parity, mut size) = (ptr::null_mut(), ptr::null_mut(), 0);
-        let (start, length) = (segment.as_ptr(), segment.len() as u64);
+        let mut data = ptr::null_mut();
+        let mut parity = ptr::null_mut();
+        let mut size = 0;
+        let start = segment.as_ptr();
+        let length = segment.len() as u64;
         // SAFETY: on success there are `self.parity` fragments of `size` bytes until the clean-up.
         unsafe {
             let status = (self.library.encode)(

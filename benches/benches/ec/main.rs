@@ -111,7 +111,8 @@ fn beside_isal(isal: &Isal) -> Result {
     let cases = Case::all("isa_l_rs_cauchy")?;
     for case in &cases {
         let encoder = isal.encoder(case.data, case.parity);
-        let (blocks, mut outputs) = (case.blocks(), case.outputs(case.parity));
+        let blocks = case.blocks();
+        let mut outputs = case.outputs(case.parity);
         let ours = || case.codec.encode(&case.segment);
         let theirs = || encoder.apply(&blocks, &mut outputs);
         table.compare(&case.label("encode"), SEGMENT_SIZE, ours, theirs);
@@ -120,8 +121,8 @@ fn beside_isal(isal: &Isal) -> Result {
         }
     }
     for case in &cases {
-        let (rebuilder, mut decoder) =
-            (isal.first_block_rebuilder(case.data), case.codec.decoder());
+        let rebuilder = isal.first_block_rebuilder(case.data);
+        let mut decoder = case.codec.decoder();
         let payloads: Vec<_> = (1..=case.data).map(|index| case.payload(index)).collect();
         let mut outputs = case.outputs(1);
         let ours = || decoder.rebuild(0, &case.fragments[1..=case.data]).expect("sound fragments");
@@ -138,7 +139,8 @@ fn beside_reed_solomon_erasure() -> Result {
     for case in Case::all("isa_l_rs_cauchy")? {
         let rival = reed_solomon_erasure::galois_8::ReedSolomon::new(case.data, case.parity)
             .expect("a usual shape");
-        let (blocks, mut outputs) = (case.blocks(), case.outputs(case.parity));
+        let blocks = case.blocks();
+        let mut outputs = case.outputs(case.parity);
         let ours = || case.codec.encode(&case.segment);
         let theirs = || rival.encode_sep(&blocks, &mut outputs).expect("blocks of one size");
         table.compare(&case.label("encode"), SEGMENT_SIZE, ours, theirs);

@@ -27,7 +27,8 @@ pub(crate) fn run(software: Software, objects: usize) -> anyhow::Result<()> {
 
 fn measure(node: &Node, objects: usize) -> anyhow::Result<()> {
     // These stay, to be read. Storing them also shows how far off the deadline must be.
-    let (keepers, started) = ((objects / 20).max(CLIENTS), unix_time());
+    let keepers = (objects / 20).max(CLIENTS);
+    let started = unix_time();
     fill(node, keepers, NEVER)?;
     let deadline = (unix_time()
         + (unix_time() - started) * SLACK * objects as f64 / keepers as f64
@@ -77,11 +78,13 @@ fn listed(node: &Node) -> anyhow::Result<usize> {
 
 /// The microseconds that each GET took, for as long as `goes_on`.
 fn read(node: &Node, keepers: usize, goes_on: impl Fn() -> bool) -> anyhow::Result<Vec<f64>> {
-    let (mut objects, mut latencies) = (node.site.connect(0, Tier::Object)?, Vec::new());
+    let mut objects = node.site.connect(0, Tier::Object)?;
+    let mut latencies = Vec::new();
     // Few enough to leave the server to its expiry.
     let gets_per_second = if node.site.software == Software::Stock { 20.0 } else { 500.0 };
     while goes_on() {
-        let (asked_at, started) = (unix_time(), Instant::now());
+        let asked_at = unix_time();
+        let started = Instant::now();
         objects.request("GET", &name(fastrand::usize(..keepers), NEVER), "", b"")?;
         latencies.push(started.elapsed().as_secs_f64() * 1e6);
         sleep_until(asked_at + 1.0 / gets_per_second);

@@ -19,8 +19,11 @@ const WATCHED: usize = 50;
 const AFTERMATH_SECS: f64 = 6.0;
 
 pub(crate) fn run(software: Software, seconds: usize) -> anyhow::Result<()> {
-    let (node, next, (watch, watched)) = (&Node::start(software)?, AtomicUsize::new(0), channel());
-    let (start, uploaded) = (unix_time(), AtomicUsize::new(0));
+    let node = &Node::start(software)?;
+    let next = AtomicUsize::new(0);
+    let (watch, watched) = channel();
+    let start = unix_time();
+    let uploaded = AtomicUsize::new(0);
     let end = start + seconds as f64;
     let upload = |_| {
         let mut objects = node.site.connect(0, Tier::Object)?;
@@ -49,7 +52,8 @@ pub(crate) fn run(software: Software, seconds: usize) -> anyhow::Result<()> {
             stale.join().expect("the watch panicked")?,
         ))
     })?;
-    let (uploaded, halves) = (uploaded.into_inner() as f64, lags.split_at(lags.len() / 2));
+    let uploaded = uploaded.into_inner() as f64;
+    let halves = lags.split_at(lags.len() / 2);
     let in_time = lags.iter().filter(|&&lag| lag <= 5.0).count() as f64 / lags.len() as f64;
     println!("{}: {:.0} uploads/s for {seconds} s", software.name(), uploaded / seconds as f64);
     println!("  listings that showed an expired object: {} of {}", stale.0, stale.1);
@@ -76,8 +80,9 @@ fn watch_reaping(
     watched: &Receiver<(String, f64)>,
     end: f64,
 ) -> anyhow::Result<Vec<f64>> {
-    let (mut objects, mut lags, mut waiting) =
-        (node.site.connect(0, Tier::Object)?, Vec::new(), Vec::new());
+    let mut objects = node.site.connect(0, Tier::Object)?;
+    let mut lags = Vec::new();
+    let mut waiting = Vec::new();
     while unix_time() < end {
         for (name, deadline) in watched.try_iter() {
             waiting.push((lags.len(), name, deadline));
@@ -100,7 +105,9 @@ fn watch_reaping(
 
 /// How many listings showed an expired object, and how many there were.
 fn watch_listings(node: &Node, end: f64) -> anyhow::Result<(usize, usize)> {
-    let (mut containers, mut stale, mut listings) = (node.site.connect(0, Tier::Container)?, 0, 0);
+    let mut containers = node.site.connect(0, Tier::Container)?;
+    let mut stale = 0;
+    let mut listings = 0;
     while unix_time() < end {
         let asked_at = unix_time();
         let page = containers

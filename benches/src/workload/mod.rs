@@ -74,7 +74,8 @@ impl Workload {
     /// A rate of zero is no limit.
     pub async fn run(&mut self, client: &Client, per_second: f64, end: Instant) {
         let client = &client.clone().with_freshness(Freshness::Newest);
-        let (throttle, policies) = (Throttle::new(per_second), policies(client));
+        let throttle = Throttle::new(per_second);
+        let policies = policies(client);
         while Instant::now() < end {
             throttle.admit(1).await;
             let name =
@@ -97,7 +98,8 @@ impl Workload {
 
     /// Reads every name once more, and tells what jobs have yet to put right.
     pub async fn unsettled(&mut self, client: &Client) -> Vec<String> {
-        let (client, mut left) = (&client.clone().with_freshness(Freshness::Newest), Vec::new());
+        let client = &client.clone().with_freshness(Freshness::Newest);
+        let mut left = Vec::new();
         for name in Vec::from_iter(self.histories.keys().copied()) {
             left.extend(self.verify(client, name).await.err());
         }
@@ -174,7 +176,8 @@ impl Workload {
 
     async fn check_listing(&self, client: &Client, policy: PolicyIndex) -> anyhow::Result<()> {
         let start = clock::now().secs();
-        let (listed, end) = (self.list(client, policy).await?, clock::now().secs());
+        let listed = self.list(client, policy).await?;
+        let end = clock::now().secs();
         for (name, history) in self.histories.iter().filter(|(name, _)| name.0 == policy) {
             let length = listed.get(&name.1.to_string()).copied();
             ensure!(

@@ -107,7 +107,8 @@ impl Queue {
 
     /// Whether any primary in reach lists a note with that name and topic.
     pub async fn contains(&self, note: &Note) -> Result<bool, Error> {
-        let (shard, row_name) = (self.shard_of(&note.name)?, note.row_name());
+        let shard = self.shard_of(&note.name)?;
+        let row_name = note.row_name();
         let page = Union::new(&self.client, shard.replicas, &row_name).next_page().await?;
         Ok(page.iter().flatten().any(|(name, _)| *name == row_name))
     }
@@ -137,8 +138,8 @@ impl Shard {
     /// Calls `visit` with each page of notes, in the order of their names. An entry that is no note
     /// of ours is passed over, and becomes the result.
     pub async fn for_each_page(&self, mut visit: impl AsyncFnMut(Vec<Note>)) -> Result<(), Error> {
-        let (mut union, mut outcome) =
-            (Union::new(&self.client, self.replicas.clone(), ""), Ok(()));
+        let mut union = Union::new(&self.client, self.replicas.clone(), "");
+        let mut outcome = Ok(());
         while let Some(page) = union.next_page().await? {
             let notes = page.iter().map(|(name, row)| Note::parse(name, row));
             visit(
@@ -188,8 +189,8 @@ mod tests {
     fn version_1_is_read_and_a_newer_one_is_refused_by_number() {
         let fixture = include_str!("../../tests/fixtures/notes-v1.json");
         let note = |container, topic: &str, count| {
-            let (name, at) =
-                (ListingName::new("AUTH_a", container), Timestamp::from_secs(1_700_000_000));
+            let name = ListingName::new("AUTH_a", container);
+            let at = Timestamp::from_secs(1_700_000_000);
             Ok(Note { name, topic: topic.into(), at, count })
         };
         let expected = [note("", "delete/1700000000.00000", 0), note("c", "1700000000.00000", 7)];

@@ -76,7 +76,8 @@ impl Replicas {
         suffix: &str,
         body: Bytes,
     ) -> Result<Reply, Failure> {
-        let (placement, device) = (&self.placement, self.placement.device(position));
+        let placement = &self.placement;
+        let device = self.placement.device(position);
         // A device that hangs would otherwise cost a timeout for each name.
         let outcome = if placement.is_suspect(position) {
             Err(NetError::TimedOut)

@@ -34,7 +34,8 @@ impl Union {
     /// The newest entry of each of the next names. It fails only if no primary answers.
     pub async fn next_page(&mut self) -> Result<Option<Page>, Error> {
         let Some(marker) = self.marker.take() else { return Ok(None) };
-        let (limit, prefix) = (self.page_rows, quote(&self.prefix));
+        let limit = self.page_rows;
+        let prefix = quote(&self.prefix);
         let query = format!("?format=json&limit={limit}&prefix={prefix}&marker={}", quote(&marker));
         let replies = self.replicas.send(Method::Get, &query, Bytes::new()).await.0;
         let pages = replies.into_iter().enumerate().map(|(at, reply)| match reply? {
@@ -78,8 +79,9 @@ mod tests {
     use super::*;
 
     fn page(names: &str, secs: u64) -> Vec<Entry<ObjectEntry>> {
-        let (hash, content_type, last_modified) =
-            (String::new(), String::new(), Timestamp::from_secs(secs));
+        let hash = String::new();
+        let content_type = String::new();
+        let last_modified = Timestamp::from_secs(secs);
         let details = ObjectEntry { hash, bytes: 0, content_type, last_modified };
         names
             .chars()

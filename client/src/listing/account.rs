@@ -59,7 +59,8 @@ impl Account {
 
     /// The account's totals and metadata, and what each server said.
     pub async fn head(&self) -> Result<(AccountInfo, Replies), Error> {
-        let (placement, headers) = (&*self.placement()?, &Headers::new());
+        let placement = &*self.placement()?;
+        let headers = &Headers::new();
         let parse = AccountInfo::parse;
         let read = Read { placement, method: Method::Head, query: "", headers, parse };
         read.best(self.client.freshness).await

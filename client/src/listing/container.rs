@@ -68,7 +68,8 @@ impl Container {
 
     /// The container's policy, totals and metadata, and what each server said.
     pub async fn head(&self) -> Result<(ContainerInfo, Replies), Error> {
-        let (placement, headers) = (&*self.placement()?, &Headers::new());
+        let placement = &*self.placement()?;
+        let headers = &Headers::new();
         let parse = ContainerInfo::parse;
         let read = Read { placement, method: Method::Head, query: "", headers, parse };
         read.best(self.account.client.freshness).await

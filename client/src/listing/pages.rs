@@ -146,7 +146,9 @@ impl<T: DeserializeOwned> Listing<T> {
     /// The next entries in the order of their names, or `None` if there are no more. After an
     /// error, it tries the same page again.
     pub async fn next_page(&mut self) -> Result<Option<Vec<Entry<T>>>, Error> {
-        let (placement, query, headers) = (&*self.placement, &self.query(), &Headers::new());
+        let placement = &*self.placement;
+        let query = &self.query();
+        let headers = &Headers::new();
         let read = Read { placement, method: Method::Get, query, headers, parse: parse_page };
         let page = match (self.options.primary, placement.client.freshness) {
             (Some(primary), _) => read.of_primary(primary).await?,

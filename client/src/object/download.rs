@@ -110,7 +110,8 @@ async fn try_begin(
     let read = object.read()?;
     let width = code.as_ref().map_or(1, |code| code.codec.data_count() + 1);
     let found = lookup::find(&read, if *extent == Extent::Whole { width } else { 0 }).await?;
-    let (range, info) = (extent.within(found.info.length)?, found.info);
+    let range = extent.within(found.info.length)?;
+    let info = found.info;
     let (stored_length, end) = match &code {
         None => (info.length, range.end),
         Some(Code { layout, .. }) => {
@@ -144,11 +145,13 @@ struct Reader {
 impl Reader {
     /// Nothing has been given out yet, so a damaged replica of one piece can be read elsewhere.
     async fn first_piece(&mut self) -> Result<Option<Bytes>, Error> {
-        let (whole, mut damage) = (self.left.clone(), None);
+        let whole = self.left.clone();
+        let mut damage = None;
         loop {
             match self.next_piece().await {
                 Err(error @ Error::Corrupt(_)) if self.decoding.is_none() && !whole.is_empty() => {
-                    (self.left, self.md5) = (whole.clone(), Some(Md5::default()));
+                    self.left = whole.clone();
+                    self.md5 = Some(Md5::default());
                     damage = Some(error);
                 }
                 outcome => return outcome.map_err(|error| damage.unwrap_or(error)),
@@ -167,7 +170,8 @@ impl Reader {
             piece = Some(bytes);
         }
         if let Some(md5) = self.md5.take_if(|_| self.left.is_empty()) {
-            let (found, etag) = (md5.finish().await, self.sources.wanted.info.etag);
+            let found = md5.finish().await;
+            let etag = self.sources.wanted.info.etag;
             if found != etag {
                 self.sources.distrust_current(usize::from(self.decoding.is_none()));
                 return Err(Error::Corrupt(format!("its MD5 is {found}, but its ETag is {etag}")));

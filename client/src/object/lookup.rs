@@ -74,7 +74,8 @@ pub(super) async fn find(read: &Read, bodies: usize) -> Result<Found, Error> {
     if !read.is_coded {
         fastrand::shuffle(&mut order);
     }
-    let (freshness, lookup) = (placement.client.freshness, Lookup { read, bodies });
+    let freshness = placement.client.freshness;
+    let lookup = Lookup { read, bodies };
     let survey = Survey::take(placement, freshness, order, bodies, &lookup).await;
     let live = live_version(&survey.findings).filter(|_| survey.is_fresh_enough());
     let Some(info) = live.map(|(info, _)| info.clone()) else {

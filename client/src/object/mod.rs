@@ -82,7 +82,8 @@ impl Object {
     /// Stores what is being read from another name, policy or cluster, with its metadata and its
     /// deadline. Headers in `change` replace the source's.
     pub async fn copy_from(&self, source: Download, change: Change) -> Result<Stored, Error> {
-        let (info, range) = (source.info(), source.range());
+        let info = source.info();
+        let range = source.range();
         let mut headers = info.metadata.clone();
         if range == (0..info.length) {
             headers.set_display(header::ETAG, info.etag);

@@ -54,7 +54,8 @@ impl Sender {
         ]);
         headers.extend(self.index.map(|_| (WANTS_COMMIT, "yes")));
         while self.slot.advance() {
-            let (placement, position) = (self.slot.placement.clone(), self.slot.position);
+            let placement = self.slot.placement.clone();
+            let position = self.slot.position;
             let outcome = match placement.start(position, Method::Put, &headers).await {
                 Err(error) => Err(error),
                 Ok((connection, head)) if head.status != Status::CONTINUE => {
@@ -115,7 +116,8 @@ impl Sender {
         &mut self,
         connection: &mut Connection,
     ) -> Result<Option<String>, NetError> {
-        let (mut unsent, mut md5) = (vec![footer::opening(&self.boundary).into()], Md5::default());
+        let mut unsent = vec![footer::opening(&self.boundary).into()];
+        let mut md5 = Md5::default();
         let mut footer = loop {
             match self.parts.next().await {
                 Some(Part::Data(pieces)) => {

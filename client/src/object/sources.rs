@@ -89,7 +89,8 @@ impl Wanted {
     }
 
     async fn open(&self, source: &mut Source, start: u64) -> Result<OpenBody, Miss> {
-        let (placement, request) = (&self.read.placement, self.request(source.index, start));
+        let placement = &self.read.placement;
+        let request = self.request(source.index, start);
         let started = placement.start(source.position, Method::Get, &request).await;
         let (connection, head) = started.map_err(failed)?;
         if !head.status.is_success() {
@@ -180,7 +181,8 @@ impl Sources {
         let positions = known.iter().map(|source| source.position).collect();
         let mut candidates = Candidates { queue: known.into(), known: positions };
         candidates.admit(0..placement.replicas());
-        let (patience, misses) = (placement.client.patience, Replies::new(placement.replicas()));
+        let patience = placement.client.patience;
+        let misses = Replies::new(placement.replicas());
         Self { wanted, candidates, patience, misses }
     }
 
@@ -194,7 +196,8 @@ impl Sources {
     ) -> Result<(), Error> {
         let Self { wanted, candidates, patience, misses } = self;
         let (wanted, placement) = (&*wanted, &wanted.read.placement);
-        let (mut running, mut delays) = (FuturesUnordered::new(), 0);
+        let mut running = FuturesUnordered::new();
+        let mut delays = 0;
         let mut awaited: Vec<(usize, Option<u8>)> = Vec::new();
         while shares.len() < hoped {
             while shares.len() + running.len() < hoped + delays {
@@ -206,7 +209,8 @@ impl Sources {
                 let Some(mut source) = candidates.take(&wanted.read, &taken, depends) else {
                     break;
                 };
-                let (key, was_open) = ((source.position, source.index), source.body.is_some());
+                let key = (source.position, source.index);
+                let was_open = source.body.is_some();
                 awaited.push(key);
                 running.push(async move {
                     (key, was_open, wanted.fetch(&mut source, span).await, source)

@@ -49,7 +49,8 @@ pub(super) async fn put(
     describe_body(&mut headers, length, code.as_ref());
     let mut upload = Upload::start(object, code, timestamp, headers)?;
     let sent = upload.send(&mut body).await?;
-    let (quorum, replies) = (upload.quorum, upload.finish().await);
+    let quorum = upload.quorum;
+    let replies = upload.finish().await;
     let conflicts = replies.count_of(Status::CONFLICT);
     match sent {
         _ if conflicts > 0 && holders(&replies) >= quorum => Err(Error::Conflict(replies)),
@@ -111,7 +112,8 @@ impl<'a> Upload<'a> {
         let placement = object.placement()?;
         let headers = updates::for_each_replica(object, &placement, timestamp, headers)?;
         let quorum = object.put_quorum(placement.replicas());
-        let (mut round, mut queues) = (Round::new(placement), Vec::new());
+        let mut round = Round::new(placement);
+        let mut queues = Vec::new();
         for (number, headers) in headers.into_iter().enumerate() {
             let (queue, parts) = mpsc::channel(QUEUED_PARTS);
             let index = code.as_ref().map(|code| code.codec.fragment_index(number));

@@ -19,7 +19,8 @@ pub(super) async fn head(target: &Target<'_>) -> Outcome {
 
 pub(super) async fn get(target: &Target<'_>) -> Outcome {
     let params = target.params();
-    let (query, format) = (target.query(&params)?, Format::negotiate(&params, target.headers)?);
+    let query = target.query(&params)?;
+    let format = Format::negotiate(&params, target.headers)?;
     let index = target.index().await?;
     let list = async |page| {
         let node = target.core.node.clone();

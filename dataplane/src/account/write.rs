@@ -21,7 +21,8 @@ pub(super) async fn put(target: &Target<'_>) -> Outcome {
 }
 
 pub(super) async fn post(target: &Target<'_>) -> Outcome {
-    let (time, index) = (required_timestamp(target.headers)?, target.index_with_room().await?);
+    let time = required_timestamp(target.headers)?;
+    let index = target.index_with_room().await?;
     index.post_account(target.address, time, target.metadata_update(), clock::now()).await?;
     Ok(Response::new(Status::NO_CONTENT))
 }
@@ -37,7 +38,9 @@ pub(super) async fn delete(target: &Target<'_>) -> Outcome {
 }
 
 pub(super) async fn put_row(target: &Target<'_>, container: &str) -> Outcome {
-    let (index, headers, now) = (target.index_with_room().await?, target.headers, clock::now());
+    let index = target.index_with_room().await?;
+    let headers = target.headers;
+    let now = clock::now();
     let time = if headers.contains(header::TIMESTAMP) { required_timestamp(headers)? } else { now };
     let new = target.hidden_account().map(|_| target.new_listing(time, PolicyIndex(0)));
     let row = ContainerRow::from_headers(headers).map_err(invalid_header)?;

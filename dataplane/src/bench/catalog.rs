@@ -50,11 +50,13 @@ impl Catalog {
 
     /// `length` bytes of the endless noise.
     pub(super) fn stretch(&self, offset: u64, mut length: u64) -> Vec<Bytes> {
-        let (mut start, mut pieces) = ((offset % PERIOD as u64) as usize, Vec::new());
+        let mut start = (offset % PERIOD as u64) as usize;
+        let mut pieces = Vec::new();
         while length > 0 {
             let count = length.min((PERIOD - start) as u64);
             pieces.push(self.noise.slice(start..start + count as usize));
-            (start, length) = (0, length - count);
+            start = 0;
+            length = length - count;
         }
         pieces
     }

@@ -74,7 +74,10 @@ impl Driver<'_> {
     ) -> anyhow::Result<Outcome> {
         let connections = self.connections.min(script.max_connections());
         let cores = self.cores.min(connections);
-        let (has_run_out, next_request, answered, errors) = Default::default();
+        let has_run_out = Default::default();
+        let next_request = Default::default();
+        let answered = Default::default();
+        let errors = Default::default();
         let started = Instant::now();
         let phase = &Phase {
             script,
@@ -89,14 +92,16 @@ impl Driver<'_> {
         let (results, finished) = mpsc::channel();
         thread::scope(|scope| {
             for core in 0..cores {
-                let (results, share) =
-                    (results.clone(), (core..connections).step_by(cores.into()).len());
+                let results = results.clone();
+                let share = (core..connections).step_by(cores.into()).len();
                 let work = move || results.send(try_block_on(phase.work(self.target, share)));
                 thread::Builder::new().spawn_scoped(scope, work)?;
             }
             drop(results);
-            let (mut outcome, mut progress) = (Outcome::default(), Progress::new(title));
-            let (mut most_cpu, mut interrupted_at) = (Duration::ZERO, None);
+            let mut outcome = Outcome::default();
+            let mut progress = Progress::new(title);
+            let mut most_cpu = Duration::ZERO;
+            let mut interrupted_at = None;
             loop {
                 let result = finished.recv_timeout(PROGRESS_INTERVAL);
                 interrupted_at =
@@ -107,8 +112,8 @@ impl Driver<'_> {
                     Ok(result) => {
                         let (tally, elapsed, cpu) = result?;
                         outcome.tally.add(tally);
-                        (outcome.elapsed, most_cpu) =
-                            (outcome.elapsed.max(elapsed), most_cpu.max(cpu));
+                        outcome.elapsed = outcome.elapsed.max(elapsed);
+                        most_cpu = most_cpu.max(cpu);
                     }
                 }
             }
@@ -134,7 +139,8 @@ fn thread_cpu_time() -> Duration {
 impl Phase<'_> {
     /// One core's tally, the time of its last reply, and the CPU time that it has used.
     async fn work(&self, target: &dyn Target, connections: usize) -> (Tally, Duration, Duration) {
-        let (tally, cpu_before) = (RefCell::default(), thread_cpu_time());
+        let tally = RefCell::default();
+        let cpu_before = thread_cpu_time();
         let sessions = target.sessions(connections).into_iter();
         let busy: FuturesUnordered<_> = sessions.map(|it| self.keep_busy(it, &tally)).collect();
         busy.collect::<()>().await;
@@ -196,7 +202,8 @@ impl<'a> Progress<'a> {
     }
 
     fn show(&mut self, phase: &Phase) {
-        let (elapsed, answered) = (phase.started.elapsed(), phase.answered.load(Relaxed));
+        let elapsed = phase.started.elapsed();
+        let answered = phase.answered.load(Relaxed);
         let (then, answered_then) = std::mem::replace(&mut self.last, (elapsed, answered));
         self.line.tick();
         self.line.set_message(format!(

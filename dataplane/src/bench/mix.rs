@@ -34,7 +34,8 @@ impl FromStr for Mix {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (mut shares, mut total) = (Vec::new(), 0);
+        let mut shares = Vec::new();
+        let mut total = 0;
         for item in text.split(',') {
             let (name, weight) = item.split_once('=').unwrap_or((item, "1"));
             let operation =
@@ -56,7 +57,8 @@ impl Mix {
     }
 
     pub(super) fn weights(&self) -> BTreeMap<Operation, u64> {
-        let (mut weights, mut before) = (BTreeMap::new(), 0);
+        let mut weights = BTreeMap::new();
+        let mut before = 0;
         for &(operation, up_to) in &self.0 {
             *weights.entry(operation).or_default() += up_to - std::mem::replace(&mut before, up_to);
         }

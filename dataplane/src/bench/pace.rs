@@ -31,7 +31,8 @@ impl Pace {
         self,
         outcome: &Outcome,
     ) -> impl Iterator<Item = (u64, Duration, u64)> + use<> {
-        let (sent, end) = (outcome.tally.requests(), outcome.cut_off_at.unwrap_or_default());
+        let sent = outcome.tally.requests();
+        let end = outcome.cut_off_at.unwrap_or_default();
         let due = ((self.rate.unwrap_or(0.0) * end.as_secs_f64()).ceil() as u64).min(self.requests);
         let step = due.saturating_sub(sent).div_ceil(BACKLOG_STEPS).max(1);
         (sent..due).step_by(step as usize).map(move |request| {

@@ -93,7 +93,8 @@ impl Report {
         outcome: &Outcome,
         error: Option<&anyhow::Error>,
     ) -> Self {
-        let (tally, seconds) = (&outcome.tally, outcome.elapsed.as_secs_f64());
+        let tally = &outcome.tally;
+        let seconds = outcome.elapsed.as_secs_f64();
         let operations = tally.by_operation.iter();
         Self {
             target,

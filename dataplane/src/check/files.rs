@@ -92,8 +92,10 @@ pub(super) fn swift_conf(swift_dir: &Path, report: &mut Report) -> anyhow::Resul
 
 fn describe(policy: &Policy, is_default: bool) -> String {
     let code = policy.coding.as_ref().map_or("replicated".into(), |it| {
-        let (data, parity) = (it.data_fragments, it.parity_fragments);
-        let (copies, bytes) = (it.duplication, it.segment_bytes);
+        let data = it.data_fragments;
+        let parity = it.parity_fragments;
+        let copies = it.duplication;
+        let bytes = it.segment_bytes;
         format!("{} {data}+{parity} x{copies} in segments of {bytes}", it.ec_type)
     });
     let engine = if policy.engine == EngineKind::Packed { "packed" } else { "fs" };
@@ -129,7 +131,8 @@ fn explain(section: Section<'_>, salt: &HashSalt, report: &mut Report) {
 
 /// Swift takes a salt byte for byte, and so must we. A slip in it moves every object.
 fn doubt_salt(written: &Setting, read: &[u8], report: &mut Report) {
-    let (key, value) = (&written.key, &written.value);
+    let key = &written.key;
+    let value = &written.value;
     if read.is_empty() && !value.is_empty() {
         report.warn(format_args!("{key} is not read, as in Swift: an odd space follows its name"));
     } else if value.starts_with(['"', '\'']) || value.contains(" #") || value.contains(" ;") {

@@ -80,7 +80,8 @@ pub(super) fn cache(config: &Config, report: &mut Report) {
 }
 
 pub(super) fn devices(node: &Arc<Node>, report: &mut Report) {
-    let (mut roots, mut tried) = (BTreeSet::new(), BTreeSet::new());
+    let mut roots = BTreeSet::new();
+    let mut tried = BTreeSet::new();
     for server in &node.config.servers {
         let drives = node.drives.all(server);
         if drives.is_empty() && roots.insert(&server.devices) {

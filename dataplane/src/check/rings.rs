@@ -19,7 +19,8 @@ pub(super) fn examine(node: &Node, report: &mut Report) {
         Tier::ALL.into_iter().filter(|&it| Some(it) <= highest).flat_map(|it| node.ring_ids(it))
     {
         report.judge(node.rings.ring(id).map(|ring| {
-            let (devices, replicas) = (ring.devices().count(), ring.replica_count());
+            let devices = ring.devices().count();
+            let replicas = ring.replica_count();
             format!("{} has {replicas} replicas on {devices} devices", id.file_name())
         }));
     }
@@ -49,7 +50,8 @@ fn addresses(node: &Node, server: &ServerConfig, report: &mut Report) {
 }
 
 fn own_devices(node: &Node, server: &ServerConfig, report: &mut Report) {
-    let (tier, rings) = (server.tier.name(), node.rings_of(server.tier));
+    let tier = server.tier.name();
+    let rings = node.rings_of(server.tier);
     let devices = || rings.iter().flat_map(|ring| ring.devices());
     let (mounted, missing) = node.ring_devices(server);
     if rings.is_empty() {

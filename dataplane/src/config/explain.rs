@@ -51,7 +51,8 @@ impl Explanation {
 
     fn of(file: &ConfFile, files: &ServerFiles) -> Self {
         let is_main = std::ptr::eq(file, &files.main);
-        let (mut understood, mut ignored) = (Vec::new(), Vec::new());
+        let mut understood = Vec::new();
+        let mut ignored = Vec::new();
         for section in file.sections() {
             let name = section.name().escape_debug();
             if let Some(why) = why_section_is_ignored(file, section) {

@@ -23,11 +23,13 @@ pub(super) async fn head(target: &Target<'_>) -> Outcome {
 
 pub(super) async fn get(target: &Target<'_>) -> Outcome {
     let params = target.params();
-    let (query, format) = (target.query(&params)?, Format::negotiate(&params, target.headers)?);
+    let query = target.query(&params)?;
+    let format = Format::negotiate(&params, target.headers)?;
     if is_about_shards(target) {
         return get_shard_ranges(target, format).await;
     }
-    let (policy, index) = (requested_policy(target)?, target.index().await?);
+    let policy = requested_policy(target)?;
+    let index = target.index().await?;
     let list = async |page| {
         index.list_objects(target.address, policy, query.clone(), clock::now(), page, render).await
     };

@@ -11,15 +11,17 @@ use crate::http::{Outcome, Response};
 use crate::listing::{Target, invalid_header, render_page};
 
 pub(super) async fn handle(target: &Target<'_>, method: Method, body: Bytes) -> Outcome {
-    let (index, policy, now) = (target.index().await?, requested_policy(target)?, clock::now());
+    let index = target.index().await?;
+    let policy = requested_policy(target)?;
+    let now = clock::now();
     let retired =
         target.headers.parsed(header::RETIRED_AT).and_then(|at| index.retired(target.address, at));
     let retired = retired.ok_or_else(|| invalid_header(header::RETIRED_AT))?;
     match (method, target.row) {
         (Method::Get, None) => {
             let params = target.params();
-            let (query, format) =
-                (target.query(&params)?, Format::negotiate(&params, target.headers)?);
+            let query = target.query(&params)?;
+            let format = Format::negotiate(&params, target.headers)?;
             let list =
                 async |page| retired.list(policy, query.clone(), now, page, read::render).await;
             read::listing(target, policy, format, render_page(target, format, list).await?)

@@ -11,7 +11,8 @@ use crate::http::{Outcome, Response, required_timestamp};
 use crate::listing::{Target, invalid_header};
 
 pub(super) async fn put(target: &Target<'_>, object: &str) -> Outcome {
-    let (time, index) = (required_timestamp(target.headers)?, target.index_with_room().await?);
+    let time = required_timestamp(target.headers)?;
+    let index = target.index_with_room().await?;
     merge(target, index, object, row_format::from_headers(target.headers, time)?).await?;
     Ok(Response::new(Status::CREATED))
 }
@@ -29,12 +30,14 @@ async fn merge(
     row: ObjectRow,
 ) -> Result<(), Response> {
     let policy = requested_policy(target)?.unwrap_or_default();
-    let (new, rows) = (on_demand(target, row.data_at, policy), vec![(policy, object.into(), row)]);
+    let new = on_demand(target, row.data_at, policy);
+    let rows = vec![(policy, object.into(), row)];
     Ok(index.merge_objects(target.address, new, rows, clock::now()).await?)
 }
 
 pub(super) async fn update(target: &Target<'_>, body: Bytes) -> Outcome {
-    let (time, index) = (required_timestamp(target.headers)?, target.index_with_room().await?);
+    let time = required_timestamp(target.headers)?;
+    let index = target.index_with_room().await?;
     let policy = requested_policy(target)?;
     let rows = parse(target, body).await?;
     let new = policy.and_then(|policy| on_demand(target, time, policy));

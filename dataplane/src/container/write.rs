@@ -43,14 +43,16 @@ fn default_policy(target: &Target) -> Result<PolicyIndex, Refusal> {
 pub(super) async fn post(target: &Target<'_>) -> Outcome {
     let time = required_timestamp(target.headers)?;
     check_sync_to(target).await?;
-    let (index, metadata) = (target.index_with_room().await?, target.metadata_update());
+    let index = target.index_with_room().await?;
+    let metadata = target.metadata_update();
     let counts_as_put = !target.headers.is_true("X-Backend-No-Timestamp-Update");
     index.post_container(target.address, time, counts_as_put, metadata, clock::now()).await?;
     Ok(Response::new(Status::NO_CONTENT))
 }
 
 pub(super) async fn delete(target: &Target<'_>) -> Outcome {
-    let (time, index) = (required_timestamp(target.headers)?, target.index().await?);
+    let time = required_timestamp(target.headers)?;
+    let index = target.index().await?;
     let (existed, row) =
         index.delete_container(target.address, target.deletion(time), clock::now()).await?;
     update_account(target, row).await?;

@@ -30,14 +30,16 @@ struct Waiting {
 }
 
 pub(super) async fn list(args: Args) -> anyhow::Result<()> {
-    let (client, mut entries) = (args.cluster.client()?.on_replication_network(), Vec::new());
+    let client = args.cluster.client()?.on_replication_network();
+    let mut entries = Vec::new();
     for shard in RetiredInstance::list(&client).shards()? {
         let describe = async |notes: Vec<Note>| {
             for (note, instance) in
                 notes.iter().filter_map(|note| Some((note, RetiredInstance::from_note(note)?)))
             {
                 let objects_left = instance.objects_left(&client).await.ok();
-                let (account, container) = (instance.name.account, instance.name.container);
+                let account = instance.name.account;
+                let container = instance.name.container;
                 let objects = note.count.max(objects_left.unwrap_or(0));
                 entries.push(Waiting {
                     account,

@@ -64,10 +64,8 @@ pub(super) async fn run(Args { name, yes, cluster }: Args) -> anyhow::Result<()>
         !name.container.is_empty() && name.object.is_empty(),
         "{name} is no container; write it like AUTH_test/photos"
     );
-    let (client, name) = (
-        cluster.client()?.on_replication_network(),
-        ListingName::new(&name.account, &name.container),
-    );
+    let client = cluster.client()?.on_replication_network();
+    let name = ListingName::new(&name.account, &name.container);
     let missing = || anyhow!("there is no container {name}; `spinetail ls` shows what there is");
     let (state, failures) = ask_primaries(&client, &name).await?;
     let mut state = state.ok_or_else(missing)?;

@@ -31,8 +31,8 @@ async fn of_device(client: &Client, device: &RingDevice) -> Result<Vec<Remnant>,
 
 impl Remnants {
     pub(super) async fn find(client: &Client, ring: RingId) -> anyhow::Result<Self> {
-        let (ring, mut all) =
-            (client.rings().ring(ring)?, Self { found: BTreeMap::new(), unheard: Vec::new() });
+        let ring = client.rings().ring(ring)?;
+        let mut all = Self { found: BTreeMap::new(), unheard: Vec::new() };
         let mut answers = stream::iter(ring.devices())
             .map(|it| of_device(client, it))
             .buffer_unordered(CONCURRENT_DEVICES);

@@ -48,7 +48,8 @@ struct Stale {
 }
 
 async fn find(client: &Client) -> anyhow::Result<(Vec<(RetiredInstance, u64)>, Remnants)> {
-    let (remnants, mut stale) = (Remnants::find(client, RingId::Container).await?, Vec::new());
+    let remnants = Remnants::find(client, RingId::Container).await?;
+    let mut stale = Vec::new();
     for ((name, at), remnant) in &remnants.found {
         let instance = RetiredInstance { name: name.clone(), at: *at };
         let is_listed = instance
@@ -110,7 +111,8 @@ async fn list(
 
 async fn remove(client: &Client, stale: Vec<(RetiredInstance, u64)>) -> anyhow::Result<()> {
     // Only the nodes know the other zones, in which a successor may have been made.
-    let (collector, output) = (Collector::new(client, None), Output::new());
+    let collector = Collector::new(client, None);
+    let output = Output::new();
     for (instance, objects) in &stale {
         let name = &instance.name;
         instance

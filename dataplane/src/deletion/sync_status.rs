@@ -45,7 +45,8 @@ async fn measure(
     let lag = Link { zone: to, local, peer: from, remote, concurrency: 1, reclaim_age }
         .lag(&|_| true)
         .await;
-    let (error, lag) = (lag.as_ref().err().map(ToString::to_string), lag.ok());
+    let error = lag.as_ref().err().map(ToString::to_string);
+    let lag = lag.ok();
     let lag_seconds =
         lag.map(|lag| lag.since.map_or(0.0, |since| clock::now().since(since).as_secs_f64()));
     Direction {
@@ -70,7 +71,8 @@ pub(super) async fn run(Args { format, files }: Args) -> anyhow::Result<()> {
         )
     };
     let own = Peer { name: config.zones.name.clone(), swift_dir: config.swift_dir.clone() };
-    let (here, mut directions) = ((&*own.name, &open(&own)?), Vec::new());
+    let here = (&*own.name, &open(&own)?);
+    let mut directions = Vec::new();
     for peer in &config.zones.peers {
         let there = (&*peer.name, &open(peer)?);
         directions

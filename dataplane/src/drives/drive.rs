@@ -121,7 +121,8 @@ impl Drive {
         config: &Config,
         server: &ServerConfig,
     ) -> Result<(), String> {
-        let (fence, name) = (self.fence(server.tier), &self.name);
+        let fence = self.fence(server.tier);
+        let name = &self.name;
         if !config.fence {
             return Ok(());
         } else if !fence.is_loaded() {
@@ -154,8 +155,9 @@ impl Drive {
         swift: &SwiftConf,
     ) -> Result<&Device, StoreError> {
         if self.objects.get().is_none() {
-            let (drive, server, swift) =
-                (self.clone(), Box::new(server.clone()), Box::new(swift.clone()));
+            let drive = self.clone();
+            let server = Box::new(server.clone());
+            let swift = Box::new(swift.clone());
             self.workers.run(move || drive.open_objects(&server, &swift).map(drop)).await?;
         }
         let device = self.open_objects(server, swift)?;

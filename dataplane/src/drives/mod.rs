@@ -68,7 +68,8 @@ impl Drives {
             return None;
         }
         current(&drives).or_else(|| {
-            let (rings, salt_check) = (self.rings.clone(), self.salt_check.clone());
+            let rings = self.rings.clone();
+            let salt_check = self.salt_check.clone();
             let drive = Arc::new(Drive::new(name, path.clone(), mount, rings, salt_check));
             if let Some(replaced) = drives.insert(path, drive.clone()) {
                 tracing::info!("{:?} has been replaced or mounted anew", drive.path);

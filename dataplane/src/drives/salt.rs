@@ -76,7 +76,8 @@ pub(crate) struct SaltSample {
 
 impl SaltSample {
     fn take(device: &Path, swift: &SwiftConf) -> Self {
-        let (mut sample, salt) = (Self::default(), &swift.salt);
+        let mut sample = Self::default();
+        let salt = &swift.salt;
         for policy in swift.policies.iter() {
             sample.add(salt, || sample_object_names(device, policy).map(of_object));
         }
@@ -127,7 +128,8 @@ impl SaltSample {
 
     /// What is wrong with `device`, for a sample that does not fit.
     pub(crate) fn describe(&self, device: &Path) -> String {
-        let (foreign, all) = (self.foreign.len(), self.foreign.len() + self.fitting.len());
+        let foreign = self.foreign.len();
+        let all = self.foreign.len() + self.fitting.len();
         let slip = if self.fits_without_quotes {
             " (they would fit without the quotes or the comment, which count as part of the salt)"
         } else {

@@ -12,7 +12,8 @@ pub(crate) fn check_writable(path: &Path) -> Result<File, String> {
     let unwritable = |error| format!("can't be written: {error}; {MEND}");
     let file = tempfile::tempfile_in(path).map_err(unwritable)?;
     for entry in fs::read_dir(path).map_err(unwritable)?.flatten() {
-        let (name, inner) = (entry.file_name(), entry.path());
+        let name = entry.file_name();
+        let inner = entry.path();
         if name != "lost+found" && inner.is_dir() && access(&inner, Access::WRITE_OK).is_err() {
             return Err(format!("holds {name:?}, which can't be written; {MEND}"));
         }

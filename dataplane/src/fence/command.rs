@@ -42,13 +42,15 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
 
 /// The node's part. Returns the devices that were fenced. This blocks.
 pub(crate) fn lift(node: &Node, device: Option<&str>) -> Result<Vec<String>, String> {
-    let (mut lifted, mut is_found) = (Vec::new(), false);
+    let mut lifted = Vec::new();
+    let mut is_found = false;
     for server in &node.config.servers {
         let mut drives = node.drives.all(server);
         drives.retain(|drive| device.is_none_or(|name| name == drive.name.as_str()));
         is_found |= !drives.is_empty();
         for drive in drives {
-            let (fence, name) = (drive.fence(server.tier), &drive.name);
+            let fence = drive.fence(server.tier);
+            let name = &drive.name;
             let failed = |error| format!("can't change the record on {name}: {error}");
             fence.load().map_err(failed)?;
             if fence.objection(server.reclaim_age).is_some() {

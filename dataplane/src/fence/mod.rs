@@ -103,7 +103,8 @@ mod tests {
 
     #[test]
     fn time_in_which_the_record_cant_be_written_is_an_absence() {
-        let (device, age) = (tempfile::tempdir().unwrap(), Duration::from_secs(1000));
+        let device = tempfile::tempdir().unwrap();
+        let age = Duration::from_secs(1000);
         let fence = Fence::new(&device.path().join("takes no write"), Tier::Object);
         *fence.record.lock() = Some(Record::Serving(clock::now().minus(age / 2)));
         assert!(fence.note_service(age).is_err());

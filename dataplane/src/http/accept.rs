@@ -36,7 +36,8 @@ pub(crate) async fn accept(
         Ok(listener) => listener,
         Err(error) => return tracing::error!("can't watch {}: {error}", server.bind),
     };
-    let (server, mut stop) = (Rc::new(server), stop.fuse());
+    let server = Rc::new(server);
+    let mut stop = stop.fuse();
     let mut last_complaint = None;
     loop {
         let accepted = match select(&mut stop, pin!(listener.accept(server.client_timeout))).await {
@@ -83,7 +84,8 @@ pub(crate) async fn accept(
 fn is_allowed(core: &Core, connection: &Connection, last_complaint: &mut Option<Instant>) -> bool {
     let Some(networks) = &core.node.config.allow_from else { return true };
     let Some(peer) = connection.peer().map(|peer| peer.ip().to_canonical()) else { return false };
-    let (is_allowed, now) = (networks.contains(peer), clock::round_start());
+    let is_allowed = networks.contains(peer);
+    let now = clock::round_start();
     if !is_allowed && last_complaint.is_none_or(|last| now - last >= COMPLAINT_PAUSE) {
         *last_complaint = Some(now);
         tracing::warn!("closing connections from {peer}, which is not in allow_from");

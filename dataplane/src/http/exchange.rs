@@ -39,11 +39,10 @@ enum After {
 }
 
 pub(crate) async fn converse(core: &Core, server: &ServerConfig, mut connection: Connection) {
-    let (limits, linger) = (
-        HeadLimits::for_requests(&core.node.swift().constraints),
-        LINGER.min(server.client_timeout),
-    );
-    let (mut idle_timeout, mut unheard) = (server.client_timeout, Some(core.unheard.enter()));
+    let limits = HeadLimits::for_requests(&core.node.swift().constraints);
+    let linger = LINGER.min(server.client_timeout);
+    let mut idle_timeout = server.client_timeout;
+    let mut unheard = Some(core.unheard.enter());
     loop {
         let read = connection.read_request(&limits, idle_timeout).await;
         drop(unheard.take());

@@ -120,7 +120,8 @@ fn set_date(headers: &mut Headers) {
     LAST.with_borrow_mut(|(second, text)| {
         let now = clock::now().secs();
         if *second != now {
-            (*second, *text) = (now, date::format(now).to_string());
+            *second = now;
+            *text = date::format(now).to_string();
         }
         headers.set("Date", text);
     });

@@ -44,8 +44,10 @@ async fn on_each_device_apart(
 ) -> PassReport {
     // The first passes share the sender, so it goes with the last that ends or is given up.
     let (sender, finished) = oneshot::<()>();
-    let (sender, finished) = (Rc::new(sender), finished.shared());
-    let (finish, first) = (Rc::downgrade(&sender), Cell::new(Some(sender)));
+    let sender = Rc::new(sender);
+    let finished = finished.shared();
+    let finish = Rc::downgrade(&sender);
+    let first = Cell::new(Some(sender));
     on_each_device(core, server, Reach::Device, async |drive, device| {
         let unfinished = first.take().or_else(|| finish.upgrade());
         let tally = pass(drive, device).await;
@@ -64,12 +66,11 @@ async fn on_each_device_apart(
 
 pub(super) async fn scrub(core: &Core, server: &ServerConfig) -> PassReport {
     on_each_device_apart(core, server, server.audit.scrub_interval, async |drive, device| {
-        let (files, bytes) = (
-            Throttle::new(server.audit.files_per_second),
-            Throttle::new(server.audit.bytes_per_second),
-        );
+        let files = Throttle::new(server.audit.files_per_second);
+        let bytes = Throttle::new(server.audit.bytes_per_second);
         let scrub = Scrub { swift: core.node.swift(), device, files, bytes };
-        let (quarantines, tally) = (device.quarantines(), scrub.run().await);
+        let quarantines = device.quarantines();
+        let tally = scrub.run().await;
         SCRUB_READ.set(&[drive.name.as_str()], scrub.bytes.charged() as f64);
         SCRUB_QUARANTINES.set(&[drive.name.as_str()], (device.quarantines() - quarantines) as f64);
         tally
@@ -79,7 +80,8 @@ pub(super) async fn scrub(core: &Core, server: &ServerConfig) -> PassReport {
 
 pub(super) async fn expire(core: &Core, server: &ServerConfig) -> PassReport {
     with_peers(core, server, async |peers| {
-        let (delays, always_delete_rows) = (&server.expirer.delays, core.node.config.expirer_queue);
+        let delays = &server.expirer.delays;
+        let always_delete_rows = core.node.config.expirer_queue;
         let expiry = Expiry { peers, delays, reclaim_age: server.reclaim_age, always_delete_rows };
         on_each_device_apart(core, server, EXPIRY_INTERVAL, async |drive, device| {
             let tally = expiry.run(drive.name.as_str(), device).await;

@@ -33,7 +33,8 @@ pub(super) async fn peer_client(
     peer: &Peer,
     timeouts: Timeouts,
 ) -> anyhow::Result<Client> {
-    let (node, peer) = (core.node.clone(), peer.clone());
+    let node = core.node.clone();
+    let peer = peer.clone();
     let rings = core.node.workers.run(move || node.peer_rings.current(&peer)).await?;
     Ok(client_of(core, rings, timeouts).with_patience(timeouts.silence))
 }

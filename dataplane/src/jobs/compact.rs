@@ -19,7 +19,8 @@ pub(super) async fn compact_drives(core: &Core, server: &ServerConfig) -> PassRe
     let swift = core.node.swift();
     on_each_device(core, server, Reach::Device, async |drive, device| {
         let throttle = Throttle::new(core.node.config.compaction_bytes_per_second);
-        let (mut tally, mut copied_bytes) = (Tally::default(), 0);
+        let mut tally = Tally::default();
+        let mut copied_bytes = 0;
         for engine in swift.policies.iter().filter_map(|policy| device.engine(policy.index)) {
             tally += match engine.compact(&throttle).await {
                 Ok(compacted) => {

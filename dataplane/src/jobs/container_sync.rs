@@ -11,7 +11,8 @@ use crate::core::Core;
 use crate::realms::read_realms;
 
 pub(super) async fn sync_containers(core: &Core, server: &ServerConfig) -> PassReport {
-    let (node, options) = (&core.node, &server.container_sync.options);
+    let node = &core.node;
+    let options = &server.container_sync.options;
     let ring = match node.rings.ring(RingId::Container) {
         Ok(ring) => ring,
         Err(error) => return PassReport::skip(error),

@@ -53,7 +53,8 @@ async fn check_span(
         for address in page {
             throttle.admit(1).await;
             if index.check(address, clock::now()).await? {
-                let (tier, hash) = (address.tier.name(), address.hash);
+                let tier = address.tier.name();
+                let hash = address.hash;
                 tracing::error!(
                     "the totals of the {tier} {hash} in {:?} were wrong, and have been mended",
                     index.path()

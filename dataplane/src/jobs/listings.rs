@@ -32,13 +32,15 @@ pub(super) async fn replicate(core: &Core, server: &ServerConfig) -> PassReport 
             server.bind
         );
     }
-    let (options, misplaced) = (&server.listings.replicator, misplaced_queue(core, server));
+    let options = &server.listings.replicator;
+    let misplaced = misplaced_queue(core, server);
     let replicator = ListingReplicator::new(&core.pool, tier, &ring, options, misplaced);
     let skip_if_used = async |device: &str, index: &Index| {
         if index.addresses(tier, None).await?.is_empty() {
             return Ok(PassReport::default());
         }
-        let (name, bind) = (tier.name(), server.bind);
+        let name = tier.name();
+        let bind = server.bind;
         Ok(PassReport::skip(format_args!(
             "{device} holds {name}s, but the {name} ring does not have it at {bind}; add it with \
              weight 0 until it has drained, or unmount it"

@@ -38,8 +38,8 @@ pub(crate) struct Assignment {
 
 /// Deals the chores of the configured servers out to `cores`.
 pub(crate) fn plan(config: &Config, cores: usize) -> (Dispatcher, Vec<Vec<Assignment>>) {
-    let (mut dispatcher, mut per_core) =
-        (Dispatcher(Vec::new()), Vec::from_iter((0..cores).map(|_| Vec::new())));
+    let mut dispatcher = Dispatcher(Vec::new());
+    let mut per_core = Vec::from_iter((0..cores).map(|_| Vec::new()));
     let chores = CHORES.iter().filter(|chore| config.server(chore.tier).is_some());
     for (number, chore) in chores.enumerate() {
         let (caller, calls) = unbounded();
@@ -128,7 +128,8 @@ async fn pass(chore: &Chore, core: &Core) -> PassReport {
         tripwire::pass(chore.name);
         (chore.pass)(core, server_of(chore, core)).await
     });
-    let (outcome, server) = (AssertUnwindSafe(work).catch_unwind().await, server_of(chore, core));
+    let outcome = AssertUnwindSafe(work).catch_unwind().await;
+    let server = server_of(chore, core);
     let report = outcome.unwrap_or_else(|_| Tally::failure("the pass panicked").into());
     let took = clock::instant() - started;
     let previous = chores::end_pass(chore.name, chore.job, &report, took);

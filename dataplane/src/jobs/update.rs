@@ -12,7 +12,8 @@ use crate::config::ServerConfig;
 use crate::core::Core;
 
 pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> PassReport {
-    let (swift, options) = (core.node.swift(), &server.updater);
+    let swift = core.node.swift();
+    let options = &server.updater;
     let ring = match core.node.rings.ring(RingId::Container) {
         Ok(ring) => ring,
         Err(error) => return PassReport::skip(error),

@@ -44,11 +44,13 @@ async fn on_each_link(
     server: &ServerConfig,
     chore: impl AsyncFn(Link<'_>) -> Tally,
 ) -> PassReport {
-    let (zones, options) = (&core.node.config.zones, &server.deletion);
+    let zones = &core.node.config.zones;
+    let options = &server.deletion;
     let local = &patient_client(core, options.sync_timeouts);
     let follow = async |peer: &Peer| match peer_client(core, peer, options.sync_timeouts).await {
         Ok(remote) => {
-            let (concurrency, reclaim_age) = (options.sync_concurrency, server.reclaim_age);
+            let concurrency = options.sync_concurrency;
+            let reclaim_age = server.reclaim_age;
             chore(Link {
                 zone: &zones.name,
                 local,

@@ -66,7 +66,9 @@ pub(crate) async fn call(
 }
 
 async fn call_listing(target: &Target<'_>, call: Call) -> Outcome {
-    let (index, address, now) = (target.index().await?, target.address, clock::now());
+    let index = target.index().await?;
+    let address = target.address;
+    let now = clock::now();
     match (address.tier, call) {
         (_, Call::State {}) => reply(index.state(address, now).await),
         (_, Call::Merge(history)) => {

@@ -123,7 +123,9 @@ mod tests {
             for name in [String::new(), "\u{1f}".repeat(1000), "\"".repeat(1000)] {
                 let empty = Page::new(format, Tier::Container, "c");
                 let mut page = ReservedPage::new(empty, format, Reservation::new(Kind::Request));
-                let (name, bytes, last_modified) = (name.as_str(), u64::MAX, Timestamp::ZERO);
+                let name = name.as_str();
+                let bytes = u64::MAX;
+                let last_modified = Timestamp::ZERO;
                 for _ in 0..100 {
                     let item =
                         ObjectItem { name, etag: "", bytes, content_type: "", last_modified };

@@ -23,10 +23,11 @@ pub(crate) async fn replicate(
     path: &str,
     body: Bytes,
 ) -> Outcome {
-    let (path, tier) = (BackendPath::parse(path)?, server.tier);
+    let path = BackendPath::parse(path)?;
+    let tier = server.tier;
     let hash = NameHash::from_hex(path.rest).ok_or(Status::BAD_REQUEST.because("Invalid path"))?;
-    let (address, drive) =
-        (Address { tier, partition: path.partition, hash }, core.drive(server, path.device)?);
+    let address = Address { tier, partition: path.partition, hash };
+    let drive = core.drive(server, path.device)?;
     let index = index_with_room(&drive, server).await?;
     // Megabytes of JSON would hold the core up.
     let call = drive.workers.run(move || ReplicateCall::parse(tier, &body)).await;
@@ -73,7 +74,8 @@ pub(crate) async fn replicate(
             return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());
         }
         ReplicateCall::AdoptDatabase { file_name, .. } => {
-            let (databases, salt) = (&Databases::new(&drive.path, tier), &core.node.swift().salt);
+            let databases = &Databases::new(&drive.path, tier);
+            let salt = &core.node.swift().salt;
             let import = Import { databases, index, workers: &drive.workers, salt };
             import.adopt(address, &file_name).await?;
             return Ok(Response::new(Status::NO_CONTENT));

@@ -39,7 +39,8 @@ impl<'a> Target<'a> {
         path: &'a str,
         head: &'a RequestHead,
     ) -> Result<Self, Refusal> {
-        let (swift, path) = (core.node.swift(), BackendPath::parse(path)?);
+        let swift = core.node.swift();
+        let path = BackendPath::parse(path)?;
         let Names { account, container, object } =
             path.names(&swift.constraints.auto_create_account_prefix)?;
         let (hash, container, row) = match (server.tier, container, object) {

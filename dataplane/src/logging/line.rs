@@ -24,7 +24,8 @@ pub(crate) enum Format {
 impl Format {
     /// `fields` are in this format already.
     pub(super) fn line(self, level: Level, message: &str, fields: &str) -> String {
-        let (time, level) = (format_iso_8601(clock::now()), level.as_str());
+        let time = format_iso_8601(clock::now());
+        let level = level.as_str();
         let mut line = String::with_capacity(80 + message.len() + fields.len());
         if self == Self::Json {
             line.extend([r#"{"time":""#, &time, r#"Z","level":""#, level, r#"","message":"#]);

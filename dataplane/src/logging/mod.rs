@@ -84,7 +84,8 @@ fn report(left_out: &[LeftOut]) {
 }
 
 fn write_lines(lines: &Receiver<String>, format: Format) {
-    let (mut out, mut reported) = (BufWriter::with_capacity(64 << 10, io::stderr()), 0);
+    let mut out = BufWriter::with_capacity(64 << 10, io::stderr());
+    let mut reported = 0;
     // Nothing can be done about a log that can't be written.
     loop {
         let left_out = REPEATS.lock().take_due(clock::instant());
@@ -154,7 +155,8 @@ pub(crate) fn start_into(emit: fn(String), level: LevelFilter) {
 fn log_panics() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        let (thread, backtrace) = (std::thread::current(), Backtrace::capture());
+        let thread = std::thread::current();
+        let backtrace = Backtrace::capture();
         let backtrace = Some(backtrace).filter(|it| it.status() == BacktraceStatus::Captured);
         match thread.name() {
             Some("main") => report(panic),

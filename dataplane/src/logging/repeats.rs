@@ -150,7 +150,8 @@ mod tests {
 
     #[test]
     fn a_flood_is_cut_short_and_counted_and_hides_nothing_else() {
-        let (mut repeats, start) = (Repeats::default(), Instant::now());
+        let mut repeats = Repeats::default();
+        let start = Instant::now();
         let mut admits = |place, message: &str| repeats.admits(&complaint(place, message), start);
         assert_eq!((0..6000).filter(|&it| admits(PLACE, &unreadable("d1", it))).count(), 5);
         assert!(admits(PLACE, &unreadable("d2", 0)));
@@ -171,7 +172,8 @@ mod tests {
 
     #[test]
     fn each_device_of_a_dense_node_gets_its_line() {
-        let (mut repeats, now) = (Repeats::default(), Instant::now());
+        let mut repeats = Repeats::default();
+        let now = Instant::now();
         for device in 0..120 {
             let device_field = &format!(" device=d{device}");
             let line = Complaint { device_field, ..complaint(PLACE, "it is fenced") };
@@ -182,7 +184,8 @@ mod tests {
 
     #[test]
     fn lines_that_all_differ_take_bounded_memory_and_are_all_accounted_for() {
-        let (mut repeats, now) = (Repeats::default(), Instant::now());
+        let mut repeats = Repeats::default();
+        let now = Instant::now();
         let message = |number| format!("name{number} {}", "é".repeat(500));
         let messages = (0..1000).flat_map(|number| [message(number), message(number)]);
         let logged = messages.filter(|it| repeats.admits(&complaint(PLACE, it), now)).count();

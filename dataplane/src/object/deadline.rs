@@ -10,7 +10,8 @@ pub(super) async fn remind(target: &Target<'_>, old: Option<Deadline>, new: Opti
     if new.is_none() {
         return;
     }
-    let (policy, place) = (target.policy.index, target.place);
+    let policy = target.policy.index;
+    let place = target.place;
     let reminder = |at| Reminder { at, policy, partition: place.partition, hash: place.hash };
     let [old, new] = [old, new].map(|deadline| Vec::from_iter(deadline.map(reminder)));
     let note = target.on_device(async |device| device.agenda().replace(old, new).await);

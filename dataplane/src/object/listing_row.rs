@@ -190,12 +190,14 @@ async fn deliver(
     update: &PendingUpdate,
     [hosts, devices, partition]: Route,
 ) -> Result<(), String> {
-    let (request, server) = (target.headers, target.server);
+    let request = target.headers;
+    let server = target.server;
     let malformed = || format!("{hosts}, {devices} and {partition} don't name a place");
     let texts = |name| {
         request.items(name).map(|item| str::from_utf8(item).unwrap_or_default()).collect::<Vec<_>>()
     };
-    let (host_list, device_list) = (texts(hosts), texts(devices));
+    let host_list = texts(hosts);
+    let device_list = texts(devices);
     let is_paired = !host_list.is_empty() && host_list.len() == device_list.len();
     let partition = request.parsed(partition).filter(|_| is_paired).ok_or_else(malformed)?;
     let timeouts = Timeouts { connect: server.conn_timeout, silence: server.node_timeout };

@@ -33,7 +33,8 @@ pub(crate) async fn handle(
     request: &mut Request<'_>,
 ) -> Outcome {
     let headers = &request.head.headers;
-    let (policy, path) = (policy(core, headers)?, BackendPath::parse(path)?);
+    let policy = policy(core, headers)?;
+    let path = BackendPath::parse(path)?;
     if matches!(request.head.method, Method::Replicate | Method::Ssync | Method::Survey) {
         return Box::pin(in_background(help_peer(core, server, policy, path, request))).await;
     }

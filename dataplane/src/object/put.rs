@@ -66,8 +66,8 @@ fn deadline(
 
 fn check_name_and_headers(target: &Target<'_>) -> Result<(), Refusal> {
     let constraints = &target.core.node.swift().constraints;
-    let (length, limit) =
-        (target.name.object().chars().count(), constraints.max_object_name_length);
+    let length = target.name.object().chars().count();
+    let limit = constraints.max_object_name_length;
     if length > limit {
         return Err(Status::BAD_REQUEST
             .because(format!("Object name length of {length} longer than {limit}")));
@@ -91,7 +91,8 @@ pub(super) fn conflict(with: Timestamp) -> Response {
 }
 
 pub(super) async fn admit<'a>(target: &'a Target<'a>) -> Result<Admitted<'a>, Response> {
-    let (headers, scheme) = (target.headers, Scheme::of(target.policy));
+    let headers = target.headers;
+    let scheme = Scheme::of(target.policy);
     let timestamp = required_timestamp(headers)?;
     check_name_and_headers(target)?;
     let deadline = deadline(headers, timestamp, target.is_replication())?;
@@ -123,7 +124,8 @@ impl<'a> Admitted<'a> {
     }
 
     fn metadata(&self, sealed: &Sealed, footers: &Headers) -> Result<Headers, Refusal> {
-        let (request, etag) = (self.target.headers, sealed.etag.hex());
+        let request = self.target.headers;
+        let etag = sealed.etag.hex();
         let footer_etag =
             footers.get(ETAG).filter(|claimed| !claimed.is_empty()).map(<[u8]>::to_ascii_lowercase);
         let claimed = conditional::unquote_etag(
@@ -153,7 +155,8 @@ impl<'a> Admitted<'a> {
         footers: Headers,
         awaits_commit: bool,
     ) -> Result<Stored<'a>, Response> {
-        let (target, etag) = (self.target, sealed.etag);
+        let target = self.target;
+        let etag = sealed.etag;
         let mut metadata = self.metadata(&sealed, &footers)?;
         let kind = match self.engine.scheme() {
             Scheme::Replicated => Kind::Data,

@@ -96,7 +96,8 @@ fn wish(target: &Target<'_>) -> Result<Wish, Refusal> {
 
 /// A 200 with all of the object's headers but its length.
 fn describe(target: &Target<'_>, object: &Object) -> Response {
-    let (mut response, stored) = (Response::new(Status::OK), object.headers());
+    let mut response = Response::new(Status::OK);
+    let stored = object.headers();
     let headers = &mut response.headers;
     headers.set(CONTENT_TYPE, stored.get(CONTENT_TYPE).unwrap_or(b"application/octet-stream"));
     let is_shown =

@@ -64,7 +64,8 @@ pub(super) async fn receive(
     if !path.rest.is_empty() {
         return Err(Status::BAD_REQUEST.because("SSYNC takes a device and a partition").into());
     }
-    let (scheme, admission) = (Scheme::of(policy), &core.node.object_repair.admission);
+    let scheme = Scheme::of(policy);
+    let admission = &core.node.object_repair.admission;
     let index = request.head.headers.text(ssync::FRAG_INDEX);
     let index = index.filter(|text| !text.is_empty() && scheme != Scheme::Replicated);
     let index = index.map(|text| fragment_index(scheme, Some(text))).transpose()?;
@@ -118,8 +119,8 @@ async fn answer_offers(
             });
         Ok::<_, Refusal>((offer.hash, want))
     };
-    let (mut answers, mut lines) =
-        (std::pin::pin!(offers.map(answer).buffered(OFFERS_AT_ONCE)), Vec::new());
+    let mut answers = std::pin::pin!(offers.map(answer).buffered(OFFERS_AT_ONCE));
+    let mut lines = Vec::new();
     let mut reservation = Reservation::new(Kind::Request);
     while let Some((hash, want)) = answers.next().await.transpose()? {
         if lines.capacity() - lines.len() < WANT_LINE_BYTES {

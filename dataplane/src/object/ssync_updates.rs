@@ -89,7 +89,8 @@ impl<'a> Updates<'a> {
         policy: &'a Policy,
         shelf: &'a Shelf,
     ) -> Self {
-        let (successes, failures) = Default::default();
+        let successes = Default::default();
+        let failures = Default::default();
         Self { core, server, policy, shelf, slots: Slots::new(MAX_BYTES), successes, failures }
     }
 
@@ -143,7 +144,8 @@ impl<'a> Updates<'a> {
     }
 
     async fn read_head(&self, input: &mut Input<'_>) -> Result<Option<Subrequest>, Refusal> {
-        let (limits, failures) = (&self.server.replication, self.failures.get());
+        let limits = &self.server.replication;
+        let failures = self.failures.get();
         if failures >= limits.failure_threshold.max(1)
             && failures as f64 > self.successes.get() as f64 * limits.failure_ratio
         {
@@ -203,7 +205,8 @@ impl<'a> Updates<'a> {
         subrequest: &Subrequest,
         input: &mut Input<'_>,
     ) -> Result<Outcome, Refusal> {
-        let (mut left, mut broken) = (subrequest.length, Ok(()));
+        let mut left = subrequest.length;
+        let mut broken = Ok(());
         let receive = async |writer: &mut Writer| {
             while left > 0 {
                 let read = read_content(input, writer.buffer().await?, left).await;
@@ -226,13 +229,15 @@ impl<'a> Updates<'a> {
         if status.is_success() || [Status::NOT_FOUND, Status::CONFLICT].contains(&status) {
             return self.successes.update(|count| count + 1);
         }
-        let (method, why) = (subrequest.method.name(), response.body.escape_ascii());
+        let method = subrequest.method.name();
+        let why = response.body.escape_ascii();
         tracing::warn!("ssync {method} of {:?} failed with {}: {why}", subrequest.path, status.0);
         self.failures.update(|count| count + 1);
     }
 
     fn failure(&self) -> Refusal {
-        let (failures, successes) = (self.failures.get(), self.successes.get());
+        let failures = self.failures.get();
+        let successes = self.successes.get();
         Status::INTERNAL_ERROR
             .because(format!("{failures} updates failed and {successes} succeeded"))
     }

@@ -61,7 +61,8 @@ fn object_length(target: &Target<'_>, framing: Framing) -> Result<Option<u64>, R
 
 /// A check of an upload's time and length, to make after each read.
 fn limits(target: &Target<'_>) -> impl Fn(&Writer) -> Result<(), Status> {
-    let (started, max_time) = (clock::round_start(), target.server.max_upload_time);
+    let started = clock::round_start();
+    let max_time = target.server.max_upload_time;
     let max_bytes = max_stored_bytes(target.policy, max_file_size(target));
     move |writer| {
         if clock::round_start() - started > max_time {
@@ -93,8 +94,8 @@ async fn receive_mime<'a>(
     admitted: Admitted<'a>,
     mut writer: Writer,
 ) -> Result<Stored<'a>, Response> {
-    let (has_footer, has_commit) =
-        (target.headers.is_true(WANTS_FOOTER), target.headers.is_true(WANTS_COMMIT));
+    let has_footer = target.headers.is_true(WANTS_FOOTER);
+    let has_commit = target.headers.is_true(WANTS_COMMIT);
     let boundary = target.headers.get(BOUNDARY).filter(|boundary| !boundary.is_empty());
     let boundary = boundary.ok_or(Status::BAD_REQUEST.because("No MIME boundary"))?;
     let promises = [(has_footer, TAKES_FOOTER), (has_commit, TAKES_COMMIT)].into_iter();

@@ -103,7 +103,8 @@ pub(crate) fn restore(
     let only = request.selection.hash(&node.swift().salt)?;
     let width = (OBJECTS_IN_FLIGHT / drives.len()).clamp(1, MAX_OBJECTS_IN_FLIGHT_PER_DEVICE);
     Ok(spinetail_runtime::try_block_on(async {
-        let (pool, show) = (Pool::default(), RefCell::new(show));
+        let pool = Pool::default();
+        let show = RefCell::new(show);
         let run = Run { node, server, request, only, width, pool, show, is_wanted: true.into() };
         let restore_drive = async |drive: &Arc<Drive>| {
             for policy in &policies {
@@ -135,12 +136,14 @@ impl Run<'_> {
     }
 
     async fn restore_policy(&self, drive: &Arc<Drive>, policy: &Policy) -> anyhow::Result<()> {
-        let (path, listed) = (drive.path.clone(), policy.clone());
+        let path = drive.path.clone();
+        let listed = policy.clone();
         let listing = drive.workers.run(move || QuarantineListing::read(&path, &listed)).await?;
         if !listing.has_objects() {
             return Ok(());
         }
-        let (node, server) = (self.node, self.server);
+        let node = self.node;
+        let server = self.server;
         let device = drive.objects(server, node.swift()).await?;
         let restore = Restore {
             peers: Peers {
@@ -178,7 +181,8 @@ async fn restore_object(
     drive: &Drive,
     object: Arc<QuarantinedObject>,
 ) -> Report {
-    let (hash, named) = (object.hash, object.clone());
+    let hash = object.hash;
+    let named = object.clone();
     let name = drive.workers.run(move || named.name()).await;
     let (outcome, reason) = match restore.run(object).await {
         Ok(()) if restore.dry_run => (Outcome::Restorable, None),

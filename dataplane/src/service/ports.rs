@@ -182,7 +182,8 @@ impl Port {
     /// Inherited sockets may be more or fewer than the cores. Each of either gets a partner.
     fn lend(&mut self, server: &ServerConfig, cores: &[UnboundedSender<Order>]) -> io::Result<()> {
         let (accepting, stop) = oneshot();
-        let (stop, pairs) = (stop.shared(), self.sockets.len().max(cores.len()));
+        let stop = stop.shared();
+        let pairs = self.sockets.len().max(cores.len());
         for (socket, core) in self.sockets.iter().cycle().zip(cores.iter().cycle()).take(pairs) {
             SockRef::from(socket).listen(server.backlog)?;
             let order = Order::Accept(Box::new(server.clone()), socket.try_clone()?, stop.clone());

@@ -27,7 +27,8 @@ pub(crate) fn assume(user: Option<&str>) -> anyhow::Result<()> {
             && libc::setgid(account.gid) == 0
             && libc::setuid(account.uid) == 0
     };
-    let (error, name) = (io::Error::last_os_error(), account.name);
+    let error = io::Error::last_os_error();
+    let name = account.name;
     ensure!(
         is_done,
         "can't become the user {name:?}: {error}; start as that user, or change `user`"
@@ -60,8 +61,11 @@ fn choose(
 
 /// By name or by number.
 fn look_up(user: &str) -> Option<Account> {
-    let (name, mut strings) = (CString::new(user).ok()?, vec![0; 64 << 10]);
-    let (room, length, mut found) = (strings.as_mut_ptr(), strings.len(), ptr::null_mut());
+    let name = CString::new(user).ok()?;
+    let mut strings = vec![0; 64 << 10];
+    let room = strings.as_mut_ptr();
+    let length = strings.len();
+    let mut found = ptr::null_mut();
     // SAFETY: all zeros is a valid `passwd`. The calls write only to it, to `found` and within
     // `strings`, where the entry's name then lies until it has been copied.
     unsafe {

@@ -168,7 +168,8 @@ fn metrics(readings: &[Reading]) -> Table {
             _ => (name, number),
         };
         samples.sort_by(|a, b| b.value.total_cmp(&a.value));
-        let (mut shown, mut width) = (Vec::new(), 0);
+        let mut shown = Vec::new();
+        let mut width = 0;
         for sample in &samples {
             let labels = sample.labels.values().map(|label| format!("{label} "));
             let value = labels.collect::<String>() + &show(sample.value);

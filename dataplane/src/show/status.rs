@@ -61,15 +61,16 @@ impl<'a> Report<'a> {
             };
             screen::render(now, earlier.iter().find(is_same)) + "\n"
         };
-        let (output, mut text) =
-            (Output::new(), self.processes.iter().map(screen).collect::<String>());
+        let output = Output::new();
+        let mut text = self.processes.iter().map(screen).collect::<String>();
         text.extend(self.problems.iter().map(|problem| format!("! {}\n", output.text(problem))));
         Ok(text + if self.problems.is_empty() { "No problems.\n" } else { "" })
     }
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<Verdict> {
-    let (config, output) = (args.files.load()?, Output::new());
+    let config = args.files.load()?;
+    let output = Output::new();
     if !args.watch {
         let processes = admin::status(&config)?;
         let report = Report::of(&processes);

@@ -85,7 +85,8 @@ impl Inspector {
         headers: Headers,
         judge: impl Fn(History, Vec<Holding>) -> Result<T, E>,
     ) -> Result<Vec<T>, E> {
-        let (count, mut verdicts) = (workload.model.borrow().objects.len(), Vec::new());
+        let count = workload.model.borrow().objects.len();
+        let mut verdicts = Vec::new();
         for number in 0..count {
             let holdings = self.ask_about_object(workload, number, method, headers.clone()).await;
             verdicts.push(judge(workload.model.borrow().history(number), holdings)?);
@@ -121,7 +122,8 @@ pub(super) async fn check(inspector: &Inspector, workload: &Workload) -> Result<
 }
 
 fn check_copies(history: History, holdings: Vec<Holding>) -> Result<usize, String> {
-    let (mut replies, mut strays) = (Replies::new(), 0);
+    let mut replies = Replies::new();
+    let mut strays = 0;
     for Holding { host, primary, reply } in holdings {
         let Ok(reply) = reply else { continue };
         strays += usize::from(primary.is_none() && reply.status.is_success());

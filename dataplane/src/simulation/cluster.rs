@@ -52,9 +52,11 @@ impl Running {
             Core::new(Arc::new(Node::new(config, rings)))
         });
         for server in &core.node.config.servers {
-            let (core, server) = (core.clone(), Rc::new(server.clone()));
+            let core = core.clone();
+            let server = Rc::new(server.clone());
             net::listen(process.clone(), server.bind, move |stream| {
-                let (core, server) = (core.clone(), server.clone());
+                let core = core.clone();
+                let server = server.clone();
                 let connection = world::accept(stream, server.client_timeout);
                 spawn(async move { http::converse(&core, &server, connection).await });
             });
@@ -95,9 +97,10 @@ impl Cluster {
             layout.distribute(number);
             Host::new(number, format!("host{number}").into())
         };
-        let (hosts, client) =
-            ((1..=NODES).map(host).collect(), Client::open(&layout.distribute(0)));
-        let (config, client) = (layout::common_config(), client.unwrap());
+        let hosts = (1..=NODES).map(host).collect();
+        let client = Client::open(&layout.distribute(0));
+        let config = layout::common_config();
+        let client = client.unwrap();
         let mut cluster = Self { layout, hosts, client, config, lives: Vec::new() };
         cluster.boot_all();
         cluster

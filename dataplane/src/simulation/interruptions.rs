@@ -65,10 +65,12 @@ async fn live<T: 'static>(
     act: impl AsyncFnOnce(Subject<'_>) -> T + 'static,
 ) -> Option<T> {
     let outcome = Rc::new(Cell::new(None));
-    let (own_host, slot) = (host.clone(), outcome.clone());
+    let own_host = host.clone();
+    let slot = outcome.clone();
     let life = async move {
         let conf = SwiftConf::parse("swift.conf", b"[swift-hash]\nswift_hash_path_suffix = s\n");
-        let (conf, path) = (conf.unwrap(), own_host.mount_point());
+        let conf = conf.unwrap();
+        let path = own_host.mount_point();
         let device = Device::open(&path, &conf, SETTINGS, Workers::new("test")).unwrap();
         let engine = &**device.engine(PolicyIndex(0)).unwrap();
         slot.set(Some(act(Subject { host: &own_host, engine, salt: &conf.salt }).await));
@@ -84,7 +86,8 @@ async fn live<T: 'static>(
 fn at_each_call(trial: impl AsyncFn(Rc<Host>, u64) + Copy + Send + 'static) {
     for seed in 0..CALLS * TRIALS {
         let scratch = scratch_directory();
-        let (own, other) = (scratch.path().join("0"), scratch.path().join("1"));
+        let own = scratch.path().join("0");
+        let other = scratch.path().join("1");
         let run =
             move || world::run(own, async move { trial(Host::new(1, other), seed % CALLS).await });
         simulate(seed, run).unwrap();

@@ -38,7 +38,8 @@ impl Policy {
 
     fn section(self) -> String {
         let kind = if self.is_coded { "erasure_coding" } else { "replication" };
-        let (number, engine) = (self.index, if self.is_packed { "packed" } else { "fs" });
+        let number = self.index;
+        let engine = if self.is_packed { "packed" } else { "fs" };
         format!(
             "[storage-policy:{number}]\nname = p{number}\ndefault = {}\npolicy_type = {kind}\n\
              diskfile_module = {kind}.{engine}\n{}",
@@ -131,7 +132,8 @@ pub(super) fn common_config() -> Config {
     // Without a reserve it is the writes themselves that find a device full.
     let reserve = chance::pick(&["0", "0", "1%"]);
     let write = |tier: &Tier| {
-        let (name, port) = (tier.name(), address(0, *tier).port());
+        let name = tier.name();
+        let port = address(0, *tier).port();
         let path = PathBuf::from(format!("{name}-server.conf"));
         let text = format!(
             "[DEFAULT]\nbind_port = {port}\nmount_check = false\nfallocate_reserve = {reserve}\n\

@@ -335,7 +335,8 @@ mod tests {
     /// `d`elete or purge (`x`). Capitals are acknowledged, by hosts 1 and 2.
     fn model(story: &str) -> Model {
         let at = Timestamp::from_secs;
-        let (mut writes, mut purges) = (Vec::new(), Vec::new());
+        let mut writes = Vec::new();
+        let mut purges = Vec::new();
         for (letter, at) in story.chars().zip((1..).map(|step| at(step * 10))) {
             let acked_at = letter.is_uppercase().then_some(at);
             let ack = acked_at.map(|at| Ack { at, primaries: vec![1, 2], handoffs: Vec::new() });

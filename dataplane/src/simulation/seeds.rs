@@ -117,7 +117,8 @@ pub(super) struct Summary {
 impl Summary {
     /// Runs `seeds`, on every CPU.
     pub(super) fn of(seeds: Range<u64>) -> Self {
-        let (seeds, summary) = (Mutex::new(seeds), Mutex::new(Self::default()));
+        let seeds = Mutex::new(seeds);
+        let summary = Mutex::new(Self::default());
         let work = || {
             for seed in std::iter::from_fn(|| seeds.lock().next()) {
                 let verdict = run_apart(seed);

@@ -144,13 +144,16 @@ impl Storm {
     }
 
     fn crash(&mut self) {
-        let (host, crash) = (self.any_host(), any_crash());
+        let host = self.any_host();
+        let crash = any_crash();
         tracing::info!("host{}: {crash:?}", host.number);
         host.crash(crash);
     }
 
     fn light_fuse(&mut self) {
-        let (host, calls, crash) = (self.any_host(), chance::below(30), any_crash());
+        let host = self.any_host();
+        let calls = chance::below(30);
+        let crash = any_crash();
         tracing::info!("host{}: {crash:?} after {calls} more writes and syncs", host.number);
         host.set_fuse(Some((calls, crash)));
     }
@@ -266,7 +269,8 @@ fn disturb_network() {
 /// Heals the network, or cuts some hosts off from the rest, or cuts single ways between hosts.
 fn partition() {
     let ways = (0..=NODES).flat_map(|from| (0..=NODES).map(move |to| (from, to)));
-    let (apart, kind) = ([(); NODES + 1].map(|()| chance::one_in(4)), chance::below(3));
+    let apart = [(); NODES + 1].map(|()| chance::one_in(4));
+    let kind = chance::below(3);
     let is_blocked = |&(from, to): &(usize, usize)| match kind {
         0 => false,
         1 => apart[from] != apart[to],

@@ -69,7 +69,8 @@ mod tests {
 
     #[test]
     fn a_fault_reaches_only_its_hosts_and_its_time() {
-        let (mut upheavals, at) = (Upheavals::default(), Timestamp::from_secs);
+        let mut upheavals = Upheavals::default();
+        let at = Timestamp::from_secs;
         let spared = |it: &Upheavals, secs| [1, 2, 3, 4].map(|host| it.spare(host, at(secs)));
         upheavals.wipe(1, at(10));
         upheavals.trade_places([2, 3]);

@@ -53,7 +53,8 @@ fn answers(replies: &Replies, or_absent: bool) -> impl Iterator<Item = &Answer> 
 
 /// The hosts of the primaries among `answers`, and those of the handoffs.
 fn hosts<'a>(answers: impl Iterator<Item = &'a Answer>) -> (Vec<usize>, Vec<usize>) {
-    let (mut primaries, mut handoffs) = (Vec::new(), Vec::new());
+    let mut primaries = Vec::new();
+    let mut handoffs = Vec::new();
     for answer in answers {
         let host =
             (1..=NODES).find(|&it| answer.server == layout::address(it, Tier::Object).into());
@@ -101,7 +102,8 @@ impl Workload {
 
     /// Starts a request, and does not wait for it.
     pub(super) fn begin(self: &Rc<Self>, request: impl AsyncFnOnce(&Self) + 'static) {
-        let (workload, counted) = (self.clone(), self.requests.enter());
+        let workload = self.clone();
+        let counted = self.requests.enter();
         spawn(async move {
             let _counted = counted;
             request(&workload).await;
@@ -120,7 +122,8 @@ impl Workload {
 
     fn object(&self, number: usize) -> spinetail_client::Object {
         let model = self.model.borrow();
-        let (object, container) = (&model.objects[number], model.history(number).container);
+        let object = &model.objects[number];
+        let container = model.history(number).container;
         let parent = self.client.container(ACCOUNT, &container.name).unwrap();
         parent.object(&object.name, container.policy.index).unwrap()
     }
@@ -134,7 +137,8 @@ impl Workload {
             .writes
             .last()
             .is_none_or(|last| last.act == Act::Delete);
-        let (put_weight, at) = (if is_put { 20 } else { 3 }, self.stamp());
+        let put_weight = if is_put { 20 } else { 3 };
+        let at = self.stamp();
         let acts: [(_, fn() -> Act); 3] =
             [(put_weight, || Act::Put(body())), (3, || Act::Post), (2, || Act::Delete)];
         let act = chance::weighted(&acts)();
@@ -146,7 +150,8 @@ impl Workload {
     }
 
     pub(super) async fn write(&self, number: usize) {
-        let (write, object) = (self.choose_write(number), self.object(number));
+        let write = self.choose_write(number);
+        let object = self.object(number);
         let position = self.model.borrow().objects[number].writes.len();
         self.model.borrow_mut().objects[number].writes.push(write.clone());
         tracing::info!("o{number}: {write:?}");
@@ -182,7 +187,8 @@ impl Workload {
     pub(super) async fn read(&self, number: usize) {
         let start = chance::below(2000);
         let extents = [Extent::Whole, Extent::Range(start..start + 1 + chance::below(30_000))];
-        let (began, extent) = (clock::now(), chance::pick(&extents).clone());
+        let began = clock::now();
+        let extent = chance::pick(&extents).clone();
         match self.object(number).get(extent).await {
             Ok(download) => {
                 let info = download.info();
@@ -214,7 +220,8 @@ impl Workload {
 
     /// Even a read that breaks off must give only right bytes.
     async fn verify(&self, number: usize, mut download: Download) {
-        let (info, range) = (download.info().clone(), download.range());
+        let info = download.info().clone();
+        let range = download.range();
         let body = self.model.borrow().history(number).body(info.data_timestamp).unwrap().clone();
         if info.length != body.len() as u64
             || info.metadata.parsed(STAMP) != Some(info.meta_timestamp)
@@ -305,8 +312,8 @@ impl Workload {
             violation(format_args!("the account can't be deleted: {error}"));
         }
         record::count("deleted accounts");
-        let (mut model, event) =
-            (self.model.borrow_mut(), Event { at, acked_at: Some(clock::now()) });
+        let mut model = self.model.borrow_mut();
+        let event = Event { at, acked_at: Some(clock::now()) };
         model.is_account_deleted = true;
         model.containers.iter_mut().for_each(|container| container.purges.push(event));
     }

@@ -60,7 +60,8 @@ struct Backfill<'a> {
 }
 
 pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
-    let (client, pool) = (args.cluster.client()?, &Pool::default());
+    let client = args.cluster.client()?;
+    let pool = &Pool::default();
     let ring = client.rings().ring(RingId::Container)?;
     let backfill = Backfill {
         peers: Peers { rings: client.rings(), pool, timeouts: TIMEOUTS, is_local: &|_| false },
@@ -214,7 +215,8 @@ mod tests {
 
     #[test]
     fn only_an_object_that_is_as_new_as_its_row_speaks_for_it() {
-        let (at, deadline) = (Timestamp::from_secs, Deadline::from_secs(9));
+        let at = Timestamp::from_secs;
+        let deadline = Deadline::from_secs(9);
         let row = ObjectRow::new(at(2), 1, "a/b", "e").with_later_times(None, Some(at(4)));
         let outcome = |sighting| {
             dated(row.clone(), sighting).map(|it| (it.meta_at, it.expiry, it.is_deleted))

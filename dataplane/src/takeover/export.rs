@@ -79,8 +79,10 @@ async fn check_collected(index: &Index) -> anyhow::Result<()> {
 /// The index, and when it was last served. `None` if there is nothing to write. Databases that the
 /// index lacks must not be replaced, and those that a lost index had replaced must not come back.
 async fn open(shelf: &Shelf) -> Result<Option<(Index, Timestamp)>, DatabaseError> {
-    let (device, workers) = (shelf.drive.path.clone(), shelf.drive.workers.clone());
-    let (tier, reclaim_age) = (shelf.tier, shelf.reclaim_age);
+    let device = shelf.drive.path.clone();
+    let workers = shelf.drive.workers.clone();
+    let tier = shelf.tier;
+    let reclaim_age = shelf.reclaim_age;
     let open = move |databases: &Databases| {
         if databases.is_half_exported() {
             return databases.check_export_is_current().map(|()| None);
@@ -105,10 +107,12 @@ async fn write_all(
         &server.map(|server| server.expirer.clone()).unwrap_or_default();
     let reap_time = &|name: &ObjectName, at: Deadline| delays.reap_time(name, at);
     let bar = progress_bar(0, "exporting {spinner} {human_pos} rows in {elapsed}");
-    let (swift, progress) = (site.node.swift(), &|rows| bar.inc(rows));
+    let swift = site.node.swift();
+    let progress = &|rows| bar.inc(rows);
     let exports: Vec<_> = (site.shelves.iter().zip(indexes))
         .map(|(Shelf { databases, drive, .. }, index)| {
-            let ((index, last_served), workers) = (index.as_ref()?, &drive.workers);
+            let (index, last_served) = index.as_ref()?;
+            let workers = &drive.workers;
             let last_served = clock::now().min(*last_served);
             Some(Export {
                 databases,

@@ -16,7 +16,8 @@ pub(crate) struct ImportGate(Mutex<Option<(Instant, Result<(), IndexError>)>>);
 impl ImportGate {
     /// This blocks.
     pub(crate) fn check(&self, device: &Path, tier: Tier) -> Result<(), IndexError> {
-        let (mut verdict, started) = (self.0.lock(), clock::instant());
+        let mut verdict = self.0.lock();
+        let started = clock::instant();
         if let Some((_, outcome)) = verdict.as_ref().filter(|(until, _)| *until > started) {
             return outcome.clone();
         }

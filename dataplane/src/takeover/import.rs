@@ -88,9 +88,11 @@ async fn import_shelf(
     if files.is_empty() {
         return Ok(imported);
     }
-    let (workers, copies) = (shelf.drive.workers.clone(), files.to_vec());
+    let workers = shelf.drive.workers.clone();
+    let copies = files.to_vec();
     let (ledger, index) = shelf.on_workers(move |it| Ledger::open(it, &copies, &workers)).await?;
-    let (databases, workers) = (&shelf.databases, &shelf.drive.workers);
+    let databases = &shelf.databases;
+    let workers = &shelf.drive.workers;
     let import = Import { databases, index: &index, workers, salt: &site.node.swift().salt };
     let import_file = async |file: &DatabaseFile| {
         let shown = Cell::new(0);

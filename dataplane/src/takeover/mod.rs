@@ -70,10 +70,12 @@ impl Site {
         let config = files.load()?;
         service::stand_in_for_node(&config)?;
         let rings = Rings::load(&config.swift_dir)?;
-        let (node, mut shelves) = (Node::new(config, rings), Vec::new());
+        let node = Node::new(config, rings);
+        let mut shelves = Vec::new();
         for server in node.config.servers.iter().filter(|server| server.tier != Tier::Object) {
-            let (tier, reclaim_age, found) =
-                (server.tier, server.reclaim_age, node.drives.all(server));
+            let tier = server.tier;
+            let reclaim_age = server.reclaim_age;
+            let found = node.drives.all(server);
             ensure!(
                 !found.is_empty(),
                 "no device is mounted under {:?}; check `devices` and `mount_check` of the {} server",

@@ -53,7 +53,8 @@ fn extent(text: &str) -> Result<Extent, &'static str> {
         ("", count) => Some(Extent::Last(count.parse().ok()?)),
         (first, "") => Some(Extent::Range(first.parse().ok()?..u64::MAX)),
         (first, last) => {
-            let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
+            let first: u64 = first.parse().ok()?;
+            let last: u64 = last.parse().ok()?;
             (first <= last).then_some(Extent::Range(first..last.saturating_add(1)))
         }
     };
@@ -118,7 +119,9 @@ async fn copy(object: &Object, extent: &Extent, file: File) -> Result<ObjectInfo
     let mut download = object.get(extent.clone()).await?;
     let range = download.range();
     let bar = transfer_bar(Some(range.end - range.start), !file.is_terminal());
-    let (workers, file, mut writing) = (Workers::new("output"), Arc::new(file), None);
+    let workers = Workers::new("output");
+    let file = Arc::new(file);
+    let mut writing = None;
     loop {
         let piece = download.try_next().await;
         if let Some(written) = writing.take() {

@@ -66,7 +66,8 @@ impl Details for ContainerEntry {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
-    let (client, name) = (args.reading.client()?, &args.name);
+    let client = args.reading.client()?;
+    let name = &args.name;
     let options = ListOptions {
         prefix: name.object.clone(),
         delimiter: args.delimiter.clone().unwrap_or_default(),
@@ -85,7 +86,9 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 async fn print<T: Details>(args: &Args, mut listing: Listing<T>) -> anyhow::Result<()> {
-    let (output, limit, mut printed) = (Output::new(), args.limit.unwrap_or(usize::MAX), 0);
+    let output = Output::new();
+    let limit = args.limit.unwrap_or(usize::MAX);
+    let mut printed = 0;
     let failed = |error| args.name.listing().explain("list", &error);
     while printed < limit
         && let Some(page) = listing.next_page().await.map_err(failed)?

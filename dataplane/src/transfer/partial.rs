@@ -35,7 +35,8 @@ impl Partial {
         let mut builder = tempfile::Builder::new();
         builder.prefix(".spinetail-").suffix(".part").permissions(permissions);
         let file = builder.tempfile_in(target.parent().unwrap_or(&target))?;
-        let (path, _watch) = (file.path().to_owned(), Watch(signals.handle()));
+        let path = file.path().to_owned();
+        let _watch = Watch(signals.handle());
         spinetail_runtime::spawn_thread("signals", move || {
             if let Some(signal) = signals.forever().next() {
                 // The process is ending either way.

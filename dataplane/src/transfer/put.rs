@@ -105,7 +105,9 @@ impl Args {
 
 pub(super) async fn run(mut args: Args) -> anyhow::Result<()> {
     let tier = args.settle_name()?;
-    let (client, name, change) = (args.cluster.client()?, &args.name, args.change(tier));
+    let client = args.cluster.client()?;
+    let name = &args.name;
+    let change = args.change(tier);
     let failed = |error| name.explain("store", &error);
     // Checked before anything is created.
     let checked = client.rings().conf().constraints.check_metadata(tier, &change.headers);
@@ -132,7 +134,8 @@ async fn prepare_container(
     client: &Client,
     args: &Args,
 ) -> anyhow::Result<(Container, PolicyIndex)> {
-    let (policies, name) = (&client.rings().conf().policies, args.name.listing());
+    let policies = &client.rings().conf().policies;
+    let name = args.name.listing();
     let wanted = args.policy.as_deref().map(|name| find_policy(policies, name)).transpose()?;
     let failed = |error| name.explain("open or create the container", &error);
     let container = client.container(&name.account, &name.container).map_err(failed)?;

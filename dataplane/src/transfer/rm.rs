@@ -20,7 +20,8 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(Args { name, yes, cluster }: Args) -> anyhow::Result<()> {
-    let (client, change) = (cluster.client()?, Change::default());
+    let client = cluster.client()?;
+    let change = Change::default();
     let failed = |error| name.explain("delete", &error);
     if name.container.is_empty() {
         ensure!(yes, "{name} is an account, and all that it holds would go with it; add --yes");

@@ -29,7 +29,8 @@ pub(crate) struct Args {
 type Facts = Vec<(&'static str, Value)>;
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
-    let (output, mut facts) = (Output::new(), vec![("name", args.name.path().into())]);
+    let output = Output::new();
+    let mut facts = vec![("name", args.name.path().into())];
     facts.extend(describe(&args.reading.client()?, &args.name).await?);
     if args.json {
         return output.print(&(Output::json(&BTreeMap::from_iter(facts))? + "\n"));

@@ -81,7 +81,8 @@ pub(crate) fn end_pass(name: &str, job: Job, report: &PassReport, took: Duration
     let mut previous = PassReport::default();
     let pass = Pass { finished_at: unix_seconds(now), seconds: took.as_secs_f64(), done, failed };
     update(name, |chore| {
-        (chore.running_since, chore.last_pass) = (None, Some(pass));
+        chore.running_since = None;
+        chore.last_pass = Some(pass);
         previous.skipped = std::mem::replace(&mut chore.skipped, report.skipped.clone());
         previous.orphans = std::mem::replace(&mut chore.orphans, report.orphans);
         if report.skipped.is_empty() {

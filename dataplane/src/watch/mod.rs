@@ -82,7 +82,8 @@ pub(crate) fn is_for_us(method: Method, path: &str) -> bool {
 pub(crate) async fn answer(core: &Core, server: &ServerConfig, path: &str) -> Outcome {
     // An operator needs these most when memory is short.
     let reserve = |bytes| memory::reserve(memory::Kind::Essential, bytes);
-    let (node, ok) = (core.node.clone(), Response::new(Status::OK));
+    let node = core.node.clone();
+    let ok = Response::new(Status::OK);
     let Some(check) = path.strip_prefix("/recon/").map(str::to_owned) else {
         let reservation = reserve(2 * METRICS_BYTES.load(Relaxed)).await?;
         let page = WORKERS.run(move || prometheus::render(&NodeStatus::gather(&node))).await;

@@ -36,7 +36,9 @@ impl<T: Clone + Send + 'static> Probe<T> {
         workers: &Workers,
         look: impl FnOnce() -> Option<T> + Send + 'static,
     ) {
-        let (mut state, started, probe) = (self.state.lock(), clock::instant(), self.clone());
+        let mut state = self.state.lock();
+        let started = clock::instant();
+        let probe = self.clone();
         if state.running_since.is_some() || started < state.stands_until {
             return;
         }
@@ -70,7 +72,8 @@ mod tests {
 
     #[test]
     fn a_hung_look_is_overdue_and_is_not_repeated() {
-        let (probe, workers) = (Probe::new(|_| Duration::ZERO), Workers::new("test"));
+        let probe = Probe::new(|_| Duration::ZERO);
+        let workers = Workers::new("test");
         probe.start(&workers, || Some(1));
         assert_eq!(settled(&probe), Some(1));
         let (release, hang) = std::sync::mpsc::channel();
@@ -83,7 +86,8 @@ mod tests {
 
     #[test]
     fn an_answer_stands_while_the_probe_rests() {
-        let (probe, workers) = (Probe::new(|_| Duration::from_secs(3600)), Workers::new("test"));
+        let probe = Probe::new(|_| Duration::from_secs(3600));
+        let workers = Workers::new("test");
         for answer in [1, 2] {
             probe.start(&workers, move || Some(answer));
             assert_eq!(settled(&probe), Some(1));

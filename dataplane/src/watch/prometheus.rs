@@ -130,7 +130,8 @@ impl Page {
         let bounds: Vec<_> =
             BUCKET_SECONDS.iter().map(f64::to_string).chain(["+Inf".into()]).collect();
         for counts in requests {
-            let (labels, mut count) = (request_labels(counts), 0);
+            let labels = request_labels(counts);
+            let mut count = 0;
             for (bound, in_bucket) in bounds.iter().zip(&counts.buckets) {
                 count += in_bucket;
                 self.suffixed("_bucket", &with(&labels, "le", bound), count as f64);

@@ -148,7 +148,8 @@ impl RequestCounts {
 }
 
 pub(super) fn counts() -> Vec<RequestCounts> {
-    let (all, mut sums) = (ALL_SERIES.lock().clone(), BTreeMap::new());
+    let all = ALL_SERIES.lock().clone();
+    let mut sums = BTreeMap::new();
     for series in &all {
         let used = series.by_method.iter().enumerate();
         for (at, counters) in used.filter(|(_, it)| it.buckets.iter().any(|it| it.get() > 0)) {
@@ -180,7 +181,9 @@ mod tests {
 
     #[test]
     fn a_bucket_includes_its_bound_and_the_last_has_none() {
-        let (device, policy_name, by_method) = Default::default();
+        let device = Default::default();
+        let policy_name = Default::default();
+        let by_method = Default::default();
         let series = Series { tier: Tier::Object, device, policy: None, policy_name, by_method };
         for (status, micros) in [(200, 100), (304, 101), (499, 60_000_000), (507, 61_000_000)] {
             series.count(Method::Get, Status(status), Duration::from_micros(micros));

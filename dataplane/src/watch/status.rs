@@ -74,7 +74,8 @@ impl NodeStatus {
     /// This blocks, but not for a device that hangs.
     pub(crate) fn gather(node: &Arc<Node>) -> Self {
         ALWAYS_DESCRIBED.iter().for_each(|metric| metric.retain(|_| true));
-        let (devices, now) = (survey::devices(node), clock::now());
+        let devices = survey::devices(node);
+        let now = clock::now();
         let (cores, [connections, requests_in_flight]) = requests::load();
         let (cpu_seconds, memory_bytes) = host::usage();
         let budget = memory::usage();

@@ -77,7 +77,8 @@ pub(super) fn entries(root: &Path) -> Option<Vec<String>> {
 
 /// Looks at all devices side by side.
 pub(super) fn devices(node: &Arc<Node>) -> Vec<DeviceStatus> {
-    let (sites, mut watchers) = (sites(node), WATCHERS.lock());
+    let sites = sites(node);
+    let mut watchers = WATCHERS.lock();
     watchers.retain(|path, _| sites.contains_key(path));
     let start = |(path, site): (PathBuf, Site)| {
         let watcher = watchers.entry(path.clone()).or_insert_with(Watcher::new).clone();
@@ -106,7 +107,9 @@ impl Watcher {
     }
 
     fn start(self: &Arc<Self>, site: &Site) {
-        let (watcher, examined, counted) = (self.clone(), site.clone(), site.clone());
+        let watcher = self.clone();
+        let examined = site.clone();
+        let counted = site.clone();
         self.health.start(&self.workers, move || {
             let drive = examined.drive();
             *watcher.device_workers.lock() = drive.as_ref().map(|drive| drive.workers.clone());
@@ -156,7 +159,8 @@ impl Site {
     }
 
     fn examine(&self, drive: &Drive) -> DeviceStatus {
-        let (mut status, (served, turn)) = (DeviceStatus::default(), mpsc::channel::<()>());
+        let mut status = DeviceStatus::default();
+        let (served, turn) = mpsc::channel::<()>();
         if let Some(failure) = drive.pulse.failure() {
             return status.with_problem(DeviceState::Failed, failure);
         }
@@ -197,7 +201,8 @@ impl Site {
         let space = rustix::fs::statvfs(&drive.path)?;
         let [size, free] =
             [space.f_blocks, space.f_bavail].map(|it| it.saturating_mul(space.f_frsize));
-        (status.size_bytes, status.free_bytes) = (Some(size), Some(free));
+        status.size_bytes = Some(size);
+        status.free_bytes = Some(free);
         drive.check_salt().map_err(anyhow::Error::msg)?;
         let servers =
             self.node.config.servers.iter().filter(|it| it.devices == self.server.devices);
@@ -223,8 +228,9 @@ impl Site {
         device.failure().cloned().map_or(Ok(()), Err)?;
         for policy in self.node.swift().policies.iter() {
             if let Some(usage) = device.engine(policy.index).and_then(|it| it.volume_usage()) {
-                let (volumes, live_bytes, dead_bytes) =
-                    (usage.volumes, usage.live_bytes, usage.dead_bytes);
+                let volumes = usage.volumes;
+                let live_bytes = usage.live_bytes;
+                let dead_bytes = usage.dead_bytes;
                 status
                     .packed
                     .insert(policy.name.clone(), Packed { volumes, live_bytes, dead_bytes });

@@ -76,7 +76,8 @@ fn data_stays_between_runs_even_on_other_ports() {
 
 #[test]
 fn the_proxy_serves_curl_and_the_swift_client_and_ends_with_us() {
-    let (trial, swift) = (Trial::new(), stock_python().with_file_name("swift"));
+    let trial = Trial::new();
+    let swift = stock_python().with_file_name("swift");
     let dev = trial.start(&["--proxy"]);
     let client = format!(
         "echo by client | '{0}' -q upload c - --object-name o; '{0}' download c o -o -",

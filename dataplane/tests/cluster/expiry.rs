@@ -21,7 +21,8 @@ impl Expired {
 
     /// Stores it on those replicas, each of which tells one container replica.
     fn put(&self, cluster: &Cluster, name: &str, replicas: &[usize]) {
-        let (places, rows) = (cluster.replicas(name), cluster.replicas("a/c"));
+        let places = cluster.replicas(name);
+        let rows = cluster.replicas("a/c");
         for &replica in replicas {
             cluster
                 .request_to(&places[replica], "PUT", name)
@@ -93,7 +94,8 @@ fn node_of(cluster: &mut Cluster, replica: usize) -> &mut Node {
 
 #[test]
 fn the_background_reaps_after_a_crash_with_no_scrub_to_help() {
-    let (mut cluster, expired) = (ours(""), Expired::new());
+    let mut cluster = ours("");
+    let expired = Expired::new();
     expired.put(&cluster, OBJECT, &[0, 1, 2]);
     for node in &mut cluster.nodes {
         node.options = "background = true\ninterval = 1000000000".into();
@@ -105,8 +107,8 @@ fn the_background_reaps_after_a_crash_with_no_scrub_to_help() {
 #[test]
 fn a_replica_that_missed_the_lifting_post_destroys_nothing() {
     for peers in [Software::Spinetail, Software::Stock] {
-        let (cluster, expired) =
-            (start("", [Software::Spinetail, Software::Spinetail, peers]), Expired::new());
+        let cluster = start("", [Software::Spinetail, Software::Spinetail, peers]);
+        let expired = Expired::new();
         expired.put(&cluster, OBJECT, &[0, 1, 2]);
         let last_node = cluster.nodes[2].address(Tier::Object);
         expired.lift(
@@ -124,7 +126,8 @@ fn a_replica_that_missed_the_lifting_post_destroys_nothing() {
 
 #[test]
 fn with_too_few_peers_the_object_stays_until_they_are_back() {
-    let (mut cluster, expired) = (ours(""), Expired::new());
+    let mut cluster = ours("");
+    let expired = Expired::new();
     expired.put(&cluster, OBJECT, &[0, 1]);
     node_of(&mut cluster, 1).kill();
     assert_eq!(node_of(&mut cluster, 0).run("audit"), 1);
@@ -137,8 +140,8 @@ fn with_too_few_peers_the_object_stays_until_they_are_back() {
 
 #[test]
 fn a_delay_leaves_time_for_a_rescue() {
-    let (cluster, expired) =
-        (ours("delay_reaping_a = 3600\ndelay_reaping_a/now = 0"), Expired::new());
+    let cluster = ours("delay_reaping_a = 3600\ndelay_reaping_a/now = 0");
+    let expired = Expired::new();
     for name in [OBJECT, "a/now/o"] {
         expired.put(&cluster, name, &[0, 1, 2]);
     }
@@ -150,7 +153,8 @@ fn a_delay_leaves_time_for_a_rescue() {
 
 #[test]
 fn an_upload_that_began_before_the_deadline_is_waited_for() {
-    let (cluster, expired) = (ours(""), Expired::new());
+    let cluster = ours("");
+    let expired = Expired::new();
     expired.put(&cluster, OBJECT, &[0, 1, 2]);
     let slow = cluster.upload(OBJECT, "").header("X-Timestamp", expired.deadline - 1);
     let mut slow = slow.header("Content-Length", 3).header("Expect", "100-continue").begin();
@@ -164,7 +168,8 @@ fn an_upload_that_began_before_the_deadline_is_waited_for() {
 
 #[test]
 fn a_replica_that_came_by_replication_knows_its_deadline() {
-    let (mut cluster, expired) = (ours(""), Expired::new());
+    let mut cluster = ours("");
+    let expired = Expired::new();
     expired.put(&cluster, OBJECT, &[0]);
     assert_eq!(node_of(&mut cluster, 0).run("replicate"), 0);
     node_of(&mut cluster, 1).options = "background = true\ninterval = 1000000000".into();
@@ -174,7 +179,8 @@ fn a_replica_that_came_by_replication_knows_its_deadline() {
 
 /// Replica 1 reaps the object, and then replica 0 takes a `write` and has it listed.
 fn late_write_leaves_no_row(write: impl FnOnce(&Cluster, &Expired) -> Request, status: u16) {
-    let (mut cluster, expired) = (ours(""), Expired::new());
+    let mut cluster = ours("");
+    let expired = Expired::new();
     expired.put(&cluster, OBJECT, &[0, 1, 2]);
     assert_eq!(node_of(&mut cluster, 1).run("audit"), 0);
     write(&cluster, &expired).updating(&cluster.replicas("a/c")[0]).expect(status);
@@ -202,7 +208,8 @@ fn an_upload_that_lost_to_the_old_deadline_leaves_no_row() {
 
 #[test]
 fn what_stock_swift_wrote_is_reaped_and_unlisted() {
-    let (mut cluster, expired) = (start("", [Software::Stock; 3]), Expired::new());
+    let mut cluster = start("", [Software::Stock; 3]);
+    let expired = Expired::new();
     expired.put(&cluster, OBJECT, &[0, 1, 2]);
     assert_eq!(cluster.request("GET", "a/c").expect(200).text(), "o\n");
     take_over(&mut cluster);
@@ -213,7 +220,8 @@ fn what_stock_swift_wrote_is_reaped_and_unlisted() {
 
 #[test]
 fn a_damaged_agenda_is_rebuilt_by_the_scrub() {
-    let (mut cluster, expired) = (ours(""), Expired::new());
+    let mut cluster = ours("");
+    let expired = Expired::new();
     expired.put(&cluster, OBJECT, &[0, 1, 2]);
     for node in &mut cluster.nodes {
         node.kill();

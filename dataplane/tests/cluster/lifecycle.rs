@@ -35,7 +35,8 @@ fn sigterm_lets_an_upload_finish() {
 fn a_killed_node_starts_again_at_once() {
     let mut cluster = Cluster::object_server(Software::Spinetail, "");
     cluster.nodes[0].kill();
-    let (conf, log) = (cluster.nodes[0].conf(Tier::Object), cluster.swift_dir().join("serve.log"));
+    let conf = cluster.nodes[0].conf(Tier::Object);
+    let log = cluster.swift_dir().join("serve.log");
     for _ in 0..5 {
         let mut serve = Process::spawn(spinetail().arg("serve").arg(&conf), log.clone());
         serve.await_state("it serves", |serve| serve.log().contains("serving objects"));

@@ -99,7 +99,8 @@ fn objects_outlive_a_node_in_a_ring_shared_with_stock_swift() {
     let mut cluster = Cluster::stopped(3);
     cluster.nodes[0].software[Tier::Object as usize].1 = Software::Stock;
     cluster.nodes.iter_mut().for_each(Node::restart);
-    let (proxy, body) = (cluster.start_proxy(), noise(SEGMENT + 7));
+    let proxy = cluster.start_proxy();
+    let body = noise(SEGMENT + 7);
     for policy in [REPLICATED, CODED] {
         proxy.create_container(policy);
         proxy.request("PUT", &format!("{policy}/o")).body(&body).expect(201);

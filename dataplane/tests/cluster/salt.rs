@@ -118,7 +118,8 @@ fn a_foreign_disk_or_a_misplaced_object_costs_no_other_device() {
     store(&cluster, "d2", 1);
     cluster.nodes[0].kill();
     let aside = |name: &str| cluster.swift_dir().join(name);
-    let (foreign, misplaced) = (aside("foreign"), aside("misplaced"));
+    let foreign = aside("foreign");
+    let misplaced = aside("misplaced");
     fs::rename(device(&cluster, "d1"), &foreign).unwrap();
     fs::rename(device(&cluster, "d2"), &misplaced).unwrap();
     edit_swift_conf(&cluster, QUOTED_SALT, SALT);

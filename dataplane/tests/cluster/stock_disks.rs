@@ -8,10 +8,12 @@ fn hand_over(writer: Software, reader: Software) {
     let mut cluster = Cluster::stopped(1);
     cluster.nodes[0].software[Tier::Object as usize].1 = writer;
     cluster.nodes[0].restart();
-    let (proxy, body) = (cluster.start_proxy(), noise(1_100_000));
+    let proxy = cluster.start_proxy();
+    let body = noise(1_100_000);
     for policy in [REPLICATED, CODED] {
         proxy.create_container(policy);
-        let (kept, deleted) = (format!("{policy}/naïve 名前"), format!("{policy}/deleted"));
+        let kept = format!("{policy}/naïve 名前");
+        let deleted = format!("{policy}/deleted");
         proxy.request("PUT", &kept).header("X-Object-Meta-Old", "1").body(&body).expect(201);
         let post = proxy.request("POST", &kept).header("X-Object-Meta-Word", "café");
         post.header("Content-Type", "new/type").expect(202);

@@ -40,8 +40,8 @@ fn deletes_expires_and_compacts(kind: &str) {
         under(policy, on(cluster, "d0", method, &format!("a/c/{number}")))
     };
     let row = |cluster: &Cluster, method, number: usize| {
-        let (server, partition) =
-            (cluster.nodes[0].address(Tier::Container), cluster.replicas("a/c")[0].partition);
+        let server = cluster.nodes[0].address(Tier::Container);
+        let partition = cluster.replicas("a/c")[0].partition;
         Request::new(server, method, &format!("/d0/{partition}/a/c/{number}"))
             .header("X-Timestamp", cluster.timestamp())
             .header("X-Size", 1)

@@ -13,12 +13,15 @@ fn stores_and_serves(cluster: &Cluster, container: &str) {
             under(policy, on(cluster, "d0", method, &format!("a/{container}{policy}/{name}")))
         };
         for length in LENGTHS {
-            let (name, body) = (length.to_string(), noise(length));
+            let name = length.to_string();
+            let body = noise(length);
             request("PUT", &name).body(&body).expect(201);
             assert!(request("GET", &name).expect(200).body == body, "{policy}: {length}");
         }
         // It starts on a block of the checksums, but within a sector of 32 KiB.
-        let (body, start, end) = (noise(LENGTHS[3]), (48 << 10) + 1, 700_000);
+        let body = noise(LENGTHS[3]);
+        let start = (48 << 10) + 1;
+        let end = 700_000;
         request("PUT", "ranged").body(&body).expect(201);
         let range = request("GET", "ranged").header("Range", format!("bytes={start}-{end}"));
         assert!(range.expect(206).body == body[start..=end], "{policy}");

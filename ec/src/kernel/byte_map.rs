@@ -20,7 +20,8 @@ impl ByteMap {
     pub(super) fn for_factor(field: Field, factor: u16) -> impl Iterator<Item = Self> {
         let size = field.word_size();
         (0..size * size).map(move |map| {
-            let (to, from) = (map / size, map % size);
+            let to = map / size;
+            let from = map % size;
             let image =
                 |bit: usize| field.multiply(factor, 1 << (8 * from + bit)).to_le_bytes()[to];
             Self::from_bit_images(array::from_fn(image))

@@ -135,7 +135,8 @@ mod tests {
         random.fill(&mut bytes);
         for (field, largest) in [(Field::Gf8, 0xff), (Field::Gf16, 0xffff)] {
             for length in (0..600).chain(4090..4104).chain(8190..8196).step_by(field.word_size()) {
-                let (height, width) = (random.usize(1..=9), random.usize(1..=6));
+                let height = random.usize(1..=9);
+                let width = random.usize(1..=6);
                 let mut factor = || [0, 1, random.u16(..=largest)][random.usize(..6).min(2)];
                 let rows: Vec<Row> =
                     (0..height).map(|_| (0..width).map(|_| factor()).collect()).collect();

@@ -65,7 +65,8 @@ const fn vectors_per_step<V: Vector>(maps: usize, rows: usize) -> usize {
 unsafe fn sweep<V: Vector, const MAPS: usize, const ROWS: usize>(pass: Pass) {
     let Pass { maps, inputs, outputs, .. } = pass;
     let vectors = vectors_per_step::<V>(MAPS, ROWS);
-    let (length, step) = (inputs[0].len(), vectors * V::SIZE);
+    let length = inputs[0].len();
+    let step = vectors * V::SIZE;
     let factors = maps.as_chunks::<MAPS>().0.as_chunks::<ROWS>().0;
     assert!(length >= step && outputs.len() == ROWS && factors.len() == inputs.len());
     for input in inputs {

@@ -96,7 +96,8 @@ fn merge<'t>(
     older: Pairs<'t>,
     direct: impl Fn(Ordering) -> Ordering,
 ) -> impl Iterator<Item = Result<Pair<'t>, Error>> {
-    let (mut newer, mut older) = (newer.peekable(), older.peekable());
+    let mut newer = newer.peekable();
+    let mut older = older.peekable();
     iter::from_fn(move || {
         let order = match (newer.peek(), older.peek()) {
             (Some((new, _)), Some(Ok((old, _)))) => direct(new.cmp(old)),
@@ -133,7 +134,8 @@ mod tests {
             kinds in (0..3usize, 0..3usize),
         ) {
             let stored: BTreeMap<_, &[u8]> = stored.iter().map(|key| (&key[..], &b"old"[..])).collect();
-            let (mut deferred, mut newer) = (Deferred::new(), BTreeMap::new());
+            let mut deferred = Deferred::new();
+            let mut newer = BTreeMap::new();
             for (key, is_put) in &changes {
                 if *is_put {
                     deferred.insert(key, b"new");

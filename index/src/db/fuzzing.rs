@@ -39,7 +39,9 @@ fn replay_flipped(payloads: &[&[u8]], (at, bits): (u64, u8)) -> Result<(Vec<Vec<
     let file = memfd_create("redo.log", MemfdFlags::CLOEXEC).map_err(std::io::Error::from)?;
     let file = File::from(file);
     file.set_len(MIN_CAPACITY)?;
-    let (mut log, mut replayed, mut byte) = (Log::of(file.try_clone()?), Vec::new(), [0]);
+    let mut log = Log::of(file.try_clone()?);
+    let mut replayed = Vec::new();
+    let mut byte = [0];
     log.replay(1, |_| Err(Fault::Damaged))?;
     payloads.iter().try_for_each(|payload| log.append(payload))?;
     file.read_exact_at(&mut byte, at)?;

@@ -77,7 +77,8 @@ impl Log {
         mut apply: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
         let appended = if epoch == self.epoch { self.end } else { 0 };
-        (self.epoch, self.end) = (epoch, 0);
+        self.epoch = epoch;
+        self.end = 0;
         self.capacity =
             (self.file.metadata()?.len() / MARGIN * MARGIN).clamp(MIN_CAPACITY, MAX_CAPACITY);
         while let Some(payload) = self.read_frame(self.end)? {
@@ -133,7 +134,9 @@ impl Log {
         let mut header = [0; HEADER as usize];
         self.file.read_exact_at(&mut header, at)?;
         let mut fields = Decoder(&header);
-        let (epoch, len, checksum) = (fields.ordered()?, fields.ordered()?, fields.ordered()?);
+        let epoch = fields.ordered()?;
+        let len = fields.ordered()?;
+        let checksum = fields.ordered()?;
         if epoch != self.epoch || len > self.capacity - at - HEADER {
             return Ok(None);
         }

@@ -327,7 +327,8 @@ pub(super) fn logged_changes(
 ) -> Result<()> {
     let mut entries = Decoder(payload);
     while !entries.is_empty() {
-        let ([tag], key) = (entries.array()?, entries.counted()?);
+        let [tag] = entries.array()?;
+        let key = entries.counted()?;
         let &table = TABLES.get(usize::from(tag & !DELETION)).ok_or(Fault::Damaged)?;
         apply(table, key, (tag & DELETION == 0).then(|| entries.counted()).transpose()?)?;
     }

@@ -108,7 +108,8 @@ impl Row for CountedRow {
 
     fn footprint(&self, name: &str, _: PolicyIndex) -> Footprint {
         let ContainerRow { put_at, objects, bytes, policy, .. } = self.row;
-        let (is_deleted, deleted_at) = (self.row.is_deleted(), self.row.deleted_at_text());
+        let is_deleted = self.row.is_deleted();
+        let deleted_at = self.row.deleted_at_text();
         Footprint {
             policy,
             totals: Totals { containers: u64::from(!is_deleted), objects, bytes },

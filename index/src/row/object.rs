@@ -151,7 +151,8 @@ impl Row for ObjectRow {
     /// Ties keep what is there, as in Swift.
     fn merged(&self, update: Self) -> Self {
         let typed = if update.content_type_at > self.content_type_at { &update } else { self };
-        let (content_type_at, content_type) = (typed.content_type_at, typed.content_type.clone());
+        let content_type_at = typed.content_type_at;
+        let content_type = typed.content_type.clone();
         let (meta_at, expiry) = (self.meta_at, self.expiry).max((update.meta_at, update.expiry));
         let data = if update.data_at > self.data_at { update } else { self.clone() };
         Self { content_type_at, content_type, meta_at, expiry, ..data }.coarsened()

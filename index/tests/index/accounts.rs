@@ -22,7 +22,9 @@ fn report(device: &Device, name: &str, row: ContainerRow, force: bool) -> Result
 }
 
 fn row(put_secs: u64, deleted_secs: u64, objects: u64, policy: u32) -> ContainerRow {
-    let (put_at, deleted_at, policy) = (at(put_secs), at(deleted_secs), PolicyIndex(policy));
+    let put_at = at(put_secs);
+    let deleted_at = at(deleted_secs);
+    let policy = PolicyIndex(policy);
     ContainerRow { put_at, deleted_at, objects, bytes: 10 * objects, policy }
 }
 

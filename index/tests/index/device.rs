@@ -28,7 +28,8 @@ pub(crate) fn container(name: &str) -> Address {
 }
 
 pub(crate) fn new_listing(container: &str, secs: u64, policy: u32) -> NewListing {
-    let (account, container) = ("a".into(), container.into());
+    let account = "a".into();
+    let container = container.into();
     NewListing { account, container, put_at: at(secs), policy: PolicyIndex(policy) }
 }
 
@@ -162,7 +163,8 @@ impl Device {
     }
 
     pub(crate) fn due_reports(&self, now_secs: u64) -> Vec<Report> {
-        let (mut all, mut cursor) = (Vec::new(), Some(Default::default()));
+        let mut all = Vec::new();
+        let mut cursor = Some(Default::default());
         while let Some(after) = cursor {
             let reports;
             (reports, cursor) =

@@ -15,7 +15,8 @@ fn populated() -> Device {
         .merge(2, [("manifest", ObjectRow { meta_at: at(3), ..manifest }), ("old", upload(2, 1))]);
     device.post(3, &[("X-Container-Meta-Colour", "blue")]).expect("a POST");
     let row = ContainerRow { put_at: at(1), objects: 2, bytes: 4, ..ContainerRow::default() };
-    let (account, new) = (address(Tier::Account, "a"), Some(new_listing("", 1, 0)));
+    let account = address(Tier::Account, "a");
+    let new = Some(new_listing("", 1, 0));
     ask(device.index.merge_container(account, new, ("c".into(), row), false, at(3)))
         .expect("a row");
     let device = device.reopened();

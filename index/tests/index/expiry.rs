@@ -54,7 +54,8 @@ proptest! {
     fn counts_equal_the_listing_at_any_second(
         steps in prop::collection::vec((0..6u8, 0..12u64, 0..12u64, 0..12u64), 40),
     ) {
-        let (device, mut model) = (Device::with_container(), BTreeMap::new());
+        let device = Device::with_container();
+        let mut model = BTreeMap::new();
         for ((name, deadline, written, read), size) in steps.into_iter().zip(1..) {
             let (row, gone_at) = match deadline {
                 10 => (ObjectRow::tombstone(at(size)), 0),

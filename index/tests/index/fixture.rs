@@ -17,11 +17,13 @@ fn progress() -> SyncProgress {
 
 fn populated() -> Device {
     let device = Device::with_container();
-    let (index, account) = (&device.index, address(Tier::Account, "a"));
+    let index = &device.index;
+    let account = address(Tier::Account, "a");
     device.merge(2, [("retired", upload(2, 5))]);
     ask(index.retire(container("c"), new_listing("c", 1, 0), at(3), at(3))).expect("a retirement");
 
-    let (listing, metadata) = (new_listing("s", 1, 0), metadata(&[(SYNC_TO, "there")]));
+    let listing = new_listing("s", 1, 0);
+    let metadata = metadata(&[(SYNC_TO, "there")]);
     let put = ContainerPut { listing, policy_is_explicit: false, metadata };
     ask(index.put_container(container("s"), put, at(3))).expect("a container");
     let mut source =
@@ -40,7 +42,8 @@ fn populated() -> Device {
         .expect("a deletion");
     ask(index.begin_reaping(account, at(4), at(5))).expect("a reaping");
 
-    let (held, own) = (address(Tier::Account, "b"), crate::device::metadata(&[ITEM]));
+    let held = address(Tier::Account, "b");
+    let own = crate::device::metadata(&[ITEM]);
     let listing = NewListing { account: "b".into(), ..new_listing("", 1, 0) };
     ask(index.put_account(held, listing, own, at(4))).expect("an account");
     ask(index.delete_account(held, Deletion { at: at(4), is_zoned: false }, at(4)))
@@ -60,7 +63,8 @@ fn every_version() -> [Device; 3] {
 }
 
 fn assert_kept_by_jobs(device: &Device) {
-    let (index, now) = (&device.index, at(9));
+    let index = &device.index;
+    let now = at(9);
     let [retired] = &ask(index.retired_instances("", now)).unwrap()[..] else { panic!() };
     assert_eq!((&*retired.container, retired.at, retired.rows, retired.bytes), ("c", at(3), 1, 5));
     let deleted = ask(index.deleted_accounts("", now)).unwrap();

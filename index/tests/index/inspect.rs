@@ -26,9 +26,11 @@ fn the_log_is_laid_over_the_checkpoint_and_neither_is_changed() {
     device.post(5, &[("X-Container-Meta-Late", "yes")]).unwrap();
     let copy = files_of(&device);
     let read = || FILES.map(|file| fs::read(copy.path().join("listings").join(file)).unwrap());
-    let (before, mut inspector) = (read(), Inspector::open(copy.path(), Tier::Container).unwrap());
+    let before = read();
+    let mut inspector = Inspector::open(copy.path(), Tier::Container).unwrap();
     for now in [49, 50] {
-        let (mut listings, mut names) = (Vec::new(), Vec::new());
+        let mut listings = Vec::new();
+        let mut names = Vec::new();
         let keep = |listing| {
             listings.push(listing);
             Ok::<_, IndexError>(())

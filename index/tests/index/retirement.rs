@@ -30,7 +30,8 @@ fn a_successor_hears_of_deletions_and_deadlines_that_came_before_it() {
         if !has_missed_the_purge {
             retire(&device, 10);
         }
-        let (deleted, replaced) = (ObjectRow::tombstone(at(30)), expiring(upload(30, 1), 50));
+        let deleted = ObjectRow::tombstone(at(30));
+        let replaced = expiring(upload(30, 1), 50);
         device.merge(30, [("deleted", deleted), ("replaced", replaced)]);
         retire(&device, 35);
         device.put("c", 20, None).unwrap();

@@ -6,7 +6,8 @@ use spinetail_protocol::header::SYNC_TO;
 use crate::device::*;
 
 fn synced(device: &Device) -> Vec<Address> {
-    let (mut all, mut cursor) = (Vec::new(), Some(0));
+    let mut all = Vec::new();
+    let mut cursor = Some(0);
     while let Some(from) = cursor {
         let page;
         (page, cursor) = ask(device.index.synced_containers(from, at(9))).expect("a page");
@@ -24,7 +25,8 @@ fn only_containers_with_a_target_are_found() {
     let device = Device::with_container();
     let others = Vec::from_iter((0..300).map(|number| number.to_string()));
     for name in &others {
-        let (listing, metadata) = (new_listing(name, 1, 0), metadata(&[(SYNC_TO, "there")]));
+        let listing = new_listing(name, 1, 0);
+        let metadata = metadata(&[(SYNC_TO, "there")]);
         let put = ContainerPut { listing, policy_is_explicit: false, metadata };
         ask(device.index.put_container(container(name), put, at(1))).unwrap();
     }

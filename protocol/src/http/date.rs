@@ -17,7 +17,9 @@ pub fn format(secs: u64) -> httpdate::HttpDate {
 pub fn parse(text: &str) -> Option<i64> {
     const MONTHS: [&str; 12] =
         ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
-    let (mut month, mut time, mut numbers) = (None, None, Vec::new());
+    let mut month = None;
+    let mut time = None;
+    let mut numbers = Vec::new();
     for word in text.to_ascii_lowercase().split([' ', ',', '-', '+']) {
         if word.contains(':') {
             time = time.or_else(|| seconds_into_day(word));
@@ -27,13 +29,15 @@ pub fn parse(text: &str) -> Option<i64> {
             month = month.or(MONTHS.iter().position(|name| word.starts_with(name)));
         }
     }
-    let (&day, &year) = (numbers.first()?, numbers.get(1)?);
+    let &day = numbers.first()?;
+    let &year = numbers.get(1)?;
     let year = match year {
         0..=68 => year + 2000,
         69..=99 => year + 1900,
         _ => year,
     };
-    let (start, next) = (days_before(year, month? as i64), days_before(year, month? as i64 + 1));
+    let start = days_before(year, month? as i64);
+    let next = days_before(year, month? as i64 + 1);
     (1..=next - start).contains(&day).then_some((start + day - 1) * 86_400 + time?)
 }
 
@@ -65,7 +69,8 @@ pub(crate) fn iso_8601(time: Timestamp) -> [u8; 26] {
 }
 
 const DIGIT_PAIRS: [[u8; 2]; 100] = {
-    let (mut pairs, mut value) = ([[0; 2]; 100], 0);
+    let mut pairs = [[0; 2]; 100];
+    let mut value = 0;
     while value < 100 {
         pairs[value as usize] = [b'0' + value / 10, b'0' + value % 10];
         value += 1;
@@ -78,11 +83,13 @@ fn civil_date(days_since_epoch: u32) -> (u32, u32, u32) {
     const DAYS_IN_400_YEARS: u32 = 146_097;
     const DAYS_IN_4_YEARS: u32 = 1461;
     let quarter_days = 4 * (days_since_epoch + 719_468) + 3;
-    let (century, in_century) =
-        (quarter_days / DAYS_IN_400_YEARS, (quarter_days % DAYS_IN_400_YEARS) | 3);
-    let (year, day) = (in_century / DAYS_IN_4_YEARS, in_century % DAYS_IN_4_YEARS / 4);
+    let century = quarter_days / DAYS_IN_400_YEARS;
+    let in_century = (quarter_days % DAYS_IN_400_YEARS) | 3;
+    let year = in_century / DAYS_IN_4_YEARS;
+    let day = in_century % DAYS_IN_4_YEARS / 4;
     let month = (5 * day + 2) / 153;
-    let (year, day) = (100 * century + year, day - (153 * month + 2) / 5 + 1);
+    let year = 100 * century + year;
+    let day = day - (153 * month + 2) / 5 + 1;
     if month < 10 { (year, month + 3, day) } else { (year + 1, month - 9, day) }
 }
 

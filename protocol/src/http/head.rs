@@ -146,8 +146,8 @@ fn parse_lines(
         // `Content\rLength` would be stored with a dash, and pass for the real thing.
         let colon = colon.filter(|&at| !line[..at].contains(&b'\r'));
         let colon = colon.ok_or(Status::BAD_REQUEST.because("Malformed header line"))?;
-        let (mut name, mut value) =
-            (Cow::from(&line[..colon]), Cow::from(trim(&line[colon + 1..])));
+        let mut name = Cow::from(&line[..colon]);
+        let mut value = Cow::from(trim(&line[colon + 1..]));
         while bytes.starts_with(b" ") || bytes.starts_with(b"\t") {
             let folded;
             (folded, bytes) = split_line(bytes);
@@ -276,7 +276,8 @@ impl ResponseHead {
 
     pub fn encode(status: Status, headers: &Headers) -> Vec<u8> {
         let mut digits = itoa::Buffer::new();
-        let (code, reason) = (digits.format(status.0).as_bytes(), status.reason().as_bytes());
+        let code = digits.format(status.0).as_bytes();
+        let reason = status.reason().as_bytes();
         [b"HTTP/1.1 ", code, b" ", reason, b"\r\n", headers.wire(), b"\r\n"].concat()
     }
 }

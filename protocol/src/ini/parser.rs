@@ -113,7 +113,8 @@ impl Parser {
             .get_mut(self.current)
             .ok_or("this option is in no section; put a header such as [DEFAULT] above it")?;
         if let Some(first) = self.key_lines.insert((self.current, key.clone()), line) {
-            let (section, key) = (block.name.escape_debug(), key.escape_debug());
+            let section = block.name.escape_debug();
+            let key = key.escape_debug();
             return Err(format!("[{section}] {key} is also on line {first}; keep one"));
         }
         block.push(Setting::new(key, trim(value), block, line));

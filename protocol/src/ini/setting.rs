@@ -37,7 +37,8 @@ pub struct Setting {
 
 impl Setting {
     pub(super) fn new(key: String, value: &str, block: &Block, line: usize) -> Self {
-        let (section, file) = (block.name.clone(), block.file.clone());
+        let section = block.name.clone();
+        let file = block.file.clone();
         Self { key, value: value.into(), section, file, line, is_used: Arc::default() }
     }
 
@@ -51,7 +52,8 @@ impl Setting {
     }
 
     pub fn error(&self, problem: impl fmt::Display) -> IniError {
-        let (section, key) = (self.section.escape_debug(), self.key.escape_debug());
+        let section = self.section.escape_debug();
+        let key = self.key.escape_debug();
         IniError::new(format_args!("{}:{}: [{section}] {key}", self.file, self.line), problem)
     }
 

@@ -64,7 +64,8 @@ impl<'a> MediaRange<'a> {
         let mut quality = None;
         for parameter in parts {
             let (name, value) = parameter.split_once('=')?;
-            let (name, value) = (name.trim(), value.trim());
+            let name = name.trim();
+            let value = value.trim();
             let is_quoted = value.len() >= 2 && value.starts_with('"') && value.ends_with('"');
             let is_valid = is_token(name) && (is_token(value) || is_quoted);
             if !is_valid || name == "q" && quality.replace(value.parse().ok()?).is_some() {

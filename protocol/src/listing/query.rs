@@ -51,7 +51,8 @@ pub struct Query {
 impl Query {
     pub fn for_account(params: &Params, max_limit: usize) -> Result<Self, Refusal> {
         let reverse = params.get("reverse")?.is_some_and(header::is_true);
-        let (first, last) = (params.text("marker")?, params.text("end_marker")?);
+        let first = params.text("marker")?;
+        let last = params.text("end_marker")?;
         let (above, below) = if reverse { (last, first) } else { (first, last) };
         Ok(Self {
             prefix: params.text("prefix")?,

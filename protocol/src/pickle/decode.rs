@@ -121,7 +121,8 @@ impl<'a> Machine<'a> {
                 }
             }
             b'R' => {
-                let (arguments, callable) = (self.pop()?, self.pop()?);
+                let arguments = self.pop()?;
+                let callable = self.pop()?;
                 let result = self.call(callable, arguments)?;
                 self.stack.push(result);
             }
@@ -276,7 +277,8 @@ fn hex(bytes: &mut &[u8], digits: usize) -> Option<u32> {
 
 /// Python 2's `repr` of a string, quotes and all.
 fn unescape_bytes(quoted: &[u8]) -> Option<Vec<u8>> {
-    let (mut rest, mut bytes) = (quoted.get(1..quoted.len().checked_sub(1)?)?, Vec::new());
+    let mut rest = quoted.get(1..quoted.len().checked_sub(1)?)?;
+    let mut bytes = Vec::new();
     while let Some(&byte) = rest.split_off_first() {
         bytes.push(match byte {
             b'\\' => match *rest.split_off_first()? {

@@ -57,7 +57,8 @@ impl Network {
 
     /// To the first of the server's addresses that answers.
     async fn connect(&self, server: &Endpoint) -> Result<Connection, NetError> {
-        let (Timeouts { connect, silence }, mut outcome) = (self.timeouts, Err(NetError::Closed));
+        let Timeouts { connect, silence } = self.timeouts;
+        let mut outcome = Err(NetError::Closed);
         for address in resolve(server, silence).await? {
             outcome = Connection::connect(address, connect, silence).await;
             if outcome.is_ok() {

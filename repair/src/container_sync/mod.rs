@@ -75,7 +75,8 @@ impl<'a> ContainerSync<'a> {
         ring: &Ring,
         is_this: impl Fn(&RingDevice) -> bool,
     ) -> Result<Tally, IndexError> {
-        let (mut tally, mut cursor) = (Tally::default(), Some(0));
+        let mut tally = Tally::default();
+        let mut cursor = Some(0);
         while let Some(from) = cursor {
             let addresses;
             (addresses, cursor) = index.synced_containers(from, clock::now()).await?;

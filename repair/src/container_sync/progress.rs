@@ -157,7 +157,8 @@ mod tests {
 
     #[test]
     fn however_many_rows_fail_none_is_forgotten_or_starved() {
-        let (progress, fails) = (&mut SyncProgress::default(), |place| place % 2 == 0);
+        let progress = &mut SyncProgress::default();
+        let fails = |place| place % 2 == 0;
         for _ in 0..2 {
             turn(progress, 6000, usize::MAX, fails);
         }

@@ -116,7 +116,8 @@ impl<'a> Remote<'a> {
             // Swift compares it as Latin-1.
             None => headers.set(SYNC_KEY, header::wire_bytes(&self.container_key)),
             Some(Realm { name, keys }) => {
-                let (time, nonce) = (time.to_string(), format!("{:032x}", fastrand::u128(..)));
+                let time = time.to_string();
+                let nonce = format!("{:032x}", fastrand::u128(..));
                 let signed = [method.name(), &path, &time, &nonce, &self.container_key];
                 headers.set(SYNC_AUTH, format!("{name} {nonce} {}", signature(&keys[key], signed)));
             }

@@ -43,7 +43,9 @@ impl<'a> Turn<'a> {
         share: Share,
         remote: Remote<'a>,
     ) -> Self {
-        let (tally, rebuffs, first_failure) = Default::default();
+        let tally = Default::default();
+        let rebuffs = Default::default();
+        let first_failure = Default::default();
         Self { client, options, index, source, share, remote, tally, rebuffs, first_failure }
     }
 
@@ -61,7 +63,9 @@ impl<'a> Turn<'a> {
         }
         let mut tally = self.tally.get();
         if let Some(failure) = self.first_failure.get() {
-            let (name, url, rows) = (name(&self.source), self.remote.url(), tally.failed);
+            let name = name(&self.source);
+            let url = self.remote.url();
+            let rows = tally.failed;
             tracing::warn!(
                 "{rows} rows of {name:?} have not reached {url}; the first is {failure}"
             );
@@ -100,7 +104,8 @@ impl<'a> Turn<'a> {
         stage: Stage,
         end: Instant,
     ) -> (Option<u64>, Vec<u64>) {
-        let (mut reached, mut has_begun) = (page.last().map(|entry| entry.sequence), false);
+        let mut reached = page.last().map(|entry| entry.sequence);
+        let mut has_begun = false;
         let due = page.iter().filter_map(|entry| Some((entry.sequence, self.due(entry, stage)?)));
         let in_time = due.take_while(|&(place, _)| {
             let is_late = std::mem::replace(&mut has_begun, true) && clock::instant() >= end;

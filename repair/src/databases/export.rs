@@ -124,12 +124,14 @@ impl Pass<'_> {
         let path =
             databases.draft().join(format!("{partition}/{}/{hash}/{hash}.db", hash.suffix()));
         let database = OnWorkers::open(workers, move || NewDatabase::create(&path, tier)).await?;
-        let (mut exported, mut after) = (Exported { databases: 1, ..Exported::default() }, 0);
+        let mut exported = Exported { databases: 1, ..Exported::default() };
+        let mut after = 0;
         loop {
             let mut page =
                 index.feed((replica.address, replica.id), after, PAGE_ROWS, clock::now()).await?;
             let Some(last) = page.last().map(|entry| entry.sequence) else { break };
-            let (mut entries, rows) = (QueueEntries::new(), page.len() as u64);
+            let mut entries = QueueEntries::new();
+            let rows = page.len() as u64;
             page.iter_mut().for_each(|row| self.take_deadline(&replica, row, &mut entries));
             exported.rows += rows;
             exported.deadlines += entries.values().map(|rows| rows.len() as u64).sum::<u64>();
@@ -169,8 +171,10 @@ impl Pass<'_> {
         rows: Vec<(PolicyIndex, String, ObjectRow)>,
     ) -> Result<(), DatabaseError> {
         let Export { index, swift, container_ring, .. } = *self.export;
-        let (account, container) = (self.queue_account.clone(), container.to_string());
-        let (hash, now) = (swift.salt.hash(&[&account, &container]), clock::now());
+        let account = self.queue_account.clone();
+        let container = container.to_string();
+        let hash = swift.salt.hash(&[&account, &container]);
+        let now = clock::now();
         let address =
             Address { tier: Tier::Container, partition: container_ring.partition(&hash), hash };
         self.queues.borrow_mut().insert(address);

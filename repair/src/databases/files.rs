@@ -66,7 +66,9 @@ impl DatabaseFile {
     pub(super) fn find(address: Address, directory: &Path) -> Result<Option<Self>, DatabaseError> {
         let hash = address.hash.to_string();
         let belongs = |name: &str| is_part_of_database(name, &hash).then(|| name.to_owned());
-        let (mut database, mut bytes, mut latest) = (None, 0, Duration::ZERO);
+        let mut database = None;
+        let mut bytes = 0;
+        let mut latest = Duration::ZERO;
         let mut description = String::new();
         for (name, path) in list(directory, belongs)? {
             let Some(file) = if_present(fs::metadata(&path)).at(&path)? else { continue };
@@ -75,10 +77,12 @@ impl DatabaseFile {
             } else if file.len() == 0 {
                 continue;
             }
-            (bytes, latest) = (bytes + file.len(), latest.max(modified(&file)));
+            bytes = bytes + file.len();
+            latest = latest.max(modified(&file));
             let _ = writeln!(description, "{name} {} {}", file.len(), modified(&file).as_nanos());
         }
-        let (modified, stamp) = (Timestamp::from_unix(latest), Digest::of(description));
+        let modified = Timestamp::from_unix(latest);
+        let stamp = Digest::of(description);
         Ok(database.map(|path| Self { path, bytes, address, modified, stamp }))
     }
 
@@ -156,7 +160,9 @@ impl Databases {
         let partings = [self.index_written()?, has_changed.then_some(ledger.begun)];
         let is_old = |time| clock::now().since(time) > reclaim_age;
         if ledger.current_at(self, &files).is_some_and(is_old) {
-            let (databases, index, ledger) = (self.directory(), self.index(), self.ledger());
+            let databases = self.directory();
+            let index = self.index();
+            let ledger = self.ledger();
             return Err(DatabaseError::Stale { databases, index, ledger });
         } else if partings.into_iter().flatten().any(is_old) {
             return Err(DatabaseError::Diverged(self.directory(), self.index()));

@@ -70,7 +70,8 @@ impl<'a> Import<'a> {
         }
         let pending_rows = intake.merge_pending().await?;
         intake.merge_sync_points().await?;
-        let (address, directory) = (file.address, file.path.with_file_name(""));
+        let address = file.address;
+        let directory = file.path.with_file_name("");
         let now = self.workers.run(move || DatabaseFile::find(address, &directory)).await?;
         if now.is_none_or(|now| now.stamp != file.stamp) {
             return Err(DatabaseError::InUse(file.path.clone()));
@@ -107,7 +108,9 @@ impl<'a> Import<'a> {
     where
         'a: 'p,
     {
-        let (owned, scratch, salt) = (path.to_owned(), self.databases.tmp(), self.salt.clone());
+        let owned = path.to_owned();
+        let scratch = self.databases.tmp();
+        let salt = self.salt.clone();
         let open = move || {
             let database = Database::open(&owned, address.tier, &scratch)?;
             let names = database.head.names();
@@ -125,7 +128,8 @@ impl Intake<'_> {
     /// Returns the listing without the database's rows, and how many of those it has already.
     async fn merge_head(&self) -> Result<(Replica, Source), DatabaseError> {
         let head = self.database.run(|database| database.head.clone()).await;
-        let (peer, cutoffs) = ((head.id.clone(), head.state), reclaiming_nothing());
+        let peer = (head.id.clone(), head.state);
+        let cutoffs = reclaiming_nothing();
         let (replica, after) =
             self.index.answer_sync(self.address, Some(head.listing), peer, cutoffs).await?;
         Ok((replica, Source { id: head.id, after }))
@@ -184,7 +188,8 @@ impl Intake<'_> {
     }
 
     async fn merge_pending(&self) -> Result<u64, DatabaseError> {
-        let (path, tier) = (with_ending(self.path, ".pending"), self.address.tier);
+        let path = with_ending(self.path, ".pending");
+        let tier = self.address.tier;
         let mut rows = self.database.workers.run(move || pending::read(&path, tier)).await?;
         let mut time = self.written;
         for entry in &mut rows {

@@ -79,7 +79,8 @@ impl Ledger {
         files: &[DatabaseFile],
         workers: &Workers,
     ) -> Result<(Self, Index), DatabaseError> {
-        let (path, old) = (databases.ledger(), Self::read(databases)?);
+        let path = databases.ledger();
+        let old = Self::read(databases)?;
         // It comes first, since an index without one is a sign that it was lost.
         if !databases.has_index() || old.begun.is_zero() {
             Self::start(databases, old.current_at(databases, files).unwrap_or_else(clock::now))?;
@@ -93,7 +94,8 @@ impl Ledger {
     }
 
     fn start(databases: &Databases, begun: Timestamp) -> Result<(), DatabaseError> {
-        let (draft, path) = (databases.beside(".importing"), databases.ledger());
+        let draft = databases.beside(".importing");
+        let path = databases.ledger();
         fs::write(&draft, format!("{TITLE} {VERSION} {begun}\n")).at(&draft)?;
         disk::sync_path(&draft).at(&draft)?;
         fs::rename(&draft, &path).at(&path)?;

@@ -92,7 +92,8 @@ mod tests {
             List(vec![text("né"), text("5"), Int(0), text("2"), text(""), Int(0), text("3")]);
         let mut entry = BASE64_STANDARD.encode(pickle::encode(&tuple));
         entry.insert(20, '\n');
-        let (put_at, policy) = (Timestamp::from_secs(5), PolicyIndex(3));
+        let put_at = Timestamp::from_secs(5);
+        let policy = PolicyIndex(3);
         let row = ContainerRow { put_at, objects: 2, policy, ..ContainerRow::default() };
         let expected =
             FeedEntry { sequence: 0, name: "né".into(), row: FeedRow::Container(row, None) };

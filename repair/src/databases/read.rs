@@ -190,7 +190,8 @@ impl Tables {
         let query = format!("SELECT *, 0 AS max_row FROM {}_stat LIMIT 1", self.tier.name());
         let stat = Value::Object(self.select(&query, [])?.pop().ok_or(Flaw::Nameless)?);
         let wire: State = serde_json::from_value(stat.clone()).map_err(WireError::from)?;
-        let (mut state, is_account) = (wire.parse()?, self.tier == Tier::Account);
+        let mut state = wire.parse()?;
+        let is_account = self.tier == Tier::Account;
         let count = |column| stat[column].as_i64().unwrap_or(0).cast_unsigned();
         let totals = Totals {
             containers: count("container_count"),
@@ -242,7 +243,8 @@ impl Tables {
     }
 
     fn census(&self, head: &Head) -> Result<Census, Flaw> {
-        let (table, is_account) = (row_table(self.tier), self.tier == Tier::Account);
+        let table = row_table(self.tier);
+        let is_account = self.tier == Tier::Account;
         let columns = self.connection.prepare(&format!("SELECT * FROM {table}"))?;
         let has_policies = columns.column_index("storage_policy_index").is_ok();
         let policy = if has_policies { "storage_policy_index" } else { "0" };
@@ -253,7 +255,8 @@ impl Tables {
              FROM {table} GROUP BY 1"
         );
         let mut statement = self.connection.prepare(&query)?;
-        let (mut groups, mut own) = (statement.query([])?, Totals::default());
+        let mut groups = statement.query([])?;
+        let mut own = Totals::default();
         let mut census = Census::default();
         while let Some(group) = groups.next()? {
             let sum = |at| group.get(at).map(|sum: Option<i64>| sum.unwrap_or(0).cast_unsigned());

@@ -67,7 +67,8 @@ impl NewDatabase {
             let all = self.connection.prepare(&format!("SELECT * FROM {table}"))?;
             let mut columns = all.column_names();
             columns.retain(|&name| name != "ROWID" && records[0].get(name).is_some());
-            let (names, slots) = (columns.join(", "), vec!["?"; columns.len()].join(", "));
+            let names = columns.join(", ");
+            let slots = vec!["?"; columns.len()].join(", ");
             let mut statement = self
                 .connection
                 .prepare(&format!("INSERT INTO {table} ({names}) VALUES ({slots})"))?;
@@ -95,7 +96,8 @@ impl NewDatabase {
             if is_account { state.is_marked_deleted } else { state.deleted_at > state.put_at };
         let state = ReplicaState { rows_hash: self.rows_hash.get(), ..state };
         let mut stat = json!(State::new(format!("{:032x}", fastrand::u128(..)), &state));
-        (stat["account"], stat["container"]) = (account.into(), container.into());
+        stat["account"] = account.into();
+        stat["container"] = container.into();
         stat["status"] = if is_deleted { "DELETED" } else { "" }.into();
         self.insert(if is_account { "account_stat" } else { "container_info" }, &[stat])?;
         let points = points.iter().map(|it| json!({"remote_id": it.id, "sync_point": it.sequence}));

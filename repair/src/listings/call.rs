@@ -130,7 +130,8 @@ impl Arguments {
     }
 
     fn adopt_database(&mut self) -> Result<ReplicateCall, WireError> {
-        let (file_name, own_name): (String, Option<String>) = (self.next()?, self.next()?);
+        let file_name: String = self.next()?;
+        let own_name: Option<String> = self.next()?;
         if matches!(&*file_name, "" | "." | "..") || file_name.contains(['/', '\0']) {
             return Err(WireError::Invalid("that is not the name of a file"));
         }
@@ -145,11 +146,13 @@ impl Arguments {
 
     fn sync(&mut self) -> Result<ReplicateCall, WireError> {
         let wire: State = serde_json::from_value(self.0.by_ref().take(SYNC_ARGUMENTS).collect())?;
-        let (mut state, mut new) = (wire.parse()?, None);
+        let mut state = wire.parse()?;
+        let mut new = None;
         if let Some(SyncExtension { account, container, details_hash, marked_deleted, instance }) =
             self.extension()?
         {
-            (state.details_hash, state.is_marked_deleted) = (details_hash, marked_deleted);
+            state.details_hash = details_hash;
+            state.is_marked_deleted = marked_deleted;
             state.instance = instance;
             let policy = state.policy.unwrap_or_default();
             new = Some(NewListing { account, container, put_at: state.put_at, policy });
@@ -165,7 +168,8 @@ impl Arguments {
     }
 
     fn merge_syncs(&mut self) -> Result<ReplicateCall, WireError> {
-        let (mut points, source): (Vec<Point>, _) = (self.next()?, self.source()?);
+        let mut points: Vec<Point> = self.next()?;
+        let source = self.source()?;
         // A stock peer has dropped the deadlines from the rows that it got from one of ours.
         points.retain(|point| source.is_some() || !point.remote_id.starts_with(OWN_ID_PREFIX));
         let parse = |it: Point| {

@@ -74,7 +74,8 @@ impl Exchange<'_> {
 
     async fn send_feed(&self, peer: &RingDevice, after: u64) -> Result<u64, Failure> {
         let Replica { address, id, state, points, .. } = self.replica;
-        let (mut source, mut sent) = (Source { id: self.id.into(), after }, 0);
+        let mut source = Source { id: self.id.into(), after };
+        let mut sent = 0;
         // Rows that keep coming are for the next pass.
         while source.after <= state.last_sequence {
             let page = self

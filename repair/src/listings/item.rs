@@ -115,7 +115,8 @@ impl ObjectItem {
     }
 
     fn into_entry(self) -> Result<FeedEntry, WireError> {
-        let (sequence, (policy, name, row)) = (self.sequence, self.into_row()?);
+        let sequence = self.sequence;
+        let (policy, name, row) = self.into_row()?;
         Ok(FeedEntry { sequence, name, row: FeedRow::Object(policy, row) })
     }
 

@@ -51,7 +51,8 @@ impl Line<'_> {
     }
 
     pub(super) async fn request(&self, head: RequestHead, body: Bytes) -> Result<Bytes, Failure> {
-        let (server, timeouts) = (&self.peer.replication_address, self.timeouts);
+        let server = &self.peer.replication_address;
+        let timeouts = self.timeouts;
         let request = self.pool.request(server, head, body, timeouts);
         let reply = clock::timeout(exchange_limit(timeouts), request).await;
         let reply = reply

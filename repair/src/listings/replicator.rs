@@ -126,8 +126,8 @@ impl Pass<'_> {
     /// Counts no failure only if every primary has all of `replica`.
     async fn spread(&self, replica: &Replica) -> Tally {
         let ListingReplicator { pool, ring, options, ref peers, .. } = *self.replicator;
-        let (partition, is_primary) =
-            (ring.partition(&replica.address.hash), self.is_primary(replica.address));
+        let partition = ring.partition(&replica.address.hash);
+        let is_primary = self.is_primary(replica.address);
         // With the device in it, a copy of a disk can't pass for the original.
         let id = &format!("{OWN_ID_PREFIX}{:032x}-{}", replica.id, self.device.id);
         let exchange =

@@ -45,7 +45,8 @@ pub async fn list_containers(index: &Index, after: Option<Address>) -> Result<St
         else {
             continue;
         };
-        let (partition, hash) = (address.partition.0, address.hash.to_string());
+        let partition = address.partition.0;
+        let hash = address.hash.to_string();
         page.push(HeldContainer {
             account,
             container,

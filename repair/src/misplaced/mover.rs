@@ -29,7 +29,8 @@ pub(super) async fn move_to(
         .with_header("X-Backend-Open-Expired", "true");
     let [source, target] =
         [entry.policy, policy].map(|policy| client.object(entry.name.clone(), policy));
-    let (at_source, at_target) = (held(&source).await?, held(&target).await?);
+    let at_source = held(&source).await?;
+    let at_target = held(&target).await?;
     let Some(Plan { write, clear_source_at }) =
         plan(entry.data_at, entry.is_deletion, at_source, at_target)
     else {

@@ -97,8 +97,10 @@ impl Reconciler<'_> {
     }
 
     async fn run_hour(&self, hour: &str, tally: &mut Tally) -> Result<(), Setback> {
-        let (rings, account) = (self.queue.client.rings(), self.queue.account());
-        let (ring, salt) = (rings.ring(RingId::Container)?, &rings.conf().salt);
+        let rings = self.queue.client.rings();
+        let account = self.queue.account();
+        let ring = rings.ring(RingId::Container)?;
+        let salt = &rings.conf().salt;
         let primaries = ring.primaries(ring.partition(&salt.hash(&[&account, hour])));
         if !primaries.iter().any(|device| (self.is_own)(device)) {
             return Ok(());
@@ -121,7 +123,8 @@ impl Reconciler<'_> {
                 page_size: Some(PAGE_ENTRIES),
                 ..ListOptions::default()
             };
-            let (mut pages, mut is_empty) = (container.list(options)?, true);
+            let mut pages = container.list(options)?;
+            let mut is_empty = true;
             while let Some(page) = pages.next_page().await? {
                 let entries: Vec<_> =
                     page.iter().filter_map(parse).filter(|it| is_ours(&it.name)).collect();

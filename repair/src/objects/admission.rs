@@ -54,7 +54,8 @@ impl Closed {
         &self,
         work: impl Future<Output = T> + 'static,
     ) -> T {
-        let (guard, (sender, receiver)) = (self.0.clone(), oneshot());
+        let guard = self.0.clone();
+        let (sender, receiver) = oneshot();
         spawn(async move {
             let outcome = work.await;
             drop(guard);
@@ -118,7 +119,8 @@ mod tests {
     use super::*;
 
     fn shelf(device: &str, partition: u32, index: u8) -> Shelf {
-        let (device, partition) = (DeviceName::new(device).unwrap(), Partition(partition));
+        let device = DeviceName::new(device).unwrap();
+        let partition = Partition(partition);
         Shelf { device, policy: PolicyIndex(0), partition, index: Some(index) }
     }
 
@@ -151,8 +153,10 @@ mod tests {
     #[test]
     fn a_cancelled_pass_keeps_its_shelf_closed_until_the_removal_has_ended() {
         block_on(async {
-            let (admission, shelf) = (Admission::new(0, 0), shelf("a", 1, 0));
-            let (closed, (end, removal)) = (admission.close(&shelf).await.unwrap(), oneshot());
+            let admission = Admission::new(0, 0);
+            let shelf = shelf("a", 1, 0);
+            let closed = admission.close(&shelf).await.unwrap();
+            let (end, removal) = oneshot();
             assert!(closed.throughout(removal).now_or_never().is_none());
             drop(closed);
             assert!(admission.admit(&shelf).now_or_never().is_none());

@@ -111,7 +111,8 @@ impl<'a> Outgoing<'a> {
     }
 
     async fn pack_tombstone(self, place: Place) -> Result<Parcel<'a>, Unsent> {
-        let (version, mut parcel) = (self.item.version, Parcel::default());
+        let version = self.item.version;
+        let mut parcel = Parcel::default();
         let marked = self.pass.engine.marked(place, version).await;
         if let Some(metadata) = marked.map_err(|error| error.to_string())? {
             let headers = Headers::new().with_display(TIMESTAMP, version.timestamp);
@@ -121,7 +122,8 @@ impl<'a> Outgoing<'a> {
     }
 
     async fn pack_object(self, place: Place) -> Result<Parcel<'a>, Unsent> {
-        let (version, mut parcel) = (self.item.version, Parcel::default());
+        let version = self.item.version;
+        let mut parcel = Parcel::default();
         let exact = |index| fragment_wish(version.timestamp, index);
         let wish = version.fragment_index().map_or_else(Wish::default, exact);
         let found = self.pass.engine.open(place, &wish).await.map_err(|error| error.to_string())?;
@@ -147,7 +149,8 @@ impl<'a> Outgoing<'a> {
         object: &Arc<Object>,
         content: Box<dyn Content>,
     ) -> Result<Parcel<'a>, Unsent> {
-        let (mut headers, mut wire) = (object.put_headers.clone(), Vec::new());
+        let mut headers = object.put_headers.clone();
+        let mut wire = Vec::new();
         if object.durable_timestamp != Some(object.data.timestamp) {
             headers.set(ssync::NO_COMMIT, "True");
         }

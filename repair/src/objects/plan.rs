@@ -39,7 +39,8 @@ impl Pass<'_> {
     pub(super) async fn plan(&self, mut partitions: Vec<Partition>) -> (Plan, Tally) {
         // So that passes that are cut short don't always miss the same ones.
         fastrand::shuffle(&mut partitions);
-        let (mut whole, mut tally) = (Plan::default(), Tally::default());
+        let mut whole = Plan::default();
+        let mut tally = Tally::default();
         let plan = async |partition| (partition, self.plan_partition(partition).await);
         let mut plans = stream::iter(partitions).map(plan).buffer_unordered(LANE_WIDTH);
         while let Some((partition, plan)) = plans.next().await {
@@ -61,7 +62,8 @@ impl Pass<'_> {
 
     /// `None` for a partition that holds objects and has no primaries.
     async fn plan_partition(&self, partition: Partition) -> Result<Option<Plan>, StoreError> {
-        let (primaries, scheme) = (self.ring.primaries(partition), self.engine.scheme());
+        let primaries = self.ring.primaries(partition);
+        let scheme = self.engine.scheme();
         if primaries.is_empty() {
             return Ok(self.clear_unless_content(partition).await?.then(Plan::default));
         }

@@ -56,7 +56,8 @@ async fn settle_shortfall(
     code: &Code,
     answers: &Answers,
 ) -> Unsent {
-    let (hash, age) = (item.offer.hash, clock::now().since(object.data.timestamp));
+    let hash = item.offer.hash;
+    let age = clock::now().since(object.data.timestamp);
     let verdict = object.data.fragment_index().map_or(Verdict::Failure, |own_index| {
         pass.options.orphans.judge(answers, own_index, age, code.parity_count)
     });
@@ -65,7 +66,8 @@ async fn settle_shortfall(
     match verdict {
         // Under a new ring the others may have gone to devices that were not asked.
         Verdict::Quarantine if pass.ring_is_current() => {
-            let (place, why) = (Place::new(route.partition, hash), format!("orphan: {shortfall}"));
+            let place = Place::new(route.partition, hash);
+            let why = format!("orphan: {shortfall}");
             if let Err(error) = pass.engine.quarantine(place, object.data, why).await {
                 return error.to_string().into();
             }

@@ -39,7 +39,8 @@ impl Handoff {
         suffixes: Vec<Suffix>,
         is_on_primary: bool,
     ) -> Option<Self> {
-        let (pushes_left, reached) = (Cell::new(homes.len()), RefCell::default());
+        let pushes_left = Cell::new(homes.len());
+        let reached = RefCell::default();
         (!homes.is_empty() && !suffixes.is_empty()).then_some(Self {
             homes,
             suffixes,
@@ -104,7 +105,8 @@ impl Pass<'_> {
     }
 
     async fn settle_in_rounds(&self, handoff: &Handoff, homes: &[Route], lease: &Lease) -> Tally {
-        let (partition, mut tally) = (handoff.homes[0].partition, Tally::default());
+        let partition = handoff.homes[0].partition;
+        let mut tally = Tally::default();
         for _ in 0..MAX_ROUNDS {
             let round = match self.remove_confirmed(handoff, homes, lease).await {
                 Ok(round) => round,
@@ -140,11 +142,13 @@ impl Pass<'_> {
         lease: &Lease,
     ) -> Result<Round, String> {
         let Route { partition, cargo, .. } = handoff.homes[0];
-        let (device, policy) = (self.device.clone(), self.policy.index);
+        let device = self.device.clone();
+        let policy = self.policy.index;
         let shelf = Shelf { device, policy, partition, index: cargo.index() };
         let closed = self.admission.close(&shelf).await.ok_or("a peer is writing to it")?;
         let mut batches = Batches::new(&**self.engine, partition, cargo, &handoff.suffixes);
-        let (mut round, mut is_empty) = (Round::default(), true);
+        let mut round = Round::default();
+        let mut is_empty = true;
         while let Some(mut items) = batches.next().await.map_err(|error| error.to_string())? {
             is_empty = false;
             items.retain(|item| !self.may_await_commit(item));
@@ -206,7 +210,8 @@ impl Pass<'_> {
         items: &[Item],
         closed: &Closed,
     ) -> Result<(), StoreError> {
-        let (partition, mut removals) = (handoff.homes[0].partition, Vec::new());
+        let partition = handoff.homes[0].partition;
+        let mut removals = Vec::new();
         for item in items {
             let hash = item.offer.hash;
             for index in item.dependents() {

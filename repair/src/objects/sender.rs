@@ -102,7 +102,8 @@ impl Pass<'_> {
         let ahead = if route.cargo.index() == route.index { READ_AHEAD } else { REBUILD_AHEAD };
         let parcels = wanted.map(|it| it.pack().map(move |parcel| (it.item.offer.hash, parcel)));
         let mut parcels = stream::iter(parcels).buffer_unordered(ahead);
-        let (mut sent, mut flow) = (0, ControlFlow::Break(()));
+        let mut sent = 0;
+        let mut flow = ControlFlow::Break(());
         while let Some((hash, parcel)) = session.awaiting(parcels.next()).await? {
             let outcome = match parcel {
                 Ok(None) => continue,

@@ -46,7 +46,8 @@ impl<'a> Session<'a> {
         items: &[Item],
         mut lease: Lease,
     ) -> Result<(Self, Wants), Fault> {
-        let (started, mut pause) = (clock::instant(), FIRST_BUSY_PAUSE);
+        let started = clock::instant();
+        let mut pause = FIRST_BUSY_PAUSE;
         loop {
             match Self::try_open(pass, route, items, lease).await {
                 Err(Fault::Busy) if clock::instant() - started < pass.options.http_timeout => {}
@@ -108,7 +109,8 @@ impl<'a> Session<'a> {
         end: &str,
         max_lines: usize,
     ) -> Result<Vec<Vec<u8>>, Fault> {
-        let (options, queued) = (self.pass.options, std::mem::take(&mut self.queued));
+        let options = self.pass.options;
+        let queued = std::mem::take(&mut self.queued);
         self.pass.throttle.admit(queued.len() as u64).await;
         let connection = &mut self.connection;
         connection.set_timeout(options.http_timeout);
@@ -171,7 +173,8 @@ impl<'a> Session<'a> {
 }
 
 async fn connect(pass: &Pass<'_>, route: &Route) -> Result<(Connection, Headers), Fault> {
-    let (device, mut headers) = (&route.peer.device, pass.headers());
+    let device = &route.peer.device;
+    let mut headers = pass.headers();
     headers.set("Transfer-Encoding", "chunked");
     headers.extend(route.index.map(|index| (ssync::FRAG_INDEX, index.to_string())));
     let target = backend_target(&device.name, route.partition, &[]);
@@ -204,7 +207,8 @@ pub(crate) async fn read_section(
 ) -> Result<Vec<Vec<u8>>, Fault> {
     /// Room for a hash, its parts, and whatever a later Swift may add.
     const MAX_WANT_BYTES: usize = 256;
-    let (mut lines, mut has_started) = (Vec::new(), false);
+    let mut lines = Vec::new();
+    let mut has_started = false;
     loop {
         let line = connection.read_body_line(ssync::MAX_LINE_BYTES).await?;
         match line.ok_or(NetError::Closed)?.trim_ascii() {

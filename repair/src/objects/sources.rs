@@ -88,7 +88,8 @@ impl<'a> Source<'a> {
             format!(r#"[{{"timestamp": "{}", "exclude": []}}]"#, object.data.timestamp);
         let headers = pass.headers().with(header::REPLICATION, "True");
         let headers = headers.with(header::FRAGMENT_PREFERENCES, preferences);
-        let (device, server) = (&peer.device.name, &peer.device.replication_address);
+        let device = &peer.device.name;
+        let server = &peer.device.replication_address;
         let head = object_request(Method::Get, (device, route.partition), &object.name, headers);
         let is_last_resort = peer.has_stalled.get();
         let started = pass.pool.start(server, head, Bytes::new(), pass.timeouts()).await;
@@ -102,7 +103,8 @@ impl<'a> Source<'a> {
             Status::NOT_FOUND => return Err(Miss::NotFound),
             _ => return Err(Miss::Failed),
         };
-        let (keep_alive, md5) = (reply.keep_alive, Md5::default());
+        let keep_alive = reply.keep_alive;
+        let md5 = Md5::default();
         Ok(Self { index, outgoing, peer, connection, keep_alive, is_last_resort, etag, md5 })
     }
 
@@ -185,7 +187,8 @@ struct Search<'a, 'o> {
 impl<'a> Search<'a, '_> {
     /// Adds sources until their number is within `wanted`, and waits only briefly for more.
     async fn ask(&mut self, mut awaited: Vec<Rc<Peer>>, wanted: RangeInclusive<usize>) {
-        let (outgoing, object) = (self.outgoing, self.object);
+        let outgoing = self.outgoing;
+        let object = self.object;
         awaited.retain(|peer| {
             let is_distrusted = outgoing.distrust.has(outgoing.item.offer.hash, peer.device.id);
             let is_left_out = is_distrusted || peer.is_given_up();

@@ -31,7 +31,8 @@ pub(crate) fn parse_hashes(body: &[u8]) -> Option<SuffixHashes> {
 
 impl Pass<'_> {
     pub(super) async fn sync(&self, to_primary: &Route) -> Tally {
-        let (mut route, mut tally) = (to_primary.clone(), Tally::default());
+        let mut route = to_primary.clone();
+        let mut tally = Tally::default();
         for attempt in 0.. {
             let visit = route.peer.visit(async || self.sync_once(&route, &mut tally).await);
             let Err(fault) = visit.await else { break };
@@ -90,7 +91,8 @@ impl Pass<'_> {
     }
 
     async fn fetch_hashes(&self, route: &Route) -> Result<SuffixHashes, Fault> {
-        let (device, limit) = (&route.peer.device, self.options.http_timeout);
+        let device = &route.peer.device;
+        let limit = self.options.http_timeout;
         let target = backend_target(&device.name, route.partition, &[]);
         let head = RequestHead::new(Method::Replicate, target, self.headers());
         let timeouts = Timeouts { silence: limit, ..self.timeouts() };

@@ -16,7 +16,8 @@ pub async fn wanted(
     index: Option<u8>,
     offer: Offer,
 ) -> Result<Option<Want>, StoreError> {
-    let (place, offered) = (Place::new(partition, offer.hash), offer.stamps.data);
+    let place = Place::new(partition, offer.hash);
+    let offered = offer.stamps.data;
     let mut held = held_stamps(engine, place, index, offer).await?;
     if let Some(index) = index.filter(|_| held.is_none_or(|held| held.data < offered))
         && let Found::Object(waiting, _) =

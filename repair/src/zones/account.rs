@@ -51,8 +51,9 @@ mod tests {
             history_to_merge(remote, local, Timestamp::from_secs(logged))
                 .map(|it| it.deleted_at.secs())
         };
-        let (deleted, live, none) =
-            (View::new([state([0, 1, 2], 0)]), View::new([state([0, 1, 0], 0)]), View::default());
+        let deleted = View::new([state([0, 1, 2], 0)]);
+        let live = View::new([state([0, 1, 0], 0)]);
+        let none = View::default();
         assert_eq!(deleted_at(&deleted, &live, 0), Some(0));
         assert_eq!(deleted_at(&deleted, &live, 2), Some(2));
         assert_eq!(deleted_at(&deleted, &none, 0), Some(2));

@@ -50,7 +50,8 @@ impl Announcer<'_> {
     pub async fn run(&self, index: &Index) -> Result<Tally, IndexError> {
         // A new peer's full sync is nothing but an entry for every name.
         index.announce_all_to(self.tier, self.peers.join(","), clock::now()).await?;
-        let (mut tally, mut after) = (Tally::default(), 0);
+        let mut tally = Tally::default();
+        let mut after = 0;
         let hidden_prefix = &self.client.rings().conf().constraints.auto_create_account_prefix;
         loop {
             let mut page = index.news(after, clock::now()).await?;
@@ -115,10 +116,12 @@ mod tests {
 
     #[test]
     fn a_delete_is_logged_for_a_retirement_and_for_an_accounts_witnessed_deletion() {
-        let (mut deleted, at) = (state([0, 1, 2], 0), Timestamp::from_secs(2));
+        let mut deleted = state([0, 1, 2], 0);
+        let at = Timestamp::from_secs(2);
         assert_eq!(events(Tier::Container, &state([1, 3, 1], 0), at).len(), 1);
         let events = |tier, state: &State| events(tier, state, Timestamp::ZERO);
-        let (write, delete) = (Event::Write(String::new()), Event::Delete(at));
+        let write = Event::Write(String::new());
+        let delete = Event::Delete(at);
         assert_eq!(events(Tier::Account, &deleted), std::slice::from_ref(&write));
         deleted.history.verdict = Some(Verdict::Taken(at));
         assert_eq!(events(Tier::Container, &deleted), std::slice::from_ref(&write));

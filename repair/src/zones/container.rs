@@ -32,8 +32,8 @@ impl Link<'_> {
     ) -> Result<Option<View>, Setback> {
         let replicas = Replicas::of(self.local, name)?;
         let mut local = View::of(&replicas).await?;
-        let (instance, known_instance) =
-            (remote.history.instance.max(logged), local.history.instance);
+        let instance = remote.history.instance.max(logged);
+        let known_instance = local.history.instance;
         // A peer that has missed a retirement announces whatever survives it later.
         let is_current = remote.history.has_successor()
             && remote.history.instance >= instance.max(known_instance);
@@ -97,7 +97,8 @@ impl Link<'_> {
 
 /// Whether a container that was made here has given way to one that was made elsewhere.
 fn is_superseded(before: &View, after: &View) -> bool {
-    let (old, new) = (&before.history, &after.history);
+    let old = &before.history;
+    let new = &after.history;
     let is_first_meeting = !before.states.iter().any(super::feed::has_followed_any);
     before.is_live_container()
         && old.instance == new.instance

@@ -30,7 +30,8 @@ fn judge(view: &View, primaries: usize) -> Outcome {
     let deleted_at = view.history.deleted_at;
     let count =
         |verdict| view.states.iter().filter(|it| it.history.verdict == Some(verdict)).count();
-    let (taken, refused) = (count(Verdict::Taken(deleted_at)), count(Verdict::Refused(deleted_at)));
+    let taken = count(Verdict::Taken(deleted_at));
+    let refused = count(Verdict::Refused(deleted_at));
     let confirms = |state: &State| state.is_deleted && state.history.deleted_at == deleted_at;
     if !is_open(&view.history) {
         Outcome::Overtaken
@@ -56,8 +57,8 @@ pub(super) async fn settle(
 ) -> Result<Outcome, Error> {
     let replicas = Replicas::of(client, name)?;
     let view = View::new(replicas.states().await.all()?.into_iter().flatten());
-    let (outcome, History { deleted_at, policy, .. }) =
-        (judge(&view, replicas.primaries().len()), &view.history);
+    let outcome = judge(&view, replicas.primaries().len());
+    let History { deleted_at, policy, .. } = &view.history;
     if outcome == Outcome::Confirmed {
         retire(client, &RetiredInstance::after_delete(name.clone(), *deleted_at), *policy).await?;
     } else if outcome == Outcome::Void || (outcome == Outcome::Unwitnessed && is_live_elsewhere) {
@@ -81,7 +82,8 @@ mod tests {
     /// A replica took the DELETE, refused it, heard of it or missed it. A capital has rows.
     fn outcome(replicas: &str) -> Outcome {
         let replica = |letter: char| {
-            let (kind, at) = (letter.to_ascii_lowercase(), Timestamp::from_secs(2));
+            let kind = letter.to_ascii_lowercase();
+            let at = Timestamp::from_secs(2);
             let mut state =
                 state([0, 1, if kind == 'm' { 0 } else { 2 }], letter.is_uppercase().into());
             state.history.verdict = [('t', Verdict::Taken(at)), ('r', Verdict::Refused(at))]

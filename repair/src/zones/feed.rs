@@ -59,7 +59,9 @@ impl Feed<'_> {
     /// One that fails holds the cursor back, but not the objects after it.
     pub(super) async fn follow(&self, tally: &mut Tally) -> Result<Progress, Setback> {
         let replicas = Replicas::of(self.link.local, self.name)?;
-        let (mut after, mut setback, mut busy_pages) = (self.cursor(), None, 0);
+        let mut after = self.cursor();
+        let mut setback = None;
+        let mut busy_pages = 0;
         while busy_pages < PAGES_PER_TURN {
             let page = self.page(after).await?;
             let Some(last) = page.last().map(|change| change.sequence).filter(|last| *last > after)
@@ -69,7 +71,8 @@ impl Feed<'_> {
             let Some(news) = self.news_among(&replicas, page).await? else {
                 return Ok(Progress::Drained);
             };
-            let (wanted, copied_before) = (news.len(), tally.done);
+            let wanted = news.len();
+            let copied_before = tally.done;
             let copy = async |(change, known): (Change, Option<Row>)| {
                 self.link.copy(self.name, self.local.history.policy, &change, known).await
             };
@@ -99,7 +102,8 @@ impl Feed<'_> {
         replicas: &Replicas,
         page: Vec<Change>,
     ) -> Result<Option<Vec<(Change, Option<Row>)>>, Setback> {
-        let (instance, policy) = (self.local.history.instance, self.local.history.policy);
+        let instance = self.local.history.instance;
+        let policy = self.local.history.policy;
         let names = page.iter().map(|change| change.name.clone()).collect();
         let Some(listings) = self
             .call_in_use::<Vec<Option<Row>>>(replicas, &Call::Rows { instance, policy, names })

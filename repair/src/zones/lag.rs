@@ -49,7 +49,8 @@ impl Link<'_> {
     }
 
     async fn first_waiting_change(&self, name: &ListingName) -> Result<Option<Timestamp>, Setback> {
-        let (local, mut lag) = (&View::of(&Replicas::of(self.local, name)?).await?, Lag::default());
+        let local = &View::of(&Replicas::of(self.local, name)?).await?;
+        let mut lag = Lag::default();
         for (primary, state) in Replicas::of(self.remote, name)?.states().await.0.iter().enumerate()
         {
             let Ok(Some(state)) = state else { continue };

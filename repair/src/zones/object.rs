@@ -74,7 +74,8 @@ impl Link<'_> {
             let client = client.clone().with_header("X-Backend-Open-Expired", "true");
             client.with_freshness(freshness).object(name.clone(), policy)
         };
-        let (target, row) = (open(self.local, Freshness::Majority, policy), &change.row);
+        let target = open(self.local, Freshness::Majority, policy);
+        let row = &change.row;
         // Under another policy, a tombstone may be the reconciler's. It repeats a client's.
         let is_home = self.local_policy(change.policy).is_ok_and(|named| named == policy);
         if row.is_deleted {

@@ -97,7 +97,8 @@ impl Link<'_> {
         shard: &PeerShard,
         is_own: &dyn Fn(&RingDevice) -> bool,
     ) -> (Tally, bool, Result<(), Error>) {
-        let (mut tally, mut is_unfinished) = (Tally::default(), false);
+        let mut tally = Tally::default();
+        let mut is_unfinished = false;
         let pull_page = async |notes| {
             let visits = stream::iter(by_name(shard.twin.share(notes, is_own).await))
                 .map(|(name, notes)| self.apply(&shard.log, name, notes));
@@ -142,8 +143,8 @@ impl Link<'_> {
         visit: &mut Visit,
     ) -> Result<Option<Setback>, Setback> {
         let answers = Replicas::of(self.remote, name)?.states().await;
-        let (states, mut setback) =
-            (answers.0.clone(), answers.failures().next().cloned().map(Setback::from));
+        let states = answers.0.clone();
+        let mut setback = answers.failures().next().cloned().map(Setback::from);
         let remote = View::new(answers.of_majority()?.into_iter().flatten());
         let local = if name.is_account() {
             self.sync_account(name, &remote, last_deletion(events)).await.map(|_| None)?

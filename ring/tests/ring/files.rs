@@ -42,7 +42,8 @@ fn assert_matches_swift(ring: &Ring, name: &str) {
     assert!(lookups.lines().count() >= 8);
     for line in lookups.lines() {
         let partition = line.split(':').next().unwrap().parse().unwrap();
-        let (primaries, handoffs) = (ids(ring.primaries(partition)), ids(ring.handoffs(partition)));
+        let primaries = ids(ring.primaries(partition));
+        let handoffs = ids(ring.handoffs(partition));
         assert_eq!(format!("{partition}: {primaries} / {handoffs}"), line, "{name}");
     }
 }

@@ -84,8 +84,8 @@ mod tests {
     #[test]
     fn any_number_of_streams_in_any_pieces_give_the_reference_digest() {
         let digest = async |stream: usize| {
-            let (body, mut md5) =
-                (noise(stream, stream * stream * 131 + stream % 3 * 55), Md5::default());
+            let body = noise(stream, stream * stream * 131 + stream % 3 * 55);
+            let mut md5 = Md5::default();
             for piece in body.chunks([1, 63, 1025, 70_000, 4096][stream % 5] + stream) {
                 md5.update(body.slice_ref(piece)).await;
             }

@@ -83,10 +83,14 @@ fn compress_lanes<const LANES: usize, V: Vector<LANES>>(states: &mut [State], in
 macro_rules! transpose_squares {
     ($rows:expr, $low32:ident, $high32:ident, $low64:ident, $high64:ident) => {
         for [a, b, c, d] in $rows.as_chunks_mut::<4>().0 {
-            let (low_ab, high_ab, low_cd, high_cd) =
-                ($low32(*a, *b), $high32(*a, *b), $low32(*c, *d), $high32(*c, *d));
-            (*a, *b) = ($low64(low_ab, low_cd), $high64(low_ab, low_cd));
-            (*c, *d) = ($low64(high_ab, high_cd), $high64(high_ab, high_cd));
+            let low_ab = $low32(*a, *b);
+            let high_ab = $high32(*a, *b);
+            let low_cd = $low32(*c, *d);
+            let high_cd = $high32(*c, *d);
+            *a = $low64(low_ab, low_cd);
+            *b = $high64(low_ab, low_cd);
+            *c = $low64(high_ab, high_cd);
+            *d = $high64(high_ab, high_cd);
         }
     };
 }
@@ -108,7 +112,8 @@ impl Word for Avx2 {
 
     #[inline(always)]
     fn rotate(self, bits: u32) -> Self {
-        let (left, right) = (Self::splat(bits).0, Self::splat(32 - bits).0);
+        let left = Self::splat(bits).0;
+        let right = Self::splat(32 - bits).0;
         // SAFETY: as in `add`.
         Self(unsafe {
             _mm256_or_si256(_mm256_sllv_epi32(self.0, left), _mm256_srlv_epi32(self.0, right))
@@ -238,11 +243,12 @@ impl Vector<16> for Avx512 {
                 _mm512_unpackhi_epi64
             );
             for at in 0..4 {
-                let (a, b, c, d) = (rows[at], rows[at + 4], rows[at + 8], rows[at + 12]);
-                let (even, odd) = (
-                    (columns::<EVEN>(a, b), columns::<EVEN>(c, d)),
-                    (columns::<ODD>(a, b), columns::<ODD>(c, d)),
-                );
+                let a = rows[at];
+                let b = rows[at + 4];
+                let c = rows[at + 8];
+                let d = rows[at + 12];
+                let even = (columns::<EVEN>(a, b), columns::<EVEN>(c, d));
+                let odd = (columns::<ODD>(a, b), columns::<ODD>(c, d));
                 words[at] = Self(columns::<EVEN>(even.0, even.1));
                 words[at + 4] = Self(columns::<EVEN>(odd.0, odd.1));
                 words[at + 8] = Self(columns::<ODD>(even.0, even.1));

@@ -129,7 +129,8 @@ impl Connection {
 
     /// The whole head must arrive within the timeout, however it trickles.
     async fn read_head(&mut self, limits: &HeadLimits) -> Result<&[u8], NetError> {
-        let (deadline, mut searched) = (clock::coarse_deadline(self.timeout), 0);
+        let deadline = clock::coarse_deadline(self.timeout);
+        let mut searched = 0;
         loop {
             if searched == 0 {
                 self.consumed +=

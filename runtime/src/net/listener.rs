@@ -89,6 +89,7 @@ impl Listener {
     }
 
     pub fn stop(&mut self) {
-        (self.stopped, self.streak) = (true, 0);
+        self.stopped = true;
+        self.streak = 0;
     }
 }

@@ -23,7 +23,8 @@ pub struct Trust(Arc<ClientConfig>);
 impl Trust {
     /// The system's roots, or those that `SSL_CERT_FILE` and `SSL_CERT_DIR` name. This blocks.
     pub fn of_system() -> io::Result<Self> {
-        let (found, mut roots) = (rustls_native_certs::load_native_certs(), RootCertStore::empty());
+        let found = rustls_native_certs::load_native_certs();
+        let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(found.certs);
         if roots.is_empty() {
             let cause = found.errors.first().map(|error| format!(" ({error})")).unwrap_or_default();

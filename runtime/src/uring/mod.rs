@@ -108,8 +108,8 @@ impl Ring {
 
     fn enter(&mut self, sleep: Option<Duration>) {
         let queue = self.uring.submission();
-        let (queued, kernel_has_work) =
-            (queue.len() as u32, queue.taskrun() || queue.cq_overflow());
+        let queued = queue.len() as u32;
+        let kernel_has_work = queue.taskrun() || queue.cq_overflow();
         drop(queue);
         let submitter = self.uring.submitter();
         let entered = match sleep.filter(|_| self.backlog.is_empty()) {

@@ -117,7 +117,8 @@ impl<K> Op<K> {
                 ring.slots.remove(self.key);
                 return Some(kept);
             }
-            (slot.waker, slot.deadline) = (None, None);
+            slot.waker = None;
+            slot.deadline = None;
             slot.orphan = Some(Box::new(move |result| {
                 let _ = &kept;
                 observe(result);

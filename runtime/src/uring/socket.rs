@@ -160,7 +160,8 @@ impl Socket {
             // and the kernel's count says how much of it is written, in order.
             unsafe {
                 let mut header: libc::msghdr = std::mem::zeroed();
-                (header.msg_iov, header.msg_iovlen) = (vectors.as_mut_ptr(), 2);
+                header.msg_iov = vectors.as_mut_ptr();
+                header.msg_iovlen = 2;
                 if let Ok(count) =
                     usize::try_from(libc::recvmsg(self.target().0, &mut header, libc::MSG_DONTWAIT))
                 {

@@ -99,7 +99,8 @@ impl Content {
     fn store(&mut self, offset: u64, bytes: &[u8]) {
         self.synced_length = self.synced_length.max(offset + bytes.len() as u64);
         for (offset, piece) in pieces(offset, bytes, PAGE_BYTES) {
-            let (number, start) = (offset / PAGE_BYTES as u64, offset as usize % PAGE_BYTES);
+            let number = offset / PAGE_BYTES as u64;
+            let start = offset as usize % PAGE_BYTES;
             if *piece != [0; PAGE_BYTES][..piece.len()] || self.pages.contains_key(&number) {
                 let page = self.pages.entry(number).or_insert_with(|| vec![0; PAGE_BYTES]);
                 page[start..][..piece.len()].copy_from_slice(piece);

@@ -123,7 +123,8 @@ impl Disk {
         bytes: &[u8],
         take_space: impl FnOnce(u64) -> u64,
     ) -> Result<usize, Errno> {
-        let ((id, length), flags) = (self.identify(file), rustix::fs::fcntl_getfl(file)?);
+        let (id, length) = self.identify(file);
+        let flags = rustix::fs::fcntl_getfl(file)?;
         let start = match offset {
             _ if flags.contains(OFlags::APPEND) => length,
             Some(offset) => offset,
@@ -239,7 +240,8 @@ impl Inode {
 
     /// Names, with the kernel's inode numbers. A directory that was removed has none.
     fn read_entries(&self) -> BTreeMap<CString, u64> {
-        let (mut buffer, mut found) = ([MaybeUninit::uninit(); 4096], BTreeMap::new());
+        let mut buffer = [MaybeUninit::uninit(); 4096];
+        let mut found = BTreeMap::new();
         rustix::fs::seek(&self.handle, SeekFrom::Start(0)).expect(SCRATCH);
         let mut entries = RawDir::new(self.handle.as_fd(), &mut buffer);
         while let Some(Ok(entry)) = entries.next() {

@@ -44,8 +44,8 @@ impl Reminder {
         let (&partition, hash) = rest.split_first_chunk()?;
         let at = Some(Deadline::from_secs(u64::from_be_bytes(*at)))
             .filter(|read| read.secs().to_be_bytes() == *at)?;
-        let (policy, partition) =
-            (PolicyIndex(u32::from_be_bytes(policy)), Partition(u32::from_be_bytes(partition)));
+        let policy = PolicyIndex(u32::from_be_bytes(policy));
+        let partition = Partition(u32::from_be_bytes(partition));
         Some(Self { at, policy, partition, hash: NameHash(Digest(hash.try_into().ok()?)) })
     }
 }

@@ -138,9 +138,11 @@ fn recall(tree: &Tree, place: Place) -> Option<(Arc<Stored>, bool)> {
         if is_in_background() {
             return cache.entries.peek(&key).map(|entry| (entry.stored.clone(), false));
         }
-        let (entry, now) = (cache.entries.get_mut(&key)?, clock::round_start());
+        let entry = cache.entries.get_mut(&key)?;
+        let now = clock::round_start();
         let is_in_demand = entry.was_reopened && now - entry.used_at < HOLD;
-        (entry.used_at, entry.was_reopened) = (now, true);
+        entry.used_at = now;
+        entry.was_reopened = true;
         Some((entry.stored.clone(), is_in_demand && entry.stored.object.length <= MAX_HELD_BYTES))
     })
 }
@@ -155,7 +157,8 @@ pub(super) fn reopen(tree: &Tree, place: Place, wish: &Wish) -> Option<Opened> {
         |held: &Held| if_unchanged(&held.stored, &held.file, Stamp::of(&held.dir).ok()?);
     held::with_held(tree, place, from_hand).or_else(|| {
         let (stored, is_in_demand) = recall(tree, place).filter(|(it, _)| it.wish == *wish)?;
-        let (root, [dir_path, file_path]) = (&tree.disk.root, &stored.paths_in_device);
+        let root = &tree.disk.root;
+        let [dir_path, file_path] = &stored.paths_in_device;
         // This fails rather than wait for the disk. Once it has passed, the directory is in memory too.
         let open = |path, flags| {
             rustix::fs::openat2(root, path, flags, Mode::empty(), ResolveFlags::CACHED)

@@ -95,7 +95,8 @@ impl FsContent {
 
     /// Reads and checks the next buffer of the pass, and returns the part of it that is wanted.
     async fn advance(&mut self, pass: &mut Pass) -> Result<Bytes, StoreError> {
-        let (start, file) = (pass.unread.start, self.file.as_ref().expect("open until dropped"));
+        let start = pass.unread.start;
+        let file = self.file.as_ref().expect("open until dropped");
         let bytes = match &mut self.cold {
             Some(cold) => cold.next(file, pass.unread.clone()).await,
             None => {
@@ -160,7 +161,8 @@ impl FsContent {
     }
 
     async fn next_piece(&mut self, range: Range<u64>) -> Result<Bytes, StoreError> {
-        let (recent, length) = (&self.tree.disk.recent_reads, self.stored.object.length);
+        let recent = &self.tree.disk.recent_reads;
+        let length = self.stored.object.length;
         if self.pass.is_none() && self.cold.is_none() && recent.is_cold(self.place.hash, length) {
             self.bypass_cache();
         }
@@ -195,7 +197,9 @@ impl Content for FsContent {
             }
             read => return read,
         };
-        let (place, stored, why) = (self.place, self.stored.clone(), error.to_string());
+        let place = self.place;
+        let stored = self.stored.clone();
+        let why = error.to_string();
         let quarantine = move |tree: &Tree| {
             // Repair may have put a good copy in its place already.
             let is_there = rustix::fs::stat(&stored.path)

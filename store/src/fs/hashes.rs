@@ -82,10 +82,8 @@ pub(super) struct PartitionLock<'a> {
 impl Tree {
     /// Makes the partition's directory if there is none. It does not wait for another program.
     pub(super) fn lock(&self, partition: Partition) -> Result<PartitionLock<'_>, StoreError> {
-        let (dir, turnstile) = (
-            self.partition_dir(partition),
-            &self.turnstiles[partition.0 as usize % self.turnstiles.len()],
-        );
+        let dir = self.partition_dir(partition);
+        let turnstile = &self.turnstiles[partition.0 as usize % self.turnstiles.len()];
         let path = dir.join(LOCK);
         let Some(turnstile) = turnstile.try_lock_for(TURNSTILE_PATIENCE) else {
             return Err(StoreError::Locked(path));
@@ -159,8 +157,8 @@ impl Tree {
 
 impl PartitionLock<'_> {
     pub(super) fn invalidate(&self, suffixes: &[Suffix]) -> Result<(), StoreError> {
-        let (path, lines) =
-            (self.dir.join(INVALIDATIONS), suffixes.iter().map(|suffix| format!("{suffix}\n")));
+        let path = self.dir.join(INVALIDATIONS);
+        let lines = suffixes.iter().map(|suffix| format!("{suffix}\n"));
         let mut log =
             OpenOptions::new().append(true).create(true).open(&path).doing("open", &path)?;
         log.write_all(lines.collect::<String>().as_bytes()).doing("write", &path)?;
@@ -210,7 +208,8 @@ impl PartitionLock<'_> {
             ("updated".into(), Value::Float(cached.updated)),
         ];
         // No sync: a torn pickle is read as none, which costs only a rehash.
-        let (new, path) = (self.dir.join(NEW_HASHES), self.dir.join(HASHES));
+        let new = self.dir.join(NEW_HASHES);
+        let path = self.dir.join(HASHES);
         fs::write(&new, pickle::encode(&Value::Dict(entries.chain(marks).collect())))
             .doing("write", &new)?;
         fs::rename(&new, &path).doing("replace", &path).map(|()| cached)
@@ -218,7 +217,8 @@ impl PartitionLock<'_> {
 
     /// Folds the log into the pickle, and empties it.
     fn consolidate(&self) -> Result<Cached, StoreError> {
-        let (mut cached, path) = (self.read(), self.dir.join(INVALIDATIONS));
+        let mut cached = self.read();
+        let path = self.dir.join(INVALIDATIONS);
         let log = if_present(fs::read(&path)).doing("read", &path)?.unwrap_or_default();
         if log.is_empty() {
             return Ok(cached);

@@ -73,7 +73,8 @@ fn new_hand(tree: &Tree) -> Rc<Hand> {
         hands.retain(|(_, hand)| hand.strong_count() > 0);
         hands.push((tree.id, Rc::downgrade(&hand)));
     });
-    let (owned, workers) = (hand.clone(), tree.disk.workers.clone());
+    let owned = hand.clone();
+    let workers = tree.disk.workers.clone();
     spawn(async move {
         clock::sleep(HOLD).await;
         // Closing what has been deleted meanwhile may wait for the disk.

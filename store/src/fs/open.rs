@@ -79,7 +79,8 @@ impl Tree {
     fn try_open(&self, dir_path: &Path, wish: &Wish) -> Result<Opened, StoreError> {
         let Some(dir) = open_dir(dir_path)? else { return Ok(Opened::Nothing) };
         // Stamps are taken before what they vouch for is read.
-        let (read_at, dir_stamp) = (clock::now(), Stamp::of(&dir).doing("inspect", dir_path)?);
+        let read_at = clock::now();
+        let dir_stamp = Stamp::of(&dir).doing("inspect", dir_path)?;
         let listing = self.list(&dir, dir_path)?;
         let resolution = Resolution::of(&listing.versions(), wish);
         let absent = resolution
@@ -92,7 +93,8 @@ impl Tree {
             });
             opened.map(File::from).doing("open a file in", dir_path)
         };
-        let (file, path) = (open(data)?, dir_path.join(listing.name(data)));
+        let file = open(data)?;
+        let path = dir_path.join(listing.name(data));
         let file_stamp = Stamp::of(&file).doing("inspect", &path)?;
         let load = |version| {
             if version == data {

@@ -26,10 +26,8 @@ pub(super) fn targets(place: Place) -> impl Iterator<Item = Partition> {
 impl Tree {
     pub(super) fn changed_paths(&self, place: Place) -> Vec<PathBuf> {
         let paths = targets(place).flat_map(|partition| {
-            let (dir, log) = (
-                self.hash_dir(partition, place.hash),
-                self.partition_dir(partition).join(INVALIDATIONS),
-            );
+            let dir = self.hash_dir(partition, place.hash);
+            let log = self.partition_dir(partition).join(INVALIDATIONS);
             let above: Vec<_> = directories_above(&dir, &self.disk.path).collect();
             [dir, log].into_iter().chain(above)
         });
@@ -166,7 +164,8 @@ impl Tree {
         let path = self.hash_dir(place.partition, place.hash);
         let open = || open_dir(&path)?.ok_or_else(|| StoreError::Busy(path.clone()));
         let rename_in = |partition| {
-            let (lock, target) = (self.lock(partition)?, self.hash_dir(partition, place.hash));
+            let lock = self.lock(partition)?;
+            let target = self.hash_dir(partition, place.hash);
             lock.invalidate(&[place.hash.suffix()])?;
             let renamed = if_present(fs::rename(target.join(&from), target.join(&to)))
                 .doing("rename in", &target)?;
@@ -201,11 +200,15 @@ mod tests {
 
     #[test]
     fn a_version_is_shown_only_once_its_name_is_synced() {
-        let (rig, wish, version) = (Rig::fs(), Wish::default(), Kind::Tombstone.at(time(1)));
-        let (disk, pipe) = (rig.disk(), rig.dir.path().join("pipe"));
+        let rig = Rig::fs();
+        let wish = Wish::default();
+        let version = Kind::Tombstone.at(time(1));
+        let disk = rig.disk();
+        let pipe = rig.dir.path().join("pipe");
         let engine = FsEngine::new(disk.clone(), PolicyIndex(0), Scheme::Replicated);
         let sync = |paths| disk.sync(Unsynced::new(File::open(&disk.path).unwrap(), paths));
-        let (tree, metadata) = (&engine.0, Metadata::tombstone(name(0), time(1)));
+        let tree = &engine.0;
+        let metadata = Metadata::tombstone(name(0), time(1));
         let named = tree.hash_dir(place(0).partition, place(0).hash).join(version.to_string());
         let moment = Duration::from_millis(50);
         block_on(async {

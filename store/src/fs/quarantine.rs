@@ -91,8 +91,8 @@ impl Tree {
         damaged: Version,
         why: &str,
     ) -> Result<(), StoreError> {
-        let (lock, path) =
-            (self.lock(place.partition)?, self.hash_dir(place.partition, place.hash));
+        let lock = self.lock(place.partition)?;
+        let path = self.hash_dir(place.partition, place.hash);
         let Some(dir) = open_dir(&path)? else { return Ok(()) };
         let listing = self.list(dir, &path)?;
         if !listing.versions().contains(&damaged) {
@@ -103,8 +103,8 @@ impl Tree {
         if spoils_object(damaged, &listing.versions()) {
             move_to_quarantine(&self.disk, self.policy, &path)
         } else {
-            let (target, name) =
-                (vacant_path(&self.disk, self.policy, path.file_name())?, listing.name(damaged));
+            let target = vacant_path(&self.disk, self.policy, path.file_name())?;
+            let name = listing.name(damaged);
             fs::create_dir(&target)
                 .and_then(|()| fs::rename(path.join(name), target.join(name)))
                 .doing("quarantine", &path)

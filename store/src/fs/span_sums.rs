@@ -126,7 +126,8 @@ mod tests {
     const FIXTURE: &[u8] = include_bytes!("../../tests/fixtures/span-sums-v1.bin");
 
     fn sums_of(length: usize, piece_bytes: usize) -> SpanSums {
-        let (content, mut sums) = (vec![7; length], SpanSums::default());
+        let content = vec![7; length];
+        let mut sums = SpanSums::default();
         content
             .chunks(piece_bytes)
             .zip((0..).step_by(piece_bytes))

@@ -65,7 +65,8 @@ fn read_names<T: Ord>(
     path: &Path,
     parse: impl Fn(&str) -> Option<T>,
 ) -> Result<Vec<T>, StoreError> {
-    let (mut buffer, mut names) = ([MaybeUninit::uninit(); 8 << 10], Vec::new());
+    let mut buffer = [MaybeUninit::uninit(); 8 << 10];
+    let mut names = Vec::new();
     let mut entries = RawDir::new(dir, &mut buffer);
     // A directory that is removed while we read it has no more entries.
     while let Some(entry) = if_present(entries.next().transpose()).doing("list", path)?.flatten() {
@@ -144,7 +145,8 @@ impl Tree {
         self: &Arc<Self>,
         job: impl Fn(&Self) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let (mut job, started) = ((self.clone(), job), clock::round_start());
+        let mut job = (self.clone(), job);
+        let started = clock::round_start();
         loop {
             let outcome;
             (outcome, job) = self.disk.workers.run(move || (job.1(&job.0), job)).await;
@@ -186,7 +188,8 @@ impl Tree {
     ) -> Result<Vec<Version>, StoreError> {
         let Some(dir) = open_dir(path)? else { return Ok(Vec::new()) };
         let listing = self.list(&dir, path)?;
-        let (mut unwanted, mut kept) = (choose(&dir, &listing)?, listing.versions());
+        let mut unwanted = choose(&dir, &listing)?;
+        let mut kept = listing.versions();
         // Oldest first: a tombstone must outlast the data that it hides.
         unwanted.sort();
         for version in unwanted.iter().filter(|version| kept.contains(version)) {
@@ -237,7 +240,8 @@ impl Tree {
         let hashes = list_or_clear(&self.disk.path, &suffix_dir, |name| {
             NameHash::from_hex(name).filter(|hash| hash.suffix() == suffix)
         })?;
-        let (mut holdings, listed) = (Vec::new(), hashes.len());
+        let mut holdings = Vec::new();
+        let listed = hashes.len();
         for hash in hashes {
             let versions = self.unless_damaged(Place::new(partition, hash), |path| {
                 self.remove_garbage(path, None)
@@ -266,7 +270,8 @@ impl Tree {
         let present = (suffixes.len() > MAX_BLIND_SUFFIXES)
             .then(|| list_or_clear(&self.disk.path, &dir, |name| Suffix::parse(name)))
             .transpose()?;
-        let (mut all, mut stale) = (Vec::new(), Vec::new());
+        let mut all = Vec::new();
+        let mut stale = Vec::new();
         for &suffix in suffixes {
             let is_absent =
                 present.as_ref().is_some_and(|present| present.binary_search(&suffix).is_err());
@@ -288,7 +293,8 @@ impl Tree {
     ) -> Result<(), StoreError> {
         for removal in removals {
             let hash = removal.judged.hash;
-            let (lock, path) = (self.lock(partition)?, self.hash_dir(partition, hash));
+            let lock = self.lock(partition)?;
+            let path = self.hash_dir(partition, hash);
             lock.invalidate(&[hash.suffix()])?;
             self.prune(&path, |_, listing| Ok(removal.takes(&listing.versions()).to_vec()))?;
             let _ = path.parent().map(fs::remove_dir);

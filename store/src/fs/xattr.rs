@@ -46,7 +46,8 @@ pub(super) fn read_metadata(file: &File, path: &Path) -> Result<Metadata, StoreE
     let checksum = get(file, CHECKSUM)
         .doing("read the xattrs of", path)?
         .filter(|checksum| !checksum.is_empty());
-    let (mut pickle, mut is_whole) = (Vec::new(), false);
+    let mut pickle = Vec::new();
+    let mut is_whole = false;
     for number in 0.. {
         let Some(piece) = get(file, &piece_name(number)).doing("read the xattrs of", path)? else {
             break;
@@ -96,8 +97,8 @@ pub(super) fn decode(pickle: &[u8]) -> Option<Metadata> {
         Value::Bytes(bytes) if !by_python3 || bytes.is_ascii() => Some(bytes.clone()),
         _ => Some(value.as_str().map_or(value.as_bytes()?.into(), wire_bytes)),
     };
-    let (stored, mut headers) =
-        (pickle::decode(pickle).ok()?, Headers::with_capacity(pickle.len()));
+    let stored = pickle::decode(pickle).ok()?;
+    let mut headers = Headers::with_capacity(pickle.len());
     for (name, value) in
         stored.as_dict()?.iter().filter(|(name, _)| name.as_bytes() != Some(b"name"))
     {

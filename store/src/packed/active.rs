@@ -82,10 +82,9 @@ impl Active {
         source: Source,
     ) -> Result<Self, StoreError> {
         let header = Header { number, secret: RandomState::new().hash_one(number), base_power };
-        let (draft, path) = (
-            volumes.dir.join(if matches!(source, Source::Ballast) { BALLAST } else { NEW_VOLUME }),
-            volumes.path(number),
-        );
+        let draft =
+            volumes.dir.join(if matches!(source, Source::Ballast) { BALLAST } else { NEW_VOLUME });
+        let path = volumes.path(number);
         let mut options = OpenOptions::new();
         options.write(true).create(true).truncate(matches!(source, Source::NewFile));
         let file = options.open(&draft).doing("make", &draft)?;
@@ -133,7 +132,8 @@ impl Active {
     }
 
     fn has_room_in_directory(&self) -> bool {
-        let (bytes, capacity) = (self.directory.len(), self.directory.capacity());
+        let bytes = self.directory.len();
+        let capacity = self.directory.capacity();
         let is_about_to_double = bytes >= SHORT_DIRECTORY_BYTES.max(capacity / 8 * 7);
         bytes < MAX_DIRECTORY_BYTES
             && (!is_about_to_double || memory::has_room(Kind::Deferred, capacity))

@@ -127,7 +127,8 @@ impl Row {
     }
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
-        let (mut input, mut entries) = (Decoder(bytes), Vec::new());
+        let mut input = Decoder(bytes);
+        let mut entries = Vec::new();
         while !input.is_empty() {
             let at = Location::decode(&mut input)?;
             entries.push(Entry::decode(&mut input, at)?);
@@ -167,7 +168,8 @@ impl Change {
         let ended = row.0.extract_if(.., |entry| self.ended.contains(&entry.at)).collect();
         for entry in row.0.iter_mut().filter(|entry| Some(entry.at) == self.committed) {
             if let Kind::Fragment { durable, .. } = &mut entry.version.kind {
-                (*durable, entry.waiting_since) = (true, None);
+                *durable = true;
+                entry.waiting_since = None;
             }
         }
         row.0.extend(self.added.filter(|added| row.at(added.at).is_none()));
@@ -184,7 +186,8 @@ impl Change {
 
     pub(super) fn decode(label: &[u8], at: Location) -> Result<Self, Malformed> {
         let input = &mut Decoder(label);
-        let (key, [flags]) = (Key(input.array()?), input.array()?);
+        let key = Key(input.array()?);
+        let [flags] = input.array()?;
         let added = (flags & ADDS != 0).then(|| Entry::decode(input, at)).transpose()?;
         let committed = (flags & COMMITS != 0).then(|| Location::decode(input)).transpose()?;
         let ended = std::iter::from_fn(|| (!input.is_empty()).then(|| Location::decode(input)));

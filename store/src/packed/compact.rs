@@ -65,7 +65,8 @@ impl PackedEngine {
         effort: Effort,
         throttle: &Throttle,
     ) -> Result<Compacted, StoreError> {
-        let (shelf, mut done) = (&self.0.shelf, Compacted::default());
+        let shelf = &self.0.shelf;
+        let mut done = Compacted::default();
         shelf.disk.damage_guard.check(GuardedJob::Compaction)?;
         let mut has_removed_orphans = self.0.compacting.lock().await;
         if !*has_removed_orphans {
@@ -103,7 +104,8 @@ impl PackedEngine {
     async fn compact_volume(&self, number: u32, throttle: &Throttle) -> Result<u64, StoreError> {
         let shelf = &self.0.shelf;
         let (changes, is_damaged) = shelf.run(move |shelf| shelf.changes_to_carry(number)).await?;
-        let (changes, mut carried) = (Arc::new(changes), Carried { moved_bytes: 0, is_damaged });
+        let changes = Arc::new(changes);
+        let mut carried = Carried { moved_bytes: 0, is_damaged };
         self.carry(changes.clone(), &mut carried, throttle).await?;
         let strays = shelf.run(move |shelf| shelf.unlisted_entries(number)).await?;
         self.carry(strays.into(), &mut carried, throttle).await?;
@@ -153,7 +155,8 @@ impl Shelf {
         let mut log = self.log.lock();
         let is_spent = log.lock.is_some() && log.tend_ballast(self).is_err();
         let active = log.active.as_ref().map(|active| active.header.number);
-        let (now, max_litter_age) = (clock::now(), self.disk.settings.reclaim_age);
+        let now = clock::now();
+        let max_litter_age = self.disk.settings.reclaim_age;
         let over = |dead_percent| {
             log.tail.usage.worth_compacting(active, Threshold { dead_percent, now, max_litter_age })
         };
@@ -194,7 +197,8 @@ impl Shelf {
 
     /// Reads the live payloads for one round. Returns how many of `changes` that covers.
     fn gather(&self, changes: &[Change]) -> Result<(Batch, usize), StoreError> {
-        let (mut batch, mut taken) = (Batch::default(), 0);
+        let mut batch = Batch::default();
+        let mut taken = 0;
         for change in changes {
             if batch.moved_bytes + taken as u64 * RECORD_BYTES >= BATCH_BYTES {
                 break;

@@ -79,7 +79,8 @@ impl PackedContent {
 
     /// The blocks from `start` on, up to `end` or as many as a buffer holds, and their sums.
     async fn blocks(&mut self, start: u64, end: u64) -> Result<(Bytes, Bytes), StoreError> {
-        let (length, recent) = (self.entry.length, &self.engine.0.shelf.disk.recent_reads);
+        let length = self.entry.length;
+        let recent = &self.engine.0.shelf.disk.recent_reads;
         // An extent's handle is this read's alone.
         if let (Body::InFile(extent, _), Some(_), None) =
             (&self.body, self.entry.extent, &self.sums)
@@ -111,8 +112,8 @@ impl PackedContent {
             Some(known) => known,
             None => {
                 let window = start..end.min(start + sums_window_bytes());
-                let (offset, bytes) =
-                    (base + length + sum_offset(start), sum_offset(window.end - start));
+                let offset = base + length + sum_offset(start);
+                let bytes = sum_offset(window.end - start);
                 (
                     window,
                     match via {
@@ -131,7 +132,8 @@ impl PackedContent {
 
     async fn verified(&mut self, range: Range<u64>) -> Result<Bytes, StoreError> {
         let block = BLOCK_BYTES as u64;
-        let (start, end) = (range.start / block * block, range.end.next_multiple_of(block));
+        let start = range.start / block * block;
+        let end = range.end.next_multiple_of(block);
         let (blocks, sums) = self.blocks(start, end.min(self.entry.length)).await?;
         Salt::new(self.key.hash(), self.entry.version.timestamp)
             .check_blocks(start, &blocks, &sums)?;

@@ -66,7 +66,8 @@ impl Shelf {
     }
 
     pub(super) fn extent(&self, key: Key, id: u64) -> Extent {
-        let (path, workers) = (self.extent_path(key, id), self.disk.workers.clone());
+        let path = self.extent_path(key, id);
+        let workers = self.disk.workers.clone();
         Extent { id, path, workers, is_kept: AtomicBool::new(false) }
     }
 
@@ -92,7 +93,8 @@ impl Shelf {
     }
 
     fn orphans(&self) -> Result<BTreeMap<u64, Key>, StoreError> {
-        let (this_run, mut orphans) = (self.next_extent.load(SeqCst) >> 32, BTreeMap::new());
+        let this_run = self.next_extent.load(SeqCst) >> 32;
+        let mut orphans = BTreeMap::new();
         for group in 0..=u8::MAX {
             for (key, id) in list_or_clear(&self.disk.path, &self.extent_dir(group), parse_name)? {
                 let is_used = || {

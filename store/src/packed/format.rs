@@ -70,9 +70,11 @@ impl Header {
 
     pub(super) fn decode(bytes: &[u8; HEADER_BYTES]) -> Result<Self, HeaderError> {
         let mut input = Decoder(bytes);
-        let (magic, version) = (input.array()?, u32::from_le_bytes(input.array()?));
+        let magic = input.array()?;
+        let version = u32::from_le_bytes(input.array()?);
         let number = u32::from_le_bytes(input.array()?);
-        let (secret, [power]) = (u64::from_le_bytes(input.array()?), input.array()?);
+        let secret = u64::from_le_bytes(input.array()?);
+        let [power] = input.array()?;
         let check = xxh3_64(&bytes[..HEADER_BYTES - 8]).to_le_bytes();
         match version {
             _ if magic != *VOLUME_MAGIC || input.0 != check => Err(HeaderError::Damaged),
@@ -132,7 +134,8 @@ impl Header {
     /// The label of the record at `offset`, if there is one.
     fn label_at(self, volume: &[u8], offset: usize) -> Option<&[u8]> {
         let mut input = Decoder(volume.get(offset..)?.strip_prefix(RECORD_MAGIC)?);
-        let (check, covered) = (input.array().ok()?, input.0);
+        let check = input.array().ok()?;
+        let covered = input.0;
         let label_bytes = u32::from_le_bytes(input.array().ok()?) as usize;
         // The bound keeps content that is full of false frames from costing much to reject.
         let covered = covered.get(..4 + label_bytes).filter(|_| label_bytes <= 1 << 18)?;
@@ -142,7 +145,8 @@ impl Header {
     /// Reads the records themselves. Past the last receipt a write may have been cut short, so
     /// there only whole records count, and gaps are no damage.
     pub(super) fn scan(self, volume: &[u8]) -> Scan {
-        let (mut scan, mut synced) = (Scan { end: FIRST_RECORD, ..Scan::default() }, 0);
+        let mut scan = Scan { end: FIRST_RECORD, ..Scan::default() };
+        let mut synced = 0;
         let finder = memchr::memmem::Finder::new(RECORD_MAGIC);
         let mut from = FIRST_RECORD as usize;
         while let Some(found) = volume.get(from..).and_then(|rest| finder.find(rest)) {
@@ -176,7 +180,8 @@ impl Header {
     pub(super) fn read_directory(self, offset: u64, sealed: &[u8]) -> Option<Scan> {
         let (directory, trailer) = sealed.split_last_chunk::<TRAILER_BYTES>()?;
         (self.trailer(offset, directory) == trailer).then_some(())?;
-        let (mut input, mut changes) = (Decoder(directory), Vec::new());
+        let mut input = Decoder(directory);
+        let mut changes = Vec::new();
         while !input.is_empty() {
             let at = self.location(input.number().ok()?);
             let change = Change::decode(input.counted().ok()?, at).ok()?;
@@ -213,7 +218,8 @@ mod tests {
 
     #[test]
     fn a_directory_lists_only_records_that_lie_before_it() {
-        let (header, end) = (Header { number: 1, secret: 2, base_power: None }, 5000);
+        let header = Header { number: 1, secret: 2, base_power: None };
+        let end = 5000;
         for (offset, is_read) in [(0, false), (end, true), (end + 1, false), (u64::MAX, false)] {
             let mut sealed = Vec::new();
             list_in_directory(&mut sealed, offset, &Change::none(Key([0; 20])));

@@ -23,7 +23,9 @@ pub(crate) fn volume(input: &[u8]) {
     // A secret that changes with the input keeps the fuzzer from forging a frame.
     let header = Header { number: 1, secret: xxh3_64(input), base_power: None };
     let mut volume = vec![0; FIRST_RECORD as usize];
-    let (mut steps, mut sound, mut has_forged_labels) = (Decoder(input), Vec::new(), false);
+    let mut steps = Decoder(input);
+    let mut sound = Vec::new();
+    let mut has_forged_labels = false;
     while let (Ok([tag]), Ok(bytes)) = (steps.array(), steps.counted()) {
         match tag % 4 {
             0 => volume.extend(bytes),
@@ -40,7 +42,8 @@ pub(crate) fn volume(input: &[u8]) {
             _ => volume.extend(header.receipt(volume.len() as u64)),
         }
     }
-    let (scan, end) = (header.scan(&volume), volume.len() as u64);
+    let scan = header.scan(&volume);
+    let end = volume.len() as u64;
     check_scan(&scan, end);
     // A forged record may claim those after it as its payload.
     assert!(has_forged_labels || scan.changes == sound, "garbage hid a record, or made one");
@@ -76,7 +79,8 @@ fn upload(content: &[u8]) -> (Change, Payload) {
 fn check_scan(scan: &Scan, end: u64) {
     assert!(scan.synced <= scan.end && scan.end <= end);
     assert!(scan.damage.iter().all(|gap| gap.start < gap.end && gap.end <= end));
-    let (mut row, mut usage) = (Row::default(), Usage::default());
+    let mut row = Row::default();
+    let mut usage = Usage::default();
     for (offset, change) in &scan.changes {
         assert!((FIRST_RECORD..=end).contains(offset) && change.payload_bytes() <= end - offset);
         usage.count(1, change, &change.apply(&mut row), TIME);

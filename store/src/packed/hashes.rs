@@ -53,7 +53,8 @@ impl Default for Memos {
 }
 
 fn memo_key(stored: Partition, doublings: u8, partition: Partition) -> MemoKey {
-    let ([a, b, c, d], [e, f, g, h]) = (stored.0.to_be_bytes(), partition.0.to_be_bytes());
+    let [a, b, c, d] = stored.0.to_be_bytes();
+    let [e, f, g, h] = partition.0.to_be_bytes();
     [a, b, c, d, doublings, e, f, g, h]
 }
 
@@ -122,7 +123,8 @@ pub(super) fn encode(hashes: &SuffixHashes) -> Vec<u8> {
 }
 
 pub(super) fn decode(bytes: &[u8]) -> Result<SuffixHashes, Malformed> {
-    let (mut input, mut hashes) = (Decoder(bytes), SuffixHashes::default());
+    let mut input = Decoder(bytes);
+    let mut hashes = SuffixHashes::default();
     while !input.is_empty() {
         let suffix = Suffix::new(u16::from_le_bytes(input.array()?)).ok_or(Malformed)?;
         let digests = (0..input.number()?).map(|_| {
@@ -145,7 +147,9 @@ impl Shelf {
         keys: RangeInclusive<Key>,
         mut visit: impl FnMut(Holding),
     ) -> Result<Vec<Key>, StoreError> {
-        let (rules, mut littered, mut seen) = (self.rules(), Vec::new(), 0_usize);
+        let rules = self.rules();
+        let mut littered = Vec::new();
+        let mut seen = 0_usize;
         self.index.scan(keys, |key, row| {
             // The scan's lock is shared: only the making of the index waits for it.
             if seen.is_multiple_of(ROWS_AT_A_STRETCH) {
@@ -155,7 +159,8 @@ impl Shelf {
             if partitioning.listed_under(key) != partition {
                 return;
             }
-            let (garbage, mut versions) = (rules.garbage(&row), row.versions());
+            let garbage = rules.garbage(&row);
+            let mut versions = row.versions();
             littered.extend((!garbage.is_empty()).then_some(key));
             versions.retain(|version| !garbage.contains(version));
             versions.sort();
@@ -171,7 +176,9 @@ impl Shelf {
         partition: Partition,
         suffixes: &[Suffix],
     ) -> Result<Surveyed<Vec<Holding>>, StoreError> {
-        let (partitioning, mut holdings, mut littered) = (self.partitioning(), vec![], vec![]);
+        let partitioning = self.partitioning();
+        let mut holdings = vec![];
+        let mut littered = vec![];
         // The scrub asks for hundreds in a row, most of them empty.
         for run in suffixes.chunk_by(|a, b| a.value() + 1 == b.value()) {
             let keys = Key::in_suffixes(partitioning.stored(partition), run[0], run[run.len() - 1]);
@@ -184,7 +191,8 @@ impl Shelf {
         self: &Arc<Self>,
         partition: Partition,
     ) -> Result<Surveyed<SuffixHashes>, StoreError> {
-        let (partitioning, memos) = (self.partitioning(), &self.index.memos);
+        let partitioning = self.partitioning();
+        let memos = &self.index.memos;
         let stored = partitioning.stored(partition);
         let key = memo_key(stored, partitioning.doublings(), partition);
         let known = memos
@@ -211,7 +219,8 @@ impl Shelf {
         partitioning: Partitioning,
         partition: Partition,
     ) -> Result<Surveyed<SuffixHashes>, StoreError> {
-        let (mut hashes, mut suffix) = (SuffixHashes::default(), Vec::<Holding>::new());
+        let mut hashes = SuffixHashes::default();
+        let mut suffix = Vec::<Holding>::new();
         let mut finish = |suffix: &mut Vec<Holding>| {
             let hash = SuffixHash::of(self.scheme, suffix.iter().map(|one| &one.versions[..]));
             hashes.0.extend(suffix.first().map(|one| one.hash.suffix()).zip(hash));

@@ -49,7 +49,10 @@ pub(super) struct Replayed {
 
 impl Index {
     pub(super) fn new(disk: Arc<Disk>, dir: PathBuf) -> Self {
-        let (checkpoints, db, memos, has_db) = Default::default();
+        let checkpoints = Default::default();
+        let db = Default::default();
+        let memos = Default::default();
+        let has_db = Default::default();
         Self { disk, dir, checkpoints, db, overlay: Overlay::new(), memos, has_db }
     }
 
@@ -58,7 +61,8 @@ impl Index {
         &self,
         replay: impl FnOnce() -> Result<(Replayed, T), StoreError>,
     ) -> Result<T, StoreError> {
-        let (mut checkpoints, mut db) = (self.checkpoints.lock(), self.db.write());
+        let mut checkpoints = self.checkpoints.lock();
+        let mut db = self.db.write();
         self.has_db.store(true, SeqCst);
         *db = None;
         let (replayed, rest) = replay()?;
@@ -132,11 +136,13 @@ impl Index {
 
     /// The stored partitions that have rows, or had them at the last checkpoint.
     pub(super) fn partitions(&self) -> Result<Vec<Partition>, StoreError> {
-        let (mut partitions, mut next) = (Vec::new(), Some(0));
+        let mut partitions = Vec::new();
+        let mut next = Some(0);
         while let Some(from) = next {
             let keys = *Key::in_partition(Partition(from)).start()..=*Key::ALL.end();
             let first = self.with_db(|db| {
-                let (pending, mut stored) = (self.overlay.first_pending(&keys), None);
+                let pending = self.overlay.first_pending(&keys);
+                let mut stored = None;
                 db.map_or(Ok(()), |db| db.scan(&keys, |key, _| stored.replace(key).is_some()))?;
                 Ok(pending.into_iter().chain(stored).min().map(Key::partition))
             })?;

@@ -116,7 +116,8 @@ pub(crate) fn inspect<E: From<StoreError>>(
     visit: &mut impl FnMut(Exhibit<'_>) -> Result<(), E>,
 ) -> Result<Vec<u32>, E> {
     let dir = wanted.device.join(wanted.policy.index.qualify("packed"));
-    let (snapshot, mut damaged) = (Snapshot::take(&dir)?, BTreeSet::new());
+    let snapshot = Snapshot::take(&dir)?;
+    let mut damaged = BTreeSet::new();
     let mut partitioning = Partitioning::default();
     let newest = snapshot.0.values().rev().find_map(|volume| volume.header);
     partitioning.base = newest.and_then(|header| header.base_power);

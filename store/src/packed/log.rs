@@ -95,11 +95,13 @@ impl Log {
     fn roll(&mut self, shelf: &Shelf, source: Source) -> Result<(), StoreError> {
         shelf.disk.check_present()?;
         self.seal(shelf)?;
-        let (number, base_power) = (self.tail.position.volume + 1, shelf.partitioning().base);
+        let number = self.tail.position.volume + 1;
+        let base_power = shelf.partitioning().base;
         let active = Active::create(&shelf.disk, &shelf.volumes, number, base_power, source)?;
         self.tail.usage.0.entry(number).or_default();
         self.tail.position = active.position();
-        (self.active, self.volume_bytes) = (Some(active), self.tail.usage.volume_bytes());
+        self.active = Some(active);
+        self.volume_bytes = self.tail.usage.volume_bytes();
         Ok(())
     }
 

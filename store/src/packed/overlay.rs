@@ -50,7 +50,8 @@ pub(super) fn decode(row: &[u8]) -> Row {
 impl Overlay {
     pub(super) fn new() -> Self {
         Self(std::array::from_fn(|_| {
-            let (recent, frozen) = Default::default();
+            let recent = Default::default();
+            let frozen = Default::default();
             Mutex::new(Shard {
                 recent,
                 frozen,
@@ -147,7 +148,8 @@ mod tests {
 
     #[test]
     fn pending_rows_come_once_in_order_and_the_recent_one_wins() {
-        let (overlay, key) = (Overlay::new(), |byte| Key([byte; 20]));
+        let overlay = Overlay::new();
+        let key = |byte| Key([byte; 20]);
         let insert = |byte, row: &[u8]| overlay.insert(key(byte), row.into());
         [1, 2, 33].into_iter().for_each(|byte| insert(byte, b"frozen"));
         overlay.freeze();

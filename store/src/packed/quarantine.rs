@@ -24,11 +24,13 @@ impl PackedEngine {
         damaged: Entry,
         why: &StoreError,
     ) -> Result<(), StoreError> {
-        let (shelf, row) = (&self.0.shelf, self.row(key).await?);
+        let shelf = &self.0.shelf;
+        let row = self.row(key).await?;
         let Some(damaged) = row.at(damaged.at) else { return Ok(()) };
         // Files that have gone with their device are not damaged.
         shelf.disk.check_present()?;
-        let (path, offset) = (shelf.volumes.path(damaged.at.volume), damaged.at.offset);
+        let path = shelf.volumes.path(damaged.at.volume);
+        let offset = damaged.at.offset;
         tracing::error!("quarantining {} at byte {offset} of {path:?}: {why}", key.hash());
         shelf.disk.damage_guard.record_quarantine(Some(key.hash()));
         let entries =

@@ -65,7 +65,8 @@ impl PackedEngine {
     }
 
     async fn load(&self, key: Key, entry: Entry, via: Via) -> Result<(Metadata, Body), StoreError> {
-        let (shelf, number) = (&self.0.shelf, entry.at.volume);
+        let shelf = &self.0.shelf;
+        let number = entry.at.volume;
         let volume = match shelf.volumes.if_open(number) {
             Some(volume) => volume,
             None => or_missing(shelf.run(move |shelf| shelf.volumes.open(number)).await?)?,
@@ -111,7 +112,8 @@ impl PackedEngine {
         };
         let (put, body) =
             self.load(key, data, via).await.map_err(|error| Failure(data.into(), error))?;
-        let (mut put, mut posts) = (Some(put), Vec::new());
+        let mut put = Some(put);
+        let mut posts = Vec::new();
         let is_post = |v: Version| [resolution.meta, resolution.content_type].contains(&Some(v));
         for &post in row.0.iter().filter(|entry| is_post(entry.version)) {
             let load = Box::pin(self.load(key, post, via));

@@ -82,7 +82,8 @@ impl<'a> Replay<'a> {
             // No run appends to another's volume, so a torn tail stays the end of it.
             Active::resume(self.volumes.path(number), header, &scan)?.seal(self.disk)?;
         }
-        let (location, applied) = (|offset| Location { volume: number, offset }, self.mark.applied);
+        let location = |offset| Location { volume: number, offset };
+        let applied = self.mark.applied;
         let mut changes = scan.changes;
         changes.retain(|(offset, _)| location(*offset) > applied);
         // In the index's order, so that a cold one is read from end to end.
@@ -123,7 +124,9 @@ impl<'a> Replay<'a> {
         };
         let rows: Vec<_> = self.rows.iter().map(|(key, row)| (key, &**row)).collect();
         db.checkpoint(&rows, &[], &self.mark)?;
-        (self.mark.applied, self.rows, self.changes) = (self.mark.counted, Rows::new(), 0);
+        self.mark.applied = self.mark.counted;
+        self.rows = Rows::new();
+        self.changes = 0;
         Ok(())
     }
 }

@@ -51,7 +51,8 @@ pub(crate) fn leading_metadata(
     timestamp: Timestamp,
     payload: &[u8],
 ) -> Option<(Metadata, usize)> {
-    let (salt, mut input) = (Salt::new(hash, timestamp), Decoder(payload));
+    let salt = Salt::new(hash, timestamp);
+    let mut input = Decoder(payload);
     let _name = input.counted().ok()?;
     loop {
         let length = payload.len() - input.0.len() + SUM_BYTES;

@@ -33,7 +33,8 @@ fn first_names(dir: &Path, number: u32) -> Option<Vec<(NameHash, ObjectName)>> {
     let mut start = Vec::with_capacity(SAMPLED_BYTES as usize);
     file.take(SAMPLED_BYTES).read_to_end(&mut start).ok()?;
     let read_name = |(_, change): (u64, Change)| {
-        let (hash, entry) = (change.key.hash(), change.added?);
+        let hash = change.key.hash();
+        let entry = change.added?;
         let bytes = start.get(entry.at.offset as usize..)?.get(..entry.metadata_bytes as usize)?;
         let metadata = Salt::new(hash, entry.version.timestamp).decode_metadata(bytes).ok()?;
         Some((hash, metadata.name))

@@ -107,7 +107,9 @@ impl PackedUpload {
         sums: Vec<u8>,
     ) -> Result<Extent, StoreError> {
         let shelf = &self.engine.0.shelf;
-        let (extent, length, owner) = (shelf.new_extent(self.key), self.length, shelf.clone());
+        let extent = shelf.new_extent(self.key);
+        let length = self.length;
+        let owner = shelf.clone();
         let name = move |draft: Draft| {
             draft.file.write_all_at(&sums, length).doing("write", &extent.path)?;
             owner.disk.check_present()?;

@@ -129,8 +129,10 @@ impl Usage {
     pub(super) fn decode(input: &mut Decoder) -> Result<Self, Malformed> {
         let mut usage = Self::default();
         while !input.is_empty() {
-            let (number, live_bytes, dead_bytes, ending_bytes) =
-                (input.small_number()?, input.number()?, input.number()?, input.number()?);
+            let number = input.small_number()?;
+            let live_bytes = input.number()?;
+            let dead_bytes = input.number()?;
+            let ending_bytes = input.number()?;
             let littered = Some(input.timestamp()?).filter(|since| !since.is_zero());
             usage.0.insert(number, Tally { live_bytes, dead_bytes, ending_bytes, littered });
         }
@@ -150,7 +152,8 @@ mod tests {
     }
 
     fn chosen(usage: &Usage, dead_percent: u64, secs: u64) -> Vec<u32> {
-        let (now, max_litter_age) = (Timestamp::from_secs(secs), Duration::from_secs(10));
+        let now = Timestamp::from_secs(secs);
+        let max_litter_age = Duration::from_secs(10);
         usage.worth_compacting(None, Threshold { dead_percent, now, max_litter_age })
     }
 

@@ -134,7 +134,8 @@ impl Volumes {
 
     /// Reads the directory of a volume that takes no more records, or else the records. This blocks.
     pub(super) fn contents(&self, number: u32) -> Result<Contents, StoreError> {
-        let (header, path) = (self.header(number)?, self.path(number));
+        let header = self.header(number)?;
+        let path = self.path(number);
         let Some(known) = header else {
             return Ok(Contents { header, scan: Scan::default(), is_sealed: false });
         };

@@ -7,7 +7,8 @@ use crate::{Conversion, Converted, PartPower};
 
 impl Rig {
     fn conversion(&self) -> Result<Option<Conversion>, StoreError> {
-        let (conf, power) = (conf(self.module), PartPower { current: PART_POWER, next: None });
+        let conf = conf(self.module);
+        let power = PartPower { current: PART_POWER, next: None };
         Conversion::open(
             self.dir.path(),
             &conf.salt,
@@ -60,10 +61,8 @@ fn every_kind_of_version_goes_there_and_back() {
             for (index, durable, step) in
                 [(0, true, 0), (1, true, 0), (1, false, object as u64 % 2)]
             {
-                let (version, bytes) = (
-                    Kind::Fragment { index, durable }.at(time(step)),
-                    content(step + u64::from(index), object * 90_000),
-                );
+                let version = Kind::Fragment { index, durable }.at(time(step));
+                let bytes = content(step + u64::from(index), object * 90_000);
                 rig.store(place(object), version, metadata("put"), &bytes).await.unwrap();
             }
             let post = Kind::Meta { content_type: None }.at(time(2));
@@ -100,7 +99,8 @@ fn a_device_that_is_being_served_is_refused() {
 
 #[test]
 fn a_damaged_fragment_costs_no_other() {
-    let (fs, packed) = ("erasure_coding.fs", "erasure_coding.packed");
+    let fs = "erasure_coding.fs";
+    let packed = "erasure_coding.packed";
     // In the packed engine, the byte before the content is its metadata's.
     for (from, to, offset) in [(fs, packed, 0), (packed, fs, 0), (packed, fs, -1)] {
         let mut rig = Rig::new(from);

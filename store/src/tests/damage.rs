@@ -86,7 +86,8 @@ fn records_after_damage_are_kept() {
 fn content_is_never_taken_for_records() {
     let (mut rig, volume) = three_objects();
     rig.reopen();
-    let (records, marker) = (fs::read(&volume).unwrap(), content(7, 32));
+    let records = fs::read(&volume).unwrap();
+    let marker = content(7, 32);
     block_on(async {
         rig.put(3, 0, b"x").await;
         let current = rig.files("volume").pop().unwrap();
@@ -137,7 +138,8 @@ fn compaction_saves_what_only_the_index_knows() {
 #[test]
 fn a_damaged_block_is_never_sent_and_the_object_can_be_refilled() {
     for length in [50_000, 200_000, 700_000] {
-        let (rig, bytes) = (Rig::packed(), content(0, length));
+        let rig = Rig::packed();
+        let bytes = content(0, length);
         block_on(async {
             rig.put(0, 0, &bytes).await;
             let partition = place(0).partition;

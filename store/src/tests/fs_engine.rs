@@ -29,10 +29,8 @@ fn quarantine_spares_a_version_that_landed_after_the_damage_was_seen() {
     let rig = Rig::fs();
     block_on(async {
         rig.put(0, 1, b"old").await;
-        let (reader, old) = (
-            rig.engine().open(place(0), &Wish::default()).await.unwrap(),
-            rig.files("data").remove(0),
-        );
+        let reader = rig.engine().open(place(0), &Wish::default()).await.unwrap();
+        let old = rig.files("data").remove(0);
         // With a second name, the old file outlasts the write that replaces it, as it does until cleanup.
         let spare = rig.dir.path().join("spare");
         fs::hard_link(&old, &spare).unwrap();
@@ -83,7 +81,8 @@ fn a_change_that_was_logged_under_another_name_is_found() {
 
 #[test]
 fn nothing_is_stored_in_what_took_the_devices_place() {
-    let (rig, away) = (Rig::fs(), tempfile::tempdir().unwrap());
+    let rig = Rig::fs();
+    let away = tempfile::tempdir().unwrap();
     fs::rename(rig.dir.path(), away.path()).and_then(|()| fs::create_dir(rig.dir.path())).unwrap();
     assert!(matches!(block_on(rig.try_put(0, 1, b"text")), Err(StoreError::Gone(_))));
     assert_eq!(rig.files("data").len(), 0);
@@ -121,12 +120,14 @@ fn a_partition_that_another_program_has_locked_holds_up_only_its_own_writes() {
 
 #[test]
 fn a_file_without_sums_gains_them_and_is_still_known_as_stock_swifts() {
-    let (rig, bytes) = (Rig::fs(), content(1, 300_000));
+    let rig = Rig::fs();
+    let bytes = content(1, 300_000);
     let is_inherited = async || matches!(rig.engine().open(place(0), &Wish::default()).await, Ok(Found::Object(_, content)) if content.is_inherited());
     block_on(async {
         rig.put(0, 1, &bytes).await;
         assert!(!is_inherited().await);
-        let (path, sums) = (rig.files("data").remove(0), "user.spinetail.sums");
+        let path = rig.files("data").remove(0);
+        let sums = "user.spinetail.sums";
         rustix::fs::removexattr(&path, sums).unwrap();
         assert!(rig.get(0).await.unwrap().unwrap() == bytes);
         let gained = async {

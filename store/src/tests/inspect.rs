@@ -10,7 +10,9 @@ type Held = BTreeMap<(Partition, NameHash), Vec<Version>>;
 
 /// The versions, the names that could be read, and how many volumes are damaged.
 fn inspect(rig: &Rig, hash: Option<NameHash>) -> (Held, Vec<ObjectName>, usize) {
-    let (conf, mut held, mut names) = (conf(rig.module), Held::new(), Vec::new());
+    let conf = conf(rig.module);
+    let mut held = Held::new();
+    let mut names = Vec::new();
     let policy = conf.policies.default_policy();
     let wanted = Inspection { device: rig.dir.path(), policy, power: None, partition: None, hash };
     let damaged = wanted.run(policy.engine, |it| {

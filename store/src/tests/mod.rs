@@ -129,7 +129,8 @@ impl Rig {
 
     /// Opened anew, for tests of an engine's parts.
     pub(crate) fn disk(&self) -> Arc<Disk> {
-        let (salt, workers) = (conf(self.module).salt, Workers::new("test"));
+        let salt = conf(self.module).salt;
+        let workers = Workers::new("test");
         Disk::open(self.dir.path(), salt, self.settings, workers, Access::Shared).unwrap()
     }
 

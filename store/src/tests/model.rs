@@ -39,7 +39,9 @@ impl Op {
 }
 
 fn op() -> impl Strategy<Value = Op> {
-    let (object, step, index) = (|| 0..OBJECTS, || 0..6u64, || 0..2u8);
+    let object = || 0..OBJECTS;
+    let step = || 0..6u64;
+    let index = || 0..2u8;
     let length =
         prop_oneof![12 => 0..300usize, 3 => 16_000..90_000usize, 1 => 250_000..600_000usize];
     prop_oneof![
@@ -82,8 +84,8 @@ impl Trial {
     }
 
     async fn commit(&mut self, object: usize, timestamp: Timestamp, index: u8) {
-        let (versions, fragment) =
-            (&mut self.model[object], |durable| Kind::Fragment { index, durable }.at(timestamp));
+        let versions = &mut self.model[object];
+        let fragment = |durable| Kind::Fragment { index, durable }.at(timestamp);
         if let Some(stored) = versions.remove(&fragment(false)) {
             versions.insert(fragment(true), stored);
         }
@@ -145,7 +147,8 @@ impl Trial {
     }
 
     async fn check_object(&self, rig: &Rig, object: usize, wish: &Wish) {
-        let (versions, resolution) = (&self.model[object], resolve(&self.model[object], wish));
+        let versions = &self.model[object];
+        let resolution = resolve(&self.model[object], wish);
         let found = rig.engine().open(place(object), wish).await.unwrap();
         let tombstone = if let Found::Tombstone(at) = found { Some(at) } else { None };
         assert_eq!(tombstone, resolution.tombstone.map(|tombstone| tombstone.timestamp));

@@ -27,7 +27,8 @@ fn count_kept(rig: &Rig) -> usize {
 
 /// From the hash directory of object 0 up to `objects`.
 fn dirs_of_object(rig: &Rig) -> Vec<PathBuf> {
-    let (partition, hash) = (place(0).partition, place(0).hash);
+    let partition = place(0).partition;
+    let hash = place(0).hash;
     let dir = rig.dir.path().join(format!("objects/{partition}/{}/{hash}", hash.suffix()));
     dir.ancestors().take(4).map(Path::to_owned).collect()
 }

@@ -278,7 +278,8 @@ fn squeezing_frees_what_a_routine_pass_leaves() {
 
 #[test]
 fn nothing_is_written_to_what_takes_a_devices_place() {
-    let (mut rig, elsewhere) = (Rig::packed(), TempDir::new().unwrap());
+    let mut rig = Rig::packed();
+    let elsewhere = TempDir::new().unwrap();
     block_on(async {
         rig.put_each(0..1, 0, 300_000).await;
         rig.reopen();

@@ -84,7 +84,8 @@ impl Session for (&Cluster<'_>, Client) {
                 Err(error) => Err(error.into()),
             },
             Task::List(number) => {
-                let (marker, page_size) = (catalog.name(number), Some(PAGE_ROWS));
+                let marker = catalog.name(number);
+                let page_size = Some(PAGE_ROWS);
                 let options = ListOptions { marker, page_size, ..ListOptions::default() };
                 Ok(container.list(options)?.next_page().await.map(|_| 0)?)
             }

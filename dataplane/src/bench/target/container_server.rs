@@ -36,7 +36,8 @@ impl<'a> ContainerServer<'a> {
         (client, policy): (&Client, PolicyIndex),
         catalog: &'a Catalog,
     ) -> anyhow::Result<Self> {
-        let (ring, container) = (client.rings().ring(RingId::Container)?, args.container());
+        let ring = client.rings().ring(RingId::Container)?;
+        let container = args.container();
         let names = [args.account.as_str(), &container];
         let partition = ring.partition(&client.rings().conf().salt.hash(&names));
         let primaries = ring.primaries(partition);
@@ -58,10 +59,13 @@ impl<'a> ContainerServer<'a> {
 
     /// The body of an UPDATE. Nothing in it needs an escape.
     fn rows(&self, numbers: Range<u64>, are_deleted: bool) -> Bytes {
-        let (now, deleted, policy) = (clock::now(), u8::from(are_deleted), self.policy);
+        let now = clock::now();
+        let deleted = u8::from(are_deleted);
+        let policy = self.policy;
         let mut json = String::from("[");
         for number in numbers {
-            let (name, size) = (self.catalog.name(number), self.catalog.size(number));
+            let name = self.catalog.name(number);
+            let size = self.catalog.size(number);
             write!(
                 json,
                 r#"{{"name":"{name}","created_at":"{now}","size":{size},"content_type":"{CONTENT_TYPE}","etag":"{ETAG}","deleted":{deleted},"storage_policy_index":{policy}}},"#

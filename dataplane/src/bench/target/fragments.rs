@@ -48,8 +48,8 @@ impl Fragments {
         };
         let mut by_size = BTreeMap::new();
         for &size in catalog.sizes() {
-            let (count, tail) =
-                (size as usize / segment.len(), segment.slice(..size as usize % segment.len()));
+            let count = size as usize / segment.len();
+            let tail = segment.slice(..size as usize % segment.len());
             let mut md5 = Md5::default();
             for piece in repeat_n(&segment, count).chain([&tail]) {
                 md5.update(piece.clone()).await;

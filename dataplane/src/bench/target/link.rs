@@ -107,7 +107,8 @@ impl Link<'_> {
         mut body: Vec<Bytes>,
         expect: Expect,
     ) -> anyhow::Result<u64> {
-        let (sent, mut connection) = (length(&body), self.connection().await?);
+        let sent = length(&body);
+        let mut connection = self.connection().await?;
         body.insert(0, head);
         connection.send(&mut body).await?;
         let reply = Pool::read_reply(&mut connection, method).await?;
@@ -132,7 +133,8 @@ impl Link<'_> {
             Expect::Content(content) => Some(Verifier::new(content)),
             Expect::Anything | Expect::Absence => None,
         };
-        let (mut buffer, mut received) = (None, 0);
+        let mut buffer = None;
+        let mut received = 0;
         while !connection.body_is_finished() {
             let buffer = buffer.get_or_insert_with(|| Buffer::for_stream(RECEIVE_BYTES));
             received += connection.read_body(buffer, u64::MAX).await? as u64;

@@ -47,7 +47,8 @@ impl<'a> ObjectServer<'a> {
         (client, policy): (&Client, PolicyIndex),
         catalog: &'a Catalog,
     ) -> anyhow::Result<Self> {
-        let (conf, ring) = (client.rings().conf(), client.rings().ring(RingId::Object(policy))?);
+        let conf = client.rings().conf();
+        let ring = client.rings().ring(RingId::Object(policy))?;
         let mut partitions = (0..ring.partition_count() as u32).map(Partition);
         ensure!(
             partitions.any(|partition| primary_on(&ring, partition, server).is_some()),
@@ -141,7 +142,8 @@ impl HttpTarget for ObjectServer<'_> {
         let (path, place) = self.locate(number);
         let read_head = || link.head(method, format_args!("{path}"), format_args!(""));
         let write_head = |lines: fmt::Arguments| {
-            let (now, update) = (clock::now().text(), &self.update_lines);
+            let now = clock::now().text();
+            let update = &self.update_lines;
             link.head(
                 method,
                 format_args!("{path}"),

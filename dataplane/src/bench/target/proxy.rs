@@ -32,7 +32,8 @@ impl<'a> Proxy<'a> {
         let path = format!("{}/{}", url.path.trim_end_matches('/'), quote(&args.container()));
 
         let policy: Headers = args.policy.iter().map(|name| ("X-Storage-Policy", name)).collect();
-        let (mut link, policy) = (door.link(), String::from_utf8_lossy(policy.wire()));
+        let mut link = door.link();
+        let policy = String::from_utf8_lossy(policy.wire());
         let head = link.head(
             Method::Put,
             format_args!("{path}"),

@@ -11,7 +11,8 @@ use super::*;
 
 /// A server's file with `defaults` in `[DEFAULT]`, and `rest` from the app's section on.
 fn conf(tier: Tier, defaults: &str, rest: &str) -> String {
-    let (name, port) = (tier.name(), 6202 - tier as u16);
+    let name = tier.name();
+    let port = 6202 - tier as u16;
     format!(
         "[DEFAULT]\nbind_port = {port}\n{defaults}\n[pipeline:main]\npipeline = alive main-app\n\
          [app:main-app]\nuse = egg:swift#{name}\n{rest}\n"

@@ -64,8 +64,8 @@ pub(super) fn totals(job: &Job<'_>) -> anyhow::Result<Vec<Totals>> {
                 let item = Item::of(&listing);
                 *if listing.summary.is_deleted { &mut sum.deleted } else { &mut sum.live } += 1;
                 // Clients state the sizes that are summed here.
-                (sum.rows, sum.bytes) =
-                    (sum.rows.saturating_add(item.rows), sum.bytes.saturating_add(item.bytes));
+                sum.rows = sum.rows.saturating_add(item.rows);
+                sum.bytes = sum.bytes.saturating_add(item.bytes);
                 Ok(())
             })?;
             all.push(sum);
@@ -106,7 +106,8 @@ struct Item {
 
 impl Item {
     fn of(Inspected { address, account, container, summary, .. }: &Inspected) -> Self {
-        let (is_account, standing) = (address.tier == Tier::Account, summary.standing);
+        let is_account = address.tier == Tier::Account;
+        let standing = summary.standing;
         Self {
             kind: address.tier.name(),
             name: if is_account { account.clone() } else { format!("{account}/{container}") },

@@ -78,7 +78,9 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Verdict> {
     check_device(&args.device)?;
     // A packed policy's volumes are all open at once.
     spinetail_runtime::raise_file_limit();
-    let (client, (has_trouble, has_printed)) = (args.cluster.client()?, Default::default());
+    let client = args.cluster.client()?;
+    let has_trouble = Default::default();
+    let has_printed = Default::default();
     let job = Job { args, rings: client.rings(), output: Output::new(), has_trouble, has_printed };
     match &args.name {
         Some(name) if name.object.is_empty() => listings::show(&job, name)?,
@@ -117,7 +119,8 @@ fn check_device(device: &Path) -> anyhow::Result<()> {
 }
 
 fn summarize(job: &Job<'_>) -> anyhow::Result<()> {
-    let (policies, listings) = (objects::totals(job)?, listings::totals(job)?);
+    let policies = objects::totals(job)?;
+    let listings = listings::totals(job)?;
     let quarantined = count_quarantined(&job.args.device).map_err(|error| job.complain(error));
     let quarantined = BTreeMap::from_iter(quarantined.unwrap_or_default());
     let mut quarantine = Table::new(&["QUARANTINED"], &["ENTRIES"]);

@@ -39,8 +39,9 @@ impl Shelf<'_> {
         hash: Option<NameHash>,
         visit: impl FnMut(Exhibit<'_>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        let (Self(policy, engine), device, partition) =
-            (self, &job.args.device, job.args.partition);
+        let Self(policy, engine) = self;
+        let device = &job.args.device;
+        let partition = job.args.partition;
         let power =
             job.rings.ring(RingId::Object(policy.index)).ok().map(|ring| PartPower::of(&ring));
         match (Inspection { device, policy, power, partition, hash }).run(engine, visit) {
@@ -71,7 +72,8 @@ pub(super) struct Totals {
 pub(super) fn totals(job: &Job<'_>) -> anyhow::Result<Vec<Totals>> {
     let mut all = Vec::new();
     for shelf @ Shelf(policy, engine) in shelves(job)? {
-        let (mut sum, mut partitions) = (Totals::default(), BTreeSet::new());
+        let mut sum = Totals::default();
+        let mut partitions = BTreeSet::new();
         shelf.visit(job, None, |exhibit| {
             let resolution = exhibit.resolution();
             partitions.insert(exhibit.partition);

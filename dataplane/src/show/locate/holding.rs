@@ -73,8 +73,8 @@ impl Holding {
             return Self::without_content(*status, updated);
         };
         let written = headers.parsed(header::DATA_TIMESTAMP).unwrap_or(updated);
-        let (fragment, deadline) =
-            (headers.parsed(header::EC_FRAG_INDEX), headers.parsed::<Deadline>(header::DELETE_AT));
+        let fragment = headers.parsed(header::EC_FRAG_INDEX);
+        let deadline = headers.parsed::<Deadline>(header::DELETE_AT);
         let state = match deadline {
             _ if fragment.is_some()
                 && headers.parsed(header::DURABLE_TIMESTAMP) != Some(written) =>
@@ -184,7 +184,8 @@ mod tests {
     #[test]
     fn the_newest_wins_wherever_it_is_and_a_deletion_wins_a_tie() {
         use State::*;
-        let (nothing, down) = (Holding::default, || Holding::unknown(Unreachable, "refused"));
+        let nothing = Holding::default;
+        let down = || Holding::unknown(Unreachable, "refused");
         assert_eq!(
             judged([at(Present, 2), at(Present, 1), nothing(), down()], None),
             "ok behind behind ok"

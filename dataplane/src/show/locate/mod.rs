@@ -79,7 +79,9 @@ struct Search<'a> {
 }
 
 pub(super) async fn run(args: &Args) -> anyhow::Result<Verdict> {
-    let (name, client, output) = (&args.name, args.cluster.client()?, Output::new());
+    let name = &args.name;
+    let client = args.cluster.client()?;
+    let output = Output::new();
     let hash = client.rings().conf().salt.hash(&[&name.path()]);
     let placements = Search { args, client, pool: Pool::default(), hash }.everywhere().await?;
     let replicas = || placements.iter().flat_map(|placement| &placement.replicas);

@@ -64,7 +64,8 @@ impl Shell {
 
 #[test]
 fn an_object_is_stored_listed_described_read_and_deleted() {
-    let (shell, body) = (Shell::start(), noise(SEGMENT + 1));
+    let shell = Shell::start();
+    let body = noise(SEGMENT + 1);
     shell.pipe("put a/c/dir/é.png --policy coded -m Owner=me=you --delete-after 999", &body);
     fs::write(shell.home.path().join("note"), "text").unwrap();
     shell.text("put a/c note --content-type text/x-note");
@@ -74,7 +75,8 @@ fn an_object_is_stored_listed_described_read_and_deleted() {
     assert_eq!(shell.text("ls a/c --limit 1 -d /"), "dir/\n");
     assert!(shell.text("ls -l a/c/no").trim_start().starts_with("4  2"));
     assert_eq!(shell.json("ls a/c/none"), json!([]));
-    let (listing, facts) = (shell.json("ls a/c"), shell.json("stat a/c/dir/é.png"));
+    let listing = shell.json("ls a/c");
+    let facts = shell.json("stat a/c/dir/é.png");
     assert_eq!(listing[1]["content_type"], "text/x-note");
     assert_eq!(listing[0]["last_modified"], facts["last_modified"]);
     assert_eq!([&facts["policy"], &facts["content_type"]], ["coded", "image/png"]);
@@ -101,7 +103,8 @@ fn an_object_is_stored_listed_described_read_and_deleted() {
 
 #[test]
 fn get_leaves_a_file_alone_unless_all_of_the_object_is_right() {
-    let (shell, body) = (Shell::start(), noise(3 * SEGMENT));
+    let shell = Shell::start();
+    let body = noise(3 * SEGMENT);
     shell.pipe("put AUTH_test/replicated/o", &body);
     let file = shell.home.path().join("file");
     fs::write(&file, "before").unwrap();

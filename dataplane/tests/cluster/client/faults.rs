@@ -27,7 +27,8 @@ async fn store(object: Object, body: impl Into<Bytes>) {
 
 #[test]
 fn ranges_are_right_around_every_boundary() {
-    let (node, body) = (Relayed::start(), noise(LARGE));
+    let node = Relayed::start();
+    let body = noise(LARGE);
     block_on(async {
         for policy in POLICIES {
             store(with(&node, policy, &[]), body.clone()).await;
@@ -47,7 +48,8 @@ fn ranges_are_right_around_every_boundary() {
 
 #[test]
 fn a_read_resumes_past_servers_that_drop_or_stall() {
-    let (node, body) = (Relayed::start(), noise(LARGE));
+    let node = Relayed::start();
+    let body = noise(LARGE);
     block_on(async {
         for policy in POLICIES {
             store(with(&node, policy, &[]), body.clone()).await;
@@ -77,7 +79,8 @@ fn a_read_never_resumes_from_another_version() {
 
 #[test]
 fn a_wrong_fragment_is_found_and_replaced_even_in_a_range() {
-    let (node, body) = (Relayed::start(), noise(LARGE));
+    let node = Relayed::start();
+    let body = noise(LARGE);
     block_on(async {
         store(with(&node, CODED, &[]), body.clone()).await;
         let lie = (1, Fault::FlipAt(MIDWAY));
@@ -99,7 +102,8 @@ fn a_wrong_replica_never_gives_a_whole_body() {
 
         store(with(&node, REPLICATED, &[]), noise(LARGE)).await;
         let object = with(&node, REPLICATED, &[(0, lie), (1, lie), (2, lie)]);
-        let (mut download, mut received) = (object.get(Extent::Whole).await.unwrap(), 0);
+        let mut download = object.get(Extent::Whole).await.unwrap();
+        let mut received = 0;
         let error = loop {
             match download.try_next().await {
                 Ok(piece) => received += piece.unwrap().len(),
@@ -176,7 +180,8 @@ fn slow_is_never_gone() {
 
 #[test]
 fn an_upload_goes_on_without_one_server() {
-    let (node, body) = (Relayed::start(), noise(12 * SEGMENT));
+    let node = Relayed::start();
+    let body = noise(12 * SEGMENT);
     block_on(async {
         for policy in POLICIES {
             for fault in [Fault::StallAt(0), Fault::DropAt(MIDWAY), Fault::FlipAt(MIDWAY)] {

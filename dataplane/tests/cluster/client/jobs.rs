@@ -17,7 +17,8 @@ fn is_success(reply: &Reply) -> bool {
 #[test]
 fn a_copy_between_policies_keeps_metadata_deadline_and_chosen_timestamp() {
     let node = Relayed::start();
-    let (client, body) = (patient_client(node.swift_dir()), noise(SEGMENT + 3));
+    let client = patient_client(node.swift_dir());
+    let body = noise(SEGMENT + 3);
     block_on(async {
         let mut source = object(&client, REPLICATED, "first");
         let change = Change::default()
@@ -29,8 +30,8 @@ fn a_copy_between_policies_keeps_metadata_deadline_and_chosen_timestamp() {
         assert_eq!(original.deadline().unwrap().secs(), original.data_timestamp.secs() + 1000);
         assert_eq!(original.metadata.len(), 3, "{:?}", original.metadata);
         for policy in [CODED, REPLICATED] {
-            let (copy, at) =
-                (object(&client, policy, "copy"), original.data_timestamp.plus_offset(2));
+            let copy = object(&client, policy, "copy");
+            let at = original.data_timestamp.plus_offset(2);
             copy.copy_from(source.get(Extent::Whole).await.unwrap(), Change::at(at)).await.unwrap();
             let info = copy.head().await.unwrap().0;
             assert_eq!((&info.metadata, info.data_timestamp), (&original.metadata, at));
@@ -88,7 +89,8 @@ fn the_replication_network_and_extra_headers_reach_an_expired_object() {
     let client = patient_client(node.swift_dir()).on_replication_network();
     block_on(async {
         let change = Change::at(Timestamp::from_secs(clock::now().secs() - 10));
-        let (expired, change) = (object(&client, CODED, "o"), change.with("X-Delete-After", "1"));
+        let expired = object(&client, CODED, "o");
+        let change = change.with("X-Delete-After", "1");
         let stored = expired.put_bytes(change, "data").await.unwrap();
         assert!(matches!(expired.head().await, Err(Error::NotFound { .. })));
         let opened = object(&client.with_header("X-Backend-Replication", "true"), CODED, "o");

@@ -8,7 +8,8 @@ use super::*;
 use crate::harness::{Cluster, Software};
 
 async fn pages(container: &Container, options: ListOptions) -> Vec<String> {
-    let (mut listing, mut pages) = (container.list(options).unwrap(), Vec::new());
+    let mut listing = container.list(options).unwrap();
+    let mut pages = Vec::new();
     while let Some(page) = listing.next_page().await.unwrap() {
         pages.push(page.iter().map(|entry| entry.name()).collect::<Vec<_>>().join(","));
     }
@@ -20,8 +21,11 @@ fn life_of_an_account(software: Software) {
     cluster.nodes[0].software = Tier::ALL.map(|tier| (tier, software)).into();
     cluster.nodes[0].restart();
     let client = patient_client(cluster.swift_dir());
-    let (account, container) = (client.account(ACCOUNT), client.container(ACCOUNT, CODED));
-    let (account, container, now) = (account.unwrap(), container.unwrap(), Change::default);
+    let account = client.account(ACCOUNT);
+    let container = client.container(ACCOUNT, CODED);
+    let account = account.unwrap();
+    let container = container.unwrap();
+    let now = Change::default;
     let names = ["a&b=+ %", "d/1", "d/2", "e/1", "é"];
     block_on(async {
         assert!(matches!(account.head().await, Err(Error::NotFound { .. })));

@@ -38,7 +38,8 @@ fn object(client: &Client, policy: &str, name: &str) -> Object {
 
 async fn create_containers(client: &Client) {
     for policy in POLICIES {
-        let (container, index) = (client.container(ACCOUNT, policy), policy_index(client, policy));
+        let container = client.container(ACCOUNT, policy);
+        let index = policy_index(client, policy);
         assert_eq!(container.unwrap().create_if_missing(Some(index)).await.unwrap(), index);
     }
 }

@@ -38,7 +38,8 @@ impl Relay {
     fn start(server: SocketAddr) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let fault = Arc::new(Mutex::new(Fault::None));
-        let (address, setting) = (listener.local_addr().unwrap(), Arc::downgrade(&fault));
+        let address = listener.local_addr().unwrap();
+        let setting = Arc::downgrade(&fault);
         thread::spawn(move || {
             for near in listener.incoming().flatten() {
                 let Some(fault) = setting.upgrade().map(|fault| *fault.lock().unwrap()) else {
@@ -46,7 +47,8 @@ impl Relay {
                 };
                 let Ok(far) = TcpStream::connect(server) else { continue };
                 for (from, to) in [(&near, &far), (&far, &near)] {
-                    let (from, to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+                    let from = from.try_clone().unwrap();
+                    let to = to.try_clone().unwrap();
                     thread::spawn(move || forward(from, to, fault));
                 }
             }
@@ -64,7 +66,8 @@ impl Drop for Relay {
 }
 
 fn forward(mut from: TcpStream, mut to: TcpStream, fault: Fault) {
-    let (mut buffer, mut passed) = (vec![0; 64 << 10], 0);
+    let mut buffer = vec![0; 64 << 10];
+    let mut passed = 0;
     to.set_nodelay(true).unwrap();
     if fault == Fault::Late {
         thread::sleep(Duration::from_secs(1));
@@ -102,10 +105,12 @@ impl Relayed {
 
     /// The servers keep their own `swift.conf`, which does for any code of six fragments or fewer.
     pub(super) fn with_conf(edit: impl Fn(&str) -> String) -> Self {
-        let (cluster, swift_dir) = (Cluster::start(1), tempfile::tempdir().unwrap());
+        let cluster = Cluster::start(1);
+        let swift_dir = tempfile::tempdir().unwrap();
         let server = cluster.nodes[0].address(Tier::Object);
         let relays: Vec<_> = (0..6).map(|_| Relay::start(server)).collect();
-        let (theirs, ours) = (cluster.swift_dir(), swift_dir.path());
+        let theirs = cluster.swift_dir();
+        let ours = swift_dir.path();
         let conf = edit(&fs::read_to_string(theirs.join("swift.conf")).unwrap());
         fs::write(ours.join("swift.conf"), conf).unwrap();
         for ring in [RingId::Account, RingId::Container].map(RingId::file_name) {

@@ -15,7 +15,8 @@ fn both_read_what_the_other_wrote_even_with_a_node_down() {
     let mut cluster = Cluster::stopped(3);
     cluster.nodes[0].software[Tier::Object as usize].1 = Software::Stock;
     cluster.nodes.iter_mut().for_each(|node| node.restart());
-    let (proxy, client) = (cluster.start_proxy(), patient_client(cluster.swift_dir()));
+    let proxy = cluster.start_proxy();
+    let client = patient_client(cluster.swift_dir());
     let cases = || POLICIES.into_iter().flat_map(|policy| SIZES.map(|size| (policy, size)));
     block_on(async {
         create_containers(&client).await;
@@ -63,7 +64,8 @@ fn stock_object_servers_queue_the_deadlines_that_we_send() {
     let mut cluster = Cluster::stopped(1);
     cluster.nodes[0].software[Tier::Object as usize].1 = Software::Stock;
     cluster.nodes[0].restart();
-    let (client, deadline) = (patient_client(cluster.swift_dir()), now().as_secs() + 3600);
+    let client = patient_client(cluster.swift_dir());
+    let deadline = now().as_secs() + 3600;
     block_on(async {
         create_containers(&client).await;
         let change = Change::default().with("X-Delete-At", deadline.to_string());

@@ -92,7 +92,8 @@ fn far(container: &str) -> String {
 
 /// A source of `nodes` nodes, and a destination that it reaches through a tap.
 fn tapped_pair(nodes: usize, software: Software) -> (Site, Site, Tap) {
-    let (source, destination) = (Site::source(nodes), Site::destination(software));
+    let source = Site::source(nodes);
+    let destination = Site::destination(software);
     let tap = Tap::start(destination.proxy.address());
     source.join_realm(format_args!("http://{}", tap.address));
     (source, destination, tap)

@@ -41,7 +41,8 @@ impl Drop for Tap {
 }
 
 fn relay(mut near: TcpStream, mut far: TcpStream, sent: &Record) -> io::Result<()> {
-    let (mut replies, mut client) = (far.try_clone()?, near.try_clone()?);
+    let mut replies = far.try_clone()?;
+    let mut client = near.try_clone()?;
     thread::spawn(move || {
         let _ = io::copy(&mut replies, &mut client);
         client.shutdown(Shutdown::Both)

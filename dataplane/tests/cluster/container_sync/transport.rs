@@ -7,8 +7,10 @@ use crate::harness::{Port, Process, stock_python};
 
 #[test]
 fn https_takes_only_a_trusted_certificate_for_the_right_name() {
-    let (mut source, destination) = (Site::source(1), Site::destination(Software::Spinetail));
-    let (directory, port) = (source.cluster.swift_dir().to_owned(), Port::reserve());
+    let mut source = Site::source(1);
+    let destination = Site::destination(Software::Spinetail);
+    let directory = source.cluster.swift_dir().to_owned();
+    let port = Port::reserve();
     let mut relay = Command::new(stock_python());
     relay.args(["-c", include_str!("tls_relay.py")]).arg(&directory);
     relay.args([port.address(), destination.proxy.address()].map(|it| it.port().to_string()));

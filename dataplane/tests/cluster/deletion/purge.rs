@@ -88,8 +88,8 @@ fn versions_and_multipart_uploads_go_too_and_shared_segments_stay() {
     }
     let manifest = Change::default().with("X-Object-Manifest", "shared/");
     site.on_object("a/c/large", async |object| object.put_bytes(manifest, "").await.unwrap());
-    let (upload, part) =
-        (format!("a/c+segments/key/{UPLOAD_ID}"), format!("a/c+segments/key/{UPLOAD_ID}/1"));
+    let upload = format!("a/c+segments/key/{UPLOAD_ID}");
+    let part = format!("a/c+segments/key/{UPLOAD_ID}/1");
     for name in ["a/\0versions\0c/\0o\0time", &upload, &part, "a/c+segments/my/notes", "a/shared/1"]
     {
         site.put(name, "body");

@@ -54,7 +54,8 @@ fn settle(zones: &[Site; 3]) {
     let is_idle = |site: &Site, job| {
         site.run(&[job]) && site.cluster.nodes.iter().all(|it| it.last_run(job).contains(" 0 done"))
     };
-    let (round, mut idle_in_a_row) = (JOBS.len() * zones.len(), 0);
+    let round = JOBS.len() * zones.len();
+    let mut idle_in_a_row = 0;
     let passes = JOBS.iter().flat_map(|job| zones.iter().map(move |site| (site, job)));
     let is_at_rest = passes.cycle().take(12 * round).any(|(site, job)| {
         idle_in_a_row = if is_idle(site, job) { idle_in_a_row + 1 } else { 0 };
@@ -125,7 +126,8 @@ fn changes_reach_every_zone_with_their_timestamps_and_none_comes_back() {
             (site.names("a/c"), site.read("a/c/replaced").as_deref()),
             (names(&["posted", "replaced"]), Some("north"))
         );
-        let (info, original) = (site.info("a/c/posted"), west.info("a/c/posted"));
+        let info = site.info("a/c/posted");
+        let original = west.info("a/c/posted");
         assert_eq!(
             (info.data_timestamp, info.meta_timestamp, info.deadline()),
             (original.data_timestamp, original.meta_timestamp, original.deadline())
@@ -307,10 +309,9 @@ fn an_object_that_one_zone_reaped_before_it_heard_of_the_rescue_comes_back() {
     let zones @ [east, west, _] = &start([1; 3]);
     east.create("a/c", REPLICATED);
     // Both are in the past, so that the test waits for no clock.
-    let (deadline, [uploaded, rescued]) = (
-        now().as_secs() - 10,
-        [30, 20].map(|ago| clock::now().minus(std::time::Duration::from_secs(ago))),
-    );
+    let deadline = now().as_secs() - 10;
+    let [uploaded, rescued] =
+        [30, 20].map(|ago| clock::now().minus(std::time::Duration::from_secs(ago)));
     let upload = Change::at(uploaded).with("X-Delete-At", deadline.to_string());
     east.on_object("a/c/o", async |object| object.put_bytes(upload, "east").await.unwrap());
     assert!(east.run(&["sync"]) && west.run(&["sync"]) && west.data_files() == 6);

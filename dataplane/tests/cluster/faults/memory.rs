@@ -127,7 +127,8 @@ fn the_allocator_leaves_most_of_a_data_limit_to_threads_and_buffers() {
 #[test]
 fn large_requests_of_every_kind_get_503_until_there_is_room() {
     let cluster = with_budget("64M");
-    let (node, body) = (&cluster.nodes[0], noise(200_000));
+    let node = &cluster.nodes[0];
+    let body = noise(200_000);
     let account = cluster.replicas("a").remove(0);
     cluster.request_to(&account, "PUT", "a").expect(201);
     on(&cluster, "d0", "PUT", "a/c").expect(201);

@@ -32,7 +32,8 @@ fn a_node_without_descriptors_refuses_and_then_recovers_all() {
     };
     let mut connections: Vec<_> = requests.iter().map(served).collect();
     let ring = cluster.swift_dir().join("account.ring.gz");
-    let (read, node) = (on(&cluster, home, "GET", "a/c/old"), &mut cluster.nodes[0]);
+    let read = on(&cluster, home, "GET", "a/c/old");
+    let node = &mut cluster.nodes[0];
 
     limit(node.process(), Resource::Nofile, Some(3));
     let mut waiting = Connection::open(node.address(Tier::Object));

@@ -63,7 +63,8 @@ pub(crate) fn state(node: &Node, device: &str) -> Value {
 
 /// Changes a soft limit of a running node.
 pub(crate) fn limit(process: &Process, resource: Resource, current: Option<u64>) {
-    let (pid, maximum) = (Pid::from_raw(process.id() as i32), getrlimit(resource).maximum);
+    let pid = Pid::from_raw(process.id() as i32);
+    let maximum = getrlimit(resource).maximum;
     prlimit(pid, resource, Rlimit { current: current.or(maximum), maximum }).unwrap();
 }
 

@@ -18,7 +18,8 @@ pub(crate) struct Request {
 impl Request {
     /// `target` goes out as it is.
     pub(crate) fn new(server: SocketAddr, method: &str, target: &str) -> Self {
-        let (method, target) = (method.into(), target.into());
+        let method = method.into();
+        let target = target.into();
         Self { server, method, target, headers: Vec::new(), body: Vec::new() }
     }
 

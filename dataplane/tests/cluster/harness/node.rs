@@ -156,8 +156,10 @@ impl Node {
     }
 
     fn conf_text(&self, tier: Tier) -> String {
-        let (name, port) = (tier.name(), self.address(tier).port());
-        let (home, swift_dir) = (self.home.display(), self.swift_dir.display());
+        let name = tier.name();
+        let port = self.address(tier).port();
+        let home = self.home.display();
+        let swift_dir = self.swift_dir.display();
         let cores = cores();
         let mut defaults = self.options.clone();
         for (key, value) in [

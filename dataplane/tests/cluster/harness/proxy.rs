@@ -22,7 +22,8 @@ impl Proxy {
 
     /// `edit` changes the text of its configuration.
     pub(crate) fn start_with(swift_dir: &Path, edit: impl Fn(String) -> String) -> Self {
-        let (port, conf) = (Port::reserve(), swift_dir.join("proxy.conf"));
+        let port = Port::reserve();
+        let conf = swift_dir.join("proxy.conf");
         // The proxy must wait for every replica, however busy the machine is.
         let settings = format!(
             "{}\nnode_timeout = 30\nconn_timeout = 30\npost_quorum_timeout = 30",

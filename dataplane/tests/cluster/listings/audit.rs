@@ -7,7 +7,8 @@ use crate::harness::{Port, Process, now, spinetail};
 fn replicas_that_sweep_at_different_times_send_no_row_and_a_post_still_revives() {
     let cluster = listing_nodes(3, "reclaim_age = 1000");
     cluster.create("a/c");
-    let (replicas, time) = (cluster.replicas("a/c"), now().as_secs() - 2000);
+    let replicas = cluster.replicas("a/c");
+    let time = now().as_secs() - 2000;
     for replica in &replicas {
         for (name, deadline) in [("long gone", time + 1), ("recent", time + 1900)] {
             row(&cluster, replica, name)
@@ -65,12 +66,10 @@ fn a_damaged_index_is_set_aside_and_refilled() {
 fn an_index_that_another_process_has_open_stops_the_start() {
     let cluster = listing_nodes(1, "");
     cluster.create("a/c");
-    let (conf, log) =
-        (cluster.nodes[0].conf(Tier::Container), cluster.swift_dir().join("second.log"));
-    let (ports, other_conf) = (
-        [cluster.nodes[0].address(Tier::Container), Port::reserve().address()],
-        conf.with_extension("2"),
-    );
+    let conf = cluster.nodes[0].conf(Tier::Container);
+    let log = cluster.swift_dir().join("second.log");
+    let ports = [cluster.nodes[0].address(Tier::Container), Port::reserve().address()];
+    let other_conf = conf.with_extension("2");
     let [taken, free] = ports.map(|address| format!("bind_port = {}", address.port()));
     std::fs::write(&other_conf, std::fs::read_to_string(conf).unwrap().replace(&taken, &free))
         .unwrap();

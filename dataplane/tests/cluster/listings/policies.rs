@@ -21,7 +21,8 @@ fn uploads_and_deletions_under_the_losing_policy_are_moved() {
     for (replica, policy) in cluster.replicas("a/c").iter().zip([WINNER, LOSER, LOSER]) {
         cluster.request_to(replica, "PUT", "a/c").header(POLICY, policy).expect(201);
     }
-    let (client, deadline) = (patient_client(cluster.swift_dir()), now().as_secs() + 3600);
+    let client = patient_client(cluster.swift_dir());
+    let deadline = now().as_secs() + 3600;
     let put = async |name, policy, body: Vec<u8>| {
         object(&client, name, policy).put_bytes(Change::default(), body).await.unwrap();
     };

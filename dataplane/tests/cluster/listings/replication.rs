@@ -36,7 +36,8 @@ fn replicas_that_each_missed_something_converge_and_then_send_nothing() {
 fn a_deadline_that_only_one_replica_knows_spreads() {
     let cluster = listing_nodes(1, "");
     cluster.create("a/c");
-    let (replicas, time) = (cluster.replicas("a/c"), now().as_secs() - 20);
+    let replicas = cluster.replicas("a/c");
+    let time = now().as_secs() - 20;
     for replica in &replicas {
         row(&cluster, replica, "o").header("X-Timestamp", time).expect(201);
     }
@@ -72,10 +73,8 @@ fn a_wiped_or_restored_device_is_not_taken_for_up_to_date() {
     let mut cluster = listing_nodes(3, "");
     cluster.create("a/c");
     let replicas = cluster.replicas("a/c");
-    let (index, backup) = (
-        device_of(&mut cluster, &replicas[0]).join("listings"),
-        cluster.swift_dir().join("backup"),
-    );
+    let index = device_of(&mut cluster, &replicas[0]).join("listings");
+    let backup = cluster.swift_dir().join("backup");
     let while_stopped = |cluster: &mut Cluster, change: &dyn Fn()| {
         node_of(cluster, &replicas[0]).kill();
         change();
@@ -107,7 +106,8 @@ fn a_handoff_stands_in_for_an_unmounted_primary_until_every_primary_has_it_all()
     let mut cluster = listing_nodes(1, "");
     cluster.create("a/c");
     let replicas = cluster.replicas("a/c");
-    let (device, away) = (device_of(&mut cluster, &replicas[0]), cluster.swift_dir().join("away"));
+    let device = device_of(&mut cluster, &replicas[0]);
+    let away = cluster.swift_dir().join("away");
     row(&cluster, &replicas[1], "1").expect(201);
     fs::rename(&device, away).unwrap();
     let handoffs = [3, 4, 5].map(|steps| moved(&cluster, &replicas[0], steps));

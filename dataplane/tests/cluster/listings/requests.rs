@@ -6,7 +6,8 @@ use super::*;
 fn a_container_lives_and_dies_and_its_account_hears_of_it() {
     let cluster = listing_nodes(1, "");
     cluster.create("a");
-    let (account, container) = (&cluster.replicas("a")[0], &cluster.replicas("a/c")[0]);
+    let account = &cluster.replicas("a")[0];
+    let container = &cluster.replicas("a/c")[0];
     let request = |method| {
         let request = cluster.request(method, "a/c").header("X-Account-Host", account.server);
         request

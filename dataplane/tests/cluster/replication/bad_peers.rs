@@ -14,7 +14,8 @@ pub(super) fn beside_mock(
     options: &str,
     mocked: impl Fn(&Cluster) -> usize,
 ) -> (Cluster, MockPeer) {
-    let (cluster, peer) = (Cluster::object_server(Software::Spinetail, options), MockPeer::new());
+    let cluster = Cluster::object_server(Software::Spinetail, options);
+    let peer = MockPeer::new();
     let mocked = mocked(&cluster);
     rewrite_ring(&cluster, |id, device| {
         if id == mocked {
@@ -88,8 +89,10 @@ fn a_handoff_that_changes_during_its_confirmation_keeps_the_change() {
 fn a_confirmation_under_an_old_ring_removes_nothing() {
     let play = |peer: &MockPeer, cluster: &mut Cluster| {
         take_all(peer);
-        let (call, object) = (peer.next_session(), Object::new(cluster, REPLICATED, "a/c/o"));
-        let (primary, handoff) = (object.device(2), object.device(4));
+        let call = peer.next_session();
+        let object = Object::new(cluster, REPLICATED, "a/c/o");
+        let primary = object.device(2);
+        let handoff = object.device(4);
         rewrite_ring(cluster, |id, device| match id {
             _ if id == primary => device.name = format!("d{handoff}"),
             _ if id == handoff => device.name = format!("d{primary}"),
@@ -127,7 +130,8 @@ fn begin_updates(cluster: &Cluster) -> Connection {
 }
 
 fn put(cluster: &Cluster, stated_length: usize, body: &[u8]) -> Vec<u8> {
-    let (timestamp, etag) = (cluster.timestamp(), Digest::of(body));
+    let timestamp = cluster.timestamp();
+    let etag = Digest::of(body);
     let head = format!(
         "PUT /a/c/o\r\nContent-Length: {stated_length}\r\nContent-Type: a/b\r\n\
          ETag: {etag}\r\nX-Timestamp: {timestamp}\r\n\r\n"

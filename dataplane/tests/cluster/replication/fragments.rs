@@ -34,7 +34,8 @@ fn file_names(object: &Object<'_>, position: usize) -> Vec<String> {
 #[test]
 fn a_rotten_source_is_found_out_and_done_without() {
     for size in SIZES {
-        let (cluster, body) = (one_node(), noise(size));
+        let cluster = one_node();
+        let body = noise(size);
         let object = Object::new(&cluster, CODED, "a/c/o");
         object.store(&body, |put| put);
         wipe(&cluster, object.device(0));
@@ -50,8 +51,10 @@ fn a_rotten_source_is_found_out_and_done_without() {
 #[test]
 fn a_wrong_source_that_matches_its_own_etag_never_leads_to_a_rebuild() {
     for (size, sources) in SIZES.into_iter().flat_map(|size| [(size, 1..5), (size, 1..6)]) {
-        let (cluster, body) = (one_node(), noise(size));
-        let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+        let cluster = one_node();
+        let body = noise(size);
+        let object = Object::new(&cluster, CODED, "a/c/o");
+        let timestamp = cluster.timestamp();
         for at in sources.clone() {
             let mut content = archive(&cluster, &body, at);
             content[100] ^= u8::from(at == 2);
@@ -64,7 +67,8 @@ fn a_wrong_source_that_matches_its_own_etag_never_leads_to_a_rebuild() {
 
 #[test]
 fn objects_that_always_break_off_hold_back_no_other() {
-    let (cluster, body) = (one_node(), noise(SEGMENT_BYTES + 4000));
+    let cluster = one_node();
+    let body = noise(SEGMENT_BYTES + 4000);
     let salt = SwiftConf::load(cluster.swift_dir()).unwrap().salt;
     let names = (0..).map(|number| format!("a/c/{number}"));
     let mut names: Vec<_> =
@@ -90,7 +94,8 @@ fn objects_that_always_break_off_hold_back_no_other() {
 fn versions_are_never_mixed() {
     let cluster = one_node();
     let object = Object::new(&cluster, CODED, "a/c/o");
-    let (old, new) = (cluster.timestamp(), cluster.timestamp());
+    let old = cluster.timestamp();
+    let new = cluster.timestamp();
     for (at, timestamp, body) in [
         (1, &old, b"old"),
         (2, &old, b"old"),
@@ -107,7 +112,8 @@ fn versions_are_never_mixed() {
 #[test]
 fn an_empty_object_takes_as_many_sources_as_any() {
     let cluster = one_node();
-    let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+    let object = Object::new(&cluster, CODED, "a/c/o");
+    let timestamp = cluster.timestamp();
     (1..4).for_each(|at| _ = object.put_fragment(at, at, &timestamp, b"").expect(201));
     assert_eq!(cluster.nodes[0].run("replicate"), 1);
     assert_eq!(object.holders(), [1, 2, 3]);
@@ -119,7 +125,8 @@ fn an_empty_object_takes_as_many_sources_as_any() {
 #[test]
 fn handoffs_only_reverts_and_does_not_rebuild() {
     let cluster = Cluster::object_server(Software::Spinetail, "handoffs_only = true");
-    let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+    let object = Object::new(&cluster, CODED, "a/c/o");
+    let timestamp = cluster.timestamp();
     for (at, index) in [(0, 0), (1, 1), (2, 2), (3, 3), (5, 4)] {
         object.put_fragment(at, index, &timestamp, b"body").expect(201);
     }
@@ -137,7 +144,8 @@ fn handoffs_only_reverts_and_does_not_rebuild() {
 #[test]
 fn a_waiting_fragment_stays_while_its_object_is_being_written() {
     let cluster = one_node();
-    let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+    let object = Object::new(&cluster, CODED, "a/c/o");
+    let timestamp = cluster.timestamp();
     uncommitted(object.put_fragment(1, 0, &timestamp, b"body")).expect(201);
     let upload = object.put_fragment(1, 0, &cluster.timestamp(), b"").header("Content-Length", 4);
     let mut upload = upload.header("Expect", "100-continue").begin();
@@ -151,7 +159,8 @@ fn a_waiting_fragment_stays_while_its_object_is_being_written() {
 #[test]
 fn a_durable_offer_commits_a_waiting_fragment() {
     let cluster = one_node();
-    let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+    let object = Object::new(&cluster, CODED, "a/c/o");
+    let timestamp = cluster.timestamp();
     for at in 0..6 {
         let put = object.put_fragment(at, at, &timestamp, b"body");
         if at == 0 { uncommitted(put) } else { put }.expect(201);
@@ -170,7 +179,8 @@ fn misplaced_fragments_go_home_durable_or_not() {
         cluster.nodes[away].serve_objects_with(Software::Spinetail);
         cluster.nodes[1 - away].serve_objects_with(home);
         let object = Object::new(&cluster, CODED, "a/c/o");
-        let (old, new) = (cluster.timestamp(), cluster.timestamp());
+        let old = cluster.timestamp();
+        let new = cluster.timestamp();
         object.put_fragment(1, 0, &old, b"old").expect(201);
         uncommitted(object.put_fragment(1, 0, &new, b"new")).expect(201);
         assert_eq!(cluster.nodes[away].run("replicate"), 0);
@@ -207,7 +217,8 @@ fn a_code_that_we_cannot_rebuild_is_warned_of_and_still_reverted() {
     cluster.nodes[0]
         .process()
         .await_state("it warns", |node| node.log().contains("jerasure_rs_vand"));
-    let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+    let object = Object::new(&cluster, CODED, "a/c/o");
+    let timestamp = cluster.timestamp();
     // Two of them have changed places, so each is the other's home.
     for (at, index) in [1, 0, 2, 3, 4, 5].into_iter().enumerate() {
         object.put_fragment(at, index, &timestamp, b"body").expect(201);
@@ -226,7 +237,8 @@ fn a_code_that_we_cannot_rebuild_is_warned_of_and_still_reverted() {
 fn duplicated_fragments_are_rebuilt_and_reverted_to_both_homes() {
     let counts = "data_fragments = 2\nec_num_parity_fragments = 1\nec_duplication_factor = 2";
     let cluster = with_policy("data_fragments = 4\nec_num_parity_fragments = 2", counts);
-    let (object, timestamp) = (Object::new(&cluster, CODED, "a/c/o"), cluster.timestamp());
+    let object = Object::new(&cluster, CODED, "a/c/o");
+    let timestamp = cluster.timestamp();
     let body = noise(SIZES[1]);
     for (at, index) in [(0, 0), (2, 1)] {
         object.put_fragment(at, index, &timestamp, &body).expect(201);

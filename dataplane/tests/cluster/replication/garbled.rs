@@ -24,7 +24,8 @@ fn seeds(usual: u64) -> std::ops::Range<u64> {
 fn garble(text: &str, random: &mut Rng) -> Vec<u8> {
     let mut lines = Vec::from_iter(text.split_inclusive('\n').map(Vec::from));
     let [at, other] = [(); 2].map(|()| random.usize(..lines.len()));
-    let (column, telling) = (random.usize(..lines[at].len()), b"\r\n\0\xff %:/-_,.09");
+    let column = random.usize(..lines[at].len());
+    let telling = b"\r\n\0\xff %:/-_,.09";
     let byte = if random.bool() { random.u8(..) } else { telling[random.usize(..telling.len())] };
     match random.u8(..8) {
         0 => lines[at][column] = byte,
@@ -45,7 +46,8 @@ fn garble(text: &str, random: &mut Rng) -> Vec<u8> {
 /// Offers an object, and sends it, its metadata and another's tombstone.
 fn session(cluster: &Cluster, name: &str) -> String {
     let hash = SwiftConf::load(cluster.swift_dir()).unwrap().salt.hash(&[name]);
-    let (length, etag) = (CONTENT.len(), Digest::of(CONTENT.as_bytes()));
+    let length = CONTENT.len();
+    let etag = Digest::of(CONTENT.as_bytes());
     format!(
         ":MISSING_CHECK: START\r\n{hash} 4000000000.00000 m:186a0,t:186a0\r\n:MISSING_CHECK: END\r\n\
          :UPDATES: START\r\n\

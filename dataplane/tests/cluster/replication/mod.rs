@@ -179,13 +179,14 @@ fn populate(cluster: &Cluster) -> Vec<String> {
     for (policy, (number, name)) in
         names.iter().enumerate().flat_map(|it| [(REPLICATED, it), (CODED, it)])
     {
-        let (object, size) =
-            (Object::new(cluster, policy, name), [0, 7, 70_000, 1, 9, 1_100_001, 0][number % 7]);
+        let object = Object::new(cluster, policy, name);
+        let size = [0, 7, 70_000, 1, 9, 1_100_001, 0][number % 7];
         object.store(&noise(size), |put| match number % 3 {
             0 => put.header("X-Delete-At", 1000),
             _ => put.header("X-Object-Sysmeta-É", "put").header("X-Object-Meta-Old", "é"),
         });
-        let (first, second) = (cluster.timestamp(), cluster.timestamp());
+        let first = cluster.timestamp();
+        let second = cluster.timestamp();
         for at in object.primaries().filter(|_| number % 3 != 0) {
             if number % 4 == 0 {
                 object.request(at, "DELETE", &first).expect(204);

@@ -65,8 +65,10 @@ fn a_user_that_does_not_exist_stops_the_start() {
 #[test]
 fn every_file_belongs_to_the_configured_user() {
     // The build's own directory may be closed to other users.
-    let (home, port) = (tempfile::tempdir_in("/var/tmp").unwrap(), Port::reserve());
-    let (data, conf) = (home.path().join("data"), home.path().join("object.conf"));
+    let home = tempfile::tempdir_in("/var/tmp").unwrap();
+    let port = Port::reserve();
+    let data = home.path().join("data");
+    let conf = home.path().join("object.conf");
     fs::create_dir_all(data.join("d")).unwrap();
     for directory in [home.path(), &data, &data.join("d")] {
         fs::set_permissions(directory, Permissions::from_mode(0o777)).unwrap();

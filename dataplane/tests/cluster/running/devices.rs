@@ -19,7 +19,8 @@ fn a_released_device_is_closed_even_under_a_scrub_and_serves_again_when_resumed(
     let mut cluster = Cluster::stopped(1);
     cluster.nodes[0].options = "background = true\ninterval = 0.1\nbytes_per_second = 1".into();
     cluster.nodes[0].restart();
-    let (name, body) = (cluster.replicas("a/c/o").remove(0).device, noise(2 << 20));
+    let name = cluster.replicas("a/c/o").remove(0).device;
+    let body = noise(2 << 20);
     cluster.upload("a/c/o", &body).expect(201);
     // The replicator would move any other container off the device.
     let mut containers = (0..).map(|number| format!("a/c{number}"));
@@ -28,7 +29,8 @@ fn a_released_device_is_closed_even_under_a_scrub_and_serves_again_when_resumed(
     container.expect(201);
     // At this rate it would last for weeks.
     let _scrub = cluster.nodes[0].begin_run("audit");
-    let (pid, device) = (cluster.nodes[0].process().id(), cluster.nodes[0].devices.join(&name));
+    let pid = cluster.nodes[0].process().id();
+    let device = cluster.nodes[0].devices.join(&name);
     assert!(holds_open(pid, &device));
 
     assert_eq!(outcome(&mut command(&cluster, &["release", &name])).0, 0);

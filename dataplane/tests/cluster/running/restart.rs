@@ -27,7 +27,8 @@ fn under_a_client(cluster: &Cluster, act: impl FnOnce(&dyn Fn())) {
             self.0.store(true, SeqCst);
         }
     }
-    let (is_over, done) = (AtomicBool::new(false), AtomicUsize::new(0));
+    let is_over = AtomicBool::new(false);
+    let done = AtomicUsize::new(0);
     let server = cluster.nodes[0].address(Tier::Object);
     thread::scope(|scope| {
         let _stop = Stop(&is_over);
@@ -51,8 +52,10 @@ fn under_a_client(cluster: &Cluster, act: impl FnOnce(&dyn Fn())) {
 fn sigusr1_starts_the_installed_program_and_drops_no_request() {
     let mut cluster = Cluster::object_server(Software::Spinetail, "client_timeout = 600");
     cluster.nodes[0].kill();
-    let (conf, link) = (cluster.nodes[0].conf(Tier::Object), cluster.swift_dir().join("spinetail"));
-    let (program, upgrade) = (spinetail().get_program().to_owned(), link.with_extension("new"));
+    let conf = cluster.nodes[0].conf(Tier::Object);
+    let link = cluster.swift_dir().join("spinetail");
+    let program = spinetail().get_program().to_owned();
+    let upgrade = link.with_extension("new");
     // It is to inherit fewer sockets than it has cores, and later more.
     edit(&conf, &format!("cores = {}", cores()), "cores = 1");
     symlink(&program, &link).unwrap();
@@ -106,8 +109,8 @@ fn sigusr1_starts_the_installed_program_and_drops_no_request() {
 
 /// The next notice, and the descriptors that came with it.
 fn notice(systemd: &UnixDatagram) -> (String, Vec<OwnedFd>) {
-    let (mut text, mut space) =
-        ([0; 256], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(8))]);
+    let mut text = [0; 256];
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(8))];
     let mut control = RecvAncillaryBuffer::new(&mut space);
     let pieces = &mut [IoSliceMut::new(&mut text)];
     let length = recvmsg(systemd, pieces, &mut control, RecvFlags::CMSG_CLOEXEC).unwrap().bytes;
@@ -122,7 +125,8 @@ fn notice(systemd: &UnixDatagram) -> (String, Vec<OwnedFd>) {
 fn systemd_hears_of_readiness_and_keeps_the_sockets_through_a_restart() {
     let mut cluster = Cluster::object_server(Software::Spinetail, "");
     cluster.nodes[0].kill();
-    let (run, log) = (tempfile::tempdir().unwrap(), cluster.swift_dir().join("serve.log"));
+    let run = tempfile::tempdir().unwrap();
+    let log = cluster.swift_dir().join("serve.log");
     let address = run.path().join("notify");
     let systemd = UnixDatagram::bind(&address).unwrap();
     systemd.set_read_timeout(Some(Duration::from_secs(60))).unwrap();

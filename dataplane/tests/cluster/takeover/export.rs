@@ -54,7 +54,8 @@ fn deadlines_go_to_the_expirers_queue_and_expired_rows_are_deleted() {
     cluster.nodes[0].options = "delay_reaping_a/kept = 3600".into();
     let _rsync = Rsync::start(&mut cluster);
     cluster.nodes[0].restart();
-    let (past, future) = (now().as_secs() - 5, now().as_secs() + 3600);
+    let past = now().as_secs() - 5;
+    let future = now().as_secs() + 3600;
     for (name, deadline) in [("c/expired", past), ("c/pending", future), ("kept/expired", past)] {
         on_device(&cluster, "d0", "PUT", &format!("a/{}", name.split('/').next().unwrap())).send();
         let put = row(on_device(&cluster, "d0", "PUT", &format!("a/{name}")));

@@ -57,7 +57,8 @@ fn a_device_that_is_added_while_serving_waits_for_its_import_old_schemas_and_all
 
     command(&cluster.nodes[0], "import", 0);
     wait_until("it serves", || ["old", "old/c"].iter().all(|it| list(&cluster, it).status == 200));
-    let (container, account) = (list(&cluster, "old/c"), list(&cluster, "old"));
+    let container = list(&cluster, "old/c");
+    let account = list(&cluster, "old");
     assert_eq!(
         (container.text(), container.header("X-Container-Bytes-Used")),
         ("o00000\npending\n", Some("7"))
@@ -97,7 +98,8 @@ fn a_bad_row_is_named_and_a_second_import_does_not_read_the_stored_pages() {
 #[test]
 fn old_databases_do_not_come_back_when_the_index_or_the_ledger_is_lost() {
     let (cluster, device) = idle_node();
-    let (node, ledger) = (&cluster.nodes[0], device.join("containers.imported"));
+    let node = &cluster.nodes[0];
+    let ledger = device.join("containers.imported");
     databases(&cluster, "ancient", &device);
     set_modified(&device.join("containers"), 1_000_000_000);
     command(node, "import", 0);

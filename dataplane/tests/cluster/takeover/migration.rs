@@ -118,8 +118,8 @@ fn a_loaded_cluster_moves_over_and_back_and_no_request_fails() {
         }
     });
     let proxy = &cluster.start_proxy();
-    let (workload, is_done) =
-        (&FairMutex::new(Workload::new(proxy, &[REPLICATED, CODED])), &AtomicBool::new(false));
+    let workload = &FairMutex::new(Workload::new(proxy, &[REPLICATED, CODED]));
+    let is_done = &AtomicBool::new(false);
     (0..42).for_each(|_| workload.lock().step(proxy));
 
     thread::scope(|scope| {

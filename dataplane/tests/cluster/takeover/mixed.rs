@@ -66,8 +66,8 @@ fn a_stock_replicator_creates_our_replicas_by_rsync() {
 #[test]
 fn a_database_is_merged_into_the_listing_that_it_names_and_no_other() {
     let (mut cluster, device) = idle_node();
-    let (source, salt) =
-        (cluster.swift_dir().join("source"), SwiftConf::load(cluster.swift_dir()).unwrap().salt);
+    let source = cluster.swift_dir().join("source");
+    let salt = SwiftConf::load(cluster.swift_dir()).unwrap().salt;
     databases(&cluster, "ancient", &source);
     databases(&cluster, "sharded", &source);
     serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);

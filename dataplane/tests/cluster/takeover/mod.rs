@@ -161,7 +161,8 @@ fn set_modified(directory: &Path, secs: u64) {
 }
 
 fn stock_expirer(swift_dir: &Path) {
-    let (conf, directory) = (swift_dir.join("object-expirer.conf"), swift_dir.display());
+    let conf = swift_dir.join("object-expirer.conf");
+    let directory = swift_dir.display();
     let text = format!(
         "[DEFAULT]\nswift_dir = {directory}\nrecon_cache_path = {directory}\nnode_timeout = 30\n\
          conn_timeout = 30\npost_quorum_timeout = 30\n[object-expirer]\n\
@@ -190,7 +191,8 @@ struct Rsync {
 
 impl Rsync {
     fn start(cluster: &mut Cluster) -> Self {
-        let (port, conf) = (Port::reserve(), cluster.swift_dir().join("rsyncd.conf"));
+        let port = Port::reserve();
+        let conf = cluster.swift_dir().join("rsyncd.conf");
         let mut text = "use chroot = no\nread only = no\nreverse lookup = no\n".to_owned();
         if rustix::process::getuid().is_root() {
             text += "uid = 0\ngid = 0\n";

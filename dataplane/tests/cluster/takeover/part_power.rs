@@ -9,7 +9,8 @@ const POLICIES: [&str; 4] = [REPLICATED, CODED, "packed", "coded-packed"];
 /// One node under all four policies. The relinker gets a `swift.conf` without the packed ones.
 fn growing_cluster(rings: &[(&str, Tier, usize)]) -> Cluster {
     let mut cluster = Cluster::stopped(1);
-    let (conf, plain) = (cluster.swift_dir().join("swift.conf"), cluster.swift_dir().join("plain"));
+    let conf = cluster.swift_dir().join("swift.conf");
+    let plain = cluster.swift_dir().join("plain");
     fs::create_dir(&plain).unwrap();
     fs::copy(&conf, plain.join("swift.conf")).unwrap();
     let packed = include_str!("../../../src/dev/packed-policies.conf");
@@ -97,7 +98,8 @@ fn the_copy_in_the_old_partition_does_not_expire_an_object_that_has_moved_on() {
     cluster.nodes[0].options = "delay_reaping_a = 3600".into();
     cluster.nodes[0].restart();
     let put = cluster.upload("a/c/o", "x");
-    let (deadline, written) = (now().as_secs() + 1, now().as_secs() - 1);
+    let deadline = now().as_secs() + 1;
+    let written = now().as_secs() - 1;
     put.header("X-Timestamp", written).header("X-Delete-At", deadline).expect(201);
     change_rings(&cluster, &rings[..1], "prepare_increase_partition_power");
     relinker(&cluster, "relink");

@@ -26,7 +26,9 @@ pub(super) struct Workload<'a> {
 
 impl<'a> Workload<'a> {
     pub(super) fn new(proxy: &Proxy, policies: &'a [&'a str]) -> Self {
-        let (containers, objects, gone) = Default::default();
+        let containers = Default::default();
+        let objects = Default::default();
+        let gone = Default::default();
         let random = fastrand::Rng::with_seed(7);
         let mut workload =
             Self { policies, containers, objects, gone, last_deadline: 0, random, steps: 0 };
@@ -62,8 +64,8 @@ impl<'a> Workload<'a> {
 
     fn put(&mut self, proxy: &Proxy, lifetime: Option<u64>) {
         let container = &self.containers[self.steps % self.containers.len()];
-        let (name, size) =
-            (format!("{container}/é{}", self.steps), SIZES[self.steps % SIZES.len()]);
+        let name = format!("{container}/é{}", self.steps);
+        let size = SIZES[self.steps % SIZES.len()];
         let put =
             proxy.request("PUT", &name).header("X-Object-Meta-Color", "new").body(noise(size));
         match lifetime {
@@ -86,7 +88,8 @@ impl<'a> Workload<'a> {
         let color = format!("shade {}", self.steps);
         proxy.request("POST", name).header("X-Object-Meta-Color", &color).expect(202);
         let object = self.objects.get_mut(name).unwrap();
-        (object.color, object.deadline) = (color, None);
+        object.color = color;
+        object.deadline = None;
     }
 
     fn read(&self, proxy: &Proxy, name: &str) {

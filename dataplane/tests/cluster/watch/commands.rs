@@ -121,8 +121,9 @@ fn inspect_shows_the_same_of_a_running_and_a_killed_node_and_changes_nothing() {
             running.each_ref().map(|(code, lines)| (*code, lines.len())),
             [(0, 1), (0, 2), (0, 1), (0, 1), (0, 2), (4, 0)]
         );
-        let (totals, object, listing) =
-            (&running[0].1[0]["policies"][0], &running[3].1[0], &running[4].1);
+        let totals = &running[0].1[0]["policies"][0];
+        let object = &running[3].1[0];
+        let listing = &running[4].1;
         assert_eq!(
             ["objects", "bytes", "tombstones"].map(|key| totals[key].as_u64().unwrap()),
             [1, 4, 1]

@@ -13,7 +13,8 @@ const REQUESTS: &str = "spinetail_requests_total";
 #[test]
 fn requests_are_counted_under_labels_that_no_client_can_add_to() {
     let cluster = Cluster::start(1);
-    let (node, server) = (&cluster.nodes[0], cluster.nodes[0].address(Tier::Object));
+    let node = &cluster.nodes[0];
+    let server = cluster.nodes[0].address(Tier::Object);
     cluster.upload("a/c/o", "text").expect(201);
     cluster.request("GET", "a/c/o").expect(200);
     cluster.request("GET", "a/c/o").header(POLICY, 1).expect(404);
@@ -26,7 +27,8 @@ fn requests_are_counted_under_labels_that_no_client_can_add_to() {
         get(node, "/metrics")
     };
     let series = |page: &str| page.lines().filter(|it| it.starts_with("spinetail_request")).count();
-    let (first, page) = (stray(0), (1..20).map(stray).collect::<Vec<_>>().remove(18));
+    let first = stray(0);
+    let page = (1..20).map(stray).collect::<Vec<_>>().remove(18);
     assert_eq!(series(&first), series(&page));
 
     let device = format!("device=\"{}\"", cluster.replicas("a/c/o")[0].device);
