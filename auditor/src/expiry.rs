@@ -10,7 +10,8 @@ use spinetail_protocol::{Deadline, PolicyIndex, Timestamp};
 use spinetail_ring::{Ring, RingId};
 use spinetail_runtime::{Tally, clock, give_way};
 use spinetail_store::{
-    Burial, Device, Engine, Found, GuardedJob, Object, Place, Reminder, StoreError, Wish,
+    Engine, ExpiryEntry, ExpiryRequest, Found, FragmentSelector, GuardedJob, Object, ObjectKey,
+    ObjectStore, StoreError,
 };
 
 use crate::poll::Subject;
@@ -35,8 +36,8 @@ pub struct Expiry<'a> {
 
 /// An object whose time has come, as far as this device knows.
 struct Candidate {
-    reminder: Reminder,
-    place: Place,
+    reminder: ExpiryEntry,
+    place: ObjectKey,
     object: Arc<Object>,
     claim: Claim,
     /// Stock Swift wrote it, and so told its container nothing of the deadline.
@@ -45,7 +46,7 @@ struct Candidate {
 
 /// One policy on one device, for the length of a batch.
 struct Shelf<'a> {
-    device: &'a Device,
+    device: &'a ObjectStore,
     engine: &'a dyn Engine,
     ring: &'a Ring,
     policy: PolicyIndex,
@@ -54,15 +55,15 @@ struct Shelf<'a> {
 #[derive(Default)]
 struct Outcome {
     tally: Tally,
-    postponed: Vec<Reminder>,
+    postponed: Vec<ExpiryEntry>,
 }
 
 impl Outcome {
-    fn postpone(&mut self, reminder: Reminder, until: Deadline) {
-        self.postponed.push(Reminder { at: until, ..reminder });
+    fn postpone(&mut self, reminder: ExpiryEntry, until: Deadline) {
+        self.postponed.push(ExpiryEntry { at: until, ..reminder });
     }
 
-    fn fail(&mut self, reminder: Reminder, now: Timestamp, why: impl std::fmt::Display) {
+    fn fail(&mut self, reminder: ExpiryEntry, now: Timestamp, why: impl std::fmt::Display) {
         // One line a batch is enough: its objects mostly fail alike.
         self.tally +=
             if self.tally.failed == 0 { Tally::failure(why) } else { Tally { done: 0, failed: 1 } };
@@ -72,7 +73,7 @@ impl Outcome {
 
 impl Expiry<'_> {
     /// Deals with every reminder that is due now on the device called `name`.
-    pub async fn run(&self, name: &str, device: &Device) -> Tally {
+    pub async fn run(&self, name: &str, device: &ObjectStore) -> Tally {
         let now = clock::now();
         let mut tally = Tally::default();
         let mut after = None;
@@ -80,7 +81,7 @@ impl Expiry<'_> {
             if let Err(stopped) = device.damage_guard().check(GuardedJob::Expiry) {
                 return tally + Tally::failure(stopped);
             }
-            let mut due = match device.agenda().due(after, now, BATCH).await {
+            let mut due = match device.expiry_index().due(after, now, BATCH).await {
                 Ok(due) if due.is_empty() => return tally,
                 Ok(due) => due,
                 Err(error) => return tally + Tally::failure(error),
@@ -105,7 +106,7 @@ impl Expiry<'_> {
             }
             tally += outcome.tally;
             // If this fails, as on a full device, the reminders merely come up again.
-            if let Err(error) = device.agenda().replace(due, outcome.postponed).await {
+            if let Err(error) = device.expiry_index().replace(due, outcome.postponed).await {
                 tally += Tally::failure(error);
             }
         }
@@ -114,7 +115,7 @@ impl Expiry<'_> {
     async fn examine_all(
         &self,
         shelf: &Shelf<'_>,
-        reminders: &[Reminder],
+        reminders: &[ExpiryEntry],
         outcome: &mut Outcome,
     ) -> Vec<Candidate> {
         let now = clock::now();
@@ -126,7 +127,7 @@ impl Expiry<'_> {
             match found {
                 // How long it has been due is unknown, so it gets the longest pause.
                 Err(error) => {
-                    outcome.fail(Reminder { at: Deadline::from_secs(0), ..reminder }, now, error)
+                    outcome.fail(ExpiryEntry { at: Deadline::from_secs(0), ..reminder }, now, error)
                 }
                 Ok(None) => {}
                 Ok(Some(candidate)) => match self
@@ -136,7 +137,7 @@ impl Expiry<'_> {
                     later if !later.has_passed(now) => outcome.postpone(reminder, later),
                     _ if candidates.last().is_some_and(|last| last.place == candidate.place) => {}
                     at => candidates
-                        .push(Candidate { reminder: Reminder { at, ..reminder }, ..candidate }),
+                        .push(Candidate { reminder: ExpiryEntry { at, ..reminder }, ..candidate }),
                 },
             }
             // A warm object opens without waiting, and a whole batch of them would hold up requests.
@@ -188,7 +189,11 @@ impl Expiry<'_> {
     }
 
     /// Returns those that no write has come to since they were examined.
-    async fn reap(&self, shelf: &Shelf<'_>, run: &[&Candidate]) -> Result<Vec<Place>, StoreError> {
+    async fn reap(
+        &self,
+        shelf: &Shelf<'_>,
+        run: &[&Candidate],
+    ) -> Result<Vec<ObjectKey>, StoreError> {
         give_way().await;
         let unlisted =
             try_join_all(run.iter().map(|candidate| self.unlist(shelf, candidate))).await?;
@@ -199,7 +204,7 @@ impl Expiry<'_> {
             .map(|(it, _)| it.burial())
             .collect();
         let places: Vec<_> = burials.iter().map(|burial| burial.place).collect();
-        let is_buried = shelf.engine.bury(shelf.device, burials).await?;
+        let is_buried = shelf.engine.expire_batch(shelf.device, burials).await?;
         Ok(places
             .into_iter()
             .zip(is_buried)
@@ -229,12 +234,12 @@ impl Expiry<'_> {
 impl Shelf<'_> {
     /// While the partition power is raised the object lies in two partitions. Once any proxy has
     /// the new ring, the old one misses its writes, such as a POST that lifts the deadline.
-    async fn find_newest(&self, reminder: Reminder) -> Result<(Place, Found), StoreError> {
+    async fn find_newest(&self, reminder: ExpiryEntry) -> Result<(ObjectKey, Found), StoreError> {
         let hash = reminder.hash;
         let next_part_power = self.ring.next_part_power();
         let open = async |partition| {
-            let place = Place { partition, hash, next_part_power };
-            self.engine.open(place, &Wish::default()).await.map(|found| (place, found))
+            let place = ObjectKey { partition, hash, next_part_power };
+            self.engine.open(place, &FragmentSelector::default()).await.map(|found| (place, found))
         };
         let changed = |found: &Found| match found {
             Found::Nothing => None,
@@ -254,7 +259,7 @@ impl Shelf<'_> {
     }
 
     /// `None` if the object has gone, or has no deadline any more.
-    async fn examine(&self, reminder: Reminder) -> Result<Option<Candidate>, StoreError> {
+    async fn examine(&self, reminder: ExpiryEntry) -> Result<Option<Candidate>, StoreError> {
         let _read = self.device.damage_guard().begin_read(GuardedJob::Expiry, reminder.hash)?;
         let (place, found) = self.find_newest(reminder).await?;
         let Found::Object(object, content) = found else { return Ok(None) };
@@ -273,10 +278,10 @@ impl Shelf<'_> {
 }
 
 impl Candidate {
-    fn burial(&self) -> Burial {
+    fn burial(&self) -> ExpiryRequest {
         let name = self.object.name.clone();
         let updated = self.claim.updated;
-        Burial { place: self.place, name, updated, at: self.claim.tombstone() }
+        ExpiryRequest { place: self.place, name, updated, at: self.claim.tombstone() }
     }
 
     fn sighting(&self) -> Sighting {

@@ -14,7 +14,7 @@ use spinetail_protocol::{
 };
 use spinetail_ring::{Ring, RingDevice};
 use spinetail_runtime::{clock, give_way};
-use spinetail_store::{Device, Engine, Found, Place, Wish};
+use spinetail_store::{Engine, Found, FragmentSelector, ObjectKey, ObjectStore};
 
 use crate::Peers;
 use crate::vote::{Ballot, by_both_clocks};
@@ -24,11 +24,15 @@ const QUESTIONS_PER_REQUEST: usize = 250;
 const CONCURRENT_HEADS: usize = 16;
 
 /// What `device` has at `place`. `None` if it can't tell.
-pub async fn sight(device: &Device, engine: &dyn Engine, place: Place) -> Option<Sighting> {
+pub async fn sight(
+    device: &ObjectStore,
+    engine: &dyn Engine,
+    place: ObjectKey,
+) -> Option<Sighting> {
     if device.is_being_written(place.hash) {
         return Some(Sighting::Changing);
     }
-    Some(match engine.open(place, &Wish::default()).await.ok()? {
+    Some(match engine.open(place, &FragmentSelector::default()).await.ok()? {
         Found::Nothing => Sighting::Nothing,
         Found::Tombstone(deleted) => Sighting::Deleted(deleted),
         Found::Object(object, _) => {

@@ -13,8 +13,8 @@ use spinetail_protocol::{Digest, ObjectName, Timestamp, header};
 use spinetail_ring::{Policy, Ring};
 use spinetail_runtime::{Md5, Workers, clock};
 use spinetail_store::{
-    Device, Engine, Kind, Object, Place, QuarantinedObject, QuarantinedVersion, Reminder,
-    StoreError, Version, Writer,
+    Engine, ExpiryEntry, Kind, Object, ObjectKey, ObjectStore, QuarantinedObject,
+    QuarantinedVersion, StoreError, Version, Writer,
 };
 
 use crate::Peers;
@@ -28,7 +28,7 @@ pub struct Restore<'a> {
     pub peers: Peers<'a>,
     pub policy: &'a Policy,
     pub ring: &'a Ring,
-    pub device: &'a Device,
+    pub device: &'a ObjectStore,
     pub engine: &'a dyn Engine,
     pub workers: &'a Workers,
     pub reclaim_age: Duration,
@@ -119,7 +119,7 @@ impl Restore<'_> {
     pub async fn run(&self, quarantined: Arc<QuarantinedObject>) -> Result<(), NotRestored> {
         let hash = quarantined.hash;
         let partition = self.ring.partition(&hash);
-        let place = Place { partition, hash, next_part_power: self.ring.next_part_power() };
+        let place = ObjectKey { partition, hash, next_part_power: self.ring.next_part_power() };
         let missing = self.missing_versions(&quarantined, place).await?;
         let source = quarantined.clone();
         let object = self.workers.run(move || source.object()).await?;
@@ -140,13 +140,13 @@ impl Restore<'_> {
         if self.dry_run {
             return Ok(());
         }
-        let _not_reaped = self.device.reprieve(hash);
+        let _not_reaped = self.device.write_guard(hash);
         for copy in copies {
             self.store(copy, place).await?;
         }
         if let Some(at) = object.and_then(|object| object.deadline) {
-            let reminder = Reminder { at, policy: self.policy.index, partition, hash };
-            self.device.agenda().replace(Vec::new(), vec![reminder]).await?;
+            let reminder = ExpiryEntry { at, policy: self.policy.index, partition, hash };
+            self.device.expiry_index().replace(Vec::new(), vec![reminder]).await?;
         }
         Ok(self.workers.run(move || quarantined.remove()).await?)
     }
@@ -155,12 +155,13 @@ impl Restore<'_> {
     async fn missing_versions(
         &self,
         quarantined: &QuarantinedObject,
-        place: Place,
+        place: ObjectKey,
     ) -> Result<Vec<Version>, NotRestored> {
         if quarantined.current_versions(&[]).is_empty() {
             return Err(NotRestored::Damaged("it holds no version of an object".into()));
         }
-        let holdings = self.engine.holdings(place.partition, vec![place.hash.suffix()]).await?;
+        let holdings =
+            self.engine.list_versions(place.partition, vec![place.hash.suffix()]).await?;
         let holding = holdings.into_iter().find(|holding| holding.hash == place.hash);
         let present = holding.map(|holding| holding.versions).unwrap_or_default();
         let mut versions = quarantined.current_versions(&present);
@@ -171,7 +172,7 @@ impl Restore<'_> {
         if versions.is_empty() { Err(NotRestored::Present) } else { Ok(versions) }
     }
 
-    fn check_hash(&self, name: &ObjectName, place: Place) -> Result<(), NotRestored> {
+    fn check_hash(&self, name: &ObjectName, place: ObjectKey) -> Result<(), NotRestored> {
         if name.hash(&self.peers.rings.conf().salt) == place.hash {
             return Ok(());
         }
@@ -205,7 +206,7 @@ impl Restore<'_> {
         &self,
         quarantined: &Arc<QuarantinedObject>,
         version: Version,
-        place: Place,
+        place: ObjectKey,
     ) -> Result<Arc<QuarantinedVersion>, NotRestored> {
         let source = quarantined.clone();
         let mut last_error = NotRestored::Damaged(format!("it has no {version}"));
@@ -241,7 +242,11 @@ impl Restore<'_> {
         fragments.map_or(Ok(()), FragmentWalk::finish).map_err(NotRestored::Damaged)
     }
 
-    async fn store(&self, copy: Arc<QuarantinedVersion>, place: Place) -> Result<(), NotRestored> {
+    async fn store(
+        &self,
+        copy: Arc<QuarantinedVersion>,
+        place: ObjectKey,
+    ) -> Result<(), NotRestored> {
         let metadata = copy.metadata.clone();
         if matches!(copy.version.kind, Kind::Meta { .. } | Kind::Tombstone) {
             return Ok(self.engine.mark(place, copy.version, metadata).await?);

@@ -10,8 +10,8 @@ use spinetail_ring::{Policy, SwiftConf};
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
 use spinetail_store::{
-    Bookmark, Content, Device, Engine, Found, GuardedJob, Holding, Kind, Object, Place, Preference,
-    Reminder, Resolution, StoreError, Version, Wish,
+    Content, Engine, ExpiryEntry, Found, FragmentSelector, GuardedJob, Kind, Object, ObjectKey,
+    ObjectStore, ObjectVersions, Preference, Resolution, ScrubPosition, StoreError, Version,
 };
 
 /// A partition is taken in this many slices, which bounds memory and the work that a restart repeats.
@@ -22,23 +22,24 @@ const BOOKMARK_INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct Scrub<'a> {
     pub swift: &'a SwiftConf,
-    pub device: &'a Device,
+    pub device: &'a ObjectStore,
     pub files: Throttle,
     pub bytes: Throttle,
 }
 
 /// Each replica or fragment that can be read, and the wish that opens just that one.
-fn readable(versions: &[Version]) -> Vec<Wish> {
-    let resolution = Resolution::of(versions, &Wish::default());
+fn readable(versions: &[Version]) -> Vec<FragmentSelector> {
+    let resolution = Resolution::of(versions, &FragmentSelector::default());
     let only = |fragment: &Version| {
         let others = resolution.fragments.iter().filter_map(|other| other.fragment_index());
         let exclude = others.filter(|&index| Some(index) != fragment.fragment_index()).collect();
-        Wish {
+        FragmentSelector {
             index: None,
             preferences: Some(vec![Preference { timestamp: fragment.timestamp, exclude }]),
         }
     };
-    let replica = resolution.data.filter(|data| data.kind == Kind::Data).map(|_| Wish::default());
+    let replica =
+        resolution.data.filter(|data| data.kind == Kind::Data).map(|_| FragmentSelector::default());
     resolution.fragments.iter().map(only).chain(replica).collect()
 }
 
@@ -53,12 +54,12 @@ impl Scrub<'_> {
         if let Err(stopped) = check_guard() {
             return Tally::failure(stopped);
         }
-        let agenda = self.device.agenda();
+        let expiry_index = self.device.expiry_index();
         let mut tally = Tally::default();
         let mut marked_at = clock::instant();
         // A device that is full or read-only must still be read, so no failure ends the round.
         or_tally(self.device.clear_temporary_files().await, &mut tally);
-        let start = or_tally(agenda.begin_round().await, &mut tally);
+        let start = or_tally(expiry_index.begin_round().await, &mut tally);
         let mut partitions = Vec::new();
         for (policy, engine) in self
             .swift
@@ -72,12 +73,15 @@ impl Scrub<'_> {
         partitions.sort_by_key(|(policy, _, partition)| (policy.index, *partition));
         for is_after_start in [true, false] {
             for &(policy, engine, partition) in &partitions {
-                let marks =
-                    (0..SLICES).map(|slice| Bookmark { policy: policy.index, partition, slice });
+                let marks = (0..SLICES).map(|slice| ScrubPosition {
+                    policy: policy.index,
+                    partition,
+                    slice,
+                });
                 for mark in marks.filter(|mark| (*mark >= start) == is_after_start) {
                     if clock::instant() - marked_at > BOOKMARK_INTERVAL {
                         // Losing it only repeats some work.
-                        let _ = agenda.set_bookmark(mark).await;
+                        let _ = expiry_index.set_scrub_position(mark).await;
                         marked_at = clock::instant();
                     }
                     tally += self.slice(policy, engine, mark).await.unwrap_or_else(Tally::failure);
@@ -87,7 +91,7 @@ impl Scrub<'_> {
                 }
             }
         }
-        or_tally(agenda.end_round(tally.failed == 0).await, &mut tally);
+        or_tally(expiry_index.end_round(tally.failed == 0).await, &mut tally);
         tally
     }
 
@@ -95,12 +99,12 @@ impl Scrub<'_> {
         &self,
         policy: &Policy,
         engine: &dyn Engine,
-        mark: Bookmark,
+        mark: ScrubPosition,
     ) -> Result<Tally, StoreError> {
         let width = 0x1000 / SLICES;
         let suffixes =
             (mark.slice * width..(mark.slice + 1) * width).filter_map(Suffix::new).collect();
-        let holdings = engine.holdings(mark.partition, suffixes).await?;
+        let holdings = engine.list_versions(mark.partition, suffixes).await?;
         let is_running = || self.device.damage_guard().check(GuardedJob::Scrub).is_ok();
         let checking = stream::iter(holdings.iter().take_while(|_| is_running()))
             .map(|holding| self.holding(policy, engine, mark.partition, holding));
@@ -113,7 +117,7 @@ impl Scrub<'_> {
                 Tally::DONE
             });
         }
-        self.device.agenda().replace(Vec::new(), reminders).await.map(|()| tally)
+        self.device.expiry_index().replace(Vec::new(), reminders).await.map(|()| tally)
     }
 
     /// Quarantining is this job's work, and so no failure. Returns reminders of the object's deadlines.
@@ -122,9 +126,9 @@ impl Scrub<'_> {
         policy: &Policy,
         engine: &dyn Engine,
         partition: Partition,
-        holding: &Holding,
-    ) -> Result<Vec<Reminder>, StoreError> {
-        let place = Place::new(partition, holding.hash);
+        holding: &ObjectVersions,
+    ) -> Result<Vec<ExpiryEntry>, StoreError> {
+        let place = ObjectKey::new(partition, holding.hash);
         let mut reminders = Vec::new();
         self.files.admit(1).await;
         let _read = self.device.damage_guard().begin_read(GuardedJob::Scrub, place.hash)?;
@@ -137,7 +141,7 @@ impl Scrub<'_> {
                 continue;
             };
             match self.flaw(policy, place, &object, content).await {
-                Ok(None) => reminders.extend(object.deadline.map(|at| Reminder {
+                Ok(None) => reminders.extend(object.deadline.map(|at| ExpiryEntry {
                     at,
                     policy: policy.index,
                     partition,
@@ -155,7 +159,7 @@ impl Scrub<'_> {
     async fn flaw(
         &self,
         policy: &Policy,
-        place: Place,
+        place: ObjectKey,
         object: &Object,
         mut content: Box<dyn Content>,
     ) -> Result<Option<String>, StoreError> {

@@ -19,7 +19,9 @@ use spinetail_protocol::{HashSalt, Headers, ObjectName, PolicyIndex, Reserve};
 use spinetail_ring::SwiftConf;
 use spinetail_runtime::clock::{self, Throttle};
 use spinetail_runtime::{Workers, block_on};
-use spinetail_store::{Device, Engine, Found, Kind, Metadata, Place, Settings, Wish, Writer};
+use spinetail_store::{
+    Engine, Found, FragmentSelector, Kind, Metadata, ObjectKey, ObjectStore, Settings, Writer,
+};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -53,24 +55,24 @@ impl Store {
             reclaim_age: week,
             commit_window: week,
         };
-        let device = Device::open(dir, &conf, settings, Workers::new("io"))?;
+        let device = ObjectStore::open(dir, &conf, settings, Workers::new("io"))?;
         Ok(Self {
             engine: device.engine(PolicyIndex(0)).ok_or("no policy")?.clone(),
             salt: conf.salt,
         })
     }
 
-    fn locate(&self, number: u64) -> Result<(ObjectName, Place)> {
+    fn locate(&self, number: u64) -> Result<(ObjectName, ObjectKey)> {
         let name = ObjectName::new("AUTH_a", "c", &format!("{number:016x}")).ok_or("bad name")?;
         let hash = name.hash(&self.salt);
-        Ok((name, Place::new(hash.partition(10), hash)))
+        Ok((name, ObjectKey::new(hash.partition(10), hash)))
     }
 
     /// As the object server does it: a look-up, then the upload.
     async fn put(&self, number: u64) -> Result {
         let (name, place) = self.locate(number)?;
         let now = clock::now();
-        self.engine.open(place, &Wish::default()).await?;
+        self.engine.open(place, &FragmentSelector::default()).await?;
         let mut writer = Writer::begin(&*self.engine, place, Some(CONTENT.len() as u64)).await?;
         writer.write_all(&CONTENT).await?;
         let sealed = writer.seal().await?;
@@ -83,7 +85,7 @@ impl Store {
     }
 
     async fn get(&self, number: u64) -> Result {
-        let found = self.engine.open(self.locate(number)?.1, &Wish::default()).await?;
+        let found = self.engine.open(self.locate(number)?.1, &FragmentSelector::default()).await?;
         let Found::Object(object, mut content) = found else {
             return Err("an object is lost".into());
         };

@@ -15,7 +15,7 @@ use std::time::Duration;
 use spinetail_index::{Fault, Index, IndexError, Inspector};
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::clock;
-use spinetail_store::{Device, StoreError};
+use spinetail_store::{ObjectStore, StoreError};
 
 use crate::config::ServerConfig;
 use crate::drives::{Drive, is_salt_wrong};
@@ -182,7 +182,7 @@ fn open_or_panic(
     }
     match (tier, mode) {
         (Tier::Object, Mode::Serve) => drop(drive.open_objects(server, node.swift())?),
-        (Tier::Object, Mode::Trial) => Device::check_openable(&drive.path, node.swift())?,
+        (Tier::Object, Mode::Trial) => ObjectStore::check_openable(&drive.path, node.swift())?,
         (_, Mode::Serve) => drive.open_existing_listings(tier)?,
         (_, Mode::Trial) if Index::exists(&drive.path, tier) => {
             // A node mends or replaces an index that can't be read for another reason.

@@ -13,6 +13,7 @@ use crate::metadata::Metadata;
 use crate::row::{CountedRow, Row};
 use crate::sync_points::{decode_points, encode_points};
 use crate::sync_source::Bookmark;
+pub use crate::wire::fuzzing::{TIERS, json, row_travels};
 use crate::{FeedEntry, ObjectRow};
 
 /// Reads `input` as each kind of record in the tables.

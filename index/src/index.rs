@@ -66,7 +66,7 @@ impl Index {
             move || writer::run(&shared, ready)
         })?;
         let mut index = Self { shared, workers, migration: None, _writer: writer };
-        replayed.recv().map_err(|_| index.failure())?;
+        replayed.recv().map_err(|_| index.final_fault())?;
         if index.is_migrating() {
             index.migration = Some(Migration::start(index.shared.clone())?);
         }
@@ -98,7 +98,7 @@ impl Index {
     }
 
     /// Why the index has stopped for good, if it has.
-    pub fn stoppage(&self) -> Option<IndexError> {
+    pub fn failure(&self) -> Option<IndexError> {
         self.shared.failure.get().map(|fault| self.error(fault.clone()))
     }
 
@@ -188,13 +188,13 @@ impl Index {
         receiver: Receiver<Result<T>>,
     ) -> Result<T, IndexError> {
         let outcome = match queued {
-            Ok(()) => receiver.await.unwrap_or_else(|_| Err(self.failure())),
+            Ok(()) => receiver.await.unwrap_or_else(|_| Err(self.final_fault())),
             Err(fault) => Err(fault),
         };
         outcome.map_err(|fault| self.error(fault))
     }
 
-    fn failure(&self) -> Fault {
+    fn final_fault(&self) -> Fault {
         let failure = self.shared.failure.get().cloned();
         failure.unwrap_or_else(|| Fault::Failed("its writer has stopped".into()))
     }

@@ -36,6 +36,8 @@ mod scan;
 mod sweep;
 mod sync_points;
 mod sync_source;
+pub mod walk;
+pub mod wire;
 mod writer;
 mod zones;
 
@@ -55,4 +57,4 @@ pub use scan::Entry;
 pub use spinetail_protocol::call::StampedMetadata;
 pub use sync_points::{Source, SyncPoint};
 pub use sync_source::{SyncProgress, SyncSource};
-pub use zones::{Deletion, News};
+pub use zones::{Deletion, ListingChange};

@@ -77,7 +77,7 @@ impl Retired<'_> {
     }
 
     /// Gives rows to the successor. It is [`Rejection::Superseded`] while this replica knows of none.
-    pub async fn bequeath(
+    pub async fn move_to_successor(
         self,
         policy: PolicyIndex,
         names: Vec<String>,

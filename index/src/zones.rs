@@ -36,7 +36,7 @@ impl From<Timestamp> for Deletion {
 
 /// A listing that has changed since it was last announced.
 #[derive(Clone, Debug)]
-pub struct News {
+pub struct ListingChange {
     /// The `after` that gives the news that follow it. The first follow zero.
     pub cursor: u64,
     pub address: Address,
@@ -116,7 +116,7 @@ impl Editor<'_, '_> {
         })
     }
 
-    fn news(&mut self) -> Result<News> {
+    fn news(&mut self) -> Result<ListingChange> {
         let at = self.now.max(self.listing.announced_at.plus(std::time::Duration::from_micros(10)));
         self.listing.announced_at = at;
         let Listing { number: cursor, address, ref account, ref container, .. } = *self.listing;
@@ -124,7 +124,7 @@ impl Editor<'_, '_> {
         let container = container.clone();
         let state = self.state()?;
         let fingerprint = self.listing.fingerprint();
-        Ok(News { cursor, address, account, container, state, at, fingerprint })
+        Ok(ListingChange { cursor, address, account, container, state, at, fingerprint })
     }
 }
 
@@ -234,15 +234,19 @@ impl Index {
     }
 
     /// The next few listings that have changed. Empty after the last.
-    pub async fn news(&self, after: u64, now: Timestamp) -> Result<Vec<News>, IndexError> {
+    pub async fn news(&self, after: u64, now: Timestamp) -> Result<Vec<ListingChange>, IndexError> {
         let span = agenda_key(NEWS, 0, after.saturating_add(1))..vec![NEWS + 1];
         self.write(1, move |batch| batch.agenda_page(&span, now, |it, _| it.news().map(Some))).await
     }
 
     /// A listing that has changed since `news` keeps its place.
-    pub async fn mark_announced(&self, news: Vec<News>, now: Timestamp) -> Result<(), IndexError> {
+    pub async fn mark_announced(
+        &self,
+        news: Vec<ListingChange>,
+        now: Timestamp,
+    ) -> Result<(), IndexError> {
         self.write(news.len(), move |batch| {
-            for News { cursor, address, state, fingerprint, .. } in news {
+            for ListingChange { cursor, address, state, fingerprint, .. } in news {
                 if let Some(editor) = batch.edit_if_present(address, now)?
                     && editor.listing.number == cursor
                     && editor.state()?.history.metadata == state.history.metadata

@@ -87,7 +87,7 @@ impl Constraints {
         let mut size = 0;
         for (name, value) in headers.iter() {
             let Some(key) = header::strip_prefix(name, tier.user_meta_prefix()) else { continue };
-            count = count + 1;
+            count += 1;
             size = size + key.len() + value.len();
             let name = name.escape_ascii();
             if key.is_empty() {

@@ -15,7 +15,7 @@ use spinetail_protocol::{
 use spinetail_ring::Ring;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
-use spinetail_store::{PendingFile, PendingUpdate, Pendings, StoreError};
+use spinetail_store::{AsyncPendings, PendingFile, PendingUpdate, StoreError};
 
 use crate::PassReport;
 
@@ -51,7 +51,7 @@ enum Attempt {
 
 impl ObjectUpdater<'_> {
     /// One pass over the pendings of one policy on one device.
-    pub async fn run(&self, pendings: &Pendings, policy: PolicyIndex) -> PassReport {
+    pub async fn run(&self, pendings: &AsyncPendings, policy: PolicyIndex) -> PassReport {
         let suffixes = match pendings.suffixes().await {
             Ok(suffixes) => suffixes,
             Err(error) => return Tally::failure(error).into(),
@@ -65,7 +65,7 @@ impl ObjectUpdater<'_> {
 
     async fn run_suffix(
         &self,
-        pendings: &Pendings,
+        pendings: &AsyncPendings,
         policy: PolicyIndex,
         suffix: Suffix,
     ) -> PassReport {
@@ -103,7 +103,7 @@ impl ObjectUpdater<'_> {
 
     async fn deliver(
         &self,
-        pendings: &Pendings,
+        pendings: &AsyncPendings,
         policy: PolicyIndex,
         file: PendingFile,
         saved: PendingUpdate,

@@ -3,11 +3,10 @@
 
 use spinetail_client::internal::{ListingName, RetiredInstance};
 use spinetail_client::{Client, Error};
+use spinetail_index::wire::items_json;
 use spinetail_index::{Address, Fault, Index, IndexError, Rejection, Retired};
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::{Tally, clock};
-
-use crate::listings::items_json;
 
 const PAGE_ROWS: usize = 1000;
 

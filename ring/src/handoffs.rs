@@ -82,7 +82,7 @@ impl Ring {
                     used.add(device);
                     return Some(device);
                 }
-                level = level + 1;
+                level += 1;
                 candidates = self.candidates(partition);
             }
             None

@@ -14,12 +14,12 @@ use spinetail_runtime::Workers;
 use spinetail_runtime::clock::Throttle;
 use spinetail_runtime::disk::sync_file_system;
 
-use crate::device::{engine_of_kind, left_in_other_engine};
-use crate::disk::{Access, Disk};
+use crate::disk::{Access, DeviceIo};
 use crate::error::IoContext;
+use crate::object_store::{engine_of_kind, left_in_other_engine};
 use crate::{
-    Engine, Found, Holding, Kind, Metadata, PartPower, Place, Preference, Settings, StoreError,
-    Version, Wish, Writer, packed,
+    Engine, Found, FragmentSelector, Kind, Metadata, ObjectKey, ObjectVersions, PartPower,
+    Preference, Settings, StoreError, Version, Writer, packed,
 };
 
 /// Enough to share syncs well.
@@ -46,7 +46,7 @@ impl std::ops::Add for Converted {
 
 /// It has the device to itself: no node can open that meanwhile.
 pub struct Conversion {
-    disk: Arc<Disk>,
+    disk: Arc<DeviceIo>,
     policy: Policy,
     next_part_power: Option<u8>,
     source: Arc<dyn Engine>,
@@ -62,8 +62,13 @@ impl Conversion {
         power: PartPower,
         settings: Settings,
     ) -> Result<Option<Self>, StoreError> {
-        let disk =
-            Disk::open(path, salt.clone(), settings, Workers::new("convert"), Access::Exclusive)?;
+        let disk = DeviceIo::open(
+            path,
+            salt.clone(),
+            settings,
+            Workers::new("convert"),
+            Access::Exclusive,
+        )?;
         if left_in_other_engine(path, policy)?.is_none() {
             return tidy_up(&disk, policy).map(|()| None);
         }
@@ -84,7 +89,7 @@ impl Conversion {
 
     pub async fn move_partition(&self, partition: Partition) -> Result<Converted, StoreError> {
         let holdings =
-            self.source.holdings(partition, (0..).map_while(Suffix::new).collect()).await?;
+            self.source.list_versions(partition, (0..).map_while(Suffix::new).collect()).await?;
         let converted =
             self.making_room(async || self.copy_all(partition, &holdings).await).await?;
         let removals = || holdings.iter().cloned().map(Into::into).collect();
@@ -105,8 +110,8 @@ impl Conversion {
                 done => return done,
             }
             // Each try leaves garbage of its own in the target, so to free that is no progress.
-            self.target.squeeze().await?;
-            is_hopeful = self.source.squeeze().await?;
+            self.target.compact_all().await?;
+            is_hopeful = self.source.compact_all().await?;
         }
     }
 
@@ -126,7 +131,7 @@ impl Conversion {
     async fn copy_all(
         &self,
         partition: Partition,
-        holdings: &[Holding],
+        holdings: &[ObjectVersions],
     ) -> Result<Converted, StoreError> {
         let copy = |holding| self.copy_object(partition, holding);
         let copies = stream::iter(holdings).map(copy).buffer_unordered(OBJECTS_IN_FLIGHT);
@@ -137,9 +142,10 @@ impl Conversion {
     async fn copy_object(
         &self,
         partition: Partition,
-        holding: &Holding,
+        holding: &ObjectVersions,
     ) -> Result<Converted, StoreError> {
-        let place = Place { partition, hash: holding.hash, next_part_power: self.next_part_power };
+        let place =
+            ObjectKey { partition, hash: holding.hash, next_part_power: self.next_part_power };
         let mut outcome = Converted { objects: 1, quarantined: 0 };
         for &version in &holding.versions {
             match self.copy_version(place, version, &holding.versions).await {
@@ -152,7 +158,7 @@ impl Conversion {
 
     async fn copy_version(
         &self,
-        place: Place,
+        place: ObjectKey,
         version: Version,
         all: &[Version],
     ) -> Result<(), StoreError> {
@@ -173,14 +179,14 @@ impl Conversion {
 
     async fn copy_content(
         &self,
-        place: Place,
+        place: ObjectKey,
         from: Version,
         to: Version,
     ) -> Result<(), StoreError> {
         let exclude = (0..=u8::MAX).filter(|index| Some(*index) != from.fragment_index()).collect();
         let preferences = Some(vec![Preference { timestamp: from.timestamp, exclude }]);
         let Found::Object(object, mut content) =
-            self.source.open(place, &Wish { index: None, preferences }).await?
+            self.source.open(place, &FragmentSelector { index: None, preferences }).await?
         else {
             return Err(gone());
         };
@@ -202,7 +208,7 @@ fn gone() -> StoreError {
     StoreError::Damaged("its metadata is unreadable".into())
 }
 
-fn tidy_up(disk: &Disk, policy: &Policy) -> Result<(), StoreError> {
+fn tidy_up(disk: &DeviceIo, policy: &Policy) -> Result<(), StoreError> {
     match policy.engine {
         EngineKind::Fs => packed::discard(disk, policy.index),
         // Files that came back after a power cut would keep the node from starting.

@@ -30,7 +30,7 @@ pub struct Settings {
 }
 
 /// The part of a device that its engines work with.
-pub(crate) struct Disk {
+pub(crate) struct DeviceIo {
     pub(crate) path: PathBuf,
     pub(crate) settings: Settings,
     pub(crate) salt: HashSalt,
@@ -76,7 +76,7 @@ pub(crate) fn lock_dir(path: &Path, access: Access) -> Result<File, StoreError> 
     }
 }
 
-impl Disk {
+impl DeviceIo {
     pub(crate) fn open(
         path: &Path,
         salt: HashSalt,

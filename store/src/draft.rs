@@ -24,7 +24,7 @@ const LINK_ATTEMPTS: usize = 8;
 
 /// An unnamed file. It vanishes if dropped before it is linked, or if the process dies.
 #[derive(Clone)]
-pub(crate) struct Draft {
+pub(crate) struct TempFile {
     pub(crate) file: Arc<File>,
     tmp_dir: Arc<Path>,
     opened: Instant,
@@ -51,7 +51,7 @@ fn make_missing_dirs(dir: &Path, root: &Path) -> io::Result<bool> {
     }
 }
 
-impl Draft {
+impl TempFile {
     /// `tmp_dir` lies directly in the device's directory.
     pub(crate) fn create(tmp_dir: &Arc<Path>) -> Result<Self, StoreError> {
         let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;

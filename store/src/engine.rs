@@ -10,20 +10,20 @@ use spinetail_ring::Ring;
 use spinetail_runtime::clock::Throttle;
 
 use crate::{
-    DamageGuard, Device, Kind, Metadata, Object, Resolution, Scheme, StoreError, SuffixHashes,
-    Version, VolumeUsage, Wish,
+    DamageGuard, FragmentSelector, Kind, Metadata, Object, ObjectStore, Resolution, Scheme,
+    StoreError, SuffixHashes, Version, VolumeUsage,
 };
 
 /// Where an object is kept under one policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Place {
+pub struct ObjectKey {
     pub partition: Partition,
     pub hash: NameHash,
     /// While the ring's partition power is being raised, a write must show under this power too.
     pub next_part_power: Option<u8>,
 }
 
-impl Place {
+impl ObjectKey {
     pub fn new(partition: Partition, hash: NameHash) -> Self {
         Self { partition, hash, next_part_power: None }
     }
@@ -37,7 +37,7 @@ pub enum Found {
 
 /// The versions that a device has of one object.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Holding {
+pub struct ObjectVersions {
     pub hash: NameHash,
     pub versions: Vec<Version>,
 }
@@ -46,12 +46,12 @@ pub struct Holding {
 #[derive(Clone, Debug)]
 pub struct Removal {
     /// All that the device had of the object when that was found out.
-    pub judged: Holding,
+    pub judged: ObjectVersions,
     pub spent: Vec<Version>,
 }
 
-impl From<Holding> for Removal {
-    fn from(judged: Holding) -> Self {
+impl From<ObjectVersions> for Removal {
+    fn from(judged: ObjectVersions) -> Self {
         Self { spent: judged.versions.clone(), judged }
     }
 }
@@ -70,8 +70,8 @@ impl Removal {
 /// An object that is to give way to a tombstone, unless it has changed since it was judged, or
 /// is being written.
 #[derive(Clone, Debug)]
-pub struct Burial {
-    pub place: Place,
+pub struct ExpiryRequest {
+    pub place: ObjectKey,
     pub name: ObjectName,
     /// The time of its metadata then.
     pub updated: Timestamp,
@@ -79,7 +79,7 @@ pub struct Burial {
     pub at: Timestamp,
 }
 
-impl Burial {
+impl ExpiryRequest {
     pub(crate) fn version(&self) -> Version {
         Kind::Tombstone.at(self.at)
     }
@@ -127,38 +127,53 @@ pub trait Engine: Send + Sync {
     fn damage_guard(&self) -> &Arc<DamageGuard>;
 
     /// An object whose metadata is damaged is quarantined, and found as nothing.
-    async fn open(&self, place: Place, wish: &Wish) -> Result<Found, StoreError>;
+    async fn open(&self, place: ObjectKey, wish: &FragmentSelector) -> Result<Found, StoreError>;
 
     /// Like [`Self::open`], for the scrub: the content comes from the disk, whatever is cached,
     /// and is read ahead of a reader that takes it in order.
-    async fn open_cold(&self, place: Place, wish: &Wish) -> Result<Found, StoreError>;
+    async fn open_cold(
+        &self,
+        place: ObjectKey,
+        wish: &FragmentSelector,
+    ) -> Result<Found, StoreError>;
 
     /// Sets a version aside that the engine can't tell to be damaged, so that repair refills it.
     async fn quarantine(
         &self,
-        place: Place,
+        place: ObjectKey,
         version: Version,
         why: String,
     ) -> Result<(), StoreError>;
 
     /// Starts a version with content. Callers go through [`crate::Writer`].
-    async fn begin(&self, place: Place, length: Option<u64>)
-    -> Result<Box<dyn Upload>, StoreError>;
+    async fn begin(
+        &self,
+        place: ObjectKey,
+        length: Option<u64>,
+    ) -> Result<Box<dyn Upload>, StoreError>;
 
     /// Stores a POST's metadata or a tombstone. Tombstones may use the reserved space.
     async fn mark(
         &self,
-        place: Place,
+        place: ObjectKey,
         version: Version,
         metadata: Metadata,
     ) -> Result<(), StoreError>;
 
     /// Says of each whether it was carried out. An engine may share work between a few dozen.
-    async fn bury(&self, device: &Device, burials: Vec<Burial>) -> Result<Vec<bool>, StoreError>;
+    async fn expire_batch(
+        &self,
+        device: &ObjectStore,
+        burials: Vec<ExpiryRequest>,
+    ) -> Result<Vec<bool>, StoreError>;
 
     /// Makes a stored fragment durable. It is no error if something newer has replaced it.
-    async fn commit(&self, place: Place, timestamp: Timestamp, index: u8)
-    -> Result<(), StoreError>;
+    async fn commit(
+        &self,
+        place: ObjectKey,
+        timestamp: Timestamp,
+        index: u8,
+    ) -> Result<(), StoreError>;
 
     async fn suffix_hashes(&self, partition: Partition) -> Result<SuffixHashes, StoreError>;
 
@@ -173,17 +188,21 @@ pub trait Engine: Send + Sync {
     async fn partitions(&self) -> Result<Vec<Partition>, StoreError>;
 
     /// The objects under `suffixes`, by suffix and then hash. Garbage is removed on the way.
-    async fn holdings(
+    async fn list_versions(
         &self,
         partition: Partition,
         suffixes: Vec<Suffix>,
-    ) -> Result<Vec<Holding>, StoreError>;
+    ) -> Result<Vec<ObjectVersions>, StoreError>;
 
     /// Leaves no tombstone. The versions may be back after a power cut.
     async fn remove(&self, partition: Partition, removals: Vec<Removal>) -> Result<(), StoreError>;
 
     /// What [`Self::mark`] stored, if that version is still there.
-    async fn marked(&self, place: Place, version: Version) -> Result<Option<Metadata>, StoreError>;
+    async fn marked(
+        &self,
+        place: ObjectKey,
+        version: Version,
+    ) -> Result<Option<Metadata>, StoreError>;
 
     /// Call it before the first request, and whenever the ring changes. It is how an engine that
     /// Swift's relinker can't reach keeps its objects through an increase of the power.
@@ -201,7 +220,7 @@ pub trait Engine: Send + Sync {
     }
 
     /// Gives back every dead byte that it can, whatever that costs. Returns whether it freed any.
-    async fn squeeze(&self) -> Result<bool, StoreError> {
+    async fn compact_all(&self) -> Result<bool, StoreError> {
         Ok(false)
     }
 }

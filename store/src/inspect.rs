@@ -8,7 +8,9 @@ use spinetail_ring::{EngineKind, Policy};
 
 use crate::fs::list_if_dir;
 use crate::pending::is_pending;
-use crate::{Metadata, Object, PartPower, Resolution, StoreError, Version, Wish, fs, packed};
+use crate::{
+    FragmentSelector, Metadata, Object, PartPower, Resolution, StoreError, Version, fs, packed,
+};
 
 /// Which of one policy's objects to look at.
 pub struct Inspection<'a> {
@@ -21,7 +23,7 @@ pub struct Inspection<'a> {
 }
 
 /// All that a device has under one hash.
-pub struct Exhibit<'a> {
+pub struct InspectedObject<'a> {
     pub partition: Partition,
     pub hash: NameHash,
     /// Oldest first, each with the length of its content.
@@ -44,7 +46,7 @@ impl Inspection<'_> {
     pub fn run<E: From<StoreError>>(
         &self,
         engine: EngineKind,
-        mut visit: impl FnMut(Exhibit<'_>) -> Result<(), E>,
+        mut visit: impl FnMut(InspectedObject<'_>) -> Result<(), E>,
     ) -> Result<Vec<u32>, E> {
         match engine {
             EngineKind::Fs => fs::inspect(self, &mut visit).map(|()| Vec::new()),
@@ -57,13 +59,16 @@ impl Inspection<'_> {
     }
 }
 
-impl Exhibit<'_> {
+impl InspectedObject<'_> {
     /// A fragment that is not durable counts, if there is no other.
     pub fn resolution(&self) -> Resolution {
         let versions: Vec<_> = self.versions.iter().map(|(version, _)| *version).collect();
-        let durable = Resolution::of(&versions, &Wish::default());
+        let durable = Resolution::of(&versions, &FragmentSelector::default());
         match durable.data {
-            None => Resolution::of(&versions, &Wish { index: None, preferences: Some(Vec::new()) }),
+            None => Resolution::of(
+                &versions,
+                &FragmentSelector { index: None, preferences: Some(Vec::new()) },
+            ),
             Some(_) => durable,
         }
     }

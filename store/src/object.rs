@@ -123,7 +123,7 @@ impl Object {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Wish;
+    use crate::FragmentSelector;
     use crate::resolve::tests::versions;
 
     type Stored<'a> = (&'a str, &'a [(&'a str, &'a str)]);
@@ -137,7 +137,7 @@ mod tests {
                 headers: headers.iter().copied().collect(),
             })
         };
-        Object::assemble(Resolution::of(&all, &Wish::default()), load, |why| why)
+        Object::assemble(Resolution::of(&all, &FragmentSelector::default()), load, |why| why)
             .map(Option::unwrap)
     }
 

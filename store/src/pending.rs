@@ -12,8 +12,8 @@ use spinetail_protocol::http::Method;
 use spinetail_protocol::pickle::{self, Value};
 use spinetail_protocol::{Headers, NameHash, ObjectName, PolicyIndex, Suffix, Timestamp};
 
-use crate::disk::Disk;
-use crate::draft::Draft;
+use crate::disk::DeviceIo;
+use crate::draft::TempFile;
 use crate::error::{IoContext, if_present};
 use crate::fs::{hash_in_name, list_or_clear, move_to_quarantine};
 use crate::unsynced::directories_above;
@@ -118,13 +118,13 @@ pub(crate) fn is_pending(file_name: &str) -> bool {
 
 /// One policy's pendings on one device.
 #[derive(Clone)]
-pub struct Pendings {
-    disk: Arc<Disk>,
+pub struct AsyncPendings {
+    disk: Arc<DeviceIo>,
     policy: PolicyIndex,
 }
 
-impl Pendings {
-    pub(crate) fn new(disk: Arc<Disk>, policy: PolicyIndex) -> Self {
+impl AsyncPendings {
+    pub(crate) fn new(disk: Arc<DeviceIo>, policy: PolicyIndex) -> Self {
         Self { disk, policy }
     }
 
@@ -153,7 +153,7 @@ impl Pendings {
         let content = pickle::encode(&update.to_pickle());
         let tmp_dir = self.disk.path.join(self.policy.qualify("tmp"));
         let write = move || {
-            let draft = Draft::create(&tmp_dir.as_path().into())?;
+            let draft = TempFile::create(&tmp_dir.as_path().into())?;
             (&*draft.file).write_all(&content).doing("write in", &tmp_dir).map(|()| draft)
         };
         // The object has changed already, so its container must hear of it however full the device is.

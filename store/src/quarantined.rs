@@ -13,7 +13,9 @@ use spinetail_ring::Policy;
 
 use crate::error::{IoContext, if_present};
 use crate::fs::{hash_in_name, list_if_dir, read_file_metadata};
-use crate::{Kind, Metadata, Object, Resolution, Scheme, StoreError, Version, Wish, packed};
+use crate::{
+    FragmentSelector, Kind, Metadata, Object, Resolution, Scheme, StoreError, Version, packed,
+};
 
 /// Far more than Swift's constraints allow an object.
 const MAX_METADATA_BYTES: u64 = 256 << 10;
@@ -200,7 +202,7 @@ impl QuarantinedObject {
         let mut all = [&versions[..], present].concat();
         all.sort();
         all.dedup();
-        let obsolete = Resolution::of(&all, &Wish::default()).obsolete;
+        let obsolete = Resolution::of(&all, &FragmentSelector::default()).obsolete;
         versions.retain(|version| !obsolete.contains(version));
         versions
     }
@@ -226,7 +228,7 @@ impl QuarantinedObject {
 
     /// The metadata as a GET would show it. `None` if there is no data.
     pub fn object(&self) -> Result<Option<Object>, StoreError> {
-        let any_fragment = Wish { index: None, preferences: Some(Vec::new()) };
+        let any_fragment = FragmentSelector { index: None, preferences: Some(Vec::new()) };
         let resolution = Resolution::of(&self.versions(), &any_fragment);
         Object::assemble(resolution, |version| self.metadata(version), StoreError::Damaged)
     }

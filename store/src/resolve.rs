@@ -17,7 +17,7 @@ pub struct Preference {
 
 /// Which fragment a reader wants. The default is any durable one. Replicas ignore it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Wish {
+pub struct FragmentSelector {
     pub index: Option<u8>,
     /// Even an empty list admits fragments that are not durable.
     pub preferences: Option<Vec<Preference>>,
@@ -51,7 +51,7 @@ fn is_meta(kind: Kind) -> bool {
 }
 
 impl Resolution {
-    pub fn of(versions: &[Version], wish: &Wish) -> Self {
+    pub fn of(versions: &[Version], wish: &FragmentSelector) -> Self {
         let (live, obsolete) = split_obsolete(versions);
         let mut fragments: Vec<_> =
             live.iter().copied().filter(|version| version.fragment_index().is_some()).collect();
@@ -163,7 +163,7 @@ fn split_obsolete(versions: &[Version]) -> (Live, Vec<Version>) {
 fn choose_fragment(
     fragments: &[Version],
     durable: Option<Timestamp>,
-    wish: &Wish,
+    wish: &FragmentSelector,
 ) -> Option<Version> {
     let at = |timestamp| {
         fragments.iter().copied().filter(move |fragment| fragment.timestamp == timestamp)
@@ -198,7 +198,7 @@ pub(crate) mod tests {
     }
 
     #[track_caller]
-    fn check(names: &str, wish: &Wish, served: &str, obsolete: &str) {
+    fn check(names: &str, wish: &FragmentSelector, served: &str, obsolete: &str) {
         let mut resolution = Resolution::of(&versions(names), wish);
         let chosen =
             [resolution.data, resolution.meta, resolution.content_type, resolution.tombstone];
@@ -209,7 +209,7 @@ pub(crate) mod tests {
 
     #[test]
     fn the_newest_write_wins_and_deletion_wins_a_tie() {
-        let any = &Wish::default();
+        let any = &FragmentSelector::default();
         check("1.data 2.ts 3.data 3.meta", any, "3.data", "1.data 2.ts 3.meta");
         check("1.ts 2.data 2.ts 3.meta", any, "2.ts", "1.ts 2.data");
         check("3.meta", any, "", "");
@@ -217,7 +217,7 @@ pub(crate) mod tests {
 
     #[test]
     fn an_older_post_stays_only_for_its_newer_content_type() {
-        let any = &Wish::default();
+        let any = &FragmentSelector::default();
         check("1.data 2+0.meta 3.meta 4.meta", any, "1.data 4.meta 2+0.meta", "3.meta");
         check("1.data 2+0.meta 4-186a0.meta", any, "1.data 4-186a0.meta 4-186a0.meta", "2+0.meta");
         check("1.data 4.meta 4-186a0.meta", any, "1.data 4-186a0.meta 4-186a0.meta", "4.meta");
@@ -226,12 +226,12 @@ pub(crate) mod tests {
 
     #[test]
     fn only_a_durable_fragment_supersedes_or_is_served_unasked() {
-        let any = &Wish::default();
+        let any = &FragmentSelector::default();
         check("1#0#d.data 2#0#d.data 2#4.data 3#0.data", any, "2#4.data", "1#0#d.data");
         check("1.ts 2#0.data", any, "1.ts", "");
         check("1.ts 2#0.data 2.durable", any, "2#0.data", "1.ts");
         check("2.durable 3#1.data", any, "", "2.durable");
-        check("2#0#d.data", &Wish { index: Some(1), preferences: None }, "", "");
+        check("2#0#d.data", &FragmentSelector { index: Some(1), preferences: None }, "", "");
     }
 
     #[test]
@@ -239,7 +239,7 @@ pub(crate) mod tests {
         let prefer = |secs, exclude: &[u8]| {
             let preference =
                 Preference { timestamp: Timestamp::from_secs(secs), exclude: exclude.into() };
-            Wish { index: None, preferences: Some(vec![preference]) }
+            FragmentSelector { index: None, preferences: Some(vec![preference]) }
         };
         let names = "1#0#d.data 1#1.data 2.meta 3#2.data";
         check(names, &prefer(1, &[1]), "1#0#d.data 2.meta", "");
@@ -258,7 +258,7 @@ pub(crate) mod tests {
     #[test]
     fn leftovers_age_out_but_a_fragment_waits_for_its_commit() {
         let garbage = |names, now, settled| {
-            let resolution = Resolution::of(&versions(names), &Wish::default());
+            let resolution = Resolution::of(&versions(names), &FragmentSelector::default());
             resolution.garbage(Timestamp::from_secs(now), Duration::from_secs(10), |_| settled)
         };
         assert_eq!(garbage("1.ts 2#0.data 3.meta", 11, true), []);

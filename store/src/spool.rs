@@ -12,16 +12,16 @@ use spinetail_runtime::{Buffer, disk};
 
 use crate::StoreError;
 use crate::direct_io::{self, Alignment};
-use crate::disk::Disk;
-use crate::draft::Draft;
+use crate::disk::DeviceIo;
+use crate::draft::TempFile;
 use crate::error::IoContext;
 
 pub(crate) struct Spool {
-    disk: Arc<Disk>,
+    disk: Arc<DeviceIo>,
     tmp_dir: Arc<Path>,
     length: Option<u64>,
     /// Made for the first whole buffer. A small object's is made, written and labelled in one job.
-    draft: Option<Draft>,
+    draft: Option<TempFile>,
     /// Set for as long as the draft is written by direct I/O.
     direct: Option<Alignment>,
     written: u64,
@@ -29,7 +29,7 @@ pub(crate) struct Spool {
 }
 
 impl Spool {
-    pub(crate) fn new(disk: Arc<Disk>, tmp_dir: Arc<Path>, length: Option<u64>) -> Self {
+    pub(crate) fn new(disk: Arc<DeviceIo>, tmp_dir: Arc<Path>, length: Option<u64>) -> Self {
         Self { disk, tmp_dir, length, draft: None, direct: None, written: 0, in_flight: None }
     }
 
@@ -76,14 +76,14 @@ impl Spool {
     pub(crate) async fn finish<T: Send + 'static>(
         mut self,
         tail: Bytes,
-        label: impl FnOnce(Draft) -> Result<T, StoreError> + Send + 'static,
+        label: impl FnOnce(TempFile) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
         let offset = self.admit(&tail).await?;
         let streamed = self.draft.take();
         let tmp_dir = self.tmp_dir.clone();
         let direct = self.direct;
         let complete = move || {
-            let draft = streamed.map_or_else(|| Draft::create(&tmp_dir), Ok)?;
+            let draft = streamed.map_or_else(|| TempFile::create(&tmp_dir), Ok)?;
             let written = match direct {
                 Some(alignment) => write_direct_tail(&draft, alignment, offset, &tail),
                 None => draft.file.write_all_at(&tail, offset),
@@ -109,8 +109,11 @@ impl Drop for Spool {
     }
 }
 
-fn create_for_streaming(tmp_dir: &Arc<Path>, allocation: Option<u64>) -> Result<Draft, StoreError> {
-    let draft = Draft::create(tmp_dir)?;
+fn create_for_streaming(
+    tmp_dir: &Arc<Path>,
+    allocation: Option<u64>,
+) -> Result<TempFile, StoreError> {
+    let draft = TempFile::create(tmp_dir)?;
     if let Some(length) = allocation {
         // With its size set, no write extends the file, so none needs a kernel thread.
         match disk::allocate(&draft.file, 0..length) {
@@ -123,7 +126,7 @@ fn create_for_streaming(tmp_dir: &Arc<Path>, allocation: Option<u64>) -> Result<
 
 /// Ends a streamed file. Direct I/O takes whole sectors only, so the last few bytes go without.
 fn write_direct_tail(
-    draft: &Draft,
+    draft: &TempFile,
     alignment: Alignment,
     offset: u64,
     tail: &[u8],

@@ -6,7 +6,7 @@ use md5::{Digest as _, Md5};
 use spinetail_protocol::pickle::Value;
 use spinetail_protocol::{Digest, Suffix, Timestamp};
 
-use crate::{Kind, Resolution, Scheme, Version, Wish};
+use crate::{FragmentSelector, Kind, Resolution, Scheme, Version};
 
 /// One digest under `None` for what all nodes should share, and one for each fragment index held.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -27,7 +27,7 @@ impl SuffixHash {
         let mut digests =
             BTreeMap::from_iter((scheme == Scheme::Replicated).then(|| (None, Md5::new())));
         for versions in objects {
-            feed(&Resolution::of(versions, &Wish::default()), |key, timestamp, tag| {
+            feed(&Resolution::of(versions, &FragmentSelector::default()), |key, timestamp, tag| {
                 let digest = digests.entry(key).or_default();
                 digest.update(timestamp.text().as_bytes());
                 digest.update(tag);

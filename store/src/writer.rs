@@ -4,7 +4,7 @@ use bytes::Bytes;
 use spinetail_protocol::Digest;
 use spinetail_runtime::{Buffer, Md5};
 
-use crate::{Engine, Metadata, Place, StoreError, Upload, Version};
+use crate::{Engine, Metadata, ObjectKey, StoreError, Upload, Version};
 
 /// An object being received. The caller fills [`Self::buffer`] until the bytes end, then seals.
 pub struct Writer {
@@ -31,7 +31,7 @@ fn next_buffer(expected: Option<u64>, flushed: u64) -> Buffer {
 impl Writer {
     pub async fn begin(
         engine: &dyn Engine,
-        place: Place,
+        place: ObjectKey,
         expected: Option<u64>,
     ) -> Result<Self, StoreError> {
         let upload = engine.begin(place, expected).await?;

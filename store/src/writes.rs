@@ -16,7 +16,7 @@ pub(crate) struct Write(Writes, NameHash);
 ///
 /// A slow upload may begin before an older version's deadline and end after it. The tombstone of
 /// that deadline would beat it, so expiry waits for it.
-pub struct Reprieve {
+pub struct WriteGuard {
     pub(crate) _write: Write,
 }
 

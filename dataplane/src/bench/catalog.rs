@@ -56,7 +56,7 @@ impl Catalog {
             let count = length.min((PERIOD - start) as u64);
             pieces.push(self.noise.slice(start..start + count as usize));
             start = 0;
-            length = length - count;
+            length -= count;
         }
         pieces
     }

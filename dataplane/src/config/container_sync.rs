@@ -6,7 +6,7 @@ use std::time::Duration;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::ini::Setting;
 use spinetail_protocol::sync_to::Url;
-use spinetail_repair::ContainerSyncOptions;
+use spinetail_sync::ContainerSyncOptions;
 
 use super::ConfigError;
 use super::options::FromSetting;

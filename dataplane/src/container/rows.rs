@@ -1,9 +1,9 @@
 //! Changes to a container's rows: PUT and DELETE of one, and UPDATE of many.
 
 use bytes::Bytes;
+use spinetail_index::wire::parse_update;
 use spinetail_index::{Fault, Index, NewListing, ObjectRow, Rejection};
 use spinetail_protocol::{PolicyIndex, Refusal, Status, Timestamp, header};
-use spinetail_repair::parse_update;
 use spinetail_runtime::clock;
 
 use super::{requested_policy, row_format};

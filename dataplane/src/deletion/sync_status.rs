@@ -5,8 +5,8 @@ use std::rc::Rc;
 use anyhow::ensure;
 use serde::Serialize;
 use spinetail_client::Client;
-use spinetail_repair::Link;
 use spinetail_runtime::clock;
+use spinetail_sync::PeerZone;
 
 use super::Format;
 use crate::cli::ConfFiles;
@@ -42,7 +42,7 @@ async fn measure(
 ) -> Direction {
     let reclaim_age =
         config.servers.iter().map(|server| server.reclaim_age).max().unwrap_or_default();
-    let lag = Link { zone: to, local, peer: from, remote, concurrency: 1, reclaim_age }
+    let lag = PeerZone { zone: to, local, peer: from, remote, concurrency: 1, reclaim_age }
         .lag(&|_| true)
         .await;
     let error = lag.as_ref().err().map(ToString::to_string);

@@ -9,7 +9,7 @@ use spinetail_protocol::DeviceName;
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{RingId, Rings, SwiftConf};
 use spinetail_runtime::{FreeSpace, Workers};
-use spinetail_store::{Device, Mount, PartPower, Settings, StoreError};
+use spinetail_store::{Mount, ObjectStore, PartPower, Settings, StoreError};
 
 use super::salt::{SaltCheck, SaltSample};
 use crate::config::{Config, ServerConfig};
@@ -30,7 +30,7 @@ pub(crate) struct Drive {
     salt_check: Arc<SaltCheck>,
     /// Taken once, before anything is opened.
     salt_sample: OnceLock<SaltSample>,
-    objects: Lazy<Device>,
+    objects: Lazy<ObjectStore>,
     /// By tier: accounts, then containers.
     listings: [Lazy<Index>; 2],
     gates: [ImportGate; 2],
@@ -79,7 +79,7 @@ impl Drive {
     pub(crate) fn failure(&self, tier: Tier) -> Option<String> {
         match tier {
             Tier::Object => Some(self.objects.get()?.failure()?.to_string()),
-            _ => Some(self.listings[tier as usize].get()?.stoppage()?.to_string()),
+            _ => Some(self.listings[tier as usize].get()?.failure()?.to_string()),
         }
     }
 
@@ -107,7 +107,7 @@ impl Drive {
         self.salt_sample().is_some_and(|sample| self.salt_check.refuses(sample))
     }
 
-    pub(crate) fn opened_objects(&self) -> Option<&Device> {
+    pub(crate) fn opened_objects(&self) -> Option<&ObjectStore> {
         self.objects.get()
     }
 
@@ -141,10 +141,10 @@ impl Drive {
         &self,
         server: &ServerConfig,
         swift: &SwiftConf,
-    ) -> Result<&Device, StoreError> {
+    ) -> Result<&ObjectStore, StoreError> {
         self.objects.get_or_open(|| {
             self.check_salt().map_err(StoreError::WrongSalt)?;
-            Device::open(&self.path, swift, store_settings(server), self.workers.clone())
+            ObjectStore::open(&self.path, swift, store_settings(server), self.workers.clone())
                 .inspect(|device| follow_rings(device, &self.rings))
         })
     }
@@ -153,7 +153,7 @@ impl Drive {
         self: &Arc<Self>,
         server: &ServerConfig,
         swift: &SwiftConf,
-    ) -> Result<&Device, StoreError> {
+    ) -> Result<&ObjectStore, StoreError> {
         if self.objects.get().is_none() {
             let drive = self.clone();
             let server = Box::new(server.clone());
@@ -181,7 +181,7 @@ impl Drive {
             self.check_imported(tier)?;
             let index = Index::open(&self.path, tier, self.workers.clone())?;
             // A mark that stays is too early, which is safe.
-            let _ = spinetail_repair::Databases::new(&self.path, tier).begin_service();
+            let _ = spinetail_migrate::Databases::new(&self.path, tier).begin_service();
             Ok(index)
         })
     }
@@ -217,7 +217,7 @@ impl Drive {
     }
 }
 
-fn follow_rings(device: &Device, rings: &Rings) {
+fn follow_rings(device: &ObjectStore, rings: &Rings) {
     for policy in rings.conf().policies.iter() {
         if let (Some(engine), Ok(ring)) =
             (device.engine(policy.index), rings.ring(RingId::Object(policy.index)))

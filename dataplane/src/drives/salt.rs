@@ -6,12 +6,13 @@
 
 use std::collections::BTreeSet;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use spinetail_index::Inspector;
+use spinetail_migrate::Databases;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{HashSalt, NameHash, ObjectName};
-use spinetail_repair::Databases;
 use spinetail_ring::{Policy, SwiftConf};
 use spinetail_store::{QuarantineListing, sample_object_names};
 

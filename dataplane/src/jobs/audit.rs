@@ -14,7 +14,7 @@ use spinetail_repair::PassReport;
 use spinetail_ring::RingDevice;
 use spinetail_runtime::clock::{self, Throttle};
 use spinetail_runtime::{Tally, oneshot};
-use spinetail_store::Device;
+use spinetail_store::ObjectStore;
 
 use super::visits::{Reach, on_each_device};
 use crate::config::ServerConfig;
@@ -40,7 +40,7 @@ async fn on_each_device_apart(
     core: &Core,
     server: &ServerConfig,
     interval: Duration,
-    pass: impl AsyncFn(&Drive, &Device) -> Tally,
+    pass: impl AsyncFn(&Drive, &ObjectStore) -> Tally,
 ) -> PassReport {
     // The first passes share the sender, so it goes with the last that ends or is given up.
     let (sender, finished) = oneshot::<()>();

@@ -1,8 +1,9 @@
 //! The `sync` job's chore for containers that have an `X-Container-Sync-To`.
 
 use spinetail_index::Index;
-use spinetail_repair::{ContainerSync, PassReport};
+use spinetail_repair::PassReport;
 use spinetail_ring::RingId;
+use spinetail_sync::ContainerSync;
 
 use super::clients::job_client;
 use super::visits::{Reach, device_test, on_each_index};

@@ -11,7 +11,7 @@ use spinetail_protocol::{Endpoint, PolicyIndex, Timestamp};
 use spinetail_repair::{Admission, Code, ObjectReplicator, PassReport, Slots};
 use spinetail_ring::{Policy, RingDevice};
 use spinetail_runtime::clock::{self, Throttle};
-use spinetail_store::Device;
+use spinetail_store::ObjectStore;
 
 use super::visits::{Reach, on_each_device, skip_unknown_policies};
 use crate::config::{Config, RepairConfig, ServerConfig};
@@ -66,7 +66,7 @@ pub(crate) fn warn_of_unsupported_codes(node: &Node) {
 pub(super) async fn replicate_objects(core: &Core, server: &ServerConfig) -> PassReport {
     let config = &server.replication.replicator;
     let repaired = repair(core, server, config, |policy| policy.coding.is_none()).await;
-    let skip = async |_: &Drive, device: &Device| {
+    let skip = async |_: &Drive, device: &ObjectStore| {
         skip_unknown_policies(device.objects_of_unknown_policies().await)
     };
     repaired + on_each_device(core, server, Reach::Device, skip).await

@@ -11,7 +11,7 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_repair::PassReport;
 use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
-use spinetail_store::{Device, StoreError};
+use spinetail_store::{ObjectStore, StoreError};
 
 use crate::config::ServerConfig;
 use crate::core::Core;
@@ -87,7 +87,7 @@ pub(super) async fn on_each_device<R: Into<PassReport>>(
     core: &Core,
     server: &ServerConfig,
     reach: Reach,
-    pass: impl AsyncFn(&Drive, &Device) -> R,
+    pass: impl AsyncFn(&Drive, &ObjectStore) -> R,
 ) -> PassReport {
     let visit = async |drive: Arc<Drive>| {
         let open = async || match drive.objects(server, core.node.swift()).await {

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use spinetail_index::Index;
-use spinetail_repair::{Announcer, Link, PassReport};
+use spinetail_repair::PassReport;
 use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
+use spinetail_sync::{Announcer, PeerZone};
 
 use super::clients::{patient_client, peer_client};
 use super::visits::{Reach, handoff_test, on_each_index};
@@ -42,7 +43,7 @@ pub(super) async fn announce(core: &Core, server: &ServerConfig) -> PassReport {
 async fn on_each_link(
     core: &Core,
     server: &ServerConfig,
-    chore: impl AsyncFn(Link<'_>) -> Tally,
+    chore: impl AsyncFn(PeerZone<'_>) -> Tally,
 ) -> PassReport {
     let zones = &core.node.config.zones;
     let options = &server.deletion;
@@ -51,7 +52,7 @@ async fn on_each_link(
         Ok(remote) => {
             let concurrency = options.sync_concurrency;
             let reclaim_age = server.reclaim_age;
-            chore(Link {
+            chore(PeerZone {
                 zone: &zones.name,
                 local,
                 peer: &peer.name,
@@ -77,7 +78,7 @@ pub(super) async fn measure_lag(core: &Core, server: &ServerConfig) -> PassRepor
     let peers = &core.node.config.zones.peers;
     SYNC_LAG.retain(|labels| peers.iter().any(|peer| peer.name == labels[0]));
     let is_own = |device: &RingDevice| core.node.has_device(server.tier, device);
-    let measure = async |link: Link<'_>| {
+    let measure = async |link: PeerZone<'_>| {
         match link.lag(&is_own).await.map(|lag| lag.since) {
             Ok(None) => SYNC_LAG.set(&[link.peer], 0.0),
             Ok(Some(since)) => SYNC_LAG.set_since(&[link.peer], since),

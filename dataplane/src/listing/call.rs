@@ -88,7 +88,7 @@ async fn call_listing(target: &Target<'_>, call: Call) -> Outcome {
         }
         (Tier::Container, Call::Bequeath { retired_at, policy, names }) => {
             let retired = index.retired(address, retired_at).ok_or_else(|| invalid("no time"))?;
-            reply(retired.bequeath(policy, names, now).await)
+            reply(retired.move_to_successor(policy, names, now).await)
         }
         (Tier::Container, Call::Feed { id, after }) => {
             let id = u128::from_str_radix(&id, 16).map_err(invalid)?;

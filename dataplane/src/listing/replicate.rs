@@ -1,13 +1,13 @@
 //! REPLICATE of a container or an account: the receiving end of replication.
 
 use bytes::Bytes;
+use spinetail_index::wire::{ReplicateCall, sync_reply};
 use spinetail_index::{Address, Cutoffs, NewListing, Rejection};
+use spinetail_migrate::{DatabaseError, Databases, Import};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::path::BackendPath;
 use spinetail_protocol::{NameHash, Refusal, Status};
-use spinetail_repair::{
-    DatabaseError, Databases, Import, ReplicateCall, get_undated, list_containers, sync_reply,
-};
+use spinetail_repair::{get_undated, list_containers};
 use spinetail_runtime::clock;
 use spinetail_runtime::memory::{self, Kind};
 

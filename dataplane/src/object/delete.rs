@@ -2,7 +2,7 @@
 
 use spinetail_protocol::header::{BACKEND_TIMESTAMP, CONTENT_TYPE};
 use spinetail_protocol::{Deadline, Status, Timestamp};
-use spinetail_store::{Found, Kind, Metadata, Object, Wish};
+use spinetail_store::{Found, FragmentSelector, Kind, Metadata, Object};
 
 use super::target::Target;
 use super::{expirer_queue, listing_row};
@@ -12,7 +12,7 @@ const IF_DELETE_AT: &str = "X-If-Delete-At";
 
 pub(super) async fn delete(target: &Target<'_>) -> Outcome {
     let timestamp = required_timestamp(target.headers)?;
-    let (found, engine) = target.open(&Wish::default()).await?;
+    let (found, engine) = target.open(&FragmentSelector::default()).await?;
     let has_tombstone = matches!(found, Found::Tombstone(_));
     let (current, object, mut status) = match found {
         Found::Nothing => (Timestamp::ZERO, None, Status::NOT_FOUND),

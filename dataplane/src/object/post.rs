@@ -6,7 +6,7 @@ use spinetail_protocol::header::{
     self, CONTENT_TYPE, CONTENT_TYPE_TIMESTAMP, DELETE_AT, TIMESTAMP,
 };
 use spinetail_protocol::{Deadline, Headers, Refusal, Status, Timestamp};
-use spinetail_store::{Found, Kind, Metadata, Wish};
+use spinetail_store::{Found, FragmentSelector, Kind, Metadata};
 
 use super::deadline::remind;
 use super::put::conflict;
@@ -50,7 +50,7 @@ pub(super) async fn post(target: &Target<'_>) -> Outcome {
     check_deadline(target.headers, timestamp)?;
     target.core.node.swift().constraints.check_metadata(Tier::Object, target.headers)?;
     let offered = offered_content_type(target.headers, timestamp)?;
-    let (found, engine, _reprieve) = target.open_to_update(&Wish::default()).await?;
+    let (found, engine, _write_guard) = target.open_to_update(&FragmentSelector::default()).await?;
     let object = match found {
         Found::Object(object, _content)
             if !object.is_expired(timestamp) || target.opens_expired() =>
@@ -85,7 +85,7 @@ pub(super) async fn post(target: &Target<'_>) -> Outcome {
     let deadline = headers.parsed(DELETE_AT);
     engine.mark(target.place, version, Metadata { name: target.name.clone(), headers }).await?;
     // A handoff may have dropped the data meanwhile, and without that no peer would get this.
-    if matches!(engine.open(target.place, &Wish::default()).await?, Found::Nothing) {
+    if matches!(engine.open(target.place, &FragmentSelector::default()).await?, Found::Nothing) {
         return Err(Status::NOT_FOUND.into());
     }
     if meta_timestamp > object.meta_timestamp {

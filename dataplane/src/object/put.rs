@@ -11,7 +11,8 @@ use spinetail_protocol::{
     Deadline, Digest, Headers, Refusal, Status, Timestamp, conditional, ssync,
 };
 use spinetail_store::{
-    Engine, Found, Kind, Metadata, Reprieve, Scheme, Sealed, StoreError, Version, Wish, Writer,
+    Engine, Found, FragmentSelector, Kind, Metadata, Scheme, Sealed, StoreError, Version,
+    WriteGuard, Writer,
 };
 
 use super::deadline::remind;
@@ -26,7 +27,7 @@ pub(super) struct Admitted<'a> {
     timestamp: Timestamp,
     deadline: Option<Deadline>,
     replaced_deadline: Option<Deadline>,
-    _reprieve: Reprieve,
+    _write_guard: WriteGuard,
 }
 
 /// A PUT whose version is on the device.
@@ -99,8 +100,8 @@ pub(super) async fn admit<'a>(target: &'a Target<'a>) -> Result<Admitted<'a>, Re
     // A peer that brings one fragment conflicts only with that index.
     let index = headers.text(ssync::FRAG_INDEX).filter(|_| scheme != Scheme::Replicated);
     let index = index.map(|text| fragment_index(scheme, Some(text))).transpose()?;
-    let (found, engine, _reprieve) =
-        target.open_to_update(&Wish { index, preferences: None }).await?;
+    let (found, engine, _write_guard) =
+        target.open_to_update(&FragmentSelector { index, preferences: None }).await?;
     let (current, replaced_deadline) = match found {
         Found::Nothing => (Timestamp::ZERO, None),
         Found::Tombstone(timestamp) => (timestamp, None),
@@ -115,7 +116,7 @@ pub(super) async fn admit<'a>(target: &'a Target<'a>) -> Result<Admitted<'a>, Re
     if current >= timestamp {
         return Err(conflict(current));
     }
-    Ok(Admitted { target, engine, timestamp, deadline, replaced_deadline, _reprieve })
+    Ok(Admitted { target, engine, timestamp, deadline, replaced_deadline, _write_guard })
 }
 
 impl<'a> Admitted<'a> {

@@ -12,7 +12,7 @@ use spinetail_protocol::range::{self, Multipart, Selection};
 use spinetail_protocol::{Headers, Refusal, Status, Timestamp, conditional};
 use spinetail_runtime::clock;
 use spinetail_runtime::memory::{Kind, Reservation};
-use spinetail_store::{Content, Found, Object, Preference, Scheme, StoreError, Wish};
+use spinetail_store::{Content, Found, FragmentSelector, Object, Preference, Scheme, StoreError};
 
 use super::target::{Target, is_object_meta};
 use crate::http::{Outcome, Response, required_timestamp};
@@ -67,7 +67,7 @@ pub(super) async fn read(target: &Target<'_>, method: Method) -> Outcome {
     Ok(response)
 }
 
-fn wish(target: &Target<'_>) -> Result<Wish, Refusal> {
+fn wish(target: &Target<'_>) -> Result<FragmentSelector, Refusal> {
     let json = target
         .headers
         .get(header::FRAGMENT_PREFERENCES)
@@ -77,7 +77,7 @@ fn wish(target: &Target<'_>) -> Result<Wish, Refusal> {
         .and_then(|json| serde_json::from_slice::<Value>(json).ok())
         .filter(|json| !json.is_null())
     else {
-        return Ok(Wish::default());
+        return Ok(FragmentSelector::default());
     };
     let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
     let preference = |entry: &Value| {
@@ -91,7 +91,7 @@ fn wish(target: &Target<'_>) -> Result<Wish, Refusal> {
     let preferences = json.as_array().and_then(|entries| entries.iter().map(preference).collect());
     let preferences =
         preferences.ok_or(Status::BAD_REQUEST.because("Invalid X-Backend-Fragment-Preferences"))?;
-    Ok(Wish { index: None, preferences: Some(preferences) })
+    Ok(FragmentSelector { index: None, preferences: Some(preferences) })
 }
 
 /// A 200 with all of the object's headers but its length.

@@ -5,7 +5,7 @@ use futures::{StreamExt, stream};
 use spinetail_protocol::path::BackendPath;
 use spinetail_protocol::ssync::{self, Offer, Want};
 use spinetail_protocol::{Headers, Refusal, Status};
-use spinetail_repair::{Lease, Shelf, wanted};
+use spinetail_repair::{Lease, PartitionKey, wanted};
 use spinetail_ring::Policy;
 use spinetail_runtime::memory::{Kind, Reservation};
 use spinetail_runtime::net::Connection;
@@ -71,7 +71,7 @@ pub(super) async fn receive(
     let index = index.map(|text| fragment_index(scheme, Some(text))).transpose()?;
     let engine = target::engine(core, server, path.device, policy).await?;
     let device = core.drive(server, path.device)?.name.clone();
-    let shelf = Shelf { device, policy: policy.index, partition: path.partition, index };
+    let shelf = PartitionKey { device, policy: policy.index, partition: path.partition, index };
 
     let headers = Headers::new().with(ssync::ACCEPT_NO_COMMIT, "True");
     let connection = request.duplex(headers.with(ssync::RECEIVER, admission.identity())).await?;
@@ -101,7 +101,7 @@ pub(super) async fn receive(
 async fn answer_offers(
     input: &mut Input<'_>,
     engine: &dyn Engine,
-    shelf: &Shelf,
+    shelf: &PartitionKey,
 ) -> Result<Bytes, Refusal> {
     let offers = stream::try_unfold(input, async |input| {
         let Some(line) = input.line_before(ssync::CHECK_END).await? else { return Ok(None) };

@@ -12,7 +12,7 @@ use spinetail_protocol::http::{HeadLimits, Method};
 use spinetail_protocol::path::BackendPath;
 use spinetail_protocol::ssync::{self, Subrequest};
 use spinetail_protocol::{Headers, Refusal, Status};
-use spinetail_repair::{Shelf, Slots};
+use spinetail_repair::{PartitionKey, Slots};
 use spinetail_ring::Policy;
 use spinetail_runtime::memory::{self, Kind, Reservation};
 use spinetail_runtime::{Buffer, Receiver, Sender, give_way, oneshot};
@@ -35,7 +35,7 @@ pub(super) struct Updates<'a> {
     core: &'a Core,
     server: &'a ServerConfig,
     policy: &'a Policy,
-    shelf: &'a Shelf,
+    shelf: &'a PartitionKey,
     slots: Slots,
     successes: Cell<usize>,
     failures: Cell<usize>,
@@ -87,7 +87,7 @@ impl<'a> Updates<'a> {
         core: &'a Core,
         server: &'a ServerConfig,
         policy: &'a Policy,
-        shelf: &'a Shelf,
+        shelf: &'a PartitionKey,
     ) -> Self {
         let successes = Default::default();
         let failures = Default::default();
@@ -183,7 +183,7 @@ impl<'a> Updates<'a> {
     }
 
     fn target<'b>(&'b self, subrequest: &'b Subrequest) -> Result<Target<'b>, Refusal> {
-        let Shelf { device, partition, .. } = self.shelf;
+        let PartitionKey { device, partition, .. } = self.shelf;
         let path =
             BackendPath { device: device.as_str(), partition: *partition, rest: &subrequest.path };
         Target::new(self.core, self.server, self.policy, path, &subrequest.headers)

@@ -7,7 +7,7 @@ use spinetail_protocol::sighting::{MAX_PLACES, decode_places, encode_sightings};
 use spinetail_ring::Policy;
 use spinetail_runtime::memory::{Kind, Reservation};
 use spinetail_runtime::yield_now;
-use spinetail_store::Place;
+use spinetail_store::ObjectKey;
 
 use crate::config::ServerConfig;
 use crate::core::Core;
@@ -36,7 +36,7 @@ pub(super) async fn survey(
     let look = async |(partition, hash)| {
         // Warm objects open without waiting, and would keep the core from other requests.
         yield_now().await;
-        sight(device, &**engine, Place::new(partition, hash)).await
+        sight(device, &**engine, ObjectKey::new(partition, hash)).await
     };
     let sightings: Vec<_> =
         stream::iter(places).map(look).buffered(CONCURRENT_LOOKS).collect().await;

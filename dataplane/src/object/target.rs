@@ -5,7 +5,7 @@ use std::sync::Arc;
 use spinetail_protocol::path::BackendPath;
 use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Refusal, Status, header};
 use spinetail_ring::Policy;
-use spinetail_store::{Device, Engine, Found, Place, Reprieve, Wish};
+use spinetail_store::{Engine, Found, FragmentSelector, ObjectKey, ObjectStore, WriteGuard};
 
 use crate::config::ServerConfig;
 use crate::core::Core;
@@ -31,7 +31,7 @@ pub(super) async fn engine(
     Ok(engine_on(drive.objects(server, core.node.swift()).await?, policy)?)
 }
 
-fn engine_on(device: &Device, policy: &Policy) -> Result<Arc<dyn Engine>, Status> {
+fn engine_on(device: &ObjectStore, policy: &Policy) -> Result<Arc<dyn Engine>, Status> {
     device.engine(policy.index).cloned().ok_or(Status::UNAVAILABLE)
 }
 
@@ -42,7 +42,7 @@ pub(super) struct Target<'a> {
     /// The request's.
     pub headers: &'a Headers,
     pub name: ObjectName,
-    pub place: Place,
+    pub place: ObjectKey,
     device: &'a str,
 }
 
@@ -59,12 +59,15 @@ impl<'a> Target<'a> {
         let next_part_power =
             headers.parsed("X-Backend-Next-Part-Power").filter(|power| (1..=32).contains(power));
         let place =
-            Place { partition: path.partition, hash: name.hash(&swift.salt), next_part_power };
+            ObjectKey { partition: path.partition, hash: name.hash(&swift.salt), next_part_power };
         Ok(Self { core, server, policy, headers, name, place, device: path.device })
     }
 
     /// What the device has now, and the engine to write through.
-    pub(super) async fn open(&self, wish: &Wish) -> Result<(Found, Arc<dyn Engine>), Response> {
+    pub(super) async fn open(
+        &self,
+        wish: &FragmentSelector,
+    ) -> Result<(Found, Arc<dyn Engine>), Response> {
         let engine = engine(self.core, self.server, self.device, self.policy).await?;
         Ok((self.own(engine.open(self.place, wish).await?)?, engine))
     }
@@ -73,14 +76,14 @@ impl<'a> Target<'a> {
     /// where this device has nothing that expires, a stale replica may, and will ask.
     pub(super) async fn open_to_update(
         &self,
-        wish: &Wish,
-    ) -> Result<(Found, Arc<dyn Engine>, Reprieve), Response> {
-        let begin = async |device: &Device| {
-            (engine_on(device, self.policy), device.reprieve(self.place.hash))
+        wish: &FragmentSelector,
+    ) -> Result<(Found, Arc<dyn Engine>, WriteGuard), Response> {
+        let begin = async |device: &ObjectStore| {
+            (engine_on(device, self.policy), device.write_guard(self.place.hash))
         };
-        let (engine, reprieve) = self.on_device(begin).await?;
+        let (engine, write_guard) = self.on_device(begin).await?;
         let engine = engine?;
-        Ok((self.own(engine.open(self.place, wish).await?)?, engine, reprieve))
+        Ok((self.own(engine.open(self.place, wish).await?)?, engine, write_guard))
     }
 
     fn own(&self, found: Found) -> Result<Found, Status> {
@@ -99,7 +102,7 @@ impl<'a> Target<'a> {
 
     pub(super) async fn on_device<T>(
         &self,
-        act: impl AsyncFnOnce(&Device) -> T,
+        act: impl AsyncFnOnce(&ObjectStore) -> T,
     ) -> Result<T, Response> {
         let drive = self.core.drive(self.server, self.device)?;
         Ok(act(drive.objects(self.server, self.core.node.swift()).await?).await)

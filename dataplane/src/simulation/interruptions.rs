@@ -8,7 +8,9 @@ use spinetail_protocol::{HashSalt, ObjectName, PolicyIndex, Reserve};
 use spinetail_ring::SwiftConf;
 use spinetail_runtime::{Workers, clock};
 use spinetail_simulator::{Crash, Host, simulate, tasks};
-use spinetail_store::{Device, Engine, Kind, Metadata, Place, Settings, StoreError, Version};
+use spinetail_store::{
+    Engine, Kind, Metadata, ObjectKey, ObjectStore, Settings, StoreError, Version,
+};
 
 use super::layout::RECLAIM_AGE;
 use super::seeds::scratch_directory;
@@ -37,9 +39,9 @@ impl Subject<'_> {
         ObjectName::new("a", "c", "o").unwrap()
     }
 
-    fn place(&self) -> Place {
+    fn place(&self) -> ObjectKey {
         let hash = Self::name().hash(self.salt);
-        Place::new(hash.partition(1), hash)
+        ObjectKey::new(hash.partition(1), hash)
     }
 
     async fn delete(&self) -> Result<Version, StoreError> {
@@ -49,8 +51,8 @@ impl Subject<'_> {
     }
 
     async fn is_held(&self) -> bool {
-        let Place { partition, hash, .. } = self.place();
-        !self.engine.holdings(partition, vec![hash.suffix()]).await.unwrap().is_empty()
+        let ObjectKey { partition, hash, .. } = self.place();
+        !self.engine.list_versions(partition, vec![hash.suffix()]).await.unwrap().is_empty()
     }
 
     async fn is_hashed(&self) -> bool {
@@ -71,7 +73,7 @@ async fn live<T: 'static>(
         let conf = SwiftConf::parse("swift.conf", b"[swift-hash]\nswift_hash_path_suffix = s\n");
         let conf = conf.unwrap();
         let path = own_host.mount_point();
-        let device = Device::open(&path, &conf, SETTINGS, Workers::new("test")).unwrap();
+        let device = ObjectStore::open(&path, &conf, SETTINGS, Workers::new("test")).unwrap();
         let engine = &**device.engine(PolicyIndex(0)).unwrap();
         slot.set(Some(act(Subject { host: &own_host, engine, salt: &conf.salt }).await));
     };

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use futures::future::try_join_all;
 use spinetail_index::Index;
+use spinetail_migrate::{DatabaseError, Databases, Export, Exported};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Deadline, ObjectName, Timestamp};
-use spinetail_repair::{DatabaseError, Databases, Export, Exported};
 use spinetail_ring::{EngineKind, RingId};
 use spinetail_runtime::clock;
 

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use spinetail_index::{Fault, Index, IndexError};
+use spinetail_migrate::{DatabaseError, Databases};
 use spinetail_protocol::constraints::Tier;
-use spinetail_repair::{DatabaseError, Databases};
 use spinetail_runtime::clock;
 
 /// A look takes a `stat` of every database, so requests can't each have their own.

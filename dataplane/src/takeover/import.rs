@@ -7,8 +7,8 @@ use anyhow::ensure;
 use futures::future::{join_all, try_join_all};
 use futures::{StreamExt, stream};
 use indicatif::ProgressBar;
+use spinetail_migrate::{DatabaseError, DatabaseFile, Import, Ledger};
 use spinetail_protocol::constraints::Tier;
-use spinetail_repair::{DatabaseError, DatabaseFile, Import, Ledger};
 
 use super::{Shelf, Site};
 use crate::terminal::progress::progress_bar;

@@ -11,9 +11,9 @@ use std::time::Duration;
 use anyhow::ensure;
 pub(crate) use gate::ImportGate;
 use spinetail_index::Index;
+use spinetail_migrate::Databases;
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
-use spinetail_repair::Databases;
 use spinetail_ring::Rings;
 use spinetail_runtime::try_block_on;
 
@@ -116,7 +116,7 @@ pub(crate) fn note_end_of_service(node: &Node, time: Timestamp) {
     for server in node.config.servers.iter().filter(|server| server.tier != Tier::Object) {
         for drive in node.drives.all(server) {
             let directory = Index::directory(&drive.path, server.tier);
-            if drive.opened_listings().any(|it| it.path() == directory && it.stoppage().is_none())
+            if drive.opened_listings().any(|it| it.path() == directory && it.failure().is_none())
                 && let Err(error) = Databases::new(&drive.path, server.tier).end_service(time)
             {
                 tracing::warn!("{error}");

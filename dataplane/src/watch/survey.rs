@@ -215,7 +215,7 @@ impl Site {
         }
         for index in drive.opened_listings() {
             status.queued_rows += index.backlog();
-            index.stoppage().map_or(Ok(()), Err)?;
+            index.failure().map_or(Ok(()), Err)?;
         }
         if self.server.tier == Tier::Object {
             self.measure_objects(drive, status)?;
@@ -237,7 +237,7 @@ impl Site {
             }
         }
         // The device serves even if its agenda can't be read, and the expiry chore reports that.
-        status.expiry_lag_seconds = device.agenda().earliest().ok().map(|first| {
+        status.expiry_lag_seconds = device.expiry_index().earliest().ok().map(|first| {
             first.map_or(0.0, |first| clock::now().since(first.timestamp()).as_secs_f64())
         });
         Ok(())

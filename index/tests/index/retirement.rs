@@ -18,7 +18,7 @@ fn a_row_that_is_handed_over_leaves_nothing_that_could_strike_it() {
     device.merge(30, [("o", upload(30, 1))]);
     device.put("c", 20, None).unwrap();
     let retired = device.index.retired(container("c"), at(10)).unwrap();
-    ask(retired.bequeath(PolicyIndex(0), vec!["o".into()], at(40))).unwrap();
+    ask(retired.move_to_successor(PolicyIndex(0), vec!["o".into()], at(40))).unwrap();
     assert_eq!(device.list(40, query("")), ["o"]);
     assert_eq!(ask(retired.feed(0, 10, at(40))), Ok(Vec::new()));
 }

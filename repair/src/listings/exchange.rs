@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use spinetail_client::{Pool, backend_target};
+use spinetail_index::wire::{call, parse_sync_reply};
 use spinetail_index::{Cutoffs, Index, Replica, Source, SyncPoint};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::{Method, RequestHead};
@@ -11,9 +12,8 @@ use spinetail_protocol::{Headers, Partition, Status, Timestamp, header};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::clock;
 
+use super::ListingOptions;
 use super::line::{Failure, Line};
-use super::state::parse_sync_reply;
-use super::{ListingOptions, call};
 
 pub(super) struct Exchange<'a> {
     pub pool: &'a Pool,

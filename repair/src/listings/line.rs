@@ -4,13 +4,12 @@ use bytes::Bytes;
 use spinetail_client::internal::exchange_limit;
 use spinetail_client::{Pool, RequestError, Timeouts, backend_target};
 use spinetail_index::IndexError;
+use spinetail_index::wire::WireError;
 use spinetail_protocol::http::{Method, RequestHead};
 use spinetail_protocol::{Headers, NameHash, Partition, Status, header};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::clock;
 use spinetail_runtime::net::NetError;
-
-use super::WireError;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Failure {

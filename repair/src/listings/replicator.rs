@@ -6,17 +6,17 @@ use std::time::Duration;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt};
 use spinetail_client::{Pool, Timeouts};
+use spinetail_index::walk::addresses;
+use spinetail_index::wire::OWN_ID_PREFIX;
 use spinetail_index::{Address, Cutoffs, Index, IndexError, Replica, Review};
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{Ring, RingDevice};
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
 
-use super::addresses;
 use super::exchange::Exchange;
 use super::line::Failure;
 use super::peers::Peers;
-use super::state::OWN_ID_PREFIX;
 use crate::MisplacedQueue;
 
 /// How many of a device's listings may wait for a slow peer while the others get on.

@@ -6,16 +6,16 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use spinetail_client::{Pool, Timeouts};
+use spinetail_index::walk::replica_at;
+use spinetail_index::wire::call::extension;
+use spinetail_index::wire::{WireError, items_json, parse_items, to_json};
 use spinetail_index::{Address, Expiry, FeedEntry, FeedRow, Index, IndexError, Replica};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Digest, NameHash, Partition, Status};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::clock;
 
-use super::call::extension;
 use super::line::{Failure, Line};
-use super::state::to_json;
-use super::{WireError, items_json, parse_items, replica_at};
 
 const ROWS_PER_PAGE: usize = 1000;
 

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use spinetail_client::internal::{ListingName, Replicas};
 use spinetail_client::{Change, Client, ObjectEntry};
+use spinetail_index::wire::items_json;
 use spinetail_index::{FeedEntry, FeedRow, Index, MAX_NAME_BYTES, ObjectRow, Replica};
 use spinetail_protocol::{ObjectName, PolicyIndex, Timestamp, header};
 use spinetail_runtime::clock;
 
 use super::Setback;
-use crate::listings::items_json;
 
 const PUT: &str = "application/x-put";
 const DELETE: &str = "application/x-delete";

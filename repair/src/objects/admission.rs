@@ -13,7 +13,7 @@ use super::slots::{LAPSE, Lease, Slots};
 
 /// What one session writes to: a partition's replicas, or its fragments of one index.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Shelf {
+pub struct PartitionKey {
     pub device: DeviceName,
     pub policy: PolicyIndex,
     pub partition: Partition,
@@ -34,7 +34,7 @@ pub struct Admission {
     total: Slots,
     per_device: usize,
     devices: Mutex<HashMap<DeviceName, Slots>>,
-    shelves: Mutex<HashMap<Shelf, Weak<ShelfLocks>>>,
+    shelves: Mutex<HashMap<PartitionKey, Weak<ShelfLocks>>>,
 }
 
 /// A session's right to write to a shelf.
@@ -83,7 +83,7 @@ impl Admission {
     }
 
     /// Waits until a session may write to `shelf`.
-    pub async fn admit(&self, shelf: &Shelf) -> Admitted {
+    pub async fn admit(&self, shelf: &PartitionKey) -> Admitted {
         let locks = self.locks(shelf);
         let device = (self.devices.lock().entry(shelf.device.clone()))
             .or_insert_with(|| Slots::new(self.per_device))
@@ -94,13 +94,13 @@ impl Admission {
     }
 
     /// Keeps sessions off `shelf` until the result is dropped. `None` if one is slow to leave.
-    pub(super) async fn close(&self, shelf: &Shelf) -> Option<Closed> {
+    pub(super) async fn close(&self, shelf: &PartitionKey) -> Option<Closed> {
         let locks = self.locks(shelf);
         let guard = clock::timeout(LAPSE, locks.contents.clone().write_owned()).await?;
         Some(Closed(Rc::new((guard, locks))))
     }
 
-    fn locks(&self, shelf: &Shelf) -> Arc<ShelfLocks> {
+    fn locks(&self, shelf: &PartitionKey) -> Arc<ShelfLocks> {
         let mut shelves = self.shelves.lock();
         shelves.retain(|_, locks| locks.strong_count() > 0);
         shelves.get(shelf).and_then(Weak::upgrade).unwrap_or_else(|| {
@@ -118,10 +118,10 @@ mod tests {
 
     use super::*;
 
-    fn shelf(device: &str, partition: u32, index: u8) -> Shelf {
+    fn shelf(device: &str, partition: u32, index: u8) -> PartitionKey {
         let device = DeviceName::new(device).unwrap();
         let partition = Partition(partition);
-        Shelf { device, policy: PolicyIndex(0), partition, index: Some(index) }
+        PartitionKey { device, policy: PolicyIndex(0), partition, index: Some(index) }
     }
 
     #[test]

@@ -33,7 +33,7 @@ impl<'a> Batches<'a> {
         while items.len() < OFFERS_PER_SESSION
             && let Some(suffixes) = self.suffixes.next()
         {
-            let holdings = self.engine.holdings(self.partition, suffixes.into()).await?;
+            let holdings = self.engine.list_versions(self.partition, suffixes.into()).await?;
             items.extend(holdings.into_iter().filter_map(|holding| self.cargo.item(holding)));
         }
         Ok((!items.is_empty()).then_some(items))

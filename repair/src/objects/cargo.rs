@@ -2,7 +2,9 @@
 
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::ssync::{Offer, Stamps};
-use spinetail_store::{Holding, Kind, Preference, Resolution, SuffixHash, Version, Wish};
+use spinetail_store::{
+    FragmentSelector, Kind, ObjectVersions, Preference, Resolution, SuffixHash, Version,
+};
 
 /// What a device sends of a partition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,9 +30,12 @@ pub(super) struct Item {
 }
 
 /// Asks for one fragment, durable or not. If it is not there, another may be found in its place.
-pub(super) fn fragment_wish(timestamp: Timestamp, index: u8) -> Wish {
+pub(super) fn fragment_wish(timestamp: Timestamp, index: u8) -> FragmentSelector {
     let exclude = (0..u8::MAX).filter(|&other| other != index).collect();
-    Wish { index: Some(index), preferences: Some(vec![Preference { timestamp, exclude }]) }
+    FragmentSelector {
+        index: Some(index),
+        preferences: Some(vec![Preference { timestamp, exclude }]),
+    }
 }
 
 impl Cargo {
@@ -49,8 +54,8 @@ impl Cargo {
         ours.0.get(&None) != theirs(None) || ours.0.get(&self.index()) != theirs(their_index)
     }
 
-    pub(super) fn item(self, holding: Holding) -> Option<Item> {
-        let mut wish = Wish { index: self.index(), preferences: None };
+    pub(super) fn item(self, holding: ObjectVersions) -> Option<Item> {
+        let mut wish = FragmentSelector { index: self.index(), preferences: None };
         let mut resolution = Resolution::of(&holding.versions, &wish);
         if let (Self::Misplaced(index), None) = (self, resolution.data) {
             let mut fragments = resolution.fragments.iter();
@@ -122,7 +127,7 @@ mod tests {
     }
 
     fn item(cargo: Cargo, names: &str) -> Option<Item> {
-        cargo.item(Holding { hash: NameHash(Digest::of("")), versions: versions(names) })
+        cargo.item(ObjectVersions { hash: NameHash(Digest::of("")), versions: versions(names) })
     }
 
     #[test]

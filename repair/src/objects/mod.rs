@@ -36,7 +36,7 @@ use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
 use spinetail_store::Engine;
 
-pub use self::admission::{Admission, Admitted, Shelf};
+pub use self::admission::{Admission, Admitted, PartitionKey};
 pub use self::orphans::{OrphanOptions, RequestNodeCount};
 use self::pass::Pass;
 pub use self::rebuild::Code;

@@ -9,7 +9,9 @@ use spinetail_protocol::header::{EC_FRAG_INDEX, ETAG, TIMESTAMP};
 use spinetail_protocol::http::Method;
 use spinetail_protocol::ssync::{self, Subrequest, Want};
 use spinetail_protocol::{Digest, Headers, NameHash};
-use spinetail_store::{Content, Found, GuardedJob, GuardedRead, Kind, Object, Place, Wish};
+use spinetail_store::{
+    Content, Found, FragmentSelector, GuardedJob, GuardedRead, Kind, Object, ObjectKey,
+};
 
 use super::cargo::{Item, fragment_wish};
 use super::pass::{Pass, Route};
@@ -98,7 +100,7 @@ async fn gather(mut pieces: Pieces<'_>) -> Result<Vec<u8>, Unsent> {
 impl<'a> Outgoing<'a> {
     /// `None` if the version that was offered has gone since.
     pub(super) async fn pack(self) -> Result<Option<Parcel<'a>>, Unsent> {
-        let place = Place::new(self.route.partition, self.item.offer.hash);
+        let place = ObjectKey::new(self.route.partition, self.item.offer.hash);
         let read = self.pass.engine.damage_guard().begin_read(GuardedJob::Replication, place.hash);
         let read = read.map_err(|stopped| stopped.to_string())?;
         let parcel = if self.item.version.kind == Kind::Tombstone {
@@ -110,7 +112,7 @@ impl<'a> Outgoing<'a> {
         parcel.map(|parcel| Some(parcel).filter(is_filled))
     }
 
-    async fn pack_tombstone(self, place: Place) -> Result<Parcel<'a>, Unsent> {
+    async fn pack_tombstone(self, place: ObjectKey) -> Result<Parcel<'a>, Unsent> {
         let version = self.item.version;
         let mut parcel = Parcel::default();
         let marked = self.pass.engine.marked(place, version).await;
@@ -121,11 +123,11 @@ impl<'a> Outgoing<'a> {
         Ok(parcel)
     }
 
-    async fn pack_object(self, place: Place) -> Result<Parcel<'a>, Unsent> {
+    async fn pack_object(self, place: ObjectKey) -> Result<Parcel<'a>, Unsent> {
         let version = self.item.version;
         let mut parcel = Parcel::default();
         let exact = |index| fragment_wish(version.timestamp, index);
-        let wish = version.fragment_index().map_or_else(Wish::default, exact);
+        let wish = version.fragment_index().map_or_else(FragmentSelector::default, exact);
         let found = self.pass.engine.open(place, &wish).await.map_err(|error| error.to_string())?;
         let Found::Object(object, content) = found else { return Ok(parcel) };
         if (object.data.timestamp, object.data.fragment_index())

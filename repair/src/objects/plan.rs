@@ -103,7 +103,7 @@ impl Pass<'_> {
         // The cached hashes of a partition that no peer compares can't be relied on.
         let all: Vec<_> = (0..).map_while(Suffix::new).collect();
         for suffixes in all.chunks(SUFFIXES_PER_LISTING) {
-            let holdings = self.engine.holdings(partition, suffixes.into()).await?;
+            let holdings = self.engine.list_versions(partition, suffixes.into()).await?;
             if holdings.iter().flat_map(|it| &it.versions).any(|it| it.kind.has_content()) {
                 return Ok(false);
             }

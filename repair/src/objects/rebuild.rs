@@ -14,7 +14,7 @@ use spinetail_ec::{Codec, CodecError, DecodeError, Decoder, Layout};
 use spinetail_protocol::{Digest, header};
 use spinetail_ring::Coding;
 use spinetail_runtime::{Md5, Tally, clock, yield_now};
-use spinetail_store::{Object, Place};
+use spinetail_store::{Object, ObjectKey};
 
 use super::orphans::{Answers, Verdict};
 use super::parcel::{Outgoing, Pieces, Unsent};
@@ -66,7 +66,7 @@ async fn settle_shortfall(
     match verdict {
         // Under a new ring the others may have gone to devices that were not asked.
         Verdict::Quarantine if pass.ring_is_current() => {
-            let place = Place::new(route.partition, hash);
+            let place = ObjectKey::new(route.partition, hash);
             let why = format!("orphan: {shortfall}");
             if let Err(error) = pass.engine.quarantine(place, object.data, why).await {
                 return error.to_string().into();

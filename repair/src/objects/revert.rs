@@ -9,14 +9,14 @@ use std::time::Duration;
 use futures::future::join_all;
 use spinetail_protocol::Suffix;
 use spinetail_runtime::{Tally, clock};
-use spinetail_store::{Holding, Place, Removal, StoreError};
+use spinetail_store::{ObjectKey, ObjectVersions, Removal, StoreError};
 
 use super::admission::Closed;
 use super::batches::Batches;
 use super::cargo::Item;
 use super::pass::{Pass, Route};
 use super::peer::Fault;
-use super::{Lease, Shelf};
+use super::{Lease, PartitionKey};
 
 /// An object may have several fragments of one index, and a session carries only one of them.
 const MAX_ROUNDS: usize = 4;
@@ -144,7 +144,7 @@ impl Pass<'_> {
         let Route { partition, cargo, .. } = handoff.homes[0];
         let device = self.device.clone();
         let policy = self.policy.index;
-        let shelf = Shelf { device, policy, partition, index: cargo.index() };
+        let shelf = PartitionKey { device, policy, partition, index: cargo.index() };
         let closed = self.admission.close(&shelf).await.ok_or("a peer is writing to it")?;
         let mut batches = Batches::new(&**self.engine, partition, cargo, &handoff.suffixes);
         let mut round = Round::default();
@@ -216,10 +216,10 @@ impl Pass<'_> {
             let hash = item.offer.hash;
             for index in item.dependents() {
                 self.engine
-                    .commit(Place::new(partition, hash), item.version.timestamp, index)
+                    .commit(ObjectKey::new(partition, hash), item.version.timestamp, index)
                     .await?;
             }
-            let judged = Holding { hash, versions: item.held.clone() };
+            let judged = ObjectVersions { hash, versions: item.held.clone() };
             removals.push(Removal { judged, spent: item.spent(handoff.is_on_primary) });
         }
         let engine = self.engine.clone();

@@ -46,7 +46,7 @@ impl Pass<'_> {
     async fn sweep_partition(&self, partition: Partition) -> Result<(), StoreError> {
         let all: Vec<_> = (0..).map_while(Suffix::new).collect();
         for suffixes in all.chunks(SUFFIXES_PER_LISTING) {
-            let holdings = self.engine.holdings(partition, suffixes.into()).await?;
+            let holdings = self.engine.list_versions(partition, suffixes.into()).await?;
             let found: Vec<_> = holdings.iter().map(|holding| holding.hash.suffix()).collect();
             if !found.is_empty() {
                 self.engine.invalidate(partition, found).await?;

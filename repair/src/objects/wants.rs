@@ -2,7 +2,7 @@
 
 use spinetail_protocol::Partition;
 use spinetail_protocol::ssync::{Offer, Stamps, Want};
-use spinetail_store::{Engine, Found, Place, StoreError, Wish};
+use spinetail_store::{Engine, Found, FragmentSelector, ObjectKey, StoreError};
 
 use super::cargo::fragment_wish;
 
@@ -16,7 +16,7 @@ pub async fn wanted(
     index: Option<u8>,
     offer: Offer,
 ) -> Result<Option<Want>, StoreError> {
-    let place = Place::new(partition, offer.hash);
+    let place = ObjectKey::new(partition, offer.hash);
     let offered = offer.stamps.data;
     let mut held = held_stamps(engine, place, index, offer).await?;
     if let Some(index) = index.filter(|_| held.is_none_or(|held| held.data < offered))
@@ -37,11 +37,11 @@ pub async fn wanted(
 
 async fn held_stamps(
     engine: &dyn Engine,
-    place: Place,
+    place: ObjectKey,
     index: Option<u8>,
     offer: Offer,
 ) -> Result<Option<Stamps>, StoreError> {
-    Ok(match engine.open(place, &Wish { index, preferences: None }).await? {
+    Ok(match engine.open(place, &FragmentSelector { index, preferences: None }).await? {
         Found::Nothing => None,
         // However new the offered metadata is, it went with its data.
         Found::Tombstone(timestamp) if timestamp >= offer.stamps.data => Some(offer.stamps),

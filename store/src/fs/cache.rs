@@ -19,7 +19,7 @@ use spinetail_runtime::{clock, is_in_background};
 use super::held::{self, HOLD, Held, MAX_HELD_BYTES, Room};
 use super::open::{Opened, Stored, open_for_reading};
 use super::tree::Tree;
-use crate::{Place, Wish};
+use crate::{FragmentSelector, ObjectKey};
 
 /// The core stops while its table grows, and a larger one would take milliseconds.
 const MAX_ENTRIES: usize = 50_000;
@@ -121,7 +121,7 @@ fn weight(stored: &Stored) -> usize {
         + preferences.sum::<usize>()
 }
 
-pub(super) fn remember(tree: &Tree, place: Place, opened: &Opened) {
+pub(super) fn remember(tree: &Tree, place: ObjectKey, opened: &Opened) {
     let Opened::Object(_, stored) = opened else { return };
     let stamps = [stored.dir_stamp, stored.file_stamp];
     // A job's walk over many objects must not push out those that clients read.
@@ -132,7 +132,7 @@ pub(super) fn remember(tree: &Tree, place: Place, opened: &Opened) {
 }
 
 /// Also tells whether clients ask for the object so often that its descriptors are worth holding.
-fn recall(tree: &Tree, place: Place) -> Option<(Arc<Stored>, bool)> {
+fn recall(tree: &Tree, place: ObjectKey) -> Option<(Arc<Stored>, bool)> {
     let key = (tree.id, place.partition, place.hash);
     CACHE.with_borrow_mut(|cache| {
         if is_in_background() {
@@ -147,7 +147,7 @@ fn recall(tree: &Tree, place: Place) -> Option<(Arc<Stored>, bool)> {
     })
 }
 
-pub(super) fn reopen(tree: &Tree, place: Place, wish: &Wish) -> Option<Opened> {
+pub(super) fn reopen(tree: &Tree, place: ObjectKey, wish: &FragmentSelector) -> Option<Opened> {
     let if_unchanged = |stored: &Arc<Stored>, file: &Arc<File>, dir: Stamp| {
         let stamps = (Stamp::of(file).ok()?, dir);
         (stored.wish == *wish && stamps == (stored.file_stamp, stored.dir_stamp))
@@ -189,7 +189,10 @@ mod tests {
         let rig = Rig::fs();
         block_on(rig.put(0, 1, b"text"));
         let tree = Tree::new(rig.disk(), PolicyIndex(0), Scheme::Replicated);
-        let Ok(Opened::Object(_, stored)) = tree.open(place(0), &Wish::default()) else { panic!() };
+        let Ok(Opened::Object(_, stored)) = tree.open(place(0), &FragmentSelector::default())
+        else {
+            panic!()
+        };
         let start = Instant::now();
         CACHE.with_borrow_mut(|cache| {
             for (number, now) in (0..).zip([[start; 8], [start + 2 * MAX_UNUSED; 8]].concat()) {

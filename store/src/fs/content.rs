@@ -17,7 +17,7 @@ use super::tree::Tree;
 use crate::cold::{ColdStream, bypass_cache};
 use crate::error::IoContext;
 use crate::sums::{BLOCK_BYTES, block_sums};
-use crate::{Content, Place, StoreError};
+use crate::{Content, ObjectKey, StoreError};
 
 /// A file without sums can only be checked whole. A range of a larger one goes unchecked, as in Swift.
 const MAX_MD5_FOR_RANGE_BYTES: u64 = 32 << 20;
@@ -45,7 +45,7 @@ struct Pass {
 
 pub(super) struct FsContent {
     tree: Arc<Tree>,
-    place: Place,
+    place: ObjectKey,
     file: Option<Arc<File>>,
     stored: Arc<Stored>,
     pass: Option<Pass>,
@@ -54,7 +54,12 @@ pub(super) struct FsContent {
 }
 
 impl FsContent {
-    pub(super) fn new(tree: Arc<Tree>, place: Place, file: Arc<File>, stored: Arc<Stored>) -> Self {
+    pub(super) fn new(
+        tree: Arc<Tree>,
+        place: ObjectKey,
+        file: Arc<File>,
+        stored: Arc<Stored>,
+    ) -> Self {
         Self {
             tree,
             place,

@@ -18,7 +18,7 @@ use spinetail_runtime::{clock, spawn};
 
 use super::open::Stored;
 use super::tree::Tree;
-use crate::Place;
+use crate::ObjectKey;
 use crate::cold::MIN_UNCACHED_BYTES;
 
 pub(super) const HOLD: Duration = Duration::from_secs(1);
@@ -84,7 +84,7 @@ fn new_hand(tree: &Tree) -> Rc<Hand> {
     hand
 }
 
-pub(super) fn hold(tree: &Tree, place: Place, held: Held) {
+pub(super) fn hold(tree: &Tree, place: ObjectKey, held: Held) {
     let hand = hand(tree).unwrap_or_else(|| new_hand(tree));
     if let Some(replaced) = hand.borrow_mut().insert((place.partition, place.hash), held) {
         tree.disk.workers.start(move || drop(replaced));
@@ -93,7 +93,7 @@ pub(super) fn hold(tree: &Tree, place: Place, held: Held) {
 
 pub(super) fn with_held<T>(
     tree: &Tree,
-    place: Place,
+    place: ObjectKey,
     look: impl FnOnce(&Held) -> Option<T>,
 ) -> Option<T> {
     hand(tree)?.borrow().get(&(place.partition, place.hash)).and_then(look)

@@ -7,11 +7,11 @@ use spinetail_protocol::{NameHash, Partition, Suffix};
 
 use super::{list_if_dir, read_file_metadata};
 use crate::error::{IoContext, if_present};
-use crate::{Exhibit, Inspection, Scheme, StoreError, Version};
+use crate::{InspectedObject, Inspection, Scheme, StoreError, Version};
 
 pub(crate) fn inspect<E: From<StoreError>>(
     wanted: &Inspection<'_>,
-    visit: &mut impl FnMut(Exhibit<'_>) -> Result<(), E>,
+    visit: &mut impl FnMut(InspectedObject<'_>) -> Result<(), E>,
 ) -> Result<(), E> {
     let root = wanted.device.join(wanted.policy.index.qualify("objects"));
     let mut partitions: Vec<Partition> = list_if_dir(&root, |name| name.parse().ok())?;
@@ -37,7 +37,7 @@ fn show<E: From<StoreError>>(
     dir: &Path,
     scheme: Scheme,
     (partition, hash): (Partition, NameHash),
-    visit: &mut impl FnMut(Exhibit<'_>) -> Result<(), E>,
+    visit: &mut impl FnMut(InspectedObject<'_>) -> Result<(), E>,
 ) -> Result<(), E> {
     let files =
         list_if_dir(dir, |name| Some((Version::from_file_name(name, scheme)?, dir.join(name))))?;
@@ -54,6 +54,6 @@ fn show<E: From<StoreError>>(
     if versions.is_empty() {
         Ok(())
     } else {
-        visit(Exhibit { partition, hash, versions, load: &load })
+        visit(InspectedObject { partition, hash, versions, load: &load })
     }
 }

@@ -3,9 +3,9 @@
 //! Stock Swift's programs may work on the same tree, so it takes their locks and keeps nothing in
 //! memory that it does not check against the disk.
 
-mod bury;
 mod cache;
 mod content;
+mod expire_batch;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod hashes;
@@ -33,20 +33,20 @@ pub(crate) use xattr::read_file_metadata;
 
 use self::content::FsContent;
 use self::open::Opened;
-use crate::disk::Disk;
+use crate::disk::DeviceIo;
 use crate::{
-    Burial, DamageGuard, Device, Engine, Found, Holding, Metadata, Place, Removal, Scheme,
-    StoreError, SuffixHashes, Upload, Version, Wish,
+    DamageGuard, Engine, ExpiryRequest, Found, FragmentSelector, Metadata, ObjectKey, ObjectStore,
+    ObjectVersions, Removal, Scheme, StoreError, SuffixHashes, Upload, Version,
 };
 
 pub(crate) struct FsEngine(Arc<Tree>);
 
 impl FsEngine {
-    pub(crate) fn new(disk: Arc<Disk>, policy: PolicyIndex, scheme: Scheme) -> Self {
+    pub(crate) fn new(disk: Arc<DeviceIo>, policy: PolicyIndex, scheme: Scheme) -> Self {
         Self(Arc::new(Tree::new(disk, policy, scheme)))
     }
 
-    async fn read(&self, place: Place, wish: &Wish) -> Result<Opened, StoreError> {
+    async fn read(&self, place: ObjectKey, wish: &FragmentSelector) -> Result<Opened, StoreError> {
         let wish = wish.clone();
         let opened = self.0.run(move |tree| tree.open(place, &wish)).await?;
         if !matches!(opened, Opened::Nothing) {
@@ -55,7 +55,7 @@ impl FsEngine {
         Ok(opened)
     }
 
-    fn found(&self, place: Place, opened: Opened, adapt: fn(&mut FsContent)) -> Found {
+    fn found(&self, place: ObjectKey, opened: Opened, adapt: fn(&mut FsContent)) -> Found {
         match opened {
             Opened::Nothing => Found::Nothing,
             Opened::Tombstone(timestamp) => Found::Tombstone(timestamp),
@@ -79,7 +79,7 @@ impl Engine for FsEngine {
         &self.0.disk.damage_guard
     }
 
-    async fn open(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {
+    async fn open(&self, place: ObjectKey, wish: &FragmentSelector) -> Result<Found, StoreError> {
         let opened = match cache::reopen(&self.0, place, wish) {
             Some(opened) => opened,
             None => self
@@ -90,13 +90,17 @@ impl Engine for FsEngine {
         Ok(self.found(place, opened, |_| ()))
     }
 
-    async fn open_cold(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {
+    async fn open_cold(
+        &self,
+        place: ObjectKey,
+        wish: &FragmentSelector,
+    ) -> Result<Found, StoreError> {
         Ok(self.found(place, self.read(place, wish).await?, FsContent::bypass_cache))
     }
 
     async fn quarantine(
         &self,
-        place: Place,
+        place: ObjectKey,
         version: Version,
         why: String,
     ) -> Result<(), StoreError> {
@@ -105,7 +109,7 @@ impl Engine for FsEngine {
 
     async fn begin(
         &self,
-        place: Place,
+        place: ObjectKey,
         length: Option<u64>,
     ) -> Result<Box<dyn Upload>, StoreError> {
         self.0.disk.claim_space(length.unwrap_or(0)).await?;
@@ -114,7 +118,7 @@ impl Engine for FsEngine {
 
     async fn mark(
         &self,
-        place: Place,
+        place: ObjectKey,
         version: Version,
         metadata: Metadata,
     ) -> Result<(), StoreError> {
@@ -123,13 +127,17 @@ impl Engine for FsEngine {
         self.0.publish(place, version, draft).await
     }
 
-    async fn bury(&self, device: &Device, burials: Vec<Burial>) -> Result<Vec<bool>, StoreError> {
-        self.0.bury(device.writes.clone(), burials).await
+    async fn expire_batch(
+        &self,
+        device: &ObjectStore,
+        burials: Vec<ExpiryRequest>,
+    ) -> Result<Vec<bool>, StoreError> {
+        self.0.expire_batch(device.writes.clone(), burials).await
     }
 
     async fn commit(
         &self,
-        place: Place,
+        place: ObjectKey,
         timestamp: Timestamp,
         index: u8,
     ) -> Result<(), StoreError> {
@@ -155,19 +163,23 @@ impl Engine for FsEngine {
         self.0.run(list).await
     }
 
-    async fn holdings(
+    async fn list_versions(
         &self,
         partition: Partition,
         suffixes: Vec<Suffix>,
-    ) -> Result<Vec<Holding>, StoreError> {
-        self.0.run(move |tree| tree.holdings(partition, &suffixes)).await
+    ) -> Result<Vec<ObjectVersions>, StoreError> {
+        self.0.run(move |tree| tree.list_versions(partition, &suffixes)).await
     }
 
     async fn remove(&self, partition: Partition, removals: Vec<Removal>) -> Result<(), StoreError> {
         self.0.run(move |tree| tree.remove(partition, &removals)).await
     }
 
-    async fn marked(&self, place: Place, version: Version) -> Result<Option<Metadata>, StoreError> {
+    async fn marked(
+        &self,
+        place: ObjectKey,
+        version: Version,
+    ) -> Result<Option<Metadata>, StoreError> {
         self.0.run(move |tree| tree.marked(place, version)).await
     }
 }

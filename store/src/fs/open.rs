@@ -16,7 +16,7 @@ use super::span_sums::SpanSums;
 use super::tree::{Tree, open_dir};
 use super::xattr::read_metadata;
 use crate::error::{IoContext, if_present};
-use crate::{Metadata, Object, Place, Resolution, StoreError, Version, Wish};
+use crate::{FragmentSelector, Metadata, Object, ObjectKey, Resolution, StoreError, Version};
 
 /// A newer write may remove a file between our listing and our opening it.
 const ATTEMPTS: usize = 4;
@@ -34,7 +34,7 @@ pub(super) struct Stored {
     pub(super) path: PathBuf,
     /// Its directory and its file, from the device's root: a shorter walk for each request.
     pub(super) paths_in_device: [CString; 2],
-    pub(super) wish: Wish,
+    pub(super) wish: FragmentSelector,
     pub(super) dir_stamp: Stamp,
     pub(super) file_stamp: Stamp,
     pub(super) read_at: Timestamp,
@@ -48,7 +48,11 @@ pub(crate) fn open_for_reading<T>(open: impl Fn(OFlags) -> Result<T, Errno>) -> 
 }
 
 impl Tree {
-    pub(super) fn open(&self, place: Place, wish: &Wish) -> Result<Opened, StoreError> {
+    pub(super) fn open(
+        &self,
+        place: ObjectKey,
+        wish: &FragmentSelector,
+    ) -> Result<Opened, StoreError> {
         for _ in 0..ATTEMPTS {
             match self.unless_damaged(place, |path| self.try_open(path, wish)) {
                 Err(error) if error.errno() == Some(Errno::NOENT) => {}
@@ -60,7 +64,7 @@ impl Tree {
 
     pub(super) fn marked(
         &self,
-        place: Place,
+        place: ObjectKey,
         version: Version,
     ) -> Result<Option<Metadata>, StoreError> {
         let read = |dir_path: &Path| {
@@ -76,7 +80,7 @@ impl Tree {
         self.unless_damaged(place, read).map(Option::flatten)
     }
 
-    fn try_open(&self, dir_path: &Path, wish: &Wish) -> Result<Opened, StoreError> {
+    fn try_open(&self, dir_path: &Path, wish: &FragmentSelector) -> Result<Opened, StoreError> {
         let Some(dir) = open_dir(dir_path)? else { return Ok(Opened::Nothing) };
         // Stamps are taken before what they vouch for is read.
         let read_at = clock::now();

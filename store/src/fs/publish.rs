@@ -12,19 +12,19 @@ use super::hashes::INVALIDATIONS;
 use super::tree::{Tree, open_dir};
 use super::xattr::write_metadata;
 use crate::disk::Syncing;
-use crate::draft::Draft;
+use crate::draft::TempFile;
 use crate::error::{IoContext, if_present};
 use crate::unsynced::{Unsynced, directories_above};
-use crate::{Kind, Metadata, Place, Resolution, StoreError, Version, Wish};
+use crate::{FragmentSelector, Kind, Metadata, ObjectKey, Resolution, StoreError, Version};
 
 /// The partitions that get a write: the request's, and the one under the ring's next power.
-pub(super) fn targets(place: Place) -> impl Iterator<Item = Partition> {
+pub(super) fn targets(place: ObjectKey) -> impl Iterator<Item = Partition> {
     let next = place.next_part_power.map(|power| place.hash.partition(power));
     [place.partition].into_iter().chain(next.filter(|next| *next != place.partition))
 }
 
 impl Tree {
-    pub(super) fn changed_paths(&self, place: Place) -> Vec<PathBuf> {
+    pub(super) fn changed_paths(&self, place: ObjectKey) -> Vec<PathBuf> {
         let paths = targets(place).flat_map(|partition| {
             let dir = self.hash_dir(partition, place.hash);
             let log = self.partition_dir(partition).join(INVALIDATIONS);
@@ -35,7 +35,7 @@ impl Tree {
     }
 
     /// The writes have succeeded whatever happens here: the next visit to a directory tries again.
-    pub(super) async fn clean_up(self: &Arc<Self>, written: Vec<(Place, Version)>) {
+    pub(super) async fn clean_up(self: &Arc<Self>, written: Vec<(ObjectKey, Version)>) {
         let clean = move |tree: &Tree| {
             for &(place, version) in &written {
                 // Once the ring has switched to the next power, the older versions lie under the previous one.
@@ -68,16 +68,21 @@ impl Tree {
         &self,
         version: Version,
         metadata: &Metadata,
-    ) -> Result<Draft, StoreError> {
+    ) -> Result<TempFile, StoreError> {
         self.for_kind(version.kind, || {
-            let draft = Draft::create(&self.tmp_dir)?;
+            let draft = TempFile::create(&self.tmp_dir)?;
             write_metadata(&draft.file, metadata).doing("set xattrs in", &self.tmp_dir)?;
             Ok(draft)
         })
     }
 
     /// Returns whether the version is the first in its directories. This blocks.
-    fn link(&self, place: Place, version: Version, draft: &Draft) -> Result<bool, StoreError> {
+    fn link(
+        &self,
+        place: ObjectKey,
+        version: Version,
+        draft: &TempFile,
+    ) -> Result<bool, StoreError> {
         self.disk.check_present()?;
         let mut is_alone = true;
         for partition in targets(place) {
@@ -93,7 +98,7 @@ impl Tree {
     /// This blocks.
     fn naming<T>(
         &self,
-        place: Place,
+        place: ObjectKey,
         unsynced: Unsynced,
         change: impl FnOnce() -> Result<T, StoreError>,
     ) -> Result<(T, Syncing), StoreError> {
@@ -110,9 +115,9 @@ impl Tree {
 
     pub(super) async fn publish(
         self: &Arc<Self>,
-        place: Place,
+        place: ObjectKey,
         version: Version,
-        draft: Draft,
+        draft: TempFile,
     ) -> Result<(), StoreError> {
         self.disk.sync(draft.unsynced(Vec::new())).await?;
         let link = move |tree: &Tree| {
@@ -132,7 +137,7 @@ impl Tree {
 
     pub(super) async fn commit(
         self: &Arc<Self>,
-        place: Place,
+        place: ObjectKey,
         timestamp: Timestamp,
         index: u8,
     ) -> Result<(), StoreError> {
@@ -143,7 +148,7 @@ impl Tree {
 
     /// Ends once the names that have been seen at `place` would survive a power cut. A peer drops
     /// its copy on our word, and the proxy takes a conflict with a newer version for a success.
-    pub(super) async fn settle(self: &Arc<Self>, place: Place) -> Result<(), StoreError> {
+    pub(super) async fn settle(self: &Arc<Self>, place: ObjectKey) -> Result<(), StoreError> {
         if !self.disk.namings.contains(place.hash) {
             return self.disk.check_health();
         }
@@ -154,7 +159,7 @@ impl Tree {
 
     fn rename_durable(
         &self,
-        place: Place,
+        place: ObjectKey,
         timestamp: Timestamp,
         index: u8,
     ) -> Result<Syncing, StoreError> {
@@ -171,7 +176,7 @@ impl Tree {
                 .doing("rename in", &target)?;
             if renamed.is_none() && partition == place.partition {
                 let present = self.list(open()?, &path)?.versions();
-                if !Resolution::of(&present, &Wish::default()).has_settled(timestamp) {
+                if !Resolution::of(&present, &FragmentSelector::default()).has_settled(timestamp) {
                     return Err(StoreError::Busy(path.clone()));
                 }
             }
@@ -201,7 +206,7 @@ mod tests {
     #[test]
     fn a_version_is_shown_only_once_its_name_is_synced() {
         let rig = Rig::fs();
-        let wish = Wish::default();
+        let wish = FragmentSelector::default();
         let version = Kind::Tombstone.at(time(1));
         let disk = rig.disk();
         let pipe = rig.dir.path().join("pipe");

@@ -11,13 +11,13 @@ use rustix::io::Errno;
 use spinetail_protocol::{NameHash, PolicyIndex};
 
 use super::tree::{Tree, open_dir};
-use crate::disk::Disk;
+use crate::disk::DeviceIo;
 use crate::draft::make_dirs;
 use crate::error::{IoContext, if_present};
 use crate::resolve::spoils_object;
-use crate::{Place, StoreError, Version};
+use crate::{ObjectKey, StoreError, Version};
 
-pub(crate) fn quarantine_dir(disk: &Disk, policy: PolicyIndex) -> PathBuf {
+pub(crate) fn quarantine_dir(disk: &DeviceIo, policy: PolicyIndex) -> PathBuf {
     disk.path.join("quarantined").join(policy.qualify("objects"))
 }
 
@@ -27,7 +27,7 @@ pub(crate) fn hash_in_name(name: &str) -> Option<NameHash> {
 }
 
 fn vacant_path(
-    disk: &Disk,
+    disk: &DeviceIo,
     policy: PolicyIndex,
     name: Option<&OsStr>,
 ) -> Result<PathBuf, StoreError> {
@@ -43,7 +43,7 @@ fn vacant_path(
 
 /// Moves a file or directory to `quarantined/objects[-N]`.
 pub(crate) fn move_to_quarantine(
-    disk: &Disk,
+    disk: &DeviceIo,
     policy: PolicyIndex,
     path: &Path,
 ) -> Result<(), StoreError> {
@@ -65,7 +65,7 @@ impl Tree {
     /// Runs `read` on the object's directory. `None` if that is damaged, and now quarantined.
     pub(super) fn unless_damaged<T>(
         &self,
-        place: Place,
+        place: ObjectKey,
         read: impl Fn(&Path) -> Result<T, StoreError>,
     ) -> Result<Option<T>, StoreError> {
         let path = self.hash_dir(place.partition, place.hash);
@@ -87,7 +87,7 @@ impl Tree {
     /// Takes the damaged file, or the whole directory if that spoils the object.
     pub(super) fn quarantine(
         &self,
-        place: Place,
+        place: ObjectKey,
         damaged: Version,
         why: &str,
     ) -> Result<(), StoreError> {

@@ -14,18 +14,20 @@ use rustix::io::Errno;
 use spinetail_protocol::{NameHash, Partition, PolicyIndex, Suffix};
 use spinetail_runtime::{Workers, clock, disk};
 
-use crate::disk::Disk;
+use crate::disk::DeviceIo;
 use crate::error::{IoContext, if_present};
 use crate::leftovers::{is_older_than, is_rsyncs, remove_if_abandoned};
 use crate::obstruction::clear_obstruction;
 use crate::resolve::replaces_all;
-use crate::{Holding, Place, Removal, Resolution, Scheme, StoreError, Version, Wish};
+use crate::{
+    FragmentSelector, ObjectKey, ObjectVersions, Removal, Resolution, Scheme, StoreError, Version,
+};
 
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 const MAX_BLIND_SUFFIXES: usize = 64;
 
 pub(super) struct Tree {
-    pub(super) disk: Arc<Disk>,
+    pub(super) disk: Arc<DeviceIo>,
     /// Tells this tree's entries in a core's cache from those of others, present or past.
     pub(super) id: u64,
     pub(super) policy: PolicyIndex,
@@ -127,7 +129,7 @@ pub(crate) fn holds_objects(objects_dir: &Path, scheme: Scheme) -> Result<bool, 
 }
 
 impl Tree {
-    pub(super) fn new(disk: Arc<Disk>, policy: PolicyIndex, scheme: Scheme) -> Self {
+    pub(super) fn new(disk: Arc<DeviceIo>, policy: PolicyIndex, scheme: Scheme) -> Self {
         Self {
             id: fastrand::u64(..),
             policy,
@@ -220,7 +222,7 @@ impl Tree {
             listing.strays.iter().for_each(|stray| remove_if_abandoned(&path.join(stray)));
             let is_settled =
                 |version| is_older_than(&path.join(listing.name(version)), settings.commit_window);
-            let resolution = Resolution::of(&listing.versions(), &Wish::default());
+            let resolution = Resolution::of(&listing.versions(), &FragmentSelector::default());
             let obsolete = &resolution.obsolete;
             if !(obsolete.is_empty() || synced.is_some_and(|it| replaces_all(it, obsolete))) {
                 // What replaces them may be from a writer that has yet to sync its name, or has failed to.
@@ -235,7 +237,7 @@ impl Tree {
         &self,
         partition: Partition,
         suffix: Suffix,
-    ) -> Result<(Vec<Holding>, bool), StoreError> {
+    ) -> Result<(Vec<ObjectVersions>, bool), StoreError> {
         let suffix_dir = self.partition_dir(partition).join(suffix.to_string());
         let hashes = list_or_clear(&self.disk.path, &suffix_dir, |name| {
             NameHash::from_hex(name).filter(|hash| hash.suffix() == suffix)
@@ -243,13 +245,13 @@ impl Tree {
         let mut holdings = Vec::new();
         let listed = hashes.len();
         for hash in hashes {
-            let versions = self.unless_damaged(Place::new(partition, hash), |path| {
+            let versions = self.unless_damaged(ObjectKey::new(partition, hash), |path| {
                 self.remove_garbage(path, None)
             })?;
             holdings.extend(
                 versions
                     .filter(|versions| !versions.is_empty())
-                    .map(|versions| Holding { hash, versions }),
+                    .map(|versions| ObjectVersions { hash, versions }),
             );
             Workers::give_way();
         }
@@ -260,11 +262,11 @@ impl Tree {
         Ok((holdings, changed))
     }
 
-    pub(super) fn holdings(
+    pub(super) fn list_versions(
         &self,
         partition: Partition,
         suffixes: &[Suffix],
-    ) -> Result<Vec<Holding>, StoreError> {
+    ) -> Result<Vec<ObjectVersions>, StoreError> {
         let dir = self.partition_dir(partition);
         // To ask for many is to guess, and most of those guesses would miss.
         let present = (suffixes.len() > MAX_BLIND_SUFFIXES)

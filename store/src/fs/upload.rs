@@ -8,20 +8,20 @@ use bytes::Bytes;
 use super::span_sums::SpanSums;
 use super::tree::Tree;
 use super::xattr::write_metadata;
-use crate::draft::Draft;
+use crate::draft::TempFile;
 use crate::error::IoContext;
 use crate::spool::Spool;
-use crate::{Metadata, Place, StoreError, Upload, Version};
+use crate::{Metadata, ObjectKey, StoreError, Upload, Version};
 
 pub(super) struct FsUpload {
     tree: Arc<Tree>,
-    place: Place,
+    place: ObjectKey,
     spool: Spool,
     sums: SpanSums,
 }
 
 impl FsUpload {
-    pub(super) fn new(tree: Arc<Tree>, place: Place, length: Option<u64>) -> Self {
+    pub(super) fn new(tree: Arc<Tree>, place: ObjectKey, length: Option<u64>) -> Self {
         let spool = Spool::new(tree.disk.clone(), tree.tmp_dir.clone(), length);
         Self { tree, place, spool, sums: SpanSums::default() }
     }
@@ -43,7 +43,7 @@ impl Upload for FsUpload {
         let Self { tree, place, spool, mut sums } = *self;
         sums.add(spool.written(), &tail);
         let tmp_dir = tree.tmp_dir.clone();
-        let label = move |draft: Draft| {
+        let label = move |draft: TempFile| {
             write_metadata(&draft.file, &metadata).doing("set xattrs in", &tmp_dir)?;
             if version.kind.has_content() {
                 sums.write(&draft.file).doing("set xattrs in", &tmp_dir)?;

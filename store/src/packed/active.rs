@@ -15,7 +15,7 @@ use super::change::{Change, Location};
 use super::format::{FIRST_RECORD, HEADER_OFFSETS, Header, Scan, list_in_directory};
 use super::volumes::Volumes;
 use crate::StoreError;
-use crate::disk::Disk;
+use crate::disk::DeviceIo;
 use crate::error::IoContext;
 
 const BALLAST: &str = "ballast";
@@ -43,7 +43,7 @@ pub(super) enum Source {
     Ballast,
 }
 
-pub(super) fn sync_dir(disk: &Disk, dir: &Path) -> Result<(), StoreError> {
+pub(super) fn sync_dir(disk: &DeviceIo, dir: &Path) -> Result<(), StoreError> {
     disk::sync_all(&File::open(dir).doing("open", dir)?).map_err(|error| disk.fail(error))
 }
 
@@ -75,7 +75,7 @@ pub(super) fn ballast_bytes(dir: &Path) -> u64 {
 impl Active {
     /// The volume gets its name only once its header is on the disk.
     pub(super) fn create(
-        disk: &Disk,
+        disk: &DeviceIo,
         volumes: &Volumes,
         number: u32,
         base_power: Option<u8>,
@@ -160,7 +160,7 @@ impl Active {
     }
 
     /// Returns once `records` would survive a power cut.
-    pub(super) fn append(&mut self, disk: &Disk, records: &[u8]) -> Result<(), StoreError> {
+    pub(super) fn append(&mut self, disk: &DeviceIo, records: &[u8]) -> Result<(), StoreError> {
         if let Err(error) = self.file.write_all_at(records, self.end) {
             // Records that the index never learns of must not turn up in a replay.
             self.allocated = self.end;
@@ -183,7 +183,7 @@ impl Active {
     }
 
     /// Ends the volume with its directory. If there is no room for one, readers scan the records.
-    pub(super) fn seal(mut self, disk: &Disk) -> Result<(), StoreError> {
+    pub(super) fn seal(mut self, disk: &DeviceIo) -> Result<(), StoreError> {
         // The directory vouches for the records, which a killed process may have left unsynced.
         disk::sync_data(&self.file).map_err(|error| disk.fail(error))?;
         self.directory.extend(self.header.trailer(self.end, &self.directory));

@@ -18,7 +18,7 @@ use super::edit::Edit;
 use super::key::Key;
 use super::log::Priority;
 use super::read::is_damage;
-use super::shelf::Shelf;
+use super::shelf::VolumeStore;
 use super::usage::{RECORD_BYTES, Threshold};
 use crate::error::IoContext;
 use crate::fs::move_to_quarantine;
@@ -60,7 +60,7 @@ struct Batch {
 }
 
 impl PackedEngine {
-    pub(super) async fn compact_all(
+    pub(super) async fn compact_volumes(
         &self,
         effort: Effort,
         throttle: &Throttle,
@@ -94,7 +94,7 @@ impl PackedEngine {
             }
         }
         if done.volumes > 0 {
-            shelf.run(Shelf::checkpoint).await?;
+            shelf.run(VolumeStore::checkpoint).await?;
             // If there is no room for it yet, the next write tries again.
             let _ = tend_ballast().await;
         }
@@ -143,7 +143,7 @@ impl PackedEngine {
 }
 
 /// These calls block.
-impl Shelf {
+impl VolumeStore {
     /// Seals the active volume if it is among them, so that no copy lands in one.
     fn choose_volumes(
         self: &Arc<Self>,

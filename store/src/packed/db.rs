@@ -11,7 +11,7 @@ use super::change::{Location, Row};
 use super::key::Key;
 use super::usage::Usage;
 use crate::StoreError;
-use crate::disk::Disk;
+use crate::disk::DeviceIo;
 use crate::lmdb::{self, Fault, Format};
 
 const FORMAT_VERSION: u32 = 1;
@@ -51,7 +51,7 @@ pub(super) struct Mark {
 pub(super) type SavedHashes = ([u8; 9], Vec<u8>);
 
 pub(super) struct Db {
-    disk: Arc<Disk>,
+    disk: Arc<DeviceIo>,
     env: Env,
 }
 
@@ -73,7 +73,7 @@ impl Db {
     }
 
     /// Makes the file if there is none. The caller holds the policy's lock.
-    pub(super) fn open(disk: &Arc<Disk>, dir: &Path) -> Result<Self, StoreError> {
+    pub(super) fn open(disk: &Arc<DeviceIo>, dir: &Path) -> Result<Self, StoreError> {
         Ok(Self { disk: disk.clone(), env: FORMAT.open(&dir.join(FILE), &[])? })
     }
 

@@ -5,7 +5,7 @@ use spinetail_protocol::Timestamp;
 use super::change::{Change, Entry, Location, Row};
 use super::key::Key;
 use super::payload::Payload;
-use crate::{Kind, Removal, Resolution, Settings, Version, Wish};
+use crate::{FragmentSelector, Kind, Removal, Resolution, Settings, Version};
 
 pub(super) enum Edit {
     Add(Entry, Payload),
@@ -48,7 +48,7 @@ impl Rules {
 }
 
 fn resolve(row: &Row) -> Resolution {
-    Resolution::of(&row.versions(), &Wish::default())
+    Resolution::of(&row.versions(), &FragmentSelector::default())
 }
 
 impl Edit {

@@ -13,7 +13,7 @@ use spinetail_protocol::{NameHash, Partition};
 use spinetail_runtime::Workers;
 
 use super::key::Key;
-use super::shelf::Shelf;
+use super::shelf::VolumeStore;
 use crate::StoreError;
 use crate::error::{IoContext, if_present};
 use crate::fs::{list_or_clear, move_to_quarantine};
@@ -56,7 +56,7 @@ fn parse_name(name: &str) -> Option<(Key, u64)> {
     Some((key, u64::from_str_radix(id, 16).ok()?))
 }
 
-impl Shelf {
+impl VolumeStore {
     fn extent_dir(&self, group: u8) -> PathBuf {
         self.volumes.dir.join(format!("extents/{group:02x}"))
     }

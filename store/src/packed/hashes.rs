@@ -15,8 +15,8 @@ use spinetail_runtime::memory::{Kind, Reservation};
 
 use super::db::SavedHashes;
 use super::key::{Key, Partitioning};
-use super::shelf::Shelf;
-use crate::{Holding, StoreError, SuffixHash, SuffixHashes};
+use super::shelf::VolumeStore;
+use crate::{ObjectVersions, StoreError, SuffixHash, SuffixHashes};
 
 /// More than this brings on a checkpoint, as does a lack of room in the memory budget.
 const MAX_MEMO_BYTES: usize = 4 << 20;
@@ -139,13 +139,13 @@ pub(super) fn decode(bytes: &[u8]) -> Result<SuffixHashes, Malformed> {
 pub(super) type Surveyed<T> = (T, Vec<Key>);
 
 /// These calls block.
-impl Shelf {
+impl VolumeStore {
     fn survey(
         &self,
         partitioning: Partitioning,
         partition: Partition,
         keys: RangeInclusive<Key>,
-        mut visit: impl FnMut(Holding),
+        mut visit: impl FnMut(ObjectVersions),
     ) -> Result<Vec<Key>, StoreError> {
         let rules = self.rules();
         let mut littered = Vec::new();
@@ -165,17 +165,17 @@ impl Shelf {
             versions.retain(|version| !garbage.contains(version));
             versions.sort();
             if !versions.is_empty() {
-                visit(Holding { hash: key.hash(), versions: versions.into_vec() });
+                visit(ObjectVersions { hash: key.hash(), versions: versions.into_vec() });
             }
         })?;
         Ok(littered)
     }
 
-    pub(super) fn holdings(
+    pub(super) fn list_versions(
         &self,
         partition: Partition,
         suffixes: &[Suffix],
-    ) -> Result<Surveyed<Vec<Holding>>, StoreError> {
+    ) -> Result<Surveyed<Vec<ObjectVersions>>, StoreError> {
         let partitioning = self.partitioning();
         let mut holdings = vec![];
         let mut littered = vec![];
@@ -220,8 +220,8 @@ impl Shelf {
         partition: Partition,
     ) -> Result<Surveyed<SuffixHashes>, StoreError> {
         let mut hashes = SuffixHashes::default();
-        let mut suffix = Vec::<Holding>::new();
-        let mut finish = |suffix: &mut Vec<Holding>| {
+        let mut suffix = Vec::<ObjectVersions>::new();
+        let mut finish = |suffix: &mut Vec<ObjectVersions>| {
             let hash = SuffixHash::of(self.scheme, suffix.iter().map(|one| &one.versions[..]));
             hashes.0.extend(suffix.first().map(|one| one.hash.suffix()).zip(hash));
             suffix.clear();

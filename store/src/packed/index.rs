@@ -17,7 +17,7 @@ use super::key::Key;
 use super::overlay::{self, Overlay, Rows};
 use super::usage::Usage;
 use crate::StoreError;
-use crate::disk::Disk;
+use crate::disk::DeviceIo;
 
 #[derive(Default)]
 struct Checkpoints {
@@ -29,7 +29,7 @@ struct Checkpoints {
 
 /// Its locks are taken in the order of their fields, and after the log's.
 pub(super) struct Index {
-    disk: Arc<Disk>,
+    disk: Arc<DeviceIo>,
     dir: PathBuf,
     checkpoints: Mutex<Checkpoints>,
     /// Made by the first checkpoint.
@@ -48,7 +48,7 @@ pub(super) struct Replayed {
 }
 
 impl Index {
-    pub(super) fn new(disk: Arc<Disk>, dir: PathBuf) -> Self {
+    pub(super) fn new(disk: Arc<DeviceIo>, dir: PathBuf) -> Self {
         let checkpoints = Default::default();
         let db = Default::default();
         let memos = Default::default();

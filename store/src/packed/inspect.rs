@@ -17,7 +17,7 @@ use super::overlay::{self, Rows};
 use super::payload::Salt;
 use super::volumes::{self, read_directory, read_header, read_records};
 use crate::error::{IoContext, if_present};
-use crate::{Exhibit, Inspection, Metadata, StoreError};
+use crate::{InspectedObject, Inspection, Metadata, StoreError};
 
 /// A log with more changes than this is replayed several times, each for a share of the objects.
 const CHANGES_PER_REPLAY: usize = if cfg!(test) { 16 } else { 4 << 20 };
@@ -113,7 +113,7 @@ impl Volume {
 
 pub(crate) fn inspect<E: From<StoreError>>(
     wanted: &Inspection<'_>,
-    visit: &mut impl FnMut(Exhibit<'_>) -> Result<(), E>,
+    visit: &mut impl FnMut(InspectedObject<'_>) -> Result<(), E>,
 ) -> Result<Vec<u32>, E> {
     let dir = wanted.device.join(wanted.policy.index.qualify("packed"));
     let snapshot = Snapshot::take(&dir)?;
@@ -142,7 +142,7 @@ pub(crate) fn inspect<E: From<StoreError>>(
             versions.sort();
             if !versions.is_empty() {
                 let partition = partitioning.listed_under(key);
-                visit(Exhibit { partition, hash: key.hash(), versions, load: &load })?;
+                visit(InspectedObject { partition, hash: key.hash(), versions, load: &load })?;
             }
         }
     }

@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 
 use spinetail_protocol::{Digest, NameHash, Partition, Suffix};
 
-use crate::{PartPower, Place};
+use crate::{ObjectKey, PartPower};
 
 const SUFFIX_BITS: u32 = 12;
 
@@ -95,7 +95,7 @@ impl Partitioning {
         Partition(partition.0 >> self.doublings())
     }
 
-    pub(super) fn key(self, place: Place) -> Key {
+    pub(super) fn key(self, place: ObjectKey) -> Key {
         // During an increase, proxies ask under the powers on both sides of it.
         let next = place.next_part_power.or(self.ring.and_then(|ring| ring.next));
         let is_asked_under = |power| place.hash.partition(power) == place.partition;

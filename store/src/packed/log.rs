@@ -7,7 +7,7 @@ use spinetail_runtime::memory::{Kind, Reservation};
 use super::active::{self, Active, Source, sync_dir};
 use super::change::Location;
 use super::overlay::ROW_BYTES;
-use super::shelf::Shelf;
+use super::shelf::VolumeStore;
 use super::usage::Usage;
 use super::volumes;
 use crate::StoreError;
@@ -64,7 +64,7 @@ impl Log {
     }
 
     /// Makes the policy's directory, for the first write.
-    pub(super) fn establish(&mut self, shelf: &Shelf) -> Result<(), StoreError> {
+    pub(super) fn establish(&mut self, shelf: &VolumeStore) -> Result<(), StoreError> {
         let dir = &shelf.volumes.dir;
         if self.lock.is_some() {
             return Ok(());
@@ -80,19 +80,19 @@ impl Log {
         Ok(())
     }
 
-    pub(super) fn seal(&mut self, shelf: &Shelf) -> Result<(), StoreError> {
+    pub(super) fn seal(&mut self, shelf: &VolumeStore) -> Result<(), StoreError> {
         self.active.take().map_or(Ok(()), |active| active.seal(&shelf.disk))
     }
 
     /// Fits the ballast to the volumes. One that can't grow still serves.
-    pub(super) fn tend_ballast(&mut self, shelf: &Shelf) -> Result<(), StoreError> {
+    pub(super) fn tend_ballast(&mut self, shelf: &VolumeStore) -> Result<(), StoreError> {
         shelf.disk.check_present()?;
         let laid = active::lay_ballast(&shelf.volumes.dir, self.tail.usage.ballast_bytes());
         self.has_ballast = laid.is_ok() || active::ballast_bytes(&shelf.volumes.dir) > 0;
         if self.has_ballast { Ok(()) } else { laid }
     }
 
-    fn roll(&mut self, shelf: &Shelf, source: Source) -> Result<(), StoreError> {
+    fn roll(&mut self, shelf: &VolumeStore, source: Source) -> Result<(), StoreError> {
         shelf.disk.check_present()?;
         self.seal(shelf)?;
         let number = self.tail.position.volume + 1;
@@ -105,7 +105,7 @@ impl Log {
         Ok(())
     }
 
-    fn grow(&mut self, shelf: &Shelf, bytes: u64) -> Result<(), StoreError> {
+    fn grow(&mut self, shelf: &VolumeStore, bytes: u64) -> Result<(), StoreError> {
         let fits = |active: &Active| {
             active.takes(bytes, self.volume_bytes)
                 && active.header.base_power == shelf.partitioning().base
@@ -127,7 +127,7 @@ impl Log {
     /// Readies a volume for a round of about `bytes`.
     pub(super) fn make_room(
         &mut self,
-        shelf: &Shelf,
+        shelf: &VolumeStore,
         bytes: u64,
         priority: Priority,
     ) -> Result<(), StoreError> {
@@ -146,7 +146,7 @@ impl Log {
     }
 
     /// Goes on in the ballast. Being renamed, its space is never free for others to take.
-    pub(super) fn spend_ballast(&mut self, shelf: &Shelf) -> Result<(), StoreError> {
+    pub(super) fn spend_ballast(&mut self, shelf: &VolumeStore) -> Result<(), StoreError> {
         if active::ballast_bytes(&shelf.volumes.dir) == 0 {
             return Err(StoreError::NoSpace);
         }

@@ -5,12 +5,12 @@
 //! the volumes themselves. `docs/formats.md` has the bytes and the commit order.
 
 mod active;
-mod bury;
 mod change;
 mod compact;
 mod content;
 mod db;
 mod edit;
+mod expire_batch;
 mod extent;
 mod format;
 #[cfg(feature = "fuzzing")]
@@ -53,20 +53,21 @@ use self::log::Priority;
 use self::round::Request;
 pub(crate) use self::salvage::{VolumeRecord, leading_metadata, records_in_volume};
 pub(crate) use self::sample::{check_formats, sample_names};
-use self::shelf::Shelf;
+use self::shelf::VolumeStore;
 use self::upload::PackedUpload;
-use crate::disk::Disk;
+use crate::disk::DeviceIo;
 use crate::error::{IoContext, if_present};
 use crate::{
-    Burial, Compacted, DamageGuard, Device, Engine, Found, Holding, Metadata, PartPower, Place,
-    Removal, Scheme, StoreError, SuffixHashes, Upload, Version, VolumeUsage, Wish,
+    Compacted, DamageGuard, Engine, ExpiryRequest, Found, FragmentSelector, Metadata, ObjectKey,
+    ObjectStore, ObjectVersions, PartPower, Removal, Scheme, StoreError, SuffixHashes, Upload,
+    Version, VolumeUsage,
 };
 
 /// A long list of removals goes in pieces, so that other writes get their turn.
 const MAX_EDITS_PER_REQUEST: usize = 1024;
 
 /// Not under `objects[-N]`, where Swift's reconstructor deletes whatever is no partition.
-pub(crate) fn directory(disk: &Disk, policy: PolicyIndex) -> PathBuf {
+pub(crate) fn directory(disk: &DeviceIo, policy: PolicyIndex) -> PathBuf {
     disk.path.join(policy.qualify("packed"))
 }
 
@@ -75,7 +76,7 @@ pub(crate) fn holds_volumes(dir: &Path) -> Result<bool, StoreError> {
 }
 
 /// Removes a policy's volumes, all or none of them: a part could hold versions that the rest had ended.
-pub(crate) fn discard(disk: &Disk, policy: PolicyIndex) -> Result<(), StoreError> {
+pub(crate) fn discard(disk: &DeviceIo, policy: PolicyIndex) -> Result<(), StoreError> {
     let dir = directory(disk, policy);
     let doomed = dir.with_extension("discarded");
     let remove = || if_present(fs::remove_dir_all(&doomed)).doing("remove", &doomed).map(drop);
@@ -89,7 +90,7 @@ pub(crate) fn discard(disk: &Disk, policy: PolicyIndex) -> Result<(), StoreError
 pub(crate) struct PackedEngine(Arc<Shared>);
 
 struct Shared {
-    shelf: Arc<Shelf>,
+    shelf: Arc<VolumeStore>,
     rounds: GroupCommit<Request>,
     /// Held through a compaction pass. True once the extents of earlier runs have been looked over.
     compacting: futures::lock::Mutex<bool>,
@@ -98,11 +99,11 @@ struct Shared {
 impl PackedEngine {
     /// Replays the log's tail. This blocks.
     pub(crate) fn open(
-        disk: Arc<Disk>,
+        disk: Arc<DeviceIo>,
         policy: PolicyIndex,
         scheme: Scheme,
     ) -> Result<Self, StoreError> {
-        let shelf = Arc::new(Shelf::open(disk, policy, scheme)?);
+        let shelf = Arc::new(VolumeStore::open(disk, policy, scheme)?);
         let server = shelf.clone();
         let rounds = GroupCommit::new(shelf.disk.workers.clone(), move |requests| {
             server.serve(requests);
@@ -111,7 +112,7 @@ impl PackedEngine {
         Ok(Self(Arc::new(Shared { shelf, rounds, compacting: false.into() })))
     }
 
-    fn key(&self, place: Place) -> Key {
+    fn key(&self, place: ObjectKey) -> Key {
         self.0.shelf.partitioning().key(place)
     }
 
@@ -164,17 +165,21 @@ impl Engine for PackedEngine {
         &self.0.shelf.disk.damage_guard
     }
 
-    async fn open(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {
+    async fn open(&self, place: ObjectKey, wish: &FragmentSelector) -> Result<Found, StoreError> {
         self.find(self.key(place), wish, read::Via::Cache).await
     }
 
-    async fn open_cold(&self, place: Place, wish: &Wish) -> Result<Found, StoreError> {
+    async fn open_cold(
+        &self,
+        place: ObjectKey,
+        wish: &FragmentSelector,
+    ) -> Result<Found, StoreError> {
         self.find(self.key(place), wish, read::Via::Disk).await
     }
 
     async fn quarantine(
         &self,
-        place: Place,
+        place: ObjectKey,
         version: Version,
         why: String,
     ) -> Result<(), StoreError> {
@@ -185,7 +190,7 @@ impl Engine for PackedEngine {
 
     async fn begin(
         &self,
-        place: Place,
+        place: ObjectKey,
         length: Option<u64>,
     ) -> Result<Box<dyn Upload>, StoreError> {
         self.0.shelf.disk.claim_space(length.unwrap_or(0)).await?;
@@ -194,7 +199,7 @@ impl Engine for PackedEngine {
 
     async fn mark(
         &self,
-        place: Place,
+        place: ObjectKey,
         version: Version,
         metadata: Metadata,
     ) -> Result<(), StoreError> {
@@ -203,13 +208,17 @@ impl Engine for PackedEngine {
         upload.publish(Bytes::new(), version, metadata).await
     }
 
-    async fn bury(&self, device: &Device, burials: Vec<Burial>) -> Result<Vec<bool>, StoreError> {
+    async fn expire_batch(
+        &self,
+        device: &ObjectStore,
+        burials: Vec<ExpiryRequest>,
+    ) -> Result<Vec<bool>, StoreError> {
         self.bury_all(&device.writes, burials).await
     }
 
     async fn commit(
         &self,
-        place: Place,
+        place: ObjectKey,
         timestamp: Timestamp,
         index: u8,
     ) -> Result<(), StoreError> {
@@ -232,12 +241,13 @@ impl Engine for PackedEngine {
         Ok(stored.into_iter().flat_map(|stored| partitioning.heirs(stored)).collect())
     }
 
-    async fn holdings(
+    async fn list_versions(
         &self,
         partition: Partition,
         suffixes: Vec<Suffix>,
-    ) -> Result<Vec<Holding>, StoreError> {
-        self.swept(self.0.shelf.run(move |shelf| shelf.holdings(partition, &suffixes)).await?).await
+    ) -> Result<Vec<ObjectVersions>, StoreError> {
+        self.swept(self.0.shelf.run(move |shelf| shelf.list_versions(partition, &suffixes)).await?)
+            .await
     }
 
     async fn remove(&self, partition: Partition, removals: Vec<Removal>) -> Result<(), StoreError> {
@@ -247,7 +257,11 @@ impl Engine for PackedEngine {
         self.delete_each(removals.into_iter().map(edit)).await
     }
 
-    async fn marked(&self, place: Place, version: Version) -> Result<Option<Metadata>, StoreError> {
+    async fn marked(
+        &self,
+        place: ObjectKey,
+        version: Version,
+    ) -> Result<Option<Metadata>, StoreError> {
         self.metadata(self.key(place), version).await
     }
 
@@ -256,17 +270,17 @@ impl Engine for PackedEngine {
     }
 
     async fn compact(&self, throttle: &Throttle) -> Result<Compacted, StoreError> {
-        self.compact_all(Effort::Routine, throttle).await
+        self.compact_volumes(Effort::Routine, throttle).await
     }
 
     fn volume_usage(&self) -> Option<VolumeUsage> {
         Some(self.0.shelf.log.lock().tail.usage.totals())
     }
 
-    async fn squeeze(&self) -> Result<bool, StoreError> {
+    async fn compact_all(&self) -> Result<bool, StoreError> {
         let dead_bytes = || self.0.shelf.run(|shelf| Ok(shelf.log.lock().tail.usage.dead_bytes()));
         let before = dead_bytes().await?;
-        match self.compact_all(Effort::Utmost, &Throttle::new(0.0)).await {
+        match self.compact_volumes(Effort::Utmost, &Throttle::new(0.0)).await {
             Ok(_) | Err(StoreError::NoSpace) => Ok(dead_bytes().await? < before),
             Err(error) => Err(error),
         }

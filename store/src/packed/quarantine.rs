@@ -8,7 +8,7 @@ use super::change::Entry;
 use super::edit::Edit;
 use super::key::Key;
 use super::log::Priority;
-use super::shelf::Shelf;
+use super::shelf::VolumeStore;
 use crate::StoreError;
 use crate::draft::make_dirs;
 use crate::error::IoContext;
@@ -36,7 +36,7 @@ impl PackedEngine {
         let entries =
             if spoils_object(damaged.version, &row.versions()) { row.0 } else { vec![damaged] };
         for &entry in &entries {
-            let keep = move |shelf: &Arc<Shelf>| shelf.keep_evidence(key, entry);
+            let keep = move |shelf: &Arc<VolumeStore>| shelf.keep_evidence(key, entry);
             if let Err(error) = shelf.run(keep).await {
                 tracing::warn!("{error}");
             }
@@ -47,7 +47,7 @@ impl PackedEngine {
     }
 }
 
-impl Shelf {
+impl VolumeStore {
     /// The extent comes first, since a link takes neither a read nor room. This blocks.
     fn keep_evidence(&self, key: Key, entry: Entry) -> Result<(), StoreError> {
         let dir = quarantine_dir(&self.disk, self.policy).join(key.hash().to_string());

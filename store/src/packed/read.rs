@@ -13,11 +13,11 @@ use super::change::{Entry, Row};
 use super::content::{Body, PackedContent, read_cold, read_exactly};
 use super::key::Key;
 use super::payload::Salt;
-use super::shelf::Shelf;
+use super::shelf::VolumeStore;
 use super::volumes::Handle;
 use crate::cold::{self, ColdStream};
 use crate::error::IoContext;
-use crate::{Found, Metadata, Object, Resolution, StoreError, Version, Wish};
+use crate::{Found, FragmentSelector, Metadata, Object, Resolution, StoreError, Version};
 
 /// A record up to this size is read whole along with its metadata, if there is memory for it.
 const MAX_EAGER_BYTES: u64 = 72 << 10;
@@ -93,7 +93,7 @@ impl PackedEngine {
                 ColdStream::default(),
             ),
             Some(id) => {
-                let open = move |shelf: &Arc<Shelf>| {
+                let open = move |shelf: &Arc<VolumeStore>| {
                     Handle::open(shelf.extent_path(key, id), &shelf.disk.workers)
                 };
                 Body::InFile(or_missing(shelf.run(open).await?)?, 0)
@@ -104,7 +104,13 @@ impl PackedEngine {
         Ok((metadata, body))
     }
 
-    async fn try_open(&self, key: Key, row: &Row, wish: &Wish, via: Via) -> Result<Found, Failure> {
+    async fn try_open(
+        &self,
+        key: Key,
+        row: &Row,
+        wish: &FragmentSelector,
+        via: Via,
+    ) -> Result<Found, Failure> {
         let resolution = Resolution::of(&row.versions(), wish);
         let Some(data) = resolution.data.and_then(|data| row.find(data)) else {
             let tombstone = resolution.tombstone.map(|tombstone| tombstone.timestamp);
@@ -152,7 +158,12 @@ impl PackedEngine {
         Err(StoreError::Busy(self.0.shelf.volumes.dir.clone()))
     }
 
-    pub(super) async fn find(&self, key: Key, wish: &Wish, via: Via) -> Result<Found, StoreError> {
+    pub(super) async fn find(
+        &self,
+        key: Key,
+        wish: &FragmentSelector,
+        via: Via,
+    ) -> Result<Found, StoreError> {
         self.reading(key, async |row| self.try_open(key, row, wish, via).await).await
     }
 
@@ -173,7 +184,7 @@ impl PackedEngine {
     }
 }
 
-impl Shelf {
+impl VolumeStore {
     /// The record's payload as it lies in its volume. This blocks.
     pub(super) fn read_payload(&self, entry: Entry) -> Result<Bytes, StoreError> {
         let volume = or_missing(self.volumes.open(entry.at.volume)?)?;

@@ -13,13 +13,13 @@ use super::log::{CHECKPOINT_CHANGES, Tail};
 use super::overlay::{self, Rows};
 use super::volumes::{self, Contents, Volumes};
 use crate::StoreError;
-use crate::disk::Disk;
+use crate::disk::DeviceIo;
 
 /// A restart finds at most two checkpoints' worth, and serves without first writing them.
 const MAX_ROWS_IN_MEMORY: usize = 4 * CHECKPOINT_CHANGES;
 
 struct Replay<'a> {
-    disk: &'a Arc<Disk>,
+    disk: &'a Arc<DeviceIo>,
     volumes: &'a Volumes,
     db: Option<Db>,
     mark: Mark,
@@ -28,7 +28,10 @@ struct Replay<'a> {
     has_gaps: bool,
 }
 
-pub(super) fn replay(disk: &Arc<Disk>, volumes: &Volumes) -> Result<(Replayed, Tail), StoreError> {
+pub(super) fn replay(
+    disk: &Arc<DeviceIo>,
+    volumes: &Volumes,
+) -> Result<(Replayed, Tail), StoreError> {
     match Replay::open(disk, volumes).and_then(Replay::run) {
         Err(error @ StoreError::IndexDamaged(_)) => {
             tracing::error!("{error}");
@@ -38,13 +41,16 @@ pub(super) fn replay(disk: &Arc<Disk>, volumes: &Volumes) -> Result<(Replayed, T
     }
 }
 
-pub(super) fn rebuild(disk: &Arc<Disk>, volumes: &Volumes) -> Result<(Replayed, Tail), StoreError> {
+pub(super) fn rebuild(
+    disk: &Arc<DeviceIo>,
+    volumes: &Volumes,
+) -> Result<(Replayed, Tail), StoreError> {
     Db::discard(&volumes.dir)?;
     Replay::open(disk, volumes)?.run()
 }
 
 impl<'a> Replay<'a> {
-    fn open(disk: &'a Arc<Disk>, volumes: &'a Volumes) -> Result<Self, StoreError> {
+    fn open(disk: &'a Arc<DeviceIo>, volumes: &'a Volumes) -> Result<Self, StoreError> {
         let db = match Db::exists(&volumes.dir).then(|| Db::open(disk, &volumes.dir)).transpose() {
             // The device filled up as the file was being made.
             Err(StoreError::NoSpace) => Db::discard(&volumes.dir).map(|()| None),

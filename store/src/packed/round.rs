@@ -11,7 +11,7 @@ use super::edit::{Edit, NoFragment};
 use super::extent::Extent;
 use super::key::Key;
 use super::log::{CHECKPOINT_CHANGES, Log, Priority};
-use super::shelf::Shelf;
+use super::shelf::VolumeStore;
 use super::usage::RECORD_BYTES;
 use crate::StoreError;
 
@@ -45,7 +45,7 @@ struct Plan {
     outcomes: Vec<Result<(), NoFragment>>,
 }
 
-impl Shelf {
+impl VolumeStore {
     pub(super) fn serve(self: &Arc<Self>, mut requests: Vec<Request>) {
         while let Some(priority) = requests.iter().map(|request| request.priority).min() {
             match self.healing(|| self.write_round(&requests, priority)) {

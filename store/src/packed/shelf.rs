@@ -17,13 +17,13 @@ use super::key::Partitioning;
 use super::log::Log;
 use super::replay::{rebuild, replay};
 use super::volumes::{self, Volumes};
-use crate::disk::{Access, Disk, lock_dir};
+use crate::disk::{Access, DeviceIo, lock_dir};
 use crate::error::IoContext;
 use crate::obstruction::clear_obstruction;
 use crate::{PartPower, Scheme, StoreError};
 
-pub(super) struct Shelf {
-    pub(super) disk: Arc<Disk>,
+pub(super) struct VolumeStore {
+    pub(super) disk: Arc<DeviceIo>,
     pub(super) policy: PolicyIndex,
     pub(super) scheme: Scheme,
     pub(super) tmp_dir: Arc<Path>,
@@ -37,10 +37,10 @@ pub(super) struct Shelf {
     rebuilds: AtomicU32,
 }
 
-impl Shelf {
+impl VolumeStore {
     /// Creates nothing where nothing was ever written.
     pub(super) fn open(
-        disk: Arc<Disk>,
+        disk: Arc<DeviceIo>,
         policy: PolicyIndex,
         scheme: Scheme,
     ) -> Result<Self, StoreError> {

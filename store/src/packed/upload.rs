@@ -14,7 +14,7 @@ use super::extent::Extent;
 use super::key::Key;
 use super::log::Priority;
 use super::payload::Salt;
-use crate::draft::Draft;
+use crate::draft::TempFile;
 use crate::error::IoContext;
 use crate::spool::Spool;
 use crate::sums::block_sums;
@@ -110,7 +110,7 @@ impl PackedUpload {
         let extent = shelf.new_extent(self.key);
         let length = self.length;
         let owner = shelf.clone();
-        let name = move |draft: Draft| {
+        let name = move |draft: TempFile| {
             draft.file.write_all_at(&sums, length).doing("write", &extent.path)?;
             owner.disk.check_present()?;
             if !owner.volumes.dir.exists() {

@@ -33,9 +33,9 @@ impl Rig {
     }
 
     async fn describe(&self, objects: usize) -> Vec<String> {
-        let mut lines = vec![format!("{:?}", self.holdings(&all_suffixes()).await)];
+        let mut lines = vec![format!("{:?}", self.list_versions(&all_suffixes()).await)];
         for (object, index) in (0..objects).flat_map(|object| [(object, 0), (object, 1)]) {
-            let wish = Wish { index: Some(index), preferences: Some(vec![]) };
+            let wish = FragmentSelector { index: Some(index), preferences: Some(vec![]) };
             let found = self.engine().open(place(object), &wish).await.unwrap();
             if let Found::Object(object, _) = &found {
                 lines.push(format!("{object:?}"));
@@ -88,7 +88,7 @@ fn a_damaged_object_is_quarantined_and_the_rest_go_on() {
             rig.convert_to("replication.packed").await,
             Converted { objects: 7, quarantined: 1 }
         );
-        assert_eq!(rig.holdings(&all_suffixes()).await.len(), 7);
+        assert_eq!(rig.list_versions(&all_suffixes()).await.len(), 7);
     });
 }
 

@@ -91,7 +91,8 @@ fn content_is_never_taken_for_records() {
     block_on(async {
         rig.put(3, 0, b"x").await;
         let current = rig.files("volume").pop().unwrap();
-        let removed = Holding { hash: place(3).hash, versions: vec![Kind::Data.at(time(0))] };
+        let removed =
+            ObjectVersions { hash: place(3).hash, versions: vec![Kind::Data.at(time(0))] };
         let own_records = fs::read(&current).unwrap()[..5000].to_vec();
         rig.engine().remove(place(3).partition, vec![removed.into()]).await.unwrap();
         rig.put(4, 0, &[&marker[..], &records, &own_records].concat()).await;
@@ -99,7 +100,7 @@ fn content_is_never_taken_for_records() {
         edit(&current, |bytes| spoil_label(bytes, &marker));
         fs::remove_file(volume).unwrap();
         rig.reopen();
-        assert_eq!(rig.holdings(&all_suffixes()).await, BTreeMap::new());
+        assert_eq!(rig.list_versions(&all_suffixes()).await, BTreeMap::new());
     });
 }
 
@@ -150,7 +151,7 @@ fn a_damaged_block_is_never_sent_and_the_object_can_be_refilled() {
                 }
             }
             let Found::Object(_, mut stored) =
-                rig.engine().open(place(0), &Wish::default()).await.unwrap()
+                rig.engine().open(place(0), &FragmentSelector::default()).await.unwrap()
             else {
                 panic!("its metadata is sound")
             };
@@ -205,7 +206,7 @@ fn the_objects_of_a_lost_volume_are_no_longer_listed() {
         rig.close();
         fs::remove_file(&rig.files("volume")[0]).unwrap();
         rig.reopen();
-        assert_eq!(rig.holdings(&all_suffixes()).await.len(), 1);
+        assert_eq!(rig.list_versions(&all_suffixes()).await.len(), 1);
     });
 }
 
@@ -249,7 +250,7 @@ fn quarantine_spares_other_fragments_unless_a_post_is_damaged() {
         rig.engine().mark(place(0), post, metadata).await.unwrap();
         let healthy = rig.versions().await.split_off(1);
         rig.spoil(&damaged, 0);
-        let wish = Wish { index: Some(1), preferences: None };
+        let wish = FragmentSelector { index: Some(1), preferences: None };
         assert!(read_all(rig.engine().open(place(0), &wish).await.unwrap()).await.is_err());
         assert_eq!(rig.versions().await, healthy);
         rig.spoil(b"marker", 0);

@@ -20,7 +20,7 @@ fn open_fixture() -> Rig {
 }
 
 async fn check(rig: &Rig) {
-    let held = rig.holdings(&all_suffixes()).await;
+    let held = rig.list_versions(&all_suffixes()).await;
     let names = |object| {
         let versions = &held[&(place(object).partition, place(object).hash)];
         Vec::from_iter(versions.iter().map(Version::to_string)).join(" ")
@@ -31,7 +31,8 @@ async fn check(rig: &Rig) {
     assert_eq!(names(2), "0000000003.00000_0000000000000001.ts");
     assert_eq!(rig.get(0).await.unwrap().unwrap(), b"small");
     assert!(rig.get(1).await.unwrap().unwrap() == [7; 270_000]);
-    let Found::Object(object, _) = rig.engine().open(place(0), &Wish::default()).await.unwrap()
+    let Found::Object(object, _) =
+        rig.engine().open(place(0), &FragmentSelector::default()).await.unwrap()
     else {
         panic!("it was there just now")
     };

@@ -9,7 +9,7 @@ use spinetail_protocol::Suffix;
 use spinetail_runtime::{block_on, clock};
 
 use super::{Rig, content, files_under, name, place, read_all, time};
-use crate::{Found, Kind, Metadata, StoreError, SuffixHash, Wish};
+use crate::{Found, FragmentSelector, Kind, Metadata, StoreError, SuffixHash};
 
 async fn hashes(rig: &Rig) -> BTreeMap<Suffix, SuffixHash> {
     rig.engine().suffix_hashes(place(0).partition).await.unwrap().0
@@ -29,7 +29,7 @@ fn quarantine_spares_a_version_that_landed_after_the_damage_was_seen() {
     let rig = Rig::fs();
     block_on(async {
         rig.put(0, 1, b"old").await;
-        let reader = rig.engine().open(place(0), &Wish::default()).await.unwrap();
+        let reader = rig.engine().open(place(0), &FragmentSelector::default()).await.unwrap();
         let old = rig.files("data").remove(0);
         // With a second name, the old file outlasts the write that replaces it, as it does until cleanup.
         let spare = rig.dir.path().join("spare");
@@ -122,7 +122,7 @@ fn a_partition_that_another_program_has_locked_holds_up_only_its_own_writes() {
 fn a_file_without_sums_gains_them_and_is_still_known_as_stock_swifts() {
     let rig = Rig::fs();
     let bytes = content(1, 300_000);
-    let is_inherited = async || matches!(rig.engine().open(place(0), &Wish::default()).await, Ok(Found::Object(_, content)) if content.is_inherited());
+    let is_inherited = async || matches!(rig.engine().open(place(0), &FragmentSelector::default()).await, Ok(Found::Object(_, content)) if content.is_inherited());
     block_on(async {
         rig.put(0, 1, &bytes).await;
         assert!(!is_inherited().await);

@@ -40,7 +40,7 @@ fn it_sees_what_an_open_engine_has_and_changes_nothing() {
             rig.compact().await;
             rig.put(40, 2, &content(1, 400_000)).await;
             rig.delete(3, time(3)).await;
-            rig.holdings(&all_suffixes()).await
+            rig.list_versions(&all_suffixes()).await
         });
         let (held, names, damaged) = inspect(&rig, None);
         assert_eq!((&held, names.len(), damaged), (&expected, 40, 0), "{module}");

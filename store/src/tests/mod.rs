@@ -1,9 +1,9 @@
 //! The engines on real directories. Here checkpoints come every few dozen changes.
 
-mod agenda;
-mod bury;
 mod convert;
 mod damage;
+mod expire_batch;
+mod expiry_index;
 mod fixture;
 mod fs_engine;
 mod inspect;
@@ -26,10 +26,10 @@ use spinetail_runtime::Workers;
 use spinetail_runtime::clock::{self, Throttle};
 use tempfile::TempDir;
 
-use crate::disk::{Access, Disk};
+use crate::disk::{Access, DeviceIo};
 use crate::{
-    Compacted, Device, Engine, Found, Holding, Kind, Metadata, Place, Settings, StoreError,
-    Version, Wish, Writer,
+    Compacted, Engine, Found, FragmentSelector, Kind, Metadata, ObjectKey, ObjectStore,
+    ObjectVersions, Settings, StoreError, Version, Writer,
 };
 
 const SETTINGS: Settings = Settings {
@@ -61,10 +61,10 @@ pub(crate) fn name(object: usize) -> ObjectName {
     ObjectName::new("a", "c", &object.to_string()).unwrap()
 }
 
-pub(crate) fn place(object: usize) -> Place {
+pub(crate) fn place(object: usize) -> ObjectKey {
     static CONF: LazyLock<SwiftConf> = LazyLock::new(|| conf("replication.fs"));
     let hash = name(object).hash(&CONF.salt);
-    Place::new(hash.partition(PART_POWER), hash)
+    ObjectKey::new(hash.partition(PART_POWER), hash)
 }
 
 fn content(seed: u64, length: usize) -> Vec<u8> {
@@ -97,7 +97,7 @@ async fn read_all(found: Found) -> Result<Option<Vec<u8>>, StoreError> {
 
 /// A device with one policy.
 pub(crate) struct Rig {
-    device: Option<Device>,
+    device: Option<ObjectStore>,
     pub(crate) dir: TempDir,
     module: &'static str,
     settings: Settings,
@@ -105,7 +105,7 @@ pub(crate) struct Rig {
 
 impl Rig {
     pub(crate) fn check_openable(&self) -> Result<(), StoreError> {
-        Device::check_openable(self.dir.path(), &conf(self.module))
+        ObjectStore::check_openable(self.dir.path(), &conf(self.module))
     }
 
     fn new(module: &'static str) -> Self {
@@ -123,15 +123,15 @@ impl Rig {
         Self::new("replication.packed")
     }
 
-    pub(crate) fn open(&self) -> Result<Device, StoreError> {
-        Device::open(self.dir.path(), &conf(self.module), self.settings, Workers::new("test"))
+    pub(crate) fn open(&self) -> Result<ObjectStore, StoreError> {
+        ObjectStore::open(self.dir.path(), &conf(self.module), self.settings, Workers::new("test"))
     }
 
     /// Opened anew, for tests of an engine's parts.
-    pub(crate) fn disk(&self) -> Arc<Disk> {
+    pub(crate) fn disk(&self) -> Arc<DeviceIo> {
         let salt = conf(self.module).salt;
         let workers = Workers::new("test");
-        Disk::open(self.dir.path(), salt, self.settings, workers, Access::Shared).unwrap()
+        DeviceIo::open(self.dir.path(), salt, self.settings, workers, Access::Shared).unwrap()
     }
 
     /// Nothing is written on closing, so this is what a kill leaves. It waits for jobs in flight.
@@ -162,7 +162,7 @@ impl Rig {
 
     pub(crate) async fn store(
         &self,
-        place: Place,
+        place: ObjectKey,
         version: Version,
         mut metadata: Metadata,
         bytes: &[u8],
@@ -198,7 +198,7 @@ impl Rig {
     }
 
     async fn versions(&self) -> Vec<Version> {
-        self.holdings(&all_suffixes()).await.into_values().flatten().collect()
+        self.list_versions(&all_suffixes()).await.into_values().flatten().collect()
     }
 
     async fn try_put(&self, object: usize, step: u64, bytes: &[u8]) -> Result<(), StoreError> {
@@ -217,19 +217,23 @@ impl Rig {
     }
 
     async fn get(&self, object: usize) -> Result<Option<Vec<u8>>, StoreError> {
-        read_all(self.engine().open(place(object), &Wish::default()).await?).await
+        read_all(self.engine().open(place(object), &FragmentSelector::default()).await?).await
     }
 
     pub(crate) async fn compact(&self) -> Compacted {
         self.engine().compact(&Throttle::new(0.0)).await.unwrap()
     }
 
-    async fn holdings(&self, suffixes: &[Suffix]) -> BTreeMap<(Partition, NameHash), Vec<Version>> {
+    async fn list_versions(
+        &self,
+        suffixes: &[Suffix],
+    ) -> BTreeMap<(Partition, NameHash), Vec<Version>> {
         let mut all = BTreeMap::new();
         for partition in self.engine().partitions().await.unwrap() {
-            let held = self.engine().holdings(partition, suffixes.to_vec()).await.unwrap();
+            let held = self.engine().list_versions(partition, suffixes.to_vec()).await.unwrap();
             all.extend(
-                held.into_iter().map(|Holding { hash, versions }| ((partition, hash), versions)),
+                held.into_iter()
+                    .map(|ObjectVersions { hash, versions }| ((partition, hash), versions)),
             );
         }
         all

@@ -60,7 +60,7 @@ fn op() -> impl Strategy<Value = Op> {
 
 type Versions = BTreeMap<Version, (Metadata, Vec<u8>)>;
 
-fn resolve(versions: &Versions, wish: &Wish) -> Resolution {
+fn resolve(versions: &Versions, wish: &FragmentSelector) -> Resolution {
     Resolution::of(&versions.keys().copied().collect::<Vec<_>>(), wish)
 }
 
@@ -89,7 +89,7 @@ impl Trial {
         if let Some(stored) = versions.remove(&fragment(false)) {
             versions.insert(fragment(true), stored);
         }
-        let succeeds = resolve(versions, &Wish::default()).has_settled(timestamp);
+        let succeeds = resolve(versions, &FragmentSelector::default()).has_settled(timestamp);
         for rig in &self.rigs {
             assert_eq!(
                 rig.engine().commit(place(object), timestamp, index).await.is_ok(),
@@ -102,7 +102,8 @@ impl Trial {
         let versions = Vec::from_iter(self.model[object].keys().copied());
         let spent = Vec::from_iter(versions.iter().rev().take(count).copied());
         self.model[object].retain(|version, _| !spent.contains(version));
-        let removal = Removal { judged: Holding { hash: place(object).hash, versions }, spent };
+        let removal =
+            Removal { judged: ObjectVersions { hash: place(object).hash, versions }, spent };
         for rig in &self.rigs {
             rig.engine().remove(place(object).partition, vec![removal.clone()]).await.unwrap();
         }
@@ -141,12 +142,12 @@ impl Trial {
             Op::Compact => drop(self.rigs[1].compact().await),
         }
         for versions in &mut self.model {
-            let obsolete = resolve(versions, &Wish::default()).obsolete;
+            let obsolete = resolve(versions, &FragmentSelector::default()).obsolete;
             versions.retain(|version, _| !obsolete.contains(version));
         }
     }
 
-    async fn check_object(&self, rig: &Rig, object: usize, wish: &Wish) {
+    async fn check_object(&self, rig: &Rig, object: usize, wish: &FragmentSelector) {
         let versions = &self.model[object];
         let resolution = resolve(&self.model[object], wish);
         let found = rig.engine().open(place(object), wish).await.unwrap();
@@ -162,13 +163,13 @@ impl Trial {
 
     async fn check(&self, touched: Option<usize>) {
         let held = (0..OBJECTS).filter(|&object| !self.model[object].is_empty()).map(|object| {
-            let Place { partition, hash, .. } = place(object);
+            let ObjectKey { partition, hash, .. } = place(object);
             ((partition, hash), self.model[object].keys().copied().collect::<Vec<_>>())
         });
         let held: BTreeMap<_, _> = held.collect();
         let suffixes: Vec<_> = (0..OBJECTS).map(|object| place(object).hash.suffix()).collect();
         for rig in &self.rigs {
-            assert_eq!(rig.holdings(&suffixes).await, held, "{}", rig.module);
+            assert_eq!(rig.list_versions(&suffixes).await, held, "{}", rig.module);
             for partition in [0, 1].map(Partition) {
                 let here = held.iter().filter(|((own, _), _)| *own == partition);
                 let hashes = here.filter_map(|((_, hash), versions)| {
@@ -183,9 +184,13 @@ impl Trial {
                 );
             }
             for object in touched.map_or(0..OBJECTS, |object| object..object + 1) {
-                self.check_object(rig, object, &Wish::default()).await;
-                self.check_object(rig, object, &Wish { index: Some(1), preferences: Some(vec![]) })
-                    .await;
+                self.check_object(rig, object, &FragmentSelector::default()).await;
+                self.check_object(
+                    rig,
+                    object,
+                    &FragmentSelector { index: Some(1), preferences: Some(vec![]) },
+                )
+                .await;
             }
         }
     }

@@ -62,7 +62,7 @@ fn any_range_reads_back() {
             let bytes = content(1, length);
             rig.put(length, 0, &bytes).await;
             let Found::Object(_, mut stored) =
-                rig.engine().open(place(length), &Wish::default()).await.unwrap()
+                rig.engine().open(place(length), &FragmentSelector::default()).await.unwrap()
             else {
                 panic!("it is gone")
             };
@@ -134,11 +134,12 @@ fn an_ending_outlives_its_volume_while_the_record_it_ended_is_there() {
         rig.put_each(0..100, 0, 4000).await;
         let first = rig.files("volume");
         rig.reopen();
-        let removed = Holding { hash: place(1).hash, versions: vec![Kind::Data.at(time(0))] };
+        let removed =
+            ObjectVersions { hash: place(1).hash, versions: vec![Kind::Data.at(time(0))] };
         rig.engine().remove(place(1).partition, vec![removed.into()]).await.unwrap();
         rig.delete(2, time(1)).await;
         let tombstone =
-            Holding { hash: place(2).hash, versions: vec![Kind::Tombstone.at(time(1))] };
+            ObjectVersions { hash: place(2).hash, versions: vec![Kind::Tombstone.at(time(1))] };
         rig.engine().remove(place(2).partition, vec![tombstone.into()]).await.unwrap();
         for _ in 0..2 {
             rig.reopen();
@@ -159,11 +160,12 @@ fn a_crash_before_a_compacted_volume_is_removed_brings_nothing_back() {
         let volume = rig.files("volume").remove(0);
         let bytes = fs::read(&volume).unwrap();
         assert!(rig.compact().await.moved_bytes > 0 && !volume.exists());
-        let removed = Holding { hash: place(1).hash, versions: vec![Kind::Data.at(time(0))] };
+        let removed =
+            ObjectVersions { hash: place(1).hash, versions: vec![Kind::Data.at(time(0))] };
         rig.engine().remove(place(1).partition, vec![removed.into()]).await.unwrap();
         fs::write(&volume, bytes).unwrap();
         rig.lose_index();
-        assert_eq!(rig.holdings(&all_suffixes()).await.into_values().flatten().count(), 1);
+        assert_eq!(rig.list_versions(&all_suffixes()).await.into_values().flatten().count(), 1);
         rig.check_each(0..1, 0, 100).await;
     });
 }
@@ -190,7 +192,7 @@ fn deleted_bytes_and_then_their_tombstone_leave_after_reclaim_age() {
                 .any(|gone| rig.holds_bytes(gone))
         );
         rig.lose_index();
-        assert_eq!(rig.holdings(&all_suffixes()).await.len(), 99);
+        assert_eq!(rig.list_versions(&all_suffixes()).await.len(), 99);
     });
 }
 
@@ -210,14 +212,18 @@ fn only_deletions_may_use_the_reserve() {
 #[test]
 fn a_partition_power_increase_loses_nothing() {
     let mut rig = Rig::packed();
-    let under = |object, power| Place::new(place(object).hash.partition(power), place(object).hash);
+    let under =
+        |object, power| ObjectKey::new(place(object).hash.partition(power), place(object).hash);
     let finds = async |rig: &Rig, place| {
-        matches!(rig.engine().open(place, &Wish::default()).await.unwrap(), Found::Object(..))
+        matches!(
+            rig.engine().open(place, &FragmentSelector::default()).await.unwrap(),
+            Found::Object(..)
+        )
     };
     block_on(async {
         rig.engine().follow_ring(PartPower { current: PART_POWER, next: None });
         rig.put_each(0..20, 0, 10).await;
-        assert!(!finds(&rig, Place::new(Partition(7), place(0).hash)).await);
+        assert!(!finds(&rig, ObjectKey::new(Partition(7), place(0).hash)).await);
         for current in [PART_POWER, PART_POWER + 1] {
             rig.engine().follow_ring(PartPower { current, next: Some(PART_POWER + 1) });
             for object in 0..20 {
@@ -227,7 +233,7 @@ fn a_partition_power_increase_loses_nothing() {
         rig.lose_index();
         rig.engine().follow_ring(PartPower { current: PART_POWER + 1, next: None });
         let expected = (0..20).map(|object| under(object, 2));
-        let held = rig.holdings(&all_suffixes()).await;
+        let held = rig.list_versions(&all_suffixes()).await;
         assert_eq!(held.len(), 20);
         for place in expected {
             assert!(held.contains_key(&(place.partition, place.hash)) && finds(&rig, place).await);
@@ -270,8 +276,8 @@ fn squeezing_frees_what_a_routine_pass_leaves() {
         rig.put_each(0..100, 0, 4000).await;
         rig.put_each(0..1, 1, 4000).await;
         assert_eq!(rig.compact().await.volumes, 0);
-        assert!(rig.engine().squeeze().await.unwrap() && !rig.holds_bytes(&content(0, 4000)));
-        assert!(!rig.engine().squeeze().await.unwrap());
+        assert!(rig.engine().compact_all().await.unwrap() && !rig.holds_bytes(&content(0, 4000)));
+        assert!(!rig.engine().compact_all().await.unwrap());
         rig.check_each(1..100, 0, 4000).await;
     });
 }

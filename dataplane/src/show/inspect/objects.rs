@@ -6,7 +6,7 @@ use serde::Serialize;
 use spinetail_protocol::NameHash;
 use spinetail_ring::{EngineKind, Policy, RingId};
 use spinetail_runtime::clock;
-use spinetail_store::{Exhibit, Inspection, PartPower, StoreError, count_pendings};
+use spinetail_store::{InspectedObject, Inspection, PartPower, StoreError, count_pendings};
 
 use super::{Job, header_lines, header_map};
 use crate::show::chosen_policies;
@@ -37,7 +37,7 @@ impl Shelf<'_> {
         self,
         job: &Job<'_>,
         hash: Option<NameHash>,
-        visit: impl FnMut(Exhibit<'_>) -> anyhow::Result<()>,
+        visit: impl FnMut(InspectedObject<'_>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let Self(policy, engine) = self;
         let device = &job.args.device;
@@ -131,7 +131,7 @@ struct Item {
 }
 
 impl Item {
-    fn read(job: &Job<'_>, shelf: Shelf<'_>, exhibit: &Exhibit<'_>) -> Self {
+    fn read(job: &Job<'_>, shelf: Shelf<'_>, exhibit: &InspectedObject<'_>) -> Self {
         let resolution = exhibit.resolution();
         let read = || match (exhibit.object()?, exhibit.versions.last()) {
             (Some(object), _) => {

@@ -1,0 +1,11 @@
+//! Listings and their rows in Swift's JSON, as REPLICATE and UPDATE carry them.
+
+pub mod call;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
+mod item;
+mod state;
+
+pub use call::{ReplicateCall, ShardRange};
+pub use item::{WireError, items_json, parse_items, parse_update};
+pub use state::{OWN_ID_PREFIX, State, parse_sync_reply, sync_reply, to_json};

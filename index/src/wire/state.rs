@@ -1,0 +1,147 @@
+//! A replica's state as JSON: the arguments of `sync`, and its reply.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use serde::{Deserialize, Serialize};
+use spinetail_protocol::listing::Total;
+use spinetail_protocol::{PolicyIndex, Timestamp};
+
+use super::WireError;
+use crate::{Replica, ReplicaState};
+
+/// Starts the ids of our replicas.
+pub const OWN_ID_PREFIX: &str = "spinetail-";
+
+/// In the order of the arguments. Some stock senders stop after `metadata`.
+#[derive(Deserialize, Serialize)]
+pub struct State {
+    pub max_row: i64,
+    pub hash: String,
+    pub id: String,
+    pub created_at: String,
+    pub put_timestamp: String,
+    pub delete_timestamp: String,
+    /// JSON of its own, or nothing.
+    pub metadata: Option<String>,
+    #[serde(default)]
+    pub status_changed_at: Option<String>,
+    #[serde(default)]
+    pub count: Option<Total>,
+    #[serde(default)]
+    pub storage_policy_index: Option<u32>,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Reply {
+    #[serde(flatten)]
+    state: State,
+    point: i64,
+    #[serde(skip_deserializing)]
+    shard_max_row: i64,
+    #[serde(default)]
+    spinetail_instance: Timestamp,
+}
+
+/// Swift's -1, for no row at all, is our 0.
+pub(super) fn sequence(row_id: i64) -> u64 {
+    row_id.try_into().unwrap_or(0)
+}
+
+/// Swift compares times as text, and spells "never" as a bare zero.
+fn time_text(time: Timestamp) -> String {
+    if time.is_zero() { "0".into() } else { time.to_string() }
+}
+
+impl State {
+    pub fn new(id: String, state: &ReplicaState) -> Self {
+        let items =
+            state.metadata.iter().map(|(name, (value, time))| (name, (value, time.to_string())));
+        Self {
+            max_row: state.last_sequence.cast_signed(),
+            hash: format!("{:032x}", state.rows_hash),
+            id,
+            created_at: time_text(state.created_at),
+            put_timestamp: time_text(state.put_at),
+            delete_timestamp: time_text(state.deleted_at),
+            metadata: Some(to_json(&items.collect::<BTreeMap<_, _>>())),
+            status_changed_at: Some(time_text(state.status_changed_at)),
+            count: Some(Total(state.listed_rows)),
+            storage_policy_index: state.policy.map(|policy| policy.0),
+        }
+    }
+
+    pub fn parse(&self) -> Result<ReplicaState, WireError> {
+        let items: BTreeMap<String, (String, String)> = match self.metadata.as_deref() {
+            None | Some("") => BTreeMap::new(),
+            Some(json) => serde_json::from_str(json)?,
+        };
+        let stamped =
+            items.into_iter().map(|(name, (value, time))| Ok((name, (value, time.parse()?))));
+        let rows_hash = u128::from_str_radix(&self.hash, 16);
+        Ok(ReplicaState {
+            instance: Timestamp::ZERO,
+            created_at: self.created_at.parse()?,
+            put_at: self.put_timestamp.parse()?,
+            deleted_at: self.delete_timestamp.parse()?,
+            status_changed_at: self.status_changed_at.as_deref().unwrap_or("0").parse()?,
+            is_marked_deleted: false,
+            policy: self.storage_policy_index.map(PolicyIndex),
+            listed_rows: self.count.unwrap_or_default().0,
+            metadata: stamped.collect::<Result<_, WireError>>()?,
+            last_sequence: sequence(self.max_row),
+            rows_hash: rows_hash.map_err(|_| WireError::Invalid("the hash is not hexadecimal"))?,
+            details_hash: None,
+        })
+    }
+}
+
+pub fn to_json(value: &impl Serialize) -> String {
+    serde_json::to_string(value).expect("all keys are strings")
+}
+
+/// The answer to a `sync` whose sender's feed is here up to `point`.
+pub fn sync_reply(replica: &Replica, point: u64, index_opening: u64, now: Timestamp) -> String {
+    // A stock sender also remembers what it has sent to an id, which a restored device would lack.
+    let id = format!("{OWN_ID_PREFIX}{:032x}-{index_opening:016x}", replica.id);
+    let mut state = State::new(id, &replica.state);
+    // To a replica with far fewer rows than its own, it would rsync its whole database.
+    state.max_row = state.max_row.max(now.ticks().cast_signed());
+    in_ascii(&to_json(&Reply {
+        state,
+        point: point.cast_signed(),
+        shard_max_row: -1,
+        spinetail_instance: replica.state.instance,
+    }))
+}
+
+/// Also says whether the peer is stock Swift.
+pub fn parse_sync_reply(body: &[u8]) -> Result<(ReplicaState, u64, bool), WireError> {
+    let reply: Reply = serde_json::from_slice(body)?;
+    let state = ReplicaState { instance: reply.spinetail_instance, ..reply.state.parse()? };
+    Ok((state, sequence(reply.point), !reply.state.id.starts_with(OWN_ID_PREFIX)))
+}
+
+/// Swift decodes a reply as ASCII before it parses it.
+fn in_ascii(json: &str) -> String {
+    let mut ascii = String::with_capacity(json.len());
+    for unit in json.encode_utf16() {
+        match u8::try_from(unit) {
+            Ok(byte) if byte.is_ascii() => ascii.push(byte.into()),
+            _ => write!(ascii, "\\u{unit:04x}").expect("a String takes any write"),
+        }
+    }
+    ascii
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reply_is_ascii_and_means_the_same() {
+        let ascii = in_ascii(&to_json(&"é 🐦"));
+        assert_eq!(ascii, r#""\u00e9 \ud83d\udc26""#);
+        assert_eq!(serde_json::from_str::<String>(&ascii).unwrap(), "é 🐦");
+    }
+}

@@ -1,0 +1,184 @@
+//! Writing an index out as Swift's databases.
+//!
+//! Their rows have no deadlines, so each one becomes an entry in the queue of Swift's expirer.
+//! The entries go into containers on the same device, which Swift's replicator then sends home.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::ops::Add;
+
+use futures::future::try_join_all;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use spinetail_index::walk::{addresses, replica_at};
+use spinetail_index::{
+    Address, Expiry, FeedEntry, FeedRow, Index, MAX_NAME_BYTES, NewListing, ObjectRow, Replica,
+};
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::expirer_queue::QueueLayout;
+use spinetail_protocol::{Deadline, Digest, ObjectName, PolicyIndex, Timestamp};
+use spinetail_ring::{Ring, SwiftConf};
+use spinetail_runtime::{Workers, clock, disk};
+
+use super::write::NewDatabase;
+use super::{At, DatabaseError, Databases, OnWorkers, PAGE_ROWS, if_present};
+
+const LISTINGS_IN_FLIGHT: usize = 8;
+
+pub struct Export<'a> {
+    pub databases: &'a Databases,
+    pub index: &'a Index,
+    pub workers: &'a Workers,
+    pub swift: &'a SwiftConf,
+    pub container_ring: &'a Ring,
+    pub queue: &'a QueueLayout,
+    /// From when an object with that deadline is beyond rescue.
+    pub reap_time: &'a dyn Fn(&ObjectName, Deadline) -> Deadline,
+    /// A row that had not expired by then may have been replaced on the other replicas since, and
+    /// its tombstone would beat the newer row.
+    pub last_served: Timestamp,
+    /// Told how many more rows are done.
+    pub progress: &'a dyn Fn(u64),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Exported {
+    pub databases: u64,
+    pub rows: u64,
+    pub deadlines: u64,
+}
+
+impl Add for Exported {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            databases: self.databases + other.databases,
+            rows: self.rows + other.rows,
+            deadlines: self.deadlines + other.deadlines,
+        }
+    }
+}
+
+/// By the name of their container.
+type QueueEntries = BTreeMap<Deadline, Vec<(PolicyIndex, String, ObjectRow)>>;
+
+struct Pass<'a> {
+    export: &'a Export<'a>,
+    queue_account: String,
+    /// The queue's containers are written last, once they have all their entries.
+    queues: RefCell<BTreeSet<Address>>,
+}
+
+impl Export<'_> {
+    /// Writes every listing beside the device's databases. Until [`Self::commit`], nothing uses them.
+    pub async fn write(&self) -> Result<Exported, DatabaseError> {
+        let draft = self.databases.draft();
+        let renew = move || {
+            if_present(fs::remove_dir_all(&draft)).and_then(|_| fs::create_dir(&draft)).at(&draft)
+        };
+        self.workers.run(renew).await?;
+        let queue_account = self.queue.account(&self.swift.constraints);
+        let pass = Pass { export: self, queue_account, queues: RefCell::default() };
+        let all = addresses(self.index, self.databases.tier).map_err(DatabaseError::from);
+        let others = pass.write_all(all, false).await?;
+        Ok(others + pass.write_all(stream::iter(pass.queues.take()).map(Ok), true).await?)
+    }
+
+    /// From here on the index is out of use. [`Databases::switch_to_export`] must follow.
+    pub async fn commit(&self) -> Result<(), DatabaseError> {
+        let databases = self.databases.clone();
+        let commit = move || {
+            let draft = databases.draft();
+            File::open(&draft).and_then(|draft| disk::sync_file_system(&draft)).at(&draft)?;
+            fs::rename(&draft, databases.ready()).at(&draft)?;
+            databases.sync_names()
+        };
+        self.workers.run(commit).await
+    }
+}
+
+impl Pass<'_> {
+    async fn write_all(
+        &self,
+        addresses: impl Stream<Item = Result<Address, DatabaseError>>,
+        with_queues: bool,
+    ) -> Result<Exported, DatabaseError> {
+        let write = async |address: Result<Address, DatabaseError>| {
+            let Some(replica) = replica_at(self.export.index, address?).await? else {
+                return Ok(Exported::default());
+            };
+            if replica.account == self.queue_account && !with_queues {
+                self.queues.borrow_mut().insert(replica.address);
+                return Ok(Exported::default());
+            }
+            self.write_listing(replica).await
+        };
+        let written = addresses.map(write).buffer_unordered(LISTINGS_IN_FLIGHT);
+        written.try_fold(Exported::default(), async |sum, one| Ok(sum + one)).await
+    }
+
+    async fn write_listing(&self, replica: Replica) -> Result<Exported, DatabaseError> {
+        let Export { databases, index, workers, progress, .. } = *self.export;
+        let Address { tier, partition, hash } = replica.address;
+        let path =
+            databases.draft().join(format!("{partition}/{}/{hash}/{hash}.db", hash.suffix()));
+        let database = OnWorkers::open(workers, move || NewDatabase::create(&path, tier)).await?;
+        let mut exported = Exported { databases: 1, ..Exported::default() };
+        let mut after = 0;
+        loop {
+            let mut page =
+                index.feed((replica.address, replica.id), after, PAGE_ROWS, clock::now()).await?;
+            let Some(last) = page.last().map(|entry| entry.sequence) else { break };
+            let mut entries = QueueEntries::new();
+            let rows = page.len() as u64;
+            page.iter_mut().for_each(|row| self.take_deadline(&replica, row, &mut entries));
+            exported.rows += rows;
+            exported.deadlines += entries.values().map(|rows| rows.len() as u64).sum::<u64>();
+            try_join_all(entries.into_iter().map(|(name, rows)| self.enqueue(name, rows))).await?;
+            database.run(|database| database.add_rows(page)).await?;
+            progress(rows);
+            after = last;
+        }
+        database.run(|database| database.finish(replica)).await.map(|()| exported)
+    }
+
+    /// An expired row gets an entry too, since its object may not have been reaped yet.
+    fn take_deadline(&self, listing: &Replica, entry: &mut FeedEntry, queue: &mut QueueEntries) {
+        let FeedRow::Object(_, row) = &mut entry.row else { return };
+        let (Expiry::At(deadline), false) = (row.expiry, row.is_deleted) else { return };
+        let Some(name) = ObjectName::new(&listing.account, &listing.container, &entry.name) else {
+            return;
+        };
+        let task = format!("{deadline}-{}", &name.as_str()[1..]);
+        if task.len() > MAX_NAME_BYTES {
+            tracing::warn!("the name {:?} is too long for the expirer's queue", name.as_str());
+        } else {
+            let content_type = format!("text/plain;swift_expirer_bytes={}", row.size);
+            let queued = ObjectRow::new(row.meta_at, 0, &content_type, &Digest::of("").hex());
+            let container =
+                self.export.queue.container(deadline, name.hash(&self.export.swift.salt));
+            queue.entry(container).or_default().push((PolicyIndex(0), task, queued));
+        }
+        if (self.export.reap_time)(&name, deadline).has_passed(self.export.last_served) {
+            *row = ObjectRow::tombstone(deadline.timestamp().max(row.meta_at));
+        }
+    }
+
+    async fn enqueue(
+        &self,
+        container: Deadline,
+        rows: Vec<(PolicyIndex, String, ObjectRow)>,
+    ) -> Result<(), DatabaseError> {
+        let Export { index, swift, container_ring, .. } = *self.export;
+        let account = self.queue_account.clone();
+        let container = container.to_string();
+        let hash = swift.salt.hash(&[&account, &container]);
+        let now = clock::now();
+        let address =
+            Address { tier: Tier::Container, partition: container_ring.partition(&hash), hash };
+        self.queues.borrow_mut().insert(address);
+        let new = NewListing { account, container, put_at: now, policy: PolicyIndex(0) };
+        Ok(index.merge_objects(address, Some(new), rows, now).await?)
+    }
+}

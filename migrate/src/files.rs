@@ -1,0 +1,248 @@
+//! A device's `containers/` or `accounts/`, and what lies beside it. These calls block.
+
+use std::fmt::Write;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use spinetail_index::{Address, Index};
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::{Digest, NameHash, Partition, Suffix, Timestamp};
+use spinetail_runtime::{clock, disk};
+
+use super::read::Database;
+use super::{At, DatabaseError, Ledger, if_present};
+
+/// Where one device has its databases of one tier.
+#[derive(Clone, Debug)]
+pub struct Databases {
+    pub(crate) device: PathBuf,
+    pub(crate) tier: Tier,
+}
+
+/// One database, with the files that belong to it, at one moment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DatabaseFile {
+    pub path: PathBuf,
+    pub bytes: u64,
+    pub(crate) address: Address,
+    pub(crate) modified: Timestamp,
+    /// Differs once Swift has written to it.
+    pub(crate) stamp: Digest,
+}
+
+/// The entries of `directory` that `parse` accepts, sorted.
+fn list<T: Ord>(
+    directory: &Path,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<Vec<(T, PathBuf)>, DatabaseError> {
+    let mut found = Vec::new();
+    for entry in if_present(fs::read_dir(directory)).at(directory)?.into_iter().flatten() {
+        let entry = entry.at(directory)?;
+        found.extend(entry.file_name().to_str().and_then(&parse).map(|it| (it, entry.path())));
+    }
+    found.sort();
+    Ok(found)
+}
+
+pub(crate) fn modified(file: &fs::Metadata) -> Duration {
+    file.modified()
+        .ok()
+        .and_then(|at| at.duration_since(SystemTime::UNIX_EPOCH).ok())
+        .unwrap_or_default()
+}
+
+/// Copies that people leave, such as `HASH.old.db`, are not.
+fn is_part_of_database(name: &str, hash: &str) -> bool {
+    let parts = name.strip_prefix(hash).and_then(|rest| rest.rsplit_once(".db"));
+    parts.is_some_and(|(epoch, ending)| {
+        (epoch.is_empty() || epoch.starts_with('_'))
+            && ["", ".pending", "-journal", "-wal"].contains(&ending)
+    })
+}
+
+impl DatabaseFile {
+    /// Of a sharding container's two databases, it takes the newer.
+    pub(crate) fn find(address: Address, directory: &Path) -> Result<Option<Self>, DatabaseError> {
+        let hash = address.hash.to_string();
+        let belongs = |name: &str| is_part_of_database(name, &hash).then(|| name.to_owned());
+        let mut database = None;
+        let mut bytes = 0;
+        let mut latest = Duration::ZERO;
+        let mut description = String::new();
+        for (name, path) in list(directory, belongs)? {
+            let Some(file) = if_present(fs::metadata(&path)).at(&path)? else { continue };
+            if name.ends_with(".db") {
+                database = Some(path);
+            } else if file.len() == 0 {
+                continue;
+            }
+            bytes += file.len();
+            latest = latest.max(modified(&file));
+            let _ = writeln!(description, "{name} {} {}", file.len(), modified(&file).as_nanos());
+        }
+        let modified = Timestamp::from_unix(latest);
+        let stamp = Digest::of(description);
+        Ok(database.map(|path| Self { path, bytes, address, modified, stamp }))
+    }
+
+    /// An error only if it is a sharded container's. Other faults are for the import to find.
+    pub fn check_unsharded(&self, databases: &Databases) -> Result<(), DatabaseError> {
+        match Database::open(&self.path, self.address.tier, &databases.tmp()) {
+            Err(sharded @ DatabaseError::Sharded { .. }) => Err(sharded),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Databases {
+    pub fn new(device: &Path, tier: Tier) -> Self {
+        Self { device: device.into(), tier }
+    }
+
+    pub fn directory(&self) -> PathBuf {
+        self.beside("")
+    }
+
+    pub(crate) fn beside(&self, extension: &str) -> PathBuf {
+        self.device.join(format!("{}s{extension}", self.tier.name()))
+    }
+
+    pub(crate) fn ledger(&self) -> PathBuf {
+        self.beside(".imported")
+    }
+
+    /// An export that is being written.
+    pub(crate) fn draft(&self) -> PathBuf {
+        self.beside(".exporting")
+    }
+
+    /// An export that is whole. From the moment that this exists, the index is out of use.
+    pub(crate) fn ready(&self) -> PathBuf {
+        self.beside(".exported")
+    }
+
+    pub(crate) fn index(&self) -> PathBuf {
+        Index::directory(&self.device, self.tier)
+    }
+
+    /// Where stock replicators leave whole databases.
+    pub(crate) fn tmp(&self) -> PathBuf {
+        self.device.join("tmp")
+    }
+
+    /// rsync does not make the directory into which it is to copy.
+    pub fn prepare_for_rsync(&self) -> Result<(), DatabaseError> {
+        match fs::create_dir(self.tmp()) {
+            Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => Ok(()),
+            made => made.at(&self.tmp()),
+        }
+    }
+
+    pub(crate) fn sync_names(&self) -> Result<(), DatabaseError> {
+        disk::sync_path(&self.device).at(&self.device)
+    }
+
+    /// Fails if serving from the index would hide anything that the databases have.
+    pub fn check_imported(&self) -> Result<(), DatabaseError> {
+        let first = self.not_in(&self.ledger_in_force()?, 1)?.pop();
+        first.map_or(Ok(()), |file| Err(DatabaseError::NotImported(file.path)))
+    }
+
+    /// The databases that are new or have changed, provided that it is safe to merge them.
+    pub fn unimported(&self, reclaim_age: Duration) -> Result<Vec<DatabaseFile>, DatabaseError> {
+        let ledger = self.ledger_in_force()?;
+        let files = self.not_in(&ledger, usize::MAX)?;
+        if files.is_empty() {
+            return Ok(files);
+        }
+        let has_changed = files.iter().any(|file| ledger.knows(file.address));
+        let partings = [self.index_written()?, has_changed.then_some(ledger.begun)];
+        let is_old = |time| clock::now().since(time) > reclaim_age;
+        if ledger.current_at(self, &files).is_some_and(is_old) {
+            let databases = self.directory();
+            let index = self.index();
+            let ledger = self.ledger();
+            return Err(DatabaseError::Stale { databases, index, ledger });
+        } else if partings.into_iter().flatten().any(is_old) {
+            return Err(DatabaseError::Diverged(self.directory(), self.index()));
+        }
+        Ok(files)
+    }
+
+    pub(crate) fn index_written(&self) -> Result<Option<Timestamp>, DatabaseError> {
+        let files = list(&self.index(), |name| (!name.ends_with("-lock")).then_some(()))?;
+        let times = files.iter().filter_map(|(_, path)| Some(modified(&path.metadata().ok()?)));
+        Ok(times.max().map(Timestamp::from_unix))
+    }
+
+    pub(crate) fn has_index(&self) -> bool {
+        Index::exists(&self.device, self.tier)
+    }
+
+    fn ledger_in_force(&self) -> Result<Ledger, DatabaseError> {
+        if self.is_half_exported() {
+            return Err(DatabaseError::HalfExported(self.ready()));
+        }
+        Ledger::load(self)
+    }
+
+    fn not_in(&self, ledger: &Ledger, limit: usize) -> Result<Vec<DatabaseFile>, DatabaseError> {
+        let mut files = Vec::new();
+        for (partition, path) in list(&self.directory(), |name| name.parse::<Partition>().ok())? {
+            for (_, path) in list(&path, |name| Suffix::parse(name))? {
+                for (hash, path) in list(&path, |name| NameHash::from_hex(name))? {
+                    let found =
+                        DatabaseFile::find(Address { tier: self.tier, partition, hash }, &path)?;
+                    files.extend(found.filter(|file| !ledger.has(file)));
+                    if files.len() >= limit {
+                        return Ok(files);
+                    }
+                }
+            }
+        }
+        Ok(files)
+    }
+
+    pub fn is_half_exported(&self) -> bool {
+        self.ready().exists()
+    }
+
+    /// Fails if the export that is ready lacks anything that the databases have.
+    pub fn check_export_is_current(&self) -> Result<(), DatabaseError> {
+        let first = self.not_in(&Ledger::read(self)?, 1)?.pop();
+        first.map_or(Ok(()), |file| Err(DatabaseError::Overtaken(file.path, self.ready())))
+    }
+
+    /// Puts a whole export in place. Returns the directory that has what it replaced.
+    pub fn switch_to_export(&self) -> Result<PathBuf, DatabaseError> {
+        let aside = self.device.join("before-export").join(clock::now().secs().to_string());
+        fs::create_dir_all(&aside).at(&aside)?;
+        // The ledger outlasts the databases, so that a second run can tell whether they changed.
+        for old in [self.directory(), self.ledger(), self.index()] {
+            let name = old.file_name().unwrap_or_default().to_string_lossy();
+            // An earlier export may have been in this very second.
+            let mut names = (0..).map(|again| aside.join(format!("{name}{}", "+".repeat(again))));
+            let unused = names.find(|path| !path.exists()).expect("the names never run out");
+            if_present(fs::rename(&old, unused)).at(&old)?;
+        }
+        self.sync_names()?;
+        fs::rename(self.ready(), self.directory()).at(&self.ready())?;
+        self.sync_names().map(|()| aside)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_swifts_own_names_count() {
+        for name in ["h.db", "h.db.pending", "h.db-journal", "h_17.5.db", "h_17.5.db-wal"] {
+            assert!(is_part_of_database(name, "h"), "{name}");
+        }
+        for name in ["h.old.db", "h.db.db", "h2.db", "h.db.bak", "h.old.db.pending", "g.db"] {
+            assert!(!is_part_of_database(name, "h"), "{name}");
+        }
+    }
+}

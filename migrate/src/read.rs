@@ -1,0 +1,277 @@
+//! Reading one database, of any schema that Swift has had, without changing it. These calls block.
+//!
+//! Rows are taken by their columns' names, as they are on the wire, so a column that an old
+//! schema lacks gets the same default.
+
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use rusqlite::types::{FromSqlError, ValueRef};
+use rusqlite::{Connection, OpenFlags, Params};
+use serde_json::{Map, Value};
+use spinetail_index::wire::{OWN_ID_PREFIX, ShardRange, State, WireError, parse_items};
+use spinetail_index::{FeedEntry, NewListing, ReplicaState, SyncPoint, Totals};
+use spinetail_protocol::PolicyIndex;
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::path::quote;
+use tempfile::TempDir;
+
+use super::{At, DatabaseError, Drift, Flaw, PAGE_ROWS};
+
+const SHARD_ROOTS: [&str; 2] =
+    ["X-Container-Sysmeta-Shard-Quoted-Root", "X-Container-Sysmeta-Shard-Root"];
+
+/// The containers, objects and bytes of an account's rows as an index counts them; the same as
+/// Swift counts them; and how many rows have a number below zero. Once its count is taken for
+/// zero, a container that was deleted last is deleted.
+const ACCOUNT_SUMS: [&str; 3] = [
+    "sum(deleted = 0 AND NOT (ifnull(object_count + 0, 0) < 0 \
+                              AND delete_timestamp + 0 > put_timestamp + 0)), \
+     sum(max(object_count + 0, 0)), sum(max(bytes_used + 0, 0))",
+    "sum(1 - deleted), sum(object_count + 0), sum(bytes_used + 0)",
+    "sum(object_count + 0 < 0 OR bytes_used + 0 < 0)",
+];
+/// The same for a container's rows. Swift's totals include any size that a deleted row has.
+const CONTAINER_SUMS: [&str; 3] = [
+    "0, sum(1 - deleted), sum(max(size, 0) * (1 - deleted))",
+    "0, sum(1 - deleted), sum(size)",
+    "sum(size < 0)",
+];
+
+pub(crate) struct Database {
+    pub head: Head,
+    path: PathBuf,
+    tables: Tables,
+    _copy: Option<TempDir>,
+}
+
+/// What a database says of itself.
+#[derive(Clone)]
+pub(crate) struct Head {
+    pub id: String,
+    pub listing: NewListing,
+    pub state: ReplicaState,
+    /// A container's are those of its own policy. They wrap if they are below zero.
+    totals: Totals,
+}
+
+/// What a database's rows add up to.
+#[derive(Default)]
+pub(crate) struct Census {
+    pub rows: u64,
+    pub last_row: u64,
+    pub live: Vec<(PolicyIndex, Totals)>,
+    /// Rows with a count or a size below zero, which an index takes for zero.
+    pub rows_below_zero: u64,
+    pub drift: Option<Drift>,
+}
+
+struct Tables {
+    connection: Connection,
+    tier: Tier,
+}
+
+pub(crate) fn row_table(tier: Tier) -> &'static str {
+    if tier == Tier::Account { "container" } else { "object" }
+}
+
+pub(crate) fn with_ending(path: &Path, ending: &str) -> PathBuf {
+    let mut name = OsString::from(path);
+    name.push(ending);
+    name.into()
+}
+
+/// Takes no lock, and makes no file beside the database.
+pub(crate) fn open_immutable(path: &Path) -> rusqlite::Result<Connection> {
+    Connection::open_with_flags(
+        format!("file:{}?immutable=1", quote(path.as_os_str().as_bytes()).replace('/', "%2F")),
+        OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI,
+    )
+}
+
+impl Head {
+    pub(crate) fn names(&self) -> Vec<&str> {
+        let NewListing { account, container, .. } = &self.listing;
+        if container.is_empty() { vec![account] } else { vec![account, container] }
+    }
+}
+
+impl Database {
+    /// One that Swift was killed in the middle of changing is recovered in a copy below `scratch`.
+    pub(crate) fn open(path: &Path, tier: Tier, scratch: &Path) -> Result<Self, DatabaseError> {
+        // SQLite's own message would not say why.
+        fs::File::open(path).at(path)?;
+        let copy = copy_if_interrupted(path, scratch)?;
+        let connection = match &copy {
+            Some(copy) => Connection::open(copy.path().join("copy")),
+            None => open_immutable(path),
+        };
+        let read = || {
+            let tables = Tables { connection: connection?, tier };
+            let head = tables.head()?;
+            let has_ranges = tables.has_shard_ranges(&head.names().join("/"))?;
+            Ok((head, has_ranges, tables))
+        };
+        let (head, has_ranges, tables) =
+            read().map_err(|flaw| DatabaseError::Unsound(path.into(), flaw))?;
+        let has_epoch = path.extension().is_some_and(|it| it == "db")
+            && path.file_name().is_some_and(|name| name.as_bytes().contains(&b'_'));
+        let has_root = |key| head.state.metadata.get(key).is_some_and(|(root, _)| !root.is_empty());
+        if has_ranges || has_epoch || SHARD_ROOTS.into_iter().any(has_root) {
+            return Err(DatabaseError::Sharded { name: head.names().join("/"), path: path.into() });
+        }
+        Ok(Self { head, path: path.into(), tables, _copy: copy })
+    }
+
+    fn blame<T>(&self, read: impl FnOnce(&Tables) -> Result<T, Flaw>) -> Result<T, DatabaseError> {
+        read(&self.tables).map_err(|flaw| DatabaseError::Unsound(self.path.clone(), flaw))
+    }
+
+    /// The next rows in the order in which Swift replicates them.
+    pub(crate) fn rows_after(&self, row: u64) -> Result<Vec<FeedEntry>, DatabaseError> {
+        self.blame(|tables| {
+            tables.rows_after(row, PAGE_ROWS).map_err(|flaw| tables.pinpoint(row, flaw))
+        })
+    }
+
+    /// Without those for our replicas, since SQLite has dropped the deadlines of their rows.
+    pub(crate) fn sync_points(&self) -> Result<Vec<SyncPoint>, DatabaseError> {
+        let parse = |row: &Map<_, Value>| {
+            let id = row["remote_id"].as_str().filter(|id| !id.starts_with(OWN_ID_PREFIX))?;
+            Some(SyncPoint { id: id.into(), sequence: row["sync_point"].as_u64()? })
+        };
+        self.blame(|tables| {
+            let query = "SELECT remote_id, sync_point FROM incoming_sync LIMIT ?";
+            Ok(tables.select(query, [PAGE_ROWS])?.iter().filter_map(parse).collect())
+        })
+    }
+
+    pub(crate) fn census(&self) -> Result<Census, DatabaseError> {
+        self.blame(|tables| tables.census(&self.head).map_err(|flaw| tables.pinpoint(0, flaw)))
+    }
+}
+
+fn copy_if_interrupted(path: &Path, scratch: &Path) -> Result<Option<TempDir>, DatabaseError> {
+    let has_content = |end: &&str| with_ending(path, end).metadata().is_ok_and(|it| it.len() > 0);
+    let Some(ending) = ["-journal", "-wal"].into_iter().find(has_content) else { return Ok(None) };
+    fs::create_dir_all(scratch).at(scratch)?;
+    let directory = tempfile::tempdir_in(scratch).at(scratch)?;
+    for ending in ["", ending] {
+        let copy = directory.path().join(format!("copy{ending}"));
+        fs::copy(with_ending(path, ending), &copy).at(&copy)?;
+    }
+    Ok(Some(directory))
+}
+
+fn json(value: ValueRef) -> Result<Value, FromSqlError> {
+    Ok(match value {
+        ValueRef::Null => Value::Null,
+        ValueRef::Integer(number) => number.into(),
+        ValueRef::Real(number) => number.into(),
+        ValueRef::Text(text) | ValueRef::Blob(text) => ValueRef::Text(text).as_str()?.into(),
+    })
+}
+
+impl Tables {
+    fn select(&self, query: &str, values: impl Params) -> Result<Vec<Map<String, Value>>, Flaw> {
+        let mut statement = self.connection.prepare(query)?;
+        let columns: Vec<_> = statement.column_names().into_iter().map(String::from).collect();
+        let rows = statement.query_map(values, |row| {
+            let cell = |(at, name): (usize, &String)| Ok((name.clone(), json(row.get_ref(at)?)?));
+            columns.iter().enumerate().map(cell).collect()
+        })?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+
+    fn head(&self) -> Result<Head, Flaw> {
+        let query = format!("SELECT *, 0 AS max_row FROM {}_stat LIMIT 1", self.tier.name());
+        let stat = Value::Object(self.select(&query, [])?.pop().ok_or(Flaw::Nameless)?);
+        let wire: State = serde_json::from_value(stat.clone()).map_err(WireError::from)?;
+        let mut state = wire.parse()?;
+        let is_account = self.tier == Tier::Account;
+        let count = |column| stat[column].as_i64().unwrap_or(0).cast_unsigned();
+        let totals = Totals {
+            containers: count("container_count"),
+            objects: count("object_count"),
+            bytes: count("bytes_used"),
+        };
+        let policy = state.policy.unwrap_or_default();
+        state.policy = Some(policy);
+        let listed_rows = if is_account { totals.containers } else { totals.objects };
+        state.listed_rows = listed_rows.cast_signed().try_into().unwrap_or(0);
+        state.is_marked_deleted = is_account && stat["status"] == "DELETED";
+        let name = |column| stat[column].as_str().map(String::from).ok_or(Flaw::Nameless);
+        let container = if is_account { String::new() } else { name("container")? };
+        let listing =
+            NewListing { account: name("account")?, container, put_at: state.put_at, policy };
+        Ok(Head { id: wire.id, listing, state, totals })
+    }
+
+    fn rows_after(&self, row: u64, limit: usize) -> Result<Vec<FeedEntry>, Flaw> {
+        let table = row_table(self.tier);
+        let query = format!("SELECT * FROM {table} WHERE ROWID > ? ORDER BY ROWID LIMIT ?");
+        let rows = self.select(&query, (row, limit))?;
+        Ok(parse_items(self.tier, rows.into_iter().map(Value::Object).collect())?)
+    }
+
+    /// The flaw of the first row beyond `after` that can't be read, or else `flaw`.
+    fn pinpoint(&self, mut after: u64, flaw: Flaw) -> Flaw {
+        let query = format!("SELECT min(ROWID) FROM {} WHERE ROWID > ?", row_table(self.tier));
+        while let Ok(row) = self.connection.query_row(&query, [after], |it| it.get::<_, u64>(0))
+            && row > after
+        {
+            if let Err(flaw) = self.rows_after(after, 1) {
+                return Flaw::Row(row, flaw.into());
+            }
+            after = row;
+        }
+        flaw
+    }
+
+    fn has_shard_ranges(&self, own_name: &str) -> Result<bool, Flaw> {
+        if self.select("SELECT 1 FROM sqlite_master WHERE name = 'shard_range'", [])?.is_empty() {
+            return Ok(false);
+        }
+        // Only one can be its own.
+        let query = "SELECT name, state, deleted FROM shard_range WHERE deleted = 0 LIMIT 2";
+        let ranges = Value::from_iter(self.select(query, [])?);
+        let ranges: Vec<ShardRange> = serde_json::from_value(ranges).map_err(WireError::from)?;
+        Ok(ranges.iter().any(|range| range.means_sharding(|name| name == own_name)))
+    }
+
+    fn census(&self, head: &Head) -> Result<Census, Flaw> {
+        let table = row_table(self.tier);
+        let is_account = self.tier == Tier::Account;
+        let columns = self.connection.prepare(&format!("SELECT * FROM {table}"))?;
+        let has_policies = columns.column_index("storage_policy_index").is_ok();
+        let policy = if has_policies { "storage_policy_index" } else { "0" };
+        let [in_index, in_swift, below_zero] =
+            if is_account { ACCOUNT_SUMS } else { CONTAINER_SUMS };
+        let query = format!(
+            "SELECT {policy}, count(*), max(ROWID), {below_zero}, {in_index}, {in_swift} \
+             FROM {table} GROUP BY 1"
+        );
+        let mut statement = self.connection.prepare(&query)?;
+        let mut groups = statement.query([])?;
+        let mut own = Totals::default();
+        let mut census = Census::default();
+        while let Some(group) = groups.next()? {
+            let sum = |at| group.get(at).map(|sum: Option<i64>| sum.unwrap_or(0).cast_unsigned());
+            let totals = |at: usize| -> rusqlite::Result<_> {
+                Ok(Totals { containers: sum(at)?, objects: sum(at + 1)?, bytes: sum(at + 2)? })
+            };
+            let policy = PolicyIndex(group.get(0)?);
+            census.rows += sum(1)?;
+            census.last_row = census.last_row.max(group.get(2)?);
+            census.rows_below_zero += sum(3)?;
+            census.live.push((policy, totals(4)?));
+            if is_account || policy == head.listing.policy {
+                own.add(totals(7)?);
+            }
+        }
+        census.drift = (own != head.totals).then_some(Drift { stated: head.totals, counted: own });
+        Ok(census)
+    }
+}

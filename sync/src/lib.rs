@@ -1,0 +1,7 @@
+//! Copying to other clusters: zones, and container sync.
+
+mod container_sync;
+mod zones;
+
+pub use container_sync::{ContainerSync, ContainerSyncOptions};
+pub use zones::{Announcer, Lag, PeerZone};

@@ -1,0 +1,63 @@
+//! How far a zone is behind a peer.
+
+use spinetail_client::Error;
+use spinetail_client::internal::{ListingName, Note, Replicas};
+use spinetail_protocol::Timestamp;
+use spinetail_ring::RingDevice;
+
+use super::feed::Feed;
+use super::puller::by_name;
+use super::view::View;
+use super::{PeerZone, Setback};
+
+/// In each shard, the containers whose feeds are looked into.
+const PROBES_PER_SHARD: usize = 4;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Lag {
+    /// The accounts and containers that have an entry in the log.
+    pub names: u64,
+    /// When the oldest change that waits was made.
+    pub since: Option<Timestamp>,
+}
+
+impl Lag {
+    fn note(&mut self, time: Option<Timestamp>) {
+        self.since = self.since.into_iter().chain(time).min();
+    }
+}
+
+impl PeerZone<'_> {
+    /// Of the shards that `is_own` has a share in.
+    pub async fn lag(&self, is_own: &dyn Fn(&RingDevice) -> bool) -> Result<Lag, Error> {
+        let mut lag = Lag::default();
+        for shard in self.shards(is_own)? {
+            let mut probes = 0..PROBES_PER_SHARD;
+            let measure = async |notes: Vec<Note>| {
+                for (name, notes) in by_name(notes) {
+                    lag.names += 1;
+                    lag.note(notes.iter().map(|note| note.at).min());
+                    // A busy container's entry is always young, however long it has waited.
+                    if !name.is_account() && probes.next().is_some() {
+                        lag.note(self.first_waiting_change(&name).await.unwrap_or_default());
+                    }
+                }
+            };
+            shard.log.for_each_page(measure).await?;
+        }
+        Ok(lag)
+    }
+
+    async fn first_waiting_change(&self, name: &ListingName) -> Result<Option<Timestamp>, Setback> {
+        let local = &View::of(&Replicas::of(self.local, name)?).await?;
+        let mut lag = Lag::default();
+        for (primary, state) in Replicas::of(self.remote, name)?.states().await.0.iter().enumerate()
+        {
+            let Ok(Some(state)) = state else { continue };
+            let feed = Feed { link: self, name, local, source: (state, primary) };
+            let first = feed.page(feed.cursor()).await?.first().map(|change| change.sequence);
+            lag.note(first.and_then(|ticks| Timestamp::from_parts(ticks, 0)));
+        }
+        Ok(lag.since)
+    }
+}
