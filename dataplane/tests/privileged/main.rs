@@ -14,6 +14,7 @@ mod harness;
 mod mounts;
 mod sectors;
 mod service;
+mod stalls;
 
 use std::process::ExitCode;
 use std::{env, fs};
@@ -85,6 +86,8 @@ fn main() -> ExitCode {
             service::a_negative_niceness_reaches_every_thread,
         ],
     );
-    let all = [on_disks, on_large_sectors, as_root].into_iter().flatten().collect();
+    let traced =
+        trials(stalls::tracing_allowed(), named![stalls::a_core_that_is_held_up_serves_on,]);
+    let all = [on_disks, on_large_sectors, as_root, traced].into_iter().flatten().collect();
     libtest_mimic::run(&arguments, all).exit_code()
 }
