@@ -68,13 +68,17 @@ pub(super) enum Verdict {
 }
 
 impl OrphanOptions {
-    /// Judges our fragment of `own_index`. A policy does without as many devices as it has parity
-    /// fragments, so that many can miss a deletion. If more remain, that looks like a loss.
+    /// Judges our fragment of `own_index`, for which too few siblings were found.
+    ///
+    /// An orphan has outlived its tombstones, so it is older than `reclaim_age`. A policy works
+    /// with as many devices down as it has parity fragments, so that many can miss a deletion.
+    /// A younger fragment, or one with more siblings, belongs to an object that has lost data.
     pub(super) fn judge(
         &self,
         answers: &Answers,
         own_index: u8,
         age: Duration,
+        reclaim_age: Duration,
         parity_count: usize,
     ) -> Verdict {
         let distinct = answers.indexes.iter().collect::<HashSet<_>>().len();
@@ -87,7 +91,7 @@ impl OrphanOptions {
             && !answers.has_other_version
         {
             Verdict::Quarantine
-        } else if distinct <= parity_count {
+        } else if distinct <= parity_count && age > reclaim_age {
             Verdict::Orphan
         } else {
             Verdict::Failure
@@ -127,30 +131,49 @@ mod tests {
     use super::Verdict::{Failure, Gone, Orphan, Quarantine};
     use super::*;
 
+    const QUARANTINE_AGE: Duration = Duration::from_secs(10);
+    const RECLAIM_AGE: Duration = Duration::from_secs(20);
+
+    fn found(indexes: &[u8]) -> Answers {
+        Answers { indexes: indexes.into(), ..Answers::default() }
+    }
+
+    /// Judges fragment 0 of a policy with two parity fragments.
+    fn judge(answers: &Answers, quarantine_threshold: usize, age_secs: u64) -> Verdict {
+        let options = OrphanOptions {
+            quarantine_threshold,
+            quarantine_age: QUARANTINE_AGE,
+            ..OrphanOptions::default()
+        };
+        options.judge(answers, 0, Duration::from_secs(age_secs), RECLAIM_AGE, 2)
+    }
+
     #[test]
     fn only_an_old_fragment_that_every_device_leaves_alone_is_quarantined() {
-        let found = |indexes: &[u8]| Answers { indexes: indexes.into(), ..Answers::default() };
         for (answers, quarantine_threshold, age_secs, verdict) in [
-            (found(&[0]), 0, 11, Orphan),
+            (found(&[0]), 0, 21, Orphan),
             (found(&[0]), 1, 11, Quarantine),
-            (found(&[0]), 1, 10, Orphan),
-            (found(&[0, 0]), 1, 11, Orphan),
-            (found(&[0, 1]), 1, 11, Orphan),
-            (found(&[0, 1, 2]), 2, 11, Failure),
+            (found(&[0]), 1, 10, Failure),
+            (found(&[0, 0]), 1, 21, Orphan),
+            (found(&[0, 1]), 1, 21, Orphan),
+            (found(&[0, 1, 2]), 2, 21, Failure),
             (found(&[0, 1, 2]), 3, 11, Quarantine),
-            (found(&[1]), 1, 11, Failure),
+            (found(&[1]), 1, 21, Failure),
             (found(&[]), 1, 11, Gone),
-            (Answers { has_other_version: true, ..found(&[0]) }, 1, 11, Orphan),
-            (Answers { is_incomplete: true, ..found(&[0]) }, 1, 11, Failure),
+            (Answers { has_other_version: true, ..found(&[0]) }, 1, 21, Orphan),
+            (Answers { is_incomplete: true, ..found(&[0]) }, 1, 21, Failure),
         ] {
-            let options = OrphanOptions {
-                quarantine_threshold,
-                quarantine_age: Duration::from_secs(10),
-                ..OrphanOptions::default()
-            };
-            let judged = options.judge(&answers, 0, Duration::from_secs(age_secs), 2);
+            let judged = judge(&answers, quarantine_threshold, age_secs);
             assert_eq!(judged, verdict, "{answers:?} {quarantine_threshold} {age_secs}");
         }
+    }
+
+    #[test]
+    fn a_fragment_that_has_not_outlived_its_tombstones_is_a_failure() {
+        assert_eq!([0, 20, 21].map(|age| judge(&found(&[0]), 0, age)), [Failure, Failure, Orphan]);
+        // `quarantine_age` counts only for a fragment that is quarantined.
+        assert_eq!(judge(&found(&[0, 1]), 1, 11), Failure);
+        assert_eq!(judge(&Answers { has_other_version: true, ..found(&[0]) }, 1, 11), Failure);
     }
 
     #[test]

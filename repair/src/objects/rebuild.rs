@@ -59,7 +59,7 @@ async fn settle_shortfall(
     let hash = item.offer.hash;
     let age = clock::now().since(object.data.timestamp);
     let verdict = object.data.fragment_index().map_or(Verdict::Failure, |own_index| {
-        pass.options.orphans.judge(answers, own_index, age, code.parity_count)
+        pass.options.orphans.judge(answers, own_index, age, pass.reclaim_age, code.parity_count)
     });
     let found = answers.indexes.iter().collect::<HashSet<_>>().len();
     let shortfall = DecodeError::TooFew { found, needed: code.codec.data_count() };

@@ -44,9 +44,13 @@ fn an_old_lone_fragment_is_quarantined_under_quarantine_threshold() {
         ["a/c/old", "a/c/young", "a/c/pair"].map(|it| Object::new(&cluster, CODED, it));
     let long_ago = hours_ago(3);
     old.put_fragment(0, 0, &long_ago, b"body").expect(201);
+    let past_reclaim_age = hours_ago(1000);
+    (0..2).for_each(|at| _ = pair.put_fragment(at, at, &past_reclaim_age, b"body").expect(201));
+    assert_pass(&cluster, "replicate", 0, &[" 1 done", "orphans: 2"]);
+
+    // Had this object been deleted, its tombstones would still be there. So it has lost data.
     young.put_fragment(0, 0, &hours_ago(1), b"body").expect(201);
-    (0..2).for_each(|at| _ = pair.put_fragment(at, at, &long_ago, b"body").expect(201));
-    assert_pass(&cluster, "replicate", 0, &[" 1 done", "orphans: 3"]);
+    assert_pass(&cluster, "replicate", 1, &["orphans: 2"]);
     assert_eq!([old.holders(), young.holders(), pair.holders()], [vec![], vec![0], vec![0, 1]]);
     let quarantined = cluster.nodes[0].files("quarantined");
     assert!(quarantined.iter().any(|file| file.ends_with(format!("{long_ago}#0#d.data"))));
