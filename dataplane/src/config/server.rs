@@ -100,7 +100,7 @@ impl ServerConfig {
     pub(super) fn read(files: &ServerFiles, expirer: ExpirerConfig) -> Result<Self, ConfigError> {
         let app = files.app();
         let healthcheck = files.main.filter_or_app("healthcheck");
-        let reclaim_age = longest(files.all(), "reclaim_age")?.unwrap_or(DEFAULT_RECLAIM_AGE);
+        let reclaim_age = reclaim_age(files)?;
         let (bind, ring_ports_of) = addresses(files.tier, &app)?;
         let second_addresses = second_addresses(files)?;
         // One socket then takes the requests of both.
@@ -134,7 +134,7 @@ impl ServerConfig {
             reclaim_age,
             deletion: DeletionConfig::read(files, reclaim_age)?,
             listings: ListingsConfig::read(files, reclaim_age)?,
-            commit_window: longest(files.all(), "commit_window")?.unwrap_or(DEFAULT_COMMIT_WINDOW),
+            commit_window: commit_window(files)?,
             audit: AuditConfig::read(files)?,
             updater: UpdaterConfig::read(files.tier, &files.own_daemon("updater"))?,
             replication: ReplicationConfig::read(files)?,
@@ -165,6 +165,25 @@ impl UpdaterConfig {
             conn_timeout: section.seconds("conn_timeout", 0.5)?,
         })
     }
+}
+
+/// The server and the replicator may set it below the default. Other sections only lengthen it.
+fn reclaim_age(files: &ServerFiles) -> Result<Duration, ConfigError> {
+    const KEY: &str = "reclaim_age";
+    let replicator = format!("{}-replicator", files.tier.name());
+    let others = files.others.iter().filter(|file| file.source.has_section(&replicator));
+    let mut base = files.app().get(KEY)?;
+    for file in others.chain([&files.main]) {
+        base = base.max(file.daemon(&replicator).get(KEY)?);
+    }
+    Ok(base.unwrap_or(DEFAULT_RECLAIM_AGE).max(longest(files.all(), KEY)?.unwrap_or_default()))
+}
+
+/// Only the server may set it below the default. Other sections only lengthen it.
+fn commit_window(files: &ServerFiles) -> Result<Duration, ConfigError> {
+    const KEY: &str = "commit_window";
+    let base = files.app().or(KEY, DEFAULT_COMMIT_WINDOW)?;
+    Ok(base.max(longest(files.all(), KEY)?.unwrap_or_default()))
 }
 
 /// Swift reads such an option for the server and for each daemon that cleans up, and each heeds

@@ -93,6 +93,32 @@ fn the_reconstructors_longer_times_count() {
 }
 
 #[test]
+fn a_daemons_shorter_times_leave_the_defaults_alone() {
+    for section in [
+        "[object-reconstructor]\nreclaim_age = 86400\ncommit_window = 0",
+        "[object-auditor]\nreclaim_age = 86400",
+        "[object-replicator]\ncommit_window = 0",
+    ] {
+        let one_file = vec![conf(Tier::Object, "", section)];
+        let two_files = vec![conf(Tier::Object, "", ""), second("", section)];
+        for files in [one_file, two_files] {
+            let server = load(&files).unwrap().servers.remove(0);
+            assert_eq!(server.reclaim_age.as_secs(), 604_800, "{files:?}");
+            assert_eq!(server.commit_window.as_secs(), 60, "{files:?}");
+        }
+    }
+}
+
+#[test]
+fn the_replicator_may_shorten_reclaim_age_from_either_file() {
+    const DAY: &str = "[container-replicator]\nreclaim_age = 86400";
+    let age = |files: &[String]| load(files).unwrap().servers[0].reclaim_age.as_secs();
+    assert_eq!(age(&[conf(Tier::Container, "", DAY)]), 86_400);
+    assert_eq!(age(&[conf(Tier::Container, "", ""), DAY.into()]), 86_400);
+    assert_eq!(age(&[conf(Tier::Container, "reclaim_age = 90000", ""), DAY.into()]), 90_000);
+}
+
+#[test]
 fn a_second_file_that_is_not_named_is_reported() {
     for (main, unnamed) in [
         (MAIN, SECOND),
