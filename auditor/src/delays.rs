@@ -22,25 +22,31 @@ impl Delays {
         scope.map(|scope| self.0.insert(scope, delay)).is_some()
     }
 
-    /// Takes over those of `other`'s delays that are missing here, or longer.
+    /// Gives each account and container the longer of its delays here and in `other`.
     pub fn lengthen_to(&mut self, other: Self) {
-        for (scope, delay) in other.0 {
-            let known = self.0.entry(scope).or_default();
-            *known = delay.max(*known);
-        }
+        let scopes = self.0.keys().chain(other.0.keys());
+        let longer = |scope: &String| (scope.clone(), self.delay(scope).max(other.delay(scope)));
+        self.0 = scopes.map(longer).collect();
     }
 
-    /// Takes over all of `other`'s delays.
+    /// Takes over all of `other`'s delays. No container is left with less than `other` gives it.
     pub fn override_with(&mut self, other: Self) {
+        for (scope, delay) in &mut self.0 {
+            *delay = other.delay(scope).max(*delay);
+        }
         self.0.extend(other.0);
+    }
+
+    /// A container without a delay of its own has its account's.
+    fn delay(&self, scope: &str) -> Duration {
+        let of_account = || self.0.get(scope.split_once('/')?.0);
+        self.0.get(scope).or_else(of_account).copied().unwrap_or_default()
     }
 
     /// The second from which the object may go.
     pub fn reap_time(&self, name: &ObjectName, deadline: Deadline) -> Deadline {
         let container = &name.as_str()[1..name.account().len() + name.container().len() + 2];
-        let delay =
-            self.0.get(container).or(self.0.get(name.account())).copied().unwrap_or_default();
-        Deadline::from_secs(deadline.timestamp().plus(delay).ceil_secs())
+        Deadline::from_secs(deadline.timestamp().plus(self.delay(container)).ceil_secs())
     }
 }
 

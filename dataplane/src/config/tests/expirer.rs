@@ -47,6 +47,19 @@ fn the_servers_section_wins_and_otherwise_the_longest_delay() {
 }
 
 #[test]
+fn a_containers_delay_in_one_file_does_not_shorten_its_accounts_in_another() {
+    let leftover = "[object-expirer]\ndelay_reaping_AUTH_a/c = 0\ndelay_reaping_AUTH_a/long = 99";
+    let of_higher_rank = [(SERVER, &*conf(Tier::Object, "", DELAY))];
+    let of_equal_rank = [(SERVER, &*conf(Tier::Object, "", "")), ("object-expirer/1.conf", DELAY)];
+    for files in [&of_higher_rank[..], &of_equal_rank] {
+        let tree = Tree::new(files);
+        tree.write("object-expirer.conf", leftover);
+        let config = tree.load(&[SERVER]).unwrap();
+        assert_eq!(["c", "long", "other"].map(|name| delay(&config, name)), [77, 99, 77]);
+    }
+}
+
+#[test]
 fn only_a_fault_that_may_hide_a_delay_stops_the_node() {
     let tree = Tree::new(&[
         (SERVER, &conf(Tier::Object, "", "")),
