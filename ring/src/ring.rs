@@ -65,6 +65,8 @@ pub struct Ring {
     pub(crate) devices: Vec<Option<RingDevice>>,
     pub(crate) table: Table,
     pub(crate) domains: Domains,
+    /// By id: whether the table names the device.
+    is_assigned: Vec<bool>,
     part_power: u8,
     next_part_power: Option<u8>,
 }
@@ -86,7 +88,8 @@ impl Ring {
             assigned[id] = Some(device.ok_or(RingDefect::UnknownDevice(id))?);
         }
         let domains = Domains::new(&assigned);
-        Ok(Self { devices, table, domains, part_power, next_part_power })
+        let is_assigned = assigned.iter().map(Option::is_some).collect();
+        Ok(Self { devices, table, domains, is_assigned, part_power, next_part_power })
     }
 
     /// A ring for a trial or a test: replica `r` of partition `p` is on device `(p + r) mod n`.
@@ -132,6 +135,11 @@ impl Ring {
     /// Every device, whether or not it holds a partition.
     pub fn devices(&self) -> impl Iterator<Item = &RingDevice> {
         self.devices.iter().flatten()
+    }
+
+    /// False for a device that has been drained, or added since the last rebalance.
+    pub fn has_partitions_on(&self, device: &RingDevice) -> bool {
+        self.is_assigned.get(device.id as usize) == Some(&true)
     }
 
     pub fn part_power(&self) -> u8 {

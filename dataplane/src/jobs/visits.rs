@@ -51,8 +51,8 @@ async fn visit(
     }
 }
 
-/// Runs `visit` on each of `server`'s drives. A device that a ring gives this node, and that is
-/// not there, counts as skipped.
+/// Runs `visit` on each of `server`'s drives. A device of this node that has partitions in a ring,
+/// and that is not there, counts as skipped.
 pub(super) async fn on_each_drive(
     core: &Core,
     server: &ServerConfig,
@@ -70,7 +70,8 @@ async fn skip_absent(core: &Core, tier: Tier, present: &[Arc<Drive>]) -> PassRep
     // A ring can have tens of thousands of devices.
     let search = move || {
         let rings = node.rings_of(tier);
-        let devices = rings.iter().flat_map(|ring| ring.devices());
+        let devices =
+            rings.iter().flat_map(|ring| ring.devices().filter(|it| ring.has_partitions_on(it)));
         devices
             .filter(|device| !present.contains(&device.name) && node.has_device(tier, device))
             .map(|device| {

@@ -50,6 +50,22 @@ fn an_absent_device_fails_every_job_and_the_repair_lag_goes_on_growing() {
 }
 
 #[test]
+fn an_absent_device_without_partitions_fails_no_job() {
+    let mut cluster = unthrottled_node();
+    let address = cluster.nodes[0].address(Tier::Container);
+    let path = cluster.swift_dir().join(RingId::Container.file_name());
+    // There is no d6. Three replicas of four partitions don't reach it, but those of eight do.
+    for (part_power, exit_code) in [(2, 0), (3, 1)] {
+        let devices = (0..7).map(|id| RingDevice::new(id, &format!("d{id}"), address.into()));
+        Ring::striped(devices.collect(), part_power, 3).unwrap().save(&path).unwrap();
+        cluster.nodes[0].restart();
+        for job in ["audit", "replicate"] {
+            assert_pass(&cluster, job, exit_code, &[]);
+        }
+    }
+}
+
+#[test]
 fn objects_of_a_policy_without_a_ring_are_skipped() {
     let mut cluster = Cluster::object_server(Software::Spinetail, "");
     Object::new(&cluster, CODED, "a/c/o").store(b"body", |put| put);
