@@ -175,8 +175,12 @@ impl Drive {
             let foreign =
                 |why| IndexError { path: dir.clone().into(), fault: Fault::Incomplete(why) };
             self.check_salt().map_err(foreign)?;
-            if let Err(error) = spinetail_store::clear_obstruction(&self.path, &dir) {
-                tracing::warn!("can't clear the way to {dir:?}: {error}");
+            let quarantine =
+                self.path.join("quarantined").join(dir.file_name().unwrap_or_default());
+            for needed in [&quarantine, &dir] {
+                if let Err(error) = spinetail_store::clear_obstruction(&self.path, needed) {
+                    tracing::warn!("can't clear the way to {needed:?}: {error}");
+                }
             }
             self.check_imported(tier)?;
             let index = Index::open(&self.path, tier, self.workers.clone())?;

@@ -7,7 +7,8 @@ use fastrand::Rng;
 use serde_json::{Value, json};
 
 use crate::harness::faults::{under, with_both_engines};
-use crate::harness::{Cluster, Replica, UNTHROTTLED, files_below, noise, now};
+use crate::harness::{Cluster, Replica, Software, UNTHROTTLED, files_below, noise, now};
+use crate::takeover::{LISTINGS, idle_node, on_device, serve};
 
 /// More trials, or other ones, as `FIRST..END`. Each seed damages all four files.
 const SEEDS: &str = "SPINETAIL_DAMAGE_SEEDS";
@@ -195,6 +196,22 @@ fn no_damaged_sector_gives_a_wrong_reply_or_outlasts_repair() {
 fn quarantined_indexes(device: &Path) -> usize {
     let files = files_below(&device.join("quarantined"));
     files.iter().filter(|file| file.ends_with("listings.mdb")).count()
+}
+
+#[test]
+fn a_file_in_the_place_of_the_quarantine_does_not_keep_a_damaged_index_in_use() {
+    for obstruction in ["quarantined", "quarantined/listings"] {
+        let (mut cluster, device) = idle_node();
+        serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);
+        on_device(&cluster, "d0", "PUT", "a/c").expect(201);
+        cluster.nodes[0].kill();
+        fs::write(device.join(FILES[1]), noise(1 << 16)).unwrap();
+        fs::create_dir_all(device.join(obstruction).parent().unwrap()).unwrap();
+        fs::write(device.join(obstruction), "stray").unwrap();
+        cluster.nodes[0].restart();
+        on_device(&cluster, "d0", "PUT", "a/c").expect(201);
+        assert_eq!(quarantined_indexes(&device), 1, "{obstruction}");
+    }
 }
 
 #[test]
