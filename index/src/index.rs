@@ -16,7 +16,7 @@ use crate::error::{Fault, IndexError, Result};
 use crate::listing::{Address, Listing, Summary};
 use crate::migration::Migration;
 use crate::queue::{self, Queue};
-use crate::writer::{self, Shared, Touched};
+use crate::writer::{self, OnDamage, Shared, Touched};
 
 /// One device's containers, or its accounts.
 ///
@@ -36,7 +36,20 @@ impl Index {
     /// Reads that may wait for the disk run on `workers`.
     pub fn open(device_path: &Path, tier: Tier, workers: Workers) -> Result<Self, IndexError> {
         let path: Arc<Path> = Self::directory(device_path, tier).into();
-        Self::start(path.clone(), workers).map_err(|fault| IndexError { path, fault })
+        Self::start(path.clone(), workers, OnDamage::SetAside)
+            .map_err(|fault| IndexError { path, fault })
+    }
+
+    /// As [`Self::open`], but damage stops the index and its files stay where they are. It is for
+    /// work that would take an empty replacement for the real thing.
+    pub fn open_strict(
+        device_path: &Path,
+        tier: Tier,
+        workers: Workers,
+    ) -> Result<Self, IndexError> {
+        let path: Arc<Path> = Self::directory(device_path, tier).into();
+        Self::start(path.clone(), workers, OnDamage::Stop)
+            .map_err(|fault| IndexError { path, fault })
     }
 
     /// Whether the device has an index, which [`Self::open`] would otherwise create. Blocks.
@@ -50,9 +63,10 @@ impl Index {
         device_path.join(if tier == Tier::Account { "account-listings" } else { "listings" })
     }
 
-    fn start(path: Arc<Path>, workers: Workers) -> Result<Self> {
+    fn start(path: Arc<Path>, workers: Workers, on_damage: OnDamage) -> Result<Self> {
         let shared = Arc::new(Shared {
             path,
+            on_damage,
             db: RwLock::new(None),
             opening: AtomicU64::new(0),
             queue: Queue::default(),

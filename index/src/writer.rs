@@ -29,9 +29,17 @@ const FULL_LOG_MARGIN: usize = 1 << 20;
 /// The log, then the environment. If what replaces them is damaged too, the index stops.
 const MAX_SET_ASIDE_IN_A_ROW: u32 = 2;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OnDamage {
+    /// Move the damaged files to the quarantine, and go on with new ones.
+    SetAside,
+    Stop,
+}
+
 /// What the writer shares with the cores and the worker threads.
 pub(crate) struct Shared {
     pub path: Arc<Path>,
+    pub on_damage: OnDamage,
     /// `None` while a damaged environment is being replaced.
     pub db: RwLock<Option<Arc<Db>>>,
     /// A random number for each time that an environment is opened.
@@ -141,7 +149,10 @@ impl Writer<'_> {
     /// Returns any other fault as it is.
     fn replace_if_damaged(&mut self, fault: Fault) -> Result<()> {
         let is_damage = matches!(fault, Fault::Damaged | Fault::DamagedLog(_));
-        if !is_damage || self.set_aside_in_a_row == MAX_SET_ASIDE_IN_A_ROW {
+        if !is_damage
+            || self.shared.on_damage == OnDamage::Stop
+            || self.set_aside_in_a_row == MAX_SET_ASIDE_IN_A_ROW
+        {
             return Err(fault);
         }
         self.work.reply(&Err(fault.clone()));

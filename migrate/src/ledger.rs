@@ -86,7 +86,8 @@ impl Ledger {
             Self::start(databases, old.current_at(databases, files).unwrap_or_else(clock::now))?;
         }
         databases.last_served()?;
-        let index = Index::open(&databases.device, databases.tier, workers.clone())?;
+        // A new index in the place of a damaged one would lack what the ledger says it has.
+        let index = Index::open_strict(&databases.device, databases.tier, workers.clone())?;
         let mut ledger = Self::load(databases)?;
         ledger.log = Some((File::options().append(true).open(&path).at(&path)?, path));
         // Ends a torn line.

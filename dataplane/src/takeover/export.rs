@@ -3,20 +3,30 @@
 use std::collections::BTreeSet;
 
 use futures::future::try_join_all;
-use spinetail_index::Index;
+use spinetail_index::{Index, Inspector};
 use spinetail_migrate::{DatabaseError, Databases, Export, Exported};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Deadline, ObjectName, Timestamp};
 use spinetail_ring::{EngineKind, RingId};
 use spinetail_runtime::clock;
 
-use super::{Shelf, Site};
+use super::{Shelf, Site, is_damage};
 use crate::config::ExpirerConfig;
 use crate::node::Node;
 use crate::terminal::progress::progress_bar;
 use crate::terminal::table::so_many;
 
 pub(super) async fn run(site: &Site) -> anyhow::Result<()> {
+    export(site).await.map_err(|error| match error.downcast_ref() {
+        Some(DatabaseError::Index(cause)) if is_damage(cause) => anyhow::anyhow!(
+            "{cause}. Nothing was exported; serve until `spinetail run audit` and then \
+             `spinetail run replicate` succeed on every node, and export again"
+        ),
+        _ => error,
+    })
+}
+
+async fn export(site: &Site) -> anyhow::Result<()> {
     let indexes = try_join_all(site.shelves.iter().map(open)).await?;
     for (index, _) in indexes.iter().flatten() {
         check_collected(index).await?;
@@ -64,7 +74,9 @@ fn check_mounted(node: &Node) -> anyhow::Result<()> {
 
 /// Stock Swift has no collector, so the objects of a purged container would stay for good.
 async fn check_collected(index: &Index) -> anyhow::Result<()> {
-    let Some(retired) = index.retired_instances("", clock::now()).await?.pop() else {
+    let Some(retired) =
+        index.retired_instances("", clock::now()).await.map_err(DatabaseError::from)?.pop()
+    else {
         return Ok(());
     };
     anyhow::bail!(
@@ -90,7 +102,9 @@ async fn open(shelf: &Shelf) -> Result<Option<(Index, Timestamp)>, DatabaseError
             return databases.unimported(reclaim_age).map(|_| None);
         }
         let last_served = databases.last_served()?;
-        let index = Index::open(&device, tier, workers)?;
+        // Opening it for writing would replace a file that is missing or empty.
+        drop(Inspector::open(&device, tier)?);
+        let index = Index::open_strict(&device, tier, workers)?;
         databases.check_imported().map(|()| Some((index, last_served)))
     };
     shelf.on_workers(open).await
@@ -128,7 +142,11 @@ async fn write_all(
         })
         .collect();
     let writes = exports.iter().map(async |export| match export {
-        Some(export) => export.write().await.map(Some),
+        // Once damage has stopped the index, the other reads of it fail without naming the cause.
+        Some(export) => match export.write().await {
+            Ok(exported) => Ok(Some(exported)),
+            Err(error) => Err(export.index.failure().map_or(error, DatabaseError::Index)),
+        },
         None => Ok(None),
     });
     let written = try_join_all(writes).await?;

@@ -10,7 +10,7 @@ use indicatif::ProgressBar;
 use spinetail_migrate::{DatabaseError, DatabaseFile, Import, Ledger};
 use spinetail_protocol::constraints::Tier;
 
-use super::{Shelf, Site};
+use super::{Shelf, Site, is_damage};
 use crate::terminal::progress::progress_bar;
 use crate::terminal::table::so_many;
 
@@ -48,6 +48,11 @@ pub(super) async fn run(site: &Site) -> anyhow::Result<()> {
                 let [databases, rows] = [so_many(databases, "database"), so_many(rows, "row")];
                 say!("{}: {databases} with {rows} imported, {failures} failed", shelf.name())
             }
+            Err(DatabaseError::Index(error)) if is_damage(&error) => complain!(
+                "{}: {error}. Move that index off the device, and the next import will take in \
+                 all the databases",
+                shelf.name()
+            ),
             Err(error) => complain!("{}: {error}", shelf.name()),
         }
     }

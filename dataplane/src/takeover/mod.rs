@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::ensure;
 pub(crate) use gate::ImportGate;
-use spinetail_index::Index;
+use spinetail_index::{Fault, Index, IndexError};
 use spinetail_migrate::Databases;
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
@@ -109,6 +109,10 @@ impl Shelf {
         let databases = self.databases.clone();
         self.drive.workers.run(move || job(&databases)).await
     }
+}
+
+fn is_damage(error: &IndexError) -> bool {
+    matches!(error.fault, Fault::Damaged | Fault::DamagedLog(_))
 }
 
 /// Tells a later export until when the node's indexes were kept current. This blocks.

@@ -129,6 +129,35 @@ fn an_export_that_swift_has_overtaken_replaces_nothing() {
 }
 
 #[test]
+fn a_damaged_index_fails_every_export_and_stays_in_place() {
+    const NAME: &str = "the-row-that-rots";
+    let (mut cluster, device) = idle_node();
+    serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);
+    on_device(&cluster, "d0", "PUT", "a/c").expect(201);
+    row(on_device(&cluster, "d0", "PUT", &format!("a/c/{NAME}"))).expect(201);
+    stop(&mut cluster.nodes[0]);
+    let file = device.join("listings/listings.mdb");
+    let sound = fs::read(&file).unwrap();
+    // This damage is met only when the row is read.
+    let mut bad_row = sound.clone();
+    for at in (0..sound.len()).filter(|&at| sound[at..].starts_with(NAME.as_bytes())) {
+        bad_row[at] ^= 1;
+    }
+    for damaged in [bad_row, noise(sound.len()), Vec::new()] {
+        fs::write(&file, damaged).unwrap();
+        for _ in 0..2 {
+            let output = command(&cluster.nodes[0], "export", 1);
+            assert_mentions(&output, &["d0/listings", "it is damaged", "Nothing was exported"]);
+            for name in ["containers", "containers.exported", "before-export", "quarantined"] {
+                assert!(!device.join(name).exists(), "{name}");
+            }
+        }
+    }
+    fs::write(&file, sound).unwrap();
+    assert_mentions(&command(&cluster.nodes[0], "export", 0), &["1 database with 1 row"]);
+}
+
+#[test]
 fn swift_object_info_reads_our_files() {
     let cluster = Cluster::start(1);
     let proxy = cluster.start_proxy();

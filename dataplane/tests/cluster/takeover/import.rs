@@ -181,3 +181,22 @@ fn counts_below_zero_are_taken_for_zero_and_named_as_they_are() {
         assert_eq!((listing.text(), ["Object-Count", "Bytes-Used"].map(total)), (rows, totals));
     }
 }
+
+#[test]
+fn a_damaged_index_fails_every_import_until_it_is_moved_away() {
+    let (cluster, device) = idle_node();
+    let node = &cluster.nodes[0];
+    databases(&cluster, "varied", &device);
+    let first_import = command(node, "import", 0);
+    let all_containers = first_import.lines().find(|it| it.contains("containers on d0")).unwrap();
+    // One database has changed since, and the ledger has the others as imported.
+    let files = files_below(&device.join("containers"));
+    let changed = files.iter().find(|it| it.extension().is_some_and(|it| it == "db")).unwrap();
+    set_modified(changed.parent().unwrap(), crate::harness::now().as_secs() + 1);
+    fs::write(device.join("listings/listings.mdb"), crate::harness::noise(1 << 16)).unwrap();
+    for _ in 0..2 {
+        assert_mentions(&command(node, "import", 1), &["it is damaged", "Move that index"]);
+    }
+    fs::remove_dir_all(device.join("listings")).unwrap();
+    assert_mentions(&command(node, "import", 0), &[all_containers]);
+}
