@@ -9,6 +9,11 @@ use rustix::process::{Resource, getrlimit};
 /// What `RLIMIT_DATA` counts of an idle node: stacks, and the allocator's first arenas.
 const MAPPED_AT_REST_BYTES: u64 = 128 << 20;
 
+/// The least `RLIMIT_DATA` that a node needs under load,
+const MIN_DATA_LIMIT_BYTES: u64 = 256 << 20;
+/// and what each device adds, mostly for the stacks of its threads.
+const DATA_BYTES_PER_DEVICE: u64 = 24 << 20;
+
 /// The lowest of the limits that apply to the process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct MemoryLimit {
@@ -65,6 +70,19 @@ pub(crate) fn warning(configured: u64, limit: MemoryLimit) -> Option<String> {
              process may be killed; lower it to {} MiB, or remove it",
             configured >> 20,
             limit.default_budget() >> 20
+        )
+    })
+}
+
+/// What an operator should know about an `RLIMIT_DATA` of `limit` bytes.
+pub(crate) fn data_limit_warning(limit: u64, devices: usize) -> Option<String> {
+    let needed = MIN_DATA_LIMIT_BYTES + DATA_BYTES_PER_DEVICE * devices as u64;
+    (limit < needed).then(|| {
+        format!(
+            "RLIMIT_DATA is only {} MiB, so with these devices the node may run out of memory; \
+             raise it to {} MiB with `ulimit -d` or LimitDATA=",
+            limit >> 20,
+            needed >> 20
         )
     })
 }

@@ -66,6 +66,15 @@ pub(super) fn memory(config: &Config, report: &mut Report) {
     }
 }
 
+pub(super) fn data_limit(node: &Node, report: &mut Report) {
+    let Some(limit) = getrlimit(Resource::Data).current else { return };
+    let drives = node.config.servers.iter().flat_map(|server| node.drives.all(server));
+    let paths: BTreeSet<_> = drives.map(|drive| drive.path.clone()).collect();
+    if let Some(warning) = memory_limit::data_limit_warning(limit, paths.len()) {
+        report.warn(warning);
+    }
+}
+
 pub(super) fn cache(config: &Config, report: &mut Report) {
     let path = &config.recon_cache_path;
     // The node makes it if it can.

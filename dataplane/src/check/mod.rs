@@ -49,6 +49,7 @@ fn examine(args: &Args, report: &mut Report) -> anyhow::Result<()> {
         let node = Arc::new(Node::new(config, rings));
         host::kernel(report);
         host::memory(&node.config, report);
+        host::data_limit(&node, report);
         host::cache(&node.config, report);
         host::devices(&node, report);
         report.heading("Rings");

@@ -87,3 +87,21 @@ fn each_problem_is_named_with_its_mend() {
     edit(&conf, "= true", "= ture");
     assert_says(&cluster, &["check", "--files-only"], 1, &["mount_check: \"ture\" is not valid"]);
 }
+
+#[test]
+fn a_data_limit_that_is_too_low_for_the_devices_is_warned_of() {
+    let cluster = stopped(1, "");
+    let check_under = |mebibytes: u64| {
+        let script = format!(r#"ulimit -d {} && exec "$0" check "$@""#, mebibytes << 10);
+        let mut check = std::process::Command::new("sh");
+        check.args(["-c", &script, env!("CARGO_BIN_EXE_spinetail")]);
+        let (code, said) = outcome(check.args(Tier::ALL.map(|tier| cluster.nodes[0].conf(tier))));
+        assert_eq!(code, 0, "{said}");
+        said
+    };
+    // 256 MiB, and 24 MiB for each of the six devices, which the three servers share.
+    let said = check_under(399);
+    assert!(said.contains("warning  RLIMIT_DATA is only 399 MiB"), "{said}");
+    assert!(said.contains("raise it to 400 MiB"), "{said}");
+    assert!(!check_under(400).contains("RLIMIT_DATA is only"));
+}
