@@ -69,10 +69,21 @@ impl RecentReads {
     }
 }
 
+/// Why something is quarantined. Only damage can stop a job.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum QuarantineCause {
+    Damage,
+    /// A sound fragment of an object that has too few others.
+    Orphan,
+    /// An empty file, or no regular file at all. It holds nothing that could be lost.
+    NoContent,
+}
+
 struct Quarantine {
     /// How many came before it.
     number: u64,
     hash: NameHash,
+    cause: QuarantineCause,
     is_counted: bool,
 }
 
@@ -139,13 +150,18 @@ impl DamageGuard {
     }
 
     /// `hash` is that of the object or container update, if it is one.
-    pub(crate) fn record_quarantine(&self, hash: Option<NameHash>) {
+    pub(crate) fn record_quarantine(&self, hash: Option<NameHash>, cause: QuarantineCause) {
         let mut state = self.state.lock();
         let number = state.quarantines;
         state.quarantines += 1;
         if let Some(hash) = hash {
             state.latest_quarantines.truncate(REMEMBERED_QUARANTINES - 1);
-            state.latest_quarantines.push_front(Quarantine { number, hash, is_counted: false });
+            state.latest_quarantines.push_front(Quarantine {
+                number,
+                hash,
+                cause,
+                is_counted: false,
+            });
         }
     }
 
@@ -170,6 +186,8 @@ impl Drop for GuardedRead {
         let quarantine = state.latest_quarantines.iter_mut().find(|it| it.hash == self.hash);
         let is_damaged = match quarantine {
             None => false,
+            // Such a read says nothing about the device, either way.
+            Some(it) if it.cause != QuarantineCause::Damage => return,
             // Replication reads an object once for each peer, but it counts once.
             Some(it) if it.is_counted || it.number < self.quarantines_before => return,
             Some(it) => {
@@ -197,7 +215,7 @@ mod tests {
         let read = |&number: &usize| {
             let read = guard.begin_read(GuardedJob::Scrub, hash(number));
             if read.is_ok() && is_damaged(number) {
-                guard.record_quarantine(Some(hash(number)));
+                guard.record_quarantine(Some(hash(number)), QuarantineCause::Damage);
             }
             read.is_ok()
         };
@@ -237,7 +255,7 @@ mod tests {
             let read = |job, hash| guard.begin_read(job, hash).unwrap();
             let _for_peers = [(); 3].map(|()| read(GuardedJob::Replication, hash(number)));
             let _others = [(); 3].map(|()| read(GuardedJob::Scrub, hash(100)));
-            guard.record_quarantine(Some(hash(number)));
+            guard.record_quarantine(Some(hash(number)), QuarantineCause::Damage);
         }
         assert!(guard.check_all().is_ok());
     }

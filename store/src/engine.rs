@@ -145,6 +145,15 @@ pub trait Engine: Send + Sync {
         why: String,
     ) -> Result<(), StoreError>;
 
+    /// Like [`Self::quarantine`], for a sound fragment of an object that has too few others. The
+    /// [`DamageGuard`] does not count it, since nothing is wrong with the device.
+    async fn quarantine_orphan(
+        &self,
+        key: ObjectKey,
+        version: Version,
+        why: String,
+    ) -> Result<(), StoreError>;
+
     /// Starts a version with content. Callers go through [`crate::Writer`].
     async fn begin(
         &self,

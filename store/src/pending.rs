@@ -12,6 +12,7 @@ use spinetail_protocol::http::Method;
 use spinetail_protocol::pickle::{self, Value};
 use spinetail_protocol::{Headers, NameHash, ObjectName, PolicyIndex, Suffix, Timestamp};
 
+use crate::damage_guard::QuarantineCause;
 use crate::disk::DeviceIo;
 use crate::draft::TempFile;
 use crate::error::{IoContext, if_present};
@@ -215,7 +216,9 @@ impl AsyncPendings {
         {
             return Ok(Some(update));
         }
-        move_to_quarantine(&self.disk, self.policy, path)?;
+        let cause =
+            if content.is_empty() { QuarantineCause::NoContent } else { QuarantineCause::Damage };
+        move_to_quarantine(&self.disk, self.policy, path, cause)?;
         Err(StoreError::Damaged(format!("{path:?} is not a container update")))
     }
 

@@ -68,7 +68,7 @@ async fn settle_shortfall(
         Verdict::Quarantine if pass.ring_is_current() => {
             let place = ObjectKey::new(route.partition, hash);
             let why = format!("orphan: {shortfall}");
-            if let Err(error) = pass.engine.quarantine(place, object.data, why).await {
+            if let Err(error) = pass.engine.quarantine_orphan(place, object.data, why).await {
                 return error.to_string().into();
             }
             if pass.orphans.borrow_mut().remember(hash) {

@@ -15,6 +15,7 @@ use super::open::Stored;
 use super::span_sums::SpanSums;
 use super::tree::Tree;
 use crate::cold::{ColdStream, bypass_cache};
+use crate::damage_guard::QuarantineCause;
 use crate::error::IoContext;
 use crate::sums::{BLOCK_BYTES, block_sums};
 use crate::{Content, ObjectKey, StoreError};
@@ -209,7 +210,11 @@ impl Content for FsContent {
             // Repair may have put a good copy in its place already.
             let is_there = rustix::fs::stat(&stored.path)
                 .is_ok_and(|stat| Stamp::from(stat).is_same_file(stored.file_stamp));
-            if is_there { tree.quarantine(place, stored.object.data, &why) } else { Ok(()) }
+            if is_there {
+                tree.quarantine(place, stored.object.data, QuarantineCause::Damage, &why)
+            } else {
+                Ok(())
+            }
         };
         self.tree.run(quarantine).await.and(Err(error))
     }

@@ -33,6 +33,7 @@ pub(crate) use xattr::read_file_metadata;
 
 use self::content::FsContent;
 use self::open::Opened;
+use crate::damage_guard::QuarantineCause;
 use crate::disk::DeviceIo;
 use crate::{
     DamageGuard, Engine, ExpiryRequest, Found, FragmentSelector, Metadata, ObjectKey, ObjectStore,
@@ -104,7 +105,16 @@ impl Engine for FsEngine {
         version: Version,
         why: String,
     ) -> Result<(), StoreError> {
-        self.0.run(move |tree| tree.quarantine(place, version, &why)).await
+        self.0.run(move |tree| tree.quarantine(place, version, QuarantineCause::Damage, &why)).await
+    }
+
+    async fn quarantine_orphan(
+        &self,
+        key: ObjectKey,
+        version: Version,
+        why: String,
+    ) -> Result<(), StoreError> {
+        self.0.run(move |tree| tree.quarantine(key, version, QuarantineCause::Orphan, &why)).await
     }
 
     async fn begin(

@@ -11,6 +11,7 @@ use rustix::io::Errno;
 use spinetail_protocol::{NameHash, PolicyIndex};
 
 use super::tree::{Tree, open_dir};
+use crate::damage_guard::QuarantineCause;
 use crate::disk::DeviceIo;
 use crate::draft::make_dirs;
 use crate::error::{IoContext, if_present};
@@ -30,10 +31,11 @@ fn vacant_path(
     disk: &DeviceIo,
     policy: PolicyIndex,
     name: Option<&OsStr>,
+    cause: QuarantineCause,
 ) -> Result<PathBuf, StoreError> {
     let dir = quarantine_dir(disk, policy);
     make_dirs(&dir, &disk.path).doing("make", &dir)?;
-    disk.damage_guard.record_quarantine(name.and_then(OsStr::to_str).and_then(hash_in_name));
+    disk.damage_guard.record_quarantine(name.and_then(OsStr::to_str).and_then(hash_in_name), cause);
     let mut vacant = dir.join(name.unwrap_or_default());
     if vacant.exists() {
         vacant.as_mut_os_string().push(format!("-{:032x}", fastrand::u128(..)));
@@ -46,8 +48,9 @@ pub(crate) fn move_to_quarantine(
     disk: &DeviceIo,
     policy: PolicyIndex,
     path: &Path,
+    cause: QuarantineCause,
 ) -> Result<(), StoreError> {
-    if_present(fs::rename(path, vacant_path(disk, policy, path.file_name())?))
+    if_present(fs::rename(path, vacant_path(disk, policy, path.file_name(), cause)?))
         .doing("quarantine", path)
         .map(drop)
 }
@@ -81,7 +84,13 @@ impl Tree {
         // If it is the suffix that is no directory, that is what must go.
         let suffix_dir = path.parent().filter(|suffix_dir| !suffix_dir.is_dir());
         lock.invalidate_ahead(place.hash.suffix())?;
-        move_to_quarantine(&self.disk, self.policy, suffix_dir.unwrap_or(&path)).map(|()| None)
+        move_to_quarantine(
+            &self.disk,
+            self.policy,
+            suffix_dir.unwrap_or(&path),
+            QuarantineCause::Damage,
+        )
+        .map(|()| None)
     }
 
     /// Takes the damaged file, or the whole directory if that spoils the object.
@@ -89,6 +98,7 @@ impl Tree {
         &self,
         place: ObjectKey,
         damaged: Version,
+        cause: QuarantineCause,
         why: &str,
     ) -> Result<(), StoreError> {
         let lock = self.lock(place.partition)?;
@@ -101,9 +111,9 @@ impl Tree {
         tracing::error!("quarantining {damaged} in {path:?}: {why}");
         lock.invalidate_ahead(place.hash.suffix())?;
         if spoils_object(damaged, &listing.versions()) {
-            move_to_quarantine(&self.disk, self.policy, &path)
+            move_to_quarantine(&self.disk, self.policy, &path, cause)
         } else {
-            let target = vacant_path(&self.disk, self.policy, path.file_name())?;
+            let target = vacant_path(&self.disk, self.policy, path.file_name(), cause)?;
             let name = listing.name(damaged);
             fs::create_dir(&target)
                 .and_then(|()| fs::rename(path.join(name), target.join(name)))

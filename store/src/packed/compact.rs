@@ -20,6 +20,7 @@ use super::log::Priority;
 use super::read::is_damage;
 use super::shelf::VolumeStore;
 use super::usage::{RECORD_BYTES, Threshold};
+use crate::damage_guard::QuarantineCause;
 use crate::error::IoContext;
 use crate::fs::move_to_quarantine;
 use crate::{Compacted, GuardedJob, StoreError};
@@ -132,7 +133,7 @@ impl PackedEngine {
             for (key, entry, error) in &batch.unreadable {
                 let _read = guard.begin_read(GuardedJob::Compaction, key.hash())?;
                 carried.is_damaged = true;
-                self.quarantine(*key, *entry, error).await?;
+                self.quarantine_damaged(*key, *entry, error).await?;
             }
             self.submit(batch.edits, Priority::Compact, None).await?;
             next += taken;
@@ -259,7 +260,7 @@ impl VolumeStore {
         // What a replay could not read never reached the index, and so was not carried over.
         if is_damaged || !log.tail.usage.knows_of(number, changes) {
             tracing::error!("quarantining {path:?}: not all of its records could be carried over");
-            move_to_quarantine(&self.disk, self.policy, &path)?;
+            move_to_quarantine(&self.disk, self.policy, &path, QuarantineCause::Damage)?;
         } else {
             fs::remove_file(&path).doing("remove", &path)?;
         }

@@ -147,7 +147,7 @@ impl Content for PackedContent {
     async fn read(&mut self, range: Range<u64>) -> Result<Bytes, StoreError> {
         let read = self.verified(range).await;
         if let Some(error) = read.as_ref().err().filter(|error| is_damage(error)) {
-            Box::pin(self.engine.quarantine(self.key, self.entry, error)).await?;
+            Box::pin(self.engine.quarantine_damaged(self.key, self.entry, error)).await?;
         }
         read
     }

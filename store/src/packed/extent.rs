@@ -15,6 +15,7 @@ use spinetail_runtime::Workers;
 use super::key::Key;
 use super::shelf::VolumeStore;
 use crate::StoreError;
+use crate::damage_guard::QuarantineCause;
 use crate::error::{IoContext, if_present};
 use crate::fs::{list_or_clear, move_to_quarantine};
 
@@ -84,7 +85,7 @@ impl VolumeStore {
             self.disk.check_present()?;
             let path = self.extent_path(key, id);
             if is_doubtful {
-                move_to_quarantine(&self.disk, self.policy, &path)?;
+                move_to_quarantine(&self.disk, self.policy, &path, QuarantineCause::Damage)?;
             } else {
                 if_present(fs::remove_file(&path)).doing("remove", &path)?;
             }

@@ -55,6 +55,7 @@ pub(crate) use self::salvage::{VolumeRecord, leading_metadata, records_in_volume
 pub(crate) use self::sample::{check_formats, sample_names};
 use self::shelf::VolumeStore;
 use self::upload::PackedUpload;
+use crate::damage_guard::QuarantineCause;
 use crate::disk::DeviceIo;
 use crate::error::{IoContext, if_present};
 use crate::{
@@ -183,9 +184,17 @@ impl Engine for PackedEngine {
         version: Version,
         why: String,
     ) -> Result<(), StoreError> {
-        let key = self.key(place);
-        let Some(entry) = self.row(key).await?.find(version) else { return Ok(()) };
-        self.quarantine(key, entry, &StoreError::Damaged(why)).await
+        let why = StoreError::Damaged(why).to_string();
+        self.quarantine_version(self.key(place), version, QuarantineCause::Damage, &why).await
+    }
+
+    async fn quarantine_orphan(
+        &self,
+        key: ObjectKey,
+        version: Version,
+        why: String,
+    ) -> Result<(), StoreError> {
+        self.quarantine_version(self.key(key), version, QuarantineCause::Orphan, &why).await
     }
 
     async fn begin(

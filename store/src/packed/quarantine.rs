@@ -9,20 +9,43 @@ use super::edit::Edit;
 use super::key::Key;
 use super::log::Priority;
 use super::shelf::VolumeStore;
-use crate::StoreError;
+use crate::damage_guard::QuarantineCause;
 use crate::draft::make_dirs;
 use crate::error::IoContext;
 use crate::fs::quarantine_dir;
 use crate::resolve::spoils_object;
+use crate::{StoreError, Version};
 
 impl PackedEngine {
+    /// Does nothing if `version` has gone.
+    pub(super) async fn quarantine_version(
+        &self,
+        key: Key,
+        version: Version,
+        cause: QuarantineCause,
+        why: &str,
+    ) -> Result<(), StoreError> {
+        let Some(entry) = self.row(key).await?.find(version) else { return Ok(()) };
+        self.quarantine_entry(key, entry, cause, why).await
+    }
+
+    pub(super) async fn quarantine_damaged(
+        &self,
+        key: Key,
+        entry: Entry,
+        error: &StoreError,
+    ) -> Result<(), StoreError> {
+        self.quarantine_entry(key, entry, QuarantineCause::Damage, &error.to_string()).await
+    }
+
     /// Ends `damaged` and what it spoils, unless it has ended already. A write that lands
     /// meanwhile stays.
-    pub(super) async fn quarantine(
+    async fn quarantine_entry(
         &self,
         key: Key,
         damaged: Entry,
-        why: &StoreError,
+        cause: QuarantineCause,
+        why: &str,
     ) -> Result<(), StoreError> {
         let shelf = &self.0.shelf;
         let row = self.row(key).await?;
@@ -32,7 +55,7 @@ impl PackedEngine {
         let path = shelf.volumes.path(damaged.at.volume);
         let offset = damaged.at.offset;
         tracing::error!("quarantining {} at byte {offset} of {path:?}: {why}", key.hash());
-        shelf.disk.damage_guard.record_quarantine(Some(key.hash()));
+        shelf.disk.damage_guard.record_quarantine(Some(key.hash()), cause);
         let entries =
             if spoils_object(damaged.version, &row.versions()) { row.0 } else { vec![damaged] };
         for &entry in &entries {

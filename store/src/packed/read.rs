@@ -150,7 +150,7 @@ impl PackedEngine {
             match read(&self.row(key).await?).await {
                 Ok(found) => return Ok(found),
                 Err(Failure(entry, error)) if is_damage(&error) => {
-                    Box::pin(self.quarantine(key, *entry, &error)).await?;
+                    Box::pin(self.quarantine_damaged(key, *entry, &error)).await?;
                 }
                 Err(Failure(_, error)) => return Err(error),
             }

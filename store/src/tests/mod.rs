@@ -2,6 +2,7 @@
 
 mod convert;
 mod damage;
+mod damage_guard;
 mod expire_batch;
 mod expiry_index;
 mod fixture;
