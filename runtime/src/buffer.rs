@@ -10,12 +10,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::buffer_pool::{Loan, Pool};
+use crate::buffer_pool::{BufferPool, PooledMemory};
 use crate::memory::{self, Budget, Kind, Reservation};
 
 const MEDIUM_BYTES: usize = 128 << 10;
-/// With so many large buffers in use, a core's streams keep the devices busy without reading ahead.
-const AMPLE_LARGE_BUFFERS: usize = 128;
+/// Once this many large buffers are in use, a core's streams keep the devices busy without reading
+/// ahead.
+const READ_AHEAD_BUFFER_LIMIT: usize = 128;
 
 /// Memory that we own and free.
 struct Allocation {
@@ -52,14 +53,14 @@ impl Drop for Allocation {
 }
 
 thread_local! {
-    static POOL: RefCell<Option<[Arc<Pool>; 2]>> = const { RefCell::new(None) };
+    static POOL: RefCell<Option<[Arc<BufferPool>; 2]>> = const { RefCell::new(None) };
 }
 
-/// Lets go of the pools when dropped.
+/// Releases the core's pools when dropped.
 pub(crate) struct InstalledPool;
 
 pub(crate) fn install_pool(budget: &'static Budget) -> InstalledPool {
-    POOL.set(Some([MEDIUM_BYTES, Buffer::LARGE].map(|bytes| Pool::new(bytes, budget))));
+    POOL.set(Some([MEDIUM_BYTES, Buffer::LARGE].map(|bytes| BufferPool::new(bytes, budget))));
     InstalledPool
 }
 
@@ -74,7 +75,7 @@ impl Drop for InstalledPool {
 }
 
 enum Backing {
-    Pooled(Loan),
+    Pooled(PooledMemory),
     Own(Allocation),
 }
 
@@ -86,9 +87,9 @@ pub struct Buffer {
 }
 
 impl Buffer {
-    /// What direct I/O asks of addresses, offsets and lengths.
+    /// The alignment that direct I/O needs of addresses, offsets and lengths.
     pub const ALIGNMENT: usize = 4096;
-    /// The capacity that is always to be had.
+    /// The capacity that is available however short memory is.
     pub const SMALL: usize = 16 << 10;
     /// The largest capacity in the pools.
     pub const LARGE: usize = 512 << 10;
@@ -106,23 +107,25 @@ impl Buffer {
             let Some([medium, large]) = pools else { return Self::exactly(capacity) };
             let by_fit =
                 if capacity <= medium.buffer_bytes { [medium, large] } else { [large, medium] };
-            let lend = |pool: &Arc<Pool>| {
-                let backing = Backing::Pooled(pool.lend()?);
+            let acquire = |pool: &Arc<BufferPool>| {
+                let backing = Backing::Pooled(pool.acquire()?);
                 Some(Self { backing, capacity: capacity.min(pool.buffer_bytes), len: 0 })
             };
-            by_fit.into_iter().find_map(lend).unwrap_or_else(|| Self::exactly(Self::SMALL))
+            by_fit.into_iter().find_map(acquire).unwrap_or_else(|| Self::exactly(Self::SMALL))
         })
     }
 
     /// How many large buffers this core can spare for reading ahead, from 0 to 1.
     pub fn spare_share() -> f32 {
-        let lent = POOL.with_borrow(|pools| pools.as_ref().map_or(0, |[_, large]| large.lent()));
-        let of_core = AMPLE_LARGE_BUFFERS.saturating_sub(lent) as f32 / AMPLE_LARGE_BUFFERS as f32;
+        let in_use =
+            POOL.with_borrow(|pools| pools.as_ref().map_or(0, |[_, large]| large.in_use()));
+        let of_core =
+            READ_AHEAD_BUFFER_LIMIT.saturating_sub(in_use) as f32 / READ_AHEAD_BUFFER_LIMIT as f32;
         of_core.min(memory::budget().spare_share(Kind::Buffers))
     }
 
-    /// Outside the pool, for callers that bound their own use. It counts against the memory budget,
-    /// but is never refused. Aligned as [`Self::for_stream`] is.
+    /// Allocates outside the pools, for callers that bound their own use. It counts against the
+    /// memory budget, but is never refused. Aligned as [`Self::for_stream`] is.
     pub fn exactly(capacity: usize) -> Self {
         let alignment = if capacity >= Self::SMALL { Self::ALIGNMENT } else { 16 };
         Self { backing: Backing::Own(Allocation::new(capacity, alignment)), capacity, len: 0 }
@@ -130,7 +133,7 @@ impl Buffer {
 
     fn start(&self) -> *mut u8 {
         match &self.backing {
-            Backing::Pooled(loan) => loan.start.as_ptr(),
+            Backing::Pooled(memory) => memory.start.as_ptr(),
             Backing::Own(allocation) => allocation.start.as_ptr(),
         }
     }
@@ -203,10 +206,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_spent_pool_gives_small_buffers_until_one_returns() {
+    fn an_exhausted_pool_gives_small_buffers_until_one_returns() {
         let _pool = install_pool(Budget::leaked(4 * (66 << 20)));
         let medium = (0..16).map(|_| Buffer::for_stream(MEDIUM_BYTES as u64));
-        let large = (0..AMPLE_LARGE_BUFFERS).map(|_| Buffer::for_stream(u64::MAX));
+        let large = (0..READ_AHEAD_BUFFER_LIMIT).map(|_| Buffer::for_stream(u64::MAX));
         let mut held: Vec<_> = medium.chain(large).map(Buffer::freeze).collect();
         let small = Buffer::for_stream(u64::MAX);
         assert_eq!(Buffer::spare_share(), 0.0);

@@ -11,14 +11,14 @@ use slab::Slab;
 use crate::memory::{Budget, Kind, Reservation, data_limit};
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
-/// For a program that sets no budget.
+/// The size limit of a pool in a program that sets no memory budget.
 const MAX_PAGES_WITHOUT_LIMIT: usize = 32;
-/// While there is room, a page is kept for ten seconds of sweeps.
+/// While the budget has room, an idle page is kept for this many sweeps, which is ten seconds.
 const MAX_IDLE_SWEEPS: u32 = 100;
 /// Unmapping interrupts the other cores, so it is spread out.
 const MAX_UNMAPS_PER_SWEEP: usize = 4;
 
-/// Mapped here and not by the allocator, so that the kernel's refusal is no abort.
+/// Mapped directly, because the allocator would abort the process if the kernel refused.
 struct HugePage(NonNull<u8>);
 
 // SAFETY: this is plain memory; the pool sees to it that each part has one owner.
@@ -50,74 +50,75 @@ impl HugePage {
 
 impl Drop for HugePage {
     fn drop(&mut self) {
-        // SAFETY: mapped in `map`. The pool drops a page only while none of it is lent.
+        // SAFETY: mapped in `map`. The pool drops a page only while none of it is in use.
         unsafe { libc::munmap(self.0.as_ptr().cast(), HUGE_PAGE_BYTES) };
     }
 }
 
 struct Page {
     memory: HugePage,
-    lent: usize,
+    in_use: usize,
     idle_sweeps: u32,
     _reservation: Reservation,
 }
 
 /// Where a buffer lies.
 #[derive(Clone, Copy)]
-struct Position {
+struct BufferLocation {
     page: usize,
     offset: usize,
 }
 
 #[derive(Default)]
-struct State {
+struct BufferPoolState {
     pages: Slab<Page>,
     /// Last in, first out: a quiet core touches few pages, and those stay in cache.
-    free: Vec<Position>,
-    lent: usize,
-    /// The host has no page for us. Asking is dear, so it is not asked again before the next sweep.
+    free: Vec<BufferLocation>,
+    in_use: usize,
+    /// The kernel has refused a page. Asking is slow, so the pool waits for the next sweep to ask
+    /// again.
     is_refused: bool,
 }
 
-pub(crate) struct Pool {
+pub(crate) struct BufferPool {
     pub(crate) buffer_bytes: usize,
     budget: &'static Budget,
-    state: Mutex<State>,
+    state: Mutex<BufferPoolState>,
 }
 
 /// One buffer's memory, which returns to its pool when this is dropped.
-pub(crate) struct Loan {
+pub(crate) struct PooledMemory {
     pub(crate) start: NonNull<u8>,
-    position: Position,
-    pool: Arc<Pool>,
+    location: BufferLocation,
+    pool: Arc<BufferPool>,
 }
 
-// SAFETY: this is plain memory, which the loan alone owns, and which `pool` keeps mapped.
-unsafe impl Send for Loan {}
+// SAFETY: this is plain memory, which this value alone owns, and which `pool` keeps mapped.
+unsafe impl Send for PooledMemory {}
 // SAFETY: as above.
-unsafe impl Sync for Loan {}
+unsafe impl Sync for PooledMemory {}
 
-impl Pool {
+impl BufferPool {
     pub(crate) fn new(buffer_bytes: usize, budget: &'static Budget) -> Arc<Self> {
         Arc::new(Self { buffer_bytes, budget, state: Mutex::default() })
     }
 
-    pub(crate) fn lend(self: &Arc<Self>) -> Option<Loan> {
+    pub(crate) fn acquire(self: &Arc<Self>) -> Option<PooledMemory> {
         let mut state = self.state.lock();
         if state.free.is_empty() {
             self.grow(&mut state)?;
         }
-        let position = state.free.pop()?;
-        state.lent += 1;
-        let page = &mut state.pages[position.page];
-        page.lent += 1;
+        let location = state.free.pop()?;
+        state.in_use += 1;
+        let page = &mut state.pages[location.page];
+        page.in_use += 1;
         page.idle_sweeps = 0;
         // SAFETY: the offset lies within the page.
-        let start = unsafe { page.memory.0.add(position.offset) };
-        Some(Loan { start, position, pool: self.clone() })
+        let start = unsafe { page.memory.0.add(location.offset) };
+        Some(PooledMemory { start, location, pool: self.clone() })
     }
 
-    fn grow(&self, state: &mut State) -> Option<()> {
+    fn grow(&self, state: &mut BufferPoolState) -> Option<()> {
         let may_grow = self.budget.has_limit() || state.pages.len() < MAX_PAGES_WITHOUT_LIMIT;
         let mut reservation = Reservation::of(self.budget, Kind::Buffers);
         if !may_grow || state.is_refused || !reservation.try_resize(HUGE_PAGE_BYTES) {
@@ -127,42 +128,46 @@ impl Pool {
         let memory = is_allowed.then(HugePage::map).flatten();
         state.is_refused = memory.is_none();
         let memory = memory?;
-        let page =
-            state.pages.insert(Page { memory, lent: 0, idle_sweeps: 0, _reservation: reservation });
+        let page = state.pages.insert(Page {
+            memory,
+            in_use: 0,
+            idle_sweeps: 0,
+            _reservation: reservation,
+        });
         let offsets = (0..HUGE_PAGE_BYTES).step_by(self.buffer_bytes).rev();
-        state.free.extend(offsets.map(|offset| Position { page, offset }));
+        state.free.extend(offsets.map(|offset| BufferLocation { page, offset }));
         Some(())
     }
 
-    pub(crate) fn lent(&self) -> usize {
-        self.state.lock().lent
+    pub(crate) fn in_use(&self) -> usize {
+        self.state.lock().in_use
     }
 
     /// Unmaps some idle pages. While memory is short, one sweep without use is enough.
     pub(crate) fn sweep(&self) {
         let has_room = self.budget.has_room(Kind::Buffers, HUGE_PAGE_BYTES);
         let max_idle_sweeps = if has_room { MAX_IDLE_SWEEPS } else { 1 };
-        let State { pages, free, is_refused, .. } = &mut *self.state.lock();
+        let BufferPoolState { pages, free, is_refused, .. } = &mut *self.state.lock();
         *is_refused = false;
         let mut unmapped = 0;
         pages.retain(|_, page| {
-            page.idle_sweeps += u32::from(page.lent == 0);
-            let goes = page.idle_sweeps > max_idle_sweeps && unmapped < MAX_UNMAPS_PER_SWEEP;
-            unmapped += usize::from(goes);
-            !goes
+            page.idle_sweeps += u32::from(page.in_use == 0);
+            let is_unmapped = page.idle_sweeps > max_idle_sweeps && unmapped < MAX_UNMAPS_PER_SWEEP;
+            unmapped += usize::from(is_unmapped);
+            !is_unmapped
         });
         if unmapped > 0 {
-            free.retain(|position| pages.contains(position.page));
+            free.retain(|location| pages.contains(location.page));
         }
     }
 }
 
-impl Drop for Loan {
+impl Drop for PooledMemory {
     fn drop(&mut self) {
         let mut state = self.pool.state.lock();
-        state.lent -= 1;
-        state.pages[self.position.page].lent -= 1;
-        state.free.push(self.position);
+        state.in_use -= 1;
+        state.pages[self.location.page].in_use -= 1;
+        state.free.push(self.location);
     }
 }
 
@@ -173,8 +178,9 @@ mod tests {
     #[test]
     fn pools_share_the_budget_and_only_idle_pages_pass_from_one_to_another() {
         let budget = Budget::leaked(16 * HUGE_PAGE_BYTES);
-        let [first, second] = [(); 2].map(|()| Pool::new(HUGE_PAGE_BYTES / 4, budget));
-        let exhaust = |pool: &Arc<Pool>| Vec::from_iter(std::iter::from_fn(|| pool.lend()));
+        let [first, second] = [(); 2].map(|()| BufferPool::new(HUGE_PAGE_BYTES / 4, budget));
+        let exhaust =
+            |pool: &Arc<BufferPool>| Vec::from_iter(std::iter::from_fn(|| pool.acquire()));
         let mut held = exhaust(&first);
         assert_eq!((held.len(), exhaust(&second).len()), (16, 0));
         held.truncate(5);

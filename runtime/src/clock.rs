@@ -12,7 +12,12 @@ use spinetail_protocol::Timestamp;
 /// Longer waits are cut to this, so that adding one to an `Instant` can't overflow.
 const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
 
-type TimerKey = (Instant, u64);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct TimerKey {
+    due: Instant,
+    /// Tells apart timers that are due at the same instant.
+    serial: u64,
+}
 
 thread_local! {
     static TIMERS: RefCell<BTreeMap<TimerKey, Waker>> = const { RefCell::new(BTreeMap::new()) };
@@ -45,7 +50,7 @@ pub(crate) fn tick() -> Instant {
     let now = instant();
     LAST_TICK.set(now);
     TIMERS.with_borrow_mut(|timers| {
-        while let Some(due) = timers.first_entry().filter(|timer| timer.key().0 <= now) {
+        while let Some(due) = timers.first_entry().filter(|timer| timer.key().due <= now) {
             due.remove().wake();
         }
     });
@@ -54,7 +59,7 @@ pub(crate) fn tick() -> Instant {
 
 pub(crate) fn until_next_timer() -> Option<Duration> {
     TIMERS.with_borrow(|timers| {
-        Some(timers.first_key_value()?.0.0.saturating_duration_since(instant()))
+        Some(timers.first_key_value()?.0.due.saturating_duration_since(instant()))
     })
 }
 
@@ -64,7 +69,7 @@ impl Future for Sleep {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
-        if LAST_TICK.get() >= self.0.0 {
+        if LAST_TICK.get() >= self.0.due {
             return Poll::Ready(());
         }
         TIMERS.with_borrow_mut(|timers| timers.insert(self.0, context.waker().clone()));
@@ -79,7 +84,8 @@ impl Drop for Sleep {
 }
 
 pub fn sleep(span: Duration) -> impl Future<Output = ()> + Unpin {
-    Sleep((instant() + span.min(FOREVER), TIMERS_MADE.replace(TIMERS_MADE.get() + 1)))
+    let serial = TIMERS_MADE.replace(TIMERS_MADE.get() + 1);
+    Sleep(TimerKey { due: instant() + span.min(FOREVER), serial })
 }
 
 /// `None`, with `future` dropped, if it takes longer than `limit`.
@@ -103,12 +109,13 @@ impl Throttle {
         Self { per_second, free_at: Cell::new(instant()), charged: Cell::new(0) }
     }
 
-    /// All that has been admitted, or waits to be.
+    /// The total amount that has been admitted or is waiting.
     pub fn charged(&self) -> u64 {
         self.charged.get()
     }
 
-    /// Waits until earlier work is paid for, and charges `amount` to whoever comes next.
+    /// Waits until the rate allows for all earlier work. `amount` delays the next caller, not this
+    /// one.
     pub async fn admit(&self, amount: u64) {
         self.charged.set(self.charged.get().saturating_add(amount));
         let Ok(cost) = Duration::try_from_secs_f64(amount as f64 / self.per_second) else { return };

@@ -1,4 +1,4 @@
-//! Starting a core, and the loop that takes turns between its tasks and its ring.
+//! Starting a core, and its event loop, which alternates between running tasks and doing their I/O.
 
 use std::io;
 use std::pin::pin;
@@ -10,9 +10,9 @@ use glommio::{LocalExecutorBuilder, Placement};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::host::{self, HostError};
-use crate::inbox::Inbox;
 use crate::task::{self, Runnable};
-use crate::{buffer, clock, memory, priority, uring, workers};
+use crate::wake_queue::WakeQueue;
+use crate::{buffer, clock, memory, priority, spawner, uring, workers};
 
 /// Overdue socket operations are looked for this often, so a core never sleeps longer.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
@@ -28,7 +28,7 @@ pub fn spawn_core<F: Future<Output: Send + 'static>>(
     cpu: usize,
     main: impl FnOnce() -> F + Send + 'static,
 ) -> io::Result<JoinHandle<Result<F::Output, HostError>>> {
-    host::spawn_thread(&format!("core-{cpu}"), move || {
+    spawner::spawn_thread(&format!("core-{cpu}"), move || {
         try_block_on(async move {
             // Pinned here and not by glommio, whose reading of /sys fails in some containers.
             let mut only = CpuSet::new();
@@ -45,7 +45,7 @@ pub fn spawn_core<F: Future<Output: Send + 'static>>(
 pub fn try_block_on<F: Future>(main: F) -> Result<F::Output, HostError> {
     host::check_memlock()?;
     priority::wake_promptly();
-    let inbox = Inbox::new().map_err(|error| host::explain(&error))?;
+    let wake_queue = WakeQueue::new().map_err(|error| host::explain(&error))?;
     let _ring = uring::install().map_err(|error| host::explain(&error))?;
     let _pool = buffer::install_pool(memory::budget());
     let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(0).ring_depth(16);
@@ -54,8 +54,8 @@ pub fn try_block_on<F: Future>(main: F) -> Result<F::Output, HostError> {
         .make()
         .map_err(|error| host::explain(&error.into()))?;
     Ok(executor.run(async {
-        let main = task::install(inbox.clone(), main);
-        let output = match select(pin!(main), pin!(drive(&inbox))).await {
+        let main = task::install(wake_queue.clone(), main);
+        let output = match select(pin!(main), pin!(event_loop(&wake_queue))).await {
             Either::Left((output, _)) => output,
             Either::Right((never, _)) => match never {},
         };
@@ -72,23 +72,24 @@ pub fn block_on<F: Future>(main: F) -> F::Output {
     try_block_on(main).unwrap_or_else(|error| panic!("{error}"))
 }
 
-async fn drive(inbox: &Inbox) -> std::convert::Infallible {
-    let mut doorbell = uring::Doorbell::new(inbox.doorbell());
+async fn event_loop(wake_queue: &WakeQueue) -> std::convert::Infallible {
+    let mut wakeup_read = uring::WakeupRead::new(wake_queue.eventfd());
     let mut next_sweep = clock::instant();
     loop {
         task::wake_yielded();
-        doorbell.arm();
+        wakeup_read.arm();
         let runnable = task::runnable();
-        let has_delegated = runnable != Runnable::Foreground && workers::take_has_delegated();
-        if has_delegated && runnable == Runnable::OnlyBackground {
-            // A request waits for a thread that may be waiting for this CPU.
+        let has_queued_job =
+            runnable != Runnable::Foreground && workers::take_has_queued_request_job();
+        if has_queued_job && runnable == Runnable::OnlyBackground {
+            // A request is waiting for a worker thread, which may need this CPU to run.
             std::thread::yield_now();
         }
-        let sleep = (runnable == Runnable::Nothing && inbox.fall_asleep()).then(|| {
+        let sleep = (runnable == Runnable::Nothing && wake_queue.prepare_to_sleep()).then(|| {
             clock::until_next_timer().map_or(SWEEP_INTERVAL, |wait| wait.min(SWEEP_INTERVAL))
         });
-        uring::turn(sleep);
-        task::wake_posted(inbox);
+        uring::submit_and_reap(sleep);
+        task::wake_queued(wake_queue);
         let now = clock::tick();
         if now >= next_sweep {
             uring::cancel_overdue(now);

@@ -10,21 +10,21 @@ use spinetail_protocol::Reserve;
 use crate::disk::{self, Space};
 use crate::{Workers, clock};
 
-const READING_LIFE: Duration = Duration::from_millis(100);
+const MAX_MEASUREMENT_AGE: Duration = Duration::from_millis(100);
 
 pub struct FreeSpace {
     path: PathBuf,
     workers: Workers,
-    last: Mutex<Option<Reading>>,
+    last: Mutex<Option<Measurement>>,
 }
 
-struct Reading {
+struct Measurement {
     taken_at: Instant,
     free_bytes: u64,
     total_bytes: u64,
 }
 
-impl Reading {
+impl Measurement {
     fn claim(&mut self, bytes: u64, reserve: Reserve) -> bool {
         let left = self.free_bytes.checked_sub(bytes);
         let left = left.filter(|&left| !reserve.is_breached(left, self.total_bytes));
@@ -37,10 +37,11 @@ impl FreeSpace {
         Self { path, workers, last: Mutex::new(None) }
     }
 
-    /// Whether `bytes` can be written without breaching `reserve`. If so they count as used until
-    /// the next reading. A refusal always rests on a new one.
+    /// Whether `bytes` can be written without breaching `reserve`. If so, they count as used until
+    /// the next measurement. The space is always measured again before a refusal.
     pub async fn claim(&self, bytes: u64, reserve: Reserve) -> io::Result<bool> {
-        let is_fresh = |last: &&mut Reading| clock::instant() - last.taken_at < READING_LIFE;
+        let is_fresh =
+            |last: &&mut Measurement| clock::instant() - last.taken_at < MAX_MEASUREMENT_AGE;
         if self.last.lock().as_mut().filter(is_fresh).is_some_and(|last| last.claim(bytes, reserve))
         {
             return Ok(true);
@@ -48,8 +49,8 @@ impl FreeSpace {
         let path = self.path.clone();
         let Space { free_bytes, total_bytes } =
             self.workers.run(move || disk::space(&path)).await?;
-        let reading = Reading { taken_at: clock::instant(), free_bytes, total_bytes };
-        Ok(self.last.lock().insert(reading).claim(bytes, reserve))
+        let measurement = Measurement { taken_at: clock::instant(), free_bytes, total_bytes };
+        Ok(self.last.lock().insert(measurement).claim(bytes, reserve))
     }
 }
 

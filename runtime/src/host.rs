@@ -1,7 +1,6 @@
 //! What the host gives the process, and what to tell an operator when it withholds io_uring.
 
 use std::sync::LazyLock;
-use std::thread::{Builder, JoinHandle};
 use std::{fs, io};
 
 use rustix::io::Errno;
@@ -10,7 +9,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 /// glommio refuses to start with less.
 const MIN_MEMLOCK_BYTES: u64 = 512 << 10;
-/// Their table takes half a MiB.
+/// The descriptor table is grown to this size in advance, which takes half a MiB.
 const RESERVED_DESCRIPTORS: u64 = 1 << 16;
 
 #[derive(Debug, thiserror::Error)]
@@ -40,16 +39,16 @@ pub enum HostError {
     Other(String),
 }
 
-/// What can be learned about why a ring was refused.
-struct Evidence {
+/// The facts that help to explain why an io_uring could not be set up.
+struct SetupFailure {
     errno: Option<Errno>,
     disabled_sysctl: u8,
     seccomp_filter: bool,
     memlock_bytes: Option<u64>,
 }
 
-impl Evidence {
-    fn verdict(&self) -> Option<HostError> {
+impl SetupFailure {
+    fn cause(&self) -> Option<HostError> {
         match (self.errno?, self.memlock_bytes) {
             (Errno::PERM, _) if self.disabled_sysctl > 0 => {
                 Some(HostError::Sysctl(self.disabled_sysctl))
@@ -66,19 +65,19 @@ impl Evidence {
 
 pub(crate) fn explain(error: &io::Error) -> HostError {
     let read = |path| fs::read_to_string(path).unwrap_or_default();
-    let evidence = Evidence {
+    let failure = SetupFailure {
         errno: Errno::from_io_error(error),
         disabled_sysctl: read("/proc/sys/kernel/io_uring_disabled").trim().parse().unwrap_or(0),
         seccomp_filter: read("/proc/self/status").contains("Seccomp:\t2"),
         memlock_bytes: getrlimit(Resource::Memlock).current,
     };
-    evidence.verdict().unwrap_or_else(|| HostError::Other(error.to_string()))
+    failure.cause().unwrap_or_else(|| HostError::Other(error.to_string()))
 }
 
-/// Takes the hard limit as the soft one, and returns what then holds.
+/// Raises the soft limit to the hard one, and returns the limit that then applies.
 fn raise(resource: Resource) -> u64 {
     let maximum = getrlimit(resource).maximum;
-    // A refusal leaves the old limit, which the caller goes on to judge.
+    // If this fails, the old limit stays, and the caller decides whether that is enough.
     let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
     getrlimit(resource).current.unwrap_or(u64::MAX)
 }
@@ -93,8 +92,9 @@ pub(crate) fn check_memlock() -> Result<(), HostError> {
 /// Asks for as many open files as the host allows, and returns that number.
 pub fn raise_file_limit() -> u64 {
     let limit = raise(Resource::Nofile);
-    // Linux doubles the table of descriptors as it fills, and each time stops the thread that opens
-    // one for some 10 ms. It never shrinks it, so one high descriptor now spares the cores that.
+    // Linux doubles the descriptor table as it fills, and each time it stops the opening thread for
+    // about 10 ms. The table never shrinks, so opening one high descriptor now saves the cores
+    // those pauses.
     let highest = limit.min(RESERVED_DESCRIPTORS).saturating_sub(1);
     drop(rustix::io::fcntl_dupfd_cloexec(io::stderr(), highest as i32));
     limit
@@ -110,47 +110,26 @@ pub fn allowed_cpus() -> Vec<usize> {
     (0..CpuSet::MAX_CPU).filter(allowed).collect()
 }
 
-/// Starts a thread that may run on any of the process's CPUs, even if a pinned core starts it.
-pub fn spawn_thread<T: Send + 'static>(
-    name: &str,
-    body: impl FnOnce() -> T + Send + 'static,
-) -> io::Result<JoinHandle<T>> {
-    spawn_with(Builder::new().name(name.to_owned()), body)
-}
-
-pub(crate) fn spawn_with<T: Send + 'static>(
-    builder: Builder,
-    body: impl FnOnce() -> T + Send + 'static,
-) -> io::Result<JoinHandle<T>> {
-    crate::priority::at_full_priority(move || spawn_unpinned(builder, body))
-}
-
-fn spawn_unpinned<T: Send + 'static>(
-    builder: Builder,
-    body: impl FnOnce() -> T + Send + 'static,
-) -> io::Result<JoinHandle<T>> {
-    builder.spawn(|| {
-        if let Some(allowed) = &*ALLOWED {
-            // At worst the thread shares its parent's CPU.
-            let _ = sched_setaffinity(None, allowed);
-        }
-        crate::priority::take_default_slice();
-        body()
-    })
+/// Lets this thread run on any of the process's CPUs.
+pub(crate) fn unpin_this_thread() {
+    if let Some(allowed) = &*ALLOWED {
+        // If this fails, the thread merely shares its parent's CPU.
+        let _ = sched_setaffinity(None, allowed);
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn verdict(errno: Errno, disabled_sysctl: u8, seccomp_filter: bool) -> String {
-        let evidence = Evidence {
+    fn cause(errno: Errno, disabled_sysctl: u8, seccomp_filter: bool) -> String {
+        let failure = SetupFailure {
             errno: Some(errno),
             disabled_sysctl,
             seccomp_filter,
             memlock_bytes: Some(9),
         };
-        evidence.verdict().map(|error| error.to_string()).unwrap_or_default()
+        failure.cause().map(|error| error.to_string()).unwrap_or_default()
     }
 
     #[test]
@@ -163,11 +142,11 @@ mod tests {
 
     #[test]
     fn each_way_of_withholding_io_uring_is_named() {
-        assert!(verdict(Errno::PERM, 2, true).contains("kernel.io_uring_disabled = 2"));
-        assert!(verdict(Errno::PERM, 0, true).contains("seccomp"));
-        assert!(verdict(Errno::NOSYS, 0, true).contains("seccomp"));
-        assert!(verdict(Errno::NOSYS, 0, false).contains("CONFIG_IO_URING"));
-        assert!(verdict(Errno::NOMEM, 0, true).contains("memlock"));
-        assert_eq!(verdict(Errno::MFILE, 0, false), "");
+        assert!(cause(Errno::PERM, 2, true).contains("kernel.io_uring_disabled = 2"));
+        assert!(cause(Errno::PERM, 0, true).contains("seccomp"));
+        assert!(cause(Errno::NOSYS, 0, true).contains("seccomp"));
+        assert!(cause(Errno::NOSYS, 0, false).contains("CONFIG_IO_URING"));
+        assert!(cause(Errno::NOMEM, 0, true).contains("memlock"));
+        assert_eq!(cause(Errno::MFILE, 0, false), "");
     }
 }

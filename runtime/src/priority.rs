@@ -3,25 +3,14 @@
 #![allow(unsafe_code)]
 
 use std::cell::Cell;
-use std::sync::{LazyLock, mpsc};
 
-/// About a tenth of the weight of a core.
-const BACKGROUND_NICENESS: i32 = 10;
-/// The shortest that Linux grants.
+/// The shortest time slice that Linux grants.
 const CORE_SLICE_NANOS: u64 = 100_000;
 /// A thread that yields may forfeit the rest of its slice. With the usual milliseconds, a job that
 /// gives way after each item would starve on a busy CPU.
 const WORKER_SLICE_NANOS: u64 = 200_000;
 /// Leaves the length to the kernel.
 const DEFAULT_SLICE_NANOS: u64 = 0;
-
-type Errand = Box<dyn FnOnce() + Send>;
-
-/// Starts threads for those that are lowered, whose own children would be lowered for good.
-static DEPUTY: LazyLock<Option<mpsc::Sender<Errand>>> = LazyLock::new(|| {
-    let (sender, errands) = mpsc::channel::<Errand>();
-    crate::spawn_thread("deputy", || errands.into_iter().for_each(|run| run())).ok().map(|_| sender)
-});
 
 thread_local! {
     static IS_LOWERED: Cell<bool> = const { Cell::new(false) };
@@ -39,14 +28,10 @@ pub(crate) fn defer_to_cores() {
     set_policy(libc::SCHED_BATCH, WORKER_SLICE_NANOS, 0);
 }
 
-/// As [`defer_to_cores`], with a small share of a busy CPU. It can't be undone.
-pub(crate) fn lower() {
-    let has_deputy = DEPUTY.is_some();
-    set_policy(
-        libc::SCHED_BATCH,
-        WORKER_SLICE_NANOS,
-        if has_deputy { BACKGROUND_NICENESS } else { 0 },
-    );
+/// As [`defer_to_cores`], but `added_niceness` also cuts the thread's share of a busy CPU. That
+/// can't be undone, and threads that this one starts inherit it.
+pub(crate) fn lower(added_niceness: i32) {
+    set_policy(libc::SCHED_BATCH, WORKER_SLICE_NANOS, added_niceness);
     IS_LOWERED.set(true);
 }
 
@@ -54,17 +39,7 @@ pub(crate) fn is_lowered() -> bool {
     IS_LOWERED.get()
 }
 
-/// Runs `errand` on a thread whose priority has not been lowered, and waits for it.
-pub(crate) fn at_full_priority<T: Send + 'static>(
-    errand: impl FnOnce() -> T + Send + 'static,
-) -> T {
-    let Some(deputy) = is_lowered().then(|| DEPUTY.as_ref()).flatten() else { return errand() };
-    let (sender, receiver) = mpsc::channel();
-    deputy.send(Box::new(move || drop(sender.send(errand())))).expect("the deputy never ends");
-    receiver.recv().expect("the deputy runs every errand")
-}
-
-/// For a new thread, which under a negative niceness has inherited its parent's time slice.
+/// Resets a new thread's time slice. With a negative niceness it has inherited its parent's.
 pub(crate) fn take_default_slice() {
     if own_niceness() < 0 {
         set_policy(own_policy(), DEFAULT_SLICE_NANOS, 0);
@@ -102,21 +77,4 @@ fn set_policy(policy: libc::c_int, slice_nanos: u64, added_niceness: i32) {
     };
     // SAFETY: the call only reads `attributes`, whose size is given in it.
     unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0) };
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::spawn_thread;
-
-    #[test]
-    fn a_lowered_thread_starts_threads_that_are_not() {
-        let niceness = || rustix::process::getpriority_process(None).unwrap();
-        let lowered = move || {
-            lower();
-            (niceness(), spawn_thread("child", niceness).unwrap().join().unwrap())
-        };
-        let seen = spawn_thread("lowered", lowered).unwrap().join().unwrap();
-        assert_eq!(seen, ((niceness() + BACKGROUND_NICENESS).min(19), niceness()));
-    }
 }

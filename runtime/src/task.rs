@@ -1,7 +1,8 @@
 //! A core's tasks, in the foreground and in the background.
 //!
-//! Each task gets a waker of ours in front of glommio's. That tells the core exactly when it may
-//! sleep in its own ring, and keeps glommio's wakers, whose count overflows, to one a task.
+//! Each task gets a waker of ours that wraps glommio's. So the core knows exactly when it may sleep
+//! in its own io_uring. It also means that each task has only one glommio waker, which matters
+//! because their reference count can overflow.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
@@ -16,13 +17,14 @@ use glommio::{Latency, Shares, TaskQueueHandle};
 use slab::Slab;
 
 use crate::clock;
-use crate::inbox::Inbox;
+use crate::wake_queue::WakeQueue;
 
-/// Of glommio's 1,000, which the foreground has.
+/// The background queue's CPU shares. The foreground queue has 1,000.
 const BACKGROUND_SHARES: usize = 100;
-/// How long a background task should keep a request from the core.
-const BACKGROUND_STRETCH: Duration = Duration::from_micros(50);
-/// Keeps a task going that spends a whole stretch before it reaches any item.
+/// The longest that a background task should keep a request waiting for the core.
+const BACKGROUND_TIME_SLICE: Duration = Duration::from_micros(50);
+/// Bounds [`give_way`], so that a task still advances if it uses a whole time slice before each
+/// item.
 const MAX_YIELDS_IN_A_ROW: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,7 +48,7 @@ struct Entry {
 }
 
 struct Scheduler {
-    inbox: Arc<Inbox>,
+    wake_queue: Arc<WakeQueue>,
     handles: [TaskQueueHandle; 2],
     tasks: Slab<Entry>,
     woken_count: [usize; 2],
@@ -57,7 +59,7 @@ struct Scheduler {
 thread_local! {
     static SCHEDULER: RefCell<Option<Scheduler>> = const { RefCell::new(None) };
     /// When the running task got the core, if it is a background task.
-    static STRETCH_START: Cell<Option<Instant>> = const { Cell::new(None) };
+    static TIME_SLICE_START: Cell<Option<Instant>> = const { Cell::new(None) };
     static RUNNING_TASK: Cell<usize> = const { Cell::new(0) };
 }
 
@@ -90,7 +92,7 @@ impl Scheduler {
 }
 
 struct TaskWaker {
-    home: Arc<Inbox>,
+    wake_queue: Arc<WakeQueue>,
     key: usize,
 }
 
@@ -104,11 +106,11 @@ impl Wake for TaskWaker {
             let mut scheduler = scheduler.borrow_mut();
             scheduler
                 .as_mut()
-                .filter(|here| Arc::ptr_eq(&here.inbox, &self.home))
+                .filter(|here| Arc::ptr_eq(&here.wake_queue, &self.wake_queue))
                 .map(|here| here.wake(self.key))
         });
         if woken_here.ok().flatten().is_none() {
-            self.home.post(self.key);
+            self.wake_queue.push(self.key);
         }
     }
 }
@@ -128,15 +130,15 @@ impl Drop for Registration {
 
 /// `future` under our waker. It gives `None` if the core stops first.
 fn track<F: Future>(queue: Queue, future: F) -> impl Future<Output = Option<F::Output>> {
-    let (key, home) = with(|scheduler| {
+    let (key, wake_queue) = with(|scheduler| {
         let key = scheduler.tasks.insert(Entry { queue, woken: false, waker: None });
         scheduler.wake(key);
-        (key, scheduler.inbox.clone())
+        (key, scheduler.wake_queue.clone())
     });
     let registration = Registration(key);
     async move {
         let _registration = registration;
-        let waker = Waker::from(Arc::new(TaskWaker { home, key }));
+        let waker = Waker::from(Arc::new(TaskWaker { wake_queue, key }));
         let mut future = pin!(future);
         poll_fn(|outer| {
             let (stopping, woken, queue) = with(|scheduler| {
@@ -147,7 +149,7 @@ fn track<F: Future>(queue: Queue, future: F) -> impl Future<Output = Option<F::O
                 (true, _) => Poll::Ready(None),
                 (false, true) => {
                     RUNNING_TASK.set(key);
-                    STRETCH_START.set((queue == Queue::Background).then(clock::instant));
+                    TIME_SLICE_START.set((queue == Queue::Background).then(clock::instant));
                     future.as_mut().poll(&mut Context::from_waker(&waker)).map(Some)
                 }
                 (false, false) => Poll::Pending,
@@ -159,14 +161,14 @@ fn track<F: Future>(queue: Queue, future: F) -> impl Future<Output = Option<F::O
 
 /// Sets this thread's scheduler up, with `main` as its first task.
 pub(crate) fn install<F: Future>(
-    inbox: Arc<Inbox>,
+    wake_queue: Arc<WakeQueue>,
     main: F,
 ) -> impl Future<Output = Option<F::Output>> {
     let executor = glommio::executor();
     let shares = Shares::Static(BACKGROUND_SHARES);
     let background = executor.create_task_queue(shares, Latency::NotImportant, "background");
     SCHEDULER.set(Some(Scheduler {
-        inbox,
+        wake_queue,
         handles: [executor.current_task_queue(), background],
         tasks: Slab::new(),
         woken_count: [0; 2],
@@ -186,7 +188,7 @@ pub(crate) async fn drop_all() {
     while with(|scheduler| !scheduler.tasks.is_empty()) {
         run_round().await;
     }
-    STRETCH_START.set(None);
+    TIME_SLICE_START.set(None);
     drop(SCHEDULER.take());
 }
 
@@ -201,7 +203,8 @@ pub(crate) fn runnable() -> Runnable {
 /// Returns once the tasks that are ready have had their turn.
 pub(crate) async fn run_round() {
     if runnable() == Runnable::OnlyBackground {
-        // Waiting in their queue gives them all the idle time, and not only their share.
+        // By waiting in the background queue, we give its tasks all the idle time, not only their
+        // share.
         let handle = with(|scheduler| scheduler.handles[Queue::Background as usize]);
         glommio::spawn_local_into(async {}, handle).expect("the queue is never removed").await;
     } else {
@@ -211,7 +214,7 @@ pub(crate) async fn run_round() {
 
 fn spawn_into(queue: Queue, future: impl Future<Output = ()> + 'static) {
     #[cfg(feature = "simulation")]
-    if let Some(world) = crate::simulation::world() {
+    if let Some(world) = crate::world::world() {
         return world.spawn(Box::pin(future));
     }
     // The panic hook has reported it; the other tasks carry on.
@@ -222,7 +225,7 @@ fn spawn_into(queue: Queue, future: impl Future<Output = ()> + 'static) {
 
 /// False on a thread that is not a core.
 pub fn is_in_background() -> bool {
-    STRETCH_START.get().is_some()
+    TIME_SLICE_START.get().is_some()
 }
 
 /// Starts a task on this core, in the caller's queue.
@@ -235,19 +238,19 @@ pub fn spawn_background(future: impl Future<Output = ()> + 'static) {
     spawn_into(Queue::Background, future);
 }
 
-/// Has the calling task count as a background task while it awaits `work`: for a request that is
-/// a part of some peer's job. It gives way as such a task does, and uses their threads.
+/// Treats the calling task as a background task while it awaits `work`. This is for a request that
+/// is part of a peer's job. It then yields as background tasks do, and uses their worker threads.
 pub async fn in_background<T>(work: impl Future<Output = T>) -> T {
     struct Demotion(usize);
     impl Drop for Demotion {
         fn drop(&mut self) {
             with(|scheduler| scheduler.move_to(self.0, Queue::Foreground));
-            STRETCH_START.set(None);
+            TIME_SLICE_START.set(None);
         }
     }
     let _demotion = (SCHEDULER.with_borrow(Option::is_some) && !is_in_background()).then(|| {
         with(|scheduler| scheduler.move_to(RUNNING_TASK.get(), Queue::Background));
-        STRETCH_START.set(Some(clock::instant()));
+        TIME_SLICE_START.set(Some(clock::instant()));
         Demotion(RUNNING_TASK.get())
     });
     work.await
@@ -261,7 +264,7 @@ pub async fn yield_now() {
             return Poll::Ready(());
         }
         #[cfg(feature = "simulation")]
-        if crate::simulation::world().is_some() {
+        if crate::world::world().is_some() {
             context.waker().wake_by_ref();
             return Poll::Pending;
         }
@@ -275,15 +278,15 @@ pub async fn yield_now() {
 /// A job calls it for each item, since a batch of them may all be ready at once.
 pub async fn give_way() {
     let is_due =
-        || STRETCH_START.get().is_some_and(|it| clock::instant() - it > BACKGROUND_STRETCH);
-    // The items that yielded together are woken together, so each looks again.
+        || TIME_SLICE_START.get().is_some_and(|it| clock::instant() - it > BACKGROUND_TIME_SLICE);
+    // Items that yielded together are woken together, so each checks the time slice again.
     for _ in (0..MAX_YIELDS_IN_A_ROW).take_while(|_| is_due()) {
         yield_now().await;
     }
 }
 
-pub(crate) fn wake_posted(inbox: &Inbox) {
-    with(|scheduler| inbox.wake_up().for_each(|key| scheduler.wake(key)));
+pub(crate) fn wake_queued(wake_queue: &WakeQueue) {
+    with(|scheduler| wake_queue.drain().for_each(|key| scheduler.wake(key)));
 }
 
 pub(crate) fn wake_yielded() {
@@ -293,7 +296,7 @@ pub(crate) fn wake_yielded() {
 /// For work that requests depend on, whoever happens to start it.
 pub(crate) fn spawn_foreground(future: impl Future<Output = ()> + 'static) {
     #[cfg(feature = "simulation")]
-    if let Some(world) = crate::simulation::world() {
+    if let Some(world) = crate::world::world() {
         return world.spawn_shared(Box::pin(future));
     }
     spawn_into(Queue::Foreground, future);

@@ -8,9 +8,9 @@ pub use parking_lot::Condvar;
 
 use crate::memory::{Kind, Reservation, data_limit};
 #[cfg(feature = "simulation")]
-pub use crate::simulation::condvar::Condvar;
+pub use crate::simulated_condvar::Condvar;
 
-/// The standard library's default.
+/// The standard library's default stack size.
 const STACK_BYTES: usize = 2 << 20;
 
 /// Dropping it waits for the thread to end.
@@ -19,7 +19,7 @@ pub struct Thread(Option<JoinHandle<()>>);
 impl Thread {
     pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<Self> {
         #[cfg(feature = "simulation")]
-        if let Some(world) = crate::simulation::world() {
+        if let Some(world) = crate::world::world() {
             world.start_thread(Box::new(body));
             return Ok(Self(None));
         }

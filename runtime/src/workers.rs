@@ -11,41 +11,42 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::memory::{self, Budget, Kind, Reservation, data_limit};
-use crate::{host, oneshot, priority, task};
+use crate::{oneshot, priority, spawner, task};
 
 const MAX_THREADS: usize = 32;
-/// A pool may have so many threads however short memory is, so that every device goes on.
-const ASSURED_THREADS: usize = 2;
+/// A pool may have this many threads however short memory is, so that every device keeps working.
+const GUARANTEED_THREADS: usize = 2;
 /// Half the usual size, since `RLIMIT_DATA` counts all of it, used or not.
 const STACK_BYTES: usize = 1 << 20;
-/// Each thread keeps a heap of its own, which grows while it lives. So those of a burst end before
-/// the next pass of a job can reuse them, and only chores of every second keep theirs.
+/// How long a thread may be idle before it ends. Each thread has a heap of its own, which grows
+/// while it lives. This is short enough that the threads of a burst end before a job's next pass
+/// reuses them, and long enough that work done every second keeps its thread.
 const IDLE_EXIT: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-/// Takes pools that the host has refused a thread, and has them ask again. No later job may come
-/// to do that: a device whose jobs wait is taken for hung, and gets no more.
-static RETRIES: LazyLock<mpsc::Sender<Arc<Pool>>> = LazyLock::new(|| {
-    let (sender, refused) = mpsc::channel::<Arc<Pool>>();
+/// Receives the pools that could not start a thread, and makes them try again. They can't rely on
+/// their next job for that: a device whose jobs wait is considered hung, and gets no more.
+static RETRIES: LazyLock<mpsc::Sender<Arc<ThreadPool>>> = LazyLock::new(|| {
+    let (sender, refused) = mpsc::channel::<Arc<ThreadPool>>();
     let retry = move || {
         for first in &refused {
             std::thread::sleep(RETRY_PAUSE);
             let due = Vec::from_iter([first].into_iter().chain(refused.try_iter()));
-            due.iter().for_each(Pool::retry);
+            due.iter().for_each(ThreadPool::retry);
         }
     };
     // Without this thread, a pool asks again with its next job.
-    let _ = host::spawn_thread("retries", retry);
+    let _ = spawner::spawn_thread("retries", retry);
     sender
 });
 
 thread_local! {
-    static HAS_DELEGATED: Cell<bool> = const { Cell::new(false) };
+    static HAS_QUEUED_REQUEST_JOB: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Whether this thread has queued a job for a request since it last asked.
-pub(crate) fn take_has_delegated() -> bool {
-    HAS_DELEGATED.take()
+pub(crate) fn take_has_queued_request_job() -> bool {
+    HAS_QUEUED_REQUEST_JOB.take()
 }
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -53,34 +54,35 @@ type Job = Box<dyn FnOnce() + Send>;
 /// Two pools, for requests and for background tasks. Each grows to 32 threads while jobs block and
 /// the memory budget has room, and shrinks to those that its load needs.
 ///
-/// A queue is as long as callers make it: each awaits its job, and they are bounded.
+/// The queues have no limit of their own. Each caller awaits its job, and callers are bounded.
 #[derive(Clone)]
 pub struct Workers {
-    foreground: Arc<Pool>,
-    background: Arc<Pool>,
+    foreground: Arc<ThreadPool>,
+    background: Arc<ThreadPool>,
 }
 
-struct Pool {
+struct ThreadPool {
     name: String,
     is_background: bool,
     idle_exit: Duration,
     budget: &'static Budget,
-    state: Mutex<State>,
-    start_thread: fn(&Arc<Pool>) -> io::Result<()>,
+    state: Mutex<ThreadPoolState>,
+    start_thread: fn(&Arc<ThreadPool>) -> io::Result<()>,
 }
 
 #[derive(Default)]
-struct State {
+struct ThreadPoolState {
     jobs: VecDeque<Job>,
     threads: usize,
     running: usize,
-    /// The thread that fell idle last is roused first. In turns, a trickle of jobs would keep all
-    /// that a burst has started, each with a heap of its own.
+    /// The thread that became idle last is woken first. If threads took turns, a trickle of jobs
+    /// would keep alive all that a burst has started, each with a heap of its own.
     idle: Vec<Arc<Condvar>>,
-    /// A thread is on its way to the queue. Rousing only one at a time lets a single thread run a
-    /// burst of quick jobs, while a job that blocks is always followed by another thread.
-    rousing: bool,
-    /// The pool is with [`RETRIES`], and asks for no thread until then.
+    /// A thread has been woken or started, and has not yet looked at the queue. Waking one at a
+    /// time lets a single thread run a burst of quick jobs, while a job that blocks is always
+    /// followed by another thread.
+    is_waking_worker: bool,
+    /// The pool has been sent to [`RETRIES`], and starts no thread until its retry.
     awaits_retry: bool,
     /// One for each thread.
     stacks: Vec<Reservation>,
@@ -88,21 +90,21 @@ struct State {
 
 impl Workers {
     pub fn new(name: &str) -> Self {
-        Self::with_threads(name, Pool::start_thread, IDLE_EXIT, memory::budget())
+        Self::with_threads(name, ThreadPool::start_thread, IDLE_EXIT, memory::budget())
     }
 
     fn with_threads(
         name: &str,
-        start_thread: fn(&Arc<Pool>) -> io::Result<()>,
+        start_thread: fn(&Arc<ThreadPool>) -> io::Result<()>,
         idle_exit: Duration,
         budget: &'static Budget,
     ) -> Self {
-        // Once it is needed, it is too late to start it.
+        // The retry thread must start now: when it is needed, no thread can be started.
         LazyLock::force(&RETRIES);
         let [foreground, background] = [false, true].map(|is_background| {
             let state = Mutex::default();
             let name = name.to_owned();
-            Arc::new(Pool { name, is_background, idle_exit, budget, state, start_thread })
+            Arc::new(ThreadPool { name, is_background, idle_exit, budget, state, start_thread })
         });
         Self { foreground, background }
     }
@@ -142,37 +144,37 @@ impl Workers {
     pub fn start_first(&self, job: impl FnOnce() + Send + 'static) {
         let mut state = self.foreground.state.lock();
         state.jobs.push_front(Box::new(job));
-        self.foreground.rouse(&mut state);
+        self.foreground.wake_worker(&mut state);
     }
 
     /// How many jobs are running, and how many more wait for a thread.
     pub fn load(&self) -> (usize, usize) {
-        let first = self.foreground.state.lock();
-        let second = self.background.state.lock();
-        (first.running + second.running, first.jobs.len() + second.jobs.len())
+        let foreground = self.foreground.state.lock();
+        let background = self.background.state.lock();
+        (foreground.running + background.running, foreground.jobs.len() + background.jobs.len())
     }
 }
 
-impl Pool {
+impl ThreadPool {
     fn queue(self: &Arc<Self>, job: Job) {
         #[cfg(feature = "simulation")]
-        if let Some(world) = crate::simulation::world() {
+        if let Some(world) = crate::world::world() {
             return world.run_blocking(job);
         }
         if !task::is_in_background() {
-            HAS_DELEGATED.set(true);
+            HAS_QUEUED_REQUEST_JOB.set(true);
         }
         let mut state = self.state.lock();
         state.jobs.push_back(job);
-        self.rouse(&mut state);
+        self.wake_worker(&mut state);
     }
 
-    fn rouse(self: &Arc<Self>, state: &mut MutexGuard<'_, State>) {
-        if state.rousing || state.jobs.is_empty() {
+    fn wake_worker(self: &Arc<Self>, state: &mut MutexGuard<'_, ThreadPoolState>) {
+        if state.is_waking_worker || state.jobs.is_empty() {
             return;
         }
-        state.rousing = state.idle.pop().map(|thread| thread.notify_one()).is_some();
-        if state.rousing || state.awaits_retry || state.threads == MAX_THREADS {
+        state.is_waking_worker = state.idle.pop().map(|thread| thread.notify_one()).is_some();
+        if state.is_waking_worker || state.awaits_retry || state.threads == MAX_THREADS {
             return;
         }
         let Some(stack) = self.reserve_stack(state.threads) else {
@@ -182,7 +184,7 @@ impl Pool {
         match (self.start_thread)(self) {
             Ok(()) => {
                 state.threads += 1;
-                state.rousing = true;
+                state.is_waking_worker = true;
                 state.stacks.push(stack);
             }
             Err(error) => {
@@ -195,7 +197,7 @@ impl Pool {
     fn reserve_stack(&self, threads: usize) -> Option<Reservation> {
         let bytes = data_limit::thread_bytes(STACK_BYTES);
         let mut stack = Reservation::of(self.budget, Kind::Threads);
-        if threads < ASSURED_THREADS {
+        if threads < GUARANTEED_THREADS {
             stack.resize_if_room(bytes);
             return Some(stack);
         }
@@ -205,27 +207,27 @@ impl Pool {
     fn start_thread(self: &Arc<Self>) -> io::Result<()> {
         let pool = self.clone();
         let builder = Builder::new().name(self.name.clone()).stack_size(STACK_BYTES);
-        host::spawn_with(builder, move || pool.work()).map(drop)
+        spawner::spawn_with(builder, move || pool.work()).map(drop)
     }
 
     fn retry(self: &Arc<Self>) {
         let mut state = self.state.lock();
         state.awaits_retry = false;
-        self.rouse(&mut state);
+        self.wake_worker(&mut state);
     }
 
     fn work(self: Arc<Self>) {
         if self.is_background {
-            priority::lower()
+            spawner::lower_this_thread()
         } else {
             priority::defer_to_cores()
         }
         let mut state = self.state.lock();
-        let bell = Arc::new(Condvar::new());
-        state.rousing = false;
+        let wakeup = Arc::new(Condvar::new());
+        state.is_waking_worker = false;
         loop {
             if let Some(job) = state.jobs.pop_front() {
-                self.rouse(&mut state);
+                self.wake_worker(&mut state);
                 state.running += 1;
                 // The panic hook has reported it.
                 MutexGuard::unlocked(&mut state, || {
@@ -235,16 +237,17 @@ impl Pool {
                 state.running -= 1;
                 continue;
             }
-            state.idle.push(bell.clone());
-            bell.wait_for(&mut state, self.idle_exit);
-            // The list tells whether we were roused, even if that was just as the time ran out.
-            if let Some(at) = state.idle.iter().rposition(|idle| Arc::ptr_eq(idle, &bell)) {
+            state.idle.push(wakeup.clone());
+            wakeup.wait_for(&mut state, self.idle_exit);
+            // If we are still on the idle list, nobody woke us. The timeout alone can't tell, since
+            // a wake-up may come just as it expires.
+            if let Some(at) = state.idle.iter().rposition(|idle| Arc::ptr_eq(idle, &wakeup)) {
                 state.idle.remove(at);
                 state.threads -= 1;
                 state.stacks.pop();
                 return;
             }
-            state.rousing = false;
+            state.is_waking_worker = false;
         }
     }
 }
@@ -274,7 +277,7 @@ mod tests {
     fn a_trickle_of_jobs_after_a_burst_uses_one_thread() {
         let workers = Workers::with_threads(
             "test",
-            Pool::start_thread,
+            ThreadPool::start_thread,
             Duration::from_secs(600),
             memory::budget(),
         );
@@ -295,8 +298,12 @@ mod tests {
 
     #[test]
     fn a_job_runs_though_threads_end_as_soon_as_they_are_idle() {
-        let workers =
-            Workers::with_threads("test", Pool::start_thread, Duration::ZERO, memory::budget());
+        let workers = Workers::with_threads(
+            "test",
+            ThreadPool::start_thread,
+            Duration::ZERO,
+            memory::budget(),
+        );
         block_on(async {
             for number in 0..200 {
                 assert_eq!(workers.run(move || number).await, number);
@@ -330,7 +337,7 @@ mod tests {
     #[test]
     fn a_job_that_was_refused_a_thread_runs_though_no_other_follows() {
         static REQUESTS: AtomicUsize = AtomicUsize::new(0);
-        let start_thread = |pool: &Arc<Pool>| {
+        let start_thread = |pool: &Arc<ThreadPool>| {
             let is_refused = REQUESTS.fetch_add(1, Relaxed) < 2;
             if is_refused { Err(io::ErrorKind::WouldBlock.into()) } else { pool.start_thread() }
         };
@@ -342,19 +349,19 @@ mod tests {
     }
 
     #[test]
-    fn without_memory_a_pool_keeps_to_its_assured_threads_and_grows_once_there_is_room() {
+    fn without_memory_a_pool_keeps_to_its_guaranteed_threads_and_grows_once_there_is_room() {
         let budget = Budget::leaked(64 << 20);
         let mut all = Reservation::of(budget, Kind::Essential);
         all.resize(64 << 20);
-        let workers = Workers::with_threads("test", Pool::start_thread, IDLE_EXIT, budget);
-        let barrier = Arc::new(Barrier::new(ASSURED_THREADS + 2));
-        for barrier in std::iter::repeat_n(barrier.clone(), ASSURED_THREADS + 1) {
+        let workers = Workers::with_threads("test", ThreadPool::start_thread, IDLE_EXIT, budget);
+        let barrier = Arc::new(Barrier::new(GUARANTEED_THREADS + 2));
+        for barrier in std::iter::repeat_n(barrier.clone(), GUARANTEED_THREADS + 1) {
             workers.start(move || _ = barrier.wait());
         }
         while !workers.foreground.state.lock().awaits_retry {
             std::thread::yield_now();
         }
-        assert_eq!(workers.load(), (ASSURED_THREADS, 1));
+        assert_eq!(workers.load(), (GUARANTEED_THREADS, 1));
         drop(all);
         barrier.wait();
     }

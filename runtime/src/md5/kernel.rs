@@ -45,7 +45,7 @@ impl Word for u32 {
 }
 
 pub(super) fn sines() -> &'static [u32; 64] {
-    // Known constants would be added last, on the critical path.
+    // If the compiler knew the constants, it would add them last, on the critical path.
     black_box(&SINES)
 }
 

@@ -9,8 +9,8 @@ use bytes::{Buf, Bytes};
 use super::kernel::{self, BLOCK_BYTES, State};
 use crate::{Receiver, Sender};
 
-/// How far each lane advances before the core does its I/O, which lets more streams join.
-/// It is no multiple of a page, so that those who join later use other sets of the CPU's cache.
+/// How far each lane advances before the core does its I/O, which lets more streams join. It is not
+/// a multiple of the page size, so that streams that join later use other sets of the CPU's cache.
 const SLICE_BYTES: usize = (64 << 10) + 5 * BLOCK_BYTES;
 
 /// A way to advance several streams by equally many blocks.
@@ -23,7 +23,8 @@ pub(super) struct Kernel {
 const PORTABLE: Kernel =
     Kernel { lanes: 1, compress: |states, inputs| kernel::compress(&mut states[0], inputs[0]) };
 
-/// The kernels that this CPU can run, narrowest first, and of two as wide the faster.
+/// The kernels that this CPU can run, narrowest first. Of two with the same width, the faster is
+/// first.
 static KERNELS: LazyLock<Vec<Kernel>> = LazyLock::new(|| {
     let kernels = [PORTABLE].into_iter();
     #[cfg(target_arch = "x86_64")]
@@ -68,7 +69,7 @@ pub(super) fn submit(state: State, blocks: Bytes) -> Receiver<State> {
     receiver
 }
 
-/// A wider kernel is slower for each of its lanes.
+/// The narrowest kernel that fits `streams`, since a wider one is slower for each lane.
 fn kernel_for(streams: usize) -> Kernel {
     let lanes = streams.min(KERNELS[KERNELS.len() - 1].lanes);
     KERNELS.iter().copied().find(|kernel| kernel.lanes >= lanes).unwrap_or(PORTABLE)

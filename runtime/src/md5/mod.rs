@@ -10,13 +10,13 @@ use bytes::{Buf, Bytes};
 use kernel::{BLOCK_BYTES, State};
 use spinetail_protocol::Digest;
 
-/// Shorter pieces are hashed on the spot: waiting for company would cost more.
+/// Shorter pieces are hashed at once. Waiting to share a vector with other streams would cost more.
 const SHARED_MIN_BYTES: usize = 1024;
 
 /// The digest of one stream.
 pub struct Md5 {
     state: State,
-    /// The piece that is in the lanes, which will bring the next state.
+    /// Delivers the next state, once the queued piece has been hashed.
     pending: Option<crate::Receiver<State>>,
     /// The bytes after the last whole block.
     tail: Vec<u8>,
@@ -32,7 +32,7 @@ impl Default for Md5 {
 impl Md5 {
     /// Waits for the previous piece and queues this one, so the caller can fetch the next meanwhile.
     pub async fn update(&mut self, mut piece: Bytes) {
-        self.settle().await;
+        self.await_pending().await;
         self.length += piece.len() as u64;
         if !self.tail.is_empty() {
             let count = piece.len().min(BLOCK_BYTES - self.tail.len());
@@ -52,7 +52,7 @@ impl Md5 {
         }
     }
 
-    async fn settle(&mut self) {
+    async fn await_pending(&mut self) {
         if let Some(pending) = &mut self.pending {
             self.state = pending.await.expect("the lanes answer every piece");
             self.pending = None;
@@ -60,7 +60,7 @@ impl Md5 {
     }
 
     pub async fn finish(mut self) -> Digest {
-        self.settle().await;
+        self.await_pending().await;
         let mut last = [0; 2 * BLOCK_BYTES];
         last[..self.tail.len()].copy_from_slice(&self.tail);
         last[self.tail.len()] = 0x80;

@@ -247,12 +247,14 @@ impl Vector<16> for Avx512 {
                 let b = rows[at + 4];
                 let c = rows[at + 8];
                 let d = rows[at + 12];
-                let even = (columns::<EVEN>(a, b), columns::<EVEN>(c, d));
-                let odd = (columns::<ODD>(a, b), columns::<ODD>(c, d));
-                words[at] = Self(columns::<EVEN>(even.0, even.1));
-                words[at + 4] = Self(columns::<EVEN>(odd.0, odd.1));
-                words[at + 8] = Self(columns::<ODD>(even.0, even.1));
-                words[at + 12] = Self(columns::<ODD>(odd.0, odd.1));
+                let even_ab = columns::<EVEN>(a, b);
+                let even_cd = columns::<EVEN>(c, d);
+                let odd_ab = columns::<ODD>(a, b);
+                let odd_cd = columns::<ODD>(c, d);
+                words[at] = Self(columns::<EVEN>(even_ab, even_cd));
+                words[at + 4] = Self(columns::<EVEN>(odd_ab, odd_cd));
+                words[at + 8] = Self(columns::<ODD>(even_ab, even_cd));
+                words[at + 12] = Self(columns::<ODD>(odd_ab, odd_cd));
             }
         }
         words

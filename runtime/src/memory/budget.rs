@@ -1,7 +1,7 @@
 //! The budget's counters, and the level at which each kind of use is refused.
 //!
-//! Each CPU draws credit from the shared total in chunks, and requests take from that credit. So
-//! on a request's path the total is only read.
+//! Each CPU takes *credit* from the shared total in chunks, and requests reserve from that credit.
+//! So on a request's path the total is only read.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
@@ -46,8 +46,8 @@ impl Kind {
         }
     }
 
-    /// The most that this kind may have for itself. These are slow to give memory back, so
-    /// without a share of its own one of them could keep the others out for good.
+    /// The most that this kind may use by itself. The kinds that have such a share are slow to
+    /// release memory, so without it one of them could shut the others out for good.
     fn share(self, limit: usize) -> Option<usize> {
         match self {
             Self::Essential | Self::Request => None,
@@ -104,10 +104,10 @@ pub(super) fn current_cpu() -> u8 {
 pub(crate) struct Budget {
     limit: Counter,
     /// All reservations, and all credit.
-    drawn: Counter,
-    /// By CPU: what has been drawn, and is in no reservation.
+    charged: Counter,
+    /// For each CPU, the memory that is charged but not in any reservation.
     credit: [Counter; 256],
-    /// By kind, for those that have a share.
+    /// The memory in use by each kind that has a share.
     shares: [Counter; Kind::Cache as usize + 1],
     refusals: AtomicU64,
     evictions: AtomicU64,
@@ -117,7 +117,7 @@ impl Budget {
     pub(super) const fn unlimited() -> Self {
         Self {
             limit: Counter::new(usize::MAX),
-            drawn: Counter::new(0),
+            charged: Counter::new(0),
             credit: [const { Counter::new(0) }; _],
             shares: [const { Counter::new(0) }; _],
             refusals: AtomicU64::new(0),
@@ -125,7 +125,7 @@ impl Budget {
         }
     }
 
-    /// Apart from the process's, which all tests share.
+    /// A separate budget for one test, since all tests share the process's.
     #[cfg(test)]
     pub(crate) fn leaked(limit: usize) -> &'static Self {
         let budget = Box::leak(Box::new(Self::unlimited()));
@@ -151,80 +151,80 @@ impl Budget {
 
     fn room(&self, kind: Kind) -> usize {
         let limit = self.limit.get();
-        let room = kind.ceiling(limit).saturating_sub(self.drawn.get());
+        let room = kind.ceiling(limit).saturating_sub(self.charged.get());
         match kind.share(limit) {
             Some(share) => room.min(share.saturating_sub(self.shares[kind as usize].get())),
             None => room,
         }
     }
 
-    /// How much of the most that `kind` may ever have is still to be had, from 0 to 1.
+    /// The fraction of its maximum that `kind` can still reserve, from 0 to 1.
     pub(crate) fn spare_share(&self, kind: Kind) -> f32 {
         let limit = self.limit.get();
         self.room(kind) as f32 / kind.share(limit).unwrap_or(kind.ceiling(limit)).max(1) as f32
     }
 
-    pub(super) fn try_take(&self, cpu: u8, kind: Kind, bytes: usize) -> bool {
+    pub(super) fn try_charge(&self, cpu: u8, kind: Kind, bytes: usize) -> bool {
         let limit = self.limit.get();
         let ceiling = kind.ceiling(limit);
         if let Some(share) = kind.share(limit) {
-            // A cache that is full asks often, and must then only read.
+            // A full cache asks often, so a refusal must not write to a shared counter.
             let own = &self.shares[kind as usize];
             if bytes > self.room(kind) || !own.add_up_to(bytes, share) {
                 return false;
             }
-            let is_granted = self.drawn.add_up_to(bytes, ceiling);
+            let is_granted = self.charged.add_up_to(bytes, ceiling);
             if !is_granted {
                 own.subtract(bytes);
             }
             return is_granted;
         }
         let credit = &self.credit[usize::from(cpu)];
-        if self.drawn.get() <= ceiling && credit.subtract_if_enough(bytes) {
+        if self.charged.get() <= ceiling && credit.subtract_if_enough(bytes) {
             return true;
         }
         let chunk = self.chunk_bytes();
-        if self.drawn.add_up_to(bytes.saturating_add(chunk), ceiling) {
+        if self.charged.add_up_to(bytes.saturating_add(chunk), ceiling) {
             credit.add(chunk);
             return true;
         }
-        self.drawn.add_up_to(bytes, ceiling)
+        self.charged.add_up_to(bytes, ceiling)
     }
 
-    /// Whatever the limit.
-    pub(super) fn take(&self, cpu: u8, kind: Kind, bytes: usize) {
+    /// Charges `bytes` even if that exceeds the limit.
+    pub(super) fn charge(&self, cpu: u8, kind: Kind, bytes: usize) {
         if kind.share(self.limit.get()).is_some() {
             self.shares[kind as usize].add(bytes);
-            self.drawn.add(bytes);
-        } else if !self.try_take(cpu, Kind::Essential, bytes) {
-            self.drawn.add(bytes);
+            self.charged.add(bytes);
+        } else if !self.try_charge(cpu, Kind::Essential, bytes) {
+            self.charged.add(bytes);
         }
     }
 
-    pub(super) fn give_back(&self, cpu: u8, kind: Kind, bytes: usize) {
+    pub(super) fn release(&self, cpu: u8, kind: Kind, bytes: usize) {
         if kind.share(self.limit.get()).is_some() {
             self.shares[kind as usize].subtract(bytes);
-            return self.drawn.subtract(bytes);
+            return self.charged.subtract(bytes);
         }
         let credit = &self.credit[usize::from(cpu)];
         credit.add(bytes);
         let most = MAX_CHUNKS_OF_CREDIT * self.chunk_bytes();
         if credit.get() > most {
-            self.drawn.subtract(credit.take_above(most / 2));
+            self.charged.subtract(credit.take_above(most / 2));
         }
     }
 
-    /// Takes back every CPU's credit, so that what is drawn is what is in use.
+    /// Takes back every CPU's credit, so that only memory in use stays charged.
     pub(crate) fn reclaim_credit(&self) {
         let reclaimed = self.credit.iter().map(|credit| credit.take_above(0)).sum();
         if reclaimed > 0 {
-            self.drawn.subtract(reclaimed);
+            self.charged.subtract(reclaimed);
         }
     }
 
     /// Whether even small requests are about to be refused.
     pub(crate) fn is_nearly_full(&self) -> bool {
-        self.drawn.get() > self.limit.get() / 16 * 15
+        self.charged.get() > self.limit.get() / 16 * 15
     }
 
     /// A large request that waits holds a connection's memory, which small ones may need more.
@@ -245,7 +245,7 @@ impl Budget {
         let credit = self.credit.iter().map(Counter::get).sum();
         Usage {
             limit_bytes: self.limit.get(),
-            used_bytes: self.drawn.get().saturating_sub(credit),
+            used_bytes: self.charged.get().saturating_sub(credit),
             refusals: self.refusals.load(Relaxed),
             evictions: self.evictions.load(Relaxed),
         }
@@ -259,23 +259,23 @@ mod tests {
     #[test]
     fn requests_that_come_and_go_leave_the_shared_total_alone() {
         let budget = Budget::leaked(1 << 30);
-        assert!(budget.try_take(3, Kind::Essential, 1));
-        let drawn = budget.drawn.get();
+        assert!(budget.try_charge(3, Kind::Essential, 1));
+        let charged = budget.charged.get();
         for _ in 0..100 {
-            assert!(budget.try_take(3, Kind::Essential, 64 << 10));
-            assert_eq!(budget.drawn.get(), drawn);
-            budget.give_back(3, Kind::Essential, 64 << 10);
-            assert_eq!(budget.drawn.get(), drawn);
+            assert!(budget.try_charge(3, Kind::Essential, 64 << 10));
+            assert_eq!(budget.charged.get(), charged);
+            budget.release(3, Kind::Essential, 64 << 10);
+            assert_eq!(budget.charged.get(), charged);
         }
     }
 
     #[test]
     fn credit_that_one_cpu_keeps_can_be_reclaimed_for_another() {
         let budget = Budget::leaked(1 << 30);
-        assert!(budget.try_take(0, Kind::Essential, 1));
-        budget.give_back(0, Kind::Essential, 1);
-        assert!(!budget.try_take(1, Kind::Essential, 1 << 30));
+        assert!(budget.try_charge(0, Kind::Essential, 1));
+        budget.release(0, Kind::Essential, 1);
+        assert!(!budget.try_charge(1, Kind::Essential, 1 << 30));
         budget.reclaim_credit();
-        assert!(budget.try_take(1, Kind::Essential, 1 << 30));
+        assert!(budget.try_charge(1, Kind::Essential, 1 << 30));
     }
 }

@@ -17,10 +17,10 @@ pub(crate) fn thread_bytes(stack_bytes: usize) -> usize {
     }
 }
 
-/// Whether the process may map `bytes` that it could do without.
+/// Whether the process may map `bytes` for an optional use.
 ///
-/// The allocator never unmaps what a burst has made it take, so the budget's count can be far
-/// below the kernel's. The last quarter is kept for the allocator and LMDB, which can't do without.
+/// The allocator never unmaps what it took during a burst, so the budget's count can be far below
+/// the kernel's. The last quarter is kept for the allocator and LMDB, whose mappings must not fail.
 pub(crate) fn allows_optional_mapping(bytes: usize) -> bool {
     let Some(limit) = getrlimit(Resource::Data).current else { return true };
     let status = fs::read_to_string("/proc/self/status").unwrap_or_default();

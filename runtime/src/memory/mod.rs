@@ -1,11 +1,11 @@
 //! The process's one memory budget. Whatever grows with the number of clients or devices holds a
 //! [`Reservation`] of it. Any thread may make, resize and drop one.
 //!
-//! Each [`Kind`] of use stops at its own level, so that what can be done without goes first, and
-//! the last quarter is left to small requests. Until [`set_limit`] is called there is no limit.
+//! Each [`Kind`] of use is refused at its own level. Optional uses are refused first, and the last
+//! quarter is left to small requests. Until [`set_limit`] is called there is no limit.
 //!
-//! Nothing waits for longer than three seconds, and only for a new reservation: one that can't
-//! grow is refused at once. So requests that each hold a part never wait for each other for good.
+//! Only a new reservation waits, and for three seconds at most. One that can't grow is refused at
+//! once, so requests that each hold some memory can't deadlock.
 
 mod budget;
 pub(crate) mod data_limit;
@@ -16,7 +16,8 @@ pub(crate) use budget::Budget;
 pub use budget::Kind;
 use spinetail_protocol::{Refusal, Status};
 
-use crate::{clock, uring};
+use crate::clock;
+use crate::socket_waits::as_socket_wait;
 
 /// Well within the proxy's `node_timeout`, and enough for stalled clients to be disconnected.
 const MAX_WAIT: Duration = Duration::from_secs(3);
@@ -72,9 +73,9 @@ pub fn refuse() -> OutOfMemory {
     OutOfMemory
 }
 
-/// Waits a little for `bytes`, if they are not to be had at once. For cores only.
+/// Reserves `bytes`, and waits up to three seconds if there is no room yet. For cores only.
 pub async fn reserve(kind: Kind, bytes: usize) -> Result<Reservation, OutOfMemory> {
-    Reservation::new(kind).filled(bytes, MAX_WAIT).await
+    Reservation::new(kind).grow_or_wait(bytes, MAX_WAIT).await
 }
 
 /// Counts against the budget until it is dropped. It allocates nothing itself.
@@ -87,7 +88,7 @@ pub struct Reservation {
 }
 
 impl Reservation {
-    /// Of no bytes yet.
+    /// An empty reservation.
     pub fn new(kind: Kind) -> Self {
         Self::of(&BUDGET, kind)
     }
@@ -108,7 +109,7 @@ impl Reservation {
             return true;
         }
         let cpu = self.cpu();
-        let is_granted = self.budget.try_take(cpu, self.kind.for_size(bytes), bytes - self.bytes);
+        let is_granted = self.budget.try_charge(cpu, self.kind.for_size(bytes), bytes - self.bytes);
         if is_granted {
             self.bytes = bytes;
         }
@@ -124,15 +125,15 @@ impl Reservation {
     pub fn resize(&mut self, bytes: usize) {
         if bytes > self.bytes {
             let cpu = self.cpu();
-            self.budget.take(cpu, self.kind, bytes - self.bytes);
+            self.budget.charge(cpu, self.kind, bytes - self.bytes);
         } else if bytes < self.bytes {
-            self.budget.give_back(self.cpu, self.kind, self.bytes - bytes);
+            self.budget.release(self.cpu, self.kind, self.bytes - bytes);
         }
         self.bytes = bytes;
     }
 
-    /// For what a device can't do without. It is counted only if it fits, since on a node with many
-    /// devices and a small budget it would otherwise leave nothing for requests.
+    /// For memory that a device must have. It is counted only if it fits. Otherwise, on a node with
+    /// many devices and a small budget, it would leave nothing for requests.
     pub fn resize_if_room(&mut self, bytes: usize) {
         let _ = self.try_resize(bytes);
     }
@@ -149,7 +150,7 @@ impl Reservation {
         OutOfMemory
     }
 
-    async fn filled(mut self, bytes: usize, max_wait: Duration) -> Result<Self, OutOfMemory> {
+    async fn grow_or_wait(mut self, bytes: usize, max_wait: Duration) -> Result<Self, OutOfMemory> {
         if !self.try_resize(bytes) {
             // Boxed, so that the futures of requests that don't wait stay small.
             Box::pin(self.wait_for(bytes, max_wait)).await?;
@@ -170,7 +171,7 @@ impl Reservation {
             if !is_worth_waiting || clock::instant() >= deadline {
                 return Err(self.refuse());
             }
-            uring::as_socket_wait(clock::sleep(pause)).await;
+            as_socket_wait(clock::sleep(pause)).await;
             pause = MAX_PAUSE.min(2 * pause);
         }
     }
@@ -190,7 +191,7 @@ mod tests {
     use crate::{block_on, socket_waits};
 
     const MIB: usize = 1 << 20;
-    const PATIENT: Duration = Duration::from_secs(600);
+    const LONG_TIMEOUT: Duration = Duration::from_secs(600);
 
     /// Reserves `step` at a time until that is refused.
     fn exhaust(budget: &'static Budget, kind: Kind, step: usize) -> Vec<Reservation> {
@@ -245,13 +246,13 @@ mod tests {
     #[test]
     fn a_wait_ends_when_there_is_room_or_time_is_up_and_is_in_no_devices_queue() {
         let budget = Budget::leaked(64 * MIB);
-        let wait = |bytes, limit| Reservation::of(budget, Kind::Request).filled(bytes, limit);
+        let wait = |bytes, limit| Reservation::of(budget, Kind::Request).grow_or_wait(bytes, limit);
         let held = exhaust(budget, Kind::Request, MIB);
         block_on(async {
             assert!(wait(MIB, Duration::from_millis(5)).await.is_err());
-            assert!(wait(49 * MIB, PATIENT).await.is_err());
+            assert!(wait(49 * MIB, LONG_TIMEOUT).await.is_err());
             let waits_before = socket_waits();
-            let (granted, ()) = join(wait(48 * MIB, PATIENT), async { drop(held) }).await;
+            let (granted, ()) = join(wait(48 * MIB, LONG_TIMEOUT), async { drop(held) }).await;
             assert_eq!(granted.unwrap().bytes(), 48 * MIB);
             assert!(socket_waits() > waits_before);
         });

@@ -12,12 +12,12 @@ use crate::memory::{self, Kind, OutOfMemory, Reservation};
 const DIRECT_MIN_BYTES: usize = 4 << 10;
 /// Room for the line ending after a chunk and the size of the next.
 const CHUNK_FRAMING_BYTES: usize = 16;
-/// A stated length up to this is believed, and its memory taken before the body arrives.
+/// A body whose stated length is at most this gets its memory before it arrives.
 const MAX_RESERVED_BYTES: u64 = 64 << 20;
 const MAX_TRAILERS: usize = 100;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Position {
+enum BodyState {
     #[default]
     Finished,
     Counted {
@@ -32,12 +32,12 @@ enum Position {
 
 #[derive(Default)]
 pub(super) struct Body {
-    position: Position,
+    state: BodyState,
     /// Bytes of the body that were read too soon.
-    put_back: Vec<u8>,
+    unread: Vec<u8>,
 }
 
-/// Swift takes broken chunking for a client that has gone.
+/// Swift answers malformed chunking as if the client had disconnected.
 fn bad_chunk() -> NetError {
     Status::CLIENT_DISCONNECT.because("Malformed chunked body").into()
 }
@@ -45,89 +45,90 @@ fn bad_chunk() -> NetError {
 impl Connection {
     /// What comes next is a body. With [`Framing::Unstated`] it lasts until the peer closes.
     pub fn begin_body(&mut self, framing: Framing) {
-        self.body.position = match framing {
-            Framing::Unstated => Position::UntilClose,
-            Framing::Length(left) => Position::Counted { left },
-            Framing::Chunked => Position::BeforeChunk,
+        self.body.state = match framing {
+            Framing::Unstated => BodyState::UntilClose,
+            Framing::Length(left) => BodyState::Counted { left },
+            Framing::Chunked => BodyState::BeforeChunk,
         };
-        self.body.put_back.clear();
+        self.body.unread.clear();
     }
 
     pub fn body_is_finished(&self) -> bool {
-        matches!(self.body.position, Position::Finished | Position::Counted { left: 0 })
+        matches!(self.body.state, BodyState::Finished | BodyState::Counted { left: 0 })
     }
 
     /// Makes `bytes` the next that the body gives.
     pub fn unread_body(&mut self, bytes: &[u8]) {
-        self.body.put_back.splice(..0, bytes.iter().copied());
+        self.body.unread.splice(..0, bytes.iter().copied());
     }
 
-    /// Passes any framing, and returns how many of the next bytes on the wire are body.
-    async fn body_run(&mut self) -> Result<u64, NetError> {
+    /// Skips any chunk framing, and returns how many of the next bytes on the wire are body.
+    async fn body_bytes_ahead(&mut self) -> Result<u64, NetError> {
         loop {
-            self.body.position = match self.body.position {
-                Position::Finished => return Ok(0),
-                Position::InChunk { left: 0 } => match self.read_framing_line().await? {
-                    [] => Position::BeforeChunk,
+            self.body.state = match self.body.state {
+                BodyState::Finished => return Ok(0),
+                BodyState::InChunk { left: 0 } => match self.read_framing_line().await? {
+                    [] => BodyState::BeforeChunk,
                     _ => return Err(bad_chunk()),
                 },
-                Position::Counted { left } | Position::InChunk { left } => return Ok(left),
-                Position::BeforeChunk => match parse_chunk_size(self.read_framing_line().await?) {
+                BodyState::Counted { left } | BodyState::InChunk { left } => return Ok(left),
+                BodyState::BeforeChunk => match parse_chunk_size(self.read_framing_line().await?) {
                     Some(0) => self.skip_trailers().await?,
-                    Some(left) => Position::InChunk { left },
+                    Some(left) => BodyState::InChunk { left },
                     None => return Err(bad_chunk()),
                 },
-                Position::UntilClose if !self.buffered().is_empty() => {
+                BodyState::UntilClose if !self.buffered().is_empty() => {
                     return Ok(self.buffered().len() as u64);
                 }
-                Position::UntilClose => match self.fill(self.timeout).await {
-                    Err(NetError::Closed) => Position::Finished,
-                    filled => filled.map(|()| Position::UntilClose)?,
+                BodyState::UntilClose => match self.fill(self.timeout).await {
+                    Err(NetError::Closed) => BodyState::Finished,
+                    filled => filled.map(|()| BodyState::UntilClose)?,
                 },
             }
         }
     }
 
-    async fn skip_trailers(&mut self) -> Result<Position, NetError> {
+    async fn skip_trailers(&mut self) -> Result<BodyState, NetError> {
         for _ in 0..MAX_TRAILERS {
             if self.read_framing_line().await?.is_empty() {
-                return Ok(Position::Finished);
+                return Ok(BodyState::Finished);
             }
         }
         Err(bad_chunk())
     }
 
-    fn count_off(&mut self, count: usize) {
-        if let Position::Counted { left } | Position::InChunk { left } = &mut self.body.position {
+    fn advance_body(&mut self, count: usize) {
+        if let BodyState::Counted { left } | BodyState::InChunk { left } = &mut self.body.state {
             *left -= count as u64;
         }
     }
 
-    /// Shows `take` some of the next bytes of the body, none at its end. It returns how many it used.
+    /// Calls `take` with some of the next bytes of the body, or with none at its end. `take`
+    /// returns how many it used.
     async fn take_buffered(
         &mut self,
         take: impl FnOnce(&[u8]) -> Result<usize, OutOfMemory>,
     ) -> Result<usize, NetError> {
-        if !self.body.put_back.is_empty() {
-            let count = take(&self.body.put_back)?;
-            self.body.put_back.drain(..count);
+        if !self.body.unread.is_empty() {
+            let count = take(&self.body.unread)?;
+            self.body.unread.drain(..count);
             return Ok(count);
         }
-        let run = self.body_run().await?;
-        if run > 0 && self.buffered().is_empty() {
+        let ahead = self.body_bytes_ahead().await?;
+        if ahead > 0 && self.buffered().is_empty() {
             self.fill(self.timeout).await?;
         }
-        let count = take(&self.buffered()[..run.min(self.buffered().len() as u64) as usize])?;
+        let count = take(&self.buffered()[..ahead.min(self.buffered().len() as u64) as usize])?;
         self.consumed += count;
-        self.count_off(count);
+        self.advance_body(count);
         Ok(count)
     }
 
     /// Appends some of the body to `buffer`, at most `limit` bytes. Returns 0 at the body's end.
     pub async fn read_body(&mut self, buffer: &mut Buffer, limit: u64) -> Result<usize, NetError> {
         let limit = limit.min(buffer.room() as u64);
-        let run = if self.body.put_back.is_empty() { self.body_run().await? } else { 0 };
-        let direct = limit.min(run) as usize;
+        let ahead = if self.body.unread.is_empty() { self.body_bytes_ahead().await? } else { 0 };
+        let direct = limit.min(ahead) as usize;
         if direct < DIRECT_MIN_BYTES || !self.buffered().is_empty() || self.tls.is_some() {
             let copy = |bytes: &[u8]| {
                 let count = bytes.len().min(limit as usize);
@@ -136,17 +137,17 @@ impl Connection {
             };
             return self.take_buffered(copy).await;
         }
-        let ends_chunk = self.body.position == Position::InChunk { left: direct as u64 };
+        let ends_chunk = self.body.state == BodyState::InChunk { left: direct as u64 };
         let extra = if ends_chunk { CHUNK_FRAMING_BYTES } else { 0 };
         self.compact();
         match self
             .socket
-            .receive_split((buffer, direct), (&mut self.input, extra), self.timeout)
+            .receive_split(buffer, direct, &mut self.input, extra, self.timeout)
             .await?
         {
             0 => Err(NetError::Closed),
             count => {
-                self.count_off(count);
+                self.advance_body(count);
                 Ok(count)
             }
         }
@@ -188,17 +189,18 @@ impl Connection {
         let mut reservation = Reservation::new(Kind::Request);
         let may_refuse = self.is_accepted;
         loop {
-            let run = if self.body.put_back.is_empty() { self.body_run().await? } else { 0 };
-            if (whole.len() as u64).saturating_add(run) > max_bytes as u64 {
+            let ahead =
+                if self.body.unread.is_empty() { self.body_bytes_ahead().await? } else { 0 };
+            if (whole.len() as u64).saturating_add(ahead) > max_bytes as u64 {
                 return Err(Status::TOO_LARGE
                     .because(format!("The body is over {max_bytes} bytes"))
                     .into());
             }
-            if may_refuse && whole.capacity() == 0 && (1..=MAX_RESERVED_BYTES).contains(&run) {
-                reservation = memory::reserve(Kind::Request, run as usize).await?;
-                whole.reserve_exact(run as usize);
+            if may_refuse && whole.capacity() == 0 && (1..=MAX_RESERVED_BYTES).contains(&ahead) {
+                reservation = memory::reserve(Kind::Request, ahead as usize).await?;
+                whole.reserve_exact(ahead as usize);
             }
-            if run > 64 << 10 {
+            if ahead > 64 << 10 {
                 self.widen_input((64_usize << 10).saturating_sub(self.input.len()));
             }
             let take = |bytes: &[u8]| {

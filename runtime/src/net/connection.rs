@@ -17,7 +17,7 @@ use crate::memory::{Kind, OutOfMemory, Reservation};
 /// Enough for a head and a small object, so that both come in one receive.
 const INPUT_BYTES: usize = 8 << 10;
 
-/// One end of an HTTP connection. If a call on it fails or is dropped, so must it be.
+/// One end of an HTTP connection. If a call on it fails or is cancelled, drop the connection.
 pub struct Connection {
     pub(super) socket: Socket,
     pub(super) tls: Option<Box<Tls>>,
@@ -26,9 +26,11 @@ pub struct Connection {
     pub(super) consumed: usize,
     pub(super) body: Body,
     pub(super) timeout: Duration,
-    /// Only a client is refused for lack of memory. A server that we have asked is not to blame.
+    /// Whether the peer is a client. Only a client's messages are refused for lack of memory, never
+    /// the replies to our own requests.
     pub(super) is_accepted: bool,
-    /// For `input`, once it has grown. Until then it is part of what its owner has reserved.
+    /// Covers `input` once it has grown. Until then it is part of what the connection's owner has
+    /// reserved.
     input_memory: Reservation,
 }
 
@@ -223,7 +225,8 @@ impl Connection {
             self.consumed = self.input.len();
             let discard = async {
                 while self.fill(limit).await.is_ok() {
-                    // Only now, so that a peer that has stalled holds no more than it did.
+                    // The buffer grows only once it is full, so that a stalled peer costs no more
+                    // memory.
                     if self.input.len() == self.input.capacity() {
                         self.input.clear();
                         self.widen_input(9 * INPUT_BYTES);

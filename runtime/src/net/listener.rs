@@ -15,7 +15,7 @@ use super::Connection;
 use super::Socket;
 use crate::uring::socket::readable;
 
-/// A flood of connections must not keep the core from those that it has.
+/// A flood of new connections must not keep the core from serving the open ones.
 const ACCEPTS_PER_ROUND: usize = 256;
 
 /// One listening socket for each of `cores`, among which the kernel spreads connections.
@@ -49,40 +49,41 @@ pub fn reserve(address: SocketAddr, cores: usize) -> io::Result<Vec<TcpListener>
 /// Accepts connections on one core.
 pub struct Listener {
     socket: TcpListener,
-    /// The ring waits on this and never holds the socket. A ring outlives a killed process for a
-    /// moment, in which the socket would go on taking connections that nobody answers.
-    watch: Rc<OwnedFd>,
-    streak: usize,
+    /// The io_uring polls this, and never holds the socket itself. An io_uring outlives a killed
+    /// process for a moment, in which the socket would go on taking connections that nobody
+    /// answers.
+    epoll_fd: Rc<OwnedFd>,
+    accepted_this_round: usize,
     stopped: bool,
 }
 
 impl Listener {
     /// `socket` comes from [`bind`], or from [`reserve`] and has since been told to listen.
     pub fn new(socket: TcpListener) -> io::Result<Self> {
-        let watch = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-        epoll::add(&watch, &socket, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
-        Ok(Self { socket, watch: Rc::new(watch), streak: 0, stopped: false })
+        let epoll_fd = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        epoll::add(&epoll_fd, &socket, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
+        Ok(Self { socket, epoll_fd: Rc::new(epoll_fd), accepted_this_round: 0, stopped: false })
     }
 
     /// The next connection, with `timeout` for each silence on it.
     /// `None` after [`Self::stop`], once those that had already arrived have been given out.
     pub async fn accept(&mut self, timeout: Duration) -> Option<io::Result<Connection>> {
         loop {
-            let accepted = if self.streak < ACCEPTS_PER_ROUND {
+            let accepted = if self.accepted_this_round < ACCEPTS_PER_ROUND {
                 accept_with(&self.socket, SocketFlags::CLOEXEC)
             } else {
                 Err(Errno::AGAIN)
             };
             match accepted {
                 Ok(fd) => {
-                    self.streak += usize::from(!self.stopped);
+                    self.accepted_this_round += usize::from(!self.stopped);
                     return Some(Ok(Connection::new(Socket::new(fd), timeout)));
                 }
                 Err(_) if self.stopped => return None,
-                Err(Errno::AGAIN) => self.streak = 0,
+                Err(Errno::AGAIN) => self.accepted_this_round = 0,
                 Err(error) => return Some(Err(error.into())),
             }
-            if let Err(error) = readable(&self.watch).await {
+            if let Err(error) = readable(&self.epoll_fd).await {
                 return Some(Err(error));
             }
         }
@@ -90,6 +91,6 @@ impl Listener {
 
     pub fn stop(&mut self) {
         self.stopped = true;
-        self.streak = 0;
+        self.accepted_this_round = 0;
     }
 }

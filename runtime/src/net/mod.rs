@@ -4,6 +4,8 @@ mod body;
 mod connection;
 mod listener;
 mod resolve;
+#[cfg(feature = "simulation")]
+mod simulated_socket;
 mod tls;
 
 use std::io;
@@ -11,11 +13,11 @@ use std::io;
 pub use connection::Connection;
 pub use listener::{Listener, bind, reserve};
 pub use resolve::resolve;
+#[cfg(feature = "simulation")]
+pub(crate) use simulated_socket::Socket;
 use spinetail_protocol::{Refusal, Status};
 pub use tls::Trust;
 
-#[cfg(feature = "simulation")]
-use crate::simulation::socket::Socket;
 #[cfg(not(feature = "simulation"))]
 use crate::uring::socket::Socket;
 
@@ -64,13 +66,14 @@ mod tests {
     use super::*;
     use crate::block_on;
 
-    const PATIENT: Duration = Duration::from_secs(60);
+    const LONG_TIMEOUT: Duration = Duration::from_secs(60);
 
     async fn pair() -> (Connection, Connection) {
         let socket = bind(([127, 0, 0, 1], 0).into(), 8, 1).unwrap().remove(0);
-        let client =
-            Connection::connect(socket.local_addr().unwrap(), PATIENT, PATIENT).await.unwrap();
-        (client, Listener::new(socket).unwrap().accept(PATIENT).await.unwrap().unwrap())
+        let client = Connection::connect(socket.local_addr().unwrap(), LONG_TIMEOUT, LONG_TIMEOUT)
+            .await
+            .unwrap();
+        (client, Listener::new(socket).unwrap().accept(LONG_TIMEOUT).await.unwrap().unwrap())
     }
 
     async fn body_of(wire: &'static [u8], framing: Framing) -> Result<Vec<u8>, u16> {
@@ -128,7 +131,7 @@ mod tests {
             let (mut client, mut server) = pair().await;
             client.send(&mut [Bytes::from_static(b"GET / HT")]).await.unwrap();
             server.set_timeout(Duration::from_millis(1));
-            let stalled = server.read_request(&HeadLimits::REPLY, PATIENT).await;
+            let stalled = server.read_request(&HeadLimits::REPLY, LONG_TIMEOUT).await;
             assert!(matches!(stalled, Err(NetError::TimedOut)));
         });
     }

@@ -16,7 +16,7 @@ const RECEIVE_BYTES: usize = 16 << 10;
 /// How much is encrypted before it is sent, and the core sees to other tasks.
 const SEND_BYTES: usize = 128 << 10;
 
-/// The authorities whose word for a server's identity is taken.
+/// The certificate authorities that are trusted to identify a server.
 #[derive(Clone)]
 pub struct Trust(Arc<ClientConfig>);
 
@@ -48,7 +48,7 @@ impl Connection {
         let mut session = ClientConnection::new(trust.0.clone(), name).map_err(io::Error::other)?;
         session.set_buffer_limit(None);
         let mut tls = Box::new(Tls { session, records: Vec::with_capacity(RECEIVE_BYTES) });
-        let handshake = tls.shake_hands(&self.socket, self.timeout);
+        let handshake = tls.handshake(&self.socket, self.timeout);
         clock::timeout(self.timeout, handshake).await.ok_or(NetError::TimedOut)??;
         self.tls = Some(tls);
         Ok(self)
@@ -62,7 +62,7 @@ pub(super) struct Tls {
 }
 
 impl Tls {
-    async fn shake_hands(&mut self, socket: &Socket, timeout: Duration) -> Result<(), NetError> {
+    async fn handshake(&mut self, socket: &Socket, timeout: Duration) -> Result<(), NetError> {
         loop {
             self.flush(socket, timeout).await?;
             if !self.session.is_handshaking() {

@@ -18,35 +18,34 @@ use std::time::{Duration, Instant};
 
 use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
-pub use op::socket_waits;
-pub(crate) use op::{Op, as_socket_wait};
+pub(crate) use op::Op;
 use slab::Slab;
 
 const SUBMISSION_ENTRIES: u32 = 512;
 const COMPLETION_ENTRIES: u32 = 4096;
-/// So many that the operations stuck on a dead device leave kernel workers for the others.
+/// High enough that operations stuck on a dead device leave kernel workers for the other devices.
 const KERNEL_WORKERS: u32 = 1024;
 const ENTER_GETEVENTS: u32 = 1;
 /// Marks operations whose completion nobody awaits.
-const UNWATCHED: u64 = u64::MAX;
+const IGNORE_COMPLETION: u64 = u64::MAX;
 
-/// Owns an abandoned operation's memory. Called with each of its remaining results.
-type Orphan = Box<dyn FnMut(i32)>;
+/// Owns a detached operation's memory, and is called with each of its remaining results.
+type DetachedHandler = Box<dyn FnMut(i32)>;
 
 #[derive(Default)]
 struct Slot {
     result: Option<i32>,
-    /// Only a zero-copy send has a second: the notice that its pages are free.
+    /// A second result. Only a zero-copy send has one: the notice that its pages are free.
     notice: Option<i32>,
     finished: bool,
     waker: Option<Waker>,
     deadline: Option<Instant>,
     /// When it began, if it waits for the client of an accepted connection.
     awaits_client_since: Option<Instant>,
-    orphan: Option<Orphan>,
+    detached: Option<DetachedHandler>,
 }
 
-struct Ring {
+struct CoreRing {
     uring: IoUring,
     slots: Slab<Slot>,
     /// Entries that the submission queue had no room for.
@@ -54,18 +53,18 @@ struct Ring {
 }
 
 thread_local! {
-    static RING: RefCell<Option<Ring>> = const { RefCell::new(None) };
+    static CORE_RING: RefCell<Option<CoreRing>> = const { RefCell::new(None) };
 }
 
-fn with<T>(act: impl FnOnce(&mut Ring) -> T) -> T {
-    RING.with_borrow_mut(|ring| act(ring.as_mut().expect("this thread is not a core")))
+fn with<T>(act: impl FnOnce(&mut CoreRing) -> T) -> T {
+    CORE_RING.with_borrow_mut(|ring| act(ring.as_mut().expect("this thread is not a core")))
 }
 
 /// Takes the ring down when dropped.
 pub(crate) struct Installed;
 
 pub(crate) fn install() -> io::Result<Installed> {
-    assert!(RING.with_borrow(Option::is_none), "this thread is already a core");
+    assert!(CORE_RING.with_borrow(Option::is_none), "this thread is already a core");
     let uring = IoUring::builder()
         .setup_cqsize(COMPLETION_ENTRIES)
         .setup_single_issuer()
@@ -74,26 +73,30 @@ pub(crate) fn install() -> io::Result<Installed> {
         .setup_submit_all()
         .build(SUBMISSION_ENTRIES)?;
     uring.submitter().register_iowq_max_workers(&mut [KERNEL_WORKERS; 2])?;
-    RING.set(Some(Ring { uring, slots: Slab::new(), backlog: VecDeque::new() }));
+    CORE_RING.set(Some(CoreRing { uring, slots: Slab::new(), backlog: VecDeque::new() }));
     Ok(Installed)
 }
 
 impl Drop for Installed {
     fn drop(&mut self) {
         with(|ring| {
-            ring.push(opcode::AsyncCancel2::new(CancelBuilder::any()).build().user_data(UNWATCHED))
+            ring.push(
+                opcode::AsyncCancel2::new(CancelBuilder::any())
+                    .build()
+                    .user_data(IGNORE_COMPLETION),
+            )
         });
-        turn(None);
-        let patience = Instant::now() + Duration::from_millis(500);
-        while with(|ring| !ring.slots.is_empty()) && Instant::now() < patience {
-            turn(Some(Duration::from_millis(10)));
+        submit_and_reap(None);
+        let deadline = Instant::now() + Duration::from_millis(500);
+        while with(|ring| !ring.slots.is_empty()) && Instant::now() < deadline {
+            submit_and_reap(Some(Duration::from_millis(10)));
         }
         // Whatever a stuck device still holds must outlive the ring.
-        RING.take().into_iter().flat_map(|ring| ring.slots).for_each(std::mem::forget);
+        CORE_RING.take().into_iter().flat_map(|ring| ring.slots).for_each(std::mem::forget);
     }
 }
 
-impl Ring {
+impl CoreRing {
     /// Entries reach the kernel in the order of these calls.
     fn push(&mut self, entry: squeue::Entry) {
         // SAFETY: an entry refers to no memory, or to memory that `Op::start`'s caller vouches for.
@@ -103,7 +106,7 @@ impl Ring {
     }
 
     fn cancel(&mut self, key: usize) {
-        self.push(opcode::AsyncCancel::new(key as u64).build().user_data(UNWATCHED));
+        self.push(opcode::AsyncCancel::new(key as u64).build().user_data(IGNORE_COMPLETION));
     }
 
     fn enter(&mut self, sleep: Option<Duration>) {
@@ -121,8 +124,8 @@ impl Ring {
             None => unsafe { submitter.enter::<libc::sigset_t>(queued, 0, ENTER_GETEVENTS, None) },
         };
         if let Err(error) = entered {
-            let passing = [libc::ETIME, libc::EINTR, libc::EAGAIN, libc::EBUSY, libc::ENOMEM];
-            assert!(passing.map(Some).contains(&error.raw_os_error()), "io_uring_enter: {error}");
+            let transient = [libc::ETIME, libc::EINTR, libc::EAGAIN, libc::EBUSY, libc::ENOMEM];
+            assert!(transient.map(Some).contains(&error.raw_os_error()), "io_uring_enter: {error}");
         }
         let mut queue = self.uring.submission();
         // SAFETY: these entries came through `push`.
@@ -131,31 +134,32 @@ impl Ring {
         }
     }
 
-    /// Returns the orphans that are finished, to be dropped once the ring is no longer borrowed.
+    /// Returns the detached operations that have finished. The caller drops them once the ring is
+    /// no longer borrowed.
     fn reap(&mut self) -> Vec<Slot> {
-        let mut finished_orphans = Vec::new();
+        let mut finished_detached = Vec::new();
         for completion in
-            self.uring.completion().filter(|completion| completion.user_data() != UNWATCHED)
+            self.uring.completion().filter(|completion| completion.user_data() != IGNORE_COMPLETION)
         {
             let key = completion.user_data() as usize;
             let slot = &mut self.slots[key];
             slot.finished = !cqueue::more(completion.flags());
-            match (&mut slot.orphan, slot.result) {
-                (Some(orphan), _) => orphan(completion.result()),
+            match (&mut slot.detached, slot.result) {
+                (Some(detached), _) => detached(completion.result()),
                 (None, None) => slot.result = Some(completion.result()),
                 (None, Some(_)) => slot.notice = Some(completion.result()),
             }
             slot.waker.take().into_iter().for_each(Waker::wake);
-            if slot.finished && slot.orphan.is_some() {
-                finished_orphans.push(self.slots.remove(key));
+            if slot.finished && slot.detached.is_some() {
+                finished_detached.push(self.slots.remove(key));
             }
         }
-        finished_orphans
+        finished_detached
     }
 }
 
 /// Submits what is queued, sleeps up to `sleep` for a completion, and wakes the tasks concerned.
-pub(crate) fn turn(sleep: Option<Duration>) {
+pub(crate) fn submit_and_reap(sleep: Option<Duration>) {
     drop(with(|ring| {
         ring.enter(sleep);
         ring.reap()
@@ -189,15 +193,15 @@ pub(crate) fn cancel_longest_silent(now: Instant, min_silence: Duration) -> usiz
     })
 }
 
-type DoorbellRead = (Arc<OwnedFd>, Box<[u8; 8]>);
+type WakeupResources = (Arc<OwnedFd>, Box<[u8; 8]>);
 
-/// A standing read of an eventfd, by which other threads end the core's sleep.
-pub(crate) struct Doorbell {
+/// A read of an eventfd that is always in flight, so that other threads can end the core's sleep.
+pub(crate) struct WakeupRead {
     eventfd: Arc<OwnedFd>,
-    read: Option<Op<DoorbellRead>>,
+    read: Option<Op<WakeupResources>>,
 }
 
-impl Doorbell {
+impl WakeupRead {
     pub(crate) fn new(eventfd: Arc<OwnedFd>) -> Self {
         Self { eventfd, read: None }
     }

@@ -1,10 +1,8 @@
 //! One operation in flight.
 
-use std::cell::Cell;
 use std::future::poll_fn;
 use std::io;
 use std::marker::PhantomData;
-use std::pin::Pin;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -12,25 +10,7 @@ use io_uring::squeue;
 
 use super::{Slot, with};
 use crate::clock;
-
-thread_local! {
-    static SOCKET_WAITS: Cell<u64> = const { Cell::new(0) };
-}
-
-/// Goes up whenever a task on this core finds a socket not ready, or waits for the memory budget.
-/// So a future that is pending without having raised it waits for something other than a peer.
-pub fn socket_waits() -> u64 {
-    SOCKET_WAITS.get()
-}
-
-/// Has `wait` count in [`socket_waits`].
-pub(crate) async fn as_socket_wait(mut wait: impl Future<Output = ()> + Unpin) {
-    poll_fn(|context| {
-        SOCKET_WAITS.set(SOCKET_WAITS.get() + 1);
-        Pin::new(&mut wait).poll(context)
-    })
-    .await;
-}
+use crate::socket_waits::count_socket_wait;
 
 /// An operation, and the things (`K`) that must live as long as the kernel works on it.
 pub(crate) struct Op<K: 'static> {
@@ -87,7 +67,9 @@ impl<K> Op<K> {
                     None if slot.finished => Poll::Ready(None),
                     None => {
                         // Only operations on sockets have deadlines.
-                        SOCKET_WAITS.set(SOCKET_WAITS.get() + u64::from(slot.deadline.is_some()));
+                        if slot.deadline.is_some() {
+                            count_socket_wait();
+                        }
                         slot.waker = Some(context.waker().clone());
                         Poll::Pending
                     }
@@ -107,7 +89,7 @@ impl<K> Op<K> {
         (result, self.kept.take().expect("set until now"))
     }
 
-    /// Lets the operation run on unwatched. `observe` gets its remaining raw results.
+    /// Lets the operation finish with nobody awaiting it. `observe` gets its remaining raw results.
     pub(crate) fn detach(&mut self, mut observe: impl FnMut(i32) + 'static) {
         let Some(kept) = self.kept.take() else { return };
         let unclaimed = with(|ring| {
@@ -119,7 +101,7 @@ impl<K> Op<K> {
             }
             slot.waker = None;
             slot.deadline = None;
-            slot.orphan = Some(Box::new(move |result| {
+            slot.detached = Some(Box::new(move |result| {
                 let _ = &kept;
                 observe(result);
             }));

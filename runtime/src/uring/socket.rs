@@ -15,7 +15,7 @@ use io_uring::{opcode, squeue};
 use smallvec::SmallVec;
 use socket2::{Domain, SockAddr, SockRef, Type};
 
-use super::{Op, RING, UNWATCHED};
+use super::{CORE_RING, IGNORE_COMPLETION, Op};
 use crate::{Buffer, yield_now};
 
 /// Below this, pinning pages costs more than copying them.
@@ -56,7 +56,8 @@ impl Message {
     }
 }
 
-/// Closed through the ring, behind any operation queued for it, so that none meets a reused number.
+/// It is closed through the ring, after any operation that is queued for it. Otherwise such an
+/// operation could reach a new socket with the same descriptor number.
 pub(crate) struct Socket {
     fd: ManuallyDrop<OwnedFd>,
     /// Set once the kernel has refused a zero-copy send, or has copied anyway, as on loopback.
@@ -67,7 +68,7 @@ pub(crate) struct Socket {
 }
 
 impl Socket {
-    /// Of an accepted connection.
+    /// Wraps an accepted connection.
     pub(crate) fn new(fd: OwnedFd) -> Self {
         Self {
             fd: ManuallyDrop::new(fd),
@@ -128,7 +129,8 @@ impl Socket {
         bytes: &mut Vec<u8>,
         timeout: Duration,
     ) -> io::Result<usize> {
-        // Just after a send the peer has not answered yet, and to look would be wasted.
+        // Just after a send the peer can't have answered, so the kernel should poll before it tries
+        // to read.
         let priority = if self.has_just_sent.take() { RECV_POLL_FIRST } else { 0 };
         let mut owned = std::mem::take(bytes);
         let room = owned.spare_capacity_mut();
@@ -146,8 +148,10 @@ impl Socket {
     /// Returns how many went into `buffer`.
     pub(crate) async fn receive_split(
         &self,
-        (buffer, limit): (&mut Buffer, usize),
-        (overflow, extra): (&mut Vec<u8>, usize),
+        buffer: &mut Buffer,
+        limit: usize,
+        overflow: &mut Vec<u8>,
+        extra: usize,
         timeout: Duration,
     ) -> io::Result<usize> {
         overflow.reserve(extra);
@@ -180,7 +184,7 @@ impl Socket {
         }
     }
 
-    /// The last bytes that are sent from now on wait for the close, and share its packet.
+    /// From now on, the last bytes of a send are held back, to go in one packet with the close.
     pub(crate) fn expect_close(&self) {
         self.send_flags.set(self.send_flags.get() | libc::MSG_MORE);
     }
@@ -202,8 +206,9 @@ impl Socket {
         Ok(())
     }
 
-    /// For large pieces that the kernel must copy. By the end of the round, other tasks' bytes would
-    /// have pushed them out of the CPU's cache. Small ones do better to share the round's call.
+    /// Sends large pieces that the kernel must copy, without waiting for the end of the round. By
+    /// then, other tasks' bytes would have pushed them out of the CPU's cache. Small pieces are
+    /// cheaper to submit with the round.
     fn copy_at_once(&self, pieces: &[Bytes]) -> io::Result<usize> {
         let slices: Vec<_> = pieces.iter().take(MAX_PIECES).map(|it| IoSlice::new(it)).collect();
         let flags = self.send_flags.get() | libc::MSG_DONTWAIT;
@@ -217,7 +222,7 @@ impl Socket {
             match self.copy_at_once(pieces) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 sent => {
-                    // A peer that keeps up must not let this task keep the core.
+                    // Without this, a fast peer would let this task monopolise the core.
                     yield_now().await;
                     return sent;
                 }
@@ -250,8 +255,9 @@ impl Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        let entry = opcode::Close::new(self.target()).build().user_data(UNWATCHED);
-        let queued = RING.try_with(|ring| ring.borrow_mut().as_mut().map(|ring| ring.push(entry)));
+        let entry = opcode::Close::new(self.target()).build().user_data(IGNORE_COMPLETION);
+        let queued =
+            CORE_RING.try_with(|ring| ring.borrow_mut().as_mut().map(|ring| ring.push(entry)));
         if queued.ok().flatten().is_none() {
             // SAFETY: the ring is gone, so it won't close the descriptor, and this is its last use.
             unsafe { ManuallyDrop::drop(&mut self.fd) }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{World, world};
+use crate::world::{World, world};
 use crate::{Sender, clock, oneshot};
 
 #[derive(Default)]

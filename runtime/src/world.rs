@@ -1,8 +1,4 @@
-//! The seam for the simulation: a thread can hand its tasks, blocking jobs and sockets to a
-//! [`World`]. Only tests turn the feature on, and threads without a world run as they always do.
-
-pub(crate) mod condvar;
-pub(crate) mod socket;
+//! What a simulation implements, and which simulation a thread belongs to.
 
 use std::cell::Cell;
 use std::fs::File;
@@ -15,13 +11,12 @@ use bytes::Bytes;
 use futures::future::LocalBoxFuture;
 use rustix::io::Errno;
 
-use crate::clock;
-use crate::disk::Space;
-use crate::net::Connection;
+use crate::space::Space;
 
 pub type Task = LocalBoxFuture<'static, ()>;
 
-/// What stands in for the executor, the threads and the kernel. It runs all on one thread.
+/// The simulation's replacement for the executor, the threads and the kernel. It runs everything on
+/// one thread.
 pub trait World {
     fn spawn(&self, task: Task);
 
@@ -43,7 +38,7 @@ pub trait World {
         timeout: Duration,
     ) -> LocalBoxFuture<'static, io::Result<Box<dyn Wire>>>;
 
-    // These three go straight to the kernel, where other file calls pass through the C library.
+    // A simulation intercepts other file calls in the C library. These three bypass it.
     fn space(&self) -> Space;
     fn allocate(&self, file: &File, range: Range<u64>) -> Result<(), Errno>;
     fn sync_file_system(&self) -> io::Result<()>;
@@ -74,15 +69,4 @@ pub fn enter(world: &'static dyn World) {
 
 pub(crate) fn world() -> Option<&'static dyn World> {
     WORLD.get()
-}
-
-/// Wakes the timers that are due, and tells how long it is until the next.
-pub fn tick() -> Option<Duration> {
-    clock::tick();
-    clock::until_next_timer()
-}
-
-/// The server's end of a connection, with `timeout` for each silence on it.
-pub fn accept(wire: Box<dyn Wire>, timeout: Duration) -> Connection {
-    Connection::new(socket::Socket::Simulated(wire), timeout)
 }

@@ -1,8 +1,5 @@
-//! Reads and writes of open files that never make a core wait for the disk, and the calls for a
-//! device's space.
-//!
-//! Calls that io_uring would only hand to a thread of its own, such as `mkdir`, `link` and the
-//! xattr calls, go to [`crate::Workers`] instead, several to a job.
+//! The calls of [`crate::disk`], as the kernel serves them.
+
 #![allow(unsafe_code)]
 
 use std::cell::Cell;
@@ -20,6 +17,7 @@ use io_uring::types::Fd;
 use rustix::fs::{AtFlags, FallocateFlags, StatxFlags};
 use rustix::io::Errno;
 
+use crate::space::Space;
 use crate::uring::Op;
 use crate::{Buffer, clock};
 
@@ -47,9 +45,9 @@ pub fn read_blocking(file: &File, offset: u64, mut buffer: Buffer) -> io::Result
 
 /// Fills `buffer` from `offset`, or with all that the file has there.
 ///
-/// What the page cache holds is taken at once, without waiting for the ring's next turn. But each
-/// such try that misses calls on the device by itself, so after one the rest of the round's reads
-/// go to the ring, which submits them together.
+/// Data in the page cache is read at once, without waiting for the end of the round. But each such
+/// attempt that misses the cache sends the device a request of its own. So after one miss, the
+/// round's other reads go to the io_uring, which submits them together.
 pub async fn read(file: &Arc<File>, offset: u64, mut buffer: Buffer) -> io::Result<Buffer> {
     let round = Some(clock::round_start());
     // On any failure the ring reads the same bytes, and reports a real error itself.
@@ -117,13 +115,7 @@ pub fn write(
     }
 }
 
-#[derive(Clone, Copy, Debug)]
-pub struct Space {
-    pub free_bytes: u64,
-    pub total_bytes: u64,
-}
-
-/// Of the file system that holds `path`. For worker threads.
+/// The space of the file system that holds `path`. For worker threads.
 pub fn space(path: &Path) -> io::Result<Space> {
     let stats = rustix::fs::statvfs(path)?;
     Ok(Space {
@@ -137,12 +129,13 @@ pub fn allocate(file: &File, range: Range<u64>) -> Result<(), Errno> {
     rustix::fs::fallocate(file, FallocateFlags::empty(), range.start, range.end - range.start)
 }
 
-/// Vouches for the syncs so far on the file system of `file`, such as LMDB's. For worker threads.
+/// Checks that earlier syncs on the file system of `file`, such as LMDB's, really succeeded. For
+/// worker threads.
 ///
-/// XFS can report success for a sync whose journal entries its shutdown has just dropped. From then
-/// on it refuses even this question.
+/// XFS can report success for a sync whose journal entries it has just dropped in a shutdown. After
+/// a shutdown even `statx` fails, which is what this looks for.
 pub fn confirm_sync(file: &File) -> io::Result<()> {
-    // Asking for no times spares the next write a change of them.
+    // If timestamps were asked for, the next write would have to update them.
     match rustix::fs::statx(file, c"", AtFlags::EMPTY_PATH, StatxFlags::INO) {
         Err(Errno::IO) => Err(Errno::IO.into()),
         _ => Ok(()),

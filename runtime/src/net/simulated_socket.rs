@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Wire, world};
 use crate::Buffer;
 use crate::uring::socket as real;
+use crate::world::{Wire, world};
 
 pub(crate) enum Socket {
     Real(real::Socket),
@@ -67,13 +67,15 @@ impl Socket {
 
     pub(crate) async fn receive_split(
         &self,
-        (buffer, limit): (&mut Buffer, usize),
-        (overflow, extra): (&mut Vec<u8>, usize),
+        buffer: &mut Buffer,
+        limit: usize,
+        overflow: &mut Vec<u8>,
+        extra: usize,
         timeout: Duration,
     ) -> io::Result<usize> {
         match self {
             Self::Real(socket) => {
-                socket.receive_split((buffer, limit), (overflow, extra), timeout).await
+                socket.receive_split(buffer, limit, overflow, extra, timeout).await
             }
             Self::Simulated(wire) => {
                 let received = wire.receive(limit + extra, timeout).await?;

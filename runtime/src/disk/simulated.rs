@@ -1,8 +1,5 @@
-//! The module `disk` of builds that can simulate: the real one, less what would bypass a world.
-
-#[allow(unreachable_pub)]
-#[path = "../disk.rs"]
-mod real;
+//! The disk calls that bypass the C library, where a simulation can't intercept them. Each goes to
+//! the thread's [`World`] if it has one, and to the kernel otherwise.
 
 use std::fs::File;
 use std::io;
@@ -13,13 +10,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::FutureExt;
-pub use real::*;
 use rustix::io::Errno;
 
-use crate::simulation::{World, world};
+use super::real::{self, read_blocking};
+use crate::space::Space;
+use crate::world::{World, world};
 use crate::{Buffer, oneshot};
 
-fn later<T: 'static, F: FnOnce() -> T + 'static>(
+fn run_in_world<T: 'static, F: FnOnce() -> T + 'static>(
     world: &dyn World,
     call: F,
 ) -> impl Future<Output = T> + use<T, F> {
@@ -42,7 +40,7 @@ pub fn read_once(
 ) -> impl Future<Output = io::Result<Buffer>> + use<> {
     let Some(world) = world() else { return real::read_once(file, offset, buffer).left_future() };
     let file = file.clone();
-    later(world, move || read_blocking(&file, offset, buffer)).right_future()
+    run_in_world(world, move || read_blocking(&file, offset, buffer)).right_future()
 }
 
 pub fn write(
@@ -52,7 +50,7 @@ pub fn write(
 ) -> impl Future<Output = io::Result<()>> + use<> {
     let Some(world) = world() else { return real::write(file, offset, bytes).left_future() };
     let file = file.clone();
-    later(world, move || file.write_all_at(&bytes, offset)).right_future()
+    run_in_world(world, move || file.write_all_at(&bytes, offset)).right_future()
 }
 
 pub fn space(path: &Path) -> io::Result<Space> {
