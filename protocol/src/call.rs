@@ -13,7 +13,7 @@ const VERSION: u32 = 1;
 /// The most rows that one call names.
 pub const MAX_ROWS: usize = 1000;
 
-/// Starts the names of an account's metadata that the server keeps for itself, and does not show.
+/// The prefix of account metadata that the server keeps for itself, and does not show.
 pub const OWN_ACCOUNT_METADATA: &str = "X-Account-Sysmeta-Spinetail-";
 /// Its value is the time of the deletion that reapers have begun to carry out.
 pub const REAPING: &str = "X-Account-Sysmeta-Spinetail-Reaping";
@@ -21,30 +21,34 @@ pub const REAPING: &str = "X-Account-Sysmeta-Spinetail-Reaping";
 /// Each header's value and time, tombstones included.
 pub type StampedMetadata = BTreeMap<String, (String, Timestamp)>;
 
-/// A call that names no other reply gets the listing's [`State`] after it, or `null`.
+/// What a CALL asks for. Unless a variant says otherwise, the reply is the listing's [`State`]
+/// after the call, or `null` if there is no such listing.
+///
+/// An *instance* is one life of a container's name. A purge *retires* it, and a later PUT of the
+/// name creates its *successor*. A *feed* is one replica's log of changed rows.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Call {
     State {},
-    /// Takes in what another zone knows, creating the listing if need be.
+    /// Merges what another zone knows, and creates the listing if need be.
     Merge(Box<History>),
     /// Ends the container's instance, whatever it holds.
     Retire {
         at: Timestamp,
         policy: PolicyIndex,
     },
-    /// Moves rows from the instance that was retired at that time to the one in use.
+    /// Moves rows from the instance that was retired at `retired_at` to its successor.
     Bequeath {
         retired_at: Timestamp,
         policy: PolicyIndex,
         names: Vec<String>,
     },
-    /// Replied with the next [`Change`]s of the replica `id`.
+    /// Reads the feed of the replica `id`. The reply is its next [`Change`]s.
     Feed {
         id: String,
         after: u64,
     },
-    /// Replied with the [`Row`] of each name, or `null`. 409 unless `instance` is in use.
+    /// The reply is the [`Row`] of each name, or `null`. 409 unless `instance` is in use.
     Rows {
         instance: Timestamp,
         policy: PolicyIndex,
@@ -56,17 +60,19 @@ pub enum Call {
         feed: String,
         sequence: u64,
     },
-    /// 409 unless the account is deleted since that time, and not held.
+    /// Marks the account as being reaped. 409 unless it was deleted at `deleted_at` and has no
+    /// hold.
     BeginReaping {
         deleted_at: Timestamp,
     },
-    /// Keeps reaping from beginning for a while. 409 if it has.
+    /// Delays the start of reaping for a while. 409 if reaping has begun.
     Hold {},
-    /// 409 if reaping has begun.
+    /// Restores a deleted account. 409 if reaping has begun.
     Undelete {
         at: Timestamp,
     },
-    /// Replied with a device's next [`Remnant`]s. Its path ends after the partition, which is ignored.
+    /// The reply is a device's next [`Remnant`]s. The path ends after the partition, which is
+    /// ignored.
     Remnants {
         after: String,
     },
@@ -99,7 +105,7 @@ impl Call {
     }
 }
 
-/// What has happened to a name. Zones exchange this.
+/// The timestamps and metadata of a container or an account. Zones exchange this.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct History {
     /// The name's last retirement, by which the instance after it is known. Zero if it had none.
@@ -113,7 +119,8 @@ pub struct History {
     pub verdict: Option<Verdict>,
 }
 
-/// How a replica answered its last DELETE. It is kept only in a cluster that has zones.
+/// Whether a replica accepted (`Taken`) or refused its last DELETE. It is kept only in a cluster
+/// that has zones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
@@ -132,7 +139,7 @@ impl History {
         begun == Some(self.deleted_at) && self.deleted_at >= self.put_at
     }
 
-    /// Whether this replica's DELETE, which it took, is the latest that it knows of.
+    /// Whether the latest deletion that this replica knows of is one that it accepted itself.
     pub fn witnessed_deletion(&self) -> bool {
         self.verdict == Some(Verdict::Taken(self.deleted_at))
     }
@@ -141,16 +148,16 @@ impl History {
 /// One replica of a listing, at one moment.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct State {
-    /// Tells this replica, and so its feed, from all others.
+    /// The unique id of this replica, and so of its feed.
     pub id: String,
     pub history: History,
     /// A container must also be empty under every policy.
     pub is_deleted: bool,
-    /// Its objects, or its containers.
+    /// The number of its objects, or for an account its containers.
     pub rows: u64,
     pub bytes: u64,
     pub last_sequence: u64,
-    /// How far each feed of another replica is here.
+    /// For each feed of another replica, the sequence number up to which it has been copied here.
     pub feeds: BTreeMap<String, u64>,
 }
 
@@ -167,25 +174,26 @@ pub struct Row {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Change {
-    /// Its place in the feed, which is about the time of its arrival in ticks.
+    /// Its position in the feed, which is about the time of its arrival in ticks.
     pub sequence: u64,
     pub name: String,
     pub policy: PolicyIndex,
     pub row: Row,
 }
 
-/// A retired instance of a container, or a deleted account.
+/// A listing that awaits garbage collection: a retired instance of a container, or a deleted
+/// account.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Remnant {
-    /// The `after` that gives those that follow it. The first follow an empty one.
+    /// Pass this as `after` to get the next page. An empty `after` gives the first page.
     pub cursor: String,
     pub partition: Partition,
     pub account: String,
     /// Empty for an account.
     pub container: String,
-    /// Of the retirement or the deletion.
+    /// The time of the retirement or the deletion.
     pub at: Timestamp,
-    /// Its objects, or its containers.
+    /// The number of its objects, or for an account its containers.
     pub rows: u64,
     pub bytes: u64,
     pub reaping_has_begun: bool,

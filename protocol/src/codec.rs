@@ -1,4 +1,11 @@
 //! The primitives of every stored record: LEB128 numbers, counted bytes and timestamps.
+//!
+//! | Term | Encoding |
+//! |---|---|
+//! | number | LEB128 |
+//! | ordered | 8 bytes, big-endian, so that keys sort by it |
+//! | counted | A number, then that many bytes |
+//! | timestamp | A number: ticks of 10 µs times 2, plus 1 if a number with the offset follows |
 
 use crate::Timestamp;
 

@@ -49,7 +49,8 @@ pub fn opening(boundary: &str) -> String {
     format!("--{boundary}\r\nX-Document: object body\r\n\r\n")
 }
 
-/// What comes after them. Unless it `is_last`, a [`commit`] follows in a body of its own.
+/// What comes after the object's bytes. Unless it `is_last`, a [`commit`] follows in a body of its
+/// own.
 pub fn document(footer: &Headers, boundary: &str, is_last: bool) -> String {
     let field = |(name, value)| (header::python_text(name), header::python_text(value).into());
     let json = serde_json::Value::Object(footer.iter().map(field).collect()).to_string();

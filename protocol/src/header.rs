@@ -1,4 +1,4 @@
-//! The names of headers that more than one part of the node speaks, and their families.
+//! The names and prefixes of headers that more than one part of the node uses.
 
 pub const CONTENT_LENGTH: &str = "Content-Length";
 pub const CONTENT_TYPE: &str = "Content-Type";

@@ -67,8 +67,8 @@ impl Headers {
     #[inline]
     fn position(&self, name: &[u8]) -> Option<usize> {
         self.lines.iter().position(|line| {
-            let is_spelled = |known: &[u8]| known == name || known.eq_ignore_ascii_case(name);
-            line.name_len as usize == name.len() && is_spelled(line.name(&self.wire))
+            let is_same_name = |known: &[u8]| known == name || known.eq_ignore_ascii_case(name);
+            line.name_len as usize == name.len() && is_same_name(line.name(&self.wire))
         })
     }
 
@@ -126,9 +126,9 @@ impl Headers {
 
     pub fn remove(&mut self, name: impl AsRef<[u8]>) {
         let Some(at) = self.position(name.as_ref()) else { return };
-        let gone = self.lines.remove(at);
-        self.wire.drain(gone.start as usize..(gone.start + gone.len()) as usize);
-        self.lines[at..].iter_mut().for_each(|line| line.start -= gone.len());
+        let removed = self.lines.remove(at);
+        self.wire.drain(removed.start as usize..(removed.start + removed.len()) as usize);
+        self.lines[at..].iter_mut().for_each(|line| line.start -= removed.len());
     }
 
     fn push(&mut self, name: &[u8], write_value: impl FnOnce(&mut Vec<u8>)) {
@@ -162,7 +162,7 @@ impl Headers {
     }
 }
 
-/// With no early exit this is a few vector instructions, where `memchr` costs two calls.
+/// Having no early exit, this compiles to a few vector instructions. `memchr` would cost two calls.
 #[inline]
 fn has_any<const N: usize>(bytes: &[u8], unwanted: [u8; N]) -> bool {
     bytes
@@ -230,7 +230,7 @@ mod tests {
     }
 
     #[test]
-    fn a_name_that_is_mended_still_replaces_its_namesake() {
+    fn a_sanitised_name_replaces_a_header_of_the_same_name() {
         assert_eq!(Headers::from_iter([("A-B", "1"), ("A:B", "2")]).wire(), b"A-B: 2\r\n");
     }
 }

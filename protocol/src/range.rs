@@ -58,13 +58,13 @@ fn satisfiable(header: &[u8], size: u64) -> Option<Vec<Range<u64>>> {
 }
 
 fn is_abusive(ranges: &[Range<u64>]) -> bool {
-    let cuts = |a: &Range<u64>, b: &Range<u64>| {
+    let ends_inside = |a: &Range<u64>, b: &Range<u64>| {
         [b.start, b.end].iter().any(|&at| a.start < at && at < a.end)
     };
     let overlaps = || {
         let pairs =
             ranges.iter().enumerate().flat_map(|(at, a)| ranges[..at].iter().map(move |b| (a, b)));
-        pairs.filter(|(a, b)| cuts(a, b) || cuts(b, a)).count()
+        pairs.filter(|(a, b)| ends_inside(a, b) || ends_inside(b, a)).count()
     };
     ranges.len() > MAX_RANGES
         || overlaps() > MAX_OVERLAPS

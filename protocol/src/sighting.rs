@@ -6,13 +6,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Deadline, Headers, NameHash, Partition, Status, Timestamp, header};
 
+/// The most objects that one request names. A *place* is an object's partition and hash.
 pub const MAX_PLACES: usize = 10_000;
 
+/// The state of an object on one device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sighting {
     Nothing,
     Deleted(Timestamp),
-    /// `updated` is the time of its metadata. It may have expired.
+    /// The object exists, though it may have expired. `updated` is the time of its metadata.
     Present {
         updated: Timestamp,
         deadline: Option<Deadline>,
@@ -23,7 +25,7 @@ pub enum Sighting {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Wire {
+enum JsonSighting {
     Nothing,
     Deleted(String),
     Present {
@@ -36,7 +38,7 @@ enum Wire {
 }
 
 impl Sighting {
-    /// From the reply to a HEAD with `X-Backend-Replication`. `None` if the device could not tell.
+    /// Reads the reply to a HEAD with `X-Backend-Replication`. `None` if the device could not tell.
     pub fn from_head(status: Status, headers: &Headers) -> Option<Self> {
         match (status, headers.parsed(header::BACKEND_TIMESTAMP)) {
             (Status::OK, Some(updated)) => {
@@ -66,13 +68,14 @@ pub fn decode_places(json: &[u8]) -> Option<Vec<(Partition, NameHash)>> {
 /// `None` stands for an object that the device could not read.
 pub fn encode_sightings(sightings: &[Option<Sighting>]) -> Vec<u8> {
     let wire = |sighting: &Option<Sighting>| match *sighting {
-        None => Wire::Unknown,
-        Some(Sighting::Nothing) => Wire::Nothing,
-        Some(Sighting::Changing) => Wire::Changing,
-        Some(Sighting::Deleted(deleted)) => Wire::Deleted(deleted.to_string()),
-        Some(Sighting::Present { updated, deadline }) => {
-            Wire::Present { updated: updated.to_string(), deadline: deadline.map(Deadline::secs) }
-        }
+        None => JsonSighting::Unknown,
+        Some(Sighting::Nothing) => JsonSighting::Nothing,
+        Some(Sighting::Changing) => JsonSighting::Changing,
+        Some(Sighting::Deleted(deleted)) => JsonSighting::Deleted(deleted.to_string()),
+        Some(Sighting::Present { updated, deadline }) => JsonSighting::Present {
+            updated: updated.to_string(),
+            deadline: deadline.map(Deadline::secs),
+        },
     };
     serde_json::to_vec(&sightings.iter().map(wire).collect::<Vec<_>>())
         .expect("numbers and text are JSON")
@@ -80,16 +83,18 @@ pub fn encode_sightings(sightings: &[Option<Sighting>]) -> Vec<u8> {
 
 pub fn decode_sightings(json: &[u8]) -> Option<Vec<Option<Sighting>>> {
     let sighting = |wire| match wire {
-        Wire::Unknown => None,
-        Wire::Nothing => Some(Sighting::Nothing),
-        Wire::Changing => Some(Sighting::Changing),
-        Wire::Deleted(deleted) => deleted.parse().ok().map(Sighting::Deleted),
-        Wire::Present { updated, deadline } => Some(Sighting::Present {
+        JsonSighting::Unknown => None,
+        JsonSighting::Nothing => Some(Sighting::Nothing),
+        JsonSighting::Changing => Some(Sighting::Changing),
+        JsonSighting::Deleted(deleted) => deleted.parse().ok().map(Sighting::Deleted),
+        JsonSighting::Present { updated, deadline } => Some(Sighting::Present {
             updated: updated.parse().ok()?,
             deadline: deadline.map(Deadline::from_secs),
         }),
     };
-    Some(serde_json::from_slice::<Vec<Wire>>(json).ok()?.into_iter().map(sighting).collect())
+    Some(
+        serde_json::from_slice::<Vec<JsonSighting>>(json).ok()?.into_iter().map(sighting).collect(),
+    )
 }
 
 #[cfg(test)]

@@ -36,7 +36,7 @@ pub struct Stamps {
 }
 
 impl Stamps {
-    /// Those of a tombstone, or of an object that has had no POST.
+    /// The times of a tombstone, or of an object that has had no POST.
     pub fn at(data: Timestamp) -> Self {
         Self { data, meta: data, content_type: data }
     }
@@ -197,7 +197,8 @@ pub fn error_line(refusal: &Refusal) -> String {
     format!(":ERROR: {} '{}'\n", refusal.status.0, refusal.reason.escape_default())
 }
 
-/// Whether a receiver's line says that it has no room now. Stock ones name the lock they missed.
+/// Whether a receiver's line says that it is too busy. A stock receiver says so by naming the lock
+/// that it could not take.
 pub fn means_busy(line: &[u8]) -> bool {
     let names_lock = || memchr::memmem::find(line, b".lock").is_some();
     line.starts_with(b":ERROR: 503 ") || (line.starts_with(b":ERROR: 0 ") && names_lock())

@@ -73,7 +73,7 @@ impl fmt::Display for Status {
     }
 }
 
-/// Why a request is turned down: the status, and a sentence for the reply's body.
+/// An error reply: the status, and a sentence for the body.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{status}: {reason}")]
 pub struct Refusal {

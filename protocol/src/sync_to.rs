@@ -63,7 +63,7 @@ impl Target {
         let mut url: Url = endpoint
             .parse()
             .map_err(|why| format!("Invalid cluster endpoint for {realm:?} {cluster:?}: {why}"))?;
-        url.path += &respell(&format!("/{account}/{container}"));
+        url.path += &normalise_quoting(&format!("/{account}/{container}"));
         let keys = [key].into_iter().chain(option(section, "key2")).collect();
         Ok(Self { url, realm: Some(Realm { name: realm.to_uppercase(), keys }) })
     }
@@ -84,7 +84,7 @@ fn option(section: Option<Section<'_>>, key: &str) -> Option<String> {
     Some(section?.get(key).ok()??.value).filter(|value| !value.is_empty())
 }
 
-fn respell(path: &str) -> String {
+fn normalise_quoting(path: &str) -> String {
     quote(&unquote(path.as_bytes())).into_owned()
 }
 
@@ -98,12 +98,12 @@ impl Url {
     /// The value of `Host`.
     pub fn host(&self) -> String {
         let authority = self.authority();
-        let usual = format!(":{}", usual_port(self.is_secure));
-        authority.strip_suffix(&usual).unwrap_or(&authority).into()
+        let default = format!(":{}", default_port(self.is_secure));
+        authority.strip_suffix(&default).unwrap_or(&authority).into()
     }
 }
 
-fn usual_port(is_secure: bool) -> u16 {
+fn default_port(is_secure: bool) -> u16 {
     if is_secure { 443 } else { 80 }
 }
 
@@ -124,10 +124,10 @@ impl FromStr for Url {
         let address = authority.rsplit_once('@').map_or(authority, |(_, address)| address);
         let (host, port) =
             address.rsplit_once(':').filter(|_| !address.ends_with(']')).unwrap_or((address, ""));
-        let port = if port.is_empty() { Ok(usual_port(is_secure)) } else { port.parse() };
+        let port = if port.is_empty() { Ok(default_port(is_secure)) } else { port.parse() };
         let server =
             Endpoint::new(host, port.map_err(|_| "Invalid port")?).ok_or("Invalid host")?;
-        Ok(Self { is_secure, server, path: respell(path.trim_end_matches('/')) })
+        Ok(Self { is_secure, server, path: normalise_quoting(path.trim_end_matches('/')) })
     }
 }
 

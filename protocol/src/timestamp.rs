@@ -62,7 +62,7 @@ impl Timestamp {
         self == Self::ZERO
     }
 
-    /// As a deadline is, and hardly ever a request.
+    /// Whether this is a whole second. A deadline always is, and a request's time hardly ever.
     pub fn is_on_the_second(self) -> bool {
         self == Self::from_secs(self.secs())
     }

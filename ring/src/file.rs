@@ -1,5 +1,12 @@
 //! Ring files: gzip around `R1NG`, a format version, JSON and a table of device ids.
 //!
+//! Once inflated, a file starts with `R1NG` and a 2-byte version. Lengths and offsets are big-endian.
+//!
+//! - Version 1 has a 4-byte length, that much JSON with the devices and the ring's shape, and then
+//!   the table: a row of 2-byte device ids for each replica, in the byte order that the JSON names.
+//! - Version 2 has named sections, each an 8-byte length and its content. A JSON index gives their
+//!   offsets, and the file's last 16 bytes give the index's.
+//!
 //! We inflate the whole file, so gzip's checksum covers every byte, and version 2's per-section
 //! digests, which serve readers that seek, add nothing.
 
@@ -7,16 +14,17 @@ use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, Write};
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use flate2::Compression;
 use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use spinetail_protocol::{Endpoint, PolicyIndex};
+use spinetail_protocol::Endpoint;
 
-use crate::ring::{Ring, RingDevice, Table};
+use crate::ring::{Ring, Table};
+use crate::{RingDefect, RingDevice, RingError};
 
 const MAGIC: &[u8; 4] = b"R1NG";
 /// Room for 2^24 partitions with 30 replicas.
@@ -24,54 +32,6 @@ const MAX_INFLATED_BYTES: u64 = 1 << 30;
 const MAX_JSON_BYTES: usize = 64 << 20;
 /// Room for 100,000 devices. A value takes far more memory than its text.
 const MAX_JSON_VALUES: usize = 1_500_000;
-/// ENFILE and EMFILE.
-const OUT_OF_DESCRIPTORS: [Option<i32>; 2] = [Some(23), Some(24)];
-
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum RingError {
-    #[error("ring {path:?} {defect}")]
-    Unusable { path: PathBuf, defect: RingDefect },
-    #[error("swift.conf has no storage policy {0}; copy the current file here and restart")]
-    NoSuchPolicy(PolicyIndex),
-}
-
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum RingDefect {
-    #[error("is missing; copy it from the builder host")]
-    Missing,
-    #[error("can't be read: {0}; copy it again from the builder host")]
-    Unreadable(String),
-    #[error("can't be opened for lack of descriptors; raise the limit on open files")]
-    NoDescriptors,
-    #[error("is not a ring, or is a pickled one; write it again with swift-ring-builder")]
-    NotARing,
-    #[error("has format version {0}, but 2 is the newest known; write it with --format-version 2")]
-    NewerFormat(u16),
-    #[error("ends early; copy it again from the builder host")]
-    Truncated,
-    #[error("is too large; check that it is a ring, with a sane partition power")]
-    TooLarge,
-    #[error("is damaged ({0}); write it again with swift-ring-builder")]
-    Damaged(String),
-    #[error("has partitions without a device; add devices and rebalance it")]
-    Unbalanced,
-    #[error("assigns partitions to device {0}, which it doesn't list; rebalance it")]
-    UnknownDevice(usize),
-    #[error("has {found} replicas, but its erasure code needs {needed}; use set_replicas {needed}")]
-    WrongReplicaCount { found: f64, needed: usize },
-}
-
-impl From<io::Error> for RingDefect {
-    fn from(error: io::Error) -> Self {
-        match error.kind() {
-            io::ErrorKind::NotFound => Self::Missing,
-            io::ErrorKind::UnexpectedEof => Self::Truncated,
-            io::ErrorKind::OutOfMemory => Self::TooLarge,
-            _ if OUT_OF_DESCRIPTORS.contains(&error.raw_os_error()) => Self::NoDescriptors,
-            _ => Self::Unreadable(error.to_string()),
-        }
-    }
-}
 
 #[derive(Deserialize, Serialize)]
 struct DeviceRecord {
@@ -105,8 +65,10 @@ struct HeaderV2 {
 
 impl Ring {
     pub fn load(path: &Path) -> Result<Self, RingError> {
-        let ring =
-            File::open(path).map_err(RingDefect::from).and_then(measured).and_then(Self::decode);
+        let ring = File::open(path)
+            .map_err(RingDefect::from)
+            .and_then(check_inflated_size)
+            .and_then(Self::decode);
         ring.map_err(|defect| RingError::Unusable { path: path.into(), defect })
     }
 
@@ -152,9 +114,9 @@ impl Ring {
 }
 
 /// Inflates the file without keeping any of it, so that one which is too large costs no memory.
-fn measured(mut file: File) -> Result<File, RingDefect> {
+fn check_inflated_size(mut file: File) -> Result<File, RingDefect> {
     let mut inflated = GzDecoder::new(&file).take(MAX_INFLATED_BYTES);
-    // Decoding meets any error again, and knows more about it.
+    // Decoding will hit any error again, and can describe it better.
     let _ = io::copy(&mut inflated, &mut io::sink());
     if inflated.limit() == 0 {
         return Err(RingDefect::TooLarge);
@@ -206,7 +168,7 @@ fn number<const WIDTH: usize>(bytes: &[u8], at: usize) -> Result<usize, RingDefe
     number.try_into().map_err(|_| RingDefect::TooLarge)
 }
 
-/// Where the bytes lie that follow the length at `at`.
+/// Reads the length at `at`, and returns the range of that many bytes after it.
 fn blob<const WIDTH: usize>(bytes: &[u8], at: usize) -> Result<Range<usize>, RingDefect> {
     let length = number::<WIDTH>(bytes, at)?;
     let start = at + WIDTH;

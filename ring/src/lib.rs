@@ -1,5 +1,8 @@
 //! Where things live in a Swift cluster: `swift.conf`, its storage policies, and the rings.
 
+mod device;
+mod domains;
+mod error;
 mod file;
 mod handoffs;
 mod policies;
@@ -8,9 +11,10 @@ mod ring;
 mod rings;
 mod swift_conf;
 
-pub use file::{RingDefect, RingError};
+pub use device::RingDevice;
+pub use error::{RingDefect, RingError};
 pub use policies::Policies;
 pub use policy::{Coding, EngineKind, Policy};
-pub use ring::{Ring, RingDevice};
+pub use ring::Ring;
 pub use rings::{RingId, Rings};
 pub use swift_conf::{SwiftConf, read_conf_file};

@@ -1,38 +1,9 @@
 //! A ring: the devices that hold each partition.
 
-use spinetail_protocol::{Endpoint, NameHash, Partition};
+use spinetail_protocol::{NameHash, Partition};
 
-use crate::RingDefect;
-use crate::handoffs::Domains;
-
-/// A disk, as a ring describes it.
-#[derive(Clone, Debug, PartialEq)]
-pub struct RingDevice {
-    pub id: u32,
-    pub region: u32,
-    pub zone: u32,
-    /// The directory under its node's `devices`.
-    pub name: String,
-    pub address: Endpoint,
-    pub replication_address: Endpoint,
-    pub weight: f64,
-}
-
-impl RingDevice {
-    /// A device in a zone of its own, with one address for all traffic.
-    pub fn new(id: u32, name: &str, address: Endpoint) -> Self {
-        let replication_address = address.clone();
-        Self {
-            id,
-            region: 1,
-            zone: id,
-            name: name.into(),
-            address,
-            replication_address,
-            weight: 1.0,
-        }
-    }
-}
+use crate::domains::Domains;
+use crate::{RingDefect, RingDevice};
 
 /// Device ids, one replica's row after another. They stay as narrow as the file had them, since
 /// a large ring has tens of millions.

@@ -28,7 +28,7 @@ impl RingId {
     }
 }
 
-/// `swift.conf` as it was at the start, and the latest sound version of each ring.
+/// `swift.conf` as it was at the start, and the latest valid version of each ring.
 #[derive(Debug)]
 pub struct Rings {
     conf: SwiftConf,
@@ -36,7 +36,7 @@ pub struct Rings {
 }
 
 impl Rings {
-    /// Only `swift.conf` must be sound: a server can do most of its work without rings.
+    /// Only `swift.conf` must be valid: a server can do most of its work without rings.
     pub fn load(swift_dir: &Path) -> Result<Self, IniError> {
         let conf = SwiftConf::load(swift_dir)?;
         let objects = conf.policies.iter().map(|policy| {
@@ -66,22 +66,24 @@ impl Rings {
     }
 }
 
-/// What tells one version of a file from the next. The change time catches copies that keep
-/// the modification time, and mended permissions.
+/// Identifies one version of a file. The change time is used because it also shows a copy that kept
+/// the modification time, and a correction of the permissions.
 #[derive(Debug, PartialEq, Eq)]
-struct Version {
+struct FileVersion {
     inode: u64,
     length: u64,
-    changed: (i64, i64),
+    changed_secs: i64,
+    changed_nanos: i64,
 }
 
-impl Version {
+impl FileVersion {
     fn of(path: &Path) -> Option<Self> {
         let file = path.metadata().ok()?;
         Some(Self {
             inode: file.ino(),
             length: file.len(),
-            changed: (file.ctime(), file.ctime_nsec()),
+            changed_secs: file.ctime(),
+            changed_nanos: file.ctime_nsec(),
         })
     }
 }
@@ -91,15 +93,15 @@ struct RingFile {
     id: RingId,
     path: PathBuf,
     required_replicas: Option<usize>,
-    /// The last version tried, sound or not, so that each is read and logged once.
-    tried: Mutex<Option<Version>>,
+    /// The last version tried, valid or not, so that each is read and logged once.
+    tried: Mutex<Option<FileVersion>>,
     current: ArcSwap<Result<Arc<Ring>, RingError>>,
 }
 
 impl RingFile {
     fn open(swift_dir: &Path, id: RingId, required_replicas: Option<usize>) -> Self {
         let path = swift_dir.join(id.file_name());
-        let tried = Mutex::new(Version::of(&path));
+        let tried = Mutex::new(FileVersion::of(&path));
         let ring = read(&path, required_replicas).inspect_err(|error| tracing::warn!("{error}"));
         Self { id, path, required_replicas, tried, current: ArcSwap::from_pointee(ring) }
     }
@@ -107,7 +109,7 @@ impl RingFile {
     fn reload_if_changed(&self) {
         let mut tried = self.tried.lock().unwrap_or_else(PoisonError::into_inner);
         // Taken before reading, so that a write that races with us shows next time.
-        let version = Version::of(&self.path);
+        let version = FileVersion::of(&self.path);
         if *tried == version {
             return;
         }

@@ -28,8 +28,8 @@ impl SwiftConf {
     /// Also gives the file's options, which know whether they were used.
     pub fn load_with_source(swift_dir: &Path) -> Result<(Self, Ini), IniError> {
         let path = swift_dir.join("swift.conf");
-        let mend = "copy it from another node, or set swift_dir to the directory that holds it";
-        Self::read(&path.to_string_lossy(), &read_conf_file(&path, mend)?)
+        let advice = "copy it from another node, or set swift_dir to the directory that holds it";
+        Self::read(&path.to_string_lossy(), &read_conf_file(&path, advice)?)
     }
 
     /// `file` names the text in errors.
@@ -50,8 +50,8 @@ impl SwiftConf {
     }
 }
 
-/// Reads a configuration file of bounded size. `mend` says what to do if it can't be read.
-pub fn read_conf_file(path: &Path, mend: &str) -> Result<Vec<u8>, IniError> {
+/// Reads a configuration file of bounded size. `advice` says what to do if it can't be read.
+pub fn read_conf_file(path: &Path, advice: &str) -> Result<Vec<u8>, IniError> {
     let mut bytes = Vec::new();
     let problem = match File::open(path)
         .and_then(|file| file.take(MAX_CONF_BYTES + 1).read_to_end(&mut bytes))
@@ -60,7 +60,7 @@ pub fn read_conf_file(path: &Path, mend: &str) -> Result<Vec<u8>, IniError> {
         Ok(_) => "over 1 MiB, so not a configuration file".into(),
         Err(error) => error.to_string(),
     };
-    Err(IniError::new(path.display(), format_args!("{problem}; {mend}")))
+    Err(IniError::new(path.display(), format_args!("{problem}; {advice}")))
 }
 
 fn salt(file: &str, bytes: &[u8]) -> Result<HashSalt, IniError> {

@@ -7,7 +7,7 @@ use crate::{Headers, Refusal, Status, path};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Method {
-    /// Ours: see [`crate::call`].
+    /// A spinetail extension: see [`crate::call`].
     Call,
     Delete,
     Get,
@@ -17,7 +17,7 @@ pub enum Method {
     Put,
     Replicate,
     Ssync,
-    /// Ours: see [`crate::sighting`].
+    /// A spinetail extension: see [`crate::sighting`].
     Survey,
     Update,
     /// Any verb that no Swift server knows.
@@ -59,7 +59,7 @@ pub struct HeadLimits {
 }
 
 impl HeadLimits {
-    /// Replies and stored metadata hold what several requests brought, so they get more room.
+    /// Replies and stored metadata combine the headers of several requests, so they get more room.
     pub const REPLY: Self = Self {
         first_line_bytes: 8 << 10,
         header_line_bytes: 64 << 10,
@@ -122,7 +122,8 @@ pub fn parse_headers(bytes: &[u8], limits: &HeadLimits) -> Result<Headers, Refus
 #[derive(PartialEq)]
 enum Underscores {
     Dash,
-    /// As in a request to stock Swift, where `Content_Length` must not pass for the real thing.
+    /// The header is dropped, as stock Swift does in requests. `Content_Length` must not be taken
+    /// for `Content-Length`.
     Ignore,
 }
 
@@ -143,7 +144,8 @@ fn parse_lines(
             return Err(Status::TOO_MANY_HEADERS.into());
         }
         let colon = memchr::memchr(b':', line).filter(|&at| at > 0 && !b" \t".contains(&line[0]));
-        // `Content\rLength` would be stored with a dash, and pass for the real thing.
+        // Otherwise `Content\rLength` would be stored with a dash, and be taken for
+        // `Content-Length`.
         let colon = colon.filter(|&at| !line[..at].contains(&b'\r'));
         let colon = colon.ok_or(Status::BAD_REQUEST.because("Malformed header line"))?;
         let mut name = Cow::from(&line[..colon]);

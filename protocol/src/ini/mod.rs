@@ -31,7 +31,7 @@ pub enum Dialect {
 }
 
 #[derive(Debug, Default)]
-struct Block {
+struct RawSection {
     /// Shared with its settings: a long name times many options would fill memory.
     name: Arc<str>,
     file: Arc<str>,
@@ -39,16 +39,16 @@ struct Block {
     settings: Vec<Setting>,
     /// For each key as it is written, the position of the last setting that has it.
     positions: HashMap<String, usize>,
-    /// The same for each key in lower case.
+    /// As `positions`, with the keys in lower case.
     folded_positions: HashMap<String, usize>,
 }
 
-impl Block {
+impl RawSection {
     fn find_exact(&self, key: &str) -> Option<&Setting> {
         self.positions.get(key).map(|&at| &self.settings[at])
     }
 
-    /// In any case, but the very spelling wins: it is the one that Swift reads.
+    /// Ignores case, but prefers an exact match, since that is the one that Swift reads.
     fn find(&self, key: &str) -> Option<&Setting> {
         self.find_exact(key).or_else(|| {
             self.folded_positions.get(&key.to_ascii_lowercase()).map(|&at| &self.settings[at])
@@ -61,8 +61,8 @@ impl Block {
         self.settings.push(setting);
     }
 
-    /// This block, with the options of an `earlier` file that it does not replace.
-    fn laid_over(self, earlier: Self) -> Self {
+    /// This section, with the options of an `earlier` file that it does not replace.
+    fn merged_over(self, earlier: Self) -> Self {
         let replaced: HashSet<_> = self.settings.iter().map(|new| new.key.clone()).collect();
         let kept = earlier.settings.into_iter().filter(|old| !replaced.contains(&old.key));
         let mut merged =
@@ -77,15 +77,15 @@ impl Block {
 pub struct Ini {
     dialect: Dialect,
     /// `[DEFAULT]` comes first, even if no file has it.
-    blocks: Vec<Block>,
-    /// Of the blocks, by name.
+    raw_sections: Vec<RawSection>,
+    /// The position of each section, by name.
     positions: HashMap<Arc<str>, usize>,
 }
 
 impl Ini {
     pub fn new(dialect: Dialect) -> Self {
-        let mut ini = Self { dialect, blocks: Vec::new(), positions: HashMap::new() };
-        ini.merge(Block { name: DEFAULT_SECTION.into(), ..Block::default() });
+        let mut ini = Self { dialect, raw_sections: Vec::new(), positions: HashMap::new() };
+        ini.merge(RawSection { name: DEFAULT_SECTION.into(), ..RawSection::default() });
         ini
     }
 
@@ -99,31 +99,33 @@ impl Ini {
             Dialect::Latin1 => bytes.iter().copied().map(char::from).collect(),
             Dialect::Cluster | Dialect::Server => String::from_utf8_lossy(bytes),
         };
-        parser::parse(self.dialect, file, &text)?.into_iter().for_each(|block| self.merge(block));
+        parser::parse(self.dialect, file, &text)?
+            .into_iter()
+            .for_each(|raw_section| self.merge(raw_section));
         Ok(())
     }
 
-    fn merge(&mut self, block: Block) {
-        let at = *self.positions.entry(block.name.clone()).or_insert(self.blocks.len());
-        match self.blocks.get_mut(at) {
-            Some(known) => *known = block.laid_over(std::mem::take(known)),
-            None => self.blocks.push(block),
+    fn merge(&mut self, raw_section: RawSection) {
+        let at = *self.positions.entry(raw_section.name.clone()).or_insert(self.raw_sections.len());
+        match self.raw_sections.get_mut(at) {
+            Some(known) => *known = raw_section.merged_over(std::mem::take(known)),
+            None => self.raw_sections.push(raw_section),
         }
     }
 
     /// Provides an option that files may refer to or replace, such as paste's `here`.
     pub fn define(&mut self, key: &str, value: &str) {
-        let defaults = &mut self.blocks[0];
+        let defaults = &mut self.raw_sections[0];
         defaults.push(Setting::new(key.into(), value, defaults, 0));
     }
 
     pub fn defaults(&self) -> Section<'_> {
-        Section { ini: self, block: &self.blocks[0] }
+        Section { ini: self, raw_section: &self.raw_sections[0] }
     }
 
     /// Every section but `[DEFAULT]`, in the order written.
     pub fn sections(&self) -> impl Iterator<Item = Section<'_>> {
-        self.blocks[1..].iter().map(|block| Section { ini: self, block })
+        self.raw_sections[1..].iter().map(|raw_section| Section { ini: self, raw_section })
     }
 
     pub fn section(&self, name: &str) -> Option<Section<'_>> {
@@ -135,30 +137,30 @@ impl Ini {
 #[derive(Clone, Copy)]
 pub struct Section<'a> {
     ini: &'a Ini,
-    block: &'a Block,
+    raw_section: &'a RawSection,
 }
 
 impl<'a> Section<'a> {
     pub fn name(self) -> &'a str {
-        &self.block.name
+        &self.raw_section.name
     }
 
     pub fn error(self, problem: impl fmt::Display) -> IniError {
-        let Block { file, line, name, .. } = self.block;
+        let RawSection { file, line, name, .. } = self.raw_section;
         IniError::new(format_args!("{file}:{line}: [{}]", name.escape_debug()), problem)
     }
 
     /// Inherited keys, then the section's own.
     pub fn keys(self) -> impl Iterator<Item = &'a str> {
-        let inherited = self.ini.blocks[0].settings.iter();
+        let inherited = self.ini.raw_sections[0].settings.iter();
         let inherited =
-            inherited.filter(move |setting| self.block.find_exact(&setting.key).is_none());
-        inherited.chain(&self.block.settings).map(|setting| setting.key.as_str())
+            inherited.filter(move |setting| self.raw_section.find_exact(&setting.key).is_none());
+        inherited.chain(&self.raw_section.settings).map(|setting| setting.key.as_str())
     }
 
-    /// The options that files have in this very section, as they stand there.
+    /// The options that files set in this section itself, with references not expanded.
     pub fn written(self) -> impl Iterator<Item = &'a Setting> {
-        self.block.settings.iter().filter(|setting| setting.line > 0)
+        self.raw_section.settings.iter().filter(|setting| setting.line > 0)
     }
 
     /// The option, whatever its case, with references expanded.
@@ -168,7 +170,8 @@ impl<'a> Section<'a> {
 
     /// As [`Self::get`], for a key whose case counts, such as one that holds an account's name.
     pub fn get_exact(self, key: &str) -> Result<Option<Setting>, IniError> {
-        let found = self.block.find_exact(key).or_else(|| self.ini.blocks[0].find_exact(key));
+        let found =
+            self.raw_section.find_exact(key).or_else(|| self.ini.raw_sections[0].find_exact(key));
         let found = found.inspect(|setting| setting.mark_used());
         found.map(|written| self.expanded(written)).transpose()
     }
@@ -187,7 +190,7 @@ impl<'a> Section<'a> {
     }
 
     fn find(self, key: &str) -> Option<&'a Setting> {
-        let found = self.block.find(key).or_else(|| self.ini.blocks[0].find(key));
+        let found = self.raw_section.find(key).or_else(|| self.ini.raw_sections[0].find(key));
         found.inspect(|setting| setting.mark_used())
     }
 

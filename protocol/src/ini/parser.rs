@@ -1,16 +1,16 @@
-//! One file's lines, into its sections.
+//! Parses one file's lines into its sections.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::{Block, DEFAULT_SECTION, Dialect, IniError, Setting};
+use super::{DEFAULT_SECTION, Dialect, IniError, RawSection, Setting};
 
-/// In the order written, and no two of one name.
-pub(super) fn parse(dialect: Dialect, file: &str, text: &str) -> Result<Vec<Block>, IniError> {
+/// Returns the sections in the order written. No two have the same name.
+pub(super) fn parse(dialect: Dialect, file: &str, text: &str) -> Result<Vec<RawSection>, IniError> {
     let mut parser = Parser {
         dialect,
         file: file.into(),
-        blocks: Vec::new(),
+        raw_sections: Vec::new(),
         positions: HashMap::new(),
         key_lines: HashMap::new(),
         current: 0,
@@ -19,7 +19,7 @@ pub(super) fn parse(dialect: Dialect, file: &str, text: &str) -> Result<Vec<Bloc
     for (line, number) in text.replace("\r\n", "\n").split(['\n', '\r']).zip(1..) {
         parser.line(line, number)?;
     }
-    Ok(parser.blocks)
+    Ok(parser.raw_sections)
 }
 
 /// Python's `str.isspace`.
@@ -34,12 +34,12 @@ pub(super) fn trim(text: &str) -> &str {
 struct Parser {
     dialect: Dialect,
     file: Arc<str>,
-    blocks: Vec<Block>,
-    /// Of the blocks, by name.
+    raw_sections: Vec<RawSection>,
+    /// The position of each section, by name.
     positions: HashMap<Arc<str>, usize>,
-    /// By a block's position and a key as it is stored.
+    /// The line of each option, by its section's position and its key as it is stored.
     key_lines: HashMap<(usize, String), usize>,
-    /// The position of the block that options go to.
+    /// The position of the section that options go to.
     current: usize,
     /// The last option, while a further line may continue it.
     open: Option<OpenValue>,
@@ -66,7 +66,10 @@ impl Parser {
     }
 
     fn continue_value(&mut self, text: &str, indent: usize) -> bool {
-        let last = self.blocks.get_mut(self.current).and_then(|block| block.settings.last_mut());
+        let last = self
+            .raw_sections
+            .get_mut(self.current)
+            .and_then(|raw_section| raw_section.settings.last_mut());
         let Some((open, setting)) = self.open.as_mut().zip(last) else { return false };
         if text.is_empty() {
             open.blank_lines += 1;
@@ -78,16 +81,19 @@ impl Parser {
         false
     }
 
-    /// Only `[DEFAULT]` may be taken up again.
+    /// Only `[DEFAULT]` may occur more than once.
     fn start_section(&mut self, name: &str, line: usize) -> Result<(), String> {
         let name: Arc<str> = name.into();
-        self.current = *self.positions.entry(name.clone()).or_insert(self.blocks.len());
-        match self.blocks.get_mut(self.current) {
-            None => {
-                self.blocks.push(Block { name, file: self.file.clone(), line, ..Block::default() })
-            }
+        self.current = *self.positions.entry(name.clone()).or_insert(self.raw_sections.len());
+        match self.raw_sections.get_mut(self.current) {
+            None => self.raw_sections.push(RawSection {
+                name,
+                file: self.file.clone(),
+                line,
+                ..RawSection::default()
+            }),
             Some(defaults) if &*name == DEFAULT_SECTION => defaults.line = line,
-            Some(Block { line, .. }) => {
+            Some(RawSection { line, .. }) => {
                 return Err(format!(
                     "[{}] is also on line {line}; merge the two",
                     name.escape_debug()
@@ -108,16 +114,16 @@ impl Parser {
             Dialect::Server => trim(key).to_owned(),
             Dialect::Cluster | Dialect::Latin1 => trim(key).to_lowercase(),
         };
-        let block = self
-            .blocks
+        let raw_section = self
+            .raw_sections
             .get_mut(self.current)
             .ok_or("this option is in no section; put a header such as [DEFAULT] above it")?;
         if let Some(first) = self.key_lines.insert((self.current, key.clone()), line) {
-            let section = block.name.escape_debug();
+            let section = raw_section.name.escape_debug();
             let key = key.escape_debug();
             return Err(format!("[{section}] {key} is also on line {first}; keep one"));
         }
-        block.push(Setting::new(key, trim(value), block, line));
+        raw_section.push(Setting::new(key, trim(value), raw_section, line));
         self.open = Some(OpenValue { indent, blank_lines: 0 });
         Ok(())
     }

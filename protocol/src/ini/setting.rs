@@ -1,25 +1,25 @@
-//! One option's value, and errors that name its place.
+//! One option's value, and errors that name its file and line.
 
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::Block;
+use super::RawSection;
 use super::parser::trim;
 use crate::header;
 
-/// What is wrong with a configuration file, where, and how to mend it.
+/// What is wrong with a configuration file, where, and how to fix it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{place}: {problem}")]
+#[error("{location}: {problem}")]
 pub struct IniError {
-    place: String,
+    location: String,
     problem: String,
 }
 
 impl IniError {
-    pub fn new(place: impl fmt::Display, problem: impl fmt::Display) -> Self {
-        Self { place: place.to_string(), problem: problem.to_string() }
+    pub fn new(location: impl fmt::Display, problem: impl fmt::Display) -> Self {
+        Self { location: location.to_string(), problem: problem.to_string() }
     }
 }
 
@@ -30,15 +30,15 @@ pub struct Setting {
     pub value: String,
     section: Arc<str>,
     file: Arc<str>,
-    /// Zero if no file has it.
+    /// Zero for an option that was defined by the program, not in a file.
     pub(super) line: usize,
     is_used: Arc<AtomicBool>,
 }
 
 impl Setting {
-    pub(super) fn new(key: String, value: &str, block: &Block, line: usize) -> Self {
-        let section = block.name.clone();
-        let file = block.file.clone();
+    pub(super) fn new(key: String, value: &str, raw_section: &RawSection, line: usize) -> Self {
+        let section = raw_section.name.clone();
+        let file = raw_section.file.clone();
         Self { key, value: value.into(), section, file, line, is_used: Arc::default() }
     }
 

@@ -37,7 +37,9 @@ impl Format {
         }
         let ranges: Option<Vec<_>> = accept.split(',').map(MediaRange::parse).collect();
         let mut ranges = ranges.ok_or(Status::BAD_REQUEST.because("Invalid Accept header"))?;
-        ranges.sort_by(|a, b| b.quality.total_cmp(&a.quality).then(a.is_wild().cmp(&b.is_wild())));
+        ranges.sort_by(|a, b| {
+            b.quality.total_cmp(&a.quality).then(a.is_wildcard().cmp(&b.is_wildcard()))
+        });
         let offered = |range: &MediaRange| Self::OFFERED.into_iter().find(|&f| range.covers(f));
         ranges.iter().find_map(offered).ok_or(Status::NOT_ACCEPTABLE.into())
     }
@@ -76,7 +78,7 @@ impl<'a> MediaRange<'a> {
         (is_token(kind) && is_token(subtype)).then_some(range)
     }
 
-    fn is_wild(&self) -> bool {
+    fn is_wildcard(&self) -> bool {
         self.kind == "*" || self.subtype == "*"
     }
 

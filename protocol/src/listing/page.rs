@@ -84,7 +84,7 @@ impl Page {
 
     pub fn subdir(&mut self, name: &str) {
         match self.format {
-            Format::Plain => self.all(&[name, "\n"]),
+            Format::Plain => self.raw_parts(&[name, "\n"]),
             Format::Json => {
                 self.open_json_item("subdir", name);
                 self.raw("}");
@@ -105,7 +105,7 @@ impl Page {
         match self.format {
             Format::Plain => {}
             Format::Json => self.raw("]"),
-            Format::Xml | Format::TextXml => self.all(&["</", self.tier.name(), ">"]),
+            Format::Xml | Format::TextXml => self.raw_parts(&["</", self.tier.name(), ">"]),
         }
         self.body
     }
@@ -113,17 +113,17 @@ impl Page {
     #[inline(always)]
     fn item(&mut self, element: &str, name: &str, fields: impl FnOnce(&mut Self)) {
         match self.format {
-            Format::Plain => self.all(&[name, "\n"]),
+            Format::Plain => self.raw_parts(&[name, "\n"]),
             Format::Json => {
                 self.open_json_item("name", name);
                 fields(self);
                 self.raw("}");
             }
             Format::Xml | Format::TextXml => {
-                self.all(&["<", element, ">"]);
+                self.raw_parts(&["<", element, ">"]);
                 self.text("name", name);
                 fields(self);
-                self.all(&["</", element, ">"]);
+                self.raw_parts(&["</", element, ">"]);
                 self.end_xml_line();
             }
         }
@@ -134,12 +134,12 @@ impl Page {
         if self.body.len() > 1 {
             self.raw(", ");
         }
-        self.all(&["{\"", field, "\": "]);
+        self.raw_parts(&["{\"", field, "\": "]);
         self.json_string(name);
     }
 
     fn open_named(&mut self, element: &str, name: &str) {
-        self.all(&["<", element, " name=\""]);
+        self.raw_parts(&["<", element, " name=\""]);
         self.xml_text(name);
         self.raw("\">");
     }
@@ -154,12 +154,12 @@ impl Page {
     #[inline(always)]
     fn field(&mut self, field: &str, value: impl FnOnce(&mut Self)) {
         if self.format == Format::Json {
-            self.all(&[", \"", field, "\": "]);
+            self.raw_parts(&[", \"", field, "\": "]);
             value(self);
         } else {
-            self.all(&["<", field, ">"]);
+            self.raw_parts(&["<", field, ">"]);
             value(self);
-            self.all(&["</", field, ">"]);
+            self.raw_parts(&["</", field, ">"]);
         }
     }
 
@@ -189,7 +189,7 @@ impl Page {
     fn json_string(&mut self, text: &str) {
         // Without an early exit the test is vectorised, and nearly every text passes it.
         if text.bytes().fold(true, |plain, b| plain & (b >= b' ') & (b != b'"') & (b != b'\\')) {
-            self.all(&["\"", text, "\""]);
+            self.raw_parts(&["\"", text, "\""]);
         } else {
             serde_json::to_writer(&mut self.body, text).expect("a Vec takes any write");
         }
@@ -217,7 +217,7 @@ impl Page {
     }
 
     #[inline(always)]
-    fn all<const N: usize>(&mut self, texts: &[&str; N]) {
+    fn raw_parts<const N: usize>(&mut self, texts: &[&str; N]) {
         for text in texts {
             self.raw(text);
         }

@@ -24,7 +24,7 @@ use PickleError::{Malformed, NotData, TooComplex, Truncated};
 
 type Result<T> = std::result::Result<T, PickleError>;
 
-/// An index into [`Machine::nodes`]. Containers hold these, so that the memo shares as Python's does.
+/// An index into [`Unpickler::nodes`]. Containers hold these, so that the memo shares as Python's does.
 type Id = usize;
 
 enum Node {
@@ -43,7 +43,7 @@ enum Callable {
     DictType,
 }
 
-struct Machine<'a> {
+struct Unpickler<'a> {
     input: &'a [u8],
     nodes: Vec<Node>,
     stack: Vec<Id>,
@@ -53,7 +53,7 @@ struct Machine<'a> {
 }
 
 pub fn decode(input: &[u8]) -> Result<Value> {
-    let mut machine = Machine {
+    let mut unpickler = Unpickler {
         input,
         nodes: Vec::new(),
         stack: Vec::new(),
@@ -62,13 +62,13 @@ pub fn decode(input: &[u8]) -> Result<Value> {
         budget: input.len().saturating_mul(MAX_EXPANSION),
     };
     loop {
-        match machine.array()? {
+        match unpickler.array()? {
             [b'.'] => break,
-            [opcode] => machine.step(opcode)?,
+            [opcode] => unpickler.step(opcode)?,
         }
     }
-    let root = machine.pop()?;
-    build(&machine.nodes, root, MAX_DEPTH, &mut machine.budget)
+    let root = unpickler.pop()?;
+    build(&unpickler.nodes, root, MAX_DEPTH, &mut unpickler.budget)
 }
 
 fn spend(budget: &mut usize, bytes: usize) -> Result<()> {
@@ -95,7 +95,7 @@ fn build(nodes: &[Node], id: Id, depth: usize, budget: &mut usize) -> Result<Val
     }
 }
 
-impl<'a> Machine<'a> {
+impl<'a> Unpickler<'a> {
     fn step(&mut self, opcode: u8) -> Result<()> {
         match opcode {
             0x80 => drop(self.take(1)?),

@@ -90,12 +90,12 @@ fn a_file_cut_anywhere_is_refused() {
 }
 
 #[test]
-fn damage_under_a_sound_checksum_is_refused_or_harmless() {
+fn damage_under_a_correct_checksum_is_refused_or_harmless() {
     for name in ["v1", "v2-wide-ids"] {
-        let sound = inflated(name);
+        let intact = inflated(name);
         // Device records fill the middle; the lengths, offsets and tables are at the ends.
-        for at in (0..150).chain(sound.len() - 700..sound.len()) {
-            let mut bytes = sound.clone();
+        for at in (0..150).chain(intact.len() - 700..intact.len()) {
+            let mut bytes = intact.clone();
             bytes[at] ^= if at % 2 == 0 { 0x80 } else { 0x07 };
             if let Ok(ring) = decode_inflated(&bytes) {
                 assert!(!ring.primaries(Partition(0)).is_empty());

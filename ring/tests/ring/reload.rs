@@ -17,7 +17,7 @@ fn save(dir: &Path, part_power: u8, replicas: usize) {
 }
 
 #[test]
-fn only_a_sound_ring_replaces_the_one_in_use() {
+fn only_a_valid_ring_replaces_the_one_in_use() {
     let dir = tempfile::tempdir().unwrap();
     let file = dir.path().join(CODED_RING.file_name());
     fs::write(dir.path().join("swift.conf"), [SALT, GOLD, CODED].concat()).unwrap();
