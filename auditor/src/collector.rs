@@ -1,4 +1,5 @@
-//! The collector: it deletes what the retired instances on its list held, and then the instances.
+//! The collector: it deletes the objects of the retired instances on its list, and then the
+//! instances. [`RetiredInstance`]'s module describes the list.
 
 use futures::{StreamExt, stream};
 use spinetail_client::internal::{ListingName, Note, Replicas, RetiredInstance, Shard, retire};
@@ -8,8 +9,8 @@ use spinetail_protocol::call::{Call, State};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 
-use crate::emptying::{Emptying, Listed, Turns};
-use crate::succession::Succession;
+use crate::emptier::{ContainerEmptier, DeletionSlots, ListedObject};
+use crate::successor::SuccessorInfo;
 
 const CONCURRENT_SHARDS: usize = 8;
 /// Swift's S3 layer spells a UUID in base 64.
@@ -17,9 +18,9 @@ const UPLOAD_ID_CHARS: usize = 48;
 
 pub struct Collector<'a> {
     client: &'a Client,
-    /// `None` if the other zones are unknown. Then no row is taken that a successor might own.
+    /// `None` if the other zones are unknown. Then no object is deleted that a successor might own.
     peers: Option<&'a [Client]>,
-    turns: Turns,
+    slots: DeletionSlots,
 }
 
 /// Whether `name` is `key/upload id` or `key/upload id/part`, as S3 multipart uploads are named.
@@ -37,7 +38,7 @@ fn is_of_multipart_upload(name: &str) -> bool {
 
 impl<'a> Collector<'a> {
     pub fn new(client: &'a Client, peers: Option<&'a [Client]>) -> Self {
-        Self { client, peers, turns: Turns::default() }
+        Self { client, peers, slots: DeletionSlots::default() }
     }
 
     /// Works off this node's share of the list. Counts objects and instances.
@@ -103,47 +104,49 @@ impl<'a> Collector<'a> {
         let retired = Replicas::of(client, name)?.call::<State>(&call).await.all();
         let replicas = instance.replicas(client)?;
         let stamp = instance.at;
-        let emptying = Emptying { client, name, replicas, stamp, turns: &self.turns };
+        let emptier = ContainerEmptier { client, name, replicas, stamp, slots: &self.slots };
         let choose = async |policy, rows| self.without_successors(instance, policy, rows).await;
-        let emptied = emptying.run(choose, tally).await;
-        if instance.takes_companions() {
+        let emptied = emptier.run(choose, tally).await;
+        if instance.includes_versions_and_uploads() {
             self.collect_versions(instance, tally).await?;
             self.collect_uploads(instance, tally).await?;
         }
         retired.and(emptied)?;
-        emptying.delete_container(instance.at).await?;
+        emptier.delete_container(instance.at).await?;
         *tally += Tally::DONE;
         Ok(())
     }
 
+    /// Returns those of `rows` that do not belong to a later container of the same name.
     async fn without_successors(
         &self,
         instance: &RetiredInstance,
         policy: PolicyIndex,
-        rows: Vec<Listed>,
-    ) -> Result<Vec<Listed>, Error> {
-        let (later, mut doomed): (Vec<_>, Vec<_>) =
+        rows: Vec<ListedObject>,
+    ) -> Result<Vec<ListedObject>, Error> {
+        let (later, mut to_delete): (Vec<_>, Vec<_>) =
             rows.into_iter().partition(|(_, written)| *written > instance.at);
         if let Some(peers) = self.peers.filter(|_| !later.is_empty()) {
-            let settle = async {
-                Succession::find(self.client, peers, instance)
+            let hand_over = async {
+                SuccessorInfo::find(self.client, peers, instance)
                     .await?
-                    .settle(self.client, instance, policy, later)
+                    .hand_over(self.client, instance, policy, later)
                     .await
             };
-            match settle.await {
-                Ok(raced) => doomed.extend(raced),
+            match hand_over.await {
+                Ok(raced) => to_delete.extend(raced),
                 Err(error) => tracing::warn!(
                     "can't tell yet whether {} has a successor: {error}",
                     instance.name
                 ),
             }
         }
-        Ok(doomed)
+        Ok(to_delete)
     }
 
-    /// The state of a container that goes with another, if it has one. All primaries must deny that.
-    async fn companion(&self, name: &ListingName) -> Result<Option<State>, Error> {
+    /// The state of a related container (versions or uploads). `None` only if every primary says
+    /// that it is absent or deleted.
+    async fn related_container(&self, name: &ListingName) -> Result<Option<State>, Error> {
         let states = Replicas::of(self.client, name)?.states().await;
         let found = states.given().flatten().find(|state| !state.is_deleted).cloned();
         found.map_or_else(|| states.all().map(|_| None), |state| Ok(Some(state)))
@@ -155,7 +158,7 @@ impl<'a> Collector<'a> {
         tally: &mut Tally,
     ) -> Result<(), Error> {
         let versions = instance.versions();
-        if let Some(state) = self.companion(&versions.name).await? {
+        if let Some(state) = self.related_container(&versions.name).await? {
             retire(self.client, &versions, state.history.policy).await?;
             // It is on the list now, so it is collected even if this fails.
             if let Err(error) = Box::pin(self.collect(&versions, tally)).await {
@@ -173,29 +176,29 @@ impl<'a> Collector<'a> {
         tally: &mut Tally,
     ) -> Result<(), Error> {
         let name = &instance.uploads();
-        if self.companion(name).await?.is_none() {
+        if self.related_container(name).await?.is_none() {
             return Ok(());
         }
         let client = self.client;
         let stamp = instance.at;
         let replicas = Replicas::of(client, name)?;
-        let emptying = Emptying { client, name, replicas, stamp, turns: &self.turns };
-        let choose = async |_, mut rows: Vec<Listed>| {
+        let emptier = ContainerEmptier { client, name, replicas, stamp, slots: &self.slots };
+        let choose = async |_, mut rows: Vec<ListedObject>| {
             rows.retain(|(name, _)| is_of_multipart_upload(name));
             let mut takes_later = false;
             if let Some(peers) =
                 self.peers.filter(|_| rows.iter().any(|(_, written)| *written > stamp))
             {
-                takes_later = !Succession::find(client, peers, instance).await?.has_successor();
+                takes_later = !SuccessorInfo::find(client, peers, instance).await?.has_successor();
             }
             rows.retain(|(_, written)| takes_later || *written <= stamp);
             Ok(rows)
         };
-        emptying.run(choose, tally).await?;
+        emptier.run(choose, tally).await?;
         // With zones the DELETE would spread, and take the parts of a successor's uploads.
         if self.peers.is_some_and(<[Client]>::is_empty) {
             // It is refused if anything is left in there.
-            let _ = emptying.delete_container(stamp).await;
+            let _ = emptier.delete_container(stamp).await;
         }
         Ok(())
     }

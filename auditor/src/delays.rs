@@ -1,4 +1,5 @@
-//! `delay_reaping_<account>[/<container>]`: how long an expired object is kept, so that it can be rescued.
+//! `delay_reaping_<account>[/<container>]`: how long an expired object is kept, so that it can be
+//! rescued.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -1,9 +1,9 @@
 //! Background jobs that remove: expiry, the scrub, the account reaper and the collector.
 
+mod account_deletion;
 mod collector;
-mod consent;
 mod delays;
-mod emptying;
+mod emptier;
 mod expiry;
 mod peers;
 mod poll;
@@ -12,7 +12,7 @@ mod reaper;
 mod restore;
 mod rows;
 mod scrub;
-mod succession;
+mod successor;
 mod vote;
 
 pub use collector::Collector;

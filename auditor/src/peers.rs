@@ -1,4 +1,5 @@
-//! Requests to other devices, which spare a job from waiting again and again for one that hangs.
+//! Requests to other devices. A device that times out is skipped for a while, so that a job does
+//! not wait for it again and again.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -13,7 +14,7 @@ use spinetail_runtime::clock;
 use spinetail_runtime::net::NetError;
 
 /// How long a device that has timed out is left alone.
-const RESPITE: Duration = Duration::from_secs(30);
+const SKIP_TIME: Duration = Duration::from_secs(30);
 
 thread_local! {
     /// When each such device may be asked again.
@@ -50,10 +51,10 @@ impl Peers<'_> {
         if let Err(error) = &reply
             && matches!(error.source, NetError::TimedOut)
             && SILENT
-                .with_borrow_mut(|silent| silent.insert(key, clock::instant() + RESPITE))
+                .with_borrow_mut(|silent| silent.insert(key, clock::instant() + SKIP_TIME))
                 .is_none()
         {
-            tracing::warn!("doing without {} for {RESPITE:?}: {error}", device.name);
+            tracing::warn!("doing without {} for {SKIP_TIME:?}: {error}", device.name);
         }
         reply.ok()
     }

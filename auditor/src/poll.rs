@@ -16,23 +16,19 @@ use spinetail_ring::{Ring, RingDevice};
 use spinetail_runtime::{clock, give_way};
 use spinetail_store::{Engine, Found, FragmentSelector, ObjectKey, ObjectStore};
 
-use crate::Peers;
-use crate::vote::{Ballot, by_both_clocks};
+use crate::peers::Peers;
+use crate::vote::{Ballot, check_peer_clock};
 
 /// Few enough for a slow disk to answer before the timeout.
 const QUESTIONS_PER_REQUEST: usize = 250;
 const CONCURRENT_HEADS: usize = 16;
 
-/// What `device` has at `place`. `None` if it can't tell.
-pub async fn sight(
-    device: &ObjectStore,
-    engine: &dyn Engine,
-    place: ObjectKey,
-) -> Option<Sighting> {
-    if device.is_being_written(place.hash) {
+/// What `device` has of the object at `key`. `None` if it can't be read.
+pub async fn sight(device: &ObjectStore, engine: &dyn Engine, key: ObjectKey) -> Option<Sighting> {
+    if device.is_being_written(key.hash) {
         return Some(Sighting::Changing);
     }
-    Some(match engine.open(place, &FragmentSelector::default()).await.ok()? {
+    Some(match engine.open(key, &FragmentSelector::default()).await.ok()? {
         Found::Nothing => Sighting::Nothing,
         Found::Tombstone(deleted) => Sighting::Deleted(deleted),
         Found::Object(object, _) => {
@@ -41,16 +37,17 @@ pub async fn sight(
     })
 }
 
-pub(crate) struct Subject<'a> {
+/// An object that the devices are asked about.
+pub(crate) struct PolledObject<'a> {
     pub(crate) name: &'a ObjectName,
     pub(crate) hash: NameHash,
     /// The local device that has been looked at already, and what it has.
     pub(crate) seen: Option<(&'a str, Sighting)>,
 }
 
-/// The subject that one question is about, and where its answer goes.
+/// One question to one device: which object it is about, and where in the ballot its answer goes.
 struct Question {
-    subject: usize,
+    polled: usize,
     partition: Partition,
     position: usize,
 }
@@ -63,39 +60,43 @@ impl Peers<'_> {
         policy: PolicyIndex,
         names: impl Iterator<Item = &ObjectName>,
     ) -> Vec<Option<Sighting>> {
-        let subject = |name| Subject { name, hash: name.hash(&self.rings.conf().salt), seen: None };
-        let subjects: Vec<_> = names.map(subject).collect();
-        self.poll(ring, policy, &subjects, clock::now()).await.iter().map(Ballot::newest).collect()
+        let polled =
+            |name| PolledObject { name, hash: name.hash(&self.rings.conf().salt), seen: None };
+        let polled_objects: Vec<_> = names.map(polled).collect();
+        self.poll(ring, policy, &polled_objects, clock::now())
+            .await
+            .iter()
+            .map(Ballot::newest)
+            .collect()
     }
 
-    /// A ballot for each subject, from its primaries and as many handoffs as a proxy would try.
-    /// It must be judged at the same `now`, as our clock may be set meanwhile.
+    /// A ballot for each object, from its primaries and as many handoffs as a proxy would try. The
+    /// caller must judge it at the same `now`, since our clock may be set meanwhile.
     pub(crate) async fn poll(
         &self,
         ring: &Ring,
         policy: PolicyIndex,
-        subjects: &[Subject<'_>],
+        polled_objects: &[PolledObject<'_>],
         now: Timestamp,
     ) -> Vec<Ballot> {
         let mut placements = HashMap::new();
         let mut questions = HashMap::<u32, (_, Vec<_>)>::new();
         let mut answers = Vec::new();
-        for (number, subject) in subjects.iter().enumerate() {
+        for (number, polled) in polled_objects.iter().enumerate() {
             give_way().await;
-            let partition = ring.partition(&subject.hash);
+            let partition = ring.partition(&polled.hash);
             let (primaries, devices) = placements.entry(partition).or_insert_with(|| {
                 let primaries = ring.primaries(partition);
                 let handoffs = ring.handoffs(partition).take(primaries.len());
                 (primaries.len(), primaries.into_iter().chain(handoffs).collect::<Vec<_>>())
             });
             let answer = |(position, &device): (usize, &&RingDevice)| {
-                let seen = subject
-                    .seen
-                    .filter(|(name, _)| *name == device.name && (self.is_local)(device));
+                let seen =
+                    polled.seen.filter(|(name, _)| *name == device.name && (self.is_local)(device));
                 if seen.is_none() {
                     let asked =
                         questions.entry(device.id).or_insert_with(|| (device.clone(), Vec::new()));
-                    asked.1.push(Question { subject: number, partition, position });
+                    asked.1.push(Question { polled: number, partition, position });
                 }
                 seen.map(|(_, sighting)| sighting)
             };
@@ -103,10 +104,10 @@ impl Peers<'_> {
         }
         let asking = questions
             .values()
-            .map(|(device, questions)| self.ask(device, policy, questions, subjects, now));
+            .map(|(device, questions)| self.ask(device, policy, questions, polled_objects, now));
         for ((_, questions), sightings) in questions.values().zip(join_all(asking).await) {
             for (question, sighting) in questions.iter().zip(sightings) {
-                answers[question.subject].1[question.position] = sighting;
+                answers[question.polled].1[question.position] = sighting;
             }
         }
         answers
@@ -124,17 +125,17 @@ impl Peers<'_> {
         device: &RingDevice,
         policy: PolicyIndex,
         questions: &[Question],
-        subjects: &[Subject<'_>],
+        polled_objects: &[PolledObject<'_>],
         ours: Timestamp,
     ) -> Vec<Option<Sighting>> {
         let headers = Headers::new()
             .with_display(header::POLICY_INDEX, policy)
             .with(header::REPLICATION, "true");
         let mut answers = Vec::new();
-        for some in questions.chunks(QUESTIONS_PER_REQUEST) {
-            let places: Vec<_> = some
+        for chunk in questions.chunks(QUESTIONS_PER_REQUEST) {
+            let keys: Vec<_> = chunk
                 .iter()
-                .map(|question| (question.partition, subjects[question.subject].hash))
+                .map(|question| (question.partition, polled_objects[question.polled].hash))
                 .collect();
             let survey = RequestHead::new(
                 Method::Survey,
@@ -142,25 +143,27 @@ impl Peers<'_> {
                 headers.clone(),
             );
             let Some(reply) =
-                self.request(device, survey, sighting::encode_places(&places).into()).await
+                self.request(device, survey, sighting::encode_places(&keys).into()).await
             else {
                 break;
             };
             if reply.status == Status::METHOD_NOT_ALLOWED {
-                let heads = stream::iter(some).map(|question| {
-                    let name = subjects[question.subject].name;
+                let heads = stream::iter(chunk).map(|question| {
+                    let name = polled_objects[question.polled].name;
                     self.head(device, question.partition, name, &headers, ours)
                 });
                 answers.extend(heads.buffered(CONCURRENT_HEADS).collect::<Vec<_>>().await);
                 continue;
             }
             let sightings = sighting::decode_sightings(&reply.body)
-                .filter(|sightings| reply.status == Status::OK && sightings.len() == some.len());
+                .filter(|sightings| reply.status == Status::OK && sightings.len() == chunk.len());
             let (Some(sightings), theirs) = (sightings, clock_of(&reply)) else {
                 break;
             };
             answers.extend(
-                sightings.into_iter().map(|sighting| Some(by_both_clocks(sighting?, theirs, ours))),
+                sightings
+                    .into_iter()
+                    .map(|sighting| Some(check_peer_clock(sighting?, theirs, ours))),
             );
         }
         answers
@@ -178,7 +181,7 @@ impl Peers<'_> {
         let reply = self
             .request(device, RequestHead::new(Method::Head, target, headers.clone()), Bytes::new())
             .await?;
-        Some(by_both_clocks(
+        Some(check_peer_clock(
             Sighting::from_head(reply.status, &reply.headers)?,
             clock_of(&reply),
             ours,

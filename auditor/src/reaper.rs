@@ -14,8 +14,8 @@ use spinetail_protocol::{PolicyIndex, Timestamp};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::{Tally, clock};
 
-use crate::consent::{Zones, reaper_of};
-use crate::emptying::{Emptying, Turns};
+use crate::account_deletion::{Zones, reaper_of};
+use crate::emptier::{ContainerEmptier, DeletionSlots};
 
 const CONTAINERS_PER_PAGE: usize = 1000;
 
@@ -33,7 +33,7 @@ pub struct ReaperOptions {
 pub struct Reaper<'a> {
     zones: Zones<'a>,
     options: ReaperOptions,
-    turns: Turns,
+    slots: DeletionSlots,
 }
 
 fn containers(
@@ -59,7 +59,7 @@ fn containers(
 
 impl<'a> Reaper<'a> {
     pub fn new(client: &'a Client, peers: &'a [Client], options: ReaperOptions) -> Self {
-        Self { zones: Zones { own: client, peers }, options, turns: Turns::default() }
+        Self { zones: Zones { own: client, peers }, options, slots: DeletionSlots::default() }
     }
 
     /// One pass over a device's deleted accounts. Counts objects and containers.
@@ -82,7 +82,7 @@ impl<'a> Reaper<'a> {
                     index.review(address, Cutoffs { now: clock::now(), reclaim_age }).await?;
                 } else if clock::now().since(account.at) >= self.options.delay {
                     let name = ListingName::new(&account.account, "");
-                    let reaped = self.reap(&name, account.at, (index, address), is_this).await;
+                    let reaped = self.reap(&name, account.at, index, address, is_this).await;
                     let reaped = reaped.unwrap_or_else(|error| {
                         Tally::failure(format_args!("can't reap {name} yet: {error}"))
                     });
@@ -109,16 +109,17 @@ impl<'a> Reaper<'a> {
         &self,
         account: &ListingName,
         deleted_at: Timestamp,
-        (index, address): (&Index, Address),
+        index: &Index,
+        address: Address,
         is_this: &dyn Fn(&RingDevice) -> bool,
     ) -> Result<Tally, Error> {
         let Some(own) = Replicas::of(self.zones.own, account)?.primaries().iter().position(is_this)
         else {
             return Ok(Tally::default());
         };
-        let consents = &self.zones.obtain_consent(account, deleted_at).await?;
+        let deletion_states = &self.zones.confirm_deletion(account, deleted_at).await?;
         let reap = async |listed: Result<(String, PolicyIndex), IndexError>| match listed {
-            Ok((container, policy)) if reaper_of(&container, consents) == Some(own) => {
+            Ok((container, policy)) if reaper_of(&container, deletion_states) == Some(own) => {
                 let name = ListingName { container, ..account.clone() };
                 let mut tally = Tally::default();
                 match self.reap_container(&name, policy, deleted_at, &mut tally).await {
@@ -145,16 +146,17 @@ impl<'a> Reaper<'a> {
     ) -> Result<(), Error> {
         let client = self.zones.own;
         let account = name.of_account();
-        // Not the deletion's time: a tombstone older than `reclaim_age` would go before it has spread.
+        // Not the deletion's time: a tombstone older than `reclaim_age` would go before it has
+        // spread.
         let stamp = clock::now();
         let replicas = Replicas::of(client, name)?;
-        let emptying = Emptying { client, name, replicas, stamp, turns: &self.turns };
+        let emptier = ContainerEmptier { client, name, replicas, stamp, slots: &self.slots };
         // A PUT on a replica that missed the DELETE brings the account back, even now.
         let choose =
-            async |_, rows| self.zones.obtain_consent(&account, deleted_at).await.map(|_| rows);
-        emptying.run(choose, tally).await?;
-        self.zones.obtain_consent(&account, deleted_at).await?;
-        emptying.delete_container(stamp).await?;
+            async |_, rows| self.zones.confirm_deletion(&account, deleted_at).await.map(|_| rows);
+        emptier.run(choose, tally).await?;
+        self.zones.confirm_deletion(&account, deleted_at).await?;
+        emptier.delete_container(stamp).await?;
         report_deletion(client, name, policy, stamp).await
     }
 }

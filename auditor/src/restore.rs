@@ -1,4 +1,4 @@
-//! Puts quarantined objects back, if they prove sound and nothing has replaced or deleted them.
+//! Puts quarantined objects back, if they prove intact and nothing has replaced or deleted them.
 //!
 //! Versions are stored through the policy's engine like any others, and leave the quarantine only
 //! once all of them are durable. So an interrupted restore is simply run again.
@@ -17,9 +17,9 @@ use spinetail_store::{
     QuarantinedVersion, StoreError, Version, Writer,
 };
 
-use crate::Peers;
-use crate::poll::Subject;
-use crate::scrub::FragmentWalk;
+use crate::peers::Peers;
+use crate::poll::PolledObject;
+use crate::scrub::ArchiveChecker;
 
 const READ_BYTES: u64 = 1 << 20;
 
@@ -62,7 +62,7 @@ impl From<StoreError> for NotRestored {
 
 /// What decides whether quarantined data may come back.
 #[derive(Clone, Copy)]
-struct History {
+struct QuarantinedData {
     written: Timestamp,
     /// The time of its newest POST, or else of the data.
     updated: Timestamp,
@@ -79,7 +79,7 @@ struct PeerAnswers {
 }
 
 fn judge(
-    history: History,
+    data_info: QuarantinedData,
     answers: &PeerAnswers,
     now: Timestamp,
     reclaim_age: Duration,
@@ -87,19 +87,19 @@ fn judge(
     let mut peers_updated = None;
     for sighting in &answers.sightings {
         match *sighting {
-            Sighting::Deleted(deleted) if deleted >= history.written => {
+            Sighting::Deleted(deleted) if deleted >= data_info.written => {
                 return Err(NotRestored::Superseded("another device has its tombstone"));
             }
             Sighting::Present { updated, .. } => peers_updated = peers_updated.max(Some(updated)),
             _ => {}
         }
     }
-    if peers_updated > Some(history.updated) {
+    if peers_updated > Some(data_info.updated) {
         // What is newer may be only a POST, and then the object may need this fragment.
         let newer = NotRestored::Superseded("another device has a newer version");
-        return if history.is_fragment { Ok(()) } else { Err(newer) };
+        return if data_info.is_fragment { Ok(()) } else { Err(newer) };
     }
-    if history.is_expired {
+    if data_info.is_expired {
         return Err(NotRestored::MayBeDeleted("its X-Delete-At has passed"));
     }
     // A tombstone that we could not ask about must last until replication has brought it here.
@@ -108,8 +108,8 @@ fn judge(
     } else {
         (reclaim_age / 2, "it has been away for over half of reclaim_age, and too few peers answer")
     };
-    let is_held_elsewhere = peers_updated >= Some(history.written);
-    if now.since(history.in_service_at.max(history.written)) > limit && !is_held_elsewhere {
+    let is_held_elsewhere = peers_updated >= Some(data_info.written);
+    if now.since(data_info.in_service_at.max(data_info.written)) > limit && !is_held_elsewhere {
         return Err(NotRestored::MayBeDeleted(why));
     }
     Ok(())
@@ -119,14 +119,14 @@ impl Restore<'_> {
     pub async fn run(&self, quarantined: Arc<QuarantinedObject>) -> Result<(), NotRestored> {
         let hash = quarantined.hash;
         let partition = self.ring.partition(&hash);
-        let place = ObjectKey { partition, hash, next_part_power: self.ring.next_part_power() };
-        let missing = self.missing_versions(&quarantined, place).await?;
+        let key = ObjectKey { partition, hash, next_part_power: self.ring.next_part_power() };
+        let missing = self.missing_versions(&quarantined, key).await?;
         let source = quarantined.clone();
         let object = self.workers.run(move || source.object()).await?;
         if let Some(object) = &object
             && let Some(oldest) = missing.iter().find(|version| version.kind.has_content())
         {
-            self.check_hash(&object.name, place)?;
+            self.check_hash(&object.name, key)?;
             match self.check_not_deleted(&quarantined, object, *oldest).await {
                 Err(NotRestored::MayBeDeleted(_)) if self.even_if_deleted => {}
                 verdict => verdict?,
@@ -135,18 +135,18 @@ impl Restore<'_> {
         // All or nothing: data without its POST could have a deadline that was lifted.
         let mut copies = Vec::new();
         for &version in &missing {
-            copies.push(self.sound_copy(&quarantined, version, place).await?);
+            copies.push(self.intact_copy(&quarantined, version, key).await?);
         }
         if self.dry_run {
             return Ok(());
         }
         let _not_reaped = self.device.write_guard(hash);
         for copy in copies {
-            self.store(copy, place).await?;
+            self.store(copy, key).await?;
         }
         if let Some(at) = object.and_then(|object| object.deadline) {
-            let reminder = ExpiryEntry { at, policy: self.policy.index, partition, hash };
-            self.device.expiry_index().replace(Vec::new(), vec![reminder]).await?;
+            let entry = ExpiryEntry { at, policy: self.policy.index, partition, hash };
+            self.device.expiry_index().replace(Vec::new(), vec![entry]).await?;
         }
         Ok(self.workers.run(move || quarantined.remove()).await?)
     }
@@ -155,15 +155,14 @@ impl Restore<'_> {
     async fn missing_versions(
         &self,
         quarantined: &QuarantinedObject,
-        place: ObjectKey,
+        key: ObjectKey,
     ) -> Result<Vec<Version>, NotRestored> {
         if quarantined.current_versions(&[]).is_empty() {
             return Err(NotRestored::Damaged("it holds no version of an object".into()));
         }
-        let holdings =
-            self.engine.list_versions(place.partition, vec![place.hash.suffix()]).await?;
-        let holding = holdings.into_iter().find(|holding| holding.hash == place.hash);
-        let present = holding.map(|holding| holding.versions).unwrap_or_default();
+        let objects = self.engine.list_versions(key.partition, vec![key.hash.suffix()]).await?;
+        let stored = objects.into_iter().find(|stored| stored.hash == key.hash);
+        let present = stored.map(|stored| stored.versions).unwrap_or_default();
         let mut versions = quarantined.current_versions(&present);
         if versions.is_empty() {
             return Err(NotRestored::Superseded("this device has a newer version or a tombstone"));
@@ -172,8 +171,8 @@ impl Restore<'_> {
         if versions.is_empty() { Err(NotRestored::Present) } else { Ok(versions) }
     }
 
-    fn check_hash(&self, name: &ObjectName, place: ObjectKey) -> Result<(), NotRestored> {
-        if name.hash(&self.peers.rings.conf().salt) == place.hash {
+    fn check_hash(&self, name: &ObjectName, key: ObjectKey) -> Result<(), NotRestored> {
+        if name.hash(&self.peers.rings.conf().salt) == key.hash {
             return Ok(());
         }
         Err(NotRestored::Damaged("its name has another hash under the salt in swift.conf".into()))
@@ -186,34 +185,34 @@ impl Restore<'_> {
         data: Version,
     ) -> Result<(), NotRestored> {
         let now = clock::now();
-        let subject = Subject { name: &object.name, hash: quarantined.hash, seen: None };
-        let ballot = self.peers.poll(self.ring, self.policy.index, &[subject], now).await.remove(0);
+        let polled = PolledObject { name: &object.name, hash: quarantined.hash, seen: None };
+        let ballot = self.peers.poll(self.ring, self.policy.index, &[polled], now).await.remove(0);
         let answers = PeerAnswers {
             sightings: ballot.sightings().collect(),
             has_quorum: ballot.newest().is_some(),
         };
-        let history = History {
+        let data_info = QuarantinedData {
             written: data.timestamp,
             updated: object.meta_timestamp,
             in_service_at: quarantined.in_service_at,
             is_expired: object.is_expired(now),
             is_fragment: data.fragment_index().is_some(),
         };
-        judge(history, &answers, now, self.reclaim_age)
+        judge(data_info, &answers, now, self.reclaim_age)
     }
 
-    async fn sound_copy(
+    async fn intact_copy(
         &self,
         quarantined: &Arc<QuarantinedObject>,
         version: Version,
-        place: ObjectKey,
+        key: ObjectKey,
     ) -> Result<Arc<QuarantinedVersion>, NotRestored> {
         let source = quarantined.clone();
         let mut last_error = NotRestored::Damaged(format!("it has no {version}"));
         for copy in self.workers.run(move || source.copies_of(version)).await {
             let verify = async {
                 let copy = Arc::new(copy?);
-                self.check_hash(&copy.metadata.name, place)?;
+                self.check_hash(&copy.metadata.name, key)?;
                 if version.kind.has_content() {
                     self.verify_content(&copy).await?;
                 }
@@ -230,7 +229,7 @@ impl Restore<'_> {
     /// Makes the checks of the scrub, which would otherwise quarantine it again.
     async fn verify_content(&self, copy: &Arc<QuarantinedVersion>) -> Result<(), NotRestored> {
         let mut reader = ContentReader::open(self.workers, copy).await?;
-        let mut fragments = FragmentWalk::of(self.policy, copy.version);
+        let mut fragments = ArchiveChecker::of(self.policy, copy.version);
         let mut md5 = Md5::default();
         while let Some(piece) = reader.next_piece().await? {
             if let Some(fragments) = &mut fragments {
@@ -239,20 +238,20 @@ impl Restore<'_> {
             md5.update(piece).await;
         }
         check_etag(copy, md5.finish().await)?;
-        fragments.map_or(Ok(()), FragmentWalk::finish).map_err(NotRestored::Damaged)
+        fragments.map_or(Ok(()), ArchiveChecker::finish).map_err(NotRestored::Damaged)
     }
 
     async fn store(
         &self,
         copy: Arc<QuarantinedVersion>,
-        place: ObjectKey,
+        key: ObjectKey,
     ) -> Result<(), NotRestored> {
         let metadata = copy.metadata.clone();
         if matches!(copy.version.kind, Kind::Meta { .. } | Kind::Tombstone) {
-            return Ok(self.engine.mark(place, copy.version, metadata).await?);
+            return Ok(self.engine.mark(key, copy.version, metadata).await?);
         }
         let mut reader = ContentReader::open(self.workers, &copy).await?;
-        let mut writer = Writer::begin(self.engine, place, Some(copy.length)).await?;
+        let mut writer = Writer::begin(self.engine, key, Some(copy.length)).await?;
         while let Some(piece) = reader.next_piece().await? {
             writer.write_all(&piece).await?;
         }
@@ -314,8 +313,8 @@ mod tests {
     }
 
     /// Written at 10, posted to at 20, and quarantined at 5000.
-    fn replica() -> History {
-        History {
+    fn replica() -> QuarantinedData {
+        QuarantinedData {
             written: at(10),
             updated: at(20),
             in_service_at: at(5000),
@@ -328,10 +327,10 @@ mod tests {
         Sighting::Present { updated: at(secs), deadline: None }
     }
 
-    fn verdict(history: History, sightings: &[Sighting], now: u64) -> &'static str {
+    fn verdict(data_info: QuarantinedData, sightings: &[Sighting], now: u64) -> &'static str {
         let answers =
             PeerAnswers { sightings: sightings.into(), has_quorum: !sightings.is_empty() };
-        match judge(history, &answers, at(now), RECLAIM_AGE) {
+        match judge(data_info, &answers, at(now), RECLAIM_AGE) {
             Ok(()) => "restore",
             Err(NotRestored::Superseded(_)) => "superseded",
             Err(NotRestored::MayBeDeleted(_)) => "may be deleted",
@@ -345,7 +344,7 @@ mod tests {
         assert_eq!(verdict(replica(), &[present(20), deleted(10)], 5001), "superseded");
         assert_eq!(verdict(replica(), &[present(20), deleted(9)], 5001), "restore");
         assert_eq!(verdict(replica(), &[present(21)], 5001), "superseded");
-        let fragment = History { is_fragment: true, ..replica() };
+        let fragment = QuarantinedData { is_fragment: true, ..replica() };
         assert_eq!(verdict(fragment, &[present(21)], 5001), "restore");
     }
 
@@ -357,7 +356,7 @@ mod tests {
         assert_eq!(verdict(replica(), &[present(10)], 6001), "restore");
         assert_eq!(verdict(replica(), &[], 5500), "restore");
         assert_eq!(verdict(replica(), &[], 5501), "may be deleted");
-        let expired = History { is_expired: true, ..replica() };
+        let expired = QuarantinedData { is_expired: true, ..replica() };
         assert_eq!(verdict(expired, &[present(20)], 5001), "may be deleted");
     }
 }

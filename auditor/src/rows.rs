@@ -8,7 +8,7 @@ use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Status, Timestamp, he
 use spinetail_ring::{RingDevice, RingId};
 use spinetail_store::PendingUpdate;
 
-use crate::Peers;
+use crate::peers::Peers;
 
 pub(crate) fn row_deletion(
     name: &ObjectName,
@@ -23,7 +23,7 @@ pub(crate) fn row_deletion(
 
 /// How many of a container's primaries took an update.
 #[derive(PartialEq, Eq)]
-pub(crate) enum Reach {
+pub(crate) enum Delivered {
     All,
     /// Replication will bring it to the others.
     Most,
@@ -31,26 +31,27 @@ pub(crate) enum Reach {
 }
 
 impl Peers<'_> {
-    pub(crate) async fn deliver(&self, update: &PendingUpdate) -> Reach {
-        let Ok(ring) = self.rings.ring(RingId::Container) else { return Reach::Few };
+    pub(crate) async fn deliver(&self, update: &PendingUpdate) -> Delivered {
+        let Ok(ring) = self.rings.ring(RingId::Container) else { return Delivered::Few };
         let name = &update.name;
         let partition =
             ring.partition(&self.rings.conf().salt.hash(&[name.account(), name.container()]));
         let send = async |device: &RingDevice| {
             let headers = update.headers.clone();
-            let head = object_request(update.method, (&device.name, partition), name, headers);
+            let head = object_request(update.method, &device.name, partition, name, headers);
             Some(self.request(device, head, Bytes::new()).await?.status)
         };
         let statuses = join_all(ring.primaries(partition).into_iter().map(send)).await;
-        // A replica without the container has no such row, but only a tombstone keeps it from coming.
+        // A 404 counts as done only if another primary stored the tombstone, or if no primary has
+        // the container. Otherwise replication could still bring the row.
         let is_settled = statuses.iter().flatten().any(|status| status.is_success())
             || statuses.iter().all(|status| *status == Some(Status::NOT_FOUND));
         let is_done =
             |status: &&Status| status.is_success() || (is_settled && **status == Status::NOT_FOUND);
         match statuses.iter().flatten().filter(is_done).count() {
-            done if done <= statuses.len() / 2 => Reach::Few,
-            done if done < statuses.len() => Reach::Most,
-            _ => Reach::All,
+            done if done <= statuses.len() / 2 => Delivered::Few,
+            done if done < statuses.len() => Delivered::Most,
+            _ => Delivered::All,
         }
     }
 }

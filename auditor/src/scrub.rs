@@ -1,5 +1,6 @@
-//! Reads all that a device holds, past the page cache, so that damage is found and repaired while
-//! the other replicas are still good. It also renews the agenda from the deadlines that it sees.
+//! Reads everything on a device, bypassing the page cache, so that damage is found and repaired
+//! while the other replicas are still good. It also adds the deadlines that it sees to the expiry
+//! index.
 
 use std::time::Duration;
 
@@ -14,11 +15,12 @@ use spinetail_store::{
     ObjectStore, ObjectVersions, Preference, Resolution, ScrubPosition, StoreError, Version,
 };
 
-/// A partition is taken in this many slices, which bounds memory and the work that a restart repeats.
+/// A partition is taken in this many slices, which bounds memory and the work that a restart
+/// repeats.
 const SLICES: u16 = 16;
 /// So that the device has work queued while one object is being checked.
 const CONCURRENT_OBJECTS: usize = 4;
-const BOOKMARK_INTERVAL: Duration = Duration::from_secs(5);
+const SAVE_POSITION_INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct Scrub<'a> {
     pub swift: &'a SwiftConf,
@@ -27,7 +29,7 @@ pub struct Scrub<'a> {
     pub bytes: Throttle,
 }
 
-/// Each replica or fragment that can be read, and the wish that opens just that one.
+/// A selector for each replica or fragment that can be read, which opens just that one.
 fn readable(versions: &[Version]) -> Vec<FragmentSelector> {
     let resolution = Resolution::of(versions, &FragmentSelector::default());
     let only = |fragment: &Version| {
@@ -56,7 +58,7 @@ impl Scrub<'_> {
         }
         let expiry_index = self.device.expiry_index();
         let mut tally = Tally::default();
-        let mut marked_at = clock::instant();
+        let mut saved_at = clock::instant();
         // A device that is full or read-only must still be read, so no failure ends the round.
         or_tally(self.device.clear_temporary_files().await, &mut tally);
         let start = or_tally(expiry_index.begin_round().await, &mut tally);
@@ -73,18 +75,20 @@ impl Scrub<'_> {
         partitions.sort_by_key(|(policy, _, partition)| (policy.index, *partition));
         for is_after_start in [true, false] {
             for &(policy, engine, partition) in &partitions {
-                let marks = (0..SLICES).map(|slice| ScrubPosition {
+                let positions = (0..SLICES).map(|slice| ScrubPosition {
                     policy: policy.index,
                     partition,
                     slice,
                 });
-                for mark in marks.filter(|mark| (*mark >= start) == is_after_start) {
-                    if clock::instant() - marked_at > BOOKMARK_INTERVAL {
+                for position in positions.filter(|position| (*position >= start) == is_after_start)
+                {
+                    if clock::instant() - saved_at > SAVE_POSITION_INTERVAL {
                         // Losing it only repeats some work.
-                        let _ = expiry_index.set_scrub_position(mark).await;
-                        marked_at = clock::instant();
+                        let _ = expiry_index.set_scrub_position(position).await;
+                        saved_at = clock::instant();
                     }
-                    tally += self.slice(policy, engine, mark).await.unwrap_or_else(Tally::failure);
+                    tally +=
+                        self.slice(policy, engine, position).await.unwrap_or_else(Tally::failure);
                     if let Err(stopped) = check_guard() {
                         return tally + Tally::failure(stopped);
                     }
@@ -99,95 +103,97 @@ impl Scrub<'_> {
         &self,
         policy: &Policy,
         engine: &dyn Engine,
-        mark: ScrubPosition,
+        position: ScrubPosition,
     ) -> Result<Tally, StoreError> {
         let width = 0x1000 / SLICES;
-        let suffixes =
-            (mark.slice * width..(mark.slice + 1) * width).filter_map(Suffix::new).collect();
-        let holdings = engine.list_versions(mark.partition, suffixes).await?;
+        let suffixes = (position.slice * width..(position.slice + 1) * width)
+            .filter_map(Suffix::new)
+            .collect();
+        let objects = engine.list_versions(position.partition, suffixes).await?;
         let is_running = || self.device.damage_guard().check(GuardedJob::Scrub).is_ok();
-        let checking = stream::iter(holdings.iter().take_while(|_| is_running()))
-            .map(|holding| self.holding(policy, engine, mark.partition, holding));
+        let checking = stream::iter(objects.iter().take_while(|_| is_running()))
+            .map(|stored| self.check_object(policy, engine, position.partition, stored));
         let mut checked = checking.buffer_unordered(CONCURRENT_OBJECTS);
         let mut tally = Tally::default();
-        let mut reminders = Vec::new();
+        let mut entries = Vec::new();
         while let Some(outcome) = checked.next().await {
             tally += outcome.map_or_else(Tally::failure, |found| {
-                reminders.extend(found);
+                entries.extend(found);
                 Tally::DONE
             });
         }
-        self.device.expiry_index().replace(Vec::new(), reminders).await.map(|()| tally)
+        self.device.expiry_index().replace(Vec::new(), entries).await.map(|()| tally)
     }
 
-    /// Quarantining is this job's work, and so no failure. Returns reminders of the object's deadlines.
-    async fn holding(
+    /// Checks every version of one object, and returns expiry entries for its deadlines.
+    /// Quarantining is this job's purpose, so it does not count as a failure.
+    async fn check_object(
         &self,
         policy: &Policy,
         engine: &dyn Engine,
         partition: Partition,
-        holding: &ObjectVersions,
+        stored: &ObjectVersions,
     ) -> Result<Vec<ExpiryEntry>, StoreError> {
-        let place = ObjectKey::new(partition, holding.hash);
-        let mut reminders = Vec::new();
+        let key = ObjectKey::new(partition, stored.hash);
+        let mut entries = Vec::new();
         self.files.admit(1).await;
-        let _read = self.device.damage_guard().begin_read(GuardedJob::Scrub, place.hash)?;
-        for &tombstone in holding.versions.iter().filter(|version| version.kind == Kind::Tombstone)
-        {
-            engine.marked(place, tombstone).await?;
+        let _read = self.device.damage_guard().begin_read(GuardedJob::Scrub, key.hash)?;
+        for &tombstone in stored.versions.iter().filter(|version| version.kind == Kind::Tombstone) {
+            engine.marked(key, tombstone).await?;
         }
-        for wish in readable(&holding.versions) {
-            let Found::Object(object, content) = engine.open_cold(place, &wish).await? else {
+        for selector in readable(&stored.versions) {
+            let Found::Object(object, content) = engine.open_cold(key, &selector).await? else {
                 continue;
             };
-            match self.flaw(policy, place, &object, content).await {
-                Ok(None) => reminders.extend(object.deadline.map(|at| ExpiryEntry {
+            match self.find_damage(policy, key, &object, content).await {
+                Ok(None) => entries.extend(object.deadline.map(|at| ExpiryEntry {
                     at,
                     policy: policy.index,
                     partition,
-                    hash: place.hash,
+                    hash: key.hash,
                 })),
-                Ok(Some(flaw)) => engine.quarantine(place, object.data, flaw).await?,
+                Ok(Some(damage)) => engine.quarantine(key, object.data, damage).await?,
                 Err(StoreError::Damaged(_)) => {}
                 Err(error) => return Err(error),
             }
         }
-        Ok(reminders)
+        Ok(entries)
     }
 
-    /// What is wrong that the engine's sums can't show, because it was already wrong when written.
-    async fn flaw(
+    /// Reads the content. Returns any damage that the engine's checksums can't show, because it was
+    /// there when the object was written.
+    async fn find_damage(
         &self,
         policy: &Policy,
-        place: ObjectKey,
+        key: ObjectKey,
         object: &Object,
         mut content: Box<dyn Content>,
     ) -> Result<Option<String>, StoreError> {
-        if object.name.hash(&self.swift.salt) != place.hash {
+        if object.name.hash(&self.swift.salt) != key.hash {
             return Ok(Some(format!("its name {:?} has another hash", object.name.as_str())));
         }
-        let mut fragments = FragmentWalk::of(policy, object.data);
+        let mut fragments = ArchiveChecker::of(policy, object.data);
         let mut offset = 0;
         while offset < object.length {
             let piece = content.read(offset..object.length).await?;
             offset += piece.len() as u64;
-            if let Some(Err(flaw)) = fragments.as_mut().map(|walk| walk.feed(&piece)) {
-                return Ok(Some(flaw));
+            if let Some(Err(damage)) = fragments.as_mut().map(|checker| checker.feed(&piece)) {
+                return Ok(Some(damage));
             }
             self.bytes.admit(piece.len() as u64).await;
         }
-        Ok(fragments.and_then(|walk| walk.finish().err()))
+        Ok(fragments.and_then(|checker| checker.finish().err()))
     }
 }
 
 /// Steps from header to header through a fragment archive.
-pub(crate) struct FragmentWalk {
+pub(crate) struct ArchiveChecker {
     index: u8,
     header: Vec<u8>,
     payload_left: usize,
 }
 
-impl FragmentWalk {
+impl ArchiveChecker {
     fn new(index: u8) -> Self {
         Self { index, header: Vec::new(), payload_left: 0 }
     }
@@ -236,12 +242,12 @@ impl FragmentWalk {
 mod tests {
     use super::*;
 
-    fn walk(archive: &[u8], index: u8) -> Result<bool, String> {
-        let mut walk = FragmentWalk::new(index);
+    fn check(archive: &[u8], index: u8) -> Result<bool, String> {
+        let mut checker = ArchiveChecker::new(index);
         archive
             .chunks(37)
-            .try_for_each(|piece| walk.feed(piece))
-            .map(|()| walk.is_between_fragments())
+            .try_for_each(|piece| checker.feed(piece))
+            .map(|()| checker.is_between_fragments())
     }
 
     #[test]
@@ -252,11 +258,11 @@ mod tests {
         };
         let mut archive = [fragment(200), fragment(9)].concat();
         assert_eq!(
-            (walk(&archive, 1), walk(&archive[..archive.len() - 1], 1)),
+            (check(&archive, 1), check(&archive[..archive.len() - 1], 1)),
             (Ok(true), Ok(false))
         );
-        assert!(walk(&archive, 2).is_err());
+        assert!(check(&archive, 2).is_err());
         archive[185] ^= 1;
-        assert!(walk(&archive, 1).is_err());
+        assert!(check(&archive, 1).is_err());
     }
 }

@@ -1,8 +1,9 @@
-//! Whether an expired object may be destroyed.
+//! Decides whether an expired object may be destroyed.
 //!
-//! Its tombstone will beat the data on every replica, so one replica's view is not enough: it may
-//! have missed the POST that lifted the deadline. A POST succeeds on half of the primaries, rounded
-//! up. Any group of primaries larger than the rest therefore includes one that took it.
+//! Its tombstone will beat the data on every replica. So one replica's view is not enough, since it
+//! may have missed a POST that lifted the deadline. A POST succeeds on half of the primaries,
+//! rounded up. With three replicas that is two, so any two primaries include one that took it. With
+//! six it is three, so it takes four.
 
 use std::time::Duration;
 
@@ -19,7 +20,7 @@ pub(crate) struct Ballot {
     pub(crate) handoffs: Vec<Option<Sighting>>,
 }
 
-/// The version that is held to have expired.
+/// The version that a replica claims has expired.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Claim {
     pub(crate) written: Timestamp,
@@ -36,14 +37,16 @@ pub(crate) enum Verdict {
 }
 
 impl Claim {
-    /// The deadline, so that replicas agree and a later upload wins.
+    /// The tombstone's timestamp. It is the deadline, so that all replicas write the same one and a
+    /// later upload wins.
     pub(crate) fn tombstone(&self) -> Timestamp {
         self.deadline.timestamp().max(self.updated)
     }
 
-    /// So long ago that a tombstone would be reclaimed as soon as it is written. It can then harm
-    /// no other replica, and those that have reaped already have nothing to show for it.
-    fn is_ancient(&self, now: Timestamp, reclaim_age: Duration) -> bool {
+    /// Whether the tombstone is so old that it would be reclaimed as soon as it is written. It can
+    /// then harm no other replica, and a replica that has reaped the object already has no
+    /// tombstone to show.
+    fn is_past_reclaim_age(&self, now: Timestamp, reclaim_age: Duration) -> bool {
         now.since(self.tombstone()) > reclaim_age
     }
 }
@@ -75,7 +78,8 @@ impl Ballot {
         let disputes = |sighting| match sighting {
             Sighting::Present { updated, .. } => updated > claim.updated,
             Sighting::Changing => true,
-            // A client has deleted it, and may since have stored something that our stamp would beat.
+            // A client has deleted it, and may since have stored something that our stamp would
+            // beat.
             Sighting::Deleted(deleted) => (claim.written..claim.tombstone()).contains(&deleted),
             Sighting::Nothing => false,
         };
@@ -84,7 +88,7 @@ impl Ballot {
                 (updated, deadline) == (claim.updated, Some(claim.deadline))
             }
             Sighting::Deleted(deleted) => deleted >= claim.written,
-            Sighting::Nothing => claim.is_ancient(now, reclaim_age),
+            Sighting::Nothing => claim.is_past_reclaim_age(now, reclaim_age),
             Sighting::Changing => false,
         };
         // A fast clock may have been set right since it made the claim.
@@ -98,8 +102,9 @@ impl Ballot {
     }
 }
 
-/// A peer for which the deadline still lies ahead objects, so that one fast clock destroys nothing.
-pub(crate) fn by_both_clocks(sighting: Sighting, theirs: Timestamp, ours: Timestamp) -> Sighting {
+/// Turns a peer's answer into an objection if the deadline has not passed by that peer's clock. So
+/// one fast clock destroys nothing.
+pub(crate) fn check_peer_clock(sighting: Sighting, theirs: Timestamp, ours: Timestamp) -> Sighting {
     match sighting {
         Sighting::Present { deadline: Some(deadline), .. }
             if deadline.has_passed(ours) && !deadline.has_passed(theirs) =>
@@ -110,8 +115,8 @@ pub(crate) fn by_both_clocks(sighting: Sighting, theirs: Timestamp, ours: Timest
     }
 }
 
-/// When to ask again about an object that has been due since `due`. The pause grows with the wait,
-/// and ends on a round number, so that several reminders of one object fall together.
+/// When to ask again about an object that has been due since `due`. The pause grows with the wait.
+/// It ends on a round number, so that several expiry entries of one object merge into one.
 pub(crate) fn retry_time(due: Deadline, now: Timestamp) -> Deadline {
     let pause = (now.secs().saturating_sub(due.secs()) / 4)
         .clamp(MIN_RETRY_SECS, MAX_RETRY_SECS)
@@ -186,7 +191,7 @@ pub(crate) mod tests {
         let agreeing = ballot("a").primaries[0].unwrap();
         let at = Timestamp::from_secs;
         let heard = [(49, 50), (50, 50), (10, 49)]
-            .map(|(theirs, ours)| by_both_clocks(agreeing, at(theirs), at(ours)));
+            .map(|(theirs, ours)| check_peer_clock(agreeing, at(theirs), at(ours)));
         assert_eq!(heard, [Sighting::Changing, agreeing, agreeing]);
     }
 

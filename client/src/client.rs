@@ -7,26 +7,26 @@ use std::time::Duration;
 
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::expirer_queue::QueueLayout;
-use spinetail_protocol::{Endpoint, Headers, ObjectName, PolicyIndex, Timestamp, header};
+use spinetail_protocol::{Endpoint, Headers, Timestamp, header};
 use spinetail_ring::{RingDevice, Rings};
 use spinetail_runtime::clock;
 
-use crate::{Account, Container, Error, Object, Pool, Timeouts};
+use crate::{Error, Pool, Timeouts};
 
 /// How many replicas a read consults. Of those, the newest version or tombstone wins.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Freshness {
     /// The first that has the name, as in Swift's proxy.
     Any,
-    /// A majority of the primaries, one of which took any write that a quorum of them took. With
-    /// fewer in reach, the read makes do with what they and the handoffs have.
+    /// A majority of the primaries. At least one of them has every write that reached a quorum. If
+    /// fewer answer, the read uses what they and the handoffs have.
     #[default]
     Majority,
     /// Every primary and handoff. The read fails unless a majority of the primaries answer.
     Newest,
 }
 
-/// One core's way into a cluster. Cheap to clone, and clones share their connections.
+/// One core's client of a cluster. It is cheap to clone, and clones share their connections.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) rings: Arc<Rings>,
@@ -114,23 +114,6 @@ impl Client {
         &self.rings
     }
 
-    /// An account, which need not exist.
-    pub fn account(&self, account: &str) -> Result<Account, Error> {
-        self.check_name(Tier::Account, account)?;
-        Ok(Account::new(self, account))
-    }
-
-    /// A container, which need not exist.
-    pub fn container(&self, account: &str, container: &str) -> Result<Container, Error> {
-        self.check_name(Tier::Container, container)?;
-        Ok(Container::new(self.account(account)?, container))
-    }
-
-    /// An object under `policy`, whatever its container's may be. [`Container::head`] gives that.
-    pub fn object(&self, name: ObjectName, policy: PolicyIndex) -> Object {
-        Object::new(self, name, policy)
-    }
-
     pub(crate) fn check_name(&self, tier: Tier, name: &str) -> Result<(), Error> {
         let limits = &self.rings.conf().constraints;
         let limit = match tier {
@@ -177,7 +160,7 @@ impl Change {
         self
     }
 
-    /// The one timestamp that all replicas get, and the headers with it among them.
+    /// Chooses the timestamp that all replicas get. Returns it, and the headers with it added.
     pub(crate) fn stamp(self, client: &Client, tier: Tier) -> Result<(Timestamp, Headers), Error> {
         let checked = client.rings.conf().constraints.check_metadata(tier, &self.headers);
         checked.map_err(|refusal| Error::Invalid(refusal.reason.into()))?;

@@ -31,9 +31,9 @@ mod listing;
 mod object;
 mod placement;
 mod pool;
+mod quorum_read;
+mod quorum_write;
 mod replies;
-mod round;
-mod survey;
 mod suspects;
 
 pub use client::{Change, Client, Freshness};

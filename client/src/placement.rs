@@ -1,6 +1,7 @@
 //! The devices that may hold one name, and requests to each.
 //!
-//! A device's *position* counts through the primaries, and on through as many handoffs.
+//! A device's *position* numbers the primaries from zero, and then as many handoffs. With three
+//! replicas, positions 0 to 2 are the primaries and 3 to 5 are handoffs.
 
 use std::cell::OnceCell;
 use std::ops::Range;
@@ -14,7 +15,7 @@ use spinetail_ring::{Ring, RingDevice, RingId};
 use spinetail_runtime::clock;
 use spinetail_runtime::net::{Connection, NetError};
 
-use crate::internal::exchange_limit;
+use crate::pool::exchange_limit;
 use crate::{Answer, Client, Error, Reply, backend_target};
 
 /// Room for the explanation that comes with a status.

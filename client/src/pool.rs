@@ -18,7 +18,7 @@ use crate::suspects::Suspects;
 const MAX_IDLE_PER_SERVER: usize = 64;
 const MAX_IDLE: usize = 512;
 /// Well under the minute after which a server closes its end.
-const IDLE_LIFE: Duration = Duration::from_secs(20);
+const MAX_IDLE_TIME: Duration = Duration::from_secs(20);
 /// Room for a listing of 10,000 of the longest names, escaped.
 const MAX_REPLY_BYTES: usize = 64 << 20;
 
@@ -29,6 +29,12 @@ pub struct Timeouts {
     pub connect: Duration,
     /// How long a server may stay silent: Swift's `node_timeout`.
     pub silence: Duration,
+}
+
+/// The time limit for a whole request and its reply. A server that sends a byte now and then
+/// would never reach the limit on silence.
+pub fn exchange_limit(timeouts: Timeouts) -> Duration {
+    timeouts.connect.saturating_add(timeouts.silence.saturating_mul(3))
 }
 
 /// Why a server gave no reply.
@@ -184,7 +190,7 @@ impl Pool {
 
 /// A firewall may have forgotten an old connection, which would then stay silent.
 fn is_fresh(idle_since: Instant) -> bool {
-    clock::instant() - idle_since < IDLE_LIFE
+    clock::instant() - idle_since < MAX_IDLE_TIME
 }
 
 #[cfg(test)]
@@ -202,7 +208,7 @@ mod tests {
         let address = listener.local_addr().unwrap();
         let patience = Duration::from_secs(60);
         block_on(async {
-            for (age, is_used) in [(Duration::ZERO, true), (IDLE_LIFE, false)] {
+            for (age, is_used) in [(Duration::ZERO, true), (MAX_IDLE_TIME, false)] {
                 let connection = Connection::connect(address, patience, patience).await.unwrap();
                 let idle = vec![(connection, clock::instant() - age)];
                 pool.idle.borrow_mut().insert(address.into(), idle);

@@ -5,22 +5,20 @@ use std::fmt;
 use spinetail_protocol::{Endpoint, Status};
 use spinetail_runtime::net::NetError;
 
-use crate::{Error, Reply};
-
-const MAX_REASON_CHARS: usize = 200;
+use crate::Reply;
 
 /// How many of `replicas` a write needs: half, rounded up, as in Swift.
 pub(crate) fn quorum(replicas: usize) -> usize {
     replicas.div_ceil(2)
 }
 
-/// The fewest of `replicas` that share one with every quorum.
+/// The smallest number of `replicas` that overlaps every write quorum.
 pub(crate) fn majority(replicas: usize) -> usize {
     replicas / 2 + 1
 }
 
-/// For a reply that can't be true.
-pub(crate) fn untrue(reason: &'static str) -> NetError {
+/// The error for a reply that is malformed, or that contradicts the request.
+pub(crate) fn bad_reply(reason: &'static str) -> NetError {
     Status::INTERNAL_ERROR.because(reason).into()
 }
 
@@ -31,9 +29,9 @@ pub struct Answer {
     pub server: Endpoint,
     /// The device's name.
     pub device: String,
-    /// Its place among the primaries. `None` for a handoff.
+    /// Its position among the primaries. `None` for a handoff.
     pub primary: Option<usize>,
-    /// A server that the operation did not wait for has timed out.
+    /// The reply. If the operation finished without waiting for this server, it is a timeout.
     pub outcome: Result<Reply, NetError>,
 }
 
@@ -47,7 +45,7 @@ impl Answer {
 /// The answers of all devices that were asked. Displays those that did not succeed.
 #[derive(Debug)]
 pub struct Replies {
-    primaries: usize,
+    pub(crate) primaries: usize,
     answers: Vec<Answer>,
 }
 
@@ -71,7 +69,7 @@ impl Replies {
         self.count_primaries(confirms) == self.primaries
     }
 
-    fn count_primaries(&self, counts: impl Fn(&Reply) -> bool) -> usize {
+    pub(crate) fn count_primaries(&self, counts: impl Fn(&Reply) -> bool) -> usize {
         let primaries = self.answers.iter().filter(|answer| answer.primary.is_some());
         primaries.filter(|answer| answer.outcome.as_ref().is_ok_and(&counts)).count()
     }
@@ -96,64 +94,9 @@ impl Replies {
     pub(crate) fn is_decided(&self) -> bool {
         self.successes().max(self.count(is_refusal)) >= quorum(self.primaries)
     }
-
-    pub(crate) fn verdict(self) -> Result<Self, Error> {
-        if self.successes() >= quorum(self.primaries) { Ok(self) } else { Err(self.into_error()) }
-    }
-
-    /// For an object's DELETE, where a 404 has stored the tombstone too.
-    pub(crate) fn deletion_verdict(self) -> Result<Self, Error> {
-        let needed = quorum(self.primaries);
-        let absent = self.count_of(Status::NOT_FOUND);
-        let is_refused = self.count(is_refusal) >= needed && self.count(is_refusal) > absent;
-        if self.successes() + absent >= needed && !is_refused && !self.prove_absence() {
-            return Ok(self);
-        }
-        self.verdict()
-    }
-
-    /// Handoffs lack most names, so their 404s prove nothing.
-    fn prove_absence(&self) -> bool {
-        self.successes() == 0
-            && self.count_primaries(|reply| reply.status == Status::NOT_FOUND)
-                >= majority(self.primaries)
-    }
-
-    /// The error for an operation that has not succeeded. As in Swift, the highest status stands
-    /// for a quorum of refusals.
-    pub(crate) fn into_error(self) -> Error {
-        let refusals = self.received().filter(|reply| is_refusal(reply.status));
-        let highest =
-            refusals.max_by_key(|reply| (reply.status != Status::NOT_FOUND, reply.status));
-        let highest = highest.filter(|_| self.count(is_refusal) >= quorum(self.primaries));
-        match highest.map(|reply| reply.status) {
-            Some(_) if self.received().any(tells_of_deleted_account) => Error::AccountDeleted(self),
-            Some(Status::NOT_FOUND) if self.prove_absence() => {
-                Error::NotFound { deleted: None, replies: self }
-            }
-            Some(Status::NOT_FOUND) | None => self.into_shortfall(),
-            Some(Status::CONFLICT) => Error::Conflict(self),
-            Some(status) => self.into_refusal(status),
-        }
-    }
-
-    pub(crate) fn into_refusal(self, status: Status) -> Error {
-        let body = self.received().find(|reply| reply.status == status).map(|reply| &*reply.body);
-        let reason = String::from_utf8_lossy(body.unwrap_or_default());
-        let reason = reason.trim().chars().take(MAX_REASON_CHARS).collect();
-        Error::Refused { status, reason, replies: self }
-    }
-
-    pub(crate) fn into_shortfall(self) -> Error {
-        if self.answers.iter().any(|answer| matches!(answer.outcome, Err(NetError::TimedOut))) {
-            Error::TimedOut(self)
-        } else {
-            Error::NoQuorum(self)
-        }
-    }
 }
 
-fn is_refusal(status: Status) -> bool {
+pub(crate) fn is_refusal(status: Status) -> bool {
     (300..500).contains(&status.0)
 }
 
@@ -181,6 +124,7 @@ mod tests {
     use spinetail_protocol::Headers;
 
     use super::*;
+    use crate::Error;
 
     const DOWN: u16 = 0;
     const SILENT: u16 = 1;

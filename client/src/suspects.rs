@@ -1,4 +1,5 @@
-//! Devices that have lately stalled or given bad data, so that each costs one wait and not many.
+//! Devices that have lately timed out or returned bad data. Requests avoid them, so that each costs
+//! one wait and not many. Swift calls this error limiting.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -9,15 +10,15 @@ use spinetail_protocol::Endpoint;
 use spinetail_ring::RingDevice;
 use spinetail_runtime::clock;
 
-const SUSPICION: Duration = Duration::from_secs(30);
-/// Nobody waits for these, so nothing else bounds them.
+const SUSPECT_TIME: Duration = Duration::from_secs(30);
+/// No caller waits for a write to a suspect, so without this limit such writes would pile up.
 const MAX_WRITES_TO_SUSPECT: usize = 32;
 
-/// A place among the writes that are under way to one device, held until it is dropped.
-pub(crate) type Ticket = Rc<()>;
+/// Counts as one write under way to a device, until it is dropped.
+pub(crate) type WritePermit = Rc<()>;
 
 #[derive(Default)]
-pub(crate) struct Suspects(RefCell<HashMap<(Endpoint, String), (Instant, Ticket)>>);
+pub(crate) struct Suspects(RefCell<HashMap<(Endpoint, String), (Instant, WritePermit)>>);
 
 fn key(device: &RingDevice) -> (Endpoint, String) {
     (device.address.clone(), device.name.clone())
@@ -28,7 +29,7 @@ impl Suspects {
         let mut suspects = self.0.borrow_mut();
         let now = clock::instant();
         suspects.retain(|_, (until, _)| *until > now);
-        suspects.entry(key(device)).or_insert((now, Ticket::default())).0 = now + SUSPICION;
+        suspects.entry(key(device)).or_insert((now, WritePermit::default())).0 = now + SUSPECT_TIME;
     }
 
     pub(crate) fn clear(&self, device: &RingDevice) {
@@ -38,19 +39,19 @@ impl Suspects {
     }
 
     pub(crate) fn contains(&self, device: &RingDevice) -> bool {
-        self.ticket(device).is_some()
+        self.permit(device).is_some()
     }
 
     /// `None` if the device is a suspect with enough writes under way.
-    pub(crate) fn admit(&self, device: &RingDevice) -> Option<Ticket> {
-        let ticket = self.ticket(device).unwrap_or_default();
-        (Rc::strong_count(&ticket) <= MAX_WRITES_TO_SUSPECT + 1).then_some(ticket)
+    pub(crate) fn admit(&self, device: &RingDevice) -> Option<WritePermit> {
+        let permit = self.permit(device).unwrap_or_default();
+        (Rc::strong_count(&permit) <= MAX_WRITES_TO_SUSPECT + 1).then_some(permit)
     }
 
-    fn ticket(&self, device: &RingDevice) -> Option<Ticket> {
+    fn permit(&self, device: &RingDevice) -> Option<WritePermit> {
         let suspects = Some(self.0.borrow()).filter(|suspects| !suspects.is_empty())?;
-        let (until, ticket) = suspects.get(&key(device))?;
-        (*until > clock::instant()).then(|| ticket.clone())
+        let (until, permit) = suspects.get(&key(device))?;
+        (*until > clock::instant()).then(|| permit.clone())
     }
 }
 

@@ -1,4 +1,4 @@
-//! What can go wrong on the way into an index or back, each with its mend.
+//! The errors of import and export. Each message says what to do about it.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -17,7 +17,7 @@ pub enum DatabaseError {
          is no handoff and other replicas have its rows, move its directory into the device's \
          quarantined/, and replication will refill the listing"
     )]
-    Unsound(PathBuf, Flaw),
+    Unsound(PathBuf, Defect),
     #[error("can't write {0:?}: {1}; check the device and its free space")]
     Unwritable(PathBuf, rusqlite::Error),
     #[error("the container {name:?} is sharded, or is a shard ({path:?})")]
@@ -30,7 +30,7 @@ pub enum DatabaseError {
     )]
     Miscounted(PathBuf, String, String),
     #[error("{0:?}: {1}; run `spinetail import` again to accept the rows")]
-    Drifted(PathBuf, Drift),
+    WrongTotals(PathBuf, TotalsMismatch),
     #[error(
         "{0:?} is not in the index, or has changed; run `spinetail import` with this node's files"
     )]
@@ -59,7 +59,7 @@ pub enum DatabaseError {
 
 /// What is wrong with a database.
 #[derive(Debug, thiserror::Error)]
-pub enum Flaw {
+pub enum Defect {
     #[error(transparent)]
     Sqlite(#[from] rusqlite::Error),
     #[error(transparent)]
@@ -73,13 +73,13 @@ pub enum Flaw {
     #[error("{0:?} has another hash under this swift.conf")]
     Misplaced(String),
     #[error("at ROWID {0}: {1}")]
-    Row(u64, Box<Flaw>),
+    Row(u64, Box<Defect>),
 }
 
 /// A database's totals are not those of its rows.
 #[derive(Debug, thiserror::Error)]
 #[error("its totals are {}, but its rows add up to {}", describe(self.stated), describe(self.counted))]
-pub struct Drift {
+pub struct TotalsMismatch {
     pub(crate) stated: Totals,
     pub(crate) counted: Totals,
 }
@@ -92,11 +92,12 @@ pub(crate) fn describe(totals: Totals) -> String {
     format!("{containers}{objects} objects and {bytes} bytes")
 }
 
-pub(crate) trait At<T> {
+/// Adds the path to an I/O error.
+pub(crate) trait WithPath<T> {
     fn at(self, path: &Path) -> Result<T, DatabaseError>;
 }
 
-impl<T> At<T> for io::Result<T> {
+impl<T> WithPath<T> for io::Result<T> {
     fn at(self, path: &Path) -> Result<T, DatabaseError> {
         self.map_err(|error| DatabaseError::Io(path.into(), error))
     }

@@ -1,7 +1,8 @@
-//! Writing an index out as Swift's databases.
+//! Writes an index out as Swift's databases.
 //!
-//! Their rows have no deadlines, so each one becomes an entry in the queue of Swift's expirer.
-//! The entries go into containers on the same device, which Swift's replicator then sends home.
+//! Swift's rows have no deadlines, so each deadline becomes an entry in the queue of Swift's
+//! expirer. The entries go into containers on the same device, and Swift's replicator then moves
+//! those to their primaries.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,8 +21,11 @@ use spinetail_protocol::{Deadline, Digest, ObjectName, PolicyIndex, Timestamp};
 use spinetail_ring::{Ring, SwiftConf};
 use spinetail_runtime::{Workers, clock, disk};
 
-use super::write::NewDatabase;
-use super::{At, DatabaseError, Databases, OnWorkers, PAGE_ROWS, if_present};
+use crate::error::{DatabaseError, WithPath, if_present};
+use crate::files::Databases;
+use crate::on_workers::OnWorkers;
+use crate::read::PAGE_ROWS;
+use crate::write::NewDatabase;
 
 const LISTINGS_IN_FLIGHT: usize = 8;
 
@@ -32,10 +36,11 @@ pub struct Export<'a> {
     pub swift: &'a SwiftConf,
     pub container_ring: &'a Ring,
     pub queue: &'a QueueLayout,
-    /// From when an object with that deadline is beyond rescue.
+    /// The time from which an object with that deadline may be reaped.
     pub reap_time: &'a dyn Fn(&ObjectName, Deadline) -> Deadline,
-    /// A row that had not expired by then may have been replaced on the other replicas since, and
-    /// its tombstone would beat the newer row.
+    /// When a node last served the index. Only rows that had expired by then become tombstones. Any
+    /// other row may since have been replaced on the other replicas, and its tombstone would beat
+    /// the newer row.
     pub last_served: Timestamp,
     /// Told how many more rows are done.
     pub progress: &'a dyn Fn(u64),
@@ -63,7 +68,7 @@ impl Add for Exported {
 /// By the name of their container.
 type QueueEntries = BTreeMap<Deadline, Vec<(PolicyIndex, String, ObjectRow)>>;
 
-struct Pass<'a> {
+struct ExportPass<'a> {
     export: &'a Export<'a>,
     queue_account: String,
     /// The queue's containers are written last, once they have all their entries.
@@ -71,15 +76,18 @@ struct Pass<'a> {
 }
 
 impl Export<'_> {
-    /// Writes every listing beside the device's databases. Until [`Self::commit`], nothing uses them.
+    /// Writes every listing beside the device's databases. Until [`Self::commit`], nothing uses
+    /// them.
     pub async fn write(&self) -> Result<Exported, DatabaseError> {
-        let draft = self.databases.draft();
+        let directory = self.databases.unfinished_export();
         let renew = move || {
-            if_present(fs::remove_dir_all(&draft)).and_then(|_| fs::create_dir(&draft)).at(&draft)
+            if_present(fs::remove_dir_all(&directory))
+                .and_then(|_| fs::create_dir(&directory))
+                .at(&directory)
         };
         self.workers.run(renew).await?;
         let queue_account = self.queue.account(&self.swift.constraints);
-        let pass = Pass { export: self, queue_account, queues: RefCell::default() };
+        let pass = ExportPass { export: self, queue_account, queues: RefCell::default() };
         let all = addresses(self.index, self.databases.tier).map_err(DatabaseError::from);
         let others = pass.write_all(all, false).await?;
         Ok(others + pass.write_all(stream::iter(pass.queues.take()).map(Ok), true).await?)
@@ -89,16 +97,18 @@ impl Export<'_> {
     pub async fn commit(&self) -> Result<(), DatabaseError> {
         let databases = self.databases.clone();
         let commit = move || {
-            let draft = databases.draft();
-            File::open(&draft).and_then(|draft| disk::sync_file_system(&draft)).at(&draft)?;
-            fs::rename(&draft, databases.ready()).at(&draft)?;
-            databases.sync_names()
+            let directory = databases.unfinished_export();
+            File::open(&directory)
+                .and_then(|directory| disk::sync_file_system(&directory))
+                .at(&directory)?;
+            fs::rename(&directory, databases.finished_export()).at(&directory)?;
+            databases.sync_directory()
         };
         self.workers.run(commit).await
     }
 }
 
-impl Pass<'_> {
+impl ExportPass<'_> {
     async fn write_all(
         &self,
         addresses: impl Stream<Item = Result<Address, DatabaseError>>,
@@ -121,8 +131,9 @@ impl Pass<'_> {
     async fn write_listing(&self, replica: Replica) -> Result<Exported, DatabaseError> {
         let Export { databases, index, workers, progress, .. } = *self.export;
         let Address { tier, partition, hash } = replica.address;
-        let path =
-            databases.draft().join(format!("{partition}/{}/{hash}/{hash}.db", hash.suffix()));
+        let path = databases
+            .unfinished_export()
+            .join(format!("{partition}/{}/{hash}/{hash}.db", hash.suffix()));
         let database = OnWorkers::open(workers, move || NewDatabase::create(&path, tier)).await?;
         let mut exported = Exported { databases: 1, ..Exported::default() };
         let mut after = 0;

@@ -1,4 +1,9 @@
-//! A device's `containers/` or `accounts/`, and what lies beside it. These calls block.
+//! The paths of a device's `containers/` or `accounts/`, and of the files beside it. These calls
+//! block.
+//!
+//! An export is written to `containers.exporting/`, synced, and renamed to `containers.exported/`.
+//! From then on the index is out of use. The old databases, the ledger and the index then move to
+//! `before-export/TIME/`, and the export is renamed to `containers/`.
 
 use std::fmt::Write;
 use std::fs;
@@ -7,11 +12,11 @@ use std::time::{Duration, SystemTime};
 
 use spinetail_index::{Address, Index};
 use spinetail_protocol::constraints::Tier;
-use spinetail_protocol::{Digest, NameHash, Partition, Suffix, Timestamp};
+use spinetail_protocol::{Digest, Timestamp};
 use spinetail_runtime::{clock, disk};
 
-use super::read::Database;
-use super::{At, DatabaseError, Ledger, if_present};
+use crate::error::{DatabaseError, WithPath, if_present};
+use crate::read::Database;
 
 /// Where one device has its databases of one tier.
 #[derive(Clone, Debug)]
@@ -27,12 +32,13 @@ pub struct DatabaseFile {
     pub bytes: u64,
     pub(crate) address: Address,
     pub(crate) modified: Timestamp,
-    /// Differs once Swift has written to it.
-    pub(crate) stamp: Digest,
+    /// The MD5 of its files' names, sizes and modification times. It changes when Swift writes to
+    /// it.
+    pub(crate) fingerprint: Digest,
 }
 
 /// The entries of `directory` that `parse` accepts, sorted.
-fn list<T: Ord>(
+pub(crate) fn list<T: Ord>(
     directory: &Path,
     parse: impl Fn(&str) -> Option<T>,
 ) -> Result<Vec<(T, PathBuf)>, DatabaseError> {
@@ -52,7 +58,8 @@ pub(crate) fn modified(file: &fs::Metadata) -> Duration {
         .unwrap_or_default()
 }
 
-/// Copies that people leave, such as `HASH.old.db`, are not.
+/// Whether `name` is one of Swift's files for the database. An operator's copy, such as
+/// `HASH.old.db`, is not.
 fn is_part_of_database(name: &str, hash: &str) -> bool {
     let parts = name.strip_prefix(hash).and_then(|rest| rest.rsplit_once(".db"));
     parts.is_some_and(|(epoch, ending)| {
@@ -82,8 +89,8 @@ impl DatabaseFile {
             let _ = writeln!(description, "{name} {} {}", file.len(), modified(&file).as_nanos());
         }
         let modified = Timestamp::from_unix(latest);
-        let stamp = Digest::of(description);
-        Ok(database.map(|path| Self { path, bytes, address, modified, stamp }))
+        let fingerprint = Digest::of(description);
+        Ok(database.map(|path| Self { path, bytes, address, modified, fingerprint }))
     }
 
     /// An error only if it is a sharded container's. Other faults are for the import to find.
@@ -113,12 +120,12 @@ impl Databases {
     }
 
     /// An export that is being written.
-    pub(crate) fn draft(&self) -> PathBuf {
+    pub(crate) fn unfinished_export(&self) -> PathBuf {
         self.beside(".exporting")
     }
 
     /// An export that is whole. From the moment that this exists, the index is out of use.
-    pub(crate) fn ready(&self) -> PathBuf {
+    pub(crate) fn finished_export(&self) -> PathBuf {
         self.beside(".exported")
     }
 
@@ -139,35 +146,8 @@ impl Databases {
         }
     }
 
-    pub(crate) fn sync_names(&self) -> Result<(), DatabaseError> {
+    pub(crate) fn sync_directory(&self) -> Result<(), DatabaseError> {
         disk::sync_path(&self.device).at(&self.device)
-    }
-
-    /// Fails if serving from the index would hide anything that the databases have.
-    pub fn check_imported(&self) -> Result<(), DatabaseError> {
-        let first = self.not_in(&self.ledger_in_force()?, 1)?.pop();
-        first.map_or(Ok(()), |file| Err(DatabaseError::NotImported(file.path)))
-    }
-
-    /// The databases that are new or have changed, provided that it is safe to merge them.
-    pub fn unimported(&self, reclaim_age: Duration) -> Result<Vec<DatabaseFile>, DatabaseError> {
-        let ledger = self.ledger_in_force()?;
-        let files = self.not_in(&ledger, usize::MAX)?;
-        if files.is_empty() {
-            return Ok(files);
-        }
-        let has_changed = files.iter().any(|file| ledger.knows(file.address));
-        let partings = [self.index_written()?, has_changed.then_some(ledger.begun)];
-        let is_old = |time| clock::now().since(time) > reclaim_age;
-        if ledger.current_at(self, &files).is_some_and(is_old) {
-            let databases = self.directory();
-            let index = self.index();
-            let ledger = self.ledger();
-            return Err(DatabaseError::Stale { databases, index, ledger });
-        } else if partings.into_iter().flatten().any(is_old) {
-            return Err(DatabaseError::Diverged(self.directory(), self.index()));
-        }
-        Ok(files)
     }
 
     pub(crate) fn index_written(&self) -> Result<Option<Timestamp>, DatabaseError> {
@@ -180,55 +160,26 @@ impl Databases {
         Index::exists(&self.device, self.tier)
     }
 
-    fn ledger_in_force(&self) -> Result<Ledger, DatabaseError> {
-        if self.is_half_exported() {
-            return Err(DatabaseError::HalfExported(self.ready()));
-        }
-        Ledger::load(self)
-    }
-
-    fn not_in(&self, ledger: &Ledger, limit: usize) -> Result<Vec<DatabaseFile>, DatabaseError> {
-        let mut files = Vec::new();
-        for (partition, path) in list(&self.directory(), |name| name.parse::<Partition>().ok())? {
-            for (_, path) in list(&path, |name| Suffix::parse(name))? {
-                for (hash, path) in list(&path, |name| NameHash::from_hex(name))? {
-                    let found =
-                        DatabaseFile::find(Address { tier: self.tier, partition, hash }, &path)?;
-                    files.extend(found.filter(|file| !ledger.has(file)));
-                    if files.len() >= limit {
-                        return Ok(files);
-                    }
-                }
-            }
-        }
-        Ok(files)
-    }
-
     pub fn is_half_exported(&self) -> bool {
-        self.ready().exists()
-    }
-
-    /// Fails if the export that is ready lacks anything that the databases have.
-    pub fn check_export_is_current(&self) -> Result<(), DatabaseError> {
-        let first = self.not_in(&Ledger::read(self)?, 1)?.pop();
-        first.map_or(Ok(()), |file| Err(DatabaseError::Overtaken(file.path, self.ready())))
+        self.finished_export().exists()
     }
 
     /// Puts a whole export in place. Returns the directory that has what it replaced.
     pub fn switch_to_export(&self) -> Result<PathBuf, DatabaseError> {
-        let aside = self.device.join("before-export").join(clock::now().secs().to_string());
-        fs::create_dir_all(&aside).at(&aside)?;
+        let backup_dir = self.device.join("before-export").join(clock::now().secs().to_string());
+        fs::create_dir_all(&backup_dir).at(&backup_dir)?;
         // The ledger outlasts the databases, so that a second run can tell whether they changed.
         for old in [self.directory(), self.ledger(), self.index()] {
             let name = old.file_name().unwrap_or_default().to_string_lossy();
             // An earlier export may have been in this very second.
-            let mut names = (0..).map(|again| aside.join(format!("{name}{}", "+".repeat(again))));
+            let mut names =
+                (0..).map(|again| backup_dir.join(format!("{name}{}", "+".repeat(again))));
             let unused = names.find(|path| !path.exists()).expect("the names never run out");
             if_present(fs::rename(&old, unused)).at(&old)?;
         }
-        self.sync_names()?;
-        fs::rename(self.ready(), self.directory()).at(&self.ready())?;
-        self.sync_names().map(|()| aside)
+        self.sync_directory()?;
+        fs::rename(self.finished_export(), self.directory()).at(&self.finished_export())?;
+        self.sync_directory().map(|()| backup_dir)
     }
 }
 

@@ -6,7 +6,9 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use spinetail_index::fuzzing::{TIERS, row_travels};
 
-use crate::{DatabaseError, Ledger, pending};
+use crate::error::DatabaseError;
+use crate::ledger::Ledger;
+use crate::pending;
 
 /// Reads a pickle as an entry of a `.pending` file.
 pub fn pending_entry(input: &[u8]) {

@@ -1,6 +1,7 @@
-//! Merging a database into an index, as if it were a peer that sends all it has.
+//! Merges a database into an index, as if it were a peer that sends all of its rows.
 //!
-//! So the index notes its place with each page of rows, and an import goes on from there.
+//! So the index stores a sync point with each page of rows, and an interrupted import resumes from
+//! there.
 
 use std::fs;
 use std::path::Path;
@@ -13,14 +14,14 @@ use spinetail_index::{
 use spinetail_protocol::{HashSalt, PolicyIndex, Timestamp};
 use spinetail_runtime::{Workers, clock};
 
-use super::files::modified;
-use super::read::{Database, with_ending};
-use super::{
-    At, DatabaseError, DatabaseFile, Databases, Flaw, Ledger, OnWorkers, PAGE_ROWS, describe,
-    pending,
-};
+use crate::error::{DatabaseError, Defect, WithPath, describe};
+use crate::files::{DatabaseFile, Databases, modified};
+use crate::ledger::Ledger;
+use crate::on_workers::OnWorkers;
+use crate::pending;
+use crate::read::{Database, PAGE_ROWS, with_ending};
 
-/// One device's index, as it takes databases in.
+/// Imports databases into one device's index.
 pub struct Import<'a> {
     pub databases: &'a Databases,
     pub index: &'a Index,
@@ -28,13 +29,14 @@ pub struct Import<'a> {
     pub salt: &'a HashSalt,
 }
 
-/// One database on its way in.
-struct Intake<'a> {
+/// The import of one database.
+struct DatabaseImport<'a> {
     index: &'a Index,
     address: Address,
     path: &'a Path,
     database: OnWorkers<'a, Database>,
-    /// The counts in an account's rows are no newer than this, and must not pass for today's.
+    /// When the database was last written. The counts in an account's rows get this time, so that
+    /// they lose to newer reports.
     written: Timestamp,
 }
 
@@ -46,37 +48,39 @@ impl<'a> Import<'a> {
         ledger: &Ledger,
         progress: impl Fn(f64),
     ) -> Result<u64, DatabaseError> {
-        let intake = self.open(file.address, &file.path, file.modified).await?;
-        let census = intake.database.run(Database::census).await?;
+        let import = self.open(file.address, &file.path, file.modified).await?;
+        let row_counts = import.database.run(Database::row_counts).await?;
         let is_new = self.index.summary(file.address, clock::now()).await?.is_none();
-        let (before, source) = intake.merge_head().await?;
-        intake.warn_if_revived().await;
-        let is_resumed = (1..census.last_row).contains(&source.after)
+        let (before, source) = import.merge_info().await?;
+        import.warn_if_revived().await;
+        let is_resumed = (1..row_counts.last_row).contains(&source.after)
             && before.points.len() == 1
             && !ledger.knows(file.address);
-        intake.merge_rows(source, |row| progress(row as f64 / census.last_row as f64)).await?;
-        // The totals can be foretold only if the listing has no rows from elsewhere.
+        import.merge_rows(source, |row| progress(row as f64 / row_counts.last_row as f64)).await?;
+        // The totals can be checked only if the listing has no rows from elsewhere.
         if before.state.last_sequence == 0 || is_resumed {
-            intake.check_totals(&census.live).await?;
+            import.check_totals(&row_counts.live).await?;
         }
-        if census.rows_below_zero > 0 {
-            let rows = census.rows_below_zero;
+        if row_counts.rows_below_zero > 0 {
+            let rows = row_counts.rows_below_zero;
             tracing::warn!("{:?}: {rows} of its rows count below zero; 0 is imported", file.path);
         }
-        match census.drift {
-            Some(drift) if is_new => return Err(DatabaseError::Drifted(file.path.clone(), drift)),
-            Some(drift) => tracing::warn!("{:?}: {drift}; the rows count", file.path),
+        match row_counts.mismatch {
+            Some(mismatch) if is_new => {
+                return Err(DatabaseError::WrongTotals(file.path.clone(), mismatch));
+            }
+            Some(mismatch) => tracing::warn!("{:?}: {mismatch}; the rows count", file.path),
             None => {}
         }
-        let pending_rows = intake.merge_pending().await?;
-        intake.merge_sync_points().await?;
+        let pending_rows = import.merge_pending().await?;
+        import.merge_sync_points().await?;
         let address = file.address;
         let directory = file.path.with_file_name("");
         let now = self.workers.run(move || DatabaseFile::find(address, &directory)).await?;
-        if now.is_none_or(|now| now.stamp != file.stamp) {
+        if now.is_none_or(|now| now.fingerprint != file.fingerprint) {
             return Err(DatabaseError::InUse(file.path.clone()));
         }
-        ledger.record(file).map(|()| census.rows + pending_rows)
+        ledger.record(file).map(|()| row_counts.rows + pending_rows)
     }
 
     /// Takes in and removes a database that a stock peer has copied to the device's `tmp/`.
@@ -86,9 +90,9 @@ impl<'a> Import<'a> {
         let file = self.workers.run(move || fs::metadata(owned)).await.at(&path)?;
         let written = Timestamp::from_unix(modified(&file));
         let merge = async {
-            let intake = self.open(address, &path, written).await?;
-            intake.merge_rows(intake.merge_head().await?.1, drop).await?;
-            intake.merge_sync_points().await
+            let import = self.open(address, &path, written).await?;
+            import.merge_rows(import.merge_info().await?.1, drop).await?;
+            import.merge_sync_points().await
         };
         let outcome = merge.await;
         // Anything else may be no database, and the peer's next copy will replace it.
@@ -104,7 +108,7 @@ impl<'a> Import<'a> {
         address: Address,
         path: &'p Path,
         written: Timestamp,
-    ) -> Result<Intake<'p>, DatabaseError>
+    ) -> Result<DatabaseImport<'p>, DatabaseError>
     where
         'a: 'p,
     {
@@ -113,36 +117,38 @@ impl<'a> Import<'a> {
         let salt = self.salt.clone();
         let open = move || {
             let database = Database::open(&owned, address.tier, &scratch)?;
-            let names = database.head.names();
+            let names = database.info.names();
             if salt.hash(&names) != address.hash {
-                return Err(DatabaseError::Unsound(owned, Flaw::Misplaced(names.join("/"))));
+                return Err(DatabaseError::Unsound(owned, Defect::Misplaced(names.join("/"))));
             }
             Ok(database)
         };
         let database = OnWorkers::open(self.workers, open).await?;
-        Ok(Intake { index: self.index, address, path, database, written })
+        Ok(DatabaseImport { index: self.index, address, path, database, written })
     }
 }
 
-impl Intake<'_> {
-    /// Returns the listing without the database's rows, and how many of those it has already.
-    async fn merge_head(&self) -> Result<(Replica, Source), DatabaseError> {
-        let head = self.database.run(|database| database.head.clone()).await;
-        let peer = (head.id.clone(), head.state);
+impl DatabaseImport<'_> {
+    /// Merges the database's info, but not its rows. Returns the listing as it then is, and the
+    /// sync point up to which it has the rows already.
+    async fn merge_info(&self) -> Result<(Replica, Source), DatabaseError> {
+        let info = self.database.run(|database| database.info.clone()).await;
+        let peer = (info.id.clone(), info.state);
         let cutoffs = reclaiming_nothing();
         let (replica, after) =
-            self.index.answer_sync(self.address, Some(head.listing), peer, cutoffs).await?;
-        Ok((replica, Source { id: head.id, after }))
+            self.index.answer_sync(self.address, Some(info.listing), peer, cutoffs).await?;
+        Ok((replica, Source { id: info.id, after }))
     }
 
-    /// Swift goes by an account's status alone, and an index lets a later PUT undo it.
+    /// Warns of an account that Swift treats as deleted and an index does not. Swift looks only at
+    /// the status, while an index lets a later PUT undo the deletion.
     async fn warn_if_revived(&self) {
-        let head = self.database.run(|database| database.head.clone()).await;
-        if head.state.is_marked_deleted && head.state.put_at > head.state.deleted_at {
+        let info = self.database.run(|database| database.info.clone()).await;
+        if info.state.is_marked_deleted && info.state.put_at > info.state.deleted_at {
             tracing::warn!(
                 "the account {:?} is marked as deleted in {:?}, but has a later PUT, so it is in \
                  use from now on; DELETE it again if it should not be",
-                head.listing.account,
+                info.listing.account,
                 self.path
             );
         }
@@ -158,9 +164,9 @@ impl Intake<'_> {
             let mut page = self.database.run(move |database| database.rows_after(after)).await?;
             let Some(last) = page.last().map(|entry| entry.sequence) else { return Ok(()) };
             if last <= after {
-                return Err(DatabaseError::Unsound(self.path.into(), Flaw::Unnumbered));
+                return Err(DatabaseError::Unsound(self.path.into(), Defect::Unnumbered));
             }
-            page.iter_mut().for_each(|entry| date_counts(entry, self.written));
+            page.iter_mut().for_each(|entry| set_counted_at(entry, self.written));
             if let Err(error) = self.merge(Some(source.clone()), page).await {
                 if matches!(error, DatabaseError::Unsound(..)) {
                     self.merge_singly(after).await?;
@@ -176,10 +182,10 @@ impl Intake<'_> {
     async fn merge_singly(&self, after: u64) -> Result<(), DatabaseError> {
         for mut entry in self.database.run(move |database| database.rows_after(after)).await? {
             let row = entry.sequence;
-            date_counts(&mut entry, self.written);
+            set_counted_at(&mut entry, self.written);
             self.merge(None, vec![entry]).await.map_err(|error| match error {
-                DatabaseError::Unsound(path, flaw) => {
-                    DatabaseError::Unsound(path, Flaw::Row(row, flaw.into()))
+                DatabaseError::Unsound(path, defect) => {
+                    DatabaseError::Unsound(path, Defect::Row(row, defect.into()))
                 }
                 error => error,
             })?;
@@ -194,7 +200,7 @@ impl Intake<'_> {
         let mut time = self.written;
         for entry in &mut rows {
             time = time.plus(Duration::from_micros(10));
-            date_counts(entry, time);
+            set_counted_at(entry, time);
         }
         for page in rows.chunks(PAGE_ROWS) {
             self.merge(None, page.into()).await?;
@@ -209,7 +215,7 @@ impl Intake<'_> {
     ) -> Result<(), DatabaseError> {
         match self.index.merge_feed(self.address, source, page, clock::now()).await {
             Err(IndexError { fault: fault @ Fault::Rejected(_), .. }) => {
-                Err(DatabaseError::Unsound(self.path.into(), Flaw::Rejected(fault)))
+                Err(DatabaseError::Unsound(self.path.into(), Defect::Rejected(fault)))
             }
             merged => Ok(merged?),
         }
@@ -237,7 +243,7 @@ impl Intake<'_> {
     }
 }
 
-fn date_counts(entry: &mut FeedEntry, time: Timestamp) {
+fn set_counted_at(entry: &mut FeedEntry, time: Timestamp) {
     if let FeedRow::Container(_, counted_at) = &mut entry.row {
         *counted_at = Some(time);
     }

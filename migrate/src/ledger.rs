@@ -1,7 +1,24 @@
-//! Which of a device's databases its index has, and as they were when. These calls block.
+//! The import ledger: which of a device's databases are in its index. These calls block.
 //!
-//! It lies outside the index, so that setting a damaged one aside does not make old databases
-//! look new. A line is written only once its rows are durable, so losing one costs only time.
+//! It lies outside the index, so that moving a damaged index aside does not make old databases look
+//! new. A line is written only once its rows are durable, so a lost line only repeats an import.
+//!
+//! # Format, version 1
+//!
+//! `containers.imported` and `accounts.imported` are text files at the root of the device:
+//!
+//! ```text
+//! spinetail-imports 1 TIME
+//! PARTITION HASH FINGERPRINT
+//! ```
+//!
+//! The first line has the version, and the timestamp since which the databases have been out of
+//! use. It is written as `containers.importing`, synced and renamed. One line is then appended for
+//! each database, and a later line replaces an earlier one for the same database. The fingerprint
+//! is the MD5 of the names, sizes and modification times of the database's files.
+//!
+//! A line that can't be parsed is ignored, and a newer version is refused.
+//! `tests/fixtures/containers.imported-v1` is such a file.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -12,16 +29,17 @@ use spinetail_index::{Address, Index};
 use spinetail_protocol::{Digest, NameHash, Partition, Timestamp};
 use spinetail_runtime::{Workers, clock, disk};
 
-use super::{At, DatabaseError, DatabaseFile, Databases, if_present};
+use crate::error::{DatabaseError, WithPath, if_present};
+use crate::files::{DatabaseFile, Databases};
 
 const TITLE: &str = "spinetail-imports";
 const VERSION: u32 = 1;
 
 #[derive(Default)]
 pub struct Ledger {
-    /// When the databases gave way to the index. Zero if there is no ledger.
+    /// When the index replaced the databases. Zero if there is no ledger.
     pub(crate) begun: Timestamp,
-    stamps: HashMap<(Partition, NameHash), Digest>,
+    fingerprints: HashMap<(Partition, NameHash), Digest>,
     log: Option<(File, PathBuf)>,
 }
 
@@ -30,7 +48,7 @@ impl Ledger {
     pub(crate) fn load(databases: &Databases) -> Result<Self, DatabaseError> {
         let mut ledger = Self::read(databases)?;
         if !databases.has_index() {
-            ledger.stamps.clear();
+            ledger.fingerprints.clear();
         }
         Ok(ledger)
     }
@@ -63,9 +81,9 @@ impl Ledger {
                     }
                     _ => ledger.begun = rest.concat().parse().unwrap_or_default(),
                 },
-                [partition, hash, stamp] => {
-                    let place = partition.parse().ok().zip(NameHash::from_hex(hash));
-                    ledger.stamps.extend(place.zip(Digest::from_hex(stamp)));
+                [partition, hash, fingerprint] => {
+                    let key = partition.parse().ok().zip(NameHash::from_hex(hash));
+                    ledger.fingerprints.extend(key.zip(Digest::from_hex(fingerprint)));
                 }
                 _ => {}
             }
@@ -73,7 +91,8 @@ impl Ledger {
         Ok(ledger)
     }
 
-    /// For an import of `files`. Opens the index too, whose lock keeps other writers from both.
+    /// Opens the ledger for an import of `files`. It opens the index too, whose lock keeps other
+    /// processes from writing to either.
     pub fn open(
         databases: &Databases,
         files: &[DatabaseFile],
@@ -81,7 +100,8 @@ impl Ledger {
     ) -> Result<(Self, Index), DatabaseError> {
         let path = databases.ledger();
         let old = Self::read(databases)?;
-        // It comes first, since an index without one is a sign that it was lost.
+        // The ledger is created before the index, so an index without a ledger shows that the
+        // ledger was lost.
         if !databases.has_index() || old.begun.is_zero() {
             Self::start(databases, old.current_at(databases, files).unwrap_or_else(clock::now))?;
         }
@@ -95,24 +115,28 @@ impl Ledger {
     }
 
     fn start(databases: &Databases, begun: Timestamp) -> Result<(), DatabaseError> {
-        let draft = databases.beside(".importing");
+        let temp_path = databases.beside(".importing");
         let path = databases.ledger();
-        fs::write(&draft, format!("{TITLE} {VERSION} {begun}\n")).at(&draft)?;
-        disk::sync_path(&draft).at(&draft)?;
-        fs::rename(&draft, &path).at(&path)?;
-        databases.sync_names()
+        fs::write(&temp_path, format!("{TITLE} {VERSION} {begun}\n")).at(&temp_path)?;
+        disk::sync_path(&temp_path).at(&temp_path)?;
+        fs::rename(&temp_path, &path).at(&path)?;
+        databases.sync_directory()
     }
 
     pub(crate) fn knows(&self, address: Address) -> bool {
-        self.stamps.contains_key(&(address.partition, address.hash))
+        self.fingerprints.contains_key(&(address.partition, address.hash))
     }
 
     pub(crate) fn has(&self, file: &DatabaseFile) -> bool {
-        self.stamps.get(&(file.address.partition, file.address.hash)) == Some(&file.stamp)
+        self.fingerprints.get(&(file.address.partition, file.address.hash))
+            == Some(&file.fingerprint)
     }
 
     pub(crate) fn record(&self, file: &DatabaseFile) -> Result<(), DatabaseError> {
-        self.append(&format!("{} {} {}\n", file.address.partition, file.address.hash, file.stamp))
+        self.append(&format!(
+            "{} {} {}\n",
+            file.address.partition, file.address.hash, file.fingerprint
+        ))
     }
 
     fn append(&self, text: &str) -> Result<(), DatabaseError> {
@@ -132,9 +156,12 @@ mod tests {
     fn version_1_is_read_past_torn_lines_and_a_newer_one_is_refused() {
         let text = include_str!("../tests/fixtures/containers.imported-v1");
         let ledger = Ledger::parse(text, "x".as_ref()).unwrap();
-        let place = |partition| (Partition(partition), NameHash(Digest::of("a")));
-        let stamps = [(place(7), Digest::of("later")), (place(9), Digest::of("other"))];
-        assert_eq!((ledger.begun.secs(), ledger.stamps), (1_700_000_000, stamps.into()));
+        let key = |partition| (Partition(partition), NameHash(Digest::of("a")));
+        let fingerprints = [(key(7), Digest::of("later")), (key(9), Digest::of("other"))];
+        assert_eq!(
+            (ledger.begun.secs(), ledger.fingerprints),
+            (1_700_000_000, fingerprints.into())
+        );
         let newer = Ledger::parse("spinetail-imports 2 and more\n", "x".as_ref());
         assert!(matches!(newer, Err(DatabaseError::TooNew(_, 2))));
     }

@@ -13,7 +13,7 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::listing::Total;
 use spinetail_protocol::pickle;
 
-use super::{At, DatabaseError, if_present};
+use crate::error::{DatabaseError, WithPath, if_present};
 
 const OBJECT_FIELDS: &[&str] = &[
     "name",

@@ -18,14 +18,20 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::path::quote;
 use tempfile::TempDir;
 
-use super::{At, DatabaseError, Drift, Flaw, PAGE_ROWS};
+use crate::error::{DatabaseError, Defect, TotalsMismatch, WithPath};
+
+/// Rows in one operation on an index.
+pub(crate) const PAGE_ROWS: usize = 1000;
 
 const SHARD_ROOTS: [&str; 2] =
     ["X-Container-Sysmeta-Shard-Quoted-Root", "X-Container-Sysmeta-Shard-Root"];
 
-/// The containers, objects and bytes of an account's rows as an index counts them; the same as
-/// Swift counts them; and how many rows have a number below zero. Once its count is taken for
-/// zero, a container that was deleted last is deleted.
+/// Three groups of SQL sums over an account's rows:
+///
+/// 1. Containers, objects and bytes, as an index counts them. It takes a count below zero for zero,
+///    so such a container counts as deleted if its DELETE is later than its PUT.
+/// 2. The same three as Swift counts them.
+/// 3. How many rows have a number below zero.
 const ACCOUNT_SUMS: [&str; 3] = [
     "sum(deleted = 0 AND NOT (ifnull(object_count + 0, 0) < 0 \
                               AND delete_timestamp + 0 > put_timestamp + 0)), \
@@ -41,7 +47,7 @@ const CONTAINER_SUMS: [&str; 3] = [
 ];
 
 pub(crate) struct Database {
-    pub head: Head,
+    pub info: DatabaseInfo,
     path: PathBuf,
     tables: Tables,
     _copy: Option<TempDir>,
@@ -49,7 +55,7 @@ pub(crate) struct Database {
 
 /// What a database says of itself.
 #[derive(Clone)]
-pub(crate) struct Head {
+pub(crate) struct DatabaseInfo {
     pub id: String,
     pub listing: NewListing,
     pub state: ReplicaState,
@@ -59,13 +65,13 @@ pub(crate) struct Head {
 
 /// What a database's rows add up to.
 #[derive(Default)]
-pub(crate) struct Census {
+pub(crate) struct RowCounts {
     pub rows: u64,
     pub last_row: u64,
     pub live: Vec<(PolicyIndex, Totals)>,
     /// Rows with a count or a size below zero, which an index takes for zero.
     pub rows_below_zero: u64,
-    pub drift: Option<Drift>,
+    pub mismatch: Option<TotalsMismatch>,
 }
 
 struct Tables {
@@ -91,7 +97,7 @@ pub(crate) fn open_immutable(path: &Path) -> rusqlite::Result<Connection> {
     )
 }
 
-impl Head {
+impl DatabaseInfo {
     pub(crate) fn names(&self) -> Vec<&str> {
         let NewListing { account, container, .. } = &self.listing;
         if container.is_empty() { vec![account] } else { vec![account, container] }
@@ -99,7 +105,8 @@ impl Head {
 }
 
 impl Database {
-    /// One that Swift was killed in the middle of changing is recovered in a copy below `scratch`.
+    /// If Swift was killed in the middle of a transaction, the database is recovered in a copy
+    /// below `scratch`.
     pub(crate) fn open(path: &Path, tier: Tier, scratch: &Path) -> Result<Self, DatabaseError> {
         // SQLite's own message would not say why.
         fs::File::open(path).at(path)?;
@@ -110,46 +117,52 @@ impl Database {
         };
         let read = || {
             let tables = Tables { connection: connection?, tier };
-            let head = tables.head()?;
-            let has_ranges = tables.has_shard_ranges(&head.names().join("/"))?;
-            Ok((head, has_ranges, tables))
+            let info = tables.info()?;
+            let has_ranges = tables.has_shard_ranges(&info.names().join("/"))?;
+            Ok((info, has_ranges, tables))
         };
-        let (head, has_ranges, tables) =
-            read().map_err(|flaw| DatabaseError::Unsound(path.into(), flaw))?;
+        let (info, has_ranges, tables) =
+            read().map_err(|defect| DatabaseError::Unsound(path.into(), defect))?;
         let has_epoch = path.extension().is_some_and(|it| it == "db")
             && path.file_name().is_some_and(|name| name.as_bytes().contains(&b'_'));
-        let has_root = |key| head.state.metadata.get(key).is_some_and(|(root, _)| !root.is_empty());
+        let has_root = |key| info.state.metadata.get(key).is_some_and(|(root, _)| !root.is_empty());
         if has_ranges || has_epoch || SHARD_ROOTS.into_iter().any(has_root) {
-            return Err(DatabaseError::Sharded { name: head.names().join("/"), path: path.into() });
+            return Err(DatabaseError::Sharded { name: info.names().join("/"), path: path.into() });
         }
-        Ok(Self { head, path: path.into(), tables, _copy: copy })
+        Ok(Self { info, path: path.into(), tables, _copy: copy })
     }
 
-    fn blame<T>(&self, read: impl FnOnce(&Tables) -> Result<T, Flaw>) -> Result<T, DatabaseError> {
-        read(&self.tables).map_err(|flaw| DatabaseError::Unsound(self.path.clone(), flaw))
+    fn with_tables<T>(
+        &self,
+        read: impl FnOnce(&Tables) -> Result<T, Defect>,
+    ) -> Result<T, DatabaseError> {
+        read(&self.tables).map_err(|defect| DatabaseError::Unsound(self.path.clone(), defect))
     }
 
     /// The next rows in the order in which Swift replicates them.
     pub(crate) fn rows_after(&self, row: u64) -> Result<Vec<FeedEntry>, DatabaseError> {
-        self.blame(|tables| {
-            tables.rows_after(row, PAGE_ROWS).map_err(|flaw| tables.pinpoint(row, flaw))
+        self.with_tables(|tables| {
+            tables.rows_after(row, PAGE_ROWS).map_err(|defect| tables.find_bad_row(row, defect))
         })
     }
 
-    /// Without those for our replicas, since SQLite has dropped the deadlines of their rows.
+    /// The database's incoming sync points. Those for spinetail replicas are left out, so that they
+    /// send their rows again: SQLite has dropped the deadlines.
     pub(crate) fn sync_points(&self) -> Result<Vec<SyncPoint>, DatabaseError> {
         let parse = |row: &Map<_, Value>| {
             let id = row["remote_id"].as_str().filter(|id| !id.starts_with(OWN_ID_PREFIX))?;
             Some(SyncPoint { id: id.into(), sequence: row["sync_point"].as_u64()? })
         };
-        self.blame(|tables| {
+        self.with_tables(|tables| {
             let query = "SELECT remote_id, sync_point FROM incoming_sync LIMIT ?";
             Ok(tables.select(query, [PAGE_ROWS])?.iter().filter_map(parse).collect())
         })
     }
 
-    pub(crate) fn census(&self) -> Result<Census, DatabaseError> {
-        self.blame(|tables| tables.census(&self.head).map_err(|flaw| tables.pinpoint(0, flaw)))
+    pub(crate) fn row_counts(&self) -> Result<RowCounts, DatabaseError> {
+        self.with_tables(|tables| {
+            tables.row_counts(&self.info).map_err(|defect| tables.find_bad_row(0, defect))
+        })
     }
 }
 
@@ -175,7 +188,7 @@ fn json(value: ValueRef) -> Result<Value, FromSqlError> {
 }
 
 impl Tables {
-    fn select(&self, query: &str, values: impl Params) -> Result<Vec<Map<String, Value>>, Flaw> {
+    fn select(&self, query: &str, values: impl Params) -> Result<Vec<Map<String, Value>>, Defect> {
         let mut statement = self.connection.prepare(query)?;
         let columns: Vec<_> = statement.column_names().into_iter().map(String::from).collect();
         let rows = statement.query_map(values, |row| {
@@ -185,9 +198,9 @@ impl Tables {
         Ok(rows.collect::<Result<_, _>>()?)
     }
 
-    fn head(&self) -> Result<Head, Flaw> {
+    fn info(&self) -> Result<DatabaseInfo, Defect> {
         let query = format!("SELECT *, 0 AS max_row FROM {}_stat LIMIT 1", self.tier.name());
-        let stat = Value::Object(self.select(&query, [])?.pop().ok_or(Flaw::Nameless)?);
+        let stat = Value::Object(self.select(&query, [])?.pop().ok_or(Defect::Nameless)?);
         let wire: State = serde_json::from_value(stat.clone()).map_err(WireError::from)?;
         let mut state = wire.parse()?;
         let is_account = self.tier == Tier::Account;
@@ -202,46 +215,47 @@ impl Tables {
         let listed_rows = if is_account { totals.containers } else { totals.objects };
         state.listed_rows = listed_rows.cast_signed().try_into().unwrap_or(0);
         state.is_marked_deleted = is_account && stat["status"] == "DELETED";
-        let name = |column| stat[column].as_str().map(String::from).ok_or(Flaw::Nameless);
+        let name = |column| stat[column].as_str().map(String::from).ok_or(Defect::Nameless);
         let container = if is_account { String::new() } else { name("container")? };
         let listing =
             NewListing { account: name("account")?, container, put_at: state.put_at, policy };
-        Ok(Head { id: wire.id, listing, state, totals })
+        Ok(DatabaseInfo { id: wire.id, listing, state, totals })
     }
 
-    fn rows_after(&self, row: u64, limit: usize) -> Result<Vec<FeedEntry>, Flaw> {
+    fn rows_after(&self, row: u64, limit: usize) -> Result<Vec<FeedEntry>, Defect> {
         let table = row_table(self.tier);
         let query = format!("SELECT * FROM {table} WHERE ROWID > ? ORDER BY ROWID LIMIT ?");
         let rows = self.select(&query, (row, limit))?;
         Ok(parse_items(self.tier, rows.into_iter().map(Value::Object).collect())?)
     }
 
-    /// The flaw of the first row beyond `after` that can't be read, or else `flaw`.
-    fn pinpoint(&self, mut after: u64, flaw: Flaw) -> Flaw {
+    /// Finds the first row beyond `after` that can't be read, and returns its defect. If there is
+    /// none, returns `defect`.
+    fn find_bad_row(&self, mut after: u64, defect: Defect) -> Defect {
         let query = format!("SELECT min(ROWID) FROM {} WHERE ROWID > ?", row_table(self.tier));
         while let Ok(row) = self.connection.query_row(&query, [after], |it| it.get::<_, u64>(0))
             && row > after
         {
-            if let Err(flaw) = self.rows_after(after, 1) {
-                return Flaw::Row(row, flaw.into());
+            if let Err(defect) = self.rows_after(after, 1) {
+                return Defect::Row(row, defect.into());
             }
             after = row;
         }
-        flaw
+        defect
     }
 
-    fn has_shard_ranges(&self, own_name: &str) -> Result<bool, Flaw> {
+    fn has_shard_ranges(&self, own_name: &str) -> Result<bool, Defect> {
         if self.select("SELECT 1 FROM sqlite_master WHERE name = 'shard_range'", [])?.is_empty() {
             return Ok(false);
         }
-        // Only one can be its own.
+        // Two are enough, since at most one of them is the range of the container itself.
         let query = "SELECT name, state, deleted FROM shard_range WHERE deleted = 0 LIMIT 2";
         let ranges = Value::from_iter(self.select(query, [])?);
         let ranges: Vec<ShardRange> = serde_json::from_value(ranges).map_err(WireError::from)?;
         Ok(ranges.iter().any(|range| range.means_sharding(|name| name == own_name)))
     }
 
-    fn census(&self, head: &Head) -> Result<Census, Flaw> {
+    fn row_counts(&self, info: &DatabaseInfo) -> Result<RowCounts, Defect> {
         let table = row_table(self.tier);
         let is_account = self.tier == Tier::Account;
         let columns = self.connection.prepare(&format!("SELECT * FROM {table}"))?;
@@ -256,22 +270,23 @@ impl Tables {
         let mut statement = self.connection.prepare(&query)?;
         let mut groups = statement.query([])?;
         let mut own = Totals::default();
-        let mut census = Census::default();
+        let mut row_counts = RowCounts::default();
         while let Some(group) = groups.next()? {
             let sum = |at| group.get(at).map(|sum: Option<i64>| sum.unwrap_or(0).cast_unsigned());
             let totals = |at: usize| -> rusqlite::Result<_> {
                 Ok(Totals { containers: sum(at)?, objects: sum(at + 1)?, bytes: sum(at + 2)? })
             };
             let policy = PolicyIndex(group.get(0)?);
-            census.rows += sum(1)?;
-            census.last_row = census.last_row.max(group.get(2)?);
-            census.rows_below_zero += sum(3)?;
-            census.live.push((policy, totals(4)?));
-            if is_account || policy == head.listing.policy {
+            row_counts.rows += sum(1)?;
+            row_counts.last_row = row_counts.last_row.max(group.get(2)?);
+            row_counts.rows_below_zero += sum(3)?;
+            row_counts.live.push((policy, totals(4)?));
+            if is_account || policy == info.listing.policy {
                 own.add(totals(7)?);
             }
         }
-        census.drift = (own != head.totals).then_some(Drift { stated: head.totals, counted: own });
-        Ok(census)
+        row_counts.mismatch =
+            (own != info.totals).then_some(TotalsMismatch { stated: info.totals, counted: own });
+        Ok(row_counts)
     }
 }

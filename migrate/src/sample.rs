@@ -1,4 +1,5 @@
-//! The names in a few of a device's databases, which show the hash salt that they were written with.
+//! The names in a few of a device's databases, which show the hash salt that they were written
+//! with.
 
 use std::path::Path;
 
@@ -6,8 +7,8 @@ use spinetail_protocol::NameHash;
 use spinetail_protocol::constraints::Tier;
 use spinetail_store::sample_hash_dirs;
 
-use super::Databases;
-use super::read::open_immutable;
+use crate::files::Databases;
+use crate::read::open_immutable;
 
 impl Databases {
     /// Each database's hash, and its `account` or `account/container`. Those that can't be read are

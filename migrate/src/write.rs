@@ -10,8 +10,8 @@ use spinetail_index::wire::{State, items_json};
 use spinetail_index::{FeedEntry, Replica, ReplicaState};
 use spinetail_protocol::constraints::Tier;
 
-use super::read::row_table;
-use super::{At, DatabaseError};
+use crate::error::{DatabaseError, WithPath};
+use crate::read::row_table;
 
 /// Divides a schema. The index and the triggers come after the rows, which is quicker.
 const ROWS_GO_HERE: &str = "-- The rows go here.";
@@ -53,12 +53,12 @@ impl NewDatabase {
         Ok(database)
     }
 
-    fn blame<T>(&self, outcome: rusqlite::Result<T>) -> Result<T, DatabaseError> {
+    fn with_path<T>(&self, outcome: rusqlite::Result<T>) -> Result<T, DatabaseError> {
         outcome.map_err(|error| DatabaseError::Unwritable(self.path.clone(), error))
     }
 
     fn execute(&self, script: &str) -> Result<(), DatabaseError> {
-        self.blame(self.connection.execute_batch(script))
+        self.with_path(self.connection.execute_batch(script))
     }
 
     /// Each record is a JSON object. Its keys that are columns of `table` are stored.
@@ -78,7 +78,7 @@ impl NewDatabase {
                     .map(drop)
             })
         };
-        if records.is_empty() { Ok(()) } else { self.blame(insert()) }
+        if records.is_empty() { Ok(()) } else { self.with_path(insert()) }
     }
 
     pub(crate) fn add_rows(&self, page: Vec<FeedEntry>) -> Result<(), DatabaseError> {

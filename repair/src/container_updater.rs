@@ -19,12 +19,12 @@ const MAX_FAILING_ACCOUNTS: usize = 10_000;
 
 /// Why an account did not take a report.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Trouble {
+enum ReportError {
     /// Every primary says that there is no such account.
     Missing,
     Failing,
     /// It was not sent: a handoff may have only some of the rows, so the primaries report.
-    Withheld,
+    OnHandoff,
 }
 
 pub struct ContainerUpdater<'a> {
@@ -54,8 +54,8 @@ impl ContainerUpdater<'_> {
         let failing = RefCell::default();
         let mut cursor = Some(ReportCursor::default());
         while let Some(after) = cursor {
-            let due;
-            (due, cursor) = index.due_reports(after, started, clock::now()).await?;
+            let (due, next) = index.due_reports(after, started, clock::now()).await?;
+            cursor = next;
             let sends = stream::iter(due)
                 .map(async |report| (self.report(&report, &failing).await, report))
                 .buffer_unordered(self.concurrency);
@@ -64,8 +64,9 @@ impl ContainerUpdater<'_> {
                 match outcome {
                     // A live container stays due, since its account may be made or come back,
                     // and a handoff may become a primary.
-                    Err(Trouble::Missing | Trouble::Withheld) if !report.row.is_deleted() => {}
-                    Err(Trouble::Failing) => tally.failed += 1,
+                    Err(ReportError::Missing | ReportError::OnHandoff)
+                        if !report.row.is_deleted() => {}
+                    Err(ReportError::Failing) => tally.failed += 1,
                     _ => {
                         *tally += Tally::DONE;
                         taken.push(report);
@@ -77,37 +78,37 @@ impl ContainerUpdater<'_> {
         Ok(())
     }
 
-    /// An account that fails once is spared the rest of the pass, and the pass its timeouts.
+    /// After one failure an account is skipped for the rest of the pass, which saves its timeouts.
     async fn report(
         &self,
         report: &Report,
-        failing: &RefCell<HashMap<String, Trouble>>,
-    ) -> Result<(), Trouble> {
+        failing: &RefCell<HashMap<String, ReportError>>,
+    ) -> Result<(), ReportError> {
         let Report { account, container, .. } = report;
         if (self.is_handoff)(report.address) {
-            return Err(Trouble::Withheld);
+            return Err(ReportError::OnHandoff);
         }
-        if let Some(&trouble) = failing.borrow().get(account) {
-            return Err(trouble);
+        if let Some(&kind) = failing.borrow().get(account) {
+            return Err(kind);
         }
         self.throttle.admit(1).await;
-        let Err((trouble, why)) = self.send(report).await else { return Ok(()) };
+        let Err((kind, why)) = self.send(report).await else { return Ok(()) };
         if failing.borrow().len() < MAX_FAILING_ACCOUNTS {
-            failing.borrow_mut().insert(account.clone(), trouble);
+            failing.borrow_mut().insert(account.clone(), kind);
         }
-        match trouble {
-            Trouble::Missing => tracing::warn!(
+        match kind {
+            ReportError::Missing => tracing::warn!(
                 "{container:?} belongs to {account:?}, which does not exist; create that account, or delete the container"
             ),
             _ => {
                 tracing::warn!("the report of {container:?} to {account:?} still waits: {why}")
             }
         }
-        Err(trouble)
+        Err(kind)
     }
 
     /// Succeeds once a majority has the report: replication takes it to the rest.
-    async fn send(&self, report: &Report) -> Result<(), (Trouble, String)> {
+    async fn send(&self, report: &Report) -> Result<(), (ReportError, String)> {
         let partition = self.account_ring.partition(&self.salt.hash(&[&report.account]));
         // A deleted account must still learn that its containers have emptied.
         let headers = report.row.headers().with(header::OVERRIDE_DELETED, "yes");
@@ -130,7 +131,7 @@ impl ContainerUpdater<'_> {
         let (absent, failures): (Vec<_>, Vec<_>) =
             outcomes.into_iter().filter_map(Result::err).unzip();
         let is_missing = absent.len() == replicas && !absent.contains(&false);
-        let trouble = if is_missing { Trouble::Missing } else { Trouble::Failing };
-        if 2 * failures.len() < replicas { Ok(()) } else { Err((trouble, failures.join("; "))) }
+        let kind = if is_missing { ReportError::Missing } else { ReportError::Failing };
+        if 2 * failures.len() < replicas { Ok(()) } else { Err((kind, failures.join("; "))) }
     }
 }

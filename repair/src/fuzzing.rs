@@ -20,5 +20,5 @@ pub async fn ssync_reply(connection: &mut Connection) -> Result<Vec<Vec<u8>>, St
         assert!(wants.len() <= 4);
         read_section(connection, ssync::UPDATES_START, ssync::UPDATES_END, 0).await.map(|_| wants)
     };
-    exchange.await.map_err(|fault| fault.to_string())
+    exchange.await.map_err(|error| error.to_string())
 }

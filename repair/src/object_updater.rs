@@ -17,7 +17,7 @@ use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
 use spinetail_store::{AsyncPendings, PendingFile, PendingUpdate, StoreError};
 
-use crate::PassReport;
+use crate::report::PassReport;
 
 /// Sends one row to one container device.
 pub async fn send_update(
@@ -27,7 +27,7 @@ pub async fn send_update(
     timeouts: Timeouts,
 ) -> Result<Reply, RequestError> {
     let headers = update.headers.clone();
-    let head = object_request(update.method, (device, partition), &update.target(), headers);
+    let head = object_request(update.method, device, partition, &update.target(), headers);
     pool.request(server, head, Bytes::new(), timeouts).await
 }
 
@@ -82,7 +82,8 @@ impl ObjectUpdater<'_> {
                     pendings.remove(file).await.map(|()| Tally::DONE.into())
                 }
                 Ok(Some(update)) => {
-                    // A PUT or DELETE makes all older updates moot. A POST does not repeat all of theirs.
+                    // A PUT or DELETE replaces all older updates. A POST does not carry everything
+                    // that they do.
                     if !update.headers.contains(header::ROW_META_TIMESTAMP) {
                         replaced = Some(update.name.clone());
                     }

@@ -1,4 +1,4 @@
-//! What a pass came to: the items that it got through, and the work that it did not try.
+//! The result of a pass: the items that it worked on, and the work that it skipped.
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
@@ -12,7 +12,7 @@ pub struct PassReport {
     pub items: Tally,
     /// For each whole device or policy that was left out, a sentence that says which and why.
     pub skipped: BTreeSet<String>,
-    /// Leftovers of things that no longer exist. No pass can mend them, so they fail none.
+    /// Leftovers of things that no longer exist. No pass can repair them, so they are not failures.
     pub orphans: u64,
 }
 

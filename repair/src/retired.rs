@@ -1,5 +1,5 @@
-//! Sees to it that each of a device's retired instances reaches the collector, whatever became of
-//! the command that retired it, and however late its rows came.
+//! Puts each of a device's retired instances on the collector's list. This covers a purge that was
+//! interrupted, and rows that arrived late.
 
 use spinetail_client::internal::{ListingName, RetiredInstance};
 use spinetail_client::{Client, Error};
@@ -11,14 +11,15 @@ use spinetail_runtime::{Tally, clock};
 const PAGE_ROWS: usize = 1000;
 
 #[derive(Debug, thiserror::Error)]
-enum Setback {
+enum EnlistError {
     #[error(transparent)]
     Cluster(#[from] Error),
     #[error(transparent)]
     Index(#[from] IndexError),
 }
 
-/// Counts the instances that were not on the list, or were sent home.
+/// Counts the instances that were added to the list, or were moved from this handoff to their
+/// primaries.
 pub async fn enlist_retired(
     client: &Client,
     index: &Index,
@@ -30,22 +31,23 @@ pub async fn enlist_retired(
         let page = index.retired_instances(&after, clock::now()).await?;
         let Some(last) = page.last() else { return Ok(tally) };
         after = last.cursor.clone();
-        for remnant in page {
-            let name = ListingName::new(&remnant.account, &remnant.container);
+        for retired in page {
+            let name = ListingName::new(&retired.account, &retired.container);
             let hash = client.rings().conf().salt.hash(&name.parts());
-            let address = Address { tier: Tier::Container, partition: remnant.partition, hash };
-            let instance = RetiredInstance { name, at: remnant.at };
+            let address = Address { tier: Tier::Container, partition: retired.partition, hash };
+            let instance = RetiredInstance { name, at: retired.at };
             let enlist = async {
-                let stray = index.retired(address, instance.at).filter(|_| is_handoff(address));
-                if let Some(stray) = stray {
-                    send_home(client, &instance, stray).await?;
+                let handoff_copy =
+                    index.retired(address, instance.at).filter(|_| is_handoff(address));
+                if let Some(handoff_copy) = handoff_copy {
+                    send_to_primaries(client, &instance, handoff_copy).await?;
                 }
-                Ok(instance.enlist(client, remnant.rows).await? || stray.is_some())
+                Ok(instance.enlist(client, retired.rows).await? || handoff_copy.is_some())
             };
             match enlist.await {
                 Ok(is_done) => tally.done += u64::from(is_done),
                 // The collector has finished with it meanwhile.
-                Err(Setback::Index(IndexError {
+                Err(EnlistError::Index(IndexError {
                     fault: Fault::Rejected(Rejection::Missing),
                     ..
                 })) => {}
@@ -60,17 +62,19 @@ pub async fn enlist_retired(
     }
 }
 
-/// The collector reads only the primaries.
-async fn send_home(
+/// Moves a handoff's rows to the primaries, since the collector reads only those.
+async fn send_to_primaries(
     client: &Client,
     instance: &RetiredInstance,
-    stray: Retired<'_>,
-) -> Result<(), Setback> {
+    handoff_copy: Retired<'_>,
+) -> Result<(), EnlistError> {
     let primaries = instance.replicas(client)?;
     let mut after = 0;
     loop {
-        let page = stray.feed(after, PAGE_ROWS, clock::now()).await?;
-        let Some(last) = page.last() else { return Ok(stray.discard(after, clock::now()).await?) };
+        let page = handoff_copy.feed(after, PAGE_ROWS, clock::now()).await?;
+        let Some(last) = page.last() else {
+            return Ok(handoff_copy.discard(after, clock::now()).await?);
+        };
         after = last.sequence;
         primaries.update(&items_json(page)).await.all()?;
     }

@@ -7,7 +7,8 @@ mod task;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
@@ -18,14 +19,15 @@ use spinetail_ring::{Ring, RingId};
 use spinetail_runtime::{Tally, clock};
 
 use self::task::{Step, Task, step_for_deadline};
-use crate::poll::Subject;
-use crate::rows::{Reach, row_deletion};
-use crate::{Delays, Peers};
+use crate::delays::Delays;
+use crate::peers::Peers;
+use crate::poll::PolledObject;
+use crate::rows::{Delivered, row_deletion};
 
-const OVERDUE: Duration = Duration::from_secs(900);
-/// If a container is still there this long after its last entry was due, its own nodes are stock
-/// or dead, and any node takes it on.
-const FORSAKEN: Duration = Duration::from_secs(86_400);
+const OVERDUE_AFTER: Duration = Duration::from_secs(900);
+/// If a container is still there this long after its last entry was due, its own nodes are stock or
+/// dead. Any node then works on it.
+const ABANDONED_AFTER: Duration = Duration::from_secs(86_400);
 const CONCURRENT_ENTRIES: usize = 32;
 const PAGE: usize = 1000;
 
@@ -40,8 +42,8 @@ pub struct ExpirerQueue<'a> {
     pub is_in_use: &'a AtomicBool,
 }
 
-/// For requests whose aim is met if the thing is missing, or has moved on.
-fn unless_moot<T>(outcome: Result<T, Error>) -> Result<Option<T>, Error> {
+/// Treats "not found" and "conflict" as success, for requests whose aim is then met already.
+fn ignore_gone<T>(outcome: Result<T, Error>) -> Result<Option<T>, Error> {
     match outcome {
         Err(Error::NotFound { .. } | Error::Conflict(_) | Error::AccountDeleted(_)) => Ok(None),
         outcome => outcome.map(Some),
@@ -52,7 +54,7 @@ impl ExpirerQueue<'_> {
     pub async fn run(&self) -> Tally {
         let mut tally = Tally::default();
         for layout in self.layouts {
-            if let Err(error) = unless_moot(self.run_account(layout, &mut tally).await) {
+            if let Err(error) = ignore_gone(self.run_account(layout, &mut tally).await) {
                 let failure =
                     Tally::failure(format_args!("can't list the expirer's queue: {error}"));
                 // Most clusters have no queue, and then no work is left undone.
@@ -74,7 +76,7 @@ impl ExpirerQueue<'_> {
             let has_begun = |name: &&str| name.parse::<Timestamp>().is_ok_and(|start| start <= now);
             for container in page.iter().map(Entry::name).filter(has_begun) {
                 if let Err(error) =
-                    unless_moot(self.run_container(&account, container, period, tally).await)
+                    ignore_gone(self.run_container(&account, container, period, tally).await)
                 {
                     *tally += Tally::failure(format_args!(
                         "can't work off {account}/{container}: {error}"
@@ -96,10 +98,10 @@ impl ExpirerQueue<'_> {
         let partition = ring.partition(&self.peers.rings.conf().salt.hash(&[account, name]));
         let is_own: Vec<_> =
             ring.primaries(partition).into_iter().map(self.peers.is_local).collect();
-        let is_forsaken = name
+        let is_abandoned = name
             .parse()
-            .is_ok_and(|start| clock::now().since(start).saturating_sub(period) > FORSAKEN);
-        if is_own.is_empty() || !(is_own.contains(&true) || is_forsaken) {
+            .is_ok_and(|start| clock::now().since(start).saturating_sub(period) > ABANDONED_AFTER);
+        if is_own.is_empty() || !(is_own.contains(&true) || is_abandoned) {
             return Ok(());
         }
         let container = self.client.container(account, name)?;
@@ -127,8 +129,8 @@ impl ExpirerQueue<'_> {
             // Entries are listed in the order of their times.
             let is_last = tasks.last().is_some_and(|task| task.at > now);
             tasks.retain(|task| self.is_ours_now(task, &is_own, now));
-            for some in tasks.chunks(PAGE) {
-                *tally += self.run_tasks(some).await;
+            for chunk in tasks.chunks(PAGE) {
+                *tally += self.run_tasks(chunk).await;
             }
             if is_last {
                 break;
@@ -145,7 +147,7 @@ impl ExpirerQueue<'_> {
         };
         let owner = usize::from(task.row.hash(&self.peers.rings.conf().salt).suffix().value())
             % is_own.len();
-        due <= now && (is_own[owner] || now.since(due) > OVERDUE)
+        due <= now && (is_own[owner] || now.since(due) > OVERDUE_AFTER)
     }
 
     async fn run_tasks(&self, tasks: &[Task]) -> Tally {
@@ -193,23 +195,23 @@ impl ExpirerQueue<'_> {
         let (deletions, deadlines): (Vec<&Task>, Vec<&Task>) =
             tasks.iter().partition(|task| task.is_deletion);
         let salt = &self.peers.rings.conf().salt;
-        let subjects: Vec<_> = deadlines
+        let polled_objects: Vec<_> = deadlines
             .iter()
-            .map(|task| Subject { name: &task.target, hash: task.target.hash(salt), seen: None })
+            .map(|task| PolledObject {
+                name: &task.target,
+                hash: task.target.hash(salt),
+                seen: None,
+            })
             .collect();
         let now = clock::now();
-        let ballots = self.peers.poll(ring, policy, &subjects, now).await;
+        let ballots = self.peers.poll(ring, policy, &polled_objects, now).await;
         let decided = deadlines.iter().zip(ballots).map(|(task, ballot)| {
-            (
-                *task,
-                step_for_deadline(&ballot, (task.queued, task.deadline()), now, self.reclaim_age),
-            )
+            (*task, step_for_deadline(&ballot, task.queued, task.deadline(), now, self.reclaim_age))
         });
         let steps = decided
             .chain(deletions.into_iter().map(|task| (task, Step::Delete)))
             .filter(|(_, step)| *step != Step::Wait);
-        let finish = async |(task, step): (&Task, Step)| match self.finish(task, policy, step).await
-        {
+        let finish = async |task: &Task, step: Step| match self.finish(task, policy, step).await {
             Ok(()) => Tally::DONE,
             Err(why) => Tally::failure(format_args!(
                 "{:?} stays in the expirer's queue: {why}",
@@ -217,7 +219,7 @@ impl ExpirerQueue<'_> {
             )),
         };
         stream::iter(steps)
-            .map(finish)
+            .map(|(task, step)| finish(task, step))
             .buffer_unordered(CONCURRENT_ENTRIES)
             .collect::<Vec<_>>()
             .await
@@ -238,13 +240,13 @@ impl ExpirerQueue<'_> {
             }
             _ => Ok(()),
         };
-        unless_moot(deleted).map_err(|error| error.to_string())?;
+        ignore_gone(deleted).map_err(|error| error.to_string())?;
         let listed = matches!(step, Step::Expire | Step::DeleteRow)
             .then(|| row_deletion(&task.target, policy, task.at));
-        let struck_at = clock::now().max(task.at.plus_offset(1));
-        let queued = row_deletion(&task.row, PolicyIndex(0), struck_at);
+        let removed_at = clock::now().max(task.at.plus_offset(1));
+        let queued = row_deletion(&task.row, PolicyIndex(0), removed_at);
         for deletion in listed.into_iter().chain([queued]) {
-            if self.peers.deliver(&deletion).await == Reach::Few {
+            if self.peers.deliver(&deletion).await == Delivered::Few {
                 return Err(format!(
                     "too few servers of {:?} are in reach",
                     deletion.name.container()

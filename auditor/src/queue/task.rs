@@ -54,11 +54,12 @@ pub(super) enum Step {
 
 pub(super) fn step_for_deadline(
     ballot: &Ballot,
-    (queued, deadline): (Timestamp, Deadline),
+    queued: Timestamp,
+    deadline: Deadline,
     now: Timestamp,
     reclaim_age: Duration,
 ) -> Step {
-    let is_ancient = now.since(deadline.timestamp()) > reclaim_age;
+    let is_past_reclaim_age = now.since(deadline.timestamp()) > reclaim_age;
     match ballot.newest() {
         Some(Sighting::Present { updated, deadline: held }) if held == Some(deadline) => {
             let verdict =
@@ -75,12 +76,12 @@ pub(super) fn step_for_deadline(
         }
         // Anything older comes from replicas that missed the write which set the deadline.
         Some(Sighting::Present { updated: changed, .. } | Sighting::Deleted(changed))
-            if changed >= queued || is_ancient =>
+            if changed >= queued || is_past_reclaim_age =>
         {
             Step::Nothing
         }
         // Until then the object may yet turn up from a device that is away.
-        Some(Sighting::Nothing) if is_ancient => Step::DeleteRow,
+        Some(Sighting::Nothing) if is_past_reclaim_age => Step::DeleteRow,
         _ => Step::Wait,
     }
 }
@@ -122,7 +123,8 @@ mod tests {
         ] {
             let decided = step_for_deadline(
                 &ballot(letters),
-                (Timestamp::from_secs(20), Deadline::from_secs(50)),
+                Timestamp::from_secs(20),
+                Deadline::from_secs(50),
                 Timestamp::from_secs(now),
                 RECLAIM_AGE,
             );

@@ -23,7 +23,7 @@ impl Failure {
         self.status == Some(Status::METHOD_NOT_ALLOWED)
     }
 
-    /// Whether the server is well, and holds that the request is out of date.
+    /// Whether the server works, but says that the request is out of date.
     pub fn is_refusal(&self) -> bool {
         self.status.is_some_and(|status| [Status::NOT_FOUND, Status::CONFLICT].contains(&status))
     }

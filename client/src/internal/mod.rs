@@ -3,17 +3,21 @@
 #![allow(missing_docs)]
 
 mod answers;
+mod fragments;
+mod merged_listing;
 mod name;
 mod queue;
 mod replicas;
 mod request;
 mod retirement;
-mod union;
 
 pub use answers::{Answers, Failure};
+pub use fragments::{Code, check_fragment, fragment_preferences};
+pub use merged_listing::MergedListing;
 pub use name::ListingName;
 pub use queue::{Note, Queue, Shard};
 pub use replicas::{Replicas, RowUpdate};
-pub use request::{exchange_limit, object_request};
+pub use request::object_request;
 pub use retirement::{RetiredInstance, report_deletion, retire};
-pub use union::Union;
+
+pub use crate::pool::exchange_limit;

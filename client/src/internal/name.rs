@@ -28,7 +28,7 @@ impl ListingName {
         [&*self.account, &self.container].into_iter().filter(|part| !part.is_empty()).collect()
     }
 
-    /// Spreads names evenly, and alike in every cluster.
+    /// Spreads names evenly. It uses no salt, so it is the same in every cluster.
     pub(super) fn digest(&self) -> u128 {
         u128::from_be_bytes(Digest::of(self.parts().join("/")).0)
     }

@@ -1,6 +1,24 @@
-//! Notes about accounts and containers, kept as rows in the shards of a hidden account.
+//! A durable queue of entries about accounts and containers. The collector's list and the zone log
+//! are such queues.
 //!
-//! A note stays until it is removed, so no reader needs a cursor that a late row could slip behind.
+//! An entry stays until it is removed. So a reader needs no cursor, and can't miss a row that
+//! replicates late.
+//!
+//! # Format, version 1
+//!
+//! A queue is 16 containers, `LABEL-0` to `LABEL-15`, in a hidden account, so it replicates like
+//! any listing. An entry's shard is the MD5 of `account/container` (or of `account` alone), read as
+//! a big-endian number, modulo 16. Each entry is one row under policy 0:
+//!
+//! | Field of the row | Holds |
+//! |---|---|
+//! | Name | `account/container/topic`. The container is empty for an account |
+//! | Timestamp | The entry's time, without an offset |
+//! | Size | The entry's count |
+//! | Content type | `application/x-spinetail-note;version=1` |
+//!
+//! An entry is removed by a tombstone at its own time plus an offset of 1. A row with a newer
+//! version is left alone and reported. `tests/fixtures/notes-v1.json` is a listing of such rows.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +26,7 @@ use futures::future::join_all;
 use spinetail_protocol::{PolicyIndex, Timestamp, header};
 use spinetail_ring::RingDevice;
 
-use super::{ListingName, Replicas, RowUpdate, Union};
+use super::{ListingName, MergedListing, Replicas, RowUpdate};
 use crate::{Client, Error, ObjectEntry};
 
 const SHARDS: u128 = 16;
@@ -16,7 +34,7 @@ const POLICY: PolicyIndex = PolicyIndex(0);
 const VERSIONED_TYPE: &str = "application/x-spinetail-note;version=";
 const CONTENT_TYPE: &str = "application/x-spinetail-note;version=1";
 
-/// A row named `account/container/topic`. A later note replaces one with the same three.
+/// One entry of a queue. A later entry replaces one with the same name and topic.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Note {
     pub name: ListingName,
@@ -62,7 +80,7 @@ impl Note {
 pub struct Queue {
     client: Client,
     account: String,
-    /// Starts the names of its containers.
+    /// The prefix of the names of its containers.
     label: String,
 }
 
@@ -84,32 +102,36 @@ impl Queue {
         (0..SHARDS).map(|number| self.shard(number)).collect()
     }
 
-    /// All notes about one name lie in one shard.
+    /// All entries about one name lie in one shard.
     fn shard_of(&self, name: &ListingName) -> Result<Shard, Error> {
         self.shard(name.digest() % SHARDS)
     }
 
-    /// Returns the names some of whose notes too few replicas took, each with the reason.
+    /// Adds `notes`. Returns each name for which too few replicas took an entry, with the reason.
     pub async fn add(&self, notes: &[Note]) -> BTreeMap<ListingName, String> {
         let mut by_shard = BTreeMap::<_, Vec<_>>::new();
         for note in notes {
             by_shard.entry(note.name.digest() % SHARDS).or_default().push(note);
         }
-        let add = async |(number, notes): (u128, Vec<&Note>)| {
+        let add = async |number: u128, notes: Vec<&Note>| {
             let rows = notes.iter().map(|note| note.row()).collect();
             let added = async { self.shard(number)?.update(rows).await }.await;
             let failed =
                 |error: Error| notes.iter().map(move |note| (note.name.clone(), error.to_string()));
             added.err().into_iter().flat_map(failed).collect::<Vec<_>>()
         };
-        join_all(by_shard.into_iter().map(add)).await.into_iter().flatten().collect()
+        join_all(by_shard.into_iter().map(|(number, notes)| add(number, notes)))
+            .await
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
-    /// Whether any primary in reach lists a note with that name and topic.
+    /// Whether any primary in reach lists an entry with that name and topic.
     pub async fn contains(&self, note: &Note) -> Result<bool, Error> {
         let shard = self.shard_of(&note.name)?;
         let row_name = note.row_name();
-        let page = Union::new(&self.client, shard.replicas, &row_name).next_page().await?;
+        let page = MergedListing::new(&self.client, shard.replicas, &row_name).next_page().await?;
         Ok(page.iter().flatten().any(|(name, _)| *name == row_name))
     }
 }
@@ -124,7 +146,7 @@ impl Shard {
         self.replicas.update(&rows).await.of_majority().map(drop)
     }
 
-    /// A later note of the same name and topic stays.
+    /// A later entry of the same name and topic stays.
     pub async fn remove(&self, notes: &[Note]) -> Result<(), Error> {
         let removal =
             |note: &Note| RowUpdate::tombstone(note.row_name(), POLICY, note.at.plus_offset(1));
@@ -135,12 +157,12 @@ impl Shard {
         }
     }
 
-    /// Calls `visit` with each page of notes, in the order of their names. An entry that is no note
-    /// of ours is passed over, and becomes the result.
+    /// Calls `visit` with each page of entries, in the order of their names. A row that can't be
+    /// parsed is skipped, and its error is returned at the end.
     pub async fn for_each_page(&self, mut visit: impl AsyncFnMut(Vec<Note>)) -> Result<(), Error> {
-        let mut union = Union::new(&self.client, self.replicas.clone(), "");
+        let mut listing = MergedListing::new(&self.client, self.replicas.clone(), "");
         let mut outcome = Ok(());
-        while let Some(page) = union.next_page().await? {
+        while let Some(page) = listing.next_page().await? {
             let notes = page.iter().map(|(name, row)| Note::parse(name, row));
             visit(
                 notes.filter_map(|note| note.map_err(|error| outcome = Err(error)).ok()).collect(),
@@ -154,8 +176,8 @@ impl Shard {
         self.replicas.primaries().iter().any(is_own)
     }
 
-    /// Those of `notes` that fall to this node. The shard's primaries split the names, leaving out
-    /// any that is down or not spinetail.
+    /// Those of `notes` that this node should work on. The shard's primaries divide the names among
+    /// them, leaving out any primary that is down or is not spinetail.
     pub async fn share(
         &self,
         mut notes: Vec<Note>,

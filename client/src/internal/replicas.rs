@@ -51,7 +51,7 @@ pub struct Replicas {
 }
 
 impl Replicas {
-    /// Unlike a client's, this name may be a reserved one of any length.
+    /// The name is not checked, so it may be reserved, and of any length.
     pub fn of(client: &Client, name: &ListingName) -> Result<Self, Error> {
         let ring = if name.is_account() { RingId::Account } else { RingId::Container };
         let headers = Headers::new().with("X-Backend-Allow-Reserved-Names", "true");
@@ -68,7 +68,8 @@ impl Replicas {
         &self.placement.primaries
     }
 
-    /// `suffix` follows the listing's path: a query, or a row's name. Any status but success is a failure.
+    /// `suffix` follows the listing's path: a query, or a row's name. Any status but success is a
+    /// failure.
     async fn request(
         &self,
         position: usize,
@@ -102,7 +103,7 @@ impl Replicas {
         Answers(join_all((0..self.primaries().len()).map(send)).await)
     }
 
-    /// Whether a primary of any make says that the account is deleted.
+    /// Whether a primary, spinetail or stock, says that the account is deleted.
     pub async fn tells_of_deleted_account(&self, primary: usize) -> bool {
         let reply = self.placement.request(primary, Method::Head, "", &self.headers).await;
         reply.is_ok_and(|reply| crate::replies::tells_of_deleted_account(&reply))
@@ -141,7 +142,7 @@ impl Replicas {
         self.call(&Call::State {}).await
     }
 
-    /// Those that the first handoffs have, as far as they answer.
+    /// The states on the first handoffs. A handoff that does not answer is left out.
     pub async fn states_on_handoffs(&self) -> Vec<State> {
         let ask = async |at| self.call_one::<Option<State>>(at, &Call::State {}).await.ok()?;
         join_all(self.placement.handoff_positions().map(ask)).await.into_iter().flatten().collect()

@@ -1,7 +1,18 @@
-//! Retiring a container, and the collector's list of the instances that this leaves.
+//! Retiring a container, and the collector's list of retired instances.
 //!
-//! Each replica retires in one commit. Whoever stops after that leaks nothing: a node puts its
-//! retired instances on the list by itself, and a deleted container reports to its account.
+//! An *instance* is one life of a container's name. Retiring it frees the name at once, and leaves
+//! its objects for the collector to delete.
+//!
+//! Each replica retires the instance in one commit. If the caller stops after that, nothing leaks:
+//! each node puts its retired instances on the list by itself, and a deleted container reports to
+//! its account.
+//!
+//! # Format of the list, version 1
+//!
+//! The list is a [`Queue`] in the containers `.retired_containers/shard-N`. An entry's topic is the
+//! retirement's timestamp, and its count is the number of objects that the instance had. An offset
+//! of 1 in the timestamp marks a plain DELETE in a cluster with zones. Unlike a purge, that takes
+//! neither old versions nor multipart uploads.
 
 use bytes::Bytes;
 use spinetail_protocol::call::{Call, State};
@@ -20,13 +31,13 @@ pub struct RetiredInstance {
 }
 
 impl RetiredInstance {
-    /// The retirement that carries out a client's DELETE, which an offset tells from a purge.
+    /// The retirement that carries out a client's DELETE. The offset distinguishes it from a purge.
     pub fn after_delete(name: ListingName, deleted_at: Timestamp) -> Self {
         Self { name, at: deleted_at.plus_offset(1) }
     }
 
     /// Only a purge takes a container's old versions and multipart uploads with it.
-    pub fn takes_companions(&self) -> bool {
+    pub fn includes_versions_and_uploads(&self) -> bool {
         self.at.offset() == 0 && !self.name.container.starts_with(RESERVED)
     }
 
@@ -103,7 +114,7 @@ pub async fn retire(
     if states.iter().all(|state| state.is_deleted)
         && let Err(error) = report_deletion(client, name, states[0].history.policy, *at).await
     {
-        // The `update` job makes up for it.
+        // The `update` job will report it later.
         tracing::warn!("{name} is still listed in its account: {error}");
     }
     Ok(())

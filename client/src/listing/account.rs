@@ -9,11 +9,11 @@ use spinetail_protocol::listing::Total;
 use spinetail_ring::RingId;
 use spinetail_runtime::net::NetError;
 
-use super::read::Read;
+use super::read::ListingRead;
 use super::{ContainerEntry, ListOptions, Listing};
 use crate::placement::Placement;
-use crate::replies::untrue;
-use crate::round::Round;
+use crate::quorum_write::QuorumWrite;
+use crate::replies::bad_reply;
 use crate::{Change, Client, Error, Replies, Reply};
 
 /// An account's name, in a cluster.
@@ -41,7 +41,7 @@ impl AccountInfo {
     fn parse(Reply { headers, .. }: &Reply) -> Result<Self, NetError> {
         let total = |name| match headers.parsed(name) {
             Some(Total(total)) => Ok(total),
-            None => Err(untrue("an account without totals")),
+            None => Err(bad_reply("an account without totals")),
         };
         Ok(Self {
             containers: total("X-Account-Container-Count")?,
@@ -52,17 +52,21 @@ impl AccountInfo {
     }
 }
 
-impl Account {
-    pub(crate) fn new(client: &Client, name: &str) -> Self {
-        Self { client: client.clone(), name: name.into() }
+impl Client {
+    /// An account, which need not exist.
+    pub fn account(&self, account: &str) -> Result<Account, Error> {
+        self.check_name(Tier::Account, account)?;
+        Ok(Account { client: self.clone(), name: account.into() })
     }
+}
 
+impl Account {
     /// The account's totals and metadata, and what each server said.
     pub async fn head(&self) -> Result<(AccountInfo, Replies), Error> {
         let placement = &*self.placement()?;
         let headers = &Headers::new();
         let parse = AccountInfo::parse;
-        let read = Read { placement, method: Method::Head, query: "", headers, parse };
+        let read = ListingRead { placement, method: Method::Head, query: "", headers, parse };
         read.best(self.client.freshness).await
     }
 
@@ -90,7 +94,10 @@ impl Account {
     async fn write(&self, method: Method, change: Change) -> Result<Replies, Error> {
         let placement = self.placement()?;
         let headers = vec![change.stamp(&self.client, Tier::Account)?.1; placement.replicas()];
-        Round::request(placement, method, &headers).finish(Replies::is_decided).await.verdict()
+        QuorumWrite::request(placement, method, &headers)
+            .finish(Replies::is_decided)
+            .await
+            .verdict()
     }
 
     pub(super) fn placement(&self) -> Result<Rc<Placement>, Error> {

@@ -9,12 +9,12 @@ use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Timestamp, header};
 use spinetail_ring::{RingError, RingId};
 use spinetail_runtime::net::NetError;
 
-use super::read::{OBJECT_COUNT, Read, put_timestamp};
+use super::read::{ListingRead, OBJECT_COUNT, put_timestamp};
 use super::{Account, ListOptions, Listing, ObjectEntry};
 use crate::placement::Placement;
-use crate::replies::untrue;
-use crate::round::Round;
-use crate::{Change, Error, Object, Replies, Reply};
+use crate::quorum_write::QuorumWrite;
+use crate::replies::bad_reply;
+use crate::{Change, Client, Error, Object, Replies, Reply};
 
 /// A container's name, in a cluster.
 #[derive(Clone)]
@@ -50,15 +50,19 @@ impl ContainerInfo {
                 headers: headers.clone(),
             })
         };
-        parse().ok_or_else(|| untrue("a container without a policy, totals or a timestamp"))
+        parse().ok_or_else(|| bad_reply("a container without a policy, totals or a timestamp"))
+    }
+}
+
+impl Client {
+    /// A container, which need not exist.
+    pub fn container(&self, account: &str, container: &str) -> Result<Container, Error> {
+        self.check_name(Tier::Container, container)?;
+        Ok(Container { account: self.account(account)?, name: container.into() })
     }
 }
 
 impl Container {
-    pub(crate) fn new(account: Account, name: &str) -> Self {
-        Self { account, name: name.into() }
-    }
-
     /// An object in this container, under `policy`.
     pub fn object(&self, name: &str, policy: PolicyIndex) -> Result<Object, Error> {
         let name = ObjectName::new(&self.account.name, &self.name, name);
@@ -71,7 +75,7 @@ impl Container {
         let placement = &*self.placement()?;
         let headers = &Headers::new();
         let parse = ContainerInfo::parse;
-        let read = Read { placement, method: Method::Head, query: "", headers, parse };
+        let read = ListingRead { placement, method: Method::Head, query: "", headers, parse };
         read.best(self.account.client.freshness).await
     }
 
@@ -137,7 +141,10 @@ impl Container {
                 account.name_for_update(primary, "X-Account", headers);
             }
         }
-        Round::request(placement, method, &headers).finish(Replies::is_decided).await.verdict()
+        QuorumWrite::request(placement, method, &headers)
+            .finish(Replies::is_decided)
+            .await
+            .verdict()
     }
 
     fn placement(&self) -> Result<Rc<Placement>, Error> {

@@ -1,4 +1,4 @@
-//! Accounts and containers: the names that list other names.
+//! Accounts and containers, and their listings.
 
 mod account;
 mod container;

@@ -12,9 +12,9 @@ use spinetail_protocol::path::quote;
 use spinetail_protocol::{Headers, Timestamp};
 use spinetail_runtime::net::NetError;
 
-use super::read::Read;
+use super::read::ListingRead;
 use crate::placement::Placement;
-use crate::replies::untrue;
+use crate::replies::bad_reply;
 use crate::{Error, Freshness, Reply};
 
 /// Which names to list. An empty string sets no condition.
@@ -30,7 +30,8 @@ pub struct ListOptions {
     pub end_marker: String,
     /// The most entries in a page. `None` stands for the cluster's limit.
     pub page_size: Option<usize>,
-    /// Asks only the primary at this place, whose `NotFound` then speaks for it alone.
+    /// Asks only the primary at this position. A `NotFound` then says nothing of the other
+    /// replicas.
     pub primary: Option<usize>,
 }
 
@@ -60,7 +61,8 @@ impl<T> Entry<T> {
         name
     }
 
-    /// A subdir sorts before a marker that lies within it, yet stands for names after that.
+    /// Whether this entry may come after `marker`. A subdir such as `a/` sorts before the marker
+    /// `a/b`, but stands for later names too.
     fn follows(&self, marker: &str) -> bool {
         match self {
             Self::Subdir { subdir } if marker.starts_with(subdir) => marker != subdir,
@@ -149,7 +151,8 @@ impl<T: DeserializeOwned> Listing<T> {
         let placement = &*self.placement;
         let query = &self.query();
         let headers = &Headers::new();
-        let read = Read { placement, method: Method::Get, query, headers, parse: parse_page };
+        let read =
+            ListingRead { placement, method: Method::Get, query, headers, parse: parse_page };
         let page = match (self.options.primary, placement.client.freshness) {
             (Some(primary), _) => read.of_primary(primary).await?,
             (None, Freshness::Newest) => read.best(Freshness::Newest).await?.0,
@@ -173,5 +176,5 @@ fn parse_page<T: DeserializeOwned>(reply: &Reply) -> Result<Page<T>, NetError> {
         return Ok(None);
     }
     let page = serde_json::from_slice(&reply.body);
-    page.map(Some).map_err(|_| untrue("a listing that is not Swift's JSON"))
+    page.map(Some).map_err(|_| bad_reply("a listing that is not Swift's JSON"))
 }

@@ -1,4 +1,4 @@
-//! An upload's stream, cut to size and held to what the caller said about it.
+//! An upload's body: cut into pieces, and checked against the length and ETag that the caller gave.
 
 use bytes::{Bytes, BytesMut};
 use futures::stream::LocalBoxStream;
@@ -61,7 +61,7 @@ impl<'a> Body<'a> {
     }
 
     /// Up to `limit` bytes, and none only at the end.
-    pub(super) async fn some(&mut self, limit: usize) -> Result<Bytes, Error> {
+    pub(super) async fn next_piece(&mut self, limit: usize) -> Result<Bytes, Error> {
         while self.unused.is_empty() {
             let Some(piece) = self.stream.try_next().await? else { break };
             self.length += piece.len() as u64;
@@ -73,10 +73,10 @@ impl<'a> Body<'a> {
 
     /// `size` bytes, or fewer at the end. They are copied only if they come in several pieces.
     pub(super) async fn segment(&mut self, size: usize) -> Result<Bytes, Error> {
-        let first = self.some(size).await?;
+        let first = self.next_piece(size).await?;
         let mut joined = BytesMut::new();
         while let missing @ 1.. = size - joined.len().max(first.len()) {
-            let piece = self.some(missing).await?;
+            let piece = self.next_piece(missing).await?;
             if piece.is_empty() {
                 break;
             } else if joined.is_empty() {

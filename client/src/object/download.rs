@@ -11,9 +11,9 @@ use spinetail_ec::{DecodeError, Decoder};
 use spinetail_protocol::{Status, header};
 use spinetail_runtime::Md5;
 
-use super::code::Code;
-use super::sources::{Share, Sources, Wanted};
+use super::sources::{Chunk, Sources, WantedVersion};
 use super::{Object, ObjectInfo, lookup};
+use crate::internal::Code;
 use crate::{Error, Replies};
 
 const REPLICA_SPAN_BYTES: u64 = 512 << 10;
@@ -84,7 +84,7 @@ impl Stream for Download {
 }
 
 pub(super) async fn begin(object: &Object, extent: Extent) -> Result<Download, Error> {
-    let code = Code::of(object.coding())?;
+    let code = object.code()?;
     let mut lookups = 1;
     loop {
         match try_begin(object, &extent, code.clone()).await {
@@ -120,7 +120,7 @@ async fn try_begin(
             (length, length.min(last.saturating_add(1)))
         }
     };
-    let wanted = Wanted { read, info: info.clone(), stored_length, end };
+    let wanted = WantedVersion { read, info: info.clone(), stored_length, end };
     let mut reader = Reader {
         sources: Sources::new(wanted, found.sources),
         decoding: code.map(|code| (code.codec.decoder(), code)),
@@ -143,7 +143,8 @@ struct Reader {
 }
 
 impl Reader {
-    /// Nothing has been given out yet, so a damaged replica of one piece can be read elsewhere.
+    /// The caller has received nothing yet. So if an object of one piece fails its ETag, another
+    /// replica can be tried.
     async fn first_piece(&mut self) -> Result<Option<Bytes>, Error> {
         let whole = self.left.clone();
         let mut damage = None;
@@ -173,7 +174,7 @@ impl Reader {
             let found = md5.finish().await;
             let etag = self.sources.wanted.info.etag;
             if found != etag {
-                self.sources.distrust_current(usize::from(self.decoding.is_none()));
+                self.sources.suspect_current(usize::from(self.decoding.is_none()));
                 return Err(Error::Corrupt(format!("its MD5 is {found}, but its ETag is {etag}")));
             }
         }
@@ -182,12 +183,12 @@ impl Reader {
 
     async fn fetch(&mut self) -> Result<Bytes, Error> {
         let Self { sources, left, .. } = self;
-        let Some((decoder, Code { codec, layout })) = &mut self.decoding else {
+        let Some((decoder, Code { codec, layout, .. })) = &mut self.decoding else {
             let span = left.start..left.end.min(left.start.saturating_add(REPLICA_SPAN_BYTES));
-            let mut shares = Vec::new();
-            sources.gather(&mut shares, &span, 1, 1).await?;
-            let bytes = shares[0].bytes.clone();
-            sources.carry_on(shares);
+            let mut chunks = Vec::new();
+            sources.gather(&mut chunks, &span, 1, 1).await?;
+            let bytes = chunks[0].bytes.clone();
+            sources.keep_sources(chunks);
             return Ok(bytes);
         };
         let start = layout.archive_offset(left.start);
@@ -204,8 +205,8 @@ impl Reader {
     }
 }
 
-/// Fragments carry no checksum of their payload. So one more than `needed` is read to show
-/// damage, and another, if there is any, to show where it lies.
+/// Fragments carry no checksum of their payload. So one more than `needed` is read, which detects
+/// damage. If there is damage, another is read to find the bad fragment.
 async fn decode(
     sources: &mut Sources,
     decoder: &mut Decoder,
@@ -213,26 +214,26 @@ async fn decode(
     needed: usize,
 ) -> Result<Bytes, Error> {
     let corrupt = |error: DecodeError| Error::Corrupt(error.to_string());
-    let mut shares = Vec::new();
-    sources.gather(&mut shares, span, needed, needed + 1).await?;
-    while let Err(error) = decoder.cross_check(&shares) {
-        if let Some(at) = odd_one_out(decoder, &shares).or(error.position()) {
-            sources.reject(shares.swap_remove(at));
-            sources.gather(&mut shares, span, needed, needed + 1).await?;
+    let mut chunks = Vec::new();
+    sources.gather(&mut chunks, span, needed, needed + 1).await?;
+    while let Err(error) = decoder.cross_check(&chunks) {
+        if let Some(at) = find_inconsistent(decoder, &chunks).or(error.position()) {
+            sources.reject(chunks.swap_remove(at));
+            sources.gather(&mut chunks, span, needed, needed + 1).await?;
         } else {
-            let more = shares.len() + 1;
-            sources.gather(&mut shares, span, more, more).await.map_err(|_| corrupt(error))?;
+            let more = chunks.len() + 1;
+            sources.gather(&mut chunks, span, more, more).await.map_err(|_| corrupt(error))?;
         }
     }
-    let segment = decoder.decode(&shares).map_err(corrupt)?;
-    sources.carry_on(shares);
+    let segment = decoder.decode(&chunks).map_err(corrupt)?;
+    sources.keep_sources(chunks);
     Ok(segment.into())
 }
 
-/// The share without which the others vouch for each other.
-fn odd_one_out(decoder: &mut Decoder, shares: &[Share]) -> Option<usize> {
-    (0..shares.len()).find(|&at| {
-        let others: Vec<_> = shares[..at].iter().chain(&shares[at + 1..]).collect();
+/// The fragment without which the others are consistent with each other.
+fn find_inconsistent(decoder: &mut Decoder, chunks: &[Chunk]) -> Option<usize> {
+    (0..chunks.len()).find(|&at| {
+        let others: Vec<_> = chunks[..at].iter().chain(&chunks[at + 1..]).collect();
         decoder.cross_check(&others).is_ok_and(|spares| spares > 0)
     })
 }

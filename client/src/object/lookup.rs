@@ -1,7 +1,7 @@
 //! Finding out which version of an object is the live one.
 //!
-//! Asked without fragment preferences, a server tells of durable fragments only. So an upload
-//! that was never committed is never chosen.
+//! The requests carry no fragment preferences, so servers report only durable fragments. An upload
+//! that was never committed is therefore never chosen.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -15,18 +15,18 @@ use spinetail_runtime::net::NetError;
 use super::ObjectInfo;
 use super::sources::{OpenBody, Source};
 use crate::placement::Placement;
-use crate::replies::untrue;
-use crate::survey::{Question, Survey};
+use crate::quorum_read::{QuorumRead, ReplicaQuery};
+use crate::replies::bad_reply;
 use crate::{Error, Replies, Reply};
 
 /// What all requests of one read share.
-pub(super) struct Read {
+pub(super) struct ObjectRead {
     pub placement: Rc<Placement>,
     pub headers: Headers,
     pub is_coded: bool,
 }
 
-impl Read {
+impl ObjectRead {
     pub(super) fn new(placement: Rc<Placement>, policy: PolicyIndex, is_coded: bool) -> Self {
         // With one time for all requests, an object can't expire halfway through.
         let headers = Headers::new()
@@ -37,7 +37,7 @@ impl Read {
 
     pub(super) fn info(&self, headers: &Headers) -> Result<ObjectInfo, NetError> {
         ObjectInfo::parse(headers, self.is_coded)
-            .ok_or_else(|| untrue("an object without a length, an ETag or a timestamp"))
+            .ok_or_else(|| bad_reply("an object without a length, an ETag or a timestamp"))
     }
 }
 
@@ -48,13 +48,14 @@ pub(super) struct Found {
     pub replies: Replies,
 }
 
-enum Holding {
+/// What one device has of the object.
+enum ReplicaState {
     /// With the time of the tombstone, if there is one.
     Nothing(Option<Timestamp>),
-    Version(Box<Held>),
+    Version(Box<StoredVersion>),
 }
 
-struct Held {
+struct StoredVersion {
     info: ObjectInfo,
     /// The fragment that the reply is about, and the device's other fragments of that version.
     indexes: Vec<Option<u8>>,
@@ -62,12 +63,12 @@ struct Held {
 }
 
 struct Lookup<'a> {
-    read: &'a Read,
+    read: &'a ObjectRead,
     bodies: usize,
 }
 
 /// The first `bodies` devices are asked for the whole body at once, to save a round trip.
-pub(super) async fn find(read: &Read, bodies: usize) -> Result<Found, Error> {
+pub(super) async fn find(read: &ObjectRead, bodies: usize) -> Result<Found, Error> {
     let placement = &*read.placement;
     let mut order: Vec<_> = (0..placement.replicas()).collect();
     // Data fragments come first in a ring, and need no arithmetic. Replicas share the load.
@@ -76,34 +77,34 @@ pub(super) async fn find(read: &Read, bodies: usize) -> Result<Found, Error> {
     }
     let freshness = placement.client.freshness;
     let lookup = Lookup { read, bodies };
-    let survey = Survey::take(placement, freshness, order, bodies, &lookup).await;
-    let live = live_version(&survey.findings).filter(|_| survey.is_fresh_enough());
+    let quorum_read = QuorumRead::take(placement, freshness, order, bodies, &lookup).await;
+    let live = live_version(&quorum_read.findings).filter(|_| quorum_read.is_fresh_enough());
     let Some(info) = live.map(|(info, _)| info.clone()) else {
-        let deleted = newest_tombstone(&survey.findings);
-        return Err(survey.into_error(deleted));
+        let deleted = newest_tombstone(&quorum_read.findings);
+        return Err(quorum_read.into_error(deleted));
     };
     let mut sources = Vec::new();
-    for (position, holding) in survey.findings {
-        if let Holding::Version(mut held) = holding
+    for (position, state) in quorum_read.findings {
+        if let ReplicaState::Version(mut held) = state
             && held.info.has_data_of(&info)
         {
             let source = |&index| Source { position, index, body: held.body.take() };
             sources.extend(held.indexes.iter().map(source));
         }
     }
-    Ok(Found { info, sources, replies: survey.replies })
+    Ok(Found { info, sources, replies: quorum_read.replies })
 }
 
-impl Question for Lookup<'_> {
-    type Finding = Holding;
+impl ReplicaQuery for Lookup<'_> {
+    type Finding = ReplicaState;
 
     async fn ask(
         &self,
         position: usize,
-        turn: usize,
-    ) -> Result<(Reply, Option<Holding>), NetError> {
-        let Read { placement, headers, .. } = self.read;
-        let method = if turn < self.bodies { Method::Get } else { Method::Head };
+        asked_before: usize,
+    ) -> Result<(Reply, Option<ReplicaState>), NetError> {
+        let ObjectRead { placement, headers, .. } = self.read;
+        let method = if asked_before < self.bodies { Method::Get } else { Method::Head };
         let (connection, head) = placement.start(position, method, headers).await?;
         let (reply, body) = if method == Method::Get && head.status == Status::OK {
             let body = OpenBody { connection, keep_alive: head.keep_alive };
@@ -111,26 +112,26 @@ impl Question for Lookup<'_> {
         } else {
             (placement.finish(position, connection, head).await?, None)
         };
-        let holding = match reply.status {
+        let state = match reply.status {
             Status::OK => {
                 let info = self.read.info(&reply.headers)?;
                 let indexes = indexes(&reply.headers, info.data_timestamp);
-                Some(Holding::Version(Box::new(Held { info, indexes, body })))
+                Some(ReplicaState::Version(Box::new(StoredVersion { info, indexes, body })))
             }
             Status::NOT_FOUND => {
                 let deleted = reply.headers.parsed::<Timestamp>(header::BACKEND_TIMESTAMP);
-                Some(Holding::Nothing(deleted.filter(|deleted| !deleted.is_zero())))
+                Some(ReplicaState::Nothing(deleted.filter(|deleted| !deleted.is_zero())))
             }
             _ => None,
         };
-        Ok((reply, holding))
+        Ok((reply, state))
     }
 
-    fn is_answered(&self, findings: &[(usize, Holding)]) -> bool {
+    fn is_answered(&self, findings: &[(usize, ReplicaState)]) -> bool {
         live_version(findings).is_some_and(|(_, is_disputed)| !is_disputed)
     }
 
-    fn deletion(&self, findings: &[(usize, Holding)]) -> Option<Timestamp> {
+    fn deletion(&self, findings: &[(usize, ReplicaState)]) -> Option<Timestamp> {
         newest_tombstone(findings)
     }
 }
@@ -145,20 +146,21 @@ fn indexes(headers: &Headers, version: Timestamp) -> Vec<Option<u8>> {
     std::iter::once(served).chain(others).collect()
 }
 
-fn newest_tombstone(findings: &[(usize, Holding)]) -> Option<Timestamp> {
-    let tombstone = |(_, holding): &(usize, Holding)| match holding {
-        Holding::Nothing(deleted) => *deleted,
-        Holding::Version(_) => None,
+fn newest_tombstone(findings: &[(usize, ReplicaState)]) -> Option<Timestamp> {
+    let tombstone = |(_, state): &(usize, ReplicaState)| match state {
+        ReplicaState::Nothing(deleted) => *deleted,
+        ReplicaState::Version(_) => None,
     };
     findings.iter().filter_map(tombstone).max()
 }
 
-/// The newest data with its newest metadata, unless a tombstone beats it. Where servers describe
-/// one upload in different ways, most are believed; the flag is set if that leaves a tie.
-fn live_version(findings: &[(usize, Holding)]) -> Option<(&ObjectInfo, bool)> {
-    let versions = findings.iter().filter_map(|(_, holding)| match holding {
-        Holding::Version(held) => Some(&held.info),
-        Holding::Nothing(_) => None,
+/// The newest data with its newest metadata, unless a tombstone beats it. If servers describe one
+/// upload in different ways, the most common description wins. The flag is set if two descriptions
+/// tie.
+fn live_version(findings: &[(usize, ReplicaState)]) -> Option<(&ObjectInfo, bool)> {
+    let versions = findings.iter().filter_map(|(_, state)| match state {
+        ReplicaState::Version(held) => Some(&held.info),
+        ReplicaState::Nothing(_) => None,
     });
     let rank = |info: &ObjectInfo| {
         (info.data_timestamp, versions.clone().filter(|other| other.has_data_of(info)).count())
@@ -177,7 +179,7 @@ mod tests {
 
     use super::*;
 
-    fn version(data: u64, meta: u64, length: u64) -> Holding {
+    fn version(data: u64, meta: u64, length: u64) -> ReplicaState {
         let info = ObjectInfo {
             length,
             etag: Digest::of(""),
@@ -185,24 +187,24 @@ mod tests {
             meta_timestamp: Timestamp::from_secs(meta),
             metadata: Headers::new(),
         };
-        Holding::Version(Box::new(Held { info, indexes: vec![None], body: None }))
+        ReplicaState::Version(Box::new(StoredVersion { info, indexes: vec![None], body: None }))
     }
 
-    fn tombstone(at: u64) -> Holding {
-        Holding::Nothing(Some(Timestamp::from_secs(at)))
+    fn tombstone(at: u64) -> ReplicaState {
+        ReplicaState::Nothing(Some(Timestamp::from_secs(at)))
     }
 
-    fn live<const N: usize>(holdings: [Holding; N]) -> Option<(u64, u64, u64, bool)> {
-        let findings: Vec<_> = holdings.into_iter().enumerate().collect();
+    fn live<const N: usize>(states: [ReplicaState; N]) -> Option<(u64, u64, u64, bool)> {
+        let findings: Vec<_> = states.into_iter().enumerate().collect();
         let (info, is_disputed) = live_version(&findings)?;
         Some((info.data_timestamp.secs(), info.meta_timestamp.secs(), info.length, is_disputed))
     }
 
     #[test]
     fn the_newest_data_wins_with_its_newest_metadata() {
-        let holdings =
-            [version(1, 9, 5), version(2, 4, 6), version(2, 2, 6), Holding::Nothing(None)];
-        assert_eq!(live(holdings), Some((2, 4, 6, false)));
+        let states =
+            [version(1, 9, 5), version(2, 4, 6), version(2, 2, 6), ReplicaState::Nothing(None)];
+        assert_eq!(live(states), Some((2, 4, 6, false)));
     }
 
     #[test]
@@ -218,9 +220,9 @@ mod tests {
     }
 
     #[test]
-    fn a_lie_about_the_length_is_outvoted() {
+    fn a_wrong_length_is_outvoted() {
         assert!(live([version(1, 1, 5), version(1, 1, 4)]).unwrap().3);
-        let holdings = [version(1, 1, 5), version(1, 1, 5), version(1, 1, 4)];
-        assert_eq!(live(holdings), Some((1, 1, 5, false)));
+        let states = [version(1, 1, 5), version(1, 1, 5), version(1, 1, 4)];
+        assert_eq!(live(states), Some((1, 1, 5, false)));
     }
 }

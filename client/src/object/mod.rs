@@ -1,7 +1,7 @@
 //! Operations on one object.
 
 mod body;
-mod code;
+
 mod download;
 mod info;
 mod lookup;
@@ -20,13 +20,15 @@ use spinetail_protocol::http::Method;
 use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Status, header};
 use spinetail_ring::{Coding, RingId};
 
+use crate::internal::Code;
+use crate::placement::Placement;
+use crate::quorum_write::QuorumWrite;
+use crate::replies::quorum;
+use crate::{Change, Client, Error, Replies};
+
 pub use self::download::{Download, Extent};
 pub use self::info::ObjectInfo;
 pub use self::upload::Stored;
-use crate::placement::Placement;
-use crate::replies::quorum;
-use crate::round::Round;
-use crate::{Change, Client, Error, Replies};
 
 /// An object's name and policy, in a cluster.
 #[derive(Clone)]
@@ -37,12 +39,16 @@ pub struct Object {
     updates_container: bool,
 }
 
-impl Object {
-    pub(crate) fn new(client: &Client, name: ObjectName, policy: PolicyIndex) -> Self {
-        Self { client: client.clone(), name, policy, updates_container: true }
+impl Client {
+    /// An object under `policy`, which need not be its container's policy.
+    /// [`Container::head`](crate::Container::head) gives the container's.
+    pub fn object(&self, name: ObjectName, policy: PolicyIndex) -> Object {
+        Object { client: self.clone(), name, policy, updates_container: true }
     }
+}
 
-    /// Writes name no container server, so the object's row stays as it is.
+impl Object {
+    /// Writes send no container update, so the object's row stays as it is.
     #[must_use]
     pub fn without_container_updates(self) -> Self {
         Self { updates_container: false, ..self }
@@ -96,14 +102,14 @@ impl Object {
     pub async fn post(&self, change: Change) -> Result<Replies, Error> {
         let (placement, headers) = self.prepare(change)?;
         let needed = quorum(placement.replicas());
-        let mut round = Round::request(placement, Method::Post, &headers);
-        round.settle(Replies::is_decided).await;
+        let mut write = QuorumWrite::request(placement, Method::Post, &headers);
+        write.wait_for_decision(Replies::is_decided).await;
         // The replicas that the primaries lack may still be on handoffs.
-        if (1..needed).contains(&round.replies.successes()) {
-            round.request_of_handoffs(Method::Post, &headers);
-            round.settle(|replies| replies.successes() >= needed).await;
+        if (1..needed).contains(&write.replies.successes()) {
+            write.request_of_handoffs(Method::Post, &headers);
+            write.wait_for_decision(|replies| replies.successes() >= needed).await;
         }
-        round.into_replies().verdict()
+        write.into_replies().verdict()
     }
 
     /// Leaves a tombstone, as it does when it returns [`Error::NotFound`].
@@ -114,8 +120,8 @@ impl Object {
             let tombstones = replies.successes() + replies.count_of(Status::NOT_FOUND);
             replies.is_decided() || tombstones >= needed
         };
-        let round = Round::request(placement, Method::Delete, &headers);
-        round.finish(is_decided).await.deletion_verdict()
+        let write = QuorumWrite::request(placement, Method::Delete, &headers);
+        write.finish(is_decided).await.deletion_verdict()
     }
 
     fn prepare(&self, change: Change) -> Result<(Rc<Placement>, Vec<Headers>), Error> {
@@ -125,8 +131,8 @@ impl Object {
         Ok((placement, headers))
     }
 
-    fn read(&self) -> Result<lookup::Read, Error> {
-        Ok(lookup::Read::new(self.placement()?, self.policy, self.coding().is_some()))
+    fn read(&self) -> Result<lookup::ObjectRead, Error> {
+        Ok(lookup::ObjectRead::new(self.placement()?, self.policy, self.coding().is_some()))
     }
 
     fn placement(&self) -> Result<Rc<Placement>, Error> {
@@ -137,7 +143,13 @@ impl Object {
         self.client.rings.conf().policies.get(self.policy)?.coding.as_ref()
     }
 
-    /// How many replicas a PUT needs. Coded, that is one fragment more than it takes to decode.
+    /// `None` for a replicated policy.
+    fn code(&self) -> Result<Option<Code>, Error> {
+        Ok(self.coding().map(|coding| Code::new(coding, false)).transpose()?)
+    }
+
+    /// How many replicas a PUT needs. Under erasure coding it is one fragment more than it takes to
+    /// decode.
     fn put_quorum(&self, replicas: usize) -> usize {
         self.coding().map_or(quorum(replicas), |coding| {
             (usize::from(coding.data_fragments) + 1) * usize::from(coding.duplication)

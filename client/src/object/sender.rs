@@ -15,8 +15,8 @@ use spinetail_protocol::{Headers, Status, header};
 use spinetail_runtime::Md5;
 use spinetail_runtime::net::{Connection, NetError};
 
-use crate::replies::untrue;
-use crate::round::{Slot, Stage};
+use crate::quorum_write::{ReplicaWriter, Stage};
+use crate::replies::bad_reply;
 use crate::{Pool, Reply};
 
 #[derive(Clone)]
@@ -28,7 +28,7 @@ pub(super) enum Part {
 }
 
 pub(super) struct Sender {
-    slot: Slot,
+    writer: ReplicaWriter,
     /// `None` for a replica.
     index: Option<u8>,
     boundary: String,
@@ -41,8 +41,8 @@ fn given_up() -> Reply {
 }
 
 impl Sender {
-    pub(super) fn new(slot: Slot, index: Option<u8>, parts: Receiver<Part>) -> Self {
-        Self { slot, index, boundary: format!("{:032x}", fastrand::u128(..)), parts }
+    pub(super) fn new(writer: ReplicaWriter, index: Option<u8>, parts: Receiver<Part>) -> Self {
+        Self { writer, index, boundary: format!("{:032x}", fastrand::u128(..)), parts }
     }
 
     pub(super) async fn run(mut self, mut headers: Headers) {
@@ -53,24 +53,27 @@ impl Sender {
             (WANTS_FOOTER, "yes"),
         ]);
         headers.extend(self.index.map(|_| (WANTS_COMMIT, "yes")));
-        while self.slot.advance() {
-            let placement = self.slot.placement.clone();
-            let position = self.slot.position;
+        while self.writer.advance() {
+            let placement = self.writer.placement.clone();
+            let position = self.writer.position;
             let outcome = match placement.start(position, Method::Put, &headers).await {
                 Err(error) => Err(error),
                 Ok((connection, head)) if head.status != Status::CONTINUE => {
                     self.refusal(connection, head).await
                 }
-                Ok((_, head)) if !self.is_understood(&head) => Err(untrue("it takes no footers")),
+                Ok((_, head)) if !self.is_understood(&head) => {
+                    Err(bad_reply("it takes no footers"))
+                }
                 Ok((connection, _)) => {
-                    // Parts are used up from here on, so no handoff can take over.
-                    self.slot.reach(Stage::Ready);
+                    // From here on parts are taken from the queue, so a handoff could not start
+                    // over.
+                    self.writer.reach(Stage::Ready);
                     let outcome = self.send(connection).await;
-                    self.slot.record(outcome);
+                    self.writer.record(outcome);
                     return;
                 }
             };
-            if self.slot.record(outcome) {
+            if self.writer.record(outcome) {
                 return;
             }
         }
@@ -84,10 +87,10 @@ impl Sender {
     /// A reply that came before the request was over, which leaves the connection unusable.
     async fn refusal(&self, connection: Connection, head: ResponseHead) -> Result<Reply, NetError> {
         if head.status.0 < 300 {
-            return Err(untrue("success before the upload was over"));
+            return Err(bad_reply("success before the upload was over"));
         }
         let head = ResponseHead { keep_alive: false, ..head };
-        self.slot.placement.finish(self.slot.position, connection, head).await
+        self.writer.placement.finish(self.writer.position, connection, head).await
     }
 
     async fn send(&mut self, mut connection: Connection) -> Result<Reply, NetError> {
@@ -97,7 +100,7 @@ impl Sender {
             if head.status != Status::CONTINUE {
                 return self.refusal(connection, head).await;
             }
-            self.slot.reach(Stage::Written);
+            self.writer.reach(Stage::Written);
             let Some(Part::Commit) = self.parts.next().await else { return Ok(given_up()) };
             connection.end_chunks_with(&footer::commit(&self.boundary)).await?;
             head = Pool::read_reply(&mut connection, Method::Put).await?;
@@ -106,9 +109,9 @@ impl Sender {
             return self.refusal(connection, head).await;
         }
         if head.headers.get(header::ETAG).map(unquote_etag) != Some(etag.as_bytes()) {
-            return Err(untrue("the ETag of other bytes than were sent"));
+            return Err(bad_reply("the ETag of other bytes than were sent"));
         }
-        self.slot.placement.finish(self.slot.position, connection, head).await
+        self.writer.placement.finish(self.writer.position, connection, head).await
     }
 
     /// Returns the ETag of what was sent, or `None` if the upload was given up.

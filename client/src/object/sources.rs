@@ -10,7 +10,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use spinetail_ec::Header;
 use spinetail_protocol::http::{Method, ResponseHead};
 use spinetail_protocol::range::content_range;
 use spinetail_protocol::{Headers, Status, header};
@@ -18,8 +17,9 @@ use spinetail_runtime::net::{Connection, NetError};
 use spinetail_runtime::{Buffer, clock};
 
 use super::ObjectInfo;
-use super::lookup::Read;
-use crate::replies::untrue;
+use super::lookup::ObjectRead;
+use crate::internal::{check_fragment, fragment_preferences};
+use crate::replies::bad_reply;
 use crate::{Error, Replies, Reply};
 
 /// A reply whose next byte is the first of the next span.
@@ -35,21 +35,21 @@ pub(super) struct Source {
     pub body: Option<OpenBody>,
 }
 
-/// One span, from one source.
-pub(super) struct Share {
+/// The bytes of one span, from one source.
+pub(super) struct Chunk {
     source: Source,
     pub bytes: Bytes,
 }
 
-impl AsRef<[u8]> for Share {
+impl AsRef<[u8]> for Chunk {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
 }
 
 /// The version that is being read.
-pub(super) struct Wanted {
-    pub read: Read,
+pub(super) struct WantedVersion {
+    pub read: ObjectRead,
     pub info: ObjectInfo,
     /// Of a replica, or of a fragment archive.
     pub stored_length: u64,
@@ -58,26 +58,25 @@ pub(super) struct Wanted {
 }
 
 /// A device's reply if it lacks the version, or else why it gave no bytes.
-type Miss = Box<Result<Reply, NetError>>;
+type FetchFailure = Box<Result<Reply, NetError>>;
 
-fn failed(error: NetError) -> Miss {
+fn failed(error: NetError) -> FetchFailure {
     Box::new(Err(error))
 }
 
-impl Wanted {
+impl WantedVersion {
     fn request(&self, index: Option<u8>, start: u64) -> Headers {
         let mut headers = self.read.headers.clone();
         if (start, self.end) != (0, self.stored_length) {
             headers.set_display("Range", format_args!("bytes={start}-{}", self.end - 1));
         }
         if self.read.is_coded {
-            // One server's commit vouches for all, so this takes fragments that missed theirs.
+            // The version is durable on some server, so fragments that missed their commit will do.
             let fragments = self.read.placement.replicas().min(255) as u8;
             let exclude: Vec<_> =
                 (0..fragments).filter(|&other| index.is_some_and(|own| own != other)).collect();
-            let timestamp = self.info.data_timestamp.to_string();
-            let preferences = serde_json::json!([{"timestamp": timestamp, "exclude": exclude}]);
-            headers.set_display(header::FRAGMENT_PREFERENCES, preferences);
+            let preferences = fragment_preferences(self.info.data_timestamp, &exclude);
+            headers.set(header::FRAGMENT_PREFERENCES, preferences);
         }
         headers
     }
@@ -88,7 +87,7 @@ impl Wanted {
             && head.headers.text("Content-Range").map_or(start == 0, |sent| sent == range)
     }
 
-    async fn open(&self, source: &mut Source, start: u64) -> Result<OpenBody, Miss> {
+    async fn open(&self, source: &mut Source, start: u64) -> Result<OpenBody, FetchFailure> {
         let placement = &self.read.placement;
         let request = self.request(source.index, start);
         let started = placement.start(source.position, Method::Get, &request).await;
@@ -102,13 +101,13 @@ impl Wanted {
             return Err(Box::new(Ok(reply)));
         }
         if !self.is_as_asked(&head, start) {
-            return Err(failed(untrue("other bytes than were asked for")));
+            return Err(failed(bad_reply("other bytes than were asked for")));
         }
         source.index = head.headers.parsed(header::EC_FRAG_INDEX);
         Ok(OpenBody { connection, keep_alive: head.keep_alive })
     }
 
-    async fn fetch(&self, source: &mut Source, span: &Range<u64>) -> Result<Bytes, Miss> {
+    async fn fetch(&self, source: &mut Source, span: &Range<u64>) -> Result<Bytes, FetchFailure> {
         let mut body = match source.body.take() {
             Some(body) => body,
             None => self.open(source, span.start).await?,
@@ -118,9 +117,9 @@ impl Wanted {
         if buffer.room() > 0 {
             return Err(failed(NetError::Closed));
         }
-        let is_claimed = |header: Header| Some(header.index()) == source.index.map(u32::from);
-        if self.read.is_coded && !Header::verify(&buffer).is_ok_and(is_claimed) {
-            return Err(failed(untrue("a damaged fragment")));
+        let is_intact = |index| check_fragment(&buffer, index).is_ok();
+        if self.read.is_coded && !source.index.is_some_and(is_intact) {
+            return Err(failed(bad_reply("a damaged fragment")));
         }
         if span.end < self.end {
             source.body = Some(body);
@@ -139,17 +138,24 @@ struct Candidates {
 }
 
 impl Candidates {
-    /// Suspects are taken only if the read `depends` on one more source.
-    fn take(&mut self, read: &Read, taken: &[Option<u8>], depends: bool) -> Option<Source> {
+    /// The next source whose index is not `taken`. A suspect is returned only if `is_required`,
+    /// which means that the read would fail without one more source.
+    fn take(
+        &mut self,
+        read: &ObjectRead,
+        taken: &[Option<u8>],
+        is_required: bool,
+    ) -> Option<Source> {
         let placement = &read.placement;
         let is_new = |source: &Source| source.index.is_none() || !taken.contains(&source.index);
-        let is_sound = |source: &Source| is_new(source) && !placement.is_suspect(source.position);
-        let mut at = self.queue.iter().position(is_sound);
+        let is_healthy = |source: &Source| is_new(source) && !placement.is_suspect(source.position);
+        let mut at = self.queue.iter().position(is_healthy);
         if at.is_none() {
             self.admit(placement.handoff_positions());
-            at = self.queue.iter().position(is_sound);
+            at = self.queue.iter().position(is_healthy);
         }
-        self.queue.remove(at.or_else(|| self.queue.iter().position(is_new).filter(|_| depends))?)
+        self.queue
+            .remove(at.or_else(|| self.queue.iter().position(is_new).filter(|_| is_required))?)
     }
 
     fn admit(&mut self, positions: Range<usize>) {
@@ -167,15 +173,16 @@ impl Candidates {
 }
 
 pub(super) struct Sources {
-    pub wanted: Wanted,
+    pub wanted: WantedVersion,
     candidates: Candidates,
-    /// Doubles when it runs out, so that a slow network is not taken for slow servers for long.
+    /// How long to wait before asking one more device. It doubles after each delay, so that a slow
+    /// network is not mistaken for slow servers for long.
     patience: Duration,
     misses: Replies,
 }
 
 impl Sources {
-    pub(super) fn new(wanted: Wanted, mut known: Vec<Source>) -> Self {
+    pub(super) fn new(wanted: WantedVersion, mut known: Vec<Source>) -> Self {
         let placement = &wanted.read.placement;
         known.sort_by_key(|source| (source.body.is_none(), source.index));
         let positions = known.iter().map(|source| source.position).collect();
@@ -186,27 +193,28 @@ impl Sources {
         Self { wanted, candidates, patience, misses }
     }
 
-    /// Adds to `shares` until there are `hoped` of them. Fails if there are fewer than `needed`.
+    /// Adds to `chunks` until there are `desired` of them. Fails if there are fewer than `needed`.
     pub(super) async fn gather(
         &mut self,
-        shares: &mut Vec<Share>,
+        chunks: &mut Vec<Chunk>,
         span: &Range<u64>,
         needed: usize,
-        hoped: usize,
+        desired: usize,
     ) -> Result<(), Error> {
         let Self { wanted, candidates, patience, misses } = self;
-        let (wanted, placement) = (&*wanted, &wanted.read.placement);
+        let wanted = &*wanted;
+        let placement = &wanted.read.placement;
         let mut running = FuturesUnordered::new();
         let mut delays = 0;
         let mut awaited: Vec<(usize, Option<u8>)> = Vec::new();
-        while shares.len() < hoped {
-            while shares.len() + running.len() < hoped + delays {
+        while chunks.len() < desired {
+            while chunks.len() + running.len() < desired + delays {
                 // After a delay, a fragment that is overdue may come from its duplicate.
                 let due = awaited.iter().map(|&(_, index)| index).filter(|_| delays == 0);
                 let taken: Vec<_> =
-                    shares.iter().map(|share| share.source.index).chain(due).collect();
-                let depends = shares.len() + running.len() < needed + delays;
-                let Some(mut source) = candidates.take(&wanted.read, &taken, depends) else {
+                    chunks.iter().map(|chunk| chunk.source.index).chain(due).collect();
+                let is_required = chunks.len() + running.len() < needed + delays;
+                let Some(mut source) = candidates.take(&wanted.read, &taken, is_required) else {
                     break;
                 };
                 let key = (source.position, source.index);
@@ -217,7 +225,7 @@ impl Sources {
                 });
             }
             let Some(next) = clock::timeout(*patience, running.next()).await else {
-                if delays > 0 && shares.len() >= needed {
+                if delays > 0 && chunks.len() >= needed {
                     break;
                 }
                 delays += 1;
@@ -227,8 +235,8 @@ impl Sources {
             awaited.iter().position(|other| *other == key).map(|at| awaited.swap_remove(at));
             let Source { position, index, .. } = source;
             match fetched {
-                Ok(bytes) if shares.iter().all(|share| share.source.index != index) => {
-                    shares.push(Share { source, bytes });
+                Ok(bytes) if chunks.iter().all(|chunk| chunk.source.index != index) => {
+                    chunks.push(Chunk { source, bytes });
                 }
                 Ok(_) => candidates.keep_for_later(position, index),
                 // A server hangs up on a reader that pauses, and will serve it again.
@@ -245,28 +253,29 @@ impl Sources {
         if delays > 0 {
             *patience = patience.saturating_mul(2).min(placement.client.timeouts.silence);
         }
-        if shares.len() < needed {
+        if chunks.len() < needed {
             let misses = std::mem::replace(misses, Replies::new(placement.replicas()));
-            return Err(misses.into_shortfall());
+            return Err(misses.into_no_quorum());
         }
         Ok(())
     }
 
-    /// Has the sources of these shares give the next span too.
-    pub(super) fn carry_on(&mut self, shares: Vec<Share>) {
+    /// Makes the sources of these chunks the first choice for the next span.
+    pub(super) fn keep_sources(&mut self, chunks: Vec<Chunk>) {
         // Any other body is now a span behind.
         self.candidates.queue.iter_mut().for_each(|source| source.body = None);
-        shares.into_iter().for_each(|share| self.candidates.queue.push_front(share.source));
+        chunks.into_iter().for_each(|chunk| self.candidates.queue.push_front(chunk.source));
     }
 
-    /// Never again asks the source of a share that is wrong.
-    pub(super) fn reject(&mut self, share: Share) {
-        let outcome = Err(untrue("damaged data"));
-        self.misses.push(self.wanted.read.placement.answer(share.source.position, outcome));
+    /// Drops the source of a damaged chunk for the rest of the read.
+    pub(super) fn reject(&mut self, chunk: Chunk) {
+        let outcome = Err(bad_reply("damaged data"));
+        self.misses.push(self.wanted.read.placement.answer(chunk.source.position, outcome));
     }
 
-    /// Has the next read prefer other devices than those that gave the last span.
-    pub(super) fn distrust_current(&mut self, count: usize) {
+    /// Marks the first `count` sources of the last span as suspects, so that the next read prefers
+    /// others.
+    pub(super) fn suspect_current(&mut self, count: usize) {
         for source in self.candidates.queue.drain(..count.min(self.candidates.queue.len())) {
             self.wanted.read.placement.suspect(source.position);
         }

@@ -1,4 +1,5 @@
-//! The headers of a write that differ between replicas: whom each server is to tell about it.
+//! The headers of a write that differ between replicas: which container servers each object server
+//! must update.
 
 use spinetail_protocol::{Deadline, Headers, Timestamp, header};
 use spinetail_ring::RingId;
@@ -19,7 +20,7 @@ pub(super) fn for_each_replica(
     timestamp: Timestamp,
     mut common: Headers,
 ) -> Result<Vec<Headers>, Error> {
-    let deadline = settle_deadline(&mut common, timestamp)?;
+    let deadline = resolve_deadline(&mut common, timestamp)?;
     common.set_display(header::POLICY_INDEX, object.policy);
     if let Some(power) = placement.ring.next_part_power() {
         common.set_display("X-Backend-Next-Part-Power", power);
@@ -31,7 +32,7 @@ pub(super) fn for_each_replica(
     }
     let updates = |names: &[&str]| {
         let listing = Placement::new(&object.client, RingId::Container, names)?;
-        let pairs = spread(replicas, object.put_quorum(replicas), listing.replicas());
+        let pairs = assign_updates(replicas, object.put_quorum(replicas), listing.replicas());
         Ok::<_, Error>((listing, pairs))
     };
     if object.updates_container {
@@ -55,15 +56,15 @@ pub(super) fn for_each_replica(
     Ok(headers)
 }
 
-/// Pairs of an object's replica and a container's, as the proxy deals them out: enough that any
-/// quorum of the former updates a quorum of the latter.
-fn spread(replicas: usize, needed: usize, containers: usize) -> Vec<(usize, usize)> {
+/// Pairs each container update with the object replica that sends it, as Swift's proxy does. There
+/// are enough pairs that any quorum of object replicas updates a quorum of the container's.
+fn assign_updates(replicas: usize, needed: usize, containers: usize) -> Vec<(usize, usize)> {
     let count = containers.max(quorum(containers) + replicas.saturating_sub(needed));
     (0..count).map(|update| (update % replicas, update % containers)).collect()
 }
 
 /// Turns `X-Delete-After` into `X-Delete-At`, so that all replicas have the same.
-fn settle_deadline(headers: &mut Headers, now: Timestamp) -> Result<Option<Deadline>, Error> {
+fn resolve_deadline(headers: &mut Headers, now: Timestamp) -> Result<Option<Deadline>, Error> {
     let (name, from) = match headers.get(header::DELETE_AT) {
         _ if headers.contains(DELETE_AFTER) => (DELETE_AFTER, now.secs()),
         None | Some(b"") => return Ok(None),
@@ -82,19 +83,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn updates_are_dealt_out_as_the_proxy_deals_them() {
-        assert_eq!(spread(3, 2, 3), [(0, 0), (1, 1), (2, 2)]);
-        assert_eq!(spread(6, 5, 3), [(0, 0), (1, 1), (2, 2)]);
-        assert_eq!(spread(2, 1, 3), [(0, 0), (1, 1), (0, 2)]);
-        assert_eq!(spread(14, 11, 3), [(0, 0), (1, 1), (2, 2), (3, 0), (4, 1)]);
+    fn updates_are_assigned_as_the_proxy_assigns_them() {
+        assert_eq!(assign_updates(3, 2, 3), [(0, 0), (1, 1), (2, 2)]);
+        assert_eq!(assign_updates(6, 5, 3), [(0, 0), (1, 1), (2, 2)]);
+        assert_eq!(assign_updates(2, 1, 3), [(0, 0), (1, 1), (0, 2)]);
+        assert_eq!(assign_updates(14, 11, 3), [(0, 0), (1, 1), (2, 2), (3, 0), (4, 1)]);
     }
 
     #[test]
     fn a_relative_deadline_counts_from_the_timestamp() {
         let mut headers = Headers::new().with(DELETE_AFTER, "60").with(header::DELETE_AT, "5");
-        settle_deadline(&mut headers, Timestamp::from_secs(1000)).unwrap();
+        resolve_deadline(&mut headers, Timestamp::from_secs(1000)).unwrap();
         assert_eq!(headers, Headers::new().with(header::DELETE_AT, "0000001060"));
         let mut headers = Headers::new().with(header::DELETE_AT, "soon");
-        assert!(settle_deadline(&mut headers, Timestamp::ZERO).is_err());
+        assert!(resolve_deadline(&mut headers, Timestamp::ZERO).is_err());
     }
 }

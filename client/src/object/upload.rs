@@ -1,4 +1,4 @@
-//! A PUT as a whole: coding the body, and keeping a quorum of senders fed.
+//! A whole PUT: encoding the body, and passing it to one sender for each replica.
 
 use bytes::Bytes;
 use futures::channel::mpsc;
@@ -10,16 +10,17 @@ use spinetail_protocol::{Digest, Headers, Status, Timestamp, header};
 use spinetail_runtime::{Md5, clock, spawn};
 
 use super::body::Body;
-use super::code::Code;
 use super::sender::{Part, Sender};
 use super::{Object, updates};
-use crate::round::{Round, Stage};
+use crate::internal::Code;
+use crate::quorum_write::{QuorumWrite, Stage};
 use crate::{Change, Error, Replies};
 
 const REPLICA_PART_BYTES: usize = 512 << 10;
 /// How far a sender may fall behind before the upload waits for it.
 const QUEUED_PARTS: usize = 6;
-/// Leaving a sender behind costs a replica, so it gets this many times the client's patience.
+/// Giving up on a slow sender costs a replica, so the upload waits this many times the client's
+/// patience for it.
 const PATIENCE_FACTOR: u32 = 4;
 
 /// A PUT that a quorum has stored.
@@ -45,7 +46,7 @@ pub(super) async fn put(
     object.client.check_name(Tier::Object, object.name.object())?;
     let (timestamp, mut headers) = change.stamp(&object.client, Tier::Object)?;
     let mut body = Body::new(object, stream, length, &headers)?;
-    let code = Code::of(object.coding())?;
+    let code = object.code()?;
     describe_body(&mut headers, length, code.as_ref());
     let mut upload = Upload::start(object, code, timestamp, headers)?;
     let sent = upload.send(&mut body).await?;
@@ -57,8 +58,10 @@ pub(super) async fn put(
         Some(etag) if replies.successes() >= quorum => {
             Ok(Stored { etag, length: body.length, timestamp, replies })
         }
-        _ if is_precluded(&replies) => Err(replies.into_refusal(Status::PRECONDITION_FAILED)),
-        _ if conflicts > 0 => Err(replies.into_shortfall()),
+        _ if precondition_failed(&replies) => {
+            Err(replies.into_refusal(Status::PRECONDITION_FAILED))
+        }
+        _ if conflicts > 0 => Err(replies.into_no_quorum()),
         _ => Err(replies.into_error()),
     }
 }
@@ -69,11 +72,12 @@ fn holders(replies: &Replies) -> usize {
 }
 
 /// One server that has the object is enough to fail `If-None-Match`.
-fn is_precluded(replies: &Replies) -> bool {
+fn precondition_failed(replies: &Replies) -> bool {
     replies.count_of(Status::PRECONDITION_FAILED) > 0
 }
 
-/// The caller's length and ETag are the object's, and a server's may be a fragment archive's.
+/// Replaces the caller's length and ETag. They describe the object, and a server may get only a
+/// fragment archive of it.
 fn describe_body(headers: &mut Headers, length: Option<u64>, code: Option<&Code>) {
     headers.remove(header::CONTENT_LENGTH);
     headers.remove(header::ETAG);
@@ -88,7 +92,9 @@ fn describe_body(headers: &mut Headers, length: Option<u64>, code: Option<&Code>
 
 fn footer(code: Option<&Code>, etag: Digest, length: u64) -> Headers {
     match code {
-        Some(Code { codec, layout }) => of_coded_object(etag, length, codec, layout.segment_size()),
+        Some(Code { codec, layout, .. }) => {
+            of_coded_object(etag, length, codec, layout.segment_size())
+        }
         None => Headers::new().with_display(header::ETAG, etag),
     }
 }
@@ -96,8 +102,9 @@ fn footer(code: Option<&Code>, etag: Digest, length: u64) -> Headers {
 struct Upload<'a> {
     object: &'a Object,
     code: Option<Code>,
-    round: Round,
-    /// The queue of each slot that is still fed. A sender gives up when its queue closes early.
+    write: QuorumWrite,
+    /// The queue of each sender that is still in use, with its replica number. A sender gives up
+    /// when its queue closes early.
     queues: Vec<(usize, mpsc::Sender<Part>)>,
     quorum: usize,
 }
@@ -112,15 +119,15 @@ impl<'a> Upload<'a> {
         let placement = object.placement()?;
         let headers = updates::for_each_replica(object, &placement, timestamp, headers)?;
         let quorum = object.put_quorum(placement.replicas());
-        let mut round = Round::new(placement);
+        let mut write = QuorumWrite::new(placement);
         let mut queues = Vec::new();
         for (number, headers) in headers.into_iter().enumerate() {
             let (queue, parts) = mpsc::channel(QUEUED_PARTS);
             let index = code.as_ref().map(|code| code.codec.fragment_index(number));
-            spawn(Sender::new(round.slot(number), index, parts).run(headers));
+            spawn(Sender::new(write.writer(number), index, parts).run(headers));
             queues.push((number, queue));
         }
-        Ok(Self { object, code, round, queues, quorum })
+        Ok(Self { object, code, write, queues, quorum })
     }
 
     /// Returns the body's MD5, or `None` if too few servers are left to go on.
@@ -132,22 +139,24 @@ impl<'a> Upload<'a> {
         loop {
             let piece = match &self.code {
                 Some(code) => body.segment(code.layout.segment_size()).await?,
-                None => body.some(REPLICA_PART_BYTES).await?,
+                None => body.next_piece(REPLICA_PART_BYTES).await?,
             };
             if piece.is_empty() {
                 break;
             }
             md5.update(piece.clone()).await;
             let parts = self.encode(piece)?;
-            if !self.deal(&parts).await {
+            if !self.distribute(&parts).await {
                 return Ok(None);
             }
         }
         let etag = md5.finish().await;
         body.check_end(etag)?;
-        let is_whole = self.deal(&[Part::End(footer(self.code.as_ref(), etag, body.length))]).await
-            && (self.code.is_none()
-                || (self.quorum_reaches(Stage::Written).await && self.deal(&[Part::Commit]).await));
+        let is_whole =
+            self.distribute(&[Part::End(footer(self.code.as_ref(), etag, body.length))]).await
+                && (self.code.is_none()
+                    || (self.quorum_reaches(Stage::Written).await
+                        && self.distribute(&[Part::Commit]).await));
         Ok(is_whole.then_some(etag))
     }
 
@@ -160,24 +169,26 @@ impl<'a> Upload<'a> {
     /// Servers that have the version already count, so that a repeated PUT completes the first.
     async fn quorum_reaches(&mut self, stage: Stage) -> bool {
         let quorum = self.quorum;
-        let with_holders = |count, round: &Round| count + holders(&round.replies) >= quorum;
-        let is_reached = |round: &Round| with_holders(round.count_at(stage), round);
-        let is_lost = |round: &Round| {
-            is_precluded(&round.replies) || !with_holders(round.unfinished(), round)
+        let with_holders = |count, write: &QuorumWrite| count + holders(&write.replies) >= quorum;
+        let is_reached = |write: &QuorumWrite| with_holders(write.count_at(stage), write);
+        let is_lost = |write: &QuorumWrite| {
+            precondition_failed(&write.replies) || !with_holders(write.unfinished(), write)
         };
-        self.round.wait(|round| is_reached(round) || is_lost(round)).await;
-        is_reached(&self.round) && !is_lost(&self.round)
+        self.write.wait(|write| is_reached(write) || is_lost(write)).await;
+        is_reached(&self.write) && !is_lost(&self.write)
     }
 
-    /// Queues a part for each slot, going round `parts`. False if too few slots are left.
-    async fn deal(&mut self, parts: &[Part]) -> bool {
+    /// Queues one of `parts` for each sender, repeating them if there are more senders. Returns
+    /// false if too few senders are left.
+    async fn distribute(&mut self, parts: &[Part]) -> bool {
         let client = &self.object.client;
-        self.round.catch_up();
-        let needed = self.quorum.saturating_sub(holders(&self.round.replies));
-        let feed = |(number, mut queue): (usize, mpsc::Sender<Part>)| async move {
+        self.write.catch_up();
+        let needed = self.quorum.saturating_sub(holders(&self.write.replies));
+        let feed = |number: usize, mut queue: mpsc::Sender<Part>| async move {
             queue.feed(parts[number % parts.len()].clone()).await.map(|()| (number, queue))
         };
-        let mut feeds: FuturesUnordered<_> = self.queues.drain(..).map(feed).collect();
+        let mut feeds: FuturesUnordered<_> =
+            self.queues.drain(..).map(|(number, queue)| feed(number, queue)).collect();
         while (self.queues.len() < needed || client.every_primary)
             && let Some(fed) = feeds.next().await
         {
@@ -189,13 +200,13 @@ impl<'a> Upload<'a> {
             }
         };
         clock::timeout(client.patience.saturating_mul(PATIENCE_FACTOR), stragglers).await;
-        self.round.catch_up();
-        !self.queues.is_empty() && self.queues.len() + holders(&self.round.replies) >= self.quorum
+        self.write.catch_up();
+        !self.queues.is_empty() && self.queues.len() + holders(&self.write.replies) >= self.quorum
     }
 
     async fn finish(self) -> Replies {
-        let Self { round, queues, quorum, .. } = self;
+        let Self { write, queues, quorum, .. } = self;
         drop(queues);
-        round.finish(|replies| holders(replies) >= quorum || is_precluded(replies)).await
+        write.finish(|replies| holders(replies) >= quorum || precondition_failed(replies)).await
     }
 }

@@ -12,8 +12,8 @@ use spinetail_protocol::{Headers, Partition, Status, Timestamp, header};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::clock;
 
-use super::ListingOptions;
-use super::line::{Failure, Line};
+use super::options::ListingOptions;
+use super::peer_client::{PeerClient, ReplicateError};
 
 pub(super) struct Exchange<'a> {
     pub pool: &'a Pool,
@@ -23,17 +23,19 @@ pub(super) struct Exchange<'a> {
     /// The id under which peers know this replica.
     pub id: &'a str,
     pub partition: Partition,
-    /// A handoff learns nothing from its peers, so that it stays as it was when they confirmed it.
+    /// A handoff does not merge its peers' state, so that it stays exactly what they have
+    /// confirmed.
     pub is_primary: bool,
 }
 
 impl Exchange<'_> {
     /// On success `peer` has all that the replica had. Returns how many rows that took.
-    pub(super) async fn with(&self, peer: &RingDevice) -> Result<u64, Failure> {
+    pub(super) async fn with(&self, peer: &RingDevice) -> Result<u64, ReplicateError> {
         let sync = || self.call(peer, call::sync(self.id, self.replica));
         let reply = match sync().await {
-            Err(Failure::Refused(Status::NOT_FOUND, _)) => {
-                // Swift would rsync a database. An empty one, which the feed fills, comes to the same.
+            Err(ReplicateError::Refused(Status::NOT_FOUND, _)) => {
+                // Swift would rsync the whole database. We create an empty one and send it every
+                // row.
                 self.send(peer, Method::Put, self.replica.state.put_at).await?;
                 sync().await?
             }
@@ -59,20 +61,21 @@ impl Exchange<'_> {
         Ok(sent)
     }
 
-    /// A `sync` brings only the time, with which an account that has containers stays live. Swift
-    /// then heeds only a DELETE that is later still. If it needs none it answers 404.
+    /// Deletes an account on a stock peer. A `sync` carries only the deletion's time, and Swift
+    /// keeps an account live while it has containers. It then accepts only a DELETE with a later
+    /// time. If the account is deleted already, it answers 404.
     async fn delete_stock_account(
         &self,
         peer: &RingDevice,
         known: Timestamp,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), ReplicateError> {
         match self.send(peer, Method::Delete, known.plus(Duration::from_micros(10))).await {
-            Ok(_) | Err(Failure::Refused(Status::NOT_FOUND, _)) => Ok(()),
+            Ok(_) | Err(ReplicateError::Refused(Status::NOT_FOUND, _)) => Ok(()),
             Err(failure) => Err(failure),
         }
     }
 
-    async fn send_feed(&self, peer: &RingDevice, after: u64) -> Result<u64, Failure> {
+    async fn send_feed(&self, peer: &RingDevice, after: u64) -> Result<u64, ReplicateError> {
         let Replica { address, id, state, points, .. } = self.replica;
         let mut source = Source { id: self.id.into(), after };
         let mut sent = 0;
@@ -102,7 +105,7 @@ impl Exchange<'_> {
         peer: &RingDevice,
         method: Method,
         time: Timestamp,
-    ) -> Result<Bytes, Failure> {
+    ) -> Result<Bytes, ReplicateError> {
         let Replica { address, account, container, state, .. } = self.replica;
         let names: &[&str] =
             if address.tier == Tier::Account { &[account] } else { &[account, container] };
@@ -110,14 +113,16 @@ impl Exchange<'_> {
             .with_display(header::TIMESTAMP, time)
             .with_display(header::POLICY_INDEX, state.policy.unwrap_or_default());
         let target = backend_target(&peer.name, self.partition, names);
-        self.line(peer).request(RequestHead::new(method, target, headers), Bytes::new()).await
+        self.peer_client(peer)
+            .request(RequestHead::new(method, target, headers), Bytes::new())
+            .await
     }
 
-    async fn call(&self, peer: &RingDevice, json: String) -> Result<Bytes, Failure> {
-        self.line(peer).replicate(self.partition, self.replica.address.hash, json).await
+    async fn call(&self, peer: &RingDevice, json: String) -> Result<Bytes, ReplicateError> {
+        self.peer_client(peer).replicate(self.partition, self.replica.address.hash, json).await
     }
 
-    fn line<'p>(&'p self, peer: &'p RingDevice) -> Line<'p> {
-        Line { pool: self.pool, peer, timeouts: self.options.timeouts }
+    fn peer_client<'p>(&'p self, peer: &'p RingDevice) -> PeerClient<'p> {
+        PeerClient { pool: self.pool, peer, timeouts: self.options.timeouts }
     }
 }

@@ -1,14 +1,16 @@
 //! Replication of containers and accounts, through Swift's REPLICATE operations.
 //!
-//! `replicator` decides what becomes of each listing, `exchange` brings one peer up to date over a
-//! `line`, and `peers` shares out turns. `undated` finds the rows that lack a deadline. The JSON
-//! that they send is in [`spinetail_index::wire`].
+//! `replicator` decides what to do with each listing, and `exchange` brings one peer up to date.
+//! `peer_client` sends the requests, and `limits` bounds how many run at once. `undated` finds the
+//! rows whose deadline is unknown. The JSON that they send is in [`spinetail_index::wire`].
 
 mod exchange;
-mod line;
-mod peers;
+mod limits;
+mod options;
+mod peer_client;
 mod replicator;
 mod undated;
 
-pub use replicator::{ListingOptions, ListingReplicator};
+pub use options::ListingOptions;
+pub use replicator::ListingReplicator;
 pub use undated::{ContainerDevice, HeldContainer, get_undated, list_containers};

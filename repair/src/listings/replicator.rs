@@ -1,11 +1,10 @@
 //! One pass over a node's containers or accounts.
 
 use std::future::ready;
-use std::time::Duration;
 
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt};
-use spinetail_client::{Pool, Timeouts};
+use spinetail_client::Pool;
 use spinetail_index::walk::addresses;
 use spinetail_index::wire::OWN_ID_PREFIX;
 use spinetail_index::{Address, Cutoffs, Index, IndexError, Replica, Review};
@@ -15,39 +14,27 @@ use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
 
 use super::exchange::Exchange;
-use super::line::Failure;
-use super::peers::Peers;
-use crate::MisplacedQueue;
+use super::limits::PeerLimits;
+use super::options::ListingOptions;
+use super::peer_client::ReplicateError;
+use crate::misplaced::MisplacedQueue;
 
-/// How many of a device's listings may wait for a slow peer while the others get on.
+/// How many of a device's listings may be under way, so that a slow peer does not stop the others.
 const WINDOW: usize = 512;
 
-/// `[container-replicator]` or `[account-replicator]`.
-#[derive(Clone, Debug)]
-pub struct ListingOptions {
-    pub concurrency: usize,
-    /// Zero is no limit.
-    pub databases_per_second: f64,
-    /// The most rows in one request.
-    pub per_diff: usize,
-    pub handoffs_only: bool,
-    pub timeouts: Timeouts,
-    pub reclaim_age: Duration,
-}
-
-/// One pass, whose turns and rate all of a node's devices share.
+/// One pass. All of a node's devices share its concurrency and rate limits.
 pub struct ListingReplicator<'a> {
     pool: &'a Pool,
     tier: Tier,
     ring: &'a Ring,
     options: &'a ListingOptions,
     misplaced: MisplacedQueue,
-    peers: Peers,
+    limits: PeerLimits,
     throttle: Throttle,
 }
 
 /// One device's part of a pass.
-struct Pass<'a> {
+struct DevicePass<'a> {
     replicator: &'a ListingReplicator<'a>,
     device: &'a RingDevice,
     index: &'a Index,
@@ -61,31 +48,31 @@ impl<'a> ListingReplicator<'a> {
         options: &'a ListingOptions,
         misplaced: MisplacedQueue,
     ) -> Self {
-        let peers = Peers::new(options.concurrency);
+        let limits = PeerLimits::new(options.concurrency);
         let throttle = Throttle::new(options.databases_per_second);
-        Self { pool, tier, ring, options, misplaced, peers, throttle }
+        Self { pool, tier, ring, options, misplaced, limits, throttle }
     }
 
     /// Counts the rows that were sent, and the listings that left the device.
     pub async fn run(&self, device: &RingDevice, index: &Index) -> Result<Tally, IndexError> {
-        Pass { replicator: self, device, index }.run().await
+        DevicePass { replicator: self, device, index }.run().await
     }
 }
 
-impl Pass<'_> {
+impl DevicePass<'_> {
     async fn run(&self) -> Result<Tally, IndexError> {
         let ListingReplicator { tier, options, ref throttle, .. } = *self.replicator;
         self.index.reclaim(tier, self.cutoffs()).await?;
-        let visits = addresses(self.index, tier)
+        let results = addresses(self.index, tier)
             .try_filter(|&address| ready(!options.handoffs_only || !self.is_primary(address)))
             .and_then(async |address| {
                 throttle.admit(1).await;
                 Ok(address)
             })
-            .map(async |address| self.visit(address?).await)
+            .map(async |address| self.replicate_listing(address?).await)
             .buffer_unordered(WINDOW);
-        let add = |sum, visit: Result<_, _>| ready(sum + visit.unwrap_or_else(Tally::failure));
-        let tally = visits.fold(Tally::default(), add).await;
+        let add = |sum, result: Result<_, _>| ready(sum + result.unwrap_or_else(Tally::failure));
+        let tally = results.fold(Tally::default(), add).await;
         self.index.clear_discarded().await?;
         Ok(tally)
     }
@@ -101,20 +88,20 @@ impl Pass<'_> {
             && ring.primaries(address.partition).iter().any(|device| self.is_this(device))
     }
 
-    /// By its place and not its id: a ring may list one device twice.
+    /// Compares the name and address, and not the id, since a ring may list one device twice.
     fn is_this(&self, device: &RingDevice) -> bool {
         device.name == self.device.name
             && (device.address == self.device.address
                 || device.replication_address == self.device.replication_address)
     }
 
-    async fn visit(&self, address: Address) -> Result<Tally, IndexError> {
+    async fn replicate_listing(&self, address: Address) -> Result<Tally, IndexError> {
         let replica = match self.index.review(address, self.cutoffs()).await? {
             Review::Replicate(replica) => *replica,
             Review::Reclaimed => return Ok(Tally::DONE),
             Review::Nothing => return Ok(Tally::default()),
         };
-        let mut tally = self.spread(&replica).await;
+        let mut tally = self.replicate_to_primaries(&replica).await;
         if self.is_primary(address) {
             tally += self.queue_misplaced(address).await?;
         } else if tally.failed == 0 {
@@ -124,11 +111,11 @@ impl Pass<'_> {
     }
 
     /// Counts no failure only if every primary has all of `replica`.
-    async fn spread(&self, replica: &Replica) -> Tally {
-        let ListingReplicator { pool, ring, options, ref peers, .. } = *self.replicator;
+    async fn replicate_to_primaries(&self, replica: &Replica) -> Tally {
+        let ListingReplicator { pool, ring, options, ref limits, .. } = *self.replicator;
         let partition = ring.partition(&replica.address.hash);
         let is_primary = self.is_primary(replica.address);
-        // With the device in it, a copy of a disk can't pass for the original.
+        // The id includes the device, so that peers don't mistake a cloned disk for the original.
         let id = &format!("{OWN_ID_PREFIX}{:032x}-{}", replica.id, self.device.id);
         let exchange =
             Exchange { pool, options, index: self.index, replica, id, partition, is_primary };
@@ -136,8 +123,8 @@ impl Pass<'_> {
             if self.is_this(peer) && partition == replica.address.partition {
                 return (Tally::default(), false);
             }
-            let outcome = peers.in_turn(peer, Box::pin(exchange.with(peer))).await;
-            let is_unmounted = outcome.as_ref().is_err_and(Failure::is_unmounted);
+            let outcome = limits.run(peer, Box::pin(exchange.with(peer))).await;
+            let is_unmounted = outcome.as_ref().is_err_and(ReplicateError::is_unmounted);
             (count(replica, peer, outcome), is_unmounted)
         };
         let outcomes = join_all(ring.primaries(partition).into_iter().map(&send)).await;
@@ -146,8 +133,8 @@ impl Pass<'_> {
         if unmounted == 0 {
             return tally;
         }
-        for stand_in in ring.handoffs(partition) {
-            let (outcome, is_unmounted) = send(stand_in).await;
+        for handoff in ring.handoffs(partition) {
+            let (outcome, is_unmounted) = send(handoff).await;
             tally += outcome;
             unmounted -= usize::from(!is_unmounted);
             if unmounted == 0 {
@@ -177,10 +164,10 @@ fn name(replica: &Replica) -> String {
     format!("{}/{}", replica.account, replica.container)
 }
 
-fn count(replica: &Replica, peer: &RingDevice, outcome: Result<u64, Failure>) -> Tally {
+fn count(replica: &Replica, peer: &RingDevice, outcome: Result<u64, ReplicateError>) -> Tally {
     match outcome {
         Ok(rows) => Tally { done: rows, failed: 0 },
-        Err(Failure::Spared) => Tally { done: 0, failed: 1 },
+        Err(ReplicateError::Skipped) => Tally { done: 0, failed: 1 },
         Err(why) => Tally::failure(format_args!(
             "can't replicate {:?} to {}/{}: {why}",
             name(replica),

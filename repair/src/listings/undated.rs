@@ -15,7 +15,7 @@ use spinetail_protocol::{Digest, NameHash, Partition, Status};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::clock;
 
-use super::line::{Failure, Line};
+use super::peer_client::{PeerClient, ReplicateError};
 
 const ROWS_PER_PAGE: usize = 1000;
 
@@ -77,7 +77,7 @@ pub async fn get_undated(
     Ok(to_json(&UndatedPage { items: items_json(page), until }))
 }
 
-/// One device of the container ring, from afar. Errors are sentences.
+/// A client of one device of the container ring. Errors are messages for the operator.
 pub struct ContainerDevice<'a> {
     pub pool: &'a Pool,
     pub device: &'a RingDevice,
@@ -92,7 +92,7 @@ impl ContainerDevice<'_> {
     ) -> Result<Option<Vec<HeldContainer>>, String> {
         let call = json!(["list_containers", extension(json!({"from_start": after.is_none()}))]);
         match self.call(after, &call).await {
-            Err(Failure::Refused(Status::NOT_FOUND, _)) => Ok(None),
+            Err(ReplicateError::Refused(Status::NOT_FOUND, _)) => Ok(None),
             reply => parse(reply).map(Some),
         }
     }
@@ -115,8 +115,8 @@ impl ContainerDevice<'_> {
         rows: Vec<FeedEntry>,
     ) -> Result<(), String> {
         match self.call(Some(container), &json!(["merge_items", items_json(rows), null])).await {
-            // A handoff has gone home meanwhile.
-            Ok(_) | Err(Failure::Refused(Status::NOT_FOUND, _)) => Ok(()),
+            // It was a handoff, and has been removed meanwhile.
+            Ok(_) | Err(ReplicateError::Refused(Status::NOT_FOUND, _)) => Ok(()),
             Err(failure) => Err(failure.to_string()),
         }
     }
@@ -125,15 +125,18 @@ impl ContainerDevice<'_> {
         &self,
         container: Option<&HeldContainer>,
         call: &Value,
-    ) -> Result<Bytes, Failure> {
+    ) -> Result<Bytes, ReplicateError> {
         let partition = Partition(container.map_or(0, |it| it.partition));
         let hash = container.and_then(|it| NameHash::from_hex(&it.hash));
-        let line = Line { pool: self.pool, peer: self.device, timeouts: self.timeouts };
-        line.replicate(partition, hash.unwrap_or(NameHash(Digest([0; 16]))), call.to_string()).await
+        let peer_client =
+            PeerClient { pool: self.pool, peer: self.device, timeouts: self.timeouts };
+        peer_client
+            .replicate(partition, hash.unwrap_or(NameHash(Digest([0; 16]))), call.to_string())
+            .await
     }
 }
 
-fn parse<T: DeserializeOwned>(reply: Result<Bytes, Failure>) -> Result<T, String> {
+fn parse<T: DeserializeOwned>(reply: Result<Bytes, ReplicateError>) -> Result<T, String> {
     let parsed = reply.and_then(|body| Ok(serde_json::from_slice(&body).map_err(WireError::from)?));
     parsed.map_err(|failure| failure.to_string())
 }

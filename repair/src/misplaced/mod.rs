@@ -3,6 +3,7 @@
 //! The container replicator puts them on Swift's `queue`. The `reconciler` takes them off, and
 //! `mover` does what `plan` decides for each.
 
+mod error;
 mod mover;
 mod plan;
 mod queue;
@@ -10,15 +11,3 @@ mod reconciler;
 
 pub use queue::MisplacedQueue;
 pub use reconciler::Reconciler;
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Setback {
-    #[error(transparent)]
-    Cluster(#[from] spinetail_client::Error),
-    #[error(transparent)]
-    Ring(#[from] spinetail_ring::RingError),
-    #[error(transparent)]
-    Index(#[from] spinetail_index::IndexError),
-    #[error("{0}")]
-    Waiting(&'static str),
-}

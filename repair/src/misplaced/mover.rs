@@ -4,11 +4,11 @@ use spinetail_client::{Change, Client, Error, Extent, Freshness, Object, ObjectI
 use spinetail_protocol::{PolicyIndex, Timestamp};
 use spinetail_ring::RingId;
 
-use super::Setback;
-use super::plan::{Held, Plan, Write, plan};
+use super::error::ReconcileError;
+use super::plan::{ObjectState, Plan, Write, plan};
 use super::queue::Misplaced;
 
-const CHANGED: Setback = Setback::Waiting("it has just changed");
+const CHANGED: ReconcileError = ReconcileError::Waiting("it has just changed");
 
 /// An entry from before `give_up_before` whose object can't be found is dropped.
 pub(super) async fn move_to(
@@ -16,10 +16,10 @@ pub(super) async fn move_to(
     entry: &Misplaced,
     policy: PolicyIndex,
     give_up_before: Timestamp,
-) -> Result<(), Setback> {
+) -> Result<(), ReconcileError> {
     for policy in [entry.policy, policy] {
         if client.rings().ring(RingId::Object(policy))?.next_part_power().is_some() {
-            return Err(Setback::Waiting("a ring's partition power is being increased"));
+            return Err(ReconcileError::Waiting("a ring's partition power is being increased"));
         }
     }
     // An expired object moves too: a POST may yet bring it back.
@@ -29,13 +29,13 @@ pub(super) async fn move_to(
         .with_header("X-Backend-Open-Expired", "true");
     let [source, target] =
         [entry.policy, policy].map(|policy| client.object(entry.name.clone(), policy));
-    let at_source = held(&source).await?;
-    let at_target = held(&target).await?;
+    let at_source = state_of(&source).await?;
+    let at_target = state_of(&target).await?;
     let Some(Plan { write, clear_source_at }) =
         plan(entry.data_at, entry.is_deletion, at_source, at_target)
     else {
         if entry.data_at >= give_up_before {
-            return Err(Setback::Waiting("no server in reach has that version"));
+            return Err(ReconcileError::Waiting("no server in reach has that version"));
         }
         tracing::error!(
             "giving up on {:?}: policy {} has not had it for reclaim_age",
@@ -46,13 +46,13 @@ pub(super) async fn move_to(
     };
     match write {
         Write::Nothing => {}
-        Write::Copy(at) => copy((&source, at_source), &target, at).await?,
+        Write::Copy(at) => copy(&source, at_source, &target, at).await?,
         Write::Delete(at) => delete(&target, at).await?,
     }
     if let Some(at) = clear_source_at {
         // The tombstone would also take a POST that came during the copy.
-        let latest = held(&source).await?;
-        if latest != at_source && matches!(latest, Held::Object { .. }) {
+        let latest = state_of(&source).await?;
+        if latest != at_source && matches!(latest, ObjectState::Object { .. }) {
             return Err(CHANGED);
         }
         delete(&source, at).await?;
@@ -60,23 +60,30 @@ pub(super) async fn move_to(
     Ok(())
 }
 
-fn version(info: &ObjectInfo) -> Held {
-    Held::Object { data_at: info.data_timestamp, meta_at: info.meta_timestamp, etag: info.etag }
+fn version(info: &ObjectInfo) -> ObjectState {
+    ObjectState::Object {
+        data_at: info.data_timestamp,
+        meta_at: info.meta_timestamp,
+        etag: info.etag,
+    }
 }
 
-async fn held(object: &Object) -> Result<Held, Error> {
+async fn state_of(object: &Object) -> Result<ObjectState, Error> {
     match object.head().await {
         Ok((info, _)) => Ok(version(&info)),
-        Err(Error::NotFound { deleted, .. }) => Ok(deleted.map_or(Held::Nothing, Held::Tombstone)),
+        Err(Error::NotFound { deleted, .. }) => {
+            Ok(deleted.map_or(ObjectState::Nothing, ObjectState::Tombstone))
+        }
         Err(error) => Err(error),
     }
 }
 
 async fn copy(
-    (source, planned): (&Object, Held),
+    source: &Object,
+    planned: ObjectState,
     target: &Object,
     at: Timestamp,
-) -> Result<(), Setback> {
+) -> Result<(), ReconcileError> {
     let download = source.get(Extent::Whole).await?;
     if version(download.info()) != planned {
         return Err(CHANGED);

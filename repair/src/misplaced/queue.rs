@@ -9,7 +9,7 @@ use spinetail_index::{FeedEntry, FeedRow, Index, MAX_NAME_BYTES, ObjectRow, Repl
 use spinetail_protocol::{ObjectName, PolicyIndex, Timestamp, header};
 use spinetail_runtime::clock;
 
-use super::Setback;
+use super::error::ReconcileError;
 
 const PUT: &str = "application/x-put";
 const DELETE: &str = "application/x-delete";
@@ -97,7 +97,11 @@ impl MisplacedQueue {
     }
 
     /// Queues the misplaced rows of a container that are not queued yet.
-    pub(crate) async fn add_from(&self, index: &Index, replica: &Replica) -> Result<(), Setback> {
+    pub(crate) async fn add_from(
+        &self,
+        index: &Index,
+        replica: &Replica,
+    ) -> Result<(), ReconcileError> {
         let Some(mut after) = replica.misplaced_after.filter(|_| replica.account != self.account())
         else {
             return Ok(());
@@ -120,14 +124,18 @@ impl MisplacedQueue {
         Ok(index.mark_queued(replica, clock::now()).await?)
     }
 
-    pub(super) async fn remove(&self, hour: &str, entries: Vec<Misplaced>) -> Result<(), Setback> {
+    pub(super) async fn remove(
+        &self,
+        hour: &str,
+        entries: Vec<Misplaced>,
+    ) -> Result<(), ReconcileError> {
         if entries.is_empty() {
             return Ok(());
         }
         self.merge(hour, entries.into_iter().map(Misplaced::removal).collect()).await
     }
 
-    async fn merge(&self, hour: &str, rows: Vec<FeedEntry>) -> Result<(), Setback> {
+    async fn merge(&self, hour: &str, rows: Vec<FeedEntry>) -> Result<(), ReconcileError> {
         let replicas = Replicas::of(&self.client, &ListingName::new(&self.account(), hour))?
             .with_header(header::POLICY_INDEX, QUEUE_POLICY);
         replicas.update(&items_json(rows)).await.of_majority()?;

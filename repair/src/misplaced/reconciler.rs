@@ -12,9 +12,9 @@ use spinetail_protocol::{ObjectName, PolicyIndex, Status, Timestamp, header};
 use spinetail_ring::{RingDevice, RingId};
 use spinetail_runtime::{Tally, clock};
 
+use super::error::ReconcileError;
 use super::mover::move_to;
-use super::queue::Misplaced;
-use super::{MisplacedQueue, Setback};
+use super::queue::{Misplaced, MisplacedQueue};
 
 const PAGE_ENTRIES: usize = 1000;
 
@@ -28,7 +28,7 @@ pub struct Reconciler<'a> {
 
 /// A container's policy, as its replicas will come to agree.
 #[derive(Clone, Copy)]
-struct Verdict {
+struct AgreedPolicy {
     policy: PolicyIndex,
     is_unanimous: bool,
 }
@@ -92,11 +92,11 @@ impl Reconciler<'_> {
         self.queue.client.clone().awaiting_every_primary().container(account, container)
     }
 
-    fn long_ago(&self) -> Timestamp {
+    fn reclaim_cutoff(&self) -> Timestamp {
         clock::now().minus(self.reclaim_age)
     }
 
-    async fn run_hour(&self, hour: &str, tally: &mut Tally) -> Result<(), Setback> {
+    async fn run_hour(&self, hour: &str, tally: &mut Tally) -> Result<(), ReconcileError> {
         let rings = self.queue.client.rings();
         let account = self.queue.account();
         let ring = rings.ring(RingId::Container)?;
@@ -107,19 +107,22 @@ impl Reconciler<'_> {
         }
         let container = self.container(&account, hour)?;
         let mut holders = Vec::new();
-        for (place, (reply, device)) in
+        for (position, (reply, device)) in
             ask_primaries(&container).await?.into_iter().zip(primaries).enumerate()
         {
             holders.extend(
-                reply.filter(|it| it.status.is_success()).map(|_| (place, (self.is_own)(device))),
+                reply
+                    .filter(|it| it.status.is_success())
+                    .map(|_| (position, (self.is_own)(device))),
             );
         }
-        for (share, &(place, _)) in holders.iter().enumerate().filter(|(_, (_, is_own))| *is_own) {
+        for (share, &(position, _)) in holders.iter().enumerate().filter(|(_, (_, is_own))| *is_own)
+        {
             let is_ours = |name: &ObjectName| {
                 usize::from(name.hash(salt).suffix().value()) % holders.len() == share
             };
             let options = ListOptions {
-                primary: Some(place),
+                primary: Some(position),
                 page_size: Some(PAGE_ENTRIES),
                 ..ListOptions::default()
             };
@@ -128,12 +131,12 @@ impl Reconciler<'_> {
             while let Some(page) = pages.next_page().await? {
                 let entries: Vec<_> =
                     page.iter().filter_map(parse).filter(|it| is_ours(&it.name)).collect();
-                self.queue.remove(hour, self.settle_all(&entries, tally).await).await?;
+                self.queue.remove(hour, self.reconcile_all(&entries, tally).await).await?;
                 is_empty = false;
             }
             if is_empty
                 && share == 0
-                && hour.parse().is_ok_and(|start: Timestamp| start < self.long_ago())
+                && hour.parse().is_ok_and(|start: Timestamp| start < self.reclaim_cutoff())
             {
                 return match container.delete(Change::default()).await {
                     Ok(_) | Err(Error::Conflict(_) | Error::NotFound { .. }) => Ok(()),
@@ -144,31 +147,35 @@ impl Reconciler<'_> {
         Ok(())
     }
 
-    /// Returns the entries that are done with.
-    async fn settle_all(&self, entries: &[Misplaced], tally: &mut Tally) -> Vec<Misplaced> {
-        let mut settled = Vec::new();
+    /// Returns the entries that can leave the queue.
+    async fn reconcile_all(&self, entries: &[Misplaced], tally: &mut Tally) -> Vec<Misplaced> {
+        let mut finished = Vec::new();
         for group in entries.chunk_by(shares_container) {
-            let verdict = match self.verdict(&group[0].name).await {
-                Ok(verdict) => verdict,
+            let agreed_policy = match self.agreed_policy(&group[0].name).await {
+                Ok(agreed_policy) => agreed_policy,
                 Err(why) => {
-                    *tally += waits(&group[0], &why);
+                    *tally += entry_failure(&group[0], &why);
                     continue;
                 }
             };
             let moves = stream::iter(group)
-                .map(async |entry| (entry, Box::pin(self.settle(entry, verdict)).await));
+                .map(async |entry| (entry, Box::pin(self.reconcile(entry, agreed_policy)).await));
             for (entry, outcome) in
                 moves.buffer_unordered(self.concurrency).collect::<Vec<_>>().await
             {
-                *tally += outcome.as_ref().map_or_else(|why| waits(entry, why), |()| Tally::DONE);
-                settled.extend(outcome.ok().map(|()| entry.clone()));
+                *tally +=
+                    outcome.as_ref().map_or_else(|why| entry_failure(entry, why), |()| Tally::DONE);
+                finished.extend(outcome.ok().map(|()| entry.clone()));
             }
         }
-        settled
+        finished
     }
 
     /// `None` if every primary says that it does not have the container.
-    async fn verdict(&self, name: &ObjectName) -> Result<Option<Verdict>, Setback> {
+    async fn agreed_policy(
+        &self,
+        name: &ObjectName,
+    ) -> Result<Option<AgreedPolicy>, ReconcileError> {
         let replies = ask_primaries(&self.container(name.account(), name.container())?).await?;
         let claims: Vec<_> = replies.iter().flatten().filter_map(claim).collect();
         let is_absent =
@@ -177,24 +184,30 @@ impl Reconciler<'_> {
             Some(&PolicyClaim { policy, .. }) if 2 * claims.len() > replies.len() => {
                 let is_unanimous =
                     claims.iter().filter(|it| it.policy == policy).count() == replies.len();
-                Ok(Some(Verdict { policy, is_unanimous }))
+                Ok(Some(AgreedPolicy { policy, is_unanimous }))
             }
             None if replies.iter().all(is_absent) => Ok(None),
-            _ => Err(Setback::Waiting("too few of its container's replicas tell their policy")),
+            _ => Err(ReconcileError::Waiting(
+                "too few of its container's replicas tell their policy",
+            )),
         }
     }
 
-    async fn settle(&self, entry: &Misplaced, verdict: Option<Verdict>) -> Result<(), Setback> {
-        match verdict {
-            Some(Verdict { policy, .. }) if policy != entry.policy => {
-                move_to(&self.queue.client, entry, policy, self.long_ago()).await
+    async fn reconcile(
+        &self,
+        entry: &Misplaced,
+        agreed_policy: Option<AgreedPolicy>,
+    ) -> Result<(), ReconcileError> {
+        match agreed_policy {
+            Some(AgreedPolicy { policy, .. }) if policy != entry.policy => {
+                move_to(&self.queue.client, entry, policy, self.reclaim_cutoff()).await
             }
             // Once removed, the entry could not be queued again if the policy changed after all.
-            Some(Verdict { is_unanimous: false, .. }) => {
-                Err(Setback::Waiting("its container's replicas do not all agree yet"))
+            Some(AgreedPolicy { is_unanimous: false, .. }) => {
+                Err(ReconcileError::Waiting("its container's replicas do not all agree yet"))
             }
-            None if entry.data_at >= self.long_ago() => {
-                Err(Setback::Waiting("its container has no replica"))
+            None if entry.data_at >= self.reclaim_cutoff() => {
+                Err(ReconcileError::Waiting("its container has no replica"))
             }
             _ => Ok(()),
         }
@@ -210,7 +223,7 @@ fn parse(listed: &Entry<ObjectEntry>) -> Option<Misplaced> {
     entry
 }
 
-fn waits(entry: &Misplaced, why: &Setback) -> Tally {
+fn entry_failure(entry: &Misplaced, why: &ReconcileError) -> Tally {
     Tally::failure(format_args!(
         "{:?} waits under policy {}: {why}",
         entry.name.as_str(),

@@ -1,4 +1,5 @@
-//! Who may move objects now: limits on sessions, and the lock that makes removing a handoff safe.
+//! Admits incoming ssync sessions: their limits, and the lock that makes it safe to remove a
+//! handoff.
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -9,7 +10,7 @@ use spinetail_protocol::{DeviceName, Partition, PolicyIndex};
 use spinetail_runtime::{clock, oneshot, spawn};
 use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
 
-use super::slots::{LAPSE, Lease, Slots};
+use super::slots::{Permit, STALL_TIMEOUT, Slots};
 
 /// What one session writes to: a partition's replicas, or its fragments of one index.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -20,11 +21,11 @@ pub struct PartitionKey {
     pub index: Option<u8>,
 }
 
-struct ShelfLocks {
-    /// Sessions take turns, so that the second need not send what the first has brought.
-    turn: Slots,
-    /// Shared by sessions, and held alone while a handoff is confirmed and removed. Two nodes
-    /// with different rings could otherwise each drop a copy because the other has one.
+struct PartitionLocks {
+    /// One session at a time, so that the second need not send what the first has brought.
+    one_session: Slots,
+    /// Sessions share this lock. It is held exclusively while a handoff is confirmed and removed.
+    /// Otherwise two nodes with different rings could each drop a copy because the other has one.
     contents: Arc<RwLock<()>>,
 }
 
@@ -34,23 +35,24 @@ pub struct Admission {
     total: Slots,
     per_device: usize,
     devices: Mutex<HashMap<DeviceName, Slots>>,
-    shelves: Mutex<HashMap<PartitionKey, Weak<ShelfLocks>>>,
+    partitions: Mutex<HashMap<PartitionKey, Weak<PartitionLocks>>>,
 }
 
-/// A session's right to write to a shelf.
+/// A session's right to write to a partition.
 pub struct Admitted {
-    pub lease: Lease,
+    pub lease: Permit,
     _contents: OwnedRwLockReadGuard<()>,
-    _locks: Arc<ShelfLocks>,
+    _locks: Arc<PartitionLocks>,
 }
 
-/// Keeps sessions off a shelf.
-pub(super) struct Closed(Rc<(OwnedRwLockWriteGuard<()>, Arc<ShelfLocks>)>);
+/// An exclusive lock, which keeps sessions out of a partition.
+pub(super) struct PartitionLock(Rc<(OwnedRwLockWriteGuard<()>, Arc<PartitionLocks>)>);
 
-impl Closed {
-    /// Keeps the shelf closed until `work` has ended, even if the caller is cancelled. What it has
-    /// queued on the device would otherwise remove copies that a peer has since been promised.
-    pub(super) async fn throughout<T: 'static>(
+impl PartitionLock {
+    /// Holds the lock until `work` has ended, even if the caller is cancelled. Otherwise removals
+    /// that are already queued on the device could delete copies that we have since told a peer we
+    /// have.
+    pub(super) async fn hold_during<T: 'static>(
         &self,
         work: impl Future<Output = T> + 'static,
     ) -> T {
@@ -73,39 +75,41 @@ impl Admission {
             total: Slots::new(total),
             per_device,
             devices: Mutex::default(),
-            shelves: Mutex::default(),
+            partitions: Mutex::default(),
         }
     }
 
-    /// Tells this process from every other.
+    /// A random id that distinguishes this process from every other.
     pub fn identity(&self) -> &str {
         &self.identity
     }
 
-    /// Waits until a session may write to `shelf`.
-    pub async fn admit(&self, shelf: &PartitionKey) -> Admitted {
-        let locks = self.locks(shelf);
-        let device = (self.devices.lock().entry(shelf.device.clone()))
+    /// Waits until a session may write to `key`.
+    pub async fn admit(&self, key: &PartitionKey) -> Admitted {
+        let locks = self.locks(key);
+        let device = (self.devices.lock().entry(key.device.clone()))
             .or_insert_with(|| Slots::new(self.per_device))
             .clone();
         let _contents = locks.contents.clone().read_owned().await;
-        let lease = Lease::of(&[&locks.turn, &device, &self.total]).await;
-        Admitted { lease, _contents, _locks: locks }
+        let permit = Permit::of(&[&locks.one_session, &device, &self.total]).await;
+        Admitted { lease: permit, _contents, _locks: locks }
     }
 
-    /// Keeps sessions off `shelf` until the result is dropped. `None` if one is slow to leave.
-    pub(super) async fn close(&self, shelf: &PartitionKey) -> Option<Closed> {
-        let locks = self.locks(shelf);
-        let guard = clock::timeout(LAPSE, locks.contents.clone().write_owned()).await?;
-        Some(Closed(Rc::new((guard, locks))))
+    /// Keeps sessions out of the partition until the result is dropped. `None` if a session is slow
+    /// to finish.
+    pub(super) async fn lock_partition(&self, key: &PartitionKey) -> Option<PartitionLock> {
+        let locks = self.locks(key);
+        let guard = clock::timeout(STALL_TIMEOUT, locks.contents.clone().write_owned()).await?;
+        Some(PartitionLock(Rc::new((guard, locks))))
     }
 
-    fn locks(&self, shelf: &PartitionKey) -> Arc<ShelfLocks> {
-        let mut shelves = self.shelves.lock();
-        shelves.retain(|_, locks| locks.strong_count() > 0);
-        shelves.get(shelf).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let locks = Arc::new(ShelfLocks { turn: Slots::new(1), contents: Arc::default() });
-            shelves.insert(shelf.clone(), Arc::downgrade(&locks));
+    fn locks(&self, key: &PartitionKey) -> Arc<PartitionLocks> {
+        let mut partitions = self.partitions.lock();
+        partitions.retain(|_, locks| locks.strong_count() > 0);
+        partitions.get(key).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let locks =
+                Arc::new(PartitionLocks { one_session: Slots::new(1), contents: Arc::default() });
+            partitions.insert(key.clone(), Arc::downgrade(&locks));
             locks
         })
     }
@@ -118,7 +122,7 @@ mod tests {
 
     use super::*;
 
-    fn shelf(device: &str, partition: u32, index: u8) -> PartitionKey {
+    fn key(device: &str, partition: u32, index: u8) -> PartitionKey {
         let device = DeviceName::new(device).unwrap();
         let partition = Partition(partition);
         PartitionKey { device, policy: PolicyIndex(0), partition, index: Some(index) }
@@ -127,7 +131,7 @@ mod tests {
     #[test]
     fn each_limit_holds_until_a_session_ends() {
         let admission = Admission::new(3, 2);
-        let admit = |device, part| admission.admit(&shelf(device, part, 0)).now_or_never();
+        let admit = |device, part| admission.admit(&key(device, part, 0)).now_or_never();
         let first = admit("a", 1).unwrap();
         assert!(admit("a", 1).is_none());
         let _second = admit("a", 2).unwrap();
@@ -139,29 +143,29 @@ mod tests {
     }
 
     #[test]
-    fn a_shelf_that_is_being_emptied_takes_no_session() {
+    fn a_locked_partition_takes_no_session() {
         block_on(async {
             let admission = Admission::new(0, 0);
-            let admits = |index| admission.admit(&shelf("a", 1, index)).now_or_never().is_some();
-            let closed = admission.close(&shelf("a", 1, 0)).await.unwrap();
+            let admits = |index| admission.admit(&key("a", 1, index)).now_or_never().is_some();
+            let lock = admission.lock_partition(&key("a", 1, 0)).await.unwrap();
             assert_eq!([admits(0), admits(1)], [false, true]);
-            drop(closed);
+            drop(lock);
             assert!(admits(0));
         });
     }
 
     #[test]
-    fn a_cancelled_pass_keeps_its_shelf_closed_until_the_removal_has_ended() {
+    fn a_cancelled_pass_keeps_its_partition_locked_until_the_removal_has_ended() {
         block_on(async {
             let admission = Admission::new(0, 0);
-            let shelf = shelf("a", 1, 0);
-            let closed = admission.close(&shelf).await.unwrap();
+            let key = key("a", 1, 0);
+            let lock = admission.lock_partition(&key).await.unwrap();
             let (end, removal) = oneshot();
-            assert!(closed.throughout(removal).now_or_never().is_none());
-            drop(closed);
-            assert!(admission.admit(&shelf).now_or_never().is_none());
+            assert!(lock.hold_during(removal).now_or_never().is_none());
+            drop(lock);
+            assert!(admission.admit(&key).now_or_never().is_none());
             end.send(()).unwrap();
-            admission.admit(&shelf).await;
+            admission.admit(&key).await;
         });
     }
 }

@@ -1,5 +1,6 @@
-//! Orphans: fragments whose object has gone, as on a device that missed a deletion for longer than
-//! the tombstones were kept. There is nothing to rebuild from them, so they fail no pass.
+//! Orphans: fragments whose object has been deleted. They remain on a device that missed the
+//! deletion for longer than tombstones are kept. Nothing can be rebuilt from them, so they do not
+//! fail a pass.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -49,7 +50,7 @@ impl Default for OrphanOptions {
 
 /// What the devices said to a search for fragments that found too few.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Answers {
+pub(super) struct SearchResult {
     /// The index of each fragment of the wanted version.
     pub indexes: Vec<u8>,
     pub has_other_version: bool,
@@ -58,7 +59,7 @@ pub(super) struct Answers {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(super) enum OrphanVerdict {
     /// Fragments may be out of reach, or a live object may have lost too many.
     Failure,
     Orphan,
@@ -75,26 +76,26 @@ impl OrphanOptions {
     /// A younger fragment, or one with more siblings, belongs to an object that has lost data.
     pub(super) fn judge(
         &self,
-        answers: &Answers,
+        answers: &SearchResult,
         own_index: u8,
         age: Duration,
         reclaim_age: Duration,
         parity_count: usize,
-    ) -> Verdict {
+    ) -> OrphanVerdict {
         let distinct = answers.indexes.iter().collect::<HashSet<_>>().len();
         if answers.is_incomplete {
-            Verdict::Failure
+            OrphanVerdict::Failure
         } else if !answers.indexes.contains(&own_index) {
-            if distinct == 0 { Verdict::Gone } else { Verdict::Failure }
+            if distinct == 0 { OrphanVerdict::Gone } else { OrphanVerdict::Failure }
         } else if answers.indexes.len() <= self.quarantine_threshold
             && age > self.quarantine_age
             && !answers.has_other_version
         {
-            Verdict::Quarantine
+            OrphanVerdict::Quarantine
         } else if distinct <= parity_count && age > reclaim_age {
-            Verdict::Orphan
+            OrphanVerdict::Orphan
         } else {
-            Verdict::Failure
+            OrphanVerdict::Failure
         }
     }
 }
@@ -128,18 +129,18 @@ impl Orphans {
 
 #[cfg(test)]
 mod tests {
-    use super::Verdict::{Failure, Gone, Orphan, Quarantine};
+    use super::OrphanVerdict::{Failure, Gone, Orphan, Quarantine};
     use super::*;
 
     const QUARANTINE_AGE: Duration = Duration::from_secs(10);
     const RECLAIM_AGE: Duration = Duration::from_secs(20);
 
-    fn found(indexes: &[u8]) -> Answers {
-        Answers { indexes: indexes.into(), ..Answers::default() }
+    fn found(indexes: &[u8]) -> SearchResult {
+        SearchResult { indexes: indexes.into(), ..SearchResult::default() }
     }
 
     /// Judges fragment 0 of a policy with two parity fragments.
-    fn judge(answers: &Answers, quarantine_threshold: usize, age_secs: u64) -> Verdict {
+    fn judge(answers: &SearchResult, quarantine_threshold: usize, age_secs: u64) -> OrphanVerdict {
         let options = OrphanOptions {
             quarantine_threshold,
             quarantine_age: QUARANTINE_AGE,
@@ -160,8 +161,8 @@ mod tests {
             (found(&[0, 1, 2]), 3, 11, Quarantine),
             (found(&[1]), 1, 21, Failure),
             (found(&[]), 1, 11, Gone),
-            (Answers { has_other_version: true, ..found(&[0]) }, 1, 21, Orphan),
-            (Answers { is_incomplete: true, ..found(&[0]) }, 1, 21, Failure),
+            (SearchResult { has_other_version: true, ..found(&[0]) }, 1, 21, Orphan),
+            (SearchResult { is_incomplete: true, ..found(&[0]) }, 1, 21, Failure),
         ] {
             let judged = judge(&answers, quarantine_threshold, age_secs);
             assert_eq!(judged, verdict, "{answers:?} {quarantine_threshold} {age_secs}");
@@ -173,7 +174,7 @@ mod tests {
         assert_eq!([0, 20, 21].map(|age| judge(&found(&[0]), 0, age)), [Failure, Failure, Orphan]);
         // `quarantine_age` counts only for a fragment that is quarantined.
         assert_eq!(judge(&found(&[0, 1]), 1, 11), Failure);
-        assert_eq!(judge(&Answers { has_other_version: true, ..found(&[0]) }, 1, 11), Failure);
+        assert_eq!(judge(&SearchResult { has_other_version: true, ..found(&[0]) }, 1, 11), Failure);
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! What a pass has learned about another device, and the ways in which dealing with one can fail.
+//! What a pass has learned about another device, and the errors of requests to it.
 
 use std::cell::Cell;
 use std::fmt;
@@ -11,17 +11,19 @@ use spinetail_runtime::clock;
 use spinetail_runtime::net::NetError;
 use spinetail_store::StoreError;
 
-use super::slots::{LAPSE, Slots};
+use super::slots::{STALL_TIMEOUT, Slots};
 
-/// Errands at once to one device. A stock receiver gets one, as it would only queue the rest.
-pub(super) const LANE_WIDTH: usize = 8;
+/// Tasks that run at once for one device. A stock receiver gets one, since it would only queue the
+/// rest.
+pub(super) const TASKS_PER_PEER: usize = 8;
 /// Failures in a row after which a peer is left alone until the next pass.
-const MAX_STRIKES: u8 = 3;
-/// The same for timeouts, in a row or not: a peer may answer one kind of request and hang in another.
+const MAX_FAILURES_IN_A_ROW: u8 = 3;
+/// The same for timeouts, in a row or not: a peer may answer one kind of request and hang in
+/// another.
 const MAX_TIMEOUTS: u8 = 2;
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Fault {
+pub(crate) enum PeerError {
     #[error(transparent)]
     Net(#[from] NetError),
     #[error("it has failed too often in this pass")]
@@ -31,9 +33,9 @@ pub(crate) enum Fault {
     #[error("it has no room for another session")]
     Busy,
     #[error("it said \"{}\"", .0[..(.0.len().min(300))].escape_ascii())]
-    Said(Vec<u8>),
+    Unexpected(Vec<u8>),
     #[error("it may be this very device; check bind_ip, bind_port and ring_ip against the ring")]
-    Oneself,
+    SameDevice,
     #[error(transparent)]
     Store(#[from] StoreError),
     /// The session was cut, so that the peer would not keep what it had got of this object.
@@ -41,7 +43,7 @@ pub(crate) enum Fault {
     Broken(NameHash, String),
 }
 
-impl From<RequestError> for Fault {
+impl From<RequestError> for PeerError {
     fn from(error: RequestError) -> Self {
         Self::Net(error.source)
     }
@@ -49,13 +51,13 @@ impl From<RequestError> for Fault {
 
 pub(super) struct Peer {
     pub device: RingDevice,
-    turns: Slots,
+    session_slots: Slots,
     /// It kept a rebuild waiting, so later ones do without it where they can.
     pub lags: Cell<bool>,
     /// It let a rebuild time out, so later ones ask it only as a last resort.
     pub has_stalled: Cell<bool>,
-    is_wide: Cell<bool>,
-    strikes: Cell<u8>,
+    takes_parallel_sessions: Cell<bool>,
+    failures_in_a_row: Cell<u8>,
     timeouts: Cell<u8>,
     overdue: Cell<usize>,
 }
@@ -64,25 +66,25 @@ impl Peer {
     pub(super) fn new(device: &RingDevice) -> Self {
         Self {
             device: device.clone(),
-            turns: Slots::new(1),
+            session_slots: Slots::new(1),
             lags: Cell::default(),
             has_stalled: Cell::default(),
-            is_wide: Cell::default(),
-            strikes: Cell::default(),
+            takes_parallel_sessions: Cell::default(),
+            failures_in_a_row: Cell::default(),
             timeouts: Cell::default(),
             overdue: Cell::default(),
         }
     }
 
     /// Notes that the peer takes several sessions at once.
-    pub(super) fn widen(&self) {
-        if !self.is_wide.replace(true) {
-            self.turns.widen(LANE_WIDTH - 1);
+    pub(super) fn allow_parallel_sessions(&self) {
+        if !self.takes_parallel_sessions.replace(true) {
+            self.session_slots.add(TASKS_PER_PEER - 1);
         }
     }
 
     pub(super) fn is_given_up(&self) -> bool {
-        self.strikes.get() >= MAX_STRIKES || self.timeouts.get() >= MAX_TIMEOUTS
+        self.failures_in_a_row.get() >= MAX_FAILURES_IN_A_ROW || self.timeouts.get() >= MAX_TIMEOUTS
     }
 
     pub(super) fn note_timeout(&self) {
@@ -93,10 +95,10 @@ impl Peer {
         self.overdue.get() > 0
     }
 
-    /// Waits for `answer`. If that takes long, the peer is overdue until it comes.
-    pub(super) async fn owing<F: Future>(&self, answer: F) -> F::Output {
+    /// Waits for `answer`. If that stalls, the peer counts as overdue until the answer comes.
+    pub(super) async fn track_overdue<F: Future>(&self, answer: F) -> F::Output {
         let mut answer = pin!(answer);
-        if let Some(output) = clock::timeout(LAPSE, &mut answer).await {
+        if let Some(output) = clock::timeout(STALL_TIMEOUT, &mut answer).await {
             return output;
         }
         self.overdue.update(|count| count + 1);
@@ -105,20 +107,22 @@ impl Peer {
         output
     }
 
-    /// Runs `errand` in its turn, unless the peer has been given up by then.
-    pub(super) async fn visit<T>(
+    /// Waits for a session slot and runs `task`, unless the peer has been given up by then.
+    pub(super) async fn run_task<T>(
         &self,
-        errand: impl AsyncFnOnce() -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
-        let _turn = self.turns.take(1).await;
+        task: impl AsyncFnOnce() -> Result<T, PeerError>,
+    ) -> Result<T, PeerError> {
+        let _slot = self.session_slots.take(1).await;
         if self.is_given_up() {
-            return Err(Fault::GivenUp);
+            return Err(PeerError::GivenUp);
         }
-        let outcome = Box::pin(errand()).await;
+        let outcome = Box::pin(task()).await;
         match outcome {
-            Err(Fault::Net(NetError::TimedOut) | Fault::Busy) => self.note_timeout(),
-            Err(Fault::Net(_)) => self.strikes.update(|strikes| strikes + 1),
-            Ok(_) if !self.is_given_up() => self.strikes.set(0),
+            Err(PeerError::Net(NetError::TimedOut) | PeerError::Busy) => self.note_timeout(),
+            Err(PeerError::Net(_)) => {
+                self.failures_in_a_row.update(|failures_in_a_row| failures_in_a_row + 1)
+            }
+            Ok(_) if !self.is_given_up() => self.failures_in_a_row.set(0),
             _ => {}
         }
         outcome
@@ -143,7 +147,7 @@ mod tests {
             let peer = Peer::new(&RingDevice::new(0, "d0", "127.0.0.1:1".parse().unwrap()));
             block_on(async {
                 for outcome in errors.into_iter().flat_map(|it| [Err(it.into()), Ok(())]) {
-                    let _ = peer.visit(async || outcome).await;
+                    let _ = peer.run_task(async || outcome).await;
                 }
             });
             peer.is_given_up()

@@ -9,18 +9,19 @@ use spinetail_runtime::Tally;
 use spinetail_store::{Scheme, StoreError};
 
 use super::batches::{Batches, SUFFIXES_PER_LISTING};
-use super::cargo::Cargo;
-use super::pass::{Pass, Route};
-use super::peer::LANE_WIDTH;
+use super::pass::Pass;
+use super::peer::TASKS_PER_PEER;
 use super::revert::Handoff;
+use super::sync_set::SyncSet;
+use super::task::SyncTask;
 
 #[derive(Default)]
 pub(super) struct Plan {
     pub handoffs: Vec<Handoff>,
-    pub syncs: Vec<Route>,
+    pub syncs: Vec<SyncTask>,
 }
 
-/// The primaries that the one at `own` looks after: its neighbours, and the one opposite.
+/// The primaries that the one at `own` rebuilds for: its two neighbours, and the one opposite.
 fn partners(own: usize, count: usize) -> Vec<usize> {
     let mut partners = [count - 1, 1, count / 2].map(|step| (own + step) % count).to_vec();
     partners.sort_unstable();
@@ -42,7 +43,7 @@ impl Pass<'_> {
         let mut whole = Plan::default();
         let mut tally = Tally::default();
         let plan = async |partition| (partition, self.plan_partition(partition).await);
-        let mut plans = stream::iter(partitions).map(plan).buffer_unordered(LANE_WIDTH);
+        let mut plans = stream::iter(partitions).map(plan).buffer_unordered(TASKS_PER_PEER);
         while let Some((partition, plan)) = plans.next().await {
             match plan {
                 Ok(Some(plan)) => {
@@ -69,26 +70,31 @@ impl Pass<'_> {
         }
         let is_own = |device: &RingDevice| self.own_ids.contains(&device.id);
         let own = primaries.iter().position(|device| is_own(device));
-        let routes = |cargo, is_chosen: &dyn Fn(usize) -> bool| -> Vec<Route> {
+        let tasks = |sync_set, is_chosen: &dyn Fn(usize) -> bool| -> Vec<SyncTask> {
             let chosen =
                 primaries.iter().enumerate().filter(|(at, it)| is_chosen(*at) && !is_own(it));
-            let index = |at| index_at(at, scheme).filter(|_| cargo != Cargo::Tombstones);
-            let route =
-                |(at, it)| Route { partition, cargo, peer: self.peer(it), index: index(at) };
-            chosen.map(|(at, device)| route((at, *device))).collect()
+            let index = |at| index_at(at, scheme).filter(|_| sync_set != SyncSet::Tombstones);
+            let task =
+                |(at, it)| SyncTask { partition, sync_set, peer: self.peer(it), index: index(at) };
+            chosen.map(|(at, device)| task((at, *device))).collect()
         };
         let own_index = own.and_then(|own| index_at(own, scheme));
         let mut plan = Plan::default();
         if let Some(own) = own {
             let partners = partners(own, primaries.len());
             plan.syncs = match own_index {
-                None => routes(Cargo::Replicas, &|_| true),
-                Some(index) => routes(Cargo::Own(index), &|at| partners.contains(&at)),
+                None => tasks(SyncSet::Replicas, &|_| true),
+                Some(index) => tasks(SyncSet::Own(index), &|at| partners.contains(&at)),
             };
         }
-        for (cargo, suffixes) in self.strays(partition, own.is_some(), own_index).await? {
-            let is_home = |at| cargo.index().is_none() || cargo.index() == index_at(at, scheme);
-            plan.handoffs.extend(Handoff::new(routes(cargo, &is_home), suffixes, own.is_some()));
+        for (sync_set, suffixes) in self.handoff_sets(partition, own.is_some(), own_index).await? {
+            let is_target =
+                |at| sync_set.index().is_none() || sync_set.index() == index_at(at, scheme);
+            plan.handoffs.extend(Handoff::new(
+                tasks(sync_set, &is_target),
+                suffixes,
+                own.is_some(),
+            ));
         }
         if own.is_none() && plan.handoffs.is_empty() {
             // This takes away what is left of an empty partition.
@@ -103,8 +109,8 @@ impl Pass<'_> {
         // The cached hashes of a partition that no peer compares can't be relied on.
         let all: Vec<_> = (0..).map_while(Suffix::new).collect();
         for suffixes in all.chunks(SUFFIXES_PER_LISTING) {
-            let holdings = self.engine.list_versions(partition, suffixes.into()).await?;
-            if holdings.iter().flat_map(|it| &it.versions).any(|it| it.kind.has_content()) {
+            let objects = self.engine.list_versions(partition, suffixes.into()).await?;
+            if objects.iter().flat_map(|it| &it.versions).any(|it| it.kind.has_content()) {
                 return Ok(false);
             }
         }
@@ -112,12 +118,12 @@ impl Pass<'_> {
     }
 
     /// What the device holds of `partition` but should not, and under which suffixes.
-    async fn strays(
+    async fn handoff_sets(
         &self,
         partition: Partition,
         is_primary: bool,
         own_index: Option<u8>,
-    ) -> Result<Vec<(Cargo, Vec<Suffix>)>, StoreError> {
+    ) -> Result<Vec<(SyncSet, Vec<Suffix>)>, StoreError> {
         let is_coded = self.engine.scheme() != Scheme::Replicated;
         if is_primary && !is_coded {
             return Ok(Vec::new());
@@ -127,18 +133,18 @@ impl Pass<'_> {
         for (&suffix, hash) in &hashes {
             hash.0.keys().for_each(|&index| by_index.entry(index).or_default().push(suffix));
         }
-        let mut strays = Vec::new();
+        let mut handoff_sets = Vec::new();
         for (index, suffixes) in by_index {
-            strays.push(match index {
-                Some(index) if Some(index) != own_index => (Cargo::Misplaced(index), suffixes),
+            handoff_sets.push(match index {
+                Some(index) if Some(index) != own_index => (SyncSet::Misplaced(index), suffixes),
                 _ if is_primary => continue,
                 _ if is_coded => {
-                    (Cargo::Tombstones, self.with_tombstones(partition, &suffixes).await?)
+                    (SyncSet::Tombstones, self.with_tombstones(partition, &suffixes).await?)
                 }
-                _ => (Cargo::Replicas, suffixes),
+                _ => (SyncSet::Replicas, suffixes),
             });
         }
-        Ok(strays)
+        Ok(handoff_sets)
     }
 
     async fn with_tombstones(
@@ -146,7 +152,7 @@ impl Pass<'_> {
         partition: Partition,
         suffixes: &[Suffix],
     ) -> Result<Vec<Suffix>, StoreError> {
-        let mut batches = Batches::new(&**self.engine, partition, Cargo::Tombstones, suffixes);
+        let mut batches = Batches::new(&**self.engine, partition, SyncSet::Tombstones, suffixes);
         let mut found = Vec::new();
         while let Some(items) = batches.next().await? {
             found.extend(items.iter().map(|item| item.offer.hash.suffix()));
@@ -161,7 +167,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_primary_looks_after_its_neighbours_and_its_opposite() {
+    fn a_primarys_partners_are_its_neighbours_and_its_opposite() {
         assert_eq!(partners(0, 6), [1, 3, 5]);
         assert_eq!(partners(2, 3), [0, 1]);
         assert_eq!(partners(1, 2), [0]);

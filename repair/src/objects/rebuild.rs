@@ -1,8 +1,8 @@
-//! Rebuilding a lost archive, a fragment at a time.
+//! Rebuilding a lost fragment archive, one fragment at a time.
 //!
-//! Each new fragment must agree with all of its sources, a spare included. The last is held back
-//! until every source has matched its MD5, and the object that they decode to has matched its own.
-//! A peer stores only an archive that is whole, so it never stores a bad one.
+//! Each new fragment is checked against all of its sources, including a spare. The last fragment is
+//! held back until every source has matched its MD5 and the decoded object has matched its ETag. A
+//! peer stores only a complete archive, so it never stores a bad one.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -10,86 +10,71 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
-use spinetail_ec::{Codec, CodecError, DecodeError, Decoder, Layout};
+use spinetail_client::internal::Code;
+use spinetail_ec::{DecodeError, Decoder};
 use spinetail_protocol::{Digest, header};
-use spinetail_ring::Coding;
 use spinetail_runtime::{Md5, Tally, clock, yield_now};
 use spinetail_store::{Object, ObjectKey};
 
-use super::orphans::{Answers, Verdict};
-use super::parcel::{Outgoing, Pieces, Unsent};
+use super::orphans::{OrphanVerdict, SearchResult};
+use super::outgoing::{NotSent, OutgoingObject, Pieces};
 use super::sources::{self, Source};
 
-/// What it takes to rebuild the fragments of one policy.
-pub struct Code {
-    codec: Codec,
-    layout: Layout,
-    parity_count: usize,
-}
-
-impl Code {
-    /// Fails for a policy whose fragments can only be copied.
-    pub fn new(coding: &Coding, legacy_crc: bool) -> Result<Self, CodecError> {
-        let codec = Codec::new(&coding.ec_type, coding.data_fragments, coding.parity_fragments)?
-            .with_legacy_crc(legacy_crc);
-        let layout = Layout::new(&codec, coding.segment_bytes)?;
-        Ok(Self { codec, layout, parity_count: coding.parity_fragments.into() })
-    }
-}
-
-/// Archive `index` of the version that `object` is a fragment of. Nothing starts until it is polled.
-pub(super) fn rebuilt(outgoing: Outgoing<'_>, object: Arc<Object>, index: u8) -> Pieces<'_> {
+/// Archive `index` of the version that `object` is a fragment of. Nothing starts until it is
+/// polled.
+pub(super) fn rebuilt(outgoing: OutgoingObject<'_>, object: Arc<Object>, index: u8) -> Pieces<'_> {
     let pieces = async move {
         let mut rebuild = Rebuild::start(outgoing, &object, index).await?;
         if object.length == 0 {
             rebuild.check_whole().await?;
         }
-        Ok::<_, Unsent>(stream::try_unfold(rebuild, Rebuild::next))
+        Ok::<_, NotSent>(stream::try_unfold(rebuild, Rebuild::next))
     };
     stream::once(pieces).try_flatten().boxed_local()
 }
 
 /// Deals with a fragment for which too few others were found.
-async fn settle_shortfall(
-    Outgoing { pass, route, item, .. }: Outgoing<'_>,
+async fn handle_too_few_sources(
+    outgoing: OutgoingObject<'_>,
     object: &Object,
     code: &Code,
-    answers: &Answers,
-) -> Unsent {
+    answers: &SearchResult,
+) -> NotSent {
+    let OutgoingObject { pass, task, item, .. } = outgoing;
     let hash = item.offer.hash;
     let age = clock::now().since(object.data.timestamp);
-    let verdict = object.data.fragment_index().map_or(Verdict::Failure, |own_index| {
+    let verdict = object.data.fragment_index().map_or(OrphanVerdict::Failure, |own_index| {
         pass.options.orphans.judge(answers, own_index, age, pass.reclaim_age, code.parity_count)
     });
     let found = answers.indexes.iter().collect::<HashSet<_>>().len();
-    let shortfall = DecodeError::TooFew { found, needed: code.codec.data_count() };
+    let too_few = DecodeError::TooFew { found, needed: code.codec.data_count() };
     match verdict {
         // Under a new ring the others may have gone to devices that were not asked.
-        Verdict::Quarantine if pass.ring_is_current() => {
-            let place = ObjectKey::new(route.partition, hash);
-            let why = format!("orphan: {shortfall}");
-            if let Err(error) = pass.engine.quarantine_orphan(place, object.data, why).await {
+        OrphanVerdict::Quarantine if pass.ring_is_current() => {
+            let key = ObjectKey::new(task.partition, hash);
+            let why = format!("orphan: {too_few}");
+            if let Err(error) = pass.engine.quarantine_orphan(key, object.data, why).await {
                 return error.to_string().into();
             }
             if pass.orphans.borrow_mut().remember(hash) {
                 *pass.rebuild_report.borrow_mut() += Tally::DONE;
             }
         }
-        Verdict::Quarantine | Verdict::Orphan => {
-            tracing::debug!("the fragment of {:?} is an orphan: {shortfall}", object.name.as_str());
+        OrphanVerdict::Quarantine | OrphanVerdict::Orphan => {
+            tracing::debug!("the fragment of {:?} is an orphan: {too_few}", object.name.as_str());
             pass.orphans.borrow_mut().insert(hash);
         }
-        Verdict::Gone => {}
-        Verdict::Failure => return shortfall.to_string().into(),
+        OrphanVerdict::Gone => {}
+        OrphanVerdict::Failure => return too_few.to_string().into(),
     }
-    Unsent::Orphan
+    NotSent::Orphan
 }
 
 struct Rebuild<'a> {
     index: u8,
     sources: Vec<Source<'a>>,
     builder: Decoder,
-    /// Works from the new fragment too, and so with other matrices than `builder`.
+    /// Its inputs include the new fragment, so it caches other matrices than `builder`.
     checker: Decoder,
     fragment_size: usize,
     bytes_left: u64,
@@ -98,7 +83,11 @@ struct Rebuild<'a> {
 }
 
 impl<'a> Rebuild<'a> {
-    async fn start(outgoing: Outgoing<'a>, object: &Object, index: u8) -> Result<Self, Unsent> {
+    async fn start(
+        outgoing: OutgoingObject<'a>,
+        object: &Object,
+        index: u8,
+    ) -> Result<Self, NotSent> {
         let pass = outgoing.pass;
         let code = pass.code.as_ref().ok_or_else(|| "the policy is not coded".to_owned())?;
         let code = code.as_ref().map_err(|error| {
@@ -107,11 +96,13 @@ impl<'a> Rebuild<'a> {
             error.to_string()
         })?;
         if pass.orphans.borrow().contains(outgoing.item.offer.hash) {
-            return Err(Unsent::Orphan);
+            return Err(NotSent::Orphan);
         }
         let sources = match sources::find(outgoing, object, code.codec.data_count()).await {
             Ok(sources) => sources,
-            Err(answers) => return Err(settle_shortfall(outgoing, object, code, &answers).await),
+            Err(answers) => {
+                return Err(handle_too_few_sources(outgoing, object, code, &answers).await);
+            }
         };
         Ok(Self {
             index,
@@ -125,14 +116,14 @@ impl<'a> Rebuild<'a> {
         })
     }
 
-    async fn next(mut self) -> Result<Option<(Bytes, Self)>, Unsent> {
+    async fn next(mut self) -> Result<Option<(Bytes, Self)>, NotSent> {
         if self.bytes_left == 0 {
             return Ok(None);
         }
         let stripe = self.read_stripe().await;
-        let (fragment, segment) = match self.solve(stripe) {
+        let (fragment, segment) = match self.rebuild_stripe(stripe) {
             Ok(solved) => solved,
-            Err(error) => return Err(self.blame(error).await.into()),
+            Err(error) => return Err(self.find_bad_source(error).await.into()),
         };
         self.whole_md5.update(segment).await;
         yield_now().await;
@@ -163,24 +154,25 @@ impl<'a> Rebuild<'a> {
     }
 
     /// The wanted fragment, and the segment that it is part of.
-    fn solve(&mut self, mut stripe: Vec<Bytes>) -> Result<(Bytes, Bytes), DecodeError> {
+    fn rebuild_stripe(&mut self, mut stripe: Vec<Bytes>) -> Result<(Bytes, Bytes), DecodeError> {
         // With a duplication factor, another primary may have this very index.
-        let twin = self.sources.iter().position(|source| source.index == self.index);
-        if twin.is_none() {
+        let duplicate = self.sources.iter().position(|source| source.index == self.index);
+        if duplicate.is_none() {
             stripe.push(self.builder.rebuild(self.index, &stripe)?.into());
         }
         self.checker.cross_check(&stripe)?;
         let segment = self.checker.decode(&stripe)?;
-        Ok((stripe.swap_remove(twin.unwrap_or(stripe.len() - 1)), segment.into()))
+        Ok((stripe.swap_remove(duplicate.unwrap_or(stripe.len() - 1)), segment.into()))
     }
 
     /// Finds out which source caused `error`, so that the next attempt can do without it.
-    async fn blame(&mut self, error: DecodeError) -> String {
+    async fn find_bad_source(&mut self, error: DecodeError) -> String {
         let why = error.to_string();
         if let Some(source) = error.position().and_then(|at| self.sources.get(at)) {
             source.reject::<()>(&why);
         } else if matches!(error, DecodeError::Inconsistent { .. }) {
-            // Only the MD5s can tell. Reading to the end also has the peer quarantine its copy.
+            // Only the archives' MD5s can show which is bad. Reading to the end also makes the peer
+            // quarantine its copy.
             while self.bytes_left > 0 && !self.sources.is_empty() {
                 self.read_stripe().await;
             }

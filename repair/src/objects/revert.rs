@@ -1,7 +1,7 @@
-//! Taking a handoff home, and removing it.
+//! Reverting a handoff: sending it to its primaries, and then removing it.
 //!
-//! An acknowledgement alone removes nothing. After the push each home is offered the objects
-//! again, and only those versions go of which it then wants no part.
+//! An acknowledgement alone removes nothing. After the push, each primary is offered the objects
+//! again. A version is removed only if they then want no part of it.
 
 use std::cell::{Cell, RefCell};
 use std::time::Duration;
@@ -11,38 +11,40 @@ use spinetail_protocol::Suffix;
 use spinetail_runtime::{Tally, clock};
 use spinetail_store::{ObjectKey, ObjectVersions, Removal, StoreError};
 
-use super::admission::Closed;
+use super::admission::{PartitionKey, PartitionLock};
 use super::batches::Batches;
-use super::cargo::Item;
-use super::pass::{Pass, Route};
-use super::peer::Fault;
-use super::{Lease, PartitionKey};
+use super::pass::Pass;
+use super::peer::PeerError;
+use super::slots::Permit;
+use super::sync_set::SyncItem;
+use super::task::SyncTask;
 
 /// An object may have several fragments of one index, and a session carries only one of them.
 const MAX_ROUNDS: usize = 4;
 const OVERDUE_PAUSE: Duration = Duration::from_millis(500);
 
-/// A cargo that this device holds for others.
+/// A sync set that this device holds for other devices.
 pub(super) struct Handoff {
-    pub homes: Vec<Route>,
+    /// One task for each primary that should have it.
+    pub targets: Vec<SyncTask>,
     suffixes: Vec<Suffix>,
     /// The device is a primary of the partition, but for another fragment index.
     is_on_primary: bool,
     pushes_left: Cell<usize>,
-    /// The homes that are worth asking for a confirmation.
-    reached: RefCell<Vec<Route>>,
+    /// The targets that the push reached. Only they are asked to confirm.
+    reached: RefCell<Vec<SyncTask>>,
 }
 
 impl Handoff {
     pub(super) fn new(
-        homes: Vec<Route>,
+        targets: Vec<SyncTask>,
         suffixes: Vec<Suffix>,
         is_on_primary: bool,
     ) -> Option<Self> {
-        let pushes_left = Cell::new(homes.len());
+        let pushes_left = Cell::new(targets.len());
         let reached = RefCell::default();
-        (!homes.is_empty() && !suffixes.is_empty()).then_some(Self {
-            homes,
+        (!targets.is_empty() && !suffixes.is_empty()).then_some(Self {
+            targets,
             suffixes,
             is_on_primary,
             pushes_left,
@@ -57,7 +59,7 @@ impl Handoff {
 
 /// The outcome of one round of confirmations.
 #[derive(Default)]
-struct Round {
+struct RemovalRound {
     tally: Tally,
     unconfirmed: usize,
     /// Removing a fragment has uncovered another.
@@ -65,50 +67,58 @@ struct Round {
 }
 
 impl Pass<'_> {
-    pub(super) async fn push_home(&self, handoff: &Handoff, home: &Route) -> Tally {
-        let (tally, is_reached) = self.push_all(handoff, home).await;
-        handoff.reached.borrow_mut().extend(is_reached.then(|| home.clone()));
+    pub(super) async fn revert_to(&self, handoff: &Handoff, target: &SyncTask) -> Tally {
+        let (tally, is_reached) = self.push_all(handoff, target).await;
+        handoff.reached.borrow_mut().extend(is_reached.then(|| target.clone()));
         handoff.pushes_left.update(|left| left - 1);
         tally
     }
 
-    async fn push_all(&self, handoff: &Handoff, home: &Route) -> (Tally, bool) {
+    async fn push_all(&self, handoff: &Handoff, target: &SyncTask) -> (Tally, bool) {
         let mut tally = Tally::default();
-        match home.peer.visit(async || self.push(home, &handoff.suffixes, &mut tally).await).await {
+        let push = async || self.push(target, &handoff.suffixes, &mut tally).await;
+        match target.peer.run_task(push).await {
             Ok(()) => (tally, true),
-            // A home that refuses one object may well have taken the others.
-            Err(fault) => (tally + home.fault(&fault), matches!(fault, Fault::Said(_))),
+            // A target that refuses one object may well have taken the others.
+            Err(error) => {
+                (tally + target.to_tally(&error), matches!(error, PeerError::Unexpected(_)))
+            }
         }
     }
 
-    /// Removes what the homes have confirmed, once every push has ended.
-    pub(super) async fn settle(&self, handoff: &Handoff) -> Tally {
-        let homes = handoff.reached.take();
-        if homes.len() < self.confirmations_needed(handoff) {
+    /// Removes what the targets have confirmed, once every push has ended.
+    pub(super) async fn confirm_and_remove(&self, handoff: &Handoff) -> Tally {
+        let targets = handoff.reached.take();
+        if targets.len() < self.confirmations_needed(handoff) {
             return Tally::default();
         }
-        let lease = self.room_to_settle(&homes).await;
-        Box::pin(self.settle_in_rounds(handoff, &homes, &lease)).await
+        let permit = self.wait_for_removal_slot(&targets).await;
+        Box::pin(self.remove_in_rounds(handoff, &targets, &permit)).await
     }
 
-    /// While a home is overdue with one confirmation, its other handoffs wait here, where they
-    /// hold no room, no batch and no closed shelf.
-    async fn room_to_settle(&self, homes: &[Route]) -> Lease {
+    /// While a target is slow to confirm one handoff, its other handoffs wait here. Here they hold
+    /// no slot, no batch and no partition lock.
+    async fn wait_for_removal_slot(&self, targets: &[SyncTask]) -> Permit {
         loop {
-            let lease = Lease::of(&[&self.settling]).await;
-            if !homes.iter().any(|home| home.peer.is_overdue()) {
-                return lease;
+            let permit = Permit::of(&[&self.removal_slots]).await;
+            if !targets.iter().any(|target| target.peer.is_overdue()) {
+                return permit;
             }
-            drop(lease);
+            drop(permit);
             clock::sleep(OVERDUE_PAUSE).await;
         }
     }
 
-    async fn settle_in_rounds(&self, handoff: &Handoff, homes: &[Route], lease: &Lease) -> Tally {
-        let partition = handoff.homes[0].partition;
+    async fn remove_in_rounds(
+        &self,
+        handoff: &Handoff,
+        targets: &[SyncTask],
+        permit: &Permit,
+    ) -> Tally {
+        let partition = handoff.targets[0].partition;
         let mut tally = Tally::default();
         for _ in 0..MAX_ROUNDS {
-            let round = match self.remove_confirmed(handoff, homes, lease).await {
+            let round = match self.remove_confirmed(handoff, targets, permit).await {
                 Ok(round) => round,
                 Err(why) => {
                     return tally
@@ -117,8 +127,10 @@ impl Pass<'_> {
             };
             tally += round.tally;
             if round.has_more {
-                let pushes = homes.iter().map(|home| home.peer.owing(self.push_all(handoff, home)));
-                let pushes = lease.awaiting(join_all(pushes)).await;
+                let pushes = targets
+                    .iter()
+                    .map(|target| target.peer.track_overdue(self.push_all(handoff, target)));
+                let pushes = permit.awaiting(join_all(pushes)).await;
                 tally += pushes.into_iter().map(|(tally, _)| tally).sum();
                 continue;
             } else if round.unconfirmed > 0 {
@@ -132,39 +144,39 @@ impl Pass<'_> {
     }
 
     fn confirmations_needed(&self, handoff: &Handoff) -> usize {
-        self.options.handoff_delete.unwrap_or(usize::MAX).clamp(1, handoff.homes.len())
+        self.options.handoff_delete.unwrap_or(usize::MAX).clamp(1, handoff.targets.len())
     }
 
     async fn remove_confirmed(
         &self,
         handoff: &Handoff,
-        homes: &[Route],
-        lease: &Lease,
-    ) -> Result<Round, String> {
-        let Route { partition, cargo, .. } = handoff.homes[0];
+        targets: &[SyncTask],
+        permit: &Permit,
+    ) -> Result<RemovalRound, String> {
+        let SyncTask { partition, sync_set, .. } = handoff.targets[0];
         let device = self.device.clone();
         let policy = self.policy.index;
-        let shelf = PartitionKey { device, policy, partition, index: cargo.index() };
-        let closed = self.admission.close(&shelf).await.ok_or("a peer is writing to it")?;
-        let mut batches = Batches::new(&**self.engine, partition, cargo, &handoff.suffixes);
-        let mut round = Round::default();
+        let key = PartitionKey { device, policy, partition, index: sync_set.index() };
+        let lock = self.admission.lock_partition(&key).await.ok_or("a peer is writing to it")?;
+        let mut batches = Batches::new(&**self.engine, partition, sync_set, &handoff.suffixes);
+        let mut round = RemovalRound::default();
         let mut is_empty = true;
         while let Some(mut items) = batches.next().await.map_err(|error| error.to_string())? {
             is_empty = false;
             items.retain(|item| !self.may_await_commit(item));
             let offered = items.len();
             let confirmed =
-                lease.awaiting(self.confirmed(handoff, homes, items, &mut round.tally)).await;
+                permit.awaiting(self.confirmed(handoff, targets, items, &mut round.tally)).await;
             if !self.ring_is_current() {
-                return Ok(Round { tally: round.tally, ..Round::default() });
+                return Ok(RemovalRound { tally: round.tally, ..RemovalRound::default() });
             }
-            self.remove(handoff, &confirmed, &closed).await.map_err(|error| error.to_string())?;
+            self.remove(handoff, &confirmed, &lock).await.map_err(|error| error.to_string())?;
             round.tally.done += confirmed.len() as u64;
             round.unconfirmed += offered - confirmed.len();
-            let mut staying = confirmed.iter().flat_map(Item::other_content);
-            round.has_more |= staying.any(|version| version.fragment_index() == cargo.index());
+            let mut staying = confirmed.iter().flat_map(SyncItem::other_content);
+            round.has_more |= staying.any(|version| version.fragment_index() == sync_set.index());
         }
-        if is_empty && cargo.index().is_some() {
+        if is_empty && sync_set.index().is_some() {
             // The cached hashes named an index that is not here, perhaps in place of one that is.
             let forgotten = self.engine.invalidate(partition, handoff.suffixes.clone()).await;
             forgotten.map_err(|error| error.to_string())?;
@@ -172,30 +184,31 @@ impl Pass<'_> {
         Ok(round)
     }
 
-    /// Removing a fragment between its two phases would fail the client's upload. A long upload's
-    /// timestamp is old by then.
-    fn may_await_commit(&self, item: &Item) -> bool {
+    /// Whether a fragment may be between the two phases of a PUT. Removing it then would fail the
+    /// client's upload. The timestamp alone can't tell, since that of a long upload is old by then.
+    fn may_await_commit(&self, item: &SyncItem) -> bool {
         let is_recent = clock::now().since(item.version.timestamp) < self.commit_window;
         !item.offer.durable && (is_recent || (self.is_being_written)(item.offer.hash))
     }
 
-    /// Those of `items` that enough homes have in full.
+    /// Those of `items` that enough targets have in full.
     async fn confirmed(
         &self,
         handoff: &Handoff,
-        homes: &[Route],
-        mut items: Vec<Item>,
+        targets: &[SyncTask],
+        mut items: Vec<SyncItem>,
         tally: &mut Tally,
-    ) -> Vec<Item> {
+    ) -> Vec<SyncItem> {
         if items.is_empty() {
             return items;
         }
-        let asks = homes.iter().map(|home| {
-            home.peer.owing(home.peer.visit(async || self.lacking(home, &items).await))
+        let asks = targets.iter().map(|target| {
+            let ask = target.peer.run_task(async || self.lacking(target, &items).await);
+            target.peer.track_overdue(ask)
         });
         let mut answers = Vec::new();
-        for (home, answer) in homes.iter().zip(join_all(asks).await) {
-            answers.extend(answer.map_err(|fault| *tally += home.fault(&fault)));
+        for (target, answer) in targets.iter().zip(join_all(asks).await) {
+            answers.extend(answer.map_err(|error| *tally += target.to_tally(&error)));
         }
         items.retain(|item| {
             let confirming = answers.iter().filter(|wants| !wants.contains_key(&item.offer.hash));
@@ -207,10 +220,10 @@ impl Pass<'_> {
     async fn remove(
         &self,
         handoff: &Handoff,
-        items: &[Item],
-        closed: &Closed,
+        items: &[SyncItem],
+        lock: &PartitionLock,
     ) -> Result<(), StoreError> {
-        let partition = handoff.homes[0].partition;
+        let partition = handoff.targets[0].partition;
         let mut removals = Vec::new();
         for item in items {
             let hash = item.offer.hash;
@@ -219,10 +232,10 @@ impl Pass<'_> {
                     .commit(ObjectKey::new(partition, hash), item.version.timestamp, index)
                     .await?;
             }
-            let judged = ObjectVersions { hash, versions: item.held.clone() };
-            removals.push(Removal { judged, spent: item.spent(handoff.is_on_primary) });
+            let judged = ObjectVersions { hash, versions: item.all_versions.clone() };
+            removals.push(Removal { judged, spent: item.removable(handoff.is_on_primary) });
         }
         let engine = self.engine.clone();
-        closed.throughout(async move { engine.remove(partition, removals).await }).await
+        lock.hold_during(async move { engine.remove(partition, removals).await }).await
     }
 }

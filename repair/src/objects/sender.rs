@@ -7,14 +7,15 @@ use futures::{FutureExt, StreamExt, stream};
 use spinetail_protocol::{NameHash, Suffix};
 use spinetail_runtime::Tally;
 
-use super::Lease;
 use super::batches::Batches;
-use super::cargo::Item;
-use super::parcel::{Outgoing, Parcel, Unsent};
-use super::pass::{Pass, Route};
-use super::peer::Fault;
+use super::outgoing::{BadSources, NotSent, OutgoingObject};
+use super::pass::Pass;
+use super::peer::PeerError;
 use super::session::{Session, Wants};
-use super::sources::Distrust;
+use super::slots::Permit;
+use super::subrequests::Subrequests;
+use super::sync_set::SyncItem;
+use super::task::SyncTask;
 
 /// Objects that are opened, and read if small, ahead of the one that is being sent.
 const READ_AHEAD: usize = 32;
@@ -23,8 +24,8 @@ const REBUILD_AHEAD: usize = 4;
 
 /// What has gone wrong with the objects of a batch.
 #[derive(Default)]
-struct Setbacks {
-    distrust: Distrust,
+struct BatchFailures {
+    bad_sources: BadSources,
     broken_once: HashSet<NameHash>,
     /// Left out of later sessions, so that they can't keep the others from the peer.
     failed: HashSet<NameHash>,
@@ -34,80 +35,83 @@ impl Pass<'_> {
     /// Counts in `tally` the objects that the peer acknowledged, and those that could not be read.
     pub(super) async fn push(
         &self,
-        route: &Route,
+        task: &SyncTask,
         suffixes: &[Suffix],
         tally: &mut Tally,
-    ) -> Result<(), Fault> {
-        let mut batches = Batches::new(&**self.engine, route.partition, route.cargo, suffixes);
+    ) -> Result<(), PeerError> {
+        let mut batches = Batches::new(&**self.engine, task.partition, task.sync_set, suffixes);
         let mut refusal = Ok(());
         loop {
-            // Taken first, so that those who queue for it hold no batch.
-            let lease = self.lease().await;
+            // The permit is taken before the batch is listed, so that tasks which wait for one hold
+            // no batch in memory.
+            let permit = self.permit().await;
             let Some(items) = batches.next().await? else { return refusal };
-            match self.push_batch(route, items, lease, tally).await {
-                Err(fault @ Fault::Said(_)) => refusal = Err(fault),
+            match self.push_batch(task, items, permit, tally).await {
+                Err(error @ PeerError::Unexpected(_)) => refusal = Err(error),
                 pushed => pushed?,
             }
         }
     }
 
-    /// An object that breaks off gets a second try, since its bad source is known by then.
+    /// An object that fails halfway is tried once more, since its bad source is known by then.
     async fn push_batch(
         &self,
-        route: &Route,
-        mut items: Vec<Item>,
-        mut lease: Lease,
+        task: &SyncTask,
+        mut items: Vec<SyncItem>,
+        mut permit: Permit,
         tally: &mut Tally,
-    ) -> Result<(), Fault> {
-        let mut setbacks = Setbacks::default();
+    ) -> Result<(), PeerError> {
+        let mut failures = BatchFailures::default();
         loop {
-            match self.push_once(route, &items, lease, &mut setbacks, tally).await {
+            match self.push_once(task, &items, permit, &mut failures, tally).await {
                 Ok(ControlFlow::Break(())) => return Ok(()),
                 Ok(ControlFlow::Continue(())) => {}
-                Err(fault @ Fault::Broken(hash, _)) => {
-                    let failure = route.fault(&fault);
-                    if !setbacks.broken_once.insert(hash) {
-                        setbacks.failed.insert(hash);
+                Err(error @ PeerError::Broken(hash, _)) => {
+                    let failure = task.to_tally(&error);
+                    if !failures.broken_once.insert(hash) {
+                        failures.failed.insert(hash);
                         *tally += failure;
                     }
                 }
-                Err(fault) => return Err(fault),
+                Err(error) => return Err(error),
             }
-            items.retain(|item| !setbacks.failed.contains(&item.offer.hash));
-            lease = self.lease().await;
+            items.retain(|item| !failures.failed.contains(&item.offer.hash));
+            permit = self.permit().await;
         }
     }
 
-    /// One session. ssync has no way to say "still here", so when a run of failures leaves nothing
-    /// to send, it ends before the peer times out, and the batch continues in another.
+    /// Sends the batch in one session. ssync has no keep-alive message. So if a run of failures
+    /// leaves nothing to send, the session ends before the peer times out, and this returns
+    /// `Continue` for another session to take the rest.
     async fn push_once(
         &self,
-        route: &Route,
-        items: &[Item],
-        lease: Lease,
-        setbacks: &mut Setbacks,
+        task: &SyncTask,
+        items: &[SyncItem],
+        permit: Permit,
+        failures: &mut BatchFailures,
         tally: &mut Tally,
-    ) -> Result<ControlFlow<()>, Fault> {
-        let (mut session, wants) = Session::open(self, route, items, lease).await?;
-        let distrust = &setbacks.distrust;
+    ) -> Result<ControlFlow<()>, PeerError> {
+        let (mut session, wants) = Session::open(self, task, items, permit).await?;
+        let bad_sources = &failures.bad_sources;
         let wanted = items.iter().filter_map(|item| {
-            Some(Outgoing {
+            Some(OutgoingObject {
                 pass: self,
-                route,
+                task,
                 item,
                 want: *wants.get(&item.offer.hash)?,
-                distrust,
+                bad_sources,
             })
         });
-        let ahead = if route.cargo.index() == route.index { READ_AHEAD } else { REBUILD_AHEAD };
-        let parcels = wanted.map(|it| it.pack().map(move |parcel| (it.item.offer.hash, parcel)));
-        let mut parcels = stream::iter(parcels).buffer_unordered(ahead);
+        let ahead = if task.sync_set.index() == task.index { READ_AHEAD } else { REBUILD_AHEAD };
+        let encoded =
+            wanted.map(|it| it.encode().map(move |subrequests| (it.item.offer.hash, subrequests)));
+        let mut encoded = stream::iter(encoded).buffer_unordered(ahead);
         let mut sent = 0;
         let mut flow = ControlFlow::Break(());
-        while let Some((hash, parcel)) = session.awaiting(parcels.next()).await? {
-            let outcome = match parcel {
+        while let Some((hash, subrequests)) = session.awaiting(encoded.next()).await? {
+            let outcome = match subrequests {
                 Ok(None) => continue,
-                Ok(Some(parcel)) => session.send_parcel(parcel).await?,
+                Ok(Some(subrequests)) => session.send_subrequests(subrequests).await?,
                 Err(why) => Err(why),
             };
             match outcome {
@@ -115,12 +119,10 @@ impl Pass<'_> {
                     sent += 1;
                     continue;
                 }
-                Err(Unsent::Orphan) => {}
-                Err(why) => {
-                    *tally += route.failure(format_args!("can't send object {hash}: {why}"))
-                }
+                Err(NotSent::Orphan) => {}
+                Err(why) => *tally += task.failure(format_args!("can't send object {hash}: {why}")),
             }
-            setbacks.failed.insert(hash);
+            failures.failed.insert(hash);
             if session.silence() > self.options.node_timeout {
                 flow = ControlFlow::Continue(());
                 break;
@@ -132,21 +134,30 @@ impl Pass<'_> {
     }
 
     /// What the peer lacks of `items`. Nothing is sent.
-    pub(super) async fn lacking(&self, route: &Route, items: &[Item]) -> Result<Wants, Fault> {
-        let (session, wants) = Session::open(self, route, items, self.lease().await).await?;
+    pub(super) async fn lacking(
+        &self,
+        task: &SyncTask,
+        items: &[SyncItem],
+    ) -> Result<Wants, PeerError> {
+        let (session, wants) = Session::open(self, task, items, self.permit().await).await?;
         session.finish().await.map(|()| wants)
     }
 }
 
 impl Session<'_> {
-    /// The inner error is about the object, and leaves the session fit for the next.
-    async fn send_parcel(&mut self, parcel: Parcel<'_>) -> Result<Result<(), Unsent>, Fault> {
-        if let Some(mut streamed) = parcel.streamed {
+    /// The inner error concerns only this object, and the session can go on with the next.
+    async fn send_subrequests(
+        &mut self,
+        subrequests: Subrequests<'_>,
+    ) -> Result<Result<(), NotSent>, PeerError> {
+        if let Some(mut streamed) = subrequests.streamed {
             let mut head = Some(streamed.head);
             while let Some(piece) = self.awaiting(streamed.content.next()).await? {
                 match (piece, head.take()) {
                     (Err(why), Some(_)) => return Ok(Err(why)),
-                    (Err(why), None) => return Err(Fault::Broken(streamed.hash, why.to_string())),
+                    (Err(why), None) => {
+                        return Err(PeerError::Broken(streamed.hash, why.to_string()));
+                    }
                     (Ok(piece), head) => {
                         self.queue(&head.unwrap_or_default()).await?;
                         self.send(piece).await?;
@@ -154,6 +165,6 @@ impl Session<'_> {
                 }
             }
         }
-        self.queue(&parcel.rest).await.map(Ok)
+        self.queue(&subrequests.rest).await.map(Ok)
     }
 }

@@ -12,15 +12,17 @@ use spinetail_protocol::{Headers, NameHash, Status};
 use spinetail_runtime::clock;
 use spinetail_runtime::net::{Connection, NetError};
 
-use super::Lease;
-use super::cargo::Item;
-use super::pass::{Pass, Route};
-use super::peer::Fault;
+use super::pass::Pass;
+use super::peer::PeerError;
+use super::slots::Permit;
+use super::sync_set::SyncItem;
+use super::task::SyncTask;
 
 /// Small objects are gathered into chunks of this size, and large ones are cut into them, which
 /// keeps the pauses of a rate limit short.
 const CHUNK_BYTES: usize = 128 << 10;
-/// The longest that a small object waits for company, so that the receiver doesn't time out.
+/// The longest that a small object waits in the queue for a chunk to fill. Otherwise the receiver
+/// could time out.
 const MAX_QUEUE_TIME: Duration = Duration::from_secs(1);
 const FIRST_BUSY_PAUSE: Duration = Duration::from_millis(20);
 const MAX_BUSY_PAUSE: Duration = Duration::from_secs(1);
@@ -33,7 +35,7 @@ pub(super) type Wants = HashMap<NameHash, Want>;
 pub(super) struct Session<'a> {
     pass: &'a Pass<'a>,
     connection: Connection,
-    lease: Lease,
+    permit: Permit,
     queued: Vec<u8>,
     flushed_at: std::time::Instant,
 }
@@ -42,32 +44,32 @@ impl<'a> Session<'a> {
     /// Offers `items`. A peer that is busy is tried again for as long as `http_timeout`.
     pub(super) async fn open(
         pass: &'a Pass<'a>,
-        route: &Route,
-        items: &[Item],
-        mut lease: Lease,
-    ) -> Result<(Self, Wants), Fault> {
+        task: &SyncTask,
+        items: &[SyncItem],
+        mut permit: Permit,
+    ) -> Result<(Self, Wants), PeerError> {
         let started = clock::instant();
         let mut pause = FIRST_BUSY_PAUSE;
         loop {
-            match Self::try_open(pass, route, items, lease).await {
-                Err(Fault::Busy) if clock::instant() - started < pass.options.http_timeout => {}
+            match Self::try_open(pass, task, items, permit).await {
+                Err(PeerError::Busy) if clock::instant() - started < pass.options.http_timeout => {}
                 outcome => return outcome,
             }
             clock::sleep(pause.mul_f64(0.5 + fastrand::f64())).await;
             pause = MAX_BUSY_PAUSE.min(pause * 2);
-            lease = pass.lease().await;
+            permit = pass.permit().await;
         }
     }
 
     async fn try_open(
         pass: &'a Pass<'a>,
-        route: &Route,
-        items: &[Item],
-        lease: Lease,
-    ) -> Result<(Self, Wants), Fault> {
-        let (connection, reply) = lease.awaiting(connect(pass, route)).await?;
+        task: &SyncTask,
+        items: &[SyncItem],
+        permit: Permit,
+    ) -> Result<(Self, Wants), PeerError> {
+        let (connection, reply) = permit.awaiting(connect(pass, task)).await?;
         let mut session =
-            Self { pass, connection, lease, queued: Vec::new(), flushed_at: clock::instant() };
+            Self { pass, connection, permit, queued: Vec::new(), flushed_at: clock::instant() };
         let takes_all = reply.is_true(ssync::ACCEPT_NO_COMMIT);
         let (offered, withheld): (Vec<_>, _) =
             items.iter().partition(|item| item.offer.durable || takes_all);
@@ -77,24 +79,24 @@ impl<'a> Session<'a> {
         Ok((session, wants))
     }
 
-    async fn offer(&mut self, items: &[&Item]) -> Result<Wants, Fault> {
+    async fn offer(&mut self, items: &[&SyncItem]) -> Result<Wants, PeerError> {
         self.queue_line(ssync::CHECK_START);
         items.iter().for_each(|item| item.offer.encode(&mut self.queued));
         self.queue_line(ssync::CHECK_END);
         let lines = self.exchange(ssync::CHECK_START, ssync::CHECK_END, items.len()).await?;
         let mut asked = Wants::new();
         for line in lines {
-            let (hash, want) = Want::parse(&line).ok_or(Fault::Said(line))?;
+            let (hash, want) = Want::parse(&line).ok_or(PeerError::Unexpected(line))?;
             asked.insert(hash, want);
         }
-        let want = |item: &&Item| {
+        let want = |item: &&SyncItem| {
             Some((item.offer.hash, asked.get(&item.offer.hash)?.within(item.offer.stamps)?))
         };
         Ok(items.iter().filter_map(want).collect())
     }
 
     /// Returns once the peer has said that it stored everything.
-    pub(super) async fn finish(mut self) -> Result<(), Fault> {
+    pub(super) async fn finish(mut self) -> Result<(), PeerError> {
         self.queue_line(ssync::UPDATES_END);
         self.exchange(ssync::UPDATES_START, ssync::UPDATES_END, 0).await?;
         // It has answered, and may have hung up.
@@ -108,7 +110,7 @@ impl<'a> Session<'a> {
         start: &str,
         end: &str,
         max_lines: usize,
-    ) -> Result<Vec<Vec<u8>>, Fault> {
+    ) -> Result<Vec<Vec<u8>>, PeerError> {
         let options = self.pass.options;
         let queued = std::mem::take(&mut self.queued);
         self.pass.throttle.admit(queued.len() as u64).await;
@@ -124,14 +126,14 @@ impl<'a> Session<'a> {
                 Ok(()) => read_section(connection, start, end, max_lines).await,
             }
         });
-        let lines = self.lease.awaiting(exchange).await.ok_or(NetError::TimedOut)?;
+        let lines = self.permit.awaiting(exchange).await.ok_or(NetError::TimedOut)?;
         self.connection.set_timeout(options.node_timeout);
         lines
     }
 
-    /// Waits for something other than the peer. Meanwhile it sends the queue when that is due, and
-    /// makes way for other sessions if the wait is long.
-    pub(super) async fn awaiting<F: Future>(&mut self, step: F) -> Result<F::Output, Fault> {
+    /// Waits for something other than the peer. Meanwhile it sends the queue when that is due. If
+    /// the wait is long, it releases its permit for other sessions.
+    pub(super) async fn awaiting<F: Future>(&mut self, step: F) -> Result<F::Output, PeerError> {
         let mut step = pin!(step);
         if !self.queued.is_empty() {
             if let Some(left) = MAX_QUEUE_TIME.checked_sub(self.silence())
@@ -141,7 +143,7 @@ impl<'a> Session<'a> {
             }
             self.send(Bytes::new()).await?;
         }
-        Ok(self.lease.awaiting(step).await)
+        Ok(self.permit.awaiting(step).await)
     }
 
     /// How long the peer has heard nothing.
@@ -154,30 +156,30 @@ impl<'a> Session<'a> {
     }
 
     /// Sends `bytes` with whatever follows, once they fill a chunk.
-    pub(super) async fn queue(&mut self, bytes: &[u8]) -> Result<(), Fault> {
+    pub(super) async fn queue(&mut self, bytes: &[u8]) -> Result<(), PeerError> {
         self.queued.extend_from_slice(bytes);
         if self.queued.len() >= CHUNK_BYTES { self.send(Bytes::new()).await } else { Ok(()) }
     }
 
-    /// Sends what is queued, and then `bytes` from where they lie.
-    pub(super) async fn send(&mut self, mut bytes: Bytes) -> Result<(), Fault> {
+    /// Sends what is queued, and then `bytes` without copying them.
+    pub(super) async fn send(&mut self, mut bytes: Bytes) -> Result<(), PeerError> {
         while !(bytes.is_empty() && self.queued.is_empty()) {
             let queued = Bytes::from(std::mem::take(&mut self.queued));
             let chunk = [queued, bytes.split_to(bytes.len().min(CHUNK_BYTES))];
             self.pass.throttle.admit((chunk[0].len() + chunk[1].len()) as u64).await;
-            self.lease.awaiting(self.connection.send_chunk(&chunk)).await?;
+            self.permit.awaiting(self.connection.send_chunk(&chunk)).await?;
         }
         self.flushed_at = clock::instant();
         Ok(())
     }
 }
 
-async fn connect(pass: &Pass<'_>, route: &Route) -> Result<(Connection, Headers), Fault> {
-    let device = &route.peer.device;
+async fn connect(pass: &Pass<'_>, task: &SyncTask) -> Result<(Connection, Headers), PeerError> {
+    let device = &task.peer.device;
     let mut headers = pass.headers();
     headers.set("Transfer-Encoding", "chunked");
-    headers.extend(route.index.map(|index| (ssync::FRAG_INDEX, index.to_string())));
-    let target = backend_target(&device.name, route.partition, &[]);
+    headers.extend(task.index.map(|index| (ssync::FRAG_INDEX, index.to_string())));
+    let target = backend_target(&device.name, task.partition, &[]);
     let head = RequestHead::new(Method::Ssync, target, headers);
     let (connection, reply) =
         pass.pool.start(&device.replication_address, head, Bytes::new(), pass.timeouts()).await?;
@@ -190,11 +192,11 @@ async fn connect(pass: &Pass<'_>, route: &Route) -> Result<(Connection, Headers)
         }
     };
     if reply.status != Status::OK {
-        return Err(Fault::Status(reply.status));
+        return Err(PeerError::Status(reply.status));
     } else if may_share_our_devices && device.name == pass.device.as_str() {
-        return Err(Fault::Oneself);
+        return Err(PeerError::SameDevice);
     } else if receiver.is_some() {
-        route.peer.widen();
+        task.peer.allow_parallel_sessions();
     }
     Ok((connection, reply.headers))
 }
@@ -204,7 +206,7 @@ pub(crate) async fn read_section(
     start: &str,
     end: &str,
     max_lines: usize,
-) -> Result<Vec<Vec<u8>>, Fault> {
+) -> Result<Vec<Vec<u8>>, PeerError> {
     /// Room for a hash, its parts, and whatever a later Swift may add.
     const MAX_WANT_BYTES: usize = 256;
     let mut lines = Vec::new();
@@ -218,8 +220,8 @@ pub(crate) async fn read_section(
             line if has_started && lines.len() < max_lines && line.len() <= MAX_WANT_BYTES => {
                 lines.push(line.into());
             }
-            line if ssync::means_busy(line) => return Err(Fault::Busy),
-            line => return Err(Fault::Said(line.into())),
+            line if ssync::means_busy(line) => return Err(PeerError::Busy),
+            line => return Err(PeerError::Unexpected(line.into())),
         }
     }
 }

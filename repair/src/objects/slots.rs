@@ -1,4 +1,4 @@
-//! Limits on how much goes on at once, which a stalled peer can't use up.
+//! Concurrency limits that a stalled peer can't use up.
 
 use std::cell::Cell;
 use std::pin::pin;
@@ -8,10 +8,10 @@ use std::time::Duration;
 use spinetail_runtime::clock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// How long a wait may last before it makes way for others.
-pub(super) const LAPSE: Duration = Duration::from_secs(2);
+/// A wait that lasts longer than this counts as a stall.
+pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Room for a number of things at once, given out in order of arrival. Clones share it.
+/// A semaphore that serves waiters in order of arrival. Clones share it.
 #[derive(Clone)]
 pub struct Slots(Arc<Semaphore>);
 
@@ -27,16 +27,17 @@ impl Slots {
         self.0.clone().acquire_many_owned(count).await.expect("slots are never closed")
     }
 
-    pub(super) fn widen(&self, count: usize) {
+    pub(super) fn add(&self, count: usize) {
         self.0.add_permits(count);
     }
 }
 
-/// Slots that are held only while their holder gets on. A stalled peer thus keeps nobody out.
-pub struct Lease(Cell<Vec<OwnedSemaphorePermit>>);
+/// Slots that are held only while their holder makes progress, so that a stalled peer keeps nobody
+/// out.
+pub struct Permit(Cell<Vec<OwnedSemaphorePermit>>);
 
-impl Lease {
-    /// Takes one of each, in order.
+impl Permit {
+    /// Takes one slot from each of `all`, in order.
     pub(super) async fn of(all: &[&Slots]) -> Self {
         let mut held = Vec::new();
         for slots in all {
@@ -45,10 +46,10 @@ impl Lease {
         Self(Cell::new(held))
     }
 
-    /// Waits for `step`, and gives up the slots for good if that takes long.
+    /// Waits for `step`. If that stalls, the slots are released and not taken again.
     pub async fn awaiting<F: Future>(&self, step: F) -> F::Output {
         let mut step = pin!(step);
-        if let Some(output) = clock::timeout(LAPSE, &mut step).await {
+        if let Some(output) = clock::timeout(STALL_TIMEOUT, &mut step).await {
             return output;
         }
         self.0.take();

@@ -1,7 +1,5 @@
 //! Finding the archives to rebuild from, and checking each as it is read.
 
-use std::cell::RefCell;
-use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::time::Duration;
@@ -9,41 +7,26 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use spinetail_client::internal::object_request;
-use spinetail_ec::Header;
+use spinetail_client::internal::{check_fragment, fragment_preferences, object_request};
 use spinetail_protocol::conditional::unquote_etag;
 use spinetail_protocol::http::Method;
-use spinetail_protocol::{Digest, Headers, NameHash, Status, header};
+use spinetail_protocol::{Digest, Headers, Status, header};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::net::{Connection, NetError};
 use spinetail_runtime::{Buffer, Md5, clock};
 use spinetail_store::Object;
 
-use super::orphans::Answers;
-use super::parcel::Outgoing;
+use super::orphans::SearchResult;
+use super::outgoing::OutgoingObject;
 use super::peer::Peer;
 
 /// How long a rebuild that has enough sources waits for one more to check them against.
-const SPARE_PATIENCE: Duration = Duration::from_millis(500);
-
-/// For each object, the devices whose archives of it have turned out bad.
-#[derive(Default)]
-pub(super) struct Distrust(RefCell<HashMap<NameHash, Vec<u32>>>);
-
-impl Distrust {
-    pub(super) fn has_any(&self, hash: NameHash) -> bool {
-        self.0.borrow().contains_key(&hash)
-    }
-
-    fn has(&self, hash: NameHash, device: u32) -> bool {
-        self.0.borrow().get(&hash).is_some_and(|devices| devices.contains(&device))
-    }
-}
+const SPARE_SOURCE_WAIT: Duration = Duration::from_millis(500);
 
 /// An archive that a peer is sending.
 pub(super) struct Source<'a> {
     pub index: u8,
-    outgoing: Outgoing<'a>,
+    outgoing: OutgoingObject<'a>,
     peer: Rc<Peer>,
     connection: Connection,
     keep_alive: bool,
@@ -52,11 +35,11 @@ pub(super) struct Source<'a> {
     md5: Md5,
 }
 
-/// Why a device is no source.
-enum Miss {
+/// Why a device can't be a source.
+enum NoArchive {
     NotFound,
     OtherVersion,
-    /// It may have a fragment all the same.
+    /// It gave no usable answer, so it may still have a fragment.
     Failed,
 }
 
@@ -70,7 +53,8 @@ fn matching_archive(reply: &Headers, object: &Object) -> Option<(u8, Digest)> {
     is_same.then_some((reply.parsed(header::EC_FRAG_INDEX)?, etag))
 }
 
-/// A peer that stalls again after it was put last is on its way to being given up.
+/// A peer that times out is asked last from then on. If it times out again, that counts towards
+/// giving it up.
 fn note_failure(peer: &Peer, error: &NetError, was_last_resort: bool) {
     peer.lags.set(true);
     if matches!(error, NetError::TimedOut) {
@@ -82,26 +66,31 @@ fn note_failure(peer: &Peer, error: &NetError, was_last_resort: bool) {
 }
 
 impl<'a> Source<'a> {
-    async fn open(outgoing: Outgoing<'a>, object: &Object, peer: Rc<Peer>) -> Result<Self, Miss> {
-        let Outgoing { pass, route, .. } = outgoing;
-        let preferences =
-            format!(r#"[{{"timestamp": "{}", "exclude": []}}]"#, object.data.timestamp);
+    async fn open(
+        outgoing: OutgoingObject<'a>,
+        object: &Object,
+        peer: Rc<Peer>,
+    ) -> Result<Self, NoArchive> {
+        let OutgoingObject { pass, task, .. } = outgoing;
+        let preferences = fragment_preferences(object.data.timestamp, &[]);
         let headers = pass.headers().with(header::REPLICATION, "True");
         let headers = headers.with(header::FRAGMENT_PREFERENCES, preferences);
         let device = &peer.device.name;
         let server = &peer.device.replication_address;
-        let head = object_request(Method::Get, (device, route.partition), &object.name, headers);
+        let head = object_request(Method::Get, device, task.partition, &object.name, headers);
         let is_last_resort = peer.has_stalled.get();
         let started = pass.pool.start(server, head, Bytes::new(), pass.timeouts()).await;
         let started = started.inspect_err(|error| {
             tracing::debug!("{error}");
             note_failure(&peer, &error.source, is_last_resort);
         });
-        let (connection, reply) = started.map_err(|_| Miss::Failed)?;
+        let (connection, reply) = started.map_err(|_| NoArchive::Failed)?;
         let (index, etag) = match reply.status {
-            Status::OK => matching_archive(&reply.headers, object).ok_or(Miss::OtherVersion)?,
-            Status::NOT_FOUND => return Err(Miss::NotFound),
-            _ => return Err(Miss::Failed),
+            Status::OK => {
+                matching_archive(&reply.headers, object).ok_or(NoArchive::OtherVersion)?
+            }
+            Status::NOT_FOUND => return Err(NoArchive::NotFound),
+            _ => return Err(NoArchive::Failed),
         };
         let keep_alive = reply.keep_alive;
         let md5 = Md5::default();
@@ -118,10 +107,9 @@ impl<'a> Source<'a> {
         }
         let fragment = buffer.freeze();
         self.md5.update(fragment.clone()).await;
-        match Header::verify(&fragment) {
-            Ok(header) if header.index() == u32::from(self.index) => Some(fragment),
-            Ok(_) => self.reject("a fragment has another index than its archive"),
-            Err(error) => self.reject(&error.to_string()),
+        match check_fragment(&fragment, self.index) {
+            Ok(()) => Some(fragment),
+            Err(why) => self.reject(&why),
         }
     }
 
@@ -141,47 +129,48 @@ impl<'a> Source<'a> {
     pub(super) fn reject<T>(&self, why: &str) -> Option<T> {
         let hash = self.outgoing.item.offer.hash;
         tracing::warn!("not rebuilding {hash} from the archive on {}: {why}", self.peer);
-        self.outgoing.distrust.0.borrow_mut().entry(hash).or_default().push(self.peer.device.id);
+        self.outgoing.bad_sources.add(hash, self.peer.device.id);
         None
     }
 }
 
-/// Opens `needed` archives of different indexes and, if it can, one more. The handoffs are asked
-/// only if the primaries have too few, and peers that have stalled only after those.
+/// Opens `needed` archives of different indexes, and one spare if it can. It asks the primaries
+/// first, then the handoffs, and last the peers that have timed out before.
 pub(super) async fn find<'a>(
-    outgoing: Outgoing<'a>,
+    outgoing: OutgoingObject<'a>,
     object: &Object,
     needed: usize,
-) -> Result<Vec<Source<'a>>, Answers> {
-    let Outgoing { pass, route, .. } = outgoing;
+) -> Result<Vec<Source<'a>>, SearchResult> {
+    let OutgoingObject { pass, task, .. } = outgoing;
     let peers = |devices: &[&RingDevice]| -> (Vec<_>, Vec<_>) {
-        let others = devices.iter().filter(|it| it.id != route.peer.device.id);
+        let others = devices.iter().filter(|it| it.id != task.peer.device.id);
         others.map(|it| pass.peer(it)).partition(|it| !it.has_stalled.get())
     };
-    let mut search = Search { outgoing, object, sources: Vec::new(), answers: Answers::default() };
-    let primaries = pass.ring.primaries(route.partition);
-    let (sound, mut last_resorts) = peers(&primaries);
-    search.ask(sound, needed..=needed + 1).await;
+    let mut search =
+        Search { outgoing, object, sources: Vec::new(), answers: SearchResult::default() };
+    let primaries = pass.ring.primaries(task.partition);
+    let (healthy, mut last_resorts) = peers(&primaries);
+    search.ask(healthy, needed..=needed + 1).await;
     if search.sources.len() < needed {
         let count = pass.options.orphans.request_node_count.handoffs(primaries.len());
-        let handoffs: Vec<_> = pass.ring.handoffs(route.partition).take(count).collect();
-        let (sound, stalled) = peers(&handoffs);
+        let handoffs: Vec<_> = pass.ring.handoffs(task.partition).take(count).collect();
+        let (healthy, stalled) = peers(&handoffs);
         last_resorts.extend(stalled);
-        search.ask(sound, needed..=needed + 1).await;
+        search.ask(healthy, needed..=needed + 1).await;
     }
     if search.sources.len() < needed {
         // The peer that lacks its own fragment may hold another's.
-        last_resorts.push(route.peer.clone());
+        last_resorts.push(task.peer.clone());
         search.ask(last_resorts, needed..=needed).await;
     }
     if search.sources.len() < needed { Err(search.answers) } else { Ok(search.sources) }
 }
 
 struct Search<'a, 'o> {
-    outgoing: Outgoing<'a>,
+    outgoing: OutgoingObject<'a>,
     object: &'o Object,
     sources: Vec<Source<'a>>,
-    answers: Answers,
+    answers: SearchResult,
 }
 
 impl<'a> Search<'a, '_> {
@@ -190,8 +179,8 @@ impl<'a> Search<'a, '_> {
         let outgoing = self.outgoing;
         let object = self.object;
         awaited.retain(|peer| {
-            let is_distrusted = outgoing.distrust.has(outgoing.item.offer.hash, peer.device.id);
-            let is_left_out = is_distrusted || peer.is_given_up();
+            let is_bad = outgoing.bad_sources.has(outgoing.item.offer.hash, peer.device.id);
+            let is_left_out = is_bad || peer.is_given_up();
             self.answers.is_incomplete |= is_left_out;
             !is_left_out
         });
@@ -199,12 +188,12 @@ impl<'a> Search<'a, '_> {
             async |peer: Rc<Peer>| (peer.device.id, Source::open(outgoing, object, peer).await);
         let mut replies: FuturesUnordered<_> = awaited.iter().cloned().map(open).collect();
         while self.sources.len() < *wanted.end() {
-            let patience = match self.sources.len() < *wanted.start() {
+            let wait = match self.sources.len() < *wanted.start() {
                 true => Duration::MAX,
                 false if awaited.iter().all(|peer| peer.lags.get()) => Duration::ZERO,
-                false => SPARE_PATIENCE,
+                false => SPARE_SOURCE_WAIT,
             };
-            let Some(Some((id, reply))) = clock::timeout(patience, replies.next()).await else {
+            let Some(Some((id, reply))) = clock::timeout(wait, replies.next()).await else {
                 return awaited.iter().for_each(|peer| peer.lags.set(true));
             };
             awaited.extract_if(.., |it| it.device.id == id).for_each(|peer| peer.lags.set(false));
@@ -212,16 +201,16 @@ impl<'a> Search<'a, '_> {
         }
     }
 
-    fn note(&mut self, reply: Result<Source<'a>, Miss>) {
+    fn note(&mut self, reply: Result<Source<'a>, NoArchive>) {
         match reply {
             Ok(source) => {
                 let is_new = !self.answers.indexes.contains(&source.index);
                 self.answers.indexes.push(source.index);
                 self.sources.extend(is_new.then_some(source));
             }
-            Err(Miss::NotFound) => {}
-            Err(Miss::OtherVersion) => self.answers.has_other_version = true,
-            Err(Miss::Failed) => self.answers.is_incomplete = true,
+            Err(NoArchive::NotFound) => {}
+            Err(NoArchive::OtherVersion) => self.answers.has_other_version = true,
+            Err(NoArchive::Failed) => self.answers.is_incomplete = true,
         }
     }
 }

@@ -1,7 +1,7 @@
-//! Reclaims old tombstones where nothing else would.
+//! Reclaims old tombstones that nothing else would.
 //!
-//! An engine removes garbage from the suffixes that it lists, and a suffix that never changes is
-//! never listed. So each partition is listed whole now and then, each at its own time.
+//! An engine removes old tombstones when it lists a suffix, and a suffix that never changes is
+//! never listed. So the sweep lists each partition in full now and then, each at a different time.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -16,8 +16,8 @@ use super::pass::Pass;
 /// How often each partition is hashed anew.
 pub const SWEEPS_PER_RECLAIM_AGE: u32 = 4;
 
-/// Whether the partition's moment, which comes once every `period`, falls in `elapsed`. It follows
-/// from the time of day, so a restart loses nothing.
+/// Each partition is due once every `period`. Returns whether that moment falls in `elapsed`. It
+/// depends only on the clock, so a restart misses no sweep.
 fn is_due(partition: Partition, period: Duration, elapsed: &Range<Timestamp>) -> bool {
     let period = Timestamp::from_unix(period).ticks().max(1);
     let phase = u64::from(partition.0).wrapping_mul(0x9e37_79b9_7f4a_7c15) % period;
@@ -46,13 +46,13 @@ impl Pass<'_> {
     async fn sweep_partition(&self, partition: Partition) -> Result<(), StoreError> {
         let all: Vec<_> = (0..).map_while(Suffix::new).collect();
         for suffixes in all.chunks(SUFFIXES_PER_LISTING) {
-            let holdings = self.engine.list_versions(partition, suffixes.into()).await?;
-            let found: Vec<_> = holdings.iter().map(|holding| holding.hash.suffix()).collect();
+            let objects = self.engine.list_versions(partition, suffixes.into()).await?;
+            let found: Vec<_> = objects.iter().map(|object| object.hash.suffix()).collect();
             if !found.is_empty() {
                 self.engine.invalidate(partition, found).await?;
             }
         }
-        // Hashing now spares the next peer that asks the wait.
+        // Hash it now, so that the next peer that asks need not wait.
         if self.engine.suffix_hashes(partition).await?.0.is_empty() {
             self.engine.remove(partition, Vec::new()).await?;
         }

@@ -4,7 +4,7 @@ use spinetail_protocol::Partition;
 use spinetail_protocol::ssync::{Offer, Stamps, Want};
 use spinetail_store::{Engine, Found, FragmentSelector, ObjectKey, StoreError};
 
-use super::cargo::fragment_wish;
+use super::sync_set::select_fragment;
 
 /// `index` is the fragment that the device is to hold. If that is here but not durable, a durable
 /// offer commits it.
@@ -16,17 +16,17 @@ pub async fn wanted(
     index: Option<u8>,
     offer: Offer,
 ) -> Result<Option<Want>, StoreError> {
-    let place = ObjectKey::new(partition, offer.hash);
+    let key = ObjectKey::new(partition, offer.hash);
     let offered = offer.stamps.data;
-    let mut held = held_stamps(engine, place, index, offer).await?;
+    let mut held = held_stamps(engine, key, index, offer).await?;
     if let Some(index) = index.filter(|_| held.is_none_or(|held| held.data < offered))
-        && let Found::Object(waiting, _) =
-            engine.open(place, &fragment_wish(offered, index)).await?
-        && (waiting.data.timestamp, waiting.data.fragment_index()) == (offered, Some(index))
+        && let Found::Object(not_durable, _) =
+            engine.open(key, &select_fragment(offered, index)).await?
+        && (not_durable.data.timestamp, not_durable.data.fragment_index()) == (offered, Some(index))
     {
         if offer.durable {
-            engine.commit(place, offered, index).await?;
-            held = held_stamps(engine, place, Some(index), offer).await?;
+            engine.commit(key, offered, index).await?;
+            held = held_stamps(engine, key, Some(index), offer).await?;
         } else {
             // Metadata can't be stored for it before it is durable.
             held = Some(offer.stamps);
@@ -37,11 +37,11 @@ pub async fn wanted(
 
 async fn held_stamps(
     engine: &dyn Engine,
-    place: ObjectKey,
+    key: ObjectKey,
     index: Option<u8>,
     offer: Offer,
 ) -> Result<Option<Stamps>, StoreError> {
-    Ok(match engine.open(place, &FragmentSelector { index, preferences: None }).await? {
+    Ok(match engine.open(key, &FragmentSelector { index, preferences: None }).await? {
         Found::Nothing => None,
         // However new the offered metadata is, it went with its data.
         Found::Tombstone(timestamp) if timestamp >= offer.stamps.data => Some(offer.stamps),

@@ -1,50 +1,34 @@
 //! Swift's container sync: sending a container's changes to the proxy of another cluster.
 //!
-//! A pass gives each container a `turn`, which walks its feed as `progress` says. `row` decides what
-//! one row calls for, `remote` signs the requests, and `link` carries them.
-//! `docs/container-sync.md` has what users see.
+//! `container_pass` works through one container's change feed, in the order that `progress` sets.
+//! `row` decides what one row requires, `remote` signs the requests, and `http` sends them.
 
-mod failure;
-mod link;
+mod container_pass;
+mod error;
+mod http;
+mod options;
 mod progress;
 mod remote;
 mod row;
-mod turn;
-
-use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use spinetail_client::{Client, Timeouts};
+use spinetail_client::Client;
 use spinetail_index::{Address, Index, IndexError, SyncSource};
 use spinetail_protocol::header;
 use spinetail_protocol::ini::Ini;
-use spinetail_protocol::sync_to::{Target, Url};
+use spinetail_protocol::sync_to::Target;
 use spinetail_ring::{Ring, RingDevice};
 use spinetail_runtime::{Tally, Workers, clock};
 use tokio::sync::Semaphore;
 
-use self::link::{Link, Network};
+use self::container_pass::{ContainerPass, name};
+use self::http::{HttpClient, Network};
 use self::progress::Share;
-use self::remote::Remote;
-use self::turn::Turn;
+use self::remote::{Remote, SYNC_KEY};
 
-const SYNC_KEY: &str = "X-Container-Sync-Key";
+pub use self::options::ContainerSyncOptions;
+
 const VERSIONS_CONTAINER: &str = "X-Container-Sysmeta-Versions-Container";
-
-/// `[container-sync]`.
-#[derive(Clone, Debug)]
-pub struct ContainerSyncOptions {
-    /// How long one container may go on starting transfers in a pass.
-    pub container_time: Duration,
-    /// Containers at once, on all devices together.
-    pub concurrency: usize,
-    /// Rows of one container at once.
-    pub row_concurrency: usize,
-    pub timeouts: Timeouts,
-    pub allowed_hosts: Vec<String>,
-    /// HTTP proxies, of which each container's turn uses one.
-    pub proxies: Vec<Url>,
-}
 
 /// One pass, which all of a node's devices share.
 pub struct ContainerSync<'a> {
@@ -52,7 +36,7 @@ pub struct ContainerSync<'a> {
     options: &'a ContainerSyncOptions,
     realms: Ini,
     network: Network,
-    turns: Semaphore,
+    container_slots: Semaphore,
 }
 
 impl<'a> ContainerSync<'a> {
@@ -63,8 +47,14 @@ impl<'a> ContainerSync<'a> {
         realms: Ini,
         workers: Workers,
     ) -> Self {
-        let turns = Semaphore::new(options.concurrency.min(Semaphore::MAX_PERMITS));
-        Self { client, options, realms, network: Network::new(options.timeouts, workers), turns }
+        let container_slots = Semaphore::new(options.concurrency.min(Semaphore::MAX_PERMITS));
+        Self {
+            client,
+            options,
+            realms,
+            network: Network::new(options.timeouts, workers),
+            container_slots,
+        }
     }
 
     /// Syncs the containers of the device that `is_this` picks out of the container ring.
@@ -78,33 +68,37 @@ impl<'a> ContainerSync<'a> {
         let mut tally = Tally::default();
         let mut cursor = Some(0);
         while let Some(from) = cursor {
-            let addresses;
-            (addresses, cursor) = index.synced_containers(from, clock::now()).await?;
-            let turns = stream::iter(addresses).map(async |address| {
+            let (addresses, next) = index.synced_containers(from, clock::now()).await?;
+            cursor = next;
+            let passes = stream::iter(addresses).map(async |address| {
                 let Some(share) = Share::of(ring, address, &is_this) else {
                     return Tally::default();
                 };
-                Box::pin(self.visit(index, address, share)).await.unwrap_or_else(Tally::failure)
+                Box::pin(self.sync_container(index, address, share))
+                    .await
+                    .unwrap_or_else(Tally::failure)
             });
-            let tallies: Vec<_> = turns.buffer_unordered(self.options.concurrency).collect().await;
+            let tallies: Vec<_> = passes.buffer_unordered(self.options.concurrency).collect().await;
             tally += tallies.into_iter().sum();
         }
         Ok(tally)
     }
 
-    async fn visit(
+    async fn sync_container(
         &self,
         index: &Index,
         address: Address,
         share: Share,
     ) -> Result<Tally, IndexError> {
-        let _turn = self.turns.acquire().await;
+        let _slot = self.container_slots.acquire().await;
         let Some(source) = index.sync_source(address, clock::now()).await? else {
             return Ok(Tally::default());
         };
         match self.remote(&source) {
             Ok(Some(remote)) => {
-                Turn::new(&self.client, self.options, index, source, share, remote).run().await
+                ContainerPass::new(&self.client, self.options, index, source, share, remote)
+                    .run()
+                    .await
             }
             Ok(None) => Ok(Tally::default()),
             Err(why) => Ok(Tally::failure(format_args!(
@@ -128,12 +122,8 @@ impl<'a> ContainerSync<'a> {
         }
         let target = Target::parse(target, &self.options.allowed_hosts, &self.realms)?;
         Ok(target.map(|Target { url, realm }| {
-            let link = Link::new(&self.network, url, fastrand::choice(&self.options.proxies));
-            Remote::new(link, realm, key.into())
+            let http = HttpClient::new(&self.network, url, fastrand::choice(&self.options.proxies));
+            Remote::new(http, realm, key.into())
         }))
     }
-}
-
-fn name(source: &SyncSource) -> String {
-    format!("{}/{}", source.account, source.container)
 }

@@ -9,37 +9,39 @@ use spinetail_protocol::path::quote;
 use spinetail_protocol::sync_to::{Realm, Url};
 use spinetail_protocol::{Headers, Status, Timestamp, header};
 
-use super::SYNC_KEY;
-use super::failure::Failure;
-use super::link::Link;
+use super::error::SyncError;
+use super::http::HttpClient;
 
+pub(super) const SYNC_KEY: &str = "X-Container-Sync-Key";
 const SYNC_AUTH: &str = "X-Container-Sync-Auth";
 /// Asks about a symlink or a manifest itself, and not about what it points to.
-const ITSELF: &str = "?symlink=get&multipart-manifest=get";
-/// Up to this size, a body that is known to be lacking goes out with its request.
+const NO_FOLLOW_QUERY: &str = "?symlink=get&multipart-manifest=get";
+/// A body up to this size is sent with its request, without `Expect: 100-continue`, if a HEAD has
+/// shown that the destination lacks it.
 const SMALL_BODY_BYTES: u64 = 64 << 10;
 
 pub(super) struct Remote<'a> {
-    link: Link<'a>,
+    http: HttpClient<'a>,
     realm: Option<Realm>,
     container_key: String,
-    /// The place among the realm's keys of the one that was accepted last.
+    /// The position, among the realm's keys, of the one that was accepted last.
     good_key: Cell<usize>,
-    /// A container's key alone allows writes, and most proxies take it for no reads.
+    /// Set if the destination refuses a HEAD. Without a realm, most proxies accept the sync key
+    /// only for writes.
     is_write_only: Cell<bool>,
 }
 
 impl<'a> Remote<'a> {
-    pub(super) fn new(link: Link<'a>, realm: Option<Realm>, container_key: String) -> Self {
-        Self { link, realm, container_key, good_key: Cell::new(0), is_write_only: Cell::new(false) }
+    pub(super) fn new(http: HttpClient<'a>, realm: Option<Realm>, container_key: String) -> Self {
+        Self { http, realm, container_key, good_key: Cell::new(0), is_write_only: Cell::new(false) }
     }
 
     pub(super) fn url(&self) -> &Url {
-        self.link.url()
+        self.http.url()
     }
 
     /// Whether it is known to have the version of that time, or a later one.
-    pub(super) async fn has(&self, object: &str, time: Timestamp) -> Result<bool, Failure> {
+    pub(super) async fn has(&self, object: &str, time: Timestamp) -> Result<bool, SyncError> {
         if self.is_write_only.get() {
             return Ok(false);
         }
@@ -53,40 +55,41 @@ impl<'a> Remote<'a> {
             _ if status.is_success() => {
                 Ok(headers.parsed(header::TIMESTAMP) >= Some(time.normal()))
             }
-            _ => Err(Failure::Refused(status)),
+            _ => Err(SyncError::Refused(status)),
         }
     }
 
     /// Returns whether that removed anything.
-    pub(super) async fn delete(&self, object: &str, time: Timestamp) -> Result<bool, Failure> {
+    pub(super) async fn delete(&self, object: &str, time: Timestamp) -> Result<bool, SyncError> {
         match self.ask(Method::Delete, object, time).await?.status {
             Status::NOT_FOUND | Status::CONFLICT => Ok(false),
             status if status.is_success() => Ok(true),
-            status => Err(Failure::Refused(status)),
+            status => Err(SyncError::Refused(status)),
         }
     }
 
-    /// Returns whether it was news. As in Swift, the copy bears the time of the last POST.
+    /// Returns false if the destination had this version already. As in Swift, the copy gets the
+    /// timestamp of the last POST.
     pub(super) async fn put(
         &self,
         object: &str,
         headers: Headers,
         body: Download,
-    ) -> Result<bool, Failure> {
+    ) -> Result<bool, SyncError> {
         let time = body.info().meta_timestamp;
         let mut head = self.request(Method::Put, object, time, self.good_key.get());
         head.headers.extend(headers.iter());
         head.headers.set_display(header::CONTENT_LENGTH, body.info().length);
         let is_large = body.info().length > SMALL_BODY_BYTES;
         let reply = if is_large || self.is_write_only.get() {
-            self.link.offer(head, body).await?
+            self.http.send_streamed(head, body).await?
         } else {
-            self.link.send(head, body.bytes().await?).await?
+            self.http.send(head, body.bytes().await?).await?
         };
         match reply.status {
             Status::ACCEPTED => Ok(false),
             status if status.is_success() => Ok(true),
-            status => Err(Failure::Refused(status)),
+            status => Err(SyncError::Refused(status)),
         }
     }
 
@@ -96,17 +99,17 @@ impl<'a> Remote<'a> {
         method: Method,
         object: &str,
         time: Timestamp,
-    ) -> Result<ResponseHead, Failure> {
+    ) -> Result<ResponseHead, SyncError> {
         let keys = self.realm.as_ref().map_or(1, |realm| realm.keys.len());
         let first = self.good_key.get();
         for key in (first..first + keys).map(|key| key % keys) {
-            let reply = self.link.ask(self.request(method, object, time, key)).await?;
+            let reply = self.http.ask(self.request(method, object, time, key)).await?;
             if reply.status != Status::UNAUTHORIZED || self.realm.is_none() {
                 self.good_key.set(key);
                 return Ok(reply);
             }
         }
-        Err(Failure::Refused(Status::UNAUTHORIZED))
+        Err(SyncError::Refused(Status::UNAUTHORIZED))
     }
 
     fn request(&self, method: Method, object: &str, time: Timestamp, key: usize) -> RequestHead {
@@ -122,7 +125,11 @@ impl<'a> Remote<'a> {
                 headers.set(SYNC_AUTH, format!("{name} {nonce} {}", signature(&keys[key], signed)));
             }
         }
-        RequestHead::new(method, path + if method == Method::Head { ITSELF } else { "" }, headers)
+        RequestHead::new(
+            method,
+            path + if method == Method::Head { NO_FOLLOW_QUERY } else { "" },
+            headers,
+        )
     }
 }
 

@@ -6,12 +6,12 @@ use spinetail_protocol::content_type::split_swift_bytes;
 use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Timestamp, header};
 use spinetail_runtime::clock;
 
-use super::failure::Failure;
+use super::error::SyncError;
 use super::remote::Remote;
 
 const VERSIONS_SYMLINK: &str = "X-Object-Sysmeta-Versions-Symlink";
 const ENCRYPTION: [&str; 2] = ["X-Object-Sysmeta-Crypto-", "X-Object-Transient-Sysmeta-Crypto-"];
-/// For the cluster that stores them alone.
+/// These headers mean something only in the cluster that stores them.
 const PRIVATE: [&str; 2] = ["X-Object-Sysmeta-", "X-Object-Transient-Sysmeta-"];
 const STORED_SYMLINK: &str = "X-Object-Sysmeta-Symlink-";
 
@@ -25,15 +25,16 @@ enum Local {
 pub(super) async fn sync_row(
     client: &Client,
     remote: &Remote<'_>,
-    (name, policy): (&ObjectName, PolicyIndex),
+    name: &ObjectName,
+    policy: PolicyIndex,
     row: &ObjectRow,
-) -> Result<bool, Failure> {
+) -> Result<bool, SyncError> {
     if row.is_deleted {
         return remote.delete(name.object(), row.data_at).await;
     } else if remote.has(name.object(), row.meta_at).await? {
         return Ok(false);
     }
-    match read(client, (name, policy), row).await? {
+    match read(client, name, policy, row).await? {
         // An expiry leaves no row of its own, and the destination may hold an older version.
         Local::Gone(time) => remote.delete(name.object(), time).await,
         Local::Live(download) => match upload_headers(download.info())? {
@@ -46,9 +47,10 @@ pub(super) async fn sync_row(
 /// The listed version or a later one. Every server is asked only if a majority does not have it.
 async fn read(
     client: &Client,
-    (name, policy): (&ObjectName, PolicyIndex),
+    name: &ObjectName,
+    policy: PolicyIndex,
     row: &ObjectRow,
-) -> Result<Local, Failure> {
+) -> Result<Local, SyncError> {
     let get = async |freshness| {
         let object = client.clone().with_freshness(freshness).object(name.clone(), policy);
         Box::pin(object.get(Extent::Whole)).await
@@ -60,9 +62,9 @@ async fn read(
     }
     match found {
         Ok(download) if is_current(download.info(), row) => Ok(Local::Live(download.into())),
-        Ok(_) => Err(Failure::Stale),
+        Ok(_) => Err(SyncError::Stale),
         Err(Error::NotFound { deleted, .. }) => {
-            gone_at(row, deleted, clock::now()).map(Local::Gone).ok_or(Failure::Stale)
+            gone_at(row, deleted, clock::now()).map(Local::Gone).ok_or(SyncError::Stale)
         }
         Err(error) => Err(error.into()),
     }
@@ -72,8 +74,9 @@ fn is_current(info: &ObjectInfo, row: &ObjectRow) -> bool {
     info.data_timestamp >= row.data_at.normal() && info.meta_timestamp >= row.meta_at.normal()
 }
 
-/// The time for the tombstone of a listed object that no server has, if its absence is explained.
-/// It is not the deadline, which would also beat a POST that lifted it and is still on its way.
+/// The timestamp for the tombstone of a listed object that no server has. `None` unless a later
+/// deletion or a passed deadline explains its absence. The deadline itself is not used, since that
+/// tombstone would also beat a POST which lifted the deadline and has not arrived yet.
 fn gone_at(row: &ObjectRow, deleted: Option<Timestamp>, now: Timestamp) -> Option<Timestamp> {
     let has_expired = matches!(row.expiry, Expiry::At(deadline) if deadline.has_passed(now));
     deleted.filter(|&time| time >= row.meta_at).or(has_expired.then_some(row.meta_at))
@@ -81,7 +84,7 @@ fn gone_at(row: &ObjectRow, deleted: Option<Timestamp>, now: Timestamp) -> Optio
 
 /// What a proxy needs to store the object as it is here: a manifest as a manifest, and a symlink
 /// as a symlink. `None` for a link to a version, which means nothing elsewhere.
-fn upload_headers(info: &ObjectInfo) -> Result<Option<Headers>, Failure> {
+fn upload_headers(info: &ObjectInfo) -> Result<Option<Headers>, SyncError> {
     let is_under = |name: &[u8], prefixes: [&str; 2]| {
         prefixes.into_iter().any(|prefix| header::is_under(name, prefix))
     };
@@ -91,7 +94,7 @@ fn upload_headers(info: &ObjectInfo) -> Result<Option<Headers>, Failure> {
     let mut headers = Headers::new();
     for (name, value) in info.metadata.iter() {
         if is_under(name, ENCRYPTION) {
-            return Err(Failure::Encrypted);
+            return Err(SyncError::Encrypted);
         } else if let Some(rest) = header::strip_prefix(name, STORED_SYMLINK) {
             headers.set([b"X-Symlink-", rest].concat(), value);
         } else if !is_under(name, PRIVATE) {

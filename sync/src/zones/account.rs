@@ -4,12 +4,17 @@ use spinetail_client::internal::{ListingName, Replicas};
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::call::{Call, History, Verdict};
 
-use super::view::View;
-use super::{PeerZone, Setback};
+use super::error::ZoneError;
+use super::merged_state::MergedState;
+use super::peer_zone::PeerZone;
 
-/// What to merge, given the peer's last logged Delete. A deletion that was not logged takes nothing
-/// that this zone has.
-fn history_to_merge(remote: &View, local: &View, logged: Timestamp) -> Option<History> {
+/// The history to merge into this zone. `logged` is the time of the peer's last logged Delete. A
+/// deletion that was not logged never deletes an account that this zone has.
+fn history_to_merge(
+    remote: &MergedState,
+    local: &MergedState,
+    logged: Timestamp,
+) -> Option<History> {
     let mut history = remote.history.clone();
     if !remote.exists() {
         history = History { metadata: Default::default(), ..local.history.clone() };
@@ -28,13 +33,13 @@ impl PeerZone<'_> {
     pub(super) async fn sync_account(
         &self,
         name: &ListingName,
-        remote: &View,
+        remote: &MergedState,
         logged: Timestamp,
-    ) -> Result<View, Setback> {
+    ) -> Result<MergedState, ZoneError> {
         let replicas = Replicas::of(self.local, name)?;
-        let local = View::of(&replicas).await?;
+        let local = MergedState::of(&replicas).await?;
         match history_to_merge(remote, &local, logged) {
-            Some(history) => Ok(View::after(&replicas, &Call::Merge(history.into())).await?),
+            Some(history) => Ok(MergedState::after(&replicas, &Call::Merge(history.into())).await?),
             None => Ok(local),
         }
     }
@@ -43,17 +48,17 @@ impl PeerZone<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::zones::view::tests::state;
+    use crate::zones::merged_state::tests::state;
 
     #[test]
     fn only_a_logged_delete_deletes_an_account_that_is_here() {
-        let deleted_at = |remote: &View, local: &View, logged| {
+        let deleted_at = |remote: &MergedState, local: &MergedState, logged| {
             history_to_merge(remote, local, Timestamp::from_secs(logged))
                 .map(|it| it.deleted_at.secs())
         };
-        let deleted = View::new([state([0, 1, 2], 0)]);
-        let live = View::new([state([0, 1, 0], 0)]);
-        let none = View::default();
+        let deleted = MergedState::new([state([0, 1, 2], 0)]);
+        let live = MergedState::new([state([0, 1, 0], 0)]);
+        let none = MergedState::default();
         assert_eq!(deleted_at(&deleted, &live, 0), Some(0));
         assert_eq!(deleted_at(&deleted, &live, 2), Some(2));
         assert_eq!(deleted_at(&deleted, &none, 0), Some(2));

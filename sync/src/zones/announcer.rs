@@ -1,4 +1,4 @@
-//! Logs, for every peer, the listings of one device that have changed.
+//! Writes the changes of one device's listings to the zone log of every peer.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use spinetail_protocol::call::State;
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::{Tally, clock};
 
-use super::deletion::{self, Outcome};
+use super::deletion::{self, DeleteOutcome};
 use super::log::{Event, log_for};
 
 const CONCURRENT_NAMES: usize = 16;
@@ -26,12 +26,10 @@ pub struct Announcer<'a> {
     pub is_handoff: &'a dyn Fn(Address) -> bool,
 }
 
-/// A retirement from before `cutoff` has been logged long ago, and any Write tells of it too.
-fn events(
-    tier: Tier,
-    State { id, history, is_deleted, .. }: &State,
-    cutoff: Timestamp,
-) -> Vec<Event> {
+/// The events to log for a listing. A retirement before `cutoff` is left out: it was logged long
+/// ago, and a peer that applies any Write learns of it too.
+fn events(tier: Tier, state: &State, cutoff: Timestamp) -> Vec<Event> {
+    let State { id, history, is_deleted, .. } = state;
     let deleted_at = match tier {
         Tier::Account => {
             Some(history.deleted_at).filter(|_| *is_deleted && history.witnessed_deletion())
@@ -41,14 +39,14 @@ fn events(
     deleted_at.map(Event::Delete).into_iter().chain([Event::Write(id.clone())]).collect()
 }
 
-fn name(news: &ListingChange) -> ListingName {
-    ListingName::new(&news.account, &news.container)
+fn name(change: &ListingChange) -> ListingName {
+    ListingName::new(&change.account, &change.container)
 }
 
 impl Announcer<'_> {
     /// Counts listings.
     pub async fn run(&self, index: &Index) -> Result<Tally, IndexError> {
-        // A new peer's full sync is nothing but an entry for every name.
+        // A new peer gets its full sync through an entry for every name.
         index.announce_all_to(self.tier, self.peers.join(","), clock::now()).await?;
         let mut tally = Tally::default();
         let mut after = 0;
@@ -57,26 +55,29 @@ impl Announcer<'_> {
             let mut page = index.news(after, clock::now()).await?;
             let Some(last) = page.last() else { return Ok(tally) };
             after = last.cursor;
-            page.retain(|news| !(self.is_handoff)(news.address));
+            page.retain(|change| !(self.is_handoff)(change.address));
             let (mut finished, page): (Vec<_>, Vec<_>) =
-                page.into_iter().partition(|news| news.account.starts_with(hidden_prefix));
-            let settling = stream::iter(page).map(|news| self.settle_deletion(index, news));
-            let settled: Vec<_> = settling.buffer_unordered(CONCURRENT_NAMES).collect().await;
-            let notes: Vec<_> = settled.iter().flat_map(|(news, _)| self.notes(news)).collect();
+                page.into_iter().partition(|change| change.account.starts_with(hidden_prefix));
+            let resolving = stream::iter(page).map(|change| self.resolve_deletion(index, change));
+            let resolved: Vec<_> = resolving.buffer_unordered(CONCURRENT_NAMES).collect().await;
+            let notes: Vec<_> =
+                resolved.iter().flat_map(|(change, _)| self.notes(change)).collect();
             let mut failures = BTreeMap::new();
             for peer in self.peers {
                 failures.extend(log_for(self.client, peer).add(&notes).await);
             }
-            for (news, is_settled) in settled {
-                match failures.get(&name(&news)).map_or(is_settled, |why| Err(why.clone())) {
+            for (change, is_resolved) in resolved {
+                match failures.get(&name(&change)).map_or(is_resolved, |why| Err(why.clone())) {
                     Ok(true) => {
                         tally += Tally::DONE;
-                        finished.push(news);
+                        finished.push(change);
                     }
                     Ok(false) => {}
                     Err(why) => {
-                        tally +=
-                            Tally::failure(format_args!("{} is not logged yet: {why}", name(&news)))
+                        tally += Tally::failure(format_args!(
+                            "{} is not logged yet: {why}",
+                            name(&change)
+                        ))
                     }
                 }
             }
@@ -84,29 +85,32 @@ impl Announcer<'_> {
         }
     }
 
-    fn notes(&self, news: &ListingChange) -> Vec<Note> {
-        let events = events(self.tier, &news.state, news.at.minus(self.reclaim_age));
-        events.iter().map(|event| event.note(&name(news), news.at)).collect()
+    fn notes(&self, change: &ListingChange) -> Vec<Note> {
+        let events = events(self.tier, &change.state, change.at.minus(self.reclaim_age));
+        events.iter().map(|event| event.note(&name(change), change.at)).collect()
     }
 
-    /// Returns the news as they then are, and whether no DELETE is left open.
-    async fn settle_deletion(
+    /// Resolves a container's DELETE, if it has an unresolved one. Returns the change with its new
+    /// state, and whether nothing is left unresolved.
+    async fn resolve_deletion(
         &self,
         index: &Index,
-        mut news: ListingChange,
+        mut change: ListingChange,
     ) -> (ListingChange, Result<bool, String>) {
-        if self.tier == Tier::Account || !deletion::is_open(&news.state.history) {
-            return (news, Ok(true));
+        if self.tier == Tier::Account || !deletion::is_unresolved(&change.state.history) {
+            return (change, Ok(true));
         }
-        let outcome = deletion::settle(self.client, &name(&news), false).await;
-        if let Ok(Outcome::Confirmed) = outcome
-            && let Ok(state) = index.state(news.address, clock::now()).await
+        let outcome = deletion::resolve(self.client, &name(&change), false).await;
+        if let Ok(DeleteOutcome::Confirmed) = outcome
+            && let Ok(state) = index.state(change.address, clock::now()).await
         {
-            news.state = state;
+            change.state = state;
         }
         (
-            news,
-            outcome.map(|outcome| outcome != Outcome::Undecided).map_err(|error| error.to_string()),
+            change,
+            outcome
+                .map(|outcome| outcome != DeleteOutcome::Undecided)
+                .map_err(|error| error.to_string()),
         )
     }
 }
@@ -116,7 +120,7 @@ mod tests {
     use spinetail_protocol::call::Verdict;
 
     use super::*;
-    use crate::zones::view::tests::state;
+    use crate::zones::merged_state::tests::state;
 
     #[test]
     fn a_delete_is_logged_for_a_retirement_and_for_an_accounts_witnessed_deletion() {

@@ -6,20 +6,21 @@ use spinetail_protocol::call::{Call, History};
 use spinetail_protocol::{PolicyIndex, Timestamp};
 use spinetail_runtime::clock;
 
-use super::deletion::{self, Outcome};
+use super::deletion::{self, DeleteOutcome};
+use super::error::ZoneError;
 use super::log::{Event, log_for};
-use super::view::View;
-use super::{PeerZone, Setback};
+use super::merged_state::MergedState;
+use super::peer_zone::PeerZone;
 
 impl PeerZone<'_> {
     /// Zones know a policy by its name.
-    pub(super) fn local_policy(&self, remote: PolicyIndex) -> Result<PolicyIndex, Setback> {
+    pub(super) fn local_policy(&self, remote: PolicyIndex) -> Result<PolicyIndex, ZoneError> {
         let remote = self.remote.rings().conf().policies.get(remote);
         let name = &remote
-            .ok_or(Setback::Waiting("the copy of the peer's swift.conf lacks its policy"))?
+            .ok_or(ZoneError::Waiting("the copy of the peer's swift.conf lacks its policy"))?
             .name;
         let local = self.local.rings().conf().policies.by_name(name);
-        local.map(|policy| policy.index).ok_or_else(|| Setback::NoPolicy(name.clone()))
+        local.map(|policy| policy.index).ok_or_else(|| ZoneError::NoPolicy(name.clone()))
     }
 
     /// Returns this zone's container if both zones then have the same instance in use, so that
@@ -27,44 +28,47 @@ impl PeerZone<'_> {
     pub(super) async fn sync_container(
         &self,
         name: &ListingName,
-        remote: &View,
+        remote: &MergedState,
         logged: Timestamp,
-    ) -> Result<Option<View>, Setback> {
+    ) -> Result<Option<MergedState>, ZoneError> {
         let replicas = Replicas::of(self.local, name)?;
-        let mut local = View::of(&replicas).await?;
+        let mut local = MergedState::of(&replicas).await?;
         let instance = remote.history.instance.max(logged);
         let known_instance = local.history.instance;
-        // A peer that has missed a retirement announces whatever survives it later.
+        // If the peer has missed a retirement, skip its state. It will announce the container again
+        // once it has caught up.
         let is_current = remote.history.has_successor()
             && remote.history.instance >= instance.max(known_instance);
         if is_current
             && remote.is_live_container()
-            && (local.exists() || self.admit_to_account(name).await?)
+            && (local.exists() || self.ensure_account(name).await?)
         {
             local = self.merge(name, &replicas, remote, local).await?;
         }
-        // After the merge, so that a successor's uploads are never without one.
+        // This comes after the merge, so that a successor exists to take the uploads that are later
+        // than the retirement.
         if instance > known_instance || !logged.is_zero() {
             let retired = RetiredInstance { name: name.clone(), at: instance };
             retire(self.local, &retired, self.local.rings().conf().policies.default_policy().index)
                 .await?;
-            local = View::of(&replicas).await?;
+            local = MergedState::of(&replicas).await?;
         }
-        if is_current && remote.is_live_container() && deletion::is_open(&local.history) {
-            if deletion::settle(self.local, name, true).await? == Outcome::Undecided {
-                return Err(Setback::Waiting("its replicas here do not agree yet on its DELETE"));
+        if is_current && remote.is_live_container() && deletion::is_unresolved(&local.history) {
+            if deletion::resolve(self.local, name, true).await? == DeleteOutcome::Undecided {
+                return Err(ZoneError::Waiting("its replicas here do not agree yet on its DELETE"));
             }
-            local = View::of(&replicas).await?;
+            local = MergedState::of(&replicas).await?;
         }
         Ok(Some(local).filter(|local| {
             is_current && local.is_live_container() && local.history.instance == instance
         }))
     }
 
-    /// Makes sure of the account. False if that is being reaped, so that nothing need be copied.
-    async fn admit_to_account(&self, name: &ListingName) -> Result<bool, Setback> {
+    /// Syncs the container's account first. Returns false if that is being reaped, in which case
+    /// nothing need be copied.
+    async fn ensure_account(&self, name: &ListingName) -> Result<bool, ZoneError> {
         let name = name.of_account();
-        let remote = View::of(&Replicas::of(self.remote, &name)?).await?;
+        let remote = MergedState::of(&Replicas::of(self.remote, &name)?).await?;
         Ok(!self.sync_account(&name, &remote, Timestamp::ZERO).await?.history.reaping_has_begun())
     }
 
@@ -72,15 +76,15 @@ impl PeerZone<'_> {
         &self,
         name: &ListingName,
         replicas: &Replicas,
-        remote: &View,
-        local: View,
-    ) -> Result<View, Setback> {
+        remote: &MergedState,
+        local: MergedState,
+    ) -> Result<MergedState, ZoneError> {
         let mut history =
             History { policy: self.local_policy(remote.history.policy)?, ..remote.history.clone() };
-        if deletion::is_open(&history) {
+        if deletion::is_unresolved(&history) {
             history.deleted_at = history.instance;
         }
-        let merged = View::after(replicas, &Call::Merge(history.into())).await?;
+        let merged = MergedState::after(replicas, &Call::Merge(history.into())).await?;
         if is_superseded(&local, &merged) {
             tracing::info!(
                 "{name} was also made in zone {}; that instance stands, and takes over the objects",
@@ -96,26 +100,26 @@ impl PeerZone<'_> {
 }
 
 /// Whether a container that was made here has given way to one that was made elsewhere.
-fn is_superseded(before: &View, after: &View) -> bool {
+fn is_superseded(before: &MergedState, after: &MergedState) -> bool {
     let old = &before.history;
     let new = &after.history;
-    let is_first_meeting = !before.states.iter().any(super::feed::has_followed_any);
+    let is_first_sync = !before.states.iter().any(super::feed::has_followed_any);
     before.is_live_container()
         && old.instance == new.instance
-        && (old.policy != new.policy || (is_first_meeting && new.created_at < old.created_at))
+        && (old.policy != new.policy || (is_first_sync && new.created_at < old.created_at))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::zones::view::tests::state;
+    use crate::zones::merged_state::tests::state;
 
     #[test]
     fn the_younger_of_two_containers_is_superseded_and_a_retired_one_is_not() {
-        let view = |times| View::new([state(times, 1)]);
-        assert!(is_superseded(&view([0, 5, 0]), &view([0, 3, 0])));
-        assert!(!is_superseded(&view([0, 3, 0]), &view([0, 3, 0])));
-        assert!(!is_superseded(&view([0, 5, 0]), &view([2, 3, 2])));
-        assert!(!is_superseded(&View::default(), &view([0, 3, 0])));
+        let merged = |times| MergedState::new([state(times, 1)]);
+        assert!(is_superseded(&merged([0, 5, 0]), &merged([0, 3, 0])));
+        assert!(!is_superseded(&merged([0, 3, 0]), &merged([0, 3, 0])));
+        assert!(!is_superseded(&merged([0, 5, 0]), &merged([2, 3, 2])));
+        assert!(!is_superseded(&MergedState::default(), &merged([0, 3, 0])));
     }
 }

@@ -1,71 +1,76 @@
-//! What a client's DELETE of a container comes to, in a cluster with zones.
+//! Decides whether a client's DELETE of a container stands, in a cluster with zones.
 //!
-//! A lagging replica may find a full container empty, so only all primaries together can say.
+//! A lagging replica may find a full container empty, so it takes all primaries to decide.
 
 use spinetail_client::internal::{ListingName, Replicas, RetiredInstance, retire};
 use spinetail_client::{Client, Error};
 use spinetail_protocol::call::{Call, History, State, Verdict};
 
-use super::view::View;
+use super::merged_state::MergedState;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Outcome {
+pub(super) enum DeleteOutcome {
     /// The container has been made again, or retired.
-    Overtaken,
+    Superseded,
     /// Every primary has it deleted and empty.
     Confirmed,
     /// The client saw it fail, or an upload has revived the container.
-    Void,
+    Failed,
     /// It dates from before the cluster had zones.
-    Unwitnessed,
-    /// Replication has yet to show.
+    BeforeZones,
+    /// The replicas differ, so replication must run first.
     Undecided,
 }
 
-pub(super) fn is_open(history: &History) -> bool {
+/// Whether there is a DELETE that neither a PUT nor a retirement has followed.
+pub(super) fn is_unresolved(history: &History) -> bool {
     history.deleted_at > history.put_at && history.deleted_at > history.instance
 }
 
-fn judge(view: &View, primaries: usize) -> Outcome {
-    let deleted_at = view.history.deleted_at;
+fn judge(merged: &MergedState, primaries: usize) -> DeleteOutcome {
+    let deleted_at = merged.history.deleted_at;
     let count =
-        |verdict| view.states.iter().filter(|it| it.history.verdict == Some(verdict)).count();
+        |verdict| merged.states.iter().filter(|it| it.history.verdict == Some(verdict)).count();
     let taken = count(Verdict::Taken(deleted_at));
     let refused = count(Verdict::Refused(deleted_at));
     let confirms = |state: &State| state.is_deleted && state.history.deleted_at == deleted_at;
-    if !is_open(&view.history) {
-        Outcome::Overtaken
-    } else if (refused > 0 && 2 * taken <= primaries) || view.states.iter().all(|it| it.rows > 0) {
-        Outcome::Void
-    } else if !view.states.iter().all(confirms) {
-        Outcome::Undecided
+    if !is_unresolved(&merged.history) {
+        DeleteOutcome::Superseded
+    } else if (refused > 0 && 2 * taken <= primaries) || merged.states.iter().all(|it| it.rows > 0)
+    {
+        DeleteOutcome::Failed
+    } else if !merged.states.iter().all(confirms) {
+        DeleteOutcome::Undecided
     } else if taken == 0 {
-        Outcome::Unwitnessed
+        DeleteOutcome::BeforeZones
     } else if 2 * taken < primaries {
-        Outcome::Void
+        DeleteOutcome::Failed
     } else {
-        Outcome::Confirmed
+        DeleteOutcome::Confirmed
     }
 }
 
-/// Retires the container if its DELETE is confirmed, and undoes one that is void.
-/// `is_live_elsewhere` undoes an unwitnessed one too: another zone's data is not for it to take.
-pub(super) async fn settle(
+/// Retires the container if its DELETE is confirmed, and undoes a DELETE that has failed. With
+/// `is_live_elsewhere` it also undoes one from before the cluster had zones, which must not delete
+/// another zone's data.
+pub(super) async fn resolve(
     client: &Client,
     name: &ListingName,
     is_live_elsewhere: bool,
-) -> Result<Outcome, Error> {
+) -> Result<DeleteOutcome, Error> {
     let replicas = Replicas::of(client, name)?;
-    let view = View::new(replicas.states().await.all()?.into_iter().flatten());
-    let outcome = judge(&view, replicas.primaries().len());
-    let History { deleted_at, policy, .. } = &view.history;
-    if outcome == Outcome::Confirmed {
+    let merged = MergedState::new(replicas.states().await.all()?.into_iter().flatten());
+    let outcome = judge(&merged, replicas.primaries().len());
+    let History { deleted_at, policy, .. } = &merged.history;
+    if outcome == DeleteOutcome::Confirmed {
         retire(client, &RetiredInstance::after_delete(name.clone(), *deleted_at), *policy).await?;
-    } else if outcome == Outcome::Void || (outcome == Outcome::Unwitnessed && is_live_elsewhere) {
+    } else if outcome == DeleteOutcome::Failed
+        || (outcome == DeleteOutcome::BeforeZones && is_live_elsewhere)
+    {
         // Otherwise the container would vanish whenever it next becomes empty.
-        View::after(
+        MergedState::after(
             &replicas,
-            &Call::Merge(History { put_at: *deleted_at, ..view.history }.into()),
+            &Call::Merge(History { put_at: *deleted_at, ..merged.history }.into()),
         )
         .await?;
     }
@@ -77,10 +82,10 @@ mod tests {
     use spinetail_protocol::Timestamp;
 
     use super::*;
-    use crate::zones::view::tests::state;
+    use crate::zones::merged_state::tests::state;
 
     /// A replica took the DELETE, refused it, heard of it or missed it. A capital has rows.
-    fn outcome(replicas: &str) -> Outcome {
+    fn outcome(replicas: &str) -> DeleteOutcome {
         let replica = |letter: char| {
             let kind = letter.to_ascii_lowercase();
             let at = Timestamp::from_secs(2);
@@ -92,25 +97,25 @@ mod tests {
                 .map(|it| it.1);
             state
         };
-        judge(&View::new(replicas.chars().map(replica)), 3)
+        judge(&MergedState::new(replicas.chars().map(replica)), 3)
     }
 
     #[test]
     fn only_a_delete_that_all_confirm_and_the_client_did_not_see_refused_takes_data() {
         for (replicas, expected) in [
-            ("ttt", Outcome::Confirmed),
-            ("tth", Outcome::Confirmed),
-            ("ttr", Outcome::Confirmed),
-            ("ttm", Outcome::Undecided),
-            ("ttR", Outcome::Undecided),
-            ("tRR", Outcome::Void),
-            ("trr", Outcome::Void),
-            ("trh", Outcome::Void),
-            ("thh", Outcome::Void),
-            ("t", Outcome::Void),
-            ("TTT", Outcome::Void),
-            ("hhh", Outcome::Unwitnessed),
-            ("mmm", Outcome::Overtaken),
+            ("ttt", DeleteOutcome::Confirmed),
+            ("tth", DeleteOutcome::Confirmed),
+            ("ttr", DeleteOutcome::Confirmed),
+            ("ttm", DeleteOutcome::Undecided),
+            ("ttR", DeleteOutcome::Undecided),
+            ("tRR", DeleteOutcome::Failed),
+            ("trr", DeleteOutcome::Failed),
+            ("trh", DeleteOutcome::Failed),
+            ("thh", DeleteOutcome::Failed),
+            ("t", DeleteOutcome::Failed),
+            ("TTT", DeleteOutcome::Failed),
+            ("hhh", DeleteOutcome::BeforeZones),
+            ("mmm", DeleteOutcome::Superseded),
         ] {
             assert_eq!(outcome(replicas), expected, "{replicas}");
         }

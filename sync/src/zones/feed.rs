@@ -8,13 +8,14 @@ use spinetail_client::internal::{ListingName, Replicas};
 use spinetail_protocol::call::{Call, Change, Row, State};
 use spinetail_runtime::Tally;
 
-use super::object::is_news;
-use super::view::View;
-use super::{PeerZone, Setback};
+use super::error::ZoneError;
+use super::merged_state::MergedState;
+use super::object::is_newer;
+use super::peer_zone::PeerZone;
 
 const FEED_PREFIX: &str = "zone/";
-/// Then other containers get their turn.
-const PAGES_PER_TURN: usize = 20;
+/// After this many pages with changes, other containers go first.
+const MAX_PAGES_PER_CALL: usize = 20;
 
 pub(super) fn has_followed_any(state: &State) -> bool {
     state.feeds.keys().any(|feed| feed.starts_with(FEED_PREFIX))
@@ -27,16 +28,18 @@ pub(super) enum Progress {
 }
 
 pub(super) struct Feed<'a> {
-    pub link: &'a PeerZone<'a>,
+    pub zone: &'a PeerZone<'a>,
     pub name: &'a ListingName,
-    pub local: &'a View,
-    /// The peer's replica, and its place among the primaries.
-    pub source: (&'a State, usize),
+    pub local: &'a MergedState,
+    /// The state of the peer's replica.
+    pub source: &'a State,
+    /// That replica's position among the peer's primaries.
+    pub primary: usize,
 }
 
 impl Feed<'_> {
     fn key(&self) -> String {
-        format!("{FEED_PREFIX}{}/{}", self.link.peer, self.source.0.id)
+        format!("{FEED_PREFIX}{}/{}", self.zone.peer, self.source.id)
     }
 
     pub(super) fn cursor(&self) -> u64 {
@@ -44,52 +47,55 @@ impl Feed<'_> {
     }
 
     /// Empty at the end, or if the replica has been retired or replaced.
-    pub(super) async fn page(&self, after: u64) -> Result<Vec<Change>, Setback> {
-        let (state, primary) = self.source;
+    pub(super) async fn page(&self, after: u64) -> Result<Vec<Change>, ZoneError> {
+        let state = self.source;
         if after >= state.last_sequence {
             return Ok(Vec::new());
         }
         let call = Call::Feed { id: state.id.clone(), after };
         let page: Option<_> =
-            Replicas::of(self.link.remote, self.name)?.call_one(primary, &call).await?;
+            Replicas::of(self.zone.remote, self.name)?.call_one(self.primary, &call).await?;
         Ok(page.unwrap_or_default())
     }
 
     /// Copies what the replica had when its state was read, and counts the objects in `tally`.
     /// One that fails holds the cursor back, but not the objects after it.
-    pub(super) async fn follow(&self, tally: &mut Tally) -> Result<Progress, Setback> {
-        let replicas = Replicas::of(self.link.local, self.name)?;
+    pub(super) async fn follow(&self, tally: &mut Tally) -> Result<Progress, ZoneError> {
+        let replicas = Replicas::of(self.zone.local, self.name)?;
         let mut after = self.cursor();
-        let mut setback = None;
+        let mut failure = None;
         let mut busy_pages = 0;
-        while busy_pages < PAGES_PER_TURN {
+        while busy_pages < MAX_PAGES_PER_CALL {
             let page = self.page(after).await?;
             let Some(last) = page.last().map(|change| change.sequence).filter(|last| *last > after)
             else {
-                return setback.map_or(Ok(Progress::Drained), Err);
+                return failure.map_or(Ok(Progress::Drained), Err);
             };
-            let Some(news) = self.news_among(&replicas, page).await? else {
+            let Some(missing) = self.missing_changes(&replicas, page).await? else {
                 return Ok(Progress::Drained);
             };
-            let wanted = news.len();
+            let wanted = missing.len();
             let copied_before = tally.done;
-            let copy = async |(change, known): (Change, Option<Row>)| {
-                self.link.copy(self.name, self.local.history.policy, &change, known).await
+            let copy = async |change: Change, known: Option<Row>| {
+                self.zone.copy(self.name, self.local.history.policy, &change, known).await
             };
-            let mut copies = stream::iter(news).map(copy).buffer_unordered(self.link.concurrency);
+            let mut copies = stream::iter(missing)
+                .map(|(change, known)| copy(change, known))
+                .buffer_unordered(self.zone.concurrency);
             while let Some(copied) = copies.next().await {
-                copied.map_or_else(|error| setback = Some(error), |()| tally.done += 1);
+                copied.map_or_else(|error| failure = Some(error), |()| tally.done += 1);
             }
-            match setback.take() {
+            match failure.take() {
                 None if !self.advance(&replicas, last).await? => return Ok(Progress::Drained),
                 // With nothing getting through, the rest would fail alike.
-                Some(error) if wanted > self.link.concurrency && tally.done == copied_before => {
+                Some(error) if wanted > self.zone.concurrency && tally.done == copied_before => {
                     return Err(error);
                 }
-                left => setback = left,
+                left => failure = left,
             }
-            // A turn that ended with the cursor held back would start at the same place for ever.
-            busy_pages += usize::from(wanted > 0 && setback.is_none());
+            // Pages do not count while a failure holds the cursor back. Otherwise every call would
+            // stop at the same page, and never reach the rows after it.
+            busy_pages += usize::from(wanted > 0 && failure.is_none());
             after = last;
         }
         Ok(Progress::Unfinished)
@@ -97,11 +103,11 @@ impl Feed<'_> {
 
     /// The changes that most replicas here lack, each with the newest row that any has instead.
     /// `None` if the instance here is gone or remove-only.
-    async fn news_among(
+    async fn missing_changes(
         &self,
         replicas: &Replicas,
         page: Vec<Change>,
-    ) -> Result<Option<Vec<(Change, Option<Row>)>>, Setback> {
+    ) -> Result<Option<Vec<(Change, Option<Row>)>>, ZoneError> {
         let instance = self.local.history.instance;
         let policy = self.local.history.policy;
         let names = page.iter().map(|change| change.name.clone()).collect();
@@ -113,29 +119,32 @@ impl Feed<'_> {
         };
         let compare = |(at, change): (usize, Change)| {
             let known = || listings.iter().map(|rows| rows.get(at).copied().flatten());
-            let holders = known().filter(|known| !is_news(&change.row, known.as_ref())).count();
+            let holders = known().filter(|known| !is_newer(&change.row, known.as_ref())).count();
             let newest = known().flatten().max_by_key(|row| (row.data_at, row.meta_at));
             (2 * holders <= replicas.primaries().len()).then_some((change, newest))
         };
         Ok(Some(page.into_iter().enumerate().filter_map(compare).collect()))
     }
 
-    async fn advance(&self, replicas: &Replicas, sequence: u64) -> Result<bool, Setback> {
+    async fn advance(&self, replicas: &Replicas, sequence: u64) -> Result<bool, ZoneError> {
         let call =
             Call::Advance { instance: self.local.history.instance, feed: self.key(), sequence };
         Ok(self.call_in_use::<State>(replicas, &call).await?.is_some())
     }
 
-    /// The answers of most replicas, or `None` if the instance has been retired. A replica that is
-    /// silent, or merely deleted, says nothing of the kind.
+    /// The answers of a majority of the replicas, or `None` if the instance has been retired. A
+    /// replica that is silent, or merely deleted, does not show a retirement.
     async fn call_in_use<T: serde::de::DeserializeOwned>(
         &self,
         replicas: &Replicas,
         call: &Call,
-    ) -> Result<Option<Vec<T>>, Setback> {
+    ) -> Result<Option<Vec<T>>, ZoneError> {
         match replicas.call::<Option<T>>(call).await.of_majority() {
             Ok(answers) => Ok(Some(answers.into_iter().flatten().collect())),
-            Err(_) if View::of(replicas).await?.history.instance > self.local.history.instance => {
+            Err(_)
+                if MergedState::of(replicas).await?.history.instance
+                    > self.local.history.instance =>
+            {
                 Ok(None)
             }
             Err(error) => Err(error.into()),

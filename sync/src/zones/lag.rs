@@ -5,10 +5,11 @@ use spinetail_client::internal::{ListingName, Note, Replicas};
 use spinetail_protocol::Timestamp;
 use spinetail_ring::RingDevice;
 
+use super::error::ZoneError;
 use super::feed::Feed;
+use super::merged_state::MergedState;
+use super::peer_zone::PeerZone;
 use super::puller::by_name;
-use super::view::View;
-use super::{PeerZone, Setback};
 
 /// In each shard, the containers whose feeds are looked into.
 const PROBES_PER_SHARD: usize = 4;
@@ -28,7 +29,7 @@ impl Lag {
 }
 
 impl PeerZone<'_> {
-    /// Of the shards that `is_own` has a share in.
+    /// Measures the lag in the shards of the log that this node works on.
     pub async fn lag(&self, is_own: &dyn Fn(&RingDevice) -> bool) -> Result<Lag, Error> {
         let mut lag = Lag::default();
         for shard in self.shards(is_own)? {
@@ -37,7 +38,8 @@ impl PeerZone<'_> {
                 for (name, notes) in by_name(notes) {
                     lag.names += 1;
                     lag.note(notes.iter().map(|note| note.at).min());
-                    // A busy container's entry is always young, however long it has waited.
+                    // A busy container's entry is replaced by each write, so only its feed shows
+                    // how long it has waited.
                     if !name.is_account() && probes.next().is_some() {
                         lag.note(self.first_waiting_change(&name).await.unwrap_or_default());
                     }
@@ -48,13 +50,16 @@ impl PeerZone<'_> {
         Ok(lag)
     }
 
-    async fn first_waiting_change(&self, name: &ListingName) -> Result<Option<Timestamp>, Setback> {
-        let local = &View::of(&Replicas::of(self.local, name)?).await?;
+    async fn first_waiting_change(
+        &self,
+        name: &ListingName,
+    ) -> Result<Option<Timestamp>, ZoneError> {
+        let local = &MergedState::of(&Replicas::of(self.local, name)?).await?;
         let mut lag = Lag::default();
         for (primary, state) in Replicas::of(self.remote, name)?.states().await.0.iter().enumerate()
         {
             let Ok(Some(state)) = state else { continue };
-            let feed = Feed { link: self, name, local, source: (state, primary) };
+            let feed = Feed { zone: self, name, local, source: state, primary };
             let first = feed.page(feed.cursor()).await?.first().map(|change| change.sequence);
             lag.note(first.and_then(|ticks| Timestamp::from_parts(ticks, 0)));
         }

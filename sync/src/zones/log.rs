@@ -1,5 +1,20 @@
-//! The metadata log. A zone keeps a copy of each entry for each peer, and the peer removes its copy
-//! once it has applied it.
+//! The zone log, which lists the accounts and containers that have changed.
+//!
+//! A zone keeps a copy of each entry for each peer. The peer removes its copy once it has applied
+//! it.
+//!
+//! # Format, version 1
+//!
+//! The log for one peer is a [`Queue`] in the containers `.zone_log/PEER-N`, so its rows are named
+//! `account/container/topic`. An entry's count is zero, and its topic is one of these:
+//!
+//! | Topic | Event |
+//! |---|---|
+//! | `write/REPLICA`, or empty | The replica with that id has changed |
+//! | `remove/TIME` | An instance was superseded by one from another zone, and its data lives on |
+//! | `delete/TIME` | The name was deleted, and its data goes too |
+//!
+//! An entry with any other topic stays in the log, and its error asks for an upgrade.
 
 use spinetail_client::Client;
 use spinetail_client::internal::{ListingName, Note, Queue};
@@ -15,7 +30,7 @@ pub(super) enum Event {
     /// Something has changed on the replica with this id. A later Write of it replaces the earlier,
     /// so the log is bounded by the number of names however long a peer is away.
     Write(String),
-    /// The instance of that age has been superseded, and its data lives on in the other.
+    /// The instance created at that time has been superseded. Its data lives on in the other.
     Remove(Timestamp),
     /// The name was deleted at that time, and its data goes too.
     Delete(Timestamp),
@@ -33,7 +48,7 @@ impl Event {
         }
     }
 
-    /// A Delete bears its own time, so that every replica logs the same entry and none comes twice.
+    /// A Delete's entry has the deletion's own time, so that all replicas log the same row.
     pub(super) fn note(&self, name: &ListingName, now: Timestamp) -> Note {
         let (topic, at) = match self {
             Self::Write(replica) => (format!("write/{replica}"), now),
@@ -44,7 +59,8 @@ impl Event {
     }
 }
 
-/// Applying a name's entries in order comes to this Delete, and one look at what the name is now.
+/// The time of the last Delete, or zero. Applying that, and then merging the name's present state,
+/// has the same effect as applying all of `events` in order.
 pub(super) fn last_deletion(events: &[Event]) -> Timestamp {
     let time = |event: &Event| if let Event::Delete(time) = event { Some(*time) } else { None };
     events.iter().filter_map(time).max().unwrap_or_default()

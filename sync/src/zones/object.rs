@@ -9,9 +9,10 @@ use spinetail_protocol::content_type::split_swift_bytes;
 use spinetail_protocol::{Deadline, ObjectName, PolicyIndex, Timestamp, header};
 use spinetail_runtime::clock;
 
-use super::{PeerZone, Setback};
+use super::error::ZoneError;
+use super::peer_zone::PeerZone;
 
-pub(super) fn is_news(row: &Row, known: Option<&Row>) -> bool {
+pub(super) fn is_newer(row: &Row, known: Option<&Row>) -> bool {
     known.is_none_or(|known| {
         let is_posted_later =
             row.meta_at > known.meta_at || row.content_type_at > known.content_type_at;
@@ -23,12 +24,13 @@ fn has_arrived(row: &Row, info: &ObjectInfo) -> bool {
     info.data_timestamp >= row.data_at && info.meta_timestamp >= row.meta_at.normal()
 }
 
-fn passed(deadline: Option<Deadline>) -> Option<Timestamp> {
+fn passed_deadline(deadline: Option<Deadline>) -> Option<Timestamp> {
     deadline.filter(|deadline| deadline.has_passed(clock::now())).map(Deadline::timestamp)
 }
 
-/// A 404 has left a tombstone or found one, and a 409 has found something newer.
-fn unless_overtaken<T>(outcome: Result<T, Error>) -> Result<(), Setback> {
+/// Treats 404 and 409 as success. A 404 has stored or found a tombstone, and a 409 has found
+/// something newer.
+fn ignore_superseded<T>(outcome: Result<T, Error>) -> Result<(), ZoneError> {
     match outcome {
         Ok(_) | Err(Error::NotFound { .. } | Error::Conflict(_)) => Ok(()),
         Err(error) => Err(error.into()),
@@ -59,14 +61,14 @@ fn post(row: &Row, info: &ObjectInfo) -> Option<Write> {
 }
 
 impl PeerZone<'_> {
-    /// `known` is this zone's row, which `change` is news to.
+    /// Applies `change` to this zone. `known` is this zone's row, which is older.
     pub(super) async fn copy(
         &self,
         container: &ListingName,
         policy: PolicyIndex,
         change: &Change,
         known: Option<Row>,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), ZoneError> {
         let name = ObjectName::new(&container.account, &container.container, &change.name);
         let name = name.ok_or_else(|| Error::Corrupt("a feed has an empty name".into()))?;
         // An expired object may yet be rescued, and its deadline must reach an older copy.
@@ -76,25 +78,29 @@ impl PeerZone<'_> {
         };
         let target = open(self.local, Freshness::Majority, policy);
         let row = &change.row;
-        // Under another policy, a tombstone may be the reconciler's. It repeats a client's.
-        let is_home = self.local_policy(change.policy).is_ok_and(|named| named == policy);
+        // A tombstone under another policy may be the reconciler's, and must not be copied. The
+        // reconciler repeats a client's DELETE under the right policy.
+        let is_container_policy =
+            self.local_policy(change.policy).is_ok_and(|named| named == policy);
         if row.is_deleted {
-            return if is_home {
-                unless_overtaken(target.delete(Write::at(row.data_at)).await)
+            return if is_container_policy {
+                ignore_superseded(target.delete(Write::at(row.data_at)).await)
             } else {
                 Ok(())
             };
         }
-        let is_ancient = clock::now().since(row.meta_at) > self.reclaim_age;
+        let is_past_reclaim_age = clock::now().since(row.meta_at) > self.reclaim_age;
         for (freshness, is_last) in [(Freshness::Majority, false), (Freshness::Newest, true)] {
             let source = open(self.remote, freshness, change.policy);
             // Only when every primary has answered is a version known to be lost.
             let is_lost = |replies: &Replies| {
-                is_last && is_ancient && replies.every_primary(|reply| reply.status.0 < 500)
+                is_last
+                    && is_past_reclaim_age
+                    && replies.every_primary(|reply| reply.status.0 < 500)
             };
             match source.head().await {
                 Ok((info, replies)) if has_arrived(row, &info) || is_lost(&replies) => {
-                    let is_beaten = copy_version(&source, &target, (row, info), known).await?;
+                    let is_beaten = copy_version(&source, &target, row, info, known).await?;
                     return if is_beaten {
                         self.list_tombstone(container, policy, &target, &change.name).await
                     } else {
@@ -105,11 +111,11 @@ impl PeerZone<'_> {
                     if deleted >= Some(row.data_at) || is_lost(&replies) =>
                 {
                     // A client's DELETE has a row of its own. Expiry has none.
-                    let is_stale_here = passed(row.deadline).is_some()
+                    let is_stale_here = passed_deadline(row.deadline).is_some()
                         && known.is_some_and(|it| !it.is_deleted && it.meta_at <= row.meta_at);
                     let deletion = Write::at(row.data_at.plus_offset(1));
-                    return if is_home && is_stale_here {
-                        unless_overtaken(target.delete(deletion).await)
+                    return if is_container_policy && is_stale_here {
+                        ignore_superseded(target.delete(deletion).await)
                     } else {
                         Ok(())
                     };
@@ -118,20 +124,22 @@ impl PeerZone<'_> {
                 Err(error) => return Err(error.into()),
             }
         }
-        Err(Setback::Waiting("no server in reach has a version that its listing names"))
+        Err(ZoneError::Waiting("no server in reach has a version that its listing names"))
     }
 
-    /// A DELETE that came just before this zone heard of a retirement has its row in the retired
-    /// instance. If it beats the successor's upload here, it must in every zone.
+    /// Lists the tombstone that has beaten a copy. A DELETE that arrived just before this zone
+    /// learned of a retirement has its row in the retired instance, where no peer sees it. If it
+    /// beats the successor's upload here, it must do so in every zone.
     async fn list_tombstone(
         &self,
         container: &ListingName,
         policy: PolicyIndex,
         target: &Object,
         name: &str,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), ZoneError> {
         match target.head().await {
-            // Expiry's are on the second, and each zone writes its own.
+            // Expiry's tombstones fall on a whole second. They need no row, since each zone writes
+            // its own.
             Err(Error::NotFound { deleted: Some(at), .. }) if !at.is_on_the_second() => {
                 let row = RowUpdate::tombstone(name.into(), policy, at);
                 Ok(Replicas::of(self.local, container)?
@@ -140,7 +148,7 @@ impl PeerZone<'_> {
                     .of_majority()
                     .map(drop)?)
             }
-            found => unless_overtaken(found),
+            found => ignore_superseded(found),
         }
     }
 }
@@ -149,9 +157,10 @@ impl PeerZone<'_> {
 async fn copy_version(
     source: &Object,
     target: &Object,
-    (row, mut info): (&Row, ObjectInfo),
+    row: &Row,
+    mut info: ObjectInfo,
     known: Option<Row>,
-) -> Result<bool, Setback> {
+) -> Result<bool, ZoneError> {
     let mut is_beaten = false;
     let reaped_at = reaped_meanwhile(target, &info, known).await?;
     // A version with this row may be on too few servers, if the last try failed halfway.
@@ -161,17 +170,17 @@ async fn copy_version(
             &Row { data_at: info.data_timestamp, meta_at: info.meta_timestamp, ..*row },
             download.info(),
         ) {
-            return Err(Setback::Waiting("the peer's servers do not agree yet on an object"));
+            return Err(ZoneError::Waiting("the peer's servers do not agree yet on an object"));
         }
         info = download.info().clone();
         let at = info.data_timestamp.max(reaped_at.map(|it| it.plus_offset(1)).unwrap_or_default());
         let write = Write::at(at).with(header::CONTENT_TYPE, content_type(row, &info));
         let stored = target.copy_from(download, write).await;
         is_beaten = matches!(stored, Err(Error::Conflict(_)));
-        unless_overtaken(stored)?;
+        ignore_superseded(stored)?;
     }
     if let Some(post) = post(row, &info) {
-        unless_overtaken(target.post(post).await)?;
+        ignore_superseded(target.post(post).await)?;
     }
     Ok(is_beaten)
 }
@@ -188,15 +197,16 @@ async fn has_data(target: &Object, info: &ObjectInfo, known: Option<Row>) -> Res
     }
 }
 
-/// The time of this zone's tombstone, if expiry wrote it before the news came that the peer had
-/// lifted the deadline or uploaded anew. Only a later timestamp can bring the object back then.
+/// The time of this zone's tombstone, if expiry wrote it before this zone learned that the peer had
+/// lifted the deadline or uploaded again. Only a later timestamp can then bring the object back.
 async fn reaped_meanwhile(
     target: &Object,
     info: &ObjectInfo,
     known: Option<Row>,
 ) -> Result<Option<Timestamp>, Error> {
-    let deadline = passed(known.filter(|known| !known.is_deleted).and_then(|known| known.deadline));
-    if deadline < Some(info.data_timestamp) || passed(info.deadline()).is_some() {
+    let deadline =
+        passed_deadline(known.filter(|known| !known.is_deleted).and_then(|known| known.deadline));
+    if deadline < Some(info.data_timestamp) || passed_deadline(info.deadline()).is_some() {
         return Ok(None);
     }
     match target.head().await {
@@ -212,7 +222,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_later_upload_deletion_or_post_is_news() {
+    fn only_a_later_upload_deletion_or_post_is_newer() {
         let row = |data, meta, is_deleted| {
             let [data_at, meta_at] = [data, meta].map(Timestamp::from_secs);
             Row { data_at, content_type_at: data_at, meta_at, is_deleted, ..Row::default() }
@@ -224,8 +234,8 @@ mod tests {
             (row(1, 4, false), row(2, 2, true), false),
             (row(1, 4, true), row(2, 2, false), false),
         ] {
-            assert_eq!(is_news(&change, Some(&known)), expected, "{change:?} {known:?}");
+            assert_eq!(is_newer(&change, Some(&known)), expected, "{change:?} {known:?}");
         }
-        assert!(is_news(&row(1, 1, true), None));
+        assert!(is_newer(&row(1, 1, true), None));
     }
 }

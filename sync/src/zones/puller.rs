@@ -8,17 +8,18 @@ use spinetail_client::internal::{ListingName, Note, Replicas, Shard};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 
+use super::error::ZoneError;
 use super::feed::{Feed, Progress};
 use super::log::{Event, last_deletion, log_for};
-use super::view::View;
-use super::{PeerZone, Setback};
+use super::merged_state::MergedState;
+use super::peer_zone::PeerZone;
 
 const CONCURRENT_SHARDS: usize = 4;
 const CONCURRENT_NAMES: usize = 2;
 
-/// How far a look at one name has come.
+/// How far the sync of one name has come.
 #[derive(Default)]
-struct Visit {
+struct NameSync {
     tally: Tally,
     /// The peer's replicas that have been followed to their ends.
     drained: Vec<String>,
@@ -27,7 +28,7 @@ struct Visit {
     is_unfinished: bool,
 }
 
-impl Visit {
+impl NameSync {
     fn has_applied(&self, event: &Event) -> bool {
         !matches!(event, Event::Write(replica) if !self.is_whole && !self.drained.contains(replica))
     }
@@ -39,14 +40,23 @@ pub(super) fn by_name(notes: Vec<Note>) -> BTreeMap<ListingName, Vec<Note>> {
     by_name
 }
 
-/// A shard of the peer's log. It is dealt out among our nodes as its twin in our own log is.
+/// A shard of the peer's log. The primaries of `own`, the shard of the same number in our log,
+/// divide its entries among them.
 pub(super) struct PeerShard {
     pub log: Shard,
-    pub twin: Shard,
+    pub own: Shard,
+}
+
+struct ShardResult {
+    tally: Tally,
+    /// A container has more to copy, so the shard needs another round.
+    is_unfinished: bool,
+    /// Whether all of the shard could be read.
+    outcome: Result<(), Error>,
 }
 
 impl PeerZone<'_> {
-    /// Those in which this node has a share.
+    /// The shards that this node works on.
     pub(super) fn shards(
         &self,
         is_own: &dyn Fn(&RingDevice) -> bool,
@@ -56,8 +66,8 @@ impl PeerZone<'_> {
             .into_iter()
             .zip(log_for(self.local, self.peer).shards()?);
         Ok(pairs
-            .map(|(log, twin)| PeerShard { log, twin })
-            .filter(|it| it.twin.has_primary(is_own))
+            .map(|(log, own)| PeerShard { log, own })
+            .filter(|it| it.own.has_primary(is_own))
             .collect())
     }
 
@@ -78,74 +88,75 @@ impl PeerZone<'_> {
             let passes = stream::iter(&shards).map(|shard| self.pull_shard(shard, is_own));
             let passes: Vec<_> = passes.buffer_unordered(CONCURRENT_SHARDS).collect().await;
             // Only the last round's failures are left for a later pass.
-            tally = Tally { failed: 0, ..tally } + passes.iter().map(|(tally, ..)| *tally).sum();
-            if let Some(error) = passes.iter().find_map(|(.., outcome)| outcome.as_ref().err()) {
+            tally = Tally { failed: 0, ..tally } + passes.iter().map(|pass| pass.tally).sum();
+            if let Some(error) = passes.iter().find_map(|pass| pass.outcome.as_ref().err()) {
                 tally += Tally::failure(format_args!(
                     "can't work off all of zone {}'s log: {error}",
                     self.peer
                 ));
             }
-            if !passes.iter().any(|(_, is_unfinished, _)| *is_unfinished) {
+            if !passes.iter().any(|pass| pass.is_unfinished) {
                 return tally;
             }
         }
     }
 
-    /// Also returns whether a container has more to copy than one turn allows.
+    /// Works off this node's share of one shard.
     async fn pull_shard(
         &self,
         shard: &PeerShard,
         is_own: &dyn Fn(&RingDevice) -> bool,
-    ) -> (Tally, bool, Result<(), Error>) {
+    ) -> ShardResult {
         let mut tally = Tally::default();
         let mut is_unfinished = false;
         let pull_page = async |notes| {
-            let visits = stream::iter(by_name(shard.twin.share(notes, is_own).await))
+            let syncs = stream::iter(by_name(shard.own.share(notes, is_own).await))
                 .map(|(name, notes)| self.apply(&shard.log, name, notes));
-            for visit in visits.buffer_unordered(CONCURRENT_NAMES).collect::<Vec<_>>().await {
-                tally += visit.tally;
-                is_unfinished |= visit.is_unfinished;
+            for sync in syncs.buffer_unordered(CONCURRENT_NAMES).collect::<Vec<_>>().await {
+                tally += sync.tally;
+                is_unfinished |= sync.is_unfinished;
             }
         };
         let outcome = shard.log.for_each_page(pull_page).await;
-        (tally, is_unfinished, outcome)
+        ShardResult { tally, is_unfinished, outcome }
     }
 
-    async fn apply(&self, shard: &Shard, name: ListingName, mut notes: Vec<Note>) -> Visit {
-        let mut visit = Visit::default();
+    async fn apply(&self, shard: &Shard, name: ListingName, mut notes: Vec<Note>) -> NameSync {
+        let mut sync = NameSync::default();
         let apply = async {
             let events: Vec<_> = notes
                 .iter()
                 .map(|note| Event::parse(&note.topic))
                 .collect::<Result<_, _>>()
                 .map_err(Error::Invalid)?;
-            let setback = Box::pin(self.visit(&name, &events, &mut visit)).await?;
+            let failure = Box::pin(self.sync_name(&name, &events, &mut sync)).await?;
             let mut events = events.iter();
-            notes.retain(|_| events.next().is_some_and(|event| visit.has_applied(event)));
+            notes.retain(|_| events.next().is_some_and(|event| sync.has_applied(event)));
             shard.remove(&notes).await?;
-            visit.tally.done += notes.len() as u64;
-            setback.map_or(Ok(()), Err)
+            sync.tally.done += notes.len() as u64;
+            failure.map_or(Ok(()), Err)
         };
         if let Err(why) = apply.await {
-            visit.tally += Tally::failure(format_args!(
+            sync.tally += Tally::failure(format_args!(
                 "{name} is not in sync with zone {} yet: {why}",
                 self.peer
             ));
         }
-        visit
+        sync
     }
 
-    /// Success means that the name's history is merged. It comes with what held a feed back, if anything did.
-    async fn visit(
+    /// Merges the name's history, and then follows its feeds. An error in the merge is returned as
+    /// `Err`. An error that held a feed back is returned as `Ok(Some(..))`.
+    async fn sync_name(
         &self,
         name: &ListingName,
         events: &[Event],
-        visit: &mut Visit,
-    ) -> Result<Option<Setback>, Setback> {
+        sync: &mut NameSync,
+    ) -> Result<Option<ZoneError>, ZoneError> {
         let answers = Replicas::of(self.remote, name)?.states().await;
         let states = answers.0.clone();
-        let mut setback = answers.failures().next().cloned().map(Setback::from);
-        let remote = View::new(answers.of_majority()?.into_iter().flatten());
+        let mut failure = answers.failures().next().cloned().map(ZoneError::from);
+        let remote = MergedState::new(answers.of_majority()?.into_iter().flatten());
         let local = if name.is_account() {
             self.sync_account(name, &remote, last_deletion(events)).await.map(|_| None)?
         } else {
@@ -158,22 +169,22 @@ impl PeerZone<'_> {
                 .filter(|_| state.history.instance == remote.history.instance)
             {
                 Some(local) => {
-                    Feed { link: self, name, local, source: (state, primary) }
-                        .follow(&mut visit.tally)
+                    Feed { zone: self, name, local, source: state, primary }
+                        .follow(&mut sync.tally)
                         .await
                 }
                 None => Ok(Progress::Drained),
             };
             match progress {
-                Ok(Progress::Drained) => visit.drained.push(state.id.clone()),
+                Ok(Progress::Drained) => sync.drained.push(state.id.clone()),
                 Ok(Progress::Unfinished) => {
-                    visit.is_unfinished = true;
+                    sync.is_unfinished = true;
                     return Ok(None);
                 }
-                Err(error) => setback = Some(error),
+                Err(error) => failure = Some(error),
             }
         }
-        visit.is_whole = setback.is_none();
-        Ok(setback.filter(|_| !events.iter().all(|event| visit.has_applied(event))))
+        sync.is_whole = failure.is_none();
+        Ok(failure.filter(|_| !events.iter().all(|event| sync.has_applied(event))))
     }
 }

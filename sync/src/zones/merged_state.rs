@@ -1,18 +1,18 @@
-//! One name in one zone: what its replicas in reach add up to.
+//! One account or container in one zone: the merged state of the replicas that answer.
 
 use spinetail_client::Error;
 use spinetail_client::internal::{Answers, Replicas};
 use spinetail_protocol::call::{Call, History, State};
 
 #[derive(Default)]
-pub(super) struct View {
-    /// Only those that know the latest retirement. The others have an instance that is over.
+pub(super) struct MergedState {
+    /// Only the replicas that know the latest retirement. The others still have a retired instance.
     pub states: Vec<State>,
     /// Zero times if no replica has the name.
     pub history: History,
 }
 
-impl View {
+impl MergedState {
     pub(super) fn new(states: impl IntoIterator<Item = State>) -> Self {
         let mut states: Vec<_> = states.into_iter().collect();
         let instance = states.iter().map(|it| it.history.instance).max().unwrap_or_default();
@@ -34,7 +34,8 @@ impl View {
         Self { states, history }
     }
 
-    /// Needs a majority, one of which has any write that a client saw succeed.
+    /// Sends `call` and merges the states in the replies. It needs a majority, which includes every
+    /// write that a client saw succeed.
     pub(super) async fn after(replicas: &Replicas, call: &Call) -> Result<Self, Error> {
         let answers: Answers<Option<State>> = replicas.call(call).await;
         Ok(Self::new(answers.of_majority()?.into_iter().flatten()))
@@ -76,15 +77,16 @@ pub(super) mod tests {
 
     #[test]
     fn a_replica_that_missed_the_retirement_counts_for_nothing() {
-        let view = View::new([state([0, 1, 0], 9), state([5, 1, 5], 0)]);
-        assert_eq!((view.states.len(), view.is_live_container()), (1, false));
-        let view = View::new([state([0, 1, 0], 9), state([5, 1, 5], 0), state([5, 7, 5], 0)]);
-        assert_eq!((view.history.created_at.secs(), view.is_live_container()), (7, true));
+        let merged = MergedState::new([state([0, 1, 0], 9), state([5, 1, 5], 0)]);
+        assert_eq!((merged.states.len(), merged.is_live_container()), (1, false));
+        let merged =
+            MergedState::new([state([0, 1, 0], 9), state([5, 1, 5], 0), state([5, 7, 5], 0)]);
+        assert_eq!((merged.history.created_at.secs(), merged.is_live_container()), (7, true));
     }
 
     #[test]
     fn a_delete_holds_only_against_empty_replicas() {
-        assert!(View::new([state([0, 1, 2], 0), state([0, 1, 0], 1)]).is_live_container());
-        assert!(!View::new([state([0, 1, 2], 0), state([0, 1, 0], 0)]).is_live_container());
+        assert!(MergedState::new([state([0, 1, 2], 0), state([0, 1, 0], 1)]).is_live_container());
+        assert!(!MergedState::new([state([0, 1, 2], 0), state([0, 1, 0], 0)]).is_live_container());
     }
 }

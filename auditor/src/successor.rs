@@ -1,17 +1,20 @@
-//! Who owns a row that is later than its instance's retirement: the collector, or a successor.
+//! Decides who owns a row that is later than its instance's retirement: the collector, or a
+//! *successor*, which is a later container of the same name.
 //!
-//! A replica that missed the successor's PUT files its uploads under the retired instance, and so
-//! does one that missed the retirement. So no such row is collected on one replica's word.
+//! A replica that missed the successor's PUT lists the successor's uploads under the retired
+//! instance. So does one that missed the retirement. No such row is therefore collected on the
+//! evidence of one replica.
 
 use spinetail_client::internal::{Replicas, RetiredInstance};
 use spinetail_client::{Client, Error};
 use spinetail_protocol::call::{Call, History, Row};
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
-use crate::emptying::Listed;
+use crate::emptier::ListedObject;
 
+/// What the replicas in all zones know of a successor.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Succession {
+pub(crate) struct SuccessorInfo {
     /// The name's latest retirement.
     instance: Timestamp,
     /// When a container of that name was made after it.
@@ -22,11 +25,12 @@ pub(crate) struct Succession {
 enum Owner {
     Collector,
     Successor,
-    /// It raced with the retirement, or else a proxy with a slow clock stamped it.
-    WhoeverListsIt,
+    /// It was written between the retirement and the successor's creation. Either it raced with the
+    /// retirement, or a proxy's clock was slow. The successor keeps it only if it lists it.
+    SuccessorIfListed,
 }
 
-impl Succession {
+impl SuccessorInfo {
     fn of(retired_at: Timestamp, histories: &[History]) -> Self {
         let instance = histories.iter().map(|it| it.instance).fold(retired_at, Timestamp::max);
         let successors = histories.iter().filter(|it| it.put_at > instance);
@@ -41,7 +45,7 @@ impl Succession {
         match self.successor_since.filter(|_| written > self.instance) {
             None => Owner::Collector,
             Some(since) if written >= since => Owner::Successor,
-            Some(_) => Owner::WhoeverListsIt,
+            Some(_) => Owner::SuccessorIfListed,
         }
     }
 
@@ -63,16 +67,16 @@ impl Succession {
     }
 
     /// Gives the successor its rows, and returns the others.
-    pub(crate) async fn settle(
+    pub(crate) async fn hand_over(
         &self,
         client: &Client,
         instance: &RetiredInstance,
         policy: PolicyIndex,
-        rows: Vec<Listed>,
-    ) -> Result<Vec<Listed>, Error> {
+        rows: Vec<ListedObject>,
+    ) -> Result<Vec<ListedObject>, Error> {
         let replicas = Replicas::of(client, &instance.name)?;
         let is_in_doubt =
-            rows.iter().any(|(_, written)| self.owner(*written) == Owner::WhoeverListsIt);
+            rows.iter().any(|(_, written)| self.owner(*written) == Owner::SuccessorIfListed);
         let mut listings: Vec<Vec<Option<Row>>> = Vec::new();
         if is_in_doubt {
             let names = rows.iter().map(|(name, _)| name.clone()).collect();
@@ -87,7 +91,7 @@ impl Succession {
                 }
             }
         }
-        let mut doomed = Vec::new();
+        let mut to_delete = Vec::new();
         let mut names = Vec::new();
         for (at, (name, written)) in rows.into_iter().enumerate() {
             let known = listings.iter().filter_map(|listing| listing.get(at)?.as_ref());
@@ -95,15 +99,17 @@ impl Succession {
             let mut live = known.filter(|row| !row.is_deleted);
             match self.owner(written) {
                 Owner::Successor => names.push(name),
-                Owner::WhoeverListsIt if live.any(|row| row.data_at >= written) => names.push(name),
-                _ => doomed.push((name, written)),
+                Owner::SuccessorIfListed if live.any(|row| row.data_at >= written) => {
+                    names.push(name)
+                }
+                _ => to_delete.push((name, written)),
             }
         }
         if !names.is_empty() {
             // What a replica can't hand over yet keeps its instance from being removed.
             replicas.call::<()>(&Call::Bequeath { retired_at: instance.at, policy, names }).await;
         }
-        Ok(doomed)
+        Ok(to_delete)
     }
 }
 
@@ -118,7 +124,7 @@ mod tests {
             History { instance, created_at, put_at, ..History::default() }
         };
         let histories: Vec<_> = replicas.iter().map(history).collect();
-        Succession::of(Timestamp::from_secs(10), &histories).owner(Timestamp::from_secs(written))
+        SuccessorInfo::of(Timestamp::from_secs(10), &histories).owner(Timestamp::from_secs(written))
     }
 
     #[test]
@@ -127,7 +133,7 @@ mod tests {
         let made_again = [10, 20, 25];
         assert_eq!(owner(&[retired, retired], 21), Owner::Collector);
         assert_eq!(owner(&[retired, made_again], 21), Owner::Successor);
-        assert_eq!(owner(&[retired, made_again], 15), Owner::WhoeverListsIt);
+        assert_eq!(owner(&[retired, made_again], 15), Owner::SuccessorIfListed);
         assert_eq!(owner(&[retired, made_again], 10), Owner::Collector);
     }
 

@@ -5,12 +5,12 @@ use spinetail_protocol::Status;
 use spinetail_runtime::net::NetError;
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
+pub(super) enum SyncError {
     #[error("the destination can't be reached: {0}")]
     Unreachable(#[from] NetError),
     #[error("the destination has been out of reach in this pass")]
     GivenUp,
-    #[error("the destination answered {0}{mend}", mend = mend(*.0))]
+    #[error("the destination answered {0}{advice}", advice = advice(*.0))]
     Refused(Status),
     #[error("it can't be read here: {0}")]
     Source(#[from] Error),
@@ -20,15 +20,15 @@ pub(super) enum Failure {
     Encrypted,
 }
 
-fn mend(status: Status) -> &'static str {
+fn advice(status: Status) -> &'static str {
     match status.0 {
         401 | 403 | 404 => "; check that its container exists, and that the keys match",
         _ => "",
     }
 }
 
-impl Failure {
-    /// Whether any other row is likely to meet it too.
+impl SyncError {
+    /// Whether the fault lies with the destination, so that other rows are likely to fail too.
     pub(super) fn is_of_destination(&self) -> bool {
         match self {
             Self::Unreachable(_) | Self::GivenUp => true,

@@ -12,44 +12,48 @@ use spinetail_runtime::clock;
 use spinetail_runtime::net::NetError;
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
+pub(super) enum ReplicateError {
     #[error(transparent)]
-    Silent(#[from] RequestError),
+    NoReply(#[from] RequestError),
     #[error("it was silent earlier in this pass")]
-    Spared,
+    Skipped,
     #[error("it answered {0}: {1:?}")]
     Refused(Status, String),
     #[error("its reply makes no sense: {0}")]
-    Garbled(#[from] WireError),
+    BadReply(#[from] WireError),
     #[error(transparent)]
     Index(#[from] IndexError),
 }
 
-impl Failure {
+impl ReplicateError {
     pub(super) fn is_unmounted(&self) -> bool {
         matches!(self, Self::Refused(Status::INSUFFICIENT_STORAGE, _))
     }
 }
 
-pub(super) struct Line<'a> {
+pub(super) struct PeerClient<'a> {
     pub pool: &'a Pool,
     pub peer: &'a RingDevice,
     pub timeouts: Timeouts,
 }
 
-impl Line<'_> {
+impl PeerClient<'_> {
     pub(super) async fn replicate(
         &self,
         partition: Partition,
         hash: NameHash,
         json: String,
-    ) -> Result<Bytes, Failure> {
+    ) -> Result<Bytes, ReplicateError> {
         let target = backend_target(&self.peer.name, partition, &[&hash.to_string()]);
         let headers = Headers::new().with(header::CONTENT_TYPE, "application/json");
         self.request(RequestHead::new(Method::Replicate, target, headers), json.into()).await
     }
 
-    pub(super) async fn request(&self, head: RequestHead, body: Bytes) -> Result<Bytes, Failure> {
+    pub(super) async fn request(
+        &self,
+        head: RequestHead,
+        body: Bytes,
+    ) -> Result<Bytes, ReplicateError> {
         let server = &self.peer.replication_address;
         let timeouts = self.timeouts;
         let request = self.pool.request(server, head, body, timeouts);
@@ -60,6 +64,6 @@ impl Line<'_> {
             return Ok(reply.body);
         }
         let reason = String::from_utf8_lossy(&reply.body[..reply.body.len().min(200)]);
-        Err(Failure::Refused(reply.status, reason.into()))
+        Err(ReplicateError::Refused(reply.status, reason.into()))
     }
 }

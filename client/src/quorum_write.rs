@@ -1,7 +1,7 @@
 //! One write to all of a name's replicas.
 //!
-//! Each replica has a *slot*: a task that tries its primary, and then handoffs. The caller waits
-//! for a quorum and a little longer. Slots that are slower finish by themselves.
+//! Each replica has a *writer*: a task that tries its primary, and then handoffs. The caller waits
+//! for a quorum and a little longer. Slower writers finish in the background.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -14,10 +14,10 @@ use spinetail_runtime::net::NetError;
 use spinetail_runtime::{clock, spawn};
 
 use crate::placement::Placement;
-use crate::suspects::Ticket;
+use crate::suspects::WritePermit;
 use crate::{Answer, Replies, Reply};
 
-/// How far a slot has come.
+/// How far a writer has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Stage {
     Asking,
@@ -28,33 +28,34 @@ pub(crate) enum Stage {
     Done,
 }
 
-/// A slot sends a few of these for each device that it tries.
+/// A writer sends a few of these for each device that it tries.
 enum Event {
-    Trying { slot: usize, position: usize },
-    Reached { slot: usize, stage: Stage },
-    Answered { slot: usize, answer: Answer },
+    Trying { writer: usize, position: usize },
+    Reached { writer: usize, stage: Stage },
+    Answered { writer: usize, answer: Answer },
 }
 
-pub(crate) struct Slot {
+pub(crate) struct ReplicaWriter {
     number: usize,
     pub placement: Rc<Placement>,
     /// The device that is being tried.
     pub position: usize,
     untried_primary: Option<usize>,
     handoffs_taken: Rc<Cell<usize>>,
-    ticket: Option<Ticket>,
+    permit: Option<WritePermit>,
     events: UnboundedSender<Event>,
 }
 
-impl Slot {
-    /// Moves on to the primary, or else to a handoff that no other slot has. False if none is left.
+impl ReplicaWriter {
+    /// Moves on to the primary, or else to a handoff that no other writer has. False if none is
+    /// left.
     pub(crate) fn advance(&mut self) -> bool {
         while let Some(position) = self.untried_primary.take().or_else(|| self.take_handoff()) {
             let client = &self.placement.client;
             self.position = position;
-            self.ticket = client.pool.suspects.admit(self.placement.device(position));
-            if self.ticket.is_some() || client.every_primary {
-                self.tell(Event::Trying { slot: self.number, position });
+            self.permit = client.pool.suspects.admit(self.placement.device(position));
+            if self.permit.is_some() || client.every_primary {
+                self.report(Event::Trying { writer: self.number, position });
                 return true;
             }
             self.record(Err(NetError::TimedOut));
@@ -68,22 +69,23 @@ impl Slot {
     }
 
     pub(crate) fn reach(&self, stage: Stage) {
-        self.tell(Event::Reached { slot: self.number, stage });
+        self.report(Event::Reached { writer: self.number, stage });
     }
 
-    /// Reports the device's answer. True if that settles the slot, so that no handoff is needed.
+    /// Reports the device's answer. Returns true if the answer is final, so that no handoff is
+    /// needed.
     pub(crate) fn record(&self, outcome: Result<Reply, NetError>) -> bool {
-        let settles = outcome.as_ref().is_ok_and(|reply| reply.status.0 < 500);
-        if settles {
+        let is_final = outcome.as_ref().is_ok_and(|reply| reply.status.0 < 500);
+        if is_final {
             self.placement.client.pool.suspects.clear(self.placement.device(self.position));
         }
         let answer = self.placement.answer(self.position, outcome);
-        self.tell(Event::Answered { slot: self.number, answer });
-        settles
+        self.report(Event::Answered { writer: self.number, answer });
+        is_final
     }
 
-    fn tell(&self, event: Event) {
-        // The round may have ended without this slot.
+    fn report(&self, event: Event) {
+        // The write may have finished without this writer.
         let _ = self.events.unbounded_send(event);
     }
 
@@ -96,35 +98,35 @@ impl Slot {
     }
 }
 
-impl Drop for Slot {
+impl Drop for ReplicaWriter {
     fn drop(&mut self) {
         self.reach(Stage::Done);
     }
 }
 
-struct Progress {
+struct WriterProgress {
     stage: Stage,
     /// The device whose answer is due.
     awaited: Option<usize>,
     succeeded: bool,
 }
 
-pub(crate) struct Round {
+pub(crate) struct QuorumWrite {
     pub replies: Replies,
     placement: Rc<Placement>,
-    slots: Vec<Progress>,
+    writers: Vec<WriterProgress>,
     handoffs_taken: Rc<Cell<usize>>,
     sender: UnboundedSender<Event>,
     events: UnboundedReceiver<Event>,
 }
 
-impl Round {
+impl QuorumWrite {
     pub(crate) fn new(placement: Rc<Placement>) -> Self {
         let (sender, events) = unbounded();
-        let idle = |_| Progress { stage: Stage::Done, awaited: None, succeeded: false };
+        let idle = |_| WriterProgress { stage: Stage::Done, awaited: None, succeeded: false };
         Self {
             replies: Replies::new(placement.replicas()),
-            slots: (0..placement.replicas()).map(idle).collect(),
+            writers: (0..placement.replicas()).map(idle).collect(),
             placement,
             handoffs_taken: Rc::default(),
             sender,
@@ -132,56 +134,56 @@ impl Round {
         }
     }
 
-    /// Starts a write that has no body, with each slot's own `headers`.
+    /// Starts a write that has no body, with each writer's own `headers`.
     pub(crate) fn request(placement: Rc<Placement>, method: Method, headers: &[Headers]) -> Self {
-        let mut round = Self::new(placement);
+        let mut write = Self::new(placement);
         for (number, headers) in headers.iter().enumerate() {
-            spawn(round.slot(number).request(method, headers.clone()));
+            spawn(write.writer(number).request(method, headers.clone()));
         }
-        round
+        write
     }
 
-    /// Repeats a request on handoffs, for each slot that has ended without success.
+    /// Repeats a request on handoffs, for each writer that has ended without success.
     pub(crate) fn request_of_handoffs(&mut self, method: Method, headers: &[Headers]) {
         for (number, headers) in headers.iter().enumerate() {
-            if self.slots[number].stage == Stage::Done && !self.slots[number].succeeded {
-                let mut slot = self.slot(number);
-                slot.untried_primary = None;
-                spawn(slot.request(method, headers.clone()));
+            if self.writers[number].stage == Stage::Done && !self.writers[number].succeeded {
+                let mut writer = self.writer(number);
+                writer.untried_primary = None;
+                spawn(writer.request(method, headers.clone()));
             }
         }
     }
 
-    pub(crate) fn slot(&mut self, number: usize) -> Slot {
-        self.slots[number].stage = Stage::Asking;
-        Slot {
+    pub(crate) fn writer(&mut self, number: usize) -> ReplicaWriter {
+        self.writers[number].stage = Stage::Asking;
+        ReplicaWriter {
             number,
             placement: self.placement.clone(),
             position: number,
             untried_primary: Some(number),
             handoffs_taken: self.handoffs_taken.clone(),
-            ticket: None,
+            permit: None,
             events: self.sender.clone(),
         }
     }
 
     pub(crate) fn count_at(&self, stage: Stage) -> usize {
-        self.slots.iter().filter(|slot| slot.stage == stage).count()
+        self.writers.iter().filter(|writer| writer.stage == stage).count()
     }
 
     pub(crate) fn unfinished(&self) -> usize {
-        self.slots.len() - self.count_at(Stage::Done)
+        self.writers.len() - self.count_at(Stage::Done)
     }
 
-    /// Returns once `is_enough`, or once every slot is done.
+    /// Returns once `is_enough`, or once every writer is done.
     pub(crate) async fn wait(&mut self, is_enough: impl Fn(&Self) -> bool) {
         while self.unfinished() > 0 && !is_enough(self) {
-            let event = self.events.next().await.expect("the round holds a sender");
+            let event = self.events.next().await.expect("the write holds a sender");
             self.note(event);
         }
     }
 
-    /// Takes in what the slots have reported, without waiting.
+    /// Takes in what the writers have reported, without waiting.
     pub(crate) fn catch_up(&mut self) {
         while let Some(Some(event)) = self.events.next().now_or_never() {
             self.note(event);
@@ -190,39 +192,39 @@ impl Round {
 
     fn note(&mut self, event: Event) {
         match event {
-            Event::Trying { slot, position } => self.slots[slot].awaited = Some(position),
-            Event::Reached { slot, stage } => self.slots[slot].stage = stage,
-            Event::Answered { slot, answer } => {
-                self.slots[slot].awaited = None;
-                self.slots[slot].succeeded = answer.status().is_some_and(|s| s.is_success());
+            Event::Trying { writer, position } => self.writers[writer].awaited = Some(position),
+            Event::Reached { writer, stage } => self.writers[writer].stage = stage,
+            Event::Answered { writer, answer } => {
+                self.writers[writer].awaited = None;
+                self.writers[writer].succeeded = answer.status().is_some_and(|s| s.is_success());
                 self.replies.push(answer);
             }
         }
     }
 
     /// Waits until `is_decided`, and then as long as the client's patience lasts.
-    pub(crate) async fn settle(&mut self, is_decided: impl Fn(&Replies) -> bool) {
+    pub(crate) async fn wait_for_decision(&mut self, is_decided: impl Fn(&Replies) -> bool) {
         let client = &self.placement.client;
         let patience = client.patience;
         let every_primary = client.every_primary;
-        self.wait(|round| !every_primary && is_decided(&round.replies)).await;
+        self.wait(|write| !every_primary && is_decided(&write.replies)).await;
         clock::timeout(patience, self.wait(Self::awaits_only_suspects)).await;
     }
 
     fn awaits_only_suspects(&self) -> bool {
-        let mut unfinished = self.slots.iter().filter(|slot| slot.stage != Stage::Done);
-        unfinished.all(|slot| slot.awaited.is_some_and(|at| self.placement.is_suspect(at)))
+        let mut unfinished = self.writers.iter().filter(|writer| writer.stage != Stage::Done);
+        unfinished.all(|writer| writer.awaited.is_some_and(|at| self.placement.is_suspect(at)))
     }
 
     pub(crate) fn into_replies(mut self) -> Replies {
-        for position in self.slots.iter().filter_map(|slot| slot.awaited) {
+        for position in self.writers.iter().filter_map(|writer| writer.awaited) {
             self.replies.push(self.placement.answer(position, Err(NetError::TimedOut)));
         }
         self.replies
     }
 
     pub(crate) async fn finish(mut self, is_decided: impl Fn(&Replies) -> bool) -> Replies {
-        self.settle(is_decided).await;
+        self.wait_for_decision(is_decided).await;
         self.into_replies()
     }
 }

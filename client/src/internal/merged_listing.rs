@@ -1,5 +1,5 @@
-//! A container's listing as all of its primaries together have it, so that no row is missed which
-//! only one of them holds.
+//! A container's listing, merged from all of its primaries, so that it includes rows which only one
+//! of them has.
 
 use std::collections::BTreeMap;
 
@@ -14,21 +14,27 @@ const PAGE_ROWS: usize = 1000;
 
 type Page = Vec<(String, ObjectEntry)>;
 
-pub struct Union {
+pub struct MergedListing {
     replicas: Replicas,
     prefix: String,
     page_rows: usize,
     /// `None` after the last page.
     marker: Option<String>,
-    /// Why a primary has not given all of its rows, if one hasn't.
-    pub gap: Option<Error>,
+    /// The first failure of a primary. If it is set, rows may be missing.
+    pub first_failure: Option<Error>,
 }
 
-impl Union {
+impl MergedListing {
     pub fn new(client: &Client, replicas: Replicas, prefix: &str) -> Self {
         let page_rows =
             PAGE_ROWS.min(client.rings.conf().constraints.container_listing_limit).max(1);
-        Self { replicas, prefix: prefix.into(), page_rows, marker: Some(String::new()), gap: None }
+        Self {
+            replicas,
+            prefix: prefix.into(),
+            page_rows,
+            marker: Some(String::new()),
+            first_failure: None,
+        }
     }
 
     /// The newest entry of each of the next names. It fails only if no primary answers.
@@ -43,9 +49,10 @@ impl Union {
             _ => Ok(Vec::new()),
         });
         let pages = Answers(pages.collect());
-        self.gap = self.gap.take().or(pages.failures().next().cloned().map(Error::from));
-        let page;
-        (page, self.marker) = unite(pages.at_least(1)?, self.page_rows);
+        self.first_failure =
+            self.first_failure.take().or(pages.failures().next().cloned().map(Error::from));
+        let (page, next_marker) = merge_pages(pages.at_least(1)?, self.page_rows);
+        self.marker = next_marker;
         if self.marker.as_ref().is_some_and(|next| *next <= marker) {
             return Err(Error::Corrupt("a server's listing does not advance".into()));
         }
@@ -53,8 +60,9 @@ impl Union {
     }
 }
 
-/// The names up to which all `pages` are complete, and the marker of the next if there is one.
-fn unite(pages: Vec<Vec<Entry<ObjectEntry>>>, page_rows: usize) -> (Page, Option<String>) {
+/// Merges `pages` up to the last name that all of them cover. Also returns the marker of the next
+/// page, if there is one.
+fn merge_pages(pages: Vec<Vec<Entry<ObjectEntry>>>, page_rows: usize) -> (Page, Option<String>) {
     let full = pages.iter().filter(|page| page.len() >= page_rows);
     let mut marker = full.filter_map(|page| page.last()).map(Entry::name).min().map(str::to_owned);
     let mut newest = BTreeMap::<String, ObjectEntry>::new();
@@ -91,11 +99,11 @@ mod tests {
 
     #[test]
     fn a_page_has_the_newest_rows_and_skips_none() {
-        let (rows, marker) = unite(vec![page("acf", 1), page("bcd", 2), page("z", 3)], 3);
+        let (rows, marker) = merge_pages(vec![page("acf", 1), page("bcd", 2), page("z", 3)], 3);
         let rows: Vec<_> =
             rows.iter().map(|(name, row)| (&**name, row.last_modified.secs())).collect();
         assert_eq!((rows, marker.as_deref()), (vec![("a", 1), ("b", 2), ("c", 2)], Some("c")));
-        assert_eq!(unite(vec![page("ab", 1), page("ab", 1), page("z", 1)], 2).0.len(), 2);
-        assert_eq!(unite(vec![page("a", 1), page("", 1)], 3).1, None);
+        assert_eq!(merge_pages(vec![page("ab", 1), page("ab", 1), page("z", 1)], 2).0.len(), 2);
+        assert_eq!(merge_pages(vec![page("a", 1), page("", 1)], 3).1, None);
     }
 }

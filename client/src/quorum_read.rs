@@ -1,4 +1,4 @@
-//! Asking a name's replicas what they hold, until enough of them have said.
+//! Asking a name's replicas what they hold, until enough of them have answered.
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -11,16 +11,16 @@ use crate::replies::majority;
 use crate::{Error, Freshness, Replies, Reply};
 
 /// One kind of read.
-pub(crate) trait Question {
-    /// What a replica holds, be it nothing.
+pub(crate) trait ReplicaQuery {
+    /// What a replica holds, which may be nothing.
     type Finding;
 
-    /// `turn` counts the devices asked before this one. A reply that is neither a success nor a
-    /// 404 gives no finding.
+    /// `asked_before` is the number of devices asked before this one. A reply that is neither a
+    /// success nor a 404 gives no finding.
     async fn ask(
         &self,
         position: usize,
-        turn: usize,
+        asked_before: usize,
     ) -> Result<(Reply, Option<Self::Finding>), NetError>;
 
     /// Whether these findings show something to read.
@@ -30,7 +30,7 @@ pub(crate) trait Question {
     fn deletion(&self, findings: &[(usize, Self::Finding)]) -> Option<Timestamp>;
 }
 
-pub(crate) struct Survey<'a, F> {
+pub(crate) struct QuorumRead<'a, F> {
     /// Each with its device's position.
     pub findings: Vec<(usize, F)>,
     pub replies: Replies,
@@ -38,18 +38,18 @@ pub(crate) struct Survey<'a, F> {
     freshness: Freshness,
 }
 
-impl<'a, F> Survey<'a, F> {
-    /// Asks `primaries` in the order given but suspects last, at least `width` of them, and then
-    /// handoffs. Whenever the client's patience runs out, it asks one more.
+impl<'a, F> QuorumRead<'a, F> {
+    /// Asks at least `width` of the `primaries`, in the given order but with suspects last, and
+    /// then handoffs if needed. Each time the client's patience runs out, it asks one more device.
     pub(crate) async fn take(
         placement: &'a Placement,
         freshness: Freshness,
         mut primaries: Vec<usize>,
         width: usize,
-        question: &impl Question<Finding = F>,
+        query: &impl ReplicaQuery<Finding = F>,
     ) -> Self {
         let replies = Replies::new(placement.replicas());
-        let mut survey = Self { findings: Vec::new(), replies, placement, freshness };
+        let mut quorum_read = Self { findings: Vec::new(), replies, placement, freshness };
         let client = &placement.client;
         primaries.sort_by_key(|&position| placement.is_suspect(position));
         let handoffs = std::iter::once(()).flat_map(|()| placement.handoff_positions());
@@ -64,12 +64,12 @@ impl<'a, F> Survey<'a, F> {
         let mut asked = 0;
         let mut delays = 0;
         loop {
-            let wanted = survey.wanted(question.is_answered(&survey.findings));
+            let wanted = quorum_read.wanted(query.is_answered(&quorum_read.findings));
             while (asked < at_first
                 || (wanted > 0 && running.len() < wanted.saturating_add(delays)))
-                && let Some((turn, position)) = unasked.next()
+                && let Some((asked_before, position)) = unasked.next()
             {
-                running.push(async move { (position, question.ask(position, turn).await) });
+                running.push(async move { (position, query.ask(position, asked_before).await) });
                 awaited.push(position);
                 asked += 1;
             }
@@ -80,34 +80,37 @@ impl<'a, F> Survey<'a, F> {
                 Some(None) => break,
                 Some(Some((position, outcome))) => {
                     awaited.retain(|&other| other != position);
-                    survey.note(position, outcome);
+                    quorum_read.note(position, outcome);
                 }
                 None if client.every_primary => {}
-                None if unasked.peek().is_none() && survey.can_do_without(&awaited, question) => {
+                None if unasked.peek().is_none() && quorum_read.can_do_without(&awaited, query) => {
                     break;
                 }
                 None => delays += 1,
             }
         }
-        awaited.into_iter().for_each(|position| survey.note(position, Err(NetError::TimedOut)));
-        survey
+        awaited
+            .into_iter()
+            .for_each(|position| quorum_read.note(position, Err(NetError::TimedOut)));
+        quorum_read
     }
 
-    /// A bare 404 proves little: the device that is slow may be the one that has the name.
-    fn can_do_without(&self, awaited: &[usize], question: &impl Question<Finding = F>) -> bool {
+    /// Whether the read may end without the `awaited` devices. A 404 without a tombstone is not
+    /// enough, since the slow device may be the one that has the name.
+    fn can_do_without(&self, awaited: &[usize], query: &impl ReplicaQuery<Finding = F>) -> bool {
         self.has_majority()
-            && (question.is_answered(&self.findings)
-                || question.deletion(&self.findings).is_some()
+            && (query.is_answered(&self.findings)
+                || query.deletion(&self.findings).is_some()
                 || awaited.iter().all(|&position| self.placement.is_suspect(position)))
     }
 
     /// How many requests should be under way.
     fn wanted(&self, is_answered: bool) -> usize {
-        let witnesses = match self.freshness {
+        let needed = match self.freshness {
             Freshness::Any => 1,
             _ => majority(self.placement.replicas()),
         };
-        match witnesses.saturating_sub(self.primaries_heard()) {
+        match needed.saturating_sub(self.primaries_heard()) {
             0 if !is_answered => usize::MAX,
             _ if is_answered && self.freshness == Freshness::Any => 0,
             missing => missing,
@@ -135,7 +138,7 @@ impl<'a, F> Survey<'a, F> {
         self.freshness != Freshness::Newest || self.has_majority()
     }
 
-    /// The error for a survey that has nothing to return.
+    /// The error for a read that found nothing to return.
     pub(crate) fn into_error(self, deleted: Option<Timestamp>) -> Error {
         if self.has_majority() {
             Error::NotFound { deleted, replies: self.replies }

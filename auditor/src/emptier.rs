@@ -1,11 +1,11 @@
-//! Deleting the objects that a container lists: the routine of both the reaper and the collector.
+//! Deletes the objects that a container lists. Both the reaper and the collector use it.
 //!
-//! It holds one page at a time. A row goes only once every primary of its object has the tombstone,
-//! so whatever fails is still listed for the next pass.
+//! It holds one page at a time. A row is deleted only once every primary of its object has the
+//! tombstone, so whatever fails is still listed for the next pass.
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use spinetail_client::internal::{ListingName, Replicas, RowUpdate, Union};
+use spinetail_client::internal::{ListingName, MergedListing, Replicas, RowUpdate};
 use spinetail_client::{Change, Client, Error, Reply};
 use spinetail_protocol::http::Method;
 use spinetail_protocol::{ObjectName, PolicyIndex, Status, Timestamp, header};
@@ -18,24 +18,25 @@ const ABOVE_ANY_OFFSET: u64 = 1 << 16;
 const CONCURRENT_OBJECTS: usize = 128;
 
 /// An object's name, and the time under which it is listed.
-pub(crate) type Listed = (String, Timestamp);
+pub(crate) type ListedObject = (String, Timestamp);
 
 /// Bounds the deletions that one pass has under way, over all of its containers.
-pub(crate) struct Turns(Semaphore);
+pub(crate) struct DeletionSlots(Semaphore);
 
-impl Default for Turns {
+impl Default for DeletionSlots {
     fn default() -> Self {
         Self(Semaphore::new(CONCURRENT_OBJECTS))
     }
 }
 
-pub(crate) struct Emptying<'a> {
+pub(crate) struct ContainerEmptier<'a> {
     pub client: &'a Client,
     pub name: &'a ListingName,
     pub replicas: Replicas,
-    /// The time of the tombstones, but for versions that are later still.
+    /// The tombstones' timestamp. A version that is later gets a tombstone just above its own
+    /// timestamp.
     pub stamp: Timestamp,
-    pub turns: &'a Turns,
+    pub slots: &'a DeletionSlots,
 }
 
 /// Late enough to beat the listed version, and too early for anything uploaded after both.
@@ -44,54 +45,57 @@ fn tombstone_time(stamp: Timestamp, listed: Timestamp) -> Timestamp {
 }
 
 /// A 404 has stored the tombstone too, and a 409 has a newer version in its place.
-fn is_rid_of_it(reply: &Reply) -> bool {
+fn confirms_deletion(reply: &Reply) -> bool {
     reply.status.is_success() || [Status::NOT_FOUND, Status::CONFLICT].contains(&reply.status)
 }
 
-impl Emptying<'_> {
+impl ContainerEmptier<'_> {
     /// Deletes those of each page's objects that `choose` returns, and counts them in `tally`.
     /// Success means that all primaries were heard, and that all of those objects are gone.
     pub(crate) async fn run(
         &self,
-        choose: impl AsyncFn(PolicyIndex, Vec<Listed>) -> Result<Vec<Listed>, Error>,
+        choose: impl AsyncFn(PolicyIndex, Vec<ListedObject>) -> Result<Vec<ListedObject>, Error>,
         tally: &mut Tally,
     ) -> Result<(), Error> {
-        let mut setback = None;
-        // Rows under another policy than the container's wait for the reconciler, and have objects too.
+        let mut failure = None;
+        // Rows under another policy than the container's wait for the reconciler, and have objects
+        // too.
         for policy in self.client.rings().conf().policies.iter().map(|policy| policy.index) {
             let replicas = self.replicas.clone().with_header(header::POLICY_INDEX, policy);
-            let mut union = Union::new(self.client, replicas.clone(), "");
-            while let Some(page) = union.next_page().await? {
+            let mut listing = MergedListing::new(self.client, replicas.clone(), "");
+            while let Some(page) = listing.next_page().await? {
                 let page = page.into_iter().map(|(name, row)| (name, row.last_modified)).collect();
-                let deletions =
-                    stream::iter(choose(policy, page).await?).map(|row| self.delete(policy, row));
+                let deletions = stream::iter(choose(policy, page).await?)
+                    .map(|(name, listed)| self.delete(policy, name, listed));
                 let mut deletions = deletions.buffer_unordered(CONCURRENT_OBJECTS);
-                let mut struck = Vec::new();
+                let mut deleted_rows = Vec::new();
                 while let Some(deletion) = deletions.next().await {
-                    struck.extend(deletion.map_err(|error| setback = Some(error)));
+                    deleted_rows.extend(deletion.map_err(|error| failure = Some(error)));
                 }
-                tally.done += struck.len() as u64;
-                if !struck.is_empty() {
-                    setback = replicas.update(&struck).await.all().err().or(setback);
+                tally.done += deleted_rows.len() as u64;
+                if !deleted_rows.is_empty() {
+                    failure = replicas.update(&deleted_rows).await.all().err().or(failure);
                 }
             }
-            setback = union.gap.or(setback);
+            failure = listing.first_failure.or(failure);
         }
-        setback.map_or(Ok(()), Err)
+        failure.map_or(Ok(()), Err)
     }
 
     async fn delete(
         &self,
         policy: PolicyIndex,
-        (name, listed): Listed,
+        name: String,
+        listed: Timestamp,
     ) -> Result<RowUpdate, Error> {
-        let _turn = self.turns.0.acquire().await;
+        let _slot = self.slots.0.acquire().await;
         give_way().await;
         let at = tombstone_time(self.stamp, listed);
         let path = ObjectName::new(&self.name.account, &self.name.container, &name);
         let path = path.ok_or_else(|| Error::Corrupt("a listing has an empty name".into()))?;
         let mut object = self.client.object(path, policy);
-        // A later version's pending update may yet reach a successor, which must then know better.
+        // A version later than `stamp` may have a pending update that will yet reach a successor.
+        // So its deletion sends a container update too.
         if listed <= self.stamp {
             object = object.without_container_updates();
         }
@@ -99,7 +103,7 @@ impl Emptying<'_> {
         if outcome
             .as_ref()
             .map_or_else(Error::replies, Some)
-            .is_some_and(|it| it.every_primary(is_rid_of_it))
+            .is_some_and(|it| it.every_primary(confirms_deletion))
         {
             return Ok(RowUpdate::tombstone(name, policy, at));
         }

@@ -10,19 +10,19 @@ use spinetail_index::{FeedEntry, FeedRow, Index, IndexError, ObjectRow, SyncSour
 use spinetail_protocol::ObjectName;
 use spinetail_runtime::{Tally, clock};
 
-use super::progress::{Leg, Share, Stage, has_failed};
+use super::options::ContainerSyncOptions;
+use super::progress::{FeedRange, Share, Stage, has_failed};
 use super::remote::Remote;
 use super::row::sync_row;
-use super::{ContainerSyncOptions, name};
 
 /// Progress is stored after each page, so a crash has at most this many rows checked again.
 const PAGE_ROWS: usize = 1000;
-/// After so many failures in a row that are the destination's, the rest would fail too.
-const MAX_REBUFFS: usize = 16;
+/// After this many destination failures in a row, the remaining rows would fail too.
+const MAX_DESTINATION_FAILURES: usize = 16;
 /// Retries get this part of `container_time`, even if new rows have used all of it.
 const RETRY_TIME_DIVISOR: u32 = 4;
 
-pub(super) struct Turn<'a> {
+pub(super) struct ContainerPass<'a> {
     client: &'a Client,
     options: &'a ContainerSyncOptions,
     index: &'a Index,
@@ -30,11 +30,11 @@ pub(super) struct Turn<'a> {
     share: Share,
     remote: Remote<'a>,
     tally: Cell<Tally>,
-    rebuffs: Cell<usize>,
+    destination_failures: Cell<usize>,
     first_failure: OnceCell<String>,
 }
 
-impl<'a> Turn<'a> {
+impl<'a> ContainerPass<'a> {
     pub(super) fn new(
         client: &'a Client,
         options: &'a ContainerSyncOptions,
@@ -44,22 +44,32 @@ impl<'a> Turn<'a> {
         remote: Remote<'a>,
     ) -> Self {
         let tally = Default::default();
-        let rebuffs = Default::default();
+        let destination_failures = Default::default();
         let first_failure = Default::default();
-        Self { client, options, index, source, share, remote, tally, rebuffs, first_failure }
+        Self {
+            client,
+            options,
+            index,
+            source,
+            share,
+            remote,
+            tally,
+            destination_failures,
+            first_failure,
+        }
     }
 
     pub(super) async fn run(mut self) -> Result<Tally, IndexError> {
         let time = self.options.container_time;
         let end = clock::instant() + time;
         let mut is_out_of_time = false;
-        for mut leg in Leg::all(&self.source.progress, self.source.last_sequence) {
+        for mut range in FeedRange::all(&self.source.progress, self.source.last_sequence) {
             let retry_end = end.max(clock::instant() + time / RETRY_TIME_DIVISOR);
-            let leg_end = if leg.stage == Stage::Retry { retry_end } else { end };
-            if !self.walk(&mut leg, leg_end).await? {
+            let range_end = if range.stage == Stage::Retry { retry_end } else { end };
+            if !self.sync_range(&mut range, range_end).await? {
                 break;
             }
-            is_out_of_time |= leg.next(&self.source.progress).is_some();
+            is_out_of_time |= range.next(&self.source.progress).is_some();
         }
         let mut tally = self.tally.get();
         if let Some(failure) = self.first_failure.get() {
@@ -79,16 +89,21 @@ impl<'a> Turn<'a> {
         Ok(tally)
     }
 
-    /// Takes at least one step, however late it is. Returns whether the turn may go on.
-    async fn walk(&mut self, leg: &mut Leg, end: Instant) -> Result<bool, IndexError> {
-        while let Some(after) = leg.next(&self.source.progress) {
+    /// Works through `range` until `end`, but always does at least one page. Returns whether the
+    /// pass may go on with this container.
+    async fn sync_range(
+        &mut self,
+        range: &mut FeedRange,
+        end: Instant,
+    ) -> Result<bool, IndexError> {
+        while let Some(after) = range.next(&self.source.progress) {
             let replica = (self.source.address, self.source.id);
             let mut page = self.index.feed(replica, after, PAGE_ROWS, clock::now()).await?;
-            page.retain(|entry| entry.sequence <= leg.until);
-            let (reached, failures) = self.send_page(&page, leg.stage, end).await;
-            leg.advance(&mut self.source.progress, reached.unwrap_or(leg.until), &failures);
+            page.retain(|entry| entry.sequence <= range.until);
+            let (reached, failures) = self.send_page(&page, range.stage, end).await;
+            range.advance(&mut self.source.progress, reached.unwrap_or(range.until), &failures);
             let is_current = self.index.save_sync_progress(&self.source, clock::now()).await?;
-            if !is_current || self.is_rebuffed() {
+            if !is_current || self.is_destination_failing() {
                 return Ok(false);
             } else if clock::instant() >= end {
                 break;
@@ -97,7 +112,8 @@ impl<'a> Turn<'a> {
         Ok(true)
     }
 
-    /// Returns how far it came, unless the page is empty, and the places of the rows that failed.
+    /// Returns the last sequence number that was reached (`None` for an empty page), and the
+    /// sequence numbers of the rows that failed.
     async fn send_page(
         &self,
         page: &[FeedEntry],
@@ -107,16 +123,16 @@ impl<'a> Turn<'a> {
         let mut reached = page.last().map(|entry| entry.sequence);
         let mut has_begun = false;
         let due = page.iter().filter_map(|entry| Some((entry.sequence, self.due(entry, stage)?)));
-        let in_time = due.take_while(|&(place, _)| {
+        let in_time = due.take_while(|&(sequence, _)| {
             let is_late = std::mem::replace(&mut has_begun, true) && clock::instant() >= end;
-            let must_stop = is_late || self.is_rebuffed();
+            let must_stop = is_late || self.is_destination_failing();
             if must_stop {
-                reached = Some(place - 1);
+                reached = Some(sequence - 1);
             }
             !must_stop
         });
-        let sends = stream::iter(in_time).map(async |(place, (name, row))| {
-            (!Box::pin(self.send(&name, row)).await).then_some(place)
+        let sends = stream::iter(in_time).map(async |(sequence, (name, row))| {
+            (!Box::pin(self.send(&name, row)).await).then_some(sequence)
         });
         let failures = sends.buffer_unordered(self.options.row_concurrency).filter_map(ready);
         let failures = failures.collect().await;
@@ -129,32 +145,38 @@ impl<'a> Turn<'a> {
         let FeedRow::Object(row_policy, row) = &entry.row else { return None };
         let name = ObjectName::new(account, container, &entry.name)?;
         let is_due = match stage {
-            Stage::Cover => true,
-            Stage::Share => self.share.has(&name.hash(&self.client.rings().conf().salt)),
+            Stage::Recheck => true,
+            Stage::Own => self.share.has(&name.hash(&self.client.rings().conf().salt)),
             Stage::Retry => has_failed(progress, entry.sequence),
         };
         (is_due && row_policy == policy).then_some((name, row))
     }
 
-    /// Returns whether the row is done with.
+    /// Returns whether the destination is now up to date with the row.
     async fn send(&self, name: &ObjectName, row: &ObjectRow) -> bool {
-        let outcome = sync_row(self.client, &self.remote, (name, self.source.policy), row).await;
+        let outcome = sync_row(self.client, &self.remote, name, self.source.policy, row).await;
         match &outcome {
             Ok(was_sent) => {
-                self.rebuffs.set(0);
+                self.destination_failures.set(0);
                 self.tally.update(|tally| tally + Tally { done: u64::from(*was_sent), failed: 0 });
             }
             Err(why) => {
                 tracing::debug!("{:?} waits: {why}", name.as_str());
                 self.first_failure.get_or_init(|| format!("{:?}: {why}", name.object()));
-                self.rebuffs.update(|count| count + usize::from(why.is_of_destination()));
+                self.destination_failures
+                    .update(|count| count + usize::from(why.is_of_destination()));
                 self.tally.update(|tally| tally + Tally { done: 0, failed: 1 });
             }
         }
         outcome.is_ok()
     }
 
-    fn is_rebuffed(&self) -> bool {
-        self.rebuffs.get() >= MAX_REBUFFS
+    fn is_destination_failing(&self) -> bool {
+        self.destination_failures.get() >= MAX_DESTINATION_FAILURES
     }
+}
+
+/// `account/container`, for messages.
+pub(super) fn name(source: &SyncSource) -> String {
+    format!("{}/{}", source.account, source.container)
 }

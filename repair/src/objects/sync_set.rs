@@ -6,31 +6,31 @@ use spinetail_store::{
     FragmentSelector, Kind, ObjectVersions, Preference, Resolution, SuffixHash, Version,
 };
 
-/// What a device sends of a partition.
+/// The part of a partition that a device sends to a peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Cargo {
+pub(super) enum SyncSet {
     /// Replicas and tombstones.
     Replicas,
     /// A primary's durable fragments of this index, and its tombstones.
     Own(u8),
     /// Fragments of an index that belongs elsewhere, durable or not.
     Misplaced(u8),
-    /// Those on a handoff of a coded policy, which every primary should have.
+    /// The tombstones on a handoff of a coded policy. Every primary should have them.
     Tombstones,
 }
 
-/// One object of a cargo.
+/// One object of a sync set.
 #[derive(Clone, Debug)]
-pub(super) struct Item {
+pub(super) struct SyncItem {
     pub offer: Offer,
     /// The replica, fragment or tombstone that is offered.
     pub version: Version,
     /// All that the device had of the object at the time.
-    pub held: Vec<Version>,
+    pub all_versions: Vec<Version>,
 }
 
-/// Asks for one fragment, durable or not. If it is not there, another may be found in its place.
-pub(super) fn fragment_wish(timestamp: Timestamp, index: u8) -> FragmentSelector {
+/// Selects one fragment, durable or not. If that is missing, the engine may return another.
+pub(super) fn select_fragment(timestamp: Timestamp, index: u8) -> FragmentSelector {
     let exclude = (0..u8::MAX).filter(|&other| other != index).collect();
     FragmentSelector {
         index: Some(index),
@@ -38,7 +38,7 @@ pub(super) fn fragment_wish(timestamp: Timestamp, index: u8) -> FragmentSelector
     }
 }
 
-impl Cargo {
+impl SyncSet {
     pub(super) fn index(self) -> Option<u8> {
         if let Self::Own(index) | Self::Misplaced(index) = self { Some(index) } else { None }
     }
@@ -54,14 +54,15 @@ impl Cargo {
         ours.0.get(&None) != theirs(None) || ours.0.get(&self.index()) != theirs(their_index)
     }
 
-    pub(super) fn item(self, holding: ObjectVersions) -> Option<Item> {
-        let mut wish = FragmentSelector { index: self.index(), preferences: None };
-        let mut resolution = Resolution::of(&holding.versions, &wish);
+    pub(super) fn item(self, object: ObjectVersions) -> Option<SyncItem> {
+        let mut selector = FragmentSelector { index: self.index(), preferences: None };
+        let mut resolution = Resolution::of(&object.versions, &selector);
         if let (Self::Misplaced(index), None) = (self, resolution.data) {
             let mut fragments = resolution.fragments.iter();
-            let waiting = fragments.find(|fragment| fragment.fragment_index() == Some(index))?;
-            wish = fragment_wish(waiting.timestamp, index);
-            resolution = Resolution::of(&holding.versions, &wish);
+            let not_durable =
+                fragments.find(|fragment| fragment.fragment_index() == Some(index))?;
+            selector = select_fragment(not_durable.timestamp, index);
+            resolution = Resolution::of(&object.versions, &selector);
         }
         let version = match self {
             Self::Tombstones => resolution.tombstone?,
@@ -75,25 +76,26 @@ impl Cargo {
             stamps.content_type = typed;
         }
         let durable = !version.kind.has_content() || resolution.durable == Some(version.timestamp);
-        let offer = Offer { hash: holding.hash, stamps, durable };
-        Some(Item { offer, version, held: holding.versions })
+        let offer = Offer { hash: object.hash, stamps, durable };
+        Some(SyncItem { offer, version, all_versions: object.versions })
     }
 }
 
-impl Item {
-    /// The versions that a device can drop once the item's homes have confirmed it. A primary
-    /// keeps the metadata for the fragment of its own that it has, or is going to get.
-    pub(super) fn spent(&self, is_primary: bool) -> Vec<Version> {
+impl SyncItem {
+    /// The versions that the device can remove once the item's primaries have confirmed it. If the
+    /// device is itself a primary, it keeps the metadata for its own fragment, which it has or will
+    /// get.
+    pub(super) fn removable(&self, is_primary: bool) -> Vec<Version> {
         let is_last = self.other_content().next().is_none();
         if is_last && self.offer.durable && !is_primary {
-            return self.held.clone();
+            return self.all_versions.clone();
         }
-        self.held.iter().copied().filter(|&version| self.is_offered(version)).collect()
+        self.all_versions.iter().copied().filter(|&version| self.is_offered(version)).collect()
     }
 
     /// The replicas and fragments that stay when the item has gone.
     pub(super) fn other_content(&self) -> impl Iterator<Item = Version> {
-        let others = self.held.iter().copied().filter(|&version| !self.is_offered(version));
+        let others = self.all_versions.iter().copied().filter(|&version| !self.is_offered(version));
         others.filter(|version| version.kind.has_content())
     }
 
@@ -126,49 +128,58 @@ mod tests {
         names.split_whitespace().map(|name| parse(name).unwrap()).collect()
     }
 
-    fn item(cargo: Cargo, names: &str) -> Option<Item> {
-        cargo.item(ObjectVersions { hash: NameHash(Digest::of("")), versions: versions(names) })
+    fn item(sync_set: SyncSet, names: &str) -> Option<SyncItem> {
+        sync_set.item(ObjectVersions { hash: NameHash(Digest::of("")), versions: versions(names) })
     }
 
     #[test]
-    fn each_cargo_offers_its_own_part() {
-        for (cargo, names, offered) in [
-            (Cargo::Replicas, "1.data 2+0.meta 3.meta", Some(([1, 3, 2], true))),
-            (Cargo::Replicas, "1.ts 2.meta", Some(([1; 3], true))),
-            (Cargo::Replicas, "2.meta", None),
-            (Cargo::Own(0), "1#0#d.data 2#0.data", Some(([1; 3], true))),
-            (Cargo::Own(0), "1.ts 2#0.data", Some(([1; 3], true))),
-            (Cargo::Own(0), "1#1#d.data", None),
-            (Cargo::Misplaced(1), "1#0#d.data 1#1.data", Some(([1; 3], true))),
-            (Cargo::Misplaced(1), "1#0#d.data 2#1.data 3#0.data", Some(([2; 3], false))),
-            (Cargo::Misplaced(1), "1.ts", None),
-            (Cargo::Tombstones, "1#1#d.data", None),
+    fn each_sync_set_offers_its_own_part() {
+        for (sync_set, names, offered) in [
+            (SyncSet::Replicas, "1.data 2+0.meta 3.meta", Some(([1, 3, 2], true))),
+            (SyncSet::Replicas, "1.ts 2.meta", Some(([1; 3], true))),
+            (SyncSet::Replicas, "2.meta", None),
+            (SyncSet::Own(0), "1#0#d.data 2#0.data", Some(([1; 3], true))),
+            (SyncSet::Own(0), "1.ts 2#0.data", Some(([1; 3], true))),
+            (SyncSet::Own(0), "1#1#d.data", None),
+            (SyncSet::Misplaced(1), "1#0#d.data 1#1.data", Some(([1; 3], true))),
+            (SyncSet::Misplaced(1), "1#0#d.data 2#1.data 3#0.data", Some(([2; 3], false))),
+            (SyncSet::Misplaced(1), "1.ts", None),
+            (SyncSet::Tombstones, "1#1#d.data", None),
         ] {
-            let found = item(cargo, names).map(|Item { offer, .. }| {
+            let found = item(sync_set, names).map(|SyncItem { offer, .. }| {
                 let Stamps { data, meta, content_type } = offer.stamps;
                 ([data, meta, content_type].map(|stamp| stamp.secs()), offer.durable)
             });
-            assert_eq!(found, offered, "{cargo:?} {names}");
+            assert_eq!(found, offered, "{sync_set:?} {names}");
         }
     }
 
     #[test]
-    fn only_what_was_confirmed_is_spent() {
-        for (cargo, names, is_primary, spent) in [
-            (Cargo::Replicas, "1.data 2.meta", false, "1.data 2.meta"),
-            (Cargo::Misplaced(1), "1#1.data 1.durable 2.meta", false, "1#1.data 1.durable 2.meta"),
-            (Cargo::Misplaced(1), "1#1#d.data 2.meta", true, "1#1#d.data"),
-            (Cargo::Misplaced(1), "1#1#d.data 2#1.data 3.meta", false, "1#1#d.data"),
-            (Cargo::Misplaced(1), "1.ts 2#1.data 3.meta", false, "2#1.data"),
-            (Cargo::Tombstones, "1.ts 2#1.data", false, "1.ts"),
+    fn only_what_was_confirmed_is_removable() {
+        for (sync_set, names, is_primary, removable) in [
+            (SyncSet::Replicas, "1.data 2.meta", false, "1.data 2.meta"),
+            (
+                SyncSet::Misplaced(1),
+                "1#1.data 1.durable 2.meta",
+                false,
+                "1#1.data 1.durable 2.meta",
+            ),
+            (SyncSet::Misplaced(1), "1#1#d.data 2.meta", true, "1#1#d.data"),
+            (SyncSet::Misplaced(1), "1#1#d.data 2#1.data 3.meta", false, "1#1#d.data"),
+            (SyncSet::Misplaced(1), "1.ts 2#1.data 3.meta", false, "2#1.data"),
+            (SyncSet::Tombstones, "1.ts 2#1.data", false, "1.ts"),
         ] {
-            assert_eq!(item(cargo, names).unwrap().spent(is_primary), versions(spent), "{names}");
+            assert_eq!(
+                item(sync_set, names).unwrap().removable(is_primary),
+                versions(removable),
+                "{names}"
+            );
         }
     }
 
     #[test]
     fn a_fragment_that_leaves_passes_its_durability_on() {
-        let leaving = item(Cargo::Misplaced(1), "1#0.data 1#1#d.data 2#3.data").unwrap();
+        let leaving = item(SyncSet::Misplaced(1), "1#0.data 1#1#d.data 2#3.data").unwrap();
         assert_eq!(leaving.dependents().collect::<Vec<_>>(), [0]);
     }
 }

@@ -1,4 +1,5 @@
-//! Whether an account may be reaped, which takes the word of most replicas in every zone.
+//! Confirms that an account is deleted before it is reaped. That takes a majority of its replicas
+//! in every zone.
 
 use futures::future::join_all;
 use spinetail_client::internal::{ListingName, Replicas};
@@ -6,9 +7,9 @@ use spinetail_client::{Client, Error};
 use spinetail_protocol::call::{Call, State};
 use spinetail_protocol::{Digest, Timestamp};
 
-/// What one replica says to the reaping of an account.
+/// What one replica knows of an account's deletion.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Consent {
+pub(crate) enum DeletionState {
     /// It can no longer be undeleted.
     Final,
     Deleted,
@@ -18,7 +19,7 @@ pub(crate) enum Consent {
     Revived,
 }
 
-impl Consent {
+impl DeletionState {
     fn of(state: Option<&State>, deleted_at: Timestamp) -> Self {
         match state {
             None => Self::Absent,
@@ -31,20 +32,22 @@ impl Consent {
         }
     }
 
-    /// Whether a zone's replicas allow it. Another zone may never have had the account.
-    fn is_given(consents: &[Self], least: Self, is_own_zone: bool) -> bool {
+    /// Whether a zone's replicas allow reaping: a majority has reached `least`, and none has a
+    /// later PUT. In another zone `Absent` counts too, since that zone may never have had the
+    /// account.
+    fn allow_reaping(states: &[Self], least: Self, is_own_zone: bool) -> bool {
         let counts = |it: &&Self| {
             [Self::Final, least].contains(it) || (**it == Self::Absent && !is_own_zone)
         };
-        !consents.contains(&Self::Revived)
-            && 2 * consents.iter().filter(counts).count() > consents.len()
+        !states.contains(&Self::Revived) && 2 * states.iter().filter(counts).count() > states.len()
     }
 }
 
-/// The primary that reaps `container`: the one that Swift's reaper picks, or else the next that works.
-pub(crate) fn reaper_of(container: &str, consents: &[Consent]) -> Option<usize> {
-    let first = (u128::from_be_bytes(Digest::of(container).0) % consents.len() as u128) as usize;
-    (first..consents.len()).chain(0..first).find(|&primary| consents[primary] == Consent::Final)
+/// The primary that reaps `container`: the one that Swift's reaper picks, or else the next that
+/// works.
+pub(crate) fn reaper_of(container: &str, states: &[DeletionState]) -> Option<usize> {
+    let first = (u128::from_be_bytes(Digest::of(container).0) % states.len() as u128) as usize;
+    (first..states.len()).chain(0..first).find(|&primary| states[primary] == DeletionState::Final)
 }
 
 pub(crate) struct Zones<'a> {
@@ -53,17 +56,18 @@ pub(crate) struct Zones<'a> {
 }
 
 impl Zones<'_> {
-    /// Makes sure that no zone can undelete the account any more. Returns what this zone's primaries said.
-    pub(crate) async fn obtain_consent(
+    /// Makes sure that no zone can undelete the account any more. Returns what this zone's
+    /// primaries said.
+    pub(crate) async fn confirm_deletion(
         &self,
         account: &ListingName,
         deleted_at: Timestamp,
-    ) -> Result<Vec<Consent>, Error> {
+    ) -> Result<Vec<DeletionState>, Error> {
         // Nothing is marked until all agree, or a zone that is down would block an undelete.
-        let seen = self.ask(account, deleted_at, &Call::State {}, Consent::Deleted).await?;
-        if seen.iter().flatten().any(|consent| *consent == Consent::Deleted) {
+        let seen = self.ask(account, deleted_at, &Call::State {}, DeletionState::Deleted).await?;
+        if seen.iter().flatten().any(|state| *state == DeletionState::Deleted) {
             let call = &Call::BeginReaping { deleted_at };
-            let begun = self.ask(account, deleted_at, call, Consent::Final);
+            let begun = self.ask(account, deleted_at, call, DeletionState::Final);
             return Ok(begun.await?.swap_remove(0));
         }
         Ok(seen.into_iter().next().unwrap_or_default())
@@ -75,31 +79,31 @@ impl Zones<'_> {
         account: &ListingName,
         deleted_at: Timestamp,
         call: &Call,
-        least: Consent,
-    ) -> Result<Vec<Vec<Consent>>, Error> {
+        least: DeletionState,
+    ) -> Result<Vec<Vec<DeletionState>>, Error> {
         let mut zones = Vec::new();
         for client in [self.own].into_iter().chain(self.peers) {
             let replicas = Replicas::of(client, account)?;
             let is_own_zone = zones.is_empty();
-            let consent =
+            let state_on =
                 async |primary| match replicas.call_one::<Option<State>>(primary, call).await {
-                    Ok(state) => Consent::of(state.as_ref(), deleted_at),
+                    Ok(state) => DeletionState::of(state.as_ref(), deleted_at),
                     // Stock Swift has no undelete.
                     Err(failure)
                         if failure.is_from_stock_server()
                             && replicas.tells_of_deleted_account(primary).await =>
                     {
-                        Consent::Final
+                        DeletionState::Final
                     }
-                    Err(_) => Consent::Unknown,
+                    Err(_) => DeletionState::Unknown,
                 };
-            let consents = join_all((0..replicas.primaries().len()).map(consent)).await;
-            if !Consent::is_given(&consents, least, is_own_zone) {
+            let states = join_all((0..replicas.primaries().len()).map(state_on)).await;
+            if !DeletionState::allow_reaping(&states, least, is_own_zone) {
                 let whose =
                     if is_own_zone { "its replicas" } else { "its replicas in another zone" };
-                return Err(Error::Unconfirmed(format!("{whose} say {consents:?}")));
+                return Err(Error::Unconfirmed(format!("{whose} say {states:?}")));
             }
-            zones.push(consents);
+            zones.push(states);
         }
         Ok(zones)
     }
@@ -107,17 +111,17 @@ impl Zones<'_> {
 
 #[cfg(test)]
 mod tests {
-    use super::Consent::*;
+    use super::DeletionState::*;
     use super::*;
 
     #[test]
     fn most_replicas_must_agree_and_none_know_of_a_later_put() {
-        assert!(Consent::is_given(&[Final, Deleted, Unknown], Deleted, true));
-        assert!(!Consent::is_given(&[Final, Deleted, Unknown], Final, true));
-        assert!(!Consent::is_given(&[Final, Final, Revived], Deleted, true));
-        assert!(!Consent::is_given(&[Final, Absent, Absent], Deleted, true));
-        assert!(Consent::is_given(&[Absent, Absent, Unknown], Final, false));
-        assert!(!Consent::is_given(&[Absent, Unknown, Unknown], Deleted, false));
+        assert!(DeletionState::allow_reaping(&[Final, Deleted, Unknown], Deleted, true));
+        assert!(!DeletionState::allow_reaping(&[Final, Deleted, Unknown], Final, true));
+        assert!(!DeletionState::allow_reaping(&[Final, Final, Revived], Deleted, true));
+        assert!(!DeletionState::allow_reaping(&[Final, Absent, Absent], Deleted, true));
+        assert!(DeletionState::allow_reaping(&[Absent, Absent, Unknown], Final, false));
+        assert!(!DeletionState::allow_reaping(&[Absent, Unknown, Unknown], Deleted, false));
     }
 
     #[test]

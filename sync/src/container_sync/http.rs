@@ -15,29 +15,34 @@ use spinetail_runtime::net::{Connection, NetError, Trust, resolve};
 use spinetail_runtime::{Workers, clock};
 use tokio::sync::OnceCell;
 
-use super::failure::Failure;
+use super::error::SyncError;
 
 const MAX_REPLY_BYTES: usize = 16 << 10;
 const MAX_INTERIM_REPLIES: usize = 8;
 /// How many servers one pass keeps track of. Any more are simply tried for each container.
 const MAX_SERVERS: usize = 10_000;
 
-/// What all links of one pass share.
+/// What all HTTP clients of one pass share.
 pub(super) struct Network {
     timeouts: Timeouts,
     workers: Workers,
-    /// Read when first needed, so that every pass sees the roots of its day.
+    /// Read when first needed, so that each pass uses the current root certificates.
     trust: OnceCell<Trust>,
     health: RefCell<HashMap<Route, Rc<Health>>>,
 }
 
-/// Whether it is under TLS, the server, and the proxy.
-type Route = (bool, Endpoint, Option<Endpoint>);
+/// A server, and how it is reached.
+#[derive(PartialEq, Eq, Hash)]
+struct Route {
+    is_secure: bool,
+    server: Endpoint,
+    proxy: Option<Endpoint>,
+}
 
 #[derive(Default)]
 struct Health {
     replies: Cell<u64>,
-    /// The rest of the pass is spared its timeouts.
+    /// The rest of the pass skips this server, to save its timeouts.
     is_given_up: Cell<bool>,
 }
 
@@ -70,7 +75,7 @@ impl Network {
 }
 
 /// One container's connections to its destination.
-pub(super) struct Link<'a> {
+pub(super) struct HttpClient<'a> {
     network: &'a Network,
     url: Url,
     proxy: Option<&'a Url>,
@@ -79,9 +84,13 @@ pub(super) struct Link<'a> {
     idle: RefCell<Vec<Connection>>,
 }
 
-impl<'a> Link<'a> {
+impl<'a> HttpClient<'a> {
     pub(super) fn new(network: &'a Network, url: Url, proxy: Option<&'a Url>) -> Self {
-        let route = (url.is_secure, url.server.clone(), proxy.map(|proxy| proxy.server.clone()));
+        let route = Route {
+            is_secure: url.is_secure,
+            server: url.server.clone(),
+            proxy: proxy.map(|proxy| proxy.server.clone()),
+        };
         Self { network, url, proxy, health: network.health(route), idle: RefCell::default() }
     }
 
@@ -89,10 +98,11 @@ impl<'a> Link<'a> {
         &self.url
     }
 
-    /// A request without a body. If it fails while the server answers nobody, that is given up.
-    pub(super) async fn ask(&self, head: RequestHead) -> Result<ResponseHead, Failure> {
+    /// Sends a request without a body. If it fails, and the server has answered no other request
+    /// meanwhile, the server is given up for this pass.
+    pub(super) async fn ask(&self, head: RequestHead) -> Result<ResponseHead, SyncError> {
         if self.health.is_given_up.get() {
-            return Err(Failure::GivenUp);
+            return Err(SyncError::GivenUp);
         }
         let replies = self.health.replies.get();
         let outcome = self.send(head, Bytes::new()).await;
@@ -104,14 +114,14 @@ impl<'a> Link<'a> {
 
     /// Streams `body` once the server wants it. If it fails, the request is cut short, so that
     /// the server stores nothing.
-    pub(super) async fn offer(
+    pub(super) async fn send_streamed(
         &self,
         mut head: RequestHead,
         mut body: Download,
-    ) -> Result<ResponseHead, Failure> {
+    ) -> Result<ResponseHead, SyncError> {
         head.headers.set("Expect", "100-continue");
         let (mut connection, early) =
-            self.begin(head, Bytes::new(), async |it| self.await_go_ahead(it).await).await?;
+            self.begin(head, Bytes::new(), async |it| self.await_continue(it).await).await?;
         if let Some(reply) = early {
             return Ok(reply);
         }
@@ -122,8 +132,9 @@ impl<'a> Link<'a> {
         Ok(self.finish(connection, reply).await)
     }
 
-    /// The reply, if the server wants no body. Not everything on the way passes a 100 on.
-    async fn await_go_ahead(
+    /// Waits briefly for `100 Continue`. Returns the final reply if the server sends that instead.
+    /// A timeout counts as permission, since some proxies do not forward a 100.
+    async fn await_continue(
         &self,
         connection: &mut Connection,
     ) -> Result<Option<ResponseHead>, NetError> {
@@ -147,12 +158,12 @@ impl<'a> Link<'a> {
         Ok(self.finish(connection, reply).await)
     }
 
-    /// Sends `head` and `body`, and has `listen` read what comes first.
+    /// Sends `head` and `body`, and reads the first reply with `read_reply`.
     async fn begin<T>(
         &self,
         mut head: RequestHead,
         body: Bytes,
-        listen: impl AsyncFn(&mut Connection) -> Result<T, NetError>,
+        read_reply: impl AsyncFn(&mut Connection) -> Result<T, NetError>,
     ) -> Result<(Connection, T), NetError> {
         head.headers.set("Host", self.url.host());
         head.headers.set("User-Agent", "spinetail container sync");
@@ -162,8 +173,8 @@ impl<'a> Link<'a> {
         let wire = [Bytes::from(head.encode()), body];
         let attempt = async |mut connection: Connection| {
             connection.send(&mut wire.clone()).await?;
-            let heard = listen(&mut connection).await?;
-            Ok((connection, heard))
+            let reply = read_reply(&mut connection).await?;
+            Ok((connection, reply))
         };
         let idle = self.idle.borrow_mut().pop();
         if let Some(idle) = idle {
@@ -179,12 +190,12 @@ impl<'a> Link<'a> {
     /// Keeps the connection if it is of further use.
     async fn finish(&self, mut connection: Connection, reply: ResponseHead) -> ResponseHead {
         self.health.replies.update(|count| count + 1);
-        let patience = self.network.timeouts.connect;
+        let timeout = self.network.timeouts.connect;
         let has_end = connection.body_is_finished()
             || Framing::of(&reply.headers).is_ok_and(|framing| framing != Framing::Unstated);
         if reply.keep_alive
             && has_end
-            && clock::timeout(patience, connection.read_body_to_end(MAX_REPLY_BYTES))
+            && clock::timeout(timeout, connection.read_body_to_end(MAX_REPLY_BYTES))
                 .await
                 .is_some_and(|body| body.is_ok())
             && connection.is_reusable()
