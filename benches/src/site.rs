@@ -201,7 +201,7 @@ impl Site {
         let installed = Command::new(format!("{WORKSPACE}/scripts/install-swift")).output()?;
         ensure!(installed.status.success(), "scripts/install-swift failed");
         let mut command = Command::new(str::from_utf8(&installed.stdout)?.trim_end());
-        command.arg(format!("{WORKSPACE}/dataplane/src/dev/stock.py")).arg(self.dir());
+        command.arg(format!("{WORKSPACE}/dataplane/src/cli/dev/stock.py")).arg(self.dir());
         command.arg(format!("swift.{module}")).stdin(Stdio::piped()).process_group(0);
         Ok(command)
     }

@@ -8,7 +8,7 @@ use super::ConfigError;
 use super::server_files::ServerFiles;
 
 #[derive(Clone, Debug)]
-pub(crate) struct AuditConfig {
+pub struct AuditConfig {
     pub scrub_interval: Duration,
     /// For each device. Zero is no limit.
     pub files_per_second: f64,

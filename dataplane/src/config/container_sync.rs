@@ -16,7 +16,7 @@ const DEFAULT_CONCURRENCY: usize = 8;
 
 /// Only a container server has a use for it.
 #[derive(Clone, Debug)]
-pub(crate) struct ContainerSyncConfig {
+pub struct ContainerSyncConfig {
     pub interval: Duration,
     pub options: ContainerSyncOptions,
 }

@@ -10,7 +10,7 @@ use super::server_files::ServerFiles;
 
 /// An account server uses the reaper's, a container server the collector's, and both those of zone sync.
 #[derive(Clone, Debug)]
-pub(crate) struct DeletionConfig {
+pub struct DeletionConfig {
     pub reaper: ReaperOptions,
     pub reaper_interval: Duration,
     pub reaper_timeouts: Timeouts,

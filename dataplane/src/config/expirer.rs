@@ -24,7 +24,7 @@ const ACCOUNT_OPTION: &str = "expiring_objects_account_name";
 const DIVISOR_OPTION: &str = "expiring_objects_container_divisor";
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct ExpirerConfig {
+pub struct ExpirerConfig {
     pub delays: Delays,
     /// Where new entries go.
     pub queue: QueueLayout,
@@ -98,7 +98,7 @@ impl ExpirerConfig {
 }
 
 /// For a command that is given a cluster's directory, and no server's file.
-pub(crate) fn expirer_queue_in(swift_dir: &Path) -> Result<QueueLayout, ConfigError> {
+pub fn expirer_queue_in(swift_dir: &Path) -> Result<QueueLayout, ConfigError> {
     let found = Found::search(&BTreeSet::from([swift_dir.to_owned()]), &[])?;
     layout(&found.of_servers.iter().chain(&found.standalone).map(section).collect())
 }

@@ -31,7 +31,7 @@ const REASONS: &[(&[&str], &str)] = &[
     (&["db_"], "listings are not kept in SQLite"),
 ];
 
-pub(crate) struct Explanation {
+pub struct Explanation {
     pub path: PathBuf,
     pub tier: Tier,
     /// False for a server's second file.

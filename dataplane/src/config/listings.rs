@@ -10,7 +10,7 @@ use super::server_files::ServerFiles;
 
 /// An object server has the defaults, and no use for them.
 #[derive(Clone, Debug)]
-pub(crate) struct ListingsConfig {
+pub struct ListingsConfig {
     pub replicator: ListingOptions,
     pub replicator_interval: Duration,
     pub auditor_interval: Duration,

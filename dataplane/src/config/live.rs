@@ -11,7 +11,7 @@ use super::{Config, ServerConfig};
 const MAX_VERSIONS: usize = 4096;
 
 /// Reads as the latest [`Config`], with no lock. Earlier ones stay, for those who still use them.
-pub(crate) struct LiveConfig {
+pub struct LiveConfig {
     versions: Vec<OnceLock<Box<Config>>>,
     latest: AtomicUsize,
 }
@@ -25,7 +25,7 @@ impl Deref for LiveConfig {
 }
 
 /// What came of a reload.
-pub(crate) struct Reloaded {
+pub struct Reloaded {
     pub has_changed: bool,
     /// The options that keep their old values until a restart.
     pub deferred: Vec<String>,
@@ -38,12 +38,12 @@ impl LiveConfig {
         Self { versions, latest: AtomicUsize::new(0) }
     }
 
-    pub(crate) fn version(&self) -> usize {
+    pub fn version(&self) -> usize {
         self.latest.load(Ordering::Acquire)
     }
 
     /// Reads the files again, and changes nothing if one is broken. For one thread only.
-    pub(crate) fn reload(&self) -> anyhow::Result<Reloaded> {
+    pub fn reload(&self) -> anyhow::Result<Reloaded> {
         let mut new = Config::load(&self.paths)?;
         let deferred = keep_fixed(self, &mut new)?;
         // Settings hold floats and types of other crates, which can be printed but not all compared.

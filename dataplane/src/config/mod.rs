@@ -6,11 +6,13 @@ mod deletion;
 mod expirer;
 mod explain;
 mod file;
+mod job;
 mod listings;
 mod live;
 mod memory;
 mod networks;
 mod options;
+mod policies;
 mod replication;
 mod search;
 mod server;
@@ -30,19 +32,22 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::ini::{IniError, Setting};
 use tracing::level_filters::LevelFilter;
 
-pub(crate) use expirer::{ExpirerConfig, expirer_queue_in};
+pub use expirer::{ExpirerConfig, expirer_queue_in};
 use explain::Explanation;
 use file::ConfFile;
-pub(crate) use live::LiveConfig;
+pub use job::Job;
+pub use live::LiveConfig;
 use memory::MemoryBudget;
 use networks::Networks;
 use options::{FromSetting, Options};
-pub(crate) use replication::RepairConfig;
-pub(crate) use server::{ServerConfig, covers};
+pub use policies::chosen_policies;
+pub use replication::RepairConfig;
+pub use server::ServerConfig;
+pub(crate) use server::covers;
 use server_files::ServerFiles;
-pub(crate) use zones::{Peer, Zones};
+pub use zones::{Peer, Zones};
 
-pub(crate) type ConfigError = IniError;
+pub type ConfigError = IniError;
 
 const SWIFT_DIR: &str = "/etc/swift";
 const OWN_SECTION: &str = "spinetail";
@@ -64,7 +69,7 @@ const OWN_OPTIONS: &[&str] = &[
 ];
 
 #[derive(Clone, Debug)]
-pub(crate) struct Config {
+pub struct Config {
     /// The files that it came from.
     pub paths: Vec<PathBuf>,
     /// What the operator should hear of, though the node can start.
@@ -103,14 +108,12 @@ pub(crate) struct Config {
 
 impl Config {
     /// Each path is a file or a `conf.d` directory. A server may have several.
-    pub(crate) fn load(paths: &[PathBuf]) -> Result<Self, ConfigError> {
+    pub fn load(paths: &[PathBuf]) -> Result<Self, ConfigError> {
         Self::read(paths, &ServerFiles::load(paths)?)
     }
 
     /// Also tells what became of each line of each file, in the order of [`Self::servers`].
-    pub(crate) fn load_explained(
-        paths: &[PathBuf],
-    ) -> Result<(Self, Vec<Explanation>), ConfigError> {
+    pub fn load_explained(paths: &[PathBuf]) -> Result<(Self, Vec<Explanation>), ConfigError> {
         let files = ServerFiles::load(paths)?;
         Ok((Self::read(paths, &files)?, files.iter().flat_map(Explanation::of_all).collect()))
     }
@@ -170,8 +173,13 @@ impl Config {
         Ok(config)
     }
 
-    pub(crate) fn server(&self, tier: Tier) -> Option<&ServerConfig> {
+    pub fn server(&self, tier: Tier) -> Option<&ServerConfig> {
         self.servers.iter().find(|server| server.tier == tier)
+    }
+
+    /// For a command that can't do without one.
+    pub fn object_server(&self) -> anyhow::Result<&ServerConfig> {
+        self.server(Tier::Object).ok_or(anyhow::anyhow!("name the object server's file"))
     }
 }
 

@@ -13,11 +13,11 @@ const MAPPED_PREFIX: u8 = 96;
 
 /// Sorted, and never empty.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Networks(Vec<IpNet>);
+pub struct Networks(Vec<IpNet>);
 
 impl Networks {
     /// An IPv4 peer is the same peer when it comes through an IPv6 socket.
-    pub(crate) fn contains(&self, address: IpAddr) -> bool {
+    pub fn contains(&self, address: IpAddr) -> bool {
         self.0.iter().any(|network| network.contains(&address.to_canonical()))
     }
 }

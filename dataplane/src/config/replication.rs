@@ -12,7 +12,7 @@ use super::server_files::ServerFiles;
 use super::{Auto, ConfigError};
 
 #[derive(Clone, Debug)]
-pub(crate) struct ReplicationConfig {
+pub struct ReplicationConfig {
     pub replicator: RepairConfig,
     pub reconstructor: RepairConfig,
     /// What `sync_method` says. It concerns only stock replicators.
@@ -29,7 +29,7 @@ pub(crate) struct ReplicationConfig {
 
 /// `[object-replicator]` or `[object-reconstructor]`.
 #[derive(Clone, Debug)]
-pub(crate) struct RepairConfig {
+pub struct RepairConfig {
     pub interval: Duration,
     /// Exchanges with peers at once, for the whole node. `None` gives each device its own share.
     pub concurrency: Option<usize>,

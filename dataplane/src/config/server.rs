@@ -36,7 +36,7 @@ const DEFAULT_RECLAIM_AGE: Duration = Duration::from_secs(7 * 86_400);
 const DEFAULT_COMMIT_WINDOW: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug)]
-pub(crate) struct ServerConfig {
+pub struct ServerConfig {
     pub tier: Tier,
     /// How many reloads have changed the node's settings before these.
     pub version: usize,
@@ -80,14 +80,14 @@ pub(crate) struct ServerConfig {
 
 /// The address in a server's second file, which is that of Swift's replication server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct SecondAddress {
+pub struct SecondAddress {
     pub bind: SocketAddr,
     pub replication_server: bool,
 }
 
 /// `[object-updater]` or `[container-updater]`. Accounts have no use for it.
 #[derive(Clone, Debug)]
-pub(crate) struct UpdaterConfig {
+pub struct UpdaterConfig {
     pub interval: Duration,
     pub concurrency: usize,
     /// Zero is no limit.

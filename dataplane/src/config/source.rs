@@ -3,9 +3,8 @@
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::fmt::Display;
-use std::fs;
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use spinetail_protocol::ini::{Dialect, Ini, IniError, Setting};
 use spinetail_ring::read_conf_file;

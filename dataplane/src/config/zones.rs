@@ -11,14 +11,14 @@ const MAX_NAME_CHARS: usize = 64;
 
 /// This cluster's name, and the others that it keeps in step with.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Zones {
+pub struct Zones {
     pub name: String,
     /// By name. Without any, the cluster has no zones.
     pub peers: Vec<Peer>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Peer {
+pub struct Peer {
     pub name: String,
     /// Holds copies of its `swift.conf` and its rings.
     pub swift_dir: PathBuf,

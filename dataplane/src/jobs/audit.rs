@@ -1,4 +1,4 @@
-//! The `audit` job's chores for objects: the scrub, expiry, and the queue of Swift's expirer.
+//! The `audit` job's tasks for objects: the scrub, expiry, and the queue of Swift's expirer.
 
 use std::cell::Cell;
 use std::pin::pin;
@@ -16,11 +16,11 @@ use spinetail_runtime::clock::{self, Throttle};
 use spinetail_runtime::{Tally, oneshot};
 use spinetail_store::ObjectStore;
 
-use super::visits::{Reach, on_each_device};
+use super::visits::{Reach, on_each_store};
 use crate::config::ServerConfig;
-use crate::core::Core;
-use crate::drives::Drive;
-use crate::watch::{EXPIRED, SCRUB_QUARANTINES, SCRUB_READ};
+use crate::device::Device;
+use crate::state::Core;
+use crate::telemetry::job_metrics::{EXPIRED, SCRUB_QUARANTINES, SCRUB_READ};
 
 /// A pass that finds nothing due costs one look at each device's agenda.
 pub(super) const EXPIRY_INTERVAL: Duration = Duration::from_millis(500);
@@ -36,11 +36,11 @@ async fn with_peers(
 }
 
 /// One pass on each device. Until the slowest is through, the others go on with further passes.
-async fn on_each_device_apart(
+async fn on_each_store_apart(
     core: &Core,
     server: &ServerConfig,
     interval: Duration,
-    pass: impl AsyncFn(&Drive, &ObjectStore) -> Tally,
+    pass: impl AsyncFn(&Device, &ObjectStore) -> Tally,
 ) -> PassReport {
     // The first passes share the sender, so it goes with the last that ends or is given up.
     let (sender, finished) = oneshot::<()>();
@@ -48,14 +48,14 @@ async fn on_each_device_apart(
     let finished = finished.shared();
     let finish = Rc::downgrade(&sender);
     let first = Cell::new(Some(sender));
-    on_each_device(core, server, Reach::Device, async |drive, device| {
+    on_each_store(core, server, Reach::Device, async |device, store| {
         let unfinished = first.take().or_else(|| finish.upgrade());
-        let tally = pass(drive, device).await;
+        let tally = pass(device, store).await;
         drop(unfinished);
         let again = async {
             loop {
                 clock::sleep(interval).await;
-                pass(drive, device).await;
+                pass(device, store).await;
             }
         };
         select(finished.clone(), pin!(again)).await;
@@ -65,14 +65,14 @@ async fn on_each_device_apart(
 }
 
 pub(super) async fn scrub(core: &Core, server: &ServerConfig) -> PassReport {
-    on_each_device_apart(core, server, server.audit.scrub_interval, async |drive, device| {
+    on_each_store_apart(core, server, server.audit.scrub_interval, async |device, store| {
         let files = Throttle::new(server.audit.files_per_second);
         let bytes = Throttle::new(server.audit.bytes_per_second);
-        let scrub = Scrub { swift: core.node.swift(), device, files, bytes };
-        let quarantines = device.quarantines();
+        let scrub = Scrub { swift: core.node.swift(), device: store, files, bytes };
+        let quarantines = store.quarantines();
         let tally = scrub.run().await;
-        SCRUB_READ.set(&[drive.name.as_str()], scrub.bytes.charged() as f64);
-        SCRUB_QUARANTINES.set(&[drive.name.as_str()], (device.quarantines() - quarantines) as f64);
+        SCRUB_READ.set(&[device.name.as_str()], scrub.bytes.charged() as f64);
+        SCRUB_QUARANTINES.set(&[device.name.as_str()], (store.quarantines() - quarantines) as f64);
         tally
     })
     .await
@@ -83,9 +83,9 @@ pub(super) async fn expire(core: &Core, server: &ServerConfig) -> PassReport {
         let delays = &server.expirer.delays;
         let always_delete_rows = core.node.config.expirer_queue;
         let expiry = Expiry { peers, delays, reclaim_age: server.reclaim_age, always_delete_rows };
-        on_each_device_apart(core, server, EXPIRY_INTERVAL, async |drive, device| {
-            let tally = expiry.run(drive.name.as_str(), device).await;
-            EXPIRED.add(&[drive.name.as_str()], tally.done);
+        on_each_store_apart(core, server, EXPIRY_INTERVAL, async |device, store| {
+            let tally = expiry.run(device.name.as_str(), store).await;
+            EXPIRED.add(&[device.name.as_str()], tally.done);
             tally
         })
         .await

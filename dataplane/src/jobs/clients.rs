@@ -1,4 +1,4 @@
-//! The clients through which chores reach this zone and others, over the replication network.
+//! The clients through which tasks reach this zone and others, over the replication network.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use spinetail_client::{Client, Timeouts};
 use spinetail_ring::Rings;
 
 use crate::config::Peer;
-use crate::core::Core;
+use crate::state::Core;
 
 fn client_of(core: &Core, rings: Arc<Rings>, timeouts: Timeouts) -> Client {
     // Servers are in the order account, container, object, and the last knows the queue best.

@@ -1,4 +1,4 @@
-//! The `sync` job's chore for containers that have an `X-Container-Sync-To`.
+//! The `sync` job's task for containers that have an `X-Container-Sync-To`.
 
 use spinetail_index::Index;
 use spinetail_repair::PassReport;
@@ -8,8 +8,7 @@ use spinetail_sync::ContainerSync;
 use super::clients::job_client;
 use super::visits::{Reach, device_test, on_each_index};
 use crate::config::ServerConfig;
-use crate::core::Core;
-use crate::realms::read_realms;
+use crate::state::{Core, read_realms};
 
 pub(super) async fn sync_containers(core: &Core, server: &ServerConfig) -> PassReport {
     let node = &core.node;

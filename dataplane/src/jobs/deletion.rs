@@ -9,7 +9,7 @@ use spinetail_repair::{PassReport, enlist_retired};
 use super::clients::{patient_client, peer_client};
 use super::visits::{Reach, device_test, handoff_test, on_each_index};
 use crate::config::ServerConfig;
-use crate::core::Core;
+use crate::state::Core;
 
 async fn peer_clients(core: &Core, server: &ServerConfig) -> anyhow::Result<Vec<Client>> {
     let peers = core.node.config.zones.peers.iter();

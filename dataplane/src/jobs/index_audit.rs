@@ -9,7 +9,7 @@ use spinetail_runtime::clock::{self, Throttle};
 
 use super::visits::{Reach, on_each_index};
 use crate::config::ServerConfig;
-use crate::core::Core;
+use crate::state::Core;
 
 /// A pass that finds nothing due costs three look-ups on each device.
 pub(super) const SWEEP_INTERVAL: Duration = Duration::from_secs(1);

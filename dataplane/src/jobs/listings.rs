@@ -1,4 +1,4 @@
-//! The chores that copy on behalf of listings: their replication, and the `reconcile` job.
+//! The tasks that copy on behalf of listings: their replication, and the `reconcile` job.
 
 use std::sync::Arc;
 
@@ -8,10 +8,10 @@ use spinetail_repair::{ListingReplicator, MisplacedQueue, PassReport, Reconciler
 use spinetail_ring::RingId;
 
 use super::clients::job_client;
-use super::visits::{Reach, on_each_drive, visit_index};
+use super::visits::{Reach, on_each_device, visit_index};
 use crate::config::ServerConfig;
-use crate::core::Core;
-use crate::drives::Drive;
+use crate::device::Device;
+use crate::state::Core;
 
 fn misplaced_queue(core: &Core, server: &ServerConfig) -> MisplacedQueue {
     MisplacedQueue { client: job_client(core, server.listings.replicator.timeouts) }
@@ -46,15 +46,15 @@ pub(super) async fn replicate(core: &Core, server: &ServerConfig) -> PassReport 
              weight 0 until it has drained, or unmount it"
         )))
     };
-    let replicate = async |drive: Arc<Drive>| {
-        // A drive that we can't find in the ring might take itself for a handoff of its own listings.
-        let Some(device) = own.iter().find(|it| it.name == drive.name.as_str()) else {
-            return visit_index(core, server, (&drive, Reach::Device), &skip_if_used).await;
+    let replicate = async |device: Arc<Device>| {
+        // A device that we can't find in the ring might take itself for a handoff of its own listings.
+        let Some(ring_device) = own.iter().find(|it| it.name == device.name.as_str()) else {
+            return visit_index(core, server, (&device, Reach::Device), &skip_if_used).await;
         };
-        let pass = async |_: &str, index: &Index| replicator.run(device, index).await;
-        visit_index(core, server, (&drive, Reach::Peers), &pass).await
+        let pass = async |_: &str, index: &Index| replicator.run(ring_device, index).await;
+        visit_index(core, server, (&device, Reach::Peers), &pass).await
     };
-    on_each_drive(core, server, replicate).await
+    on_each_device(core, server, replicate).await
 }
 
 pub(super) async fn reconcile(core: &Core, server: &ServerConfig) -> PassReport {

@@ -1,4 +1,4 @@
-//! Runs each chore on its core: after every interval, and whenever an operator asks.
+//! Runs each task on its core: after every interval, and whenever an operator asks.
 
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
@@ -13,15 +13,13 @@ use spinetail_repair::PassReport;
 use spinetail_runtime::{Tally, clock, spawn_background};
 use tracing::Instrument;
 
-use super::Job;
-use super::chores::{CHORES, Chore};
-use crate::config::{Config, ServerConfig};
-use crate::core::Core;
-use crate::tripwire;
-use crate::watch::chores;
+use super::tasks::{TASKS, Task};
+use crate::config::{Config, Job, ServerConfig};
+use crate::state::Core;
+use crate::telemetry::{tasks, test_panic};
 
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
-/// The successes of more frequent chores would flood the log.
+/// The successes of more frequent tasks would flood the log.
 const LOGGED_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A wish for a pass, and where its report goes. Each admin thread has one at most.
@@ -30,22 +28,22 @@ type Call = SyncSender<PassReport>;
 /// Lets threads that are not cores ask for passes.
 pub(crate) struct Dispatcher(Vec<(Job, UnboundedSender<Call>)>);
 
-/// A chore for one core to take on.
+/// A task for one core to take on.
 pub(crate) struct Assignment {
-    chore: &'static Chore,
+    task: &'static Task,
     calls: UnboundedReceiver<Call>,
 }
 
-/// Deals the chores of the configured servers out to `cores`.
+/// Deals the tasks of the configured servers out to `cores`.
 pub(crate) fn plan(config: &Config, cores: usize) -> (Dispatcher, Vec<Vec<Assignment>>) {
     let mut dispatcher = Dispatcher(Vec::new());
     let mut per_core = Vec::from_iter((0..cores).map(|_| Vec::new()));
-    let chores = CHORES.iter().filter(|chore| config.server(chore.tier).is_some());
-    for (number, chore) in chores.enumerate() {
+    let tasks = TASKS.iter().filter(|task| config.server(task.tier).is_some());
+    for (number, task) in tasks.enumerate() {
         let (caller, calls) = unbounded();
-        chores::enlist(chore.name, chore.job);
-        dispatcher.0.push((chore.job, caller));
-        per_core[number % cores].push(Assignment { chore, calls });
+        tasks::enlist(task.name, task.job);
+        dispatcher.0.push((task.job, caller));
+        per_core[number % cores].push(Assignment { task, calls });
     }
     (dispatcher, per_core)
 }
@@ -53,41 +51,41 @@ pub(crate) fn plan(config: &Config, cores: usize) -> (Dispatcher, Vec<Vec<Assign
 impl Dispatcher {
     /// Waits for a whole pass that starts after this call. `None` if the node stops first.
     pub(crate) fn run(&self, job: Job) -> Option<PassReport> {
-        let run_chore = |(_, caller): &(Job, UnboundedSender<Call>)| {
+        let run_task = |(_, caller): &(Job, UnboundedSender<Call>)| {
             let (call, report) = sync_channel(1);
             caller.unbounded_send(call).ok()?;
             report.recv().ok()
         };
-        self.0.iter().filter(|(of, _)| *of == job).map(run_chore).sum()
+        self.0.iter().filter(|(of, _)| *of == job).map(run_task).sum()
     }
 }
 
 impl Assignment {
     pub(crate) fn start(self, core: &Rc<Core>) {
-        let span = tracing::error_span!("chore", name = self.chore.name);
+        let span = tracing::error_span!("chore", name = self.task.name);
         spawn_background(self.run(core.clone()).instrument(span));
     }
 
     async fn run(self, core: Rc<Core>) {
-        let Self { chore, calls } = self;
+        let Self { task, calls } = self;
         // Without an admin socket no call can come, and the background goes on.
         let mut calls = calls.chain(stream::pending());
         // Nodes that start together should not stay in step.
         let mut share = fastrand::f64();
         loop {
-            let rest = pin!(rest(chore, &core, std::mem::replace(&mut share, 1.0)));
+            let rest = pin!(rest(task, &core, std::mem::replace(&mut share, 1.0)));
             let mut call = match select(calls.next(), rest).await {
                 Either::Left((call, _)) => call,
                 Either::Right(_) => None,
             };
             if call.is_none() {
-                let interruption = if chore.resumable {
+                let interruption = if task.resumable {
                     calls.next().left_future()
                 } else {
                     pending().right_future()
                 };
                 if let Either::Right((asked, _)) =
-                    select(pin!(pass(chore, &core)), interruption).await
+                    select(pin!(pass(task, &core)), interruption).await
                 {
                     call = asked;
                 }
@@ -97,43 +95,43 @@ impl Assignment {
                 let node = core.node.clone();
                 core.node.workers.run(move || node.refresh()).await;
                 // And may have stopped waiting.
-                let _ = call.try_send(pass(chore, &core).await);
+                let _ = call.try_send(pass(task, &core).await);
             }
         }
     }
 }
 
 /// As the latest reload has it.
-fn server_of<'a>(chore: &Chore, core: &'a Core) -> &'a ServerConfig {
-    core.node.config.server(chore.tier).expect("a reload takes no server away")
+fn server_of<'a>(task: &Task, core: &'a Core) -> &'a ServerConfig {
+    core.node.config.server(task.tier).expect("a reload takes no server away")
 }
 
-/// Waits for `share` of the chore's interval, which may change meanwhile.
-async fn rest(chore: &Chore, core: &Core, share: f64) {
+/// Waits for `share` of the task's interval, which may change meanwhile.
+async fn rest(task: &Task, core: &Core, share: f64) {
     let started = clock::instant();
     let wait = async || {
         if !core.node.config.background {
             return pending().await;
         }
-        let pause = (chore.interval)(server_of(chore, core)).max(MIN_INTERVAL).mul_f64(share);
+        let pause = (task.interval)(server_of(task, core)).max(MIN_INTERVAL).mul_f64(share);
         clock::sleep(pause.saturating_sub(clock::instant() - started)).await;
     };
     core.node.changes.afresh(wait).await;
 }
 
-async fn pass(chore: &Chore, core: &Core) -> PassReport {
+async fn pass(task: &Task, core: &Core) -> PassReport {
     let started = clock::instant();
-    chores::begin_pass(chore.name);
+    tasks::begin_pass(task.name);
     let work = core.node.changes.afresh(async || {
-        tripwire::pass(chore.name);
-        (chore.pass)(core, server_of(chore, core)).await
+        test_panic::check(task.name);
+        (task.pass)(core, server_of(task, core)).await
     });
     let outcome = AssertUnwindSafe(work).catch_unwind().await;
-    let server = server_of(chore, core);
+    let server = server_of(task, core);
     let report = outcome.unwrap_or_else(|_| Tally::failure("the pass panicked").into());
     let took = clock::instant() - started;
-    let previous = chores::end_pass(chore.name, chore.job, &report, took);
-    // These can last for weeks, and some chores run twice a second, so only changes are logged.
+    let previous = tasks::end_pass(task.name, task.job, &report, took);
+    // These can last for weeks, and some tasks run twice a second, so only changes are logged.
     for why in report.skipped.difference(&previous.skipped) {
         tracing::warn!("skipped: {why}");
     }
@@ -142,7 +140,7 @@ async fn pass(chore: &Chore, core: &Core) -> PassReport {
     }
     let tally = report.tally();
     let summary = format_args!("{} done and {} failed in {took:.1?}", tally.done, tally.failed);
-    if report.items.failed > 0 || (tally.done > 0 && (chore.interval)(server) >= LOGGED_INTERVAL) {
+    if report.items.failed > 0 || (tally.done > 0 && (task.interval)(server) >= LOGGED_INTERVAL) {
         tracing::info!("{summary}");
     } else if tally.done > 0 {
         tracing::debug!("{summary}");
@@ -150,14 +148,12 @@ async fn pass(chore: &Chore, core: &Core) -> PassReport {
     report
 }
 
-#[cfg(test)]
-pub(crate) fn chore_names() -> impl Iterator<Item = &'static str> {
-    CHORES.iter().map(|chore| chore.name)
+pub fn task_names() -> impl Iterator<Item = &'static str> {
+    TASKS.iter().map(|task| task.name)
 }
 
-/// For the simulation, in which the seed decides when a chore runs.
-#[cfg(test)]
-pub(crate) async fn pass_now(name: &str, core: &Core) -> Tally {
-    let chore = CHORES.iter().find(|chore| chore.name == name).expect("there is such a chore");
-    pass(chore, core).instrument(tracing::error_span!("job", name)).await.tally()
+/// For the simulation, in which the seed decides when a task runs.
+pub async fn pass_now(name: &str, core: &Core) -> Tally {
+    let task = TASKS.iter().find(|task| task.name == name).expect("there is such a chore");
+    pass(task, core).instrument(tracing::error_span!("job", name)).await.tally()
 }

@@ -7,9 +7,9 @@ use spinetail_repair::{ContainerUpdater, ObjectUpdater, PassReport};
 use spinetail_ring::RingId;
 use spinetail_runtime::clock::Throttle;
 
-use super::visits::{Reach, handoff_test, on_each_device, on_each_index, skip_unknown_policies};
+use super::visits::{Reach, handoff_test, on_each_index, on_each_store, skip_unknown_policies};
 use crate::config::ServerConfig;
-use crate::core::Core;
+use crate::state::Core;
 
 pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> PassReport {
     let swift = core.node.swift();
@@ -18,7 +18,7 @@ pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Pass
         Ok(ring) => ring,
         Err(error) => return PassReport::skip(error),
     };
-    on_each_device(core, server, Reach::Peers, async |_, device| {
+    on_each_store(core, server, Reach::Peers, async |_, store| {
         let updater = ObjectUpdater {
             pool: &core.pool,
             container_ring: &ring,
@@ -28,9 +28,9 @@ pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Pass
             throttle: &Throttle::new(options.per_second),
             reclaim_age: server.reclaim_age,
         };
-        let mut report = skip_unknown_policies(device.pendings_of_unknown_policies().await);
+        let mut report = skip_unknown_policies(store.pendings_of_unknown_policies().await);
         for policy in swift.policies.iter() {
-            report += updater.run(&device.pendings(policy.index), policy.index).await;
+            report += updater.run(&store.pendings(policy.index), policy.index).await;
         }
         report
     })

@@ -1,4 +1,4 @@
-//! A chore's visits to the devices: side by side, so that one which hangs holds up no other.
+//! A task's visits to the devices: side by side, so that one which hangs holds up no other.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -14,10 +14,10 @@ use spinetail_runtime::Tally;
 use spinetail_store::{ObjectStore, StoreError};
 
 use crate::config::ServerConfig;
-use crate::core::Core;
-use crate::drives::Drive;
+use crate::device::Device;
+use crate::state::Core;
 
-/// Where a chore's effects go.
+/// Where a task's effects go.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Reach {
     /// It spreads nothing that the device holds.
@@ -26,46 +26,46 @@ pub(super) enum Reach {
     Peers,
 }
 
-/// Gives `work` up if the drive stalls.
+/// Gives `work` up if the device stalls.
 async fn visit(
     core: &Core,
     server: &ServerConfig,
-    (drive, reach): (&Drive, Reach),
+    (device, reach): (&Device, Reach),
     work: impl AsyncFnOnce() -> PassReport,
 ) -> PassReport {
-    let name = &drive.name;
-    if let Some(failure) = drive.pulse.failure() {
+    let name = &device.name;
+    if let Some(failure) = device.health.failure() {
         return PassReport::skip(format_args!("{name}: {failure}"));
     }
     let work = async {
         if reach == Reach::Peers
-            && let Err(fenced) = drive.check_unfenced(&core.node.config, server).await
+            && let Err(fenced) = device.check_unfenced(&core.node.config, server).await
         {
             return PassReport::skip(fenced);
         }
         work().await
     };
-    match select(pin!(drive.pulse.stall()), pin!(work)).await {
+    match select(pin!(device.health.stall()), pin!(work)).await {
         Either::Left(_) => PassReport::skip(format_args!("{name} does not answer")),
         Either::Right((report, _)) => report,
     }
 }
 
-/// Runs `visit` on each of `server`'s drives. A device of this node that has partitions in a ring,
+/// Runs `visit` on each of `server`'s devices. A device of this node that has partitions in a ring,
 /// and that is not there, counts as skipped.
-pub(super) async fn on_each_drive(
+pub(super) async fn on_each_device(
     core: &Core,
     server: &ServerConfig,
-    visit: impl AsyncFn(Arc<Drive>) -> PassReport,
+    visit: impl AsyncFn(Arc<Device>) -> PassReport,
 ) -> PassReport {
-    let drives = core.drives(server).await;
-    let absent = skip_absent(core, server.tier, &drives).await;
-    let visits = join_all(drives.into_iter().map(|drive| visit(drive))).await;
+    let devices = core.devices(server).await;
+    let absent = skip_absent(core, server.tier, &devices).await;
+    let visits = join_all(devices.into_iter().map(|device| visit(device))).await;
     absent + visits.into_iter().sum::<PassReport>()
 }
 
-async fn skip_absent(core: &Core, tier: Tier, present: &[Arc<Drive>]) -> PassReport {
-    let present: BTreeSet<_> = present.iter().map(|drive| drive.name.to_string()).collect();
+async fn skip_absent(core: &Core, tier: Tier, present: &[Arc<Device>]) -> PassReport {
+    let present: BTreeSet<_> = present.iter().map(|device| device.name.to_string()).collect();
     let node = core.node.clone();
     // A ring can have tens of thousands of devices.
     let search = move || {
@@ -84,38 +84,38 @@ async fn skip_absent(core: &Core, tier: Tier, present: &[Arc<Drive>]) -> PassRep
 }
 
 /// Runs `pass` on each of the object server's devices.
-pub(super) async fn on_each_device<R: Into<PassReport>>(
+pub(super) async fn on_each_store<R: Into<PassReport>>(
     core: &Core,
     server: &ServerConfig,
     reach: Reach,
-    pass: impl AsyncFn(&Drive, &ObjectStore) -> R,
+    pass: impl AsyncFn(&Device, &ObjectStore) -> R,
 ) -> PassReport {
-    let visit = async |drive: Arc<Drive>| {
-        let open = async || match drive.objects(server, core.node.swift()).await {
-            Ok(device) => pass(&drive, device).await.into(),
-            Err(error) => PassReport::skip(format_args!("{}: {error}", drive.name)),
+    let visit = async |device: Arc<Device>| {
+        let open = async || match device.objects(server, core.node.swift()).await {
+            Ok(store) => pass(&device, store).await.into(),
+            Err(error) => PassReport::skip(format_args!("{}: {error}", device.name)),
         };
-        visit(core, server, (&drive, reach), open).await
+        visit(core, server, (&device, reach), open).await
     };
-    on_each_drive(core, server, visit).await
+    on_each_device(core, server, visit).await
 }
 
-/// Runs `pass` on the drive's name and index, if it has one.
+/// Runs `pass` on the device's name and index, if it has one.
 pub(super) async fn visit_index<R: Into<PassReport>>(
     core: &Core,
     server: &ServerConfig,
-    (drive, reach): (&Arc<Drive>, Reach),
+    (device, reach): (&Arc<Device>, Reach),
     pass: &impl AsyncFn(&str, &Index) -> Result<R, IndexError>,
 ) -> PassReport {
-    let open = async || match drive.existing_listings(server.tier).await {
-        Ok(Some(index)) => match pass(drive.name.as_str(), index).await {
+    let open = async || match device.existing_listings(server.tier).await {
+        Ok(Some(index)) => match pass(device.name.as_str(), index).await {
             Ok(report) => report.into(),
             Err(error) => Tally::failure(error).into(),
         },
         Ok(None) => PassReport::default(),
-        Err(error) => PassReport::skip(format_args!("{}: {error}", drive.name)),
+        Err(error) => PassReport::skip(format_args!("{}: {error}", device.name)),
     };
-    visit(core, server, (drive, reach), open).await
+    visit(core, server, (device, reach), open).await
 }
 
 pub(super) async fn on_each_index<R: Into<PassReport>>(
@@ -124,11 +124,12 @@ pub(super) async fn on_each_index<R: Into<PassReport>>(
     reach: Reach,
     pass: impl AsyncFn(&str, &Index) -> Result<R, IndexError>,
 ) -> PassReport {
-    let visit = async |drive: Arc<Drive>| visit_index(core, server, (&drive, reach), &pass).await;
-    on_each_drive(core, server, visit).await
+    let visit =
+        async |device: Arc<Device>| visit_index(core, server, (&device, reach), &pass).await;
+    on_each_device(core, server, visit).await
 }
 
-/// Names the directories that no chore attends to, since their policy has left `swift.conf`.
+/// Names the directories that no task attends to, since their policy has left `swift.conf`.
 pub(super) fn skip_unknown_policies(dirs: Result<Vec<PathBuf>, StoreError>) -> PassReport {
     let skip = |dir| {
         PassReport::skip(format_args!(

@@ -1,4 +1,4 @@
-//! The `sync` job's chores for zones.
+//! The `sync` job's tasks for zones.
 
 use std::time::Duration;
 
@@ -12,8 +12,8 @@ use spinetail_sync::{Announcer, PeerZone};
 use super::clients::{patient_client, peer_client};
 use super::visits::{Reach, handoff_test, on_each_index};
 use crate::config::{Peer, ServerConfig};
-use crate::core::Core;
-use crate::watch::SYNC_LAG;
+use crate::state::Core;
+use crate::telemetry::job_metrics::SYNC_LAG;
 
 pub(super) const LAG_INTERVAL: Duration = Duration::from_secs(15);
 
@@ -43,7 +43,7 @@ pub(super) async fn announce(core: &Core, server: &ServerConfig) -> PassReport {
 async fn on_each_link(
     core: &Core,
     server: &ServerConfig,
-    chore: impl AsyncFn(PeerZone<'_>) -> Tally,
+    task: impl AsyncFn(PeerZone<'_>) -> Tally,
 ) -> PassReport {
     let zones = &core.node.config.zones;
     let options = &server.deletion;
@@ -52,7 +52,7 @@ async fn on_each_link(
         Ok(remote) => {
             let concurrency = options.sync_concurrency;
             let reclaim_age = server.reclaim_age;
-            chore(PeerZone {
+            task(PeerZone {
                 zone: &zones.name,
                 local,
                 peer: &peer.name,

@@ -13,7 +13,6 @@ mod deletion;
 mod dev;
 mod expiry;
 mod faults;
-mod harness;
 mod lifecycle;
 mod listings;
 mod lmdb_damage;
@@ -29,3 +28,5 @@ mod stock_disks;
 mod takeover;
 mod updates;
 mod watch;
+
+use spinetail_harness as harness;

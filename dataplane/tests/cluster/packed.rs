@@ -8,7 +8,7 @@ use crate::harness::{Cluster, Software, noise, spinetail};
 
 fn set_engine(cluster: &Cluster, engine: &str) {
     let option = format!("default = yes\ndiskfile_module = replication.{engine}");
-    let conf = include_str!("../../src/dev/swift.conf").replace("default = yes", &option);
+    let conf = include_str!("../../src/cli/dev/swift.conf").replace("default = yes", &option);
     fs::write(cluster.swift_dir().join("swift.conf"), conf).unwrap();
 }
 

@@ -8,9 +8,6 @@
 mod broken;
 mod disk;
 mod full;
-#[allow(dead_code, unused_imports, reason = "the cluster tests use the rest")]
-#[path = "../cluster/harness/mod.rs"]
-mod harness;
 mod mounts;
 mod sectors;
 mod service;
@@ -21,6 +18,7 @@ use std::{env, fs};
 
 use disk::Disk;
 use libtest_mimic::{Arguments, Trial};
+use spinetail_harness as harness;
 
 /// What a test needs of the host, or why the host lacks it.
 type Requirement = Result<(), String>;

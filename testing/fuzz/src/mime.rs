@@ -1,14 +1,10 @@
 //! The MIME body of an upload: the object, its footer and the commit.
 
-// The server is a binary, so its reader is compiled in here.
-#[path = "../../../dataplane/src/object/mime.rs"]
-mod reader;
-
+use spinetail::server::mime::{Documents, read_commit};
 use spinetail_protocol::{Digest, Headers, footer};
 use spinetail_runtime::Buffer;
 use spinetail_runtime::net::{Connection, NetError};
 
-use self::reader::{Documents, read_commit};
 use crate::delivery::however_chunked;
 use crate::http::check_distinct;
 

@@ -73,7 +73,8 @@ fn every_file_belongs_to_the_configured_user() {
     for directory in [home.path(), &data, &data.join("d")] {
         fs::set_permissions(directory, Permissions::from_mode(0o777)).unwrap();
     }
-    fs::write(home.path().join("swift.conf"), include_str!("../../../src/dev/swift.conf")).unwrap();
+    fs::write(home.path().join("swift.conf"), include_str!("../../../src/cli/dev/swift.conf"))
+        .unwrap();
     let text = format!(
         "[app:main]\nuse = egg:swift#object\nuser = nobody\nbind_ip = 127.0.0.1\nbind_port = {}\n\
          swift_dir = %(here)s\ndevices = %(here)s/data\nrecon_cache_path = %(here)s/data/.cache\n\

@@ -64,7 +64,7 @@ fn deadlines_go_to_the_expirers_queue_and_expired_rows_are_deleted() {
     cluster.nodes[0].kill();
     let conf = cluster.swift_dir().join("swift.conf");
     let plain = fs::read_to_string(&conf).unwrap();
-    fs::write(&conf, plain.clone() + include_str!("../../../src/dev/packed-policies.conf"))
+    fs::write(&conf, plain.clone() + include_str!("../../../src/cli/dev/packed-policies.conf"))
         .unwrap();
     let output = command(&cluster.nodes[0], "export", 0);
     assert_mentions(&output, &["3 deadlines queued", "\"coded-packed\"", "spinetail convert"]);

@@ -13,7 +13,7 @@ fn growing_cluster(rings: &[(&str, Tier, usize)]) -> Cluster {
     let plain = cluster.swift_dir().join("plain");
     fs::create_dir(&plain).unwrap();
     fs::copy(&conf, plain.join("swift.conf")).unwrap();
-    let packed = include_str!("../../../src/dev/packed-policies.conf");
+    let packed = include_str!("../../../src/cli/dev/packed-policies.conf");
     fs::write(&conf, fs::read_to_string(&conf).unwrap() + packed).unwrap();
     build_rings(&cluster, 6, rings);
     cluster.nodes[0].options = UNTHROTTLED.into();

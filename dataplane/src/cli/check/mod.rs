@@ -1,0 +1,97 @@
+//! `spinetail check`: what the files say, and whether this host can serve them.
+
+mod files;
+mod host;
+mod rings;
+
+use std::fmt::{Display, Write as _};
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use spinetail::state::Node;
+use spinetail_ring::Rings;
+
+use crate::cli::args::ConfFiles;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Read the files and swift.conf, but don't test the host or the rings
+    #[arg(long)]
+    files_only: bool,
+    #[command(flatten)]
+    files: ConfFiles,
+}
+
+pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
+    let mut report = Report::default();
+    let outcome = examine(args, &mut report);
+    // The exit status tells a reader that has left all that it needs.
+    let _ = io::stdout().write_all(report.text.as_bytes());
+    outcome?;
+    match report.problems {
+        0 => Ok(()),
+        1 => anyhow::bail!("1 problem; mend it before serving"),
+        many => anyhow::bail!("{many} problems; mend them before serving"),
+    }
+}
+
+fn examine(args: &Args, report: &mut Report) -> anyhow::Result<()> {
+    let config = files::servers(&args.files.paths, report)?;
+    files::swift_conf(&config.swift_dir, report)?;
+    // The rest is tried with the rights that the node will have.
+    if args.files_only {
+        files::as_user(&config, report);
+    } else {
+        report.heading("This host");
+        host::user(&config, report);
+        files::reload(&config, report);
+        let rings = Rings::load(&config.swift_dir)?;
+        let node = Arc::new(Node::new(config, rings));
+        host::kernel(report);
+        host::memory(&node.config, report);
+        host::data_limit(&node, report);
+        host::cache(&node.config, report);
+        host::devices(&node, report);
+        report.heading("Rings");
+        rings::examine(&node, report);
+    }
+    Ok(())
+}
+
+#[derive(Default)]
+struct Report {
+    text: String,
+    problems: usize,
+}
+
+impl Report {
+    fn heading(&mut self, text: impl Display) {
+        let gap = if self.text.is_empty() { "" } else { "\n" };
+        let _ = writeln!(self.text, "{gap}{text}");
+    }
+
+    fn line(&mut self, label: &str, text: impl Display) {
+        let _ = writeln!(self.text, "  {label:<8} {text}");
+    }
+
+    fn ok(&mut self, text: impl Display) {
+        self.line("ok", text);
+    }
+
+    /// The node would serve, but perhaps not as its operator means it to.
+    fn warn(&mut self, text: impl Display) {
+        self.line("warning", text);
+    }
+
+    fn problem(&mut self, text: impl Display) {
+        self.problems += 1;
+        self.line("PROBLEM", text);
+    }
+
+    fn judge(&mut self, outcome: Result<impl Display, impl Display>) {
+        match outcome {
+            Ok(text) => self.ok(text),
+            Err(text) => self.problem(text),
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! `spinetail export`: no device changes over until the databases of all are written.
+
+use std::collections::BTreeSet;
+
+use futures::future::try_join_all;
+use spinetail::config::ExpirerConfig;
+use spinetail::state::Node;
+use spinetail::telemetry::text::so_many;
+use spinetail_index::{Index, Inspector};
+use spinetail_migrate::{DatabaseError, Databases, Export, Exported};
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::{Deadline, ObjectName, Timestamp};
+use spinetail_ring::{EngineKind, RingId};
+use spinetail_runtime::clock;
+
+use super::stopped_node::{Shelf, Site, is_damage};
+use crate::cli::args::ConfFiles;
+use crate::cli::terminal::progress::progress_bar;
+
+pub(super) fn run(files: &ConfFiles) -> anyhow::Result<()> {
+    spinetail_runtime::try_block_on(export_node(&Site::load(files)?))?
+}
+
+async fn export_node(site: &Site) -> anyhow::Result<()> {
+    export(site).await.map_err(|error| match error.downcast_ref() {
+        Some(DatabaseError::Index(cause)) if is_damage(cause) => anyhow::anyhow!(
+            "{cause}. Nothing was exported; serve until `spinetail run audit` and then \
+             `spinetail run replicate` succeed on every node, and export again"
+        ),
+        _ => error,
+    })
+}
+
+async fn export(site: &Site) -> anyhow::Result<()> {
+    let indexes = try_join_all(site.shelves.iter().map(open)).await?;
+    for (index, _) in indexes.iter().flatten() {
+        check_collected(index).await?;
+    }
+    let written = write_all(site, &indexes).await?;
+    drop(indexes);
+    for (shelf, exported) in site.shelves.iter().zip(written) {
+        if !shelf.databases.is_half_exported() {
+            say!("{}: nothing to export", shelf.name());
+            continue;
+        }
+        let aside = shelf.on_workers(Databases::switch_to_export).await?;
+        let what = exported.map_or("an earlier export finished".into(), |it| {
+            let Exported { databases, rows, deadlines } = it;
+            let [databases, rows] = [so_many(databases, "database"), so_many(rows, "row")];
+            format!("{databases} with {rows} exported, {} queued", so_many(deadlines, "deadline"))
+        });
+        say!("{}: {what}; the index is now in {aside:?}", shelf.name());
+    }
+    for policy in site.node.swift().policies.iter().filter(|it| it.engine == EngineKind::Packed) {
+        say!(
+            "Stock Swift can't read the packed policy {:?}. Before its object server starts here, \
+             remove that diskfile_module from swift.conf and run `spinetail convert`.",
+            policy.name
+        );
+    }
+    check_mounted(&site.node)
+}
+
+/// This comes last, so that a dead disk does not hold the others up.
+fn check_mounted(node: &Node) -> anyhow::Result<()> {
+    let servers = node.config.servers.iter().filter(|server| server.tier != Tier::Object);
+    let missing: BTreeSet<_> = servers
+        .flat_map(|server| {
+            node.ring_devices(server).1.into_iter().map(|it| server.devices.join(it))
+        })
+        .collect();
+    anyhow::ensure!(
+        missing.is_empty(),
+        "these devices of the rings are not mounted, and were not exported: {missing:?}; mount \
+         them and run this again, or format them before Swift serves them"
+    );
+    Ok(())
+}
+
+/// Stock Swift has no collector, so the objects of a purged container would stay for good.
+async fn check_collected(index: &Index) -> anyhow::Result<()> {
+    let Some(retired) =
+        index.retired_instances("", clock::now()).await.map_err(DatabaseError::from)?.pop()
+    else {
+        return Ok(());
+    };
+    anyhow::bail!(
+        "{:?} still has the purged container {:?}; serve until `spinetail gc list` is empty, then \
+         export. The collector needs every primary of that container to run spinetail, so take \
+         over any that runs stock Swift, as one that was down during the purge may",
+        index.path(),
+        format!("{}/{}", retired.account, retired.container)
+    )
+}
+
+/// The index, and when it was last served. `None` if there is nothing to write. Databases that the
+/// index lacks must not be replaced, and those that a lost index had replaced must not come back.
+async fn open(shelf: &Shelf) -> Result<Option<(Index, Timestamp)>, DatabaseError> {
+    let device = shelf.device.path.clone();
+    let workers = shelf.device.workers.clone();
+    let tier = shelf.tier;
+    let reclaim_age = shelf.reclaim_age;
+    let open = move |databases: &Databases| {
+        if databases.is_half_exported() {
+            return databases.check_export_is_current().map(|()| None);
+        } else if !Index::exists(&device, tier) {
+            return databases.unimported(reclaim_age).map(|_| None);
+        }
+        let last_served = databases.last_served()?;
+        // Opening it for writing would replace a file that is missing or empty.
+        drop(Inspector::open(&device, tier)?);
+        let index = Index::open_strict(&device, tier, workers)?;
+        databases.check_imported().map(|()| Some((index, last_served)))
+    };
+    shelf.on_workers(open).await
+}
+
+async fn write_all(
+    site: &Site,
+    indexes: &[Option<(Index, Timestamp)>],
+) -> anyhow::Result<Vec<Option<Exported>>> {
+    let container_ring = &*site.node.rings.ring(RingId::Container)?;
+    let config = &site.node.config;
+    let server = config.server(Tier::Object).or(config.server(Tier::Container));
+    let ExpirerConfig { delays, queue, .. } =
+        &server.map(|server| server.expirer.clone()).unwrap_or_default();
+    let reap_time = &|name: &ObjectName, at: Deadline| delays.reap_time(name, at);
+    let bar = progress_bar(0, "exporting {spinner} {human_pos} rows in {elapsed}");
+    let swift = site.node.swift();
+    let progress = &|rows| bar.inc(rows);
+    let exports: Vec<_> = (site.shelves.iter().zip(indexes))
+        .map(|(Shelf { databases, device, .. }, index)| {
+            let (index, last_served) = index.as_ref()?;
+            let workers = &device.workers;
+            let last_served = clock::now().min(*last_served);
+            Some(Export {
+                databases,
+                index,
+                workers,
+                swift,
+                container_ring,
+                queue,
+                reap_time,
+                last_served,
+                progress,
+            })
+        })
+        .collect();
+    let writes = exports.iter().map(async |export| match export {
+        // Once damage has stopped the index, the other reads of it fail without naming the cause.
+        Some(export) => match export.write().await {
+            Ok(exported) => Ok(Some(exported)),
+            Err(error) => Err(export.index.failure().map_or(error, DatabaseError::Index)),
+        },
+        None => Ok(None),
+    });
+    let written = try_join_all(writes).await?;
+    try_join_all(exports.iter().flatten().map(Export::commit)).await?;
+    Ok(written)
+}

@@ -1,0 +1,236 @@
+//! A device's accounts and containers, and their rows.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+use spinetail::telemetry::text::so_many;
+use spinetail_index::{Expiry, Fault, FeedEntry, FeedRow, Index, IndexError, Inspected, Inspector};
+use spinetail_protocol::Timestamp;
+use spinetail_protocol::constraints::Tier;
+use spinetail_runtime::clock;
+
+use super::{Job, LISTING_TIERS, header_lines, header_map};
+use crate::cli::args::name::Name;
+use crate::cli::terminal::table::{Table, bytes, number};
+
+/// Runs `look` if the device has an index for `tier`.
+fn with_index(
+    job: &Job<'_>,
+    tier: Tier,
+    look: impl FnOnce(&mut Inspector) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let device = &job.args.device;
+    if Index::exists(device, tier)
+        && let Err(error) =
+            Inspector::open(device, tier).map_err(Into::into).and_then(|mut it| look(&mut it))
+    {
+        match error.downcast()? {
+            // The usual mend is for a node that has stopped writing.
+            IndexError { path, fault: Fault::Failed(why) } => job.complain(format_args!(
+                "can't read {path:?}: {why}; run this as the node's user, or check the device"
+            )),
+            error => job.complain(error),
+        }
+    }
+    Ok(())
+}
+
+fn each(
+    job: &Job<'_>,
+    inspector: &mut Inspector,
+    mut visit: impl FnMut(Inspected) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let is_wanted =
+        |it: &Inspected| job.args.partition.is_none_or(|wanted| wanted == it.address.partition);
+    inspector
+        .listings(clock::now(), |listing| if is_wanted(&listing) { visit(listing) } else { Ok(()) })
+}
+
+#[derive(Default, Serialize)]
+pub(super) struct Totals {
+    kind: &'static str,
+    live: u64,
+    deleted: u64,
+    /// Those that are listed.
+    rows: u64,
+    bytes: u64,
+}
+
+pub(super) fn totals(job: &Job<'_>) -> anyhow::Result<Vec<Totals>> {
+    let mut all = Vec::new();
+    for tier in LISTING_TIERS.into_iter().filter(|_| job.args.policy.is_none()) {
+        with_index(job, tier, |inspector| {
+            let mut sum = Totals { kind: tier.name(), ..Totals::default() };
+            each(job, inspector, |listing| {
+                let item = Item::of(&listing);
+                *if listing.summary.is_deleted { &mut sum.deleted } else { &mut sum.live } += 1;
+                // Clients state the sizes that are summed here.
+                sum.rows = sum.rows.saturating_add(item.rows);
+                sum.bytes = sum.bytes.saturating_add(item.bytes);
+                Ok(())
+            })?;
+            all.push(sum);
+            Ok(())
+        })?;
+    }
+    Ok(all)
+}
+
+pub(super) fn table(totals: &[Totals]) -> Table {
+    let mut table = Table::new(&["LISTINGS"], &["LIVE", "DELETED", "ROWS", "SIZE LISTED"]);
+    for it in totals {
+        table.push([
+            format!("{}s", it.kind),
+            number(it.live),
+            number(it.deleted),
+            number(it.rows),
+            bytes(it.bytes),
+        ]);
+    }
+    table
+}
+
+#[derive(Serialize)]
+struct Item {
+    kind: &'static str,
+    name: String,
+    state: &'static str,
+    partition: u32,
+    hash: String,
+    policy_index: Option<u32>,
+    put_timestamp: String,
+    delete_timestamp: Option<String>,
+    rows: u64,
+    bytes: u64,
+    metadata: BTreeMap<String, String>,
+}
+
+impl Item {
+    fn of(Inspected { address, account, container, summary, .. }: &Inspected) -> Self {
+        let is_account = address.tier == Tier::Account;
+        let standing = summary.standing;
+        Self {
+            kind: address.tier.name(),
+            name: if is_account { account.clone() } else { format!("{account}/{container}") },
+            state: if summary.is_deleted { "deleted" } else { "present" },
+            partition: address.partition.0,
+            hash: address.hash.to_string(),
+            policy_index: (!is_account).then_some(standing.policy.0),
+            put_timestamp: standing.put_at.to_string(),
+            delete_timestamp: (!standing.deleted_at.is_zero())
+                .then(|| standing.deleted_at.to_string()),
+            rows: if is_account { summary.containers } else { standing.objects },
+            bytes: standing.bytes,
+            metadata: header_map(&summary.metadata),
+        }
+    }
+
+    fn line(&self) -> String {
+        let Self { kind, partition, hash, state, rows, bytes, name, .. } = self;
+        format!("{kind:9} {partition:>7} {hash} {state:7} {rows:>9} {bytes:>14} {name}")
+    }
+
+    fn details(&self) -> Vec<String> {
+        let Self { name, state, partition, hash, put_timestamp, rows, bytes, .. } = self;
+        let policy = self.policy_index.map_or(String::new(), |index| format!("policy {index}, "));
+        let deleted =
+            self.delete_timestamp.as_ref().map_or(String::new(), |it| format!(", deleted {it}"));
+        let lines = [
+            format!(
+                "{name} is {state}, and lists {} with {}",
+                so_many(*rows, "row"),
+                so_many(*bytes, "byte")
+            ),
+            format!("{policy}partition {partition}, hash {hash}"),
+            format!("put {put_timestamp}{deleted}"),
+        ];
+        lines.into_iter().chain(header_lines(&self.metadata)).collect()
+    }
+}
+
+#[derive(Serialize)]
+struct Row {
+    kind: &'static str,
+    name: String,
+    state: &'static str,
+    timestamp: String,
+    policy_index: u32,
+    bytes: u64,
+    /// A container's.
+    objects: Option<u64>,
+    /// An object's: a second, `"none"`, or null if it is unknown.
+    expire_at: serde_json::Value,
+}
+
+impl Row {
+    fn of(FeedEntry { name, row, .. }: FeedEntry, now: Timestamp) -> Self {
+        let (is_deleted, time, policy, bytes, objects, expiry) = match row {
+            FeedRow::Object(policy, row) => {
+                (row.is_deleted, row.data_at, policy, row.size, None, row.expiry)
+            }
+            FeedRow::Container(row, _) => {
+                let time = row.put_at.max(row.deleted_at);
+                (row.is_deleted(), time, row.policy, row.bytes, Some(row.objects), Expiry::Unknown)
+            }
+        };
+        let state = match expiry {
+            _ if is_deleted => "deleted",
+            Expiry::At(deadline) if deadline.has_passed(now) => "expired",
+            _ => "present",
+        };
+        let expire_at = match expiry {
+            Expiry::At(deadline) => deadline.secs().into(),
+            Expiry::Never => spinetail_protocol::header::NO_DEADLINE.into(),
+            Expiry::Unknown => serde_json::Value::Null,
+        };
+        Self {
+            kind: "row",
+            name,
+            state,
+            timestamp: time.to_string(),
+            policy_index: policy.0,
+            bytes,
+            objects,
+            expire_at,
+        }
+    }
+
+    fn line(&self) -> String {
+        let Self { name, state, timestamp, policy_index, bytes, .. } = self;
+        let more = match (self.objects, self.expire_at.as_u64()) {
+            (Some(count), _) => so_many(count, "object"),
+            (_, deadline) => deadline.map_or(String::new(), |secs| format!("expires {secs}")),
+        };
+        format!("{state:7} {timestamp} policy {policy_index} {bytes:>14} {more:>18} {name}")
+    }
+}
+
+pub(super) fn list(job: &Job<'_>) -> anyhow::Result<()> {
+    let print = |listing: Inspected| {
+        let item = Item::of(&listing);
+        job.print(&item, || vec![item.line()])
+    };
+    LISTING_TIERS.into_iter().try_for_each(|tier| with_index(job, tier, |it| each(job, it, print)))
+}
+
+/// A device may have the name in more than one partition.
+pub(super) fn show(job: &Job<'_>, name: &Name) -> anyhow::Result<()> {
+    let tier = if name.container.is_empty() { Tier::Account } else { Tier::Container };
+    with_index(job, tier, |inspector| {
+        let mut found = Vec::new();
+        each(job, inspector, |it| {
+            found.extend(
+                (it.account == name.account && it.container == name.container).then_some(it),
+            );
+            Ok(())
+        })?;
+        found.iter().try_for_each(|listing| {
+            let item = Item::of(listing);
+            job.print(&item, || item.details())?;
+            inspector.rows(listing, |entry| {
+                let row = Row::of(entry, clock::now());
+                job.print(&row, || vec![row.line()])
+            })
+        })
+    })
+}

@@ -1,0 +1,227 @@
+//! `spinetail locate`: asks each device that a ring names for a name what it has.
+
+mod holding;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use serde::Serialize;
+use spinetail::config::chosen_policies;
+use spinetail_client::{Client, Pool, Timeouts, backend_target};
+use spinetail_protocol::http::{Method, RequestHead};
+use spinetail_protocol::{Headers, NameHash, Partition, header};
+use spinetail_ring::{EngineKind, Policy, RingDevice, RingId};
+use spinetail_runtime::clock;
+
+use self::holding::{Holding, State};
+use crate::cli::args::Cluster;
+use crate::cli::args::name::{self, Name};
+use crate::cli::terminal::output::Output;
+use crate::cli::terminal::table::{Table, or_none};
+use crate::cli::verdict::Verdict;
+
+const TIMEOUTS: Timeouts =
+    Timeouts { connect: Duration::from_secs(2), silence: Duration::from_secs(5) };
+const CONCURRENT_REQUESTS: usize = 64;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Exits with 0 if every primary has the same and no handoff has anything; with 3 if they \
+    differ or a primary gave no answer; with 4 if they agree that it is missing, deleted or expired.\n\n\
+    Example:\n  spinetail locate AUTH_test/photos/cat.jpg"
+)]
+pub(crate) struct Args {
+    /// What to look for
+    #[arg(value_name = name::ANY)]
+    name: Name,
+    /// Look for an object under this storage policy, and not under its container's
+    #[arg(long, value_name = "NAME")]
+    policy: Option<String>,
+    /// Ask every handoff, and not only as many as there are primaries
+    #[arg(long)]
+    all: bool,
+    /// Print a JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    cluster: Cluster,
+}
+
+/// A name's place in one ring.
+#[derive(Serialize)]
+struct Placement {
+    ring: String,
+    policy: Option<String>,
+    partition: u32,
+    /// Below a device, for an object.
+    directory: Option<String>,
+    replicas: Vec<Replica>,
+}
+
+#[derive(Serialize)]
+struct Replica {
+    primary: bool,
+    server: String,
+    device: String,
+    region: u32,
+    zone: u32,
+    #[serde(flatten)]
+    holding: Holding,
+    /// How it differs from what replication will make of it.
+    flaw: Option<&'static str>,
+}
+
+struct Search<'a> {
+    args: &'a Args,
+    client: Client,
+    pool: Pool,
+    hash: NameHash,
+}
+
+pub(super) async fn run(args: &Args) -> anyhow::Result<Verdict> {
+    let name = &args.name;
+    let client = args.cluster.client()?;
+    let output = Output::new();
+    let hash = client.rings().conf().salt.hash(&[&name.path()]);
+    let placements = Search { args, client, pool: Pool::default(), hash }.everywhere().await?;
+    let replicas = || placements.iter().flat_map(|placement| &placement.replicas);
+    let (verdict, summary) = if replicas().any(|replica| replica.flaw.is_some()) {
+        (
+            Verdict::Trouble,
+            "Not every replica is as it should be. `spinetail run replicate` mends those that can be reached.",
+        )
+    } else if replicas().any(|replica| replica.holding.state == State::Present) {
+        (Verdict::Sound, "Every primary has it, and they agree.")
+    } else {
+        (Verdict::Absent, "No device has it to serve.")
+    };
+    output.print(&if args.json {
+        let found = serde_json::json!({"name": name.path(), "hash": hash.to_string(), "placements": placements});
+        Output::json(&found)? + "\n"
+    } else {
+        let placements: String = placements.iter().map(Placement::render).collect();
+        format!("{} has the hash {hash}\n{placements}\n{summary}\n", output.text(&name.path()))
+    })?;
+    Ok(verdict)
+}
+
+impl Search<'_> {
+    async fn everywhere(&self) -> anyhow::Result<Vec<Placement>> {
+        let Args { name, policy, .. } = self.args;
+        if name.object.is_empty() {
+            anyhow::ensure!(policy.is_none(), "--policy is for objects; leave it out");
+            let ring = if name.container.is_empty() { RingId::Account } else { RingId::Container };
+            return Ok(vec![self.in_ring(ring, None).await?]);
+        }
+        let mut policies = chosen_policies(self.client.rings().conf(), policy.as_deref())?;
+        if policies.len() > 1 {
+            match name.find(&self.client).await {
+                Ok((_, index)) => policies.retain(|policy| policy.index == index),
+                Err(error) => complain!("spinetail: looking under every policy, as we {error}"),
+            }
+        }
+        let mut placements = Vec::new();
+        for policy in policies {
+            placements.push(self.in_ring(RingId::Object(policy.index), Some(policy)).await?);
+        }
+        Ok(placements)
+    }
+
+    async fn in_ring(&self, id: RingId, policy: Option<&Policy>) -> anyhow::Result<Placement> {
+        let ring = self.client.rings().ring(id)?;
+        let partition = ring.partition(&self.hash);
+        let primaries = ring.primaries(partition);
+        let handoffs =
+            ring.handoffs(partition).take(if self.args.all { usize::MAX } else { primaries.len() });
+        let devices = primaries.iter().copied().chain(handoffs).enumerate();
+        let ask = async |(position, device): (usize, &RingDevice)| Replica {
+            primary: position < primaries.len(),
+            server: device.address.to_string(),
+            device: device.name.clone(),
+            region: device.region,
+            zone: device.zone,
+            holding: self.ask(device, partition, policy).await,
+            flaw: None,
+        };
+        let mut replicas: Vec<_> =
+            stream::iter(devices).map(ask).buffered(CONCURRENT_REQUESTS).collect().await;
+        let holdings: Vec<_> = replicas.iter().map(|replica| &replica.holding).collect();
+        let fragments = policy.and_then(|it| it.coding.as_ref()).map(|it| it.unique_fragments());
+        for (at, flaw) in
+            holding::flaws(&holdings, primaries.len(), fragments).into_iter().enumerate()
+        {
+            replicas[at].flaw = flaw;
+        }
+        let directory = policy.map(|policy| match policy.engine {
+            EngineKind::Packed => policy.index.qualify("packed"),
+            EngineKind::Fs => format!(
+                "{}/{partition}/{}/{}",
+                policy.index.qualify("objects"),
+                self.hash.suffix(),
+                self.hash
+            ),
+        });
+        let policy = policy.map(|policy| policy.name.clone());
+        Ok(Placement { ring: id.file_name(), policy, partition: partition.0, directory, replicas })
+    }
+
+    async fn ask(
+        &self,
+        device: &RingDevice,
+        partition: Partition,
+        policy: Option<&Policy>,
+    ) -> Holding {
+        let target = backend_target(&device.name, partition, &[&self.args.name.path()]);
+        let head = async |headers| {
+            let head = RequestHead::new(Method::Head, target.clone(), headers);
+            match self.pool.request(&device.address, head, Bytes::new(), TIMEOUTS).await {
+                Ok(reply) if policy.is_some() => Holding::of_object(&reply, clock::now()),
+                Ok(reply) => Holding::of_listing(&reply),
+                Err(error) => Holding::unknown(State::Unreachable, error.source),
+            }
+        };
+        let Some(policy) = policy else { return head(Headers::new()).await };
+        // As a replicator, we are shown what has expired.
+        let headers = Headers::new()
+            .with(header::REPLICATION, "true")
+            .with_display(header::POLICY_INDEX, policy.index);
+        match head(headers.clone()).await {
+            found if found.state == State::Missing && policy.coding.is_some() => {
+                head(headers.with(header::FRAGMENT_PREFERENCES, "[]")).await
+            }
+            found => found,
+        }
+    }
+}
+
+impl Placement {
+    fn render(&self) -> String {
+        let mut table =
+            Table::new(&["ROLE", "SERVER", "DEVICE", "ZONE", "STATE", "TIMESTAMP", "DETAILS"], &[]);
+        for replica in &self.replicas {
+            let state = format!("{:?}", replica.holding.state).to_lowercase();
+            table.push([
+                if replica.primary { "primary" } else { "handoff" }.into(),
+                replica.server.clone(),
+                replica.device.clone(),
+                format!("r{}z{}", replica.region, replica.zone),
+                replica
+                    .flaw
+                    .filter(|flaw| *flaw != holding::UNKNOWN)
+                    .map_or(state.clone(), |flaw| format!("{state}, {flaw}")),
+                or_none(replica.holding.timestamp.as_ref(), String::clone),
+                replica.holding.details(),
+            ]);
+        }
+        let policy = self.policy.as_ref().map_or(String::new(), |name| format!(" (policy {name})"));
+        let directory =
+            self.directory.as_ref().map_or(String::new(), |path| format!(", in {path}"));
+        format!(
+            "\npartition {} of {}{policy}{directory}{}",
+            self.partition,
+            self.ring,
+            table.render()
+        )
+    }
+}

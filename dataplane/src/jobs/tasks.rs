@@ -1,0 +1,206 @@
+//! Every task, with its job and its interval.
+
+use std::time::Duration;
+
+use futures::future::LocalBoxFuture;
+use spinetail_protocol::constraints::Tier;
+use spinetail_repair::PassReport;
+
+use super::{
+    audit, compact, container_sync, deletion, index_audit, listings, replicate, update, zones,
+};
+use crate::config::{Job, ServerConfig};
+use crate::state::Core;
+
+pub(super) struct Task {
+    pub name: &'static str,
+    pub job: Job,
+    /// The task exists where this server does.
+    pub tier: Tier,
+    /// The pause between passes in the background.
+    pub interval: fn(&ServerConfig) -> Duration,
+    /// Its passes can take days, and resume where they stopped. So one that runs in the
+    /// background gives way to one that an operator asks for.
+    pub resumable: bool,
+    pub pass: for<'a> fn(&'a Core, &'a ServerConfig) -> LocalBoxFuture<'a, PassReport>,
+}
+
+/// `spinetail run` takes a job's tasks in this order.
+pub(super) static TASKS: &[Task] = &[
+    Task {
+        name: "scrub",
+        job: Job::Audit,
+        tier: Tier::Object,
+        interval: |server| server.audit.scrub_interval,
+        resumable: true,
+        pass: |core, server| Box::pin(audit::scrub(core, server)),
+    },
+    Task {
+        name: "expiry",
+        job: Job::Audit,
+        tier: Tier::Object,
+        interval: |_| audit::EXPIRY_INTERVAL,
+        resumable: false,
+        pass: |core, server| Box::pin(audit::expire(core, server)),
+    },
+    Task {
+        name: "expirer queue",
+        job: Job::Audit,
+        tier: Tier::Object,
+        interval: |server| server.audit.queue_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(audit::work_off_queue(core, server)),
+    },
+    Task {
+        name: "compactor",
+        job: Job::Audit,
+        tier: Tier::Object,
+        interval: |_| compact::INTERVAL,
+        resumable: false,
+        pass: |core, server| Box::pin(compact::compact_devices(core, server)),
+    },
+    Task {
+        name: "container replicator",
+        job: Job::Replicate,
+        tier: Tier::Container,
+        interval: |server| server.listings.replicator_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(listings::replicate(core, server)),
+    },
+    Task {
+        name: "account replicator",
+        job: Job::Replicate,
+        tier: Tier::Account,
+        interval: |server| server.listings.replicator_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(listings::replicate(core, server)),
+    },
+    Task {
+        name: "reconciler",
+        job: Job::Reconcile,
+        tier: Tier::Container,
+        interval: |server| server.listings.reconciler_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(listings::reconcile(core, server)),
+    },
+    Task {
+        name: "row sweeper",
+        job: Job::Audit,
+        tier: Tier::Container,
+        interval: |_| index_audit::SWEEP_INTERVAL,
+        resumable: false,
+        pass: |core, server| Box::pin(index_audit::sweep(core, server)),
+    },
+    Task {
+        name: "container auditor",
+        job: Job::Audit,
+        tier: Tier::Container,
+        interval: |server| server.listings.auditor_interval,
+        resumable: true,
+        pass: |core, server| Box::pin(index_audit::check(core, server)),
+    },
+    Task {
+        name: "account auditor",
+        job: Job::Audit,
+        tier: Tier::Account,
+        interval: |server| server.listings.auditor_interval,
+        resumable: true,
+        pass: |core, server| Box::pin(index_audit::check(core, server)),
+    },
+    Task {
+        name: "object updater",
+        job: Job::Update,
+        tier: Tier::Object,
+        interval: |server| server.updater.interval,
+        resumable: false,
+        pass: |core, server| Box::pin(update::deliver_pendings(core, server)),
+    },
+    Task {
+        name: "container updater",
+        job: Job::Update,
+        tier: Tier::Container,
+        interval: |server| server.updater.interval,
+        resumable: false,
+        pass: |core, server| Box::pin(update::report_containers(core, server)),
+    },
+    Task {
+        name: "account reaper",
+        job: Job::Reap,
+        tier: Tier::Account,
+        interval: |server| server.deletion.reaper_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(deletion::reap(core, server)),
+    },
+    Task {
+        name: "instance lister",
+        job: Job::Gc,
+        tier: Tier::Container,
+        interval: |server| server.deletion.collector_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(deletion::enlist(core, server)),
+    },
+    Task {
+        name: "collector",
+        job: Job::Gc,
+        tier: Tier::Container,
+        interval: |server| server.deletion.collector_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(deletion::collect(core, server)),
+    },
+    Task {
+        name: "account announcer",
+        job: Job::Sync,
+        tier: Tier::Account,
+        interval: |server| server.deletion.sync_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(zones::announce(core, server)),
+    },
+    Task {
+        name: "container announcer",
+        job: Job::Sync,
+        tier: Tier::Container,
+        interval: |server| server.deletion.sync_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(zones::announce(core, server)),
+    },
+    Task {
+        name: "zone sync",
+        job: Job::Sync,
+        tier: Tier::Container,
+        interval: |server| server.deletion.sync_interval,
+        resumable: false,
+        pass: |core, server| Box::pin(zones::pull(core, server)),
+    },
+    Task {
+        name: "zone lag",
+        job: Job::Sync,
+        tier: Tier::Container,
+        interval: |_| zones::LAG_INTERVAL,
+        resumable: false,
+        pass: |core, server| Box::pin(zones::measure_lag(core, server)),
+    },
+    Task {
+        name: "container sync",
+        job: Job::Sync,
+        tier: Tier::Container,
+        interval: |server| server.container_sync.interval,
+        resumable: false,
+        pass: |core, server| Box::pin(container_sync::sync_containers(core, server)),
+    },
+    Task {
+        name: "object replicator",
+        job: Job::Replicate,
+        tier: Tier::Object,
+        interval: |server| server.replication.replicator.interval,
+        resumable: false,
+        pass: |core, server| Box::pin(replicate::replicate_objects(core, server)),
+    },
+    Task {
+        name: "object reconstructor",
+        job: Job::Replicate,
+        tier: Tier::Object,
+        interval: |server| server.replication.reconstructor.interval,
+        resumable: false,
+        pass: |core, server| Box::pin(replicate::reconstruct_fragments(core, server)),
+    },
+];

@@ -1,0 +1,66 @@
+//! PUT, POST and DELETE of a container.
+
+use spinetail_index::ContainerPut;
+use spinetail_protocol::{PolicyIndex, Refusal, Status, header, sync_to};
+use spinetail_runtime::clock;
+
+use super::account_update::update_account;
+use super::{is_about_shards, requested_policy};
+use crate::server::http::{Outcome, Response, required_timestamp};
+use crate::server::listing::{NO_SHARDS, Target, invalid_header};
+use crate::state::read_realms;
+
+const DEFAULT_POLICY: &str = "X-Backend-Storage-Policy-Default";
+
+pub(super) async fn put(target: &Target<'_>) -> Outcome {
+    let time = required_timestamp(target.headers)?;
+    check_sync_to(target).await?;
+    let index = target.index_with_room().await?;
+    if is_about_shards(target) {
+        return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());
+    }
+    let requested = requested_policy(target)?;
+    let put = ContainerPut {
+        listing: target.new_listing(time, requested.map_or_else(|| default_policy(target), Ok)?),
+        policy_is_explicit: requested.is_some(),
+        metadata: target.metadata_update(),
+    };
+    let (created, row) = index.put_container(target.address, put, clock::now()).await?;
+    update_account(target, row).await?;
+    let status = if created { Status::CREATED } else { Status::ACCEPTED };
+    Ok(Response::new(status).with_display(header::POLICY_INDEX, row.policy))
+}
+
+/// The proxy's default wins, so that replicas agree while a new `swift.conf` is rolled out.
+fn default_policy(target: &Target) -> Result<PolicyIndex, Refusal> {
+    if target.headers.contains(DEFAULT_POLICY) {
+        target.headers.parsed(DEFAULT_POLICY).ok_or_else(|| invalid_header(DEFAULT_POLICY))
+    } else {
+        Ok(target.core.node.swift().policies.default_policy().index)
+    }
+}
+
+pub(super) async fn post(target: &Target<'_>) -> Outcome {
+    let time = required_timestamp(target.headers)?;
+    check_sync_to(target).await?;
+    let index = target.index_with_room().await?;
+    let metadata = target.metadata_update();
+    let counts_as_put = !target.headers.is_true("X-Backend-No-Timestamp-Update");
+    index.post_container(target.address, time, counts_as_put, metadata, clock::now()).await?;
+    Ok(Response::new(Status::NO_CONTENT))
+}
+
+pub(super) async fn delete(target: &Target<'_>) -> Outcome {
+    let time = required_timestamp(target.headers)?;
+    let index = target.index().await?;
+    let (existed, row) =
+        index.delete_container(target.address, target.deletion(time), clock::now()).await?;
+    update_account(target, row).await?;
+    Ok(Response::new(if existed { Status::NO_CONTENT } else { Status::NOT_FOUND }))
+}
+
+async fn check_sync_to(target: &Target<'_>) -> Result<(), Refusal> {
+    let Some(value) = target.headers.get(header::SYNC_TO) else { return Ok(()) };
+    let realms = read_realms(&target.core.node).await;
+    sync_to::check(&String::from_utf8_lossy(value), &target.server.allowed_sync_hosts, &realms)
+}

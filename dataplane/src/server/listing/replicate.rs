@@ -1,0 +1,126 @@
+//! REPLICATE of a container or an account: the receiving end of replication.
+
+use bytes::Bytes;
+use spinetail_index::wire::{ReplicateCall, sync_reply};
+use spinetail_index::{Address, Cutoffs, NewListing, Rejection};
+use spinetail_migrate::{DatabaseError, Databases, Import};
+use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::path::BackendPath;
+use spinetail_protocol::{NameHash, Refusal, Status};
+use spinetail_repair::{get_undated, list_containers};
+use spinetail_runtime::clock;
+use spinetail_runtime::memory::{self, Kind};
+
+use super::target::index_with_room;
+use super::{NO_SHARDS, PAGE_OF_ROWS_BYTES};
+use crate::config::ServerConfig;
+use crate::server::http::{Outcome, Response};
+use crate::state::Core;
+
+pub(crate) async fn replicate(
+    core: &Core,
+    server: &ServerConfig,
+    path: &str,
+    body: Bytes,
+) -> Outcome {
+    let path = BackendPath::parse(path)?;
+    let tier = server.tier;
+    let hash = NameHash::from_hex(path.rest).ok_or(Status::BAD_REQUEST.because("Invalid path"))?;
+    let address = Address { tier, partition: path.partition, hash };
+    let device = core.device(server, path.device)?;
+    let index = index_with_room(&device, server).await?;
+    // Megabytes of JSON would hold the core up.
+    let call = device.workers.run(move || ReplicateCall::parse(tier, &body)).await;
+    let call =
+        call.map_err(|error| Status::BAD_REQUEST.because(format!("Invalid call: {error}")))?;
+    let reply_bytes = match call {
+        ReplicateCall::ListContainers { .. } | ReplicateCall::GetUndated { .. } => {
+            PAGE_OF_ROWS_BYTES
+        }
+        _ => 0,
+    };
+    let reservation = memory::reserve(Kind::Request, reply_bytes).await?;
+    let json = |body: String| {
+        Ok(Response::new(Status::OK).with_body("application/json", body).holding(reservation))
+    };
+    let now = clock::now();
+    match call {
+        ReplicateCall::Sync { id, state, new } => {
+            new.iter().try_for_each(|new| check_names(core, address, new))?;
+            let cutoffs = Cutoffs { now, reclaim_age: server.reclaim_age };
+            let answer = index.answer_sync(address, new, (id, *state), cutoffs).await;
+            if answer.as_ref().is_err_and(|error| error.fault == Rejection::Missing.into()) {
+                // Only a stock peer is told so, and it will now send its whole database.
+                let databases = Databases::new(&device.path, tier);
+                device.workers.run(move || databases.prepare_for_rsync()).await?;
+            }
+            let (replica, point) = answer?;
+            return json(sync_reply(&replica, point, index.opening(), now));
+        }
+        ReplicateCall::MergeItems { source, page } => {
+            index.merge_feed(address, source, page, now).await?
+        }
+        ReplicateCall::MergeSyncs { source, points } => {
+            index.merge_sync_points(address, source, points, now).await?
+        }
+        ReplicateCall::GetShardRanges => return json("[]".into()),
+        ReplicateCall::MergeShardRanges { ranges } => {
+            let is_own = |name: &str| core.node.swift().salt.hash(&[name]) == hash;
+            if ranges.iter().any(|range| range.means_sharding(is_own)) {
+                return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());
+            }
+        }
+        ReplicateCall::AdoptDatabase { has_epoch: true, .. } => {
+            return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());
+        }
+        ReplicateCall::AdoptDatabase { file_name, .. } => {
+            let databases = &Databases::new(&device.path, tier);
+            let salt = &core.node.swift().salt;
+            let import = Import { databases, index, workers: &device.workers, salt };
+            import.adopt(address, &file_name).await?;
+            return Ok(Response::new(Status::NO_CONTENT));
+        }
+        ReplicateCall::ListContainers { from_start } => {
+            return json(list_containers(index, (!from_start).then_some(address)).await?);
+        }
+        ReplicateCall::GetUndated { after } => {
+            return json(get_undated(index, address, after).await?);
+        }
+    }
+    Ok(Response::new(Status::ACCEPTED))
+}
+
+impl From<DatabaseError> for Response {
+    fn from(error: DatabaseError) -> Self {
+        let refusal = match &error {
+            DatabaseError::Index(error) => return error.clone().into(),
+            DatabaseError::Io(_, error) if error.kind() == std::io::ErrorKind::NotFound => {
+                Status::NOT_FOUND.because("There is no such file in tmp/")
+            }
+            DatabaseError::Sharded { .. } => Status::NOT_IMPLEMENTED.because(NO_SHARDS),
+            DatabaseError::Unsound(_, flaw) => {
+                Status::BAD_REQUEST.because(format!("Invalid database: {flaw}"))
+            }
+            _ => Status::INSUFFICIENT_STORAGE.because("The device can't take a database"),
+        };
+        match &error {
+            // The mend that its message names is for an import.
+            DatabaseError::Unsound(path, flaw) => tracing::warn!("can't adopt {path:?}: {flaw}"),
+            error => tracing::warn!("can't adopt a peer's database: {error}"),
+        }
+        refusal.into()
+    }
+}
+
+fn check_names(core: &Core, address: Address, new: &NewListing) -> Result<(), Refusal> {
+    let names: &[&str] = match address.tier {
+        Tier::Account => &[&new.account],
+        _ => &[&new.account, &new.container],
+    };
+    if core.node.swift().salt.hash(names) == address.hash {
+        Ok(())
+    } else {
+        Err(Status::BAD_REQUEST
+            .because("The name has another hash here; compare the nodes' swift.conf"))
+    }
+}

@@ -1,0 +1,53 @@
+//! The addresses of the host names in rings, kept at hand so that a core never looks one up.
+
+use std::collections::{HashMap, HashSet};
+use std::net::{IpAddr, ToSocketAddrs};
+use std::time::{Duration, Instant};
+
+use parking_lot::RwLock;
+use spinetail_protocol::Endpoint;
+use spinetail_runtime::clock;
+
+const LIFE: Duration = Duration::from_secs(300);
+
+struct Entry {
+    addresses: Vec<IpAddr>,
+    looked_up: Instant,
+}
+
+#[derive(Default)]
+pub struct HostNames(RwLock<HashMap<String, Entry>>);
+
+impl HostNames {
+    /// Empty for a name that is in no ring, or has never resolved.
+    pub fn addresses(&self, endpoint: &Endpoint) -> Vec<IpAddr> {
+        let known = || Some(self.0.read().get(&endpoint.host)?.addresses.clone());
+        endpoint.socket_address().map(|it| vec![it.ip()]).or_else(known).unwrap_or_default()
+    }
+
+    /// Looks up the names that are new or due, and forgets all but these. This blocks.
+    pub(crate) fn refresh<'a>(&self, endpoints: impl Iterator<Item = &'a Endpoint>) {
+        let named = endpoints.filter(|endpoint| endpoint.socket_address().is_none());
+        let names: HashSet<_> = named.map(|endpoint| endpoint.host.as_str()).collect();
+        self.0.write().retain(|name, _| names.contains(name.as_str()));
+        for name in names {
+            let is_fresh = |entry: &Entry| clock::instant() - entry.looked_up < LIFE;
+            if !self.0.read().get(name).is_some_and(is_fresh) {
+                self.look_up(name);
+            }
+        }
+    }
+
+    /// A name that fails keeps the addresses that it had.
+    fn look_up(&self, name: &str) {
+        let found = (name, 0).to_socket_addrs();
+        let looked_up = clock::instant();
+        let mut known = self.0.write();
+        let entry = known.entry(name.into()).or_insert(Entry { addresses: Vec::new(), looked_up });
+        entry.looked_up = looked_up;
+        match found {
+            Ok(found) => entry.addresses = found.map(|address| address.ip()).collect(),
+            Err(error) => tracing::warn!("can't look up {name}, which is in a ring: {error}"),
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! An event as one line of text or JSON. Whatever it quotes can't end the line, add a field or
+//! send a terminal commands.
+
+use std::fmt::{self, Write};
+
+use spinetail_protocol::http::date::format_iso_8601;
+use spinetail_runtime::clock;
+use tracing::field::{Field, Visit};
+use tracing::span::{Attributes, Id};
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::Layer;
+use tracing_subscriber::layer::Context;
+use tracing_subscriber::registry::LookupSpan;
+
+use super::repeats::{Complaint, LeftOut};
+use crate::telemetry::text::{is_printable, push_printable_json};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Format {
+    Text,
+    Json,
+}
+
+impl Format {
+    /// `fields` are in this format already.
+    pub(super) fn line(self, level: Level, message: &str, fields: &str) -> String {
+        let time = format_iso_8601(clock::now());
+        let level = level.as_str();
+        let mut line = String::with_capacity(80 + message.len() + fields.len());
+        if self == Self::Json {
+            line.extend([r#"{"time":""#, &time, r#"Z","level":""#, level, r#"","message":"#]);
+            push_quoted(&mut line, message);
+            line.extend([fields, "}\n"]);
+        } else {
+            line.extend([&time, "Z ", level, " "]);
+            for c in message.chars() {
+                if is_printable(c) { line.push(c) } else { line.extend(c.escape_default()) }
+            }
+            line.extend([fields, "\n"]);
+        }
+        line
+    }
+
+    pub(super) fn left_out_line(self, left_out: &LeftOut) -> String {
+        let LeftOut { level, count, example, device_field } = left_out;
+        let lines = if *count == 1 { "line" } else { "lines" };
+        let message = format!("left out {count} more {lines} like this: {example}");
+        let key = if self == Self::Json { r#","left_out":"# } else { " left_out=" };
+        self.line(*level, &message, &format!("{key}{count}{device_field}"))
+    }
+}
+
+fn push_quoted(out: &mut String, text: &str) {
+    out.push('"');
+    for c in text.chars() {
+        match c {
+            '"' | '\\' => out.extend(['\\', c]),
+            '\n' => out.push_str(r"\n"),
+            c => push_printable_json(out, c),
+        }
+    }
+    out.push('"');
+}
+
+/// Collects an event's or a span's fields, each with the separator that goes before it.
+struct Fields {
+    format: Format,
+    /// A span's `id` or `name` goes under the name of the span, such as `txn`.
+    span: Option<&'static str>,
+    message: String,
+    text: String,
+    /// The part of `text` that names a device.
+    device_field: String,
+}
+
+impl Fields {
+    fn new(format: Format, span: Option<&'static str>, capacity: usize) -> Self {
+        Self {
+            format,
+            span,
+            message: String::new(),
+            text: String::with_capacity(capacity),
+            device_field: String::new(),
+        }
+    }
+
+    fn key(&self, field: &Field) -> &'static str {
+        self.span.filter(|_| matches!(field.name(), "id" | "name")).unwrap_or(field.name())
+    }
+
+    /// Returns where the value starts.
+    fn push(&mut self, field: &Field, value: fmt::Arguments<'_>) -> usize {
+        let [before, after] = if self.format == Format::Json { [",\"", "\":"] } else { [" ", "="] };
+        self.text.extend([before, self.key(field), after]);
+        let start = self.text.len();
+        // A value that fails to format stays as far as it got.
+        let _ = self.text.write_fmt(value);
+        start
+    }
+
+    fn push_text(&mut self, field: &Field, value: fmt::Arguments<'_>) {
+        if self.span.is_none() && field.name() == "message" {
+            let _ = self.message.write_fmt(value);
+            return;
+        }
+        let field_start = self.text.len();
+        let start = self.push(field, value);
+        let is_bare = |byte: u8| byte.is_ascii_graphic() && !b"\"\\=".contains(&byte);
+        let value = &self.text[start..];
+        if self.format == Format::Json || value.is_empty() || !value.bytes().all(is_bare) {
+            let value = self.text.split_off(start);
+            push_quoted(&mut self.text, &value);
+        }
+        if self.key(field) == "device" {
+            self.device_field = self.text[field_start..].to_owned();
+        }
+    }
+}
+
+impl Visit for Fields {
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        self.push_text(field, format_args!("{value:?}"));
+    }
+
+    fn record_str(&mut self, field: &Field, value: &str) {
+        self.push_text(field, format_args!("{value}"));
+    }
+
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.push(field, format_args!("{value}"));
+    }
+
+    fn record_i64(&mut self, field: &Field, value: i64) {
+        self.push(field, format_args!("{value}"));
+    }
+
+    fn record_f64(&mut self, field: &Field, value: f64) {
+        if value.is_finite() {
+            self.push(field, format_args!("{value:.6}"));
+        } else {
+            self.record_debug(field, &value);
+        }
+    }
+}
+
+/// Hands each event to `emit`, with the fields of the spans that it lies in.
+pub(super) struct Lines<F> {
+    pub format: Format,
+    pub emit: F,
+    /// Decides on each warning and error. Other lines, such as those of requests, are all logged.
+    pub admits: fn(&Complaint<'_>) -> bool,
+}
+
+impl<S: Subscriber + for<'a> LookupSpan<'a>, F: Fn(String) + 'static> Layer<S> for Lines<F> {
+    fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
+        let Some(span) = context.span(id) else { return };
+        let mut fields = Fields::new(self.format, Some(span.name()), 64);
+        attributes.record(&mut fields);
+        span.extensions_mut().insert(fields);
+    }
+
+    fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
+        let mut fields = Fields::new(self.format, None, 256);
+        event.record(&mut fields);
+        for span in context.event_scope(event).into_iter().flatten() {
+            if let Some(of_span) = span.extensions().get::<Fields>() {
+                fields.text += &of_span.text;
+                fields.device_field += &of_span.device_field;
+            }
+        }
+        let level = *event.metadata().level();
+        let complaint = || Complaint {
+            place: event.metadata().name(),
+            level,
+            message: &fields.message,
+            device_field: &fields.device_field,
+        };
+        if !matches!(level, Level::WARN | Level::ERROR) || (self.admits)(&complaint()) {
+            (self.emit)(self.format.line(level, &fields.message, &fields.text));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+    use tracing_subscriber::prelude::*;
+
+    use super::*;
+
+    const HOSTILE: &str = "é\"\\ x=1\n\x1b[2J\u{202e}";
+
+    fn logged(format: Format) -> String {
+        let (sender, lines) = std::sync::mpsc::channel();
+        let layer =
+            Lines { format, emit: move |line| sender.send(line).unwrap(), admits: |_| true };
+        tracing::subscriber::with_default(tracing_subscriber::registry().with(layer), || {
+            let _txn = tracing::error_span!("txn", id = HOSTILE).entered();
+            tracing::warn!(status = 507, device = "d1", seconds = 0.25, "no {HOSTILE}");
+        });
+        lines.recv().unwrap()
+    }
+
+    #[test]
+    fn text_stays_on_its_line_and_in_its_field() {
+        let expected = concat!(
+            r#"WARN no é"\ x=1\n\u{1b}[2J\u{202e} status=507 device=d1 seconds=0.250000 "#,
+            r#"txn="é\"\\ x=1\n\u001b[2J\u202e""#,
+            "\n"
+        );
+        assert_eq!(logged(Format::Text).split_once("Z ").unwrap().1, expected);
+    }
+
+    #[test]
+    fn json_is_printable_and_loses_nothing() {
+        let line = logged(Format::Json);
+        assert!(line.strip_suffix('\n').unwrap().chars().all(is_printable));
+        let mut found: Value = serde_json::from_str(&line).unwrap();
+        assert!(found["time"].take().as_str().unwrap().ends_with('Z'));
+        let expected = json!({
+            "time": null, "level": "WARN", "message": format!("no {HOSTILE}"),
+            "status": 507, "device": "d1", "seconds": 0.25, "txn": HOSTILE,
+        });
+        assert_eq!(found, expected);
+    }
+}

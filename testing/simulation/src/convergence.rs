@@ -1,0 +1,227 @@
+//! What must hold once the cluster has healed: all primaries show the same, handoffs show nothing,
+//! the model allows it, and listings and totals agree with it.
+
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+
+use bytes::Bytes;
+use serde::de::DeserializeOwned;
+use spinetail_client::{ContainerEntry, Entry, ObjectEntry, Reply};
+use spinetail_ec::Codec;
+use spinetail_protocol::http::Method;
+use spinetail_protocol::{Digest, Headers, Status, Timestamp, header};
+use spinetail_ring::RingId;
+use spinetail_runtime::clock;
+
+use super::census::{Holding, Inspector};
+use super::layout::{DATA_FRAGMENTS, EC_TYPE, PARITY_FRAGMENTS, RECLAIM_AGE, SEGMENT_BYTES};
+use super::model::{Container, History, Model, Version, View};
+use super::workload::{ACCOUNT, STAMP, TYPE_PREFIX, Workload};
+
+/// Objects and bytes.
+type Totals = (u64, u64);
+
+#[derive(Debug, PartialEq)]
+enum Stored {
+    Tombstone(Timestamp),
+    Object(Version),
+}
+
+#[derive(Debug, PartialEq)]
+struct Listing<T> {
+    rows: BTreeMap<String, T>,
+    totals: Totals,
+}
+
+pub(crate) async fn check(inspector: &Inspector, workload: &Workload) -> Result<(), String> {
+    let versions = inspector
+        .judge_objects(workload, Method::Get, Headers::new(), |history, holdings| {
+            check_object(history, holdings).map_err(|what| history.explain(what))
+        })
+        .await?;
+    let names: Vec<_> =
+        workload.model.borrow().containers.iter().map(|it| it.name.clone()).collect();
+    let mut containers = BTreeMap::new();
+    for (number, name) in names.into_iter().enumerate() {
+        let holdings = inspector
+            .ask_all(RingId::Container, &[ACCOUNT, &name], Method::Get, Headers::new())
+            .await;
+        let listing = agreed(holdings, |reply, _| Ok(listing(reply, "X-Container")));
+        let listing = listing.map_err(|what| format!("container {name}: {what}"))?;
+        check_container(&workload.model.borrow(), number, listing.as_ref(), &versions)?;
+        containers.extend(listing.map(|listing| (name, listing.totals)));
+    }
+    let holdings =
+        inspector.ask_all(RingId::Account, &[ACCOUNT], Method::Get, Headers::new()).await;
+    check_account(&workload.model.borrow(), holdings, containers)
+        .map_err(|what| format!("account: {what}"))
+}
+
+/// Whether the devices disagree on an `fs` object of which one shows an unacknowledged write. A power
+/// cut may have kept its name and lost its line in `hashes.invalid`, and then only a sweep finds it.
+pub(crate) async fn may_await_sweep(inspector: &Inspector, workload: &Workload) -> bool {
+    inspector.judge_objects(workload, Method::Get, Headers::new(), check_doubtful).await.is_err()
+}
+
+fn check_doubtful(history: History, holdings: Vec<Holding>) -> Result<(), String> {
+    let mut shown = holdings.iter().filter_map(|holding| {
+        history.write_at(holding.reply.as_ref().ok()?.headers.parsed(header::BACKEND_TIMESTAMP)?)
+    });
+    let is_in_doubt = shown.any(|write| write.ack.is_none());
+    if is_in_doubt && !history.container.policy.is_packed {
+        agreed(holdings, |reply, primary| stored(history, reply, primary))?;
+    }
+    Ok(())
+}
+
+/// What every primary holds, as `read` makes it out from its reply and its place.
+fn agreed<T: Debug + PartialEq>(
+    holdings: Vec<Holding>,
+    read: impl Fn(&Reply, Option<usize>) -> Result<Option<T>, String>,
+) -> Result<Option<T>, String> {
+    let mut primaries = Vec::new();
+    for Holding { host, primary, reply } in holdings {
+        match (primary, read(&reply?, primary).map_err(|what| format!("host{host} {what}"))?) {
+            (Some(_), held) => primaries.push((host, held)),
+            (None, Some(held)) => return Err(format!("the handoff host{host} keeps {held:?}")),
+            (None, None) => {}
+        }
+    }
+    if primaries.iter().any(|(_, held)| *held != primaries[0].1) {
+        return Err(format!("the primaries differ: {primaries:?}"));
+    }
+    Ok(primaries.swap_remove(0).1)
+}
+
+fn check_object(history: History, holdings: Vec<Holding>) -> Result<Option<Version>, String> {
+    let stored = agreed(holdings, |reply, primary| stored(history, reply, primary))?;
+    let version = if let Some(Stored::Object(version)) = stored { Some(version) } else { None };
+    match history.fault(version, View::Healed, clock::now()) {
+        Some(fault) => Err(format!("{fault}: the primaries have {stored:?}")),
+        None => Ok(version),
+    }
+}
+
+fn stored(
+    history: History,
+    reply: &Reply,
+    primary: Option<usize>,
+) -> Result<Option<Stored>, String> {
+    let Some(updated) = reply.headers.parsed(header::BACKEND_TIMESTAMP) else { return Ok(None) };
+    if reply.status == Status::NOT_FOUND {
+        // Each device reclaims an old tombstone in its own time.
+        return Ok(
+            (clock::now().since(updated) < RECLAIM_AGE).then_some(Stored::Tombstone(updated))
+        );
+    }
+    let written =
+        reply.headers.parsed(header::DATA_TIMESTAMP).ok_or("gives no time for its data")?;
+    let (body, update) =
+        history.body(written).zip(history.write_at(updated)).ok_or("has what was never written")?;
+    let index = reply.headers.parsed(header::EC_FRAG_INDEX);
+    if reply.body != index.map_or_else(|| body.clone(), |index| archive(body, index)) {
+        return Err("gives wrong bytes".into());
+    } else if reply.headers.parsed(STAMP) != Some(updated)
+        || reply.headers.parsed(header::DELETE_AT) != update.deadline
+    {
+        return Err(format!("gives wrong metadata: {:?}", reply.headers));
+    } else if history.container.policy.is_coded && primary.is_some() && index != primary {
+        return Err(format!("has fragment {index:?}, and is primary {primary:?}"));
+    }
+    Ok(Some(Stored::Object(Version { written, updated })))
+}
+
+fn archive(body: &Bytes, index: usize) -> Bytes {
+    let codec = Codec::new(EC_TYPE, DATA_FRAGMENTS, PARITY_FRAGMENTS).unwrap();
+    let fragment = |segment| codec.encode(&body.slice_ref(segment)).unwrap()[index].to_vec();
+    body.chunks(SEGMENT_BYTES).map(fragment).collect::<Vec<_>>().concat().into()
+}
+
+fn listing<T: DeserializeOwned>(reply: &Reply, prefix: &str) -> Option<Listing<T>> {
+    let total = |name| reply.headers.parsed(format!("{prefix}-{name}")).unwrap();
+    let row = |entry| match entry {
+        Entry::Item { name, details } => (name, details),
+        Entry::Subdir { .. } => unreachable!("no delimiter was given"),
+    };
+    reply.status.is_success().then(|| Listing {
+        rows: serde_json::from_slice::<Vec<_>>(&reply.body).unwrap().into_iter().map(row).collect(),
+        totals: (total("Object-Count"), total("Bytes-Used")),
+    })
+}
+
+fn sum(totals: impl Iterator<Item = Totals>) -> Totals {
+    totals.fold((0, 0), |sum, one| (sum.0 + one.0, sum.1 + one.1))
+}
+
+fn check_container(
+    model: &Model,
+    number: usize,
+    listing: Option<&Listing<ObjectEntry>>,
+    versions: &[Option<Version>],
+) -> Result<(), String> {
+    let container = &model.containers[number];
+    let is_summed =
+        |it: &Listing<ObjectEntry>| it.totals == sum(it.rows.values().map(|row| (1, row.bytes)));
+    if container.exists() == Some(listing.is_none()) || !listing.is_none_or(is_summed) {
+        return Err(format!("container {} is wrong: {listing:?}", container.name));
+    }
+    for (object, &stored) in versions.iter().enumerate() {
+        let history = model.history(object);
+        if history.object.container == number {
+            let row = listing.and_then(|listing| listing.rows.get(&history.object.name));
+            check_row(history, row, stored).map_err(|what| history.explain(what))?;
+        }
+    }
+    Ok(())
+}
+
+fn check_row(
+    history: History,
+    row: Option<&ObjectEntry>,
+    stored: Option<Version>,
+) -> Result<(), String> {
+    let version = |row: &ObjectEntry| {
+        let written = row.content_type.strip_prefix(TYPE_PREFIX)?.parse().ok()?;
+        let body = history.body(written)?;
+        (row.bytes == body.len() as u64 && row.hash == *Digest::of(body).hex())
+            .then_some(Version { written, updated: row.last_modified })
+    };
+    let listed =
+        row.map(|row| version(row).ok_or(format!("its row is wrong: {row:?}"))).transpose()?;
+    let differs =
+        (history.is_listed_truly() && listed != stored).then_some("it differs from the object");
+    match differs.or(history.fault(listed, View::HealedListing, clock::now())) {
+        Some(fault) => {
+            Err(format!("in the listing, {fault}: {listed:?} is listed, and {stored:?} stored"))
+        }
+        None => Ok(()),
+    }
+}
+
+fn check_account(
+    model: &Model,
+    holdings: Vec<Holding>,
+    mut rows: BTreeMap<String, Totals>,
+) -> Result<(), String> {
+    let read = |reply: &Reply, _| {
+        let row = |(name, row): (_, ContainerEntry)| (name, (row.count, row.bytes));
+        let totals = |Listing { rows, totals }| Listing {
+            rows: BTreeMap::into_iter(rows).map(row).collect(),
+            totals,
+        };
+        Ok(listing(reply, "X-Account").map(totals))
+    };
+    let found = agreed(holdings, read)?;
+    for Container { name, .. } in
+        model.containers.iter().filter(|it| model.may_have_misreported(it))
+    {
+        match (rows.get(name), found.as_ref().and_then(|found| found.rows.get(name))) {
+            (None, Some(&ghost)) => _ = rows.insert(name.clone(), ghost),
+            (Some((0, 0)), None) => _ = rows.remove(name),
+            _ => {}
+        }
+    }
+    let totals = sum(rows.values().copied());
+    let expected = (!model.is_account_deleted).then_some(Listing { rows, totals });
+    if found == expected { Ok(()) } else { Err(format!("it has {found:?}, and not {expected:?}")) }
+}
