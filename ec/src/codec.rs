@@ -9,7 +9,7 @@ use crate::header::HeaderWriter;
 use crate::kernel::Transform;
 use crate::matrix::Row;
 use crate::scheme::Scheme;
-use crate::{Decoder, Header, Kernel};
+use crate::{Header, Kernel};
 
 const MAX_FRAGMENTS: usize = 256;
 const CACHE_LINE: usize = 64;
@@ -130,11 +130,6 @@ impl Codec {
             payload,
         });
         Ok(fragments.collect())
-    }
-
-    /// A decoder, to keep for as long as fragments come from the same sources.
-    pub fn decoder(&self) -> Decoder {
-        Decoder::new(self.clone())
     }
 
     /// Each parity starts on a cache line, so that no vector store straddles two.

@@ -15,7 +15,7 @@ pub enum DecodeError {
     /// A fragment fails [`Header::verify`].
     #[error("source {position} is damaged: {cause}")]
     Damaged { position: usize, cause: HeaderError },
-    /// A sound fragment that this codec could not have written.
+    /// An undamaged fragment that this codec could not have written.
     #[error(
         "source {position} was written with another ec_type, other fragment counts or another byte order; check the policy"
     )]
@@ -68,11 +68,14 @@ pub struct Decoder {
     plan: Option<Plan>,
 }
 
-impl Decoder {
-    pub(crate) fn new(codec: Codec) -> Self {
-        Self { codec, plan: None }
+impl Codec {
+    /// A decoder, to keep for as long as fragments come from the same sources.
+    pub fn decoder(&self) -> Decoder {
+        Decoder { codec: self.clone(), plan: None }
     }
+}
 
+impl Decoder {
     /// The segment that `fragments` were encoded from.
     pub fn decode(&mut self, fragments: &[impl AsRef<[u8]>]) -> Result<Vec<u8>, DecodeError> {
         let stripe = Stripe::check(&self.codec, fragments)?;
@@ -127,7 +130,7 @@ impl Decoder {
     }
 }
 
-/// Enough fragments of one segment, with sound headers that agree.
+/// Enough fragments of one segment, with valid headers that agree.
 struct Stripe<'a> {
     segment_size: usize,
     /// In index order, so that data fragments, which need no arithmetic, are preferred.
@@ -182,7 +185,7 @@ enum Target {
     Fragment(u8),
 }
 
-/// What has been worked out for one set of surviving indexes.
+/// The matrices for one set of surviving indexes.
 #[derive(Debug)]
 struct Plan {
     codec: Codec,

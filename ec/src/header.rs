@@ -1,4 +1,8 @@
 //! The 80 bytes that open every liberasurecode fragment, whatever its `ec_type`.
+//!
+//! The constants below give the bytes of each field, and all other bytes are zero. Numbers are in
+//! the byte order of the host that wrote them, which the magic number reveals. We write
+//! little-endian.
 
 use std::ops::Range;
 
@@ -23,7 +27,7 @@ const CRC32_CHECKSUM: u8 = 2;
 const VERSION_WRITTEN: u32 = 0x01_08_00;
 const FIRST_VERSION_WITH_CRC: u32 = 0x01_02_00;
 
-/// Why some bytes are not a sound fragment.
+/// Why some bytes are not a valid fragment.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum HeaderError {

@@ -1,8 +1,8 @@
 //! Multiplying blocks of bytes by a matrix, with the best instructions that the processor has.
 //!
 //! Multiplication by a constant is linear over GF(2). So in GF(2^8) it is one [`ByteMap`], and in
-//! GF(2^16) it is four: from each byte of a little-endian word to each byte of the product.
-//! Kernels know only these maps, and nothing of the fields.
+//! GF(2^16) it is four: from each byte of a little-endian word to each byte of the product. The
+//! vector kernels only apply these maps, and do no field arithmetic of their own.
 
 mod byte_map;
 mod portable;
@@ -29,7 +29,7 @@ const LONGEST_STEP: usize = 128;
 /// One pass: each output becomes a sum of multiples of the inputs. All blocks have one length.
 struct Pass<'a, 'b> {
     field: Field,
-    /// By input, then output, then as [`ByteMap::for_factor`] orders them.
+    /// Ordered by input, then by output, then as [`ByteMap::for_factor`] orders them.
     maps: &'a [ByteMap],
     inputs: &'a [&'a [u8]],
     outputs: &'a mut [&'b mut [MaybeUninit<u8>]],
@@ -39,7 +39,7 @@ struct Pass<'a, 'b> {
 #[derive(Clone, Copy, Debug)]
 pub struct Kernel {
     name: &'static str,
-    /// Writes every byte of every output. Sound to call wherever `is_supported` holds.
+    /// Writes every byte of every output. It is safe to call if `is_supported` returns true.
     run: unsafe fn(Pass),
     is_supported: fn() -> bool,
 }

@@ -130,8 +130,8 @@ fn a_fragment_that_does_not_belong_is_named() {
         (other("isa_l_rs_cauchy", 4, 3, 1000, 6), DecodeError::Foreign { position }),
         (other("isa_l_rs_cauchy", 4, 2, 999, 3), DecodeError::MixedSegments { position }),
     ];
-    for (stranger, error) in cases {
-        let sources = [&fragments[..3], &[stranger]].concat();
+    for (bad_fragment, error) in cases {
+        let sources = [&fragments[..3], &[bad_fragment]].concat();
         assert_eq!(cauchy().decoder().decode(&sources), Err(error.clone()));
         assert_eq!(cauchy().decoder().rebuild(5, &sources), Err(error));
     }

@@ -16,7 +16,8 @@ pub(super) struct ByteMap {
 }
 
 impl ByteMap {
-    /// The maps that multiply a word by `factor`: by the product's byte, then the word's.
+    /// The maps that multiply a word by `factor`. There is one for each byte of the product and
+    /// each byte of the word, in that order.
     pub(super) fn for_factor(field: Field, factor: u16) -> impl Iterator<Item = Self> {
         let size = field.word_size();
         (0..size * size).map(move |map| {
@@ -38,6 +39,11 @@ impl ByteMap {
             high: array::from_fn(|nibble| apply(nibble << 4)),
             matrix: u64::from_be_bytes(array::from_fn(selector)),
         }
+    }
+
+    /// The factor that a GF(2^8) map multiplies by, which is the image of one.
+    pub(super) fn gf8_factor(&self) -> u8 {
+        self.low[1]
     }
 
     /// The image of every byte.

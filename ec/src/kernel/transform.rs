@@ -12,7 +12,7 @@ use crate::matrix::Row;
 pub(crate) struct Transform {
     field: Field,
     width: usize,
-    /// For each row, the input that it merely repeats, if so.
+    /// For each row that only copies one input, the index of that input.
     copies: Vec<Option<usize>>,
     /// The maps for the other rows, a pass at a time.
     passes: Vec<Vec<ByteMap>>,
@@ -45,7 +45,8 @@ impl Transform {
         to.reserve(total);
         let outputs = &mut to.spare_capacity_mut()[..total];
 
-        // Only the ends of the inputs are copied to be padded, and at least a step of them.
+        // Padding needs a copy, so only the ends of the inputs are padded. An end is at least one
+        // step long, so that the vector kernels can take it.
         let shortest = inputs.iter().fold(length, |shortest, input| shortest.min(input.len()));
         let cut = if shortest == length {
             length
@@ -108,28 +109,49 @@ fn padded_ends(inputs: &[&[u8]], start: usize, length: usize) -> Vec<u8> {
 
 #[cfg(test)]
 mod tests {
+    use reed_solomon_erasure::galois_8;
+
     use super::*;
 
-    /// The same product, by the field's definition, a word at a time.
+    /// The same product, worked out without the byte maps, passes and steps that kernels use.
     fn reference(field: Field, rows: &[Row], inputs: &[&[u8]], length: usize) -> Vec<u8> {
-        let size = field.word_size();
-        let word = |input: &[u8], at: usize| {
-            let byte = |n: usize| u16::from(input.get(at + n).copied().unwrap_or(0)) << (8 * n);
-            (0..size).map(byte).sum()
-        };
         let mut output = Vec::new();
         for row in rows {
-            for at in (0..length).step_by(size) {
-                let products = row.iter().zip(inputs).map(|(&f, i)| field.multiply(f, word(i, at)));
-                output
-                    .extend(&products.fold(0, |sum, product| sum ^ product).to_le_bytes()[..size]);
+            let mut sums = vec![0; length];
+            for (&factor, input) in row.iter().zip(inputs) {
+                let mut padded = input.to_vec();
+                padded.resize(length, 0);
+                match field {
+                    Field::Gf8 => galois_8::mul_slice_xor(factor as u8, &padded, &mut sums),
+                    Field::Gf16 => add_gf16_products(factor, &padded, &mut sums),
+                }
             }
+            output.extend(sums);
         }
         output
     }
 
+    fn add_gf16_products(factor: u16, input: &[u8], sums: &mut [u8]) {
+        for (sum, &word) in sums.as_chunks_mut().0.iter_mut().zip(input.as_chunks().0) {
+            let product = Field::Gf16.multiply(factor, u16::from_le_bytes(word));
+            *sum = (u16::from_le_bytes(*sum) ^ product).to_le_bytes();
+        }
+    }
+
     #[test]
-    fn every_kernel_agrees_with_the_field_at_every_length_and_shape() {
+    fn every_kernel_agrees_with_reed_solomon_erasure_on_every_factor_and_byte() {
+        let input: Vec<u8> = (0..=0xff).collect();
+        let rows: Vec<Row> = (0..=0xff).map(|factor| vec![factor]).collect();
+        let expected = reference(Field::Gf8, &rows, &[&input], input.len());
+        for kernel in Kernel::available() {
+            let mut output = Vec::new();
+            Transform::new(Field::Gf8, &rows).append(kernel, &[&input], input.len(), &mut output);
+            assert!(output == expected, "{kernel}");
+        }
+    }
+
+    #[test]
+    fn every_kernel_agrees_with_the_reference_at_every_length_and_shape() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut bytes = vec![0; 20_000];
         random.fill(&mut bytes);

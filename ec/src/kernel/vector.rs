@@ -41,20 +41,21 @@ pub(super) unsafe fn run<V: Vector>(pass: Pass) {
     // SAFETY: the caller vouches for the instructions.
     unsafe {
         match (pass.field, pass.outputs.len()) {
-            (Field::Gf8, 1) => sweep::<V, 1, 1>(pass),
-            (Field::Gf8, 2) => sweep::<V, 1, 2>(pass),
-            (Field::Gf8, 3) => sweep::<V, 1, 3>(pass),
-            (Field::Gf8, _) => sweep::<V, 1, ROWS_PER_PASS>(pass),
-            (Field::Gf16, 1) => sweep::<V, 4, 1>(pass),
-            (Field::Gf16, 2) => sweep::<V, 4, 2>(pass),
-            (Field::Gf16, 3) => sweep::<V, 4, 3>(pass),
-            (Field::Gf16, _) => sweep::<V, 4, ROWS_PER_PASS>(pass),
+            (Field::Gf8, 1) => multiply_blocks::<V, 1, 1>(pass),
+            (Field::Gf8, 2) => multiply_blocks::<V, 1, 2>(pass),
+            (Field::Gf8, 3) => multiply_blocks::<V, 1, 3>(pass),
+            (Field::Gf8, _) => multiply_blocks::<V, 1, ROWS_PER_PASS>(pass),
+            (Field::Gf16, 1) => multiply_blocks::<V, 4, 1>(pass),
+            (Field::Gf16, 2) => multiply_blocks::<V, 4, 2>(pass),
+            (Field::Gf16, 3) => multiply_blocks::<V, 4, 3>(pass),
+            (Field::Gf16, _) => multiply_blocks::<V, 4, ROWS_PER_PASS>(pass),
         }
     }
 }
 
-/// 16-bit words need two. So do bytes, to share the cost of fetching a map, except when maps
-/// are cheap and rows many: then the cache is the limit, and shorter steps measure faster.
+/// How many vectors one step handles. 16-bit words need two. Bytes also get two, which halves the
+/// cost of fetching a map. The exception is GFNI with many rows: there the cache is the limit, and
+/// one vector measures faster.
 #[inline(always)]
 const fn vectors_per_step<V: Vector>(maps: usize, rows: usize) -> usize {
     if maps == 1 && V::AFFINE && rows > 2 { 1 } else { 2 }
@@ -62,7 +63,7 @@ const fn vectors_per_step<V: Vector>(maps: usize, rows: usize) -> usize {
 
 /// Walks the blocks a step at a time. Each factor has `MAPS` maps.
 #[inline(always)]
-unsafe fn sweep<V: Vector, const MAPS: usize, const ROWS: usize>(pass: Pass) {
+unsafe fn multiply_blocks<V: Vector, const MAPS: usize, const ROWS: usize>(pass: Pass) {
     let Pass { maps, inputs, outputs, .. } = pass;
     let vectors = vectors_per_step::<V>(MAPS, ROWS);
     let length = inputs[0].len();
