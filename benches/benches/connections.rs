@@ -8,14 +8,15 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
-use spinetail_benches::{Process, Site, Software, numbers, unix_time};
+use spinetail_benches::{Cluster, Process, Software, numbers, unix_time};
 use spinetail_protocol::constraints::Tier;
 
-/// The node answers a request of ours after this many, so they never come as one flood.
+/// After opening this many, we wait for the node to answer a request, so that they never come as
+/// one flood.
 const OPENED_AT_ONCE: usize = 100;
 
 /// The start of a request, to which a byte is added every second.
-type Opening = fn(usize) -> String;
+type RequestStart = fn(usize) -> String;
 
 fn upload(number: usize) -> String {
     let time = unix_time();
@@ -33,46 +34,46 @@ fn main() -> anyhow::Result<()> {
         "| Connections | Memory, MiB | GET median, ms | GET 99%, ms | PUT median, ms | PUT 99%, ms |"
     );
     println!("|---|--:|--:|--:|--:|--:|");
-    let crowds: [(&str, f64, Option<Opening>); 4] = [
+    let cases: [(&str, f64, Option<RequestStart>); 4] = [
         ("others", 0.0, None),
         ("idle", count, None),
         ("trickling a head", count, Some(|_| "GET /d/0/a/c/o HTTP/1.1\r\nX-Slow: ".into())),
         ("trickling a body", count, Some(upload)),
     ];
-    for (name, count, opening) in crowds {
+    for (name, count, request_start) in cases {
         print!("| {count} {name} ");
-        run(count as usize, opening, Duration::from_secs_f64(seconds))?;
+        run(count as usize, request_start, Duration::from_secs_f64(seconds))?;
     }
     Ok(())
 }
 
-fn run(count: usize, opening: Option<Opening>, span: Duration) -> anyhow::Result<()> {
+fn run(count: usize, request_start: Option<RequestStart>, span: Duration) -> anyhow::Result<()> {
     let options = "background = false\nclient_timeout = 3600\nfallocate_reserve = 0";
-    let site = Site::new(Software::Fs, 1, options)?;
-    let node = site.serve(0, Tier::Object)?;
-    let mut client = site.connect(0, Tier::Object)?;
+    let cluster = Cluster::new(Software::Fs, 1, options)?;
+    let node = cluster.serve(0, Tier::Object)?;
+    let mut client = cluster.connect(0, Tier::Object)?;
     client.request("PUT", "a/c/read", "", &[7; 4096])?;
-    let mut crowd = Vec::new();
+    let mut connections = Vec::new();
     for number in 0..count {
-        let mut stream = TcpStream::connect(site.address(0, Tier::Object))?;
-        stream.write_all(opening.map(|it| it(number)).unwrap_or_default().as_bytes())?;
-        crowd.push(stream);
+        let mut stream = TcpStream::connect(cluster.address(0, Tier::Object))?;
+        stream.write_all(request_start.map(|it| it(number)).unwrap_or_default().as_bytes())?;
+        connections.push(stream);
         if number % OPENED_AT_ONCE == 0 {
-            site.connect(0, Tier::Object)?.request("PUT", "a/c/written", "", b"")?;
+            cluster.connect(0, Tier::Object)?.request("PUT", "a/c/written", "", b"")?;
         }
     }
     let end = Instant::now() + span;
     thread::scope(|scope| {
-        let trickling = opening.map(|_| scope.spawn(|| trickle(&crowd, end)));
-        measure(&site, &node, end)?;
+        let trickling = request_start.map(|_| scope.spawn(|| trickle(&connections, end)));
+        measure(&cluster, &node, end)?;
         trickling.map_or(Ok(()), |it| it.join().expect("it does not panic"))
     })?;
-    crowd.iter().try_for_each(check_waiting)
+    connections.iter().try_for_each(check_waiting)
 }
 
 /// A byte a second on each, spread over that second.
-fn trickle(crowd: &[TcpStream], end: Instant) -> anyhow::Result<()> {
-    let groups = crowd.chunks(crowd.len().div_ceil(100).max(1));
+fn trickle(connections: &[TcpStream], end: Instant) -> anyhow::Result<()> {
+    let groups = connections.chunks(connections.len().div_ceil(100).max(1));
     for group in groups.cycle().take_while(|_| Instant::now() < end) {
         group.iter().try_for_each(|mut stream| stream.write_all(b"x"))?;
         thread::sleep(Duration::from_millis(10));
@@ -87,12 +88,12 @@ fn check_waiting(mut stream: &TcpStream) -> anyhow::Result<()> {
 }
 
 /// Each request has a connection of its own, as a proxy's has.
-fn measure(site: &Site, node: &Process, end: Instant) -> anyhow::Result<()> {
+fn measure(cluster: &Cluster, node: &Process, end: Instant) -> anyhow::Result<()> {
     let mut gets = Vec::new();
     let mut puts = Vec::new();
     let time = |method, name, body: &[u8]| {
         let started = Instant::now();
-        let reply = site.connect(0, Tier::Object)?.request(method, name, "", body)?;
+        let reply = cluster.connect(0, Tier::Object)?.request(method, name, "", body)?;
         ensure!(method != "GET" || reply.body == [7; 4096], "a body is wrong");
         Ok(started.elapsed())
     };

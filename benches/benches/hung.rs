@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use rustix::fs::{CWD, Mode, mkfifoat};
-use spinetail_benches::{Cpu, Site, Software, in_parallel, numbers};
+use spinetail_benches::{Cluster, Cpu, Software, in_parallel, numbers};
 use spinetail_protocol::constraints::Tier;
 
 const CLIENTS: usize = 8;
@@ -26,20 +26,21 @@ fn main() -> anyhow::Result<()> {
         "background = false\nfallocate_reserve = 0\ndevice_timeout = {}",
         timeout.as_secs_f64()
     );
-    let site = Site::new(Software::Fs, 1, &options)?;
-    lay_trap(&site)?;
-    let _node = Cpu::Server.run(|| site.serve(0, Tier::Object))?;
+    let cluster = Cluster::new(Software::Fs, 1, &options)?;
+    add_hung_device(&cluster)?;
+    let _node = Cpu::Server.run(|| cluster.serve(0, Tier::Object))?;
     let row = |state: &str| {
         let span = Duration::from_secs_f64(seconds);
-        let puts = rate(&site, "PUT", span)?;
-        let gets = rate(&site, "GET", span)?;
+        let puts = rate(&cluster, "PUT", span)?;
+        let gets = rate(&cluster, "GET", span)?;
         println!("| {state} | {gets:.0} | {puts:.0} |");
         anyhow::Ok(())
     };
     println!("| The other device | GETs a second | PUTs a second |\n|---|--:|--:|");
     row("is idle")?;
 
-    let stuck = (0..STUCK_READS).map(|_| read_trap(&site)).collect::<Result<Vec<_>, _>>()?;
+    let stuck =
+        (0..STUCK_READS).map(|_| start_hung_read(&cluster)).collect::<Result<Vec<_>, _>>()?;
     row("hangs, and its requests wait")?;
     for mut stream in &stuck {
         stream.set_nonblocking(true)?;
@@ -57,26 +58,26 @@ fn main() -> anyhow::Result<()> {
 }
 
 /// Adds a device with a FIFO for a data file. A thread that opens it waits for a writer.
-fn lay_trap(site: &Site) -> anyhow::Result<()> {
-    let hash = site.hash("a/c/trap");
-    let dir = site.dir().join(format!("node0/devices/hung/objects/0/{}/{hash}", hash.suffix()));
+fn add_hung_device(cluster: &Cluster) -> anyhow::Result<()> {
+    let hash = cluster.hash("a/c/fifo");
+    let dir = cluster.dir().join(format!("node0/devices/hung/objects/0/{}/{hash}", hash.suffix()));
     fs::create_dir_all(&dir)?;
     Ok(mkfifoat(CWD, dir.join("1700000000.00000.data"), Mode::RWXU)?)
 }
 
-fn read_trap(site: &Site) -> std::io::Result<TcpStream> {
-    let mut stream = TcpStream::connect(site.address(0, Tier::Object))?;
-    stream.write_all(b"GET /hung/0/a/c/trap HTTP/1.1\r\n\r\n").map(|()| stream)
+fn start_hung_read(cluster: &Cluster) -> std::io::Result<TcpStream> {
+    let mut stream = TcpStream::connect(cluster.address(0, Tier::Object))?;
+    stream.write_all(b"GET /hung/0/a/c/fifo HTTP/1.1\r\n\r\n").map(|()| stream)
 }
 
 /// Requests a second on the healthy device, where each client has one object.
-fn rate(site: &Site, method: &str, span: Duration) -> anyhow::Result<f64> {
+fn rate(cluster: &Cluster, method: &str, span: Duration) -> anyhow::Result<f64> {
     let started = Instant::now();
     let count = AtomicU32::new(0);
-    let (sent, expected): (&[u8], &[u8]) =
-        if method == "PUT" { (&BODY, b"") } else { (b"", &BODY) };
+    let sent: &[u8] = if method == "PUT" { &BODY } else { b"" };
+    let expected: &[u8] = if method == "PUT" { b"" } else { &BODY };
     let client = |number| {
-        let mut connection = site.connect(0, Tier::Object)?;
+        let mut connection = cluster.connect(0, Tier::Object)?;
         let name = format!("a/c/{number}");
         while started.elapsed() < span {
             let reply = connection.request(method, &name, "", sent)?;

@@ -10,7 +10,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
-use spinetail_benches::{Process, Site, Software, Workload, in_parallel, numbers, program};
+use spinetail_benches::{Cluster, Process, Software, Workload, in_parallel, numbers, program};
 use spinetail_client::Client;
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::block_on;
@@ -18,48 +18,55 @@ use spinetail_runtime::block_on;
 const NODES: usize = 3;
 const CLIENTS: usize = 8;
 const SAMPLES: u32 = 30;
-/// What jobs get, after the load, to empty what was purged or deleted.
-const SETTLING: Duration = Duration::from_secs(180);
+/// How long jobs have, after the load, to empty what was purged or deleted.
+const CLEANUP_TIME: Duration = Duration::from_secs(180);
 /// A run shorter than this is mostly warm-up, so growth in it says nothing.
-const MIN_JUDGED: Duration = Duration::from_secs(600);
+const MIN_SPAN_FOR_GROWTH_CHECK: Duration = Duration::from_secs(600);
 const CODED: &str = "policy_type = erasure_coding\nec_type = liberasurecode_rs_vand\n\
     ec_num_data_fragments = 2\nec_num_parity_fragments = 1";
 
 fn main() -> anyhow::Result<()> {
     let [minutes, per_second] = numbers([10.0, 200.0]);
-    let site = Site::new(Software::Fs, NODES, "interval = 5\nreclaim_age = 120")?;
-    site.add_policy(1, CODED)?;
-    site.add_policy(2, "diskfile_module = replication.packed")?;
-    site.add_policy(3, &format!("{CODED}\ndiskfile_module = erasure_coding.packed"))?;
-    let nodes = (0..NODES).map(|node| site.serve_all(node)).collect::<Result<Vec<_>, _>>()?;
+    let cluster = Cluster::new(Software::Fs, NODES, "interval = 5\nreclaim_age = 120")?;
+    cluster.add_policy(1, CODED)?;
+    cluster.add_policy(2, "diskfile_module = replication.packed")?;
+    cluster.add_policy(3, &format!("{CODED}\ndiskfile_module = erasure_coding.packed"))?;
+    let nodes = (0..NODES).map(|node| cluster.serve_all(node)).collect::<Result<Vec<_>, _>>()?;
     let span = Duration::from_secs_f64(60.0 * minutes);
     let end = Instant::now() + span;
     let (load, samples) = thread::scope(|scope| {
         let sampler = scope.spawn(|| sample(&nodes, span));
-        let client = |number| block_on(drive(&site, number, per_second / CLIENTS as f64, end));
+        let client =
+            |number| block_on(run_client(&cluster, number, per_second / CLIENTS as f64, end));
         (in_parallel(CLIENTS, client), sampler.join().expect("it does not panic"))
     });
-    let logged = (0..NODES).map(|node| count_errors(&site, node)).sum::<anyhow::Result<usize>>()?;
+    let logged =
+        (0..NODES).map(|node| count_errors(&cluster, node)).sum::<anyhow::Result<usize>>()?;
     load?;
     ensure!(logged == 0, "the nodes logged {logged} errors");
     let samples = samples?;
-    if span < MIN_JUDGED {
+    if span < MIN_SPAN_FOR_GROWTH_CHECK {
         println!("No errors. The run was too short to judge growth.");
         return Ok(());
     }
-    check_flat("memory", samples.iter().map(|it| it.0), 5)?;
-    check_flat("descriptors", samples.iter().map(|it| it.1), 10)?;
+    check_flat("memory", samples.iter().map(|it| it.heap_bytes), 5)?;
+    check_flat("descriptors", samples.iter().map(|it| it.descriptors), 10)?;
     println!("No errors, and memory and descriptors are flat.");
     Ok(())
 }
 
-async fn drive(site: &Site, number: usize, per_second: f64, end: Instant) -> anyhow::Result<()> {
-    let client = Client::open(site.dir())?;
-    let mut workload = Workload::new(number, &program(), site.dir());
+async fn run_client(
+    cluster: &Cluster,
+    number: usize,
+    per_second: f64,
+    end: Instant,
+) -> anyhow::Result<()> {
+    let client = Client::open(cluster.dir())?;
+    let mut workload = Workload::new(number, &program(), cluster.dir());
     workload.prepare(&client).await?;
     workload.run(&client, per_second, end).await;
     let mut unsettled = workload.unsettled(&client).await;
-    while !unsettled.is_empty() && Instant::now() < end + SETTLING {
+    while !unsettled.is_empty() && Instant::now() < end + CLEANUP_TIME {
         thread::sleep(Duration::from_secs(2));
         unsettled = workload.unsettled(&client).await;
     }
@@ -69,20 +76,26 @@ async fn drive(site: &Site, number: usize, per_second: f64, end: Instant) -> any
     errors.is_empty().then_some(()).context("a client met errors")
 }
 
+struct Sample {
+    heap_bytes: u64,
+    descriptors: u64,
+}
+
 /// The memory and the descriptors of all nodes together, over `span`.
-fn sample(nodes: &[Process], span: Duration) -> anyhow::Result<Vec<(u64, u64)>> {
+fn sample(nodes: &[Process], span: Duration) -> anyhow::Result<Vec<Sample>> {
     println!("| Second | Heap, MiB | Descriptors |\n|--:|--:|--:|");
     let sample = |number| {
         thread::sleep(span / SAMPLES);
         let memory = nodes.iter().map(Process::heap_bytes).sum::<anyhow::Result<u64>>()?;
         let descriptors = nodes.iter().map(Process::descriptors).sum::<anyhow::Result<u64>>()?;
         println!("| {} | {} | {descriptors} |", (span / SAMPLES * number).as_secs(), memory >> 20);
-        Ok((memory, descriptors))
+        Ok(Sample { heap_bytes: memory, descriptors })
     };
     (1..=SAMPLES).map(sample).collect()
 }
 
-/// Sets the last third against the second, since the first is warm-up. It may be `percent` higher.
+/// Compares the last third of the samples with the second, since the first is warm-up. The last may
+/// be `percent` higher.
 fn check_flat(what: &str, samples: impl Iterator<Item = u64>, percent: u64) -> anyhow::Result<()> {
     let mut samples: Vec<_> = samples.collect();
     let median = |third: &mut [u64]| *third.select_nth_unstable(third.len() / 2).1;
@@ -93,8 +106,8 @@ fn check_flat(what: &str, samples: impl Iterator<Item = u64>, percent: u64) -> a
     Ok(())
 }
 
-fn count_errors(site: &Site, node: usize) -> anyhow::Result<usize> {
-    let log = fs::read_to_string(site.log(node, Tier::Object))?;
+fn count_errors(cluster: &Cluster, node: usize) -> anyhow::Result<usize> {
+    let log = fs::read_to_string(cluster.log(node, Tier::Object))?;
     let errors: Vec<_> = log.lines().filter(|line| line.contains("ERROR")).collect();
     errors.iter().take(10).for_each(|line| println!("node {node}: {line}"));
     Ok(errors.len())

@@ -34,8 +34,9 @@ const FEW: u64 = 200_000;
 const MANY: u64 = 2_000_000;
 /// Long enough to take in three checkpoints.
 const WINDOW: u64 = 200_000;
-/// A kill after this many more finds the most that was never checkpointed.
-const WORST_TAIL: u64 = 65_536 - (MANY + WINDOW) % 65_536;
+/// After this many more uploads, the most records are waiting for a checkpoint. That is the worst
+/// moment for a kill.
+const MAX_UNCHECKPOINTED: u64 = 65_536 - (MANY + WINDOW) % 65_536;
 const READY: &str = "ready to be killed";
 
 struct Store {
@@ -70,10 +71,10 @@ impl Store {
 
     /// As the object server does it: a look-up, then the upload.
     async fn put(&self, number: u64) -> Result {
-        let (name, place) = self.locate(number)?;
+        let (name, key) = self.locate(number)?;
         let now = clock::now();
-        self.engine.open(place, &FragmentSelector::default()).await?;
-        let mut writer = Writer::begin(&*self.engine, place, Some(CONTENT.len() as u64)).await?;
+        self.engine.open(key, &FragmentSelector::default()).await?;
+        let mut writer = Writer::begin(&*self.engine, key, Some(CONTENT.len() as u64)).await?;
         writer.write_all(&CONTENT).await?;
         let sealed = writer.seal().await?;
         let headers = Headers::new()
@@ -137,9 +138,9 @@ async fn fill(dir: &Path) -> Result {
         let index = disk_bytes(dir, ".mdb")? / stored;
         println!("| {count} | {puts:.0} | {gets:.0} | {memory} | {index} |");
     }
-    rate(stored..stored + WORST_TAIL, put).await?;
+    rate(stored..stored + MAX_UNCHECKPOINTED, put).await?;
     println!("{READY}");
-    rate(stored + WORST_TAIL..2 * MANY, put).await.map(drop)
+    rate(stored + MAX_UNCHECKPOINTED..2 * MANY, put).await.map(drop)
 }
 
 fn growth(dir: &Path) -> Result {
@@ -151,7 +152,7 @@ fn growth(dir: &Path) -> Result {
     writer.kill()?;
     let killed = Instant::now();
     let store = Store::open(dir)?;
-    block_on(store.get(MANY + WINDOW + WORST_TAIL - 1))?;
+    block_on(store.get(MANY + WINDOW + MAX_UNCHECKPOINTED - 1))?;
     println!("\nFrom the kill to the first GET: {:.2?}", killed.elapsed());
     Ok(writer.wait().map(drop)?)
 }

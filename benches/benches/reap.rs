@@ -5,7 +5,7 @@
 use std::time::Instant;
 
 use anyhow::ensure;
-use spinetail_benches::{Process, Site, Software, in_parallel};
+use spinetail_benches::{Cluster, Process, Software, in_parallel};
 use spinetail_protocol::Status;
 use spinetail_protocol::constraints::Tier;
 
@@ -28,15 +28,15 @@ fn name(number: usize) -> String {
     format!("a/c{}/{number}", number % CONTAINERS)
 }
 
-fn serve(site: &Site) -> anyhow::Result<Vec<Process>> {
-    Tier::ALL.into_iter().map(|tier| site.serve(0, tier)).collect()
+fn serve(cluster: &Cluster) -> anyhow::Result<Vec<Process>> {
+    Tier::ALL.into_iter().map(|tier| cluster.serve(0, tier)).collect()
 }
 
-fn fill(site: &Site, objects: usize) -> anyhow::Result<()> {
-    site.connect(0, Tier::Account)?.request("PUT", "a", "", b"")?;
-    let account = site.route("X-Account", Tier::Account, "a");
+fn fill(cluster: &Cluster, objects: usize) -> anyhow::Result<()> {
+    cluster.connect(0, Tier::Account)?.request("PUT", "a", "", b"")?;
+    let account = cluster.update_headers("X-Account", Tier::Account, "a");
     for container in 0..CONTAINERS {
-        site.connect(0, Tier::Container)?.request(
+        cluster.connect(0, Tier::Container)?.request(
             "PUT",
             &format!("a/c{container}"),
             &account,
@@ -44,28 +44,31 @@ fn fill(site: &Site, objects: usize) -> anyhow::Result<()> {
         )?;
     }
     in_parallel(CLIENTS, |first| {
-        let mut server = site.connect(0, Tier::Object)?;
+        let mut server = cluster.connect(0, Tier::Object)?;
         (first..objects).step_by(CLIENTS).try_for_each(|number| {
-            let route =
-                site.route("X-Container", Tier::Container, &format!("a/c{}", number % CONTAINERS));
-            server.request("PUT", &name(number), &route, &[7; 1024]).map(drop)
+            let update_headers = cluster.update_headers(
+                "X-Container",
+                Tier::Container,
+                &format!("a/c{}", number % CONTAINERS),
+            );
+            server.request("PUT", &name(number), &update_headers, &[7; 1024]).map(drop)
         })
     })
 }
 
 fn run(software: Software, objects: usize) -> anyhow::Result<()> {
-    let site = Site::new(software, 1, "background = false\ncontainer_update_timeout = 60")?;
-    let servers = serve(&site)?;
-    fill(&site, objects)?;
-    site.connect(0, Tier::Account)?.request("DELETE", "a", "", b"")?;
+    let cluster = Cluster::new(software, 1, "background = false\ncontainer_update_timeout = 60")?;
+    let servers = serve(&cluster)?;
+    fill(&cluster, objects)?;
+    cluster.connect(0, Tier::Account)?.request("DELETE", "a", "", b"")?;
     let started = Instant::now();
     if software == Software::Stock {
-        site.start_stock(0, Tier::Account, "reaper", &["--once"])?.finish()?;
+        cluster.start_stock(0, Tier::Account, "reaper", &["--once"])?.finish()?;
     } else {
-        site.run(0, Tier::Account, "reap")?;
+        cluster.run_job(0, Tier::Account, "reap")?;
     }
     let seconds = started.elapsed().as_secs_f64();
-    let mut server = site.connect(0, Tier::Object)?;
+    let mut server = cluster.connect(0, Tier::Object)?;
     for number in (0..objects).step_by(objects.div_ceil(SAMPLES)) {
         ensure!(
             server.send("HEAD", &name(number), "", b"")?.status == Status::NOT_FOUND,

@@ -5,7 +5,7 @@
 use std::time::Instant;
 
 use anyhow::ensure;
-use spinetail_benches::{Site, Software, in_parallel};
+use spinetail_benches::{Cluster, Software, in_parallel};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::constraints::Tier::Object;
 
@@ -28,28 +28,33 @@ fn main() -> anyhow::Result<()> {
 
 /// The seconds that one pass takes. Filling the source and checking the copy are not timed.
 fn refill(software: Software, objects: usize) -> anyhow::Result<f64> {
-    let site = Site::new(software, 2, "background = false")?;
+    let cluster = Cluster::new(software, 2, "background = false")?;
     // Stock Swift's files are the same as those of our `fs` engine, which writes them sooner.
-    let filler = site.serve_with_spinetail(0, Object)?;
-    ask_for_each(&site, 0, "PUT", objects)?;
+    let filler = cluster.serve_with_spinetail(0, Object)?;
+    ask_for_each(&cluster, 0, "PUT", objects)?;
     drop(filler);
-    let servers = (site.serve(0, Object)?, site.serve(1, Object)?);
+    let servers = [cluster.serve(0, Object)?, cluster.serve(1, Object)?];
     ensure!(std::process::Command::new("sync").status()?.success(), "sync failed");
     let started = Instant::now();
     match software {
-        Software::Stock => site.start_stock(0, Object, "replicator", &["--once"])?.finish()?,
-        _ => site.run(0, Tier::Object, "replicate")?,
+        Software::Stock => cluster.start_stock(0, Object, "replicator", &["--once"])?.finish()?,
+        _ => cluster.run_job(0, Tier::Object, "replicate")?,
     }
     let seconds = started.elapsed().as_secs_f64();
     drop(servers);
-    let _checker = site.serve_with_spinetail(1, Object)?;
-    ask_for_each(&site, 1, "GET", objects).map(|()| seconds)
+    let _checker = cluster.serve_with_spinetail(1, Object)?;
+    ask_for_each(&cluster, 1, "GET", objects).map(|()| seconds)
 }
 
 /// Makes one request of each object on `node`. All must succeed.
-fn ask_for_each(site: &Site, node: usize, method: &str, objects: usize) -> anyhow::Result<()> {
+fn ask_for_each(
+    cluster: &Cluster,
+    node: usize,
+    method: &str,
+    objects: usize,
+) -> anyhow::Result<()> {
     in_parallel(CLIENTS, |first| {
-        let mut connection = site.connect(node, Object)?;
+        let mut connection = cluster.connect(node, Object)?;
         for number in (first..objects).step_by(CLIENTS) {
             let mut content = vec![0; OBJECT_BYTES];
             fastrand::Rng::with_seed(number as u64).fill(&mut content);

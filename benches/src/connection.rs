@@ -9,7 +9,8 @@ use anyhow::ensure;
 use spinetail_protocol::http::ResponseHead;
 use spinetail_protocol::{HashSalt, Headers, Status};
 
-use crate::site::PART_POWER;
+/// The partition power of every ring that a benchmark builds.
+pub(crate) const PART_POWER: u8 = 7;
 
 pub struct Connection<'a> {
     stream: BufReader<TcpStream>,

@@ -19,7 +19,7 @@ pub fn numbers<const N: usize>(defaults: [f64; N]) -> [f64; N] {
     defaults.map(|default| given.next().unwrap_or(default))
 }
 
-/// On the checkout's disk, since `/tmp` may be in memory.
+/// A temporary directory on the checkout's disk, since `/tmp` may be in memory.
 pub fn scratch_dir() -> std::io::Result<TempDir> {
     fs::create_dir_all(format!("{WORKSPACE}/target/tmp"))?;
     tempfile::tempdir_in(format!("{WORKSPACE}/target/tmp"))

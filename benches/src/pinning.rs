@@ -12,7 +12,7 @@ pub enum Cpu {
 }
 
 impl Cpu {
-    /// Runs `work` there. The programs that it starts stay there.
+    /// Runs `work` pinned to this CPU. The programs that it starts stay pinned.
     pub fn run<T: Send>(
         self,
         work: impl FnOnce() -> anyhow::Result<T> + Send,

@@ -52,7 +52,7 @@ impl Process {
         self.memory_bytes("VmHWM:")
     }
 
-    /// Without mapped files, which are the kernel's cache.
+    /// Resident memory without mapped files, which are the kernel's cache.
     pub fn heap_bytes(&self) -> anyhow::Result<u64> {
         self.memory_bytes("RssAnon:")
     }
@@ -61,7 +61,7 @@ impl Process {
         Ok(fs::read_dir(format!("/proc/{}/fd", self.child.id()))?.count() as u64)
     }
 
-    /// In user space and in the kernel, with that of its workers.
+    /// CPU time in user space and in the kernel, including that of its child processes.
     pub fn cpu_seconds(&self) -> anyhow::Result<f64> {
         let id = u64::from(self.child.id());
         let mut ticks = 0;

@@ -1,4 +1,4 @@
-//! Timing and tables for benchmarks that set our code beside a rival's.
+//! Timing and tables for benchmarks that compare our code with another library's.
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};

@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 use std::process::Command;
 
 use anyhow::ensure;
-use spinetail_benches::{Cpu, Process, Site, Software, median};
+use spinetail_benches::{Cluster, Cpu, Process, Software, median};
 use spinetail_protocol::constraints::Tier::Object;
 use spinetail_runtime::disk;
 
@@ -21,19 +21,21 @@ pub(crate) fn run(seconds: f64, rounds: usize) -> anyhow::Result<()> {
     );
     // Enough that neither job ends within a round.
     for (software, objects_per_second) in [(Software::Fs, 10_000.0), (Software::Packed, 50_000.0)] {
-        let site = Site::new(software, 2, OPTIONS)?;
-        let generator = Generator(vec!["--swift-dir".into(), site.dir().display().to_string()])
-            .with(&format!("--server {}", site.address(0, Object)));
-        let node = Cpu::Server.run(|| site.serve(0, Object))?;
+        let cluster = Cluster::new(software, 2, OPTIONS)?;
+        let generator = Generator(vec!["--swift-dir".into(), cluster.dir().display().to_string()])
+            .with(&format!("--server {}", cluster.address(0, Object)));
+        let node = Cpu::Server.run(|| cluster.serve(0, Object))?;
         let reads = generator.clone().with(READS);
         generator
             .with(&format!("--container rest --objects {:.0}", objects_per_second * seconds))
             .fill()?;
         reads.fill()?;
         drop(node);
-        let all = (0..rounds.max(1)).map(|_| round(&site, &reads, seconds));
+        let all = (0..rounds.max(1)).map(|_| round(&cluster, &reads, seconds));
         let all = all.collect::<anyhow::Result<Vec<_>>>()?;
-        let [idle, busy, sent] = [0, 1, 2].map(|at| median(all.iter().map(|it| it[at]).collect()));
+        let idle = median(all.iter().map(|round| round.idle_p99_seconds).collect());
+        let busy = median(all.iter().map(|round| round.busy_p99_seconds).collect());
+        let sent = median(all.iter().map(|round| round.sent_bytes_per_second).collect());
         let name = software.name();
         let ratio = busy / idle;
         println!(
@@ -46,21 +48,30 @@ pub(crate) fn run(seconds: f64, rounds: usize) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// The p99 before the jobs start, that while both run, and the bytes a second that the peer then stored.
-fn round(site: &Site, reads: &Generator, seconds: f64) -> anyhow::Result<[f64; 3]> {
+struct Round {
+    /// Before the jobs start.
+    idle_p99_seconds: f64,
+    /// While both jobs run.
+    busy_p99_seconds: f64,
+    /// What the peer stored meanwhile.
+    sent_bytes_per_second: f64,
+}
+
+fn round(cluster: &Cluster, reads: &Generator, seconds: f64) -> anyhow::Result<Round> {
     // The peer stands for another machine, so it keeps off the disk and takes only idle CPU time.
     let memory = tempfile::tempdir_in("/dev/shm")?;
-    let devices = site.dir().join("node1/devices");
+    let devices = cluster.dir().join("node1/devices");
     fs::create_dir(memory.path().join("d"))?;
     fs::remove_dir_all(&devices).and_then(|()| symlink(memory.path(), &devices))?;
-    let _node = Cpu::Server.run(|| site.serve(0, Object))?;
+    let _node = Cpu::Server.run(|| cluster.serve(0, Object))?;
     let _peer = Cpu::Generator.run(|| {
         set_policy("--idle", 0)?;
-        site.serve(1, Object)
+        cluster.serve(1, Object)
     })?;
     let p99 = |seconds| {
         Cpu::Generator.run(|| {
-            // Even so the peer would keep a generator of the usual priority waiting for up to a tick.
+            // Even at idle priority, the peer would keep an ordinary generator waiting for up to a
+            // tick.
             if let Err(error) = set_policy("--fifo", 1) {
                 eprintln!("{error}, so these latencies include the generator's own waits");
             }
@@ -72,7 +83,7 @@ fn round(site: &Site, reads: &Generator, seconds: f64) -> anyhow::Result<[f64; 3
     p99(0.5)?;
     let idle = p99(seconds)?;
     let mut jobs: Vec<Process> = Cpu::Generator.run(|| {
-        ["replicate", "audit"].into_iter().map(|job| site.begin(0, Object, job)).collect()
+        ["replicate", "audit"].into_iter().map(|job| cluster.start_job(0, Object, job)).collect()
     })?;
     let free_bytes = || disk::space(memory.path()).map(|space| space.free_bytes as f64);
     let free_before = free_bytes()?;
@@ -82,7 +93,7 @@ fn round(site: &Site, reads: &Generator, seconds: f64) -> anyhow::Result<[f64; 3
     for job in &mut jobs {
         ensure!(job.is_running()?, "a job ended before the round did");
     }
-    Ok([idle, busy, sent])
+    Ok(Round { idle_p99_seconds: idle, busy_p99_seconds: busy, sent_bytes_per_second: sent })
 }
 
 /// Puts this thread under one of `chrt`'s policies, which the programs that it starts inherit.

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::race::{Race, grouped};
+use crate::comparison::{Comparison, ServerResult, with_commas};
 
 const DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/charts");
 const CHARTS: [(&str, &[&str]); 3] = [
@@ -15,10 +15,10 @@ const LABEL_WIDTH: usize = 76;
 const LONGEST_BAR: f64 = 215.0;
 const LINE: usize = 24;
 
-/// Those whose loads are all among `races`.
-pub(crate) fn draw_all(races: &[Race]) -> std::io::Result<()> {
+/// Draws each chart whose loads are all among `comparisons`.
+pub(crate) fn draw_all(comparisons: &[Comparison]) -> std::io::Result<()> {
     for (name, loads) in CHARTS {
-        let find = |load: &&str| races.iter().find(|race| race.name == *load);
+        let find = |load: &&str| comparisons.iter().find(|comparison| comparison.name == *load);
         if let Some(panels) = loads.iter().map(find).collect::<Option<Vec<_>>>() {
             fs::create_dir_all(DIRECTORY)?;
             fs::write(format!("{DIRECTORY}/{name}.svg"), chart(&panels))?;
@@ -27,14 +27,16 @@ pub(crate) fn draw_all(races: &[Race]) -> std::io::Result<()> {
     Ok(())
 }
 
-fn chart(races: &[&Race]) -> String {
+fn chart(comparisons: &[&Comparison]) -> String {
     let mut body = String::new();
     let mut top = LINE / 2;
-    for pair in races.chunks(2) {
-        for (race, left) in pair.iter().zip([0, PANEL_WIDTH]) {
-            body += &format!("<g transform=\"translate({left} {top})\">\n{}</g>\n", panel(race));
+    for pair in comparisons.chunks(2) {
+        for (comparison, left) in pair.iter().zip([0, PANEL_WIDTH]) {
+            body +=
+                &format!("<g transform=\"translate({left} {top})\">\n{}</g>\n", panel(comparison));
         }
-        top += LINE * (2 + pair.iter().map(|race| race.standings.len()).max().unwrap_or(0));
+        top +=
+            LINE * (2 + pair.iter().map(|comparison| comparison.results.len()).max().unwrap_or(0));
     }
     let width = 2 * PANEL_WIDTH;
     let height = top + LINE / 2;
@@ -47,10 +49,11 @@ fn chart(races: &[&Race]) -> String {
     )
 }
 
-fn panel(race: &Race) -> String {
-    let most = race.standings.iter().map(|(_, round)| round.per_second).fold(0.0, f64::max);
-    let mut svg = format!("<text x=\"16\" y=\"16\" font-weight=\"bold\">{}</text>\n", race.title);
-    for (line, (label, round)) in (1..).zip(&race.standings) {
+fn panel(comparison: &Comparison) -> String {
+    let most = comparison.results.iter().map(|result| result.median.per_second).fold(0.0, f64::max);
+    let mut svg =
+        format!("<text x=\"16\" y=\"16\" font-weight=\"bold\">{}</text>\n", comparison.title);
+    for (line, ServerResult { label, median: round }) in (1..).zip(&comparison.results) {
         let colour = match *label {
             "stock" => "#d1873b",
             "nginx" | "fio" => "#b8bfc7",
@@ -60,7 +63,7 @@ fn panel(race: &Race) -> String {
         let top = line * LINE + 2;
         let length = (LONGEST_BAR * round.per_second / most).max(1.0);
         let baseline = top + 14;
-        let ratio = race.ratio(round);
+        let ratio = comparison.ratio(round);
         let multiple = match ratio {
             _ if line == 1 => String::new(),
             ..10.0 => format!(" · {ratio:.1}×"),
@@ -71,7 +74,7 @@ fn panel(race: &Race) -> String {
              <rect x=\"{LABEL_WIDTH}\" y=\"{top}\" width=\"{length:.0}\" height=\"18\" fill=\"{colour}\"/>\
              <text x=\"{:.0}\" y=\"{baseline}\">{}{multiple}</text>\n",
             LABEL_WIDTH as f64 + length + 6.0,
-            grouped(round.per_second),
+            with_commas(round.per_second),
         );
     }
     svg

@@ -1,14 +1,15 @@
-//! What is measured, and who takes part.
+//! The loads, and the servers that each is run against.
 
 use spinetail_benches::{Fio, Software};
 
 /// Where the requests go.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Way {
+pub(crate) enum Target {
     ObjectServer,
-    /// An object server that tells its container server.
-    Listed,
-    Coded,
+    /// An object server that sends container updates.
+    ObjectServerWithUpdate,
+    /// An object server that takes fragments of an erasure-coded policy.
+    FragmentServer,
     ContainerServer,
     Proxy,
 }
@@ -20,31 +21,39 @@ pub(crate) enum Reset {
     /// The files leave the page cache. The round reads a fifth of the objects, each once: neighbours
     /// in a volume share pages.
     Evict,
+    /// The objects are stored again, for a round that deletes them.
     Refill,
     /// New objects are stored and evicted, and the round reads each once.
-    Renew,
+    StoreNewAndEvict,
 }
 
 #[derive(Clone, Copy)]
-pub(crate) enum Kind {
-    /// With so many cores, or for stock Swift workers, which all share one CPU.
-    Node(Software, usize),
+pub(crate) enum ServerKind {
+    /// A storage node. `count` is its cores, or for stock Swift its workers, which all share one
+    /// CPU.
+    Node {
+        software: Software,
+        count: usize,
+    },
     Nginx,
-    /// With the size of the objects that its rate is to be counted in.
-    Fio(Fio, u64),
+    /// fio, with its rate counted in objects of `object_bytes`.
+    Fio {
+        fio: Fio,
+        object_bytes: u64,
+    },
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Entrant {
+pub(crate) struct ServerSpec {
     pub label: &'static str,
-    pub kind: Kind,
+    pub kind: ServerKind,
     /// How many objects or rows it holds.
     pub objects: u64,
 }
 
-impl Entrant {
+impl ServerSpec {
     pub(crate) fn is_stock(&self) -> bool {
-        matches!(self.kind, Kind::Node(Software::Stock, _))
+        matches!(self.kind, ServerKind::Node { software: Software::Stock, .. })
     }
 }
 
@@ -53,12 +62,12 @@ pub(crate) struct Load {
     pub title: &'static str,
     /// For `spinetail bench`.
     pub flags: &'static str,
-    pub way: Way,
+    pub target: Target,
     pub reset: Reset,
-    /// The least that a round of ours lasts.
+    /// The shortest round against spinetail.
     pub min_seconds: f64,
-    /// The first is the one that the others are multiples of. Of those with one label, the fastest counts.
-    pub entrants: Vec<Entrant>,
+    /// The first is the baseline. Of servers that share a label, the fastest is reported.
+    pub servers: Vec<ServerSpec>,
 }
 
 impl Load {
@@ -70,7 +79,7 @@ impl Load {
         objects: [u64; 3],
     ) -> Self {
         let [stock, fs, packed] = objects;
-        let entrants = vec![
+        let servers = vec![
             node("stock", Software::Stock, 1, stock),
             node("stock", Software::Stock, 4, stock),
             node("fs", Software::Fs, 1, fs),
@@ -80,10 +89,10 @@ impl Load {
             name,
             title,
             flags,
-            way: Way::ObjectServer,
+            target: Target::ObjectServer,
             reset: Reset::Nothing,
             min_seconds: 0.0,
-            entrants,
+            servers,
         }
     }
 
@@ -91,18 +100,18 @@ impl Load {
         ["--mix get", "--mix list"].iter().all(|read| !self.flags.contains(read))
     }
 
-    /// Listings are stored alike under both engines.
+    /// A load on the container server. Both engines store listings alike, so only one is measured.
     fn of_rows(name: &'static str, title: &'static str, flags: &'static str, rows: u64) -> Self {
-        let mut load = Self::new(name, title, flags, [rows; 3]).by(Way::ContainerServer);
-        load.entrants.splice(2.., [node("spinetail", Software::Fs, 1, rows)]);
+        let mut load = Self::new(name, title, flags, [rows; 3]).sent_to(Target::ContainerServer);
+        load.servers.splice(2.., [node("spinetail", Software::Fs, 1, rows)]);
         load
     }
 
-    fn by(self, way: Way) -> Self {
-        Self { way, ..self }
+    fn sent_to(self, target: Target) -> Self {
+        Self { target, ..self }
     }
 
-    fn after(self, reset: Reset) -> Self {
+    fn with_reset(self, reset: Reset) -> Self {
         Self { reset, ..self }
     }
 
@@ -111,28 +120,32 @@ impl Load {
         Self { min_seconds, ..self }
     }
 
-    fn between(self, entrants: [Entrant; 2]) -> Self {
-        Self { entrants: entrants.into(), ..self }
+    fn with_servers(self, servers: [ServerSpec; 2]) -> Self {
+        Self { servers: servers.into(), ..self }
     }
 
     fn beside_nginx(mut self) -> Self {
-        self.entrants.push(Entrant { label: "nginx", kind: Kind::Nginx, ..self.entrants[0] });
+        self.servers.push(ServerSpec {
+            label: "nginx",
+            kind: ServerKind::Nginx,
+            ..self.servers[0]
+        });
         self
     }
 
     fn beside_fio(mut self, pattern: &'static str, object_bytes: u64, depth: usize) -> Self {
         let fio = Fio { pattern, block_bytes: object_bytes.min(1 << 20), depth };
-        self.entrants.push(Entrant {
+        self.servers.push(ServerSpec {
             label: "fio",
-            kind: Kind::Fio(fio, object_bytes),
+            kind: ServerKind::Fio { fio, object_bytes },
             objects: 0,
         });
         self
     }
 }
 
-fn node(label: &'static str, software: Software, cores: usize, objects: u64) -> Entrant {
-    Entrant { label, kind: Kind::Node(software, cores), objects }
+fn node(label: &'static str, software: Software, cores: usize, objects: u64) -> ServerSpec {
+    ServerSpec { label, kind: ServerKind::Node { software, count: cores }, objects }
 }
 
 pub(crate) fn all() -> Vec<Load> {
@@ -157,30 +170,31 @@ pub(crate) fn all() -> Vec<Load> {
         .beside_nginx(),
         Load::new("get-4m", "4 MiB GET", GET_4M, [64; 3]).beside_nginx(),
         Load::new("cold-4k", "4 KiB GET, cold", GET_4K, [5000, 25_000, 250_000])
-            .after(Reset::Evict)
+            .with_reset(Reset::Evict)
             .beside_fio("randread", 4 << 10, 64),
         Load::new("cold-4m", "4 MiB GET, cold", GET_4M, [128, 512, 512])
-            .after(Reset::Renew)
+            .with_reset(Reset::StoreNewAndEvict)
             .beside_fio("read", 4 << 20, 16),
         Load::new("put-4k", "4 KiB PUT", PUT_4K, NONE).with_checkpoint_every(4.0),
         Load::new("put-listed", "4 KiB PUT with its container update", PUT_4K, NONE)
-            .by(Way::Listed),
+            .sent_to(Target::ObjectServerWithUpdate),
         Load::new("put-4m", "4 MiB PUT", PUT_4M, NONE).beside_fio("write", 4 << 20, 16),
-        Load::new("put-fragment", "1 MiB fragment PUT, in two phases", PUT_4M, NONE).by(Way::Coded),
+        Load::new("put-fragment", "1 MiB fragment PUT, in two phases", PUT_4M, NONE)
+            .sent_to(Target::FragmentServer),
         Load::new("delete", "DELETE", "--mix delete -c 64", [1000, 5000, 50_000])
-            .after(Reset::Refill),
+            .with_reset(Reset::Refill),
         Load::of_rows("row", "Row PUT into a million rows", ROW, 1_000_000)
             .with_checkpoint_every(20.0),
         Load::of_rows("row-10m", "Row PUT as a container grows", ROW, 0)
             .with_checkpoint_every(20.0)
-            .between([rows("1 million", 1_000_000), rows("10 million", 10_000_000)]),
+            .with_servers([rows("1 million", 1_000_000), rows("10 million", 10_000_000)]),
         Load::of_rows("list", "JSON listing of 1,000 rows", "--mix list -c 8", 100_000),
         Load::new("proxy-get", "4 KiB GET through the proxy", "--mix get -c 16", [200; 3])
-            .by(Way::Proxy),
+            .sent_to(Target::Proxy),
         Load::new("proxy-put", "4 KiB PUT through the proxy", "--mix put -c 16", NONE)
-            .by(Way::Proxy),
-        Load::new("cores-get", "4 KiB GET, `fs`", GET_4K, NONE).between(cores(Software::Fs)),
+            .sent_to(Target::Proxy),
+        Load::new("cores-get", "4 KiB GET, `fs`", GET_4K, NONE).with_servers(cores(Software::Fs)),
         Load::new("cores-put", "4 KiB PUT, `packed`", PUT_4K, NONE)
-            .between(cores(Software::Packed)),
+            .with_servers(cores(Software::Packed)),
     ]
 }

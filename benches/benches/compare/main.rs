@@ -6,12 +6,12 @@
 
 mod background;
 mod chart;
-mod contender;
+mod comparison;
 mod generator;
 mod loads;
 mod md5;
 mod nginx;
-mod race;
+mod server_under_test;
 
 use anyhow::ensure;
 use spinetail_benches::numbers;
@@ -33,11 +33,11 @@ fn main() -> anyhow::Result<()> {
 
     let mut results = Vec::new();
     if !loads.is_empty() {
-        println!("{}", race::HEADING);
+        println!("{}", comparison::HEADING);
     }
     for load in &mut loads {
-        load.entrants.retain(|entrant| has_stock || !entrant.is_stock());
-        let result = race::run(load, seconds, rounds as usize)?;
+        load.servers.retain(|spec| has_stock || !spec.is_stock());
+        let result = comparison::run(load, seconds, rounds as usize)?;
         print!("{}", result.rows());
         results.push(result);
     }

@@ -28,7 +28,8 @@ struct Case {
     codec: Codec,
     segment: Bytes,
     fragments: Vec<Vec<u8>>,
-    /// The segment as rivals that don't pad need it. `segment` is its start.
+    /// The segment with padding, for libraries that don't pad it themselves. `segment` is its
+    /// start.
     padded: Bytes,
 }
 
@@ -137,12 +138,12 @@ fn beside_isal(isal: &Isal) -> Result {
 fn beside_reed_solomon_erasure() -> Result {
     let table = Table::start("isa_l_rs_cauchy beside reed-solomon-erasure with simd-accel");
     for case in Case::all("isa_l_rs_cauchy")? {
-        let rival = reed_solomon_erasure::galois_8::ReedSolomon::new(case.data, case.parity)
+        let other = reed_solomon_erasure::galois_8::ReedSolomon::new(case.data, case.parity)
             .expect("a usual shape");
         let blocks = case.blocks();
         let mut outputs = case.outputs(case.parity);
         let ours = || case.codec.encode(&case.segment);
-        let theirs = || rival.encode_sep(&blocks, &mut outputs).expect("blocks of one size");
+        let theirs = || other.encode_sep(&blocks, &mut outputs).expect("blocks of one size");
         table.compare(&case.label("encode"), SEGMENT_SIZE, ours, theirs);
     }
     Ok(())
@@ -157,18 +158,22 @@ fn beside_reed_solomon_erasure() -> Result {
 fn beside_liberasurecode(library: &Liberasurecode) -> Result {
     let table = Table::start("liberasurecode_rs_vand beside liberasurecode");
     for case in Case::all("liberasurecode_rs_vand")? {
-        let rival = library.rs_vand(case.data, case.parity)?;
+        let other = library.rs_vand(case.data, case.parity)?;
         let same = |last: &[u8]| last[Header::SIZE..] == *case.payload(case.fragments.len() - 1);
-        assert!(rival.encode(&case.segment, same), "liberasurecode's parity differs");
+        assert!(other.encode(&case.segment, same), "liberasurecode's parity differs");
         let ours = || case.codec.encode(&case.segment);
-        let theirs = || rival.encode(&case.segment, <[u8]>::len);
+        let theirs = || other.encode(&case.segment, <[u8]>::len);
         table.compare(&case.label("encode"), SEGMENT_SIZE, ours, theirs);
     }
     Ok(())
 }
 
 fn beside_portable() -> Result {
-    let table = Table::start("Our vector kernels beside our portable one");
+    let table = Table::start(if cfg!(feature = "reed-solomon-erasure") {
+        "The vector kernels beside the portable one, which in this build has simd-accel for GF(2^8)"
+    } else {
+        "The vector kernels beside the portable one"
+    });
     let mut kernels: Vec<_> = Kernel::available().collect();
     let portable = kernels.pop().ok_or("no kernel")?;
     for (field, ec_type) in [("GF(2^8)", "isa_l_rs_cauchy"), ("GF(2^16)", "liberasurecode_rs_vand")]

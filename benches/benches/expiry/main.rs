@@ -11,18 +11,18 @@ use spinetail_benches::Software;
 
 fn main() -> anyhow::Result<()> {
     let size = std::env::args().find_map(|it| it.parse().ok());
-    let is_chosen = |other: &str| !std::env::args().any(|it| it == other);
+    let is_named = |word: &str| std::env::args().any(|it| it == word);
     for software in Software::chosen() {
-        // Each is given what it gets through in a few minutes.
+        // Each kind of node gets as much work as it can do in a few minutes.
         let (seconds, objects) = match software {
             Software::Stock => (30, 500),
             Software::Fs => (120, 20_000),
             Software::Packed => (120, 200_000),
         };
-        if is_chosen("burst") {
+        if !is_named("burst") {
             stream::run(software, size.unwrap_or(seconds))?;
         }
-        if is_chosen("stream") {
+        if !is_named("stream") {
             burst::run(software, size.unwrap_or(objects))?;
         }
     }

@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::Context;
-use spinetail_benches::{Connection, Process, Site, Software, unix_time};
+use spinetail_benches::{Cluster, Connection, Process, Software, unix_time};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Deadline, Status, expirer_queue};
 
@@ -13,7 +13,7 @@ pub(crate) const CONTAINERS: usize = 10;
 
 pub(crate) struct Node {
     _processes: Vec<Process>,
-    pub site: Site,
+    pub cluster: Cluster,
 }
 
 pub(crate) fn sleep_until(time: f64) {
@@ -33,30 +33,30 @@ pub(crate) fn is_reaped(objects: &mut Connection, name: &str) -> anyhow::Result<
 impl Node {
     /// Each server is a process of its own, so that the container's log has every request.
     pub(crate) fn start(software: Software) -> anyhow::Result<Self> {
-        let site = Site::new(software, 1, "")?;
-        site.configure(0, Tier::Container, "log_requests = true")?;
+        let cluster = Cluster::new(software, 1, "")?;
+        cluster.configure(0, Tier::Container, "log_requests = true")?;
         let mut processes = Tier::ALL
-            .map(|tier| site.serve(0, tier))
+            .map(|tier| cluster.serve(0, tier))
             .into_iter()
             .collect::<anyhow::Result<Vec<_>>>()?;
         if software == Software::Stock {
-            processes.push(site.start_memcached()?);
+            processes.push(cluster.start_memcached()?);
             for (tier, daemon) in
                 [(Tier::Object, "expirer"), (Tier::Object, "updater"), (Tier::Container, "updater")]
             {
-                processes.push(site.start_stock(0, tier, daemon, &[])?);
+                processes.push(cluster.start_stock(0, tier, daemon, &[])?);
             }
         }
-        site.connect(0, Tier::Account)?.request("PUT", "a", "", b"")?;
+        cluster.connect(0, Tier::Account)?.request("PUT", "a", "", b"")?;
         for container in 0..CONTAINERS {
-            site.connect(0, Tier::Container)?.request(
+            cluster.connect(0, Tier::Container)?.request(
                 "PUT",
                 &format!("a/c{container}"),
                 "",
                 b"",
             )?;
         }
-        Ok(Self { _processes: processes, site })
+        Ok(Self { _processes: processes, cluster })
     }
 
     pub(crate) fn upload(
@@ -66,18 +66,21 @@ impl Node {
         deadline: u64,
     ) -> anyhow::Result<()> {
         let container = name.rsplit_once('/').map_or(name, |(container, _)| container);
-        let mut headers = self.site.route("X-Container", Tier::Container, container);
+        let mut headers = self.cluster.update_headers("X-Container", Tier::Container, container);
         let deadline = Deadline::from_secs(deadline);
-        let queue = expirer_queue::container(deadline, self.site.hash(name));
+        let queue = expirer_queue::container(deadline, self.cluster.hash(name));
         headers += &format!("X-Delete-At: {deadline}\r\nX-Delete-At-Container: {queue}\r\n");
-        headers +=
-            &self.site.route("X-Delete-At", Tier::Container, &format!(".expiring_objects/{queue}"));
+        headers += &self.cluster.update_headers(
+            "X-Delete-At",
+            Tier::Container,
+            &format!(".expiring_objects/{queue}"),
+        );
         objects.request("PUT", name, &headers, &[7; 1024]).map(drop)
     }
 
     /// How many rows the container server has been asked to write or delete.
     pub(crate) fn container_writes(&self) -> anyhow::Result<usize> {
-        let log = fs::read_to_string(self.site.log(0, Tier::Container))?;
+        let log = fs::read_to_string(self.cluster.log(0, Tier::Container))?;
         // As Swift and spinetail log them.
         let writes = ["\"PUT /", "\"DELETE /", " method=PUT ", " method=DELETE "];
         let count = log.lines().filter(|line| writes.iter().any(|it| line.contains(it))).count();

@@ -13,10 +13,10 @@ use crate::percentile;
 const UPLOADS_PER_SECOND: f64 = 1000.0;
 const LIFE_SECS: u64 = 5;
 const CLIENTS: usize = 64;
-/// One upload in so many is watched until it is reclaimed.
-const WATCHED: usize = 50;
+/// One upload in this many is watched until it is reclaimed.
+const WATCH_ONE_IN: usize = 50;
 /// How long the watch goes on after the last deadline.
-const AFTERMATH_SECS: f64 = 6.0;
+const WATCH_AFTER_END_SECS: f64 = 6.0;
 
 pub(crate) fn run(software: Software, seconds: usize) -> anyhow::Result<()> {
     let node = &Node::start(software)?;
@@ -26,7 +26,7 @@ pub(crate) fn run(software: Software, seconds: usize) -> anyhow::Result<()> {
     let uploaded = AtomicUsize::new(0);
     let end = start + seconds as f64;
     let upload = |_| {
-        let mut objects = node.site.connect(0, Tier::Object)?;
+        let mut objects = node.cluster.connect(0, Tier::Object)?;
         loop {
             let number = next.fetch_add(1, Relaxed);
             sleep_until(start + number as f64 / UPLOADS_PER_SECOND);
@@ -36,32 +36,33 @@ pub(crate) fn run(software: Software, seconds: usize) -> anyhow::Result<()> {
             let deadline = unix_time() as u64 + LIFE_SECS;
             node.upload(&mut objects, &name(number, deadline), deadline)?;
             uploaded.fetch_add(1, Relaxed);
-            if number.is_multiple_of(WATCHED) {
+            if number.is_multiple_of(WATCH_ONE_IN) {
                 // The watch may be over.
                 let _ = watch.send((name(number, deadline), deadline as f64));
             }
         }
     };
-    let (lags, stale) = thread::scope(|scope| {
-        let lags = scope
-            .spawn(move || watch_reaping(node, &watched, end + LIFE_SECS as f64 + AFTERMATH_SECS));
-        let stale = scope.spawn(|| watch_listings(node, end));
+    let (lags, listings) = thread::scope(|scope| {
+        let lags = scope.spawn(move || {
+            watch_reaping(node, &watched, end + LIFE_SECS as f64 + WATCH_AFTER_END_SECS)
+        });
+        let listings = scope.spawn(|| watch_listings(node, end));
         in_parallel(CLIENTS, upload)?;
         anyhow::Ok((
             lags.join().expect("the watch panicked")?,
-            stale.join().expect("the watch panicked")?,
+            listings.join().expect("the watch panicked")?,
         ))
     })?;
     let uploaded = uploaded.into_inner() as f64;
-    let halves = lags.split_at(lags.len() / 2);
+    let (first_half, second_half) = lags.split_at(lags.len() / 2);
     let in_time = lags.iter().filter(|&&lag| lag <= 5.0).count() as f64 / lags.len() as f64;
     println!("{}: {:.0} uploads/s for {seconds} s", software.name(), uploaded / seconds as f64);
-    println!("  listings that showed an expired object: {} of {}", stale.0, stale.1);
+    println!("  listings that showed an expired object: {} of {}", listings.stale, listings.total);
     println!("  reclaimed within 5 s of the deadline: {:.1}%", 100.0 * in_time);
     println!(
         "  p99 lag, first and second half: {:.1} s, {:.1} s",
-        percentile(halves.0.into(), 0.99),
-        percentile(halves.1.into(), 0.99)
+        percentile(first_half.into(), 0.99),
+        percentile(second_half.into(), 0.99)
     );
     println!(
         "  reclaimed by the end: {:.1}%",
@@ -80,7 +81,7 @@ fn watch_reaping(
     watched: &Receiver<(String, f64)>,
     end: f64,
 ) -> anyhow::Result<Vec<f64>> {
-    let mut objects = node.site.connect(0, Tier::Object)?;
+    let mut objects = node.cluster.connect(0, Tier::Object)?;
     let mut lags = Vec::new();
     let mut waiting = Vec::new();
     while unix_time() < end {
@@ -103,9 +104,14 @@ fn watch_reaping(
     Ok(lags)
 }
 
-/// How many listings showed an expired object, and how many there were.
-fn watch_listings(node: &Node, end: f64) -> anyhow::Result<(usize, usize)> {
-    let mut containers = node.site.connect(0, Tier::Container)?;
+struct ListingCounts {
+    /// Those that showed an expired object.
+    stale: usize,
+    total: usize,
+}
+
+fn watch_listings(node: &Node, end: f64) -> anyhow::Result<ListingCounts> {
+    let mut containers = node.cluster.connect(0, Tier::Container)?;
     let mut stale = 0;
     let mut listings = 0;
     while unix_time() < end {
@@ -118,5 +124,5 @@ fn watch_listings(node: &Node, end: f64) -> anyhow::Result<(usize, usize)> {
         listings += 1;
         sleep_until(asked_at + 0.2);
     }
-    Ok((stale, listings))
+    Ok(ListingCounts { stale, total: listings })
 }

@@ -17,21 +17,33 @@ use spinetail_protocol::PolicyIndex;
 use spinetail_runtime::clock::{self, Throttle};
 
 const NAMES_PER_POLICY: usize = 40;
-const OBJECTS_PER_DOOMED: usize = 8;
+const OBJECTS_PER_DELETED_CONTAINER: usize = 8;
 
-type Name = (PolicyIndex, usize);
+/// One of the objects that are written and read again and again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Name {
+    policy: PolicyIndex,
+    number: usize,
+}
+
+/// A container that is filled and then purged, or whose account is then deleted.
+struct DeletedContainer {
+    account: String,
+    container: String,
+    policy: PolicyIndex,
+}
 
 pub struct Workload {
     /// Operations that succeeded.
     pub acknowledged: u64,
     /// Why the others did not.
     pub failures: Vec<String>,
-    /// Reads that no write explains.
+    /// Reads whose result matches no write.
     pub violations: Vec<String>,
     account: String,
     histories: HashMap<Name, History>,
-    /// The account, container and policy of what was purged or deleted with objects in it.
-    doomed: Vec<(String, String, PolicyIndex)>,
+    /// Containers whose objects the jobs have yet to remove.
+    deleted: Vec<DeletedContainer>,
     spinetail: PathBuf,
     swift_dir: PathBuf,
 }
@@ -48,7 +60,8 @@ async fn read(object: &Object) -> Result<Option<Vec<u8>>, Error> {
 }
 
 impl Workload {
-    /// Those with different numbers share no name. The program `spinetail` does its purges.
+    /// Workloads with different numbers share no name. They run the program `spinetail` to purge
+    /// containers.
     pub fn new(number: usize, spinetail: &Path, swift_dir: &Path) -> Self {
         Self {
             acknowledged: 0,
@@ -56,7 +69,7 @@ impl Workload {
             violations: Vec::new(),
             account: format!("client{number}"),
             histories: HashMap::new(),
-            doomed: Vec::new(),
+            deleted: Vec::new(),
             spinetail: spinetail.into(),
             swift_dir: swift_dir.into(),
         }
@@ -78,16 +91,16 @@ impl Workload {
         let policies = policies(client);
         while Instant::now() < end {
             throttle.admit(1).await;
-            let name =
-                (policies[fastrand::usize(..policies.len())], fastrand::usize(..NAMES_PER_POLICY));
+            let policy = policies[fastrand::usize(..policies.len())];
+            let name = Name { policy, number: fastrand::usize(..NAMES_PER_POLICY) };
             let outcome = match fastrand::u8(..100) {
                 0..35 => self.upload(client, name, None).await,
                 35..45 => self.upload(client, name, Some(fastrand::u64(3..8))).await,
                 45..55 => self.delete(client, name).await,
                 55..92 => self.verify(client, name).await,
-                92..97 => self.list(client, name.0).await.map(drop),
-                97..99 => self.purge(client, name.0).await,
-                _ => self.delete_account(client, name.0).await,
+                92..97 => self.list(client, policy).await.map(drop),
+                97..99 => self.purge(client, policy).await,
+                _ => self.delete_account(client, policy).await,
             };
             match outcome {
                 Ok(()) => self.acknowledged += 1,
@@ -96,7 +109,8 @@ impl Workload {
         }
     }
 
-    /// Reads every name once more, and tells what jobs have yet to put right.
+    /// Reads every name once more, and describes what the background jobs have yet to repair or
+    /// remove.
     pub async fn unsettled(&mut self, client: &Client) -> Vec<String> {
         let client = &client.clone().with_freshness(Freshness::Newest);
         let mut left = Vec::new();
@@ -106,16 +120,16 @@ impl Workload {
         for policy in policies(client) {
             left.extend(self.check_listing(client, policy).await.err());
         }
-        for doomed in std::mem::take(&mut self.doomed) {
-            if let Err(error) = check_emptied(client, &doomed).await {
+        for deleted in std::mem::take(&mut self.deleted) {
+            if let Err(error) = check_emptied(client, &deleted).await {
                 left.push(error);
-                self.doomed.push(doomed);
+                self.deleted.push(deleted);
             }
         }
         left.iter().map(|error| format!("{error:#}")).collect()
     }
 
-    fn object(&self, client: &Client, (policy, number): Name) -> Result<Object, Error> {
+    fn object(&self, client: &Client, Name { policy, number }: Name) -> Result<Object, Error> {
         client.container(&self.account, &policy.to_string())?.object(&number.to_string(), policy)
     }
 
@@ -150,7 +164,7 @@ impl Workload {
             .await
             .with_context(|| format!("a read of {name:?}"))?;
         let history = self.histories.entry(name).or_default();
-        if !history.allows(found.as_deref(), (start, clock::now().secs())) {
+        if !history.allows(found.as_deref(), start..=clock::now().secs()) {
             let length = found.map(|bytes| bytes.len());
             self.violations
                 .push(format!("at {start}, {name:?} had {length:?} bytes after {history:?}"));
@@ -158,7 +172,7 @@ impl Workload {
         Ok(())
     }
 
-    /// The length of each name.
+    /// The length of each listed object, by name.
     async fn list(
         &self,
         client: &Client,
@@ -178,10 +192,10 @@ impl Workload {
         let start = clock::now().secs();
         let listed = self.list(client, policy).await?;
         let end = clock::now().secs();
-        for (name, history) in self.histories.iter().filter(|(name, _)| name.0 == policy) {
-            let length = listed.get(&name.1.to_string()).copied();
+        for (name, history) in self.histories.iter().filter(|(name, _)| name.policy == policy) {
+            let length = listed.get(&name.number.to_string()).copied();
             ensure!(
-                history.allows_listed(length, (start, end)),
+                history.allows_listed(length, start..=end),
                 "{name:?} is listed with {length:?} bytes after {history:?}"
             );
         }
@@ -189,39 +203,52 @@ impl Workload {
     }
 
     async fn purge(&mut self, client: &Client, policy: PolicyIndex) -> anyhow::Result<()> {
-        let doomed = (self.account.clone(), format!("doomed{}", fastrand::u64(..)), policy);
-        fill(client, &doomed).await.context("filling a container")?;
+        let deleted = DeletedContainer {
+            account: self.account.clone(),
+            container: format!("deleted{}", fastrand::u64(..)),
+            policy,
+        };
+        fill(client, &deleted).await.context("filling a container")?;
         let mut purge = Command::new(&self.spinetail);
-        purge.args(["container", "purge", &format!("{}/{}", doomed.0, doomed.1), "--yes"]);
+        purge.args([
+            "container",
+            "purge",
+            &format!("{}/{}", deleted.account, deleted.container),
+            "--yes",
+        ]);
         let output = purge.arg("--swift-dir").arg(&self.swift_dir).output()?;
         ensure!(output.status.success(), "a purge: {}", output.stderr.escape_ascii());
-        self.doomed.push(doomed);
+        self.deleted.push(deleted);
         Ok(())
     }
 
     async fn delete_account(&mut self, client: &Client, policy: PolicyIndex) -> anyhow::Result<()> {
-        let doomed = (format!("doomed{}", fastrand::u64(..)), "c".to_owned(), policy);
-        fill(client, &doomed).await.context("filling an account")?;
+        let deleted = DeletedContainer {
+            account: format!("deleted{}", fastrand::u64(..)),
+            container: "c".into(),
+            policy,
+        };
+        fill(client, &deleted).await.context("filling an account")?;
         client
-            .account(&doomed.0)?
+            .account(&deleted.account)?
             .delete(Change::default())
             .await
             .context("deleting an account")?;
-        self.doomed.push(doomed);
+        self.deleted.push(deleted);
         Ok(())
     }
 }
 
 async fn fill(
     client: &Client,
-    (account, container, policy): &(String, String, PolicyIndex),
+    DeletedContainer { account, container, policy }: &DeletedContainer,
 ) -> Result<(), Error> {
     let container = client.container(account, container)?;
     container.create_if_missing(Some(*policy)).await?;
-    for number in 0..OBJECTS_PER_DOOMED {
+    for number in 0..OBJECTS_PER_DELETED_CONTAINER {
         container
             .object(&number.to_string(), *policy)?
-            .put_bytes(Change::default(), "doomed")
+            .put_bytes(Change::default(), "deleted")
             .await?;
     }
     Ok(())
@@ -229,9 +256,9 @@ async fn fill(
 
 async fn check_emptied(
     client: &Client,
-    (account, container, policy): &(String, String, PolicyIndex),
+    DeletedContainer { account, container, policy }: &DeletedContainer,
 ) -> anyhow::Result<()> {
-    for number in 0..OBJECTS_PER_DOOMED {
+    for number in 0..OBJECTS_PER_DELETED_CONTAINER {
         let object = client.container(account, container)?.object(&number.to_string(), *policy)?;
         ensure!(read(&object).await?.is_none(), "{account}/{container}/{number} is left");
     }

@@ -1,5 +1,7 @@
 //! What a name may hold, given which writes were acknowledged.
 
+use std::ops::RangeInclusive;
+
 /// One upload. Its bytes follow from this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Version {
@@ -41,24 +43,26 @@ impl History {
     }
 
     /// Whether a read in those seconds may give `found`.
-    pub(super) fn allows(&self, found: Option<&[u8]>, seconds: (u64, u64)) -> bool {
+    pub(super) fn allows(&self, found: Option<&[u8]>, seconds: RangeInclusive<u64>) -> bool {
         self.explains(found, seconds, |version, bytes| version.bytes() == bytes)
     }
 
     /// Whether a listing in those seconds may show that length.
-    pub(super) fn allows_listed(&self, length: Option<u64>, seconds: (u64, u64)) -> bool {
+    pub(super) fn allows_listed(&self, length: Option<u64>, seconds: RangeInclusive<u64>) -> bool {
         self.explains(length, seconds, |version, length| version.length as u64 == length)
     }
 
     fn explains<T: Copy>(
         &self,
         seen: Option<T>,
-        (start, end): (u64, u64),
-        is_of: impl Fn(Version, T) -> bool,
+        seconds: RangeInclusive<u64>,
+        matches: impl Fn(Version, T) -> bool,
     ) -> bool {
         self.0.iter().any(|&write| match (write, seen) {
-            (Some(version), Some(seen)) => version.is_live_at(start) && is_of(version, seen),
-            (Some(version), None) => !version.is_live_at(end),
+            (Some(version), Some(seen)) => {
+                version.is_live_at(*seconds.start()) && matches(version, seen)
+            }
+            (Some(version), None) => !version.is_live_at(*seconds.end()),
             (None, seen) => seen.is_none(),
         })
     }
@@ -73,7 +77,7 @@ mod tests {
         let [old, new] = [1, 2].map(|seed| Version { seed, length: 9, deadline: Some(10 * seed) });
         let allowed = |history: &History, second| {
             let reads = [Some(old.bytes()), Some(new.bytes()), None];
-            reads.map(|found| history.allows(found.as_deref(), (second, second)))
+            reads.map(|found| history.allows(found.as_deref(), second..=second))
         };
         let mut history = History::default();
         history.record(Some(old), true);

@@ -1,4 +1,4 @@
-//! Nodes on loopback, each with one device that holds a replica of everything.
+//! A cluster on loopback. Each node has one device, which holds a replica of everything.
 
 use std::fs;
 use std::net::{SocketAddr, TcpListener};
@@ -13,10 +13,9 @@ use spinetail_protocol::{HashSalt, NameHash};
 use spinetail_ring::{Ring, RingDevice, SwiftConf};
 use tempfile::TempDir;
 
+use crate::connection::PART_POWER;
 use crate::invocation::WORKSPACE;
 use crate::{Connection, Process, program, scratch_dir};
-
-pub(crate) const PART_POWER: u8 = 7;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Software {
@@ -30,7 +29,7 @@ impl Software {
         ["fs", "packed", "stock"][self as usize]
     }
 
-    /// Those that the command line names, or else all.
+    /// The kinds that the command line names, or else all.
     pub fn chosen() -> Vec<Self> {
         let all = vec![Self::Fs, Self::Packed, Self::Stock];
         let named: Vec<_> =
@@ -39,9 +38,9 @@ impl Software {
     }
 }
 
-pub struct Site {
+pub struct Cluster {
     pub software: Software,
-    /// For each node, by tier.
+    /// The address of each node's server of each tier.
     addresses: Vec<[SocketAddr; 3]>,
     cache: SocketAddr,
     proxy: SocketAddr,
@@ -53,7 +52,7 @@ fn spinetail() -> Command {
     Command::new(program())
 }
 
-impl Site {
+impl Cluster {
     /// Each server gets `options` in its `[DEFAULT]`, and one core or worker unless they say otherwise.
     /// All else that bears on speed has its default.
     pub fn new(software: Software, nodes: usize, options: &str) -> anyhow::Result<Self> {
@@ -72,15 +71,15 @@ impl Site {
         let salt = SwiftConf::load(root.path())?.salt;
         let cache = ports[3 * nodes];
         let proxy = ports[3 * nodes + 1];
-        let site = Self { software, addresses, cache, proxy, salt, root };
+        let cluster = Self { software, addresses, cache, proxy, salt, root };
         for tier in Tier::ALL {
             let devices = (0..nodes)
-                .map(|node| RingDevice::new(node as u32, "d", site.address(node, tier).into()));
+                .map(|node| RingDevice::new(node as u32, "d", cluster.address(node, tier).into()));
             Ring::striped(devices.collect(), PART_POWER, nodes)?
-                .save(&site.dir().join(format!("{}.ring.gz", tier.name())))?;
-            (0..nodes).try_for_each(|node| site.configure(node, tier, options))?;
+                .save(&cluster.dir().join(format!("{}.ring.gz", tier.name())))?;
+            (0..nodes).try_for_each(|node| cluster.configure(node, tier, options))?;
         }
-        site.configure_proxies().map(|()| site)
+        cluster.configure_proxies().map(|()| cluster)
     }
 
     /// Adds a policy that has the first one's ring, and `options` in its section.
@@ -121,7 +120,7 @@ impl Site {
     }
 
     /// The headers, such as `X-Container-Host`, that send an update for `name` to the first node.
-    pub fn route(&self, prefix: &str, tier: Tier, name: &str) -> String {
+    pub fn update_headers(&self, prefix: &str, tier: Tier, name: &str) -> String {
         let host = self.address(0, tier);
         let partition = self.hash(name).partition(PART_POWER);
         format!(
@@ -175,7 +174,7 @@ impl Site {
         Ok(fs::write(self.dir().join("internal-client.conf"), text)?)
     }
 
-    /// The cache that a stock proxy or internal client needs to be at its best.
+    /// Starts memcached, which a stock proxy or internal client needs to reach its full speed.
     pub fn start_memcached(&self) -> anyhow::Result<Process> {
         let mut command = Command::new("memcached");
         command
@@ -196,7 +195,8 @@ impl Site {
         Process::start(command.arg(self.conf(node, tier)), self.log(node, tier))
     }
 
-    /// It and its workers end when its input closes.
+    /// The command for a stock Swift program. It and its workers end when its standard input
+    /// closes.
     fn stock(&self, module: &str) -> anyhow::Result<Command> {
         let installed = Command::new(format!("{WORKSPACE}/scripts/install-swift")).output()?;
         ensure!(installed.status.success(), "scripts/install-swift failed");
@@ -239,12 +239,12 @@ impl Site {
     }
 
     /// Starts `spinetail run JOB` on one of a node's servers.
-    pub fn begin(&self, node: usize, tier: Tier, job: &str) -> anyhow::Result<Process> {
+    pub fn start_job(&self, node: usize, tier: Tier, job: &str) -> anyhow::Result<Process> {
         self.spawn(spinetail().args(["run", job]), node, tier)
     }
 
-    pub fn run(&self, node: usize, tier: Tier, job: &str) -> anyhow::Result<()> {
-        self.begin(node, tier, job)?.finish()
+    pub fn run_job(&self, node: usize, tier: Tier, job: &str) -> anyhow::Result<()> {
+        self.start_job(node, tier, job)?.finish()
     }
 
     pub fn connect(&self, node: usize, tier: Tier) -> std::io::Result<Connection<'_>> {
