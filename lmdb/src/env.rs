@@ -113,6 +113,11 @@ impl Env {
             // The caller logs what keeps the file from opening.
             has_logged_damage: AtomicBool::new(true),
         };
+        if access == Access::ReadWrite {
+            // After a kill in mid-commit the table of readers names the commit before. If another
+            // process has kept that table open, only a writer brings it up to date.
+            env.call(|| env.raw.write_txn().map(drop))?;
+        }
         *env.map.get_mut() = Some(env.locate_map(&file, newer.page_bytes)?);
         env.tables = env.open_tables(&file, &older)?;
         *env.has_logged_damage.get_mut() = false;
@@ -163,7 +168,8 @@ impl Env {
         let free_bytes = commit.free_list.count * commit.meta.page_bytes as u64;
         require(missing_bytes <= free_bytes, "it ends early")?;
         if self.access == Access::ReadWrite {
-            // One wrong bit in the newer commit's number can make it pass for the older.
+            // One wrong bit in the newer commit's number can make it pass for the older. A write of
+            // the header that failed half-way looks the same, and costs the file too.
             let freed = FreeList::read(Pages::new(&map, older, None), older);
             let is_newer = freed.is_ok_and(|freed| freed.newest_txn_id > commit.meta.txn_id);
             require(!is_newer, "its two headers disagree")?;
@@ -237,7 +243,10 @@ impl Env {
     }
 
     pub(crate) fn snapshot(&self, map: &Map, txn_id: u64) -> Result<Option<Snapshot>> {
-        Ok(self.commit(map, txn_id)?.map(|commit| Snapshot::new(commit, self.schema)))
+        let was_loaded =
+            self.newest_commit.lock().as_ref().is_some_and(|it| it.meta.txn_id == txn_id);
+        let commit = self.commit(map, txn_id)?;
+        Ok(commit.map(|commit| Snapshot::new(commit, self.schema, !was_loaded)))
     }
 
     /// Gives the next write transaction room to grow the file.

@@ -45,11 +45,16 @@ pub(crate) fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
+/// Whether a read has failed in a way that may concern only the sectors that it asked for.
+pub fn is_bad_sector(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EIO | libc::ENODATA))
+}
+
 /// A sector that can't be read is damage, like one that is wrong.
 pub(crate) fn read_at(file: &File, offset: u64, bytes: &mut [u8]) -> Result<()> {
     file.read_exact_at(bytes, offset).map_err(|error| match error.raw_os_error() {
         None => Error::Damaged("it ends early"),
-        Some(libc::EIO | libc::ENODATA) => Error::Damaged("a page can't be read; check `dmesg`"),
+        Some(_) if is_bad_sector(&error) => Error::Damaged("a page can't be read; check `dmesg`"),
         Some(_) => error.into(),
     })
 }
@@ -75,9 +80,8 @@ pub(crate) fn open_raw(
     map_bytes: usize,
 ) -> Result<RawEnv> {
     let mut flags = EnvFlags::NO_SUB_DIR | EnvFlags::NO_READ_AHEAD;
-    if access == Access::ReadWrite {
-        fill_lock_file(path)?;
-    } else {
+    prepare_lock_file(path, access)?;
+    if access == Access::ReadOnly {
         flags |= EnvFlags::READ_ONLY;
         // One that we made might belong to a user other than the node's.
         flags.set(EnvFlags::NO_LOCK, !lock_path(path).exists());
@@ -101,17 +105,32 @@ pub(crate) fn open_raw(
     }
 }
 
-/// LMDB maps its table of readers, and to touch a hole in it on a full device is SIGBUS. One that
-/// is there is left alone: a full device might not give its blocks back.
-fn fill_lock_file(path: &Path) -> io::Result<()> {
-    let lock = lock_path(path);
-    if fs::metadata(&lock).is_ok_and(|file| file.len() >= LOCK_FILE_BYTES as u64) {
+/// LMDB maps its table of readers, where a hole on a full device or a bad sector would be SIGBUS.
+/// And heed opens files under one lock for the whole process, so a disk that hangs must do so here.
+fn prepare_lock_file(path: &Path, access: Access) -> io::Result<()> {
+    // To close any descriptor of that file would drop this process's locks on it.
+    if heed::env_closing_event(
+        directory_of(path).canonicalize()?.join(path.file_name().unwrap_or_default()),
+    )
+    .is_some()
+    {
         return Ok(());
     }
-    // Not from its start, which a reader in another process may be using.
-    let file = File::options().write(true).create(true).truncate(false).open(lock)?;
-    let length = file.metadata()?.len();
-    file.write_all_at(&vec![0; LOCK_FILE_BYTES.saturating_sub(length as usize)], length)
+    let lock = lock_path(path);
+    let length = match fs::read(&lock) {
+        Ok(bytes) => bytes.len(),
+        Err(_) if access == Access::ReadOnly => return Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => 0,
+        Err(error) if is_bad_sector(&error) => fs::remove_file(&lock).map(|()| 0)?,
+        Err(error) => return Err(error),
+    };
+    // A reader in another process may be using all but the last byte, which is padding.
+    let start = length.saturating_sub(1);
+    let zeros = vec![0; LOCK_FILE_BYTES.max(length) - start];
+    let file = File::options().write(true).create(true).truncate(false).open(lock);
+    let written = file.and_then(|file| file.write_all_at(&zeros, start as u64));
+    // One that is long enough serves on a full or read-only device too.
+    if length >= LOCK_FILE_BYTES || access == Access::ReadOnly { Ok(()) } else { written }
 }
 
 /// LMDB reports a write that a full device cut short as an I/O error.

@@ -30,7 +30,7 @@ mod watchdog;
 
 pub use env::Env;
 pub use error::Error;
-pub use file::remove;
+pub use file::{is_bad_sector, remove};
 pub use range::{Bounds, Pair, Range};
 pub use registry::{mark_damaged, marked_damaged};
 pub use schema::{Schema, Table};

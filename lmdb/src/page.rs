@@ -89,6 +89,11 @@ impl<'m> Page<'m> {
         usize::from(u16_at(self.bytes, 12)).saturating_sub(HEADER_BYTES) / 2
     }
 
+    pub(crate) fn used_bytes(self) -> usize {
+        let free_bytes = u16_at(self.bytes, 14).saturating_sub(u16_at(self.bytes, 12));
+        self.bytes.len().saturating_sub(free_bytes.into())
+    }
+
     pub(crate) fn last(self) -> usize {
         self.len().saturating_sub(1)
     }

@@ -98,18 +98,20 @@ impl Commit {
 /// One transaction's view of a commit.
 pub(crate) struct Snapshot {
     pub commit: Arc<Commit>,
+    has_just_read_free_list: bool,
     recent: RecentPages,
     records: Box<[Cell<Option<TreeRecord>>]>,
 }
 
 impl Snapshot {
-    pub(crate) fn new(commit: Arc<Commit>, schema: &Schema) -> Self {
+    pub(crate) fn new(commit: Arc<Commit>, schema: &Schema, has_just_read_free_list: bool) -> Self {
         let records = schema.tables.iter().map(|_| None.into()).collect();
-        Self { commit, recent: RecentPages::new(), records }
+        Self { commit, has_just_read_free_list, recent: RecentPages::new(), records }
     }
 
     /// Has every page verified again before its next use.
     pub(crate) fn forget_verified(&mut self) {
+        self.has_just_read_free_list = false;
         self.recent = RecentPages::new();
         self.records.fill(None.into());
     }
@@ -137,6 +139,9 @@ impl Snapshot {
 
     /// The free list may have been read long ago, and LMDB is about to take pages from it.
     pub(crate) fn verify_free_list(&self, map: &Map) -> Result<()> {
+        if self.has_just_read_free_list {
+            return Ok(());
+        }
         let Commit { meta, free_list, .. } = &*self.commit;
         let now = FreeList::read_current(Pages::new(map, meta, None), meta)?;
         require(now == *free_list, "a list of free pages has changed")

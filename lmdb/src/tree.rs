@@ -82,12 +82,26 @@ impl<'t> Tree<'t> {
         let Some(mut parent) = self.root()? else { return Ok(()) };
         while parent.depth > 1 {
             let at = child_with(parent.page, key);
-            let after = Some(at + 1).filter(|&after| after < parent.page.len());
-            for sibling in at.checked_sub(1).into_iter().chain(after) {
-                // LMDB looks up a branch's lowest key in its first leaf.
-                self.descend(self.child(parent, sibling)?, |_| 0)?;
-            }
+            self.verify_until_well_filled(parent, (0..at).rev())?;
+            self.verify_until_well_filled(parent, at + 1..parent.page.len())?;
             parent = self.child(parent, at)?;
+        }
+        Ok(())
+    }
+
+    /// LMDB goes on merging for as long as the result is less than a quarter full.
+    fn verify_until_well_filled(
+        &self,
+        parent: Subtree<'t>,
+        children: impl Iterator<Item = usize>,
+    ) -> Result<()> {
+        for at in children {
+            let sibling = self.child(parent, at)?;
+            // LMDB looks up a branch's lowest key in its first leaf.
+            self.descend(sibling, |_| 0)?;
+            if sibling.page.used_bytes() > sibling.page.bytes.len() / 3 {
+                break;
+            }
         }
         Ok(())
     }

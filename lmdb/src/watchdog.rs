@@ -1,7 +1,8 @@
 //! The last resort: noticing that LMDB has crashed or is looping, and in which file.
 //!
-//! That takes a page which goes bad between its verification and its use. LMDB may have written
-//! anywhere in memory by then, so no attempt is made to go on.
+//! That takes a page which goes bad after its verification, or one that a long run of deletions
+//! reaches unforeseen. LMDB may have written anywhere in memory by then,
+//! so no attempt is made to go on.
 #![allow(unsafe_code)]
 
 use std::cell::Cell;

@@ -245,7 +245,8 @@ fn damage_is_an_error_and_never_a_wrong_answer() {
             };
         }
     }
-    assert!((trials / 4..trials).contains(&noticed), "{noticed} of {trials} trials met damage");
+    // The rest hit free pages, or the free space in a page.
+    assert!((trials / 5..trials).contains(&noticed), "{noticed} of {trials} trials met damage");
 }
 
 #[test]
@@ -282,6 +283,15 @@ fn a_page_that_cannot_be_read_is_damage_even_after_its_value_was_lent() {
     });
     assert!(matches!(outcome, Err(Error::Damaged(cause)) if cause.contains("can't be read")));
     assert!(matches!(env.write(|txn| txn.put(TABLES[0], b"k", b"")), Err(Error::Damaged(_))));
+}
+
+#[test]
+fn a_bad_table_of_readers_costs_nothing() {
+    let rig = Rig::filled(&mut Rng::with_seed(1));
+    for length in [0, 100, 16 << 10, 40_000] {
+        fs::write(rig.path.with_extension("mdb-lock"), vec![0xa5; length]).unwrap();
+        rig.open().unwrap().read(|view| rig.model.check_all(view)).unwrap();
+    }
 }
 
 #[test]
