@@ -61,7 +61,7 @@ pub enum Rejection {
     FeedGap,
     #[error("The container has storage policy {0}")]
     OtherPolicy(PolicyIndex),
-    #[error("A name is longer than {} bytes", crate::MAX_NAME_BYTES)]
+    #[error("A name is longer than {} bytes", MAX_NAME_BYTES)]
     NameTooLong,
     #[error("Metadata must be valid UTF-8")]
     MetadataNotText,
@@ -92,3 +92,6 @@ impl From<spinetail_lmdb::Error> for Fault {
         }
     }
 }
+
+/// What LMDB's longest key, 1,982 bytes, leaves for a name.
+pub const MAX_NAME_BYTES: usize = 1960;

@@ -6,15 +6,16 @@ use spinetail_protocol::PolicyIndex;
 use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::constraints::Tier;
 
-pub use crate::db::fuzzing::redo_log;
+use crate::edit::sync_bookmark::Bookmark;
+use crate::edit::sync_points::{decode_points, encode_points};
 use crate::error::Result;
-use crate::listing::Listing;
-use crate::metadata::Metadata;
-use crate::row::{CountedRow, Row};
-use crate::sync_points::{decode_points, encode_points};
-use crate::sync_source::Bookmark;
+use crate::record::feed::FeedEntry;
+use crate::record::listing::Listing;
+use crate::record::metadata::Metadata;
+use crate::record::row::{CountedRow, ObjectRow, Row};
+
+pub use crate::db::fuzzing::redo_log;
 pub use crate::wire::fuzzing::{TIERS, json, row_travels};
-use crate::{FeedEntry, ObjectRow};
 
 /// Reads `input` as each kind of record in the tables.
 pub fn records(input: &[u8]) {
@@ -41,7 +42,7 @@ fn row<R: Row + Debug>(input: &[u8]) {
         record
     };
     if let Some(row) = reads_back(input, |record| R::decode(&mut Decoder(record)), encode) {
-        row.footprint("name", PolicyIndex(0));
+        row.contribution("name", PolicyIndex(0));
     }
 }
 

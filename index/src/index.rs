@@ -9,19 +9,20 @@ use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::{Receiver, Thread, Workers, oneshot};
 
-use crate::check::totals_match_rows;
 use crate::db::View;
-use crate::edit::Batch;
+use crate::edit::batch::Batch;
 use crate::error::{Fault, IndexError, Result};
-use crate::listing::{Address, Listing, Summary};
-use crate::migration::Migration;
-use crate::queue::{self, Queue};
-use crate::writer::{self, OnDamage, Shared, Touched};
+use crate::record::address::{Address, InstanceKey};
+use crate::record::listing::{Listing, Summary};
+use crate::writer::migration::Migration;
+use crate::writer::queue::{self, Queue};
+use crate::writer::shared::{ChangedListings, OnDamage, Shared};
+use crate::writer::thread;
 
 /// One device's containers, or its accounts.
 ///
 /// A write returns once it would survive a power cut, and a read sees every write that has
-/// returned. One that turns out to be damaged is set aside, and starts again empty.
+/// returned. One that turns out to be damaged is quarantined, and starts again empty.
 /// Opening and dropping block; nothing else does.
 pub struct Index {
     shared: Arc<Shared>,
@@ -36,7 +37,7 @@ impl Index {
     /// Reads that may wait for the disk run on `workers`.
     pub fn open(device_path: &Path, tier: Tier, workers: Workers) -> Result<Self, IndexError> {
         let path: Arc<Path> = Self::directory(device_path, tier).into();
-        Self::start(path.clone(), workers, OnDamage::SetAside)
+        Self::start(path.clone(), workers, OnDamage::Quarantine)
             .map_err(|fault| IndexError { path, fault })
     }
 
@@ -70,14 +71,16 @@ impl Index {
             db: RwLock::new(None),
             opening: AtomicU64::new(0),
             queue: Queue::default(),
-            touched: Touched::all(),
+            changed: ChangedListings::all(),
             is_migrating: AtomicBool::new(false),
+            is_reopening: AtomicBool::new(false),
+            is_closed: AtomicBool::new(false),
             failure: OnceLock::new(),
         });
         let (ready, replayed) = mpsc::channel();
         let writer = Thread::spawn("index-writer", {
             let shared = shared.clone();
-            move || writer::run(&shared, ready)
+            move || thread::run(&shared, ready)
         })?;
         let mut index = Self { shared, workers, migration: None, _writer: writer };
         replayed.recv().map_err(|_| index.final_fault())?;
@@ -97,11 +100,14 @@ impl Index {
     }
 
     /// Until its rows have checksums, a listing is compared with its hashes before any is sent.
-    pub(crate) async fn check_before_sending(&self, address: Address) -> Result<(), IndexError> {
+    pub(crate) async fn check_before_sending(
+        &self,
+        instance_key: InstanceKey,
+    ) -> Result<(), IndexError> {
         let Some(migration) = &self.migration else { return Ok(()) };
-        if self.is_migrating() && !migration.has_checked(address) {
-            self.read_checkpoint(move |view| totals_match_rows(view, address)).await?;
-            migration.note_checked(address);
+        if self.is_migrating() && !migration.has_checked(instance_key) {
+            self.check_listing(instance_key).await?;
+            migration.note_checked(instance_key);
         }
         Ok(())
     }
@@ -155,7 +161,7 @@ impl Index {
             read(view, listing).map(Some)
         };
         // Only the writer's transaction has what came after the last checkpoint.
-        if !self.shared.touched.contains(&address) && self.shared.failure.get().is_none() {
+        if !self.shared.changed.contains(&address) && self.shared.failure.get().is_none() {
             return self.read_checkpoint(read).await;
         }
         let opening = self.opening();
@@ -168,23 +174,38 @@ impl Index {
             drop(sender.send(outcome));
         });
         let queued = self.shared.queue.push(1, |work| work.reads.push(read));
-        self.heed_damage(opening, self.outcome(queued, receiver).await).await
+        self.quarantine_if_damaged(opening, self.outcome(queued, receiver).await).await
     }
 
     /// Runs `read` on a worker, where it holds up no write and misses the latest ones.
-    pub(crate) async fn read_checkpoint<T: Send + 'static>(
+    async fn read_checkpoint<T: Send + 'static>(
         &self,
         read: impl FnOnce(View) -> Result<T> + Send + 'static,
     ) -> Result<T, IndexError> {
-        let opening = self.opening();
-        let shared = self.shared.clone();
-        let read = move || shared.read_checkpoint(read);
-        let outcome = self.workers.run(read).await.map_err(|fault| self.error(fault));
-        self.heed_damage(opening, outcome).await
+        self.on_worker(move |shared| shared.read_checkpoint(read)).await
     }
 
-    /// Has the writer set aside the environment in which a read met damage, unless it has already.
-    async fn heed_damage<T>(
+    /// Whether the listing's totals are right, as of the last checkpoint.
+    pub(crate) async fn check_listing(
+        &self,
+        instance_key: InstanceKey,
+    ) -> Result<bool, IndexError> {
+        self.on_worker(move |shared| shared.check_listing(&instance_key.key())).await
+    }
+
+    async fn on_worker<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Shared) -> Result<T> + Send + 'static,
+    ) -> Result<T, IndexError> {
+        let opening = self.opening();
+        let shared = self.shared.clone();
+        let outcome =
+            self.workers.run(move || read(&shared)).await.map_err(|fault| self.error(fault));
+        self.quarantine_if_damaged(opening, outcome).await
+    }
+
+    /// Has the writer quarantine the environment in which a read met damage, unless it has already.
+    async fn quarantine_if_damaged<T>(
         &self,
         opening: u64,
         outcome: Result<T, IndexError>,
@@ -220,6 +241,7 @@ impl Index {
 
 impl Drop for Index {
     fn drop(&mut self) {
+        self.shared.is_closed.store(true, Ordering::Release);
         self.shared.queue.close();
     }
 }

@@ -9,19 +9,21 @@ use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{NameHash, Timestamp};
 
-use crate::Index;
-use crate::db::{Glance, Onlooker, Pair, Table};
+use crate::db::{Pair, ReadOnlyIndex, Snapshot, Table};
 use crate::error::{Fault, IndexError, Result};
-use crate::feed::{FeedEntry, find_in};
-use crate::listing::{Address, Listing, Summary, Totals, initial};
-use crate::metadata::Metadata;
+use crate::index::Index;
+use crate::record::address::{Address, tier_prefix};
+use crate::record::feed::{FeedEntry, find_in};
+use crate::record::listing::{Listing, Summary};
+use crate::record::metadata::Metadata;
+use crate::record::totals::Totals;
 
 const PAGE: usize = 1000;
 
 pub struct Inspector {
     path: Arc<Path>,
     tier: Tier,
-    onlooker: Onlooker,
+    read_only: ReadOnlyIndex,
 }
 
 /// One container or account.
@@ -37,8 +39,8 @@ pub struct Inspected {
 impl Inspector {
     pub fn open(device_path: &Path, tier: Tier) -> Result<Self, IndexError> {
         let path: Arc<Path> = Index::directory(device_path, tier).into();
-        match Onlooker::open(&path) {
-            Ok(onlooker) => Ok(Self { path, tier, onlooker }),
+        match ReadOnlyIndex::open(&path) {
+            Ok(read_only) => Ok(Self { path, tier, read_only }),
             Err(fault) => Err(IndexError { path, fault }),
         }
     }
@@ -49,22 +51,27 @@ impl Inspector {
         now: Timestamp,
         visit: impl FnMut(Inspected) -> Result<(), E>,
     ) -> Result<(), E> {
-        let span = vec![initial(self.tier)]..vec![initial(self.tier) + 1];
-        let read = |glance: &Glance, (_, number): &Pair| describe(glance, number, now);
+        let span = vec![tier_prefix(self.tier)]..vec![tier_prefix(self.tier) + 1];
+        let read = |snapshot: &Snapshot, (_, number): &Pair| describe(snapshot, number, now);
         self.walk(Table::Addresses, span, read, visit)
     }
 
-    /// The hash and the `account` or `account/container` of the first `limit` listings.
+    /// The hash and the `account` or `account/container` of up to `limit` listings.
     pub fn names(&mut self, limit: usize) -> Result<Vec<(NameHash, String)>, IndexError> {
-        let span = vec![initial(self.tier)]..vec![initial(self.tier) + 1];
-        let names = self.onlooker.glance(|glance| {
+        let span = vec![tier_prefix(self.tier)]..vec![tier_prefix(self.tier) + 1];
+        let read_names = |snapshot: &Snapshot| -> Result<Vec<_>> {
             let name = |(_, number): &Pair| {
-                let Listing { address, account, container, .. } = read_listing(glance, number)?;
+                let Listing { address, account, container, .. } = read_listing(snapshot, number)?;
                 let name = if container.is_empty() { account } else { account + "/" + &container };
                 Ok((address.hash, name))
             };
-            glance.page(Table::Addresses, &span, limit)?.iter().map(name).collect()
-        });
+            snapshot.page(Table::Addresses, &span, limit)?.iter().map(name).collect()
+        };
+        // Every device is sampled at once, so the log is read only where it has all the listings.
+        let names = match self.read_only.read_checkpoint(read_names) {
+            Ok(names) if names.is_empty() => self.read_only.read(read_names),
+            names => names,
+        };
         names.map_err(|fault| IndexError { path: self.path.clone(), fault })
     }
 
@@ -74,8 +81,8 @@ impl Inspector {
         listing: &Inspected,
         visit: impl FnMut(FeedEntry) -> Result<(), E>,
     ) -> Result<(), E> {
-        let read = |glance: &Glance, (_, key): &Pair| {
-            let (_, record) = find_in(|table| glance.get(table, key))?.ok_or(Fault::Damaged)?;
+        let read = |snapshot: &Snapshot, (_, key): &Pair| {
+            let (_, record) = find_in(|table| snapshot.get(table, key))?.ok_or(Fault::Damaged)?;
             FeedEntry::decode(listing.address.tier, key, record)
         };
         self.walk(Table::Feed, listing.rows.clone(), read, visit)
@@ -86,14 +93,14 @@ impl Inspector {
         &mut self,
         table: Table,
         mut span: Range<Vec<u8>>,
-        read: impl Fn(&Glance, &Pair) -> Result<T>,
+        read: impl Fn(&Snapshot, &Pair) -> Result<T>,
         mut visit: impl FnMut(T) -> Result<(), E>,
     ) -> Result<(), E> {
         loop {
-            let items = self.onlooker.glance(|glance| {
-                let page = glance.page(table, &span, PAGE)?;
+            let items = self.read_only.read(|snapshot| {
+                let page = snapshot.page(table, &span, PAGE)?;
                 page.last().inspect(|(last, _)| span.start = [&last[..], &[0]].concat());
-                page.iter().map(|pair| read(glance, pair)).collect::<Result<Vec<_>>>()
+                page.iter().map(|pair| read(snapshot, pair)).collect::<Result<Vec<_>>>()
             });
             let items = items.map_err(|fault| IndexError { path: self.path.clone(), fault })?;
             let is_last = items.len() < PAGE;
@@ -105,21 +112,21 @@ impl Inspector {
     }
 }
 
-fn read_listing(glance: &Glance, number: &[u8]) -> Result<Listing> {
-    let record = glance.get(Table::Listings, number)?.ok_or(Fault::Damaged)?;
+fn read_listing(snapshot: &Snapshot, number: &[u8]) -> Result<Listing> {
+    let record = snapshot.get(Table::Listings, number)?.ok_or(Fault::Damaged)?;
     Listing::decode(Decoder(number).ordered()?, &mut Decoder(record))
 }
 
-fn describe(glance: &Glance, number: &[u8], now: Timestamp) -> Result<Inspected> {
-    let mut listing = read_listing(glance, number)?;
+fn describe(snapshot: &Snapshot, number: &[u8], now: Timestamp) -> Result<Inspected> {
+    let mut listing = read_listing(snapshot, number)?;
     for (policy, _) in listing.totals.clone() {
         let [after, until] =
             [listing.settled_secs, now.secs()].map(|secs| listing.deadline_key(policy, secs + 1));
-        for (_, expired) in glance.page(Table::DeadlineTotals, &(after..until), usize::MAX)? {
+        for (_, expired) in snapshot.page(Table::DeadlineTotals, &(after..until), usize::MAX)? {
             listing.add_to_totals(policy, Totals::decode(&mut Decoder(&expired))?.negated());
         }
     }
-    let metadata = Metadata::decode(glance.get(Table::Metadata, number)?)?;
+    let metadata = Metadata::decode(snapshot.get(Table::Metadata, number)?)?;
     let summary = listing.summary_with(&metadata);
     let rows = listing.key_span();
     let Listing { address, account, container, .. } = listing;

@@ -1,60 +1,47 @@
 //! One device's container and account listings, in LMDB behind a redo log.
 //!
-//! `db` is a durable ordered map that knows nothing of Swift. `listing`, `row` and `metadata` are
-//! the records and their merge rules, `edit` keeps the tables in step, `agenda` tells jobs where
-//! their work is, and `writer` runs edits in batches. Most other modules add the operations of one
-//! subject to [`Index`].
-//! `docs/listings.md` gives the formats and the commit order.
+//! Each of these uses only those before it:
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `db` | A durable ordered map that knows nothing of Swift. It has the commit order |
+//! | `record` | Listings, rows and metadata as they are stored, and their merge rules |
+//! | `edit` | Changes that keep all tables in step |
+//! | `writer` | The thread that runs those changes in batches |
+//! | `index` | The handle through which cores reach the writer and the last checkpoint |
+//! | `operations` | The methods of [`Index`], by subject |
+//! | `inspect`, [`walk`], [`wire`] | Reading a stopped or running index, going through one, and Swift's JSON |
 
-mod account;
-mod agenda;
-mod check;
-mod container;
 mod db;
-mod deleted_account;
 mod edit;
 mod error;
-mod expiry;
-mod feed;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
 mod index;
 mod inspect;
-mod listing;
-mod metadata;
-mod migration;
-mod policy;
-mod quarantine;
-mod queue;
-mod remnants;
-mod replica;
-mod report;
-mod retired;
-mod retirement;
-mod row;
-mod scan;
-mod sweep;
-mod sync_points;
-mod sync_source;
+mod operations;
+mod record;
 pub mod walk;
 pub mod wire;
 mod writer;
-mod zones;
 
-pub use container::ContainerPut;
-pub use error::{Fault, IndexError, Rejection};
-pub use feed::{FeedEntry, FeedRow};
+pub use edit::sync_bookmark::SyncProgress;
+pub use edit::sync_points::{Source, SyncPoint};
+pub use error::{Fault, IndexError, MAX_NAME_BYTES, Rejection};
 pub use index::Index;
 pub use inspect::{Inspected, Inspector};
-pub use listing::{Address, NewListing, Summary, Totals};
-pub use metadata::MetadataUpdate;
-pub use policy::PolicyClaim;
-pub use replica::{Cutoffs, Replica, ReplicaState, Review};
-pub use report::{Report, ReportCursor};
-pub use retired::Retired;
-pub use row::{ContainerRow, Etag, Expiry, MAX_NAME_BYTES, ObjectRow};
-pub use scan::Entry;
+pub use operations::container::ContainerPut;
+pub use operations::replica::{Cutoffs, Replica, ReplicaState, Review};
+pub use operations::report::{Report, ReportCursor};
+pub use operations::retired::Retired;
+pub use operations::sync_source::SyncSource;
+pub use operations::zones::ListingChange;
+pub use record::address::Address;
+pub use record::feed::{FeedEntry, FeedRow};
+pub use record::listing::{Deletion, NewListing, Summary};
+pub use record::metadata::MetadataUpdate;
+pub use record::policy::PolicyClaim;
+pub use record::row::{ContainerRow, Etag, Expiry, ObjectRow};
+pub use record::scan::Entry;
+pub use record::totals::Totals;
 pub use spinetail_protocol::call::StampedMetadata;
-pub use sync_points::{Source, SyncPoint};
-pub use sync_source::{SyncProgress, SyncSource};
-pub use zones::{Deletion, ListingChange};

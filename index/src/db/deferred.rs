@@ -63,7 +63,7 @@ impl Deferred {
     }
 
     /// Merges the pairs within `bounds` into LMDB's, and replaces those with the same key.
-    pub(super) fn lay_over<'t>(
+    pub(super) fn merge_with_stored<'t>(
         &'t self,
         stored: Pairs<'t>,
         bounds: Bounds,
@@ -157,7 +157,7 @@ mod tests {
                 }
                 pairs
             });
-            let merged = deferred.lay_over(Box::new(stored.into_iter().map(Ok)), bounds, reverse);
+            let merged = deferred.merge_with_stored(Box::new(stored.into_iter().map(Ok)), bounds, reverse);
             prop_assert_eq!(Vec::from_iter(merged.map(Result::unwrap)), expected);
             prop_assert!(deferred.drain(usize::MAX).is_sorted());
             prop_assert_eq!((deferred.is_empty(), deferred.bytes()), (true, 0));

@@ -9,9 +9,11 @@ use spinetail_lmdb::{Env, WriteTxn};
 use spinetail_protocol::codec::Decoder;
 use spinetail_runtime::disk;
 
+use super::log::Log;
 use super::memory::WriterMemory;
+use super::random::random;
 use super::schema::{EPOCH_KEY, FILE, FORMAT_VERSION, SCHEMA, Table, VERSION_KEY};
-use super::{Log, View, random};
+use super::view::View;
 use crate::error::{Fault, Result};
 
 pub(crate) struct Db {

@@ -14,7 +14,7 @@ use crate::error::{Fault, Result};
 const MAX_FRAMES: usize = 4;
 
 /// The input is a frame's number, a place in it and bits to flip there; then counted payloads.
-/// Replay must give every frame before the flip, and tell rot from a torn tail.
+/// Replay must give every frame before the flip, and tell corruption from a torn tail.
 pub fn redo_log(input: &[u8]) {
     let Some((&[frame, at, bits], rest)) = input.split_first_chunk() else { return };
     let mut rest = Decoder(rest);
@@ -28,8 +28,8 @@ pub fn redo_log(input: &[u8]) {
     let flip = (u64::from(frame) * BLOCK + u64::from(at), bits);
     let (replayed, tail) = replay_flipped(&payloads, flip).expect("the file is in memory");
     assert_eq!(replayed, payloads[..whole]);
-    let has_rotted = whole + 1 < payloads.len();
-    assert_eq!(tail.err(), has_rotted.then_some(Fault::DamagedLog(whole as u64 * BLOCK)));
+    let is_corrupt = whole + 1 < payloads.len();
+    assert_eq!(tail.err(), is_corrupt.then_some(Fault::DamagedLog(whole as u64 * BLOCK)));
     for payload in replayed {
         assert!(matches!(logged_changes(&payload, |_, _, _| Ok(())), Ok(()) | Err(Fault::Damaged)));
     }

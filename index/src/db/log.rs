@@ -1,7 +1,11 @@
 //! The redo log: checksummed frames in a preallocated file, written from its start in each epoch.
 //!
-//! Frames start on block boundaries, so a torn write can't touch an acknowledged frame.
+//! Frames start on block boundaries, so a torn write can't touch an acknowledged frame. A frame has
+//! the epoch, the payload's length and its xxh3 (seeded with the epoch XOR the frame's offset), each
+//! a big-endian u64, and then the payload. That is a run of entries: a table's number, a key and a
+//! value, or the number plus 128 and a key to delete.
 
+use std::cell::Cell;
 use std::fs::{File, TryLockError};
 use std::io;
 use std::ops::Range;
@@ -10,11 +14,12 @@ use std::path::Path;
 
 use rustix::fs::{Advice, SeekFrom, fadvise, seek};
 use rustix::io::Errno;
+use spinetail_lmdb::is_bad_sector;
+use spinetail_protocol::codec::Decoder;
 use spinetail_runtime::disk;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::error::{Fault, Result};
-use spinetail_protocol::codec::Decoder;
 
 pub(super) const MIN_CAPACITY: u64 = 32 << 20;
 /// A busy log grows up to this, so that a checkpoint has more rows for each page that it writes.
@@ -35,6 +40,7 @@ pub(crate) struct Log {
     end: u64,
     written_once: u64,
     frame: Vec<u8>,
+    bad_sector_at: Cell<Option<u64>>,
 }
 
 impl Log {
@@ -67,7 +73,15 @@ impl Log {
     }
 
     pub(super) fn of(file: File) -> Self {
-        Self { file, capacity: MIN_CAPACITY, epoch: 0, end: 0, written_once: 0, frame: Vec::new() }
+        Self {
+            file,
+            capacity: MIN_CAPACITY,
+            epoch: 0,
+            end: 0,
+            written_once: 0,
+            frame: Vec::new(),
+            bad_sector_at: Cell::new(None),
+        }
     }
 
     /// Hands over the payloads of `epoch` in order. Appending continues after the last one.
@@ -88,11 +102,11 @@ impl Log {
         if self.end < appended { self.erase_until(appended) } else { Ok(()) }
     }
 
-    /// Frames beyond a rotten one would return once it is overwritten, to a state that they don't
+    /// Frames beyond a corrupt one would return once it is overwritten, to a state that they don't
     /// fit. This takes no space, since it is a full device that has a log replayed while in use.
     fn erase_until(&self, appended: u64) -> Result<()> {
         tracing::error!(
-            "redo.log has rotted at byte {}; replication must bring back what followed. Check the device",
+            "redo.log is corrupt at byte {}; replication must bring back what followed. Check the device",
             self.end
         );
         let erase = |at| self.file.write_all_at(&[0; HEADER as usize], at);
@@ -103,7 +117,7 @@ impl Log {
     }
 
     /// Each frame is synced before the next is written, so only the last can be torn. A whole
-    /// frame beyond the end means that acknowledged changes have rotted.
+    /// frame beyond the end means that acknowledged changes are corrupt.
     pub(super) fn check_tail(&self) -> Result<()> {
         let mut checked = self.end;
         while let Some(written) = self.next_written(checked)? {
@@ -112,9 +126,10 @@ impl Log {
                 if self.read_frame(at)?.is_some() {
                     return Err(Fault::DamagedLog(self.end));
                 }
+                self.check_readable()?;
             }
         }
-        Ok(())
+        self.check_readable()
     }
 
     /// The first stretch of blocks from `start` on that is no hole. Most of a quiet log is one.
@@ -132,7 +147,9 @@ impl Log {
             return Ok(None);
         }
         let mut header = [0; HEADER as usize];
-        self.file.read_exact_at(&mut header, at)?;
+        if !self.read_at(at, &mut header)? {
+            return Ok(None);
+        }
         let mut fields = Decoder(&header);
         let epoch = fields.ordered()?;
         let len = fields.ordered()?;
@@ -141,8 +158,24 @@ impl Log {
             return Ok(None);
         }
         let mut payload = vec![0; len as usize];
-        self.file.read_exact_at(&mut payload, at + HEADER)?;
-        Ok((self.checksum(at, &payload) == checksum).then_some(payload))
+        let is_whole =
+            self.read_at(at + HEADER, &mut payload)? && self.checksum(at, &payload) == checksum;
+        Ok(is_whole.then_some(payload))
+    }
+
+    /// False for a bad sector, which ends the log as a torn frame would, but is remembered.
+    fn read_at(&self, at: u64, bytes: &mut [u8]) -> Result<bool> {
+        match self.file.read_exact_at(bytes, at) {
+            Err(error) if is_bad_sector(&error) => {
+                self.bad_sector_at.set(Some(at));
+                Ok(false)
+            }
+            read => Ok(read.map(|()| true)?),
+        }
+    }
+
+    pub(super) fn check_readable(&self) -> Result<()> {
+        self.bad_sector_at.get().map_or(Ok(()), |at| Err(Fault::DamagedLog(at)))
     }
 
     fn checksum(&self, at: u64, payload: &[u8]) -> u64 {

@@ -4,6 +4,17 @@
 //! memory on their way to the former. A checkpoint commits it all and thereby empties the log.
 //! The log holds results, not requests, so replay depends on no clock and on none of the rules
 //! above this module.
+//!
+//! For each batch of requests the writer applies the changes, appends them to `redo.log` as one
+//! frame, calls `fdatasync`, and replies. A checkpoint moves the waiting rows into the transaction
+//! in order and in steps, and commits it with a new random *epoch*. Frames bear their epoch, so
+//! that commit voids them all. Opening replays the frames of the stored epoch.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `listings.mdb` | The tables of `schema`. Each value ends in a checksum, which `spinetail_lmdb` adds |
+//! | `listings.mdb-lock` | LMDB's table of readers, and no data |
+//! | `redo.log` | The frames. Its `flock` keeps a second process out |
 
 mod deferred;
 mod env;
@@ -11,19 +22,18 @@ mod env;
 pub(crate) mod fuzzing;
 mod log;
 mod memory;
-mod onlooker;
+mod random;
+mod read_only;
 mod schema;
 mod txn;
-
-use std::hash::{BuildHasher, RandomState};
+mod view;
 
 pub(crate) use env::Db;
 pub(crate) use log::Log;
-pub(crate) use onlooker::{Glance, Onlooker, Pair};
-pub(crate) use schema::{TABLES, Table};
-pub(crate) use txn::{Txn, View};
-
-/// Unpredictable, since the standard library keys its hasher from the kernel.
-pub(crate) fn random() -> u64 {
-    RandomState::new().hash_one(())
-}
+pub(crate) use random::random;
+pub(crate) use read_only::{Pair, ReadOnlyIndex, Snapshot};
+#[cfg(test)]
+pub(crate) use schema::TABLES;
+pub(crate) use schema::Table;
+pub(crate) use txn::Txn;
+pub(crate) use view::View;

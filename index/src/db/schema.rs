@@ -20,7 +20,7 @@ pub(crate) enum Table {
     Feed = 6,
     DeadlineTotals = 7,
     ExpiringRows = 8,
-    Agenda = 9,
+    WorkQueue = 9,
     ReclaimableRows = 10,
     SyncPoints = 11,
 }
@@ -36,7 +36,7 @@ pub(crate) const TABLES: [Table; 12] = [
     Table::Feed,
     Table::DeadlineTotals,
     Table::ExpiringRows,
-    Table::Agenda,
+    Table::WorkQueue,
     Table::ReclaimableRows,
     Table::SyncPoints,
 ];

@@ -75,13 +75,13 @@ fn every_version_of_the_format_opens() {
     }
 }
 
-/// The fixture of version 1, with one file changed.
-pub(crate) fn spoiled(name: &str, spoil: impl Fn(&mut Vec<u8>)) -> Device {
+/// A fixture, with one file changed.
+pub(crate) fn damaged(version: &str, name: &str, damage: impl Fn(&mut Vec<u8>)) -> Device {
     let copy = tempfile::tempdir().expect("a directory");
     for file in FILES {
-        let mut bytes = fs::read(fixture("v1").join(file)).expect("the fixture");
+        let mut bytes = fs::read(fixture(version).join(file)).expect("the fixture");
         if file == name {
-            spoil(&mut bytes);
+            damage(&mut bytes);
         }
         fs::write(copy.path().join(file), bytes).expect("a copy");
     }
@@ -90,15 +90,32 @@ pub(crate) fn spoiled(name: &str, spoil: impl Fn(&mut Vec<u8>)) -> Device {
 
 #[test]
 fn a_rotten_log_is_set_aside_and_the_checkpoint_kept() {
-    let device = spoiled("redo.log", |log| log[30] ^= 1);
+    let device = damaged("v1", "redo.log", |log| log[30] ^= 1);
     assert_eq!(device.list(5, query("")), ["manifest", "old"]);
     assert!(device.directory.path().join("quarantined/listings").exists());
 }
 
 #[test]
+fn the_frames_before_rot_in_the_log_are_kept() {
+    let device = Device::with_container().reopened();
+    for name in ["kept", "rotten", "lost"] {
+        device.merge(2, [(name, upload(2, 1))]);
+    }
+    let copy = tempfile::tempdir().unwrap();
+    // The log first: if a checkpoint comes in between, it has all three rows.
+    let [mut log, file] = FILES.map(|file| fs::read(device.index.path().join(file)).unwrap());
+    let at = log.windows(6).position(|window| window == b"rotten").unwrap();
+    log[at] ^= 1;
+    for (name, bytes) in FILES.into_iter().zip([log, file]) {
+        fs::write(copy.path().join(name), bytes).unwrap();
+    }
+    assert_eq!(Device::copy_of(copy.path()).list(2, query("limit=1")), ["kept"]);
+}
+
+#[test]
 fn a_file_that_was_cut_short_is_set_aside() {
     for length in [0, 100, 8192] {
-        let device = spoiled("listings.mdb", |file| file.truncate(length));
+        let device = damaged("v1", "listings.mdb", |file| file.truncate(length));
         assert_eq!(device.put("c", 1, None), Ok(true));
         assert!(device.directory.path().join("quarantined/listings").exists());
     }

@@ -7,7 +7,7 @@ use spinetail_index::{Cutoffs, Review};
 use spinetail_runtime::block_on;
 
 use crate::device::*;
-use crate::durability::{assert_populated, fixture, spoiled};
+use crate::durability::{assert_populated, damaged, fixture};
 
 fn wait_until(what: &str, holds: impl Fn() -> bool) {
     let started = Instant::now();
@@ -50,18 +50,28 @@ fn a_migration_goes_on_through_restarts_and_writes() {
 }
 
 #[test]
+fn a_retired_instance_is_compared_with_its_hashes_too() {
+    let device =
+        damaged("v1-jobs", "listings.mdb", |file| replace_all(file, b"text/plain", b"text/plaim"));
+    wait_until("it is migrated or replaced", || !device.index.is_migrating());
+    assert!(device.directory.path().join("quarantined/listings").exists());
+}
+
+fn replace_all(file: &mut [u8], old: &[u8], new: &[u8]) {
+    while let Some(at) = file.windows(old.len()).position(|window| window == old) {
+        file[at..][..new.len()].copy_from_slice(new);
+    }
+}
+
+#[test]
 fn a_row_that_version_1_has_wrong_gets_no_checksum_and_reaches_no_peer() {
-    let device = spoiled("listings.mdb", |file| {
-        while let Some(at) = file.windows(5).position(|window| window == b"slo=1") {
-            file[at + 4] = b'0';
-        }
-    });
+    let device = damaged("v1", "listings.mdb", |file| replace_all(file, b"slo=1", b"slo=0"));
     let cutoffs = Cutoffs { now: at(5), reclaim_age: Duration::MAX };
     // The migration may have found the damage first.
     if let Ok(Review::Replicate(replica)) = block_on(device.index.review(container("c"), cutoffs)) {
         assert!(block_on(device.index.feed((replica.address, replica.id), 0, 100, at(5))).is_err());
     }
-    wait_until("it is set aside", || !device.index.is_migrating());
+    wait_until("it is quarantined", || !device.index.is_migrating());
     assert!(device.directory.path().join("quarantined/listings").exists());
     assert_eq!(ask(device.index.summary(container("c"), at(5))), Ok(None));
 }
