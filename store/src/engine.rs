@@ -1,4 +1,4 @@
-//! What a way of laying objects out on a device must do.
+//! The [`Engine`] trait: what the node needs from a layout of objects on a device.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,9 +9,11 @@ use spinetail_protocol::{NameHash, ObjectName, Partition, Suffix, Timestamp};
 use spinetail_ring::Ring;
 use spinetail_runtime::clock::Throttle;
 
-use crate::{
-    DamageGuard, FragmentSelector, Kind, Metadata, Object, ObjectStore, Resolution, Scheme,
-    StoreError, SuffixHashes, Version, VolumeUsage,
+use crate::device::active_writes::ActiveWrites;
+use crate::device::damage_guard::DamageGuard;
+use crate::error::StoreError;
+use crate::object::{
+    FragmentSelector, Kind, Metadata, Object, Resolution, Scheme, SuffixHashes, Version,
 };
 
 /// Where an object is kept under one policy.
@@ -42,11 +44,12 @@ pub struct ObjectVersions {
     pub versions: Vec<Version>,
 }
 
-/// Versions that are safe elsewhere.
+/// A request to remove versions that other devices are known to have.
 #[derive(Clone, Debug)]
 pub struct Removal {
-    /// All that the device had of the object when that was found out.
+    /// All versions that the device had of the object when the caller decided to remove some.
     pub judged: ObjectVersions,
+    /// The versions to remove.
     pub spent: Vec<Version>,
 }
 
@@ -57,9 +60,9 @@ impl From<ObjectVersions> for Removal {
 }
 
 impl Removal {
-    /// What goes of an object with these versions. A POST that has landed meanwhile keeps it all,
-    /// since metadata travels only with its data.
-    pub(crate) fn takes(&self, present: &[Version]) -> &[Version] {
+    /// The versions to remove, given those that are `present` now. If a POST has arrived meanwhile,
+    /// none is removed, because metadata is replicated only together with its data.
+    pub(crate) fn versions_to_remove(&self, present: &[Version]) -> &[Version] {
         let is_new_post = |version: &Version| {
             matches!(version.kind, Kind::Meta { .. }) && !self.judged.versions.contains(version)
         };
@@ -67,15 +70,15 @@ impl Removal {
     }
 }
 
-/// An object that is to give way to a tombstone, unless it has changed since it was judged, or
-/// is being written.
+/// A request to replace an expired object with a tombstone. It is skipped if the object has changed
+/// since the caller read it, or is being written.
 #[derive(Clone, Debug)]
 pub struct ExpiryRequest {
     pub place: ObjectKey,
     pub name: ObjectName,
-    /// The time of its metadata then.
+    /// The timestamp of the object's metadata when the caller read it.
     pub updated: Timestamp,
-    /// The tombstone's.
+    /// The tombstone's timestamp.
     pub at: Timestamp,
 }
 
@@ -84,7 +87,7 @@ impl ExpiryRequest {
         Kind::Tombstone.at(self.at)
     }
 
-    /// Whether an object with these versions is still the one that was judged.
+    /// Whether the object is still as the caller read it.
     pub(crate) fn applies_to(&self, found: &Resolution) -> bool {
         found.data.is_some()
             && found.meta.or(found.data).map(|it| it.timestamp) == Some(self.updated)
@@ -108,6 +111,15 @@ impl PartPower {
     }
 }
 
+/// The volumes of one packed policy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct VolumeUsage {
+    pub volumes: u64,
+    pub live_bytes: u64,
+    /// What compaction can give back.
+    pub dead_bytes: u64,
+}
+
 /// What a compaction pass did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Compacted {
@@ -118,29 +130,29 @@ pub struct Compacted {
 /// One policy's objects on one device. All cores share it, and none waits for the disk in it.
 ///
 /// A write that has returned survives a power cut. Engines store any version they are given:
-/// which one counts is for [`crate::Resolution`] to say, so racing writes need no lock.
+/// which one counts is for [`crate::object::Resolution`] to say, so racing writes need no lock.
 #[async_trait(?Send)]
 pub trait Engine: Send + Sync {
     fn scheme(&self) -> Scheme;
 
-    /// That of the engine's device.
+    /// The guard of the engine's device.
     fn damage_guard(&self) -> &Arc<DamageGuard>;
 
     /// An object whose metadata is damaged is quarantined, and found as nothing.
-    async fn open(&self, place: ObjectKey, wish: &FragmentSelector) -> Result<Found, StoreError>;
+    async fn open(&self, key: ObjectKey, selector: &FragmentSelector) -> Result<Found, StoreError>;
 
     /// Like [`Self::open`], for the scrub: the content comes from the disk, whatever is cached,
     /// and is read ahead of a reader that takes it in order.
     async fn open_cold(
         &self,
-        place: ObjectKey,
-        wish: &FragmentSelector,
+        key: ObjectKey,
+        selector: &FragmentSelector,
     ) -> Result<Found, StoreError>;
 
-    /// Sets a version aside that the engine can't tell to be damaged, so that repair refills it.
+    /// Quarantines a version that the caller has found damaged, so that repair restores it.
     async fn quarantine(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         version: Version,
         why: String,
     ) -> Result<(), StoreError>;
@@ -154,32 +166,33 @@ pub trait Engine: Send + Sync {
         why: String,
     ) -> Result<(), StoreError>;
 
-    /// Starts a version with content. Callers go through [`crate::Writer`].
+    /// Starts a version with content. Callers go through [`crate::writer::Writer`].
     async fn begin(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         length: Option<u64>,
     ) -> Result<Box<dyn Upload>, StoreError>;
 
     /// Stores a POST's metadata or a tombstone. Tombstones may use the reserved space.
     async fn mark(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         version: Version,
         metadata: Metadata,
     ) -> Result<(), StoreError>;
 
-    /// Says of each whether it was carried out. An engine may share work between a few dozen.
+    /// Writes the tombstones, and returns for each request whether it was carried out. `device`
+    /// tells which objects are being written. A batch of a few dozen shares its syncs.
     async fn expire_batch(
         &self,
-        device: &ObjectStore,
-        burials: Vec<ExpiryRequest>,
+        device: &dyn AsRef<ActiveWrites>,
+        requests: Vec<ExpiryRequest>,
     ) -> Result<Vec<bool>, StoreError>;
 
     /// Makes a stored fragment durable. It is no error if something newer has replaced it.
     async fn commit(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         timestamp: Timestamp,
         index: u8,
     ) -> Result<(), StoreError>;
@@ -203,18 +216,18 @@ pub trait Engine: Send + Sync {
         suffixes: Vec<Suffix>,
     ) -> Result<Vec<ObjectVersions>, StoreError>;
 
-    /// Leaves no tombstone. The versions may be back after a power cut.
+    /// Removes versions without leaving a tombstone. They may be back after a power cut.
     async fn remove(&self, partition: Partition, removals: Vec<Removal>) -> Result<(), StoreError>;
 
     /// What [`Self::mark`] stored, if that version is still there.
     async fn marked(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         version: Version,
     ) -> Result<Option<Metadata>, StoreError>;
 
-    /// Call it before the first request, and whenever the ring changes. It is how an engine that
-    /// Swift's relinker can't reach keeps its objects through an increase of the power.
+    /// Call this before the first request, and whenever the ring changes. Swift's relinker can't
+    /// work on volumes, so the packed engine follows an increase of the partition power by itself.
     fn follow_ring(&self, _power: PartPower) {}
 
     /// Gives back the space of dead versions, for an engine that can't do so as they die.
@@ -228,7 +241,7 @@ pub trait Engine: Send + Sync {
         None
     }
 
-    /// Gives back every dead byte that it can, whatever that costs. Returns whether it freed any.
+    /// Frees all dead space, however much must be copied for that. Returns whether it freed any.
     async fn compact_all(&self) -> Result<bool, StoreError> {
         Ok(false)
     }
@@ -249,7 +262,7 @@ pub trait Content {
     }
 }
 
-/// Content on its way in. Dropping it leaves nothing behind.
+/// Content that is being uploaded. Dropping it leaves nothing behind.
 #[async_trait(?Send)]
 pub trait Upload {
     /// `piece` is aligned for direct I/O, and a whole number of checksum blocks.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use rustix::io::Errno;
 use spinetail_runtime::SyncFailed;
 
-use crate::GuardedJob;
+use crate::guarded_job::GuardedJob;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -53,7 +53,7 @@ impl StoreError {
         if let Self::Io { source, .. } = self { Errno::from_io_error(source) } else { None }
     }
 
-    /// The same error again, for each of the writers that shared a failed round.
+    /// A copy of the error, for each of the writers that shared a failed batch.
     pub(crate) fn duplicate(&self) -> Self {
         match self {
             Self::NoSpace => Self::NoSpace,

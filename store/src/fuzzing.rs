@@ -2,7 +2,8 @@
 
 use spinetail_protocol::pickle::Value;
 
-use crate::{PendingUpdate, fs, packed};
+use crate::pending::PendingUpdate;
+use crate::{fs, packed};
 
 /// Reads `pickle`, which holds `value`, as an object's metadata, `hashes.pkl` and an async pending.
 pub fn pickles(pickle: &[u8], value: &Value) {

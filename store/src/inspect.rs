@@ -1,48 +1,20 @@
-//! A look at what a device holds that changes nothing and takes no lock, so a node may be running.
+//! Reading what a device holds without changing or locking anything, so a node may be running.
 //! These calls block.
 
 use std::path::Path;
 
-use spinetail_protocol::{NameHash, Partition, PolicyIndex, Suffix};
-use spinetail_ring::{EngineKind, Policy};
+use spinetail_protocol::{PolicyIndex, Suffix};
+use spinetail_ring::EngineKind;
 
-use crate::fs::list_if_dir;
+use crate::device::dirs::list_if_dir;
+use crate::error::StoreError;
+use crate::inspected::{InspectedObject, Inspection};
 use crate::pending::is_pending;
-use crate::{
-    FragmentSelector, Metadata, Object, PartPower, Resolution, StoreError, Version, fs, packed,
-};
-
-/// Which of one policy's objects to look at.
-pub struct Inspection<'a> {
-    pub device: &'a Path,
-    pub policy: &'a Policy,
-    /// The ring's, by which packed objects are put in their present partitions.
-    pub power: Option<PartPower>,
-    pub partition: Option<Partition>,
-    pub hash: Option<NameHash>,
-}
-
-/// All that a device has under one hash.
-pub struct InspectedObject<'a> {
-    pub partition: Partition,
-    pub hash: NameHash,
-    /// Oldest first, each with the length of its content.
-    pub versions: Vec<(Version, u64)>,
-    pub(crate) load: &'a dyn Fn(Version) -> Result<Metadata, StoreError>,
-}
-
-/// The volumes of one packed policy.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct VolumeUsage {
-    pub volumes: u64,
-    pub live_bytes: u64,
-    /// What compaction can give back.
-    pub dead_bytes: u64,
-}
+use crate::{fs, packed};
 
 impl Inspection<'_> {
-    /// Shows `visit` what `engine` has, whether or not the policy names that engine. Returns the
-    /// numbers of the volumes that are damaged.
+    /// Calls `visit` for each object in `engine`, whether or not the policy names that engine.
+    /// Returns the numbers of the volumes that are damaged.
     pub fn run<E: From<StoreError>>(
         &self,
         engine: EngineKind,
@@ -52,35 +24,6 @@ impl Inspection<'_> {
             EngineKind::Fs => fs::inspect(self, &mut visit).map(|()| Vec::new()),
             EngineKind::Packed => packed::inspect(self, &mut visit),
         }
-    }
-
-    pub(crate) fn wants(&self, partition: Partition, hash: NameHash) -> bool {
-        self.partition.is_none_or(|it| it == partition) && self.hash.is_none_or(|it| it == hash)
-    }
-}
-
-impl InspectedObject<'_> {
-    /// A fragment that is not durable counts, if there is no other.
-    pub fn resolution(&self) -> Resolution {
-        let versions: Vec<_> = self.versions.iter().map(|(version, _)| *version).collect();
-        let durable = Resolution::of(&versions, &FragmentSelector::default());
-        match durable.data {
-            None => Resolution::of(
-                &versions,
-                &FragmentSelector { index: None, preferences: Some(Vec::new()) },
-            ),
-            Some(_) => durable,
-        }
-    }
-
-    /// Reads one version's name and headers.
-    pub fn metadata(&self, version: Version) -> Result<Metadata, StoreError> {
-        (self.load)(version)
-    }
-
-    /// Reads the metadata as a GET would show it. `None` if there is no data.
-    pub fn object(&self) -> Result<Option<Object>, StoreError> {
-        Object::assemble(self.resolution(), self.load, StoreError::Damaged)
     }
 }
 

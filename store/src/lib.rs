@@ -1,64 +1,84 @@
 //! One device's objects.
 //!
-//! An object is a set of [`Version`]s: in Swift's layout, the files of its directory. Which of them
-//! is live, which are garbage, and what they hash to is decided here once, in pure functions.
-//! An [`Engine`] only keeps versions, and a [`ObjectStore`] has one engine for each storage policy.
+//! An object is a set of [`Version`]s. In Swift's layout these are the files of its directory. An
+//! [`Engine`] only stores versions, and an [`ObjectStore`] has one engine for each storage policy.
+//!
+//! # Modules
+//!
+//! Each row uses only the rows below it.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `convert`, `object_store` | Opening a device's engines, and moving objects between them |
+//! | `inspect`, `name_sample`, `quarantined` | Reading a device while a node may be running on it |
+//! | `fs`, `packed` | The two engines. Neither uses the other |
+//! | `engine`, `writer`, `inspected` | The interface of an engine |
+//! | `pending`, `expiry_index` | Container updates that are still to be sent, and deadlines |
+//! | `device` | File I/O that all of these share: syncs, free space, quarantine |
+//! | `object` | Which version is live, which are garbage, and what they hash to. No I/O |
+//! | `error`, `guarded_job` | Errors |
+//!
+//! # Files on a device
+//!
+//! `-N` stands for a policy's index, and is left out for policy 0. The module that writes a file
+//! documents its layout. Each of our own formats has a fixture in `tests/fixtures`, and a newer
+//! version is refused with the file's name and both version numbers.
+//!
+//! | Path | Holds | Module |
+//! |---|---|---|
+//! | `objects-N/` | The `fs` engine's objects, in Swift's format | `fs` |
+//! | xattr `user.spinetail.sums` | Checksums of an `fs` data file | `fs::span_sums` |
+//! | `packed-N/*.volume` | The `packed` engine's log | `packed::format` |
+//! | `packed-N/extents/` | The content of its large objects | `packed::extent` |
+//! | `packed-N/index.mdb` | Its index, which can be rebuilt | `packed::db` |
+//! | `ballast`, `packed-N/ballast` | Space kept for deletions and compaction | `device::ballast` |
+//! | `auditor/agenda.mdb` | Deadlines, and the scrub's position | `expiry_index::db` |
+//! | `async_pending-N/` | Container updates, in Swift's format | `pending` |
+//! | `quarantined/objects-N/` | Damaged objects | `device::quarantine` |
 
-mod ballast;
-mod cold;
 mod convert;
-mod damage_guard;
-mod direct_io;
-mod disk;
-mod draft;
+mod device;
 mod engine;
 mod error;
 mod expiry_index;
 mod fs;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
+mod guarded_job;
 mod inspect;
-mod leftovers;
-mod lmdb;
-mod mount;
+mod inspected;
 mod name_sample;
 mod object;
 mod object_store;
-mod obstruction;
 mod packed;
 mod pending;
 mod quarantined;
-mod resolve;
-mod spool;
-mod suffix_hash;
-mod sums;
 #[cfg(test)]
 mod tests;
-mod unsynced;
-mod version;
 mod writer;
-mod writes;
 
-pub use ballast::tend_ballast;
 pub use convert::{Conversion, Converted};
-pub use damage_guard::{DamageGuard, GuardedJob, GuardedRead};
-pub use disk::Settings;
+pub use device::active_writes::{ActiveWrites, WriteGuard};
+pub use device::ballast::tend_ballast;
+pub use device::damage_guard::{DamageGuard, GuardedRead};
+pub use device::io::Settings;
+pub use device::mount::Mount;
+pub use device::obstruction::clear_obstruction;
 pub use engine::{
     Compacted, Content, Engine, ExpiryRequest, Found, ObjectKey, ObjectVersions, PartPower,
-    Removal, Upload,
+    Removal, Upload, VolumeUsage,
 };
 pub use error::StoreError;
 pub use expiry_index::{ExpiryEntry, ExpiryIndex, ScrubPosition};
-pub use inspect::{InspectedObject, Inspection, VolumeUsage, count_pendings, count_quarantined};
-pub use mount::Mount;
+pub use guarded_job::GuardedJob;
+pub use inspect::{count_pendings, count_quarantined};
+pub use inspected::{InspectedObject, Inspection};
 pub use name_sample::{sample_hash_dirs, sample_object_names};
-pub use object::{Metadata, Object};
+pub use object::{
+    FragmentSelector, Kind, Metadata, Object, Preference, Resolution, Scheme, SuffixHash,
+    SuffixHashes, Version,
+};
 pub use object_store::ObjectStore;
-pub use obstruction::clear_obstruction;
 pub use pending::{AsyncPendings, PendingFile, PendingUpdate};
 pub use quarantined::{QuarantineListing, QuarantinedObject, QuarantinedVersion};
-pub use resolve::{FragmentSelector, Preference, Resolution};
-pub use suffix_hash::{SuffixHash, SuffixHashes};
-pub use version::{Kind, Scheme, Version};
 pub use writer::{Sealed, Writer};
-pub use writes::WriteGuard;

@@ -12,11 +12,12 @@ use std::rc::Rc;
 use spinetail_protocol::{NameHash, ObjectName, Partition, Suffix};
 use spinetail_ring::Policy;
 
-use crate::{Scheme, Version, packed};
+use crate::object::{Scheme, Version};
+use crate::packed;
 
-/// So that one damaged or misplaced partition can't decide.
+/// The sample spans partitions, so that one damaged or misplaced partition can't decide.
 const HASHES_PER_PARTITION: usize = 4;
-/// Each can cost a seek. Only a tree of empty directories gets this far.
+/// Each directory can cost a seek. Only a tree of empty directories reaches this limit.
 const MAX_DIRECTORIES: usize = 1024;
 
 /// Objects and tombstones of `policy`, in either engine. Each is read only when it is asked for.

@@ -9,27 +9,37 @@ use spinetail_ring::{EngineKind, Policy, SwiftConf};
 use spinetail_runtime::disk::sync_file_system;
 use spinetail_runtime::{SyncFailed, Workers};
 
-use crate::disk::{Access, DeviceIo, lock_dir};
-use crate::error::IoContext;
-use crate::fs::{FsEngine, holds_objects, list_names};
-use crate::obstruction::clear_way_to_quarantine;
+use crate::device::active_writes::{ActiveWrites, WriteGuard};
+use crate::device::damage_guard::DamageGuard;
+use crate::device::dirs::{Access, list_names, lock_dir};
+use crate::device::io::{DeviceIo, Settings};
+use crate::device::obstruction::clear_way_to_quarantine;
+use crate::device::stale_files;
+use crate::engine::Engine;
+use crate::error::{IoContext, StoreError};
+use crate::expiry_index::ExpiryIndex;
+use crate::fs::{FsEngine, holds_objects};
+use crate::inspect::count_pendings;
+use crate::object::Scheme;
 use crate::packed::{self, PackedEngine};
-use crate::writes::Writes;
-use crate::{
-    AsyncPendings, DamageGuard, Engine, ExpiryIndex, Scheme, Settings, StoreError, WriteGuard,
-    count_pendings, leftovers,
-};
+use crate::pending::AsyncPendings;
 
 pub struct ObjectStore {
-    disk: Arc<DeviceIo>,
+    device_io: Arc<DeviceIo>,
     engines: BTreeMap<PolicyIndex, Arc<dyn Engine>>,
     expiry_index: ExpiryIndex,
-    pub(crate) writes: Writes,
+    writes: ActiveWrites,
+}
+
+impl AsRef<ActiveWrites> for ObjectStore {
+    fn as_ref(&self) -> &ActiveWrites {
+        &self.writes
+    }
 }
 
 impl ObjectStore {
-    /// Fails if [`Self::open`] would refuse what the device holds. It changes nothing, so a node may
-    /// have the device open. This blocks.
+    /// Fails if [`Self::open`] would refuse what the device holds. It changes nothing, so a node
+    /// may have the device open. This blocks.
     pub fn check_openable(path: &Path, conf: &SwiftConf) -> Result<(), StoreError> {
         drop(lock_dir(path, Access::Shared)?);
         for policy in conf.policies.iter() {
@@ -46,18 +56,19 @@ impl ObjectStore {
         settings: Settings,
         workers: Workers,
     ) -> Result<Self, StoreError> {
-        let disk = DeviceIo::open(path, conf.salt.clone(), settings, workers, Access::Shared)?;
+        let device_io = DeviceIo::open(path, conf.salt.clone(), settings, workers, Access::Shared)?;
         let engines =
-            conf.policies.iter().map(|policy| Ok((policy.index, open_engine(&disk, policy)?)));
+            conf.policies.iter().map(|policy| Ok((policy.index, open_engine(&device_io, policy)?)));
         let engines = engines.collect::<Result<_, StoreError>>()?;
-        let expiry_index = ExpiryIndex::open(disk.clone())?;
-        // A killed process may have left names unsynced, on whose word a handoff would drop its copy.
+        let expiry_index = ExpiryIndex::open(device_io.clone())?;
+        // A killed process may have left file names unsynced. A handoff that saw them here would
+        // delete its own copy.
         if conf.policies.iter().any(|policy| policy.engine == EngineKind::Fs)
-            && let Err(error) = sync_file_system(&disk.root)
+            && let Err(error) = sync_file_system(&device_io.root)
         {
-            tracing::error!("{path:?}: {}", disk.fail(error));
+            tracing::error!("{path:?}: {}", device_io.fail(error));
         }
-        Ok(Self { engines, expiry_index, writes: Writes::default(), disk })
+        Ok(Self { engines, expiry_index, writes: ActiveWrites::default(), device_io })
     }
 
     pub fn engine(&self, policy: PolicyIndex) -> Option<&Arc<dyn Engine>> {
@@ -76,17 +87,20 @@ impl ObjectStore {
         self.writes.contains(hash)
     }
 
-    /// Removes what has lain in a `tmp` directory for longer than any upload lasts, and a file
-    /// that would keep damage from being quarantined.
+    /// Removes temporary files that are older than any upload can be, and a file that is in the
+    /// place of the quarantine directory.
     pub async fn clear_temporary_files(&self) -> Result<(), StoreError> {
-        let dirs: Vec<_> =
-            self.engines.keys().map(|policy| self.disk.path.join(policy.qualify("tmp"))).collect();
-        let device = self.disk.path.clone();
+        let dirs: Vec<_> = self
+            .engines
+            .keys()
+            .map(|policy| self.device_io.path.join(policy.qualify("tmp")))
+            .collect();
+        let device = self.device_io.path.clone();
         let clear = move || {
             clear_way_to_quarantine(&device).doing("clear the quarantine of", &device)?;
-            dirs.iter().try_for_each(|dir| leftovers::clear_dir(&device, dir))
+            dirs.iter().try_for_each(|dir| stale_files::clear_dir(&device, dir))
         };
-        self.disk.workers.run(clear).await
+        self.device_io.workers.run(clear).await
     }
 
     /// The directories that hold objects of policies that `swift.conf` does not have.
@@ -113,7 +127,7 @@ impl ObjectStore {
         base: &'static str,
         is_used: fn(&Path, PolicyIndex) -> Result<bool, StoreError>,
     ) -> Result<Vec<PathBuf>, StoreError> {
-        let device = self.disk.path.clone();
+        let device = self.device_io.path.clone();
         let known: Vec<_> = self.engines.keys().copied().collect();
         let search = move || {
             let policy_of = |name: &str| name.strip_prefix(base)?.strip_prefix('-')?.parse().ok();
@@ -125,26 +139,27 @@ impl ObjectStore {
             }
             Ok(found)
         };
-        self.disk.workers.run(search).await
+        self.device_io.workers.run(search).await
     }
 
     /// The container updates that wait on this device for objects under `policy`.
     pub fn pendings(&self, policy: PolicyIndex) -> AsyncPendings {
-        AsyncPendings::new(self.disk.clone(), policy)
+        AsyncPendings::new(self.device_io.clone(), policy)
     }
 
     /// How often something has been quarantined since the device was opened.
     pub fn quarantines(&self) -> u64 {
-        self.disk.damage_guard.quarantines()
+        self.device_io.damage_guard.quarantines()
     }
 
     pub fn damage_guard(&self) -> &Arc<DamageGuard> {
-        &self.disk.damage_guard
+        &self.device_io.damage_guard
     }
 
-    /// Set for good once a sync has failed: what the device then shows may not be on it.
+    /// Set once a sync has failed, and never cleared: what the device then shows may not be on the
+    /// disk.
     pub fn failure(&self) -> Option<&SyncFailed> {
-        self.disk.failure()
+        self.device_io.failure()
     }
 }
 
@@ -166,15 +181,15 @@ pub(crate) fn left_in_other_engine(
 }
 
 pub(crate) fn engine_of_kind(
-    disk: &Arc<DeviceIo>,
+    device_io: &Arc<DeviceIo>,
     policy: &Policy,
     kind: EngineKind,
 ) -> Result<Arc<dyn Engine>, StoreError> {
-    let disk = disk.clone();
+    let device_io = device_io.clone();
     let scheme = Scheme::of(policy);
     Ok(match kind {
-        EngineKind::Fs => Arc::new(FsEngine::new(disk, policy.index, scheme)),
-        EngineKind::Packed => Arc::new(PackedEngine::open(disk, policy.index, scheme)?),
+        EngineKind::Fs => Arc::new(FsEngine::new(device_io, policy.index, scheme)),
+        EngineKind::Packed => Arc::new(PackedEngine::open(device_io, policy.index, scheme)?),
     })
 }
 
@@ -185,7 +200,7 @@ fn check_engine(device: &Path, policy: &Policy) -> Result<(), StoreError> {
     }
 }
 
-fn open_engine(disk: &Arc<DeviceIo>, policy: &Policy) -> Result<Arc<dyn Engine>, StoreError> {
-    check_engine(&disk.path, policy)?;
-    engine_of_kind(disk, policy, policy.engine)
+fn open_engine(device_io: &Arc<DeviceIo>, policy: &Policy) -> Result<Arc<dyn Engine>, StoreError> {
+    check_engine(&device_io.path, policy)?;
+    engine_of_kind(device_io, policy, policy.engine)
 }

@@ -1,6 +1,8 @@
 //! Async pendings: container updates that wait on a device until they can be delivered.
 //!
 //! They are Swift's pickles in Swift's directories, so either updater can deliver the other's.
+//!
+//! A file is written, synced, linked and synced again, like an object of the `fs` engine.
 
 use std::fs;
 use std::io::{self, Read, Write};
@@ -12,13 +14,14 @@ use spinetail_protocol::http::Method;
 use spinetail_protocol::pickle::{self, Value};
 use spinetail_protocol::{Headers, NameHash, ObjectName, PolicyIndex, Suffix, Timestamp};
 
-use crate::damage_guard::QuarantineCause;
-use crate::disk::DeviceIo;
-use crate::draft::TempFile;
-use crate::error::{IoContext, if_present};
-use crate::fs::{hash_in_name, list_or_clear, move_to_quarantine};
-use crate::unsynced::directories_above;
-use crate::{GuardedJob, StoreError};
+use crate::device::damage_guard::QuarantineCause;
+use crate::device::dirs::list_or_clear;
+use crate::device::io::DeviceIo;
+use crate::device::quarantine::{hash_in_name, move_to_quarantine};
+use crate::device::temp_file::TempFile;
+use crate::device::unsynced::directories_above;
+use crate::error::{IoContext, StoreError, if_present};
+use crate::guarded_job::GuardedJob;
 
 const MAX_PICKLE_BYTES: u64 = 1 << 20;
 
@@ -120,17 +123,17 @@ pub(crate) fn is_pending(file_name: &str) -> bool {
 /// One policy's pendings on one device.
 #[derive(Clone)]
 pub struct AsyncPendings {
-    disk: Arc<DeviceIo>,
+    device_io: Arc<DeviceIo>,
     policy: PolicyIndex,
 }
 
 impl AsyncPendings {
-    pub(crate) fn new(disk: Arc<DeviceIo>, policy: PolicyIndex) -> Self {
-        Self { disk, policy }
+    pub(crate) fn new(device_io: Arc<DeviceIo>, policy: PolicyIndex) -> Self {
+        Self { device_io, policy }
     }
 
     fn dir(&self) -> PathBuf {
-        self.disk.path.join(self.policy.qualify("async_pending"))
+        self.device_io.path.join(self.policy.qualify("async_pending"))
     }
 
     /// Returns once the update would survive a power cut.
@@ -138,7 +141,7 @@ impl AsyncPendings {
         let stamp = |name| update.headers.parsed::<Timestamp>(name);
         let timestamp =
             stamp(header::ROW_META_TIMESTAMP).or(stamp(header::TIMESTAMP)).unwrap_or_default();
-        let hash = update.name.hash(&self.disk.salt);
+        let hash = update.name.hash(&self.device_io.salt);
         self.rewrite(
             &PendingFile(self.dir().join(format!("{}/{hash}-{timestamp}", hash.suffix()))),
             update,
@@ -152,53 +155,56 @@ impl AsyncPendings {
         update: &PendingUpdate,
     ) -> Result<(), StoreError> {
         let content = pickle::encode(&update.to_pickle());
-        let tmp_dir = self.disk.path.join(self.policy.qualify("tmp"));
+        let tmp_dir = self.device_io.path.join(self.policy.qualify("tmp"));
         let write = move || {
-            let draft = TempFile::create(&tmp_dir.as_path().into())?;
-            (&*draft.file).write_all(&content).doing("write in", &tmp_dir).map(|()| draft)
+            let temp_file = TempFile::create(&tmp_dir.as_path().into())?;
+            (&*temp_file.file).write_all(&content).doing("write in", &tmp_dir).map(|()| temp_file)
         };
-        // The object has changed already, so its container must hear of it however full the device is.
-        let disk = self.disk.clone();
-        let draft = self.disk.workers.run(move || disk.even_if_full(write)).await?;
-        self.disk.sync(draft.unsynced(Vec::new())).await?;
-        let linked = draft.unsynced(directories_above(&file.0, &self.disk.path).collect());
+        // The object has changed already, so its container must hear of it however full the device
+        // is.
+        let device_io = self.device_io.clone();
+        let temp_file = self.device_io.workers.run(move || device_io.with_ballast(write)).await?;
+        self.device_io.sync(temp_file.unsynced(Vec::new())).await?;
+        let linked = temp_file.unsynced(directories_above(&file.0, &self.device_io.path).collect());
         let target = file.0.clone();
-        let disk = self.disk.clone();
-        self.disk
+        let device_io = self.device_io.clone();
+        self.device_io
             .workers
             .run(move || {
-                disk.check_present().and_then(|()| disk.even_if_full(|| draft.link(&target)))
+                device_io
+                    .check_present()
+                    .and_then(|()| device_io.with_ballast(|| temp_file.link(&target)))
             })
             .await?;
-        self.disk.sync(linked).await
+        self.device_io.sync(linked).await
     }
 
     pub async fn suffixes(&self) -> Result<Vec<Suffix>, StoreError> {
-        self.disk.damage_guard.check(GuardedJob::Updater)?;
-        let disk = self.disk.clone();
+        self.device_io.damage_guard.check(GuardedJob::Updater)?;
+        let device_io = self.device_io.clone();
         let dir = self.dir();
-        let list = move || list_or_clear(&disk.path, &dir, |name| Suffix::parse(name));
-        self.disk.workers.run(list).await
+        let list = move || list_or_clear(&device_io.path, &dir, |name| Suffix::parse(name));
+        self.device_io.workers.run(list).await
     }
 
     /// By object, and oldest first.
     pub async fn files(&self, suffix: Suffix) -> Result<Vec<PendingFile>, StoreError> {
-        let disk = self.disk.clone();
+        let device_io = self.device_io.clone();
         let dir = self.dir().join(suffix.to_string());
         let list = move || {
-            list_or_clear(&disk.path, &dir, |name| is_pending(name).then(|| dir.join(name)))
+            list_or_clear(&device_io.path, &dir, |name| is_pending(name).then(|| dir.join(name)))
         };
-        Ok(self.disk.workers.run(list).await?.into_iter().map(PendingFile).collect())
+        Ok(self.device_io.workers.run(list).await?.into_iter().map(PendingFile).collect())
     }
 
     /// `None` if the file has gone. One that can't be understood is quarantined, and is an error.
     pub async fn load(&self, file: &PendingFile) -> Result<Option<PendingUpdate>, StoreError> {
         let hash = file.0.file_name().and_then(|name| hash_in_name(name.to_str()?));
-        let guard = &self.disk.damage_guard;
+        let guard = &self.device_io.damage_guard;
         let _read = hash.map(|hash| guard.begin_read(GuardedJob::Updater, hash)).transpose()?;
         let path = file.0.clone();
         let pendings = self.clone();
-        self.disk.workers.run(move || pendings.read(&path)).await
+        self.device_io.workers.run(move || pendings.read(&path)).await
     }
 
     fn read(&self, path: &Path) -> Result<Option<PendingUpdate>, StoreError> {
@@ -218,7 +224,7 @@ impl AsyncPendings {
         }
         let cause =
             if content.is_empty() { QuarantineCause::NoContent } else { QuarantineCause::Damage };
-        move_to_quarantine(&self.disk, self.policy, path, cause)?;
+        move_to_quarantine(&self.device_io, self.policy, path, cause)?;
         Err(StoreError::Damaged(format!("{path:?} is not a container update")))
     }
 
@@ -229,6 +235,6 @@ impl AsyncPendings {
             let _ = file.0.parent().map(fs::remove_dir);
             Ok(())
         };
-        self.disk.workers.run(remove).await
+        self.device_io.workers.run(remove).await
     }
 }

@@ -11,11 +11,12 @@ use spinetail_protocol::header::CONTENT_LENGTH;
 use spinetail_protocol::{NameHash, ObjectName, Timestamp};
 use spinetail_ring::Policy;
 
-use crate::error::{IoContext, if_present};
-use crate::fs::{hash_in_name, list_if_dir, read_file_metadata};
-use crate::{
-    FragmentSelector, Kind, Metadata, Object, Resolution, Scheme, StoreError, Version, packed,
-};
+use crate::device::dirs::list_if_dir;
+use crate::device::quarantine::hash_in_name;
+use crate::error::{IoContext, StoreError, if_present};
+use crate::fs::read_file_metadata;
+use crate::object::{FragmentSelector, Kind, Metadata, Object, Resolution, Scheme, Version};
+use crate::packed;
 
 /// Far more than Swift's constraints allow an object.
 const MAX_METADATA_BYTES: u64 = 256 << 10;
@@ -40,12 +41,12 @@ pub struct QuarantinedObject {
     /// The last time at which the device is known to have had it in service.
     pub in_service_at: Timestamp,
     /// Oldest first. A version may be here more than once.
-    copies: Vec<(Version, Source)>,
+    copies: Vec<(Version, CopySource)>,
     dirs: Vec<PathBuf>,
 }
 
 #[derive(Clone, Debug)]
-enum Source {
+enum CopySource {
     /// Swift's layout: the content, with the metadata in xattrs.
     File(PathBuf),
     /// A packed record's payload, which has the content after the metadata unless an extent has it.
@@ -72,7 +73,8 @@ impl QuarantineListing {
             other_entries: 0,
         };
         for name in file_names(&listing.dir)? {
-            // A name that was taken got a dash and a random number. An update's has a timestamp.
+            // If the name was taken, a dash and a random number were added. A container update's
+            // name has a timestamp, and so a dot.
             let hash = hash_in_name(&name).filter(|_| !name.contains('.'));
             let volume = name.split_once(".volume").and_then(|(number, _)| number.parse().ok());
             match (hash, volume) {
@@ -123,8 +125,8 @@ fn read_object_dirs(
     names: &[String],
 ) -> Result<QuarantinedObject, StoreError> {
     let dirs: Vec<_> = names.iter().map(|name| parent.join(name)).collect();
-    // The move to quarantine set the directory's ctime. So does `chown -R`, but that leaves the
-    // parent's mtime, which is no earlier than the move either.
+    // The move to quarantine set the directory's ctime, but `chown -R` sets it too. The parent's
+    // mtime is also no earlier than the move, and `chown` leaves it alone. Take the earlier.
     let mut quarantined_secs = fs::metadata(parent).doing("inspect", parent)?.mtime();
     let mut copies = Vec::new();
     for dir in &dirs {
@@ -144,13 +146,13 @@ fn parse_copy(
     name: &str,
     siblings: &[String],
     scheme: Scheme,
-) -> Option<(Version, Source)> {
+) -> Option<(Version, CopySource)> {
     let Some(stem) = name.strip_suffix(".record") else {
-        return Some((Version::from_file_name(name, scheme)?, Source::File(dir.join(name))));
+        return Some((Version::from_file_name(name, scheme)?, CopySource::File(dir.join(name))));
     };
     let extent = siblings.iter().find(|it| it.starts_with(stem) && it.ends_with(".extent"));
     let extent = extent.map(|extent| dir.join(extent));
-    let source = Source::Record { path: dir.join(name), offset: 0, extent };
+    let source = CopySource::Record { path: dir.join(name), offset: 0, extent };
     Some((Version::from_file_name(stem, scheme)?, source))
 }
 
@@ -159,14 +161,17 @@ fn read_volume(dir: &Path, path: &Path, number: u32) -> Result<Vec<QuarantinedOb
     let object = |records: &[packed::VolumeRecord]| {
         let copy = |record: &packed::VolumeRecord| {
             let extent = record.extent.as_ref().map(|name| dir.join(name));
-            (record.version, Source::Record { path: path.into(), offset: record.offset, extent })
+            (
+                record.version,
+                CopySource::Record { path: path.into(), offset: record.offset, extent },
+            )
         };
         let mut copies: Vec<_> = records.iter().map(copy).collect();
         copies.sort_by_key(|(version, _)| *version);
         QuarantinedObject {
             hash: records[0].hash,
             path: path.into(),
-            // A later volume may have ended it long before this one was quarantined.
+            // A later volume may have removed it long before this one was quarantined.
             in_service_at: copies[copies.len() - 1].0.timestamp,
             copies,
             dirs: Vec::new(),
@@ -233,16 +238,16 @@ impl QuarantinedObject {
         Object::assemble(resolution, |version| self.metadata(version), StoreError::Damaged)
     }
 
-    /// Removes it from the quarantine, unless it is part of a volume. Oldest first, so that what a
-    /// crash leaves still hides what it hid.
+    /// Removes it from the quarantine, unless it is part of a volume. The oldest version goes
+    /// first, so that a crash never leaves a version without the one that replaced it.
     pub fn remove(&self) -> Result<(), StoreError> {
         if self.dirs.is_empty() {
             return Ok(());
         }
         for (_, source) in &self.copies {
             let (path, extent) = match source {
-                Source::File(path) => (path, None),
-                Source::Record { path, extent, .. } => (path, extent.as_ref()),
+                CopySource::File(path) => (path, None),
+                CopySource::Record { path, extent, .. } => (path, extent.as_ref()),
             };
             for path in [path].into_iter().chain(extent) {
                 if_present(fs::remove_file(path)).doing("remove", path)?;
@@ -254,7 +259,7 @@ impl QuarantinedObject {
     }
 }
 
-impl Source {
+impl CopySource {
     fn load(&self, hash: NameHash, version: Version) -> Result<QuarantinedVersion, StoreError> {
         let (metadata, content_path, content_offset) = match self {
             Self::File(path) => (read_file_metadata(path)?, path, 0),

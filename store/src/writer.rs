@@ -4,7 +4,9 @@ use bytes::Bytes;
 use spinetail_protocol::Digest;
 use spinetail_runtime::{Buffer, Md5};
 
-use crate::{Engine, Metadata, ObjectKey, StoreError, Upload, Version};
+use crate::engine::{Engine, ObjectKey, Upload};
+use crate::error::StoreError;
+use crate::object::{Metadata, Version};
 
 /// An object being received. The caller fills [`Self::buffer`] until the bytes end, then seals.
 pub struct Writer {
@@ -31,10 +33,10 @@ fn next_buffer(expected: Option<u64>, flushed: u64) -> Buffer {
 impl Writer {
     pub async fn begin(
         engine: &dyn Engine,
-        place: ObjectKey,
+        key: ObjectKey,
         expected: Option<u64>,
     ) -> Result<Self, StoreError> {
-        let upload = engine.begin(place, expected).await?;
+        let upload = engine.begin(key, expected).await?;
         Ok(Self {
             upload,
             expected,

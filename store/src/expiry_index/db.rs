@@ -1,4 +1,12 @@
-//! The agenda's two tables, and how their keys and values are encoded.
+//! The layout of `auditor/agenda.mdb`, an LMDB file. This is version 1.
+//!
+//! | Table | Key | Value |
+//! |---|---|---|
+//! | `reminders` | Time in seconds (8 bytes), policy (4), partition (4), name hash (16) | The scrub's round when the entry was written (4) |
+//! | `state` | `state` | Version, round, and the scrub's policy, partition and slice (4 each) |
+//!
+//! Numbers are big-endian in keys and little-endian in values. Each value ends in the low 4 bytes
+//! of its xxh3, seeded with the xxh3 of its key.
 
 use std::ops::Bound;
 use std::path::Path;
@@ -6,14 +14,14 @@ use std::path::Path;
 use spinetail_lmdb::{Env, Schema, Table, View, WriteTxn};
 use spinetail_protocol::{Deadline, Digest, NameHash, Partition, PolicyIndex};
 
-use super::{ExpiryEntry, ScrubPosition};
-use crate::StoreError;
-use crate::lmdb::{Fault, Format};
+use super::entry::{ExpiryEntry, ScrubPosition};
+use crate::device::lmdb::{Format, LmdbError};
+use crate::error::StoreError;
 
 const FORMAT_VERSION: u32 = 1;
 const STATE_KEY: &[u8] = b"state";
 const STATE: Table = Table(0);
-pub(super) const REMINDERS: Table = Table(1);
+pub(super) const ENTRIES: Table = Table(1);
 
 pub(crate) static FORMAT: Format = Format {
     name: "agenda",
@@ -51,54 +59,55 @@ impl ExpiryEntry {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct State {
-    /// Each reminder bears the round of the scrub in which it was last written.
+pub(super) struct ScrubState {
+    /// The number of the scrub's current round. Each entry stores the round in which it was last
+    /// written.
     pub round: u32,
-    pub bookmark: ScrubPosition,
+    pub scrub_position: ScrubPosition,
 }
 
-impl State {
+impl ScrubState {
     fn encode(self) -> Vec<u8> {
-        let ScrubPosition { policy, partition, slice } = self.bookmark;
+        let ScrubPosition { policy, partition, slice } = self.scrub_position;
         let fields = [FORMAT_VERSION, self.round, policy.0, partition.0, slice.into()];
         fields.map(u32::to_le_bytes).concat()
     }
 
-    pub(super) fn load(view: View) -> Result<Self, Fault> {
+    pub(super) fn load(view: View) -> Result<Self, LmdbError> {
         let Some(stored) = view.get(STATE, STATE_KEY)? else { return Ok(Self::default()) };
         let fields: Vec<_> = stored.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect();
         let [FORMAT_VERSION, round, policy, partition, slice] = fields[..] else {
-            return Err(Fault::MALFORMED);
+            return Err(LmdbError::MALFORMED);
         };
-        let bookmark = ScrubPosition {
+        let scrub_position = ScrubPosition {
             policy: PolicyIndex(policy),
             partition: Partition(partition),
             slice: slice as u16,
         };
-        Ok(Self { round, bookmark })
+        Ok(Self { round, scrub_position })
     }
 
-    pub(super) fn store(self, txn: &mut WriteTxn) -> Result<(), Fault> {
+    pub(super) fn store(self, txn: &mut WriteTxn) -> Result<(), LmdbError> {
         Ok(txn.put(STATE, STATE_KEY, &self.encode())?)
     }
 }
 
 /// Makes the file if there is none.
 pub(super) fn open(path: &Path) -> Result<Env, StoreError> {
-    FORMAT.open(path, &[(STATE_KEY, &State::default().encode())])
+    FORMAT.open(path, &[(STATE_KEY, &ScrubState::default().encode())])
 }
 
-/// Up to `limit` reminders after `after`, each with its round.
+/// Up to `limit` entries after `after`, each with its round.
 pub(super) fn page(
     view: View,
     after: Option<ExpiryEntry>,
     limit: usize,
-) -> Result<Vec<(ExpiryEntry, u32)>, Fault> {
-    let after = after.map(|reminder| reminder.key());
+) -> Result<Vec<(ExpiryEntry, u32)>, LmdbError> {
+    let after = after.map(|entry| entry.key());
     let range = (after.as_deref().map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
     let decode = |(key, round): (&[u8], &[u8])| {
         Some((ExpiryEntry::from_key(key)?, u32::from_le_bytes(round.try_into().ok()?)))
     };
-    let pairs = view.range(REMINDERS, range)?.take(limit);
-    pairs.map(|pair| decode(pair?).ok_or(Fault::MALFORMED)).collect()
+    let pairs = view.range(ENTRIES, range)?.take(limit);
+    pairs.map(|pair| decode(pair?).ok_or(LmdbError::MALFORMED)).collect()
 }

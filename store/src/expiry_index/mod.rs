@@ -1,9 +1,11 @@
-//! A device's agenda: its objects' deadlines in time order, and how far the scrub has come.
+//! A device's expiry index: its objects' deadlines in time order, and how far the scrub has come.
 //!
-//! It serves both engines, and is only ever a hint. Whoever acts on a reminder looks at the object
-//! first, and the scrub writes every reminder anew, so a damaged agenda is simply started afresh.
+//! It serves both engines. A write's entry is committed after its object and before its
+//! acknowledgement. The index is only a hint: whoever acts on an entry reads the object first, and
+//! the scrub writes every entry again. So a damaged index is replaced by an empty one.
 
 mod db;
+mod entry;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,42 +13,25 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use parking_lot::RwLock;
 use spinetail_lmdb::{Env, View, WriteTxn};
-use spinetail_protocol::{Deadline, NameHash, Partition, PolicyIndex, Timestamp};
+use spinetail_protocol::{Deadline, Timestamp};
 use spinetail_runtime::disk::sync_path;
 use spinetail_runtime::{GroupCommit, Sender, batch_wakes, oneshot};
 
 pub(crate) use self::db::FORMAT;
-use self::db::{REMINDERS, State};
-use crate::StoreError;
-use crate::disk::{Access, DeviceIo, lock_dir};
-use crate::draft::make_dirs;
-use crate::error::IoContext;
-use crate::lmdb::{self, Fault};
+use self::db::{ENTRIES, ScrubState};
+pub use self::entry::{ExpiryEntry, ScrubPosition};
+use crate::device::dirs::{Access, lock_dir, make_dirs};
+use crate::device::io::DeviceIo;
+use crate::device::lmdb::{self, LmdbError};
+use crate::error::{IoContext, StoreError};
 
 const DIRECTORY: &str = "auditor";
 const FILE: &str = "agenda.mdb";
-/// Stale reminders are cleared this many to a commit.
+/// Stale entries are cleared this many to a commit.
 const PRUNE_BATCH: usize = 10_000;
 
-/// A time to look at an object. The order of these is that of their keys.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ExpiryEntry {
-    pub at: Deadline,
-    pub policy: PolicyIndex,
-    pub partition: Partition,
-    pub hash: NameHash,
-}
-
-/// A place in the scrub's round of a device.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ScrubPosition {
-    pub policy: PolicyIndex,
-    pub partition: Partition,
-    pub slice: u16,
-}
-
-/// Reminders to take out, others to put in, and who waits for that.
-struct Change {
+/// Entries to remove and to add, and the channel for the outcome.
+struct Update {
     removed: Vec<ExpiryEntry>,
     added: Vec<ExpiryEntry>,
     done: Sender<Result<(), String>>,
@@ -57,8 +42,8 @@ struct OpenFile {
     _lock: std::fs::File,
 }
 
-struct File {
-    disk: Arc<DeviceIo>,
+struct IndexFile {
+    device_io: Arc<DeviceIo>,
     dir: PathBuf,
     /// `None` until the first write: most devices never hold an object with a deadline.
     open: RwLock<Option<OpenFile>>,
@@ -66,24 +51,24 @@ struct File {
     discards: AtomicU32,
 }
 
-impl File {
+impl IndexFile {
     fn open(&self) -> Result<OpenFile, StoreError> {
-        make_dirs(&self.dir, &self.disk.path).doing("make", &self.dir)?;
+        make_dirs(&self.dir, &self.device_io.path).doing("make", &self.dir)?;
         let lock = lock_dir(&self.dir, Access::Exclusive)?;
         let env = db::open(&self.dir.join(FILE))?;
-        [&self.dir, &self.disk.path]
+        [&self.dir, &self.device_io.path]
             .iter()
             .try_for_each(|dir| sync_path(dir))
             .doing("sync", &self.dir)?;
         Ok(OpenFile { env, _lock: lock })
     }
 
-    /// Runs `act`, on a fresh agenda if this one proves to be damaged. This blocks.
-    fn with<T>(&self, act: impl Fn(&Env) -> Result<T, Fault>) -> Result<T, StoreError> {
+    /// Runs `act`, on a fresh expiry index if this one proves to be damaged. This blocks.
+    fn with<T>(&self, act: impl Fn(&Env) -> Result<T, LmdbError>) -> Result<T, StoreError> {
         let path = self.dir.join(FILE);
         let attempt = || loop {
             if let Some(open) = &*self.open.read() {
-                return act(&open.env).map_err(|fault| FORMAT.explain(fault, &path));
+                return act(&open.env).map_err(|error| FORMAT.explain(error, &path));
             }
             let mut slot = self.open.write();
             if slot.is_none() {
@@ -113,31 +98,34 @@ impl File {
         self.open.read().is_some() || self.dir.join(FILE).exists()
     }
 
-    fn read<T>(&self, read: impl Fn(View) -> Result<T, Fault>) -> Result<T, StoreError> {
+    fn read<T>(&self, read: impl Fn(View) -> Result<T, LmdbError>) -> Result<T, StoreError> {
         self.with(|env| env.read(&read))
     }
 
-    fn write<T>(&self, write: impl Fn(&mut WriteTxn) -> Result<T, Fault>) -> Result<T, StoreError> {
+    fn write<T>(
+        &self,
+        write: impl Fn(&mut WriteTxn) -> Result<T, LmdbError>,
+    ) -> Result<T, StoreError> {
         self.with(|env| env.write(&write))
     }
 
-    fn change_state(&self, change: impl Fn(&mut State)) -> Result<State, StoreError> {
+    fn change_state(&self, change: impl Fn(&mut ScrubState)) -> Result<ScrubState, StoreError> {
         self.write(|txn| {
-            let mut state = State::load(txn.view())?;
+            let mut state = ScrubState::load(txn.view())?;
             change(&mut state);
             state.store(txn).map(|()| state)
         })
     }
 
-    fn apply(&self, changes: Vec<Change>) {
+    fn apply(&self, changes: Vec<Update>) {
         let outcome = self.write(|txn| {
-            let round = State::load(txn.view())?.round.to_le_bytes();
+            let round = ScrubState::load(txn.view())?.round.to_le_bytes();
             for change in &changes {
-                for reminder in &change.removed {
-                    txn.delete(REMINDERS, &reminder.key())?;
+                for entry in &change.removed {
+                    txn.delete(ENTRIES, &entry.key())?;
                 }
-                for reminder in &change.added {
-                    txn.put(REMINDERS, &reminder.key(), &round)?;
+                for entry in &change.added {
+                    txn.put(ENTRIES, &entry.key(), &round)?;
                 }
             }
             Ok(())
@@ -148,14 +136,14 @@ impl File {
         });
     }
 
-    /// Drops the reminders that neither the scrub nor a write has renewed in this round.
+    /// Drops the entries that neither the scrub nor a write has renewed in this round.
     fn prune(&self) -> Result<(), StoreError> {
         let prune_page = |after| {
             self.write(|txn| {
-                let current = State::load(txn.view())?.round;
+                let current = ScrubState::load(txn.view())?.round;
                 let page = db::page(txn.view(), after, PRUNE_BATCH)?;
                 for (stale, _) in page.iter().filter(|(_, round)| *round != current) {
-                    txn.delete(REMINDERS, &stale.key())?;
+                    txn.delete(ENTRIES, &stale.key())?;
                 }
                 Ok(page.last().map(|(last, _)| *last))
             })
@@ -169,8 +157,8 @@ impl File {
 }
 
 pub struct ExpiryIndex {
-    file: Arc<File>,
-    changes: GroupCommit<Change>,
+    file: Arc<IndexFile>,
+    changes: GroupCommit<Update>,
 }
 
 impl ExpiryIndex {
@@ -180,12 +168,12 @@ impl ExpiryIndex {
     }
 
     /// Refuses one that a newer spinetail wrote. This blocks.
-    pub(crate) fn open(disk: Arc<DeviceIo>) -> Result<Self, StoreError> {
-        let file = Arc::new(File {
-            dir: disk.path.join(DIRECTORY),
+    pub(crate) fn open(device_io: Arc<DeviceIo>) -> Result<Self, StoreError> {
+        let file = Arc::new(IndexFile {
+            dir: device_io.path.join(DIRECTORY),
             open: RwLock::new(None),
             discards: AtomicU32::new(0),
-            disk,
+            device_io,
         });
         if file.exists()
             && let Err(newer @ StoreError::NewerFormat { .. }) = file.with(|_| Ok(()))
@@ -193,16 +181,19 @@ impl ExpiryIndex {
             return Err(newer);
         }
         let writer = file.clone();
-        let changes = GroupCommit::new(file.disk.workers.clone(), move |changes| {
+        let changes = GroupCommit::new(file.device_io.workers.clone(), move |changes| {
             writer.apply(changes);
             Ok(())
         });
         Ok(Self { file, changes })
     }
 
-    async fn run<T: Send + 'static>(&self, job: impl FnOnce(&File) -> T + Send + 'static) -> T {
+    async fn run<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&IndexFile) -> T + Send + 'static,
+    ) -> T {
         let file = self.file.clone();
-        self.file.disk.workers.run(move || job(&file)).await
+        self.file.device_io.workers.run(move || job(&file)).await
     }
 
     /// Returns once the change would survive a power cut. Concurrent ones share a commit.
@@ -215,7 +206,7 @@ impl ExpiryIndex {
             return Ok(());
         }
         let (done, outcome) = oneshot();
-        drop(self.changes.commit(Change { removed, added, done }));
+        drop(self.changes.commit(Update { removed, added, done }));
         outcome
             .await
             .unwrap_or_else(|abandoned| Err(abandoned.to_string()))
@@ -223,7 +214,7 @@ impl ExpiryIndex {
             .doing("update", &self.file.dir)
     }
 
-    /// In order, up to `limit` of the reminders after `after` whose time has come by `now`.
+    /// In order, up to `limit` of the entries after `after` whose time has come by `now`.
     pub async fn due(
         &self,
         after: Option<ExpiryEntry>,
@@ -231,19 +222,19 @@ impl ExpiryIndex {
         limit: usize,
     ) -> Result<Vec<ExpiryEntry>, StoreError> {
         let read = move |view: View| {
-            let is_due = |(reminder, _): &(ExpiryEntry, u32)| reminder.at.has_passed(now);
+            let is_due = |(entry, _): &(ExpiryEntry, u32)| entry.at.has_passed(now);
             // Most passes find nothing, and should not pay for a whole page.
             let limit = if db::page(view, after, 1)?.iter().any(is_due) { limit } else { 0 };
             Ok(db::page(view, after, limit)?
                 .into_iter()
                 .take_while(is_due)
-                .map(|(reminder, _)| reminder)
+                .map(|(entry, _)| entry)
                 .collect())
         };
         self.run(move |file| if file.exists() { file.read(read) } else { Ok(Vec::new()) }).await
     }
 
-    /// The time of the first reminder. This blocks.
+    /// The time of the first entry. This blocks.
     pub fn earliest(&self) -> Result<Option<Deadline>, StoreError> {
         let first = |view: View| Ok(db::page(view, None, 1)?.pop().map(|(it, _)| it.at));
         if self.file.exists() { self.file.read(first) } else { Ok(None) }
@@ -252,21 +243,28 @@ impl ExpiryIndex {
     /// Begins a round of the scrub, and says where it is to start.
     pub async fn begin_round(&self) -> Result<ScrubPosition, StoreError> {
         let begin =
-            |file: &File| file.change_state(|state| state.round = state.round.wrapping_add(1));
+            |file: &IndexFile| file.change_state(|state| state.round = state.round.wrapping_add(1));
         Ok(self
-            .run(move |file| if file.exists() { begin(file) } else { Ok(State::default()) })
+            .run(move |file| if file.exists() { begin(file) } else { Ok(ScrubState::default()) })
             .await?
-            .bookmark)
+            .scrub_position)
     }
 
-    pub async fn set_scrub_position(&self, bookmark: ScrubPosition) -> Result<(), StoreError> {
-        self.run(move |file| file.change_state(|state| state.bookmark = bookmark).map(drop)).await
+    pub async fn set_scrub_position(
+        &self,
+        scrub_position: ScrubPosition,
+    ) -> Result<(), StoreError> {
+        self.run(move |file| {
+            file.change_state(|state| state.scrub_position = scrub_position).map(drop)
+        })
+        .await
     }
 
-    /// With `saw_everything`, reminders that the round did not renew are known to be stale, and go.
+    /// Ends the scrub's round. If it saw every object, the entries that it did not write again are
+    /// stale, and are removed.
     pub async fn end_round(&self, saw_everything: bool) -> Result<(), StoreError> {
-        let end = move |file: &File| {
-            file.change_state(|state| state.bookmark = ScrubPosition::default())?;
+        let end = move |file: &IndexFile| {
+            file.change_state(|state| state.scrub_position = ScrubPosition::default())?;
             if saw_everything { file.prune() } else { Ok(()) }
         };
         self.run(move |file| if file.exists() { end(file) } else { Ok(()) }).await

@@ -10,17 +10,18 @@ use rustix::io::Errno;
 use spinetail_protocol::Digest;
 use spinetail_runtime::{Buffer, Md5, disk, yield_now};
 
-use super::cache::Stamp;
-use super::open::Stored;
+use super::inode::InodeState;
+use super::open::LoadedObject;
 use super::span_sums::SpanSums;
 use super::tree::Tree;
-use crate::cold::{ColdStream, bypass_cache};
-use crate::damage_guard::QuarantineCause;
-use crate::error::IoContext;
-use crate::sums::{BLOCK_BYTES, block_sums};
-use crate::{Content, ObjectKey, StoreError};
+use crate::device::block_sums::{BLOCK_BYTES, block_sums};
+use crate::device::cold_read::{ColdStream, bypass_cache};
+use crate::device::damage_guard::QuarantineCause;
+use crate::engine::{Content, ObjectKey};
+use crate::error::{IoContext, StoreError};
 
-/// A file without sums can only be checked whole. A range of a larger one goes unchecked, as in Swift.
+/// A file without sums can only be checked whole. A range of a larger one goes unchecked, as in
+/// Swift.
 const MAX_MD5_FOR_RANGE_BYTES: u64 = 32 << 20;
 /// A larger file is given sums once its MD5 has matched.
 const MAX_WITHOUT_SUMS_BYTES: u64 = 256 << 10;
@@ -30,13 +31,13 @@ const MAX_INLINE_CLOSE_BYTES: u64 = 1 << 20;
 enum Check {
     /// The sum of the current span so far.
     Sums(u64),
-    /// With sums of what has been read, for next time.
+    /// The MD5 so far, and span sums to be stored for the next read.
     Md5(Md5, SpanSums),
     None,
 }
 
 /// One pass over the file, covering a range and whatever else must be read to check it.
-struct Pass {
+struct ReadPass {
     /// What is still to be given out.
     wanted: Range<u64>,
     /// What is still to be read.
@@ -46,10 +47,10 @@ struct Pass {
 
 pub(super) struct FsContent {
     tree: Arc<Tree>,
-    place: ObjectKey,
+    key: ObjectKey,
     file: Option<Arc<File>>,
-    stored: Arc<Stored>,
-    pass: Option<Pass>,
+    loaded: Arc<LoadedObject>,
+    pass: Option<ReadPass>,
     md5_has_matched: bool,
     cold: Option<ColdStream>,
 }
@@ -57,19 +58,11 @@ pub(super) struct FsContent {
 impl FsContent {
     pub(super) fn new(
         tree: Arc<Tree>,
-        place: ObjectKey,
+        key: ObjectKey,
         file: Arc<File>,
-        stored: Arc<Stored>,
+        loaded: Arc<LoadedObject>,
     ) -> Self {
-        Self {
-            tree,
-            place,
-            file: Some(file),
-            stored,
-            pass: None,
-            md5_has_matched: false,
-            cold: None,
-        }
+        Self { tree, key, file: Some(file), loaded, pass: None, md5_has_matched: false, cold: None }
     }
 
     pub(super) fn bypass_cache(&mut self) {
@@ -77,9 +70,9 @@ impl FsContent {
         self.cold = Some(ColdStream::default());
     }
 
-    fn plan(&self, wanted: Range<u64>) -> Pass {
-        let length = self.stored.object.length;
-        let (unread, check) = match &self.stored.sums {
+    fn plan(&self, wanted: Range<u64>) -> ReadPass {
+        let length = self.loaded.object.length;
+        let (unread, check) = match &self.loaded.sums {
             Some(sums) => {
                 let span = sums.span_bytes();
                 (
@@ -96,11 +89,11 @@ impl FsContent {
                 (wanted.start / BLOCK_BYTES as u64 * BLOCK_BYTES as u64..wanted.end, Check::None)
             }
         };
-        Pass { wanted, unread, check }
+        ReadPass { wanted, unread, check }
     }
 
     /// Reads and checks the next buffer of the pass, and returns the part of it that is wanted.
-    async fn advance(&mut self, pass: &mut Pass) -> Result<Bytes, StoreError> {
+    async fn advance(&mut self, pass: &mut ReadPass) -> Result<Bytes, StoreError> {
         let start = pass.unread.start;
         let file = self.file.as_ref().expect("open until dropped");
         let bytes = match &mut self.cold {
@@ -112,7 +105,7 @@ impl FsContent {
             }
         };
         let bytes = bytes
-            .doing("read", &self.stored.path)?
+            .doing("read", &self.loaded.path)?
             .ok_or_else(|| StoreError::Damaged("the file ends early".into()))?;
         pass.unread.start += bytes.len() as u64;
         match &mut pass.check {
@@ -131,16 +124,16 @@ impl FsContent {
     }
 
     fn check_md5(&mut self, digest: Digest, mut sums: SpanSums) -> Result<(), StoreError> {
-        self.md5_has_matched = Some(digest) == Digest::from_hex(self.stored.object.etag());
+        self.md5_has_matched = Some(digest) == Digest::from_hex(self.loaded.object.etag());
         if !self.md5_has_matched {
             return Err(StoreError::Damaged("its content does not match its ETag".into()));
         }
         if let Some(file) =
-            self.file.clone().filter(|_| self.stored.object.length > MAX_WITHOUT_SUMS_BYTES)
+            self.file.clone().filter(|_| self.loaded.object.length > MAX_WITHOUT_SUMS_BYTES)
         {
             sums.is_inherited = true;
             // Without them, the next read merely takes the slow way again.
-            self.tree.disk.workers.start(move || {
+            self.tree.device_io.workers.start(move || {
                 let _ = sums.write(&file);
             });
         }
@@ -148,9 +141,8 @@ impl FsContent {
     }
 
     fn check_sums(&self, running: &mut u64, start: u64, bytes: &[u8]) -> Result<(), StoreError> {
-        let (Some(sums), length) = (&self.stored.sums, self.stored.object.length) else {
-            return Ok(());
-        };
+        let Some(sums) = &self.loaded.sums else { return Ok(()) };
+        let length = self.loaded.object.length;
         for (sum, offset) in block_sums(start, bytes).zip((start..).step_by(BLOCK_BYTES)) {
             *running = running.wrapping_add(sum);
             let end = offset + BLOCK_BYTES as u64;
@@ -167,9 +159,9 @@ impl FsContent {
     }
 
     async fn next_piece(&mut self, range: Range<u64>) -> Result<Bytes, StoreError> {
-        let recent = &self.tree.disk.recent_reads;
-        let length = self.stored.object.length;
-        if self.pass.is_none() && self.cold.is_none() && recent.is_cold(self.place.hash, length) {
+        let recent = &self.tree.device_io.recent_reads;
+        let length = self.loaded.object.length;
+        if self.pass.is_none() && self.cold.is_none() && recent.is_cold(self.key.hash, length) {
             self.bypass_cache();
         }
         let mut pass = self
@@ -203,15 +195,15 @@ impl Content for FsContent {
             }
             read => return read,
         };
-        let place = self.place;
-        let stored = self.stored.clone();
+        let key = self.key;
+        let loaded = self.loaded.clone();
         let why = error.to_string();
         let quarantine = move |tree: &Tree| {
             // Repair may have put a good copy in its place already.
-            let is_there = rustix::fs::stat(&stored.path)
-                .is_ok_and(|stat| Stamp::from(stat).is_same_file(stored.file_stamp));
+            let is_there = rustix::fs::stat(&loaded.path)
+                .is_ok_and(|stat| InodeState::from(stat).is_same_file(loaded.file_state));
             if is_there {
-                tree.quarantine(place, stored.object.data, QuarantineCause::Damage, &why)
+                tree.quarantine(key, loaded.object.data, QuarantineCause::Damage, &why)
             } else {
                 Ok(())
             }
@@ -220,16 +212,16 @@ impl Content for FsContent {
     }
 
     fn is_inherited(&self) -> bool {
-        self.stored.sums.as_ref().is_none_or(|sums| sums.is_inherited)
+        self.loaded.sums.as_ref().is_none_or(|sums| sums.is_inherited)
     }
 }
 
 impl Drop for FsContent {
     fn drop(&mut self) {
         if let Some(file) =
-            self.file.take().filter(|_| self.stored.object.length > MAX_INLINE_CLOSE_BYTES)
+            self.file.take().filter(|_| self.loaded.object.length > MAX_INLINE_CLOSE_BYTES)
         {
-            self.tree.disk.workers.start(|| drop(file));
+            self.tree.device_io.workers.start(|| drop(file));
         }
     }
 }

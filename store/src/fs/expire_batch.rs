@@ -8,110 +8,123 @@ use futures::future::try_join_all;
 use spinetail_protocol::Partition;
 use spinetail_runtime::Workers;
 
-use super::publish::targets;
-use super::tree::{Tree, open_dir};
-use crate::disk::Syncing;
-use crate::draft::TempFile;
-use crate::unsynced::Unsynced;
-use crate::writes::Writes;
-use crate::{ExpiryRequest, FragmentSelector, Resolution, StoreError};
+use super::publish::target_partitions;
+use super::tree::Tree;
+use crate::device::active_writes::ActiveWrites;
+use crate::device::dirs::open_dir;
+use crate::device::io::PendingSync;
+use crate::device::temp_file::TempFile;
+use crate::device::unsynced::Unsynced;
+use crate::engine::ExpiryRequest;
+use crate::error::StoreError;
+use crate::object::{FragmentSelector, Resolution};
 
-type Drafts = Arc<[(ExpiryRequest, TempFile)]>;
+type Tombstones = Arc<[(ExpiryRequest, TempFile)]>;
 
 impl Tree {
     pub(super) async fn expire_batch(
         self: &Arc<Self>,
-        writes: Writes,
-        burials: Vec<ExpiryRequest>,
+        writes: ActiveWrites,
+        requests: Vec<ExpiryRequest>,
     ) -> Result<Vec<bool>, StoreError> {
-        let drafts: Drafts = self
-            .run(move |tree| burials.iter().map(|it| tree.draft_tombstone(it)).collect())
+        let tombstones: Tombstones = self
+            .run(move |tree| requests.iter().map(|it| tree.create_tombstone_file(it)).collect())
             .await?;
-        try_join_all(drafts.iter().map(|(_, draft)| self.disk.sync(draft.unsynced(Vec::new()))))
-            .await?;
-        let to_link = drafts.clone();
+        try_join_all(
+            tombstones
+                .iter()
+                .map(|(_, temp_file)| self.device_io.sync(temp_file.unsynced(Vec::new()))),
+        )
+        .await?;
+        let to_link = tombstones.clone();
         let linked = self
-            .run(move |tree| tree.disk.even_if_full(|| tree.name_tombstones(&writes, &to_link)))
+            .run(move |tree| {
+                tree.device_io.with_ballast(|| tree.link_and_sync_tombstones(&writes, &to_link))
+            })
             .await?;
-        let is_buried: Vec<_> = linked.iter().map(Option::is_some).collect();
+        let is_expired: Vec<_> = linked.iter().map(Option::is_some).collect();
         try_join_all(linked.into_iter().flatten()).await?;
-        let buried = drafts.iter().zip(&is_buried).filter(|(_, is_buried)| **is_buried);
-        let written = buried.map(|((burial, _), _)| (burial.place, burial.version())).collect();
-        // An unused draft is freed as it is closed, which is no work for a core.
-        self.disk.workers.start(move || drop(drafts));
+        let expired = tombstones.iter().zip(&is_expired).filter(|(_, is_expired)| **is_expired);
+        let written = expired.map(|((request, _), _)| (request.place, request.version())).collect();
+        // Closing a file that was not linked frees it, which may wait for the disk.
+        self.device_io.workers.start(move || drop(tombstones));
         self.clean_up(written).await;
-        Ok(is_buried)
+        Ok(is_expired)
     }
 
-    fn draft_tombstone(
+    fn create_tombstone_file(
         &self,
-        burial: &ExpiryRequest,
+        request: &ExpiryRequest,
     ) -> Result<(ExpiryRequest, TempFile), StoreError> {
-        let draft = self.draft_mark(burial.version(), &burial.metadata())?;
+        let temp_file = self.create_metadata_file(request.version(), &request.metadata())?;
         Workers::give_way();
-        Ok((burial.clone(), draft))
+        Ok((request.clone(), temp_file))
     }
 
     /// Queues the sync of each tombstone that is linked, even if a later one fails.
-    fn name_tombstones(
+    fn link_and_sync_tombstones(
         &self,
-        writes: &Writes,
-        drafts: &Drafts,
-    ) -> Result<Vec<Option<Syncing>>, StoreError> {
-        let mut linked: Vec<_> = drafts.iter().map(|_| None).collect();
-        let outcome = self.link_tombstones(writes, drafts, &mut linked);
-        let syncs = linked.into_iter().map(|linked| Some(self.disk.sync(linked?))).collect();
+        writes: &ActiveWrites,
+        tombstones: &Tombstones,
+    ) -> Result<Vec<Option<PendingSync>>, StoreError> {
+        let mut linked: Vec<_> = tombstones.iter().map(|_| None).collect();
+        let outcome = self.link_tombstones(writes, tombstones, &mut linked);
+        let syncs = linked.into_iter().map(|linked| Some(self.device_io.sync(linked?))).collect();
         outcome.and(Ok(syncs))
     }
 
-    /// A write that has begun by the time we hold the partition's lock keeps its object.
+    /// Skips each object that is being written by the time we hold its partition's lock.
     fn link_tombstones(
         &self,
-        writes: &Writes,
-        drafts: &Drafts,
+        writes: &ActiveWrites,
+        tombstones: &Tombstones,
         linked: &mut [Option<Unsynced>],
     ) -> Result<(), StoreError> {
-        self.disk.check_present()?;
+        self.device_io.check_present()?;
         let mut by_partition = BTreeMap::<(bool, Partition), Vec<usize>>::new();
-        for (at, (ExpiryRequest { place, .. }, _)) in drafts.iter().enumerate() {
+        for (at, (request, _)) in tombstones.iter().enumerate() {
+            let key = request.place;
             // The object's own partition comes first, and decides for the next power's too.
-            targets(*place).for_each(|it| {
-                by_partition.entry((it != place.partition, it)).or_default().push(at)
-            });
+            target_partitions(key)
+                .for_each(|it| by_partition.entry((it != key.partition, it)).or_default().push(at));
         }
         for ((is_next, partition), members) in by_partition {
             let lock = self.lock(partition)?;
             lock.invalidate(
-                &members.iter().map(|&at| drafts[at].0.place.hash.suffix()).collect::<Vec<_>>(),
+                &members.iter().map(|&at| tombstones[at].0.place.hash.suffix()).collect::<Vec<_>>(),
             )?;
             for at in members {
-                let (burial, draft) = &drafts[at];
+                let (request, temp_file) = &tombstones[at];
                 let is_due = if is_next {
                     linked[at].is_some()
                 } else {
-                    !writes.contains(burial.place.hash) && self.is_as_judged(burial)?
+                    !writes.contains(request.place.hash) && self.is_unchanged(request)?
                 };
                 if is_due {
-                    let naming = self.disk.namings.begin(burial.place.hash);
-                    draft.link(
+                    let unsynced_link = self.device_io.unsynced_links.begin(request.place.hash);
+                    temp_file.link(
                         &self
-                            .hash_dir(partition, burial.place.hash)
-                            .join(burial.version().to_string()),
+                            .hash_dir(partition, request.place.hash)
+                            .join(request.version().to_string()),
                     )?;
-                    linked[at] =
-                        Some(draft.unsynced(self.changed_paths(burial.place)).ending(naming));
+                    linked[at] = Some(
+                        temp_file
+                            .unsynced(self.changed_paths(request.place))
+                            .with_write(unsynced_link),
+                    );
                 }
             }
         }
         Ok(())
     }
 
-    /// The linking starts again after it has met a lock or a full device, and then finds its own tombstone.
-    fn is_as_judged(&self, burial: &ExpiryRequest) -> Result<bool, StoreError> {
-        let path = self.hash_dir(burial.place.partition, burial.place.hash);
+    /// Whether the object is as the caller read it. Our own tombstone counts too, because linking
+    /// starts again after it has met a lock or a full device.
+    fn is_unchanged(&self, request: &ExpiryRequest) -> Result<bool, StoreError> {
+        let path = self.hash_dir(request.place.partition, request.place.hash);
         let Some(dir) = open_dir(&path)? else { return Ok(false) };
         let found =
             Resolution::of(&self.list(dir, &path)?.versions(), &FragmentSelector::default());
-        Ok(burial.applies_to(&found) || found.tombstone == Some(burial.version()))
+        Ok(request.applies_to(&found) || found.tombstone == Some(request.version()))
     }
 }

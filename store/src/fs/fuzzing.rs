@@ -5,10 +5,10 @@ use std::path::Path;
 use spinetail_protocol::pickle::Value;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::hashes::Cached;
+use super::hashes::HashesFile;
 use super::span_sums::SpanSums;
 use super::xattr;
-use crate::sums::BLOCK_BYTES;
+use crate::device::block_sums::BLOCK_BYTES;
 
 pub(crate) fn metadata(pickle: &[u8]) {
     if let Some(metadata) = xattr::decode(pickle) {
@@ -17,7 +17,7 @@ pub(crate) fn metadata(pickle: &[u8]) {
 }
 
 pub(crate) fn hashes(pickle: &Value) {
-    if let Some(cached) = Cached::from_pickle(pickle) {
+    if let Some(cached) = HashesFile::from_pickle(pickle) {
         assert!(cached.updated.next_up() > cached.updated, "the next write must show");
     }
 }

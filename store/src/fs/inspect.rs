@@ -1,13 +1,15 @@
-//! Walking Swift's layout without tidying it. What goes meanwhile is left out.
+//! Walking Swift's layout without changing it. Files that are removed meanwhile are left out.
 
 use std::path::Path;
 
 use rustix::io::Errno;
 use spinetail_protocol::{NameHash, Partition, Suffix};
 
-use super::{list_if_dir, read_file_metadata};
-use crate::error::{IoContext, if_present};
-use crate::{InspectedObject, Inspection, Scheme, StoreError, Version};
+use super::xattr::read_file_metadata;
+use crate::device::dirs::list_if_dir;
+use crate::error::{IoContext, StoreError, if_present};
+use crate::inspected::{InspectedObject, Inspection};
+use crate::object::{Scheme, Version};
 
 pub(crate) fn inspect<E: From<StoreError>>(
     wanted: &Inspection<'_>,
@@ -26,17 +28,18 @@ pub(crate) fn inspect<E: From<StoreError>>(
             let hashes = list_if_dir(&dir, |name| NameHash::from_hex(name))?;
             for hash in hashes.into_iter().filter(|&hash| wanted.wants(partition, hash)) {
                 let dir = dir.join(hash.to_string());
-                show(&dir, Scheme::of(wanted.policy), (partition, hash), visit)?;
+                visit_object(&dir, Scheme::of(wanted.policy), partition, hash, visit)?;
             }
         }
     }
     Ok(())
 }
 
-fn show<E: From<StoreError>>(
+fn visit_object<E: From<StoreError>>(
     dir: &Path,
     scheme: Scheme,
-    (partition, hash): (Partition, NameHash),
+    partition: Partition,
+    hash: NameHash,
     visit: &mut impl FnMut(InspectedObject<'_>) -> Result<(), E>,
 ) -> Result<(), E> {
     let files =

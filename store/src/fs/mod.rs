@@ -2,14 +2,19 @@
 //!
 //! Stock Swift's programs may work on the same tree, so it takes their locks and keeps nothing in
 //! memory that it does not check against the disk.
+//!
+//! An object's directory holds its `.data`, `.meta` and `.ts` files, with pickled metadata in the
+//! xattr `user.swift.metadata`. Each partition has `hashes.pkl`, `hashes.invalid` and `.lock`.
+//! `publish` has the commit order.
 
 mod cache;
 mod content;
 mod expire_batch;
+mod fd_cache;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod hashes;
-mod held;
+mod inode;
 mod inspect;
 mod open;
 mod publish;
@@ -22,47 +27,51 @@ mod xattr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-pub(crate) use inspect::inspect;
-pub(crate) use open::open_for_reading;
-pub(crate) use quarantine::{hash_in_name, move_to_quarantine, quarantine_dir};
 use spinetail_protocol::{Partition, PolicyIndex, Suffix, Timestamp};
-use tree::Tree;
-pub(crate) use tree::{holds_objects, list_if_dir, list_names, list_or_clear};
-use upload::FsUpload;
-pub(crate) use xattr::read_file_metadata;
 
 use self::content::FsContent;
 use self::open::Opened;
-use crate::damage_guard::QuarantineCause;
-use crate::disk::DeviceIo;
-use crate::{
-    DamageGuard, Engine, ExpiryRequest, Found, FragmentSelector, Metadata, ObjectKey, ObjectStore,
-    ObjectVersions, Removal, Scheme, StoreError, SuffixHashes, Upload, Version,
-};
+use self::tree::Tree;
+use self::upload::FsUpload;
+use crate::device::active_writes::ActiveWrites;
+use crate::device::damage_guard::{DamageGuard, QuarantineCause};
+use crate::device::dirs::list_or_clear;
+use crate::device::io::DeviceIo;
+use crate::engine::{Engine, ExpiryRequest, Found, ObjectKey, ObjectVersions, Removal, Upload};
+use crate::error::StoreError;
+use crate::object::{FragmentSelector, Metadata, Scheme, SuffixHashes, Version};
+
+pub(crate) use self::inspect::inspect;
+pub(crate) use self::tree::holds_objects;
+pub(crate) use self::xattr::read_file_metadata;
 
 pub(crate) struct FsEngine(Arc<Tree>);
 
 impl FsEngine {
-    pub(crate) fn new(disk: Arc<DeviceIo>, policy: PolicyIndex, scheme: Scheme) -> Self {
-        Self(Arc::new(Tree::new(disk, policy, scheme)))
+    pub(crate) fn new(device_io: Arc<DeviceIo>, policy: PolicyIndex, scheme: Scheme) -> Self {
+        Self(Arc::new(Tree::new(device_io, policy, scheme)))
     }
 
-    async fn read(&self, place: ObjectKey, wish: &FragmentSelector) -> Result<Opened, StoreError> {
-        let wish = wish.clone();
-        let opened = self.0.run(move |tree| tree.open(place, &wish)).await?;
+    async fn read(
+        &self,
+        key: ObjectKey,
+        selector: &FragmentSelector,
+    ) -> Result<Opened, StoreError> {
+        let selector = selector.clone();
+        let opened = self.0.run(move |tree| tree.open(key, &selector)).await?;
         if !matches!(opened, Opened::Nothing) {
-            self.0.settle(place).await?;
+            self.0.wait_for_link_sync(key).await?;
         }
         Ok(opened)
     }
 
-    fn found(&self, place: ObjectKey, opened: Opened, adapt: fn(&mut FsContent)) -> Found {
+    fn found(&self, key: ObjectKey, opened: Opened, adapt: fn(&mut FsContent)) -> Found {
         match opened {
             Opened::Nothing => Found::Nothing,
             Opened::Tombstone(timestamp) => Found::Tombstone(timestamp),
-            Opened::Object(file, stored) => {
-                let object = stored.object.clone();
-                let mut content = FsContent::new(self.0.clone(), place, file, stored);
+            Opened::Object(file, loaded) => {
+                let object = loaded.object.clone();
+                let mut content = FsContent::new(self.0.clone(), key, file, loaded);
                 adapt(&mut content);
                 Found::Object(object, Box::new(content))
             }
@@ -77,35 +86,35 @@ impl Engine for FsEngine {
     }
 
     fn damage_guard(&self) -> &Arc<DamageGuard> {
-        &self.0.disk.damage_guard
+        &self.0.device_io.damage_guard
     }
 
-    async fn open(&self, place: ObjectKey, wish: &FragmentSelector) -> Result<Found, StoreError> {
-        let opened = match cache::reopen(&self.0, place, wish) {
+    async fn open(&self, key: ObjectKey, selector: &FragmentSelector) -> Result<Found, StoreError> {
+        let opened = match cache::reopen(&self.0, key, selector) {
             Some(opened) => opened,
             None => self
-                .read(place, wish)
+                .read(key, selector)
                 .await
-                .inspect(|opened| cache::remember(&self.0, place, opened))?,
+                .inspect(|opened| cache::remember(&self.0, key, opened))?,
         };
-        Ok(self.found(place, opened, |_| ()))
+        Ok(self.found(key, opened, |_| ()))
     }
 
     async fn open_cold(
         &self,
-        place: ObjectKey,
-        wish: &FragmentSelector,
+        key: ObjectKey,
+        selector: &FragmentSelector,
     ) -> Result<Found, StoreError> {
-        Ok(self.found(place, self.read(place, wish).await?, FsContent::bypass_cache))
+        Ok(self.found(key, self.read(key, selector).await?, FsContent::bypass_cache))
     }
 
     async fn quarantine(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         version: Version,
         why: String,
     ) -> Result<(), StoreError> {
-        self.0.run(move |tree| tree.quarantine(place, version, QuarantineCause::Damage, &why)).await
+        self.0.run(move |tree| tree.quarantine(key, version, QuarantineCause::Damage, &why)).await
     }
 
     async fn quarantine_orphan(
@@ -119,39 +128,40 @@ impl Engine for FsEngine {
 
     async fn begin(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         length: Option<u64>,
     ) -> Result<Box<dyn Upload>, StoreError> {
-        self.0.disk.claim_space(length.unwrap_or(0)).await?;
-        Ok(Box::new(FsUpload::new(self.0.clone(), place, length)))
+        self.0.device_io.claim_space(length.unwrap_or(0)).await?;
+        Ok(Box::new(FsUpload::new(self.0.clone(), key, length)))
     }
 
     async fn mark(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         version: Version,
         metadata: Metadata,
     ) -> Result<(), StoreError> {
-        self.0.disk.claim_mark(version.kind).await?;
-        let draft = self.0.run(move |tree| tree.draft_mark(version, &metadata)).await?;
-        self.0.publish(place, version, draft).await
+        self.0.device_io.claim_space_for_metadata(version.kind).await?;
+        let temp_file =
+            self.0.run(move |tree| tree.create_metadata_file(version, &metadata)).await?;
+        self.0.publish(key, version, temp_file).await
     }
 
     async fn expire_batch(
         &self,
-        device: &ObjectStore,
-        burials: Vec<ExpiryRequest>,
+        device: &dyn AsRef<ActiveWrites>,
+        requests: Vec<ExpiryRequest>,
     ) -> Result<Vec<bool>, StoreError> {
-        self.0.expire_batch(device.writes.clone(), burials).await
+        self.0.expire_batch(device.as_ref().clone(), requests).await
     }
 
     async fn commit(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         timestamp: Timestamp,
         index: u8,
     ) -> Result<(), StoreError> {
-        self.0.commit(place, timestamp, index).await
+        self.0.commit(key, timestamp, index).await
     }
 
     async fn suffix_hashes(&self, partition: Partition) -> Result<SuffixHashes, StoreError> {
@@ -168,7 +178,7 @@ impl Engine for FsEngine {
 
     async fn partitions(&self) -> Result<Vec<Partition>, StoreError> {
         let list = |tree: &Tree| {
-            list_or_clear(&tree.disk.path, &tree.objects_dir, |name| name.parse().ok())
+            list_or_clear(&tree.device_io.path, &tree.objects_dir, |name| name.parse().ok())
         };
         self.0.run(list).await
     }
@@ -187,9 +197,9 @@ impl Engine for FsEngine {
 
     async fn marked(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         version: Version,
     ) -> Result<Option<Metadata>, StoreError> {
-        self.0.run(move |tree| tree.marked(place, version)).await
+        self.0.run(move |tree| tree.read_version_metadata(key, version)).await
     }
 }

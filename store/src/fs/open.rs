@@ -6,17 +6,20 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::Mode;
 use rustix::io::Errno;
 use spinetail_protocol::Timestamp;
 use spinetail_runtime::clock;
 
-use super::cache::Stamp;
+use super::inode::InodeState;
 use super::span_sums::SpanSums;
-use super::tree::{Tree, open_dir};
+use super::tree::Tree;
 use super::xattr::read_metadata;
-use crate::error::{IoContext, if_present};
-use crate::{FragmentSelector, Metadata, Object, ObjectKey, Resolution, StoreError, Version};
+use crate::device::dirs::open_dir;
+use crate::device::files::open_for_reading;
+use crate::engine::ObjectKey;
+use crate::error::{IoContext, StoreError, if_present};
+use crate::object::{FragmentSelector, Metadata, Object, Resolution, Version};
 
 /// A newer write may remove a file between our listing and our opening it.
 const ATTEMPTS: usize = 4;
@@ -24,47 +27,41 @@ const ATTEMPTS: usize = 4;
 pub(super) enum Opened {
     Nothing,
     Tombstone(Timestamp),
-    Object(Arc<File>, Arc<Stored>),
+    Object(Arc<File>, Arc<LoadedObject>),
 }
 
-/// An object as it was read from the disk, and the signs by which a change would show.
-pub(super) struct Stored {
+/// An object as it was read from the disk, and the inode states that show whether it has changed.
+pub(super) struct LoadedObject {
     pub(super) object: Arc<Object>,
     pub(super) sums: Option<SpanSums>,
     pub(super) path: PathBuf,
-    /// Its directory and its file, from the device's root: a shorter walk for each request.
+    /// The paths of its directory and its file, relative to the device's root, which are quicker to
+    /// walk.
     pub(super) paths_in_device: [CString; 2],
-    pub(super) wish: FragmentSelector,
-    pub(super) dir_stamp: Stamp,
-    pub(super) file_stamp: Stamp,
+    pub(super) selector: FragmentSelector,
+    pub(super) dir_state: InodeState,
+    pub(super) file_state: InodeState,
     pub(super) read_at: Timestamp,
-}
-
-/// Calls `open` with flags that leave the access time alone, or without if the file is another's.
-pub(crate) fn open_for_reading<T>(open: impl Fn(OFlags) -> Result<T, Errno>) -> Result<T, Errno> {
-    let flags = OFlags::RDONLY | OFlags::CLOEXEC;
-    open(flags | OFlags::NOATIME)
-        .or_else(|error| if error == Errno::PERM { open(flags) } else { Err(error) })
 }
 
 impl Tree {
     pub(super) fn open(
         &self,
-        place: ObjectKey,
-        wish: &FragmentSelector,
+        key: ObjectKey,
+        selector: &FragmentSelector,
     ) -> Result<Opened, StoreError> {
         for _ in 0..ATTEMPTS {
-            match self.unless_damaged(place, |path| self.try_open(path, wish)) {
+            match self.unless_damaged(key, |path| self.try_open(path, selector)) {
                 Err(error) if error.errno() == Some(Errno::NOENT) => {}
                 opened => return Ok(opened?.unwrap_or(Opened::Nothing)),
             }
         }
-        Err(StoreError::Busy(self.hash_dir(place.partition, place.hash)))
+        Err(StoreError::Busy(self.hash_dir(key.partition, key.hash)))
     }
 
-    pub(super) fn marked(
+    pub(super) fn read_version_metadata(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         version: Version,
     ) -> Result<Option<Metadata>, StoreError> {
         let read = |dir_path: &Path| {
@@ -77,16 +74,16 @@ impl Tree {
             let file = if_present(File::open(&path)).doing("open", &path)?;
             file.map(|file| read_metadata(&file, &path)).transpose()
         };
-        self.unless_damaged(place, read).map(Option::flatten)
+        self.unless_damaged(key, read).map(Option::flatten)
     }
 
-    fn try_open(&self, dir_path: &Path, wish: &FragmentSelector) -> Result<Opened, StoreError> {
+    fn try_open(&self, dir_path: &Path, selector: &FragmentSelector) -> Result<Opened, StoreError> {
         let Some(dir) = open_dir(dir_path)? else { return Ok(Opened::Nothing) };
-        // Stamps are taken before what they vouch for is read.
+        // Each inode's state is taken before its content is read, so that no change is missed.
         let read_at = clock::now();
-        let dir_stamp = Stamp::of(&dir).doing("inspect", dir_path)?;
+        let dir_state = InodeState::of(&dir).doing("inspect", dir_path)?;
         let listing = self.list(&dir, dir_path)?;
-        let resolution = Resolution::of(&listing.versions(), wish);
+        let resolution = Resolution::of(&listing.versions(), selector);
         let absent = resolution
             .tombstone
             .map_or(Opened::Nothing, |tombstone| Opened::Tombstone(tombstone.timestamp));
@@ -99,7 +96,7 @@ impl Tree {
         };
         let file = open(data)?;
         let path = dir_path.join(listing.name(data));
-        let file_stamp = Stamp::of(&file).doing("inspect", &path)?;
+        let file_state = InodeState::of(&file).doing("inspect", &path)?;
         let load = |version| {
             if version == data {
                 read_metadata(&file, &path)
@@ -110,27 +107,27 @@ impl Tree {
         let Some(object) = Object::assemble(resolution, load, StoreError::Damaged)? else {
             return Ok(absent);
         };
-        if object.length != file_stamp.bytes {
+        if object.length != file_state.bytes {
             return Err(StoreError::Damaged(format!(
                 "it has {} bytes, not {}",
-                file_stamp.bytes, object.length
+                file_state.bytes, object.length
             )));
         }
         let sums = SpanSums::read(&file, object.length, &path)?;
         let in_device = |path: &Path| {
-            let below = path.strip_prefix(&self.disk.path).unwrap_or(path);
+            let below = path.strip_prefix(&self.device_io.path).unwrap_or(path);
             CString::new(below.as_os_str().as_bytes()).unwrap_or_default()
         };
-        let stored = Stored {
+        let loaded = LoadedObject {
             paths_in_device: [dir_path, &path].map(in_device),
             object: Arc::new(object),
             sums,
             path,
-            wish: wish.clone(),
-            dir_stamp,
-            file_stamp,
+            selector: selector.clone(),
+            dir_state,
+            file_state,
             read_at,
         };
-        Ok(Opened::Object(Arc::new(file), Arc::new(stored)))
+        Ok(Opened::Object(Arc::new(file), Arc::new(loaded)))
     }
 }

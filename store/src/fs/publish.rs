@@ -1,5 +1,16 @@
-//! The order in which a version becomes part of an object: its file is synced, then named, then the
-//! name is synced, and only then is it shown, or anything that it replaces removed.
+//! The commit order of the `fs` engine: how a new version becomes part of an object.
+//!
+//! 1. The content and the xattrs are written to an unnamed file in `tmp[-N]/`, which is synced.
+//! 2. Under the partition's lock, the suffix is appended to `hashes.invalid`, and the file is
+//!    linked into its hash directory. While `next_part_power` is set, the same is done in the next
+//!    partition. A fragment's commit renames it to `#d.data` in this step.
+//! 3. `hashes.invalid` and the directories are synced. Only then is the write acknowledged. A
+//!    request that finds the new name sooner waits for this sync too.
+//! 4. The versions that it replaces are unlinked, oldest first. Those that only another version
+//!    replaces go after one more sync of the directory.
+//!
+//! Concurrent writers share each sync. The whole device is synced when it is opened, since a killed
+//! process may have left names unsynced.
 
 use std::fs;
 use std::path::PathBuf;
@@ -9,42 +20,46 @@ use spinetail_protocol::{Partition, Timestamp};
 use spinetail_runtime::{Workers, clock};
 
 use super::hashes::INVALIDATIONS;
-use super::tree::{Tree, open_dir};
+use super::tree::Tree;
 use super::xattr::write_metadata;
-use crate::disk::Syncing;
-use crate::draft::TempFile;
-use crate::error::{IoContext, if_present};
-use crate::unsynced::{Unsynced, directories_above};
-use crate::{FragmentSelector, Kind, Metadata, ObjectKey, Resolution, StoreError, Version};
+use crate::device::dirs::open_dir;
+use crate::device::io::PendingSync;
+use crate::device::temp_file::TempFile;
+use crate::device::unsynced::{Unsynced, directories_above};
+use crate::engine::ObjectKey;
+use crate::error::{IoContext, StoreError, if_present};
+use crate::object::{FragmentSelector, Kind, Metadata, Resolution, Version};
 
 /// The partitions that get a write: the request's, and the one under the ring's next power.
-pub(super) fn targets(place: ObjectKey) -> impl Iterator<Item = Partition> {
-    let next = place.next_part_power.map(|power| place.hash.partition(power));
-    [place.partition].into_iter().chain(next.filter(|next| *next != place.partition))
+pub(super) fn target_partitions(key: ObjectKey) -> impl Iterator<Item = Partition> {
+    let next = key.next_part_power.map(|power| key.hash.partition(power));
+    [key.partition].into_iter().chain(next.filter(|next| *next != key.partition))
 }
 
 impl Tree {
-    pub(super) fn changed_paths(&self, place: ObjectKey) -> Vec<PathBuf> {
-        let paths = targets(place).flat_map(|partition| {
-            let dir = self.hash_dir(partition, place.hash);
+    pub(super) fn changed_paths(&self, key: ObjectKey) -> Vec<PathBuf> {
+        let paths = target_partitions(key).flat_map(|partition| {
+            let dir = self.hash_dir(partition, key.hash);
             let log = self.partition_dir(partition).join(INVALIDATIONS);
-            let above: Vec<_> = directories_above(&dir, &self.disk.path).collect();
+            let above: Vec<_> = directories_above(&dir, &self.device_io.path).collect();
             [dir, log].into_iter().chain(above)
         });
         paths.collect()
     }
 
-    /// The writes have succeeded whatever happens here: the next visit to a directory tries again.
+    /// Removes what the `written` versions replace. An error is only logged: the writes have
+    /// succeeded, and the next visit to a directory tries again.
     pub(super) async fn clean_up(self: &Arc<Self>, written: Vec<(ObjectKey, Version)>) {
         let clean = move |tree: &Tree| {
-            for &(place, version) in &written {
-                // Once the ring has switched to the next power, the older versions lie under the previous one.
-                let previous = place
-                    .next_part_power
-                    .map(|power| place.hash.partition(power.saturating_sub(1)));
-                for partition in targets(place).chain(previous.filter(|it| *it != place.partition))
+            for &(key, version) in &written {
+                // Once the ring has switched to the next power, the older versions lie under the
+                // previous one.
+                let previous =
+                    key.next_part_power.map(|power| key.hash.partition(power.saturating_sub(1)));
+                for partition in
+                    target_partitions(key).chain(previous.filter(|it| *it != key.partition))
                 {
-                    tree.remove_garbage(&tree.hash_dir(partition, place.hash), Some(version))?;
+                    tree.remove_garbage(&tree.hash_dir(partition, key.hash), Some(version))?;
                 }
                 Workers::give_way();
             }
@@ -55,59 +70,59 @@ impl Tree {
         }
     }
 
-    fn for_kind<T>(
+    fn with_ballast_if_tombstone<T>(
         &self,
         kind: Kind,
         step: impl Fn() -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
-        if kind == Kind::Tombstone { self.disk.even_if_full(step) } else { step() }
+        if kind == Kind::Tombstone { self.device_io.with_ballast(step) } else { step() }
     }
 
-    /// The file of a version that has no content. This blocks.
-    pub(super) fn draft_mark(
+    /// Creates the file of a POST or a tombstone. This blocks.
+    pub(super) fn create_metadata_file(
         &self,
         version: Version,
         metadata: &Metadata,
     ) -> Result<TempFile, StoreError> {
-        self.for_kind(version.kind, || {
-            let draft = TempFile::create(&self.tmp_dir)?;
-            write_metadata(&draft.file, metadata).doing("set xattrs in", &self.tmp_dir)?;
-            Ok(draft)
+        self.with_ballast_if_tombstone(version.kind, || {
+            let temp_file = TempFile::create(&self.tmp_dir)?;
+            write_metadata(&temp_file.file, metadata).doing("set xattrs in", &self.tmp_dir)?;
+            Ok(temp_file)
         })
     }
 
     /// Returns whether the version is the first in its directories. This blocks.
     fn link(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         version: Version,
-        draft: &TempFile,
+        temp_file: &TempFile,
     ) -> Result<bool, StoreError> {
-        self.disk.check_present()?;
+        self.device_io.check_present()?;
         let mut is_alone = true;
-        for partition in targets(place) {
+        for partition in target_partitions(key) {
             let lock = self.lock(partition)?;
-            lock.invalidate(&[place.hash.suffix()])?;
+            lock.invalidate(&[key.hash.suffix()])?;
             is_alone &=
-                draft.link(&self.hash_dir(partition, place.hash).join(version.to_string()))?;
+                temp_file.link(&self.hash_dir(partition, key.hash).join(version.to_string()))?;
         }
         Ok(is_alone)
     }
 
-    /// Makes a `change` to the names at `place`, and queues the sync that readers then wait for.
-    /// This blocks.
-    fn naming<T>(
+    /// Runs `change`, which links or renames a file of the object, and queues the sync that readers
+    /// then wait for. This blocks.
+    fn change_links<T>(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         unsynced: Unsynced,
         change: impl FnOnce() -> Result<T, StoreError>,
-    ) -> Result<(T, Syncing), StoreError> {
-        let unsynced = unsynced.ending(self.disk.namings.begin(place.hash));
+    ) -> Result<(T, PendingSync), StoreError> {
+        let unsynced = unsynced.with_write(self.device_io.unsynced_links.begin(key.hash));
         match change() {
-            Ok(changed) => Ok((changed, self.disk.sync(unsynced))),
+            Ok(changed) => Ok((changed, self.device_io.sync(unsynced))),
             Err(error) => {
                 // It may have got as far as the second partition.
-                drop(place.next_part_power.map(|_| self.disk.sync(unsynced)));
+                drop(key.next_part_power.map(|_| self.device_io.sync(unsynced)));
                 Err(error)
             }
         }
@@ -115,75 +130,81 @@ impl Tree {
 
     pub(super) async fn publish(
         self: &Arc<Self>,
-        place: ObjectKey,
+        key: ObjectKey,
         version: Version,
-        draft: TempFile,
+        temp_file: TempFile,
     ) -> Result<(), StoreError> {
-        self.disk.sync(draft.unsynced(Vec::new())).await?;
+        self.device_io.sync(temp_file.unsynced(Vec::new())).await?;
         let link = move |tree: &Tree| {
-            tree.naming(place, draft.unsynced(tree.changed_paths(place)), || {
-                tree.for_kind(version.kind, || tree.link(place, version, &draft))
+            tree.change_links(key, temp_file.unsynced(tree.changed_paths(key)), || {
+                tree.with_ballast_if_tombstone(version.kind, || tree.link(key, version, &temp_file))
             })
         };
         let (is_alone, syncing) = self.run(link).await?;
         syncing.await?;
-        let is_young = clock::now().since(version.timestamp) <= self.disk.settings.reclaim_age;
+        let is_young = clock::now().since(version.timestamp) <= self.device_io.settings.reclaim_age;
         let awaits_commit = matches!(version.kind, Kind::Fragment { durable: false, .. });
-        if !(awaits_commit || (is_alone && is_young && place.next_part_power.is_none())) {
-            self.clean_up(vec![(place, version)]).await;
+        if !(awaits_commit || (is_alone && is_young && key.next_part_power.is_none())) {
+            self.clean_up(vec![(key, version)]).await;
         }
         Ok(())
     }
 
     pub(super) async fn commit(
         self: &Arc<Self>,
-        place: ObjectKey,
+        key: ObjectKey,
         timestamp: Timestamp,
         index: u8,
     ) -> Result<(), StoreError> {
-        self.run(move |tree| tree.rename_durable(place, timestamp, index)).await?.await?;
-        self.clean_up(vec![(place, Kind::Fragment { index, durable: true }.at(timestamp))]).await;
+        self.run(move |tree| tree.rename_durable(key, timestamp, index)).await?.await?;
+        self.clean_up(vec![(key, Kind::Fragment { index, durable: true }.at(timestamp))]).await;
         Ok(())
     }
 
-    /// Ends once the names that have been seen at `place` would survive a power cut. A peer drops
-    /// its copy on our word, and the proxy takes a conflict with a newer version for a success.
-    pub(super) async fn settle(self: &Arc<Self>, place: ObjectKey) -> Result<(), StoreError> {
-        if !self.disk.namings.contains(place.hash) {
-            return self.disk.check_health();
+    /// Completes once the object's file names would survive a power cut. A reader must not report a
+    /// version before that: a peer would delete its own copy, and the proxy takes a conflict with a
+    /// newer version for a success.
+    pub(super) async fn wait_for_link_sync(
+        self: &Arc<Self>,
+        key: ObjectKey,
+    ) -> Result<(), StoreError> {
+        if !self.device_io.unsynced_links.contains(key.hash) {
+            return self.device_io.check_health();
         }
-        let dir = self.run(move |tree| open_dir(&tree.hash_dir(place.partition, place.hash)));
+        let dir = self.run(move |tree| open_dir(&tree.hash_dir(key.partition, key.hash)));
         let Some(dir) = dir.await? else { return Ok(()) };
-        self.disk.sync(Unsynced::new(dir, self.changed_paths(place))).await
+        self.device_io.sync(Unsynced::new(dir, self.changed_paths(key))).await
     }
 
     fn rename_durable(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         timestamp: Timestamp,
         index: u8,
-    ) -> Result<Syncing, StoreError> {
-        self.disk.check_present()?;
+    ) -> Result<PendingSync, StoreError> {
+        self.device_io.check_present()?;
         let [from, to] = [false, true]
             .map(|durable| Kind::Fragment { index, durable }.at(timestamp).to_string());
-        let path = self.hash_dir(place.partition, place.hash);
+        let path = self.hash_dir(key.partition, key.hash);
         let open = || open_dir(&path)?.ok_or_else(|| StoreError::Busy(path.clone()));
         let rename_in = |partition| {
             let lock = self.lock(partition)?;
-            let target = self.hash_dir(partition, place.hash);
-            lock.invalidate(&[place.hash.suffix()])?;
+            let target = self.hash_dir(partition, key.hash);
+            lock.invalidate(&[key.hash.suffix()])?;
             let renamed = if_present(fs::rename(target.join(&from), target.join(&to)))
                 .doing("rename in", &target)?;
-            if renamed.is_none() && partition == place.partition {
+            if renamed.is_none() && partition == key.partition {
                 let present = self.list(open()?, &path)?.versions();
-                if !Resolution::of(&present, &FragmentSelector::default()).has_settled(timestamp) {
+                if !Resolution::of(&present, &FragmentSelector::default())
+                    .needs_no_commit(timestamp)
+                {
                     return Err(StoreError::Busy(path.clone()));
                 }
             }
             Ok(())
         };
-        let unsynced = Unsynced::new(open()?, self.changed_paths(place));
-        Ok(self.naming(place, unsynced, || targets(place).try_for_each(rename_in))?.1)
+        let unsynced = Unsynced::new(open()?, self.changed_paths(key));
+        Ok(self.change_links(key, unsynced, || target_partitions(key).try_for_each(rename_in))?.1)
     }
 }
 
@@ -199,30 +220,33 @@ mod tests {
     use spinetail_runtime::block_on;
 
     use super::*;
+    use crate::engine::Engine;
     use crate::fs::FsEngine;
-    use crate::tests::{Rig, name, place, time};
-    use crate::{Engine, Scheme};
+    use crate::object::Scheme;
+    use crate::tests::{Rig, key, name, time};
 
     #[test]
     fn a_version_is_shown_only_once_its_name_is_synced() {
         let rig = Rig::fs();
-        let wish = FragmentSelector::default();
+        let selector = FragmentSelector::default();
         let version = Kind::Tombstone.at(time(1));
-        let disk = rig.disk();
+        let device_io = rig.device_io();
         let pipe = rig.dir.path().join("pipe");
-        let engine = FsEngine::new(disk.clone(), PolicyIndex(0), Scheme::Replicated);
-        let sync = |paths| disk.sync(Unsynced::new(File::open(&disk.path).unwrap(), paths));
+        let engine = FsEngine::new(device_io.clone(), PolicyIndex(0), Scheme::Replicated);
+        let sync =
+            |paths| device_io.sync(Unsynced::new(File::open(&device_io.path).unwrap(), paths));
         let tree = &engine.0;
         let metadata = Metadata::tombstone(name(0), time(1));
-        let named = tree.hash_dir(place(0).partition, place(0).hash).join(version.to_string());
+        let named = tree.hash_dir(key(0).partition, key(0).hash).join(version.to_string());
         let moment = Duration::from_millis(50);
         block_on(async {
             rig.put(1, 1, b"synced").await;
-            let draft = tree.draft_mark(version, &metadata).unwrap();
-            let mut publishing = pin!(tree.publish(place(0), version, draft));
-            // The file's own sync gets through. The next meets a pipe, waits for a writer, and fails.
+            let temp_file = tree.create_metadata_file(version, &metadata).unwrap();
+            let mut publishing = pin!(tree.publish(key(0), version, temp_file));
+            // The file's own sync gets through. The next meets a pipe, waits for a writer, and
+            // fails.
             let stall = || mkfifoat(CWD, &pipe, Mode::RWXU).map(|()| sync(vec![pipe.clone()]));
-            let lock = tree.lock(place(0).partition).unwrap();
+            let lock = tree.lock(key(0).partition).unwrap();
             assert!(publishing.as_mut().now_or_never().is_none());
             sync(Vec::new()).await.unwrap();
             drop((stall().unwrap(), lock));
@@ -230,8 +254,8 @@ mod tests {
                 assert!(clock::timeout(moment, &mut publishing).await.is_none());
             }
 
-            assert!(engine.open(place(1), &wish).await.is_ok());
-            let mut opening = engine.open(place(0), &wish);
+            assert!(engine.open(key(1), &selector).await.is_ok());
+            let mut opening = engine.open(key(0), &selector);
             assert!(clock::timeout(moment, &mut opening).await.is_none());
             File::create(&pipe).unwrap();
             assert!(matches!(opening.await, Err(StoreError::SyncFailed(_))));

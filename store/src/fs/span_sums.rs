@@ -1,6 +1,18 @@
 //! The xattr `user.spinetail.sums`: checksums of a file's content, which stock Swift ignores.
 //!
 //! An xattr is small, so block sums are added up over *spans*, which double until they fit.
+//!
+//! A file without the xattr, or with a damaged one, is checked by its MD5.
+//!
+//! | Bytes | Field |
+//! |---|---|
+//! | 1 | Version: 1 |
+//! | 1 | 1 if stock Swift wrote the file and the sums were added later, else 0 |
+//! | 1 | Doublings *d*: a span is 16 KiB × 2^*d* |
+//! | 8 each | For each span, at most 1,024, the wrapping sum of its block sums |
+//! | 8 | xxh3 of the above |
+//!
+//! Numbers are little-endian.
 
 use std::fs::File;
 use std::path::Path;
@@ -10,9 +22,8 @@ use rustix::io::Errno;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::xattr;
-use crate::StoreError;
-use crate::error::IoContext;
-use crate::sums::{BLOCK_BYTES, block_sums};
+use crate::device::block_sums::{BLOCK_BYTES, block_sums};
+use crate::error::{IoContext, StoreError};
 
 const XATTR: &str = "user.spinetail.sums";
 const FORMAT_VERSION: u8 = 1;
@@ -107,7 +118,8 @@ impl SpanSums {
         value.map_or(Ok(None), |value| Self::decode(&value, length, path))
     }
 
-    /// Takes what room the metadata has left: ext4 gives all of a file's xattrs one block.
+    /// Doubles the spans until the sums fit beside the metadata: ext4 gives all of a file's xattrs
+    /// one block.
     pub(super) fn write(mut self, file: &File) -> Result<(), Errno> {
         loop {
             match fsetxattr(file, XATTR, &self.encode(), XattrFlags::empty()) {

@@ -2,50 +2,45 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::mem::MaybeUninit;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::fs::{Mode, OFlags, RawDir};
-use rustix::io::Errno;
 use spinetail_protocol::{NameHash, Partition, PolicyIndex, Suffix};
 use spinetail_runtime::{Workers, clock, disk};
 
-use crate::disk::DeviceIo;
-use crate::error::{IoContext, if_present};
-use crate::leftovers::{is_older_than, is_rsyncs, remove_if_abandoned};
-use crate::obstruction::clear_obstruction;
-use crate::resolve::replaces_all;
-use crate::{
-    FragmentSelector, ObjectKey, ObjectVersions, Removal, Resolution, Scheme, StoreError, Version,
-};
+use crate::device::dirs::{list_if_dir, list_or_clear, open_dir, read_names};
+use crate::device::io::DeviceIo;
+use crate::device::stale_files::{is_older_than, is_rsync_temp_file, remove_if_abandoned};
+use crate::engine::{ObjectKey, ObjectVersions, Removal};
+use crate::error::{IoContext, StoreError, if_present};
+use crate::object::{FragmentSelector, Resolution, Scheme, Version, replaces_all};
 
-const LOCK_PATIENCE: Duration = Duration::from_secs(10);
-const MAX_BLIND_SUFFIXES: usize = 64;
+const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_SUFFIXES_WITHOUT_LISTING: usize = 64;
 
 pub(super) struct Tree {
-    pub(super) disk: Arc<DeviceIo>,
+    pub(super) device_io: Arc<DeviceIo>,
     /// Tells this tree's entries in a core's cache from those of others, present or past.
     pub(super) id: u64,
     pub(super) policy: PolicyIndex,
     pub(super) scheme: Scheme,
     pub(super) objects_dir: PathBuf,
     pub(super) tmp_dir: Arc<Path>,
-    /// Our own threads queue here for a partition, and so needn't poll its file lock.
-    pub(super) turnstiles: [Mutex<()>; 64],
+    /// Our own threads wait for a partition on one of these, so they need not poll its file lock.
+    pub(super) lock_stripes: [Mutex<()>; 64],
 }
 
 /// The files of one hash directory that are versions, by name.
-pub(super) struct Listing {
+pub(super) struct HashDirListing {
     named: Vec<(Version, String)>,
     /// The names of rsync's unfinished files.
-    strays: Vec<String>,
+    rsync_files: Vec<String>,
 }
 
-impl Listing {
+impl HashDirListing {
     pub(super) fn versions(&self) -> Vec<Version> {
         self.named.iter().map(|(version, _)| *version).collect()
     }
@@ -56,63 +51,8 @@ impl Listing {
     }
 }
 
-pub(super) fn open_dir(dir: &Path) -> Result<Option<fs::File>, StoreError> {
-    let opened =
-        rustix::fs::open(dir, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty());
-    Ok(if_present(opened).doing("open", dir)?.map(fs::File::from))
-}
-
-fn read_names<T: Ord>(
-    dir: impl AsFd,
-    path: &Path,
-    parse: impl Fn(&str) -> Option<T>,
-) -> Result<Vec<T>, StoreError> {
-    let mut buffer = [MaybeUninit::uninit(); 8 << 10];
-    let mut names = Vec::new();
-    let mut entries = RawDir::new(dir, &mut buffer);
-    // A directory that is removed while we read it has no more entries.
-    while let Some(entry) = if_present(entries.next().transpose()).doing("list", path)?.flatten() {
-        names.extend(entry.file_name().to_str().ok().and_then(&parse));
-    }
-    names.sort();
-    Ok(names)
-}
-
-/// The entries of `dir` that `parse` accepts, sorted. A missing directory is empty.
-pub(crate) fn list_names<T: Ord>(
-    dir: &Path,
-    parse: impl Fn(&str) -> Option<T>,
-) -> Result<Vec<T>, StoreError> {
-    open_dir(dir)?.map_or(Ok(Vec::new()), |opened| read_names(opened, dir, parse))
-}
-
-/// As [`list_names`], for those who only look: a file in the directory's place holds nothing.
-pub(crate) fn list_if_dir<T: Ord>(
-    dir: &Path,
-    parse: impl Fn(&str) -> Option<T>,
-) -> Result<Vec<T>, StoreError> {
-    match list_names(dir, parse) {
-        Err(error) if error.errno() == Some(Errno::NOTDIR) => Ok(Vec::new()),
-        listed => listed,
-    }
-}
-
-/// As [`list_names`], for jobs: a file in the directory's place is taken out of the way.
-pub(crate) fn list_or_clear<T: Ord>(
-    device: &Path,
-    dir: &Path,
-    parse: impl Fn(&str) -> Option<T>,
-) -> Result<Vec<T>, StoreError> {
-    match list_names(dir, &parse) {
-        Err(error) if error.errno() == Some(Errno::NOTDIR) => {
-            clear_obstruction(device, dir).doing("clear the way to", dir)?;
-            list_names(dir, parse)
-        }
-        listed => listed,
-    }
-}
-
-/// Whether `objects_dir` has a version in it. Swift's daemons leave bookkeeping even where it has none.
+/// Whether `objects_dir` has a version in it. Swift's daemons leave bookkeeping even where it has
+/// none.
 pub(crate) fn holds_objects(objects_dir: &Path, scheme: Scheme) -> Result<bool, StoreError> {
     fn search(dir: &Path, levels: &[&dyn Fn(&str) -> bool]) -> Result<bool, StoreError> {
         let Some((belongs, below)) = levels.split_first() else { return Ok(true) };
@@ -129,31 +69,33 @@ pub(crate) fn holds_objects(objects_dir: &Path, scheme: Scheme) -> Result<bool, 
 }
 
 impl Tree {
-    pub(super) fn new(disk: Arc<DeviceIo>, policy: PolicyIndex, scheme: Scheme) -> Self {
+    pub(super) fn new(device_io: Arc<DeviceIo>, policy: PolicyIndex, scheme: Scheme) -> Self {
         Self {
             id: fastrand::u64(..),
             policy,
             scheme,
-            objects_dir: disk.path.join(policy.qualify("objects")),
-            tmp_dir: disk.path.join(policy.qualify("tmp")).into(),
-            turnstiles: std::array::from_fn(|_| Mutex::new(())),
-            disk,
+            objects_dir: device_io.path.join(policy.qualify("objects")),
+            tmp_dir: device_io.path.join(policy.qualify("tmp")).into(),
+            lock_stripes: std::array::from_fn(|_| Mutex::new(())),
+            device_io,
         }
     }
 
-    /// Runs `job` on one of the device's threads. While it meets a lock it is run again, and
-    /// waits on the core meanwhile: one locked partition must not use up the threads.
+    /// Runs `job` on one of the device's threads, and again for as long as it finds a partition
+    /// locked. The wait is on the core, so that one locked partition does not use up the threads.
     pub(super) async fn run<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl Fn(&Self) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let mut job = (self.clone(), job);
+        let tree = self.clone();
+        let mut attempt = move || job(&tree);
         let started = clock::round_start();
         loop {
             let outcome;
-            (outcome, job) = self.disk.workers.run(move || (job.1(&job.0), job)).await;
+            // The thread hands the closure back, so that it can be run again.
+            (outcome, attempt) = self.device_io.workers.run(move || (attempt(), attempt)).await;
             let waited = clock::round_start() - started;
-            if !matches!(outcome, Err(StoreError::Locked(_))) || waited > LOCK_PATIENCE {
+            if !matches!(outcome, Err(StoreError::Locked(_))) || waited > LOCK_TIMEOUT {
                 return outcome;
             }
             clock::sleep((waited / 4).max(Duration::from_millis(1))).await;
@@ -168,25 +110,26 @@ impl Tree {
         self.objects_dir.join(format!("{partition}/{}/{hash}", hash.suffix()))
     }
 
-    pub(super) fn list(&self, dir: impl AsFd, path: &Path) -> Result<Listing, StoreError> {
-        let mut listing = Listing { named: Vec::new(), strays: Vec::new() };
+    pub(super) fn list(&self, dir: impl AsFd, path: &Path) -> Result<HashDirListing, StoreError> {
+        let mut listing = HashDirListing { named: Vec::new(), rsync_files: Vec::new() };
         for name in
             read_names(dir, path, |name| (!matches!(name, "." | "..")).then(|| name.to_owned()))?
         {
             match Version::from_file_name(&name, self.scheme) {
                 Some(version) => listing.named.push((version, name)),
-                None => listing.strays.extend(is_rsyncs(&name).then_some(name)),
+                None => listing.rsync_files.extend(is_rsync_temp_file(&name).then_some(name)),
             }
         }
         listing.named.sort();
         Ok(listing)
     }
 
-    /// Removes the versions that `choose` picks, and the directory if that empties it. Returns the rest.
+    /// Removes the versions that `choose` picks, and the directory if that empties it. Returns the
+    /// rest.
     pub(super) fn prune(
         &self,
         path: &Path,
-        choose: impl FnOnce(&fs::File, &Listing) -> Result<Vec<Version>, StoreError>,
+        choose: impl FnOnce(&fs::File, &HashDirListing) -> Result<Vec<Version>, StoreError>,
     ) -> Result<Vec<Version>, StoreError> {
         let Some(dir) = open_dir(path)? else { return Ok(Vec::new()) };
         let listing = self.list(&dir, path)?;
@@ -207,8 +150,8 @@ impl Tree {
     }
 
     pub(super) fn sync(&self, file: &fs::File) -> Result<(), StoreError> {
-        self.disk.check_health()?;
-        disk::sync_all(file).map_err(|error| self.disk.fail(error))
+        self.device_io.check_health()?;
+        disk::sync_all(file).map_err(|error| self.device_io.fail(error))
     }
 
     /// `synced` is a version that is known to survive a power cut.
@@ -217,49 +160,50 @@ impl Tree {
         path: &Path,
         synced: Option<Version>,
     ) -> Result<Vec<Version>, StoreError> {
-        let settings = self.disk.settings;
+        let settings = self.device_io.settings;
         self.prune(path, |dir, listing| {
-            listing.strays.iter().for_each(|stray| remove_if_abandoned(&path.join(stray)));
-            let is_settled =
+            listing.rsync_files.iter().for_each(|name| remove_if_abandoned(&path.join(name)));
+            let is_past_commit_window =
                 |version| is_older_than(&path.join(listing.name(version)), settings.commit_window);
             let resolution = Resolution::of(&listing.versions(), &FragmentSelector::default());
             let obsolete = &resolution.obsolete;
             if !(obsolete.is_empty() || synced.is_some_and(|it| replaces_all(it, obsolete))) {
-                // What replaces them may be from a writer that has yet to sync its name, or has failed to.
+                // The version that replaces them may come from a writer that has not synced its
+                // name.
                 self.sync(dir)?;
             }
-            Ok(resolution.garbage(clock::now(), settings.reclaim_age, is_settled))
+            Ok(resolution.garbage(clock::now(), settings.reclaim_age, is_past_commit_window))
         })
     }
 
     /// The objects of one suffix after cleaning, and whether it is empty or has lost one.
-    pub(super) fn sweep_suffix(
+    pub(super) fn clean_suffix(
         &self,
         partition: Partition,
         suffix: Suffix,
     ) -> Result<(Vec<ObjectVersions>, bool), StoreError> {
         let suffix_dir = self.partition_dir(partition).join(suffix.to_string());
-        let hashes = list_or_clear(&self.disk.path, &suffix_dir, |name| {
+        let hashes = list_or_clear(&self.device_io.path, &suffix_dir, |name| {
             NameHash::from_hex(name).filter(|hash| hash.suffix() == suffix)
         })?;
-        let mut holdings = Vec::new();
+        let mut objects = Vec::new();
         let listed = hashes.len();
         for hash in hashes {
             let versions = self.unless_damaged(ObjectKey::new(partition, hash), |path| {
                 self.remove_garbage(path, None)
             })?;
-            holdings.extend(
+            objects.extend(
                 versions
                     .filter(|versions| !versions.is_empty())
                     .map(|versions| ObjectVersions { hash, versions }),
             );
             Workers::give_way();
         }
-        if holdings.is_empty() {
+        if objects.is_empty() {
             let _ = fs::remove_dir(suffix_dir);
         }
-        let changed = holdings.is_empty() || holdings.len() < listed;
-        Ok((holdings, changed))
+        let changed = objects.is_empty() || objects.len() < listed;
+        Ok((objects, changed))
     }
 
     pub(super) fn list_versions(
@@ -268,22 +212,23 @@ impl Tree {
         suffixes: &[Suffix],
     ) -> Result<Vec<ObjectVersions>, StoreError> {
         let dir = self.partition_dir(partition);
-        // To ask for many is to guess, and most of those guesses would miss.
-        let present = (suffixes.len() > MAX_BLIND_SUFFIXES)
-            .then(|| list_or_clear(&self.disk.path, &dir, |name| Suffix::parse(name)))
+        // Most of a long list of suffixes will not exist, so one listing is cheaper than trying
+        // each.
+        let present = (suffixes.len() > MAX_SUFFIXES_WITHOUT_LISTING)
+            .then(|| list_or_clear(&self.device_io.path, &dir, |name| Suffix::parse(name)))
             .transpose()?;
         let mut all = Vec::new();
         let mut stale = Vec::new();
         for &suffix in suffixes {
             let is_absent =
                 present.as_ref().is_some_and(|present| present.binary_search(&suffix).is_err());
-            let (holdings, changed) =
-                if is_absent { (Vec::new(), true) } else { self.sweep_suffix(partition, suffix)? };
-            all.extend(holdings);
+            let (objects, changed) =
+                if is_absent { (Vec::new(), true) } else { self.clean_suffix(partition, suffix)? };
+            all.extend(objects);
             stale.extend(changed.then_some(suffix));
         }
         if !stale.is_empty() && dir.exists() {
-            self.lock(partition)?.forget(stale)?;
+            self.lock(partition)?.invalidate_cached(stale)?;
         }
         Ok(all)
     }
@@ -298,10 +243,13 @@ impl Tree {
             let lock = self.lock(partition)?;
             let path = self.hash_dir(partition, hash);
             lock.invalidate(&[hash.suffix()])?;
-            self.prune(&path, |_, listing| Ok(removal.takes(&listing.versions()).to_vec()))?;
+            self.prune(&path, |_, listing| {
+                Ok(removal.versions_to_remove(&listing.versions()).to_vec())
+            })?;
             let _ = path.parent().map(fs::remove_dir);
         }
-        // What a power cut brought back would be missing from the hashes, and so never be removed.
+        // The removals must be synced. A copy that came back after a power cut would be missing
+        // from the hashes, and so would never be removed.
         let hash_dirs = removals.iter().map(|it| self.hash_dir(partition, it.judged.hash));
         for path in hash_dirs.filter_map(|path| surviving_dir(&path)).collect::<BTreeSet<_>>() {
             open_dir(&path)?.map_or(Ok(()), |dir| self.sync(&dir))?;

@@ -8,22 +8,23 @@ use bytes::Bytes;
 use super::span_sums::SpanSums;
 use super::tree::Tree;
 use super::xattr::write_metadata;
-use crate::draft::TempFile;
-use crate::error::IoContext;
-use crate::spool::Spool;
-use crate::{Metadata, ObjectKey, StoreError, Upload, Version};
+use crate::device::spool::Spool;
+use crate::device::temp_file::TempFile;
+use crate::engine::{ObjectKey, Upload};
+use crate::error::{IoContext, StoreError};
+use crate::object::{Metadata, Version};
 
 pub(super) struct FsUpload {
     tree: Arc<Tree>,
-    place: ObjectKey,
+    key: ObjectKey,
     spool: Spool,
     sums: SpanSums,
 }
 
 impl FsUpload {
-    pub(super) fn new(tree: Arc<Tree>, place: ObjectKey, length: Option<u64>) -> Self {
-        let spool = Spool::new(tree.disk.clone(), tree.tmp_dir.clone(), length);
-        Self { tree, place, spool, sums: SpanSums::default() }
+    pub(super) fn new(tree: Arc<Tree>, key: ObjectKey, length: Option<u64>) -> Self {
+        let spool = Spool::new(tree.device_io.clone(), tree.tmp_dir.clone(), length);
+        Self { tree, key, spool, sums: SpanSums::default() }
     }
 }
 
@@ -40,17 +41,17 @@ impl Upload for FsUpload {
         version: Version,
         metadata: Metadata,
     ) -> Result<(), StoreError> {
-        let Self { tree, place, spool, mut sums } = *self;
+        let Self { tree, key, spool, mut sums } = *self;
         sums.add(spool.written(), &tail);
         let tmp_dir = tree.tmp_dir.clone();
-        let label = move |draft: TempFile| {
-            write_metadata(&draft.file, &metadata).doing("set xattrs in", &tmp_dir)?;
+        let write_xattrs = move |temp_file: TempFile| {
+            write_metadata(&temp_file.file, &metadata).doing("set xattrs in", &tmp_dir)?;
             if version.kind.has_content() {
-                sums.write(&draft.file).doing("set xattrs in", &tmp_dir)?;
+                sums.write(&temp_file.file).doing("set xattrs in", &tmp_dir)?;
             }
-            Ok(draft)
+            Ok(temp_file)
         };
-        let draft = spool.finish(tail, label).await?;
-        tree.publish(place, version, draft).await
+        let temp_file = spool.finish(tail, write_xattrs).await?;
+        tree.publish(key, version, temp_file).await
     }
 }

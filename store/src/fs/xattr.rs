@@ -10,9 +10,9 @@ use spinetail_protocol::header::{ETAG, python_text, wire_bytes};
 use spinetail_protocol::pickle::{self, Value};
 use spinetail_protocol::{Digest, Headers, ObjectName};
 
-use super::open_for_reading;
-use crate::error::IoContext;
-use crate::{Metadata, StoreError};
+use crate::device::files::open_for_reading;
+use crate::error::{IoContext, StoreError};
+use crate::object::Metadata;
 
 const METADATA: &str = "user.swift.metadata";
 const CHECKSUM: &str = "user.swift.metadata_checksum";

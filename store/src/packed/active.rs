@@ -1,5 +1,4 @@
-//! The volume that takes new records, and the ballast that becomes one when the device is full.
-//! These calls block.
+//! The active volume, to which new records are appended. These calls block.
 
 use std::fs::{self, File, OpenOptions};
 use std::hash::{BuildHasher, RandomState};
@@ -7,18 +6,17 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use rustix::io::Errno;
 use spinetail_runtime::disk;
 use spinetail_runtime::memory::{self, Kind, Reservation};
 
 use super::change::{Change, Location};
-use super::format::{FIRST_RECORD, HEADER_OFFSETS, Header, Scan, list_in_directory};
-use super::volumes::Volumes;
-use crate::StoreError;
-use crate::disk::DeviceIo;
-use crate::error::IoContext;
+use super::format::{FIRST_RECORD, HEADER_OFFSETS, VolumeHeader, VolumeScan, list_in_directory};
+use super::volumes;
+use crate::device::ballast::Ballast;
+use crate::device::files::allocate_if_supported;
+use crate::device::io::DeviceIo;
+use crate::error::{IoContext, StoreError};
 
-const BALLAST: &str = "ballast";
 const NEW_VOLUME: &str = "new";
 /// A volume grows by its own size, within these bounds.
 const MIN_GROWTH_BYTES: u64 = 256 << 10;
@@ -28,8 +26,8 @@ const MAX_DIRECTORY_BYTES: usize = 4 << 20;
 /// While memory is short, a volume is sealed once its directory has this size.
 const SHORT_DIRECTORY_BYTES: usize = 512 << 10;
 
-pub(super) struct Active {
-    pub(super) header: Header,
+pub(super) struct ActiveVolume {
+    pub(super) header: VolumeHeader,
     file: File,
     path: PathBuf,
     pub(super) end: u64,
@@ -38,63 +36,41 @@ pub(super) struct Active {
     directory_memory: Reservation,
 }
 
-pub(super) enum Source {
+pub(super) enum VolumeSource {
     NewFile,
     Ballast,
 }
 
-pub(super) fn sync_dir(disk: &DeviceIo, dir: &Path) -> Result<(), StoreError> {
-    disk::sync_all(&File::open(dir).doing("open", dir)?).map_err(|error| disk.fail(error))
+pub(super) fn sync_dir(device_io: &DeviceIo, dir: &Path) -> Result<(), StoreError> {
+    disk::sync_all(&File::open(dir).doing("open", dir)?).map_err(|error| device_io.fail(error))
 }
 
-fn allocate(file: &File, from: u64, to: u64) -> Result<(), Errno> {
-    match disk::allocate(file, from..to) {
-        Err(Errno::OPNOTSUPP) => Ok(()),
-        allocated => allocated,
-    }
-}
-
-/// Brings the ballast to `bytes`. If there is no room for that, it stays as it was.
-pub(super) fn lay_ballast(dir: &Path, bytes: u64) -> Result<(), StoreError> {
-    let path = dir.join(BALLAST);
-    let lay = || {
-        let file = OpenOptions::new().write(true).create(true).truncate(false).open(&path)?;
-        let had = file.metadata()?.len();
-        if had >= bytes {
-            return if had > bytes { file.set_len(bytes) } else { Ok(()) };
-        }
-        allocate(&file, had, bytes).or_else(|error| file.set_len(had).and(Err(error.into())))
-    };
-    lay().doing("allocate", &path)
-}
-
-pub(super) fn ballast_bytes(dir: &Path) -> u64 {
-    fs::metadata(dir.join(BALLAST)).map_or(0, |ballast| ballast.len())
-}
-
-impl Active {
+impl ActiveVolume {
     /// The volume gets its name only once its header is on the disk.
     pub(super) fn create(
-        disk: &DeviceIo,
-        volumes: &Volumes,
+        device_io: &DeviceIo,
+        dir: &Path,
         number: u32,
         base_power: Option<u8>,
-        source: Source,
+        source: VolumeSource,
     ) -> Result<Self, StoreError> {
-        let header = Header { number, secret: RandomState::new().hash_one(number), base_power };
-        let draft =
-            volumes.dir.join(if matches!(source, Source::Ballast) { BALLAST } else { NEW_VOLUME });
-        let path = volumes.path(number);
+        let header =
+            VolumeHeader { number, secret: RandomState::new().hash_one(number), base_power };
+        let temp_path = match source {
+            VolumeSource::NewFile => dir.join(NEW_VOLUME),
+            VolumeSource::Ballast => Ballast::in_dir(dir).path,
+        };
+        let path = volumes::path(dir, number);
         let mut options = OpenOptions::new();
-        options.write(true).create(true).truncate(matches!(source, Source::NewFile));
-        let file = options.open(&draft).doing("make", &draft)?;
+        options.write(true).create(true).truncate(matches!(source, VolumeSource::NewFile));
+        let file = options.open(&temp_path).doing("make", &temp_path)?;
         for offset in HEADER_OFFSETS {
-            file.write_all_at(&header.encode(), offset).doing("write", &draft)?;
+            file.write_all_at(&header.encode(), offset).doing("write", &temp_path)?;
         }
-        let allocated = file.metadata().doing("inspect", &draft)?.len();
-        disk::sync_all(&file).map_err(|error| disk.fail(error))?;
-        fs::rename(&draft, &path).doing("name", &path)?;
-        sync_dir(disk, &volumes.dir)?;
+        let allocated = file.metadata().doing("inspect", &temp_path)?.len();
+        disk::sync_all(&file).map_err(|error| device_io.fail(error))?;
+        fs::rename(&temp_path, &path).doing("name", &path)?;
+        sync_dir(device_io, dir)?;
         Ok(Self {
             header,
             file,
@@ -106,8 +82,12 @@ impl Active {
         })
     }
 
-    /// Takes up a volume that an earlier run left unsealed, in order to seal it.
-    pub(super) fn resume(path: PathBuf, header: Header, scan: &Scan) -> Result<Self, StoreError> {
+    /// Opens a volume that an earlier run left unsealed, in order to seal it.
+    pub(super) fn resume(
+        path: PathBuf,
+        header: VolumeHeader,
+        scan: &VolumeScan,
+    ) -> Result<Self, StoreError> {
         let file = OpenOptions::new().write(true).open(&path).doing("open", &path)?;
         let mut active = Self {
             header,
@@ -139,40 +119,46 @@ impl Active {
             && (!is_about_to_double || memory::has_room(Kind::Deferred, capacity))
     }
 
-    /// An empty volume takes any round, and no allocated space goes to waste.
-    pub(super) fn takes(&self, bytes: u64, volume_bytes: u64) -> bool {
+    /// Whether a batch of `bytes` fits. An empty volume takes any batch, and a volume may exceed
+    /// `volume_bytes` to use space that is already allocated.
+    pub(super) fn has_room_for(&self, bytes: u64, volume_bytes: u64) -> bool {
         self.end == FIRST_RECORD
             || (self.end + bytes <= volume_bytes.max(self.allocated)
                 && self.has_room_in_directory())
     }
 
-    /// Makes sure of the space for `bytes` more.
+    /// Allocates the space for `bytes` more.
     pub(super) fn allocate(&mut self, bytes: u64, volume_bytes: u64) -> Result<(), StoreError> {
         let needed = self.end + bytes;
         if needed <= self.allocated {
             return Ok(());
         }
         let ample = (needed + self.end.clamp(MIN_GROWTH_BYTES, MAX_GROWTH_BYTES)).min(volume_bytes);
-        let grow = |to| allocate(&self.file, self.allocated, to).map(|()| to);
+        let grow = |to| allocate_if_supported(&self.file, self.allocated..to).map(|()| to);
         self.allocated =
             grow(ample.max(needed)).or_else(|_| grow(needed)).doing("allocate", &self.path)?;
         Ok(())
     }
 
     /// Returns once `records` would survive a power cut.
-    pub(super) fn append(&mut self, disk: &DeviceIo, records: &[u8]) -> Result<(), StoreError> {
+    pub(super) fn append(
+        &mut self,
+        device_io: &DeviceIo,
+        records: &[u8],
+    ) -> Result<(), StoreError> {
         if let Err(error) = self.file.write_all_at(records, self.end) {
             // Records that the index never learns of must not turn up in a replay.
             self.allocated = self.end;
-            self.cut_and_sync(self.end).map_err(|error| disk.fail(error))?;
+            self.cut_and_sync(self.end).map_err(|error| device_io.fail(error))?;
             return Err(error).doing("write", &self.path);
         }
-        disk::sync_data(&self.file).map_err(|error| disk.fail(error))?;
+        disk::sync_data(&self.file).map_err(|error| device_io.fail(error))?;
         self.end += records.len() as u64;
-        // Without it, damage to these records would pass for a torn write. It needs no sync.
-        let receipt = self.header.receipt(self.end);
-        if self.file.write_all_at(&receipt, self.end).is_ok() {
-            self.end += receipt.len() as u64;
+        // Without the marker, damage to these records would look like a torn write. The marker
+        // itself needs no sync.
+        let sync_marker = self.header.sync_marker(self.end);
+        if self.file.write_all_at(&sync_marker, self.end).is_ok() {
+            self.end += sync_marker.len() as u64;
         }
         Ok(())
     }
@@ -183,12 +169,13 @@ impl Active {
     }
 
     /// Ends the volume with its directory. If there is no room for one, readers scan the records.
-    pub(super) fn seal(mut self, disk: &DeviceIo) -> Result<(), StoreError> {
-        // The directory vouches for the records, which a killed process may have left unsynced.
-        disk::sync_data(&self.file).map_err(|error| disk.fail(error))?;
+    pub(super) fn seal(mut self, device_io: &DeviceIo) -> Result<(), StoreError> {
+        // A directory implies that its records are synced, which a killed process may not have
+        // done.
+        disk::sync_data(&self.file).map_err(|error| device_io.fail(error))?;
         self.directory.extend(self.header.trailer(self.end, &self.directory));
         let written = self.file.write_all_at(&self.directory, self.end);
         let length = self.end + written.map_or(0, |()| self.directory.len() as u64);
-        self.cut_and_sync(length).map_err(|error| disk.fail(error))
+        self.cut_and_sync(length).map_err(|error| device_io.fail(error))
     }
 }

@@ -1,17 +1,43 @@
-//! What the log says: each record is one [`Change`] to one object's list of [`Entry`]s.
+//! The content of the log: each record is one [`Change`] to one object's list of [`Entry`]s.
 //!
-//! A change names the records that it ends, so replaying the log takes no rules and no clock, and
-//! a version and the end of those that it replaces are stored together or not at all.
+//! A change names the earlier records that it removes. So replaying the log needs no rules and no
+//! clock, and a version is stored together with the removal of those that it replaces, or not at
+//! all. An object is the entries that were added under its key and not removed.
+//!
+//! # Encoding
+//!
+//! | Term | Encoding |
+//! |---|---|
+//! | number | LEB128 |
+//! | counted | A number, then that many bytes |
+//! | timestamp | A number: ticks of 10 µs times 2, plus 1 if a number with the offset follows |
+//! | location | Two numbers: a volume, and the offset of a record's payload in it |
+//!
+//! A record's *label* is its encoded change: the object's key, a byte of flags, an entry if flag 1
+//! is set, the location of a fragment that becomes durable if flag 2 is set, and then the locations
+//! of the records that it removes.
+//!
+//! | Entry field | Present |
+//! |---|---|
+//! | A byte with the kind and the flags below | Always |
+//! | The fragment's index, a byte | Kinds 1 and 2 |
+//! | The content type's timestamp | Kind 5 |
+//! | The timestamp; then the lengths of metadata and content, as numbers | Always |
+//! | The extent's id, a number | Flag `0x10` |
+//! | When the fragment arrived, a timestamp | Flag `0x20` |
+//!
+//! The kinds are 0 data, 1 fragment, 2 durable fragment, 3 durable mark, 4 metadata, 5 metadata
+//! with a content type, and 6 tombstone.
 
 use smallvec::SmallVec;
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::codec::{Decoder, Encode, Malformed};
 
-use super::key::Key;
+use super::key::RowKey;
 use super::payload;
-use crate::{Kind, Version};
+use crate::object::{Kind, Version};
 
-/// A place in the log. A record is known by that of its payload.
+/// A position in the log. A record is identified by the position of its payload.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Location {
     pub(super) volume: u32,
@@ -33,7 +59,7 @@ impl Location {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Entry {
     pub(super) version: Version,
-    pub(super) at: Location,
+    pub(super) location: Location,
     pub(super) metadata_bytes: u32,
     pub(super) length: u64,
     /// The file that holds the content, if the record does not.
@@ -54,22 +80,22 @@ impl Entry {
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
-        let (kind, index, content_type) = match self.version.kind {
-            Kind::Data => (0, None, None),
-            Kind::Fragment { index, durable } => (1 + u8::from(durable), Some(index), None),
-            Kind::DurableMark => (3, None, None),
-            Kind::Meta { content_type } => {
-                (4 + u8::from(content_type.is_some()), None, content_type)
-            }
-            Kind::Tombstone => (6, None, None),
+        let kind = match self.version.kind {
+            Kind::Data => 0,
+            Kind::Fragment { durable: false, .. } => 1,
+            Kind::Fragment { durable: true, .. } => 2,
+            Kind::DurableMark => 3,
+            Kind::Meta { content_type: None } => 4,
+            Kind::Meta { content_type: Some(_) } => 5,
+            Kind::Tombstone => 6,
         };
         let flag = |is_set: bool, flag| if is_set { flag } else { 0 };
         out.push(
             kind | flag(self.extent.is_some(), HAS_EXTENT)
                 | flag(self.waiting_since.is_some(), IS_WAITING),
         );
-        out.extend(index);
-        content_type.into_iter().for_each(|time| out.timestamp(time));
+        out.extend(self.version.fragment_index());
+        self.version.content_type_timestamp().into_iter().for_each(|time| out.timestamp(time));
         out.timestamp(self.version.timestamp);
         out.number(self.metadata_bytes);
         out.number(self.length);
@@ -77,7 +103,7 @@ impl Entry {
         self.waiting_since.into_iter().for_each(|time| out.timestamp(time));
     }
 
-    fn decode(input: &mut Decoder, at: Location) -> Result<Self, Malformed> {
+    fn decode(input: &mut Decoder, location: Location) -> Result<Self, Malformed> {
         let [tag] = input.array()?;
         let kind = match tag & KIND_MASK {
             0 => Kind::Data,
@@ -91,7 +117,7 @@ impl Entry {
         let has = |flag| tag & flag != 0;
         Ok(Self {
             version: kind.at(input.timestamp()?),
-            at,
+            location,
             metadata_bytes: input.small_number()?,
             length: Some(input.number()?).filter(|length| *length < 1 << 62).ok_or(Malformed)?,
             extent: has(HAS_EXTENT).then(|| input.number()).transpose()?,
@@ -114,13 +140,13 @@ impl Row {
     }
 
     pub(super) fn at(&self, location: Location) -> Option<Entry> {
-        self.0.iter().find(|entry| entry.at == location).copied()
+        self.0.iter().find(|entry| entry.location == location).copied()
     }
 
     pub(super) fn encode(&self) -> Box<[u8]> {
         let mut out = Vec::with_capacity(32 * self.0.len());
         for entry in &self.0 {
-            entry.at.encode(&mut out);
+            entry.location.encode(&mut out);
             entry.encode(&mut out);
         }
         out.into()
@@ -130,8 +156,8 @@ impl Row {
         let mut input = Decoder(bytes);
         let mut entries = Vec::new();
         while !input.is_empty() {
-            let at = Location::decode(&mut input)?;
-            entries.push(Entry::decode(&mut input, at)?);
+            let location = Location::decode(&mut input)?;
+            entries.push(Entry::decode(&mut input, location)?);
         }
         Ok(Self(entries))
     }
@@ -139,41 +165,42 @@ impl Row {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Change {
-    pub(super) key: Key,
+    pub(super) key: RowKey,
     /// The version in this record's payload.
     pub(super) added: Option<Entry>,
     /// A fragment that becomes durable.
     pub(super) committed: Option<Location>,
-    pub(super) ended: Vec<Location>,
+    pub(super) removed: Vec<Location>,
 }
 
 const ADDS: u8 = 1;
 const COMMITS: u8 = 2;
 
 impl Change {
-    pub(super) fn none(key: Key) -> Self {
-        Self { key, added: None, committed: None, ended: Vec::new() }
+    pub(super) fn none(key: RowKey) -> Self {
+        Self { key, added: None, committed: None, removed: Vec::new() }
     }
 
     pub(super) fn is_none(&self) -> bool {
-        self.added.is_none() && self.committed.is_none() && self.ended.is_empty()
+        self.added.is_none() && self.committed.is_none() && self.removed.is_empty()
     }
 
     pub(super) fn payload_bytes(&self) -> u64 {
         self.added.map_or(0, |entry| entry.bytes())
     }
 
-    /// Returns the entries that it ends. Applying a stretch of the log twice does no harm.
+    /// Returns the entries that it removes. Applying a part of the log twice does no harm.
     pub(super) fn apply(&self, row: &mut Row) -> Vec<Entry> {
-        let ended = row.0.extract_if(.., |entry| self.ended.contains(&entry.at)).collect();
-        for entry in row.0.iter_mut().filter(|entry| Some(entry.at) == self.committed) {
+        let removed =
+            row.0.extract_if(.., |entry| self.removed.contains(&entry.location)).collect();
+        for entry in row.0.iter_mut().filter(|entry| Some(entry.location) == self.committed) {
             if let Kind::Fragment { durable, .. } = &mut entry.version.kind {
                 *durable = true;
                 entry.waiting_since = None;
             }
         }
-        row.0.extend(self.added.filter(|added| row.at(added.at).is_none()));
-        ended
+        row.0.extend(self.added.filter(|added| row.at(added.location).is_none()));
+        removed
     }
 
     /// Writes the record's *label*, which leaves out where the record itself lies.
@@ -181,16 +208,16 @@ impl Change {
         out.extend_from_slice(&self.key.0);
         out.push(self.added.map_or(0, |_| ADDS) | self.committed.map_or(0, |_| COMMITS));
         self.added.iter().for_each(|entry| entry.encode(out));
-        self.committed.iter().chain(&self.ended).for_each(|location| location.encode(out));
+        self.committed.iter().chain(&self.removed).for_each(|location| location.encode(out));
     }
 
-    pub(super) fn decode(label: &[u8], at: Location) -> Result<Self, Malformed> {
+    pub(super) fn decode(label: &[u8], location: Location) -> Result<Self, Malformed> {
         let input = &mut Decoder(label);
-        let key = Key(input.array()?);
+        let key = RowKey(input.array()?);
         let [flags] = input.array()?;
-        let added = (flags & ADDS != 0).then(|| Entry::decode(input, at)).transpose()?;
+        let added = (flags & ADDS != 0).then(|| Entry::decode(input, location)).transpose()?;
         let committed = (flags & COMMITS != 0).then(|| Location::decode(input)).transpose()?;
-        let ended = std::iter::from_fn(|| (!input.is_empty()).then(|| Location::decode(input)));
-        Ok(Self { key, added, committed, ended: ended.collect::<Result<_, _>>()? })
+        let removed = std::iter::from_fn(|| (!input.is_empty()).then(|| Location::decode(input)));
+        Ok(Self { key, added, committed, removed: removed.collect::<Result<_, _>>()? })
     }
 }

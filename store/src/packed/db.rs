@@ -1,4 +1,18 @@
-//! The part of the index that is in LMDB. These calls block.
+//! The part of the index that is in LMDB: `packed[-N]/index.mdb`, version 1. These calls block.
+//!
+//! | Table | Key | Value |
+//! |---|---|---|
+//! | `rows` | An object's key | The location and the entry of each version |
+//! | `hashes` | The partition in keys (4 bytes), the increases of the power since (1), the ring's partition (4) | For each suffix: its value (2 bytes), a count, and for each digest the fragment index plus 1 (or 0) and 16 bytes |
+//! | `marks` | `watermark` | The version, and the [`Watermark`] |
+//!
+//! The watermark is its two locations and then, for each volume: its number, live bytes, dead
+//! bytes, bytes of records that only remove others, and the time of its first garbage. `change`
+//! defines the encodings. Each value ends in the low 4 bytes of its xxh3, seeded with the xxh3 of
+//! its key.
+//!
+//! A checkpoint is a series of synced commits of 2,048 rows each. The first stores the volumes'
+//! counts, and the last advances `applied`. Replaying over a partial checkpoint is harmless.
 
 use std::ops::{Bound, RangeInclusive};
 use std::path::Path;
@@ -8,20 +22,20 @@ use spinetail_lmdb::{Env, Schema, Table, View, WriteTxn};
 use spinetail_protocol::codec::{Decoder, Encode};
 
 use super::change::{Location, Row};
-use super::key::Key;
+use super::key::RowKey;
 use super::usage::Usage;
-use crate::StoreError;
-use crate::disk::DeviceIo;
-use crate::lmdb::{self, Fault, Format};
+use crate::device::io::DeviceIo;
+use crate::device::lmdb::{self, Format, LmdbError};
+use crate::error::StoreError;
 
 const FORMAT_VERSION: u32 = 1;
 const FILE: &str = "index.mdb";
-const MARK_KEY: &[u8] = b"mark";
+const WATERMARK_KEY: &[u8] = b"mark";
 /// LMDB holds a transaction's pages in memory, and in a large index each row changes one.
 const ROWS_PER_COMMIT: usize = if cfg!(test) { 16 } else { 2048 };
-const ROWS_PER_STRETCH: usize = 32;
+const ROWS_PER_YIELD: usize = 32;
 
-const MARKS: Table = Table(0);
+const WATERMARKS: Table = Table(0);
 const ROWS: Table = Table(1);
 const HASHES: Table = Table(2);
 
@@ -29,8 +43,8 @@ static FORMAT: Format = Format {
     name: "index",
     schema: Schema {
         tables: &["marks", "rows", "hashes"],
-        version_key: MARK_KEY,
-        parse_version: |mark| Decoder(mark).small_number().ok().map(u64::from),
+        version_key: WATERMARK_KEY,
+        parse_version: |watermark| Decoder(watermark).small_number().ok().map(u64::from),
         newest_version: FORMAT_VERSION as u64,
         version_without_checksums: None,
         checksums_cover_table: false,
@@ -39,7 +53,7 @@ static FORMAT: Format = Format {
 
 /// How far the index has followed the log.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Mark {
+pub(super) struct Watermark {
     /// Every row has the changes up to here. After an interrupted checkpoint, some have later ones.
     pub(super) applied: Location,
     /// `usage` has the changes up to here.
@@ -51,7 +65,7 @@ pub(super) struct Mark {
 pub(super) type SavedHashes = ([u8; 9], Vec<u8>);
 
 pub(super) struct Db {
-    disk: Arc<DeviceIo>,
+    device_io: Arc<DeviceIo>,
     env: Env,
 }
 
@@ -73,36 +87,36 @@ impl Db {
     }
 
     /// Makes the file if there is none. The caller holds the policy's lock.
-    pub(super) fn open(disk: &Arc<DeviceIo>, dir: &Path) -> Result<Self, StoreError> {
-        Ok(Self { disk: disk.clone(), env: FORMAT.open(&dir.join(FILE), &[])? })
+    pub(super) fn open(device_io: &Arc<DeviceIo>, dir: &Path) -> Result<Self, StoreError> {
+        Ok(Self { device_io: device_io.clone(), env: FORMAT.open(&dir.join(FILE), &[])? })
     }
 
-    fn read<T>(&self, read: impl FnOnce(View) -> Result<T, Fault>) -> Result<T, StoreError> {
-        self.env.read(read).map_err(|fault| FORMAT.explain(fault, self.env.path()))
+    fn read<T>(&self, read: impl FnOnce(View) -> Result<T, LmdbError>) -> Result<T, StoreError> {
+        self.env.read(read).map_err(|error| FORMAT.explain(error, self.env.path()))
     }
 
     fn write(
         &self,
-        write: impl FnOnce(&mut WriteTxn) -> Result<(), Fault>,
+        write: impl FnOnce(&mut WriteTxn) -> Result<(), LmdbError>,
     ) -> Result<(), StoreError> {
-        self.env.write(write).map_err(|fault| match FORMAT.explain(fault, self.env.path()) {
-            StoreError::Io { source, .. } => self.disk.fail(source),
+        self.env.write(write).map_err(|error| match FORMAT.explain(error, self.env.path()) {
+            StoreError::Io { source, .. } => self.device_io.fail(source),
             other => other,
         })
     }
 
-    pub(super) fn mark(&self) -> Result<Mark, StoreError> {
+    pub(super) fn watermark(&self) -> Result<Watermark, StoreError> {
         self.read(|view| {
-            let Some(mark) = view.get(MARKS, MARK_KEY)? else {
+            let Some(watermark) = view.get(WATERMARKS, WATERMARK_KEY)? else {
                 return if view.is_empty(ROWS)? {
-                    Ok(Mark::default())
+                    Ok(Watermark::default())
                 } else {
-                    Err(Fault::MALFORMED)
+                    Err(LmdbError::MALFORMED)
                 };
             };
-            let input = &mut Decoder(mark);
+            let input = &mut Decoder(watermark);
             let _version = input.small_number()?;
-            Ok(Mark {
+            Ok(Watermark {
                 applied: Location::decode(input)?,
                 counted: Location::decode(input)?,
                 usage: Usage::decode(input)?,
@@ -110,30 +124,35 @@ impl Db {
         })
     }
 
-    fn put_mark(&self, txn: &mut WriteTxn, applied: Location, mark: &Mark) -> Result<(), Fault> {
+    fn put_watermark(
+        &self,
+        txn: &mut WriteTxn,
+        applied: Location,
+        watermark: &Watermark,
+    ) -> Result<(), LmdbError> {
         let mut value = Vec::new();
         value.number(FORMAT_VERSION);
         applied.encode(&mut value);
-        mark.counted.encode(&mut value);
-        mark.usage.encode(&mut value);
-        Ok(txn.put(MARKS, MARK_KEY, &value)?)
+        watermark.counted.encode(&mut value);
+        watermark.usage.encode(&mut value);
+        Ok(txn.put(WATERMARKS, WATERMARK_KEY, &value)?)
     }
 
-    pub(super) fn row(&self, key: Key) -> Result<Row, StoreError> {
+    pub(super) fn row(&self, key: RowKey) -> Result<Row, StoreError> {
         self.read(|view| Ok(Row::decode(view.get(ROWS, &key.0)?.unwrap_or_default())?))
     }
 
     /// Shows `visit` the rows in `keys`, in order, for as long as it returns true.
     pub(super) fn scan(
         &self,
-        keys: &RangeInclusive<Key>,
-        mut visit: impl FnMut(Key, Row) -> bool,
+        keys: &RangeInclusive<RowKey>,
+        mut visit: impl FnMut(RowKey, Row) -> bool,
     ) -> Result<(), StoreError> {
         self.read(|view| {
             for stored in view.range(ROWS, between(&keys.start().0, &keys.end().0))? {
                 let (key, value) = stored?;
                 let row = Row::decode(value)?;
-                if !visit(Key(Decoder(key).array()?), row) {
+                if !visit(RowKey(Decoder(key).array()?), row) {
                     break;
                 }
             }
@@ -148,9 +167,9 @@ impl Db {
     /// Stores `rows`, which are sorted and have the changes from `mark.applied` to `mark.counted`.
     pub(super) fn checkpoint(
         &self,
-        rows: &[(&Key, &[u8])],
+        rows: &[(&RowKey, &[u8])],
         hashes: &[SavedHashes],
-        mark: &Mark,
+        watermark: &Watermark,
     ) -> Result<(), StoreError> {
         let commits = rows.len().div_ceil(ROWS_PER_COMMIT).max(1);
         let mut chunks = rows.chunks(ROWS_PER_COMMIT);
@@ -159,26 +178,26 @@ impl Db {
                 self.put_rows(txn, chunks.next().unwrap_or_default())?;
                 if commit == commits {
                     hashes.iter().try_for_each(|(key, value)| txn.put(HASHES, key, value))?;
-                    self.put_mark(txn, mark.counted, mark)?;
+                    self.put_watermark(txn, watermark.counted, watermark)?;
                 } else if commit == 1 {
-                    self.put_mark(txn, mark.applied, mark)?;
+                    self.put_watermark(txn, watermark.applied, watermark)?;
                 }
                 Ok(())
             })
         })
     }
 
-    fn put_rows(&self, txn: &mut WriteTxn, rows: &[(&Key, &[u8])]) -> Result<(), Fault> {
+    fn put_rows(&self, txn: &mut WriteTxn, rows: &[(&RowKey, &[u8])]) -> Result<(), LmdbError> {
         for rows in rows.chunk_by(|(a, _), (b, _)| a.partition() == b.partition()) {
-            let keys = Key::in_partition(rows[0].0.partition());
+            let keys = RowKey::in_partition(rows[0].0.partition());
             let saved = txn.view().range(HASHES, between(&keys.start().0[..4], &keys.end().0))?;
             let outdated = saved.map(|pair| pair.map(|(key, _)| key.to_vec()));
             for key in outdated.collect::<Result<Vec<_>, _>>()? {
                 txn.delete(HASHES, &key)?;
             }
         }
-        for stretch in rows.chunks(ROWS_PER_STRETCH) {
-            for &(key, row) in stretch {
+        for chunk in rows.chunks(ROWS_PER_YIELD) {
+            for &(key, row) in chunk {
                 if row.is_empty() {
                     txn.delete(ROWS, &key.0)?;
                 } else {
@@ -202,7 +221,7 @@ mod tests {
     /// Closes the rig, which must have made a checkpoint.
     fn index_of(rig: &mut Rig) -> Db {
         rig.close();
-        Db::open(&rig.disk(), &rig.dir.path().join("packed")).unwrap()
+        Db::open(&rig.device_io(), &rig.dir.path().join("packed")).unwrap()
     }
 
     #[test]
@@ -213,20 +232,20 @@ mod tests {
             rig.put_each(0..10, 1, 4000).await;
             rig.compact().await;
             let db = index_of(&mut rig);
-            let mark = db.mark().unwrap();
-            db.write(|txn| db.put_mark(txn, Location::default(), &mark)).unwrap();
+            let watermark = db.watermark().unwrap();
+            db.write(|txn| db.put_watermark(txn, Location::default(), &watermark)).unwrap();
             drop(db);
             rig.reopen();
             rig.check_each(0..10, 1, 4000).await;
             rig.compact().await;
             let db = index_of(&mut rig);
-            assert_eq!(db.mark().unwrap().usage, mark.usage);
+            assert_eq!(db.watermark().unwrap().usage, watermark.usage);
             let mut entries = 0;
             let count = |_, row: Row| {
                 entries += row.0.len();
                 true
             };
-            db.scan(&Key::ALL, count).unwrap();
+            db.scan(&RowKey::ALL, count).unwrap();
             assert_eq!(entries, 100);
         });
     }
@@ -237,7 +256,7 @@ mod tests {
         block_on(rig.put(0, 0, b""));
         block_on(rig.compact());
         let db = index_of(&mut rig);
-        db.write(|txn| Ok(txn.put(MARKS, MARK_KEY, &[2])?)).unwrap();
+        db.write(|txn| Ok(txn.put(WATERMARKS, WATERMARK_KEY, &[2])?)).unwrap();
         drop(db);
         let refusal = rig.open().err().unwrap().to_string();
         assert!(refusal.contains("version 2 of the index format"), "{refusal}");

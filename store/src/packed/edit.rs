@@ -3,9 +3,11 @@
 use spinetail_protocol::Timestamp;
 
 use super::change::{Change, Entry, Location, Row};
-use super::key::Key;
+use super::key::RowKey;
 use super::payload::Payload;
-use crate::{FragmentSelector, Kind, Removal, Resolution, Settings, Version};
+use crate::device::io::Settings;
+use crate::engine::Removal;
+use crate::object::{FragmentSelector, Kind, Resolution, Version};
 
 pub(super) enum Edit {
     Add(Entry, Payload),
@@ -14,16 +16,17 @@ pub(super) enum Edit {
         index: u8,
     },
     Remove(Removal),
-    /// Ends the `spoiled` records, unless the damaged one among them has ended meanwhile.
+    /// Removes the `affected` records, unless the damaged one among them has been removed
+    /// meanwhile.
     Quarantine {
         damaged: Location,
-        spoiled: Vec<Location>,
+        affected: Vec<Location>,
     },
-    /// Ends only what is garbage, as the other edits do too.
-    Sweep,
-    /// Restates what still matters of a record whose volume is about to go. Its payload is here
-    /// if it was live a moment ago.
-    Carry(Change, Option<Payload>),
+    /// Only removes garbage, which every other edit does too.
+    RemoveGarbage,
+    /// Writes again what still matters of a record whose volume is being compacted. The payload is
+    /// given if the record was live when compaction read it.
+    Relocate(Change, Option<Payload>),
 }
 
 /// There is no such fragment to commit, and nothing has replaced it.
@@ -32,18 +35,18 @@ pub(super) struct NoFragment;
 
 /// Swift's rules for garbage, at one moment.
 #[derive(Clone, Copy)]
-pub(super) struct Rules {
+pub(super) struct ReclaimRules {
     pub(super) now: Timestamp,
     pub(super) settings: Settings,
 }
 
-impl Rules {
+impl ReclaimRules {
     pub(super) fn garbage(self, row: &Row) -> Vec<Version> {
-        let is_settled = |version| {
+        let is_past_commit_window = |version| {
             let since = row.find(version).and_then(|entry| entry.waiting_since);
             since.is_none_or(|since| self.now.since(since) >= self.settings.commit_window)
         };
-        resolve(row).garbage(self.now, self.settings.reclaim_age, is_settled)
+        resolve(row).garbage(self.now, self.settings.reclaim_age, is_past_commit_window)
     }
 }
 
@@ -55,13 +58,18 @@ impl Edit {
     pub(super) fn payload(&self) -> Option<&Payload> {
         match self {
             Self::Add(_, payload) => Some(payload),
-            Self::Carry(_, payload) => payload.as_ref(),
+            Self::Relocate(_, payload) => payload.as_ref(),
             _ => None,
         }
     }
 
-    pub(super) fn decide(&self, key: Key, row: &Row, rules: Rules) -> Result<Change, NoFragment> {
-        let mut change = self.intent(key, row)?;
+    pub(super) fn decide(
+        &self,
+        key: RowKey,
+        row: &Row,
+        rules: ReclaimRules,
+    ) -> Result<Change, NoFragment> {
+        let mut change = self.requested_change(key, row)?;
         let mut after = row.clone();
         change.apply(&mut after);
         let garbage = match self {
@@ -73,43 +81,49 @@ impl Edit {
             if Some(*entry) == change.added {
                 change.added = None;
             } else {
-                change.ended.push(entry.at);
+                change.removed.push(entry.location);
             }
         }
         Ok(change)
     }
 
-    /// An added entry has no location yet, and no record lies at the default one.
-    fn intent(&self, key: Key, row: &Row) -> Result<Change, NoFragment> {
+    /// The change before garbage is removed. An added entry has the default location, at which no
+    /// record lies, until it is appended.
+    fn requested_change(&self, key: RowKey, row: &Row) -> Result<Change, NoFragment> {
         let mut change = Change::none(key);
-        let location = |version| row.find(version).map(|entry| entry.at);
+        let location = |version| row.find(version).map(|entry| entry.location);
         match self {
             Self::Add(entry, _) => {
                 change.added = Some(*entry);
-                change.ended.extend(location(entry.version));
+                change.removed.extend(location(entry.version));
             }
             &Self::Commit { timestamp, index } => {
                 let fragment = |durable| location(Kind::Fragment { index, durable }.at(timestamp));
                 change.committed = fragment(false);
                 match change.committed {
-                    Some(_) => change.ended.extend(fragment(true)),
-                    None if resolve(row).has_settled(timestamp) => {}
+                    Some(_) => change.removed.extend(fragment(true)),
+                    None if resolve(row).needs_no_commit(timestamp) => {}
                     None => return Err(NoFragment),
                 }
             }
             Self::Remove(removal) => {
-                let spent = removal.takes(&row.versions());
-                change.ended.extend(spent.iter().copied().filter_map(location));
+                let versions = removal.versions_to_remove(&row.versions());
+                change.removed.extend(versions.iter().copied().filter_map(location));
             }
-            Self::Quarantine { damaged, spoiled } if row.at(*damaged).is_some() => {
-                change.ended.extend(spoiled.iter().filter(|&&at| row.at(at).is_some()));
+            Self::Quarantine { damaged, affected } if row.at(*damaged).is_some() => {
+                change
+                    .removed
+                    .extend(affected.iter().filter(|&&location| row.at(location).is_some()));
             }
-            Self::Quarantine { .. } | Self::Sweep => {}
-            Self::Carry(old, payload) => {
-                let moved = old.added.filter(|_| payload.is_some()).and_then(|old| row.at(old.at));
-                change.added = moved.map(|entry| Entry { at: Location::default(), ..entry });
+            Self::Quarantine { .. } | Self::RemoveGarbage => {}
+            Self::Relocate(old, payload) => {
+                let moved =
+                    old.added.filter(|_| payload.is_some()).and_then(|old| row.at(old.location));
+                change.added = moved.map(|entry| Entry { location: Location::default(), ..entry });
                 change.committed = old.committed.filter(|&fragment| row.at(fragment).is_some());
-                change.ended.extend(old.ended.iter().copied().chain(moved.map(|entry| entry.at)));
+                change
+                    .removed
+                    .extend(old.removed.iter().copied().chain(moved.map(|entry| entry.location)));
             }
         }
         Ok(change)

@@ -1,40 +1,44 @@
-//! Tombstones for many objects at once: the index alone judges them, and they share one request to the log.
+//! Tombstones for many objects at once. They are checked against the index alone, and share one
+//! request to the log.
 
 use spinetail_runtime::give_way;
 
-use super::PackedEngine;
+use super::engine::PackedEngine;
 use super::log::Priority;
-use super::upload::addition;
-use crate::writes::Writes;
-use crate::{ExpiryRequest, FragmentSelector, Resolution, StoreError};
+use super::upload::edit_adding;
+use crate::device::active_writes::ActiveWrites;
+use crate::engine::ExpiryRequest;
+use crate::error::StoreError;
+use crate::object::{FragmentSelector, Resolution};
 
 impl PackedEngine {
-    pub(super) async fn bury_all(
+    pub(super) async fn write_tombstones(
         &self,
-        writes: &Writes,
-        burials: Vec<ExpiryRequest>,
+        writes: &ActiveWrites,
+        requests: Vec<ExpiryRequest>,
     ) -> Result<Vec<bool>, StoreError> {
         let mut edits = Vec::new();
-        for burial in &burials {
+        for request in &requests {
             give_way().await;
-            let key = self.key(burial.place);
+            let key = self.key(request.place);
             // This brings the row into memory.
             self.row(key).await?;
             edits.push((
                 key,
-                addition(key, burial.version(), &burial.metadata(), Default::default()),
+                edit_adding(key, request.version(), &request.metadata(), Default::default()),
             ));
         }
         // Nothing waits from here until the request is queued, so no write can slip in between.
-        let is_due = |(burial, &(key, _)): (&ExpiryRequest, &(_, _))| {
-            !writes.contains(burial.place.hash)
-                && self.0.shelf.index.peek(key).is_some_and(|row| {
-                    burial
+        let is_due = |request: &ExpiryRequest, key| {
+            !writes.contains(request.place.hash)
+                && self.0.store.index.peek(key).is_some_and(|row| {
+                    request
                         .applies_to(&Resolution::of(&row.versions(), &FragmentSelector::default()))
                 })
         };
-        let is_buried: Vec<_> = burials.iter().zip(&edits).map(is_due).collect();
-        let edits = edits.into_iter().zip(&is_buried).filter_map(|(edit, it)| it.then_some(edit));
-        self.submit(edits.collect(), Priority::Delete, None).await.map(|()| is_buried)
+        let is_expired: Vec<_> =
+            requests.iter().zip(&edits).map(|(request, (key, _))| is_due(request, *key)).collect();
+        let edits = edits.into_iter().zip(&is_expired).filter_map(|(edit, it)| it.then_some(edit));
+        self.submit(edits.collect(), Priority::Delete, None).await.map(|()| is_expired)
     }
 }

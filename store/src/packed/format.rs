@@ -1,7 +1,45 @@
 //! The bytes of a volume: a header, records, and once it is sealed a directory of them. No I/O.
 //!
-//! Every check is keyed with the volume's secret and with the offset of what it covers, so a search
-//! for the next record after damage can't be fooled by content, even by a copy of this volume.
+//! Every checksum after the header is seeded with the volume's secret and with the offset of what
+//! it covers. So a search for the next record after damage can't be fooled by content, even by a
+//! copy of this volume. Fixed-size numbers are little-endian, and xxh3 has 64 bits.
+//!
+//! # Header
+//!
+//! It stands at offset 0 and again at 4096. Later versions must keep its size, magic, version and
+//! checksum in place.
+//!
+//! | Bytes | Field |
+//! |---|---|
+//! | 16 | `spinetail volume` |
+//! | 4 | Version: 1 |
+//! | 4 | The volume's number, as in its name |
+//! | 8 | A random secret |
+//! | 1 | The partition power that keys use, or 255 if it is unknown |
+//! | 8 | xxh3 of the above |
+//!
+//! # Records
+//!
+//! They follow from offset 4137, with no padding.
+//!
+//! | Bytes | Field |
+//! |---|---|
+//! | 4 | `\xf5rec` |
+//! | 8 | xxh3 of the next two fields, seeded with the secret xor the record's offset |
+//! | 4 | The label's length |
+//! | | The label: see `change` |
+//! | | The payload, if the label adds a version: see `payload` |
+//!
+//! A record with an empty label is a *sync marker*: everything before it was synced. In a scan, a
+//! gap before a sync marker is damage, which is logged and skipped. After the last marker a write
+//! may have been torn, so a record counts only if its whole payload passes its checksums. A 4 KiB
+//! piece that the disk can't read is scanned as zeros, and is damage wherever it lies.
+//!
+//! # Directory
+//!
+//! A sealed volume ends in a directory. For each record but sync markers, it has the payload's
+//! offset as a number, and the counted label. Then come 8 bytes with the directory's offset, and
+//! the directory's xxh3, seeded with the secret xor the complement of that offset.
 
 use std::ops::Range;
 
@@ -9,7 +47,7 @@ use spinetail_protocol::codec::{Decoder, Encode, Malformed};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::change::{Change, Location};
-use super::payload::{Payload, Salt};
+use super::payload::{ChecksumSeed, Payload};
 
 pub(super) const VERSION: u32 = 1;
 const VOLUME_MAGIC: &[u8; 16] = b"spinetail volume";
@@ -26,7 +64,7 @@ pub(super) const TRAILER_BYTES: usize = 16;
 const NO_POWER: u8 = 0xff;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Header {
+pub(super) struct VolumeHeader {
     pub(super) number: u32,
     pub(super) secret: u64,
     pub(super) base_power: Option<u8>,
@@ -44,20 +82,20 @@ impl From<Malformed> for HeaderError {
     }
 }
 
-/// What a volume says.
+/// The records that were found in a volume.
 #[derive(Debug, Default)]
-pub(super) struct Scan {
+pub(super) struct VolumeScan {
     /// Each with the offset of its payload.
     pub(super) changes: Vec<(u64, Change)>,
     /// The end of the last whole record.
     pub(super) end: u64,
-    /// Up to here, a receipt or the directory vouches that the records were synced.
+    /// A sync marker or the directory shows that the records up to here were synced.
     pub(super) synced: u64,
-    /// Stretches that can't be read, or that were synced and now hold no record.
+    /// Ranges that can't be read, or that were synced and now hold no record.
     pub(super) damage: Vec<Range<u64>>,
 }
 
-impl Header {
+impl VolumeHeader {
     pub(super) fn encode(self) -> Vec<u8> {
         let mut out = VOLUME_MAGIC.to_vec();
         out.extend(VERSION.to_le_bytes());
@@ -119,13 +157,13 @@ impl Header {
         payload: Option<&Payload>,
     ) -> Location {
         self.frame(out, base, |out| change.encode(out));
-        let at = self.location(base + out.len() as u64);
+        let location = self.location(base + out.len() as u64);
         payload.into_iter().flatten().for_each(|piece| out.extend_from_slice(piece));
-        at
+        location
     }
 
     /// A record with an empty label, written once everything before `offset` is synced.
-    pub(super) fn receipt(self, offset: u64) -> Vec<u8> {
+    pub(super) fn sync_marker(self, offset: u64) -> Vec<u8> {
         let mut out = Vec::with_capacity(FRAME_BYTES);
         self.frame(&mut out, offset, |_| {});
         out
@@ -142,10 +180,10 @@ impl Header {
         (self.check(offset as u64, covered) == check).then(|| &covered[4..])
     }
 
-    /// Reads the records themselves. Past the last receipt a write may have been cut short, so
-    /// there only whole records count, and gaps are no damage.
-    pub(super) fn scan(self, volume: &[u8]) -> Scan {
-        let mut scan = Scan { end: FIRST_RECORD, ..Scan::default() };
+    /// Reads the records themselves, not the directory. After the last sync marker a write may have
+    /// been torn, so there only whole records count, and gaps are not damage.
+    pub(super) fn scan(self, volume: &[u8]) -> VolumeScan {
+        let mut scan = VolumeScan { end: FIRST_RECORD, ..VolumeScan::default() };
         let mut synced = 0;
         let finder = memchr::memmem::Finder::new(RECORD_MAGIC);
         let mut from = FIRST_RECORD as usize;
@@ -164,11 +202,12 @@ impl Header {
             }
             scan.damage.extend((scan.end < start as u64).then_some(scan.end..start as u64));
             scan.changes.extend(change.map(|change| (payload, change)));
-            (scan.end, from) = (end, end as usize);
+            scan.end = end;
+            from = end as usize;
         }
         scan.damage.retain(|gap| gap.end < synced);
         scan.changes.retain(|(offset, change)| *offset < synced || is_whole(volume, change));
-        Scan { synced, ..scan }
+        VolumeScan { synced, ..scan }
     }
 
     /// The trailer for `directory`, which is to lie at `offset`.
@@ -177,20 +216,20 @@ impl Header {
     }
 
     /// `None` unless `sealed`, which runs from `offset` to the end, is a directory and its trailer.
-    pub(super) fn read_directory(self, offset: u64, sealed: &[u8]) -> Option<Scan> {
+    pub(super) fn read_directory(self, offset: u64, sealed: &[u8]) -> Option<VolumeScan> {
         let (directory, trailer) = sealed.split_last_chunk::<TRAILER_BYTES>()?;
         (self.trailer(offset, directory) == trailer).then_some(())?;
         let mut input = Decoder(directory);
         let mut changes = Vec::new();
         while !input.is_empty() {
-            let at = self.location(input.number().ok()?);
-            let change = Change::decode(input.counted().ok()?, at).ok()?;
+            let location = self.location(input.number().ok()?);
+            let change = Change::decode(input.counted().ok()?, location).ok()?;
             // Readers size their buffers by this.
-            let end = at.offset.checked_add(change.payload_bytes())?;
-            (FIRST_RECORD <= at.offset && end <= offset).then_some(())?;
-            changes.push((at.offset, change));
+            let end = location.offset.checked_add(change.payload_bytes())?;
+            (FIRST_RECORD <= location.offset && end <= offset).then_some(())?;
+            changes.push((location.offset, change));
         }
-        Some(Scan { changes, end: offset, synced: offset, damage: Vec::new() })
+        Some(VolumeScan { changes, end: offset, synced: offset, damage: Vec::new() })
     }
 }
 
@@ -204,25 +243,25 @@ pub(super) fn list_in_directory(directory: &mut Vec<u8>, offset: u64, change: &C
 
 fn is_whole(volume: &[u8], change: &Change) -> bool {
     let Some(entry) = change.added else { return true };
-    let salt = Salt::new(change.key.hash(), entry.version.timestamp);
-    let payload = &volume[entry.at.offset as usize..][..entry.bytes() as usize];
+    let seed = ChecksumSeed::new(change.key.hash(), entry.version.timestamp);
+    let payload = &volume[entry.location.offset as usize..][..entry.bytes() as usize];
     let (metadata, body) = payload.split_at(entry.metadata_bytes as usize);
     let (content, sums) = body.split_at(body.len().min(entry.length as usize));
-    salt.decode_metadata(metadata).is_ok() && salt.check_blocks(0, content, sums).is_ok()
+    seed.decode_metadata(metadata).is_ok() && seed.check_blocks(0, content, sums).is_ok()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::packed::key::Key;
+    use crate::packed::key::RowKey;
 
     #[test]
     fn a_directory_lists_only_records_that_lie_before_it() {
-        let header = Header { number: 1, secret: 2, base_power: None };
+        let header = VolumeHeader { number: 1, secret: 2, base_power: None };
         let end = 5000;
         for (offset, is_read) in [(0, false), (end, true), (end + 1, false), (u64::MAX, false)] {
             let mut sealed = Vec::new();
-            list_in_directory(&mut sealed, offset, &Change::none(Key([0; 20])));
+            list_in_directory(&mut sealed, offset, &Change::none(RowKey([0; 20])));
             sealed.extend(header.trailer(end, &sealed));
             assert_eq!(header.read_directory(end, &sealed).is_some(), is_read, "{offset}");
         }

@@ -6,22 +6,23 @@ use spinetail_protocol::{Headers, ObjectName, Timestamp};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::change::{Change, Entry, Location, Row};
-use super::format::{self, FIRST_RECORD, HEADER_BYTES, Header, Scan};
-use super::hashes;
-use super::key::Key;
-use super::payload::{Payload, Salt};
+use super::format::{self, FIRST_RECORD, HEADER_BYTES, VolumeHeader, VolumeScan};
+use super::hash_cache;
+use super::key::RowKey;
+use super::payload::{ChecksumSeed, Payload};
 use super::usage::Usage;
-use crate::sums::block_sums;
-use crate::{Kind, Metadata};
+use crate::device::block_sums::block_sums;
+use crate::object::{Kind, Metadata};
 
-const KEY: Key = Key([7; 20]);
+const KEY: RowKey = RowKey([7; 20]);
 const TIME: Timestamp = Timestamp::ZERO;
 
 /// The input is a list of steps, each a tag and counted bytes. By its tag a step writes its bytes
-/// as they are, as the label of a record, or as the content of a sound one; or it writes a receipt.
+/// as they are, as the label of a record, or as the content of a sound one; or it writes a sync
+/// marker.
 pub(crate) fn volume(input: &[u8]) {
     // A secret that changes with the input keeps the fuzzer from forging a frame.
-    let header = Header { number: 1, secret: xxh3_64(input), base_power: None };
+    let header = VolumeHeader { number: 1, secret: xxh3_64(input), base_power: None };
     let mut volume = vec![0; FIRST_RECORD as usize];
     let mut steps = Decoder(input);
     let mut sound = Vec::new();
@@ -35,11 +36,11 @@ pub(crate) fn volume(input: &[u8]) {
             }
             2 => {
                 let (mut change, payload) = upload(bytes);
-                let at = header.append(&mut volume, 0, &change, Some(&payload));
-                change.added.iter_mut().for_each(|entry| entry.at = at);
-                sound.push((at.offset, change));
+                let location = header.append(&mut volume, 0, &change, Some(&payload));
+                change.added.iter_mut().for_each(|entry| entry.location = location);
+                sound.push((location.offset, change));
             }
-            _ => volume.extend(header.receipt(volume.len() as u64)),
+            _ => volume.extend(header.sync_marker(volume.len() as u64)),
         }
     }
     let scan = header.scan(&volume);
@@ -60,23 +61,23 @@ pub(crate) fn volume(input: &[u8]) {
 }
 
 fn upload(content: &[u8]) -> (Change, Payload) {
-    let salt = Salt::new(KEY.hash(), TIME);
+    let seed = ChecksumSeed::new(KEY.hash(), TIME);
     let name = ObjectName::parse("/a/c/o").expect("it has three parts");
-    let metadata = salt.encode_metadata(&Metadata { name, headers: Headers::new() });
+    let metadata = seed.encode_metadata(&Metadata { name, headers: Headers::new() });
     let entry = Entry {
         version: Kind::Data.at(TIME),
-        at: Location::default(),
+        location: Location::default(),
         metadata_bytes: metadata.len() as u32,
         length: content.len() as u64,
         extent: None,
         waiting_since: None,
     };
-    let payload = [metadata, content.into(), salt.encode_sums(block_sums(0, content))];
+    let payload = [metadata, content.into(), seed.encode_sums(block_sums(0, content))];
     (Change { added: Some(entry), ..Change::none(KEY) }, payload.map(Bytes::from))
 }
 
 /// Readers size their buffers by what a scan says, so it must say nothing past the volume's end.
-fn check_scan(scan: &Scan, end: u64) {
+fn check_scan(scan: &VolumeScan, end: u64) {
     assert!(scan.synced <= scan.end && scan.end <= end);
     assert!(scan.damage.iter().all(|gap| gap.start < gap.end && gap.end <= end));
     let mut row = Row::default();
@@ -89,9 +90,9 @@ fn check_scan(scan: &Scan, end: u64) {
 }
 
 pub(crate) fn records(input: &[u8]) {
-    let at = Location::default();
-    if let Ok(change) = Change::decode(input, at) {
-        assert_eq!(Change::decode(&encoded(|out| change.encode(out)), at), Ok(change));
+    let location = Location::default();
+    if let Ok(change) = Change::decode(input, location) {
+        assert_eq!(Change::decode(&encoded(|out| change.encode(out)), location), Ok(change));
     }
     if let Ok(row) = Row::decode(input) {
         assert_eq!(Row::decode(&row.encode()), Ok(row));
@@ -99,8 +100,8 @@ pub(crate) fn records(input: &[u8]) {
     if let Ok(usage) = Usage::decode(&mut Decoder(input)) {
         assert_eq!(Usage::decode(&mut Decoder(&encoded(|out| usage.encode(out)))), Ok(usage));
     }
-    if let Ok(known) = hashes::decode(input) {
-        assert_eq!(hashes::decode(&hashes::encode(&known)), Ok(known));
+    if let Ok(known) = hash_cache::decode(input) {
+        assert_eq!(hash_cache::decode(&hash_cache::encode(&known)), Ok(known));
     }
     header(input);
     metadata(input);
@@ -113,7 +114,7 @@ fn encoded(write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
 }
 
 fn header(input: &[u8]) {
-    let decode = |bytes: &[u8]| Header::decode(bytes.first_chunk()?).ok();
+    let decode = |bytes: &[u8]| VolumeHeader::decode(bytes.first_chunk()?).ok();
     let fields = input.get(..HEADER_BYTES - 8).unwrap_or_default();
     if let Some(header) = decode(&[fields, &xxh3_64(fields).to_le_bytes()].concat()) {
         assert_eq!(decode(&header.encode()), Some(header));
@@ -121,11 +122,11 @@ fn header(input: &[u8]) {
 }
 
 fn metadata(fields: &[u8]) {
-    let salt = Salt::new(KEY.hash(), TIME);
+    let seed = ChecksumSeed::new(KEY.hash(), TIME);
     let mut stored = encoded(|out| out.counted("/a/c/o"));
     stored.extend(fields);
-    stored.extend(xxh3_64_with_seed(&stored, salt.0).to_le_bytes());
-    if let Ok(metadata) = salt.decode_metadata(&stored) {
-        assert_eq!(salt.decode_metadata(&salt.encode_metadata(&metadata)).ok(), Some(metadata));
+    stored.extend(xxh3_64_with_seed(&stored, seed.0).to_le_bytes());
+    if let Ok(metadata) = seed.decode_metadata(&stored) {
+        assert_eq!(seed.decode_metadata(&seed.encode_metadata(&metadata)).ok(), Some(metadata));
     }
 }

@@ -11,31 +11,31 @@ use parking_lot::{Mutex, RwLock};
 use spinetail_protocol::Partition;
 
 use super::change::{Location, Row};
-use super::db::{Db, Mark, SavedHashes};
-use super::hashes::Memos;
-use super::key::Key;
+use super::db::{Db, SavedHashes, Watermark};
+use super::hash_cache::HashCache;
+use super::key::RowKey;
 use super::overlay::{self, Overlay, Rows};
 use super::usage::Usage;
-use crate::StoreError;
-use crate::disk::DeviceIo;
+use crate::device::io::DeviceIo;
+use crate::error::StoreError;
 
 #[derive(Default)]
 struct Checkpoints {
     /// LMDB has every change up to here.
     applied: Location,
-    /// The one that is to be written next.
-    frozen: Option<(Vec<Arc<Rows>>, Mark)>,
+    /// The checkpoint that is to be written next.
+    frozen: Option<(Vec<Arc<Rows>>, Watermark)>,
 }
 
 /// Its locks are taken in the order of their fields, and after the log's.
 pub(super) struct Index {
-    disk: Arc<DeviceIo>,
+    device_io: Arc<DeviceIo>,
     dir: PathBuf,
     checkpoints: Mutex<Checkpoints>,
     /// Made by the first checkpoint.
     db: RwLock<Option<Db>>,
     overlay: Overlay,
-    pub(super) memos: Memos,
+    pub(super) hash_cache: HashCache,
     /// Whether there may be rows that the overlay lacks.
     has_db: AtomicBool,
 }
@@ -48,12 +48,12 @@ pub(super) struct Replayed {
 }
 
 impl Index {
-    pub(super) fn new(disk: Arc<DeviceIo>, dir: PathBuf) -> Self {
+    pub(super) fn new(device_io: Arc<DeviceIo>, dir: PathBuf) -> Self {
         let checkpoints = Default::default();
         let db = Default::default();
-        let memos = Default::default();
+        let hash_cache = Default::default();
         let has_db = Default::default();
-        Self { disk, dir, checkpoints, db, overlay: Overlay::new(), memos, has_db }
+        Self { device_io, dir, checkpoints, db, overlay: Overlay::new(), hash_cache, has_db }
     }
 
     /// Starts over with what `replay` finds. Look-ups that need LMDB wait meanwhile.
@@ -67,14 +67,14 @@ impl Index {
         *db = None;
         let (replayed, rest) = replay()?;
         self.overlay.reset(replayed.rows);
-        self.memos.take();
+        self.hash_cache.take();
         *checkpoints = Checkpoints { applied: replayed.applied, frozen: None };
         *db = replayed.db;
         Ok(rest)
     }
 
     /// The row, if it can be had without a look at the disk.
-    pub(super) fn peek(&self, key: Key) -> Option<Row> {
+    pub(super) fn peek(&self, key: RowKey) -> Option<Row> {
         self.overlay.get(key).ok().or_else(|| (!self.has_db.load(SeqCst)).then(Row::default))
     }
 
@@ -84,11 +84,11 @@ impl Index {
     ) -> Result<T, StoreError> {
         let db = self.db.read();
         // A rebuild that failed has failed the device, and left no index.
-        self.disk.check_health()?;
+        self.device_io.check_health()?;
         read(db.as_ref())
     }
 
-    pub(super) fn row(&self, key: Key) -> Result<Row, StoreError> {
+    pub(super) fn row(&self, key: RowKey) -> Result<Row, StoreError> {
         self.with_db(|db| {
             self.overlay.get(key).or_else(|miss| {
                 let row = stored_row(db, key)?;
@@ -99,15 +99,15 @@ impl Index {
     }
 
     /// For jobs and the writer, whose look-ups would crowd those of readers out of the cache.
-    pub(super) fn row_uncached(&self, key: Key) -> Result<Row, StoreError> {
+    pub(super) fn row_uncached(&self, key: RowKey) -> Result<Row, StoreError> {
         self.with_db(|db| self.overlay.get(key).or_else(|_| stored_row(db, key)))
     }
 
-    /// Shows `visit` the rows in `keys`, in order.
+    /// Calls `visit` for the rows in `keys`, in order.
     pub(super) fn scan(
         &self,
-        keys: RangeInclusive<Key>,
-        mut visit: impl FnMut(Key, Row),
+        keys: RangeInclusive<RowKey>,
+        mut visit: impl FnMut(RowKey, Row),
     ) -> Result<(), StoreError> {
         let mut visit = |key, row: Row| {
             if !row.0.is_empty() {
@@ -139,12 +139,12 @@ impl Index {
         let mut partitions = Vec::new();
         let mut next = Some(0);
         while let Some(from) = next {
-            let keys = *Key::in_partition(Partition(from)).start()..=*Key::ALL.end();
+            let keys = *RowKey::in_partition(Partition(from)).start()..=*RowKey::ALL.end();
             let first = self.with_db(|db| {
                 let pending = self.overlay.first_pending(&keys);
                 let mut stored = None;
                 db.map_or(Ok(()), |db| db.scan(&keys, |key, _| stored.replace(key).is_some()))?;
-                Ok(pending.into_iter().chain(stored).min().map(Key::partition))
+                Ok(pending.into_iter().chain(stored).min().map(RowKey::partition))
             })?;
             partitions.extend(first);
             next = first.and_then(|partition| partition.0.checked_add(1));
@@ -159,16 +159,17 @@ impl Index {
         key: &[u8],
     ) -> Result<Option<Vec<u8>>, StoreError> {
         self.with_db(|db| {
-            let is_unchanged = self.overlay.first_pending(&Key::in_partition(stored)).is_none();
+            let is_unchanged = self.overlay.first_pending(&RowKey::in_partition(stored)).is_none();
             db.filter(|_| is_unchanged).map_or(Ok(None), |db| db.hashes(key))
         })
     }
 
-    /// Shows rows whose changes are synced. The caller holds the log.
-    pub(super) fn publish(&self, rows: impl Iterator<Item = (Key, Row)>) {
+    /// Makes rows visible to readers, once their changes are synced. The caller holds the log's
+    /// lock.
+    pub(super) fn publish(&self, rows: impl Iterator<Item = (RowKey, Row)>) {
         for (key, row) in rows {
             self.overlay.insert(key, row.encode());
-            self.memos.forget(key.partition());
+            self.hash_cache.forget(key.partition());
         }
     }
 
@@ -176,35 +177,36 @@ impl Index {
         self.checkpoints.lock().applied
     }
 
-    /// Sets a checkpoint aside for [`Self::flush`], once the one before it is written. That wait is
-    /// what bounds the overlay. The caller holds the log, which ends at `position`.
+    /// Freezes the recent rows for [`Self::flush`] to write. It first waits for the previous
+    /// checkpoint, which bounds the overlay's size. The caller holds the lock of the log, which
+    /// ends at `position`.
     pub(super) fn freeze(&self, position: Location, usage: Usage) -> Result<(), StoreError> {
         self.flush()?;
         let mut checkpoints = self.checkpoints.lock();
-        let mark = Mark { applied: checkpoints.applied, counted: position, usage };
-        checkpoints.frozen = Some((self.overlay.freeze(), mark));
+        let watermark = Watermark { applied: checkpoints.applied, counted: position, usage };
+        checkpoints.frozen = Some((self.overlay.freeze(), watermark));
         Ok(())
     }
 
     pub(super) fn flush(&self) -> Result<(), StoreError> {
         let mut checkpoints = self.checkpoints.lock();
-        let Some((shards, mark)) = &checkpoints.frozen else { return Ok(()) };
+        let Some((shards, watermark)) = &checkpoints.frozen else { return Ok(()) };
         if self.with_db(|db| Ok(db.is_none()))? {
-            self.disk.check_present()?;
-            *self.db.write() = Some(Db::open(&self.disk, &self.dir)?);
+            self.device_io.check_present()?;
+            *self.db.write() = Some(Db::open(&self.device_io, &self.dir)?);
             self.has_db.store(true, SeqCst);
         }
         let mut rows: Vec<_> =
             shards.iter().flat_map(|rows| rows.iter()).map(|(key, row)| (key, &**row)).collect();
         rows.sort_by_key(|(key, _)| *key);
-        let hashes: Vec<SavedHashes> = self.memos.take();
-        self.with_db(|db| db.map_or(Ok(()), |db| db.checkpoint(&rows, &hashes, mark)))?;
-        self.overlay.thaw();
-        *checkpoints = Checkpoints { applied: mark.counted, frozen: None };
+        let hashes: Vec<SavedHashes> = self.hash_cache.take();
+        self.with_db(|db| db.map_or(Ok(()), |db| db.checkpoint(&rows, &hashes, watermark)))?;
+        self.overlay.drop_frozen();
+        *checkpoints = Checkpoints { applied: watermark.counted, frozen: None };
         Ok(())
     }
 }
 
-fn stored_row(db: Option<&Db>, key: Key) -> Result<Row, StoreError> {
+fn stored_row(db: Option<&Db>, key: RowKey) -> Result<Row, StoreError> {
     db.map_or(Ok(Row::default()), |db| db.row(key))
 }

@@ -11,13 +11,14 @@ use std::path::{Path, PathBuf};
 use rustix::io::Errno;
 
 use super::change::{Entry, Row};
-use super::format::{Header, Scan};
-use super::key::{Key, Partitioning};
+use super::format::{VolumeHeader, VolumeScan};
+use super::key::{Partitioning, RowKey};
 use super::overlay::{self, Rows};
-use super::payload::Salt;
+use super::payload::ChecksumSeed;
 use super::volumes::{self, read_directory, read_header, read_records};
-use crate::error::{IoContext, if_present};
-use crate::{InspectedObject, Inspection, Metadata, StoreError};
+use crate::error::{IoContext, StoreError, if_present};
+use crate::inspected::{InspectedObject, Inspection};
+use crate::object::Metadata;
 
 /// A log with more changes than this is replayed several times, each for a share of the objects.
 const CHANGES_PER_REPLAY: usize = if cfg!(test) { 16 } else { 4 << 20 };
@@ -27,7 +28,7 @@ const READING_ATTEMPTS: usize = 8;
 struct Volume {
     path: PathBuf,
     file: File,
-    header: Option<Header>,
+    header: Option<VolumeHeader>,
 }
 
 /// The volumes of one moment. Being open, they stay readable when compaction removes them.
@@ -55,11 +56,11 @@ impl Snapshot {
         Err(StoreError::Busy(dir.into()))
     }
 
-    /// The rows whose keys pass. Notes the volumes that are damaged.
+    /// The rows whose keys are wanted. Adds the volumes that are damaged to `damaged`.
     fn replay(
         &self,
         damaged: &mut BTreeSet<u32>,
-        mut is_wanted: impl FnMut(Key) -> bool,
+        mut is_wanted: impl FnMut(RowKey) -> bool,
     ) -> Result<Rows, StoreError> {
         let mut rows = Rows::new();
         for (&number, volume) in &self.0 {
@@ -76,16 +77,16 @@ impl Snapshot {
         Ok(rows)
     }
 
-    fn metadata(&self, key: Key, entry: Entry) -> Result<Metadata, StoreError> {
-        let Volume { path, file, .. } = &self.0[&entry.at.volume];
+    fn metadata(&self, key: RowKey, entry: Entry) -> Result<Metadata, StoreError> {
+        let Volume { path, file, .. } = &self.0[&entry.location.volume];
         let mut bytes = vec![0; entry.metadata_bytes as usize];
-        file.read_exact_at(&mut bytes, entry.at.offset).doing("read", path)?;
-        Salt::new(key.hash(), entry.version.timestamp).decode_metadata(&bytes)
+        file.read_exact_at(&mut bytes, entry.location.offset).doing("read", path)?;
+        ChecksumSeed::new(key.hash(), entry.version.timestamp).decode_metadata(&bytes)
     }
 }
 
 impl Volume {
-    fn scan(&self) -> Result<Option<Scan>, StoreError> {
+    fn scan(&self) -> Result<Option<VolumeScan>, StoreError> {
         let Some(header) = self.header else { return Ok(None) };
         let read_from = |file: &File, offset| -> io::Result<_> {
             let mut bytes = vec![0; file.metadata()?.len().saturating_sub(offset) as usize];
@@ -95,7 +96,8 @@ impl Volume {
             Some(scan) => Ok(scan),
             None => read_records(&self.file, header),
         };
-        // A read that the writer overtakes has a false gap, and one that meets the seal ends early.
+        // The node may be writing. A read that it overtakes shows a false gap, and a read during a
+        // seal ends early, so read until the result is stable.
         let mut scan = read();
         for _ in 1..READING_ATTEMPTS {
             let gaps = scan.as_ref().ok().map(|scan| scan.damage.clone());
@@ -122,7 +124,7 @@ pub(crate) fn inspect<E: From<StoreError>>(
     let newest = snapshot.0.values().rev().find_map(|volume| volume.header);
     partitioning.base = newest.and_then(|header| header.base_power);
     wanted.power.into_iter().for_each(|power| partitioning.follow(power));
-    let is_wanted = |key: Key| wanted.wants(partitioning.listed_under(key), key.hash());
+    let is_wanted = |key: RowKey| wanted.wants(partitioning.listed_under(key), key.hash());
 
     let mut changes = 0_usize;
     snapshot.replay(&mut damaged, |key| {
@@ -131,7 +133,7 @@ pub(crate) fn inspect<E: From<StoreError>>(
     })?;
     let shares = changes.div_ceil(CHANGES_PER_REPLAY);
     for share in 0..shares {
-        let is_in_share = |key: Key| usize::from(key.hash().suffix().value()) % shares == share;
+        let is_in_share = |key: RowKey| usize::from(key.hash().suffix().value()) % shares == share;
         for (key, row) in snapshot.replay(&mut damaged, |key| is_in_share(key) && is_wanted(key))? {
             let row = overlay::decode(&row);
             let load = |version| {

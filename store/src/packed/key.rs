@@ -2,22 +2,25 @@
 //!
 //! Keys hold partitions under the *base* power: the ring's when the first volume was made. A later
 //! ring's partition is a part of one of those, so an increase rewrites nothing.
+//!
+//! A key is the partition as 4 big-endian bytes, then the name's hash rotated right by 12 bits, so
+//! that the suffix comes first.
 
 use std::cmp::Ordering;
 use std::ops::RangeInclusive;
 
 use spinetail_protocol::{Digest, NameHash, Partition, Suffix};
 
-use crate::{ObjectKey, PartPower};
+use crate::engine::{ObjectKey, PartPower};
 
 const SUFFIX_BITS: u32 = 12;
 
 /// Sorts by partition, then suffix, then hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Key(pub(super) [u8; 20]);
+pub(super) struct RowKey(pub(super) [u8; 20]);
 
-/// The order of the bytes, without a call to `memcmp` at each step of a search.
-impl Ord for Key {
+/// The same order as that of the bytes, but without a call to `memcmp` at each step of a search.
+impl Ord for RowKey {
     fn cmp(&self, other: &Self) -> Ordering {
         let numbers = |key: &Self| {
             let [a, b, c, d, rest @ ..] = key.0;
@@ -27,13 +30,13 @@ impl Ord for Key {
     }
 }
 
-impl PartialOrd for Key {
+impl PartialOrd for RowKey {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
 }
 
-impl Key {
+impl RowKey {
     pub(super) const ALL: RangeInclusive<Self> = Self([0; 20])..=Self([0xff; 20]);
 
     fn from_parts(partition: Partition, rotated: u128) -> Self {
@@ -85,36 +88,40 @@ impl Partitioning {
     }
 
     /// How often the power has been increased.
-    pub(super) fn doublings(self) -> u8 {
+    pub(super) fn power_increases(self) -> u8 {
         let increase =
             self.ring.zip(self.base).map(|(ring, base)| ring.current.saturating_sub(base));
         increase.unwrap_or(0).min(31)
     }
 
     pub(super) fn stored(self, partition: Partition) -> Partition {
-        Partition(partition.0 >> self.doublings())
+        Partition(partition.0 >> self.power_increases())
     }
 
-    pub(super) fn key(self, place: ObjectKey) -> Key {
+    pub(super) fn key(self, object_key: ObjectKey) -> RowKey {
         // During an increase, proxies ask under the powers on both sides of it.
-        let next = place.next_part_power.or(self.ring.and_then(|ring| ring.next));
-        let is_asked_under = |power| place.hash.partition(power) == place.partition;
+        let next = object_key.next_part_power.or(self.ring.and_then(|ring| ring.next));
+        let is_asked_under = |power| object_key.hash.partition(power) == object_key.partition;
         let in_transit =
             next.is_some_and(|next| is_asked_under(next) || is_asked_under(next.saturating_sub(1)));
         let base = self.base.filter(|_| in_transit);
         let partition =
-            base.map_or(self.stored(place.partition), |base| place.hash.partition(base));
-        Key::new(partition, place.hash)
+            base.map_or(self.stored(object_key.partition), |base| object_key.hash.partition(base));
+        RowKey::new(partition, object_key.hash)
     }
 
     /// The ring's partitions that `stored` has become.
-    pub(super) fn heirs(self, stored: Partition) -> impl Iterator<Item = Partition> {
-        (0..1 << self.doublings()).map(move |low| Partition(stored.0 << self.doublings() | low))
+    pub(super) fn ring_partitions(self, stored: Partition) -> impl Iterator<Item = Partition> {
+        (0..1 << self.power_increases())
+            .map(move |low| Partition(stored.0 << self.power_increases() | low))
     }
 
     /// The ring's partition that lists the object at `key`.
-    pub(super) fn listed_under(self, key: Key) -> Partition {
+    pub(super) fn listed_under(self, key: RowKey) -> Partition {
         let current = key.hash().partition(self.ring.map_or(0, |ring| ring.current));
-        Partition(key.partition().0 << self.doublings() | current.0 & ((1 << self.doublings()) - 1))
+        Partition(
+            key.partition().0 << self.power_increases()
+                | current.0 & ((1 << self.power_increases()) - 1),
+        )
     }
 }

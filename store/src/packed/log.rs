@@ -1,19 +1,21 @@
-//! The end of the log: which volume takes the next round, and whether there is room. These calls block.
+//! The end of the log: which volume takes the next batch, and whether there is room. These calls
+//! block.
 
 use std::fs::File;
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use spinetail_runtime::memory::{Kind, Reservation};
 
-use super::active::{self, Active, Source, sync_dir};
+use super::active::{ActiveVolume, VolumeSource, sync_dir};
 use super::change::Location;
 use super::overlay::ROW_BYTES;
-use super::shelf::VolumeStore;
 use super::usage::Usage;
 use super::volumes;
-use crate::StoreError;
-use crate::disk::{Access, lock_dir};
-use crate::draft::make_dirs;
-use crate::error::IoContext;
+use crate::device::ballast::Ballast;
+use crate::device::dirs::{Access, lock_dir, make_dirs};
+use crate::device::io::DeviceIo;
+use crate::error::{IoContext, StoreError};
 
 /// A checkpoint starts after this many changes. More would cost LMDB fewer page writes for each,
 /// and cost memory and time at a restart.
@@ -21,7 +23,7 @@ pub(super) const CHECKPOINT_CHANGES: usize = if cfg!(test) { 64 } else { 65_536 
 /// Changes draw on the memory budget in steps of so many. A log always gets its first step.
 const CHANGES_PER_STEP: usize = 1024;
 
-/// Who gets the last of a device's space. Each may use what those before it may.
+/// Who may use the last of a device's space. Each may use more than those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Priority {
     Store,
@@ -29,30 +31,44 @@ pub(super) enum Priority {
     Compact,
 }
 
-/// What the log has come to.
+/// The state of the log at its end.
 #[derive(Default)]
-pub(super) struct Tail {
+pub(super) struct LogTail {
     pub(super) position: Location,
-    /// It has a tally for each volume that exists.
+    /// Has counts for each volume that exists.
     pub(super) usage: Usage,
-    /// Since the last checkpoint was begun.
+    /// The number of changes since the last checkpoint was begun.
     pub(super) changes: usize,
     /// Whether the replay had to skip records.
     pub(super) has_gaps: bool,
 }
 
-#[derive(Default)]
 pub(super) struct Log {
-    pub(super) tail: Tail,
-    pub(super) active: Option<Active>,
+    pub(super) tail: LogTail,
+    pub(super) active: Option<ActiveVolume>,
     volume_bytes: u64,
     has_ballast: bool,
     changes_memory: Option<Reservation>,
     /// Keeps other processes out, from when the directory exists.
     pub(super) lock: Option<File>,
+    dir: PathBuf,
+    device_io: Arc<DeviceIo>,
 }
 
 impl Log {
+    pub(super) fn new(device_io: Arc<DeviceIo>, dir: PathBuf) -> Self {
+        Self {
+            tail: LogTail::default(),
+            active: None,
+            volume_bytes: 0,
+            has_ballast: false,
+            changes_memory: None,
+            lock: None,
+            dir,
+            device_io,
+        }
+    }
+
     /// Whether the changes since the last checkpoint are many, or have no memory to grow into.
     pub(super) fn needs_checkpoint(&mut self) -> bool {
         let steps = self.tail.changes / CHANGES_PER_STEP + 1;
@@ -64,40 +80,42 @@ impl Log {
     }
 
     /// Makes the policy's directory, for the first write.
-    pub(super) fn establish(&mut self, shelf: &VolumeStore) -> Result<(), StoreError> {
-        let dir = &shelf.volumes.dir;
+    pub(super) fn create_dir(&mut self) -> Result<(), StoreError> {
+        let dir = &self.dir;
         if self.lock.is_some() {
             return Ok(());
         }
-        shelf.disk.check_present()?;
-        make_dirs(dir, &shelf.disk.path).doing("make", dir)?;
+        self.device_io.check_present()?;
+        make_dirs(dir, &self.device_io.path).doing("make", dir)?;
         let lock = lock_dir(dir, Access::Exclusive)?;
         if !volumes::list(dir)?.is_empty() {
             return Err(StoreError::InUse(dir.clone()));
         }
-        sync_dir(&shelf.disk, &shelf.disk.path)?;
+        sync_dir(&self.device_io, &self.device_io.path)?;
         self.lock = Some(lock);
         Ok(())
     }
 
-    pub(super) fn seal(&mut self, shelf: &VolumeStore) -> Result<(), StoreError> {
-        self.active.take().map_or(Ok(()), |active| active.seal(&shelf.disk))
+    pub(super) fn seal(&mut self) -> Result<(), StoreError> {
+        self.active.take().map_or(Ok(()), |active| active.seal(&self.device_io))
     }
 
-    /// Fits the ballast to the volumes. One that can't grow still serves.
-    pub(super) fn tend_ballast(&mut self, shelf: &VolumeStore) -> Result<(), StoreError> {
-        shelf.disk.check_present()?;
-        let laid = active::lay_ballast(&shelf.volumes.dir, self.tail.usage.ballast_bytes());
-        self.has_ballast = laid.is_ok() || active::ballast_bytes(&shelf.volumes.dir) > 0;
-        if self.has_ballast { Ok(()) } else { laid }
+    /// Brings the ballast to the size that the volumes need. It is no error if an existing one
+    /// can't grow.
+    pub(super) fn resize_ballast(&mut self) -> Result<(), StoreError> {
+        self.device_io.check_present()?;
+        let ballast = Ballast::in_dir(&self.dir);
+        let resized =
+            ballast.resize(self.tail.usage.ballast_bytes()).doing("allocate", &ballast.path);
+        self.has_ballast = resized.is_ok() || ballast.bytes() > 0;
+        if self.has_ballast { Ok(()) } else { resized }
     }
 
-    fn roll(&mut self, shelf: &VolumeStore, source: Source) -> Result<(), StoreError> {
-        shelf.disk.check_present()?;
-        self.seal(shelf)?;
+    fn roll(&mut self, base_power: Option<u8>, source: VolumeSource) -> Result<(), StoreError> {
+        self.device_io.check_present()?;
+        self.seal()?;
         let number = self.tail.position.volume + 1;
-        let base_power = shelf.partitioning().base;
-        let active = Active::create(&shelf.disk, &shelf.volumes, number, base_power, source)?;
+        let active = ActiveVolume::create(&self.device_io, &self.dir, number, base_power, source)?;
         self.tail.usage.0.entry(number).or_default();
         self.tail.position = active.position();
         self.active = Some(active);
@@ -105,56 +123,55 @@ impl Log {
         Ok(())
     }
 
-    fn grow(&mut self, shelf: &VolumeStore, bytes: u64) -> Result<(), StoreError> {
-        let fits = |active: &Active| {
-            active.takes(bytes, self.volume_bytes)
-                && active.header.base_power == shelf.partitioning().base
+    fn grow(&mut self, base_power: Option<u8>, bytes: u64) -> Result<(), StoreError> {
+        let fits = |active: &ActiveVolume| {
+            active.has_room_for(bytes, self.volume_bytes) && active.header.base_power == base_power
         };
         if !self.active.as_ref().is_some_and(fits) {
             if self.has_ballast {
-                self.tend_ballast(shelf)?;
+                self.resize_ballast()?;
             }
-            self.roll(shelf, Source::NewFile)?;
+            self.roll(base_power, VolumeSource::NewFile)?;
         }
         match &mut self.active {
-            Some(active) if shelf.disk.settings.fallocate => {
+            Some(active) if self.device_io.settings.fallocate => {
                 active.allocate(bytes, self.volume_bytes)
             }
             _ => Ok(()),
         }
     }
 
-    /// Readies a volume for a round of about `bytes`.
+    /// Readies a volume for a batch of about `bytes`.
     pub(super) fn make_room(
         &mut self,
-        shelf: &VolumeStore,
+        base_power: Option<u8>,
         bytes: u64,
         priority: Priority,
     ) -> Result<(), StoreError> {
-        self.establish(shelf)?;
+        self.create_dir()?;
         // Until there is ballast again, what space there is belongs to compaction.
         if !self.has_ballast && priority < Priority::Compact {
-            let is_early = |active: &Active| active.end + bytes < active.allocated / 5;
-            match self.tend_ballast(shelf) {
+            // Deletions may use the first fifth of the volume that was the ballast.
+            let is_in_first_fifth =
+                |active: &ActiveVolume| active.end + bytes < active.allocated / 5;
+            match self.resize_ballast() {
                 Err(StoreError::NoSpace)
                     if priority == Priority::Delete
-                        && self.active.as_ref().is_none_or(is_early) => {}
-                laid => laid?,
+                        && self.active.as_ref().is_none_or(is_in_first_fifth) => {}
+                resized => resized?,
             }
         }
-        self.grow(shelf, bytes)
+        self.grow(base_power, bytes)
     }
 
-    /// Goes on in the ballast. Being renamed, its space is never free for others to take.
-    pub(super) fn spend_ballast(&mut self, shelf: &VolumeStore) -> Result<(), StoreError> {
-        if active::ballast_bytes(&shelf.volumes.dir) == 0 {
+    /// Turns the ballast into the next volume. The file is renamed, so its space is never free for
+    /// others to take.
+    pub(super) fn roll_into_ballast(&mut self, base_power: Option<u8>) -> Result<(), StoreError> {
+        if Ballast::in_dir(&self.dir).bytes() == 0 {
             return Err(StoreError::NoSpace);
         }
-        tracing::warn!(
-            "{:?} is full; only deletions are taken until it is compacted",
-            shelf.volumes.dir
-        );
+        tracing::warn!("{:?} is full; only deletions are taken until it is compacted", self.dir);
         self.has_ballast = false;
-        self.roll(shelf, Source::Ballast)
+        self.roll(base_power, VolumeSource::Ballast)
     }
 }

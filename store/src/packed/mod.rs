@@ -1,8 +1,24 @@
 //! The `packed` engine: a log of append-only volumes, and an index that can be rebuilt from them.
 //!
-//! Cores encode and sum what they store, and queue it. One of the device's threads turns the queue
-//! into rounds of one write and one sync, while another checkpoints the index behind it. Cores read
-//! the volumes themselves. `docs/formats.md` has the bytes and the commit order.
+//! The volumes in `packed[-N]/`, in the order of their numbers, form one log. Cores encode and
+//! checksum what they store, and queue it. One of the device's threads turns the queue into batches
+//! of one write and one sync, while another checkpoints the index. Cores read the volumes
+//! themselves. `format`, `change`, `payload`, `key`, `extent` and `db` document the bytes.
+//!
+//! # Commit orders
+//!
+//! - **New volume** (`active`): write the header under a temporary name, sync, rename, and sync the
+//!   directory.
+//! - **Write** (`upload`, `group_commit`): if there is an extent, write it unnamed, link it, and
+//!   sync it and its directories. Append the batch's records, `fdatasync`, append a sync marker,
+//!   publish the changes in memory, and acknowledge. The extents of removed versions are unlinked
+//!   after that sync.
+//! - **Seal** (`active`): sync the records, append the directory, cut off the spare space, and
+//!   sync.
+//! - **Start** (`replay`): scan an unsealed volume. If records follow its last sync marker, sync
+//!   them, drop them from the page cache and scan again. Seal the volume unless it is damaged, then
+//!   replay the log from the index's watermark. Writes go to a new volume.
+//! - **Checkpoint** and **compaction**: see `db` and `compact`.
 
 mod active;
 mod change;
@@ -10,11 +26,14 @@ mod compact;
 mod content;
 mod db;
 mod edit;
+mod engine;
 mod expire_batch;
 mod extent;
 mod format;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
+mod group_commit;
+mod hash_cache;
 mod hashes;
 mod index;
 mod inspect;
@@ -25,167 +44,94 @@ mod payload;
 mod quarantine;
 mod read;
 mod replay;
-mod round;
 mod salvage;
 mod sample;
-mod shelf;
 mod upload;
 mod usage;
+mod volume_store;
 mod volumes;
 
-use std::path::{Path, PathBuf};
+use std::fs;
+use std::path::Path;
 use std::sync::Arc;
-use std::{fs, io};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use spinetail_protocol::{Partition, PolicyIndex, Suffix, Timestamp};
 use spinetail_runtime::clock::Throttle;
-use spinetail_runtime::{GroupCommit, oneshot};
 
 use self::compact::Effort;
+use self::content::ReadMode;
 use self::edit::Edit;
-use self::extent::Extent;
-use self::hashes::Surveyed;
-pub(crate) use self::inspect::inspect;
-use self::key::Key;
+use self::key::RowKey;
 use self::log::Priority;
-use self::round::Request;
+use self::upload::PackedUpload;
+use crate::device::active_writes::ActiveWrites;
+use crate::device::damage_guard::{DamageGuard, QuarantineCause};
+use crate::device::io::DeviceIo;
+use crate::engine::{
+    Compacted, Engine, ExpiryRequest, Found, ObjectKey, ObjectVersions, PartPower, Removal, Upload,
+    VolumeUsage,
+};
+use crate::error::{IoContext, StoreError, if_present};
+use crate::object::{FragmentSelector, Metadata, Scheme, SuffixHashes, Version};
+
+pub(crate) use self::engine::PackedEngine;
+pub(crate) use self::inspect::inspect;
 pub(crate) use self::salvage::{VolumeRecord, leading_metadata, records_in_volume};
 pub(crate) use self::sample::{check_formats, sample_names};
-use self::shelf::VolumeStore;
-use self::upload::PackedUpload;
-use crate::damage_guard::QuarantineCause;
-use crate::disk::DeviceIo;
-use crate::error::{IoContext, if_present};
-use crate::{
-    Compacted, DamageGuard, Engine, ExpiryRequest, Found, FragmentSelector, Metadata, ObjectKey,
-    ObjectStore, ObjectVersions, PartPower, Removal, Scheme, StoreError, SuffixHashes, Upload,
-    Version, VolumeUsage,
-};
-
-/// A long list of removals goes in pieces, so that other writes get their turn.
-const MAX_EDITS_PER_REQUEST: usize = 1024;
-
-/// Not under `objects[-N]`, where Swift's reconstructor deletes whatever is no partition.
-pub(crate) fn directory(disk: &DeviceIo, policy: PolicyIndex) -> PathBuf {
-    disk.path.join(policy.qualify("packed"))
-}
 
 pub(crate) fn holds_volumes(dir: &Path) -> Result<bool, StoreError> {
     Ok(!volumes::list(dir)?.is_empty())
 }
 
-/// Removes a policy's volumes, all or none of them: a part could hold versions that the rest had ended.
-pub(crate) fn discard(disk: &DeviceIo, policy: PolicyIndex) -> Result<(), StoreError> {
-    let dir = directory(disk, policy);
-    let doomed = dir.with_extension("discarded");
-    let remove = || if_present(fs::remove_dir_all(&doomed)).doing("remove", &doomed).map(drop);
+/// Removes all of a policy's volumes or none. If only some remained, they could hold versions that
+/// the others had removed.
+pub(crate) fn discard(device_io: &DeviceIo, policy: PolicyIndex) -> Result<(), StoreError> {
+    let dir = volumes::directory(device_io, policy);
+    let discarded = dir.with_extension("discarded");
+    let remove =
+        || if_present(fs::remove_dir_all(&discarded)).doing("remove", &discarded).map(drop);
     remove()?;
-    if_present(fs::rename(&dir, &doomed)).doing("rename", &dir)?;
-    active::sync_dir(disk, &disk.path)?;
+    if_present(fs::rename(&dir, &discarded)).doing("rename", &dir)?;
+    active::sync_dir(device_io, &device_io.path)?;
     remove()
-}
-
-#[derive(Clone)]
-pub(crate) struct PackedEngine(Arc<Shared>);
-
-struct Shared {
-    shelf: Arc<VolumeStore>,
-    rounds: GroupCommit<Request>,
-    /// Held through a compaction pass. True once the extents of earlier runs have been looked over.
-    compacting: futures::lock::Mutex<bool>,
-}
-
-impl PackedEngine {
-    /// Replays the log's tail. This blocks.
-    pub(crate) fn open(
-        disk: Arc<DeviceIo>,
-        policy: PolicyIndex,
-        scheme: Scheme,
-    ) -> Result<Self, StoreError> {
-        let shelf = Arc::new(VolumeStore::open(disk, policy, scheme)?);
-        let server = shelf.clone();
-        let rounds = GroupCommit::new(shelf.disk.workers.clone(), move |requests| {
-            server.serve(requests);
-            Ok(())
-        });
-        Ok(Self(Arc::new(Shared { shelf, rounds, compacting: false.into() })))
-    }
-
-    fn key(&self, place: ObjectKey) -> Key {
-        self.0.shelf.partitioning().key(place)
-    }
-
-    /// Returns once the edits would survive a power cut, and show to every core.
-    async fn submit(
-        &self,
-        edits: Vec<(Key, Edit)>,
-        priority: Priority,
-        extent: Option<Extent>,
-    ) -> Result<(), StoreError> {
-        if edits.is_empty() {
-            return Ok(());
-        }
-        // Each request has an outcome of its own, so the batch's is of no interest.
-        let (reply, outcome) = oneshot();
-        drop(self.0.rounds.commit(Request { edits, priority, extent, reply }));
-        let abandoned =
-            |_| Err(self.0.shelf.disk.fail(io::Error::other("a round of the log panicked")));
-        outcome.await.unwrap_or_else(abandoned)
-    }
-
-    async fn delete_each(
-        &self,
-        edits: impl Iterator<Item = (Key, Edit)>,
-    ) -> Result<(), StoreError> {
-        let mut edits = edits.peekable();
-        while edits.peek().is_some() {
-            let some = edits.by_ref().take(MAX_EDITS_PER_REQUEST).collect();
-            self.submit(some, Priority::Delete, None).await?;
-        }
-        Ok(())
-    }
-
-    /// The answer stands even if there is no room to note that its garbage is gone.
-    async fn swept<T>(&self, (answer, littered): Surveyed<T>) -> Result<T, StoreError> {
-        match self.delete_each(littered.into_iter().map(|key| (key, Edit::Sweep))).await {
-            Ok(()) | Err(StoreError::NoSpace) => Ok(answer),
-            Err(error) => Err(error),
-        }
-    }
 }
 
 #[async_trait(?Send)]
 impl Engine for PackedEngine {
     fn scheme(&self) -> Scheme {
-        self.0.shelf.scheme
+        self.0.store.scheme
     }
 
     fn damage_guard(&self) -> &Arc<DamageGuard> {
-        &self.0.shelf.disk.damage_guard
+        &self.0.store.device_io.damage_guard
     }
 
-    async fn open(&self, place: ObjectKey, wish: &FragmentSelector) -> Result<Found, StoreError> {
-        self.find(self.key(place), wish, read::Via::Cache).await
+    async fn open(
+        &self,
+        object_key: ObjectKey,
+        selector: &FragmentSelector,
+    ) -> Result<Found, StoreError> {
+        self.find(self.key(object_key), selector, ReadMode::Cache).await
     }
 
     async fn open_cold(
         &self,
-        place: ObjectKey,
-        wish: &FragmentSelector,
+        object_key: ObjectKey,
+        selector: &FragmentSelector,
     ) -> Result<Found, StoreError> {
-        self.find(self.key(place), wish, read::Via::Disk).await
+        self.find(self.key(object_key), selector, ReadMode::Direct).await
     }
 
     async fn quarantine(
         &self,
-        place: ObjectKey,
+        object_key: ObjectKey,
         version: Version,
         why: String,
     ) -> Result<(), StoreError> {
         let why = StoreError::Damaged(why).to_string();
-        self.quarantine_version(self.key(place), version, QuarantineCause::Damage, &why).await
+        self.quarantine_version(self.key(object_key), version, QuarantineCause::Damage, &why).await
     }
 
     async fn quarantine_orphan(
@@ -199,44 +145,45 @@ impl Engine for PackedEngine {
 
     async fn begin(
         &self,
-        place: ObjectKey,
+        object_key: ObjectKey,
         length: Option<u64>,
     ) -> Result<Box<dyn Upload>, StoreError> {
-        self.0.shelf.disk.claim_space(length.unwrap_or(0)).await?;
-        Ok(Box::new(PackedUpload::new(self.clone(), self.key(place), length)))
+        self.0.store.device_io.claim_space(length.unwrap_or(0)).await?;
+        Ok(Box::new(PackedUpload::new(self.clone(), self.key(object_key), length)))
     }
 
     async fn mark(
         &self,
-        place: ObjectKey,
+        object_key: ObjectKey,
         version: Version,
         metadata: Metadata,
     ) -> Result<(), StoreError> {
-        self.0.shelf.disk.claim_mark(version.kind).await?;
-        let upload = Box::new(PackedUpload::new(self.clone(), self.key(place), Some(0)));
+        self.0.store.device_io.claim_space_for_metadata(version.kind).await?;
+        let upload = Box::new(PackedUpload::new(self.clone(), self.key(object_key), Some(0)));
         upload.publish(Bytes::new(), version, metadata).await
     }
 
     async fn expire_batch(
         &self,
-        device: &ObjectStore,
-        burials: Vec<ExpiryRequest>,
+        device: &dyn AsRef<ActiveWrites>,
+        requests: Vec<ExpiryRequest>,
     ) -> Result<Vec<bool>, StoreError> {
-        self.bury_all(&device.writes, burials).await
+        self.write_tombstones(device.as_ref(), requests).await
     }
 
     async fn commit(
         &self,
-        place: ObjectKey,
+        object_key: ObjectKey,
         timestamp: Timestamp,
         index: u8,
     ) -> Result<(), StoreError> {
-        let edit = (self.key(place), Edit::Commit { timestamp, index });
+        let edit = (self.key(object_key), Edit::Commit { timestamp, index });
         self.submit(vec![edit], Priority::Delete, None).await
     }
 
     async fn suffix_hashes(&self, partition: Partition) -> Result<SuffixHashes, StoreError> {
-        self.swept(self.0.shelf.run(move |shelf| shelf.suffix_hashes(partition)).await?).await
+        self.remove_garbage(self.0.store.run(move |store| store.suffix_hashes(partition)).await?)
+            .await
     }
 
     /// No other program writes to volumes.
@@ -245,9 +192,9 @@ impl Engine for PackedEngine {
     }
 
     async fn partitions(&self) -> Result<Vec<Partition>, StoreError> {
-        let stored = self.0.shelf.run(|shelf| shelf.index.partitions()).await?;
-        let partitioning = self.0.shelf.partitioning();
-        Ok(stored.into_iter().flat_map(|stored| partitioning.heirs(stored)).collect())
+        let stored = self.0.store.run(|store| store.index.partitions()).await?;
+        let partitioning = self.0.store.partitioning();
+        Ok(stored.into_iter().flat_map(|stored| partitioning.ring_partitions(stored)).collect())
     }
 
     async fn list_versions(
@@ -255,27 +202,29 @@ impl Engine for PackedEngine {
         partition: Partition,
         suffixes: Vec<Suffix>,
     ) -> Result<Vec<ObjectVersions>, StoreError> {
-        self.swept(self.0.shelf.run(move |shelf| shelf.list_versions(partition, &suffixes)).await?)
-            .await
+        self.remove_garbage(
+            self.0.store.run(move |store| store.list_versions(partition, &suffixes)).await?,
+        )
+        .await
     }
 
     async fn remove(&self, partition: Partition, removals: Vec<Removal>) -> Result<(), StoreError> {
-        let stored = self.0.shelf.partitioning().stored(partition);
+        let stored = self.0.store.partitioning().stored(partition);
         let edit =
-            |removal: Removal| (Key::new(stored, removal.judged.hash), Edit::Remove(removal));
+            |removal: Removal| (RowKey::new(stored, removal.judged.hash), Edit::Remove(removal));
         self.delete_each(removals.into_iter().map(edit)).await
     }
 
     async fn marked(
         &self,
-        place: ObjectKey,
+        object_key: ObjectKey,
         version: Version,
     ) -> Result<Option<Metadata>, StoreError> {
-        self.metadata(self.key(place), version).await
+        self.metadata(self.key(object_key), version).await
     }
 
     fn follow_ring(&self, power: PartPower) {
-        self.0.shelf.follow_ring(power);
+        self.0.store.follow_ring(power);
     }
 
     async fn compact(&self, throttle: &Throttle) -> Result<Compacted, StoreError> {
@@ -283,13 +232,13 @@ impl Engine for PackedEngine {
     }
 
     fn volume_usage(&self) -> Option<VolumeUsage> {
-        Some(self.0.shelf.log.lock().tail.usage.totals())
+        Some(self.0.store.log.lock().tail.usage.totals())
     }
 
     async fn compact_all(&self) -> Result<bool, StoreError> {
-        let dead_bytes = || self.0.shelf.run(|shelf| Ok(shelf.log.lock().tail.usage.dead_bytes()));
+        let dead_bytes = || self.0.store.run(|store| Ok(store.log.lock().tail.usage.dead_bytes()));
         let before = dead_bytes().await?;
-        match self.compact_volumes(Effort::Utmost, &Throttle::new(0.0)).await {
+        match self.compact_volumes(Effort::Full, &Throttle::new(0.0)).await {
             Ok(_) | Err(StoreError::NoSpace) => Ok(dead_bytes().await? < before),
             Err(error) => Err(error),
         }

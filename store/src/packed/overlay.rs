@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use spinetail_runtime::memory::{Kind, Reservation};
 
 use super::change::Row;
-use super::key::Key;
+use super::key::RowKey;
 
 const SHARDS: usize = 32;
 const CACHED_ROWS: usize = 16_384;
@@ -20,25 +20,26 @@ pub(super) const ROW_BYTES: usize = 128;
 const ROWS_PER_STEP: usize = 64;
 
 /// Encoded rows. An empty one hides whatever LMDB has under its key.
-pub(super) type Rows = BTreeMap<Key, Box<[u8]>>;
+pub(super) type Rows = BTreeMap<RowKey, Box<[u8]>>;
 
 #[repr(align(128))]
 struct Shard {
     recent: Rows,
     /// On their way into LMDB.
     frozen: Arc<Rows>,
-    cached: LruCache<Key, Box<[u8]>>,
+    cached: LruCache<RowKey, Box<[u8]>>,
     cache_memory: Reservation,
-    thaws: u64,
+    generation: u64,
 }
 
 impl Shard {
-    fn pending(&self, key: Key) -> Option<&[u8]> {
+    fn pending(&self, key: RowKey) -> Option<&[u8]> {
         self.recent.get(&key).or_else(|| self.frozen.get(&key)).map(|row| &**row)
     }
 }
 
-/// A failed look-up. It tells whether what LMDB then says is still fit to be cached.
+/// A failed look-up, with the shard's generation. The row that LMDB then gives may be cached only
+/// if no checkpoint has ended since.
 pub(super) struct Miss(u64);
 
 pub(super) struct Overlay([Mutex<Shard>; SHARDS]);
@@ -57,12 +58,12 @@ impl Overlay {
                 frozen,
                 cached: LruCache::unbounded(),
                 cache_memory: Reservation::new(Kind::Cache),
-                thaws: 0,
+                generation: 0,
             })
         }))
     }
 
-    fn shard(&self, key: Key) -> MutexGuard<'_, Shard> {
+    fn shard(&self, key: RowKey) -> MutexGuard<'_, Shard> {
         self.0[usize::from(key.0[19]) % SHARDS].lock()
     }
 
@@ -70,16 +71,16 @@ impl Overlay {
         self.0.iter().map(Mutex::lock)
     }
 
-    pub(super) fn get(&self, key: Key) -> Result<Row, Miss> {
+    pub(super) fn get(&self, key: RowKey) -> Result<Row, Miss> {
         let mut shard = self.shard(key);
         let cached = shard.cached.get(&key).map(|row| decode(row));
-        cached.or_else(|| shard.pending(key).map(decode)).ok_or(Miss(shard.thaws))
+        cached.or_else(|| shard.pending(key).map(decode)).ok_or(Miss(shard.generation))
     }
 
-    pub(super) fn cache(&self, key: Key, row: &Row, miss: Miss) {
+    pub(super) fn cache(&self, key: RowKey, row: &Row, miss: Miss) {
         let row = row.encode();
         let mut shard = self.shard(key);
-        if shard.thaws == miss.0 && shard.pending(key).is_none() {
+        if shard.generation == miss.0 && shard.pending(key).is_none() {
             shard.cached.put(key, row);
             let rows = shard.cached.len();
             let bytes = rows.next_multiple_of(ROWS_PER_STEP) * ROW_BYTES;
@@ -89,14 +90,14 @@ impl Overlay {
         }
     }
 
-    pub(super) fn insert(&self, key: Key, row: Box<[u8]>) {
+    pub(super) fn insert(&self, key: RowKey, row: Box<[u8]>) {
         let mut shard = self.shard(key);
         shard.cached.pop(&key);
         shard.recent.insert(key, row);
     }
 
     /// The rows in `keys` that LMDB lacks, in order.
-    pub(super) fn pending(&self, keys: &RangeInclusive<Key>) -> Vec<(Key, Box<[u8]>)> {
+    pub(super) fn pending(&self, keys: &RangeInclusive<RowKey>) -> Vec<(RowKey, Box<[u8]>)> {
         let mut rows = Vec::new();
         for shard in self.shards() {
             let frozen =
@@ -109,12 +110,12 @@ impl Overlay {
     }
 
     /// The first key in `keys` that has a pending row, even an empty one.
-    pub(super) fn first_pending(&self, keys: &RangeInclusive<Key>) -> Option<Key> {
+    pub(super) fn first_pending(&self, keys: &RangeInclusive<RowKey>) -> Option<RowKey> {
         let first = |rows: &Rows| rows.range(keys.clone()).next().map(|(key, _)| *key);
         self.shards().flat_map(|shard| [first(&shard.frozen), first(&shard.recent)]).flatten().min()
     }
 
-    /// Sets the recent rows aside for a checkpoint. The last ones must have been thawed.
+    /// Freezes the recent rows for a checkpoint. The previous frozen rows must have been dropped.
     pub(super) fn freeze(&self) -> Vec<Arc<Rows>> {
         let freeze = |mut shard: MutexGuard<Shard>| {
             assert!(shard.frozen.is_empty());
@@ -125,15 +126,15 @@ impl Overlay {
     }
 
     /// Forgets the frozen rows, which LMDB now has.
-    pub(super) fn thaw(&self) {
+    pub(super) fn drop_frozen(&self) {
         for mut shard in self.shards() {
             shard.frozen = Arc::default();
-            shard.thaws += 1;
+            shard.generation += 1;
         }
     }
 
     pub(super) fn reset(&self, rows: Rows) {
-        self.thaw();
+        self.drop_frozen();
         for mut shard in self.shards() {
             shard.recent.clear();
             shard.cached.clear();
@@ -149,7 +150,7 @@ mod tests {
     #[test]
     fn pending_rows_come_once_in_order_and_the_recent_one_wins() {
         let overlay = Overlay::new();
-        let key = |byte| Key([byte; 20]);
+        let key = |byte| RowKey([byte; 20]);
         let insert = |byte, row: &[u8]| overlay.insert(key(byte), row.into());
         [1, 2, 33].into_iter().for_each(|byte| insert(byte, b"frozen"));
         overlay.freeze();
@@ -158,6 +159,6 @@ mod tests {
         insert(2, b"");
         let expected = [(1, "recent"), (2, ""), (32, "recent"), (33, "frozen")];
         let expected = expected.map(|(byte, row)| (key(byte), Box::from(row.as_bytes())));
-        assert_eq!(overlay.pending(&Key::ALL), expected);
+        assert_eq!(overlay.pending(&RowKey::ALL), expected);
     }
 }

@@ -1,21 +1,28 @@
-//! A version's bytes: its metadata and their sum, then its *body*, which is the content and the
-//! sum of each block. A payload means the same wherever it lies, so compaction copies it as it is.
+//! A record's payload: the metadata and then, unless there is an extent, the *body*.
+//!
+//! The metadata is the counted name, counted header names and values in turn, and their xxh3 seeded
+//! with the [`ChecksumSeed`]. The body is the content, and then each block sum xor that seed. The
+//! seed is the xxh3 of the name's hash, itself seeded with the timestamp's ticks xor its offset
+//! rotated left by 48 bits.
+//!
+//! A payload does not depend on where it lies, so compaction copies it unchanged.
 
 use bytes::Bytes;
 use spinetail_protocol::codec::{Decoder, Encode};
 use spinetail_protocol::{Headers, NameHash, ObjectName, Timestamp};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::sums::{BLOCK_BYTES, block_sums};
-use crate::{Metadata, StoreError};
+use crate::device::block_sums::{BLOCK_BYTES, block_sums};
+use crate::error::StoreError;
+use crate::object::Metadata;
 
 pub(super) const SUM_BYTES: usize = 8;
 
 /// The pieces of a payload, in order.
 pub(super) type Payload = [Bytes; 3];
 
-/// The size of the sums of the content before `offset`. Where a block starts, that is the place
-/// of its sum among the body's.
+/// The size of the sums of the content before `offset`. For the start of a block, that is the
+/// offset of the block's sum within the sums.
 pub(super) fn sum_offset(offset: u64) -> u64 {
     offset.div_ceil(BLOCK_BYTES as u64) * SUM_BYTES as u64
 }
@@ -26,9 +33,9 @@ pub(super) fn body_bytes(length: u64) -> u64 {
 
 /// Ties sums to one version of one object, so that another's bytes never pass for its own.
 #[derive(Clone, Copy)]
-pub(super) struct Salt(pub(super) u64);
+pub(super) struct ChecksumSeed(pub(super) u64);
 
-impl Salt {
+impl ChecksumSeed {
     pub(super) fn new(hash: NameHash, timestamp: Timestamp) -> Self {
         Self(xxh3_64_with_seed(
             hash.bytes(),

@@ -1,26 +1,25 @@
-//! Ending damaged versions so that repair refills them, with a copy left for an operator.
+//! Removing damaged versions so that repair restores them, with a copy left in quarantine.
 
 use std::sync::Arc;
 use std::{fs, io};
 
-use super::PackedEngine;
 use super::change::Entry;
 use super::edit::Edit;
-use super::key::Key;
+use super::engine::PackedEngine;
+use super::key::RowKey;
 use super::log::Priority;
-use super::shelf::VolumeStore;
-use crate::damage_guard::QuarantineCause;
-use crate::draft::make_dirs;
-use crate::error::IoContext;
-use crate::fs::quarantine_dir;
-use crate::resolve::spoils_object;
-use crate::{StoreError, Version};
+use super::volume_store::VolumeStore;
+use crate::device::damage_guard::QuarantineCause;
+use crate::device::dirs::make_dirs;
+use crate::device::quarantine::quarantine_dir;
+use crate::error::{IoContext, StoreError};
+use crate::object::{Version, makes_object_unusable};
 
 impl PackedEngine {
     /// Does nothing if `version` has gone.
     pub(super) async fn quarantine_version(
         &self,
-        key: Key,
+        key: RowKey,
         version: Version,
         cause: QuarantineCause,
         why: &str,
@@ -31,50 +30,53 @@ impl PackedEngine {
 
     pub(super) async fn quarantine_damaged(
         &self,
-        key: Key,
+        key: RowKey,
         entry: Entry,
         error: &StoreError,
     ) -> Result<(), StoreError> {
         self.quarantine_entry(key, entry, QuarantineCause::Damage, &error.to_string()).await
     }
 
-    /// Ends `damaged` and what it spoils, unless it has ended already. A write that lands
-    /// meanwhile stays.
+    /// Removes `damaged`, and the object's other versions if they are of no use without it. Does
+    /// nothing if it has been removed already. A write that lands meanwhile stays.
     async fn quarantine_entry(
         &self,
-        key: Key,
+        key: RowKey,
         damaged: Entry,
         cause: QuarantineCause,
         why: &str,
     ) -> Result<(), StoreError> {
-        let shelf = &self.0.shelf;
+        let store = &self.0.store;
         let row = self.row(key).await?;
-        let Some(damaged) = row.at(damaged.at) else { return Ok(()) };
+        let Some(damaged) = row.at(damaged.location) else { return Ok(()) };
         // Files that have gone with their device are not damaged.
-        shelf.disk.check_present()?;
-        let path = shelf.volumes.path(damaged.at.volume);
-        let offset = damaged.at.offset;
+        store.device_io.check_present()?;
+        let path = store.volumes.path(damaged.location.volume);
+        let offset = damaged.location.offset;
         tracing::error!("quarantining {} at byte {offset} of {path:?}: {why}", key.hash());
-        shelf.disk.damage_guard.record_quarantine(Some(key.hash()), cause);
-        let entries =
-            if spoils_object(damaged.version, &row.versions()) { row.0 } else { vec![damaged] };
+        store.device_io.damage_guard.record_quarantine(Some(key.hash()), cause);
+        let entries = if makes_object_unusable(damaged.version, &row.versions()) {
+            row.0
+        } else {
+            vec![damaged]
+        };
         for &entry in &entries {
-            let keep = move |shelf: &Arc<VolumeStore>| shelf.keep_evidence(key, entry);
-            if let Err(error) = shelf.run(keep).await {
+            let keep = move |store: &Arc<VolumeStore>| store.copy_to_quarantine(key, entry);
+            if let Err(error) = store.run(keep).await {
                 tracing::warn!("{error}");
             }
         }
-        let spoiled = entries.iter().map(|entry| entry.at).collect();
-        let edit = Edit::Quarantine { damaged: damaged.at, spoiled };
+        let affected = entries.iter().map(|entry| entry.location).collect();
+        let edit = Edit::Quarantine { damaged: damaged.location, affected };
         self.submit(vec![(key, edit)], Priority::Delete, None).await
     }
 }
 
 impl VolumeStore {
-    /// The extent comes first, since a link takes neither a read nor room. This blocks.
-    fn keep_evidence(&self, key: Key, entry: Entry) -> Result<(), StoreError> {
-        let dir = quarantine_dir(&self.disk, self.policy).join(key.hash().to_string());
-        make_dirs(&dir, &self.disk.path).doing("make", &dir)?;
+    /// The extent is linked first, since that needs neither a read nor free space. This blocks.
+    fn copy_to_quarantine(&self, key: RowKey, entry: Entry) -> Result<(), StoreError> {
+        let dir = quarantine_dir(&self.device_io, self.policy).join(key.hash().to_string());
+        make_dirs(&dir, &self.device_io.path).doing("make", &dir)?;
         let path = |part: &str| dir.join(format!("{}.{part}", entry.version));
         let link =
             |id| match fs::hard_link(self.extent_path(key, id), path(&format!("{id:016x}.extent")))

@@ -9,11 +9,11 @@ use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::{NameHash, Timestamp};
 
 use super::change::Row;
-use super::key::Key;
-use super::payload::{SUM_BYTES, Salt};
+use super::key::RowKey;
+use super::payload::{ChecksumSeed, SUM_BYTES};
 use super::volumes::{read_header, read_records};
-use crate::error::IoContext;
-use crate::{Metadata, StoreError, Version};
+use crate::error::{IoContext, StoreError};
+use crate::object::{Metadata, Version};
 
 /// A version in a volume.
 pub(crate) struct VolumeRecord {
@@ -25,11 +25,11 @@ pub(crate) struct VolumeRecord {
     pub(crate) extent: Option<String>,
 }
 
-/// The versions in the volume at `path` that it does not itself end.
+/// The versions in the volume at `path`, except those that its own records remove.
 pub(crate) fn records_in_volume(path: &Path, number: u32) -> Result<Vec<VolumeRecord>, StoreError> {
     let file = File::open(path).doing("open", path)?;
     let Some(header) = read_header(&file, path, number)? else { return Ok(Vec::new()) };
-    let mut rows = BTreeMap::<Key, Row>::new();
+    let mut rows = BTreeMap::<RowKey, Row>::new();
     for (_, change) in read_records(&file, header).doing("read", path)?.changes {
         change.apply(rows.entry(change.key).or_default());
     }
@@ -37,7 +37,7 @@ pub(crate) fn records_in_volume(path: &Path, number: u32) -> Result<Vec<VolumeRe
         row.0.into_iter().map(move |entry| VolumeRecord {
             hash: key.hash(),
             version: entry.version,
-            offset: entry.at.offset,
+            offset: entry.location.offset,
             extent: entry.extent.map(|id| super::extent::file_name(key, id)),
         })
     });
@@ -51,12 +51,12 @@ pub(crate) fn leading_metadata(
     timestamp: Timestamp,
     payload: &[u8],
 ) -> Option<(Metadata, usize)> {
-    let salt = Salt::new(hash, timestamp);
+    let seed = ChecksumSeed::new(hash, timestamp);
     let mut input = Decoder(payload);
     let _name = input.counted().ok()?;
     loop {
         let length = payload.len() - input.0.len() + SUM_BYTES;
-        if let Ok(metadata) = salt.decode_metadata(payload.get(..length)?) {
+        if let Ok(metadata) = seed.decode_metadata(payload.get(..length)?) {
             return Some((metadata, length));
         }
         // No header has an empty name, so this also ends the search in a run of zeros.

@@ -9,17 +9,17 @@ use spinetail_protocol::{NameHash, ObjectName};
 
 use super::change::Change;
 use super::db::Db;
-use super::payload::Salt;
+use super::payload::ChecksumSeed;
 use super::volumes::{self, read_header};
-use crate::StoreError;
-use crate::error::{IoContext, if_present};
+use crate::error::{IoContext, StoreError, if_present};
 
 const SAMPLED_VOLUMES: usize = 4;
 /// Room for a few of the largest records.
 const SAMPLED_BYTES: u64 = 1 << 20;
 const NAMES_PER_VOLUME: usize = 16;
 
-/// The names in the first records of a few volumes, old and new, whether or not they are still live.
+/// The names in the first records of a few volumes, old and new, whether or not they are still
+/// live.
 pub(crate) fn sample_names(dir: PathBuf) -> impl Iterator<Item = (NameHash, ObjectName)> {
     let numbers = volumes::list(&dir).unwrap_or_default();
     let step = numbers.len().div_ceil(SAMPLED_VOLUMES).max(1);
@@ -35,8 +35,10 @@ fn first_names(dir: &Path, number: u32) -> Option<Vec<(NameHash, ObjectName)>> {
     let read_name = |(_, change): (u64, Change)| {
         let hash = change.key.hash();
         let entry = change.added?;
-        let bytes = start.get(entry.at.offset as usize..)?.get(..entry.metadata_bytes as usize)?;
-        let metadata = Salt::new(hash, entry.version.timestamp).decode_metadata(bytes).ok()?;
+        let bytes =
+            start.get(entry.location.offset as usize..)?.get(..entry.metadata_bytes as usize)?;
+        let metadata =
+            ChecksumSeed::new(hash, entry.version.timestamp).decode_metadata(bytes).ok()?;
         Some((hash, metadata.name))
     };
     let changes = header.scan(&start).changes.into_iter();

@@ -8,7 +8,8 @@ use spinetail_protocol::Timestamp;
 use spinetail_protocol::codec::{Decoder, Encode, Malformed};
 
 use super::change::{Change, Entry};
-use crate::{Kind, VolumeUsage};
+use crate::engine::VolumeUsage;
+use crate::object::Kind;
 
 const MIN_VOLUME_BYTES: u64 = 4 << 20;
 const MAX_VOLUME_BYTES: u64 = 128 << 20;
@@ -20,13 +21,14 @@ const SPARSE_BYTES: u64 = MIN_VOLUME_BYTES / 16;
 pub(super) const RECORD_BYTES: u64 = 128;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Tally {
+pub(super) struct VolumeCounts {
     pub(super) live_bytes: u64,
     dead_bytes: u64,
-    /// Of records that only end others. Compaction must copy them while those others exist.
-    ending_bytes: u64,
-    /// Since when the volume has held a dead record, a tombstone or a mass of endings.
-    littered: Option<Timestamp>,
+    /// The size of records that only remove others. Compaction must copy them while those others
+    /// exist.
+    removal_bytes: u64,
+    /// Since when the volume has held a dead record, a tombstone or many removal records.
+    garbage_since: Option<Timestamp>,
 }
 
 /// When a volume is worth compacting.
@@ -34,52 +36,58 @@ pub(super) struct Tally {
 pub(super) struct Threshold {
     pub(super) dead_percent: u64,
     pub(super) now: Timestamp,
-    pub(super) max_litter_age: Duration,
+    pub(super) max_garbage_age: Duration,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Usage(pub(super) BTreeMap<u32, Tally>);
+pub(super) struct Usage(pub(super) BTreeMap<u32, VolumeCounts>);
 
 impl Usage {
     /// Counts a change that lies in `volume`.
-    pub(super) fn count(&mut self, volume: u32, change: &Change, ended: &[Entry], now: Timestamp) {
-        let tally = self.0.entry(volume).or_default();
+    pub(super) fn count(
+        &mut self,
+        volume: u32,
+        change: &Change,
+        removed: &[Entry],
+        now: Timestamp,
+    ) {
+        let counts = self.0.entry(volume).or_default();
         if let Some(entry) = change.added {
-            tally.live_bytes += entry.bytes() + RECORD_BYTES;
+            counts.live_bytes += entry.bytes() + RECORD_BYTES;
             if entry.version.kind == Kind::Tombstone {
-                tally.littered.get_or_insert(now);
+                counts.garbage_since.get_or_insert(now);
             }
-        } else if !change.ended.is_empty() {
-            tally.ending_bytes += RECORD_BYTES;
-            if tally.ending_bytes >= SPARSE_BYTES {
-                tally.littered.get_or_insert(now);
+        } else if !change.removed.is_empty() {
+            counts.removal_bytes += RECORD_BYTES;
+            if counts.removal_bytes >= SPARSE_BYTES {
+                counts.garbage_since.get_or_insert(now);
             }
         }
-        for entry in ended {
-            let tally = self.0.entry(entry.at.volume).or_default();
-            tally.live_bytes = tally.live_bytes.saturating_sub(entry.bytes() + RECORD_BYTES);
-            tally.dead_bytes += entry.bytes() + RECORD_BYTES;
-            tally.littered.get_or_insert(now);
+        for entry in removed {
+            let counts = self.0.entry(entry.location.volume).or_default();
+            counts.live_bytes = counts.live_bytes.saturating_sub(entry.bytes() + RECORD_BYTES);
+            counts.dead_bytes += entry.bytes() + RECORD_BYTES;
+            counts.garbage_since.get_or_insert(now);
         }
     }
 
     pub(super) fn live_bytes(&self, volume: u32) -> u64 {
-        self.0.get(&volume).map_or(0, |tally| tally.live_bytes)
+        self.0.get(&volume).map_or(0, |counts| counts.live_bytes)
     }
 
     pub(super) fn dead_bytes(&self) -> u64 {
-        self.0.values().map(|tally| tally.dead_bytes).sum()
+        self.0.values().map(|counts| counts.dead_bytes).sum()
     }
 
     pub(super) fn totals(&self) -> VolumeUsage {
-        let live_bytes = self.0.values().map(|tally| tally.live_bytes).sum();
+        let live_bytes = self.0.values().map(|counts| counts.live_bytes).sum();
         VolumeUsage { volumes: self.0.len() as u64, live_bytes, dead_bytes: self.dead_bytes() }
     }
 
     /// Whether every version among `changes`, which lie in `volume`, was ever counted.
-    pub(super) fn knows_of(&self, volume: u32, changes: &[Change]) -> bool {
+    pub(super) fn has_counted(&self, volume: u32, changes: &[Change]) -> bool {
         let added = changes.iter().filter_map(|change| change.added);
-        let counted = self.0.get(&volume).map_or(0, |tally| tally.live_bytes + tally.dead_bytes);
+        let counted = self.0.get(&volume).map_or(0, |counts| counts.live_bytes + counts.dead_bytes);
         added.map(|entry| entry.bytes() + RECORD_BYTES).sum::<u64>() <= counted
     }
 
@@ -90,24 +98,25 @@ impl Usage {
 
     /// Room for the live records of any one volume, and a quarter more for deletions.
     pub(super) fn ballast_bytes(&self) -> u64 {
-        let fullest = self.0.values().map(|tally| tally.live_bytes).max();
+        let fullest = self.0.values().map(|counts| counts.live_bytes).max();
         fullest.unwrap_or(0).max(MIN_VOLUME_BYTES / 4) * 5 / 4
     }
 
-    /// The volumes to compact: cheapest first, or if every dead byte counts, the deadest first.
+    /// The volumes to compact, those with the fewest live bytes first. With a threshold of zero,
+    /// those with the most dead bytes come first.
     pub(super) fn worth_compacting(&self, active: Option<u32>, threshold: Threshold) -> Vec<u32> {
-        let Threshold { dead_percent, now, max_litter_age } = threshold;
-        let first_with_dead = self.0.iter().find(|(_, tally)| tally.dead_bytes > 0);
-        let bytes_to_copy = |number: u32, tally: &Tally| {
-            let are_endings_needed = first_with_dead.is_some_and(|(first, _)| *first < number);
-            tally.live_bytes + if are_endings_needed { tally.ending_bytes } else { 0 }
+        let Threshold { dead_percent, now, max_garbage_age } = threshold;
+        let first_with_dead = self.0.iter().find(|(_, counts)| counts.dead_bytes > 0);
+        let bytes_to_copy = |number: u32, counts: &VolumeCounts| {
+            let are_removals_needed = first_with_dead.is_some_and(|(first, _)| *first < number);
+            counts.live_bytes + if are_removals_needed { counts.removal_bytes } else { 0 }
         };
-        let is_worth = |number: u32, tally: &Tally| {
-            tally.dead_bytes * 100 > (tally.live_bytes + tally.dead_bytes) * dead_percent
-                || tally.littered.is_some_and(|since| now.since(since) > max_litter_age)
-                || (bytes_to_copy(number, tally) < SPARSE_BYTES && Some(number) != active)
+        let is_worth = |number: u32, counts: &VolumeCounts| {
+            counts.dead_bytes * 100 > (counts.live_bytes + counts.dead_bytes) * dead_percent
+                || counts.garbage_since.is_some_and(|since| now.since(since) > max_garbage_age)
+                || (bytes_to_copy(number, counts) < SPARSE_BYTES && Some(number) != active)
         };
-        let worth = self.0.iter().filter(|(number, tally)| is_worth(**number, tally));
+        let worth = self.0.iter().filter(|(number, counts)| is_worth(**number, counts));
         let mut numbers: Vec<_> = worth.map(|(number, _)| *number).collect();
         numbers.sort_by_key(|number| self.live_bytes(*number));
         if dead_percent == 0 {
@@ -117,12 +126,12 @@ impl Usage {
     }
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
-        for (&number, tally) in &self.0 {
+        for (&number, counts) in &self.0 {
             out.number(number);
-            out.number(tally.live_bytes);
-            out.number(tally.dead_bytes);
-            out.number(tally.ending_bytes);
-            out.timestamp(tally.littered.unwrap_or(Timestamp::ZERO));
+            out.number(counts.live_bytes);
+            out.number(counts.dead_bytes);
+            out.number(counts.removal_bytes);
+            out.timestamp(counts.garbage_since.unwrap_or(Timestamp::ZERO));
         }
     }
 
@@ -132,9 +141,12 @@ impl Usage {
             let number = input.small_number()?;
             let live_bytes = input.number()?;
             let dead_bytes = input.number()?;
-            let ending_bytes = input.number()?;
-            let littered = Some(input.timestamp()?).filter(|since| !since.is_zero());
-            usage.0.insert(number, Tally { live_bytes, dead_bytes, ending_bytes, littered });
+            let removal_bytes = input.number()?;
+            let garbage_since = Some(input.timestamp()?).filter(|since| !since.is_zero());
+            usage.0.insert(
+                number,
+                VolumeCounts { live_bytes, dead_bytes, removal_bytes, garbage_since },
+            );
         }
         Ok(usage)
     }
@@ -143,32 +155,37 @@ impl Usage {
 #[cfg(test)]
 mod tests {
     use super::super::change::Location;
-    use super::super::key::Key;
+    use super::super::key::RowKey;
     use super::*;
 
     fn volumes(dead_bytes: &[u64]) -> Usage {
-        let tally = |&dead_bytes| Tally { live_bytes: 1 << 20, dead_bytes, ..Tally::default() };
-        Usage((1..).zip(dead_bytes.iter().map(tally)).collect())
+        let counts = |&dead_bytes| VolumeCounts {
+            live_bytes: 1 << 20,
+            dead_bytes,
+            ..VolumeCounts::default()
+        };
+        Usage((1..).zip(dead_bytes.iter().map(counts)).collect())
     }
 
     fn chosen(usage: &Usage, dead_percent: u64, secs: u64) -> Vec<u32> {
         let now = Timestamp::from_secs(secs);
-        let max_litter_age = Duration::from_secs(10);
-        usage.worth_compacting(None, Threshold { dead_percent, now, max_litter_age })
+        let max_garbage_age = Duration::from_secs(10);
+        usage.worth_compacting(None, Threshold { dead_percent, now, max_garbage_age })
     }
 
     #[test]
-    fn a_volume_of_endings_rests_while_they_are_needed() {
+    fn a_volume_of_removals_is_not_compacted_while_they_are_needed() {
         let mut usage = volumes(&[1]);
-        let ending = Change { ended: vec![Location::default()], ..Change::none(Key([0; 20])) };
-        (0..5000).for_each(|_| usage.count(2, &ending, &[], Timestamp::from_secs(1)));
+        let removal =
+            Change { removed: vec![Location::default()], ..Change::none(RowKey([0; 20])) };
+        (0..5000).for_each(|_| usage.count(2, &removal, &[], Timestamp::from_secs(1)));
         assert_eq!((chosen(&usage, 20, 2), chosen(&usage, 20, 12)), (vec![], vec![2]));
         usage.0.remove(&1);
         assert_eq!(chosen(&usage, 20, 2), [2]);
     }
 
     #[test]
-    fn with_no_threshold_the_deadest_volume_goes_first() {
+    fn with_no_threshold_the_volume_with_most_dead_bytes_goes_first() {
         let usage = volumes(&[5, 0, 900, 70]);
         assert_eq!((chosen(&usage, 2, 1), chosen(&usage, 0, 1)), (vec![], vec![3, 4, 1]));
     }

@@ -13,12 +13,16 @@ use memmap2::{Advice, Mmap, MmapOptions};
 use parking_lot::RwLock;
 use rustix::fs::fadvise;
 use rustix::io::Errno;
+use spinetail_protocol::PolicyIndex;
 use spinetail_runtime::{Workers, disk};
 
-use super::format::{self, HEADER_BYTES, HEADER_OFFSETS, Header, HeaderError, Scan, TRAILER_BYTES};
-use crate::StoreError;
-use crate::error::{IoContext, if_present};
-use crate::fs::list_if_dir;
+use super::format::{
+    self, HEADER_BYTES, HEADER_OFFSETS, HeaderError, TRAILER_BYTES, VolumeHeader, VolumeScan,
+};
+use crate::device::dirs::list_if_dir;
+use crate::device::files::open_for_reading;
+use crate::device::io::DeviceIo;
+use crate::error::{IoContext, StoreError, if_present};
 
 const MAX_OPEN_VOLUMES: usize = 1024;
 /// What one bad sector costs.
@@ -27,17 +31,17 @@ const PIECE_BYTES: usize = 4096;
 const FOLIO_BYTES: u64 = 2 << 20;
 
 /// An open volume or extent. If it was unlinked, closing it frees its blocks, so no core does that.
-pub(super) struct Handle {
+pub(super) struct FileHandle {
     file: Option<Arc<File>>,
     pub(super) path: PathBuf,
     workers: Workers,
 }
 
-impl Handle {
+impl FileHandle {
     /// `None` if there is no such file. This blocks.
     pub(super) fn open(path: PathBuf, workers: &Workers) -> Result<Option<Arc<Self>>, StoreError> {
         let open = |flags| rustix::fs::open(&path, flags, rustix::fs::Mode::empty());
-        let file = match crate::fs::open_for_reading(open) {
+        let file = match open_for_reading(open) {
             // Its directory has been lost, and a file has that name now.
             Err(Errno::NOTDIR) => None,
             opened => if_present(opened).doing("open", &path)?,
@@ -51,7 +55,7 @@ impl Handle {
     }
 }
 
-impl Drop for Handle {
+impl Drop for FileHandle {
     fn drop(&mut self) {
         let file = self.file.take();
         self.workers.start(|| drop(file));
@@ -61,21 +65,26 @@ impl Drop for Handle {
 pub(super) struct Volumes {
     pub(super) dir: PathBuf,
     workers: Workers,
-    open: RwLock<HashMap<u32, Arc<Handle>>>,
+    open: RwLock<HashMap<u32, Arc<FileHandle>>>,
 }
 
-/// A volume's changes, and how they were come by.
-pub(super) struct Contents {
+/// What was read from a volume.
+pub(super) struct VolumeContents {
     /// `None` if both copies are damaged, and then nothing else is known.
-    pub(super) header: Option<Header>,
-    pub(super) scan: Scan,
+    pub(super) header: Option<VolumeHeader>,
+    pub(super) scan: VolumeScan,
     pub(super) is_sealed: bool,
 }
 
-impl Contents {
+impl VolumeContents {
     pub(super) fn is_damaged(&self) -> bool {
         self.header.is_none() || !self.scan.damage.is_empty()
     }
+}
+
+/// Not under `objects[-N]`, where Swift's reconstructor deletes whatever is no partition.
+pub(super) fn directory(device_io: &DeviceIo, policy: PolicyIndex) -> PathBuf {
+    device_io.path.join(policy.qualify("packed"))
 }
 
 /// The numbers of the volumes in `dir`, in the order in which they were written.
@@ -96,16 +105,18 @@ impl Volumes {
         path(&self.dir, number)
     }
 
-    pub(super) fn if_open(&self, number: u32) -> Option<Arc<Handle>> {
+    pub(super) fn if_open(&self, number: u32) -> Option<Arc<FileHandle>> {
         self.open.read().get(&number).cloned()
     }
 
     /// `None` if the volume is gone. This blocks.
-    pub(super) fn open(&self, number: u32) -> Result<Option<Arc<Handle>>, StoreError> {
+    pub(super) fn open(&self, number: u32) -> Result<Option<Arc<FileHandle>>, StoreError> {
         if let Some(handle) = self.if_open(number) {
             return Ok(Some(handle));
         }
-        let Some(handle) = Handle::open(self.path(number), &self.workers)? else { return Ok(None) };
+        let Some(handle) = FileHandle::open(self.path(number), &self.workers)? else {
+            return Ok(None);
+        };
         let mut open = self.open.write();
         if open.len() >= MAX_OPEN_VOLUMES
             && let Some(&evicted) = open.keys().nth(fastrand::usize(..open.len()))
@@ -126,26 +137,27 @@ impl Volumes {
     }
 
     /// `None` if both copies are damaged. This blocks.
-    pub(super) fn header(&self, number: u32) -> Result<Option<Header>, StoreError> {
+    pub(super) fn header(&self, number: u32) -> Result<Option<VolumeHeader>, StoreError> {
         let path = self.path(number);
         let file = File::open(&path).doing("open", &path)?;
         read_header(&file, &path, number)
     }
 
-    /// Reads the directory of a volume that takes no more records, or else the records. This blocks.
-    pub(super) fn contents(&self, number: u32) -> Result<Contents, StoreError> {
+    /// Reads the directory of a volume that takes no more records, or else the records. This
+    /// blocks.
+    pub(super) fn contents(&self, number: u32) -> Result<VolumeContents, StoreError> {
         let header = self.header(number)?;
         let path = self.path(number);
         let Some(known) = header else {
-            return Ok(Contents { header, scan: Scan::default(), is_sealed: false });
+            return Ok(VolumeContents { header, scan: VolumeScan::default(), is_sealed: false });
         };
         let file = File::open(&path).doing("open", &path)?;
         if let Some(scan) = read_directory(&file, known, map) {
-            return Ok(Contents { header, scan, is_sealed: true });
+            return Ok(VolumeContents { header, scan, is_sealed: true });
         }
         let mut scan = scan_records(&file, known).doing("read", &path)?;
-        // After a failed sync the cache shows records that the disk lacks. Those have no receipt,
-        // so the rest of the volume can stay cached, which keeps a restart quick.
+        // After a failed sync, the page cache may show records that the disk lacks. No sync marker
+        // follows those, so only they are read again. That keeps a restart quick.
         if scan.changes.last().is_some_and(|(offset, _)| *offset > scan.synced) {
             evict(&file, scan.synced).doing("sync", &path)?;
             scan = scan_records(&file, known).doing("read", &path)?;
@@ -153,7 +165,7 @@ impl Volumes {
         for gap in &scan.damage {
             tracing::error!("{path:?} is damaged in bytes {gap:?}; skipping the records there");
         }
-        Ok(Contents { header, scan, is_sealed: false })
+        Ok(VolumeContents { header, scan, is_sealed: false })
     }
 }
 
@@ -162,14 +174,18 @@ pub(super) fn read_header(
     file: &File,
     path: &Path,
     number: u32,
-) -> Result<Option<Header>, StoreError> {
+) -> Result<Option<VolumeHeader>, StoreError> {
     for offset in HEADER_OFFSETS {
         let mut bytes = [0; HEADER_BYTES];
-        match file.read_exact_at(&mut bytes, offset).map(|()| Header::decode(&bytes)) {
+        match file.read_exact_at(&mut bytes, offset).map(|()| VolumeHeader::decode(&bytes)) {
             Ok(Ok(header)) if header.number == number => return Ok(Some(header)),
             Ok(Err(HeaderError::Newer(found))) => {
-                let (path, format, known) = (path.into(), "volume", format::VERSION);
-                return Err(StoreError::NewerFormat { path, format, found, known });
+                return Err(StoreError::NewerFormat {
+                    path: path.into(),
+                    format: "volume",
+                    found,
+                    known: format::VERSION,
+                });
             }
             _ => tracing::error!("{path:?} has a damaged header at byte {offset}"),
         }
@@ -183,21 +199,22 @@ fn evict(file: &File, offset: u64) -> io::Result<()> {
     Ok(fadvise(file, offset / FOLIO_BYTES * FOLIO_BYTES, None, rustix::fs::Advice::DontNeed)?)
 }
 
-fn scan_records(file: &File, header: Header) -> io::Result<Scan> {
+fn scan_records(file: &File, header: VolumeHeader) -> io::Result<VolumeScan> {
     map(file, 0).map_or_else(|_| read_records(file, header), |volume| Ok(header.scan(&volume)))
 }
 
 /// As [`scan_records`], without a map.
-pub(super) fn read_records(file: &File, header: Header) -> io::Result<Scan> {
+pub(super) fn read_records(file: &File, header: VolumeHeader) -> io::Result<VolumeScan> {
     let mut volume = vec![0; file.metadata()?.len() as usize];
-    let unreadable = salvage(&mut volume, |piece, offset| file.read_exact_at(piece, offset))?;
+    let unreadable =
+        read_skipping_bad_sectors(&mut volume, |piece, offset| file.read_exact_at(piece, offset))?;
     let mut scan = header.scan(&volume);
     scan.damage.extend(unreadable);
     Ok(scan)
 }
 
-/// Fills `bytes` piece by piece. Returns the stretches that the disk can't read, which are zeroed.
-fn salvage(
+/// Fills `bytes` piece by piece. Returns the ranges that the disk can't read, which are zeroed.
+fn read_skipping_bad_sectors(
     bytes: &mut [u8],
     read: impl Fn(&mut [u8], u64) -> io::Result<()>,
 ) -> io::Result<Vec<Range<u64>>> {
@@ -219,9 +236,9 @@ fn salvage(
 /// `load` gives the file's bytes from an offset on.
 pub(super) fn read_directory<B: AsRef<[u8]>>(
     file: &File,
-    header: Header,
+    header: VolumeHeader,
     load: impl Fn(&File, u64) -> io::Result<B>,
-) -> Option<Scan> {
+) -> Option<VolumeScan> {
     let trailer = file.metadata().ok()?.len().checked_sub(TRAILER_BYTES as u64)?;
     let mut offset = [0; 8];
     file.read_exact_at(&mut offset, trailer).ok()?;
@@ -232,7 +249,8 @@ pub(super) fn read_directory<B: AsRef<[u8]>>(
 
 /// Maps a file from `offset` on, and reads it in: an I/O error here is an error, and not SIGBUS.
 fn map(file: &File, offset: u64) -> io::Result<Mmap> {
-    // SAFETY: the policy's lock keeps other processes away, and ours changes no volume while it is mapped.
+    // SAFETY: the policy's lock keeps other processes away, and ours changes no volume while it is
+    // mapped.
     let map = unsafe { MmapOptions::new().offset(offset).map(file) }?;
     match map.advise(Advice::PopulateRead) {
         // Before Linux 5.14 there is no such advice.
@@ -254,9 +272,9 @@ mod tests {
             }
         };
         let mut bytes = vec![9; 17_000];
-        let unreadable = salvage(&mut bytes, failing(Errno::IO)).unwrap();
+        let unreadable = read_skipping_bad_sectors(&mut bytes, failing(Errno::IO)).unwrap();
         assert_eq!(unreadable, [4096..12_288, 16_384..17_000]);
         assert!(bytes == [vec![1; 4096], vec![0; 8192], vec![1; 4096], vec![0; 616]].concat());
-        assert!(salvage(&mut bytes, failing(Errno::NODEV)).is_err());
+        assert!(read_skipping_bad_sectors(&mut bytes, failing(Errno::NODEV)).is_err());
     }
 }

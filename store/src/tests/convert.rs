@@ -35,8 +35,8 @@ impl Rig {
     async fn describe(&self, objects: usize) -> Vec<String> {
         let mut lines = vec![format!("{:?}", self.list_versions(&all_suffixes()).await)];
         for (object, index) in (0..objects).flat_map(|object| [(object, 0), (object, 1)]) {
-            let wish = FragmentSelector { index: Some(index), preferences: Some(vec![]) };
-            let found = self.engine().open(place(object), &wish).await.unwrap();
+            let selector = FragmentSelector { index: Some(index), preferences: Some(vec![]) };
+            let found = self.engine().open(key(object), &selector).await.unwrap();
             if let Found::Object(object, _) = &found {
                 lines.push(format!("{object:?}"));
             }
@@ -63,10 +63,10 @@ fn every_kind_of_version_goes_there_and_back() {
             {
                 let version = Kind::Fragment { index, durable }.at(time(step));
                 let bytes = content(step + u64::from(index), object * 90_000);
-                rig.store(place(object), version, metadata("put"), &bytes).await.unwrap();
+                rig.store(key(object), version, metadata("put"), &bytes).await.unwrap();
             }
             let post = Kind::Meta { content_type: None }.at(time(2));
-            rig.engine().mark(place(object), post, metadata("post")).await.unwrap();
+            rig.engine().mark(key(object), post, metadata("post")).await.unwrap();
         }
         rig.delete(3, time(3)).await;
         let before = rig.describe(8).await;
@@ -109,7 +109,7 @@ fn a_damaged_fragment_costs_no_other() {
             rig.put_fragment(0, 1, true).await;
             rig.put_fragment(1, 2, false).await;
             let healthy = rig.versions().await.split_off(1);
-            rig.spoil(&damaged, offset);
+            rig.corrupt(&damaged, offset);
             assert_eq!(rig.convert_to(to).await, Converted { objects: 0, quarantined: 1 });
             assert_eq!(rig.versions().await, healthy);
         });

@@ -17,7 +17,7 @@ fn find(bytes: &[u8], marker: &[u8]) -> usize {
 }
 
 /// Flips a bit of the label of the record that holds `marker`.
-fn spoil_label(bytes: &mut [u8], marker: &[u8]) {
+fn corrupt_label(bytes: &mut [u8], marker: &[u8]) {
     let frame = memmem::rfind(&bytes[..find(bytes, marker)], b"\xf5rec").unwrap();
     bytes[frame + 20] ^= 1;
 }
@@ -73,7 +73,7 @@ fn rot_in_the_last_record_is_damage_and_no_torn_tail() {
 #[test]
 fn records_after_damage_are_kept() {
     let (mut rig, volume) = three_objects();
-    edit(&volume, |bytes| spoil_label(bytes, &content(1, 500)));
+    edit(&volume, |bytes| corrupt_label(bytes, &content(1, 500)));
     rig.reopen();
     block_on(async {
         assert_eq!(rig.get(1).await.unwrap(), None);
@@ -91,13 +91,12 @@ fn content_is_never_taken_for_records() {
     block_on(async {
         rig.put(3, 0, b"x").await;
         let current = rig.files("volume").pop().unwrap();
-        let removed =
-            ObjectVersions { hash: place(3).hash, versions: vec![Kind::Data.at(time(0))] };
+        let removed = ObjectVersions { hash: key(3).hash, versions: vec![Kind::Data.at(time(0))] };
         let own_records = fs::read(&current).unwrap()[..5000].to_vec();
-        rig.engine().remove(place(3).partition, vec![removed.into()]).await.unwrap();
+        rig.engine().remove(key(3).partition, vec![removed.into()]).await.unwrap();
         rig.put(4, 0, &[&marker[..], &records, &own_records].concat()).await;
         rig.close();
-        edit(&current, |bytes| spoil_label(bytes, &marker));
+        edit(&current, |bytes| corrupt_label(bytes, &marker));
         fs::remove_file(volume).unwrap();
         rig.reopen();
         assert_eq!(rig.list_versions(&all_suffixes()).await, BTreeMap::new());
@@ -105,16 +104,16 @@ fn content_is_never_taken_for_records() {
 }
 
 #[test]
-fn a_header_a_label_or_the_directory_can_be_spared() {
-    let spoilers: [fn(&mut Vec<u8>); 3] = [
+fn damage_to_a_header_a_label_or_the_directory_loses_nothing() {
+    let corruptions: [fn(&mut Vec<u8>); 3] = [
         |bytes| bytes[25] ^= 1,
-        |bytes| spoil_label(bytes, &content(1, 500)),
+        |bytes| corrupt_label(bytes, &content(1, 500)),
         |bytes| bytes.truncate(bytes.len() - 20),
     ];
-    for spoil in spoilers {
+    for corrupt in corruptions {
         let (mut rig, volume) = three_objects();
         rig.reopen();
-        edit(&volume, spoil);
+        edit(&volume, corrupt);
         rig.lose_index();
         block_on(rig.check_each(0..3, 0, 500));
     }
@@ -143,7 +142,7 @@ fn a_damaged_block_is_never_sent_and_the_object_can_be_refilled() {
         let bytes = content(0, length);
         block_on(async {
             rig.put(0, 0, &bytes).await;
-            let partition = place(0).partition;
+            let partition = key(0).partition;
             let healthy = rig.engine().suffix_hashes(partition).await.unwrap();
             for path in files_under(rig.dir.path()) {
                 if let Some(at) = memmem::find(&fs::read(&path).unwrap(), &bytes) {
@@ -151,7 +150,7 @@ fn a_damaged_block_is_never_sent_and_the_object_can_be_refilled() {
                 }
             }
             let Found::Object(_, mut stored) =
-                rig.engine().open(place(0), &FragmentSelector::default()).await.unwrap()
+                rig.engine().open(key(0), &FragmentSelector::default()).await.unwrap()
             else {
                 panic!("its metadata is sound")
             };
@@ -167,25 +166,25 @@ fn a_damaged_block_is_never_sent_and_the_object_can_be_refilled() {
 
 #[test]
 fn a_damaged_index_is_rebuilt() {
-    let spoilers: [fn(&mut Vec<u8>); 4] = [
+    let corruptions: [fn(&mut Vec<u8>); 4] = [
         |bytes| bytes.fill(0xaa),
         |bytes| bytes.truncate(3 * 4096),
         |bytes| bytes[2 * 4096..].fill(0),
         |bytes| {
             // A row's value follows its key, which ends with most of the hash.
-            let hash = u128::from_be_bytes(*place(7).hash.bytes()).rotate_right(12).to_be_bytes();
+            let hash = u128::from_be_bytes(*key(7).hash.bytes()).rotate_right(12).to_be_bytes();
             let rows: Vec<_> = memmem::find_iter(bytes, &hash).collect();
             assert!(!rows.is_empty());
             rows.into_iter().for_each(|at| bytes[at + 18] ^= 1);
         },
     ];
-    for spoil in spoilers {
+    for corrupt in corruptions {
         let mut rig = Rig::packed();
         block_on(async {
             rig.put_each(0..400, 0, 1000).await;
             rig.compact().await;
             rig.close();
-            edit(&rig.files("mdb")[0], spoil);
+            edit(&rig.files("mdb")[0], corrupt);
             rig.reopen();
             rig.check_each(0..400, 0, 1000).await;
             rig.put_each(0..10, 1, 1000).await;
@@ -247,13 +246,13 @@ fn quarantine_spares_other_fragments_unless_a_post_is_damaged() {
         let damaged = rig.put_fragment(0, 1, true).await;
         let metadata = Metadata { name: name(0), headers: Headers::new().with("A", "marker") };
         let post = Kind::Meta { content_type: None }.at(time(1));
-        rig.engine().mark(place(0), post, metadata).await.unwrap();
+        rig.engine().mark(key(0), post, metadata).await.unwrap();
         let healthy = rig.versions().await.split_off(1);
-        rig.spoil(&damaged, 0);
-        let wish = FragmentSelector { index: Some(1), preferences: None };
-        assert!(read_all(rig.engine().open(place(0), &wish).await.unwrap()).await.is_err());
+        rig.corrupt(&damaged, 0);
+        let selector = FragmentSelector { index: Some(1), preferences: None };
+        assert!(read_all(rig.engine().open(key(0), &selector).await.unwrap()).await.is_err());
         assert_eq!(rig.versions().await, healthy);
-        rig.spoil(b"marker", 0);
+        rig.corrupt(b"marker", 0);
         assert_eq!((rig.get(0).await.unwrap(), rig.versions().await), (None, vec![]));
         assert_eq!((rig.files("record").len(), rig.files("extent").len()), (3, 1));
     });
@@ -266,7 +265,7 @@ fn a_damaged_key_in_the_index_costs_no_extent() {
         rig.put_each(0..1, 0, 300_000).await;
         rig.compact().await;
         rig.close();
-        let hash = u128::from_be_bytes(*place(0).hash.bytes()).rotate_right(12).to_be_bytes();
+        let hash = u128::from_be_bytes(*key(0).hash.bytes()).rotate_right(12).to_be_bytes();
         edit(&rig.files("mdb")[0], |bytes| {
             let at = find(bytes, &hash);
             bytes[at + 15] ^= 1;

@@ -49,13 +49,13 @@ fn orphans_neither_stop_replication_nor_outweigh_damage() {
         let version = Kind::Fragment { index: 0, durable: true }.at(time(0));
         let store_and_begin_read = async |object| {
             let metadata = Metadata { name: name(object), headers: Headers::new() };
-            rig.store(place(object), version, metadata, b"fragment").await.unwrap();
-            guard.begin_read(GuardedJob::Replication, place(object).hash).unwrap()
+            rig.store(key(object), version, metadata, b"fragment").await.unwrap();
+            guard.begin_read(GuardedJob::Replication, key(object).hash).unwrap()
         };
         block_on(async {
             for object in 0..COUNT {
                 let _read = store_and_begin_read(object).await;
-                engine.quarantine_orphan(place(object), version, "orphan".into()).await.unwrap();
+                engine.quarantine_orphan(key(object), version, "orphan".into()).await.unwrap();
             }
             assert_eq!(rig.versions().await, [], "{module}");
             assert_eq!(files_under(&rig.dir.path().join("quarantined")).len(), COUNT, "{module}");
@@ -64,7 +64,7 @@ fn orphans_neither_stop_replication_nor_outweigh_damage() {
 
             for object in COUNT..COUNT + 10 {
                 let _read = store_and_begin_read(object).await;
-                engine.quarantine(place(object), version, "damaged".into()).await.unwrap();
+                engine.quarantine(key(object), version, "damaged".into()).await.unwrap();
             }
             assert!(guard.check(GuardedJob::Replication).is_err(), "{module}");
         });

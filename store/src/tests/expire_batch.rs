@@ -1,16 +1,16 @@
-//! Burying and removing objects that may have changed since they were judged, on both engines.
+//! Expiring and removing objects that may have changed since the caller read them, on both engines.
 
 use spinetail_runtime::block_on;
 
-use super::{Rig, name, place, time};
+use super::{Rig, key, name, time};
 use crate::{ExpiryRequest, Found, FragmentSelector, Kind, Metadata, ObjectKey, ObjectVersions};
 
 #[test]
-fn only_objects_that_are_as_they_were_judged_are_buried() {
+fn only_unchanged_objects_are_expired() {
     for module in ["replication.fs", "replication.packed"] {
         let rig = Rig::new(module);
-        let burial = |object| ExpiryRequest {
-            place: place(object),
+        let request = |object| ExpiryRequest {
+            place: key(object),
             name: name(object),
             updated: time(1),
             at: time(9),
@@ -22,31 +22,31 @@ fn only_objects_that_are_as_they_were_judged_are_buried() {
             rig.put(4, 2, b"new").await;
             rig.delete(5, time(2)).await;
             let device = rig.device.as_ref().unwrap();
-            let _upload = device.write_guard(place(3).hash);
-            let hashes = rig.engine().suffix_hashes(place(0).partition).await.unwrap();
-            let is_buried =
-                rig.engine().expire_batch(device, (0..7).map(burial).collect()).await.unwrap();
-            assert_eq!(is_buried, [true, true, true, false, false, false, false], "{module}");
+            let _upload = device.write_guard(key(3).hash);
+            let hashes = rig.engine().suffix_hashes(key(0).partition).await.unwrap();
+            let is_expired =
+                rig.engine().expire_batch(device, (0..7).map(request).collect()).await.unwrap();
+            assert_eq!(is_expired, [true, true, true, false, false, false, false], "{module}");
             for object in 0..3 {
                 let found =
-                    rig.engine().open(place(object), &FragmentSelector::default()).await.unwrap();
+                    rig.engine().open(key(object), &FragmentSelector::default()).await.unwrap();
                 assert!(matches!(found, Found::Tombstone(at) if at == time(9)), "{module}");
             }
             assert_eq!(rig.get(4).await.unwrap().unwrap(), b"new");
-            assert_ne!(rig.engine().suffix_hashes(place(0).partition).await.unwrap(), hashes);
+            assert_ne!(rig.engine().suffix_hashes(key(0).partition).await.unwrap(), hashes);
         });
     }
 }
 
 #[test]
-fn a_burial_shows_under_the_next_partition_power_too() {
+fn an_expiry_shows_under_the_next_partition_power_too() {
     let rig = Rig::fs();
-    let place = ObjectKey { next_part_power: Some(8), ..place(0) };
+    let key = ObjectKey { next_part_power: Some(8), ..key(0) };
     block_on(async {
         rig.put(0, 1, b"old").await;
-        let burial = ExpiryRequest { place, name: name(0), updated: time(1), at: time(9) };
+        let request = ExpiryRequest { place: key, name: name(0), updated: time(1), at: time(9) };
         assert_eq!(
-            rig.engine().expire_batch(rig.device.as_ref().unwrap(), vec![burial]).await.unwrap(),
+            rig.engine().expire_batch(rig.device.as_ref().unwrap(), vec![request]).await.unwrap(),
             [true]
         );
     });
@@ -56,7 +56,7 @@ fn a_burial_shows_under_the_next_partition_power_too() {
 #[test]
 fn a_post_that_lands_before_a_removal_keeps_its_data() {
     for rig in [Rig::fs(), Rig::packed()] {
-        let ObjectKey { partition, hash, .. } = place(0);
+        let ObjectKey { partition, hash, .. } = key(0);
         let [data, post] = [Kind::Data.at(time(1)), Kind::Meta { content_type: None }.at(time(2))];
         let remove = async |versions| {
             rig.engine()
@@ -68,7 +68,7 @@ fn a_post_that_lands_before_a_removal_keeps_its_data() {
         block_on(async {
             rig.put(0, 1, b"text").await;
             let metadata = Metadata { name: name(0), headers: Default::default() };
-            rig.engine().mark(place(0), post, metadata).await.unwrap();
+            rig.engine().mark(key(0), post, metadata).await.unwrap();
             assert_eq!(remove(vec![data]).await, [data, post]);
             assert_eq!(remove(vec![data, post]).await, []);
         });

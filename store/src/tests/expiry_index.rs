@@ -1,4 +1,4 @@
-//! The agenda keeps reminders in order, through restarts and releases.
+//! The expiry index keeps its entries in order, through restarts and releases.
 
 use spinetail_protocol::Deadline;
 use spinetail_runtime::block_on;
@@ -7,11 +7,11 @@ use super::*;
 use crate::{ExpiryEntry, ExpiryIndex, ScrubPosition};
 
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/agenda-v1.mdb");
-const BOOKMARK: ScrubPosition =
+const SCRUB_POSITION: ScrubPosition =
     ScrubPosition { policy: PolicyIndex(1), partition: Partition(2), slice: 3 };
 
-fn reminder(secs: u64) -> ExpiryEntry {
-    let ObjectKey { partition, hash, .. } = place(secs as usize);
+fn entry(secs: u64) -> ExpiryEntry {
+    let ObjectKey { partition, hash, .. } = key(secs as usize);
     ExpiryEntry { at: Deadline::from_secs(secs), policy: PolicyIndex(4), partition, hash }
 }
 
@@ -20,24 +20,24 @@ fn expiry_index(rig: &Rig) -> &ExpiryIndex {
 }
 
 async fn due(rig: &Rig, after: Option<u64>, now: u64) -> Vec<ExpiryEntry> {
-    expiry_index(rig).due(after.map(reminder), Timestamp::from_secs(now), 2).await.unwrap()
+    expiry_index(rig).due(after.map(entry), Timestamp::from_secs(now), 2).await.unwrap()
 }
 
 async fn fill(rig: &Rig) {
-    expiry_index(rig).replace(Vec::new(), [300, 9, 20, 5].map(reminder).into()).await.unwrap();
-    expiry_index(rig).replace(vec![reminder(9)], Vec::new()).await.unwrap();
-    expiry_index(rig).set_scrub_position(BOOKMARK).await.unwrap();
+    expiry_index(rig).replace(Vec::new(), [300, 9, 20, 5].map(entry).into()).await.unwrap();
+    expiry_index(rig).replace(vec![entry(9)], Vec::new()).await.unwrap();
+    expiry_index(rig).set_scrub_position(SCRUB_POSITION).await.unwrap();
 }
 
 async fn check(rig: &Rig) {
     assert_eq!(due(rig, None, 4).await, []);
-    assert_eq!(due(rig, None, 999).await, [5, 20].map(reminder));
-    assert_eq!(due(rig, Some(5), 299).await, [20].map(reminder));
-    assert_eq!(expiry_index(rig).begin_round().await.unwrap(), BOOKMARK);
+    assert_eq!(due(rig, None, 999).await, [5, 20].map(entry));
+    assert_eq!(due(rig, Some(5), 299).await, [20].map(entry));
+    assert_eq!(expiry_index(rig).begin_round().await.unwrap(), SCRUB_POSITION);
 }
 
 #[test]
-fn reminders_come_in_time_order_after_a_restart() {
+fn entries_come_in_time_order_after_a_restart() {
     let mut rig = Rig::fs();
     block_on(fill(&rig));
     rig.reopen();
@@ -66,10 +66,10 @@ fn only_a_complete_round_drops_what_it_did_not_renew() {
     block_on(async {
         fill(&rig).await;
         for (saw_everything, left) in
-            [(false, [5, 20].map(reminder).to_vec()), (true, vec![reminder(20)])]
+            [(false, [5, 20].map(entry).to_vec()), (true, vec![entry(20)])]
         {
             expiry_index(&rig).begin_round().await.unwrap();
-            expiry_index(&rig).replace(Vec::new(), vec![reminder(20)]).await.unwrap();
+            expiry_index(&rig).replace(Vec::new(), vec![entry(20)]).await.unwrap();
             expiry_index(&rig).end_round(saw_everything).await.unwrap();
             assert_eq!(due(&rig, None, 999).await, left);
         }

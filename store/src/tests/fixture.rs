@@ -20,19 +20,19 @@ fn open_fixture() -> Rig {
 }
 
 async fn check(rig: &Rig) {
-    let held = rig.list_versions(&all_suffixes()).await;
+    let listed = rig.list_versions(&all_suffixes()).await;
     let names = |object| {
-        let versions = &held[&(place(object).partition, place(object).hash)];
+        let versions = &listed[&(key(object).partition, key(object).hash)];
         Vec::from_iter(versions.iter().map(Version::to_string)).join(" ")
     };
-    assert_eq!(held.len(), 3);
+    assert_eq!(listed.len(), 3);
     assert_eq!(names(0), "0000000001.00000#1#d.data 0000000002.00000+0.meta");
     assert_eq!(names(1), "0000000001.00000#1#d.data 0000000004.00000#2.data");
     assert_eq!(names(2), "0000000003.00000_0000000000000001.ts");
     assert_eq!(rig.get(0).await.unwrap().unwrap(), b"small");
     assert!(rig.get(1).await.unwrap().unwrap() == [7; 270_000]);
     let Found::Object(object, _) =
-        rig.engine().open(place(0), &FragmentSelector::default()).await.unwrap()
+        rig.engine().open(key(0), &FragmentSelector::default()).await.unwrap()
     else {
         panic!("it was there just now")
     };

@@ -1,4 +1,5 @@
-//! What is particular to the `fs` engine: other programs work on its files, and paths can lead astray.
+//! What is particular to the `fs` engine: other programs change its files, and a device can be
+//! replaced under its paths.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -8,20 +9,20 @@ use std::time::Duration;
 use spinetail_protocol::Suffix;
 use spinetail_runtime::{block_on, clock};
 
-use super::{Rig, content, files_under, name, place, read_all, time};
+use super::{Rig, content, files_under, key, name, read_all, time};
 use crate::{Found, FragmentSelector, Kind, Metadata, StoreError, SuffixHash};
 
 async fn hashes(rig: &Rig) -> BTreeMap<Suffix, SuffixHash> {
-    rig.engine().suffix_hashes(place(0).partition).await.unwrap().0
+    rig.engine().suffix_hashes(key(0).partition).await.unwrap().0
 }
 
 fn overwrite_log(rig: &Rig, bytes: impl AsRef<[u8]>) {
-    let log = rig.dir.path().join(format!("objects/{}/hashes.invalid", place(0).partition));
+    let log = rig.dir.path().join(format!("objects/{}/hashes.invalid", key(0).partition));
     fs::write(log, bytes).unwrap();
 }
 
 fn log_another_suffix(rig: &Rig) {
-    overwrite_log(rig, format!("{:03x}\n", place(0).hash.suffix().value() ^ 1));
+    overwrite_log(rig, format!("{:03x}\n", key(0).hash.suffix().value() ^ 1));
 }
 
 #[test]
@@ -29,9 +30,10 @@ fn quarantine_spares_a_version_that_landed_after_the_damage_was_seen() {
     let rig = Rig::fs();
     block_on(async {
         rig.put(0, 1, b"old").await;
-        let reader = rig.engine().open(place(0), &FragmentSelector::default()).await.unwrap();
+        let reader = rig.engine().open(key(0), &FragmentSelector::default()).await.unwrap();
         let old = rig.files("data").remove(0);
-        // With a second name, the old file outlasts the write that replaces it, as it does until cleanup.
+        // With a second name, the old file outlasts the write that replaces it, as it does until
+        // cleanup.
         let spare = rig.dir.path().join("spare");
         fs::hard_link(&old, &spare).unwrap();
         rig.put(0, 2, b"new").await;
@@ -59,11 +61,11 @@ fn a_garbled_invalidation_hides_no_change() {
 fn a_new_suffix_that_was_logged_under_another_name_is_found() {
     let rig = Rig::fs();
     block_on(async {
-        rig.engine().invalidate(place(0).partition, Vec::new()).await.unwrap();
+        rig.engine().invalidate(key(0).partition, Vec::new()).await.unwrap();
         assert_eq!(hashes(&rig).await.len(), 0);
         rig.put(0, 1, b"text").await;
         log_another_suffix(&rig);
-        assert_eq!(Vec::from_iter(hashes(&rig).await.into_keys()), [place(0).hash.suffix()]);
+        assert_eq!(Vec::from_iter(hashes(&rig).await.into_keys()), [key(0).hash.suffix()]);
     });
 }
 
@@ -91,16 +93,16 @@ fn nothing_is_stored_in_what_took_the_devices_place() {
 #[test]
 fn a_partition_that_another_program_has_locked_holds_up_only_its_own_writes() {
     let rig = Rig::fs();
-    let elsewhere = (1..).find(|&object| place(object).partition != place(0).partition).unwrap();
+    let elsewhere = (1..).find(|&object| key(object).partition != key(0).partition).unwrap();
     block_on(async {
         rig.put(0, 1, b"text").await;
         let lock =
-            fs::File::open(rig.dir.path().join(format!("objects/{}/.lock", place(0).partition)))
+            fs::File::open(rig.dir.path().join(format!("objects/{}/.lock", key(0).partition)))
                 .unwrap();
         lock.lock().unwrap();
         let delete = |step| {
             rig.engine().mark(
-                place(0),
+                key(0),
                 Kind::Tombstone.at(time(step)),
                 Metadata::tombstone(name(0), time(step)),
             )
@@ -122,7 +124,7 @@ fn a_partition_that_another_program_has_locked_holds_up_only_its_own_writes() {
 fn a_file_without_sums_gains_them_and_is_still_known_as_stock_swifts() {
     let rig = Rig::fs();
     let bytes = content(1, 300_000);
-    let is_inherited = async || matches!(rig.engine().open(place(0), &FragmentSelector::default()).await, Ok(Found::Object(_, content)) if content.is_inherited());
+    let is_inherited = async || matches!(rig.engine().open(key(0), &FragmentSelector::default()).await, Ok(Found::Object(_, content)) if content.is_inherited());
     block_on(async {
         rig.put(0, 1, &bytes).await;
         assert!(!is_inherited().await);

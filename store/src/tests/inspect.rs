@@ -6,24 +6,24 @@ use spinetail_runtime::block_on;
 use super::*;
 use crate::Inspection;
 
-type Held = BTreeMap<(Partition, NameHash), Vec<Version>>;
+type VersionsByObject = BTreeMap<(Partition, NameHash), Vec<Version>>;
 
 /// The versions, the names that could be read, and how many volumes are damaged.
-fn inspect(rig: &Rig, hash: Option<NameHash>) -> (Held, Vec<ObjectName>, usize) {
+fn inspect(rig: &Rig, hash: Option<NameHash>) -> (VersionsByObject, Vec<ObjectName>, usize) {
     let conf = conf(rig.module);
-    let mut held = Held::new();
+    let mut listed = VersionsByObject::new();
     let mut names = Vec::new();
     let policy = conf.policies.default_policy();
     let wanted = Inspection { device: rig.dir.path(), policy, power: None, partition: None, hash };
     let damaged = wanted.run(policy.engine, |it| {
         let versions = it.versions.iter().map(|(version, _)| *version).collect();
-        assert!(held.insert((it.partition, it.hash), versions).is_none());
+        assert!(listed.insert((it.partition, it.hash), versions).is_none());
         names.extend(it.object().ok().flatten().map(|object| object.name));
         Ok::<_, StoreError>(())
     });
     let other = if policy.engine == EngineKind::Fs { EngineKind::Packed } else { EngineKind::Fs };
     wanted.run(other, |_| Err(StoreError::WrongLength)).expect("the other engine has nothing");
-    (held, names, damaged.unwrap().len())
+    (listed, names, damaged.unwrap().len())
 }
 
 fn contents(rig: &Rig) -> Vec<(Vec<u8>, PathBuf)> {
@@ -42,12 +42,12 @@ fn it_sees_what_an_open_engine_has_and_changes_nothing() {
             rig.delete(3, time(3)).await;
             rig.list_versions(&all_suffixes()).await
         });
-        let (held, names, damaged) = inspect(&rig, None);
-        assert_eq!((&held, names.len(), damaged), (&expected, 40, 0), "{module}");
+        let (listed, names, damaged) = inspect(&rig, None);
+        assert_eq!((&listed, names.len(), damaged), (&expected, 40, 0), "{module}");
         rig.close();
         let before = contents(&rig);
         assert_eq!(inspect(&rig, None).0, expected, "{module}");
-        assert_eq!(inspect(&rig, Some(place(40).hash)).1, [name(40)]);
+        assert_eq!(inspect(&rig, Some(key(40).hash)).1, [name(40)]);
         assert!(contents(&rig) == before, "{module}");
     }
 }
@@ -57,12 +57,12 @@ fn damage_is_reported_and_left_in_place() {
     let mut rig = Rig::packed();
     block_on(rig.put_each(0..3, 0, 100));
     rig.close();
-    rig.spoil(b"/a/c/1", 0);
-    let (held, names, damaged) = inspect(&rig, None);
-    assert_eq!((held.len(), names.len(), damaged), (3, 2, 0));
-    rig.spoil(b"/a/c/2", -4);
+    rig.corrupt(b"/a/c/1", 0);
+    let (listed, names, damaged) = inspect(&rig, None);
+    assert_eq!((listed.len(), names.len(), damaged), (3, 2, 0));
+    rig.corrupt(b"/a/c/2", -4);
     assert_eq!(inspect(&rig, None).2, 1, "a record's label");
-    rig.spoil(b"spinetail volume", 0);
-    assert_eq!(inspect(&rig, None), (Held::new(), Vec::new(), 1));
+    rig.corrupt(b"spinetail volume", 0);
+    assert_eq!(inspect(&rig, None), (VersionsByObject::new(), Vec::new(), 1));
     assert!(!rig.dir.path().join("quarantined").exists());
 }

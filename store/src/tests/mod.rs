@@ -27,7 +27,8 @@ use spinetail_runtime::Workers;
 use spinetail_runtime::clock::{self, Throttle};
 use tempfile::TempDir;
 
-use crate::disk::{Access, DeviceIo};
+use crate::device::dirs::Access;
+use crate::device::io::DeviceIo;
 use crate::{
     Compacted, Engine, Found, FragmentSelector, Kind, Metadata, ObjectKey, ObjectStore,
     ObjectVersions, Settings, StoreError, Version, Writer,
@@ -62,7 +63,7 @@ pub(crate) fn name(object: usize) -> ObjectName {
     ObjectName::new("a", "c", &object.to_string()).unwrap()
 }
 
-pub(crate) fn place(object: usize) -> ObjectKey {
+pub(crate) fn key(object: usize) -> ObjectKey {
     static CONF: LazyLock<SwiftConf> = LazyLock::new(|| conf("replication.fs"));
     let hash = name(object).hash(&CONF.salt);
     ObjectKey::new(hash.partition(PART_POWER), hash)
@@ -129,7 +130,7 @@ impl Rig {
     }
 
     /// Opened anew, for tests of an engine's parts.
-    pub(crate) fn disk(&self) -> Arc<DeviceIo> {
+    pub(crate) fn device_io(&self) -> Arc<DeviceIo> {
         let salt = conf(self.module).salt;
         let workers = Workers::new("test");
         DeviceIo::open(self.dir.path(), salt, self.settings, workers, Access::Shared).unwrap()
@@ -163,13 +164,13 @@ impl Rig {
 
     pub(crate) async fn store(
         &self,
-        place: ObjectKey,
+        key: ObjectKey,
         version: Version,
         mut metadata: Metadata,
         bytes: &[u8],
     ) -> Result<(), StoreError> {
         let expected = Some(bytes.len() as u64).filter(|length| length % 2 == 0);
-        let mut writer = Writer::begin(&**self.engine(), place, expected).await?;
+        let mut writer = Writer::begin(&**self.engine(), key, expected).await?;
         writer.write_all(bytes).await?;
         let sealed = writer.seal().await?;
         metadata.headers.set_display(CONTENT_LENGTH, sealed.length);
@@ -182,12 +183,12 @@ impl Rig {
         let bytes = content(index.into(), if index == 2 { 300_000 } else { 1000 });
         let metadata = Metadata { name: name(0), headers: Headers::new() };
         let version = Kind::Fragment { index, durable }.at(time(step));
-        self.store(place(0), version, metadata, &bytes).await.unwrap();
+        self.store(key(0), version, metadata, &bytes).await.unwrap();
         bytes
     }
 
     /// Flips a bit at `offset` from the start of `marker`, in each file that has that.
-    fn spoil(&self, marker: &[u8], offset: isize) {
+    fn corrupt(&self, marker: &[u8], offset: isize) {
         for path in files_under(self.dir.path()) {
             let mut bytes = fs::read(&path).unwrap();
             let found: Vec<_> = memchr::memmem::find_iter(&bytes, marker).collect();
@@ -205,7 +206,7 @@ impl Rig {
     async fn try_put(&self, object: usize, step: u64, bytes: &[u8]) -> Result<(), StoreError> {
         let headers = Headers::new().with_display(TIMESTAMP, time(step));
         let metadata = Metadata { name: name(object), headers };
-        self.store(place(object), Kind::Data.at(time(step)), metadata, bytes).await
+        self.store(key(object), Kind::Data.at(time(step)), metadata, bytes).await
     }
 
     pub(crate) async fn put(&self, object: usize, step: u64, bytes: &[u8]) {
@@ -214,11 +215,11 @@ impl Rig {
 
     pub(crate) async fn delete(&self, object: usize, at: Timestamp) {
         let metadata = Metadata::tombstone(name(object), at);
-        self.engine().mark(place(object), Kind::Tombstone.at(at), metadata).await.unwrap();
+        self.engine().mark(key(object), Kind::Tombstone.at(at), metadata).await.unwrap();
     }
 
     async fn get(&self, object: usize) -> Result<Option<Vec<u8>>, StoreError> {
-        read_all(self.engine().open(place(object), &FragmentSelector::default()).await?).await
+        read_all(self.engine().open(key(object), &FragmentSelector::default()).await?).await
     }
 
     pub(crate) async fn compact(&self) -> Compacted {
@@ -231,9 +232,10 @@ impl Rig {
     ) -> BTreeMap<(Partition, NameHash), Vec<Version>> {
         let mut all = BTreeMap::new();
         for partition in self.engine().partitions().await.unwrap() {
-            let held = self.engine().list_versions(partition, suffixes.to_vec()).await.unwrap();
+            let listed = self.engine().list_versions(partition, suffixes.to_vec()).await.unwrap();
             all.extend(
-                held.into_iter()
+                listed
+                    .into_iter()
                     .map(|ObjectVersions { hash, versions }| ((partition, hash), versions)),
             );
         }

@@ -60,24 +60,24 @@ fn op() -> impl Strategy<Value = Op> {
 
 type Versions = BTreeMap<Version, (Metadata, Vec<u8>)>;
 
-fn resolve(versions: &Versions, wish: &FragmentSelector) -> Resolution {
-    Resolution::of(&versions.keys().copied().collect::<Vec<_>>(), wish)
+fn resolve(versions: &Versions, selector: &FragmentSelector) -> Resolution {
+    Resolution::of(&versions.keys().copied().collect::<Vec<_>>(), selector)
 }
 
-struct Trial {
+struct ModelTest {
     scheme: Scheme,
     rigs: [Rig; 2],
     model: [Versions; OBJECTS],
 }
 
-impl Trial {
+impl ModelTest {
     async fn write(&mut self, object: usize, version: Version, headers: Headers, bytes: Vec<u8>) {
         let metadata = Metadata { name: name(object), headers };
         for rig in &self.rigs {
             if version.kind.has_content() {
-                rig.store(place(object), version, metadata.clone(), &bytes).await.unwrap();
+                rig.store(key(object), version, metadata.clone(), &bytes).await.unwrap();
             } else {
-                rig.engine().mark(place(object), version, metadata.clone()).await.unwrap();
+                rig.engine().mark(key(object), version, metadata.clone()).await.unwrap();
             }
         }
         self.model[object].insert(version, (metadata, bytes));
@@ -89,12 +89,9 @@ impl Trial {
         if let Some(stored) = versions.remove(&fragment(false)) {
             versions.insert(fragment(true), stored);
         }
-        let succeeds = resolve(versions, &FragmentSelector::default()).has_settled(timestamp);
+        let succeeds = resolve(versions, &FragmentSelector::default()).needs_no_commit(timestamp);
         for rig in &self.rigs {
-            assert_eq!(
-                rig.engine().commit(place(object), timestamp, index).await.is_ok(),
-                succeeds
-            );
+            assert_eq!(rig.engine().commit(key(object), timestamp, index).await.is_ok(), succeeds);
         }
     }
 
@@ -103,9 +100,9 @@ impl Trial {
         let spent = Vec::from_iter(versions.iter().rev().take(count).copied());
         self.model[object].retain(|version, _| !spent.contains(version));
         let removal =
-            Removal { judged: ObjectVersions { hash: place(object).hash, versions }, spent };
+            Removal { judged: ObjectVersions { hash: key(object).hash, versions }, spent };
         for rig in &self.rigs {
-            rig.engine().remove(place(object).partition, vec![removal.clone()]).await.unwrap();
+            rig.engine().remove(key(object).partition, vec![removal.clone()]).await.unwrap();
         }
     }
 
@@ -147,10 +144,10 @@ impl Trial {
         }
     }
 
-    async fn check_object(&self, rig: &Rig, object: usize, wish: &FragmentSelector) {
+    async fn check_object(&self, rig: &Rig, object: usize, selector: &FragmentSelector) {
         let versions = &self.model[object];
-        let resolution = resolve(&self.model[object], wish);
-        let found = rig.engine().open(place(object), wish).await.unwrap();
+        let resolution = resolve(&self.model[object], selector);
+        let found = rig.engine().open(key(object), selector).await.unwrap();
         let tombstone = if let Found::Tombstone(at) = found { Some(at) } else { None };
         assert_eq!(tombstone, resolution.tombstone.map(|tombstone| tombstone.timestamp));
         let bytes = resolution.data.map(|data| versions[&data].1.clone());
@@ -162,16 +159,16 @@ impl Trial {
     }
 
     async fn check(&self, touched: Option<usize>) {
-        let held = (0..OBJECTS).filter(|&object| !self.model[object].is_empty()).map(|object| {
-            let ObjectKey { partition, hash, .. } = place(object);
+        let listed = (0..OBJECTS).filter(|&object| !self.model[object].is_empty()).map(|object| {
+            let ObjectKey { partition, hash, .. } = key(object);
             ((partition, hash), self.model[object].keys().copied().collect::<Vec<_>>())
         });
-        let held: BTreeMap<_, _> = held.collect();
-        let suffixes: Vec<_> = (0..OBJECTS).map(|object| place(object).hash.suffix()).collect();
+        let listed: BTreeMap<_, _> = listed.collect();
+        let suffixes: Vec<_> = (0..OBJECTS).map(|object| key(object).hash.suffix()).collect();
         for rig in &self.rigs {
-            assert_eq!(rig.list_versions(&suffixes).await, held, "{}", rig.module);
+            assert_eq!(rig.list_versions(&suffixes).await, listed, "{}", rig.module);
             for partition in [0, 1].map(Partition) {
-                let here = held.iter().filter(|((own, _), _)| *own == partition);
+                let here = listed.iter().filter(|((own, _), _)| *own == partition);
                 let hashes = here.filter_map(|((_, hash), versions)| {
                     Some((hash.suffix(), SuffixHash::of(self.scheme, [&versions[..]])?))
                 });
@@ -198,12 +195,12 @@ impl Trial {
 
 fn match_the_model(modules: [&'static str; 2], ops: Vec<Op>) {
     let rigs = modules.map(Rig::new);
-    let mut trial = Trial { scheme: rigs[0].engine().scheme(), rigs, model: Default::default() };
+    let mut test = ModelTest { scheme: rigs[0].engine().scheme(), rigs, model: Default::default() };
     block_on(async {
         for (number, op) in (0..).zip(ops) {
             let touched = op.object();
-            trial.run(number, op).await;
-            trial.check(touched).await;
+            test.run(number, op).await;
+            test.check(touched).await;
         }
     });
 }

@@ -7,7 +7,7 @@ use spinetail_protocol::http::Method;
 use spinetail_protocol::{Headers, PolicyIndex};
 use spinetail_runtime::block_on;
 
-use super::{Rig, content, files_under, name, place};
+use super::{Rig, content, files_under, key, name};
 use crate::{PendingUpdate, count_pendings, count_quarantined};
 
 const REMAINS: &[u8] = b"what the file system made of a directory";
@@ -27,8 +27,8 @@ fn count_kept(rig: &Rig) -> usize {
 
 /// From the hash directory of object 0 up to `objects`.
 fn dirs_of_object(rig: &Rig) -> Vec<PathBuf> {
-    let partition = place(0).partition;
-    let hash = place(0).hash;
+    let partition = key(0).partition;
+    let hash = key(0).hash;
     let dir = rig.dir.path().join(format!("objects/{partition}/{}/{hash}", hash.suffix()));
     dir.ancestors().take(4).map(Path::to_owned).collect()
 }
@@ -59,7 +59,7 @@ fn a_read_a_write_and_a_listing_each_clear_the_way_to_an_object() {
 fn a_suffix_that_has_become_a_file_leaves_the_hashes() {
     let rig = Rig::fs();
     block_on(async {
-        let hashed = async || rig.engine().suffix_hashes(place(0).partition).await.unwrap().0.len();
+        let hashed = async || rig.engine().suffix_hashes(key(0).partition).await.unwrap().0.len();
         rig.put(0, 1, b"body").await;
         assert_eq!(hashed().await, 1);
         replace_with_file(&dirs_of_object(&rig)[1], b"");

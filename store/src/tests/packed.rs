@@ -62,7 +62,7 @@ fn any_range_reads_back() {
             let bytes = content(1, length);
             rig.put(length, 0, &bytes).await;
             let Found::Object(_, mut stored) =
-                rig.engine().open(place(length), &FragmentSelector::default()).await.unwrap()
+                rig.engine().open(key(length), &FragmentSelector::default()).await.unwrap()
             else {
                 panic!("it is gone")
             };
@@ -128,19 +128,18 @@ fn compaction_runs_under_readers_and_writers() {
 }
 
 #[test]
-fn an_ending_outlives_its_volume_while_the_record_it_ended_is_there() {
+fn a_removal_outlives_its_volume_while_the_removed_record_is_there() {
     let mut rig = Rig::packed();
     block_on(async {
         rig.put_each(0..100, 0, 4000).await;
         let first = rig.files("volume");
         rig.reopen();
-        let removed =
-            ObjectVersions { hash: place(1).hash, versions: vec![Kind::Data.at(time(0))] };
-        rig.engine().remove(place(1).partition, vec![removed.into()]).await.unwrap();
+        let removed = ObjectVersions { hash: key(1).hash, versions: vec![Kind::Data.at(time(0))] };
+        rig.engine().remove(key(1).partition, vec![removed.into()]).await.unwrap();
         rig.delete(2, time(1)).await;
         let tombstone =
-            ObjectVersions { hash: place(2).hash, versions: vec![Kind::Tombstone.at(time(1))] };
-        rig.engine().remove(place(2).partition, vec![tombstone.into()]).await.unwrap();
+            ObjectVersions { hash: key(2).hash, versions: vec![Kind::Tombstone.at(time(1))] };
+        rig.engine().remove(key(2).partition, vec![tombstone.into()]).await.unwrap();
         for _ in 0..2 {
             rig.reopen();
             assert_eq!(rig.compact().await.volumes, 1);
@@ -160,9 +159,8 @@ fn a_crash_before_a_compacted_volume_is_removed_brings_nothing_back() {
         let volume = rig.files("volume").remove(0);
         let bytes = fs::read(&volume).unwrap();
         assert!(rig.compact().await.moved_bytes > 0 && !volume.exists());
-        let removed =
-            ObjectVersions { hash: place(1).hash, versions: vec![Kind::Data.at(time(0))] };
-        rig.engine().remove(place(1).partition, vec![removed.into()]).await.unwrap();
+        let removed = ObjectVersions { hash: key(1).hash, versions: vec![Kind::Data.at(time(0))] };
+        rig.engine().remove(key(1).partition, vec![removed.into()]).await.unwrap();
         fs::write(&volume, bytes).unwrap();
         rig.lose_index();
         assert_eq!(rig.list_versions(&all_suffixes()).await.into_values().flatten().count(), 1);
@@ -176,7 +174,7 @@ fn deleted_bytes_and_then_their_tombstone_leave_after_reclaim_age() {
     block_on(async {
         rig.put_each(0..100, 0, 4000).await;
         rig.put(100, 0, &content(9, 300_000)).await;
-        rig.engine().suffix_hashes(place(0).partition).await.unwrap();
+        rig.engine().suffix_hashes(key(0).partition).await.unwrap();
         for object in [0, 100] {
             rig.delete(object, time(0)).await;
         }
@@ -212,18 +210,17 @@ fn only_deletions_may_use_the_reserve() {
 #[test]
 fn a_partition_power_increase_loses_nothing() {
     let mut rig = Rig::packed();
-    let under =
-        |object, power| ObjectKey::new(place(object).hash.partition(power), place(object).hash);
-    let finds = async |rig: &Rig, place| {
+    let under = |object, power| ObjectKey::new(key(object).hash.partition(power), key(object).hash);
+    let finds = async |rig: &Rig, key| {
         matches!(
-            rig.engine().open(place, &FragmentSelector::default()).await.unwrap(),
+            rig.engine().open(key, &FragmentSelector::default()).await.unwrap(),
             Found::Object(..)
         )
     };
     block_on(async {
         rig.engine().follow_ring(PartPower { current: PART_POWER, next: None });
         rig.put_each(0..20, 0, 10).await;
-        assert!(!finds(&rig, ObjectKey::new(Partition(7), place(0).hash)).await);
+        assert!(!finds(&rig, ObjectKey::new(Partition(7), key(0).hash)).await);
         for current in [PART_POWER, PART_POWER + 1] {
             rig.engine().follow_ring(PartPower { current, next: Some(PART_POWER + 1) });
             for object in 0..20 {
@@ -233,14 +230,14 @@ fn a_partition_power_increase_loses_nothing() {
         rig.lose_index();
         rig.engine().follow_ring(PartPower { current: PART_POWER + 1, next: None });
         let expected = (0..20).map(|object| under(object, 2));
-        let held = rig.list_versions(&all_suffixes()).await;
-        assert_eq!(held.len(), 20);
-        for place in expected {
-            assert!(held.contains_key(&(place.partition, place.hash)) && finds(&rig, place).await);
-            let hashes = rig.engine().suffix_hashes(place.partition).await.unwrap();
+        let listed = rig.list_versions(&all_suffixes()).await;
+        assert_eq!(listed.len(), 20);
+        for key in expected {
+            assert!(listed.contains_key(&(key.partition, key.hash)) && finds(&rig, key).await);
+            let hashes = rig.engine().suffix_hashes(key.partition).await.unwrap();
             assert_eq!(
                 hashes.0.len(),
-                held.keys().filter(|(own, _)| *own == place.partition).count()
+                listed.keys().filter(|(own, _)| *own == key.partition).count()
             );
         }
     });
@@ -270,7 +267,7 @@ fn what_swifts_daemons_leave_is_no_object() {
 }
 
 #[test]
-fn squeezing_frees_what_a_routine_pass_leaves() {
+fn a_full_compaction_frees_what_a_routine_pass_leaves() {
     let rig = Rig::packed();
     block_on(async {
         rig.put_each(0..100, 0, 4000).await;

@@ -26,8 +26,8 @@ pub fn clear_obstruction(device: &Path, dir: &Path) -> io::Result<()> {
         quarantine(device, path).map(|target| format!("moved to {target:?}"))
     };
     match outcome {
-        Ok(fate) => tracing::error!(
-            "{path:?} should be a directory but was a file, and has been {fate}; replication \
+        Ok(action) => tracing::error!(
+            "{path:?} should be a directory but was a file, and has been {action}; replication \
              restores what the directory held"
         ),
         // Another thread or program was quicker.
@@ -37,7 +37,7 @@ pub fn clear_obstruction(device: &Path, dir: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Sees to it that damage can be quarantined on `device`.
+/// Clears the way to the quarantine directory.
 pub(crate) fn clear_way_to_quarantine(device: &Path) -> io::Result<()> {
     clear_obstruction(device, &device.join(QUARANTINE))
 }

@@ -1,4 +1,4 @@
-//! What a device asks of direct I/O, and switching a file to it and back.
+//! The alignment that direct I/O needs, and switching a file to direct I/O and back.
 
 use std::fs::File;
 use std::io;

@@ -6,7 +6,8 @@ use md5::{Digest as _, Md5};
 use spinetail_protocol::pickle::Value;
 use spinetail_protocol::{Digest, Suffix, Timestamp};
 
-use crate::{FragmentSelector, Kind, Resolution, Scheme, Version};
+use super::resolve::{FragmentSelector, Resolution};
+use super::version::{Kind, Scheme, Version};
 
 /// One digest under `None` for what all nodes should share, and one for each fragment index held.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -102,7 +103,7 @@ impl SuffixHashes {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::resolve::tests::versions;
+    use crate::object::resolve::tests::versions;
 
     fn hash(scheme: Scheme, objects: &[&str]) -> Option<Vec<(Option<u8>, Digest)>> {
         let objects: Vec<_> = objects.iter().map(|names| versions(names)).collect();

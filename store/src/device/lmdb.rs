@@ -5,29 +5,28 @@ use std::path::Path;
 use spinetail_lmdb::{Env, Error, Schema};
 use spinetail_protocol::codec::Malformed;
 
-use crate::StoreError;
-use crate::error::IoContext;
+use crate::error::{IoContext, StoreError};
 
-/// An error that has yet to be given its file's name.
-pub(crate) struct Fault(Error);
+/// An LMDB error that does not name its file yet.
+pub(crate) struct LmdbError(Error);
 
-impl From<Error> for Fault {
+impl From<Error> for LmdbError {
     fn from(error: Error) -> Self {
         Self(error)
     }
 }
 
-impl From<Malformed> for Fault {
+impl From<Malformed> for LmdbError {
     fn from(_: Malformed) -> Self {
         Self::MALFORMED
     }
 }
 
-impl Fault {
+impl LmdbError {
     pub(crate) const MALFORMED: Self = Self(Error::Damaged("a record is malformed"));
 }
 
-/// One kind of file.
+/// The name and schema of one kind of LMDB file.
 pub(crate) struct Format {
     pub name: &'static str,
     pub schema: Schema,
@@ -50,8 +49,8 @@ impl Format {
         open().map_err(|error| self.explain(error.into(), path))
     }
 
-    /// Fails if a newer spinetail has written the file. Whatever else is wrong with it, or if it is
-    /// missing, opening it for writing mends. A node may have it open. This blocks.
+    /// Fails if a newer spinetail has written the file. Other faults are ignored here, because
+    /// opening the file for writing mends them. A node may have it open. This blocks.
     pub(crate) fn check_version(&'static self, path: &Path) -> Result<(), StoreError> {
         match Env::open_read_only(path, &self.schema) {
             Err(newer @ Error::Newer(_)) => Err(self.explain(newer.into(), path)),
@@ -59,7 +58,7 @@ impl Format {
         }
     }
 
-    pub(crate) fn explain(&self, Fault(error): Fault, path: &Path) -> StoreError {
+    pub(crate) fn explain(&self, LmdbError(error): LmdbError, path: &Path) -> StoreError {
         match error {
             Error::Damaged(_) => StoreError::IndexDamaged(path.into()),
             Error::Newer(found) => StoreError::NewerFormat {

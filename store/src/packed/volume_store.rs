@@ -11,25 +11,28 @@ use spinetail_protocol::PolicyIndex;
 use spinetail_runtime::clock;
 
 use super::active::sync_dir;
-use super::edit::Rules;
+use super::edit::ReclaimRules;
 use super::index::Index;
 use super::key::Partitioning;
 use super::log::Log;
 use super::replay::{rebuild, replay};
 use super::volumes::{self, Volumes};
-use crate::disk::{Access, DeviceIo, lock_dir};
-use crate::error::IoContext;
-use crate::obstruction::clear_obstruction;
-use crate::{PartPower, Scheme, StoreError};
+use crate::device::dirs::{Access, lock_dir};
+use crate::device::io::DeviceIo;
+use crate::device::obstruction::clear_obstruction;
+use crate::engine::PartPower;
+use crate::error::{IoContext, StoreError};
+use crate::object::Scheme;
 
 pub(super) struct VolumeStore {
-    pub(super) disk: Arc<DeviceIo>,
+    pub(super) device_io: Arc<DeviceIo>,
     pub(super) policy: PolicyIndex,
     pub(super) scheme: Scheme,
     pub(super) tmp_dir: Arc<Path>,
     pub(super) volumes: Volumes,
     pub(super) index: Index,
-    /// Held across syncs, so never by a core. It has the directory's lock, so it is dropped after the index.
+    /// Held across syncs, so a core must never take it. It owns the directory's lock, so it must be
+    /// dropped after the index.
     pub(super) log: Mutex<Log>,
     /// Its upper half is random, and tells this run's extents from those of others.
     pub(super) next_extent: AtomicU64,
@@ -40,36 +43,38 @@ pub(super) struct VolumeStore {
 impl VolumeStore {
     /// Creates nothing where nothing was ever written.
     pub(super) fn open(
-        disk: Arc<DeviceIo>,
+        device_io: Arc<DeviceIo>,
         policy: PolicyIndex,
         scheme: Scheme,
     ) -> Result<Self, StoreError> {
-        let dir = super::directory(&disk, policy);
-        let mut shelf = Self {
+        let dir = volumes::directory(&device_io, policy);
+        let mut store = Self {
             policy,
             scheme,
-            tmp_dir: disk.path.join(policy.qualify("tmp")).into(),
-            volumes: Volumes::new(dir.clone(), disk.workers.clone()),
-            index: Index::new(disk.clone(), dir.clone()),
-            log: Mutex::default(),
+            tmp_dir: device_io.path.join(policy.qualify("tmp")).into(),
+            volumes: Volumes::new(dir.clone(), device_io.workers.clone()),
+            index: Index::new(device_io.clone(), dir.clone()),
+            log: Mutex::new(Log::new(device_io.clone(), dir.clone())),
             next_extent: AtomicU64::new(u64::from(fastrand::u32(..)) << 32),
             partitioning: RwLock::default(),
             rebuilds: AtomicU32::new(0),
-            disk,
+            device_io,
         };
-        clear_obstruction(&shelf.disk.path, &dir).doing("clear the way to", &dir)?;
+        clear_obstruction(&store.device_io.path, &dir).doing("clear the way to", &dir)?;
         if dir.exists() {
-            let log = shelf.log.get_mut();
+            let log = store.log.get_mut();
             log.lock = Some(lock_dir(&dir, Access::Exclusive)?);
             // A process that was killed may have left names unsynced.
-            [&dir, &shelf.disk.path].into_iter().try_for_each(|dir| sync_dir(&shelf.disk, dir))?;
+            [&dir, &store.device_io.path]
+                .into_iter()
+                .try_for_each(|dir| sync_dir(&store.device_io, dir))?;
             let newest_first = volumes::list(&dir)?.into_iter().rev();
-            let mut headers = newest_first.filter_map(|n| shelf.volumes.header(n).transpose());
+            let mut headers = newest_first.filter_map(|n| store.volumes.header(n).transpose());
             let base_power = headers.next().transpose()?.and_then(|header| header.base_power);
-            shelf.partitioning.get_mut().base = base_power;
-            log.tail = shelf.index.load(|| replay(&shelf.disk, &shelf.volumes))?;
+            store.partitioning.get_mut().base = base_power;
+            log.tail = store.index.load(|| replay(&store.device_io, &store.volumes))?;
         }
-        Ok(shelf)
+        Ok(store)
     }
 
     /// Runs `job` on one of the device's threads, and again if the index had to be rebuilt for it.
@@ -77,12 +82,12 @@ impl VolumeStore {
         self: &Arc<Self>,
         job: impl Fn(&Arc<Self>) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let shelf = self.clone();
-        self.disk.workers.run(move || shelf.healing(|| job(&shelf))).await
+        let store = self.clone();
+        self.device_io.workers.run(move || store.retry_after_rebuild(|| job(&store))).await
     }
 
     /// If `job` finds the index damaged, rebuilds that and tries once more.
-    pub(super) fn healing<T>(
+    pub(super) fn retry_after_rebuild<T>(
         &self,
         job: impl Fn() -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
@@ -94,11 +99,11 @@ impl VolumeStore {
         let mut log = self.log.lock();
         if self.rebuilds.load(SeqCst) == rebuilds {
             tracing::error!("{error}");
-            self.disk.check_present()?;
-            log.seal(self)?;
-            let fail = |error| self.disk.fail(io::Error::other(error));
+            self.device_io.check_present()?;
+            log.seal()?;
+            let fail = |error| self.device_io.fail(io::Error::other(error));
             let position = log.tail.position;
-            log.tail = self.index.load(|| rebuild(&self.disk, &self.volumes).map_err(fail))?;
+            log.tail = self.index.load(|| rebuild(&self.device_io, &self.volumes).map_err(fail))?;
             log.tail.position = log.tail.position.max(position);
             self.rebuilds.fetch_add(1, SeqCst);
         }
@@ -106,8 +111,8 @@ impl VolumeStore {
         job()
     }
 
-    pub(super) fn rules(&self) -> Rules {
-        Rules { now: clock::now(), settings: self.disk.settings }
+    pub(super) fn rules(&self) -> ReclaimRules {
+        ReclaimRules { now: clock::now(), settings: self.device_io.settings }
     }
 
     pub(super) fn partitioning(&self) -> Partitioning {
@@ -122,10 +127,10 @@ impl VolumeStore {
     pub(super) fn begin_checkpoint(self: &Arc<Self>, log: &mut Log) -> Result<(), StoreError> {
         self.index.freeze(log.tail.position, log.tail.usage.clone())?;
         log.tail.changes = 0;
-        let shelf = self.clone();
-        self.disk.workers.start(move || {
-            if let Err(error) = shelf.healing(|| shelf.index.flush()) {
-                tracing::warn!("can't checkpoint {:?}: {error}", shelf.volumes.dir);
+        let store = self.clone();
+        self.device_io.workers.start(move || {
+            if let Err(error) = store.retry_after_rebuild(|| store.index.flush()) {
+                tracing::warn!("can't checkpoint {:?}: {error}", store.volumes.dir);
             }
         });
         Ok(())
@@ -138,7 +143,7 @@ impl VolumeStore {
             self.index.flush()?;
             let mut log = self.log.lock();
             let is_behind = log.tail.position > self.index.applied();
-            if log.lock.is_some() && (is_behind || self.index.memos.bytes() > 0) {
+            if log.lock.is_some() && (is_behind || self.index.hash_cache.bytes() > 0) {
                 self.index.freeze(log.tail.position, log.tail.usage.clone())?;
                 log.tail.changes = 0;
             }

@@ -9,13 +9,13 @@ use rustix::fs::{AtFlags, CWD, FileType, Statx, StatxFlags, statx};
 pub struct Mount {
     mount_id: u64,
     inode: u64,
-    born: (i64, u32),
+    birth_time: (i64, u32),
 }
 
 /// From Linux 6.8 on, the mount's id is then one that no later mount gets.
 const UNIQUE_MNT_ID: StatxFlags = StatxFlags::from_bits_retain(0x4000);
 
-fn look(path: &Path, flags: AtFlags) -> Option<Statx> {
+fn stat(path: &Path, flags: AtFlags) -> Option<Statx> {
     let wanted = StatxFlags::TYPE | StatxFlags::INO | StatxFlags::BTIME | StatxFlags::MNT_ID;
     // Without this flag, FUSE and network file systems would ask their server.
     statx(CWD, path, flags | AtFlags::STATX_DONT_SYNC, wanted | UNIQUE_MNT_ID).ok()
@@ -25,30 +25,33 @@ fn file_type(found: &Statx) -> FileType {
     FileType::from_raw_mode(found.stx_mode.into())
 }
 
-/// As Swift's `ismount` has it. A bind mount from the parent's own file system is none, since
-/// that is how a container sees the empty directory of a disk that the host has not mounted.
+/// Follows Swift's `ismount`. A bind mount from the parent's own file system does not count,
+/// because that is how a container sees the empty directory of a disk that the host has not
+/// mounted.
 fn is_mount_point(path: &Path, found: &Statx) -> bool {
     let file_system = |it: &Statx| (it.stx_dev_major, it.stx_dev_minor);
-    look(path.parent().unwrap_or(path), AtFlags::empty()).is_some_and(|parent| {
+    stat(path.parent().unwrap_or(path), AtFlags::empty()).is_some_and(|parent| {
         file_system(&parent) != file_system(found) || parent.stx_ino == found.stx_ino
     })
 }
 
 impl Mount {
-    /// `None` unless `path` is a directory and, with `mount_check`, a mount point or marked as
-    /// one by a file `.ismount`. A mount's root and its parent are always in memory, so a core may
-    /// call this. The look for `.ismount` has no such promise.
+    /// `None` unless `path` is a directory. With `mount_check` it must also be a mount point, or
+    /// contain a file `.ismount`.
+    ///
+    /// A mount's root and its parent are always in memory, so a core may call this. Only the check
+    /// for `.ismount` may wait for the disk.
     pub fn probe(path: &Path, mount_check: bool) -> Option<Self> {
-        let entry = look(path, AtFlags::SYMLINK_NOFOLLOW)?;
+        let entry = stat(path, AtFlags::SYMLINK_NOFOLLOW)?;
         let is_link = file_type(&entry).is_symlink();
-        let found = if is_link { look(path, AtFlags::empty())? } else { entry };
+        let found = if is_link { stat(path, AtFlags::empty())? } else { entry };
         let is_mounted =
             || (!is_link && is_mount_point(path, &found)) || path.join(".ismount").is_file();
-        let born = (found.stx_btime.tv_sec, found.stx_btime.tv_nsec);
+        let birth_time = (found.stx_btime.tv_sec, found.stx_btime.tv_nsec);
         (file_type(&found).is_dir() && (!mount_check || is_mounted())).then_some(Self {
             mount_id: found.stx_mnt_id,
             inode: found.stx_ino,
-            born,
+            birth_time,
         })
     }
 }

@@ -1,5 +1,7 @@
-//! Reads that go past the page cache. The scrub must see what is on the disk, and evict nothing.
-//! Nor is a large object worth caching, at the price of a copy, until it is read a second time.
+//! Reads that bypass the page cache.
+//!
+//! The scrub must see what is on the disk, and must not evict what clients read. A large object
+//! also bypasses the cache on its first read, because caching it costs a copy.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -7,24 +9,26 @@ use std::future::poll_fn;
 use std::io;
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::atomic::AtomicU16;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use futures::future::LocalBoxFuture;
 use spinetail_protocol::NameHash;
 use spinetail_runtime::{Buffer, disk, is_in_background};
 
-use crate::direct_io::{self, Alignment};
+use super::direct_io::{self, Alignment};
 
-/// Reads under way at once, which is what keeps the device at its sequential rate.
+/// How many reads a stream has in flight. Several keep the device at its sequential rate.
 const READ_AHEAD: RangeInclusive<usize> = 4..=32;
-/// Reading ahead leaves this share of a core's buffers free, and going deeper leaves the next.
+/// A stream reads ahead only while more than this share of the core's buffers is free. To read
+/// further ahead, it needs the second share.
 const SPARE_TO_READ_AHEAD: f32 = 0.5;
 const SPARE_TO_GO_DEEPER: f32 = 0.75;
 pub(crate) const MIN_UNCACHED_BYTES: u64 = 1 << 20;
 
-/// The large objects that a device has lately been asked for. Two bytes of a name's hash pick a
-/// slot, which holds two more.
+/// The large objects that were read lately. Two bytes of a name's hash pick a slot, and the slot
+/// stores two other bytes as a tag.
 pub(crate) struct RecentReads(Box<[AtomicU16]>);
 
 impl RecentReads {
@@ -56,12 +60,12 @@ fn alignment_of(file: &File) -> Alignment {
     Alignment::of(file).unwrap_or(Alignment::PAGE)
 }
 
-/// Only a buffer of some size is aligned.
+/// Buffers smaller than [`Buffer::SMALL`] are not aligned in memory.
 fn whole_sectors(bytes: u64, alignment: Alignment) -> u64 {
     alignment.round_up(bytes.max(Buffer::SMALL as u64))
 }
 
-/// Whole sectors, for as many of `bytes` as the pools allow.
+/// A buffer of whole sectors, for as many of `bytes` as the pools allow.
 fn stream_buffer(bytes: u64, alignment: Alignment) -> Buffer {
     let buffer = Buffer::for_stream(whole_sectors(bytes, alignment));
     if alignment.divides(buffer.capacity()) {
@@ -79,7 +83,8 @@ pub(crate) async fn read(file: &Arc<File>, range: Range<u64>) -> io::Result<Byte
     read_sectors(file, start, buffer, range).await
 }
 
-/// Fills `buffer` from `start`, and returns what it then has of `range`. It is queued at once.
+/// Fills `buffer` from `start`, and returns the part that lies in `range`. The read is queued
+/// before the future is polled.
 fn read_sectors(
     file: &Arc<File>,
     start: u64,
@@ -94,8 +99,8 @@ fn read_sectors(
     }
 }
 
-/// A stream that has the core to itself must fill the device's queue alone, so it goes deeper
-/// each time that it has had to wait. One whose reader is the slower seldom has to.
+/// How many reads to keep in flight. A lone stream must fill the device's queue by itself, so it
+/// reads further ahead each time that its reader has had to wait.
 fn depth(waits: usize, spare_share: f32) -> usize {
     if spare_share > SPARE_TO_GO_DEEPER {
         (READ_AHEAD.start() + 2 * waits).min(*READ_AHEAD.end())
@@ -146,7 +151,7 @@ impl ColdStream {
         let mut bytes = read.await?;
         let wanted = (queued.end.min(range.end) - queued.start) as usize;
         if bytes.len() < wanted {
-            // A read may stop short for no reason. Only a second one shows that the file does.
+            // A short read does not prove that the file ends here, so read once more.
             bytes = self::read(file, queued).await?;
         }
         Ok((bytes.len() >= wanted).then(|| bytes.slice(..wanted)))

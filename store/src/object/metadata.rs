@@ -5,7 +5,8 @@ use spinetail_protocol::header::{
 };
 use spinetail_protocol::{Deadline, Headers, ObjectName, Timestamp};
 
-use crate::{Resolution, Version};
+use super::resolve::Resolution;
+use super::version::Version;
 
 /// What is stored with each version.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,7 +27,7 @@ pub struct Object {
     pub name: ObjectName,
     /// The replica or fragment that was opened.
     pub data: Version,
-    /// That of the newest POST, or else of the data.
+    /// The timestamp of the newest POST, or else of the data.
     pub meta_timestamp: Timestamp,
     pub content_type_timestamp: Timestamp,
     pub durable_timestamp: Option<Timestamp>,
@@ -123,8 +124,8 @@ impl Object {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::FragmentSelector;
-    use crate::resolve::tests::versions;
+    use crate::object::resolve::FragmentSelector;
+    use crate::object::resolve::tests::versions;
 
     type Stored<'a> = (&'a str, &'a [(&'a str, &'a str)]);
 
@@ -161,7 +162,7 @@ mod tests {
     }
 
     #[test]
-    fn nonsense_is_damage() {
+    fn invalid_headers_are_damage() {
         let bad_deadline = [(CONTENT_LENGTH, "3"), (ETAG, "e"), (DELETE_AT, "soon")];
         assert!(assemble(&[("1.data", &bad_deadline)]).unwrap_err().contains(DELETE_AT));
         assert!(assemble(&[("1.data", &[(ETAG, "e")])]).unwrap_err().contains(CONTENT_LENGTH));

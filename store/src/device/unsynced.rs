@@ -9,8 +9,8 @@ use std::{io, mem};
 use spinetail_runtime::clock;
 use spinetail_runtime::disk::{sync_all, sync_file_system};
 
+use super::active_writes::ActiveWrite;
 use crate::error::if_present;
-use crate::writes::Write;
 
 /// Up to this many writers sync their own files. More share one sync of the file system, whose
 /// cost hardly grows with their number, but which also waits for whatever else is dirty there.
@@ -21,7 +21,7 @@ pub(crate) struct Unsynced {
     file: Arc<File>,
     opened: Instant,
     paths: Vec<PathBuf>,
-    write: Option<Write>,
+    write: Option<ActiveWrite>,
 }
 
 impl Unsynced {
@@ -33,14 +33,15 @@ impl Unsynced {
         Self { file, opened, paths, write: None }
     }
 
-    /// Has `write` last until the sync has succeeded.
-    pub(crate) fn ending(self, write: Write) -> Self {
+    /// Keeps `write` active until the sync has succeeded.
+    pub(crate) fn with_write(self, write: ActiveWrite) -> Self {
         Self { write: Some(write), ..self }
     }
 }
 
 pub(crate) fn sync_batch(batch: Vec<Unsynced>) -> io::Result<()> {
-    // Ended now, the writes would pass for synced until the failure is on record.
+    // After a failure the writes stay active for good. Otherwise readers would take them for synced
+    // until the failure is recorded.
     sync_items(&batch).inspect_err(|_| batch.into_iter().for_each(|item| mem::forget(item.write)))
 }
 

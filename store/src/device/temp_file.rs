@@ -1,6 +1,6 @@
-//! Files that get their name only once they are whole.
+//! Temporary files, which get their name only once they are complete.
 //!
-//! A draft is written, synced, linked, and synced again. Had the link come first, a power cut could
+//! A file is written, synced, linked, and synced again. If the link came first, a power cut could
 //! leave a torn file in place of an older version that was acknowledged.
 
 use std::fs::{self, File};
@@ -14,10 +14,10 @@ use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 use rustix::io::Errno;
 use spinetail_runtime::clock;
 
-use crate::StoreError;
-use crate::error::IoContext;
-use crate::obstruction::clear_obstruction;
-use crate::unsynced::Unsynced;
+use super::dirs::{make_dirs, make_missing_dirs};
+use super::obstruction::clear_obstruction;
+use super::unsynced::Unsynced;
+use crate::error::{IoContext, StoreError};
 
 /// Cleanup may remove a directory that we have just made, while it is still empty.
 const LINK_ATTEMPTS: usize = 8;
@@ -28,27 +28,6 @@ pub(crate) struct TempFile {
     pub(crate) file: Arc<File>,
     tmp_dir: Arc<Path>,
     opened: Instant,
-}
-
-/// Makes `dir` and its parents, but never `root`: a device that is gone must stay gone.
-/// A file that is in the way is taken out of it. Returns whether `dir` is new.
-pub(crate) fn make_dirs(dir: &Path, root: &Path) -> io::Result<bool> {
-    clear_obstruction(root, dir)?;
-    make_missing_dirs(dir, root)
-}
-
-/// Takes whatever has the name `dir` for a directory, which spares each write a look at it.
-fn make_missing_dirs(dir: &Path, root: &Path) -> io::Result<bool> {
-    let make = || match fs::create_dir(dir) {
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
-        made => made.map(|()| true),
-    };
-    match (make(), dir.parent().filter(|parent| *parent != root)) {
-        (Err(error), Some(parent)) if error.kind() == io::ErrorKind::NotFound => {
-            make_missing_dirs(parent, root).and_then(|_| make())
-        }
-        (made, _) => made,
-    }
 }
 
 impl TempFile {
@@ -86,9 +65,9 @@ impl TempFile {
     }
 
     fn link_over(&self, target: &Path) -> Result<(), Errno> {
-        let passing = self.tmp_dir.join(format!("{:032x}.tmp", fastrand::u128(..)));
-        self.link_new(&passing)?;
-        rustix::fs::rename(&passing, target).inspect_err(|_| drop(fs::remove_file(&passing)))
+        let temp_path = self.tmp_dir.join(format!("{:032x}.tmp", fastrand::u128(..)));
+        self.link_new(&temp_path)?;
+        rustix::fs::rename(&temp_path, target).inspect_err(|_| drop(fs::remove_file(&temp_path)))
     }
 
     /// Names the file `target`, in place of any other. Returns whether its directory is new.

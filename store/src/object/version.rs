@@ -36,7 +36,7 @@ pub enum Kind {
         index: u8,
         durable: bool,
     },
-    /// What older Swift wrote beside fragments to make them durable.
+    /// The `.durable` file that older Swift wrote beside fragments to make them durable.
     DurableMark,
     /// A POST's metadata, with the time of its content type if it has one.
     Meta {
@@ -135,7 +135,7 @@ mod tests {
     }
 
     #[test]
-    fn strangers_are_not_versions() {
+    fn other_file_names_are_not_versions() {
         for name in ["1.data", "1#6.data", ".0000000001.00000#1.data.Xa1b2c", "x.ts", "data"] {
             assert_eq!(Version::from_file_name(name, CODED), None, "{name}");
         }

@@ -1,4 +1,6 @@
 //! xxh3 sums over an object's content, which make checking a read cheap.
+//!
+//! A *block sum* is the 64-bit xxh3 of 16 KiB of content, seeded with the block's number from 0.
 
 use spinetail_runtime::{Buffer, xxh3_of_block};
 

@@ -4,58 +4,31 @@
 //! setting, a controller or a bug of ours, and to go on would empty the device into its quarantine.
 
 use std::collections::VecDeque;
-use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use spinetail_protocol::NameHash;
 
-use crate::StoreError;
+use crate::error::StoreError;
+use crate::guarded_job::GuardedJob;
 
-/// Fewer than this are quarantined whatever their share, as on a device with very few objects.
+/// A job is never stopped for fewer damaged reads than this. A device may have very few objects.
 const MIN_DAMAGED: u32 = 10;
 /// More than can be quarantined while one read is under way.
 const REMEMBERED_QUARANTINES: usize = 256;
 
-/// The jobs that quarantine what they can't read. Each is judged, and stopped, by itself.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum GuardedJob {
-    Scrub,
-    Expiry,
-    Replication,
-    Compaction,
-    Updater,
-}
-
-impl GuardedJob {
-    const ALL: [Self; 5] =
-        [Self::Scrub, Self::Expiry, Self::Replication, Self::Compaction, Self::Updater];
-}
-
-impl fmt::Display for GuardedJob {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Scrub => "the scrub",
-            Self::Expiry => "expiry",
-            Self::Replication => "replication",
-            Self::Compaction => "compaction",
-            Self::Updater => "the object updater",
-        })
-    }
-}
-
 /// The outcomes of a job's latest reads. Only these count, so that hours of sound reads don't
 /// outweigh a fault that has just begun.
 #[derive(Clone, Copy, Default)]
-struct RecentReads {
+struct ReadHistory {
     /// One bit for each read, set if it found damage.
     damaged: u128,
     count: u32,
 }
 
-impl RecentReads {
-    /// A job that is stopped stays so, whatever its last reads under way find.
+impl ReadHistory {
+    /// A stopped job stays stopped, whatever its remaining reads find.
     fn record(&mut self, is_damaged: bool) {
         if !self.is_mostly_damaged() {
             self.damaged = self.damaged << 1 | u128::from(is_damaged);
@@ -88,17 +61,17 @@ struct Quarantine {
 }
 
 #[derive(Default)]
-struct State {
-    reads: [RecentReads; GuardedJob::ALL.len()],
+struct GuardState {
+    reads: [ReadHistory; GuardedJob::ALL.len()],
     is_damage_accepted: bool,
     quarantines: u64,
     latest_quarantines: VecDeque<Quarantine>,
 }
 
-/// One device's. Requests touch it only when they quarantine something.
+/// The guard of one device. Requests touch it only when they quarantine something.
 pub struct DamageGuard {
     device: PathBuf,
-    state: Mutex<State>,
+    state: Mutex<GuardState>,
 }
 
 impl DamageGuard {
@@ -170,8 +143,9 @@ impl DamageGuard {
     }
 }
 
-/// A job's read of one object. When it is dropped it counts as damaged if the object has been
-/// quarantined meanwhile: engines do that by themselves, and then merely find nothing.
+/// A job's read of one object. When it is dropped, it counts as damaged if the object was
+/// quarantined for damage meanwhile. The job may not have seen an error: an engine quarantines by
+/// itself, and then reports that it found nothing.
 #[must_use]
 pub struct GuardedRead {
     guard: Arc<DamageGuard>,

@@ -1,6 +1,6 @@
-//! What the engines of a device share: threads, free space and the fate of its syncs.
+//! What the engines of a device share: worker threads, free space, and the group commit.
 
-use std::fs::{File, TryLockError};
+use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
@@ -9,16 +9,17 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use spinetail_protocol::{HashSalt, Reserve};
-use spinetail_runtime::{FreeSpace, GroupCommit, SyncFailed, Workers, clock};
+use spinetail_runtime::{FreeSpace, GroupCommit, SyncFailed, Workers};
 
-use crate::cold::RecentReads;
-use crate::error::IoContext;
-use crate::unsynced::{Unsynced, sync_batch};
-use crate::writes::Writes;
-use crate::{DamageGuard, Kind, Mount, StoreError, ballast};
-
-/// A process that was just killed, or a job still in flight, keeps its lock for a moment.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+use super::active_writes::ActiveWrites;
+use super::ballast::release_device_ballast;
+use super::cold_read::RecentReads;
+use super::damage_guard::DamageGuard;
+use super::dirs::{Access, lock_dir};
+use super::mount::Mount;
+use super::unsynced::{Unsynced, sync_batch};
+use crate::error::{IoContext, StoreError};
+use crate::object::Kind;
 
 /// The options of `object-server.conf` that bear on a device.
 #[derive(Clone, Copy, Debug)]
@@ -36,45 +37,20 @@ pub(crate) struct DeviceIo {
     pub(crate) salt: HashSalt,
     pub(crate) workers: Workers,
     pub(crate) recent_reads: RecentReads,
-    /// The `fs` objects whose directories show a name that is not synced yet.
-    pub(crate) namings: Writes,
+    /// The `fs` objects that have a new file name which is not synced yet.
+    pub(crate) unsynced_links: ActiveWrites,
     syncs: GroupCommit<Unsynced>,
     space: FreeSpace,
     mount: Option<Mount>,
-    /// Of a sync that an engine made by itself.
+    /// The failure of a sync that an engine made outside the group commit.
     failure: OnceLock<SyncFailed>,
     pub(crate) damage_guard: Arc<DamageGuard>,
-    spending_ballast: Mutex<()>,
+    ballast_lock: Mutex<()>,
     /// Open for as long as the device is, and locked.
     pub(crate) root: File,
 }
 
-pub(crate) type Syncing = BoxFuture<'static, Result<(), StoreError>>;
-
-/// Whether others may use the device meanwhile.
-#[derive(Clone, Copy)]
-pub(crate) enum Access {
-    Shared,
-    Exclusive,
-}
-
-/// Locks a directory for as long as the result is open.
-pub(crate) fn lock_dir(path: &Path, access: Access) -> Result<File, StoreError> {
-    let dir = File::open(path).doing("open", path)?;
-    let deadline = clock::instant() + LOCK_PATIENCE;
-    loop {
-        let locked = match access {
-            Access::Shared => dir.try_lock_shared(),
-            Access::Exclusive => dir.try_lock(),
-        };
-        match locked {
-            Ok(()) => return Ok(dir),
-            Err(TryLockError::Error(error)) => return Err(error).doing("lock", path),
-            Err(_) if clock::instant() > deadline => return Err(StoreError::InUse(path.into())),
-            Err(_) => std::thread::sleep(Duration::from_millis(2)),
-        }
-    }
-}
+pub(crate) type PendingSync = BoxFuture<'static, Result<(), StoreError>>;
 
 impl DeviceIo {
     pub(crate) fn open(
@@ -89,14 +65,14 @@ impl DeviceIo {
             settings,
             salt,
             recent_reads: RecentReads::new(),
-            namings: Writes::default(),
+            unsynced_links: ActiveWrites::default(),
             syncs: GroupCommit::new(workers.clone(), sync_batch),
             space: FreeSpace::new(path.to_owned(), workers.clone()),
             workers,
             mount: Mount::probe(path, false),
             failure: OnceLock::new(),
             damage_guard: DamageGuard::new(path.to_owned()),
-            spending_ballast: Mutex::new(()),
+            ballast_lock: Mutex::new(()),
             root: lock_dir(path, access)?,
         }))
     }
@@ -109,14 +85,14 @@ impl DeviceIo {
         self.failure().map_or(Ok(()), |failure| Err(failure.clone().into()))
     }
 
-    /// Fails the device for good.
+    /// Marks the device as failed until it is opened again.
     pub(crate) fn fail(&self, error: io::Error) -> StoreError {
         self.failure.get_or_init(|| SyncFailed(Arc::new(error))).clone().into()
     }
 
-    /// Ends once `changes` would survive a power cut. Any thread may call it, and the sync is made
-    /// even if the future is dropped.
-    pub(crate) fn sync(&self, changes: Unsynced) -> Syncing {
+    /// Completes once `changes` would survive a power cut. Any thread may call it, and the sync is
+    /// made even if the future is dropped.
+    pub(crate) fn sync(&self, changes: Unsynced) -> PendingSync {
         let queued = self.check_health().map(|()| self.syncs.commit(changes));
         Box::pin(async { Ok(queued?.await?) })
     }
@@ -128,13 +104,14 @@ impl DeviceIo {
         if is_granted { Ok(()) } else { Err(StoreError::NoSpace) }
     }
 
-    /// Of the versions without content, only a tombstone may use the reserve.
-    pub(crate) async fn claim_mark(&self, kind: Kind) -> Result<(), StoreError> {
+    /// Checks that there is room for a POST or a tombstone. Only a tombstone may use the reserve.
+    pub(crate) async fn claim_space_for_metadata(&self, kind: Kind) -> Result<(), StoreError> {
         if kind == Kind::Tombstone { Ok(()) } else { self.claim_space(0).await }
     }
 
-    /// Runs a step of a deletion, and spends the ballast if it finds no room. This blocks.
-    pub(crate) fn even_if_full<T>(
+    /// Runs a step of a deletion. While the step finds the device full, frees some of the ballast
+    /// and tries again. This blocks.
+    pub(crate) fn with_ballast<T>(
         &self,
         step: impl Fn() -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
@@ -142,18 +119,18 @@ impl DeviceIo {
             Err(StoreError::NoSpace) => {}
             outcome => return outcome,
         }
-        // What one frees may be enough for all who wait here.
-        let _spending = self.spending_ballast.lock();
+        // One thread at a time frees ballast, since that may be enough for all who wait here.
+        let _lock = self.ballast_lock.lock();
         loop {
             match step() {
-                Err(StoreError::NoSpace) if ballast::spend(&self.path) => {}
+                Err(StoreError::NoSpace) if release_device_ballast(&self.path) => {}
                 outcome => return outcome,
             }
         }
     }
 
-    /// Paths would lead to whatever has taken the device's place, so check this before using one
-    /// for a write that began a while ago.
+    /// Fails if the device was unmounted or replaced. Its paths would then lead elsewhere, so check
+    /// this before a write uses one.
     pub(crate) fn check_present(&self) -> Result<(), StoreError> {
         if Mount::probe(&self.path, false) == self.mount {
             Ok(())

@@ -4,8 +4,8 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use crate::StoreError;
-use crate::fs::list_or_clear;
+use super::dirs::list_or_clear;
+use crate::error::StoreError;
 
 /// Swift's limit on the length of an upload, and of an rsync.
 const ABANDONED_AFTER: Duration = Duration::from_secs(86_400);
@@ -16,7 +16,7 @@ pub(crate) fn is_older_than(path: &Path, age: Duration) -> bool {
 }
 
 /// rsync writes to `.name.XXXXXX` beside the file.
-pub(crate) fn is_rsyncs(name: &str) -> bool {
+pub(crate) fn is_rsync_temp_file(name: &str) -> bool {
     name.starts_with('.')
         && name.rsplit_once('.').is_some_and(|(stem, random)| !stem.is_empty() && random.len() == 6)
 }

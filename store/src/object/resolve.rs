@@ -6,7 +6,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 use spinetail_protocol::Timestamp;
 
-use crate::{Kind, Version};
+use super::version::{Kind, Version};
 
 /// A timestamp whose fragments the proxy would like, and the indexes that it already has.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,7 +27,8 @@ pub struct FragmentSelector {
 pub struct Resolution {
     /// The replica or fragment to serve.
     pub data: Option<Version>,
-    /// The newest metadata, and the version with the newest content type, where they apply to `data`.
+    /// The newest metadata, and the version with the newest content type, where they apply to
+    /// `data`.
     pub meta: Option<Version>,
     pub content_type: Option<Version>,
     /// Only where there is no `data`.
@@ -38,8 +39,8 @@ pub struct Resolution {
     pub fragments: Vec<Version>,
     /// Superseded for every reader.
     pub(crate) obsolete: Vec<Version>,
-    /// Of use only until `reclaim_age` has passed.
-    aging: Vec<Version>,
+    /// Versions that become garbage once `reclaim_age` has passed.
+    reclaimable: Vec<Version>,
 }
 
 fn newest(versions: &[Version], wanted: impl Fn(Kind) -> bool) -> Option<Version> {
@@ -51,26 +52,30 @@ fn is_meta(kind: Kind) -> bool {
 }
 
 impl Resolution {
-    pub fn of(versions: &[Version], wish: &FragmentSelector) -> Self {
+    pub fn of(versions: &[Version], selector: &FragmentSelector) -> Self {
         let (live, obsolete) = split_obsolete(versions);
         let mut fragments: Vec<_> =
             live.iter().copied().filter(|version| version.fragment_index().is_some()).collect();
         fragments.sort_by_key(|fragment| (std::cmp::Reverse(fragment.timestamp), fragment.kind));
         let replica = newest(&live, |kind| kind == Kind::Data);
         let durable = newest(&live, makes_durable).map(|version| version.timestamp);
-        let data = replica.or_else(|| choose_fragment(&fragments, durable, wish));
+        let data = replica.or_else(|| choose_fragment(&fragments, durable, selector));
         let mut resolution = Self { data, durable, obsolete, ..Self::default() };
         match data {
             Some(data) => resolution.attach_metas(&live, data),
             None => resolution.tombstone = newest(&live, |kind| kind == Kind::Tombstone),
         }
-        let is_aging = |version: &Version| match version.kind {
+        let is_reclaimable = |version: &Version| match version.kind {
             Kind::Tombstone => data.is_none(),
             Kind::Meta { .. } => durable.is_none(),
             Kind::Fragment { .. } => Some(version.timestamp) != durable,
             Kind::Data | Kind::DurableMark => false,
         };
-        Self { aging: live.into_iter().filter(is_aging).collect(), fragments, ..resolution }
+        Self {
+            reclaimable: live.into_iter().filter(is_reclaimable).collect(),
+            fragments,
+            ..resolution
+        }
     }
 
     fn attach_metas(&mut self, live: &[Version], data: Version) {
@@ -86,29 +91,29 @@ impl Resolution {
     }
 
     /// Whether a fragment at `timestamp` needs no commit: it is durable already, or replaced.
-    pub(crate) fn has_settled(&self, timestamp: Timestamp) -> bool {
+    pub(crate) fn needs_no_commit(&self, timestamp: Timestamp) -> bool {
         self.durable.max(self.tombstone.map(|tombstone| tombstone.timestamp)) >= Some(timestamp)
     }
 
-    /// What may be removed now. A fragment that is not durable may be waiting for its commit,
-    /// however old its timestamp, so it goes only if `is_settled` says that it was written long enough ago.
+    /// The versions that may be removed now. A fragment that is not durable may be waiting for its
+    /// commit, however old its timestamp, so it must also be past the commit window.
     pub(crate) fn garbage(
         &self,
         now: Timestamp,
         reclaim_age: Duration,
-        is_settled: impl Fn(Version) -> bool,
+        is_past_commit_window: impl Fn(Version) -> bool,
     ) -> Vec<Version> {
-        let aged = self.aging.iter().copied().filter(|&version| {
+        let aged = self.reclaimable.iter().copied().filter(|&version| {
             now.since(version.timestamp) > reclaim_age
-                && (!version.kind.has_content() || is_settled(version))
+                && (!version.kind.has_content() || is_past_commit_window(version))
         });
         self.obsolete.iter().copied().chain(aged).collect()
     }
 }
 
-/// Whether quarantine takes all of `versions` along with `damaged`. Swift's always does; ours
-/// takes damaged content alone if there is other content, or a tombstone, that is good without it.
-pub(crate) fn spoils_object(damaged: Version, versions: &[Version]) -> bool {
+/// Whether all of `versions` must be quarantined along with `damaged`. Swift always does so. We
+/// quarantine damaged content alone if the object has other content or a tombstone.
+pub(crate) fn makes_object_unusable(damaged: Version, versions: &[Version]) -> bool {
     let stands_alone = |other: &Version| {
         *other != damaged && (other.kind.has_content() || other.kind == Kind::Tombstone)
     };
@@ -163,16 +168,17 @@ fn split_obsolete(versions: &[Version]) -> (Live, Vec<Version>) {
 fn choose_fragment(
     fragments: &[Version],
     durable: Option<Timestamp>,
-    wish: &FragmentSelector,
+    selector: &FragmentSelector,
 ) -> Option<Version> {
     let at = |timestamp| {
         fragments.iter().copied().filter(move |fragment| fragment.timestamp == timestamp)
     };
-    let wished = |timestamp| {
-        at(timestamp)
-            .rfind(|fragment| wish.index.is_none() || fragment.fragment_index() == wish.index)
+    let selected = |timestamp| {
+        at(timestamp).rfind(|fragment| {
+            selector.index.is_none() || fragment.fragment_index() == selector.index
+        })
     };
-    let Some(preferences) = &wish.preferences else { return wished(durable?) };
+    let Some(preferences) = &selector.preferences else { return selected(durable?) };
     let preferred = preferences.iter().find_map(|preference| {
         let is_excluded = |index| preference.exclude.contains(&index);
         at(preference.timestamp)
@@ -181,13 +187,14 @@ fn choose_fragment(
     let is_listed = |fragment: &Version| {
         preferences.iter().any(|preference| preference.timestamp == fragment.timestamp)
     };
-    preferred.or_else(|| wished(fragments.iter().find(|fragment| !is_listed(fragment))?.timestamp))
+    preferred
+        .or_else(|| selected(fragments.iter().find(|fragment| !is_listed(fragment))?.timestamp))
 }
 
 #[cfg(test)]
 pub(crate) mod tests {
     use super::*;
-    use crate::Scheme;
+    use crate::object::version::Scheme;
 
     pub(crate) fn versions(names: &str) -> Vec<Version> {
         let parse = |name| {
@@ -198,8 +205,8 @@ pub(crate) mod tests {
     }
 
     #[track_caller]
-    fn check(names: &str, wish: &FragmentSelector, served: &str, obsolete: &str) {
-        let mut resolution = Resolution::of(&versions(names), wish);
+    fn check(names: &str, selector: &FragmentSelector, served: &str, obsolete: &str) {
+        let mut resolution = Resolution::of(&versions(names), selector);
         let chosen =
             [resolution.data, resolution.meta, resolution.content_type, resolution.tombstone];
         assert_eq!(chosen.into_iter().flatten().collect::<Vec<_>>(), versions(served));
@@ -256,7 +263,7 @@ pub(crate) mod tests {
     }
 
     #[test]
-    fn leftovers_age_out_but_a_fragment_waits_for_its_commit() {
+    fn old_versions_are_reclaimed_but_a_fragment_waits_for_its_commit() {
         let garbage = |names, now, settled| {
             let resolution = Resolution::of(&versions(names), &FragmentSelector::default());
             resolution.garbage(Timestamp::from_secs(now), Duration::from_secs(10), |_| settled)

@@ -1,0 +1,30 @@
+//! The jobs that the damage guard can stop.
+
+use std::fmt;
+
+/// The jobs that quarantine what they can't read. Each is counted and stopped separately.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GuardedJob {
+    Scrub,
+    Expiry,
+    Replication,
+    Compaction,
+    Updater,
+}
+
+impl GuardedJob {
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Scrub, Self::Expiry, Self::Replication, Self::Compaction, Self::Updater];
+}
+
+impl fmt::Display for GuardedJob {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Scrub => "the scrub",
+            Self::Expiry => "expiry",
+            Self::Replication => "replication",
+            Self::Compaction => "compaction",
+            Self::Updater => "the object updater",
+        })
+    }
+}
