@@ -8,7 +8,7 @@ use spinetail_protocol::path::unquote;
 use spinetail_protocol::{Deadline, ObjectName};
 
 /// Keyed by `account` or `account/container`.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Delays(BTreeMap<String, Duration>);
 
 impl Delays {

@@ -20,7 +20,7 @@ use crate::emptier::{ContainerEmptier, DeletionSlots};
 const CONTAINERS_PER_PAGE: usize = 1000;
 
 /// `[account-reaper]`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ReaperOptions {
     pub delay: Duration,
     /// Counts from the end of the delay.

@@ -23,7 +23,7 @@ const MAX_IDLE_TIME: Duration = Duration::from_secs(20);
 const MAX_REPLY_BYTES: usize = 64 << 20;
 
 /// When a server counts as failed.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Timeouts {
     /// How long a connection may take to open: Swift's `conn_timeout`.
     pub connect: Duration,

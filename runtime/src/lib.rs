@@ -44,6 +44,7 @@ pub use futures::channel::oneshot::{Receiver, Sender, channel as oneshot};
 pub use group_commit::{GroupCommit, SyncFailed};
 pub use host::{HostError, allowed_cpus, raise_file_limit};
 pub use md5::Md5;
+#[allow(deprecated, reason = "programs may still call it")]
 pub use socket_waits::socket_waits;
 pub use spawner::spawn_thread;
 pub use tally::Tally;

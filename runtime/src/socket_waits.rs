@@ -10,6 +10,7 @@ thread_local! {
 
 /// Goes up whenever a task on this core finds a socket not ready, or waits for the memory budget.
 /// So a future that is pending without having raised it waits for something other than a peer.
+#[deprecated(note = "have the future itself say what it waits for")]
 pub fn socket_waits() -> u64 {
     SOCKET_WAITS.get()
 }

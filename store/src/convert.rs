@@ -11,9 +11,9 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use spinetail_protocol::{HashSalt, Partition, Suffix};
 use spinetail_ring::{EngineKind, Policy};
-use spinetail_runtime::Workers;
 use spinetail_runtime::clock::Throttle;
 use spinetail_runtime::disk::sync_file_system;
+use spinetail_runtime::{FreeSpace, Workers};
 
 use crate::device::dirs::Access;
 use crate::device::io::{DeviceIo, Settings};
@@ -65,13 +65,10 @@ impl Conversion {
         power: PartPower,
         settings: Settings,
     ) -> Result<Option<Self>, StoreError> {
-        let device_io = DeviceIo::open(
-            path,
-            salt.clone(),
-            settings,
-            Workers::new("convert"),
-            Access::Exclusive,
-        )?;
+        let workers = Workers::new("convert");
+        let free_space = Arc::new(FreeSpace::new(path.to_owned(), workers.clone()));
+        let device_io =
+            DeviceIo::open(path, salt.clone(), settings, workers, free_space, Access::Exclusive)?;
         if left_in_other_engine(path, policy)?.is_none() {
             return clean_up_old_engine(&device_io, policy).map(|()| None);
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use spinetail_protocol::{NameHash, PolicyIndex};
 use spinetail_ring::{EngineKind, Policy, SwiftConf};
 use spinetail_runtime::disk::sync_file_system;
-use spinetail_runtime::{SyncFailed, Workers};
+use spinetail_runtime::{FreeSpace, SyncFailed, Workers};
 
 use crate::device::active_writes::{ActiveWrites, WriteGuard};
 use crate::device::damage_guard::DamageGuard;
@@ -56,7 +56,20 @@ impl ObjectStore {
         settings: Settings,
         workers: Workers,
     ) -> Result<Self, StoreError> {
-        let device_io = DeviceIo::open(path, conf.salt.clone(), settings, workers, Access::Shared)?;
+        let free_space = Arc::new(FreeSpace::new(path.to_owned(), workers.clone()));
+        Self::open_with_free_space(path, conf, settings, workers, free_space)
+    }
+
+    /// As [`Self::open`], on a device whose free space the caller tracks already.
+    pub fn open_with_free_space(
+        path: &Path,
+        conf: &SwiftConf,
+        settings: Settings,
+        workers: Workers,
+        free_space: Arc<FreeSpace>,
+    ) -> Result<Self, StoreError> {
+        let salt = conf.salt.clone();
+        let device_io = DeviceIo::open(path, salt, settings, workers, free_space, Access::Shared)?;
         let engines =
             conf.policies.iter().map(|policy| Ok((policy.index, open_engine(&device_io, policy)?)));
         let engines = engines.collect::<Result<_, StoreError>>()?;

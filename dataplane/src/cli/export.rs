@@ -63,7 +63,8 @@ async fn export(site: &Site) -> anyhow::Result<()> {
 
 /// This comes last, so that a dead disk does not hold the others up.
 fn check_mounted(node: &Node) -> anyhow::Result<()> {
-    let servers = node.config.servers.iter().filter(|server| server.tier != Tier::Object);
+    let config = node.config();
+    let servers = config.servers.iter().filter(|server| server.tier != Tier::Object);
     let missing: BTreeSet<_> = servers
         .flat_map(|server| {
             node.ring_devices(server).1.into_iter().map(|it| server.devices.join(it))
@@ -120,7 +121,7 @@ async fn write_all(
     indexes: &[Option<(Index, Timestamp)>],
 ) -> anyhow::Result<Vec<Option<Exported>>> {
     let container_ring = &*site.node.rings.ring(RingId::Container)?;
-    let config = &site.node.config;
+    let config = &site.node.config();
     let server = config.server(Tier::Object).or(config.server(Tier::Container));
     let ExpirerConfig { delays, queue, .. } =
         &server.map(|server| server.expirer.clone()).unwrap_or_default();

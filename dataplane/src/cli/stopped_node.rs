@@ -35,7 +35,7 @@ impl Site {
         let rings = Rings::load(&config.swift_dir)?;
         let node = Node::new(config, rings);
         let mut shelves = Vec::new();
-        for server in node.config.servers.iter().filter(|server| server.tier != Tier::Object) {
+        for server in node.config().servers.iter().filter(|server| server.tier != Tier::Object) {
             let tier = server.tier;
             let reclaim_age = server.reclaim_age;
             let found = node.devices.all(server);

@@ -7,7 +7,7 @@ use spinetail_protocol::constraints::Tier;
 use super::ConfigError;
 use super::server_files::ServerFiles;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct AuditConfig {
     pub scrub_interval: Duration,
     /// For each device. Zero is no limit.

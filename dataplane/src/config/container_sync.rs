@@ -15,7 +15,7 @@ use super::server_files::ServerFiles;
 const DEFAULT_CONCURRENCY: usize = 8;
 
 /// Only a container server has a use for it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct ContainerSyncConfig {
     pub interval: Duration,
     pub options: ContainerSyncOptions,

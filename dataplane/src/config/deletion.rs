@@ -9,7 +9,7 @@ use super::ConfigError;
 use super::server_files::ServerFiles;
 
 /// An account server uses the reaper's, a container server the collector's, and both those of zone sync.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct DeletionConfig {
     pub reaper: ReaperOptions,
     pub reaper_interval: Duration,

@@ -23,7 +23,7 @@ const SECTION: &str = "object-expirer";
 const ACCOUNT_OPTION: &str = "expiring_objects_account_name";
 const DIVISOR_OPTION: &str = "expiring_objects_container_divisor";
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct ExpirerConfig {
     pub delays: Delays,
     /// Where new entries go.
@@ -36,7 +36,7 @@ pub struct ExpirerConfig {
 }
 
 /// The expirer's files that are not named.
-struct Found {
+struct UnnamedFiles {
     /// Object servers' files, which `swift-init` prefers if they have the expirer's section.
     of_servers: Vec<Source>,
     /// `object-expirer.conf` and the like.
@@ -67,7 +67,7 @@ impl ExpirerConfig {
         roots: &BTreeSet<PathBuf>,
         warnings: &mut BTreeSet<String>,
     ) -> Result<Self, ConfigError> {
-        let found = Found::search(roots, named)?;
+        let found = UnnamedFiles::search(roots, named)?;
         let (objects, containers): (Vec<&ConfFile>, Vec<&ConfFile>) =
             named.iter().partition(|file| file.tier == Tier::Object);
         let of_servers = || objects.iter().map(|file| &file.source).chain(&found.of_servers);
@@ -76,7 +76,7 @@ impl ExpirerConfig {
         let mut delays = longest_delays(others.into_iter().chain(&found.standalone))?;
         delays.override_with(longest_delays(preferred.into_iter())?);
 
-        // The object server must agree with the proxy on where entries go, so it has the say.
+        // The object server must agree with the proxy on where entries go, so it decides.
         let places: Vec<_> = (objects.iter().map(|file| file.app()))
             .chain(of_servers().chain(&found.standalone).map(section))
             .chain(containers.iter().map(|file| file.app()))
@@ -99,11 +99,11 @@ impl ExpirerConfig {
 
 /// For a command that is given a cluster's directory, and no server's file.
 pub fn expirer_queue_in(swift_dir: &Path) -> Result<QueueLayout, ConfigError> {
-    let found = Found::search(&BTreeSet::from([swift_dir.to_owned()]), &[])?;
+    let found = UnnamedFiles::search(&BTreeSet::from([swift_dir.to_owned()]), &[])?;
     layout(&found.of_servers.iter().chain(&found.standalone).map(section).collect())
 }
 
-impl Found {
+impl UnnamedFiles {
     fn search(roots: &BTreeSet<PathBuf>, named: &[&ConfFile]) -> Result<Self, ConfigError> {
         let named: BTreeSet<_> = named.iter().map(|file| canonical(file.path())).collect();
         let read = |server| -> Result<Vec<Source>, ConfigError> {
@@ -121,9 +121,9 @@ impl Found {
 
 /// A file that doesn't is not parsed, so that a fault in it can't stop the node.
 fn mentions_our_options(path: &Path) -> Result<bool, ConfigError> {
-    const MEND: &str = "it may hold the expirer's delays, so make it readable or move it away";
+    const ADVICE: &str = "it may hold the expirer's delays, so make it readable or move it away";
     for part in source::parts(path)? {
-        let text = String::from_utf8_lossy(&read_conf_file(&part, MEND)?).to_ascii_lowercase();
+        let text = String::from_utf8_lossy(&read_conf_file(&part, ADVICE)?).to_ascii_lowercase();
         // In UTF-16 every other byte is zero.
         let text = text.replace('\0', "");
         let lines = || text.split(['\n', '\r']).map(str::trim_start);

@@ -8,7 +8,7 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::ini::{Ini, IniError, Section};
 
 use super::options::Options;
-use super::source::{self, MEND_PATH, Source};
+use super::source::{self, PATH_ADVICE, Source};
 
 /// The roles of a tier's daemons, whose sections are named as in `[object-auditor]`.
 pub(super) fn daemons(tier: Tier) -> &'static [&'static str] {
@@ -33,7 +33,7 @@ pub(super) struct ConfFile {
 impl ConfFile {
     pub(super) fn load(path: &Path) -> Result<Self, IniError> {
         if source::parts(path)?.is_empty() {
-            let problem = format!("the directory holds no .conf file; {MEND_PATH}");
+            let problem = format!("the directory holds no .conf file; {PATH_ADVICE}");
             return Err(IniError::new(path.display(), problem));
         }
         let source = Source::read(path)?;
@@ -131,7 +131,8 @@ fn find<'a>(ini: &'a Ini, kinds: &[&str], name: &str) -> Option<Section<'a>> {
 fn pipeline<'a>(path: &Path, ini: &'a Ini) -> Result<(Vec<Section<'a>>, Section<'a>), IniError> {
     const APP: &[&str] = &["app", "application"];
     let Some(section) = find(ini, &["pipeline"], "main") else {
-        let missing = || IniError::new(path.display(), format!("no [pipeline:main]; {MEND_PATH}"));
+        let missing =
+            || IniError::new(path.display(), format!("no [pipeline:main]; {PATH_ADVICE}"));
         return Ok((Vec::new(), find(ini, APP, "main").ok_or_else(missing)?));
     };
     let empty = || section.error("no pipeline; add one, such as `pipeline = object-server`");

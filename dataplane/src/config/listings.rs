@@ -9,7 +9,7 @@ use super::options::{Options, is_below_zero};
 use super::server_files::ServerFiles;
 
 /// An object server has the defaults, and no use for them.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct ListingsConfig {
     pub replicator: ListingOptions,
     pub replicator_interval: Duration,

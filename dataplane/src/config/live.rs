@@ -1,31 +1,21 @@
 //! The settings in force, which a reload replaces under the running cores.
 
 use std::mem;
-use std::ops::Deref;
-use std::sync::OnceLock;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+
+use arc_swap::ArcSwap;
 
 use super::{Config, ServerConfig};
 
-/// Only reloads that change something count.
-const MAX_VERSIONS: usize = 4096;
-
-/// Reads as the latest [`Config`], with no lock. Earlier ones stay, for those who still use them.
-pub struct LiveConfig {
-    versions: Vec<OnceLock<Box<Config>>>,
-    latest: AtomicUsize,
-}
-
-impl Deref for LiveConfig {
-    type Target = Config;
-
-    fn deref(&self) -> &Config {
-        self.versions[self.version()].get().expect("a version is stored before it is named")
-    }
+pub(crate) struct LiveConfig {
+    current: ArcSwap<Config>,
+    /// The version of `current`. A core reads it to see whether its own copy is out of date.
+    version: AtomicUsize,
 }
 
 /// What came of a reload.
-pub struct Reloaded {
+pub(crate) struct Reloaded {
     pub has_changed: bool,
     /// The options that keep their old values until a restart.
     pub deferred: Vec<String>,
@@ -33,33 +23,43 @@ pub struct Reloaded {
 
 impl LiveConfig {
     pub(crate) fn new(config: Config) -> Self {
-        let mut versions = vec![OnceLock::from(Box::new(config))];
-        versions.resize_with(MAX_VERSIONS, OnceLock::new);
-        Self { versions, latest: AtomicUsize::new(0) }
+        Self { version: config.version.into(), current: ArcSwap::from_pointee(config) }
     }
 
-    pub fn version(&self) -> usize {
-        self.latest.load(Ordering::Acquire)
+    /// This writes a reference count that all threads share, so requests use their core's copy.
+    pub(crate) fn snapshot(&self) -> Arc<Config> {
+        self.current.load_full()
     }
 
-    /// Reads the files again, and changes nothing if one is broken. For one thread only.
-    pub fn reload(&self) -> anyhow::Result<Reloaded> {
-        let mut new = Config::load(&self.paths)?;
-        let deferred = keep_fixed(self, &mut new)?;
-        // Settings hold floats and types of other crates, which can be printed but not all compared.
-        let has_changed = format!("{new:?}") != format!("{:?}", **self);
+    /// For a brief look, which writes nothing that other threads write.
+    pub(crate) fn with<T>(&self, read: impl FnOnce(&Config) -> T) -> T {
+        read(&self.current.load())
+    }
+
+    pub(crate) fn version(&self) -> usize {
+        self.version.load(Ordering::Acquire)
+    }
+
+    /// Reads the files again, and changes nothing if one is broken. Only one thread may call this.
+    pub(crate) fn reload(&self) -> anyhow::Result<Reloaded> {
+        let old = self.snapshot();
+        let mut new = Config::load(&old.paths)?;
+        let deferred = keep_fixed(&old, &mut new)?;
+        set_version(&mut new, old.version);
+        let has_changed = new != *old;
         if has_changed {
-            let version = self.version() + 1;
-            new.servers.iter_mut().for_each(|server| server.version = version);
-            let is_stored = self.versions.get(version).is_some_and(|it| it.set(new.into()).is_ok());
-            anyhow::ensure!(
-                is_stored,
-                "the settings have changed {version} times; restart the node"
-            );
-            self.latest.store(version, Ordering::Release);
+            let version = old.version + 1;
+            set_version(&mut new, version);
+            self.current.store(Arc::new(new));
+            self.version.store(version, Ordering::Release);
         }
         Ok(Reloaded { has_changed, deferred })
     }
+}
+
+fn set_version(config: &mut Config, version: usize) {
+    config.version = version;
+    config.servers.iter_mut().for_each(|server| server.version = version);
 }
 
 /// Gives each field of `$new` the value that it has in `$old`, and names the options that differed.
@@ -91,7 +91,6 @@ fn keep_fixed(old: &Config, new: &mut Config) -> anyhow::Result<Vec<String>> {
 }
 
 fn keep_fixed_of_server(old: &ServerConfig, new: &mut ServerConfig) -> Vec<String> {
-    new.version = old.version;
     new.listings.replicator.reclaim_age = old.reclaim_age;
     new.deletion.reaper.reclaim_age = old.reclaim_age;
     let options = keep! { old, new:

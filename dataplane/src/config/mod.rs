@@ -36,7 +36,7 @@ pub use expirer::{ExpirerConfig, expirer_queue_in};
 use explain::Explanation;
 use file::ConfFile;
 pub use job::Job;
-pub use live::LiveConfig;
+pub(crate) use live::LiveConfig;
 use memory::MemoryBudget;
 use networks::Networks;
 use options::{FromSetting, Options};
@@ -68,8 +68,10 @@ const OWN_OPTIONS: &[&str] = &[
     "zone",
 ];
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Config {
+    /// How many reloads have changed the settings before these.
+    pub version: usize,
     /// The files that it came from.
     pub paths: Vec<PathBuf>,
     /// What the operator should hear of, though the node can start.
@@ -139,6 +141,7 @@ impl Config {
         files().try_for_each(|file| file.check_known(OWN_SECTION, OWN_OPTIONS))?;
 
         let mut config = Self {
+            version: 0,
             paths: paths.into(),
             warnings,
             user: agreed(apps(), "user")?.flatten(),

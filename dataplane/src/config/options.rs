@@ -21,7 +21,7 @@ use super::source::Source;
 /// Long enough to mean "never", and short enough to add to any time.
 const MAX_SECONDS: f64 = 100.0 * 365.0 * 86_400.0;
 
-/// A section, in each of the files that have a say on it. The first that sets an option wins.
+/// A section, in each of the files that can set it. The first that sets an option wins.
 #[derive(Clone, Default)]
 pub(super) struct Options<'a>(Vec<FileSection<'a>>);
 

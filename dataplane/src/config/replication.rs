@@ -11,7 +11,7 @@ use super::options::{AtLeastZero, FromSetting, Options};
 use super::server_files::ServerFiles;
 use super::{Auto, ConfigError};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct ReplicationConfig {
     pub replicator: RepairConfig,
     pub reconstructor: RepairConfig,
@@ -28,7 +28,7 @@ pub struct ReplicationConfig {
 }
 
 /// `[object-replicator]` or `[object-reconstructor]`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct RepairConfig {
     pub interval: Duration,
     /// Exchanges with peers at once, for the whole node. `None` gives each device its own share.
@@ -79,8 +79,8 @@ impl RepairConfig {
         if section.or("handoffs_only", section.or("handoffs_first", false)?)? {
             config.options.primary_work = PrimaryWork::Never;
         }
-        let stand_ins: i32 = section.or("rebuild_handoff_node_count", 2)?;
-        config.options.rebuild_handoff_node_count = stand_ins.try_into().unwrap_or(usize::MAX);
+        let handoffs: i32 = section.or("rebuild_handoff_node_count", 2)?;
+        config.options.rebuild_handoff_node_count = handoffs.try_into().unwrap_or(usize::MAX);
         config.options.write_legacy_ec_crc = section.or("write_legacy_ec_crc", false)?;
         config.options.orphans = read_orphan_options(section)?;
         Ok(config)

@@ -35,7 +35,7 @@ const RESERVED_HEADERS: [&str; 3] = ["content-length", "deleted", "etag"];
 const DEFAULT_RECLAIM_AGE: Duration = Duration::from_secs(7 * 86_400);
 const DEFAULT_COMMIT_WINDOW: Duration = Duration::from_secs(60);
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct ServerConfig {
     pub tier: Tier,
     /// How many reloads have changed the node's settings before these.
@@ -86,7 +86,7 @@ pub struct SecondAddress {
 }
 
 /// `[object-updater]` or `[container-updater]`. Accounts have no use for it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct UpdaterConfig {
     pub interval: Duration,
     pub concurrency: usize,
@@ -150,7 +150,8 @@ impl ServerConfig {
 
 impl UpdaterConfig {
     fn read(tier: Tier, section: &Options<'_>) -> Result<Self, ConfigError> {
-        let (concurrency, node_timeout) = if tier == Tier::Object { (8, 10.0) } else { (4, 3.0) };
+        let concurrency = if tier == Tier::Object { 8 } else { 4 };
+        let node_timeout = if tier == Tier::Object { 10.0 } else { 3.0 };
         // `slowdown` is the older way to set the rate: a pause after each item.
         let older_rate = match section.setting("slowdown")? {
             Some(setting) => 1.0 / (setting.parse::<f64>("a number of seconds")? + 0.01),
@@ -186,7 +187,7 @@ fn commit_window(files: &ServerFiles) -> Result<Duration, ConfigError> {
     Ok(base.max(longest(files.all(), KEY)?.unwrap_or_default()))
 }
 
-/// Swift reads such an option for the server and for each daemon that cleans up, and each heeds
+/// Swift reads such an option for the server and for each daemon that cleans up, and each follows
 /// its own value. What the option protects is safe only under the longest.
 fn longest<'a>(
     files: impl Iterator<Item = &'a ConfFile>,

@@ -1,4 +1,4 @@
-//! The files of one server, and which of them has the say on what.
+//! The files of one server, and which of them decides on what.
 //!
 //! With a replication network Swift runs each server twice. The second file has the replication
 //! address and the replicating daemons. Here one server takes both.
@@ -79,7 +79,7 @@ impl ServerFiles {
         self.main.app()
     }
 
-    /// For the options of incoming replication, on which a second server has the say.
+    /// For the options of incoming replication, on which a second server decides.
     pub(super) fn replication_app(&self) -> Options<'_> {
         self.second_servers().chain([&self.main]).map(ConfFile::app).collect()
     }

@@ -9,7 +9,7 @@ use std::{fs, io};
 use spinetail_protocol::ini::{Dialect, Ini, IniError, Setting};
 use spinetail_ring::read_conf_file;
 
-pub(super) const MEND_PATH: &str =
+pub(super) const PATH_ADVICE: &str =
     "name an object-, container- or account-server.conf, or its conf.d";
 
 pub(super) struct Source {
@@ -27,7 +27,7 @@ impl Source {
         ini.define("here", &here.to_string_lossy().replace('%', "%%"));
         ini.define("__file__", &absolute.to_string_lossy().replace('%', "%%"));
         for file in parts(path)? {
-            ini.read(&file.to_string_lossy(), &read_conf_file(&file, MEND_PATH)?)?;
+            ini.read(&file.to_string_lossy(), &read_conf_file(&file, PATH_ADVICE)?)?;
         }
         Ok(Self { path: path.into(), ini, warnings: RefCell::default() })
     }
@@ -66,5 +66,5 @@ fn snippets(directory: &Path) -> io::Result<Vec<PathBuf>> {
 }
 
 fn unreadable(path: &Path, error: &io::Error) -> IniError {
-    IniError::new(path.display(), format_args!("{error}; {MEND_PATH}"))
+    IniError::new(path.display(), format_args!("{error}; {PATH_ADVICE}"))
 }

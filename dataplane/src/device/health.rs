@@ -27,7 +27,7 @@ struct Checks {
     count: usize,
     last_started: Option<Instant>,
     is_under_way: bool,
-    has_complained: bool,
+    has_warned: bool,
 }
 
 impl Health {
@@ -83,13 +83,13 @@ impl Health {
     }
 
     pub(super) fn finish_check(&self, device: &str, outcome: io::Result<()>) {
-        let has_complained = {
+        let has_warned = {
             let mut checks = self.checks.lock();
             checks.is_under_way = false;
             if self.is_stalled.swap(false, Relaxed) {
                 tracing::warn!("{device} answers again");
             }
-            std::mem::replace(&mut checks.has_complained, outcome.is_err())
+            std::mem::replace(&mut checks.has_warned, outcome.is_err())
         };
         match outcome {
             Err(error) if Errno::from_io_error(&error) == Some(Errno::IO) => {
@@ -98,7 +98,7 @@ impl Health {
                 });
                 tracing::error!("{device}: {failure}");
             }
-            Err(error) if !has_complained => {
+            Err(error) if !has_warned => {
                 tracing::warn!("can't note on {device} that it is in service: {error}")
             }
             _ => {}

@@ -9,16 +9,16 @@ use spinetail_migrate::{DatabaseError, Databases};
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::clock;
 
-/// A look takes a `stat` of every database, so requests can't each have their own.
+/// A check takes a `stat` of every database, so its result is cached for a while.
 #[derive(Default)]
 pub(crate) struct ImportGate(Mutex<Option<(Instant, Result<(), IndexError>)>>);
 
 impl ImportGate {
     /// This blocks.
     pub(crate) fn check(&self, device: &Path, tier: Tier) -> Result<(), IndexError> {
-        let mut verdict = self.0.lock();
+        let mut cached = self.0.lock();
         let started = clock::instant();
-        if let Some((_, outcome)) = verdict.as_ref().filter(|(until, _)| *until > started) {
+        if let Some((_, outcome)) = cached.as_ref().filter(|(until, _)| *until > started) {
             return outcome.clone();
         }
         let outcome = Databases::new(device, tier).check_imported().map_err(|error| {
@@ -31,7 +31,7 @@ impl ImportGate {
             IndexError { path: Index::directory(device, tier).into(), fault }
         });
         let pause = (10 * (clock::instant() - started)).max(Duration::from_millis(500));
-        *verdict = Some((clock::instant() + pause, outcome.clone()));
+        *cached = Some((clock::instant() + pause, outcome.clone()));
         outcome
     }
 }

@@ -32,7 +32,7 @@ pub struct Devices {
     known: RwLock<HashMap<PathBuf, Arc<Device>>>,
     /// What an operator has taken out of service, until something else is mounted there.
     released: Mutex<HashMap<PathBuf, Mount>>,
-    has_retired: AtomicBool,
+    has_closed_any: AtomicBool,
     rings: Arc<Rings>,
     salt_check: Arc<SaltCheck>,
 }
@@ -42,7 +42,7 @@ impl Devices {
         Self {
             known: RwLock::default(),
             released: Mutex::default(),
-            has_retired: false.into(),
+            has_closed_any: false.into(),
             rings,
             salt_check: Arc::default(),
         }
@@ -58,7 +58,7 @@ impl Devices {
         self.known.read().values().for_each(|device| device.follow_rings());
     }
 
-    /// `None` if it fails the mount check, or is released. One that has been replaced starts afresh.
+    /// `None` if it fails the mount check, or is released. One that has been replaced starts again.
     pub fn find(&self, server: &ServerConfig, name: DeviceName) -> Option<Arc<Device>> {
         let path = server.devices.join(name.as_str());
         let mount = Mount::probe(&path, server.mount_check)?;
@@ -78,7 +78,7 @@ impl Devices {
             let device = Arc::new(Device::new(name, path.clone(), mount, rings, salt_check));
             if let Some(replaced) = devices.insert(path, device.clone()) {
                 tracing::info!("{:?} has been replaced or mounted anew", device.path);
-                self.retire(replaced);
+                self.close_in_background(replaced);
             }
             Some(device)
         })
@@ -102,22 +102,25 @@ impl Devices {
         self.known.read().values().cloned().collect()
     }
 
-    /// Closes the devices that have been unmounted or replaced. Tells whether any has been let go
-    /// since the last call, which jobs must then do as well. This blocks.
-    pub(crate) fn let_go_of_departed(&self) -> bool {
+    /// Closes the devices that have been unmounted or replaced. Returns whether any has been closed
+    /// since the last call, in which case the jobs must drop their references too. This blocks.
+    pub(crate) fn close_departed(&self) -> bool {
         let is_there = |path: &Path, mount| Mount::probe(path, false) == Some(mount);
         for device in self.known().iter().filter(|device| !is_there(&device.path, device.mount)) {
             let mut known = self.known.write();
             if known.get(&device.path).is_some_and(|current| Arc::ptr_eq(current, device)) {
                 tracing::warn!("{:?} is gone or replaced, and is being closed", device.path);
-                known.remove(&device.path).into_iter().for_each(|device| self.retire(device));
+                known
+                    .remove(&device.path)
+                    .into_iter()
+                    .for_each(|device| self.close_in_background(device));
             }
         }
         let released = self.released.lock().clone();
         for (path, _) in released.iter().filter(|&(path, &mount)| !is_there(path, mount)) {
             self.resume(path);
         }
-        self.has_retired.swap(false, SeqCst)
+        self.has_closed_any.swap(false, SeqCst)
     }
 
     /// Takes the device at `path` out of service, if there is one. This blocks.
@@ -129,7 +132,7 @@ impl Devices {
         }
         let mut known = self.known.write();
         self.released.lock().extend(mount.map(|mount| (path.into(), mount)));
-        known.remove(path).into_iter().for_each(|device| self.retire(device));
+        known.remove(path).into_iter().for_each(|device| self.close_in_background(device));
         true
     }
 
@@ -143,8 +146,8 @@ impl Devices {
     }
 
     /// Closing blocks, so it is not left to whichever request or job has the device last.
-    fn retire(&self, mut device: Arc<Device>) {
-        self.has_retired.store(true, SeqCst);
+    fn close_in_background(&self, mut device: Arc<Device>) {
+        self.has_closed_any.store(true, SeqCst);
         device.workers.clone().start(move || {
             while let Err(shared) = Arc::try_unwrap(device) {
                 device = shared;
@@ -153,7 +156,7 @@ impl Devices {
         });
     }
 
-    /// Lets go of every device, which closes what is open on it. This blocks.
+    /// Drops every device, which closes what is open on it. This blocks.
     pub fn close(&self) {
         self.known.write().clear();
     }

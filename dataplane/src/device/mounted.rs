@@ -17,12 +17,13 @@ use super::import_gate::ImportGate;
 use super::salt::{SaltCheck, SaltSample};
 use crate::config::{Config, ServerConfig};
 
-/// One device, for as long as it stays the same one.
+/// One mounted file system. If another is mounted at its path, that gets a new `Device`.
 pub struct Device {
     pub name: DeviceName,
     pub path: PathBuf,
     pub workers: Workers,
-    pub(crate) free_space: FreeSpace,
+    /// The object store and the listings share it.
+    pub(crate) free_space: Arc<FreeSpace>,
     pub mount: Mount,
     pub(crate) health: Arc<Health>,
     fences: [Arc<Fence>; 3],
@@ -46,7 +47,7 @@ impl Device {
     ) -> Self {
         let workers = Workers::new(&format!("io-{name}"));
         Self {
-            free_space: FreeSpace::new(path.clone(), workers.clone()),
+            free_space: Arc::new(FreeSpace::new(path.clone(), workers.clone())),
             health: Arc::default(),
             fences: Tier::ALL.map(|tier| Fence::new(&path, tier).into()),
             workers,
@@ -107,7 +108,7 @@ impl Device {
         self.salt_sample().is_some_and(|sample| self.salt_check.refuses(sample))
     }
 
-    pub(crate) fn opened_objects(&self) -> Option<&ObjectStore> {
+    pub(crate) fn opened_store(&self) -> Option<&ObjectStore> {
         self.objects.get()
     }
 
@@ -115,7 +116,7 @@ impl Device {
         &self.fences[tier as usize]
     }
 
-    /// Fails unless what `server` has here may spread.
+    /// Fails if the device is fenced for `server`, and so must send nothing to peers.
     pub(crate) async fn check_unfenced(
         &self,
         config: &Config,
@@ -131,25 +132,28 @@ impl Device {
             loaded
                 .map_err(|error| format!("can't tell when {name} was last in service: {error}"))?;
         }
-        fence.objection(server.reclaim_age).map_or(Ok(()), |objection| {
-            Err(format!("{name} is fenced: {objection}; see `spinetail help unfence`"))
+        fence.fence_reason(server.reclaim_age).map_or(Ok(()), |fence_reason| {
+            Err(format!("{name} is fenced: {fence_reason}; see `spinetail help unfence`"))
         })
     }
 
     /// Opens the object store if it is not open yet. This blocks.
-    pub(crate) fn open_objects(
+    pub(crate) fn open_store(
         &self,
         server: &ServerConfig,
         swift: &SwiftConf,
     ) -> Result<&ObjectStore, StoreError> {
         self.objects.get_or_open(|| {
             self.check_salt().map_err(StoreError::WrongSalt)?;
-            ObjectStore::open(&self.path, swift, store_settings(server), self.workers.clone())
+            let settings = store_settings(server);
+            let workers = self.workers.clone();
+            let free_space = self.free_space.clone();
+            ObjectStore::open_with_free_space(&self.path, swift, settings, workers, free_space)
                 .inspect(|store| follow_rings(store, &self.rings))
         })
     }
 
-    pub(crate) async fn objects(
+    pub(crate) async fn store(
         self: &Arc<Self>,
         server: &ServerConfig,
         swift: &SwiftConf,
@@ -158,9 +162,9 @@ impl Device {
             let device = self.clone();
             let server = Box::new(server.clone());
             let swift = Box::new(swift.clone());
-            self.workers.run(move || device.open_objects(&server, &swift).map(drop)).await?;
+            self.workers.run(move || device.open_store(&server, &swift).map(drop)).await?;
         }
-        let store = self.open_objects(server, swift)?;
+        let store = self.open_store(server, swift)?;
         store.failure().map_or(Ok(store), |failure| Err(failure.clone().into()))
     }
 
@@ -184,7 +188,7 @@ impl Device {
             }
             self.check_imported(tier)?;
             let index = Index::open(&self.path, tier, self.workers.clone())?;
-            // A mark that stays is too early, which is safe.
+            // If this fails, the old end-of-service time stays. That is too early, which is safe.
             let _ = spinetail_migrate::Databases::new(&self.path, tier).begin_service();
             Ok(index)
         })
@@ -240,7 +244,7 @@ pub fn store_settings(server: &ServerConfig) -> Settings {
     }
 }
 
-/// Opened by the first who needs it. After a failure, the next tries again.
+/// A value that the first caller opens. After a failure, the next caller tries again.
 struct Lazy<T> {
     value: OnceLock<T>,
     opening: Mutex<()>,

@@ -131,14 +131,14 @@ impl SaltSample {
     pub(crate) fn describe(&self, device: &Path) -> String {
         let foreign = self.foreign.len();
         let all = self.foreign.len() + self.fitting.len();
-        let slip = if self.fits_without_quotes {
+        let hint = if self.fits_without_quotes {
             " (they would fit without the quotes or the comment, which count as part of the salt)"
         } else {
             ""
         };
         format!(
             "{foreign} of {all} names tried on {device:?} are stored under hashes of another \
-             salt{slip}"
+             salt{hint}"
         )
     }
 }
@@ -156,7 +156,7 @@ fn fits(salt: &HashSalt, (hash, name): &StoredName) -> bool {
     salt.hash(&[name]) == *hash
 }
 
-/// The salt that was probably meant.
+/// The salt that was probably meant, if quotes or a comment slipped into `swift.conf`.
 fn without_quotes(salt: &HashSalt) -> HashSalt {
     let strip = |written: &[u8]| {
         let comment = written.windows(2).position(|pair| pair == b" #" || pair == b" ;");
@@ -217,8 +217,11 @@ mod tests {
 
     #[test]
     fn quotes_and_comments_are_named_only_where_they_are_the_cause() {
-        let slips = ["\"other\"", "'other' # old", "other ; old", "\"ours\""];
-        assert_eq!(slips.map(|it| sample(it, 1, 0).fits_without_quotes), [true, true, true, false]);
+        let mistakes = ["\"other\"", "'other' # old", "other ; old", "\"ours\""];
+        assert_eq!(
+            mistakes.map(|it| sample(it, 1, 0).fits_without_quotes),
+            [true, true, true, false]
+        );
     }
 
     #[test]

@@ -16,13 +16,13 @@ use spinetail_runtime::clock::{self, Throttle};
 use spinetail_runtime::{Tally, oneshot};
 use spinetail_store::ObjectStore;
 
-use super::visits::{Reach, on_each_store};
+use super::visits::{Scope, on_each_store};
 use crate::config::ServerConfig;
 use crate::device::Device;
 use crate::state::Core;
 use crate::telemetry::job_metrics::{EXPIRED, SCRUB_QUARANTINES, SCRUB_READ};
 
-/// A pass that finds nothing due costs one look at each device's agenda.
+/// A pass that finds nothing due costs one look at each device's expiry index.
 pub(super) const EXPIRY_INTERVAL: Duration = Duration::from_millis(500);
 
 async fn with_peers(
@@ -36,7 +36,7 @@ async fn with_peers(
 }
 
 /// One pass on each device. Until the slowest is through, the others go on with further passes.
-async fn on_each_store_apart(
+async fn on_each_store_independently(
     core: &Core,
     server: &ServerConfig,
     interval: Duration,
@@ -48,7 +48,7 @@ async fn on_each_store_apart(
     let finished = finished.shared();
     let finish = Rc::downgrade(&sender);
     let first = Cell::new(Some(sender));
-    on_each_store(core, server, Reach::Device, async |device, store| {
+    on_each_store(core, server, Scope::Local, async |device, store| {
         let unfinished = first.take().or_else(|| finish.upgrade());
         let tally = pass(device, store).await;
         drop(unfinished);
@@ -65,7 +65,7 @@ async fn on_each_store_apart(
 }
 
 pub(super) async fn scrub(core: &Core, server: &ServerConfig) -> PassReport {
-    on_each_store_apart(core, server, server.audit.scrub_interval, async |device, store| {
+    on_each_store_independently(core, server, server.audit.scrub_interval, async |device, store| {
         let files = Throttle::new(server.audit.files_per_second);
         let bytes = Throttle::new(server.audit.bytes_per_second);
         let scrub = Scrub { swift: core.node.swift(), device: store, files, bytes };
@@ -81,9 +81,9 @@ pub(super) async fn scrub(core: &Core, server: &ServerConfig) -> PassReport {
 pub(super) async fn expire(core: &Core, server: &ServerConfig) -> PassReport {
     with_peers(core, server, async |peers| {
         let delays = &server.expirer.delays;
-        let always_delete_rows = core.node.config.expirer_queue;
+        let always_delete_rows = core.config().expirer_queue;
         let expiry = Expiry { peers, delays, reclaim_age: server.reclaim_age, always_delete_rows };
-        on_each_store_apart(core, server, EXPIRY_INTERVAL, async |device, store| {
+        on_each_store_independently(core, server, EXPIRY_INTERVAL, async |device, store| {
             let tally = expiry.run(device.name.as_str(), store).await;
             EXPIRED.add(&[device.name.as_str()], tally.done);
             tally

@@ -10,19 +10,19 @@ use crate::state::Core;
 
 fn client_of(core: &Core, rings: Arc<Rings>, timeouts: Timeouts) -> Client {
     // Servers are in the order account, container, object, and the last knows the queue best.
-    let queue = core.node.config.servers.last().map(|server| server.expirer.queue.clone());
+    let queue = core.config().servers.last().map(|server| server.expirer.queue.clone());
     Client::new(rings, core.pool.clone())
         .on_replication_network()
         .with_timeouts(timeouts)
         .with_expirer_queue(queue.unwrap_or_default())
 }
 
-/// It soon does without a slow server, if others can stand in.
+/// A client that soon gives up on a slow server, if others can answer instead.
 pub(super) fn job_client(core: &Core, timeouts: Timeouts) -> Client {
     client_of(core, core.node.rings.clone(), timeouts)
 }
 
-/// It waits for every server but those that have hung of late.
+/// A client that waits for every server, except those that have hung recently.
 pub(super) fn patient_client(core: &Core, timeouts: Timeouts) -> Client {
     job_client(core, timeouts).with_patience(timeouts.silence)
 }

@@ -6,7 +6,7 @@ use spinetail_repair::PassReport;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
 
-use super::visits::{Reach, on_each_store};
+use super::visits::{Scope, on_each_store};
 use crate::config::ServerConfig;
 use crate::state::Core;
 use crate::telemetry::job_metrics::{COMPACTED_VOLUMES, COMPACTION_COPIED};
@@ -17,8 +17,8 @@ pub(super) const INTERVAL: Duration = Duration::from_secs(30);
 /// Counts volumes.
 pub(super) async fn compact_devices(core: &Core, server: &ServerConfig) -> PassReport {
     let swift = core.node.swift();
-    on_each_store(core, server, Reach::Device, async |device, store| {
-        let throttle = Throttle::new(core.node.config.compaction_bytes_per_second);
+    on_each_store(core, server, Scope::Local, async |device, store| {
+        let throttle = Throttle::new(core.config().compaction_bytes_per_second);
         let mut tally = Tally::default();
         let mut copied_bytes = 0;
         for engine in swift.policies.iter().filter_map(|policy| store.engine(policy.index)) {

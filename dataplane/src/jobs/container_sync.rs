@@ -6,7 +6,7 @@ use spinetail_ring::RingId;
 use spinetail_sync::ContainerSync;
 
 use super::clients::job_client;
-use super::visits::{Reach, device_test, on_each_index};
+use super::visits::{Scope, is_this_device, on_each_index};
 use crate::config::ServerConfig;
 use crate::state::{Core, read_realms};
 
@@ -20,7 +20,7 @@ pub(super) async fn sync_containers(core: &Core, server: &ServerConfig) -> PassR
     let client = job_client(core, options.timeouts);
     let pass = ContainerSync::new(client, options, read_realms(node).await, node.workers.clone());
     let sync = async |name: &str, index: &Index| {
-        pass.run(index, &ring, device_test(core, server.tier, name)).await
+        pass.run(index, &ring, is_this_device(core, server.tier, name)).await
     };
-    on_each_index(core, server, Reach::Peers, sync).await
+    on_each_index(core, server, Scope::Peers, sync).await
 }

@@ -7,12 +7,13 @@ use spinetail_index::Index;
 use spinetail_repair::{PassReport, enlist_retired};
 
 use super::clients::{patient_client, peer_client};
-use super::visits::{Reach, device_test, handoff_test, on_each_index};
+use super::visits::{Scope, is_handoff_on, is_this_device, on_each_index};
 use crate::config::ServerConfig;
 use crate::state::Core;
 
 async fn peer_clients(core: &Core, server: &ServerConfig) -> anyhow::Result<Vec<Client>> {
-    let peers = core.node.config.zones.peers.iter();
+    let config = core.config();
+    let peers = config.zones.peers.iter();
     try_join_all(peers.map(|peer| peer_client(core, peer, server.deletion.sync_timeouts))).await
 }
 
@@ -24,17 +25,17 @@ pub(super) async fn reap(core: &Core, server: &ServerConfig) -> PassReport {
     let client = patient_client(core, server.deletion.reaper_timeouts);
     let reaper = Reaper::new(&client, &peers, server.deletion.reaper);
     let reap = async |name: &str, index: &Index| {
-        reaper.run(index, &device_test(core, server.tier, name)).await
+        reaper.run(index, &is_this_device(core, server.tier, name)).await
     };
-    on_each_index(core, server, Reach::Peers, reap).await
+    on_each_index(core, server, Scope::Peers, reap).await
 }
 
 pub(super) async fn enlist(core: &Core, server: &ServerConfig) -> PassReport {
     let client = patient_client(core, server.deletion.collector_timeouts);
     let enlist = async |device: &str, index: &Index| {
-        enlist_retired(&client, index, &handoff_test(core, server.tier, device)).await
+        enlist_retired(&client, index, &is_handoff_on(core, server.tier, device)).await
     };
-    on_each_index(core, server, Reach::Peers, enlist).await
+    on_each_index(core, server, Scope::Peers, enlist).await
 }
 
 pub(super) async fn collect(core: &Core, server: &ServerConfig) -> PassReport {

@@ -1,4 +1,4 @@
-//! The `audit` job's care of each device's index: sweeping it, and checking it.
+//! The `audit` job's tasks for each device's index: sweeping old rows, and checking totals.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use spinetail_repair::PassReport;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
 
-use super::visits::{Reach, on_each_index};
+use super::visits::{Scope, on_each_index};
 use crate::config::ServerConfig;
 use crate::state::Core;
 
@@ -22,7 +22,7 @@ pub(super) async fn sweep(core: &Core, server: &ServerConfig) -> PassReport {
         index.clear_discarded().await?;
         Ok(Tally { done, failed: 0 })
     };
-    on_each_index(core, server, Reach::Device, sweep).await
+    on_each_index(core, server, Scope::Local, sweep).await
 }
 
 /// Counts listings. A pass starts where the last one stopped, and goes all the way round.
@@ -30,20 +30,21 @@ pub(super) async fn check(core: &Core, server: &ServerConfig) -> PassReport {
     let check = async |_: &str, index: &Index| {
         let throttle = Throttle::new(server.listings.checks_per_second);
         let start = index.last_checked(server.tier).await?;
-        let mut tally = check_span(index, server, &throttle, (start, None)).await?;
+        let mut tally = check_span(index, server, &throttle, start, None).await?;
         if start.is_some() {
-            tally += check_span(index, server, &throttle, (None, start)).await?;
+            tally += check_span(index, server, &throttle, None, start).await?;
         }
         Ok(tally)
     };
-    on_each_index(core, server, Reach::Device, check).await
+    on_each_index(core, server, Scope::Local, check).await
 }
 
 async fn check_span(
     index: &Index,
     server: &ServerConfig,
     throttle: &Throttle,
-    (mut after, until): (Option<Address>, Option<Address>),
+    mut after: Option<Address>,
+    until: Option<Address>,
 ) -> Result<Tally, IndexError> {
     let mut tally = Tally::default();
     loop {

@@ -1,4 +1,4 @@
-//! The tasks that copy on behalf of listings: their replication, and the `reconcile` job.
+//! The replication of listings, and the `reconcile` job.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use spinetail_repair::{ListingReplicator, MisplacedQueue, PassReport, Reconciler
 use spinetail_ring::RingId;
 
 use super::clients::job_client;
-use super::visits::{Reach, on_each_device, visit_index};
+use super::visits::{Scope, on_each_device, visit_index};
 use crate::config::ServerConfig;
 use crate::device::Device;
 use crate::state::Core;
@@ -49,10 +49,10 @@ pub(super) async fn replicate(core: &Core, server: &ServerConfig) -> PassReport 
     let replicate = async |device: Arc<Device>| {
         // A device that we can't find in the ring might take itself for a handoff of its own listings.
         let Some(ring_device) = own.iter().find(|it| it.name == device.name.as_str()) else {
-            return visit_index(core, server, (&device, Reach::Device), &skip_if_used).await;
+            return visit_index(core, server, &device, Scope::Local, &skip_if_used).await;
         };
         let pass = async |_: &str, index: &Index| replicator.run(ring_device, index).await;
-        visit_index(core, server, (&device, Reach::Peers), &pass).await
+        visit_index(core, server, &device, Scope::Peers, &pass).await
     };
     on_each_device(core, server, replicate).await
 }

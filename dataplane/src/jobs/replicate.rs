@@ -10,7 +10,7 @@ use spinetail_ring::{Policy, RingDevice};
 use spinetail_runtime::clock::Throttle;
 use spinetail_store::ObjectStore;
 
-use super::visits::{Reach, on_each_store, skip_unknown_policies};
+use super::visits::{Scope, on_each_store, skip_unknown_policies};
 use crate::config::{RepairConfig, ServerConfig};
 use crate::device::Device;
 use crate::state::{Core, Node};
@@ -20,7 +20,7 @@ const DEVICE_CONCURRENCY: usize = 8;
 
 pub(crate) fn warn_of_unsupported_codes(node: &Node) {
     for policy in
-        node.swift().policies.iter().filter(|_| node.config.server(Tier::Object).is_some())
+        node.swift().policies.iter().filter(|_| node.config().server(Tier::Object).is_some())
     {
         if let Some(Err(error)) = policy.coding.as_ref().map(|coding| Code::new(coding, false)) {
             tracing::warn!(
@@ -38,14 +38,14 @@ pub(super) async fn replicate_objects(core: &Core, server: &ServerConfig) -> Pas
     let skip = async |_: &Device, store: &ObjectStore| {
         skip_unknown_policies(store.objects_of_unknown_policies().await)
     };
-    repaired + on_each_store(core, server, Reach::Device, skip).await
+    repaired + on_each_store(core, server, Scope::Local, skip).await
 }
 
 pub(super) async fn reconstruct_fragments(core: &Core, server: &ServerConfig) -> PassReport {
     repair(core, server, &server.replication.reconstructor, |policy| policy.coding.is_some()).await
 }
 
-/// One pass over the chosen policies on every device, all side by side.
+/// One pass over the chosen policies on every device, all concurrently.
 async fn repair(
     core: &Core,
     server: &ServerConfig,
@@ -59,7 +59,7 @@ async fn repair(
     if policies.is_empty() {
         return PassReport::default();
     }
-    let throttle = Throttle::new(node.config.replication_bytes_per_second);
+    let throttle = Throttle::new(core.config().replication_bytes_per_second);
     let node_slots = config.concurrency.map(Slots::new);
     let is_alias = |it: &Endpoint| {
         config.ring_ip.as_ref() == Some(&it.host)
@@ -69,7 +69,7 @@ async fn repair(
     let is_on_node = |device: &RingDevice| {
         node.has_device(Tier::Object, device) || is_alias(&device.replication_address)
     };
-    let report = on_each_store(core, server, Reach::Peers, async |device, store| {
+    let report = on_each_store(core, server, Scope::Peers, async |device, store| {
         let slots = node_slots.clone().unwrap_or_else(|| Slots::new(DEVICE_CONCURRENCY));
         let repair_policy = async |(policy, elapsed): &(&Policy, Range<Timestamp>)| {
             let Some(engine) = store.engine(policy.index) else { return PassReport::default() };

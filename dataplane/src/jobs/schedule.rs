@@ -22,28 +22,28 @@ const MIN_INTERVAL: Duration = Duration::from_millis(100);
 /// The successes of more frequent tasks would flood the log.
 const LOGGED_INTERVAL: Duration = Duration::from_secs(10);
 
-/// A wish for a pass, and where its report goes. Each admin thread has one at most.
-type Call = SyncSender<PassReport>;
+/// A request for a pass, as the channel that takes its report. Each admin thread has one at most.
+type PassRequest = SyncSender<PassReport>;
 
 /// Lets threads that are not cores ask for passes.
-pub(crate) struct Dispatcher(Vec<(Job, UnboundedSender<Call>)>);
+pub(crate) struct Dispatcher(Vec<(Job, UnboundedSender<PassRequest>)>);
 
 /// A task for one core to take on.
 pub(crate) struct Assignment {
     task: &'static Task,
-    calls: UnboundedReceiver<Call>,
+    requests: UnboundedReceiver<PassRequest>,
 }
 
-/// Deals the tasks of the configured servers out to `cores`.
+/// Distributes the tasks of the configured servers over `cores`.
 pub(crate) fn plan(config: &Config, cores: usize) -> (Dispatcher, Vec<Vec<Assignment>>) {
     let mut dispatcher = Dispatcher(Vec::new());
     let mut per_core = Vec::from_iter((0..cores).map(|_| Vec::new()));
     let tasks = TASKS.iter().filter(|task| config.server(task.tier).is_some());
     for (number, task) in tasks.enumerate() {
-        let (caller, calls) = unbounded();
-        tasks::enlist(task.name, task.job);
-        dispatcher.0.push((task.job, caller));
-        per_core[number % cores].push(Assignment { task, calls });
+        let (requester, requests) = unbounded();
+        tasks::register(task.name, task.job);
+        dispatcher.0.push((task.job, requester));
+        per_core[number % cores].push(Assignment { task, requests });
     }
     (dispatcher, per_core)
 }
@@ -51,9 +51,9 @@ pub(crate) fn plan(config: &Config, cores: usize) -> (Dispatcher, Vec<Vec<Assign
 impl Dispatcher {
     /// Waits for a whole pass that starts after this call. `None` if the node stops first.
     pub(crate) fn run(&self, job: Job) -> Option<PassReport> {
-        let run_task = |(_, caller): &(Job, UnboundedSender<Call>)| {
-            let (call, report) = sync_channel(1);
-            caller.unbounded_send(call).ok()?;
+        let run_task = |(_, requester): &(Job, UnboundedSender<PassRequest>)| {
+            let (request, report) = sync_channel(1);
+            requester.unbounded_send(request).ok()?;
             report.recv().ok()
         };
         self.0.iter().filter(|(of, _)| *of == job).map(run_task).sum()
@@ -67,67 +67,69 @@ impl Assignment {
     }
 
     async fn run(self, core: Rc<Core>) {
-        let Self { task, calls } = self;
-        // Without an admin socket no call can come, and the background goes on.
-        let mut calls = calls.chain(stream::pending());
+        let Self { task, requests } = self;
+        // Without an admin socket no request can come, but background passes go on.
+        let mut requests = requests.chain(stream::pending());
         // Nodes that start together should not stay in step.
-        let mut share = fastrand::f64();
+        let mut fraction = fastrand::f64();
         loop {
-            let rest = pin!(rest(task, &core, std::mem::replace(&mut share, 1.0)));
-            let mut call = match select(calls.next(), rest).await {
-                Either::Left((call, _)) => call,
+            let wait_for_interval =
+                pin!(wait_for_interval(task, &core, std::mem::replace(&mut fraction, 1.0)));
+            let mut request = match select(requests.next(), wait_for_interval).await {
+                Either::Left((request, _)) => request,
                 Either::Right(_) => None,
             };
-            if call.is_none() {
+            if request.is_none() {
                 let interruption = if task.resumable {
-                    calls.next().left_future()
+                    requests.next().left_future()
                 } else {
                     pending().right_future()
                 };
                 if let Either::Right((asked, _)) =
                     select(pin!(pass(task, &core)), interruption).await
                 {
-                    call = asked;
+                    request = asked;
                 }
             }
-            if let Some(call) = call {
+            if let Some(request) = request {
                 // The operator may have copied a ring in a moment ago.
                 let node = core.node.clone();
                 core.node.workers.run(move || node.refresh()).await;
-                // And may have stopped waiting.
-                let _ = call.try_send(pass(task, &core).await);
+                // The operator may have stopped waiting.
+                let _ = request.try_send(pass(task, &core).await);
             }
         }
     }
 }
 
-/// As the latest reload has it.
-fn server_of<'a>(task: &Task, core: &'a Core) -> &'a ServerConfig {
-    core.node.config.server(task.tier).expect("a reload takes no server away")
+fn server_of<'a>(task: &Task, config: &'a Config) -> &'a ServerConfig {
+    config.server(task.tier).expect("a reload takes no server away")
 }
 
-/// Waits for `share` of the task's interval, which may change meanwhile.
-async fn rest(task: &Task, core: &Core, share: f64) {
+/// Waits for `fraction` of the task's interval, which may change meanwhile.
+async fn wait_for_interval(task: &Task, core: &Core, fraction: f64) {
     let started = clock::instant();
     let wait = async || {
-        if !core.node.config.background {
+        let config = core.config();
+        if !config.background {
             return pending().await;
         }
-        let pause = (task.interval)(server_of(task, core)).max(MIN_INTERVAL).mul_f64(share);
+        let pause = (task.interval)(server_of(task, &config)).max(MIN_INTERVAL).mul_f64(fraction);
         clock::sleep(pause.saturating_sub(clock::instant() - started)).await;
     };
-    core.node.changes.afresh(wait).await;
+    core.node.restart_on_change(wait).await;
 }
 
 async fn pass(task: &Task, core: &Core) -> PassReport {
     let started = clock::instant();
     tasks::begin_pass(task.name);
-    let work = core.node.changes.afresh(async || {
+    let work = core.node.restart_on_change(async || {
         test_panic::check(task.name);
-        (task.pass)(core, server_of(task, core)).await
+        let config = core.config();
+        (task.pass)(core, server_of(task, &config)).await
     });
     let outcome = AssertUnwindSafe(work).catch_unwind().await;
-    let server = server_of(task, core);
+    let interval = (task.interval)(server_of(task, &core.config()));
     let report = outcome.unwrap_or_else(|_| Tally::failure("the pass panicked").into());
     let took = clock::instant() - started;
     let previous = tasks::end_pass(task.name, task.job, &report, took);
@@ -140,7 +142,7 @@ async fn pass(task: &Task, core: &Core) -> PassReport {
     }
     let tally = report.tally();
     let summary = format_args!("{} done and {} failed in {took:.1?}", tally.done, tally.failed);
-    if report.items.failed > 0 || (tally.done > 0 && (task.interval)(server) >= LOGGED_INTERVAL) {
+    if report.items.failed > 0 || (tally.done > 0 && interval >= LOGGED_INTERVAL) {
         tracing::info!("{summary}");
     } else if tally.done > 0 {
         tracing::debug!("{summary}");

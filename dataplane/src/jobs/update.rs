@@ -7,7 +7,7 @@ use spinetail_repair::{ContainerUpdater, ObjectUpdater, PassReport};
 use spinetail_ring::RingId;
 use spinetail_runtime::clock::Throttle;
 
-use super::visits::{Reach, handoff_test, on_each_index, on_each_store, skip_unknown_policies};
+use super::visits::{Scope, is_handoff_on, on_each_index, on_each_store, skip_unknown_policies};
 use crate::config::ServerConfig;
 use crate::state::Core;
 
@@ -18,7 +18,7 @@ pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Pass
         Ok(ring) => ring,
         Err(error) => return PassReport::skip(error),
     };
-    on_each_store(core, server, Reach::Peers, async |_, store| {
+    on_each_store(core, server, Scope::Peers, async |_, store| {
         let updater = ObjectUpdater {
             pool: &core.pool,
             container_ring: &ring,
@@ -48,7 +48,7 @@ pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> Pas
         let updater = ContainerUpdater {
             pool: &core.pool,
             account_ring,
-            is_handoff: &handoff_test(core, Tier::Container, name),
+            is_handoff: &is_handoff_on(core, Tier::Container, name),
             salt: &core.node.swift().salt,
             timeouts: Timeouts { connect: options.conn_timeout, silence: options.node_timeout },
             concurrency: options.concurrency,
@@ -56,5 +56,5 @@ pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> Pas
         };
         Ok(updater.run(index).await.into())
     };
-    on_each_index(core, server, Reach::Peers, report).await
+    on_each_index(core, server, Scope::Peers, report).await
 }

@@ -1,4 +1,4 @@
-//! A task's visits to the devices: side by side, so that one which hangs holds up no other.
+//! A task's visits to the devices: concurrently, so that one which hangs holds up no other.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -17,20 +17,21 @@ use crate::config::ServerConfig;
 use crate::device::Device;
 use crate::state::Core;
 
-/// Where a task's effects go.
+/// Whether a task sends anything from the device to other nodes.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Reach {
-    /// It spreads nothing that the device holds.
-    Device,
-    /// It tells others what the device holds, which a fenced one must not.
+pub(super) enum Scope {
+    /// It sends nothing that the device holds.
+    Local,
+    /// It tells other nodes what the device holds, so it skips a fenced device.
     Peers,
 }
 
-/// Gives `work` up if the device stalls.
+/// Cancels `work` if the device stalls.
 async fn visit(
     core: &Core,
     server: &ServerConfig,
-    (device, reach): (&Device, Reach),
+    device: &Device,
+    scope: Scope,
     work: impl AsyncFnOnce() -> PassReport,
 ) -> PassReport {
     let name = &device.name;
@@ -38,8 +39,8 @@ async fn visit(
         return PassReport::skip(format_args!("{name}: {failure}"));
     }
     let work = async {
-        if reach == Reach::Peers
-            && let Err(fenced) = device.check_unfenced(&core.node.config, server).await
+        if scope == Scope::Peers
+            && let Err(fenced) = device.check_unfenced(&core.config(), server).await
         {
             return PassReport::skip(fenced);
         }
@@ -87,15 +88,15 @@ async fn skip_absent(core: &Core, tier: Tier, present: &[Arc<Device>]) -> PassRe
 pub(super) async fn on_each_store<R: Into<PassReport>>(
     core: &Core,
     server: &ServerConfig,
-    reach: Reach,
+    scope: Scope,
     pass: impl AsyncFn(&Device, &ObjectStore) -> R,
 ) -> PassReport {
     let visit = async |device: Arc<Device>| {
-        let open = async || match device.objects(server, core.node.swift()).await {
+        let open = async || match device.store(server, core.node.swift()).await {
             Ok(store) => pass(&device, store).await.into(),
             Err(error) => PassReport::skip(format_args!("{}: {error}", device.name)),
         };
-        visit(core, server, (&device, reach), open).await
+        visit(core, server, &device, scope, open).await
     };
     on_each_device(core, server, visit).await
 }
@@ -104,7 +105,8 @@ pub(super) async fn on_each_store<R: Into<PassReport>>(
 pub(super) async fn visit_index<R: Into<PassReport>>(
     core: &Core,
     server: &ServerConfig,
-    (device, reach): (&Arc<Device>, Reach),
+    device: &Arc<Device>,
+    scope: Scope,
     pass: &impl AsyncFn(&str, &Index) -> Result<R, IndexError>,
 ) -> PassReport {
     let open = async || match device.existing_listings(server.tier).await {
@@ -115,17 +117,16 @@ pub(super) async fn visit_index<R: Into<PassReport>>(
         Ok(None) => PassReport::default(),
         Err(error) => PassReport::skip(format_args!("{}: {error}", device.name)),
     };
-    visit(core, server, (device, reach), open).await
+    visit(core, server, device, scope, open).await
 }
 
 pub(super) async fn on_each_index<R: Into<PassReport>>(
     core: &Core,
     server: &ServerConfig,
-    reach: Reach,
+    scope: Scope,
     pass: impl AsyncFn(&str, &Index) -> Result<R, IndexError>,
 ) -> PassReport {
-    let visit =
-        async |device: Arc<Device>| visit_index(core, server, (&device, reach), &pass).await;
+    let visit = async |device: Arc<Device>| visit_index(core, server, &device, scope, &pass).await;
     on_each_device(core, server, visit).await
 }
 
@@ -143,14 +144,18 @@ pub(super) fn skip_unknown_policies(dirs: Result<Vec<PathBuf>, StoreError>) -> P
     }
 }
 
-/// Picks the visited `device` out of one of `tier`'s rings.
-pub(super) fn device_test(core: &Core, tier: Tier, device: &str) -> impl Fn(&RingDevice) -> bool {
+/// A test for whether an entry of `tier`'s rings is this node's `device`.
+pub(super) fn is_this_device(
+    core: &Core,
+    tier: Tier,
+    device: &str,
+) -> impl Fn(&RingDevice) -> bool {
     move |it| it.name == device && core.node.has_device(tier, it)
 }
 
-/// Tells the listings that `device` holds only for their primaries.
-pub(super) fn handoff_test(core: &Core, tier: Tier, device: &str) -> impl Fn(Address) -> bool {
-    let is_this = device_test(core, tier, device);
+/// A test for whether `device` holds a listing only as a handoff.
+pub(super) fn is_handoff_on(core: &Core, tier: Tier, device: &str) -> impl Fn(Address) -> bool {
+    let is_this = is_this_device(core, tier, device);
     // A device that the ring does not know is not replicated, so no primary stands in for it.
     let ring = core.node.rings_of(tier).pop().filter(|ring| ring.devices().any(&is_this));
     move |Address { partition, hash, .. }| {

@@ -38,7 +38,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Question {
+enum AdminRequest {
     Run(Job),
     Device(Action, String),
     /// One device, or all.
@@ -49,7 +49,7 @@ enum Question {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Answer {
+enum AdminReply {
     Ran {
         done: u64,
         /// This includes one for each of `skipped`, which an older command does not read.
@@ -114,7 +114,7 @@ impl AdminSockets {
     /// Call this with the servers' ports bound: that shows any socket still there to be stale.
     /// A node without one still serves, so failure is only logged.
     pub(crate) fn listen(node: &Arc<Node>, dispatcher: Dispatcher) -> Self {
-        let config = &*node.config;
+        let config = &*node.config();
         let dispatcher = Arc::new(dispatcher);
         let workers = Workers::new("admin");
         let mut paths = Vec::new();
@@ -173,43 +173,45 @@ fn accept(
 fn answer(stream: &UnixStream, node: &Arc<Node>, dispatcher: &Dispatcher) -> io::Result<()> {
     stream.set_read_timeout(Some(REQUEST_TIMEOUT))?;
     let answer = match receive(stream) {
-        Ok(Question::Run(job)) => match dispatcher.run(job) {
+        Ok(AdminRequest::Run(job)) => match dispatcher.run(job) {
             Some(report) => {
                 let Tally { done, failed } = report.tally();
-                Answer::Ran { done, failed, skipped: report.skipped, orphans: report.orphans }
+                AdminReply::Ran { done, failed, skipped: report.skipped, orphans: report.orphans }
             }
-            None => Answer::Refused("it stopped before the pass was over".into()),
+            None => AdminReply::Refused("it stopped before the pass was over".into()),
         },
-        Ok(Question::Device(action, name)) => {
-            release::act(node, action, &name).map_or_else(Answer::Refused, |()| Answer::Done)
-        }
-        Ok(Question::Unfence(name)) => {
-            unfence::lift(node, name.as_deref()).map_or_else(Answer::Refused, Answer::Unfenced)
-        }
-        Ok(Question::Status) => Answer::Status(monitoring::status::gather(node).into()),
-        Ok(Question::Restore(request)) => {
+        Ok(AdminRequest::Device(action, name)) => release::act(node, action, &name)
+            .map_or_else(AdminReply::Refused, |()| AdminReply::Done),
+        Ok(AdminRequest::Unfence(name)) => unfence::lift(node, name.as_deref())
+            .map_or_else(AdminReply::Refused, AdminReply::Unfenced),
+        Ok(AdminRequest::Status) => AdminReply::Status(monitoring::status::gather(node).into()),
+        Ok(AdminRequest::Restore(request)) => {
             // A command that is suspended must not keep the devices open for good.
             stream.set_write_timeout(Some(REPORT_TIMEOUT))?;
-            let mut is_heard = true;
+            let mut is_connected = true;
             let outcome = restore::restore(node, &request, &mut |report| {
-                is_heard = send(stream, &Answer::Restoring(report)).is_ok();
-                is_heard
+                is_connected = send(stream, &AdminReply::Restoring(report)).is_ok();
+                is_connected
             });
             match outcome {
-                _ if !is_heard => return Ok(()),
-                Ok(()) => Answer::Done,
-                Err(error) => Answer::Refused(error.to_string()),
+                _ if !is_connected => return Ok(()),
+                Ok(()) => AdminReply::Done,
+                Err(error) => AdminReply::Refused(error.to_string()),
             }
         }
-        Err(error) => Answer::Refused(format!("it may be an older spinetail: {error}")),
+        Err(error) => AdminReply::Refused(format!("it may be an older spinetail: {error}")),
     };
     send(stream, &answer)
 }
 
-/// Asks each process that serves one of these servers. `deed` completes "the node did not".
-fn ask(config: &Config, question: &Question, deed: &str) -> anyhow::Result<Vec<Answer>> {
+/// Asks each process that serves one of these servers. `action_name` completes "the node did not".
+fn ask(
+    config: &Config,
+    request: &AdminRequest,
+    action_name: &str,
+) -> anyhow::Result<Vec<AdminReply>> {
     let mut asked = Vec::new();
-    let mut answers = Vec::new();
+    let mut replies = Vec::new();
     for server in &config.servers {
         let stream = connect(config, server)?;
         let process = rustix::net::sockopt::socket_peercred(&stream).ok().map(|peer| peer.pid);
@@ -217,41 +219,49 @@ fn ask(config: &Config, question: &Question, deed: &str) -> anyhow::Result<Vec<A
             continue;
         }
         asked.push(process);
-        stream.set_read_timeout(matches!(question, Question::Status).then_some(REQUEST_TIMEOUT))?;
-        match send(&stream, question).and_then(|()| receive(&stream)) {
-            Ok(Answer::Refused(why)) => bail!("the node did not {deed}: {why}"),
-            Ok(answer) => answers.push(answer),
+        stream
+            .set_read_timeout(matches!(request, AdminRequest::Status).then_some(REQUEST_TIMEOUT))?;
+        match send(&stream, request).and_then(|()| receive(&stream)) {
+            Ok(AdminReply::Refused(why)) => bail!("the node did not {action_name}: {why}"),
+            Ok(answer) => replies.push(answer),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => bail!(
-                "the node did not {deed} within {REQUEST_TIMEOUT:?}; is its process suspended?"
+                "the node did not {action_name} within {REQUEST_TIMEOUT:?}; is its process suspended?"
             ),
-            Err(error) => bail!("the node stopped before it could {deed}: {error}"),
+            Err(error) => bail!("the node stopped before it could {action_name}: {error}"),
         }
     }
-    Ok(answers)
+    Ok(replies)
 }
 
 /// Has each of those processes make a pass of `job`.
 pub fn run_job(config: &Config, job: Job) -> anyhow::Result<PassReport> {
     let report = |answer| match answer {
-        Answer::Ran { done, failed, skipped, orphans } => {
+        AdminReply::Ran { done, failed, skipped, orphans } => {
             let failed = failed.saturating_sub(skipped.len() as u64);
             PassReport { items: Tally { done, failed }, skipped, orphans }
         }
         _ => PassReport::default(),
     };
-    Ok(ask(config, &Question::Run(job), &format!("run {job}"))?.into_iter().map(report).sum())
+    Ok(ask(config, &AdminRequest::Run(job), &format!("run {job}"))?.into_iter().map(report).sum())
 }
 
 /// The status of each of those processes.
 pub fn status(config: &Config) -> anyhow::Result<Vec<NodeStatus>> {
-    let status = |answer| if let Answer::Status(status) = answer { Some(*status) } else { None };
-    Ok(ask(config, &Question::Status, "tell its status")?.into_iter().filter_map(status).collect())
+    let status =
+        |answer| if let AdminReply::Status(status) = answer { Some(*status) } else { None };
+    Ok(ask(config, &AdminRequest::Status, "tell its status")?
+        .into_iter()
+        .filter_map(status)
+        .collect())
 }
 
 /// Returns the devices that were fenced.
 pub fn unfence(config: &Config, device: Option<String>) -> anyhow::Result<Vec<String>> {
-    let names = |answer| if let Answer::Unfenced(names) = answer { names } else { Vec::new() };
-    Ok(ask(config, &Question::Unfence(device), "unfence")?.into_iter().flat_map(names).collect())
+    let names = |answer| if let AdminReply::Unfenced(names) = answer { names } else { Vec::new() };
+    Ok(ask(config, &AdminRequest::Unfence(device), "unfence")?
+        .into_iter()
+        .flat_map(names)
+        .collect())
 }
 
 /// Has the process that runs `server` restore objects. Returns false if it can't be reached.
@@ -264,17 +274,18 @@ pub fn restore(
     let Ok(stream) = connect(config, server) else { return Ok(false) };
     let stopped =
         |error| anyhow!("the node stopped before it was through: {error}; run this again");
-    send(&stream, &Question::Restore(request)).map_err(stopped)?;
+    send(&stream, &AdminRequest::Restore(request)).map_err(stopped)?;
     let mut lines = BufReader::new(&stream);
     loop {
         match receive_next(&mut lines).map_err(stopped)? {
-            Answer::Restoring(report) => _ = show(report),
-            Answer::Refused(why) => bail!("the node did not restore anything: {why}"),
+            AdminReply::Restoring(report) => _ = show(report),
+            AdminReply::Refused(why) => bail!("the node did not restore anything: {why}"),
             _ => return Ok(true),
         }
     }
 }
 
 pub fn act_on_device(config: &Config, action: Action, name: &str) -> anyhow::Result<()> {
-    ask(config, &Question::Device(action, name.into()), &format!("finish with {name}")).map(drop)
+    ask(config, &AdminRequest::Device(action, name.into()), &format!("finish with {name}"))
+        .map(drop)
 }

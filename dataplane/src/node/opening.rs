@@ -1,4 +1,4 @@
-//! Opening the devices at the start, side by side. One that is broken, hangs or comes from another
+//! Opening the devices at the start, concurrently. One that is broken, hangs or comes from another
 //! cluster must not keep the others from serving, but data that this configuration would hide
 //! stops the start.
 //!
@@ -24,7 +24,7 @@ use crate::state::Node;
 use crate::telemetry::{health, test_panic};
 
 /// A running node gives up on a trial that takes much longer.
-const MAX_TRIAL_PATIENCE: Duration = Duration::from_secs(20);
+const MAX_TRIAL_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
@@ -81,7 +81,7 @@ pub(crate) fn open_devices(node: &Arc<Node>, mode: Mode) -> Result<(), Problem> 
 pub fn find_problems(node: &Arc<Node>, mode: Mode) -> Vec<Problem> {
     let (sender, outcomes) = mpsc::channel();
     let mut devices = BTreeMap::new();
-    for server in &node.config.servers {
+    for server in &node.config().servers {
         let found = node.devices.all(server);
         let not_failed = Arc::new(AtomicUsize::new(found.len()));
         for device in found {
@@ -91,7 +91,7 @@ pub fn find_problems(node: &Arc<Node>, mode: Mode) -> Vec<Problem> {
             let sender = sender.clone();
             let not_failed = not_failed.clone();
             device.workers.clone().start(move || {
-                // The salt is judged once all devices have been heard.
+                // The salt is judged once all devices have been sampled.
                 if device.check_salt().is_err() {
                     return;
                 }
@@ -107,14 +107,14 @@ pub fn find_problems(node: &Arc<Node>, mode: Mode) -> Vec<Problem> {
     }
     drop(sender);
     let started = clock::instant();
-    let patience = patience(node, mode);
+    let open_timeout = open_timeout(node, mode);
     let mut problems = Vec::new();
     loop {
-        match outcomes.recv_timeout(patience.saturating_sub(clock::instant() - started)) {
+        match outcomes.recv_timeout(open_timeout.saturating_sub(clock::instant() - started)) {
             Ok(problem) => problems.push(problem),
             Err(RecvTimeoutError::Disconnected) => break,
             Err(RecvTimeoutError::Timeout) => {
-                problems.push(Problem::Slow(patience));
+                problems.push(Problem::Slow(open_timeout));
                 break;
             }
         }
@@ -123,9 +123,9 @@ pub fn find_problems(node: &Arc<Node>, mode: Mode) -> Vec<Problem> {
     salt_problems(node, &devices).into_iter().chain(problems).collect()
 }
 
-pub(crate) fn patience(node: &Node, mode: Mode) -> Duration {
-    let timeout = Some(node.config.device_timeout).filter(|timeout| !timeout.is_zero());
-    let limit = if mode == Mode::Trial { MAX_TRIAL_PATIENCE } else { Duration::MAX };
+pub(crate) fn open_timeout(node: &Node, mode: Mode) -> Duration {
+    let timeout = Some(node.config().device_timeout).filter(|timeout| !timeout.is_zero());
+    let limit = if mode == Mode::Trial { MAX_TRIAL_TIMEOUT } else { Duration::MAX };
     timeout.unwrap_or(Duration::MAX).min(limit)
 }
 
@@ -139,7 +139,7 @@ fn salt_problems(node: &Node, devices: &[Arc<Device>]) -> Vec<Problem> {
             "the hash salt in {:?} does not fit {} of the {} devices: {example}; set \
              swift_hash_path_prefix and swift_hash_path_suffix exactly as they were, or unmount \
              the disks if they come from another cluster",
-            node.config.swift_dir.join("swift.conf"),
+            node.config().swift_dir.join("swift.conf"),
             refused.len(),
             devices.len(),
         ))],
@@ -182,11 +182,11 @@ fn open_or_panic(
         device.check_imported(tier)?;
     }
     match (tier, mode) {
-        (Tier::Object, Mode::Serve) => drop(device.open_objects(server, node.swift())?),
+        (Tier::Object, Mode::Serve) => drop(device.open_store(server, node.swift())?),
         (Tier::Object, Mode::Trial) => ObjectStore::check_openable(&device.path, node.swift())?,
         (_, Mode::Serve) => device.open_existing_listings(tier)?,
         (_, Mode::Trial) if Index::exists(&device.path, tier) => {
-            // A node mends or replaces an index that can't be read for another reason.
+            // A node repairs or replaces an index that can't be read for another reason.
             match Inspector::open(&device.path, tier).and_then(|mut index| index.names(1)) {
                 Err(error) if matches!(error.fault, Fault::TooNew(_)) => return Err(error.into()),
                 _ => {}

@@ -31,7 +31,7 @@ pub enum Action {
 /// This blocks.
 pub(crate) fn act(node: &Arc<Node>, action: Action, name: &str) -> Result<(), String> {
     let name = device_name(name)?;
-    let servers = &node.config.servers;
+    let servers = &node.config().servers;
     let paths: BTreeSet<_> = servers.iter().map(|it| it.devices.join(name.as_str())).collect();
     match action {
         Action::Release => release(node, &name, &paths),
@@ -60,7 +60,8 @@ fn resume(
     }
     paths.iter().for_each(|path| node.devices.resume(path));
     tracing::info!("resuming {name}");
-    let servers = node.config.servers.iter();
+    let config = node.config();
+    let servers = config.servers.iter();
     let devices = servers.filter_map(|server| node.devices.find(server, name.clone()));
     let devices: BTreeMap<_, _> = devices.map(|device| (device.path.clone(), device)).collect();
     if devices.is_empty() {
@@ -73,10 +74,10 @@ fn resume(
                 return Err(why);
             }
             paths.iter().for_each(|path| _ = node.devices.release(path));
-            node.changes.announce();
+            node.announce_change();
             return Err(format!("it stays released, since {why}"));
         }
-        if let Some(store) = device.opened_objects() {
+        if let Some(store) = device.opened_store() {
             store.damage_guard().resume(accept_damage);
         }
         on_device(node, device, try_write)??;
@@ -93,16 +94,18 @@ fn on_device<T: Send + 'static>(
     let (sender, outcome) = mpsc::channel();
     let held = device.clone();
     device.workers.start_first(move || drop(sender.send(job(&held))));
-    let patience = opening::patience(node, Mode::Serve);
-    outcome.recv_timeout(patience).map_err(|_| {
-        format!("it has not answered within {patience:?}; `spinetail status` shows when it does")
+    let open_timeout = opening::open_timeout(node, Mode::Serve);
+    outcome.recv_timeout(open_timeout).map_err(|_| {
+        format!(
+            "it has not answered within {open_timeout:?}; `spinetail status` shows when it does"
+        )
     })
 }
 
 fn open_all(node: &Node, device: &Device) -> Result<(), String> {
     device.health.failure().map_or(Ok(()), Err)?;
     device.check_salt()?;
-    for server in node.config.servers.iter().filter(|server| device.is_of(server)) {
+    for server in node.config().servers.iter().filter(|server| device.is_of(server)) {
         opening::open(node, server, device, Mode::Serve).map_err(|problem| problem.to_string())?;
         device.failure(server.tier).map_or(Ok(()), Err)?;
     }
@@ -121,7 +124,7 @@ fn release(node: &Node, name: &DeviceName, paths: &BTreeSet<PathBuf>) -> Result<
         return Err(absent(paths));
     }
     tracing::info!("releasing {name}");
-    node.changes.announce();
+    node.announce_change();
     let started = Instant::now();
     while let Some(file) = released.iter().find_map(|path| open_file_below(path)) {
         if started.elapsed() > CLOSE_LIMIT {

@@ -1,4 +1,4 @@
-//! The node's part of `spinetail quarantine restore`: all devices side by side, on a thread that
+//! The node's part of `spinetail quarantine restore`: all devices concurrently, on a thread that
 //! serves no requests.
 
 use std::cell::{Cell, RefCell};
@@ -128,7 +128,8 @@ pub fn restore(
     request: &Request,
     show: &mut dyn FnMut(Report) -> bool,
 ) -> anyhow::Result<()> {
-    let server = node.config.object_server()?;
+    let config = node.config();
+    let server = config.object_server()?;
     let policies = chosen_policies(node.swift(), request.selection.policy.as_deref())?;
     let devices = request.selection.devices(&node.devices, server)?;
     let only = request.selection.hash(&node.swift().salt)?;
@@ -175,7 +176,7 @@ impl Run<'_> {
         }
         let node = self.node;
         let server = self.server;
-        let store = device.objects(server, node.swift()).await?;
+        let store = device.store(server, node.swift()).await?;
         let restore = Restore {
             peers: Peers {
                 rings: &node.rings,

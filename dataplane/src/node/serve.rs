@@ -23,7 +23,9 @@ use crate::jobs::{self, Assignment};
 use crate::node::admin::AdminSockets;
 use crate::node::memory_limit;
 use crate::node::opening::{self, Mode};
-use crate::node::service::{self, Order, Orders, Ports, Restart, lmdb_crash, systemd, user};
+use crate::node::service::{
+    self, CoreCommand, CoreCommands, Ports, Restart, lmdb_crash, systemd, user,
+};
 use crate::server::{self, admission};
 use crate::state::{Core, Node};
 use crate::telemetry::logging::{self, Format};
@@ -32,7 +34,7 @@ const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 /// Time for a request to arrive on a connection that was accepted just before the signal.
 const ARRIVAL_GRACE: Duration = Duration::from_millis(100);
 /// How long new connections are kept waiting, to see whether the requests under way end.
-const SETTLE_LIMIT: Duration = Duration::from_millis(400);
+const RESTART_DRAIN_LIMIT: Duration = Duration::from_millis(400);
 const DRAIN_LIMIT: Duration = Duration::from_secs(60);
 
 /// A node that is serving.
@@ -58,23 +60,24 @@ pub fn start(config: Config) -> anyhow::Result<Running> {
     let swift_conf = swift_conf_text(&config);
     let rings = Rings::load(&config.swift_dir)?;
     let node = Arc::new(Node::new(config, rings));
-    memory_limit::apply(node.config.memory_budget);
-    memory_limit::warn_if_excessive(node.config.memory_budget);
-    let cpus = cpus_to_use(node.config.cores);
-    let (mut ports, mut orders) = Ports::reserve(&node, cpus.len(), inherited)?;
-    user::assume(node.config.user.as_deref())?;
+    let config = node.config();
+    memory_limit::apply(config.memory_budget);
+    memory_limit::warn_if_excessive(config.memory_budget);
+    let cpus = cpus_to_use(config.cores);
+    let (mut ports, mut commands) = Ports::reserve(&node, cpus.len(), inherited)?;
+    user::assume(config.user.as_deref())?;
     spinetail_runtime::try_block_on(async {})?;
-    if service::is_rehearsal() {
+    if service::is_trial_start() {
         opening::open_devices(&node, Mode::Trial)?;
         std::process::exit(0);
-    } else if node.config.user.is_none() && rustix::process::geteuid().is_root() {
+    } else if config.user.is_none() && rustix::process::geteuid().is_root() {
         tracing::warn!("running as root, since no file sets `user` and there is no user swift");
     }
     opening::open_devices(&node, Mode::Serve)?;
     start_health_checks(Arc::downgrade(&node))?;
     jobs::warn_of_unsupported_codes(&node);
 
-    let (dispatcher, mut assignments) = jobs::plan(&node.config, cpus.len());
+    let (dispatcher, mut assignments) = jobs::plan(&config, cpus.len());
     let _admin = AdminSockets::listen(&node, dispatcher);
     ports.accept(&node)?;
     // A quarter of the descriptors is kept for files and for our own connections.
@@ -82,9 +85,10 @@ pub fn start(config: Config) -> anyhow::Result<Running> {
     let mut cores = Vec::new();
     for &cpu in &cpus {
         let node = node.clone();
-        let orders = orders.remove(0);
+        let commands = commands.remove(0);
         let assignments = assignments.remove(0);
-        cores.push(spawn_core(cpu, move || run_core(node, orders, assignments, max_connections))?);
+        cores
+            .push(spawn_core(cpu, move || run_core(node, commands, assignments, max_connections))?);
     }
     ports.announce();
     systemd::notify_ready();
@@ -98,7 +102,7 @@ fn start_health_checks(node: Weak<Node>) -> io::Result<()> {
             node.devices
                 .known()
                 .iter()
-                .for_each(|device| health_check::start_if_due(device, &node.config));
+                .for_each(|device| health_check::start_if_due(device, &node.config()));
             drop(node);
             std::thread::sleep(health::TICK);
         }
@@ -108,7 +112,7 @@ fn start_health_checks(node: Weak<Node>) -> io::Result<()> {
 
 /// Tells a later export until when the node's indexes were kept current. This blocks.
 fn note_end_of_service(node: &Node, time: Timestamp) {
-    for server in node.config.servers.iter().filter(|server| server.tier != Tier::Object) {
+    for server in node.config().servers.iter().filter(|server| server.tier != Tier::Object) {
         for device in node.devices.all(server) {
             let directory = Index::directory(&device.path, server.tier);
             if device.opened_listings().any(|it| it.path() == directory && it.failure().is_none())
@@ -143,7 +147,7 @@ fn cpus_to_use(wanted: Option<usize>) -> Vec<usize> {
     // Nodes that share a host, and each take only some of it, shouldn't all crowd on CPU 0.
     let first = std::process::id() as usize % cpus.len();
     cpus.rotate_left(first);
-    // The default heeds a container's CPU quota too.
+    // The default follows a container's CPU quota too.
     cpus.truncate(
         wanted.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
     );
@@ -152,36 +156,37 @@ fn cpus_to_use(wanted: Option<usize>) -> Vec<usize> {
 
 async fn run_core(
     node: Arc<Node>,
-    orders: Orders,
+    commands: CoreCommands,
     assignments: Vec<Assignment>,
     max_connections: usize,
 ) {
     let core = Core::new(node);
-    spawn(admission::watch(core.clone(), max_connections));
+    server::answer_own_jobs(&core);
+    spawn(admission::refuse_while_stalled(core.clone(), max_connections));
     assignments.into_iter().for_each(|assignment| assignment.start(&core));
-    let obey = async |order| match order {
-        Order::Accept(server, socket, stop) => {
+    let execute = async |command| match command {
+        CoreCommand::Accept(server, socket, stop) => {
             core.draining.set(false);
             server::accept(&core, *server, socket, max_connections, stop).await;
         }
-        Order::Settle(answer) => {
-            let is_quiet = || core.load.requests.get() + core.load.silent_connections.get() == 0;
-            let _ = answer.try_send(drain(&core, SETTLE_LIMIT, is_quiet).await);
+        CoreCommand::Drain(answer) => {
+            let is_idle = || core.load.requests.get() + core.load.silent_connections.get() == 0;
+            let _ = answer.try_send(drain(&core, RESTART_DRAIN_LIMIT, is_idle).await);
         }
     };
-    orders.for_each_concurrent(None, obey).await;
+    commands.for_each_concurrent(None, execute).await;
     if !drain(&core, DRAIN_LIMIT, || core.load.requests.get() == 0).await {
         tracing::warn!("giving up on {} requests after {DRAIN_LIMIT:?}", core.load.requests.get());
     }
 }
 
-/// Whether the core came to be quiet within `limit`.
-async fn drain(core: &Core, limit: Duration, is_quiet: impl Fn() -> bool) -> bool {
+/// Returns whether the core became idle within `limit`.
+async fn drain(core: &Core, limit: Duration, is_idle: impl Fn() -> bool) -> bool {
     if !core.draining.replace(true) {
         clock::sleep(ARRIVAL_GRACE).await;
     }
     let drained = async {
-        while !is_quiet() {
+        while !is_idle() {
             clock::sleep(Duration::from_millis(10)).await;
         }
     };
@@ -232,7 +237,7 @@ impl Running {
                 _ => break,
             }
             self.node.refresh();
-            memory_limit::apply(self.node.config.memory_budget);
+            memory_limit::apply(self.node.config().memory_budget);
             self.ports.follow_rings(&self.node);
             if restart.as_mut().is_some_and(|restart| restart.is_due(&mut self.ports)) {
                 return restart;
@@ -243,12 +248,13 @@ impl Running {
     }
 
     fn reload(&mut self) -> anyhow::Result<()> {
-        let config = &self.node.config;
+        let config = &self.node.config();
         // A new salt takes a restart, but the operator should hear now if that would be refused.
         if SwiftConf::load(&config.swift_dir)?.salt != self.node.swift().salt {
-            service::rehearse(&self.ports)?;
+            service::try_start(&self.ports)?;
         }
-        let mut reloaded = config.reload()?;
+        let mut reloaded = self.node.live_config.reload()?;
+        let config = &self.node.config();
         if swift_conf_text(config) != self.swift_conf {
             reloaded.deferred.push("swift.conf".into());
         }
@@ -262,7 +268,7 @@ impl Running {
             // The cores get the new settings along with the sockets.
             self.ports.pause();
             self.ports.accept(&self.node).unwrap_or_else(|error| tracing::error!("{error}"));
-            self.node.changes.announce();
+            self.node.announce_change();
         }
         let outcome = if reloaded.has_changed { "new settings are in force" } else { "no change" };
         tracing::info!("reloaded: {outcome}");

@@ -6,7 +6,7 @@ use crate::state::Node;
 pub(crate) fn lift(node: &Node, only: Option<&str>) -> Result<Vec<String>, String> {
     let mut lifted = Vec::new();
     let mut is_found = false;
-    for server in &node.config.servers {
+    for server in &node.config().servers {
         let mut devices = node.devices.all(server);
         devices.retain(|device| only.is_none_or(|name| name == device.name.as_str()));
         is_found |= !devices.is_empty();
@@ -15,10 +15,10 @@ pub(crate) fn lift(node: &Node, only: Option<&str>) -> Result<Vec<String>, Strin
             let name = &device.name;
             let failed = |error| format!("can't change the record on {name}: {error}");
             fence.load().map_err(failed)?;
-            if fence.objection(server.reclaim_age).is_some() {
+            if fence.fence_reason(server.reclaim_age).is_some() {
                 fence.lift().map_err(failed)?;
-                if let Some(objection) = fence.objection(server.reclaim_age) {
-                    return Err(format!("{name} stays fenced: {objection}"));
+                if let Some(fence_reason) = fence.fence_reason(server.reclaim_age) {
+                    return Err(format!("{name} stays fenced: {fence_reason}"));
                 }
                 tracing::warn!("an operator has unfenced the {}s on {name}", server.tier.name());
                 lifted.push(name.to_string());

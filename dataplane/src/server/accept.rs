@@ -21,7 +21,7 @@ const ERROR_PAUSE: Duration = Duration::from_millis(50);
 /// A connection's input buffer and its task.
 const CONNECTION_BYTES: usize = 16 << 10;
 /// Between two log lines about peers outside `allow_from`.
-const COMPLAINT_PAUSE: Duration = Duration::from_secs(10);
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Completes when a socket is no longer to be accepted on.
 pub(crate) type Stop = Shared<Receiver<()>>;
@@ -56,7 +56,7 @@ pub(crate) async fn accept(
     };
     let server = Rc::new(server);
     let mut stop = stop.fuse();
-    let mut last_complaint = None;
+    let mut last_warning = None;
     loop {
         let accepted = match select(&mut stop, pin!(listener.accept(server.client_timeout))).await {
             Either::Left(_) => None,
@@ -65,7 +65,7 @@ pub(crate) async fn accept(
         match accepted {
             None => listener.stop(),
             Some(None) => return,
-            Some(Some(Ok(connection))) if !is_allowed(core, &connection, &mut last_complaint) => {}
+            Some(Some(Ok(connection))) if !is_allowed(core, &connection, &mut last_warning) => {}
             Some(Some(Ok(connection))) if core.load.connections.get() >= max_connections => {
                 spawn(refuse(
                     connection,
@@ -74,7 +74,7 @@ pub(crate) async fn accept(
                 ));
             }
             Some(Some(Ok(connection))) => {
-                // Those that follow wait in the kernel meanwhile, where they cost us nothing.
+                // Meanwhile further connections wait in the kernel, where they cost us nothing.
                 let reservation = match memory::reserve(Kind::Essential, CONNECTION_BYTES).await {
                     Ok(reservation) => reservation,
                     Err(error) => {
@@ -99,13 +99,14 @@ pub(crate) async fn accept(
 }
 
 /// The peer's address costs a system call, so it is asked for only under `allow_from`.
-fn is_allowed(core: &Core, connection: &Connection, last_complaint: &mut Option<Instant>) -> bool {
-    let Some(networks) = &core.node.config.allow_from else { return true };
+fn is_allowed(core: &Core, connection: &Connection, last_warning: &mut Option<Instant>) -> bool {
+    let config = core.config();
+    let Some(networks) = &config.allow_from else { return true };
     let Some(peer) = connection.peer().map(|peer| peer.ip().to_canonical()) else { return false };
     let is_allowed = networks.contains(peer);
     let now = clock::round_start();
-    if !is_allowed && last_complaint.is_none_or(|last| now - last >= COMPLAINT_PAUSE) {
-        *last_complaint = Some(now);
+    if !is_allowed && last_warning.is_none_or(|last| now - last >= WARNING_INTERVAL) {
+        *last_warning = Some(now);
         tracing::warn!("closing connections from {peer}, which is not in allow_from");
     }
     is_allowed

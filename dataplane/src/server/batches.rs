@@ -1,6 +1,6 @@
 //! The JSON bodies that container and account servers take, and the memory that they may have.
 //!
-//! Parsed, a body can be a hundred times its size, so it is weighed first.
+//! Parsed, a body can be a hundred times its size, so its memory is estimated first.
 
 use bytes::Bytes;
 use spinetail_protocol::http::Method;
@@ -13,10 +13,10 @@ use crate::state::Core;
 const MAX_BYTES: usize = 32 << 20;
 /// A CALL is parsed on the core.
 const MAX_CALL_BYTES: usize = 8 << 20;
-/// Bodies up to this size are weighed on the core.
-const QUICK_BYTES: usize = 256 << 10;
+/// Bodies up to this size are estimated on the core.
+const MAX_ON_CORE_BYTES: usize = 256 << 10;
 /// For one body and its parsed form, however large the memory budget is.
-const MAX_WEIGHT_BYTES: usize = 256 << 20;
+const MAX_PARSED_BYTES: usize = 256 << 20;
 /// What the parser allocates for a JSON object, and for any other value.
 const MAP_BYTES: usize = 700;
 const VALUE_BYTES: usize = 128;
@@ -34,32 +34,32 @@ pub(crate) async fn receive(
     };
     let body = request.whole_body(max_bytes).await?;
     reservation.resize(body.len());
-    let weight = match body.clone() {
-        json if json.len() <= QUICK_BYTES => weigh(&json),
-        json => core.node.workers.run(move || weigh(&json)).await,
+    let estimate = match body.clone() {
+        json if json.len() <= MAX_ON_CORE_BYTES => estimate_memory(&json),
+        json => core.node.workers.run(move || estimate_memory(&json)).await,
     };
-    if weight > MAX_WEIGHT_BYTES {
+    if estimate > MAX_PARSED_BYTES {
         return Err(Status::TOO_LARGE.because("The body has too many values"));
     }
-    reservation.resize_or_refuse(weight)?;
+    reservation.resize_or_refuse(estimate)?;
     Ok((body, reservation))
 }
 
 /// About the memory that `json` takes, together with its parsed form.
-fn weigh(json: &[u8]) -> usize {
-    let mut weight = 2 * json.len();
+fn estimate_memory(json: &[u8]) -> usize {
+    let mut estimate = 2 * json.len();
     let mut is_quoted = false;
     let mut bytes = json.iter();
     while let Some(byte) = bytes.next() {
         match (is_quoted, byte) {
             (_, b'"') => is_quoted = !is_quoted,
             (true, b'\\') => _ = bytes.next(),
-            (false, b'{') => weight += MAP_BYTES,
-            (false, b'[' | b',') => weight += VALUE_BYTES,
+            (false, b'{') => estimate += MAP_BYTES,
+            (false, b'[' | b',') => estimate += VALUE_BYTES,
             _ => {}
         }
     }
-    weight
+    estimate
 }
 
 #[cfg(test)]
@@ -67,8 +67,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_structure_weighs_more_than_its_text() {
-        let extra = |json: &str| weigh(json.as_bytes()) - 2 * json.len();
+    fn only_structure_takes_more_memory_than_its_text() {
+        let extra = |json: &str| estimate_memory(json.as_bytes()) - 2 * json.len();
         assert_eq!(extra(r#""{[,\"{[,""#), 0);
         assert_eq!(extra(r#"["\\",{}]"#), 2 * VALUE_BYTES + MAP_BYTES);
     }

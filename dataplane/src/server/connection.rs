@@ -31,7 +31,7 @@ const COPIES_OF_HEAD: usize = 3;
 
 /// What becomes of the connection after a reply.
 #[derive(PartialEq)]
-enum After {
+enum NextStep {
     Reuse,
     Close,
     /// The client may still be sending.
@@ -60,16 +60,16 @@ pub async fn serve_connection(core: &Core, server: &ServerConfig, mut connection
             tracing::error_span!("txn", id = &*String::from_utf8_lossy(id))
         });
         match exchange(core, server, &mut connection, &head, framing).instrument(span).await {
-            After::Reuse => {
+            NextStep::Reuse => {
                 idle_timeout = server.keepalive_timeout.unwrap_or(server.client_timeout)
             }
-            After::Close => return,
-            After::Linger => return Box::pin(connection.linger(linger)).await,
+            NextStep::Close => return,
+            NextStep::Linger => return Box::pin(connection.linger(linger)).await,
         }
     }
 }
 
-/// Answers without a request to go by, and closes.
+/// Sends a refusal where no valid request has been read, and closes.
 pub(super) async fn refuse(mut connection: Connection, refusal: Refusal, linger: Duration) {
     tracing::debug!("refusing a connection: {refusal}");
     if Response::from(refusal).with("Connection", "close").send(&mut connection, Method::Get).await
@@ -84,8 +84,8 @@ async fn exchange(
     connection: &mut Connection,
     head: &RequestHead,
     framing: Framing,
-) -> After {
-    // A stop or a restart does not wait for a session, which may last for hours and is safe to cut.
+) -> NextStep {
+    // A stop or a restart does not wait for an SSYNC session, which may last for hours and is safe to cut.
     let _counted = (head.method != Method::Ssync).then(|| core.load.requests.enter());
     let started = clock::round_start();
     let mut request = Request::new(head, framing, connection);
@@ -102,27 +102,27 @@ async fn exchange(
         && server.keepalive_timeout != Some(Duration::ZERO);
     let is_answered = request.is_answered;
     let after = match request.skip_rest(response.status).await {
-        true if is_wanted => After::Reuse,
-        true => After::Close,
-        false => After::Linger,
+        true if is_wanted => NextStep::Reuse,
+        true => NextStep::Close,
+        false => NextStep::Linger,
     };
-    if after != After::Reuse {
+    if after != NextStep::Reuse {
         response.headers.set("Connection", "close");
     } else if head.headers.contains("Connection") {
         // An HTTP/1.0 client would otherwise wait for the close.
         response.headers.set("Connection", "keep-alive");
     }
     // A client that hoped to go on may have sent more, and then the close would discard the reply.
-    if after == After::Close && !head.keep_alive && response.more.is_none() {
+    if after == NextStep::Close && !head.keep_alive && response.more.is_none() {
         connection.expect_close();
     }
     let is_logged = server.log_requests && Level::INFO <= LevelFilter::current();
     let logged = is_logged.then(|| (connection.peer(), response.status, response.length()));
     let is_sent = is_answered || response.send(connection, head.method).await;
     if let Some((peer, status, bytes)) = logged {
-        log(server, head, peer, (status, bytes), clock::instant() - started);
+        log(server, head, peer, status, bytes, clock::instant() - started);
     }
-    if is_sent { after } else { After::Close }
+    if is_sent { after } else { NextStep::Close }
 }
 
 fn memory_for(head: &RequestHead) -> usize {
@@ -134,7 +134,8 @@ fn log(
     server: &ServerConfig,
     head: &RequestHead,
     peer: Option<SocketAddr>,
-    (status, bytes): (Status, u64),
+    status: Status,
+    bytes: u64,
     took: Duration,
 ) {
     macro_rules! log_at {

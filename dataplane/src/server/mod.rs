@@ -14,8 +14,10 @@ mod http;
 mod listing;
 pub(crate) mod monitoring;
 mod object;
+mod own_jobs;
 mod router;
 
 pub(crate) use accept::{Stop, accept};
 pub use connection::serve_connection;
 pub use object::mime;
+pub use own_jobs::answer_own_jobs;

@@ -3,19 +3,16 @@
 use std::pin::pin;
 
 use bytes::Bytes;
-use futures::future::LocalBoxFuture;
-use spinetail_client::{LocalServers, Reply};
+use spinetail_protocol::Status;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::{Method, RequestHead};
 use spinetail_protocol::path::BackendPath;
-use spinetail_protocol::{Endpoint, Status};
-use spinetail_runtime::clock;
 
 use super::monitoring;
 use crate::config::ServerConfig;
-use crate::server::admission::in_turn;
+use crate::server::admission::{self, Ticket};
 use crate::server::http::{Outcome, Request, Response};
-use crate::server::listing::{Target, call, replicate};
+use crate::server::listing::{ListingTarget, call, replicate};
 use crate::server::{account, batches, container, object};
 use crate::state::Core;
 use crate::telemetry::paths::asks_for_report;
@@ -38,7 +35,7 @@ fn methods(server: &ServerConfig) -> impl Iterator<Item = Method> {
 }
 
 /// `Allow` leaves our own methods out, so that it reads as Swift's does.
-fn takes(server: &ServerConfig, method: Method) -> bool {
+pub(super) fn takes(server: &ServerConfig, method: Method) -> bool {
     match method {
         Method::Survey => server.tier == Tier::Object,
         Method::Call => server.tier != Tier::Object && server.replication_server,
@@ -64,41 +61,48 @@ pub(crate) async fn route(
         let name = format!("{}-server/spinetail-{}", server.tier.name(), env!("CARGO_PKG_VERSION"));
         return Ok(with_allow(Response::new(Status::OK), server).with("Server", name));
     } else if server.tier == Tier::Object {
-        let handler = pin!(object::handle(core, server, &path, request));
-        return in_turn(core, server, &path, handler).await;
+        let ticket = Ticket::default();
+        let handler = pin!(object::handle(core, server, &path, &ticket, request));
+        return admission::run(core, server, &path, &ticket, handler).await;
     }
     let (body, _reservation) = batches::receive(core, request).await?;
-    Box::pin(route_listing(core, server, (head, &path), body)).await
+    Box::pin(route_listing(core, server, head, &path, body)).await
 }
 
-/// Containers and accounts need no connection, so our own jobs and servers can ask them directly.
-async fn route_listing(
+/// A container or account request needs no connection once its body is read.
+pub(super) async fn route_listing(
     core: &Core,
     server: &ServerConfig,
-    (head, path): (&RequestHead, &str),
+    head: &RequestHead,
+    path: &str,
     body: Bytes,
 ) -> Outcome {
-    in_turn(core, server, path, pin!(handle_listing(core, server, (head, path), body))).await
+    let ticket = Ticket::default();
+    let handler = pin!(handle_listing(core, server, head, path, &ticket, body));
+    admission::run(core, server, path, &ticket, handler).await
 }
 
 async fn handle_listing(
     core: &Core,
     server: &ServerConfig,
-    (head, path): (&RequestHead, &str),
+    head: &RequestHead,
+    path: &str,
+    ticket: &Ticket,
     body: Bytes,
 ) -> Outcome {
     if matches!(head.method, Method::Replicate | Method::Call) {
-        // Peers merge what these reply.
+        // Peers merge these replies into their own listings, so a fenced device must give none.
         let device = core.device(server, BackendPath::parse(path)?.device)?;
-        let unfenced = device.check_unfenced(&core.node.config, server).await;
+        let config = core.config();
+        let unfenced = device.check_unfenced(&config, server).await;
         unfenced.map_err(|why| Status::UNAVAILABLE.because(why))?;
     }
     if head.method == Method::Replicate {
-        return Box::pin(replicate(core, server, path, body)).await;
+        return Box::pin(replicate(core, server, path, ticket, body)).await;
     } else if head.method == Method::Call {
-        return Box::pin(call(core, server, path, head, body)).await;
+        return Box::pin(call(core, server, path, head, ticket, body)).await;
     }
-    let target = Target::new(core, server, path, head)?;
+    let target = ListingTarget::new(core, server, path, head, ticket)?;
     match server.tier {
         Tier::Account => Box::pin(account::handle(&target, head.method)).await,
         _ => container::handle(&target, head.method, body).await,
@@ -107,25 +111,4 @@ async fn handle_listing(
 
 fn with_allow(response: Response, server: &ServerConfig) -> Response {
     response.with("Allow", methods(server).map(Method::name).collect::<Vec<_>>().join(", "))
-}
-
-impl LocalServers for Core {
-    fn answer<'a>(
-        &'a self,
-        endpoint: &Endpoint,
-        head: &'a RequestHead,
-        body: Bytes,
-    ) -> Option<LocalBoxFuture<'a, Reply>> {
-        let tier = [Tier::Container, Tier::Account]
-            .into_iter()
-            .find(|&tier| self.node.is_own(tier, endpoint))?;
-        let server = self.node.config.server(tier).filter(|server| takes(server, head.method))?;
-        Some(Box::pin(async move {
-            let started = clock::round_start();
-            let routed = async { route_listing(self, server, (head, &head.path()?), body).await };
-            let (Ok(response) | Err(response)) = routed.await;
-            self.record_request(tier, head, response.status, clock::instant() - started);
-            Reply { status: response.status, headers: response.headers, body: response.body }
-        }))
-    }
 }

@@ -17,25 +17,31 @@ use crate::config::covers;
 pub(crate) enum Reason {
     /// It is `bind_ip` and `bind_port`.
     Configured,
-    /// It is those of a second file, which is for a replication server.
+    /// A second file, which is for a replication server, names it.
     SecondFile,
     /// A device has that port, under `servers_per_port`.
     RingPort,
     Replication,
 }
 
-pub(crate) type Role = (Tier, Reason);
+/// Which server listens on an address, and why.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Role {
+    pub tier: Tier,
+    pub reason: Reason,
+}
 
 /// Where `tier`'s server would listen now.
 pub fn wanted_addresses(node: &Node, tier: Tier) -> Vec<SocketAddr> {
-    wanted(node).into_iter().filter(|(_, role)| role.0 == tier).map(|(at, _)| at).collect()
+    wanted(node).into_iter().filter(|(_, role)| role.tier == tier).map(|(at, _)| at).collect()
 }
 
 pub(crate) fn wanted(node: &Node) -> BTreeMap<SocketAddr, Role> {
-    let servers = &node.config.servers;
+    let servers = &node.config().servers;
     let configured = servers.iter().filter(|server| server.ring_ports_of.is_none());
-    let mut wanted: BTreeMap<_, _> =
-        configured.map(|server| (server.bind, (server.tier, Reason::Configured))).collect();
+    let mut wanted: BTreeMap<_, _> = configured
+        .map(|server| (server.bind, Role { tier: server.tier, reason: Reason::Configured }))
+        .collect();
     for server in servers {
         let rings = node.rings_of(server.tier);
         let devices = rings.iter().flat_map(|ring| ring.devices());
@@ -47,7 +53,7 @@ pub(crate) fn wanted(node: &Node) -> BTreeMap<SocketAddr, Role> {
             binds.insert(server.bind);
         }
         for &bind in &binds {
-            wanted.entry(bind).or_insert((server.tier, Reason::RingPort));
+            wanted.entry(bind).or_insert(Role { tier: server.tier, reason: Reason::RingPort });
         }
         for second in &server.second_addresses {
             let overlaps = |&bind: &_| covers(bind, second.bind) || covers(second.bind, bind);
@@ -55,7 +61,7 @@ pub(crate) fn wanted(node: &Node) -> BTreeMap<SocketAddr, Role> {
                 let reason =
                     if second.replication_server { Reason::SecondFile } else { Reason::Configured };
                 binds.insert(second.bind);
-                wanted.insert(second.bind, (server.tier, reason));
+                wanted.insert(second.bind, Role { tier: server.tier, reason });
             }
         }
         for endpoint in own.iter().map(|device| &device.replication_address) {
@@ -65,7 +71,7 @@ pub(crate) fn wanted(node: &Node) -> BTreeMap<SocketAddr, Role> {
             if let Some(host) = host.filter(|_| !is_served) {
                 // Behind a translated `ring_ip`, the ring's host is none of ours.
                 let host = if Some(host) == server.ring_ports_of { server.bind.ip() } else { host };
-                let role = (server.tier, Reason::Replication);
+                let role = Role { tier: server.tier, reason: Reason::Replication };
                 wanted.entry(SocketAddr::new(host, endpoint.port)).or_insert(role);
             }
         }

@@ -16,14 +16,14 @@ use spinetail_runtime::clock;
 use super::node::Node;
 use super::queues::Queues;
 use super::ring_members::RingMembers;
-use crate::config::ServerConfig;
+use crate::config::{Config, ServerConfig};
 use crate::device::Device;
 use crate::telemetry::health;
 use crate::telemetry::load::CoreLoad;
-use crate::telemetry::requests::Meters;
+use crate::telemetry::requests::RequestCounters;
 use crate::telemetry::time::started_at;
 
-/// The devices that passed their mount check in one round of the core's tasks.
+/// The devices that passed their mount check in one turn of the core's event loop.
 type CheckedDevices = HashMap<DeviceName, (Instant, Weak<Device>)>;
 
 pub struct Core {
@@ -35,15 +35,18 @@ pub struct Core {
     pub(crate) draining: Cell<bool>,
     pub(crate) container_servers: RingMembers,
     pub(crate) account_servers: RingMembers,
-    meters: Meters,
+    request_counters: RequestCounters,
+    /// A copy of its own, so that a request writes no reference count that other cores write.
+    config: RefCell<Rc<Config>>,
     checked_devices: [RefCell<CheckedDevices>; 3],
 }
 
 impl Core {
     pub fn new(node: Arc<Node>) -> Rc<Self> {
         started_at();
-        let core = Rc::new(Self {
-            meters: Meters::default(),
+        Rc::new(Self {
+            config: RefCell::new(Rc::new(Config::clone(&node.config()))),
+            request_counters: RequestCounters::default(),
             node,
             pool: Rc::default(),
             load: CoreLoad::register(),
@@ -52,17 +55,24 @@ impl Core {
             container_servers: RingMembers::new(RingId::Container),
             account_servers: RingMembers::new(RingId::Account),
             checked_devices: Default::default(),
-        });
-        core.pool.prefer(Rc::<Self>::downgrade(&core));
-        core
+        })
+    }
+
+    /// The settings in force.
+    pub(crate) fn config(&self) -> Rc<Config> {
+        let mut config = self.config.borrow_mut();
+        if config.version != self.node.live_config.version() {
+            *config = Rc::new(Config::clone(&self.node.config()));
+        }
+        config.clone()
     }
 
     /// Whether a connection that was accepted under `server`'s settings may carry more requests.
     pub(crate) fn keeps_connections(&self, server: &ServerConfig) -> bool {
-        !self.draining.get() && server.version == self.node.config.version()
+        !self.draining.get() && server.version == self.node.live_config.version()
     }
 
-    /// The device that a request names, or a 507 or 503. Requests of one round share a mount check.
+    /// The device that a request names, or a 507 or 503. Requests of one turn share a mount check.
     pub fn device(&self, server: &ServerConfig, name: &str) -> Result<Arc<Device>, Refusal> {
         let mut checked = self.checked_devices[server.tier as usize].borrow_mut();
         let round = clock::round_start();
@@ -92,7 +102,7 @@ impl Core {
         let policy = if tier == Tier::Object { self.node.policy(&head.headers).ok() } else { None };
         let is_device =
             |name: &str| self.checked_devices[tier as usize].borrow().contains_key(name);
-        self.meters.record(tier, policy, head, status, took, is_device);
+        self.request_counters.record(tier, policy, head, status, took, is_device);
     }
 
     /// Every device of `server` that is there now.

@@ -1,4 +1,4 @@
-//! The addresses of the host names in rings, kept at hand so that a core never looks one up.
+//! The addresses of the host names in rings, cached so that a core never looks one up.
 
 use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, ToSocketAddrs};

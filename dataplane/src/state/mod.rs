@@ -1,7 +1,6 @@
 //! What the node and each core hold: settings, rings, open devices and counters.
 
 pub mod addresses;
-mod changes;
 mod core;
 mod host_names;
 mod node;

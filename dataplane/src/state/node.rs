@@ -2,16 +2,18 @@
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use parking_lot::RwLock;
+use arc_swap::ArcSwap;
+use futures::future::{Either, select};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{DeviceName, Endpoint, Headers, PolicyIndex, Refusal, Status, header};
 use spinetail_ring::{Policy, Ring, RingDevice, RingId, Rings, SwiftConf};
 use spinetail_runtime::Workers;
+use tokio::sync::watch;
 
-use super::changes::Changes;
 use super::host_names::HostNames;
 use super::object_repair::ObjectRepair;
 use super::peer_rings::PeerRings;
@@ -19,8 +21,9 @@ use crate::config::{Config, LiveConfig, ServerConfig};
 use crate::device::Devices;
 
 pub struct Node {
-    pub config: LiveConfig,
-    pub(crate) changes: Changes,
+    pub(crate) live_config: LiveConfig,
+    /// Tells the jobs that the settings have changed, or that a device is to be closed.
+    changes: watch::Sender<()>,
     pub rings: Arc<Rings>,
     pub devices: Devices,
     /// For blocking calls that concern no one device.
@@ -30,7 +33,7 @@ pub struct Node {
     pub(crate) has_expirer_queue: AtomicBool,
     pub host_names: HostNames,
     pub(crate) peer_rings: PeerRings,
-    own_addresses: RwLock<Vec<IpAddr>>,
+    own_addresses: ArcSwap<Vec<IpAddr>>,
 }
 
 impl Node {
@@ -43,12 +46,12 @@ impl Node {
             has_expirer_queue: AtomicBool::new(false),
             host_names: HostNames::default(),
             peer_rings: PeerRings::default(),
-            config: LiveConfig::new(config),
-            changes: Changes::default(),
+            live_config: LiveConfig::new(config),
+            changes: watch::Sender::new(()),
             devices,
             rings,
             workers: Workers::new("node"),
-            own_addresses: RwLock::default(),
+            own_addresses: ArcSwap::default(),
         };
         node.refresh();
         node
@@ -56,6 +59,27 @@ impl Node {
 
     pub fn swift(&self) -> &SwiftConf {
         self.rings.conf()
+    }
+
+    /// The settings in force. Code that runs on a core uses `Core::config`, which is cheaper.
+    pub fn config(&self) -> Arc<Config> {
+        self.live_config.snapshot()
+    }
+
+    /// Makes the jobs start their passes again. A pass can take days, and holds on to its settings
+    /// and its devices all the while.
+    pub(crate) fn announce_change(&self) {
+        self.changes.send_replace(());
+    }
+
+    /// Runs `work` to its end. At each announced change it is dropped, and started again.
+    pub(crate) async fn restart_on_change<T>(&self, work: impl AsyncFn() -> T) -> T {
+        let mut changes = self.changes.subscribe();
+        loop {
+            if let Either::Left((output, _)) = select(pin!(work()), pin!(changes.changed())).await {
+                return output;
+            }
+        }
     }
 
     /// The storage policy that a request names.
@@ -73,17 +97,17 @@ impl Node {
     pub fn refresh(&self) {
         self.rings.reload_changed();
         self.devices.follow_rings();
-        if self.devices.let_go_of_departed() {
-            self.changes.announce();
+        if self.devices.close_departed() {
+            self.announce_change();
         }
         let rings: Vec<_> =
-            self.config.servers.iter().flat_map(|it| self.rings_of(it.tier)).collect();
+            self.config().servers.iter().flat_map(|it| self.rings_of(it.tier)).collect();
         let devices = rings.iter().flat_map(|ring| ring.devices());
         self.host_names.refresh(devices.flat_map(|it| [&it.address, &it.replication_address]));
         match if_addrs::get_if_addrs() {
             Ok(interfaces) => {
-                *self.own_addresses.write() =
-                    interfaces.iter().map(if_addrs::Interface::ip).collect()
+                let addresses = interfaces.iter().map(if_addrs::Interface::ip).collect();
+                self.own_addresses.store(Arc::new(addresses));
             }
             Err(error) => tracing::warn!("can't list this host's addresses: {error}"),
         }
@@ -91,7 +115,8 @@ impl Node {
 
     /// Whether `endpoint` leads to this process's server for `tier`.
     pub(crate) fn is_own(&self, tier: Tier, endpoint: &Endpoint) -> bool {
-        self.config.server(tier).is_some_and(|server| {
+        self.live_config.with(|config| {
+            let Some(server) = config.server(tier) else { return false };
             let bind = server.ring_ports_of.map_or(server.bind, |ip| (ip, endpoint.port).into());
             self.leads_to(bind, endpoint)
                 || server.second_addresses.iter().any(|second| self.leads_to(second.bind, endpoint))
@@ -123,7 +148,7 @@ impl Node {
     }
 
     pub(crate) fn is_on_host(&self, address: IpAddr) -> bool {
-        address.is_loopback() || self.own_addresses.read().contains(&address)
+        address.is_loopback() || self.own_addresses.load().contains(&address)
     }
 
     /// Those of `tier`'s rings that are loaded.

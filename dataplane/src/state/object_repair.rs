@@ -24,7 +24,8 @@ pub(crate) struct ObjectRepair {
 impl ObjectRepair {
     pub(crate) fn new(config: &Config) -> Self {
         let limits = config.server(Tier::Object).map(|server| &server.replication);
-        let (total, per_device) = limits.map_or((0, 0), |it| (it.sessions, it.sessions_per_device));
+        let total = limits.map_or(0, |it| it.sessions);
+        let per_device = limits.map_or(0, |it| it.sessions_per_device);
         Self { admission: Admission::new(total, per_device), last_passes: Mutex::default() }
     }
 

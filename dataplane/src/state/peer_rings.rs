@@ -19,7 +19,8 @@ pub struct PeerRings(Mutex<HashMap<PathBuf, Loaded>>);
 
 impl PeerRings {
     /// This blocks.
-    pub fn current(&self, Peer { name, swift_dir }: &Peer) -> anyhow::Result<Arc<Rings>> {
+    pub fn current(&self, peer: &Peer) -> anyhow::Result<Arc<Rings>> {
+        let Peer { name, swift_dir } = peer;
         let changed_at = swift_dir.join("swift.conf").metadata().and_then(|it| it.modified()).ok();
         let mut loaded = self.0.lock();
         if let Some((_, rings)) = loaded.get(swift_dir).filter(|(at, _)| *at == changed_at) {

@@ -12,12 +12,20 @@ use spinetail_protocol::DeviceName;
 pub(crate) struct Queues {
     /// By tier. Only a device that has passed a mount check has one.
     pub by_device: [RefCell<HashMap<DeviceName, Rc<Queue>>>; 3],
-    pub max_places: Cell<Option<usize>>,
+    /// The limit that follows from the core's limit on connections.
+    pub max_slots: Cell<Option<usize>>,
 }
 
 #[derive(Default)]
 pub(crate) struct Queue {
     pub waiting: RefCell<Slab<Waker>>,
-    /// Counts the times that all who waited were sent away.
-    pub dismissals: Cell<u64>,
+    /// How often the device was found stalled. A request that sees this rise is refused.
+    pub stalls: Cell<u64>,
+}
+
+impl Queue {
+    pub(crate) fn refuse_all(&self) {
+        self.stalls.update(|count| count + 1);
+        self.waiting.borrow().iter().for_each(|(_, waker)| waker.wake_by_ref());
+    }
 }

@@ -7,7 +7,7 @@ use super::node::Node;
 
 /// A file that is missing or broken has no realms.
 pub(crate) async fn read_realms(node: &Node) -> Ini {
-    let path = node.config.swift_dir.join("container-sync-realms.conf");
+    let path = node.config().swift_dir.join("container-sync-realms.conf");
     let read = move || {
         let mut realms = Ini::new(Dialect::Cluster);
         if path.exists() {

@@ -10,7 +10,7 @@ use std::sync::{Arc, Weak};
 use spinetail_protocol::Endpoint;
 use spinetail_ring::{Ring, RingId, Rings};
 
-/// One core's note of the addresses in one ring.
+/// One core's cache of the addresses in one ring.
 pub(crate) struct RingMembers {
     id: RingId,
     known: RefCell<(Weak<Ring>, HashSet<Endpoint>)>,

@@ -65,7 +65,7 @@ pub struct Packed {
     pub dead_bytes: u64,
 }
 
-/// What it takes a walk of directories to know.
+/// Counts that take a walk of directories to find.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Backlog {
     pub counted_at: f64,

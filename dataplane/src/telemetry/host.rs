@@ -51,15 +51,22 @@ fn parse_sockets(text: &str, page_bytes: u64) -> Value {
     Value::Object(Map::from_iter(known))
 }
 
-/// This process's CPU seconds and resident bytes.
-pub(crate) fn usage() -> (f64, u64) {
+pub(crate) struct ProcessUsage {
+    pub cpu_seconds: f64,
+    pub resident_bytes: u64,
+}
+
+pub(crate) fn usage() -> ProcessUsage {
     let text = read("self/stat");
     // The second field is the program's name, which may hold anything.
     let fields: Vec<_> = text.rsplit(") ").next().unwrap_or_default().split(' ').collect();
     let field =
         |number: usize| fields.get(number - 3).and_then(|it| it.parse().ok()).unwrap_or(0_u64);
     let seconds = (field(14) + field(15)) as f64 / rustix::param::clock_ticks_per_second() as f64;
-    (seconds, field(24) * rustix::param::page_size() as u64)
+    ProcessUsage {
+        cpu_seconds: seconds,
+        resident_bytes: field(24) * rustix::param::page_size() as u64,
+    }
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Figures that tasks publish. `/metrics` and `spinetail status` show whatever is set here.
+//! Metrics that tasks publish. `/metrics` and `spinetail status` show whatever is set here.
 //!
 //! ```text
 //! static BACKLOG: Metric = Metric::gauge("gc_backlog", "Containers to collect", &["device"]);
@@ -16,9 +16,9 @@ use spinetail_protocol::Timestamp;
 /// Further label sets of one metric are left out.
 const MAX_SERIES: usize = 4096;
 
-static PUBLISHED: Mutex<BTreeMap<&str, (&Metric, Series)>> = Mutex::new(BTreeMap::new());
+static PUBLISHED: Mutex<BTreeMap<&str, (&Metric, SeriesByLabels)>> = Mutex::new(BTreeMap::new());
 
-type Series = BTreeMap<Vec<String>, Value>;
+type SeriesByLabels = BTreeMap<Vec<String>, Value>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -123,11 +123,11 @@ impl Metric {
         });
     }
 
-    fn with_series(&'static self, act: impl FnOnce(&mut Series)) {
-        act(&mut PUBLISHED.lock().entry(self.name).or_insert((self, Series::new())).1);
+    fn with_series(&'static self, act: impl FnOnce(&mut SeriesByLabels)) {
+        act(&mut PUBLISHED.lock().entry(self.name).or_insert((self, SeriesByLabels::new())).1);
     }
 
-    fn read(&self, series: &Series, now: Timestamp) -> Reading {
+    fn read(&self, series: &SeriesByLabels, now: Timestamp) -> Reading {
         let sample = |(values, value): (&Vec<String>, &Value)| Sample {
             labels: self.labels.iter().map(ToString::to_string).zip(values.clone()).collect(),
             value: match *value {

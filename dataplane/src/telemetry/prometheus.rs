@@ -11,11 +11,11 @@ use super::tasks::TaskStatus;
 pub(crate) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// A name without `spinetail_`, its help, and its value if that is known. `_total` makes a counter.
-type Figure<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
+type MetricSpec<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 type Labels<'a> = [(&'a str, &'a str)];
 
 #[rustfmt::skip]
-const NODE: [Figure<NodeStatus>; 8] = [
+const NODE: [MetricSpec<NodeStatus>; 8] = [
     ("cores", "Cores that serve requests", |it| Some(it.cores as f64)),
     ("connections", "Open connections from clients and peers", |it| Some(it.connections as f64)),
     ("requests_in_flight", "Requests under way", |it| Some(it.requests_in_flight as f64)),
@@ -27,7 +27,7 @@ const NODE: [Figure<NodeStatus>; 8] = [
 ];
 
 #[rustfmt::skip]
-const DEVICE: [Figure<DeviceStatus>; 7] = [
+const DEVICE: [MetricSpec<DeviceStatus>; 7] = [
     ("device_size_bytes", "The size of the file system", |it| Some(it.size_bytes? as f64)),
     ("device_free_bytes", "What is free of it, the reserve included", |it| Some(it.free_bytes? as f64)),
     ("device_busy_threads", "Blocking calls under way, of at most 32 for requests and 32 for jobs", |it| Some(it.busy_threads as f64)),
@@ -38,14 +38,14 @@ const DEVICE: [Figure<DeviceStatus>; 7] = [
 ];
 
 #[rustfmt::skip]
-const PACKED: [Figure<Packed>; 3] = [
+const PACKED: [MetricSpec<Packed>; 3] = [
     ("packed_volumes", "Volumes of a packed policy", |it| Some(it.volumes as f64)),
     ("packed_live_bytes", "What is in use in them", |it| Some(it.live_bytes as f64)),
     ("packed_dead_bytes", "What compaction can give back", |it| Some(it.dead_bytes as f64)),
 ];
 
 #[rustfmt::skip]
-const TASK: [Figure<TaskStatus>; 9] = [
+const TASK: [MetricSpec<TaskStatus>; 9] = [
     ("chore_passes_total", "Whole passes", |it| Some(it.passes as f64)),
     ("chore_failed_passes_total", "Passes in which any item failed", |it| Some(it.failed_passes as f64)),
     ("chore_items_done_total", "Items that passes dealt with", |it| Some(it.items_done as f64)),
@@ -58,13 +58,13 @@ const TASK: [Figure<TaskStatus>; 9] = [
 ];
 
 #[derive(Default)]
-struct Page {
+struct Exposition {
     text: String,
     /// Of the metric that samples are being added to.
     name: String,
 }
 
-impl Page {
+impl Exposition {
     fn describe(&mut self, name: String, kind: &str, help: &str) {
         let help = help.replace('\\', r"\\").replace('\n', r"\n");
         self.text.extend(["# HELP ", &name, " ", &help, "\n# TYPE ", &name, " ", kind, "\n"]);
@@ -96,8 +96,8 @@ impl Page {
         writeln!(self.text, " {value}").expect("a String takes any write");
     }
 
-    fn figures<T>(&mut self, figures: &[Figure<T>], subjects: &[(&T, Vec<(&str, &str)>)]) {
-        for (name, help, read) in figures {
+    fn metrics<T>(&mut self, metrics: &[MetricSpec<T>], subjects: &[(&T, Vec<(&str, &str)>)]) {
+        for (name, help, read) in metrics {
             self.begin(name, help);
             for (subject, labels) in subjects {
                 read(subject).inspect(|&value| self.sample(labels, value));
@@ -116,7 +116,7 @@ impl Page {
         }
         self.begin("build_info", "The release, as a label");
         self.sample(&[("version", &status.version)], 1.0);
-        self.figures(&NODE, &[(status, Vec::new())]);
+        self.metrics(&NODE, &[(status, Vec::new())]);
     }
 
     fn requests(&mut self, requests: &[RequestCounts]) {
@@ -155,7 +155,7 @@ impl Page {
                 self.sample(&with(labels, "state", &state.name()), (device.state == state).into());
             }
         }
-        self.figures(&DEVICE, &labelled);
+        self.metrics(&DEVICE, &labelled);
         self.begin("quarantined", "Entries in the device's quarantine");
         for (device, labels) in &labelled {
             let Some(backlog) = &device.backlog else { continue };
@@ -166,7 +166,7 @@ impl Page {
         let packed = labelled.iter().flat_map(|(device, labels)| {
             device.packed.iter().map(|(policy, usage)| (usage, with(labels, "policy", policy)))
         });
-        self.figures(&PACKED, &packed.collect::<Vec<_>>());
+        self.metrics(&PACKED, &packed.collect::<Vec<_>>());
     }
 }
 
@@ -179,12 +179,12 @@ fn request_labels(it: &RequestCounts) -> [(&str, &str); 4] {
 }
 
 pub(crate) fn render(status: &NodeStatus) -> String {
-    let mut page = Page::default();
+    let mut page = Exposition::default();
     page.process(status);
     page.requests(&status.requests);
     page.devices(&status.devices);
     let tasks: Vec<_> = status.tasks.iter().map(|it| (it, vec![("chore", &*it.name)])).collect();
-    page.figures(&TASK, &tasks);
+    page.metrics(&TASK, &tasks);
     for metric in &status.metrics {
         let kind = if metric.kind == Kind::Counter { "counter" } else { "gauge" };
         page.describe(format!("spinetail_{}", metric.name), kind, &metric.help);
@@ -202,7 +202,7 @@ mod tests {
 
     #[test]
     fn a_labels_text_stays_in_its_label() {
-        let mut page = Page::default();
+        let mut page = Exposition::default();
         page.begin("x_total", "a\nb");
         page.sample(&[("peer", "\"} 1\n\\"), ("b", "")], 2.5);
         let expected = r#"# HELP spinetail_x_total a\nb

@@ -1,7 +1,7 @@
 //! Counting requests by server, device, policy and verb.
 //!
 //! Each core has counters of its own, which only it writes: a request costs three plain additions.
-//! They are made, and enlisted for readers, when a core first meets a device and policy. Only
+//! They are made, and registered for readers, when a core first meets a device and policy. Only
 //! devices that passed a mount check and policies of `swift.conf` get any, whatever clients send.
 
 use std::cell::RefCell;
@@ -80,9 +80,9 @@ type Table = BTreeMap<Box<[u8]>, Vec<Arc<Series>>>;
 
 /// One core's counters, by tier.
 #[derive(Default)]
-pub(crate) struct Meters([RefCell<Table>; 3]);
+pub(crate) struct RequestCounters([RefCell<Table>; 3]);
 
-impl Meters {
+impl RequestCounters {
     /// `is_device` tells whether the name in a request's path is that of a device.
     pub(crate) fn record(
         &self,

@@ -60,7 +60,7 @@ fn update(name: &str, change: impl FnOnce(&mut TaskStatus)) {
 }
 
 /// Makes a task known before its first pass.
-pub(crate) fn enlist(name: &str, job: Job) {
+pub(crate) fn register(name: &str, job: Job) {
     let mut tasks = TASKS.lock();
     if tasks.iter().all(|task| task.name != name) {
         tasks.push(TaskStatus { name: name.into(), job: job.to_string(), ..Default::default() });

@@ -5,7 +5,7 @@ use std::time::Duration;
 use spinetail_client::Timeouts;
 
 /// `[container-replicator]` or `[account-replicator]`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct ListingOptions {
     pub concurrency: usize,
     /// Zero is no limit.

@@ -29,7 +29,7 @@ pub enum PrimaryWork {
 }
 
 /// The options of `[object-replicator]` or `[object-reconstructor]` that shape a pass.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct ReplicationOptions {
     pub conn_timeout: Duration,
     /// How long a peer may leave our bytes unread, or be silent within an object.

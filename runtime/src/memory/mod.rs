@@ -188,7 +188,7 @@ mod tests {
     use futures::future::join;
 
     use super::*;
-    use crate::{block_on, socket_waits};
+    use crate::block_on;
 
     const MIB: usize = 1 << 20;
     const LONG_TIMEOUT: Duration = Duration::from_secs(600);
@@ -244,6 +244,7 @@ mod tests {
     }
 
     #[test]
+    #[allow(deprecated, reason = "`socket_waits` must go on working")]
     fn a_wait_ends_when_there_is_room_or_time_is_up_and_is_in_no_devices_queue() {
         let budget = Budget::leaked(64 * MIB);
         let wait = |bytes, limit| Reservation::of(budget, Kind::Request).grow_or_wait(bytes, limit);
@@ -251,10 +252,10 @@ mod tests {
         block_on(async {
             assert!(wait(MIB, Duration::from_millis(5)).await.is_err());
             assert!(wait(49 * MIB, LONG_TIMEOUT).await.is_err());
-            let waits_before = socket_waits();
+            let waits_before = crate::socket_waits();
             let (granted, ()) = join(wait(48 * MIB, LONG_TIMEOUT), async { drop(held) }).await;
             assert_eq!(granted.unwrap().bytes(), 48 * MIB);
-            assert!(socket_waits() > waits_before);
+            assert!(crate::socket_waits() > waits_before);
         });
         assert_eq!(budget.usage().refusals, 2);
     }

@@ -40,7 +40,7 @@ pub(crate) struct DeviceIo {
     /// The `fs` objects that have a new file name which is not synced yet.
     pub(crate) unsynced_links: ActiveWrites,
     syncs: GroupCommit<Unsynced>,
-    space: FreeSpace,
+    free_space: Arc<FreeSpace>,
     mount: Option<Mount>,
     /// The failure of a sync that an engine made outside the group commit.
     failure: OnceLock<SyncFailed>,
@@ -58,6 +58,7 @@ impl DeviceIo {
         salt: HashSalt,
         settings: Settings,
         workers: Workers,
+        free_space: Arc<FreeSpace>,
         access: Access,
     ) -> Result<Arc<Self>, StoreError> {
         Ok(Arc::new(Self {
@@ -67,7 +68,7 @@ impl DeviceIo {
             recent_reads: RecentReads::new(),
             unsynced_links: ActiveWrites::default(),
             syncs: GroupCommit::new(workers.clone(), sync_batch),
-            space: FreeSpace::new(path.to_owned(), workers.clone()),
+            free_space,
             workers,
             mount: Mount::probe(path, false),
             failure: OnceLock::new(),
@@ -99,8 +100,11 @@ impl DeviceIo {
 
     /// Grants `bytes` if they leave the reserve intact.
     pub(crate) async fn claim_space(&self, bytes: u64) -> Result<(), StoreError> {
-        let is_granted =
-            self.space.claim(bytes, self.settings.reserve).await.doing("measure", &self.path)?;
+        let is_granted = self
+            .free_space
+            .claim(bytes, self.settings.reserve)
+            .await
+            .doing("measure", &self.path)?;
         if is_granted { Ok(()) } else { Err(StoreError::NoSpace) }
     }
 

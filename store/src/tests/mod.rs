@@ -23,8 +23,8 @@ use spinetail_protocol::{
     Headers, NameHash, ObjectName, Partition, PolicyIndex, Reserve, Suffix, Timestamp,
 };
 use spinetail_ring::SwiftConf;
-use spinetail_runtime::Workers;
 use spinetail_runtime::clock::{self, Throttle};
+use spinetail_runtime::{FreeSpace, Workers};
 use tempfile::TempDir;
 
 use crate::device::dirs::Access;
@@ -133,7 +133,9 @@ impl Rig {
     pub(crate) fn device_io(&self) -> Arc<DeviceIo> {
         let salt = conf(self.module).salt;
         let workers = Workers::new("test");
-        DeviceIo::open(self.dir.path(), salt, self.settings, workers, Access::Shared).unwrap()
+        let free_space = Arc::new(FreeSpace::new(self.dir.path().into(), workers.clone()));
+        DeviceIo::open(self.dir.path(), salt, self.settings, workers, free_space, Access::Shared)
+            .unwrap()
     }
 
     /// Nothing is written on closing, so this is what a kill leaves. It waits for jobs in flight.

@@ -6,7 +6,7 @@ use spinetail_client::Timeouts;
 use spinetail_protocol::sync_to::Url;
 
 /// `[container-sync]`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct ContainerSyncOptions {
     /// How long one container may go on starting transfers in a pass.
     pub container_time: Duration,

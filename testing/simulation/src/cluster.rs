@@ -50,7 +50,8 @@ impl Running {
             let rings = Rings::load(&config.swift_dir).unwrap();
             Core::new(Arc::new(Node::new(config, rings)))
         });
-        for server in &core.node.config.servers {
+        server::answer_own_jobs(&core);
+        for server in &core.node.config().servers {
             let core = core.clone();
             let server = Rc::new(server.clone());
             net::listen(process.clone(), server.bind, move |stream| {

@@ -68,7 +68,8 @@ pub(super) fn memory(config: &Config, report: &mut Report) {
 
 pub(super) fn data_limit(node: &Node, report: &mut Report) {
     let Some(limit) = getrlimit(Resource::Data).current else { return };
-    let devices = node.config.servers.iter().flat_map(|server| node.devices.all(server));
+    let config = node.config();
+    let devices = config.servers.iter().flat_map(|server| node.devices.all(server));
     let paths: BTreeSet<_> = devices.map(|device| device.path.clone()).collect();
     if let Some(warning) = memory_limit::data_limit_warning(limit, paths.len()) {
         report.warn(warning);
@@ -91,7 +92,7 @@ pub(super) fn cache(config: &Config, report: &mut Report) {
 pub(super) fn devices(node: &Arc<Node>, report: &mut Report) {
     let mut roots = BTreeSet::new();
     let mut tried = BTreeSet::new();
-    for server in &node.config.servers {
+    for server in &node.config().servers {
         let devices = node.devices.all(server);
         if devices.is_empty() && roots.insert(&server.devices) {
             report.problem(why_no_device(server));

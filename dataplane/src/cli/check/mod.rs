@@ -48,9 +48,9 @@ fn examine(args: &Args, report: &mut Report) -> anyhow::Result<()> {
         let rings = Rings::load(&config.swift_dir)?;
         let node = Arc::new(Node::new(config, rings));
         host::kernel(report);
-        host::memory(&node.config, report);
+        host::memory(&node.config(), report);
         host::data_limit(&node, report);
-        host::cache(&node.config, report);
+        host::cache(&node.config(), report);
         host::devices(&node, report);
         report.heading("Rings");
         rings::examine(&node, report);

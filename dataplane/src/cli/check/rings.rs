@@ -14,7 +14,7 @@ use super::Report;
 
 pub(super) fn examine(node: &Node, report: &mut Report) {
     // Every server needs its own rings, and those of the tiers that it reports to.
-    let highest = node.config.servers.iter().map(|server| server.tier).max();
+    let highest = node.config().servers.iter().map(|server| server.tier).max();
     for id in
         Tier::ALL.into_iter().filter(|&it| Some(it) <= highest).flat_map(|it| node.ring_ids(it))
     {
@@ -24,12 +24,12 @@ pub(super) fn examine(node: &Node, report: &mut Report) {
             format!("{} has {replicas} replicas on {devices} devices", id.file_name())
         }));
     }
-    for server in &node.config.servers {
+    for server in &node.config().servers {
         addresses(node, server, report);
         own_devices(node, server, report);
     }
     allow_from(node, report);
-    node.config.server(Tier::Object).inspect(|server| sync_method(node, server, report));
+    node.config().server(Tier::Object).inspect(|server| sync_method(node, server, report));
 }
 
 fn addresses(node: &Node, server: &ServerConfig, report: &mut Report) {
@@ -77,8 +77,8 @@ fn own_devices(node: &Node, server: &ServerConfig, report: &mut Report) {
 }
 
 fn allow_from(node: &Node, report: &mut Report) {
-    let Some(networks) = &node.config.allow_from else {
-        if node.config.servers.iter().any(|server| !server.bind.ip().is_loopback()) {
+    let Some(networks) = &node.config().allow_from else {
+        if node.config().servers.iter().any(|server| !server.bind.ip().is_loopback()) {
             report.warn(
                 "anyone who can reach these ports can read and delete everything; set allow_from \
                  in [spinetail]",

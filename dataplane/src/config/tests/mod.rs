@@ -229,6 +229,25 @@ fn zones_need_a_name_and_distinct_peers() {
 }
 
 #[test]
+fn only_a_reload_that_changes_something_makes_a_new_version_and_the_old_one_is_freed() {
+    let dir = tempfile::tempdir().unwrap();
+    let paths = [dir.path().join("a.conf")];
+    let write = |timeout: &str| fs::write(&paths[0], conf(Tier::Account, timeout, "")).unwrap();
+    write("node_timeout = 1");
+    let live = LiveConfig::new(Config::load(&paths).unwrap());
+    let first = live.snapshot();
+
+    write("node_timeout = 2");
+    assert!(live.reload().unwrap().has_changed);
+    assert!(!live.reload().unwrap().has_changed);
+    assert_eq!(live.version(), 1);
+    assert_eq!(live.snapshot().servers[0].version, 1);
+    assert_eq!(live.snapshot().servers[0].node_timeout.as_secs(), 2);
+    assert_eq!(first.servers[0].node_timeout.as_secs(), 1);
+    assert_eq!(std::sync::Arc::strong_count(&first), 1);
+}
+
+#[test]
 fn a_reload_leaves_every_use_of_reclaim_age_alone() {
     let dir = tempfile::tempdir().unwrap();
     let paths = [dir.path().join("a.conf")];

@@ -158,6 +158,6 @@ fn a_reload_reads_both_files_and_keeps_the_second_address() {
     tree.write(SECOND, &second("bind_ip = 127.0.0.2", &format!("{MONTH}\ninterval = 3")));
     let deferred = live.reload().unwrap().deferred;
     assert_eq!(deferred, ["the object server's address in its second file"]);
-    assert_eq!(addresses(&live.servers[0]), ["0.0.0.0:6200", "0.0.0.0:6210"]);
-    assert_eq!(live.servers[0].replication.replicator.interval.as_secs(), 3);
+    assert_eq!(addresses(&live.snapshot().servers[0]), ["0.0.0.0:6200", "0.0.0.0:6210"]);
+    assert_eq!(live.snapshot().servers[0].replication.replicator.interval.as_secs(), 3);
 }

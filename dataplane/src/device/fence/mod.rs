@@ -16,7 +16,8 @@ use spinetail_runtime::{clock, disk};
 
 const MAX_FILE_BYTES: u64 = 4096;
 
-/// One server's, on one device: each can be down apart, and has a `reclaim_age` of its own.
+/// The fence of one server on one device. Each server can be down by itself, and has its own
+/// `reclaim_age`.
 pub struct Fence {
     path: PathBuf,
     /// `None` until it is read. Cores take this lock, so it is never held over I/O.
@@ -49,8 +50,8 @@ impl Fence {
     }
 
     /// Why the device is fenced, if it is. Call [`Self::load`] first.
-    pub(crate) fn objection(&self, reclaim_age: Duration) -> Option<String> {
-        self.record.lock().and_then(|record| record.objection(clock::now(), reclaim_age))
+    pub(crate) fn fence_reason(&self, reclaim_age: Duration) -> Option<String> {
+        self.record.lock().and_then(|record| record.fence_reason(clock::now(), reclaim_age))
     }
 
     /// Notes that the device serves, and fences it if it has been away. This blocks.
@@ -107,6 +108,6 @@ mod tests {
         let fence = Fence::new(&device.path().join("takes no write"), Tier::Object);
         *fence.record.lock() = Some(Record::Serving(clock::now().minus(age / 2)));
         assert!(fence.note_service(age).is_err());
-        assert!(fence.objection(age).is_none() && fence.objection(age / 4).is_some());
+        assert!(fence.fence_reason(age).is_none() && fence.fence_reason(age / 4).is_some());
     }
 }

@@ -1,4 +1,11 @@
 //! When a server last had a device in service, as it is stored, and what follows from that.
+//!
+//! The file is `in-service.<tier>`, at the top of the device. It is one line, padded with spaces to
+//! 64 bytes, and is overwritten in place and synced:
+//!
+//! ```text
+//! spinetail-in-service <version> <timestamp> <serving or fenced>
+//! ```
 
 use std::time::Duration;
 
@@ -61,7 +68,7 @@ impl Record {
     }
 
     /// Why the device's data must not spread, if so.
-    pub(super) fn objection(self, now: Timestamp, reclaim_age: Duration) -> Option<String> {
+    pub(super) fn fence_reason(self, now: Timestamp, reclaim_age: Duration) -> Option<String> {
         let days = |span: Duration| format!("{:.1} days", span.as_secs_f64() / 86_400.0);
         Some(match self.advanced(now, reclaim_age) {
             Self::Fenced(last) => format!(
@@ -105,13 +112,13 @@ mod tests {
         assert_eq!(fenced.len(), fixture.len());
 
         let newer = Record::parse(b"spinetail-in-service 2 anything").advanced(at(0), AGE);
-        assert!(newer.objection(at(0), AGE).unwrap().contains("version 2 of the in-service"));
+        assert!(newer.fence_reason(at(0), AGE).unwrap().contains("version 2 of the in-service"));
         assert_eq!(newer.encode(), None);
     }
 
     #[test]
     fn a_new_device_is_trusted_and_a_damaged_record_is_not() {
-        let is_fenced = |bytes| Record::parse(bytes).objection(at(0), AGE).is_some();
+        let is_fenced = |bytes| Record::parse(bytes).fence_reason(at(0), AGE).is_some();
         assert!(!is_fenced(b"") && !is_fenced(&[0; LENGTH]));
         assert!(is_fenced(b"spinetail-in-service 1 17x serving") && is_fenced(b"\xff"));
     }
@@ -121,14 +128,14 @@ mod tests {
         let record = Record::Serving(at(0));
         assert_eq!(record.advanced(at(1000), AGE), Record::Serving(at(1000)));
         assert_eq!(record.advanced(at(59), Duration::ZERO), Record::Serving(at(59)));
-        assert!(record.advanced(at(1001), AGE).objection(at(1), AGE * 100).is_some());
+        assert!(record.advanced(at(1001), AGE).fence_reason(at(1), AGE * 100).is_some());
     }
 
     #[test]
     fn a_clock_that_starts_too_early_hides_no_absence() {
         let record = Record::Serving(at(5000)).advanced(at(0), AGE);
-        assert!(record.objection(at(0), AGE).unwrap().contains("clock"));
-        assert_eq!(record.objection(at(4500), AGE), None);
+        assert!(record.fence_reason(at(0), AGE).unwrap().contains("clock"));
+        assert_eq!(record.fence_reason(at(4500), AGE), None);
         assert_eq!(record.advanced(at(6001), AGE), Record::Fenced(at(5000)));
     }
 }

@@ -67,7 +67,7 @@ fn adopt(fd: RawFd) -> Option<TcpListener> {
 }
 
 /// Has `command` inherit `sockets` and no other descriptor, for as long as the result is held.
-pub(super) fn bequeath<'a>(
+pub(super) fn pass_sockets<'a>(
     sockets: impl Iterator<Item = &'a TcpListener>,
     command: &mut Command,
 ) -> io::Result<Vec<OwnedFd>> {

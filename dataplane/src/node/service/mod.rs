@@ -8,13 +8,13 @@ pub(crate) mod systemd;
 pub mod user;
 
 pub(crate) use inherit::inherited_sockets;
-pub(crate) use ports::{Order, Orders, Ports};
-pub(crate) use restart::{Restart, is_rehearsal, rehearse};
+pub(crate) use ports::{CoreCommand, CoreCommands, Ports};
+pub(crate) use restart::{Restart, is_trial_start, try_start};
 
 use crate::config::Config;
 use crate::telemetry::logging;
 
-/// Readies a command that changes a stopped node's devices: it gets the node's user and limits.
+/// Prepares a command that changes a stopped node's devices: it gets the node's user and limits.
 pub fn stand_in_for_node(config: &Config) -> anyhow::Result<()> {
     logging::start(config.log_level)?;
     spinetail_runtime::raise_file_limit();

@@ -1,6 +1,6 @@
 //! The node's listening sockets.
 //!
-//! The main thread owns the sockets and lends the cores copies. So the cores can stop accepting
+//! The main thread owns the sockets and gives the cores copies. So the cores can stop accepting
 //! while the kernel goes on queueing connections, for later or for the next process.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -21,15 +21,15 @@ use crate::state::Node;
 use crate::state::addresses::{Reason, Role, wanted};
 use crate::telemetry::text::so_many;
 
-pub(crate) enum Order {
+pub(crate) enum CoreCommand {
     /// Accept connections until the stop.
     Accept(Box<ServerConfig>, TcpListener, Stop),
     /// Close connections as their requests end, and say whether all did so within a moment.
-    Settle(SyncSender<bool>),
+    Drain(SyncSender<bool>),
 }
 
-/// What one core is told. They end when the node is to stop.
-pub(crate) type Orders = UnboundedReceiver<Order>;
+/// One core's commands. The stream ends when the node is to stop.
+pub(crate) type CoreCommands = UnboundedReceiver<CoreCommand>;
 
 struct Port {
     role: Role,
@@ -39,9 +39,9 @@ struct Port {
 }
 
 pub(crate) struct Ports {
-    cores: Vec<UnboundedSender<Order>>,
+    cores: Vec<UnboundedSender<CoreCommand>>,
     open: BTreeMap<SocketAddr, Port>,
-    /// Each is tried again and again, but logged once.
+    /// Addresses that could not be bound. Each is retried, but logged only once.
     refused: BTreeSet<SocketAddr>,
 }
 
@@ -52,8 +52,8 @@ impl Ports {
         node: &Node,
         cores: usize,
         inherited: Vec<TcpListener>,
-    ) -> anyhow::Result<(Self, Vec<Orders>)> {
-        let (senders, orders) = (0..cores).map(|_| unbounded()).unzip();
+    ) -> anyhow::Result<(Self, Vec<CoreCommands>)> {
+        let (senders, commands) = (0..cores).map(|_| unbounded()).unzip();
         let mut ports = Self { cores: senders, open: BTreeMap::new(), refused: BTreeSet::new() };
         let wanted = wanted(node);
         for socket in inherited {
@@ -62,22 +62,25 @@ impl Ports {
                 ports.open.entry(address).or_insert(port).sockets.push(socket);
             }
         }
-        for (address, role @ (tier, reason)) in wanted {
+        for (address, role @ Role { tier, reason }) in wanted {
             match ports.take(address, role) {
                 Err(error) if matches!(reason, Reason::Configured | Reason::SecondFile) => {
                     return Err(unusable(address, tier, &error));
                 }
-                Err(error) => ports.complain(address, tier, &error),
+                Err(error) => ports.log_refusal(address, tier, &error),
                 Ok(()) => {}
             }
         }
-        Ok((ports, orders))
+        Ok((ports, commands))
     }
 
     fn take(&mut self, address: SocketAddr, role: Role) -> io::Result<()> {
         match self.open.get_mut(&address) {
             Some(port) if port.role == role => {}
-            Some(port) => (port.role, port.accepting) = (role, None),
+            Some(port) => {
+                port.role = role;
+                port.accepting = None;
+            }
             None => {
                 let sockets = net::reserve(address, self.cores.len())?;
                 self.open.insert(address, Port { role, sockets, accepting: None });
@@ -87,7 +90,7 @@ impl Ports {
         Ok(())
     }
 
-    fn complain(&mut self, address: SocketAddr, tier: Tier, error: &io::Error) {
+    fn log_refusal(&mut self, address: SocketAddr, tier: Tier, error: &io::Error) {
         if self.refused.insert(address) {
             tracing::error!(
                 "can't listen on {address}, which the {} ring gives this node: {error}; stop the \
@@ -110,7 +113,7 @@ impl Ports {
             match self.take(address, role) {
                 Ok(()) if is_new => announce(address, role, self.cores.len()),
                 Ok(()) => {}
-                Err(error) => self.complain(address, role.0, &error),
+                Err(error) => self.log_refusal(address, role.tier, &error),
             }
         }
     }
@@ -125,10 +128,13 @@ impl Ports {
     pub(crate) fn accept(&mut self, node: &Node) -> anyhow::Result<()> {
         let idle = self.open.iter_mut().filter(|(_, port)| port.accepting.is_none());
         let outcomes = idle.filter_map(|(&bind, port)| {
-            let (tier, reason) = port.role;
-            let mut server = ServerConfig { bind, ..node.config.server(tier)?.clone() };
+            let Role { tier, reason } = port.role;
+            let mut server = ServerConfig { bind, ..node.config().server(tier)?.clone() };
             server.replication_server |= matches!(reason, Reason::SecondFile | Reason::Replication);
-            Some(port.lend(&server, &self.cores).map_err(|error| unusable(bind, tier, &error)))
+            Some(
+                port.share_with_cores(&server, &self.cores)
+                    .map_err(|error| unusable(bind, tier, &error)),
+            )
         });
         // One port's failure must not keep the others shut.
         outcomes.collect::<Vec<_>>().into_iter().collect()
@@ -139,39 +145,45 @@ impl Ports {
         self.open.values_mut().for_each(|port| port.accepting = None);
     }
 
-    /// Pauses, and tells whether every core then ran out of requests.
-    pub(crate) fn settle(&mut self) -> bool {
+    /// Pauses, and tells whether every core then finished its requests.
+    pub(crate) fn drain(&mut self) -> bool {
         self.pause();
-        let (answer, answers) = sync_channel(self.cores.len());
+        let (answer, replies) = sync_channel(self.cores.len());
         for core in &self.cores {
             // A core that has ended is about to stop the node.
-            let _ = core.unbounded_send(Order::Settle(answer.clone()));
+            let _ = core.unbounded_send(CoreCommand::Drain(answer.clone()));
         }
         drop(answer);
-        answers.iter().filter(|&is_quiet| !is_quiet).count() == 0
+        replies.iter().filter(|&is_idle| !is_idle).count() == 0
     }
 
     pub(crate) fn sockets(&self) -> impl Iterator<Item = &TcpListener> {
         self.open.values().flat_map(|port| &port.sockets)
     }
 
-    /// Ends the cores' orders, and keeps the ports open.
+    /// Ends the cores' streams of commands, and keeps the ports open.
     pub(crate) fn into_sockets(self) -> Vec<TcpListener> {
         self.open.into_values().flat_map(|port| port.sockets).collect()
     }
 }
 
 impl Port {
-    /// Inherited sockets may be more or fewer than the cores. Each of either gets a partner.
-    fn lend(&mut self, server: &ServerConfig, cores: &[UnboundedSender<Order>]) -> io::Result<()> {
+    /// There may be more or fewer inherited sockets than cores. Every socket gets a core, and
+    /// every core a socket.
+    fn share_with_cores(
+        &mut self,
+        server: &ServerConfig,
+        cores: &[UnboundedSender<CoreCommand>],
+    ) -> io::Result<()> {
         let (accepting, stop) = oneshot();
         let stop = stop.shared();
         let pairs = self.sockets.len().max(cores.len());
         for (socket, core) in self.sockets.iter().cycle().zip(cores.iter().cycle()).take(pairs) {
             SockRef::from(socket).listen(server.backlog)?;
-            let order = Order::Accept(Box::new(server.clone()), socket.try_clone()?, stop.clone());
+            let command =
+                CoreCommand::Accept(Box::new(server.clone()), socket.try_clone()?, stop.clone());
             // A core that has ended is about to stop the node.
-            let _ = core.unbounded_send(order);
+            let _ = core.unbounded_send(command);
         }
         self.accepting = Some(accepting);
         Ok(())
@@ -179,17 +191,17 @@ impl Port {
 }
 
 fn unusable(address: SocketAddr, tier: Tier, error: &io::Error) -> anyhow::Error {
-    let mend = match error.kind() {
+    let advice = match error.kind() {
         io::ErrorKind::AddrInUse => "stop the server that has it, or change bind_port",
         io::ErrorKind::PermissionDenied => "start as root, or choose a bind_port above 1023",
         _ => "check bind_ip and bind_port",
     };
-    anyhow!("the {} server can't listen on {address}: {error}; {mend}", tier.name())
+    anyhow!("the {} server can't listen on {address}: {error}; {advice}", tier.name())
 }
 
-fn announce(address: SocketAddr, (tier, reason): Role, cores: usize) {
-    let tier = tier.name();
-    match reason {
+fn announce(address: SocketAddr, role: Role, cores: usize) {
+    let tier = role.tier.name();
+    match role.reason {
         Reason::SecondFile | Reason::Replication => {
             tracing::info!("serving {tier} replication on {address}")
         }

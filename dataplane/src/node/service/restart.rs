@@ -1,7 +1,7 @@
 //! A restart that drops no request.
 //!
 //! One process at a time may have the devices, so the old and the new can't overlap. The old one
-//! waits for a lull and then hands its sockets on, and connections queue in them meanwhile.
+//! waits for a idle moment and then hands its sockets on, and connections queue in them meanwhile.
 
 use std::io::{self, Seek};
 use std::net::TcpListener;
@@ -15,22 +15,22 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use signal_hook::consts::{SIGHUP, SIGUSR1, SIGUSR2};
 use spinetail_runtime::spawn_thread;
 
-use super::inherit::{bequeath, ignore_signals};
+use super::inherit::{ignore_signals, pass_sockets};
 use super::{Ports, systemd};
 use crate::telemetry::logging;
 
 /// Set for a process that is only to show that it could start.
-const REHEARSAL: &str = "SPINETAIL_REHEARSAL";
+const TRIAL_START: &str = "SPINETAIL_REHEARSAL";
 /// The LMDB files that the program before this one has crashed in, one to a line.
 pub(super) const DAMAGED_FILES: &str = "SPINETAIL_DAMAGED_FILES";
-const REHEARSAL_LIMIT: Duration = Duration::from_secs(30);
-/// Between two looks for a lull the node serves as usual.
+const TRIAL_START_TIMEOUT: Duration = Duration::from_secs(30);
+/// Between two looks for a idle moment the node serves as usual.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
-/// After this long without a lull, connections queue until the last requests are over.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// After this long without a idle moment, connections queue until the last requests are over.
+const MAX_WAIT_FOR_IDLE: Duration = Duration::from_secs(60);
 
-pub(crate) fn is_rehearsal() -> bool {
-    env::var_os(REHEARSAL).is_some()
+pub(crate) fn is_trial_start() -> bool {
+    env::var_os(TRIAL_START).is_some()
 }
 
 enum Successor {
@@ -43,13 +43,13 @@ enum Successor {
 pub(crate) struct Restart {
     successor: Successor,
     asked_at: Instant,
-    next_look: Instant,
+    next_attempt: Instant,
 }
 
 impl Restart {
     /// Fails unless the installed program can start with the files as they are now.
     pub(crate) fn in_place(ports: &Ports) -> anyhow::Result<Self> {
-        rehearse(ports).map(|()| Self::begin(Successor::InPlace))
+        try_start(ports).map(|()| Self::begin(Successor::InPlace))
     }
 
     pub(crate) fn by_systemd() -> anyhow::Result<Self> {
@@ -59,20 +59,22 @@ impl Restart {
 
     fn begin(successor: Successor) -> Self {
         tracing::info!("restarting as soon as no request is under way");
-        Self { successor, asked_at: Instant::now(), next_look: Instant::now() }
+        Self { successor, asked_at: Instant::now(), next_attempt: Instant::now() }
     }
 
     /// Whether to go now. This may leave the ports paused.
     pub(crate) fn is_due(&mut self, ports: &mut Ports) -> bool {
-        if Instant::now() < self.next_look {
+        if Instant::now() < self.next_attempt {
             return false;
-        } else if self.asked_at.elapsed() > PATIENCE {
-            tracing::warn!("no lull in {PATIENCE:?}; new connections now wait for the restart");
+        } else if self.asked_at.elapsed() > MAX_WAIT_FOR_IDLE {
+            tracing::warn!(
+                "no lull in {MAX_WAIT_FOR_IDLE:?}; new connections now wait for the restart"
+            );
             return true;
         }
-        let is_lull = ports.settle();
-        self.next_look = Instant::now() + RETRY_PAUSE;
-        is_lull
+        let is_idle = ports.drain();
+        self.next_attempt = Instant::now() + RETRY_PAUSE;
+        is_idle
     }
 
     /// Call this with the devices closed. In place, it returns only on failure.
@@ -87,7 +89,7 @@ impl Restart {
 
 /// Returns only on failure.
 pub(super) fn replace_process(mut command: Command, sockets: &[TcpListener]) -> anyhow::Result<()> {
-    let _copies = bequeath(sockets.iter(), &mut command)?;
+    let _copies = pass_sockets(sockets.iter(), &mut command)?;
     systemd::notify("RELOADING=1");
     ignore_signals(&[SIGHUP, SIGUSR1, SIGUSR2]);
     logging::flush();
@@ -104,22 +106,22 @@ pub(super) fn same_command() -> anyhow::Result<Command> {
 }
 
 /// Fails, with the cause, unless the installed program would start with the files as they are now.
-pub(crate) fn rehearse(ports: &Ports) -> anyhow::Result<()> {
+pub(crate) fn try_start(ports: &Ports) -> anyhow::Result<()> {
     let mut output = fs::File::from(memfd_create("rehearsal", MemfdFlags::CLOEXEC)?);
     let mut command = same_command()?;
-    command.env(REHEARSAL, "1").env_remove(systemd::SOCKET);
+    command.env(TRIAL_START, "1").env_remove(systemd::SOCKET);
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(output.try_clone()?);
-    let _copies = bequeath(ports.sockets(), &mut command)?;
+    let _copies = pass_sockets(ports.sockets(), &mut command)?;
     let spawned = command.spawn();
     let program = command.get_program();
     let mut child = spawned.map_err(|error| anyhow!("can't run {program:?}: {error}"))?;
     let started = Instant::now();
     while child.try_wait()?.is_none() {
-        if started.elapsed() > REHEARSAL_LIMIT {
+        if started.elapsed() > TRIAL_START_TIMEOUT {
             child.kill()?;
             // One that waits for a disk does not end until the disk answers.
             let _ = spawn_thread("rehearsal", move || child.wait());
-            bail!("{program:?} did not show within {REHEARSAL_LIMIT:?} that it would start");
+            bail!("{program:?} did not show within {TRIAL_START_TIMEOUT:?} that it would start");
         }
         thread::sleep(Duration::from_millis(10));
     }

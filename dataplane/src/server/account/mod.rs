@@ -7,9 +7,9 @@ use spinetail_protocol::Status;
 use spinetail_protocol::http::Method;
 
 use crate::server::http::Outcome;
-use crate::server::listing::Target;
+use crate::server::listing::ListingTarget;
 
-pub(crate) async fn handle(target: &Target<'_>, method: Method) -> Outcome {
+pub(crate) async fn handle(target: &ListingTarget<'_>, method: Method) -> Outcome {
     match (method, target.row) {
         (Method::Put, Some(container)) => write::put_row(target, container).await,
         (_, Some(_)) => Err(Status::BAD_REQUEST.because("Invalid path").into()),

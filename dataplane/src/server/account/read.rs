@@ -8,16 +8,16 @@ use spinetail_runtime::clock;
 
 use crate::server::http::{Outcome, Response};
 use crate::server::listing::{
-    PUT_TIMESTAMP, ReservedPage, Target, account_deleted, listing_response, render_page,
+    ListingTarget, PUT_TIMESTAMP, ReservedPage, account_deleted, listing_response, render_page,
 };
 
-pub(super) async fn head(target: &Target<'_>) -> Outcome {
+pub(super) async fn head(target: &ListingTarget<'_>) -> Outcome {
     let format = Format::negotiate(&target.params(), target.headers)?;
     let summary = target.index().await?.summary(target.address, clock::now()).await?;
     Ok(listing_response(describe(target, summary)?, format, None))
 }
 
-pub(super) async fn get(target: &Target<'_>) -> Outcome {
+pub(super) async fn get(target: &ListingTarget<'_>) -> Outcome {
     let params = target.params();
     let query = target.query(&params)?;
     let format = Format::negotiate(&params, target.headers)?;
@@ -48,7 +48,7 @@ fn render(page: &mut ReservedPage, entry: Entry<ContainerRow>, policies: &Polici
 }
 
 /// The headers of a live account, or the reply for one that is not.
-fn describe(target: &Target, summary: Option<Summary>) -> Result<Headers, Response> {
+fn describe(target: &ListingTarget, summary: Option<Summary>) -> Result<Headers, Response> {
     let summary = summary.ok_or_else(|| Response::new(Status::NOT_FOUND))?;
     if summary.is_deleted {
         return Err(account_deleted(Status::NOT_FOUND));

@@ -5,9 +5,9 @@ use spinetail_protocol::{PolicyIndex, Status, header};
 use spinetail_runtime::clock;
 
 use crate::server::http::{Outcome, Response, required_timestamp};
-use crate::server::listing::{Target, account_deleted, invalid_header, overrides_deleted};
+use crate::server::listing::{ListingTarget, account_deleted, invalid_header, overrides_deleted};
 
-pub(super) async fn put(target: &Target<'_>) -> Outcome {
+pub(super) async fn put(target: &ListingTarget<'_>) -> Outcome {
     let index = target.index_with_room().await?;
     let new = target.new_listing(required_timestamp(target.headers)?, PolicyIndex(0));
     match index.put_account(target.address, new, target.metadata_update(), clock::now()).await {
@@ -20,14 +20,14 @@ pub(super) async fn put(target: &Target<'_>) -> Outcome {
     }
 }
 
-pub(super) async fn post(target: &Target<'_>) -> Outcome {
+pub(super) async fn post(target: &ListingTarget<'_>) -> Outcome {
     let time = required_timestamp(target.headers)?;
     let index = target.index_with_room().await?;
     index.post_account(target.address, time, target.metadata_update(), clock::now()).await?;
     Ok(Response::new(Status::NO_CONTENT))
 }
 
-pub(super) async fn delete(target: &Target<'_>) -> Outcome {
+pub(super) async fn delete(target: &ListingTarget<'_>) -> Outcome {
     let time = required_timestamp(target.headers)?;
     target
         .index()
@@ -37,7 +37,7 @@ pub(super) async fn delete(target: &Target<'_>) -> Outcome {
     Ok(account_deleted(Status::NO_CONTENT))
 }
 
-pub(super) async fn put_row(target: &Target<'_>, container: &str) -> Outcome {
+pub(super) async fn put_row(target: &ListingTarget<'_>, container: &str) -> Outcome {
     let index = target.index_with_room().await?;
     let headers = target.headers;
     let now = clock::now();

@@ -1,21 +1,25 @@
 //! Tells the account of a container's PUT or DELETE before the client is answered.
 
-use bytes::Bytes;
 use futures::future::join_all;
 use spinetail_client::{Timeouts, backend_target};
 use spinetail_index::ContainerRow;
+use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::{Method, RequestHead};
 use spinetail_protocol::{Endpoint, Headers, Refusal, Status, header};
 
-use crate::server::listing::{Target, overrides_deleted};
+use crate::server::account;
+use crate::server::listing::{ListingTarget, overrides_deleted, send_row};
 
 const HOSTS: &str = "X-Account-Host";
 const DEVICES: &str = "X-Account-Device";
 const PARTITION: &str = "X-Account-Partition";
 
 /// Sends `row` to the account servers that the request names. A failure is left for the `update`
-/// job to make good, unless all of them say that there is no such account.
-pub(super) async fn update_account(target: &Target<'_>, row: ContainerRow) -> Result<(), Refusal> {
+/// job to retry, unless all of them say that there is no such account.
+pub(super) async fn update_account(
+    target: &ListingTarget<'_>,
+    row: ContainerRow,
+) -> Result<(), Refusal> {
     let request = target.headers;
     if request.items(HOSTS).count().max(1) != request.items(DEVICES).count().max(1) {
         return Err(Status::BAD_REQUEST.because(format!("{HOSTS} and {DEVICES} differ in length")));
@@ -38,7 +42,8 @@ pub(super) async fn update_account(target: &Target<'_>, row: ContainerRow) -> Re
         tracing::warn!("the account update of {:?} is left for later: {why}", target.container);
         false
     };
-    let missing = join_all(request.items(HOSTS).zip(request.items(DEVICES)).map(is_missing)).await;
+    let updates = join_all(request.items(HOSTS).zip(request.items(DEVICES)).map(is_missing));
+    let missing = target.ticket.outside_queue(updates).await;
     if missing.is_empty() || missing.contains(&false) {
         Ok(())
     } else {
@@ -47,7 +52,7 @@ pub(super) async fn update_account(target: &Target<'_>, row: ContainerRow) -> Re
 }
 
 async fn send(
-    target: &Target<'_>,
+    target: &ListingTarget<'_>,
     host: &[u8],
     device: &[u8],
     headers: Headers,
@@ -64,5 +69,7 @@ async fn send(
     let timeouts =
         Timeouts { connect: target.server.conn_timeout, silence: target.server.node_timeout };
     let head = RequestHead::new(Method::Put, path, headers);
-    Ok(target.core.pool.request(&server, head, Bytes::new(), timeouts).await?.status)
+    let own_server =
+        async |listing: &ListingTarget<'_>| account::handle(listing, Method::Put).await;
+    Ok(send_row(target.core, Tier::Account, &server, head, timeouts, own_server).await?)
 }

@@ -12,11 +12,11 @@ use spinetail_protocol::http::Method;
 use spinetail_protocol::{PolicyIndex, Refusal, Status, header};
 
 use crate::server::http::Outcome;
-use crate::server::listing::{Target, invalid_header};
+use crate::server::listing::{ListingTarget, invalid_header};
 
 const RECORD_TYPE: &str = "X-Backend-Record-Type";
 
-pub(crate) async fn handle(target: &Target<'_>, method: Method, body: Bytes) -> Outcome {
+pub(crate) async fn handle(target: &ListingTarget<'_>, method: Method, body: Bytes) -> Outcome {
     // All but rows are boxed, so that the commonest request stays small.
     match (method, target.row) {
         (Method::Put, Some(object)) => rows::put(target, object).await,
@@ -35,7 +35,7 @@ pub(crate) async fn handle(target: &Target<'_>, method: Method, body: Bytes) -> 
     }
 }
 
-fn requested_policy(target: &Target) -> Result<Option<PolicyIndex>, Refusal> {
+fn requested_policy(target: &ListingTarget) -> Result<Option<PolicyIndex>, Refusal> {
     if !target.headers.contains(header::POLICY_INDEX) {
         return Ok(None);
     }
@@ -44,6 +44,6 @@ fn requested_policy(target: &Target) -> Result<Option<PolicyIndex>, Refusal> {
     policy.map(|policy| Some(policy.index)).ok_or_else(|| invalid_header(header::POLICY_INDEX))
 }
 
-fn is_about_shards(target: &Target) -> bool {
+fn is_about_shards(target: &ListingTarget) -> bool {
     target.headers.get(RECORD_TYPE).is_some_and(|kind| kind.eq_ignore_ascii_case(b"shard"))
 }

@@ -10,18 +10,18 @@ use spinetail_runtime::clock;
 use super::{RECORD_TYPE, is_about_shards, requested_policy};
 use crate::server::http::{Outcome, Response};
 use crate::server::listing::{
-    PUT_TIMESTAMP, ReservedPage, Target, is_metadata, listing_response, render_page,
+    ListingTarget, PUT_TIMESTAMP, ReservedPage, is_metadata, listing_response, render_page,
 };
 
 const SHARD_FORMAT: &str = "X-Backend-Record-Shard-Format";
 
-pub(super) async fn head(target: &Target<'_>) -> Outcome {
+pub(super) async fn head(target: &ListingTarget<'_>) -> Outcome {
     let format = Format::negotiate(&target.params(), target.headers)?;
     let summary = target.index().await?.summary(target.address, clock::now()).await?;
     Ok(listing_response(describe(target, &live(summary, false)?), format, None))
 }
 
-pub(super) async fn get(target: &Target<'_>) -> Outcome {
+pub(super) async fn get(target: &ListingTarget<'_>) -> Outcome {
     let params = target.params();
     let query = target.query(&params)?;
     let format = Format::negotiate(&params, target.headers)?;
@@ -37,7 +37,7 @@ pub(super) async fn get(target: &Target<'_>) -> Outcome {
 }
 
 pub(super) fn listing(
-    target: &Target,
+    target: &ListingTarget,
     policy: Option<PolicyIndex>,
     format: Format,
     listed: Option<(Summary, Bytes)>,
@@ -51,8 +51,8 @@ pub(super) fn listing(
     Ok(listing_response(headers, format, page))
 }
 
-/// There are none.
-async fn get_shard_ranges(target: &Target<'_>, format: Format) -> Outcome {
+/// This server never shards, so the list is always empty.
+async fn get_shard_ranges(target: &ListingTarget<'_>, format: Format) -> Outcome {
     let request = target.headers;
     let summary = target.index().await?.summary(target.address, clock::now()).await?;
     let summary = live(summary, request.is_true("X-Backend-Override-Deleted"))?;
@@ -82,7 +82,7 @@ pub(super) fn render(page: &mut ReservedPage, entry: Entry<ObjectRow<&str>>) {
     });
 }
 
-/// Even a 404 tells the container's history, by which the proxy sees through stale replicas.
+/// Even a 404 carries the container's timestamps, by which the proxy detects stale replicas.
 fn live(summary: Option<Summary>, even_if_deleted: bool) -> Result<Summary, Response> {
     match summary {
         Some(summary) if even_if_deleted || !summary.is_deleted => Ok(summary),
@@ -106,7 +106,7 @@ fn history(summary: &Summary) -> Headers {
         .with_display(header::POLICY_INDEX, summary.standing.policy)
 }
 
-fn describe(target: &Target, summary: &Summary) -> Headers {
+fn describe(target: &ListingTarget, summary: &Summary) -> Headers {
     let standing = summary.standing;
     let mut headers = history(summary)
         .with_display("X-Container-Object-Count", standing.objects)

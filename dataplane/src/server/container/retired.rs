@@ -8,9 +8,9 @@ use spinetail_runtime::clock;
 
 use super::{read, requested_policy, rows};
 use crate::server::http::{Outcome, Response};
-use crate::server::listing::{Target, invalid_header, render_page};
+use crate::server::listing::{ListingTarget, invalid_header, render_page};
 
-pub(super) async fn handle(target: &Target<'_>, method: Method, body: Bytes) -> Outcome {
+pub(super) async fn handle(target: &ListingTarget<'_>, method: Method, body: Bytes) -> Outcome {
     let index = target.index().await?;
     let policy = requested_policy(target)?;
     let now = clock::now();

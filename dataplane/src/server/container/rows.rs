@@ -8,23 +8,23 @@ use spinetail_runtime::clock;
 
 use super::{requested_policy, row_format};
 use crate::server::http::{Outcome, Response, required_timestamp};
-use crate::server::listing::{Target, invalid_header};
+use crate::server::listing::{ListingTarget, invalid_header};
 
-pub(super) async fn put(target: &Target<'_>, object: &str) -> Outcome {
+pub(super) async fn put(target: &ListingTarget<'_>, object: &str) -> Outcome {
     let time = required_timestamp(target.headers)?;
     let index = target.index_with_room().await?;
     merge(target, index, object, row_format::from_headers(target.headers, time)?).await?;
     Ok(Response::new(Status::CREATED))
 }
 
-pub(super) async fn delete(target: &Target<'_>, object: &str) -> Outcome {
+pub(super) async fn delete(target: &ListingTarget<'_>, object: &str) -> Outcome {
     let time = required_timestamp(target.headers)?;
     merge(target, target.index().await?, object, ObjectRow::tombstone(time)).await?;
     Ok(Response::new(Status::NO_CONTENT))
 }
 
 async fn merge(
-    target: &Target<'_>,
+    target: &ListingTarget<'_>,
     index: &Index,
     object: &str,
     row: ObjectRow,
@@ -35,7 +35,7 @@ async fn merge(
     Ok(index.merge_objects(target.address, new, rows, clock::now()).await?)
 }
 
-pub(super) async fn update(target: &Target<'_>, body: Bytes) -> Outcome {
+pub(super) async fn update(target: &ListingTarget<'_>, body: Bytes) -> Outcome {
     let time = required_timestamp(target.headers)?;
     let index = target.index_with_room().await?;
     let policy = requested_policy(target)?;
@@ -53,7 +53,7 @@ pub(super) async fn update(target: &Target<'_>, body: Bytes) -> Outcome {
 }
 
 pub(super) async fn parse(
-    target: &Target<'_>,
+    target: &ListingTarget<'_>,
     body: Bytes,
 ) -> Result<Vec<(PolicyIndex, String, ObjectRow)>, Refusal> {
     // Megabytes of JSON would hold the core up.
@@ -62,16 +62,16 @@ pub(super) async fn parse(
 }
 
 /// The container to create for these rows, should it be missing.
-fn on_demand(target: &Target, time: Timestamp, policy: PolicyIndex) -> Option<NewListing> {
+fn on_demand(target: &ListingTarget, time: Timestamp, policy: PolicyIndex) -> Option<NewListing> {
     is_on_demand(target).then(|| target.new_listing(time.normal(), policy))
 }
 
 /// Shards are made by the sharder alone, so that a late row can't bring one back.
-fn is_on_demand(target: &Target) -> bool {
+fn is_on_demand(target: &ListingTarget) -> bool {
     match target.headers.get("X-Backend-Auto-Create") {
         None | Some(b"") => {
             target.hidden_account().is_some_and(|name| !name.starts_with("shards_"))
         }
-        Some(wish) => header::is_true(wish),
+        Some(value) => header::is_true(value),
     }
 }

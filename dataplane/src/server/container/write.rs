@@ -7,12 +7,12 @@ use spinetail_runtime::clock;
 use super::account_update::update_account;
 use super::{is_about_shards, requested_policy};
 use crate::server::http::{Outcome, Response, required_timestamp};
-use crate::server::listing::{NO_SHARDS, Target, invalid_header};
+use crate::server::listing::{ListingTarget, NO_SHARDS, invalid_header};
 use crate::state::read_realms;
 
 const DEFAULT_POLICY: &str = "X-Backend-Storage-Policy-Default";
 
-pub(super) async fn put(target: &Target<'_>) -> Outcome {
+pub(super) async fn put(target: &ListingTarget<'_>) -> Outcome {
     let time = required_timestamp(target.headers)?;
     check_sync_to(target).await?;
     let index = target.index_with_room().await?;
@@ -32,7 +32,7 @@ pub(super) async fn put(target: &Target<'_>) -> Outcome {
 }
 
 /// The proxy's default wins, so that replicas agree while a new `swift.conf` is rolled out.
-fn default_policy(target: &Target) -> Result<PolicyIndex, Refusal> {
+fn default_policy(target: &ListingTarget) -> Result<PolicyIndex, Refusal> {
     if target.headers.contains(DEFAULT_POLICY) {
         target.headers.parsed(DEFAULT_POLICY).ok_or_else(|| invalid_header(DEFAULT_POLICY))
     } else {
@@ -40,7 +40,7 @@ fn default_policy(target: &Target) -> Result<PolicyIndex, Refusal> {
     }
 }
 
-pub(super) async fn post(target: &Target<'_>) -> Outcome {
+pub(super) async fn post(target: &ListingTarget<'_>) -> Outcome {
     let time = required_timestamp(target.headers)?;
     check_sync_to(target).await?;
     let index = target.index_with_room().await?;
@@ -50,7 +50,7 @@ pub(super) async fn post(target: &Target<'_>) -> Outcome {
     Ok(Response::new(Status::NO_CONTENT))
 }
 
-pub(super) async fn delete(target: &Target<'_>) -> Outcome {
+pub(super) async fn delete(target: &ListingTarget<'_>) -> Outcome {
     let time = required_timestamp(target.headers)?;
     let index = target.index().await?;
     let (existed, row) =
@@ -59,7 +59,7 @@ pub(super) async fn delete(target: &Target<'_>) -> Outcome {
     Ok(Response::new(if existed { Status::NO_CONTENT } else { Status::NOT_FOUND }))
 }
 
-async fn check_sync_to(target: &Target<'_>) -> Result<(), Refusal> {
+async fn check_sync_to(target: &ListingTarget<'_>) -> Result<(), Refusal> {
     let Some(value) = target.headers.get(header::SYNC_TO) else { return Ok(()) };
     let realms = read_realms(&target.core.node).await;
     sync_to::check(&String::from_utf8_lossy(value), &target.server.allowed_sync_hosts, &realms)

@@ -10,7 +10,7 @@ use spinetail_runtime::net::{Connection, NetError};
 
 /// An unwanted body is read to save its connection only if it is this small, and this prompt.
 const MAX_SKIPPED_BYTES: usize = 64 << 10;
-const SKIP_PATIENCE: Duration = Duration::from_millis(50);
+const SKIP_TIMEOUT: Duration = Duration::from_millis(50);
 
 pub(crate) struct Request<'a> {
     pub head: &'a RequestHead,
@@ -42,11 +42,14 @@ impl<'a> Request<'a> {
         }
     }
 
-    /// The connection to read the body from. A client that waits is told to go on, with `promises`.
-    pub(crate) async fn body(&mut self, promises: &Headers) -> Result<&mut Connection, NetError> {
+    /// The connection to read the body from. A client that waits is told to go on, with `continue_headers`.
+    pub(crate) async fn body(
+        &mut self,
+        continue_headers: &Headers,
+    ) -> Result<&mut Connection, NetError> {
         if std::mem::take(&mut self.awaits_continue) {
             self.connection
-                .send(&mut [ResponseHead::encode(Status::CONTINUE, promises).into()])
+                .send(&mut [ResponseHead::encode(Status::CONTINUE, continue_headers).into()])
                 .await?;
         }
         Ok(self.connection)
@@ -89,7 +92,7 @@ impl<'a> Request<'a> {
         }
         let skip = self.connection.read_body_to_end(MAX_SKIPPED_BYTES);
         !self.awaits_continue
-            && matches!(Box::pin(clock::timeout(SKIP_PATIENCE, skip)).await, Some(Ok(_)))
+            && matches!(Box::pin(clock::timeout(SKIP_TIMEOUT, skip)).await, Some(Ok(_)))
     }
 }
 

@@ -17,7 +17,7 @@ use spinetail_store::StoreError;
 /// A head or a body up to this size is part of what each request reserves.
 const SMALL_BYTES: usize = 8 << 10;
 
-/// Both are sent. `Err` is for replies that cut a handler short.
+/// Either response is sent. `Err` lets a handler return early with `?`.
 pub(crate) type Outcome = Result<Response, Response>;
 
 pub(crate) struct Response {
@@ -51,7 +51,7 @@ impl Response {
     /// Has the body count against the memory budget until it has been sent, in place of the
     /// `reservation` under which it was made.
     pub(crate) fn holding(self, mut reservation: Reservation) -> Self {
-        // It may have doubled its capacity for its last byte.
+        // The body's buffer may be up to twice as long as its content.
         reservation.resize(if self.body.len() > SMALL_BYTES { 2 * self.body.len() } else { 0 });
         Self { body: reserved_bytes(self.body, reservation), ..self }
     }

@@ -11,8 +11,9 @@ use spinetail_protocol::{PolicyIndex, Refusal, Status, Timestamp};
 use spinetail_runtime::clock;
 use spinetail_runtime::memory::{self, Kind};
 
-use super::{PAGE_OF_ROWS_BYTES, Target};
+use super::{ListingTarget, PAGE_OF_ROWS_BYTES};
 use crate::config::ServerConfig;
+use crate::server::admission::Ticket;
 use crate::server::http::{Outcome, Response};
 use crate::state::Core;
 
@@ -39,6 +40,7 @@ pub(crate) async fn call(
     server: &ServerConfig,
     path: &str,
     head: &RequestHead,
+    ticket: &Ticket,
     body: Bytes,
 ) -> Outcome {
     let call = Call::decode(&body).map_err(invalid)?;
@@ -47,7 +49,7 @@ pub(crate) async fn call(
         Call::Rows { names, .. } => names.len() * ROW_BYTES,
         _ => 0,
     };
-    let reservation = memory::reserve(Kind::Request, reply_bytes).await?;
+    let reservation = ticket.outside_queue(memory::reserve(Kind::Request, reply_bytes)).await?;
     let outcome = match call {
         Call::Remnants { after } => {
             let device = core.device(server, BackendPath::parse(path)?.device)?;
@@ -57,7 +59,7 @@ pub(crate) async fn call(
                 (Some(index), _) => index.retired_instances(&after, clock::now()).await,
             })
         }
-        call => match Target::new(core, server, path, head)? {
+        call => match ListingTarget::new(core, server, path, head, ticket)? {
             target if target.row.is_some() => Err(invalid("the path names a row").into()),
             target => call_listing(&target, call).await,
         },
@@ -65,7 +67,7 @@ pub(crate) async fn call(
     Ok(outcome?.holding(reservation))
 }
 
-async fn call_listing(target: &Target<'_>, call: Call) -> Outcome {
+async fn call_listing(target: &ListingTarget<'_>, call: Call) -> Outcome {
     let index = target.index().await?;
     let address = target.address;
     let now = clock::now();
@@ -112,7 +114,7 @@ async fn call_listing(target: &Target<'_>, call: Call) -> Outcome {
     }
 }
 
-fn known_policy(target: &Target, policy: PolicyIndex) -> Result<PolicyIndex, Refusal> {
+fn known_policy(target: &ListingTarget, policy: PolicyIndex) -> Result<PolicyIndex, Refusal> {
     let is_known = target.address.tier == Tier::Account
         || target.core.node.swift().policies.get(policy).is_some();
     if is_known { Ok(policy) } else { Err(invalid(format_args!("there is no policy {policy}"))) }

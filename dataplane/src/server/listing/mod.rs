@@ -3,16 +3,18 @@
 mod call;
 mod page;
 mod replicate;
+mod send_row;
 mod target;
 
 use bytes::Bytes;
 pub(crate) use call::call;
 pub(crate) use page::{ReservedPage, render_page};
 pub(crate) use replicate::replicate;
+pub(crate) use send_row::send_row;
 use spinetail_index::{Fault, IndexError, Rejection};
 use spinetail_protocol::listing::Format;
 use spinetail_protocol::{Headers, Refusal, Status, header};
-pub(crate) use target::{Target, is_metadata};
+pub(crate) use target::{ListingTarget, is_metadata};
 
 use crate::server::http::Response;
 

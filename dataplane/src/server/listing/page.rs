@@ -9,7 +9,7 @@ use spinetail_index::{IndexError, Summary};
 use spinetail_protocol::listing::{ContainerItem, Format, ObjectItem, Page};
 use spinetail_runtime::memory::{self, Kind, Reservation};
 
-use super::Target;
+use super::ListingTarget;
 use crate::server::http::{Response, reserved_bytes};
 
 /// The sizes that a page grows through before it doubles. The first is part of what each request
@@ -92,7 +92,7 @@ impl ReservedPage {
 
 /// Has `list` fill a page. Gives `None` if the listing is missing.
 pub(crate) async fn render_page(
-    target: &Target<'_>,
+    target: &ListingTarget<'_>,
     format: Format,
     list: impl AsyncFn(ReservedPage) -> Result<Option<(Summary, ReservedPage)>, IndexError>,
 ) -> Result<Option<(Summary, Bytes)>, Response> {
@@ -104,7 +104,10 @@ pub(crate) async fn render_page(
         match page.finish() {
             Ok(body) => return Ok(Some((summary, body))),
             Err(_) if has_waited => return Err(memory::refuse().into()),
-            Err(needed) => reservation = memory::reserve(Kind::Request, needed).await?,
+            Err(needed) => {
+                let memory = memory::reserve(Kind::Request, needed);
+                reservation = target.ticket.outside_queue(memory).await?;
+            }
         }
         has_waited = true;
     }

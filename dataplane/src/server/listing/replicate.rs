@@ -14,6 +14,7 @@ use spinetail_runtime::memory::{self, Kind};
 use super::target::index_with_room;
 use super::{NO_SHARDS, PAGE_OF_ROWS_BYTES};
 use crate::config::ServerConfig;
+use crate::server::admission::Ticket;
 use crate::server::http::{Outcome, Response};
 use crate::state::Core;
 
@@ -21,6 +22,7 @@ pub(crate) async fn replicate(
     core: &Core,
     server: &ServerConfig,
     path: &str,
+    ticket: &Ticket,
     body: Bytes,
 ) -> Outcome {
     let path = BackendPath::parse(path)?;
@@ -39,7 +41,7 @@ pub(crate) async fn replicate(
         }
         _ => 0,
     };
-    let reservation = memory::reserve(Kind::Request, reply_bytes).await?;
+    let reservation = ticket.outside_queue(memory::reserve(Kind::Request, reply_bytes)).await?;
     let json = |body: String| {
         Ok(Response::new(Status::OK).with_body("application/json", body).holding(reservation))
     };

@@ -11,16 +11,18 @@ use spinetail_protocol::{Headers, PolicyIndex, Refusal, Status, Timestamp, heade
 
 use crate::config::ServerConfig;
 use crate::device::Device;
+use crate::server::admission::Ticket;
 use crate::server::http::Response;
 use crate::state::Core;
 
 const CONTAINER_SETTINGS: [&str; 4] =
     ["X-Container-Read", "X-Container-Write", "X-Container-Sync-Key", header::SYNC_TO];
 
-pub(crate) struct Target<'a> {
+pub(crate) struct ListingTarget<'a> {
     pub core: &'a Core,
     pub server: &'a ServerConfig,
-    /// The request's.
+    pub ticket: &'a Ticket,
+    /// The request's headers.
     pub headers: &'a Headers,
     pub address: Address,
     pub account: &'a str,
@@ -32,12 +34,13 @@ pub(crate) struct Target<'a> {
     query: &'a [u8],
 }
 
-impl<'a> Target<'a> {
+impl<'a> ListingTarget<'a> {
     pub(crate) fn new(
         core: &'a Core,
         server: &'a ServerConfig,
         path: &'a str,
         head: &'a RequestHead,
+        ticket: &'a Ticket,
     ) -> Result<Self, Refusal> {
         let swift = core.node.swift();
         let path = BackendPath::parse(path)?;
@@ -51,6 +54,7 @@ impl<'a> Target<'a> {
         Ok(Self {
             core,
             server,
+            ticket,
             headers: &head.headers,
             address: Address { tier: server.tier, partition: path.partition, hash },
             account,
@@ -91,8 +95,7 @@ impl<'a> Target<'a> {
     pub(crate) fn deletion(&self, at: Timestamp) -> Deletion {
         Deletion {
             at,
-            is_zoned: !self.core.node.config.zones.peers.is_empty()
-                && self.hidden_account().is_none(),
+            is_zoned: !self.core.config().zones.peers.is_empty() && self.hidden_account().is_none(),
         }
     }
 

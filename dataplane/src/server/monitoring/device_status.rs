@@ -1,5 +1,5 @@
-//! A look at each device: those under a server's `devices`, and those that its rings expect there.
-//! These calls block, but no longer than a probe's patience.
+//! Finds the status of each device: those under a server's `devices`, and those that its rings expect there.
+//! These calls block, but no longer than a probe's timeout.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -13,7 +13,7 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::{Workers, clock};
 use spinetail_store::{StoreError, count_pendings, count_quarantined};
 
-use super::probe::{PATIENCE, Probe};
+use super::probe::{Probe, TIMEOUT};
 use crate::config::ServerConfig;
 use crate::device::Device;
 use crate::state::Node;
@@ -21,22 +21,22 @@ use crate::telemetry::device_status::{Backlog, DeviceState, DeviceStatus, Packed
 use crate::telemetry::time::unix_seconds;
 
 /// A count that takes longer than this is not repeated until so many times as long has passed.
-const CHEAP_CENSUS: Duration = Duration::from_millis(250);
-const CENSUS_REST_FACTOR: u32 = 20;
+const CHEAP_COUNT: Duration = Duration::from_millis(250);
+const COUNT_PAUSE_FACTOR: u32 = 20;
 
-static WATCHERS: Mutex<BTreeMap<PathBuf, Arc<Watcher>>> = Mutex::new(BTreeMap::new());
+static PROBES: Mutex<BTreeMap<PathBuf, Arc<DeviceProbes>>> = Mutex::new(BTreeMap::new());
 
-struct Watcher {
+struct DeviceProbes {
     /// Not the device's, which may all be stuck.
     workers: Workers,
     device_workers: Mutex<Option<Workers>>,
     health: Arc<Probe<DeviceStatus>>,
-    census: Arc<Probe<Backlog>>,
+    backlog: Arc<Probe<Backlog>>,
 }
 
-/// A place where a device may be.
+/// A path at which a device is mounted, or should be.
 #[derive(Clone)]
-struct Site {
+struct DevicePath {
     node: Arc<Node>,
     name: DeviceName,
     /// The last of the servers that use it.
@@ -44,9 +44,9 @@ struct Site {
     is_in_ring: bool,
 }
 
-fn sites(node: &Arc<Node>) -> BTreeMap<PathBuf, Site> {
-    let mut sites = BTreeMap::<_, Site>::new();
-    for server in node.config.servers.iter().cloned().map(Arc::new) {
+fn locations(node: &Arc<Node>) -> BTreeMap<PathBuf, DevicePath> {
+    let mut locations = BTreeMap::<_, DevicePath>::new();
+    for server in node.config().servers.iter().cloned().map(Arc::new) {
         let rings = node.rings_of(server.tier);
         let own = rings.iter().flat_map(|ring| ring.devices());
         let own = own.filter(|device| node.has_device(server.tier, device));
@@ -56,14 +56,15 @@ fn sites(node: &Arc<Node>) -> BTreeMap<PathBuf, Site> {
         {
             let Some(name) = DeviceName::new(&name) else { continue };
             let path = server.devices.join(name.as_str());
-            let is_in_ring = is_in_ring || sites.get(&path).is_some_and(|site| site.is_in_ring);
-            sites.insert(
+            let is_in_ring =
+                is_in_ring || locations.get(&path).is_some_and(|location| location.is_in_ring);
+            locations.insert(
                 path,
-                Site { node: node.clone(), name, server: server.clone(), is_in_ring },
+                DevicePath { node: node.clone(), name, server: server.clone(), is_in_ring },
             );
         }
     }
-    sites
+    locations
 }
 
 /// The names in a `devices` directory, in order. This touches none of the devices.
@@ -75,47 +76,47 @@ pub(super) fn entries(root: &Path) -> Option<Vec<String>> {
     Some(names)
 }
 
-/// Looks at all devices side by side.
+/// Looks at all devices concurrently.
 pub(super) fn devices(node: &Arc<Node>) -> Vec<DeviceStatus> {
-    let sites = sites(node);
-    let mut watchers = WATCHERS.lock();
-    watchers.retain(|path, _| sites.contains_key(path));
-    let start = |(path, site): (PathBuf, Site)| {
-        let watcher = watchers.entry(path.clone()).or_insert_with(Watcher::new).clone();
-        watcher.start(&site);
-        (watcher, site.name, path)
+    let locations = locations(node);
+    let mut all_probes = PROBES.lock();
+    all_probes.retain(|path, _| locations.contains_key(path));
+    let start = |(path, location): (PathBuf, DevicePath)| {
+        let probes = all_probes.entry(path.clone()).or_insert_with(DeviceProbes::new).clone();
+        probes.start(&location);
+        (probes, location.name, path)
     };
-    let started: Vec<_> = sites.into_iter().map(start).collect();
-    drop(watchers);
-    let finish = |(watcher, name, path): (Arc<Watcher>, DeviceName, PathBuf)| {
+    let started: Vec<_> = locations.into_iter().map(start).collect();
+    drop(all_probes);
+    let finish = |(probes, name, path): (Arc<DeviceProbes>, DeviceName, PathBuf)| {
         let path = path.to_string_lossy().into();
-        Some(DeviceStatus { name: name.to_string(), path, ..watcher.finish()? })
+        Some(DeviceStatus { name: name.to_string(), path, ..probes.finish()? })
     };
     started.into_iter().filter_map(finish).collect()
 }
 
-impl Watcher {
+impl DeviceProbes {
     fn new() -> Arc<Self> {
         Arc::new(Self {
             workers: Workers::new("probe"),
             device_workers: Mutex::default(),
             health: Probe::new(|_| Duration::ZERO),
-            census: Probe::new(|took| {
-                took * if took < CHEAP_CENSUS { 0 } else { CENSUS_REST_FACTOR }
+            backlog: Probe::new(|took| {
+                took * if took < CHEAP_COUNT { 0 } else { COUNT_PAUSE_FACTOR }
             }),
         })
     }
 
-    fn start(self: &Arc<Self>, site: &Site) {
-        let watcher = self.clone();
-        let examined = site.clone();
-        let counted = site.clone();
+    fn start(self: &Arc<Self>, location: &DevicePath) {
+        let probes = self.clone();
+        let examined = location.clone();
+        let counted = location.clone();
         self.health.start(&self.workers, move || {
             let device = examined.device();
-            *watcher.device_workers.lock() = device.as_ref().map(|device| device.workers.clone());
+            *probes.device_workers.lock() = device.as_ref().map(|device| device.workers.clone());
             device.map_or_else(|| examined.absence(), |device| Some(examined.examine(&device)))
         });
-        self.census.start(&self.workers, move || counted.count(&counted.device()?.path).ok());
+        self.backlog.start(&self.workers, move || counted.count(&counted.device()?.path).ok());
     }
 
     /// `None` if there is something other than a device.
@@ -123,17 +124,17 @@ impl Watcher {
         let status = match self.health.wait() {
             (last, true) => last.unwrap_or_default().with_problem(
                 DeviceState::Stalled,
-                format_args!("it has not answered for {PATIENCE:?} or more"),
+                format_args!("it has not answered for {TIMEOUT:?} or more"),
             ),
             (status, false) => status?,
         };
         let (busy_threads, queued_calls) =
             self.device_workers.lock().as_ref().map_or((0, 0), Workers::load);
-        Some(DeviceStatus { busy_threads, queued_calls, backlog: self.census.wait().0, ..status })
+        Some(DeviceStatus { busy_threads, queued_calls, backlog: self.backlog.wait().0, ..status })
     }
 }
 
-impl Site {
+impl DevicePath {
     fn device(&self) -> Option<Arc<Device>> {
         self.node.devices.find(&self.server, self.name.clone())
     }
@@ -167,10 +168,10 @@ impl Site {
         // A file system can answer from memory while every call that needs the disk hangs.
         device.workers.start(move || drop(served));
         let _ = turn.recv();
-        let objection = self.objection(device);
-        let guard = device.opened_objects().map(|store| store.damage_guard());
+        let fence_reason = self.fence_reason(device);
+        let guard = device.opened_store().map(|store| store.damage_guard());
         let stopped_job = guard.and_then(|it| it.check_all().err()).map(|why| why.to_string());
-        match (self.measure(device, &mut status), objection) {
+        match (self.measure(device, &mut status), fence_reason) {
             (Err(error), _) => status.with_problem(DeviceState::Failed, error),
             _ if device.health.is_stalled() => status
                 .with_problem(DeviceState::Stalled, "a write has taken longer than device_timeout"),
@@ -188,11 +189,11 @@ impl Site {
     }
 
     /// Why any of the servers has the device fenced.
-    fn objection(&self, device: &Device) -> Option<String> {
-        let config = &self.node.config;
+    fn fence_reason(&self, device: &Device) -> Option<String> {
+        let config = &self.node.config();
         config.servers.iter().filter(|it| config.fence && device.is_of(it)).find_map(|server| {
             let fence = device.fence(server.tier);
-            fence.load().ok().and_then(|()| fence.objection(server.reclaim_age))
+            fence.load().ok().and_then(|()| fence.fence_reason(server.reclaim_age))
         })
     }
 
@@ -204,8 +205,8 @@ impl Site {
         status.size_bytes = Some(size);
         status.free_bytes = Some(free);
         device.check_salt().map_err(anyhow::Error::msg)?;
-        let servers =
-            self.node.config.servers.iter().filter(|it| it.devices == self.server.devices);
+        let config = self.node.config();
+        let servers = config.servers.iter().filter(|it| it.devices == self.server.devices);
         for server in servers.filter(|it| it.tier != Tier::Object) {
             if Index::exists(&device.path, server.tier) {
                 device.open_existing_listings(server.tier)?;
@@ -228,7 +229,7 @@ impl Site {
         device: &Device,
         status: &mut DeviceStatus,
     ) -> Result<(), StoreError> {
-        let store = device.open_objects(&self.server, self.node.swift())?;
+        let store = device.open_store(&self.server, self.node.swift())?;
         store.failure().cloned().map_or(Ok(()), Err)?;
         for policy in self.node.swift().policies.iter() {
             if let Some(usage) = store.engine(policy.index).and_then(|it| it.volume_usage()) {
@@ -240,7 +241,7 @@ impl Site {
                     .insert(policy.name.clone(), Packed { volumes, live_bytes, dead_bytes });
             }
         }
-        // The device serves even if its agenda can't be read, and the expiry task reports that.
+        // The device serves even if its expiry index can't be read, and the expiry task reports that.
         status.expiry_lag_seconds = store.expiry_index().earliest().ok().map(|first| {
             first.map_or(0.0, |first| clock::now().since(first.timestamp()).as_secs_f64())
         });

@@ -20,7 +20,7 @@ use crate::server::http::{Outcome, Response};
 use crate::state::Core;
 use crate::telemetry::{health, prometheus};
 
-/// Apart from the node's own, which requests wait for.
+/// Separate from the node's workers, which requests wait for.
 static WORKERS: LazyLock<Workers> = LazyLock::new(|| Workers::new("watch"));
 
 /// Enough for a check of a hundred devices.

@@ -1,5 +1,5 @@
-//! A look at something that may never answer. Only one is under way at a time, however many ask,
-//! so a hung device costs one thread and delays its askers once.
+//! Runs a check that may never return. Only one runs at a time, however many callers there are,
+//! so a hung device costs one thread and delays its callers once.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -9,55 +9,55 @@ use parking_lot::{Condvar, Mutex};
 use spinetail_runtime::{Workers, clock};
 
 /// Well within the five seconds that `swift-recon` waits.
-pub(super) const PATIENCE: Duration = Duration::from_secs(2);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct Probe<T> {
     state: Mutex<State<T>>,
     finished: Condvar,
-    /// From how long a look took, how long its answer is to stand.
-    rest: fn(Duration) -> Duration,
+    /// How long to cache an answer, given how long the check took.
+    cache_time: fn(Duration) -> Duration,
 }
 
 struct State<T> {
     last: Option<T>,
     running_since: Option<Instant>,
-    stands_until: Instant,
+    cached_until: Instant,
 }
 
 impl<T: Clone + Send + 'static> Probe<T> {
-    pub(super) fn new(rest: fn(Duration) -> Duration) -> Arc<Self> {
-        let state = State { last: None, running_since: None, stands_until: clock::instant() };
-        Arc::new(Self { state: Mutex::new(state), finished: Condvar::new(), rest })
+    pub(super) fn new(cache_time: fn(Duration) -> Duration) -> Arc<Self> {
+        let state = State { last: None, running_since: None, cached_until: clock::instant() };
+        Arc::new(Self { state: Mutex::new(state), finished: Condvar::new(), cache_time })
     }
 
-    /// Has `workers` run `look`, unless one is under way or the last answer still stands.
+    /// Has `workers` run `check`, unless one is under way or the last answer is still cached.
     pub(super) fn start(
         self: &Arc<Self>,
         workers: &Workers,
-        look: impl FnOnce() -> Option<T> + Send + 'static,
+        check: impl FnOnce() -> Option<T> + Send + 'static,
     ) {
         let mut state = self.state.lock();
         let started = clock::instant();
         let probe = self.clone();
-        if state.running_since.is_some() || started < state.stands_until {
+        if state.running_since.is_some() || started < state.cached_until {
             return;
         }
         state.running_since = Some(started);
         workers.start(move || {
-            let last = catch_unwind(AssertUnwindSafe(look)).unwrap_or_default();
+            let last = catch_unwind(AssertUnwindSafe(check)).unwrap_or_default();
             let now = clock::instant();
-            let stands_until = now + (probe.rest)(now - started);
-            *probe.state.lock() = State { last, running_since: None, stands_until };
+            let cached_until = now + (probe.cache_time)(now - started);
+            *probe.state.lock() = State { last, running_since: None, cached_until };
             probe.finished.notify_all();
         });
     }
 
-    /// The latest answer, and whether a look is overdue. Waits until the one under way is.
+    /// The latest answer, and whether a check is overdue. Waits for a running check, up to [`TIMEOUT`].
     pub(super) fn wait(&self) -> (Option<T>, bool) {
         let mut state = self.state.lock();
         let Some(started) = state.running_since else { return (state.last.clone(), false) };
         let is_running = |state: &mut State<T>| state.running_since == Some(started);
-        self.finished.wait_while_until(&mut state, is_running, started + PATIENCE);
+        self.finished.wait_while_until(&mut state, is_running, started + TIMEOUT);
         (state.last.clone(), is_running(&mut state))
     }
 }
@@ -71,7 +71,7 @@ mod tests {
     }
 
     #[test]
-    fn a_hung_look_is_overdue_and_is_not_repeated() {
+    fn a_hung_check_is_overdue_and_is_not_repeated() {
         let probe = Probe::new(|_| Duration::ZERO);
         let workers = Workers::new("test");
         probe.start(&workers, || Some(1));
@@ -85,7 +85,7 @@ mod tests {
     }
 
     #[test]
-    fn an_answer_stands_while_the_probe_rests() {
+    fn an_answer_is_cached_for_its_time() {
         let probe = Probe::new(|_| Duration::from_secs(3600));
         let workers = Workers::new("test");
         for answer in [1, 2] {

@@ -40,7 +40,7 @@ pub(super) fn check(node: &Arc<Node>, root: &Path, path: &str) -> Option<Value> 
         "version" => json!({"version": concat!("spinetail-", env!("CARGO_PKG_VERSION"))}),
         "ringmd5" => ring_sums(node),
         "swiftconfmd5" => {
-            let path = node.config.swift_dir.join("swift.conf");
+            let path = node.config().swift_dir.join("swift.conf");
             let sum = md5(&path);
             json!({STOCK_SWIFT_CONF: sum, path.to_string_lossy(): sum})
         }
@@ -86,7 +86,7 @@ fn daemon(node: &Arc<Node>, check: &str, of: &str) -> Option<Value> {
         }
         _ => return None,
     };
-    Some(if node.config.server(tier).is_some() {
+    Some(if node.config().server(tier).is_some() {
         ours
     } else {
         from_cache(node, tier.name(), ours)
@@ -95,7 +95,7 @@ fn daemon(node: &Arc<Node>, check: &str, of: &str) -> Option<Value> {
 
 /// The keys of `shape`, with the values that a stock program left in `NAME.recon`.
 fn from_cache(node: &Node, name: &str, mut shape: Value) -> Value {
-    let file = std::fs::read(node.config.recon_cache_path.join(format!("{name}.recon")));
+    let file = std::fs::read(node.config().recon_cache_path.join(format!("{name}.recon")));
     let cached: Value = serde_json::from_slice(&file.unwrap_or_default()).unwrap_or_default();
     for (key, value) in shape.as_object_mut().into_iter().flatten() {
         *value = cached[key].clone();
@@ -110,7 +110,7 @@ fn md5(path: &Path) -> Option<String> {
 fn ring_sums(node: &Node) -> Value {
     let objects = node.swift().policies.iter().map(|policy| RingId::Object(policy.index));
     let rings = [RingId::Account, RingId::Container].into_iter().chain(objects);
-    let paths = rings.map(|ring| node.config.swift_dir.join(ring.file_name()));
+    let paths = rings.map(|ring| node.config().swift_dir.join(ring.file_name()));
     paths
         .filter(|path| path.exists())
         .map(|path| (path.display().to_string(), md5(&path)))
@@ -164,7 +164,8 @@ fn quarantined(devices: &[DeviceStatus]) -> Value {
 
 /// Unknown until each working device has been counted once.
 fn pendings(node: &Arc<Node>) -> Value {
-    let root = node.config.server(Tier::Object).map(|server| server.devices.as_path());
+    let config = node.config();
+    let root = config.server(Tier::Object).map(|server| server.devices.as_path());
     let mut devices = device_status::devices(node);
     devices.retain(|it| {
         Path::new(&it.path).parent() == root && (it.backlog.is_some() || mounted(it) == true)

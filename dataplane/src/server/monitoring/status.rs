@@ -20,17 +20,18 @@ pub(crate) fn gather(node: &Arc<Node>) -> NodeStatus {
     let devices = device_status::devices(node);
     let now = clock::now();
     let load = load::total();
-    let (cpu_seconds, memory_bytes) = host::usage();
+    let process = host::usage();
     let budget = memory::usage();
-    let servers = node.config.servers.iter();
+    let config = node.config();
+    let servers = config.servers.iter();
     NodeStatus {
         version: env!("CARGO_PKG_VERSION").into(),
         pid: std::process::id(),
         time: unix_seconds(now),
         started_at: started_at(),
         cores: load.cores,
-        cpu_seconds,
-        memory_bytes,
+        cpu_seconds: process.cpu_seconds,
+        memory_bytes: process.resident_bytes,
         memory_budget_bytes: budget.limit_bytes,
         memory_budget_used_bytes: budget.used_bytes,
         memory_refusals: budget.refusals,

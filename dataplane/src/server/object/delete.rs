@@ -4,13 +4,13 @@ use spinetail_protocol::header::{BACKEND_TIMESTAMP, CONTENT_TYPE};
 use spinetail_protocol::{Deadline, Status, Timestamp};
 use spinetail_store::{Found, FragmentSelector, Kind, Metadata, Object};
 
-use super::target::Target;
-use super::{expirer_queue, listing_row};
+use super::target::ObjectTarget;
+use super::{container_update, expirer_queue};
 use crate::server::http::{Outcome, Response, required_timestamp};
 
 const IF_DELETE_AT: &str = "X-If-Delete-At";
 
-pub(super) async fn delete(target: &Target<'_>) -> Outcome {
+pub(super) async fn delete(target: &ObjectTarget<'_>) -> Outcome {
     let timestamp = required_timestamp(target.headers)?;
     let (found, engine) = target.open(&FragmentSelector::default()).await?;
     let has_tombstone = matches!(found, Found::Tombstone(_));
@@ -41,17 +41,17 @@ pub(super) async fn delete(target: &Target<'_>) -> Outcome {
     if current < timestamp || has_tombstone {
         engine
             .mark(
-                target.place,
+                target.key,
                 Kind::Tombstone.at(timestamp),
                 Metadata::tombstone(target.name.clone(), timestamp),
             )
             .await?;
-        expirer_queue::follow(target, timestamp, deadline, None).await?;
-        listing_row::after_delete(target, timestamp).await?;
+        expirer_queue::update(target, timestamp, deadline, None).await?;
+        container_update::after_delete(target, timestamp).await?;
         if target.is_replication()
             && object.as_ref().is_some_and(|object| may_stay_listed(target, object, timestamp))
         {
-            listing_row::after_lost_rescue(target, timestamp).await?;
+            container_update::after_reaping_by_peers(target, timestamp).await?;
         }
     }
     let content_type =
@@ -62,11 +62,11 @@ pub(super) async fn delete(target: &Target<'_>) -> Outcome {
         .with("X-Backend-Content-Type", content_type))
 }
 
-/// Whether a peer's `tombstone` may be expiry's, for a deadline that `object` had replaced.
-fn may_stay_listed(target: &Target<'_>, object: &Object, tombstone: Timestamp) -> bool {
+/// Whether a peer may have written `tombstone` at a deadline that `object` no longer has.
+fn may_stay_listed(target: &ObjectTarget<'_>, object: &Object, tombstone: Timestamp) -> bool {
     let is_foreign_deadline = tombstone.is_on_the_second() && !object.is_expired(tombstone);
-    // This replica may merely lag, and the row's deletion would take another zone's rescue with it.
-    let has_zones = !target.core.node.config.zones.peers.is_empty();
+    // This replica may merely lag, and deleting the row would undo another zone's new deadline.
+    let has_zones = !target.core.config().zones.peers.is_empty();
     object.meta_timestamp >= tombstone || (is_foreign_deadline && !has_zones)
 }
 

@@ -8,14 +8,18 @@ use spinetail_protocol::{Deadline, Digest, Headers, ObjectName, Timestamp};
 use spinetail_ring::RingId;
 use spinetail_store::PendingUpdate;
 
-use super::listing_row::deliver_or_save;
-use super::target::Target;
+use super::container_update::{Route, deliver_or_save};
+use super::target::ObjectTarget;
 use crate::server::http::Response;
 
-const ROUTE: [&str; 3] = ["X-Delete-At-Host", "X-Delete-At-Device", "X-Delete-At-Partition"];
+const ROUTE: Route = Route {
+    hosts: "X-Delete-At-Host",
+    devices: "X-Delete-At-Device",
+    partition: "X-Delete-At-Partition",
+};
 
 fn entry(
-    target: &Target<'_>,
+    target: &ObjectTarget<'_>,
     method: Method,
     timestamp: Timestamp,
     deadline: Deadline,
@@ -24,7 +28,7 @@ fn entry(
     let account = queue.account(&target.core.node.swift().constraints);
     // The hosts that the proxy chose are those of the container that it names.
     let chosen = target.headers.parsed("X-Delete-At-Container").filter(|_| method == Method::Put);
-    let container = chosen.unwrap_or(queue.container(deadline, target.place.hash)).to_string();
+    let container = chosen.unwrap_or(queue.container(deadline, target.key.hash)).to_string();
     let name = ObjectName::new(
         &account,
         &container,
@@ -39,28 +43,28 @@ fn entry(
 
 /// A sender that doesn't know of `expiring_objects_account_name` names the servers of the usual
 /// account's container. The updater then finds the right ones.
-fn is_routed_to_its_container(target: &Target<'_>, entry: &PendingUpdate) -> bool {
+fn is_routed_to_its_container(target: &ObjectTarget<'_>, entry: &PendingUpdate) -> bool {
     if target.server.expirer.queue.name() == QueueLayout::default().name() {
         return true;
     }
     let node = &target.core.node;
     let hash = node.swift().salt.hash(&[entry.name.account(), entry.name.container()]);
     let partition = node.rings.ring(RingId::Container).map(|ring| ring.partition(&hash));
-    partition.is_ok_and(|partition| target.headers.parsed(ROUTE[2]) == Some(partition))
+    partition.is_ok_and(|partition| target.headers.parsed(ROUTE.partition) == Some(partition))
 }
 
 /// Brings the queue in line with a write that changes the deadline from `old` to `new`, which
 /// comes with the metadata of the object's data.
-pub(super) async fn follow(
-    target: &Target<'_>,
+pub(super) async fn update(
+    target: &ObjectTarget<'_>,
     timestamp: Timestamp,
     old: Option<Deadline>,
     new: Option<(Deadline, &Headers)>,
 ) -> Result<(), Response> {
-    if !target.core.node.config.expirer_queue || target.is_replication() {
+    if !target.core.config().expirer_queue || target.is_replication() {
         return Ok(());
     }
-    if let Some((deadline, data)) = new.filter(|_| target.headers.contains(ROUTE[0]))
+    if let Some((deadline, data)) = new.filter(|_| target.headers.contains(ROUTE.hosts))
         && let Some(mut update) = entry(target, Method::Put, timestamp, deadline)
     {
         let bytes: u64 = data.parsed(CONTENT_LENGTH).unwrap_or(0);

@@ -93,7 +93,7 @@ impl<'a> Documents<'a> {
     }
 }
 
-/// Reads the second body, which is the proxy's word that enough fragments are stored.
+/// Reads the second body, in which the proxy confirms that enough fragments are stored.
 pub async fn read_commit(connection: &mut Connection) -> Result<(), Refusal> {
     let head = read_head(connection).await?.unwrap_or_default();
     connection.read_body_to_end(MAX_FOOTER_BYTES).await?;

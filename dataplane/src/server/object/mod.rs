@@ -1,10 +1,11 @@
 //! The object server.
 
-mod deadline;
+mod container_update;
 mod delete;
 mod expirer_queue;
-mod listing_row;
+mod expiry_index;
 pub mod mime;
+mod new_version;
 mod post;
 mod put;
 mod read;
@@ -19,9 +20,10 @@ use spinetail_protocol::http::Method;
 use spinetail_protocol::path::BackendPath;
 use spinetail_ring::Policy;
 use spinetail_runtime::in_background;
-use target::Target;
+use target::ObjectTarget;
 
 use crate::config::ServerConfig;
+use crate::server::admission::Ticket;
 use crate::server::http::{Outcome, Request};
 use crate::state::Core;
 
@@ -29,18 +31,22 @@ pub(crate) async fn handle(
     core: &Core,
     server: &ServerConfig,
     path: &str,
+    ticket: &Ticket,
     request: &mut Request<'_>,
 ) -> Outcome {
     let headers = &request.head.headers;
     let policy = core.node.policy(headers)?;
     let path = BackendPath::parse(path)?;
     if matches!(request.head.method, Method::Replicate | Method::Ssync | Method::Survey) {
-        return Box::pin(in_background(help_peer(core, server, policy, path, request))).await;
+        return Box::pin(in_background(handle_peer_request(
+            core, server, policy, path, ticket, request,
+        )))
+        .await;
     }
-    let target = Target::new(core, server, policy, path, headers)?;
+    let target = ObjectTarget::new(core, server, policy, path, ticket, headers)?;
     // Writes are boxed, so that an idle or reading connection does not carry room for them.
     match request.head.method {
-        Method::Put => Box::pin(upload::put(&target, request)).await,
+        Method::Put => Box::pin(put::put(&target, request)).await,
         Method::Post => Box::pin(post::post(&target)).await,
         Method::Delete => Box::pin(delete::delete(&target)).await,
         method => read::read(&target, method).await,
@@ -48,16 +54,17 @@ pub(crate) async fn handle(
 }
 
 /// The requests that other nodes' jobs make.
-async fn help_peer(
+async fn handle_peer_request(
     core: &Core,
     server: &ServerConfig,
     policy: &Policy,
     path: BackendPath<'_>,
+    ticket: &Ticket,
     request: &mut Request<'_>,
 ) -> Outcome {
     match request.head.method {
-        Method::Replicate => replicate::replicate(core, server, policy, path).await,
-        Method::Ssync => ssync::receive(core, server, policy, path, request).await,
-        _ => survey::survey(core, server, policy, path.device, request).await,
+        Method::Replicate => replicate::replicate(core, server, policy, path, ticket).await,
+        Method::Ssync => ssync::receive(core, server, policy, path, ticket, request).await,
+        _ => survey::survey(core, server, policy, path.device, ticket, request).await,
     }
 }

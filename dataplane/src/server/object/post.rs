@@ -8,10 +8,9 @@ use spinetail_protocol::header::{
 use spinetail_protocol::{Deadline, Headers, Refusal, Status, Timestamp};
 use spinetail_store::{Found, FragmentSelector, Kind, Metadata};
 
-use super::deadline::remind;
-use super::put::conflict;
-use super::target::Target;
-use super::{expirer_queue, listing_row};
+use super::new_version::conflict;
+use super::target::ObjectTarget;
+use super::{container_update, expirer_queue, expiry_index};
 use crate::server::http::{Outcome, Response, required_timestamp};
 
 /// Unlike a PUT, a POST may name the very second that it is stamped with.
@@ -45,7 +44,7 @@ fn offered_content_type(
     )))
 }
 
-pub(super) async fn post(target: &Target<'_>) -> Outcome {
+pub(super) async fn post(target: &ObjectTarget<'_>) -> Outcome {
     let timestamp = required_timestamp(target.headers)?;
     check_deadline(target.headers, timestamp)?;
     target.core.node.swift().constraints.check_metadata(Tier::Object, target.headers)?;
@@ -74,22 +73,22 @@ pub(super) async fn post(target: &Target<'_>) -> Outcome {
     }
     let current_type =
         (object.headers().get(CONTENT_TYPE).unwrap_or_default(), object.content_type_timestamp);
-    let (content_type, typed_at) = newer_type.unwrap_or(current_type);
-    if typed_at != object.data.timestamp {
+    let (content_type, content_type_at) = newer_type.unwrap_or(current_type);
+    if content_type_at != object.data.timestamp {
         headers.set(CONTENT_TYPE, content_type);
-        headers.set_display(CONTENT_TYPE_TIMESTAMP, typed_at);
+        headers.set_display(CONTENT_TYPE_TIMESTAMP, content_type_at);
     }
 
     let version =
         Kind::Meta { content_type: headers.parsed(CONTENT_TYPE_TIMESTAMP) }.at(meta_timestamp);
     let deadline = headers.parsed(DELETE_AT);
-    engine.mark(target.place, version, Metadata { name: target.name.clone(), headers }).await?;
+    engine.mark(target.key, version, Metadata { name: target.name.clone(), headers }).await?;
     // A handoff may have dropped the data meanwhile, and without that no peer would get this.
-    if matches!(engine.open(target.place, &FragmentSelector::default()).await?, Found::Nothing) {
+    if matches!(engine.open(target.key, &FragmentSelector::default()).await?, Found::Nothing) {
         return Err(Status::NOT_FOUND.into());
     }
     if meta_timestamp > object.meta_timestamp {
-        expirer_queue::follow(
+        expirer_queue::update(
             target,
             timestamp,
             object.deadline,
@@ -97,14 +96,16 @@ pub(super) async fn post(target: &Target<'_>) -> Outcome {
         )
         .await?;
     }
-    let listed_type = listing_row::listed_content_type(&object, content_type, typed_at);
-    let listed = listing_row::after_post(
+    let listed_type = container_update::listed_content_type(&object, content_type, content_type_at);
+    let listed = container_update::after_post(
         target,
         &object,
-        (&listed_type, typed_at),
-        (meta_timestamp, deadline),
+        &listed_type,
+        content_type_at,
+        meta_timestamp,
+        deadline,
     );
-    join(listed, remind(target, object.deadline, deadline)).await.0?;
+    join(listed, expiry_index::update(target, object.deadline, deadline)).await.0?;
     let mut response = Response::new(Status::ACCEPTED).with("X-Backend-Content-Type", listed_type);
     response
         .headers

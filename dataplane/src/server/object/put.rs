@@ -1,245 +1,43 @@
-//! The three steps of a PUT, whether its bytes come by HTTP or by ssync: admit, store and announce.
-
-use std::sync::Arc;
+//! PUT of an object, from its headers to its reply.
 
 use futures::future::join;
-use spinetail_protocol::constraints::Tier;
-use spinetail_protocol::header::{
-    self, CONTENT_LENGTH, CONTENT_TYPE, DELETE_AT, EC_FRAG_INDEX, ETAG, TIMESTAMP,
-};
-use spinetail_protocol::{
-    Deadline, Digest, Headers, Refusal, Status, Timestamp, conditional, ssync,
-};
-use spinetail_store::{
-    Engine, Found, FragmentSelector, Kind, Metadata, Scheme, Sealed, StoreError, Version,
-    WriteGuard, Writer,
-};
+use spinetail_protocol::Status;
+use spinetail_protocol::header::ETAG;
 
-use super::deadline::remind;
-use super::target::{Target, is_object_meta};
-use super::{expirer_queue, listing_row};
-use crate::server::http::{Outcome, Response, required_timestamp};
+use super::new_version::{self, CheckedPut};
+use super::target::ObjectTarget;
+use super::upload::{self, Upload};
+use super::{container_update, expirer_queue};
+use crate::server::http::{Outcome, Request, Response};
 
-/// A PUT that is valid and newer than what the device has.
-pub(super) struct Admitted<'a> {
-    target: &'a Target<'a>,
-    engine: Arc<dyn Engine>,
-    timestamp: Timestamp,
-    deadline: Option<Deadline>,
-    replaced_deadline: Option<Deadline>,
-    _write_guard: WriteGuard,
-}
+pub(super) async fn put(target: &ObjectTarget<'_>, request: &mut Request<'_>) -> Outcome {
+    // Refuse a request that is invalid or out of date before its body is sent.
+    let length = upload::object_length(target, request.framing)?;
+    let checked = new_version::check(target).await?;
+    let CheckedPut { timestamp, deadline, replaced_deadline, .. } = checked;
 
-/// A PUT whose version is on the device.
-pub(super) struct Stored<'a> {
-    admitted: Admitted<'a>,
-    version: Version,
-    etag: Digest,
-    metadata: Headers,
-    footers: Headers,
-}
+    // Stream the body to the device. No reader sees it yet.
+    let writer = checked.writer(length).await?;
+    let Upload { content, footers, awaits_commit } =
+        upload::receive(target, request, writer).await?;
 
-fn bad_request(reason: &'static str) -> Refusal {
-    Status::BAD_REQUEST.because(reason)
-}
+    // The engine syncs the object here. From now on it survives a power cut.
+    let stored = checked.publish(content, &footers, awaits_commit).await?;
 
-/// `X-Delete-After` beats `X-Delete-At`. Only a peer may bring an object that has expired.
-fn deadline(
-    headers: &Headers,
-    now: Timestamp,
-    is_replication: bool,
-) -> Result<Option<Deadline>, Refusal> {
-    let deadline = if headers.contains("X-Delete-After") {
-        let after: Deadline =
-            headers.parsed("X-Delete-After").ok_or(bad_request("Non-integer X-Delete-After"))?;
-        Deadline::from_secs(now.secs() + after.secs())
-    } else if headers.contains(DELETE_AT) {
-        headers.parsed(DELETE_AT).ok_or(bad_request("Non-integer X-Delete-At"))?
-    } else {
-        return Ok(None);
-    };
-    if deadline.has_passed(now) && !is_replication {
-        Err(bad_request("X-Delete-At in past"))
-    } else {
-        Ok(Some(deadline))
-    }
-}
-
-fn check_name_and_headers(target: &Target<'_>) -> Result<(), Refusal> {
-    let constraints = &target.core.node.swift().constraints;
-    let length = target.name.object().chars().count();
-    let limit = constraints.max_object_name_length;
-    if length > limit {
-        return Err(Status::BAD_REQUEST
-            .because(format!("Object name length of {length} longer than {limit}")));
-    }
-    match target.headers.get(CONTENT_TYPE).map(str::from_utf8) {
-        None | Some(Ok("")) => Err(bad_request("No content type")),
-        Some(Ok(text)) if !text.contains('\0') => {
-            constraints.check_metadata(Tier::Object, target.headers)
-        }
-        Some(_) => Err(bad_request("Invalid Content-Type")),
-    }
-}
-
-pub(super) fn fragment_index(scheme: Scheme, text: Option<&str>) -> Result<u8, Refusal> {
-    text.and_then(|text| scheme.fragment_index(text))
-        .ok_or(bad_request("The fragment index is missing or out of range"))
-}
-
-pub(super) fn conflict(with: Timestamp) -> Response {
-    Response::from(Status::CONFLICT).with_display(header::BACKEND_TIMESTAMP, with)
-}
-
-pub(super) async fn admit<'a>(target: &'a Target<'a>) -> Result<Admitted<'a>, Response> {
-    let headers = target.headers;
-    let scheme = Scheme::of(target.policy);
-    let timestamp = required_timestamp(headers)?;
-    check_name_and_headers(target)?;
-    let deadline = deadline(headers, timestamp, target.is_replication())?;
-    // A peer that brings one fragment conflicts only with that index.
-    let index = headers.text(ssync::FRAG_INDEX).filter(|_| scheme != Scheme::Replicated);
-    let index = index.map(|text| fragment_index(scheme, Some(text))).transpose()?;
-    let (found, engine, _write_guard) =
-        target.open_to_update(&FragmentSelector { index, preferences: None }).await?;
-    let (current, replaced_deadline) = match found {
-        Found::Nothing => (Timestamp::ZERO, None),
-        Found::Tombstone(timestamp) => (timestamp, None),
-        Found::Object(object, _) if object.is_expired(timestamp) => (object.meta_timestamp, None),
-        Found::Object(object, _)
-            if conditional::matches(headers, "If-None-Match", object.etag()) == Some(true) =>
-        {
-            return Err(Status::PRECONDITION_FAILED.into());
-        }
-        Found::Object(object, _) => (object.data.timestamp, object.deadline),
-    };
-    if current >= timestamp {
-        return Err(conflict(current));
-    }
-    Ok(Admitted { target, engine, timestamp, deadline, replaced_deadline, _write_guard })
-}
-
-impl<'a> Admitted<'a> {
-    pub(super) async fn writer(&self, length: Option<u64>) -> Result<Writer, StoreError> {
-        Writer::begin(&*self.engine, self.target.place, length).await
+    // An erasure-coded fragment counts as durable only once the proxy says that enough are stored.
+    if awaits_commit {
+        Box::pin(upload::receive_commit(target, request)).await?;
+        stored.commit().await?;
     }
 
-    fn metadata(&self, sealed: &Sealed, footers: &Headers) -> Result<Headers, Refusal> {
-        let request = self.target.headers;
-        let etag = sealed.etag.hex();
-        let footer_etag =
-            footers.get(ETAG).filter(|claimed| !claimed.is_empty()).map(<[u8]>::to_ascii_lowercase);
-        let claimed = conditional::unquote_etag(
-            footer_etag.as_deref().or(request.get(ETAG)).unwrap_or_default(),
-        );
-        if !claimed.is_empty() && claimed != etag.as_bytes() {
-            return Err(Status::UNPROCESSABLE.because("The content does not match its ETag"));
-        }
-        let mut metadata = self.target.headers_to_store(is_object_meta);
-        metadata.extend(footers.iter().filter(|(name, _)| is_object_meta(name)));
-        if let Some(deadline) = self.deadline.filter(|_| {
-            request.contains("X-Delete-After") && self.target.allows(DELETE_AT.as_bytes())
-        }) {
-            metadata.set_display(DELETE_AT, deadline);
-        }
-        metadata.set(TIMESTAMP, self.timestamp.text().as_bytes());
-        metadata.set(CONTENT_TYPE, request.get(CONTENT_TYPE).unwrap_or_default());
-        metadata.set_display(CONTENT_LENGTH, sealed.length);
-        metadata.set(ETAG, etag.as_bytes());
-        Ok(metadata)
-    }
+    // Tell the container, or save the update for later, and record the deadline if there is one.
+    let new_deadline = deadline.map(|deadline| (deadline, &stored.metadata));
+    expirer_queue::update(target, timestamp, replaced_deadline, new_deadline).await?;
+    let list = container_update::after_put(target, &stored.metadata, &footers);
+    let (listed, ()) = join(list, stored.index_deadline()).await;
+    listed?;
 
-    /// With `awaits_commit`, a fragment is not durable until [`Stored::commit`].
-    pub(super) async fn store(
-        self,
-        sealed: Sealed,
-        footers: Headers,
-        awaits_commit: bool,
-    ) -> Result<Stored<'a>, Response> {
-        let target = self.target;
-        let etag = sealed.etag;
-        let mut metadata = self.metadata(&sealed, &footers)?;
-        let kind = match self.engine.scheme() {
-            Scheme::Replicated => Kind::Data,
-            coded => {
-                let index = fragment_index(
-                    coded,
-                    metadata.text(EC_FRAG_INDEX).or(target.headers.text(ssync::FRAG_INDEX)),
-                )?;
-                metadata.set_display(EC_FRAG_INDEX, index);
-                Kind::Fragment { index, durable: !awaits_commit && self.may_commit() }
-            }
-        };
-        let version = kind.at(self.timestamp);
-        sealed
-            .publish(version, Metadata { name: target.name.clone(), headers: metadata.clone() })
-            .await?;
-        Ok(Stored { admitted: self, version, etag, metadata, footers })
-    }
-
-    fn may_commit(&self) -> bool {
-        !self.target.headers.is_true(ssync::NO_COMMIT)
-    }
-}
-
-impl Stored<'_> {
-    pub(super) async fn commit(&self) -> Result<(), StoreError> {
-        let Admitted { engine, target, timestamp, .. } = &self.admitted;
-        match self.version.fragment_index().filter(|_| self.admitted.may_commit()) {
-            Some(index) => engine.commit(target.place, *timestamp, index).await,
-            None => Ok(()),
-        }
-    }
-
-    /// Puts the object's deadline on the device's agenda.
-    pub(super) async fn remind(&self) {
-        remind(
-            self.admitted.target,
-            self.admitted.replaced_deadline,
-            self.metadata.parsed(DELETE_AT),
-        )
-        .await;
-    }
-
-    /// Tells the container, and gives the reply.
-    pub(super) async fn announce(self) -> Outcome {
-        let Admitted { target, timestamp, deadline, replaced_deadline, .. } = self.admitted;
-        expirer_queue::follow(
-            target,
-            timestamp,
-            replaced_deadline,
-            deadline.map(|deadline| (deadline, &self.metadata)),
-        )
-        .await?;
-        let listed = listing_row::after_put(target, &self.metadata, &self.footers);
-        join(listed, self.remind()).await.0?;
-        let mut response = Response::new(Status::CREATED);
-        response.headers.set_joined(ETAG, [b"\"", self.etag.hex().as_bytes(), b"\""]);
-        Ok(response)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_deadline_must_lie_ahead_unless_a_peer_brings_it() {
-        let at = |name, value, is_replication| {
-            let found = deadline(
-                &Headers::new().with(name, value),
-                "10.5".parse().unwrap(),
-                is_replication,
-            );
-            found.map(|deadline| deadline.unwrap().secs()).ok()
-        };
-        assert_eq!(
-            [at(DELETE_AT, "11", false), at(DELETE_AT, "10", false), at(DELETE_AT, "10", true)],
-            [Some(11), None, Some(10)]
-        );
-        assert_eq!(
-            ["5", "0", "-5", "1.5"].map(|after| at("X-Delete-After", after, false)),
-            [Some(15), None, None, None]
-        );
-    }
+    let mut response = Response::new(Status::CREATED);
+    response.headers.set_joined(ETAG, [b"\"", stored.etag.hex().as_bytes(), b"\""]);
+    Ok(response)
 }

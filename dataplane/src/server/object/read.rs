@@ -14,10 +14,10 @@ use spinetail_runtime::clock;
 use spinetail_runtime::memory::{Kind, Reservation};
 use spinetail_store::{Content, Found, FragmentSelector, Object, Preference, Scheme, StoreError};
 
-use super::target::{Target, is_object_meta};
+use super::target::{ObjectTarget, is_object_meta};
 use crate::server::http::{Outcome, Response, required_timestamp};
 
-pub(super) async fn read(target: &Target<'_>, method: Method) -> Outcome {
+pub(super) async fn read(target: &ObjectTarget<'_>, method: Method) -> Outcome {
     let request = target.headers;
     let now = if request.contains(header::TIMESTAMP) {
         required_timestamp(request)?
@@ -31,7 +31,7 @@ pub(super) async fn read(target: &Target<'_>, method: Method) -> Outcome {
             .extend(timestamp.map(|timestamp| (BACKEND_TIMESTAMP, timestamp.to_string())));
         Err(response)
     };
-    let (object, content) = match target.open(&wish(target)?).await?.0 {
+    let (object, content) = match target.open(&selector(target)?).await?.0 {
         Found::Nothing => return absent(None),
         Found::Tombstone(timestamp) => return absent(Some(timestamp)),
         Found::Object(object, _) if object.is_expired(now) && !target.opens_expired() => {
@@ -67,7 +67,7 @@ pub(super) async fn read(target: &Target<'_>, method: Method) -> Outcome {
     Ok(response)
 }
 
-fn wish(target: &Target<'_>) -> Result<FragmentSelector, Refusal> {
+fn selector(target: &ObjectTarget<'_>) -> Result<FragmentSelector, Refusal> {
     let json = target
         .headers
         .get(header::FRAGMENT_PREFERENCES)
@@ -95,7 +95,7 @@ fn wish(target: &Target<'_>) -> Result<FragmentSelector, Refusal> {
 }
 
 /// A 200 with all of the object's headers but its length.
-fn describe(target: &Target<'_>, object: &Object) -> Response {
+fn describe(target: &ObjectTarget<'_>, object: &Object) -> Response {
     let mut response = Response::new(Status::OK);
     let stored = object.headers();
     let headers = &mut response.headers;

@@ -1,4 +1,4 @@
-//! REPLICATE: a partition's suffix hashes, or word that some suffixes have changed.
+//! REPLICATE: a partition's suffix hashes, or a notice that some suffixes have changed.
 
 use spinetail_protocol::path::BackendPath;
 use spinetail_protocol::pickle::{self, Value};
@@ -8,6 +8,7 @@ use spinetail_runtime::memory::{self, Kind};
 
 use super::target;
 use crate::config::ServerConfig;
+use crate::server::admission::Ticket;
 use crate::server::http::{Outcome, Response};
 use crate::state::Core;
 
@@ -19,10 +20,11 @@ pub(super) async fn replicate(
     server: &ServerConfig,
     policy: &Policy,
     path: BackendPath<'_>,
+    ticket: &Ticket,
 ) -> Outcome {
     let engine = target::engine(core, server, path.device, policy).await?;
     let reply_bytes = if path.rest.is_empty() { HASHES_BYTES } else { 0 };
-    let reservation = memory::reserve(Kind::Request, reply_bytes).await?;
+    let reservation = ticket.outside_queue(memory::reserve(Kind::Request, reply_bytes)).await?;
     let answer = if path.rest.is_empty() {
         engine.suffix_hashes(path.partition).await?.to_pickle(engine.scheme())
     } else {

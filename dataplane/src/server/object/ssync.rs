@@ -12,10 +12,11 @@ use spinetail_runtime::net::Connection;
 use spinetail_runtime::{clock, give_way};
 use spinetail_store::{Engine, Scheme};
 
-use super::put::fragment_index;
+use super::new_version::fragment_index;
 use super::ssync_updates::Updates;
 use super::target;
 use crate::config::ServerConfig;
+use crate::server::admission::Ticket;
 use crate::server::http::{Outcome, Request, Response, reserved_bytes};
 use crate::state::Core;
 
@@ -26,15 +27,17 @@ const MAX_WANTS_BYTES: usize = 144 << 20;
 /// More than the line that asks for one object.
 const WANT_LINE_BYTES: usize = 64;
 
-/// The sender's half of the conversation.
+/// The connection from the sender.
 pub(super) struct Input<'a> {
     pub connection: &'a mut Connection,
     pub lease: &'a Lease,
+    pub ticket: &'a Ticket,
 }
 
 impl Input<'_> {
     pub(super) async fn line(&mut self) -> Result<Vec<u8>, Refusal> {
-        let line = self.lease.awaiting(self.connection.read_body_line(ssync::MAX_LINE_BYTES)).await;
+        let read = self.lease.awaiting(self.connection.read_body_line(ssync::MAX_LINE_BYTES));
+        let line = self.ticket.outside_queue(read).await;
         line?.ok_or(Status::CLIENT_DISCONNECT.because("The body ends early"))
     }
 
@@ -50,7 +53,8 @@ impl Input<'_> {
 
     async fn reply(&mut self, start: &str, lines: Bytes, end: &str) -> Result<(), Refusal> {
         let pieces = [format!("{start}\r\n").into(), lines, format!("{end}\r\n").into()];
-        Ok(self.lease.awaiting(self.connection.send_chunk(&pieces)).await?)
+        let send = self.lease.awaiting(self.connection.send_chunk(&pieces));
+        Ok(self.ticket.outside_queue(send).await?)
     }
 }
 
@@ -59,6 +63,7 @@ pub(super) async fn receive(
     server: &ServerConfig,
     policy: &Policy,
     path: BackendPath<'_>,
+    ticket: &Ticket,
     request: &mut Request<'_>,
 ) -> Outcome {
     if !path.rest.is_empty() {
@@ -71,29 +76,36 @@ pub(super) async fn receive(
     let index = index.map(|text| fragment_index(scheme, Some(text))).transpose()?;
     let engine = target::engine(core, server, path.device, policy).await?;
     let device = core.device(server, path.device)?.name.clone();
-    let shelf = PartitionKey { device, policy: policy.index, partition: path.partition, index };
+    let partition_key =
+        PartitionKey { device, policy: policy.index, partition: path.partition, index };
 
     let headers = Headers::new().with(ssync::ACCEPT_NO_COMMIT, "True");
-    let connection = request.duplex(headers.with(ssync::RECEIVER, admission.identity())).await?;
+    let headers = headers.with(ssync::RECEIVER, admission.identity());
+    let connection = ticket.outside_queue(request.duplex(headers)).await?;
     let session = async {
         let admitted =
-            clock::timeout(server.replication.lock_timeout, admission.admit(&shelf)).await;
+            clock::timeout(server.replication.lock_timeout, admission.admit(&partition_key)).await;
         let admitted = admitted.ok_or(Status::UNAVAILABLE.because("Too many sessions"))?;
         connection.widen_input(INPUT_BYTES);
-        let mut input = Input { connection: &mut *connection, lease: &admitted.lease };
+        let mut input = Input { connection: &mut *connection, lease: &admitted.lease, ticket };
         input.expect(ssync::CHECK_START).await?;
-        let wants = answer_offers(&mut input, &*engine, &shelf).await?;
+        let wants = answer_offers(&mut input, &*engine, &partition_key).await?;
         input.reply(ssync::CHECK_START, wants, ssync::CHECK_END).await?;
         input.expect(ssync::UPDATES_START).await?;
-        Updates::new(core, server, policy, &shelf).apply_all(&mut input).await?;
+        Updates::new(core, server, policy, ticket, &partition_key).apply_all(&mut input).await?;
         input.reply(ssync::UPDATES_START, Bytes::new(), ssync::UPDATES_END).await
     };
     let outcome = session.await;
     if let Err(refusal) = &outcome {
-        tracing::warn!("ssync to {}/{} ends: {refusal}", shelf.device, shelf.partition);
-        connection.send_chunk(&[Bytes::from(ssync::error_line(refusal))]).await?;
+        tracing::warn!(
+            "ssync to {}/{} ends: {refusal}",
+            partition_key.device,
+            partition_key.partition
+        );
+        let line = [Bytes::from(ssync::error_line(refusal))];
+        ticket.outside_queue(connection.send_chunk(&line)).await?;
     }
-    connection.send_last_chunk().await?;
+    ticket.outside_queue(connection.send_last_chunk()).await?;
     Ok(outcome.map(|()| Response::new(Status::OK))?)
 }
 
@@ -101,7 +113,7 @@ pub(super) async fn receive(
 async fn answer_offers(
     input: &mut Input<'_>,
     engine: &dyn Engine,
-    shelf: &PartitionKey,
+    partition_key: &PartitionKey,
 ) -> Result<Bytes, Refusal> {
     let offers = stream::try_unfold(input, async |input| {
         let Some(line) = input.line_before(ssync::CHECK_END).await? else { return Ok(None) };
@@ -112,8 +124,9 @@ async fn answer_offers(
     let answer = async |offer: Result<Offer, Refusal>| {
         let offer = offer?;
         // What can't be read is asked for, so that the sender keeps its copy.
-        let want =
-            wanted(engine, shelf.partition, shelf.index, offer).await.unwrap_or_else(|error| {
+        let want = wanted(engine, partition_key.partition, partition_key.index, offer)
+            .await
+            .unwrap_or_else(|error| {
                 tracing::error!("{error}");
                 Want::of(offer.stamps, None)
             });

@@ -19,9 +19,10 @@ use spinetail_runtime::{Buffer, Receiver, Sender, give_way, oneshot};
 use spinetail_store::Writer;
 
 use super::ssync::Input;
-use super::target::Target;
-use super::{delete, post, put, upload};
+use super::target::ObjectTarget;
+use super::{delete, new_version, post, upload};
 use crate::config::ServerConfig;
+use crate::server::admission::Ticket;
 use crate::server::http::{Outcome, Response};
 use crate::state::Core;
 
@@ -35,15 +36,16 @@ pub(super) struct Updates<'a> {
     core: &'a Core,
     server: &'a ServerConfig,
     policy: &'a Policy,
-    shelf: &'a PartitionKey,
+    ticket: &'a Ticket,
+    partition_key: &'a PartitionKey,
     slots: Slots,
     successes: Cell<usize>,
     failures: Cell<usize>,
 }
 
-/// For each object with a subrequest under way, word of when the latest has ended.
+/// For each object with a subrequest under way, a signal for when the latest has ended.
 #[derive(Default)]
-struct Order(HashMap<String, Receiver<()>>);
+struct ObjectOrder(HashMap<String, Receiver<()>>);
 
 /// A subrequest's place in its object's order. Dropping it lets the next one go.
 struct Turn {
@@ -51,7 +53,7 @@ struct Turn {
     _end: Sender<()>,
 }
 
-impl Order {
+impl ObjectOrder {
     fn join(&mut self, path: &str) -> Turn {
         if self.0.len() > 2 * MAX_SUBREQUESTS {
             self.0.retain(|_, ended| ended.try_recv().is_ok());
@@ -62,7 +64,7 @@ impl Order {
 }
 
 impl Turn {
-    async fn come(&mut self) {
+    async fn wait(&mut self) {
         if let Some(previous) = self.previous.take() {
             let _ = previous.await;
         }
@@ -77,9 +79,13 @@ fn memory_for(subrequest: &Subrequest) -> u32 {
 }
 
 /// If the budget stays short the session ends, and the sender tries again in its next pass.
-async fn reserve(subrequest: &Subrequest, content_bytes: usize) -> Result<Reservation, Refusal> {
+async fn reserve(
+    ticket: &Ticket,
+    subrequest: &Subrequest,
+    content_bytes: usize,
+) -> Result<Reservation, Refusal> {
     let bytes = SUBREQUEST_BYTES + 3 * subrequest.headers.wire().len() + content_bytes;
-    Ok(memory::reserve(Kind::Request, bytes).await?)
+    Ok(ticket.outside_queue(memory::reserve(Kind::Request, bytes)).await?)
 }
 
 impl<'a> Updates<'a> {
@@ -87,19 +93,30 @@ impl<'a> Updates<'a> {
         core: &'a Core,
         server: &'a ServerConfig,
         policy: &'a Policy,
-        shelf: &'a PartitionKey,
+        ticket: &'a Ticket,
+        partition_key: &'a PartitionKey,
     ) -> Self {
         let successes = Default::default();
         let failures = Default::default();
-        Self { core, server, policy, shelf, slots: Slots::new(MAX_BYTES), successes, failures }
+        Self {
+            core,
+            server,
+            policy,
+            ticket,
+            partition_key,
+            slots: Slots::new(MAX_BYTES),
+            successes,
+            failures,
+        }
     }
 
     /// Succeeds once the sender has ended its updates, and every one is on the device.
     pub(super) async fn apply_all(&self, input: &mut Input<'_>) -> Result<(), Refusal> {
-        let small = stream::try_unfold((input, Order::default()), async |(input, mut order)| {
-            let next = self.next_small(input, &mut order).await;
-            next.map(|next| next.map(|next| (next, (input, order))))
-        });
+        let small =
+            stream::try_unfold((input, ObjectOrder::default()), async |(input, mut order)| {
+                let next = self.next_small(input, &mut order).await;
+                next.map(|next| next.map(|next| (next, (input, order))))
+            });
         // Whatever ends the stream, the subrequests that have begun are seen through.
         let ending = Cell::new(Ok(()));
         let apply = async |next| match next {
@@ -116,26 +133,26 @@ impl<'a> Updates<'a> {
     async fn next_small(
         &'a self,
         input: &mut Input<'_>,
-        order: &mut Order,
+        order: &mut ObjectOrder,
     ) -> Result<Option<impl Future<Output = ()> + use<'a>>, Refusal> {
         while let Some(subrequest) = self.read_head(input).await? {
             give_way().await;
             let mut turn = order.join(&subrequest.path);
             if subrequest.length >= Buffer::LARGE as u64 {
-                let _reservation = reserve(&subrequest, 0).await?;
-                turn.come().await;
+                let _reservation = reserve(self.ticket, &subrequest, 0).await?;
+                turn.wait().await;
                 let outcome = self.apply_large(&subrequest, input).await?;
                 self.count(&subrequest, outcome);
                 continue;
             }
             let slots = self.slots.take(memory_for(&subrequest)).await;
-            let reservation = reserve(&subrequest, subrequest.length as usize).await?;
+            let reservation = reserve(self.ticket, &subrequest, subrequest.length as usize).await?;
             let mut content = Buffer::exactly(subrequest.length as usize);
             while content.room() > 0 {
                 read_content(input, &mut content, u64::MAX).await?;
             }
             return Ok(Some(async move {
-                turn.come().await;
+                turn.wait().await;
                 self.count(&subrequest, self.apply_small(&subrequest, &content).await);
                 drop((turn, slots, reservation));
             }));
@@ -179,14 +196,22 @@ impl<'a> Updates<'a> {
         let names: Vec<_> = headers.iter().map(|(name, _)| name).filter(is_stored).collect();
         headers.set("X-Backend-Replication-Headers", names.join(&b' '));
         headers.set(header::REPLICATION, "True");
-        headers.extend(self.shelf.index.map(|index| (ssync::FRAG_INDEX, index.to_string())));
+        headers
+            .extend(self.partition_key.index.map(|index| (ssync::FRAG_INDEX, index.to_string())));
     }
 
-    fn target<'b>(&'b self, subrequest: &'b Subrequest) -> Result<Target<'b>, Refusal> {
-        let PartitionKey { device, partition, .. } = self.shelf;
+    fn target<'b>(&'b self, subrequest: &'b Subrequest) -> Result<ObjectTarget<'b>, Refusal> {
+        let PartitionKey { device, partition, .. } = self.partition_key;
         let path =
             BackendPath { device: device.as_str(), partition: *partition, rest: &subrequest.path };
-        Target::new(self.core, self.server, self.policy, path, &subrequest.headers)
+        ObjectTarget::new(
+            self.core,
+            self.server,
+            self.policy,
+            path,
+            self.ticket,
+            &subrequest.headers,
+        )
     }
 
     async fn apply_small(&self, subrequest: &Subrequest, content: &[u8]) -> Outcome {
@@ -249,20 +274,23 @@ async fn read_content(
     buffer: &mut Buffer,
     limit: u64,
 ) -> Result<u64, Refusal> {
-    match input.lease.awaiting(input.connection.read_body(buffer, limit)).await? {
+    let read = input.lease.awaiting(input.connection.read_body(buffer, limit));
+    match input.ticket.outside_queue(read).await? {
         0 => Err(Status::CLIENT_DISCONNECT.because("The body ends within an object")),
         count => Ok(count as u64),
     }
 }
 
+/// As a PUT, but without updates: the container has heard of the object from its sender.
 async fn store(
-    target: &Target<'_>,
+    target: &ObjectTarget<'_>,
     length: u64,
     fill: impl AsyncFnOnce(&mut Writer) -> Result<(), Response>,
 ) -> Outcome {
-    let admitted = put::admit(target).await?;
-    let mut writer = admitted.writer(Some(length)).await?;
+    let checked = new_version::check(target).await?;
+    let mut writer = checked.writer(Some(length)).await?;
     fill(&mut writer).await?;
-    admitted.store(writer.seal().await?, Headers::new(), false).await?.remind().await;
+    let stored = checked.publish(writer.seal().await?, &Headers::new(), false).await?;
+    stored.index_deadline().await;
     Ok(Status::CREATED.into())
 }

@@ -10,36 +10,38 @@ use spinetail_runtime::yield_now;
 use spinetail_store::ObjectKey;
 
 use crate::config::ServerConfig;
+use crate::server::admission::Ticket;
 use crate::server::http::{Outcome, Request, Response};
 use crate::state::Core;
 
 const MAX_BODY_BYTES: usize = MAX_PLACES * 64;
-/// An object's place, what is seen of it, and that as JSON.
+/// An object's key, its state, and that state as JSON.
 const SIGHTING_BYTES: usize = 512;
-const CONCURRENT_LOOKS: usize = 32;
+const CONCURRENT_LOOKUPS: usize = 32;
 
 pub(super) async fn survey(
     core: &Core,
     server: &ServerConfig,
     policy: &Policy,
     device_name: &str,
+    ticket: &Ticket,
     request: &mut Request<'_>,
 ) -> Outcome {
     let device = core.device(server, device_name)?;
-    let store = device.objects(server, core.node.swift()).await?;
+    let store = device.store(server, core.node.swift()).await?;
     let engine = store.engine(policy.index).ok_or(Status::UNAVAILABLE)?;
-    let places = decode_places(&request.whole_body(MAX_BODY_BYTES).await?);
-    let places = places
+    let body = ticket.outside_queue(request.whole_body(MAX_BODY_BYTES)).await?;
+    let places = decode_places(&body)
         .ok_or(Status::BAD_REQUEST.because("The body is not a list of partitions and hashes"))?;
     let mut reservation = Reservation::new(Kind::Request);
     reservation.resize_or_refuse(places.len() * SIGHTING_BYTES)?;
-    let look = async |(partition, hash)| {
+    let look_up = async |(partition, hash)| {
         // Warm objects open without waiting, and would keep the core from other requests.
         yield_now().await;
         sight(store, &**engine, ObjectKey::new(partition, hash)).await
     };
     let sightings: Vec<_> =
-        stream::iter(places).map(look).buffered(CONCURRENT_LOOKS).collect().await;
+        stream::iter(places).map(look_up).buffered(CONCURRENT_LOOKUPS).collect().await;
     let json = encode_sightings(&sightings);
     Ok(Response::new(Status::OK).with_body("application/json", json).holding(reservation))
 }

@@ -8,6 +8,7 @@ use spinetail_ring::Policy;
 use spinetail_store::{Engine, Found, FragmentSelector, ObjectKey, ObjectStore, WriteGuard};
 
 use crate::config::ServerConfig;
+use crate::server::admission::Ticket;
 use crate::server::http::Response;
 use crate::state::Core;
 
@@ -18,65 +19,68 @@ pub(super) async fn engine(
     policy: &Policy,
 ) -> Result<Arc<dyn Engine>, Response> {
     let device = core.device(server, device_name)?;
-    Ok(engine_on(device.objects(server, core.node.swift()).await?, policy)?)
+    Ok(engine_on(device.store(server, core.node.swift()).await?, policy)?)
 }
 
 fn engine_on(store: &ObjectStore, policy: &Policy) -> Result<Arc<dyn Engine>, Status> {
     store.engine(policy.index).cloned().ok_or(Status::UNAVAILABLE)
 }
 
-pub(super) struct Target<'a> {
+pub(super) struct ObjectTarget<'a> {
     pub core: &'a Core,
     pub server: &'a ServerConfig,
     pub policy: &'a Policy,
-    /// The request's.
+    pub ticket: &'a Ticket,
+    /// The request's headers.
     pub headers: &'a Headers,
     pub name: ObjectName,
-    pub place: ObjectKey,
+    pub key: ObjectKey,
     device_name: &'a str,
 }
 
-impl<'a> Target<'a> {
+impl<'a> ObjectTarget<'a> {
     pub(super) fn new(
         core: &'a Core,
         server: &'a ServerConfig,
         policy: &'a Policy,
         path: BackendPath<'a>,
+        ticket: &'a Ticket,
         headers: &'a Headers,
     ) -> Result<Self, Refusal> {
         let swift = core.node.swift();
         let name = path.object_name(&swift.constraints.auto_create_account_prefix)?;
         let next_part_power =
             headers.parsed("X-Backend-Next-Part-Power").filter(|power| (1..=32).contains(power));
-        let place =
+        let key =
             ObjectKey { partition: path.partition, hash: name.hash(&swift.salt), next_part_power };
-        Ok(Self { core, server, policy, headers, name, place, device_name: path.device })
+        Ok(Self { core, server, policy, ticket, headers, name, key, device_name: path.device })
     }
 
     /// What the device has now, and the engine to write through.
     pub(super) async fn open(
         &self,
-        wish: &FragmentSelector,
+        selector: &FragmentSelector,
     ) -> Result<(Found, Arc<dyn Engine>), Response> {
         let engine = engine(self.core, self.server, self.device_name, self.policy).await?;
-        Ok((self.own(engine.open(self.place, wish).await?)?, engine))
+        Ok((self.check_name(engine.open(self.key, selector).await?)?, engine))
     }
 
-    /// As [`Self::open`], and keeps the object from being reaped until the reprieve is dropped. Even
-    /// where this device has nothing that expires, a stale replica may, and will ask.
+    /// As [`Self::open`], and keeps the object from being reaped until the guard is dropped. Even
+    /// if this copy has no deadline, a stale replica's may, and that replica will ask this one.
     pub(super) async fn open_to_update(
         &self,
-        wish: &FragmentSelector,
+        selector: &FragmentSelector,
     ) -> Result<(Found, Arc<dyn Engine>, WriteGuard), Response> {
         let begin = async |store: &ObjectStore| {
-            (engine_on(store, self.policy), store.write_guard(self.place.hash))
+            (engine_on(store, self.policy), store.write_guard(self.key.hash))
         };
-        let (engine, write_guard) = self.on_device(begin).await?;
+        let (engine, write_guard) = self.with_store(begin).await?;
         let engine = engine?;
-        Ok((self.own(engine.open(self.place, wish).await?)?, engine, write_guard))
+        Ok((self.check_name(engine.open(self.key, selector).await?)?, engine, write_guard))
     }
 
-    fn own(&self, found: Found) -> Result<Found, Status> {
+    /// Refuses an object of another name that has the same hash.
+    fn check_name(&self, found: Found) -> Result<Found, Status> {
         match found {
             Found::Object(object, _) if object.name != self.name => {
                 tracing::error!(
@@ -90,12 +94,12 @@ impl<'a> Target<'a> {
         }
     }
 
-    pub(super) async fn on_device<T>(
+    pub(super) async fn with_store<T>(
         &self,
         act: impl AsyncFnOnce(&ObjectStore) -> T,
     ) -> Result<T, Response> {
         let device = self.core.device(self.server, self.device_name)?;
-        Ok(act(device.objects(self.server, self.core.node.swift()).await?).await)
+        Ok(act(device.store(self.server, self.core.node.swift()).await?).await)
     }
 
     pub(super) fn is_replication(&self) -> bool {

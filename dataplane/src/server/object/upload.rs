@@ -7,31 +7,25 @@ use spinetail_protocol::http::Framing;
 use spinetail_protocol::{Headers, Refusal, Status};
 use spinetail_ring::Policy;
 use spinetail_runtime::clock;
-use spinetail_runtime::net::Connection;
-use spinetail_store::Writer;
+use spinetail_store::{Sealed, Writer};
 
 use super::mime::{self, Documents};
-use super::put::{self, Admitted, Stored};
-use super::target::Target;
-use crate::server::http::{Outcome, Request, Response};
+use super::target::ObjectTarget;
+use crate::server::http::{Request, Response};
 
 /// More than a fragment's header and padding take under any `ec_type`.
 const MAX_FRAGMENT_OVERHEAD_BYTES: u64 = 64 << 10;
 
-pub(super) async fn put(target: &Target<'_>, request: &mut Request<'_>) -> Outcome {
-    let length = object_length(target, request.framing)?;
-    let admitted = put::admit(target).await?;
-    let writer = admitted.writer(length).await?;
-    let stored = if [WANTS_FOOTER, WANTS_COMMIT].iter().any(|wish| target.headers.is_true(wish)) {
-        Box::pin(receive_mime(target, request, admitted, writer)).await?
-    } else {
-        let writer = receive_plain(target, request.body(&Headers::new()).await?, writer).await?;
-        admitted.store(writer.seal().await?, Headers::new(), false).await?
-    };
-    stored.announce().await
+/// A body that has been received and written, but is not synced or visible yet.
+pub(super) struct Upload {
+    pub content: Sealed,
+    /// Headers that the proxy sent after the content.
+    pub footers: Headers,
+    /// Whether the proxy will confirm the upload in a second body.
+    pub awaits_commit: bool,
 }
 
-fn max_file_size(target: &Target<'_>) -> u64 {
+fn max_file_size(target: &ObjectTarget<'_>) -> u64 {
     target.core.node.swift().constraints.max_file_size
 }
 
@@ -43,7 +37,10 @@ pub(super) fn max_stored_bytes(policy: &Policy, max_file_size: u64) -> u64 {
     max_file_size.saturating_add(segments.saturating_mul(MAX_FRAGMENT_OVERHEAD_BYTES))
 }
 
-fn object_length(target: &Target<'_>, framing: Framing) -> Result<Option<u64>, Refusal> {
+pub(super) fn object_length(
+    target: &ObjectTarget<'_>,
+    framing: Framing,
+) -> Result<Option<u64>, Refusal> {
     match framing {
         Framing::Unstated => Err(Status::LENGTH_REQUIRED.into()),
         Framing::Length(length) if length > max_file_size(target) => Err(Status::TOO_LARGE.into()),
@@ -60,7 +57,7 @@ fn object_length(target: &Target<'_>, framing: Framing) -> Result<Option<u64>, R
 }
 
 /// A check of an upload's time and length, to make after each read.
-fn limits(target: &Target<'_>) -> impl Fn(&Writer) -> Result<(), Status> {
+fn limits(target: &ObjectTarget<'_>) -> impl Fn(&Writer) -> Result<(), Status> {
     let started = clock::round_start();
     let max_time = target.server.max_upload_time;
     let max_bytes = max_stored_bytes(target.policy, max_file_size(target));
@@ -75,48 +72,65 @@ fn limits(target: &Target<'_>) -> impl Fn(&Writer) -> Result<(), Status> {
     }
 }
 
-async fn receive_plain(
-    target: &Target<'_>,
-    connection: &mut Connection,
+/// Reads the request's body into `writer`.
+pub(super) async fn receive(
+    target: &ObjectTarget<'_>,
+    request: &mut Request<'_>,
     mut writer: Writer,
-) -> Result<Writer, Response> {
+) -> Result<Upload, Response> {
+    if target.headers.is_true(WANTS_FOOTER) || target.headers.is_true(WANTS_COMMIT) {
+        return Box::pin(receive_mime(target, request, writer)).await;
+    }
+    let ticket = target.ticket;
+    let connection = ticket.outside_queue(request.body(&Headers::new())).await?;
     let check_limits = limits(target);
     while !connection.body_is_finished() {
-        connection.read_body(writer.buffer().await?, u64::MAX).await?;
+        let buffer = writer.buffer().await?;
+        ticket.outside_queue(connection.read_body(buffer, u64::MAX)).await?;
         check_limits(&writer)?;
     }
-    Ok(writer)
+    Ok(Upload { content: writer.seal().await?, footers: Headers::new(), awaits_commit: false })
 }
 
-async fn receive_mime<'a>(
-    target: &Target<'_>,
+async fn receive_mime(
+    target: &ObjectTarget<'_>,
     request: &mut Request<'_>,
-    admitted: Admitted<'a>,
     mut writer: Writer,
-) -> Result<Stored<'a>, Response> {
+) -> Result<Upload, Response> {
+    let ticket = target.ticket;
     let has_footer = target.headers.is_true(WANTS_FOOTER);
-    let has_commit = target.headers.is_true(WANTS_COMMIT);
+    let awaits_commit = target.headers.is_true(WANTS_COMMIT);
     let boundary = target.headers.get(BOUNDARY).filter(|boundary| !boundary.is_empty());
     let boundary = boundary.ok_or(Status::BAD_REQUEST.because("No MIME boundary"))?;
-    let promises = [(has_footer, TAKES_FOOTER), (has_commit, TAKES_COMMIT)].into_iter();
-    let promises =
-        promises.filter_map(|(is_wanted, name)| is_wanted.then_some((name, "yes"))).collect();
+    let mut supported = Headers::new();
+    if has_footer {
+        supported.set(TAKES_FOOTER, "yes");
+    }
+    if awaits_commit {
+        supported.set(TAKES_COMMIT, "yes");
+    }
 
-    let mut documents = Documents::open(request.body(&promises).await?, boundary).await?;
+    let connection = ticket.outside_queue(request.body(&supported)).await?;
+    let mut documents = ticket.outside_queue(Documents::open(connection, boundary)).await?;
     let check_limits = limits(target);
     let mut has_more = true;
     while has_more {
-        has_more = documents.read(writer.buffer().await?).await?;
+        let buffer = writer.buffer().await?;
+        has_more = ticket.outside_queue(documents.read(buffer)).await?;
         check_limits(&writer)?;
     }
-    let sealed = writer.seal().await?;
-    let footers = if has_footer { documents.footer().await? } else { Headers::new() };
-    documents.finish().await?;
+    let content = writer.seal().await?;
+    let footers =
+        if has_footer { ticket.outside_queue(documents.footer()).await? } else { Headers::new() };
+    ticket.outside_queue(documents.finish()).await?;
+    Ok(Upload { content, footers, awaits_commit })
+}
 
-    let stored = admitted.store(sealed, footers, has_commit).await?;
-    if has_commit {
-        mime::read_commit(request.second_body().await?).await?;
-        stored.commit().await?;
-    }
-    Ok(stored)
+/// Asks the proxy for the second body, and succeeds if that confirms the upload.
+pub(super) async fn receive_commit(
+    target: &ObjectTarget<'_>,
+    request: &mut Request<'_>,
+) -> Result<(), Response> {
+    let connection = target.ticket.outside_queue(request.second_body()).await?;
+    Ok(target.ticket.outside_queue(mime::read_commit(connection)).await?)
 }

@@ -12,7 +12,7 @@ use tracing_subscriber::Layer;
 use tracing_subscriber::layer::Context;
 use tracing_subscriber::registry::LookupSpan;
 
-use super::repeats::{Complaint, LeftOut};
+use super::repeats::{LeftOut, Warning};
 use crate::telemetry::text::{is_printable, push_printable_json};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -148,7 +148,7 @@ pub(super) struct Lines<F> {
     pub format: Format,
     pub emit: F,
     /// Decides on each warning and error. Other lines, such as those of requests, are all logged.
-    pub admits: fn(&Complaint<'_>) -> bool,
+    pub admits: fn(&Warning<'_>) -> bool,
 }
 
 impl<S: Subscriber + for<'a> LookupSpan<'a>, F: Fn(String) + 'static> Layer<S> for Lines<F> {
@@ -169,13 +169,13 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, F: Fn(String) + 'static> Layer<S> f
             }
         }
         let level = *event.metadata().level();
-        let complaint = || Complaint {
-            place: event.metadata().name(),
+        let warning = || Warning {
+            callsite: event.metadata().name(),
             level,
             message: &fields.message,
             device_field: &fields.device_field,
         };
-        if !matches!(level, Level::WARN | Level::ERROR) || (self.admits)(&complaint()) {
+        if !matches!(level, Level::WARN | Level::ERROR) || (self.admits)(&warning()) {
             (self.emit)(self.format.line(level, &fields.message, &fields.text));
         }
     }

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 pub(crate) use line::Format;
 use line::Lines;
 use parking_lot::{Mutex, RwLock};
-use repeats::{Complaint, LeftOut, Repeats};
+use repeats::{LeftOut, Repeats, Warning};
 use spinetail_runtime::clock;
 use tracing::level_filters::LevelFilter;
 use tracing::subscriber::Interest;
@@ -27,11 +27,11 @@ const MAX_WAITING_LINES: usize = 16_384;
 const MAX_WAITING_BYTES: usize = 16 << 20;
 /// The pause between batches, which spares the cores from waking the thread for each line.
 const BATCH_PAUSE: Duration = Duration::from_millis(5);
-const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 /// While nothing is logged, lines that were left out are looked for this often.
 const IDLE_PAUSE: Duration = Duration::from_secs(1);
 
-/// The way to the thread that writes, and the form that it wants lines in.
+/// The channel to the thread that writes, and the format of its lines.
 static QUEUE: OnceLock<(SyncSender<String>, Format)> = OnceLock::new();
 /// Only warnings and errors take this lock.
 static REPEATS: LazyLock<Mutex<Repeats>> = LazyLock::new(Mutex::default);
@@ -40,7 +40,7 @@ static DROPPED: AtomicU64 = AtomicU64::new(0);
 
 static LEVEL: RwLock<LevelFilter> = RwLock::new(LevelFilter::OFF);
 
-/// Each place that logs asks once, and again after [`set_level`], so lines take no lock here.
+/// Each call site that logs asks once, and again after [`set_level`], so lines take no lock here.
 struct Threshold;
 
 impl<S: Subscriber> Layer<S> for Threshold {
@@ -112,22 +112,18 @@ fn write_lines(lines: &Receiver<String>, format: Format) {
     }
 }
 
-/// Text, for a command that a person runs. It leaves nothing out: its complaints are its result.
+/// Text, for a command that a person runs. It leaves nothing out: its warnings are its result.
 pub(crate) fn start(level: LevelFilter) -> io::Result<()> {
     install(Format::Text, level, |_| true)
 }
 
 /// For a node, whose warnings and errors are limited where they repeat.
 pub(crate) fn start_as(format: Format, level: LevelFilter) -> io::Result<()> {
-    install(format, level, |complaint| REPEATS.lock().admits(complaint, clock::instant()))
+    install(format, level, |warning| REPEATS.lock().admits(warning, clock::instant()))
 }
 
 /// Only the first call has any effect.
-fn install(
-    format: Format,
-    level: LevelFilter,
-    admits: fn(&Complaint<'_>) -> bool,
-) -> io::Result<()> {
+fn install(format: Format, level: LevelFilter, admits: fn(&Warning<'_>) -> bool) -> io::Result<()> {
     static STARTED: Once = Once::new();
     let mut outcome = Ok(());
     STARTED.call_once(|| {
@@ -181,7 +177,7 @@ pub fn flush() {
     let left_out = REPEATS.lock().take_all();
     report(&left_out);
     let started = Instant::now();
-    while WAITING_BYTES.load(Relaxed) > 0 && started.elapsed() < FLUSH_PATIENCE {
+    while WAITING_BYTES.load(Relaxed) > 0 && started.elapsed() < FLUSH_TIMEOUT {
         std::thread::sleep(BATCH_PAUSE);
     }
 }

@@ -2,8 +2,11 @@
 //!
 //! The write is acknowledged only once the row is durable, in the container or in an async pending.
 
+use bytes::Bytes;
 use futures::future::join_all;
 use spinetail_client::Timeouts;
+use spinetail_client::internal::object_request;
+use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::content_type::split_swift_bytes;
 use spinetail_protocol::header::{
     self, CONTENT_LENGTH, CONTENT_TYPE, DELETE_AT, ETAG, ROW_CONTENT_TYPE, ROW_ETAG, ROW_SIZE,
@@ -12,19 +15,30 @@ use spinetail_protocol::header::{
 use spinetail_protocol::http::Method;
 use spinetail_protocol::path::unquote;
 use spinetail_protocol::{Deadline, Endpoint, Headers, Timestamp};
-use spinetail_repair::send_update;
 use spinetail_runtime::clock;
 use spinetail_store::{Object, PendingUpdate};
 
-use super::target::Target;
+use super::target::ObjectTarget;
+use crate::server::container;
 use crate::server::http::Response;
+use crate::server::listing::{ListingTarget, send_row};
 
 /// The later prefix wins.
 const OVERRIDES: [&str; 2] =
     ["X-Backend-Container-Update-Override-", "X-Object-Sysmeta-Container-Update-Override-"];
-/// The request headers that name the container servers: hosts, devices and partition.
-type Route = [&'static str; 3];
-const CONTAINER_ROUTE: Route = ["X-Container-Host", "X-Container-Device", "X-Container-Partition"];
+const CONTAINER_ROUTE: Route = Route {
+    hosts: "X-Container-Host",
+    devices: "X-Container-Device",
+    partition: "X-Container-Partition",
+};
+
+/// The names of the request headers that say which container servers get an update.
+#[derive(Clone, Copy)]
+pub(super) struct Route {
+    pub hosts: &'static str,
+    pub devices: &'static str,
+    pub partition: &'static str,
+}
 
 /// Middleware and erasure coding use these to list an object as the client knows it.
 fn apply_overrides(row: &mut Headers, sources: &[&Headers]) {
@@ -59,7 +73,7 @@ fn new_row(metadata: &Headers, deadline: Option<Deadline>) -> Headers {
 }
 
 pub(super) async fn after_put(
-    target: &Target<'_>,
+    target: &ObjectTarget<'_>,
     metadata: &Headers,
     footers: &Headers,
 ) -> Result<(), Response> {
@@ -75,10 +89,10 @@ pub(super) async fn after_put(
 pub(super) fn listed_content_type(
     object: &Object,
     content_type: &[u8],
-    typed_at: Timestamp,
+    content_type_at: Timestamp,
 ) -> Vec<u8> {
     let original =
-        object.put_headers.text(CONTENT_TYPE).filter(|_| typed_at != object.data.timestamp);
+        object.put_headers.text(CONTENT_TYPE).filter(|_| content_type_at != object.data.timestamp);
     match original
         .and_then(|original| split_swift_bytes(original).1)
         .filter(|bytes| !bytes.is_empty())
@@ -90,15 +104,17 @@ pub(super) fn listed_content_type(
 
 /// The row repeats what the PUT said, since the PUT's own update may not have arrived.
 pub(super) async fn after_post(
-    target: &Target<'_>,
+    target: &ObjectTarget<'_>,
     object: &Object,
-    (content_type, typed_at): (&[u8], Timestamp),
-    (posted_at, deadline): (Timestamp, Option<Deadline>),
+    content_type: &[u8],
+    content_type_at: Timestamp,
+    posted_at: Timestamp,
+    deadline: Option<Deadline>,
 ) -> Result<(), Response> {
     let row = || {
         let mut row = new_row(&object.put_headers, deadline)
             .with(ROW_CONTENT_TYPE, content_type)
-            .with_display(header::ROW_CONTENT_TYPE_TIMESTAMP, typed_at)
+            .with_display(header::ROW_CONTENT_TYPE_TIMESTAMP, content_type_at)
             .with_display(header::ROW_META_TIMESTAMP, posted_at);
         copy_fields(
             &mut row,
@@ -112,17 +128,17 @@ pub(super) async fn after_post(
 }
 
 pub(super) async fn after_delete(
-    target: &Target<'_>,
+    target: &ObjectTarget<'_>,
     timestamp: Timestamp,
 ) -> Result<(), Response> {
     update_container(target, Method::Delete, || Headers::new().with_display(TIMESTAMP, timestamp))
         .await
 }
 
-/// A write here replaced a deadline that other replicas acted on all the same, and their tombstone
-/// has now come. The write renewed the row, and nobody else will take it out.
-pub(super) async fn after_lost_rescue(
-    target: &Target<'_>,
+/// Removes the row of an object that other replicas reaped although a write here had changed its
+/// deadline. That write renewed the row, and reaping sends no update, so the row would stay.
+pub(super) async fn after_reaping_by_peers(
+    target: &ObjectTarget<'_>,
     timestamp: Timestamp,
 ) -> Result<(), Response> {
     let row = Headers::new()
@@ -144,11 +160,11 @@ fn shard(request: &Headers) -> Option<String> {
 
 /// The proxy gives each container replica to one object server, so a request may name none.
 async fn update_container(
-    target: &Target<'_>,
+    target: &ObjectTarget<'_>,
     method: Method,
     row: impl FnOnce() -> Headers,
 ) -> Result<(), Response> {
-    if target.headers.get(CONTAINER_ROUTE[2]).is_none_or(<[u8]>::is_empty) {
+    if target.headers.get(CONTAINER_ROUTE.partition).is_none_or(<[u8]>::is_empty) {
         return Ok(());
     }
     let mut update = PendingUpdate::new(
@@ -164,7 +180,7 @@ async fn update_container(
 /// Sends `update` to the servers that the request names under `route`. Unless all of them take it
 /// in time, it is saved for the updater, which goes by the ring. So is one for a server outside it.
 pub(super) async fn deliver_or_save(
-    target: &Target<'_>,
+    target: &ObjectTarget<'_>,
     mut update: PendingUpdate,
     route: Option<Route>,
 ) -> Result<(), Response> {
@@ -181,15 +197,16 @@ pub(super) async fn deliver_or_save(
         }
     }
     Ok(target
-        .on_device(async |device| device.pendings(target.policy.index).save(&update).await)
+        .with_store(async |store| store.pendings(target.policy.index).save(&update).await)
         .await??)
 }
 
 async fn deliver(
-    target: &Target<'_>,
+    target: &ObjectTarget<'_>,
     update: &PendingUpdate,
-    [hosts, devices, partition]: Route,
+    route: Route,
 ) -> Result<(), String> {
+    let Route { hosts, devices, partition } = route;
     let request = target.headers;
     let server = target.server;
     let malformed = || format!("{hosts}, {devices} and {partition} don't name a place");
@@ -204,14 +221,24 @@ async fn deliver(
     let send = async |(host, device): (&str, &str)| {
         let endpoint: Endpoint = host.parse().map_err(|_| malformed())?;
         target.core.container_servers.check(&target.core.node.rings, &endpoint)?;
-        match send_update(&target.core.pool, update, (&endpoint, device, partition), timeouts).await
-        {
-            Ok(reply) if reply.status.is_success() => Ok(()),
-            Ok(reply) => Err(format!("{endpoint} answered {}", reply.status)),
+        let head = object_request(
+            update.method,
+            device,
+            partition,
+            &update.target(),
+            update.headers.clone(),
+        );
+        let own_server = async |listing: &ListingTarget<'_>| {
+            container::handle(listing, update.method, Bytes::new()).await
+        };
+        match send_row(target.core, Tier::Container, &endpoint, head, timeouts, own_server).await {
+            Ok(status) if status.is_success() => Ok(()),
+            Ok(status) => Err(format!("{endpoint} answered {status}")),
             Err(error) => Err(error.to_string()),
         }
     };
-    join_all(host_list.into_iter().zip(device_list).map(send)).await.into_iter().collect()
+    let updates = join_all(host_list.into_iter().zip(device_list).map(send));
+    target.ticket.outside_queue(updates).await.into_iter().collect()
 }
 
 #[cfg(test)]
