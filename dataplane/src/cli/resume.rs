@@ -6,6 +6,7 @@ use spinetail::node::release::Action;
 use super::release;
 
 #[derive(clap::Args)]
+#[group(skip)]
 #[command(after_help = "\
 It opens the device and tries a write, and exits with 1 if the device can't serve.
 

@@ -73,9 +73,9 @@ impl Assignment {
         // Nodes that start together should not stay in step.
         let mut fraction = fastrand::f64();
         loop {
-            let wait_for_interval =
+            let interval =
                 pin!(wait_for_interval(task, &core, std::mem::replace(&mut fraction, 1.0)));
-            let mut request = match select(requests.next(), wait_for_interval).await {
+            let mut request = match select(requests.next(), interval).await {
                 Either::Left((request, _)) => request,
                 Either::Right(_) => None,
             };

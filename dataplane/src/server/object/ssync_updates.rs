@@ -281,7 +281,7 @@ async fn read_content(
     }
 }
 
-/// As a PUT, but without updates: the container has heard of the object from its sender.
+/// As a PUT, but with no container update, since the original PUT made that.
 async fn store(
     target: &ObjectTarget<'_>,
     length: u64,
