@@ -8,7 +8,8 @@ use spinetail_client::Timeouts;
 use super::ConfigError;
 use super::server_files::ServerFiles;
 
-/// An account server uses the reaper's, a container server the collector's, and both those of zone sync.
+/// An account server uses the reaper's, a container server the collector's, and both those of zone
+/// sync.
 #[derive(Clone, Debug, PartialEq)]
 pub struct DeletionConfig {
     pub reaper: ReaperOptions,

@@ -47,7 +47,8 @@ pub(super) async fn replicate(core: &Core, server: &ServerConfig) -> PassReport 
         )))
     };
     let replicate = async |device: Arc<Device>| {
-        // A device that we can't find in the ring might take itself for a handoff of its own listings.
+        // A device that we can't find in the ring might take itself for a handoff of its own
+        // listings.
         let Some(ring_device) = own.iter().find(|it| it.name == device.name.as_str()) else {
             return visit_index(core, server, &device, Scope::Local, &skip_if_used).await;
         };

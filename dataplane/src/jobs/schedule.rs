@@ -156,6 +156,6 @@ pub fn task_names() -> impl Iterator<Item = &'static str> {
 
 /// For the simulation, in which the seed decides when a task runs.
 pub async fn pass_now(name: &str, core: &Core) -> Tally {
-    let task = TASKS.iter().find(|task| task.name == name).expect("there is such a chore");
+    let task = TASKS.iter().find(|task| task.name == name).expect("there is such a task");
     pass(task, core).instrument(tracing::error_span!("job", name)).await.tally()
 }

@@ -24,7 +24,8 @@ use crate::telemetry::paths::is_monitoring;
 /// How long a refused sender may go on before its connection is reset.
 const LINGER: Duration = Duration::from_secs(30);
 
-/// What a request may hold without asking for more: its handler, and a stream's three small buffers.
+/// What a request may hold without asking for more: its handler, and a stream's three small
+/// buffers.
 const REQUEST_BYTES: usize = 56 << 10;
 /// A head is parsed, and its headers are copied to be stored and to be passed on.
 const COPIES_OF_HEAD: usize = 3;
@@ -85,7 +86,8 @@ async fn exchange(
     head: &RequestHead,
     framing: Framing,
 ) -> NextStep {
-    // A stop or a restart does not wait for an SSYNC session, which may last for hours and is safe to cut.
+    // A stop or a restart does not wait for an SSYNC session, which may last for hours and is safe
+    // to cut.
     let _counted = (head.method != Method::Ssync).then(|| core.load.requests.enter());
     let started = clock::round_start();
     let mut request = Request::new(head, framing, connection);

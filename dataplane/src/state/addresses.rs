@@ -1,4 +1,5 @@
-//! The addresses that a node should listen on: those of its files, and those that the rings call for.
+//! The addresses that a node should listen on: those of its files, and those that the rings call
+//! for.
 //!
 //! Swift needs a second server for a separate replication network. Here the one process takes
 //! that address too, from that server's file or else from the rings, and serves the replication

@@ -137,7 +137,8 @@ impl Node {
         self.is_own(tier, &device.address) || self.is_own(tier, &device.replication_address)
     }
 
-    /// The names that `server`'s rings give this node's devices: those that are mounted, and the rest.
+    /// The names that `server`'s rings give this node's devices: those that are mounted, and the
+    /// rest.
     pub fn ring_devices(&self, server: &ServerConfig) -> (Vec<String>, Vec<String>) {
         let rings = self.rings_of(server.tier);
         let devices = rings.iter().flat_map(|ring| ring.devices());

@@ -35,7 +35,8 @@ fn has_used_a_device(head: &RequestHead, status: Status) -> bool {
     is_served && head.method != Method::Options && !is_monitoring(&head.target)
 }
 
-/// For a server that is known to fail before any request has shown it. One that it serves undoes this.
+/// For a server that is known to fail before any request has shown it. One that it serves undoes
+/// this.
 pub(crate) fn mark_failing(tier: Tier) {
     INTERNAL_ERRORS[tier as usize].store(FAILING_AFTER, Relaxed);
 }

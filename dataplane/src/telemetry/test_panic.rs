@@ -1,4 +1,5 @@
-//! A panic on demand, for the test that one takes nothing else down. Release builds have none of it.
+//! A panic on demand, for the test that one takes nothing else down. Release builds have none of
+//! it.
 
 /// Panics if `name`, such as a request's path or a task's name, ends in `$SPINETAIL_PANIC_AT`.
 #[cfg(debug_assertions)]

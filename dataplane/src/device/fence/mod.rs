@@ -69,7 +69,8 @@ impl Fence {
         })
     }
 
-    /// Takes what the device holds as current, unless a newer release keeps its record. This blocks.
+    /// Takes what the device holds as current, unless a newer release keeps its record. This
+    /// blocks.
     pub fn lift(&self) -> io::Result<()> {
         self.change(|old| match old {
             Record::Newer(_) => old,

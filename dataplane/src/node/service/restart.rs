@@ -107,7 +107,7 @@ pub(super) fn same_command() -> anyhow::Result<Command> {
 
 /// Fails, with the cause, unless the installed program would start with the files as they are now.
 pub(crate) fn try_start(ports: &Ports) -> anyhow::Result<()> {
-    let mut output = fs::File::from(memfd_create("rehearsal", MemfdFlags::CLOEXEC)?);
+    let mut output = fs::File::from(memfd_create("trial-start", MemfdFlags::CLOEXEC)?);
     let mut command = same_command()?;
     command.env(TRIAL_START, "1").env_remove(systemd::SOCKET);
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(output.try_clone()?);
@@ -120,7 +120,7 @@ pub(crate) fn try_start(ports: &Ports) -> anyhow::Result<()> {
         if started.elapsed() > TRIAL_START_TIMEOUT {
             child.kill()?;
             // One that waits for a disk does not end until the disk answers.
-            let _ = spawn_thread("rehearsal", move || child.wait());
+            let _ = spawn_thread("trial-start", move || child.wait());
             bail!("{program:?} did not show within {TRIAL_START_TIMEOUT:?} that it would start");
         }
         thread::sleep(Duration::from_millis(10));

@@ -42,7 +42,8 @@ impl<'a> Request<'a> {
         }
     }
 
-    /// The connection to read the body from. A client that waits is told to go on, with `continue_headers`.
+    /// The connection to read the body from. A client that waits is told to go on, with
+    /// `continue_headers`.
     pub(crate) async fn body(
         &mut self,
         continue_headers: &Headers,

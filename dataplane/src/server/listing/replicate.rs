@@ -106,7 +106,7 @@ impl From<DatabaseError> for Response {
             _ => Status::INSUFFICIENT_STORAGE.because("The device can't take a database"),
         };
         match &error {
-            // The mend that its message names is for an import.
+            // The advice in this error's own message applies only to an import.
             DatabaseError::Unsound(path, flaw) => tracing::warn!("can't adopt {path:?}: {flaw}"),
             error => tracing::warn!("can't adopt a peer's database: {error}"),
         }

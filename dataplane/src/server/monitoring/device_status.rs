@@ -1,5 +1,5 @@
-//! Finds the status of each device: those under a server's `devices`, and those that its rings expect there.
-//! These calls block, but no longer than a probe's timeout.
+//! Finds the status of each device: those under a server's `devices`, and those that its rings
+//! expect there. These calls block, but no longer than a probe's timeout.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -241,7 +241,8 @@ impl DevicePath {
                     .insert(policy.name.clone(), Packed { volumes, live_bytes, dead_bytes });
             }
         }
-        // The device serves even if its expiry index can't be read, and the expiry task reports that.
+        // The device serves even if its expiry index can't be read, and the expiry task reports
+        // that.
         status.expiry_lag_seconds = store.expiry_index().earliest().ok().map(|first| {
             first.map_or(0.0, |first| clock::now().since(first.timestamp()).as_secs_f64())
         });

@@ -52,7 +52,8 @@ impl<T: Clone + Send + 'static> Probe<T> {
         });
     }
 
-    /// The latest answer, and whether a check is overdue. Waits for a running check, up to [`TIMEOUT`].
+    /// The latest answer, and whether a check is overdue. Waits for a running check, up to
+    /// [`TIMEOUT`].
     pub(super) fn wait(&self) -> (Option<T>, bool) {
         let mut state = self.state.lock();
         let Some(started) = state.running_since else { return (state.last.clone(), false) };

@@ -17,7 +17,8 @@ pub(super) async fn delete(target: &ObjectTarget<'_>) -> Outcome {
     let (current, object, mut status) = match found {
         Found::Nothing => (Timestamp::ZERO, None, Status::NOT_FOUND),
         Found::Tombstone(deleted) => (deleted, None, Status::NOT_FOUND),
-        // The content is closed here. After the tombstone, closing it would free its blocks on the core.
+        // The content is closed here. After the tombstone, closing it would free its blocks on the
+        // core.
         Found::Object(object, _content) => {
             let (current, status) = match object.data.timestamp {
                 _ if object.is_expired(timestamp) => (object.meta_timestamp, Status::NOT_FOUND),

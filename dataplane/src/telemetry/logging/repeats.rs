@@ -1,9 +1,9 @@
 //! Limits warnings and errors that repeat, and counts those that are left out.
 //!
-//! Each call site in the code that logs has its own limits, and within it each *pattern* of line: the
-//! lines that differ only in numbers, hashes and what lies below a partition. So a flood about one
-//! device hides neither another device nor another error. A call site keeps a bounded number of patterns,
-//! and there are only so many call sites.
+//! Each call site in the code that logs has its own limits, and within it each *pattern* of line:
+//! the lines that differ only in numbers, hashes and what lies below a partition. So a flood about
+//! one device hides neither another device nor another error. A call site keeps a bounded number of
+//! patterns, and there are only so many call sites.
 
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
