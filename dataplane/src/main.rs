@@ -15,7 +15,7 @@ fn main() -> ExitCode {
     let outcome = cli::Cli::parse().run();
     logging::flush();
     outcome.unwrap_or_else(|error| {
-        complain!("spinetail: {error}");
+        print_error!("spinetail: {error}");
         ExitCode::FAILURE
     })
 }

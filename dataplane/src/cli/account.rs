@@ -8,12 +8,11 @@ use spinetail_protocol::call::{Call, Remnant, State};
 use spinetail_ring::RingId;
 use spinetail_runtime::clock;
 
-use crate::cli::args::name::Name;
-use crate::cli::args::{Cluster, Format};
-use crate::cli::ls::to_the_second;
-use crate::cli::remnants::Remnants;
-use crate::cli::terminal::output::Output;
-use crate::cli::terminal::table::{Table, bytes, number, span};
+use crate::cli::common::args::name::Name;
+use crate::cli::common::args::{Cluster, Format};
+use crate::cli::common::remnants::Remnants;
+use crate::cli::common::terminal::output::Output;
+use crate::cli::common::terminal::table::{Table, bytes, iso_seconds, number, span};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -80,7 +79,7 @@ async fn deleted(args: DeletedArgs) -> anyhow::Result<()> {
         vec![
             it.account.clone(),
             it.state.into(),
-            to_the_second(it.deleted_at),
+            iso_seconds(it.deleted_at),
             ago,
             number(it.containers),
             bytes(it.bytes),
@@ -109,7 +108,7 @@ async fn undelete(UndeleteArgs { name, cluster }: UndeleteArgs) -> anyhow::Resul
     let replicas = Replicas::of(&client, &ListingName::new(&name.account, ""))?;
     let reaping =
         || anyhow!("can't undelete {name}: reaping has begun, so some of its data is gone");
-    let of_all = |answers: Answers<Option<State>>| {
+    let require_all = |answers: Answers<Option<State>>| {
         if answers.failures().any(|failure| failure.is_refusal()) {
             return Err(reaping());
         }
@@ -120,7 +119,7 @@ async fn undelete(UndeleteArgs { name, cluster }: UndeleteArgs) -> anyhow::Resul
         })?;
         Ok(states.into_iter().flatten().collect::<Vec<_>>())
     };
-    let states = of_all(replicas.states().await)?;
+    let states = require_all(replicas.states().await)?;
     let Some(deleted_at) = states.iter().map(|state| state.history.deleted_at).max() else {
         bail!(
             "there is no account {name}; `spinetail account deleted` lists those that can be restored"
@@ -128,9 +127,9 @@ async fn undelete(UndeleteArgs { name, cluster }: UndeleteArgs) -> anyhow::Resul
     };
     ensure!(states.iter().any(|state| state.is_deleted), "{name} is not deleted");
     ensure!(!states.iter().any(|state| state.history.reaping_has_begun()), reaping());
-    of_all(replicas.call(&Call::Hold {}).await)?;
+    require_all(replicas.call(&Call::Hold {}).await)?;
     let at = clock::now().max(deleted_at.shifted(1).unwrap_or(deleted_at));
-    of_all(replicas.call(&Call::Undelete { at }).await)?;
+    require_all(replicas.call(&Call::Undelete { at }).await)?;
     Output::new().print(&format!(
         "Restored {name}. A proxy may answer 410 for it until its cache expires.\n"
     ))

@@ -1,7 +1,7 @@
 //! `spinetail backfill-expiry`: asks every container device for its rows with unknown deadlines,
 //! asks their objects, and merges the answers in.
 //!
-//! An answer bears the time of the object's metadata, so any later write beats it.
+//! Each answer carries the timestamp of the object's metadata, so any later write overrides it.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,8 +19,8 @@ use spinetail_repair::{ContainerDevice, HeldContainer};
 use spinetail_ring::{RingDevice, RingId};
 use spinetail_runtime::clock::Throttle;
 
-use crate::cli::args::Cluster;
-use crate::cli::terminal::progress::progress_bar;
+use crate::cli::common::args::Cluster;
+use crate::cli::common::terminal::progress::progress_bar;
 
 const DEVICES_IN_FLIGHT: usize = 8;
 const CONTAINERS_IN_FLIGHT: usize = 4;
@@ -39,14 +39,14 @@ pub(crate) struct Args {
     rows_per_second: u32,
 }
 
-/// What became of rows. Each replica of one counts.
+/// What became of the rows. Each replica of a row is counted.
 #[derive(Default)]
 struct Counts {
     with_deadline: Cell<u64>,
     without_deadline: Cell<u64>,
     deleted: Cell<u64>,
-    unsettled: Cell<u64>,
-    out_of_reach: Cell<u64>,
+    undecided: Cell<u64>,
+    unreachable: Cell<u64>,
 }
 
 struct Backfill<'a> {
@@ -77,20 +77,20 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
     backfill.bar.finish_and_clear();
     backfill.counts.print(args.dry_run);
     for error in backfill.ring_errors.take() {
-        complain!("the rows of one policy stay unknown: {error}");
+        print_error!("the rows of one policy stay unknown: {error}");
     }
     let stock = outcomes.iter().filter(|(_, outcome)| *outcome == Ok(false)).count();
     if stock > 0 {
-        say!("{stock} container devices run stock Swift; run this again once none does");
+        print_line!("{stock} container devices run stock Swift; run this again once none does");
     }
     for (device, why) in
         outcomes.iter().filter_map(|(it, outcome)| Some((it, outcome.as_ref().err()?)))
     {
-        complain!("{}/{}: {why}", device.replication_address, device.name);
+        print_error!("{}/{}: {why}", device.replication_address, device.name);
     }
     ensure!(
         outcomes.iter().all(|(_, outcome)| outcome.is_ok())
-            && backfill.counts.out_of_reach.get() == 0,
+            && backfill.counts.unreachable.get() == 0,
         "some devices are out of reach; run this again when they are back"
     );
     Ok(())
@@ -99,12 +99,18 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
 impl Counts {
     fn print(&self, dry_run: bool) {
         let (get, are) = if dry_run { ("would get", "would be") } else { ("got", "were") };
-        say!("Counting each replica of a row:");
-        say!("{} {get} a deadline", self.with_deadline.get());
-        say!("{} {are} marked as having none", self.without_deadline.get());
-        say!("{} {are} removed, as their objects have been", self.deleted.get());
-        say!("{} stay unknown, since their objects are missing or changing", self.unsettled.get());
-        say!("{} stay unknown, since their objects are out of reach", self.out_of_reach.get());
+        print_line!("Counting each replica of a row:");
+        print_line!("{} {get} a deadline", self.with_deadline.get());
+        print_line!("{} {are} marked as having none", self.without_deadline.get());
+        print_line!("{} {are} removed, as their objects have been", self.deleted.get());
+        print_line!(
+            "{} stay unknown, since their objects are missing or changing",
+            self.undecided.get()
+        );
+        print_line!(
+            "{} stay unknown, since their objects are out of reach",
+            self.unreachable.get()
+        );
     }
 
     fn add(&self, sighting: Option<Sighting>, row: Option<&ObjectRow>) {
@@ -112,15 +118,15 @@ impl Counts {
             Some(row) if row.is_deleted => &self.deleted,
             Some(row) if row.expiry == Expiry::Never => &self.without_deadline,
             Some(_) => &self.with_deadline,
-            None if sighting.is_some() => &self.unsettled,
-            None => &self.out_of_reach,
+            None if sighting.is_some() => &self.undecided,
+            None => &self.unreachable,
         };
         count.set(count.get() + 1);
     }
 }
 
 /// The row as the object's newest replica would have reported it, unless that is behind the row.
-fn dated(row: ObjectRow, newest: Sighting) -> Option<ObjectRow> {
+fn with_deadline_from(row: ObjectRow, newest: Sighting) -> Option<ObjectRow> {
     match newest {
         Sighting::Present { updated, deadline } if updated.ticks() >= row.meta_at.ticks() => {
             let expiry = deadline.map_or(Expiry::Never, Expiry::At);
@@ -170,7 +176,7 @@ impl Backfill<'_> {
                 }
             }
             for (policy, rows) in by_policy {
-                let rows = self.date(policy, rows).await;
+                let rows = self.look_up_deadlines(policy, rows).await;
                 if !self.dry_run && !rows.is_empty() {
                     device.merge(container, rows).await?;
                 }
@@ -180,7 +186,7 @@ impl Backfill<'_> {
         Ok(())
     }
 
-    async fn date(
+    async fn look_up_deadlines(
         &self,
         policy: PolicyIndex,
         rows: Vec<(ObjectName, ObjectRow)>,
@@ -189,13 +195,13 @@ impl Backfill<'_> {
             Ok(ring) => ring,
             Err(error) => {
                 self.ring_errors.borrow_mut().insert(error.to_string());
-                self.counts.unsettled.update(|count| count + rows.len() as u64);
+                self.counts.undecided.update(|count| count + rows.len() as u64);
                 return Vec::new();
             }
         };
         let sightings = self.peers.newest(&ring, policy, rows.iter().map(|(name, _)| name)).await;
         let entry = |((name, row), sighting): ((ObjectName, _), Option<Sighting>)| {
-            let row = sighting.and_then(|sighting| dated(row, sighting));
+            let row = sighting.and_then(|sighting| with_deadline_from(row, sighting));
             self.counts.add(sighting, row.as_ref());
             Some(FeedEntry {
                 sequence: 0,
@@ -214,12 +220,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_an_object_that_is_as_new_as_its_row_speaks_for_it() {
+    fn a_row_is_updated_only_from_an_object_that_is_at_least_as_new() {
         let at = Timestamp::from_secs;
         let deadline = Deadline::from_secs(9);
         let row = ObjectRow::new(at(2), 1, "a/b", "e").with_later_times(None, Some(at(4)));
         let outcome = |sighting| {
-            dated(row.clone(), sighting).map(|it| (it.meta_at, it.expiry, it.is_deleted))
+            with_deadline_from(row.clone(), sighting)
+                .map(|it| (it.meta_at, it.expiry, it.is_deleted))
         };
         let present = |secs, deadline| Sighting::Present { updated: at(secs), deadline };
         assert_eq!(outcome(present(4, Some(deadline))), Some((at(4), Expiry::At(deadline), false)));

@@ -1,4 +1,4 @@
-//! `spinetail convert`: moves a stopped node's objects between engines, all devices side by side.
+//! `spinetail convert`: moves a stopped node's objects between engines, on all devices in parallel.
 
 use std::sync::Arc;
 
@@ -13,8 +13,8 @@ use spinetail::telemetry::text::so_many;
 use spinetail_ring::{Policy, RingId, Rings};
 use spinetail_store::{Conversion, Converted, PartPower, StoreError};
 
-use crate::cli::args::ConfFiles;
-use crate::cli::terminal::progress::progress_bar;
+use crate::cli::common::args::ConfFiles;
+use crate::cli::common::terminal::progress::progress_bar;
 
 /// Small partitions would otherwise each wait for their own syncs.
 const PARTITIONS_IN_FLIGHT: usize = 4;
@@ -75,14 +75,14 @@ async fn convert_policy(
     for (device, outcome) in devices.iter().zip(&outcomes) {
         let subject = format!("{} on {}", policy.name, device.name);
         match outcome {
-            Ok(None) => say!("{subject}: nothing to convert"),
+            Ok(None) => print_line!("{subject}: nothing to convert"),
             Ok(Some(Converted { objects, quarantined })) => {
-                say!(
+                print_line!(
                     "{subject}: {} converted, {quarantined} quarantined",
                     so_many(*objects, "object")
                 )
             }
-            Err(error) => complain!("{subject}: {error}"),
+            Err(error) => print_error!("{subject}: {error}"),
         }
     }
     Ok(outcomes.iter().filter(|outcome| outcome.is_err()).count())

@@ -1,4 +1,4 @@
-//! `spinetail export`: no device changes over until the databases of all are written.
+//! `spinetail export`: writes every device's databases first, and only then switches any over to them.
 
 use std::collections::BTreeSet;
 
@@ -13,16 +13,16 @@ use spinetail_protocol::{Deadline, ObjectName, Timestamp};
 use spinetail_ring::{EngineKind, RingId};
 use spinetail_runtime::clock;
 
-use super::stopped_node::{Shelf, Site, is_damage};
-use crate::cli::args::ConfFiles;
-use crate::cli::terminal::progress::progress_bar;
+use crate::cli::common::args::ConfFiles;
+use crate::cli::common::stopped_node::{DeviceListings, StoppedNode, is_damage};
+use crate::cli::common::terminal::progress::progress_bar;
 
 pub(super) fn run(files: &ConfFiles) -> anyhow::Result<()> {
-    spinetail_runtime::try_block_on(export_node(&Site::load(files)?))?
+    spinetail_runtime::try_block_on(export_node(&StoppedNode::load(files)?))?
 }
 
-async fn export_node(site: &Site) -> anyhow::Result<()> {
-    export(site).await.map_err(|error| match error.downcast_ref() {
+async fn export_node(stopped: &StoppedNode) -> anyhow::Result<()> {
+    export(stopped).await.map_err(|error| match error.downcast_ref() {
         Some(DatabaseError::Index(cause)) if is_damage(cause) => anyhow::anyhow!(
             "{cause}. Nothing was exported; serve until `spinetail run audit` and then \
              `spinetail run replicate` succeed on every node, and export again"
@@ -31,34 +31,35 @@ async fn export_node(site: &Site) -> anyhow::Result<()> {
     })
 }
 
-async fn export(site: &Site) -> anyhow::Result<()> {
-    let indexes = try_join_all(site.shelves.iter().map(open)).await?;
+async fn export(stopped: &StoppedNode) -> anyhow::Result<()> {
+    let indexes = try_join_all(stopped.device_listings.iter().map(open)).await?;
     for (index, _) in indexes.iter().flatten() {
         check_collected(index).await?;
     }
-    let written = write_all(site, &indexes).await?;
+    let written = write_all(stopped, &indexes).await?;
     drop(indexes);
-    for (shelf, exported) in site.shelves.iter().zip(written) {
-        if !shelf.databases.is_half_exported() {
-            say!("{}: nothing to export", shelf.name());
+    for (listings, exported) in stopped.device_listings.iter().zip(written) {
+        if !listings.databases.is_half_exported() {
+            print_line!("{}: nothing to export", listings.name());
             continue;
         }
-        let aside = shelf.on_workers(Databases::switch_to_export).await?;
+        let aside = listings.on_workers(Databases::switch_to_export).await?;
         let what = exported.map_or("an earlier export finished".into(), |it| {
             let Exported { databases, rows, deadlines } = it;
             let [databases, rows] = [so_many(databases, "database"), so_many(rows, "row")];
             format!("{databases} with {rows} exported, {} queued", so_many(deadlines, "deadline"))
         });
-        say!("{}: {what}; the index is now in {aside:?}", shelf.name());
+        print_line!("{}: {what}; the index is now in {aside:?}", listings.name());
     }
-    for policy in site.node.swift().policies.iter().filter(|it| it.engine == EngineKind::Packed) {
-        say!(
+    for policy in stopped.node.swift().policies.iter().filter(|it| it.engine == EngineKind::Packed)
+    {
+        print_line!(
             "Stock Swift can't read the packed policy {:?}. Before its object server starts here, \
              remove that diskfile_module from swift.conf and run `spinetail convert`.",
             policy.name
         );
     }
-    check_mounted(&site.node)
+    check_mounted(&stopped.node)
 }
 
 /// This comes last, so that a dead disk does not hold the others up.
@@ -96,11 +97,11 @@ async fn check_collected(index: &Index) -> anyhow::Result<()> {
 
 /// The index, and when it was last served. `None` if there is nothing to write. Databases that the
 /// index lacks must not be replaced, and those that a lost index had replaced must not come back.
-async fn open(shelf: &Shelf) -> Result<Option<(Index, Timestamp)>, DatabaseError> {
-    let device = shelf.device.path.clone();
-    let workers = shelf.device.workers.clone();
-    let tier = shelf.tier;
-    let reclaim_age = shelf.reclaim_age;
+async fn open(listings: &DeviceListings) -> Result<Option<(Index, Timestamp)>, DatabaseError> {
+    let device = listings.device.path.clone();
+    let workers = listings.device.workers.clone();
+    let tier = listings.tier;
+    let reclaim_age = listings.reclaim_age;
     let open = move |databases: &Databases| {
         if databases.is_half_exported() {
             return databases.check_export_is_current().map(|()| None);
@@ -113,24 +114,24 @@ async fn open(shelf: &Shelf) -> Result<Option<(Index, Timestamp)>, DatabaseError
         let index = Index::open_strict(&device, tier, workers)?;
         databases.check_imported().map(|()| Some((index, last_served)))
     };
-    shelf.on_workers(open).await
+    listings.on_workers(open).await
 }
 
 async fn write_all(
-    site: &Site,
+    stopped: &StoppedNode,
     indexes: &[Option<(Index, Timestamp)>],
 ) -> anyhow::Result<Vec<Option<Exported>>> {
-    let container_ring = &*site.node.rings.ring(RingId::Container)?;
-    let config = &site.node.config();
+    let container_ring = &*stopped.node.rings.ring(RingId::Container)?;
+    let config = &stopped.node.config();
     let server = config.server(Tier::Object).or(config.server(Tier::Container));
     let ExpirerConfig { delays, queue, .. } =
         &server.map(|server| server.expirer.clone()).unwrap_or_default();
     let reap_time = &|name: &ObjectName, at: Deadline| delays.reap_time(name, at);
     let bar = progress_bar(0, "exporting {spinner} {human_pos} rows in {elapsed}");
-    let swift = site.node.swift();
+    let swift = stopped.node.swift();
     let progress = &|rows| bar.inc(rows);
-    let exports: Vec<_> = (site.shelves.iter().zip(indexes))
-        .map(|(Shelf { databases, device, .. }, index)| {
+    let exports: Vec<_> = (stopped.device_listings.iter().zip(indexes))
+        .map(|(DeviceListings { databases, device, .. }, index)| {
             let (index, last_served) = index.as_ref()?;
             let workers = &device.workers;
             let last_served = clock::now().min(*last_served);

@@ -5,9 +5,8 @@ use serde::Serialize;
 use spinetail_client::internal::{Note, RetiredInstance};
 use spinetail_protocol::Timestamp;
 
-use crate::cli::args::{Cluster, Format};
-use crate::cli::ls::to_the_second;
-use crate::cli::terminal::table::{Table, number, or_none};
+use crate::cli::common::args::{Cluster, Format};
+use crate::cli::common::terminal::table::{Table, iso_seconds, number, or_none};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -77,7 +76,7 @@ async fn list(args: Args) -> anyhow::Result<()> {
         let name = format!("{}/{}", it.account, it.container);
         vec![
             name,
-            to_the_second(it.retired_at),
+            iso_seconds(it.retired_at),
             number(it.objects),
             or_none(it.objects_left, number),
             or_none(it.objects_left, done),

@@ -1,4 +1,4 @@
-//! `spinetail import`: all devices side by side, once it is known that no container is sharded.
+//! `spinetail import`: checks that no container is sharded, and then imports all devices in parallel.
 
 use std::cell::Cell;
 use std::future::ready;
@@ -11,9 +11,9 @@ use spinetail::telemetry::text::so_many;
 use spinetail_migrate::{DatabaseError, DatabaseFile, Import, Ledger};
 use spinetail_protocol::constraints::Tier;
 
-use super::stopped_node::{Shelf, Site, is_damage};
-use crate::cli::args::ConfFiles;
-use crate::cli::terminal::progress::progress_bar;
+use crate::cli::common::args::ConfFiles;
+use crate::cli::common::stopped_node::{DeviceListings, StoppedNode, is_damage};
+use crate::cli::common::terminal::progress::progress_bar;
 
 /// Small databases would otherwise each wait for their own syncs.
 const DATABASES_IN_FLIGHT: usize = 16;
@@ -26,59 +26,67 @@ struct Imported {
 }
 
 pub(super) fn run(files: &ConfFiles) -> anyhow::Result<()> {
-    spinetail_runtime::try_block_on(import(&Site::load(files)?))?
+    spinetail_runtime::try_block_on(import(&StoppedNode::load(files)?))?
 }
 
-async fn import(site: &Site) -> anyhow::Result<()> {
-    let finds = site.shelves.iter().map(async |shelf| {
-        let reclaim_age = shelf.reclaim_age;
-        shelf.on_workers(move |it| it.unimported(reclaim_age)).await.map(|files| (shelf, files))
+async fn import(stopped: &StoppedNode) -> anyhow::Result<()> {
+    let finds = stopped.device_listings.iter().map(async |listings| {
+        let reclaim_age = listings.reclaim_age;
+        listings
+            .on_workers(move |it| it.unimported(reclaim_age))
+            .await
+            .map(|files| (listings, files))
     });
     let work = try_join_all(finds).await?;
     refuse_shards(&work).await?;
 
     let bytes = work.iter().flat_map(|(_, files)| files).map(|file| file.bytes).sum();
     let bar = progress_bar(bytes, "importing {wide_bar} {bytes}/{total_bytes}, {eta} left");
-    let outcomes =
-        join_all(work.iter().map(|(shelf, files)| import_shelf(site, shelf, files, &bar))).await;
+    let outcomes = join_all(
+        work.iter().map(|(listings, files)| import_device(stopped, listings, files, &bar)),
+    )
+    .await;
     drop(bar);
-    let mut is_whole = true;
-    for ((shelf, _), outcome) in work.iter().zip(outcomes) {
-        is_whole &= outcome.as_ref().is_ok_and(|imported| imported.failures == 0);
+    let mut is_complete = true;
+    for ((listings, _), outcome) in work.iter().zip(outcomes) {
+        is_complete &= outcome.as_ref().is_ok_and(|imported| imported.failures == 0);
         match outcome {
             Ok(Imported { databases: 0, failures: 0, .. }) => {
-                say!("{}: nothing to import", shelf.name())
+                print_line!("{}: nothing to import", listings.name())
             }
             Ok(Imported { databases, rows, failures }) => {
                 let [databases, rows] = [so_many(databases, "database"), so_many(rows, "row")];
-                say!("{}: {databases} with {rows} imported, {failures} failed", shelf.name())
+                print_line!(
+                    "{}: {databases} with {rows} imported, {failures} failed",
+                    listings.name()
+                )
             }
-            Err(DatabaseError::Index(error)) if is_damage(&error) => complain!(
+            Err(DatabaseError::Index(error)) if is_damage(&error) => print_error!(
                 "{}: {error}. Move that index off the device, and the next import will take in \
                  all the databases",
-                shelf.name()
+                listings.name()
             ),
-            Err(error) => complain!("{}: {error}", shelf.name()),
+            Err(error) => print_error!("{}: {error}", listings.name()),
         }
     }
-    ensure!(is_whole, "not everything was imported; mend the cause and run this again");
+    ensure!(is_complete, "not everything was imported; mend the cause and run this again");
     Ok(())
 }
 
-async fn refuse_shards(work: &[(&Shelf, Vec<DatabaseFile>)]) -> anyhow::Result<()> {
-    let containers = || work.iter().filter(|(shelf, _)| shelf.tier == Tier::Container);
+async fn refuse_shards(work: &[(&DeviceListings, Vec<DatabaseFile>)]) -> anyhow::Result<()> {
+    let containers = || work.iter().filter(|(listings, _)| listings.tier == Tier::Container);
     let count = containers().map(|(_, files)| files.len() as u64).sum();
     let bar = &progress_bar(count, "checking {wide_bar} {pos}/{len} containers, {eta} left");
-    let checks = containers().map(async |(shelf, files)| {
+    let checks = containers().map(async |(listings, files)| {
         let checks = stream::iter(files.iter().cloned())
-            .map(|file| shelf.on_workers(move |it| file.check_unsharded(it)))
+            .map(|file| listings.on_workers(move |it| file.check_unsharded(it)))
             .buffer_unordered(DATABASES_IN_FLIGHT)
             .inspect(|_| bar.inc(1));
         checks.filter_map(|outcome| ready(outcome.err())).collect::<Vec<_>>().await
     });
     let sharded: Vec<_> = join_all(checks).await.into_iter().flatten().collect();
     bar.finish_and_clear();
-    sharded.iter().for_each(|refusal| complain!("{refusal}"));
+    sharded.iter().for_each(|refusal| print_error!("{refusal}"));
     ensure!(
         sharded.is_empty(),
         "spinetail does not serve sharded containers, so nothing was imported; keep Swift's \
@@ -87,9 +95,9 @@ async fn refuse_shards(work: &[(&Shelf, Vec<DatabaseFile>)]) -> anyhow::Result<(
     Ok(())
 }
 
-async fn import_shelf(
-    site: &Site,
-    shelf: &Shelf,
+async fn import_device(
+    stopped: &StoppedNode,
+    listings: &DeviceListings,
     files: &[DatabaseFile],
     bar: &ProgressBar,
 ) -> Result<Imported, DatabaseError> {
@@ -98,12 +106,13 @@ async fn import_shelf(
     if files.is_empty() {
         return Ok(imported);
     }
-    let workers = shelf.device.workers.clone();
+    let workers = listings.device.workers.clone();
     let copies = files.to_vec();
-    let (ledger, index) = shelf.on_workers(move |it| Ledger::open(it, &copies, &workers)).await?;
-    let databases = &shelf.databases;
-    let workers = &shelf.device.workers;
-    let import = Import { databases, index: &index, workers, salt: &site.node.swift().salt };
+    let (ledger, index) =
+        listings.on_workers(move |it| Ledger::open(it, &copies, &workers)).await?;
+    let databases = &listings.databases;
+    let workers = &listings.device.workers;
+    let import = Import { databases, index: &index, workers, salt: &stopped.node.swift().salt };
     let import_file = async |file: &DatabaseFile| {
         let shown = Cell::new(0);
         let progress = |share: f64| {
@@ -123,7 +132,7 @@ async fn import_shelf(
             }
             Err(error @ DatabaseError::Index(_)) => return Err(error),
             Err(error) => {
-                bar.suspend(|| complain!("{error}"));
+                bar.suspend(|| print_error!("{error}"));
                 imported.failures += 1;
             }
         }

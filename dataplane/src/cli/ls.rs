@@ -3,12 +3,11 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use spinetail_client::{ContainerEntry, Entry, ListOptions, Listing, ObjectEntry};
-use spinetail_protocol::Timestamp;
-use spinetail_protocol::http::date::format_iso_8601;
 
-use crate::cli::args::Reading;
-use crate::cli::args::name::Name;
-use crate::cli::terminal::output::Output;
+use crate::cli::common::args::ReadOptions;
+use crate::cli::common::args::name::Name;
+use crate::cli::common::terminal::output::Output;
+use crate::cli::common::terminal::table::iso_seconds;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -34,7 +33,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "COUNT")]
     limit: Option<usize>,
     #[command(flatten)]
-    reading: Reading,
+    reading: ReadOptions,
 }
 
 trait Details: Serialize + DeserializeOwned {
@@ -42,13 +41,9 @@ trait Details: Serialize + DeserializeOwned {
     fn columns(details: Option<&Self>) -> String;
 }
 
-pub(crate) fn to_the_second(time: Timestamp) -> String {
-    format_iso_8601(time).split('.').take(1).collect()
-}
-
 impl Details for ObjectEntry {
     fn columns(details: Option<&Self>) -> String {
-        let cells = details.map(|it| [it.bytes.to_string(), to_the_second(it.last_modified)]);
+        let cells = details.map(|it| [it.bytes.to_string(), iso_seconds(it.last_modified)]);
         let [bytes, time] = cells.unwrap_or_default();
         format!("{bytes:>12}  {time:19}  ")
     }
@@ -58,7 +53,7 @@ impl Details for ContainerEntry {
     fn columns(details: Option<&Self>) -> String {
         let cells = details.map(|it| {
             let policy = it.storage_policy.clone().unwrap_or("-".into());
-            [it.count.to_string(), it.bytes.to_string(), to_the_second(it.last_modified), policy]
+            [it.count.to_string(), it.bytes.to_string(), iso_seconds(it.last_modified), policy]
         });
         let [objects, bytes, time, policy] = cells.unwrap_or_default();
         format!("{objects:>10}  {bytes:>15}  {time:19}  {policy:12}  ")

@@ -1,14 +1,13 @@
-//! The command line. Each command has a module of its name.
+//! The command line. Every module here is one command and has its name, except for `common`.
 //!
-//! To add one, write its module with an `Args` and a `run`, and name it in [`Command`] and in
-//! [`Command::run`]. `args`, `terminal`, `remnants`, `stopped_node` and `verdict` hold what
-//! commands share.
+//! To add a command, write its module with an `Args` and a `run`, add a variant to [`Command`], and
+//! call it from [`Command::run`]. Commands don't import each other: what two of them need goes in
+//! `common`.
 
 #[macro_use]
-mod terminal;
+mod common;
 
 mod account;
-mod args;
 mod backfill_expiry;
 mod bench;
 mod check;
@@ -27,17 +26,14 @@ mod manual;
 mod put;
 mod quarantine;
 mod release;
-mod remnants;
 mod resume;
 mod rm;
 mod run;
 mod serve;
 mod stat;
 mod status;
-mod stopped_node;
 mod sync;
 mod unfence;
-mod verdict;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -46,9 +42,9 @@ use clap::{CommandFactory, Parser, Subcommand};
 use spinetail::config::Job;
 use spinetail_runtime::try_block_on;
 
-use self::args::ConfFiles;
-use self::terminal::output::Closed;
-use self::verdict::Verdict;
+use self::common::args::{ConfFiles, NodeDevice};
+use self::common::terminal::output::Closed;
+use self::common::verdict::Verdict;
 
 /// A storage node for OpenStack Swift clusters.
 #[derive(Parser)]
@@ -94,7 +90,7 @@ enum Command {
     #[command(
         after_help = "The device answers 507 until something is mounted there anew, or `spinetail resume`.\n\nExample:\n  spinetail release sdb1 /etc/swift/object-server.conf && umount /srv/node/sdb1"
     )]
-    Release(release::Args),
+    Release(NodeDevice),
     /// Put a released device back into service, and let the jobs that damage has stopped go on
     Resume(resume::Args),
     /// List the objects in quarantine, or put sound ones back

@@ -11,12 +11,11 @@ use futures::{Stream, TryStreamExt, stream};
 use spinetail_client::{Change, Client, Container};
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{PolicyIndex, header};
-use spinetail_ring::Policies;
 use spinetail_runtime::{Workers, clock};
 
-use crate::cli::args::Cluster;
-use crate::cli::args::name::{self, Name};
-use crate::cli::terminal::progress::transfer_bar;
+use crate::cli::common::args::name::{self, Name};
+use crate::cli::common::args::{Cluster, find_policy};
+use crate::cli::common::terminal::progress::transfer_bar;
 
 const PIECE_BYTES: usize = 1 << 20;
 
@@ -81,12 +80,12 @@ impl Args {
     }
 
     /// Names the object after the file, if it has no name, and says what is to be put.
-    fn settle_name(&mut self) -> anyhow::Result<Tier> {
+    fn complete_name(&mut self) -> anyhow::Result<Tier> {
         if let Some(file) = self.file.as_deref().filter(|_| self.name.object.is_empty()) {
             let stem = file.file_name().and_then(|name| name.to_str()).filter(|name| *name != "-");
             let stem = stem.filter(|_| !self.name.container.is_empty());
-            let mend = || anyhow!("name the object in full, as ACCOUNT/CONTAINER/OBJECT");
-            self.name.object = stem.ok_or_else(mend)?.into();
+            let incomplete = || anyhow!("name the object in full, as ACCOUNT/CONTAINER/OBJECT");
+            self.name.object = stem.ok_or_else(incomplete)?.into();
         }
         if !self.name.object.is_empty() {
             return Ok(Tier::Object);
@@ -104,7 +103,7 @@ impl Args {
 }
 
 pub(super) async fn run(mut args: Args) -> anyhow::Result<()> {
-    let tier = args.settle_name()?;
+    let tier = args.complete_name()?;
     let client = args.cluster.client()?;
     let name = &args.name;
     let change = args.change(tier);
@@ -147,16 +146,6 @@ async fn prepare_container(
         );
     }
     Ok((container, policy))
-}
-
-pub(crate) fn find_policy(policies: &Policies, name: &str) -> anyhow::Result<PolicyIndex> {
-    let in_use = policies.iter().filter(|policy| !policy.deprecated);
-    let choices = in_use.map(|policy| &*policy.name).collect::<Vec<_>>().join(", ");
-    match policies.by_name(name) {
-        Some(policy) if !policy.deprecated => Ok(policy.index),
-        Some(_) => bail!("the policy {name:?} is deprecated; choose one of: {choices}"),
-        None => bail!("swift.conf has no policy {name:?}; choose one of: {choices}"),
-    }
 }
 
 /// The content, and its length if that is known.

@@ -3,7 +3,7 @@
 use spinetail::node::admin;
 use spinetail::node::release::Action;
 
-use super::release;
+use crate::cli::common::args::NodeDevice;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -20,13 +20,13 @@ pub(crate) struct Args {
     #[arg(long)]
     accept_damage: bool,
     #[command(flatten)]
-    target: release::Args,
+    target: NodeDevice,
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let device = args.target.device.as_str();
     let action = if args.accept_damage { Action::ResumeAcceptingDamage } else { Action::Resume };
     admin::act_on_device(&args.target.files.load()?, action, device)?;
-    say!("{device} is in service");
+    print_line!("{device} is in service");
     Ok(())
 }

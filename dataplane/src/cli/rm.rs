@@ -3,8 +3,8 @@
 use anyhow::{anyhow, ensure};
 use spinetail_client::{Change, Error};
 
-use crate::cli::args::Cluster;
-use crate::cli::args::name::{self, Name};
+use crate::cli::common::args::Cluster;
+use crate::cli::common::args::name::{self, Name};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  spinetail rm AUTH_test/photos/cat.jpg")]

@@ -3,17 +3,17 @@
 use spinetail::config::{Config, Job};
 use spinetail::node::admin;
 
-use crate::cli::terminal::output::Output;
+use crate::cli::common::terminal::output::Output;
 
 pub(crate) fn run(config: &Config, job: Job) -> anyhow::Result<()> {
     let report = admin::run_job(config, job)?;
     let tally = report.tally();
-    say!("{job}: {} done, {} failed", tally.done, tally.failed);
+    print_line!("{job}: {} done, {} failed", tally.done, tally.failed);
     if report.orphans > 0 {
-        say!("orphans: {}", report.orphans);
+        print_line!("orphans: {}", report.orphans);
     }
     for why in &report.skipped {
-        say!("skipped: {}", Output::new().text(why));
+        print_line!("skipped: {}", Output::new().text(why));
     }
     anyhow::ensure!(
         report.items.failed == 0,

@@ -8,9 +8,9 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::date::format_iso_8601;
 use spinetail_protocol::{Deadline, Headers, PolicyIndex, header};
 
-use crate::cli::args::Reading;
-use crate::cli::args::name::{self, Name};
-use crate::cli::terminal::output::Output;
+use crate::cli::common::args::ReadOptions;
+use crate::cli::common::args::name::{self, Name};
+use crate::cli::common::terminal::output::Output;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  spinetail stat AUTH_test/photos/cat.jpg --json")]
@@ -22,24 +22,24 @@ pub(crate) struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    reading: Reading,
+    reading: ReadOptions,
 }
 
 /// In the order in which people read them.
-type Facts = Vec<(&'static str, Value)>;
+type Fields = Vec<(&'static str, Value)>;
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     let output = Output::new();
-    let mut facts = vec![("name", args.name.path().into())];
-    facts.extend(describe(&args.reading.client()?, &args.name).await?);
+    let mut fields = vec![("name", args.name.path().into())];
+    fields.extend(describe(&args.reading.client()?, &args.name).await?);
     if args.json {
-        return output.print(&(Output::json(&BTreeMap::from_iter(facts))? + "\n"));
+        return output.print(&(Output::json(&BTreeMap::from_iter(fields))? + "\n"));
     }
-    let lines = facts.iter().flat_map(|(key, value)| lines(key, value));
+    let lines = fields.iter().flat_map(|(key, value)| lines(key, value));
     output.print(&lines.map(|line| output.text(&line).into_owned() + "\n").collect::<String>())
 }
 
-async fn describe(client: &Client, name: &Name) -> anyhow::Result<Facts> {
+async fn describe(client: &Client, name: &Name) -> anyhow::Result<Fields> {
     let failed = |error| name.explain("describe", &error);
     if name.container.is_empty() {
         let (info, _) =

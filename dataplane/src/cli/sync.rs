@@ -10,8 +10,8 @@ use spinetail_client::Client;
 use spinetail_runtime::clock;
 use spinetail_sync::PeerZone;
 
-use crate::cli::args::{ConfFiles, Format};
-use crate::cli::terminal::table::{Table, number, or_none, span};
+use crate::cli::common::args::{ConfFiles, Format};
+use crate::cli::common::terminal::table::{Table, number, or_none, span};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -48,23 +48,33 @@ struct Direction {
     error: Option<String>,
 }
 
-async fn measure(
-    config: &Config,
-    (from, remote): (&str, &Client),
-    (to, local): (&str, &Client),
-) -> Direction {
+/// A zone's name, and a client of its cluster.
+#[derive(Clone, Copy)]
+struct Zone<'a> {
+    name: &'a str,
+    client: &'a Client,
+}
+
+async fn measure(config: &Config, from: Zone<'_>, to: Zone<'_>) -> Direction {
     let reclaim_age =
         config.servers.iter().map(|server| server.reclaim_age).max().unwrap_or_default();
-    let lag = PeerZone { zone: to, local, peer: from, remote, concurrency: 1, reclaim_age }
-        .lag(&|_| true)
-        .await;
+    let lag = PeerZone {
+        zone: to.name,
+        local: to.client,
+        peer: from.name,
+        remote: from.client,
+        concurrency: 1,
+        reclaim_age,
+    }
+    .lag(&|_| true)
+    .await;
     let error = lag.as_ref().err().map(ToString::to_string);
     let lag = lag.ok();
     let lag_seconds =
         lag.map(|lag| lag.since.map_or(0.0, |since| clock::now().since(since).as_secs_f64()));
     Direction {
-        from: from.into(),
-        to: to.into(),
+        from: from.name.into(),
+        to: to.name.into(),
         names_waiting: lag.map(|lag| lag.names),
         lag_seconds,
         error,
@@ -84,10 +94,10 @@ async fn status(Args { format, files }: Args) -> anyhow::Result<()> {
         )
     };
     let own = Peer { name: config.zones.name.clone(), swift_dir: config.swift_dir.clone() };
-    let here = (&*own.name, &open(&own)?);
+    let here = Zone { name: &own.name, client: &open(&own)? };
     let mut directions = Vec::new();
     for peer in &config.zones.peers {
-        let there = (&*peer.name, &open(peer)?);
+        let there = Zone { name: &peer.name, client: &open(peer)? };
         directions
             .extend([measure(&config, there, here).await, measure(&config, here, there).await]);
     }

@@ -1,10 +1,10 @@
-//! `spinetail unfence`: an operator's word that what a fenced device holds may spread.
+//! `spinetail unfence`: lets a fenced device replicate its data to its peers again.
 
 use spinetail::node::admin;
 use spinetail::node::release::device_name;
 use spinetail_protocol::DeviceName;
 
-use crate::cli::args::ConfFiles;
+use crate::cli::common::args::ConfFiles;
 
 pub(crate) const HELP: &str = "\
 A device that was away for longer than reclaim_age is fenced: it sends nothing to its peers, since it \
@@ -33,8 +33,8 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     names.sort();
     names.dedup();
     if names.is_empty() {
-        say!("nothing was fenced");
+        print_line!("nothing was fenced");
     }
-    names.iter().for_each(|name| say!("{name} is no longer fenced"));
+    names.iter().for_each(|name| print_line!("{name} is no longer fenced"));
     Ok(())
 }

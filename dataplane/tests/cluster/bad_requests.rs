@@ -113,13 +113,13 @@ fn a_path_cannot_lead_outside_devices() {
         files
     };
     let before = outside();
-    let places =
+    let prefixes =
         ["../0", "%2e%2e/0", "..%2fcache/0", "./0", "/0", "d0/..", "d0/%2e%2e%2f..", "d0%00/0"];
     for (tier, name) in Tier::ALL.into_iter().zip(["a", "a/c", "a/c/o"]) {
-        for place in places {
-            let request = Request::new(node.address(tier), "PUT", &format!("/{place}/{name}"));
+        for prefix in prefixes {
+            let request = Request::new(node.address(tier), "PUT", &format!("/{prefix}/{name}"));
             let request = request.header("X-Timestamp", 1).header("Content-Type", "a/b").body("");
-            assert!(matches!(request.send().status, 400 | 412 | 507), "{tier:?} {place}");
+            assert!(matches!(request.send().status, 400 | 412 | 507), "{tier:?} {prefix}");
         }
     }
     for target in ["/../0", "/d0/..", "/d0/0/..", "/d0/0/%2e%2e%2f%2e%2e%2f%2e%2e%2f%2e%2e"] {

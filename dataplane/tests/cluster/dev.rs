@@ -8,12 +8,12 @@ use tempfile::TempDir;
 
 use crate::harness::{Port, Process, spinetail, stock_python, wait_until};
 
-struct Trial {
+struct DevSetup {
     ports: [Port; 4],
     home: TempDir,
 }
 
-impl Trial {
+impl DevSetup {
     fn new() -> Self {
         let home = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         Self { ports: [(); 4].map(|()| Port::reserve()), home }
@@ -54,8 +54,8 @@ fn paste(dev: &Process, skip: &[&str], more: &str) -> String {
 
 #[test]
 fn the_printed_requests_store_list_read_and_expire() {
-    let trial = Trial::new();
-    let dev = trial.start(&[]);
+    let setup = DevSetup::new();
+    let dev = setup.start(&[]);
     let output = paste(&dev, &[], r#"spinetail ls --swift-dir "$dir" AUTH_test/notes --json"#);
     assert!(output.starts_with("hello.txt\nname "), "{output}");
     assert!(output.ends_with("\nHello, spinetail\nhello.txt\n[]\n"), "{output}");
@@ -63,22 +63,22 @@ fn the_printed_requests_store_list_read_and_expire() {
 
 #[test]
 fn data_stays_between_runs_even_on_other_ports() {
-    let mut trial = Trial::new();
-    let mut dev = trial.start(&[]);
+    let mut setup = DevSetup::new();
+    let mut dev = setup.start(&[]);
     paste(&dev, &["--delete-after", " rm "], "");
     dev.terminate();
     assert!(dev.await_exit().success());
 
-    trial.ports.reverse();
-    let output = paste(&trial.start(&[]), &[" put ", " stat ", " rm "], "");
+    setup.ports.reverse();
+    let output = paste(&setup.start(&[]), &[" put ", " stat ", " rm "], "");
     assert!(output.starts_with("hello.txt\nHello, spinetail\n"), "{output}");
 }
 
 #[test]
 fn the_proxy_serves_curl_and_the_swift_client_and_ends_with_us() {
-    let trial = Trial::new();
+    let setup = DevSetup::new();
     let swift = stock_python().with_file_name("swift");
-    let dev = trial.start(&["--proxy"]);
+    let dev = setup.start(&["--proxy"]);
     let client = format!(
         "echo by client | '{0}' -q upload c - --object-name o; '{0}' download c o -o -",
         swift.display()
@@ -88,15 +88,15 @@ fn the_proxy_serves_curl_and_the_swift_client_and_ends_with_us() {
         "201\n201\nhello.txt\nHello, spinetail\n202\n[]\n404\nby client\n"
     );
     drop(dev);
-    wait_until("the proxy is gone", || !trial.ports[0].is_listening());
+    wait_until("the proxy is gone", || !setup.ports[0].is_listening());
 }
 
 #[test]
 fn the_proxy_takes_a_multipart_upload_over_s3() {
-    let trial = Trial::new();
-    let _dev = trial.start(&["--proxy"]);
+    let setup = DevSetup::new();
+    let _dev = setup.start(&["--proxy"]);
     let s3 = |method: &str, path: &str, body: &str| {
-        let url = format!("http://test%3Atester:testing@{}/{path}", trial.ports[0].address());
+        let url = format!("http://test%3Atester:testing@{}/{path}", setup.ports[0].address());
         let mut curl = Command::new("curl");
         curl.args(["-sS", "--fail-with-body", "--noproxy", "*", "-X", method, "-d", body, &url]);
         curl.args(["--aws-sigv4", "aws:amz:us-east-1:s3", "-H", "Content-Type: text/xml"]);
@@ -118,20 +118,20 @@ fn the_proxy_takes_a_multipart_upload_over_s3() {
 
 #[test]
 fn it_refuses_what_belongs_to_others() {
-    let trial = Trial::new();
+    let setup = DevSetup::new();
     let write = |path: &str, text| {
-        let path = trial.home.path().join(path);
+        let path = setup.home.path().join(path);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(&path, text).unwrap();
         path
     };
     let real = write("etc/swift.conf", "real");
-    assert!(trial.refusal(&["--dir=etc"]).contains("holds files that `spinetail dev` didn't make"));
+    assert!(setup.refusal(&["--dir=etc"]).contains("holds files that `spinetail dev` didn't make"));
     assert_eq!(fs::read_to_string(real).unwrap(), "real");
     write("newer/spinetail-dev.version", "2\n");
-    assert!(trial.refusal(&["--dir=newer"]).contains("has layout \"2\""));
+    assert!(setup.refusal(&["--dir=newer"]).contains("has layout \"2\""));
 
-    let _running = trial.start(&[]);
-    assert!(trial.refusal(&[]).contains("another `spinetail dev` is using"));
-    assert!(trial.refusal(&["--dir=second"]).contains("choose another with --account-port"));
+    let _running = setup.start(&[]);
+    assert!(setup.refusal(&[]).contains("another `spinetail dev` is using"));
+    assert!(setup.refusal(&["--dir=second"]).contains("choose another with --account-port"));
 }

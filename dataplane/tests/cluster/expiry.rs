@@ -1,4 +1,4 @@
-//! Expired objects are reclaimed with no expirer, and never on one replica's word.
+//! Expired objects are reclaimed with no expirer, and never on the evidence of one replica.
 
 use std::fs;
 
@@ -21,11 +21,11 @@ impl Expired {
 
     /// Stores it on those replicas, each of which tells one container replica.
     fn put(&self, cluster: &Cluster, name: &str, replicas: &[usize]) {
-        let places = cluster.replicas(name);
+        let holders = cluster.replicas(name);
         let rows = cluster.replicas("a/c");
         for &replica in replicas {
             cluster
-                .request_to(&places[replica], "PUT", name)
+                .request_to(&holders[replica], "PUT", name)
                 .header("X-Timestamp", self.written)
                 .header("X-Delete-At", self.deadline)
                 .header("Content-Type", "text/plain")
@@ -35,7 +35,7 @@ impl Expired {
         }
     }
 
-    fn lift(&self, cluster: &Cluster, replica: usize) {
+    fn remove_deadline(&self, cluster: &Cluster, replica: usize) {
         let post = cluster.request_to(&cluster.replicas(OBJECT)[replica], "POST", OBJECT);
         post.header("X-Timestamp", self.written + 1).expect(202);
     }
@@ -105,13 +105,13 @@ fn the_background_reaps_after_a_crash_with_no_scrub_to_help() {
 }
 
 #[test]
-fn a_replica_that_missed_the_lifting_post_destroys_nothing() {
+fn a_replica_that_missed_the_post_that_removed_the_deadline_destroys_nothing() {
     for peers in [Software::Spinetail, Software::Stock] {
         let cluster = start("", [Software::Spinetail, Software::Spinetail, peers]);
         let expired = Expired::new();
         expired.put(&cluster, OBJECT, &[0, 1, 2]);
         let last_node = cluster.nodes[2].address(Tier::Object);
-        expired.lift(
+        expired.remove_deadline(
             &cluster,
             cluster
                 .replicas(OBJECT)
@@ -219,15 +219,15 @@ fn what_stock_swift_wrote_is_reaped_and_unlisted() {
 }
 
 #[test]
-fn a_damaged_agenda_is_rebuilt_by_the_scrub() {
+fn a_damaged_expiry_index_is_rebuilt_by_the_scrub() {
     let mut cluster = ours("");
     let expired = Expired::new();
     expired.put(&cluster, OBJECT, &[0, 1, 2]);
     for node in &mut cluster.nodes {
         node.kill();
-        let agendas = node.files("auditor");
-        assert!(!agendas.is_empty());
-        agendas.iter().for_each(|file| fs::write(file, [7; 20_000]).unwrap());
+        let index_files = node.files("auditor");
+        assert!(!index_files.is_empty());
+        index_files.iter().for_each(|file| fs::write(file, [7; 20_000]).unwrap());
         node.restart();
     }
     assert_eq!(audit(&cluster), [0, 0, 0]);

@@ -72,7 +72,7 @@ fn a_new_ring_takes_effect_and_a_broken_one_does_not() {
 }
 
 #[test]
-fn an_invalid_swift_conf_is_refused_with_its_file_section_and_mend() {
+fn an_invalid_swift_conf_is_refused_with_its_file_section_and_advice() {
     let mut cluster = Cluster::object_server(Software::Spinetail, "");
     cluster.nodes[0].kill();
     let path = cluster.swift_dir().join("swift.conf");

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use crate::harness::faults::{under, with_both_engines};
+use crate::harness::faults::{under_policy, with_both_engines};
 use crate::harness::{Cluster, Replica, Software, UNTHROTTLED, files_below, noise, now};
 use crate::takeover::{LISTINGS, idle_node, on_device, serve};
 
@@ -22,7 +22,7 @@ const PACKED: u8 = 2;
 const SECTOR_BYTES: usize = 512;
 
 /// An account, a container and packed objects with deadlines, all with a replica on one device.
-struct Data {
+struct Fixture {
     cluster: Cluster,
     device: String,
     /// Each listing's name, and what it lists.
@@ -30,26 +30,26 @@ struct Data {
     objects: Vec<String>,
 }
 
-impl Data {
+impl Fixture {
     fn store() -> Self {
         let mut cluster = with_both_engines(1, UNTHROTTLED);
         cluster.nodes[0].restart();
         let device = cluster.replicas("a")[0].device.clone();
-        let mut data = Self { cluster, device, listings: Vec::new(), objects: Vec::new() };
-        let container = data.names_on_device("a/c").next().unwrap();
-        data.objects = data.names_on_device(&format!("{container}/o")).take(20).collect();
-        data.store_listings(&container);
+        let mut fixture = Self { cluster, device, listings: Vec::new(), objects: Vec::new() };
+        let container = fixture.names_on_device("a/c").next().unwrap();
+        fixture.objects = fixture.names_on_device(&format!("{container}/o")).take(20).collect();
+        fixture.store_listings(&container);
         // Two checkpoints, so that the files have older copies of their pages too.
-        for objects in data.objects.chunks(10) {
-            objects.iter().for_each(|name| data.store_object(name));
-            assert_eq!(data.cluster.nodes[0].run("audit"), 0);
+        for objects in fixture.objects.chunks(10) {
+            objects.iter().for_each(|name| fixture.store_object(name));
+            assert_eq!(fixture.cluster.nodes[0].run("audit"), 0);
         }
-        assert_eq!(data.cluster.nodes[0].run("replicate"), 0);
+        assert_eq!(fixture.cluster.nodes[0].run("replicate"), 0);
         for name in ["a", &container] {
-            let listed = data.list(&data.on_device(name), name).unwrap();
-            data.listings.push((name.into(), listed));
+            let listed = fixture.list(&fixture.on_device(name), name).unwrap();
+            fixture.listings.push((name.into(), listed));
         }
-        data
+        fixture
     }
 
     fn names_on_device(&self, prefix: &str) -> impl Iterator<Item = String> {
@@ -85,7 +85,7 @@ impl Data {
     fn store_object(&self, name: &str) {
         let time = self.cluster.timestamp();
         for replica in self.cluster.replicas(name) {
-            let put = under(PACKED, self.cluster.request_to(&replica, "PUT", name));
+            let put = under_policy(PACKED, self.cluster.request_to(&replica, "PUT", name));
             let put = put.header("X-Timestamp", &time).header("Content-Type", "a/b");
             put.header("X-Delete-At", now().as_secs() + 86_400).body(body_of(name)).expect(201);
         }
@@ -117,7 +117,8 @@ impl Data {
             assert!(listed.is_none_or(|listed| listed == *expected), "{name} is listed wrongly");
         }
         for name in &self.objects {
-            let get = under(PACKED, self.cluster.request_to(&self.on_device(name), "GET", name));
+            let get =
+                under_policy(PACKED, self.cluster.request_to(&self.on_device(name), "GET", name));
             assert!(get.expect(200).body == body_of(name), "{name} has wrong content");
         }
     }
@@ -157,9 +158,9 @@ fn seeds() -> std::ops::Range<u64> {
 
 #[test]
 fn no_damaged_sector_gives_a_wrong_reply_or_outlasts_repair() {
-    let mut data = Data::store();
-    data.stop();
-    let sound = FILES.map(|file| fs::read(data.path(file)).unwrap());
+    let mut fixture = Fixture::store();
+    fixture.stop();
+    let sound = FILES.map(|file| fs::read(fixture.path(file)).unwrap());
     let mut noticed = [0; FILES.len()];
     for seed in seeds() {
         println!("seed {seed}");
@@ -167,27 +168,27 @@ fn no_damaged_sector_gives_a_wrong_reply_or_outlasts_repair() {
         for (file, sound) in FILES.iter().zip(&sound) {
             let mut bytes = sound.clone();
             damage(&mut bytes, rng);
-            fs::write(data.path(file), bytes).unwrap();
+            fs::write(fixture.path(file), bytes).unwrap();
         }
-        data.cluster.nodes[0].restart();
+        fixture.cluster.nodes[0].restart();
         // With odd seeds the jobs meet the damage before any client does.
         if seed % 2 == 0 {
-            data.assert_nothing_is_wrong();
+            fixture.assert_nothing_is_wrong();
         }
-        let node = &data.cluster.nodes[0];
+        let node = &fixture.cluster.nodes[0];
         node.run("replicate");
         node.run("audit");
-        data.assert_nothing_is_wrong();
+        fixture.assert_nothing_is_wrong();
         assert_eq!(node.run("replicate"), 0);
-        data.assert_replicas_are_whole();
+        fixture.assert_replicas_are_whole();
 
-        let log = data.cluster.nodes[0].process().log();
+        let log = fixture.cluster.nodes[0].process().log();
         assert!(!log.contains("LMDB has crashed"));
         for (file, count) in FILES.iter().zip(&mut noticed) {
-            *count += u32::from(log.contains(&format!("{:?} is damaged", data.path(file))));
+            *count += u32::from(log.contains(&format!("{:?} is damaged", fixture.path(file))));
         }
-        data.cluster.nodes[0].kill();
-        let _ = fs::remove_dir_all(data.path("quarantined"));
+        fixture.cluster.nodes[0].kill();
+        let _ = fs::remove_dir_all(fixture.path("quarantined"));
     }
     println!("damage was noticed in {noticed:?} of the trials of {FILES:?}");
     assert!(noticed.iter().all(|&count| count > 0));

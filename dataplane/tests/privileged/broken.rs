@@ -3,20 +3,27 @@
 use spinetail_runtime::disk::confirm_sync;
 
 use crate::disk::Disk;
-use crate::harness::faults::{ENGINES, on, start_capped, state, under, with_both_engines};
+use crate::harness::faults::{
+    ENGINES, device_request, start_capped, state, under_policy, with_both_engines,
+};
 use crate::harness::{Cluster, Request, noise, wait_until};
 
 /// A small and a large upload to each engine, and a listing of each kind.
 fn writes(cluster: &Cluster, device: &str) -> Vec<Request> {
     let upload = |policy, bytes| {
-        under(policy, on(cluster, device, "PUT", &format!("a/c/{bytes}")).body(noise(bytes)))
+        under_policy(
+            policy,
+            device_request(cluster, device, "PUT", &format!("a/c/{bytes}")).body(noise(bytes)),
+        )
     };
     let uploads = ENGINES.into_iter().flat_map(|it| [upload(it, 100), upload(it, 700_000)]);
-    uploads.chain(["a", "a/c"].map(|name| on(cluster, device, "PUT", name))).collect()
+    uploads.chain(["a", "a/c"].map(|name| device_request(cluster, device, "PUT", name))).collect()
 }
 
 fn serves(cluster: &Cluster, device: &str) -> bool {
-    let read = |policy| under(policy, on(cluster, device, "GET", "a/c/700000")).send().body;
+    let read = |policy| {
+        under_policy(policy, device_request(cluster, device, "GET", "a/c/700000")).send().body
+    };
     writes(cluster, device).iter().all(|write| matches!(write.send().status, 201 | 202))
         && ENGINES.into_iter().all(|policy| read(policy) == noise(700_000))
 }
@@ -40,7 +47,7 @@ pub(super) fn a_hung_device_answers_503_and_holds_up_no_other_request_or_job() {
         stuck.map(|write| std::thread::spawn(move || write.send().status)).collect();
     wait_until("another device serves", || serves(&cluster, "d1"));
     stuck.into_iter().for_each(|write| assert_eq!(write.join().unwrap(), 503));
-    on(&cluster, "d0", "GET", "a/c/100").expect(503);
+    device_request(&cluster, "d0", "GET", "a/c/100").expect(503);
     assert_eq!(state(node, "d0"), "stalled");
     assert_eq!(["audit", "replicate", "update"].map(|job| node.run(job)), [1; 3]);
 
@@ -73,15 +80,17 @@ pub(super) fn a_node_starts_beside_a_hung_device() {
     disk.freeze();
     start_capped(&mut cluster.nodes[0]);
     wait_until("another device serves", || serves(&cluster, "d1"));
-    on(&cluster, "d0", "GET", "a/c/100").expect(503);
+    device_request(&cluster, "d0", "GET", "a/c/100").expect(503);
     disk.thaw();
     wait_until("it serves too", || serves(&cluster, "d0"));
 }
 
 pub(super) fn past_its_queue_a_device_refuses_at_once_and_then_recovers() {
     let (cluster, disk) = start("ext4", "device_queue = 4");
-    // Uploads that wait for their clients take no place.
-    let half = |n| on(&cluster, "d0", "PUT", &format!("a/c/slow{n}")).header("Content-Length", 1);
+    // Uploads that wait for their clients take no slot in the queue.
+    let half = |n| {
+        device_request(&cluster, "d0", "PUT", &format!("a/c/slow{n}")).header("Content-Length", 1)
+    };
     let mut slow = Vec::new();
     // Each core has a queue, and of so many each is all but sure to get four.
     for number in 0..48 {
@@ -90,8 +99,10 @@ pub(super) fn past_its_queue_a_device_refuses_at_once_and_then_recovers() {
     }
     disk.freeze();
     slow.iter_mut().for_each(|upload| upload.write("x"));
-    wait_until("it refuses", || on(&cluster, "d0", "GET", "a/c/100").send().status == 503);
-    let refusal = on(&cluster, "d0", "PUT", "a/c/o").expect(503);
+    wait_until("it refuses", || {
+        device_request(&cluster, "d0", "GET", "a/c/100").send().status == 503
+    });
+    let refusal = device_request(&cluster, "d0", "PUT", "a/c/o").expect(503);
     assert!(refusal.text().contains("Too many requests"), "{}", refusal.text());
     assert!(serves(&cluster, "d1"));
 
@@ -103,13 +114,13 @@ pub(super) fn past_its_queue_a_device_refuses_at_once_and_then_recovers() {
 pub(super) fn a_failed_sync_fails_the_device_and_no_other() {
     for (kind, first) in [("ext4", 0), ("xfs", 2), ("ext4", 5)] {
         let (cluster, disk) = start(kind, "");
-        disk.take_away_its_blocks();
+        disk.truncate_backing_file();
         writes(&cluster, "d0")[first].clone().header("X-Container-Meta-A", "b").expect(507);
         let node = &cluster.nodes[0];
         assert_ne!(state(node, "d0"), "ok", "{kind} {first}");
         if first < 4 {
             // The kernel still has this in its cache.
-            on(&cluster, "d0", "GET", "a/c/100").expect(507);
+            device_request(&cluster, "d0", "GET", "a/c/100").expect(507);
         }
         assert_eq!(node.run("audit"), 1);
         for write in writes(&cluster, "d0") {
@@ -127,14 +138,15 @@ pub(super) fn a_file_system_that_shuts_down_answers_507_and_ends_nothing_else() 
         cluster.nodes[0].process().terminate();
         cluster.nodes[0].process().await_exit();
         start_capped(&mut cluster.nodes[0]);
-        on(&cluster, "d0", "HEAD", "a/c").expect(204);
+        device_request(&cluster, "d0", "HEAD", "a/c").expect(204);
         let root = std::fs::File::open(cluster.nodes[0].devices.join("d0")).unwrap();
         assert!(confirm_sync(&root).is_ok());
         disk.shut_down();
         assert!(kind != "xfs" || confirm_sync(&root).is_err());
-        for read in
-            [on(&cluster, "d0", "GET", "a/c"), under(2, on(&cluster, "d0", "GET", "a/c/100"))]
-        {
+        for read in [
+            device_request(&cluster, "d0", "GET", "a/c"),
+            under_policy(2, device_request(&cluster, "d0", "GET", "a/c/100")),
+        ] {
             let status = read.send().status;
             assert!(matches!(status, 200 | 204 | 507), "{kind}: {status}");
         }

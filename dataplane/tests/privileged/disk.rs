@@ -8,15 +8,16 @@ use std::process::{Child, Command, Stdio};
 
 use rustix::fs::{FallocateFlags, fallocate, syncfs};
 
-/// It outlives a test that is killed, since only the end of its input makes it go on.
-const KEEPER: &str = r#"trap '' HUP INT TERM; read _; fsfreeze -u "$0"; umount --lazy "$0""#;
+/// Thaws and unmounts once its standard input closes, so it runs even if the test is killed.
+const CLEANUP_SCRIPT: &str =
+    r#"trap '' HUP INT TERM; read _; fsfreeze -u "$0"; umount --lazy "$0""#;
 
 /// Make it after its cluster, so that it is thawed before the nodes are waited for.
 pub(super) struct Disk {
     path: PathBuf,
     /// An image, or a directory.
     source: PathBuf,
-    keeper: Child,
+    cleanup: Child,
 }
 
 fn shell(script: &str) -> Command {
@@ -63,13 +64,13 @@ impl Disk {
     }
 
     fn unmounted(path: PathBuf, source: PathBuf) -> Self {
-        let keeper = shell(KEEPER)
+        let cleanup = shell(CLEANUP_SCRIPT)
             .arg(&path)
             .stdin(Stdio::piped())
             .stderr(Stdio::null())
             .process_group(0)
             .spawn();
-        Self { path, source, keeper: keeper.unwrap() }
+        Self { path, source, cleanup: cleanup.unwrap() }
     }
 
     /// Runs a shell script, in which `$0` is the mount point and `$1` its source.
@@ -96,7 +97,7 @@ impl Disk {
     }
 
     /// Whatever is not in the kernel's caches then fails, and so does every sync.
-    pub(super) fn take_away_its_blocks(&self) {
+    pub(super) fn truncate_backing_file(&self) {
         syncfs(File::open(&self.path).unwrap()).unwrap();
         self.run(r#": > "$1" && losetup -c "$(findmnt -no SOURCE "$0")""#);
     }
@@ -110,7 +111,8 @@ impl Disk {
     /// Takes every block that is free, as another program might.
     pub(super) fn fill(&self) {
         let path = self.path.join(format!("filler-{}", fastrand::u32(..)));
-        let (Ok(file), mut end) = (File::create(path), 0) else { return };
+        let Ok(file) = File::create(path) else { return };
+        let mut end = 0;
         for step in [16 << 20, 256 << 10, 4096] {
             syncfs(&file).unwrap();
             while fallocate(&file, FallocateFlags::empty(), end, step).is_ok() {
@@ -132,6 +134,6 @@ impl Disk {
 impl Drop for Disk {
     fn drop(&mut self) {
         // Waiting closes its input.
-        let _ = self.keeper.wait();
+        let _ = self.cleanup.wait();
     }
 }

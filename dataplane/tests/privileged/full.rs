@@ -6,7 +6,7 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{Ring, RingDevice};
 
 use crate::disk::Disk;
-use crate::harness::faults::{ENGINES, on, under, with_both_engines};
+use crate::harness::faults::{ENGINES, device_request, under_policy, with_both_engines};
 use crate::harness::{Cluster, Request, files_below, noise, now, wait_until};
 
 const OBJECTS: usize = 12;
@@ -37,7 +37,7 @@ fn deletes_expires_and_compacts(kind: &str) {
     make_d0_the_only_device(&cluster);
     cluster.nodes[0].restart();
     let object = |cluster: &Cluster, policy, method, number: usize| {
-        under(policy, on(cluster, "d0", method, &format!("a/c/{number}")))
+        under_policy(policy, device_request(cluster, "d0", method, &format!("a/c/{number}")))
     };
     let row = |cluster: &Cluster, method, number: usize| {
         let server = cluster.nodes[0].address(Tier::Container);
@@ -49,7 +49,7 @@ fn deletes_expires_and_compacts(kind: &str) {
             .header("X-Content-Type", "a/b")
     };
     for name in ["a", "a/c"] {
-        on(&cluster, "d0", "PUT", name).expect(201);
+        device_request(&cluster, "d0", "PUT", name).expect(201);
     }
     for number in 0..OBJECTS {
         row(&cluster, "PUT", number).expect(201);
@@ -80,7 +80,7 @@ fn deletes_expires_and_compacts(kind: &str) {
     disk.fill();
     (0..OBJECTS).for_each(|number| drop(row(&cluster, "DELETE", number).expect(204)));
     for name in ["a/c", "a"] {
-        on(&cluster, "d0", "DELETE", name).expect(204);
+        device_request(&cluster, "d0", "DELETE", name).expect(204);
     }
     disk.fill();
     wait_until("only one object is left in each engine", || {
@@ -89,7 +89,7 @@ fn deletes_expires_and_compacts(kind: &str) {
             && bytes_in(&device.join("packed-2"), "volume") < 3 * BYTES
     });
     cluster.nodes[0].restart();
-    on(&cluster, "d0", "HEAD", "a/c").expect(404);
+    device_request(&cluster, "d0", "HEAD", "a/c").expect(404);
     for policy in ENGINES {
         assert!(object(&cluster, policy, "GET", 0).expect(200).body == noise(BYTES));
         object(&cluster, policy, "GET", 2).expect(404);

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::symlink;
 
 use crate::disk::Disk;
-use crate::harness::faults::on;
+use crate::harness::faults::device_request;
 use crate::harness::{Cluster, Software};
 
 pub(super) fn mount_check_judges_as_swift_does() {
@@ -36,7 +36,7 @@ pub(super) fn mount_check_judges_as_swift_does() {
             ("link-to-disk", 507),
             ("link-to-marked", 201),
         ] {
-            let reply = on(&cluster, device, "PUT", "a/c/o").send();
+            let reply = device_request(&cluster, device, "PUT", "a/c/o").send();
             assert_eq!(reply.status, status, "{device} under {software:?}");
         }
     }

@@ -1,7 +1,7 @@
 //! Devices whose sectors are larger than a page, to which direct I/O must keep.
 
 use crate::disk::Disk;
-use crate::harness::faults::{ENGINES, on, under, with_both_engines};
+use crate::harness::faults::{ENGINES, device_request, under_policy, with_both_engines};
 use crate::harness::{Cluster, Connection, UNTHROTTLED, cores, noise};
 
 /// In a volume, a file with a tail of some pages, and one whose first read bypasses the cache.
@@ -10,7 +10,10 @@ const LENGTHS: [usize; 4] = [100, 70_001, (512 << 10) + (21 << 10), (1 << 20) + 
 fn stores_and_serves(cluster: &Cluster, container: &str) {
     for policy in ENGINES {
         let request = |method, name: &str| {
-            under(policy, on(cluster, "d0", method, &format!("a/{container}{policy}/{name}")))
+            under_policy(
+                policy,
+                device_request(cluster, "d0", method, &format!("a/{container}{policy}/{name}")),
+            )
         };
         for length in LENGTHS {
             let name = length.to_string();
@@ -31,7 +34,8 @@ fn stores_and_serves(cluster: &Cluster, container: &str) {
 /// Uploads that hold every pooled buffer, so that the rest get buffers of 16 KiB.
 fn stalled_uploads(cluster: &Cluster) -> Vec<Connection> {
     let stall = |_| {
-        let upload = on(cluster, "d1", "PUT", "a/c/stalled").header("Content-Length", 100_000);
+        let upload =
+            device_request(cluster, "d1", "PUT", "a/c/stalled").header("Content-Length", 100_000);
         let mut connection = upload.header("Expect", "100-continue").begin();
         connection.head();
         connection

@@ -12,7 +12,9 @@ use seccompiler::{
 };
 use spinetail_protocol::constraints::Tier;
 
-use crate::harness::faults::{ENGINES, command, on, under, with_both_engines_in};
+use crate::harness::faults::{
+    ENGINES, command, device_request, under_policy, with_both_engines_in,
+};
 use crate::harness::{Cluster, Process, Request, UNTHROTTLED, cores, noise, now, spinetail};
 
 /// Linux 6.1 has no system call from this number on.
@@ -78,10 +80,10 @@ fn exercise(cluster: &Cluster, generation: usize) {
     for policy in ENGINES {
         for length in [100, 1_200_000] {
             let name = |generation| format!("a/c/{generation}-{length}");
-            let upload = under(policy, cluster.upload(&name(generation), noise(length)));
+            let upload = under_policy(policy, cluster.upload(&name(generation), noise(length)));
             upload.header("X-Delete-At", now().as_secs() + 1000).expect(201);
             for earlier in 0..=generation {
-                let read = under(policy, cluster.request("GET", &name(earlier)));
+                let read = under_policy(policy, cluster.request("GET", &name(earlier)));
                 assert!(read.expect(200).body == noise(length));
             }
         }
@@ -96,7 +98,7 @@ fn exercise(cluster: &Cluster, generation: usize) {
     assert_eq!(["audit", "replicate", "update"].map(|job| node.run(job)), [0; 3]);
     for (words, status) in [("release d0", 507), ("resume d0", 404)] {
         assert_eq!(command(node, words).0, 0, "{words}");
-        on(cluster, "d0", "HEAD", "a/c/none").expect(status);
+        device_request(cluster, "d0", "HEAD", "a/c/none").expect(status);
     }
 }
 

@@ -12,12 +12,12 @@ use spinetail_protocol::http::Framing;
 use spinetail_runtime::net::Connection;
 use spinetail_runtime::simulation::{self, Wire};
 
-struct Recording {
+struct ReplayedWire {
     rest: RefCell<Bytes>,
     piece_bytes: usize,
 }
 
-impl Wire for Recording {
+impl Wire for ReplayedWire {
     fn send(&self, _: Bytes) {}
 
     fn receive(&self, limit: usize, _: Duration) -> LocalBoxFuture<'_, io::Result<Bytes>> {
@@ -34,24 +34,24 @@ impl Wire for Recording {
 }
 
 fn connection(wire: Vec<u8>, piece_bytes: usize) -> Connection {
-    let recording = Recording { rest: RefCell::new(wire.into()), piece_bytes };
-    simulation::accept(Box::new(recording), Duration::MAX)
+    let replayed = ReplayedWire { rest: RefCell::new(wire.into()), piece_bytes };
+    simulation::accept(Box::new(replayed), Duration::MAX)
 }
 
 /// What `read` makes of `wire`, which must not depend on how that arrives.
-pub(crate) fn however_split<T: PartialEq + Debug>(
+pub(crate) fn read_in_any_split<T: PartialEq + Debug>(
     wire: &[u8],
     read: impl AsyncFn(&mut Connection) -> T,
 ) -> T {
-    agreed(wire, read, |piece_bytes| connection(wire.into(), piece_bytes))
+    assert_same_outcome(wire, read, |piece_bytes| connection(wire.into(), piece_bytes))
 }
 
 /// What `read` makes of a chunked `body`, which must not depend on the size of its chunks.
-pub(crate) fn however_chunked<T: PartialEq + Debug>(
+pub(crate) fn read_in_any_chunks<T: PartialEq + Debug>(
     body: &[u8],
     read: impl AsyncFn(&mut Connection) -> T,
 ) -> T {
-    agreed(body, read, |chunk_bytes| {
+    assert_same_outcome(body, read, |chunk_bytes| {
         let frame =
             |chunk: &[u8]| [format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat();
         let wire = body.chunks(chunk_bytes).chain([&[][..]]).flat_map(frame).collect();
@@ -61,7 +61,7 @@ pub(crate) fn however_chunked<T: PartialEq + Debug>(
     })
 }
 
-fn agreed<T: PartialEq + Debug>(
+fn assert_same_outcome<T: PartialEq + Debug>(
     input: &[u8],
     read: impl AsyncFn(&mut Connection) -> T,
     deliver: impl Fn(usize) -> Connection,

@@ -7,7 +7,7 @@ use spinetail_protocol::{Headers, conditional};
 use spinetail_runtime::Buffer;
 use spinetail_runtime::net::{Connection, NetError};
 
-use crate::delivery::however_split;
+use crate::delivery::read_in_any_split;
 use crate::values;
 
 /// Low, so that short inputs reach them.
@@ -26,7 +26,7 @@ pub(crate) fn check(input: &[u8]) {
     if !input.contains(&b'\n') {
         return values::check(input);
     }
-    however_split(input, async |connection| {
+    read_in_any_split(input, async |connection| {
         let mut messages = Vec::new();
         while messages.len() < MAX_MESSAGES && messages.iter().all(Result::is_ok) {
             let message = match input.starts_with(b"HTTP") {

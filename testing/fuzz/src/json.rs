@@ -13,10 +13,10 @@ pub(crate) fn check(input: &[u8]) {
     if let Ok(call) = Call::decode(input) {
         assert_eq!(Call::decode(&call.encode()), Ok(call));
     }
-    reads_back::<Option<State>>(input);
-    reads_back::<Vec<Change>>(input);
-    reads_back::<Vec<Option<Row>>>(input);
-    reads_back::<Vec<Remnant>>(input);
+    assert_round_trip::<Option<State>>(input);
+    assert_round_trip::<Vec<Change>>(input);
+    assert_round_trip::<Vec<Option<Row>>>(input);
+    assert_round_trip::<Vec<Remnant>>(input);
     if let Some(places) = sighting::decode_places(input) {
         assert_eq!(sighting::decode_places(&sighting::encode_places(&places)), Some(places));
     }
@@ -27,7 +27,7 @@ pub(crate) fn check(input: &[u8]) {
     let _ = serde_json::from_slice::<Vec<Entry<ContainerEntry>>>(input);
 }
 
-fn reads_back<T: DeserializeOwned + Serialize + PartialEq + Debug>(input: &[u8]) {
+fn assert_round_trip<T: DeserializeOwned + Serialize + PartialEq + Debug>(input: &[u8]) {
     if let Ok(value) = serde_json::from_slice::<T>(input) {
         let again = serde_json::to_vec(&value).and_then(|json| serde_json::from_slice(&json));
         assert_eq!(again.ok(), Some(value));

@@ -5,15 +5,15 @@ use spinetail_protocol::{Digest, Headers, footer};
 use spinetail_runtime::Buffer;
 use spinetail_runtime::net::{Connection, NetError};
 
-use crate::delivery::however_chunked;
+use crate::delivery::read_in_any_chunks;
 use crate::http::check_distinct;
 
 const OPENING: &[u8] = b"--edge\r\nX-Document: object body\r\n\r\n";
 const DELIMITER: &[u8] = b"\r\n--edge";
 
 pub(crate) fn check(input: &[u8]) {
-    let _ = however_chunked(input, read_commit);
-    let upload = however_chunked(input, async |connection| {
+    let _ = read_in_any_chunks(input, read_commit);
+    let upload = read_in_any_chunks(input, async |connection| {
         upload(connection).await.map_err(|error| error.to_string())
     });
     if let Some(rest) = input.strip_prefix(OPENING) {

@@ -3,15 +3,15 @@
 use spinetail_protocol::ssync::{self, Offer, Subrequest, Want};
 use spinetail_protocol::{ObjectName, Status};
 
-use crate::delivery::however_chunked;
+use crate::delivery::read_in_any_chunks;
 use crate::http::check_distinct;
 
 /// Low, so that short inputs reach it.
 const MAX_LINE_BYTES: usize = 500;
 
 pub(crate) fn check(input: &[u8]) {
-    let _ = however_chunked(input, spinetail_repair::fuzzing::ssync_reply);
-    let lines = however_chunked(input, async |connection| {
+    let _ = read_in_any_chunks(input, spinetail_repair::fuzzing::ssync_reply);
+    let lines = read_in_any_chunks(input, async |connection| {
         let mut lines = Vec::new();
         while let Ok(Some(line)) = connection.read_body_line(MAX_LINE_BYTES).await {
             lines.push(line);

@@ -21,8 +21,8 @@ pub(crate) fn check(input: &[u8]) {
     path(text);
     dates(text);
     timestamps(text);
-    reads_back::<Deadline>(text);
-    reads_back::<Endpoint>(text);
+    assert_round_trip::<Deadline>(text);
+    assert_round_trip::<Endpoint>(text);
     if let Ok(url) = text.parse::<Url>() {
         assert!(url.to_string().bytes().all(|byte| byte.is_ascii_graphic()));
     }
@@ -33,7 +33,7 @@ pub(crate) fn check(input: &[u8]) {
     assert_eq!(content_type::split_swift_bytes(&kept), (kept.clone(), None));
 }
 
-fn reads_back<T: FromStr + Display + Debug + PartialEq>(text: &str) {
+fn assert_round_trip<T: FromStr + Display + Debug + PartialEq>(text: &str) {
     if let Ok(value) = text.parse::<T>() {
         assert_eq!(value.to_string().parse().ok(), Some(value));
     }
@@ -75,7 +75,7 @@ fn dates(text: &str) {
 }
 
 fn timestamps(text: &str) {
-    reads_back::<Timestamp>(text);
+    assert_round_trip::<Timestamp>(text);
     if let Ok(times @ (first, second, third)) = Timestamp::decode(text) {
         let later: Vec<_> = second.into_iter().chain(third).collect();
         assert_eq!(Timestamp::decode(&first.encode_with(&later)), Ok(times));

@@ -13,7 +13,7 @@ pub(crate) fn spinetail_binary() -> PathBuf {
 }
 
 /// Where clusters are kept, since /tmp may lack extended attributes and direct I/O.
-pub(crate) fn beside_the_build() -> PathBuf {
+pub(crate) fn scratch_directory() -> PathBuf {
     let directory = profile_directory().with_file_name("tmp");
     fs::create_dir_all(&directory).unwrap();
     directory

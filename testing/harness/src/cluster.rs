@@ -11,7 +11,7 @@ use spinetail_protocol::{Partition, PolicyIndex};
 use spinetail_ring::{Coding, Ring, RingDevice, RingId, SwiftConf};
 use tempfile::TempDir;
 
-use super::build::beside_the_build;
+use super::build::scratch_directory;
 use super::{Node, Proxy, Request, Software, now};
 
 pub const REPLICATED: &str = "replicated";
@@ -39,7 +39,7 @@ pub struct Replica {
 impl Cluster {
     /// Six devices, dealt out to `nodes` nodes that are yet to start.
     pub fn stopped(nodes: usize) -> Self {
-        Self::stopped_in(beside_the_build(), nodes)
+        Self::stopped_in(scratch_directory(), nodes)
     }
 
     pub fn stopped_in(parent: impl AsRef<Path>, nodes: usize) -> Self {

@@ -7,15 +7,15 @@ use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 use serde_json::Value;
 use spinetail_protocol::constraints::Tier;
 
-use super::build::beside_the_build;
+use super::build::scratch_directory;
 use super::{Cluster, Node, Process, Request, spinetail};
 
 /// The replicated policies of the two engines.
 pub const ENGINES: [u8; 2] = [0, 2];
 
-/// Nodes that are yet to start, with a packed twin of each policy.
+/// Nodes that are yet to start, with a packed copy of each policy.
 pub fn with_both_engines(nodes: usize, options: &str) -> Cluster {
-    with_both_engines_in(beside_the_build(), nodes, options)
+    with_both_engines_in(scratch_directory(), nodes, options)
 }
 
 pub fn with_both_engines_in(parent: impl AsRef<Path>, nodes: usize, options: &str) -> Cluster {
@@ -32,14 +32,14 @@ pub fn with_both_engines_in(parent: impl AsRef<Path>, nodes: usize, options: &st
 }
 
 /// A request to a device of the first node, whatever the rings say.
-pub fn on(cluster: &Cluster, device: &str, method: &str, name: &str) -> Request {
+pub fn device_request(cluster: &Cluster, device: &str, method: &str, name: &str) -> Request {
     let mut replica = cluster.replicas(name).remove(0);
     replica.device = device.into();
     replica.server = cluster.nodes[0].address(Tier::ALL[name.matches('/').count()]);
     cluster.request_to(&replica, method, name).header("Content-Type", "a/b").body("")
 }
 
-pub fn under(policy: u8, request: Request) -> Request {
+pub fn under_policy(policy: u8, request: Request) -> Request {
     request.header("X-Backend-Storage-Policy-Index", policy)
 }
 
@@ -51,7 +51,7 @@ pub fn command(node: &Node, words: &str) -> (i32, String) {
     (output.status.code().unwrap(), printed)
 }
 
-/// The device or the chore of that name, as `spinetail status` has it.
+/// The device or the task of that name, as `spinetail status` has it.
 pub fn status_of(node: &Node, kind: &str, name: &str) -> Value {
     let status: Value = serde_json::from_str(&command(node, "status --json").1).unwrap();
     let all = status["processes"][0][kind].as_array().unwrap();

@@ -22,13 +22,13 @@ pub use process::{Port, Process, spinetail, stock_launcher, stock_program, stock
 pub use proxy::Proxy;
 
 /// Only a failing test waits this long, so it can allow for a very busy machine.
-const PATIENCE: Duration = Duration::from_secs(60);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     let started = Instant::now();
     while !holds() {
-        assert!(started.elapsed() < PATIENCE, "waited in vain until {what}");
+        assert!(started.elapsed() < WAIT_TIMEOUT, "waited in vain until {what}");
         // Most waits are for a command that takes a few milliseconds.
         let pause = started.elapsed() / 8;
         thread::sleep(pause.clamp(Duration::from_millis(2), Duration::from_millis(20)));

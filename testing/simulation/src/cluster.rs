@@ -14,9 +14,9 @@ use spinetail_ring::Rings;
 use spinetail_runtime::{clock, spawn};
 use spinetail_simulator::{Crash, Host, Process, net, record, tasks};
 
-use super::layout::{self, Layout, NODES};
-use super::seeds::violation;
-use super::world;
+use crate::layout::{self, Layout, NODES};
+use crate::verdict::violation;
+use crate::world;
 
 /// Far more than all timeouts and retries of one request or pass.
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
@@ -30,15 +30,15 @@ const TASK_EVENTS: [(&str, &str); 5] = [
     ("object updater", "pending updates delivered"),
 ];
 
-/// One life of a node.
-struct Running {
+/// A node, from one boot until its next crash.
+struct RunningNode {
     process: Process,
     core: Rc<Core>,
     /// As under the real scheduler, a task makes one pass at a time.
     busy_tasks: RefCell<BTreeSet<&'static str>>,
 }
 
-impl Running {
+impl RunningNode {
     fn start(host: &Rc<Host>, mut config: Config) -> Rc<Self> {
         let process = host.boot();
         config.swift_dir = layout::swift_dir(host.number);
@@ -86,8 +86,8 @@ pub(crate) struct Cluster {
     /// Host 0's, which stands for the proxy.
     pub client: Client,
     config: Config,
-    /// Every life so far. A killed process runs no destructors, so none is ever dropped.
-    lives: Vec<Rc<Running>>,
+    /// Every node that was ever started. A killed process runs no destructors, so none is ever dropped.
+    started_nodes: Vec<Rc<RunningNode>>,
 }
 
 impl Cluster {
@@ -101,7 +101,7 @@ impl Cluster {
         let client = Client::open(&layout.distribute(0));
         let config = layout::common_config();
         let client = client.unwrap();
-        let mut cluster = Self { layout, hosts, client, config, lives: Vec::new() };
+        let mut cluster = Self { layout, hosts, client, config, started_nodes: Vec::new() };
         cluster.boot_all();
         cluster
     }
@@ -109,7 +109,7 @@ impl Cluster {
     pub(crate) fn boot(&mut self, host: &Rc<Host>) {
         if !host.is_up() {
             tracing::info!("host{} boots", host.number);
-            self.lives.push(Running::start(host, self.config.clone()));
+            self.started_nodes.push(RunningNode::start(host, self.config.clone()));
         }
     }
 
@@ -123,11 +123,11 @@ impl Cluster {
         self.boot_all();
     }
 
-    fn running(&self) -> impl Iterator<Item = &Rc<Running>> {
-        self.lives.iter().filter(|node| node.process.is_alive())
+    fn running(&self) -> impl Iterator<Item = &Rc<RunningNode>> {
+        self.started_nodes.iter().filter(|node| node.process.is_alive())
     }
 
-    fn running_on(&self, host: usize) -> Option<&Rc<Running>> {
+    fn running_on(&self, host: usize) -> Option<&Rc<RunningNode>> {
         self.running().find(|node| node.process.host.number == host)
     }
 
@@ -147,7 +147,7 @@ impl Cluster {
     }
 
     pub(crate) async fn tasks_ended(&self) {
-        wait_until("a chore", || self.running().all(|it| it.busy_tasks.borrow().is_empty())).await;
+        wait_until("a task", || self.running().all(|it| it.busy_tasks.borrow().is_empty())).await;
     }
 
     /// Every node makes one pass of each of `tasks`.

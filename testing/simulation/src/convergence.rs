@@ -13,10 +13,10 @@ use spinetail_protocol::{Digest, Headers, Status, Timestamp, header};
 use spinetail_ring::RingId;
 use spinetail_runtime::clock;
 
-use super::census::{Holding, Inspector};
-use super::layout::{DATA_FRAGMENTS, EC_TYPE, PARITY_FRAGMENTS, RECLAIM_AGE, SEGMENT_BYTES};
-use super::model::{Container, History, Model, Version, View};
-use super::workload::{ACCOUNT, STAMP, TYPE_PREFIX, Workload};
+use crate::device_probe::{DeviceProbe, DeviceReply};
+use crate::layout::{DATA_FRAGMENTS, EC_TYPE, PARITY_FRAGMENTS, RECLAIM_AGE, SEGMENT_BYTES};
+use crate::model::{Container, History, Model, Version, View};
+use crate::workload::{ACCOUNT, STAMP, TYPE_PREFIX, Workload};
 
 /// Objects and bytes.
 type Totals = (u64, u64);
@@ -33,54 +33,54 @@ struct Listing<T> {
     totals: Totals,
 }
 
-pub(crate) async fn check(inspector: &Inspector, workload: &Workload) -> Result<(), String> {
-    let versions = inspector
-        .judge_objects(workload, Method::Get, Headers::new(), |history, holdings| {
-            check_object(history, holdings).map_err(|what| history.explain(what))
+pub(crate) async fn check(probe: &DeviceProbe, workload: &Workload) -> Result<(), String> {
+    let versions = probe
+        .check_objects(workload, Method::Get, Headers::new(), |history, device_replies| {
+            check_object(history, device_replies).map_err(|what| history.explain(what))
         })
         .await?;
     let names: Vec<_> =
         workload.model.borrow().containers.iter().map(|it| it.name.clone()).collect();
     let mut containers = BTreeMap::new();
     for (number, name) in names.into_iter().enumerate() {
-        let holdings = inspector
-            .ask_all(RingId::Container, &[ACCOUNT, &name], Method::Get, Headers::new())
-            .await;
-        let listing = agreed(holdings, |reply, _| Ok(listing(reply, "X-Container")));
+        let device_replies =
+            probe.ask_all(RingId::Container, &[ACCOUNT, &name], Method::Get, Headers::new()).await;
+        let listing = agreed(device_replies, |reply, _| Ok(listing(reply, "X-Container")));
         let listing = listing.map_err(|what| format!("container {name}: {what}"))?;
         check_container(&workload.model.borrow(), number, listing.as_ref(), &versions)?;
         containers.extend(listing.map(|listing| (name, listing.totals)));
     }
-    let holdings =
-        inspector.ask_all(RingId::Account, &[ACCOUNT], Method::Get, Headers::new()).await;
-    check_account(&workload.model.borrow(), holdings, containers)
+    let device_replies =
+        probe.ask_all(RingId::Account, &[ACCOUNT], Method::Get, Headers::new()).await;
+    check_account(&workload.model.borrow(), device_replies, containers)
         .map_err(|what| format!("account: {what}"))
 }
 
 /// Whether the devices disagree on an `fs` object of which one shows an unacknowledged write. A power
 /// cut may have kept its name and lost its line in `hashes.invalid`, and then only a sweep finds it.
-pub(crate) async fn may_await_sweep(inspector: &Inspector, workload: &Workload) -> bool {
-    inspector.judge_objects(workload, Method::Get, Headers::new(), check_doubtful).await.is_err()
+pub(crate) async fn may_await_sweep(probe: &DeviceProbe, workload: &Workload) -> bool {
+    probe.check_objects(workload, Method::Get, Headers::new(), check_unacknowledged).await.is_err()
 }
 
-fn check_doubtful(history: History, holdings: Vec<Holding>) -> Result<(), String> {
-    let mut shown = holdings.iter().filter_map(|holding| {
-        history.write_at(holding.reply.as_ref().ok()?.headers.parsed(header::BACKEND_TIMESTAMP)?)
+fn check_unacknowledged(history: History, device_replies: Vec<DeviceReply>) -> Result<(), String> {
+    let mut shown = device_replies.iter().filter_map(|device_reply| {
+        history
+            .write_at(device_reply.reply.as_ref().ok()?.headers.parsed(header::BACKEND_TIMESTAMP)?)
     });
     let is_in_doubt = shown.any(|write| write.ack.is_none());
     if is_in_doubt && !history.container.policy.is_packed {
-        agreed(holdings, |reply, primary| stored(history, reply, primary))?;
+        agreed(device_replies, |reply, primary| stored(history, reply, primary))?;
     }
     Ok(())
 }
 
-/// What every primary holds, as `read` makes it out from its reply and its place.
+/// What every primary holds, as `read` makes it out from its reply and its position.
 fn agreed<T: Debug + PartialEq>(
-    holdings: Vec<Holding>,
+    device_replies: Vec<DeviceReply>,
     read: impl Fn(&Reply, Option<usize>) -> Result<Option<T>, String>,
 ) -> Result<Option<T>, String> {
     let mut primaries = Vec::new();
-    for Holding { host, primary, reply } in holdings {
+    for DeviceReply { host, primary, reply } in device_replies {
         match (primary, read(&reply?, primary).map_err(|what| format!("host{host} {what}"))?) {
             (Some(_), held) => primaries.push((host, held)),
             (None, Some(held)) => return Err(format!("the handoff host{host} keeps {held:?}")),
@@ -93,10 +93,13 @@ fn agreed<T: Debug + PartialEq>(
     Ok(primaries.swap_remove(0).1)
 }
 
-fn check_object(history: History, holdings: Vec<Holding>) -> Result<Option<Version>, String> {
-    let stored = agreed(holdings, |reply, primary| stored(history, reply, primary))?;
+fn check_object(
+    history: History,
+    device_replies: Vec<DeviceReply>,
+) -> Result<Option<Version>, String> {
+    let stored = agreed(device_replies, |reply, primary| stored(history, reply, primary))?;
     let version = if let Some(Stored::Object(version)) = stored { Some(version) } else { None };
-    match history.fault(version, View::Healed, clock::now()) {
+    match history.violation(version, View::Healed, clock::now()) {
         Some(fault) => Err(format!("{fault}: the primaries have {stored:?}")),
         None => Ok(version),
     }
@@ -188,9 +191,9 @@ fn check_row(
     };
     let listed =
         row.map(|row| version(row).ok_or(format!("its row is wrong: {row:?}"))).transpose()?;
-    let differs =
-        (history.is_listed_truly() && listed != stored).then_some("it differs from the object");
-    match differs.or(history.fault(listed, View::HealedListing, clock::now())) {
+    let differs = (history.must_be_listed_correctly() && listed != stored)
+        .then_some("it differs from the object");
+    match differs.or(history.violation(listed, View::HealedListing, clock::now())) {
         Some(fault) => {
             Err(format!("in the listing, {fault}: {listed:?} is listed, and {stored:?} stored"))
         }
@@ -200,7 +203,7 @@ fn check_row(
 
 fn check_account(
     model: &Model,
-    holdings: Vec<Holding>,
+    device_replies: Vec<DeviceReply>,
     mut rows: BTreeMap<String, Totals>,
 ) -> Result<(), String> {
     let read = |reply: &Reply, _| {
@@ -211,12 +214,12 @@ fn check_account(
         };
         Ok(listing(reply, "X-Account").map(totals))
     };
-    let found = agreed(holdings, read)?;
+    let found = agreed(device_replies, read)?;
     for Container { name, .. } in
         model.containers.iter().filter(|it| model.may_have_misreported(it))
     {
         match (rows.get(name), found.as_ref().and_then(|found| found.rows.get(name))) {
-            (None, Some(&ghost)) => _ = rows.insert(name.clone(), ghost),
+            (None, Some(&stale_row)) => _ = rows.insert(name.clone(), stale_row),
             (Some((0, 0)), None) => _ = rows.remove(name),
             _ => {}
         }

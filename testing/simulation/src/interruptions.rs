@@ -12,13 +12,13 @@ use spinetail_store::{
     Engine, Kind, Metadata, ObjectKey, ObjectStore, Settings, StoreError, Version,
 };
 
-use super::layout::RECLAIM_AGE;
-use super::seeds::scratch_directory;
-use super::world;
+use crate::layout::RECLAIM_AGE;
+use crate::seeds::scratch_directory;
+use crate::world;
 
 /// More than any of these changes makes.
 const CALLS: u64 = 12;
-/// For each call, since a power cut keeps what it pleases.
+/// For each call, since a power cut keeps a random part of what is unsynced.
 const TRIALS: u64 = 8;
 const SETTINGS: Settings = Settings {
     reserve: Reserve::Bytes(0),
@@ -28,18 +28,18 @@ const SETTINGS: Settings = Settings {
 };
 
 /// The one object of a device.
-struct Subject<'a> {
+struct TestObject<'a> {
     host: &'a Host,
     engine: &'a dyn Engine,
     salt: &'a HashSalt,
 }
 
-impl Subject<'_> {
+impl TestObject<'_> {
     fn name() -> ObjectName {
         ObjectName::new("a", "c", "o").unwrap()
     }
 
-    fn place(&self) -> ObjectKey {
+    fn key(&self) -> ObjectKey {
         let hash = Self::name().hash(self.salt);
         ObjectKey::new(hash.partition(1), hash)
     }
@@ -47,37 +47,37 @@ impl Subject<'_> {
     async fn delete(&self) -> Result<Version, StoreError> {
         let version = Kind::Tombstone.at(clock::now());
         let metadata = Metadata::tombstone(Self::name(), version.timestamp);
-        self.engine.mark(self.place(), version, metadata).await.map(|()| version)
+        self.engine.mark(self.key(), version, metadata).await.map(|()| version)
     }
 
-    async fn is_held(&self) -> bool {
-        let ObjectKey { partition, hash, .. } = self.place();
+    async fn is_stored(&self) -> bool {
+        let ObjectKey { partition, hash, .. } = self.key();
         !self.engine.list_versions(partition, vec![hash.suffix()]).await.unwrap().is_empty()
     }
 
     async fn is_hashed(&self) -> bool {
-        !self.engine.suffix_hashes(self.place().partition).await.unwrap().0.is_empty()
+        !self.engine.suffix_hashes(self.key().partition).await.unwrap().0.is_empty()
     }
 }
 
 /// Boots `host` for `act`, and then brings it down. `None` if it has crashed before.
-async fn live<T: 'static>(
+async fn boot_and_run<T: 'static>(
     host: &Rc<Host>,
     end: Crash,
-    act: impl AsyncFnOnce(Subject<'_>) -> T + 'static,
+    act: impl AsyncFnOnce(TestObject<'_>) -> T + 'static,
 ) -> Option<T> {
     let outcome = Rc::new(Cell::new(None));
     let own_host = host.clone();
     let slot = outcome.clone();
-    let life = async move {
+    let process = async move {
         let conf = SwiftConf::parse("swift.conf", b"[swift-hash]\nswift_hash_path_suffix = s\n");
         let conf = conf.unwrap();
         let path = own_host.mount_point();
         let device = ObjectStore::open(&path, &conf, SETTINGS, Workers::new("test")).unwrap();
         let engine = &**device.engine(PolicyIndex(0)).unwrap();
-        slot.set(Some(act(Subject { host: &own_host, engine, salt: &conf.salt }).await));
+        slot.set(Some(act(TestObject { host: &own_host, engine, salt: &conf.salt }).await));
     };
-    tasks::spawn(Some(host.boot()), Box::pin(life));
+    tasks::spawn(Some(host.boot()), Box::pin(process));
     clock::sleep(Duration::from_secs(1)).await;
     if host.is_up() {
         host.crash(end);
@@ -99,29 +99,32 @@ fn at_each_call(trial: impl AsyncFn(Rc<Host>, u64) + Copy + Send + 'static) {
 #[test]
 fn what_shows_after_a_kill_survives_a_power_cut() {
     at_each_call(async |host, calls| {
-        live(&host, Crash::Kill, async move |it| {
-            it.host.set_fuse(Some((calls, Crash::Kill)));
+        boot_and_run(&host, Crash::Kill, async move |it| {
+            it.host.set_scheduled_crash(Some((calls, Crash::Kill)));
             it.delete().await
         })
         .await;
-        let look = async || live(&host, Crash::PowerCut, async |it| it.is_held().await).await;
+        let look =
+            async || boot_and_run(&host, Crash::PowerCut, async |it| it.is_stored().await).await;
         assert_eq!(look().await.unwrap(), look().await.unwrap(), "killed at call {calls}");
     });
 }
 
 #[test]
-fn no_hash_vouches_for_what_is_in_quarantine() {
+fn no_suffix_hash_covers_a_quarantined_object() {
     at_each_call(async |host, calls| {
-        live(&host, Crash::PowerCut, async move |it| {
+        boot_and_run(&host, Crash::PowerCut, async move |it| {
             let version = it.delete().await.unwrap();
             assert!(it.is_hashed().await);
             it.host.write_back();
-            it.host.set_fuse(Some((calls, Crash::PowerCut)));
-            it.engine.quarantine(it.place(), version, "a test".into()).await
+            it.host.set_scheduled_crash(Some((calls, Crash::PowerCut)));
+            it.engine.quarantine(it.key(), version, "a test".into()).await
         })
         .await;
-        let seen = live(&host, Crash::Kill, async |it| (it.is_hashed().await, it.is_held().await));
-        let (is_hashed, is_held) = seen.await.unwrap();
-        assert_eq!(is_hashed, is_held, "cut at call {calls}");
+        let seen = boot_and_run(&host, Crash::Kill, async |it| {
+            (it.is_hashed().await, it.is_stored().await)
+        });
+        let (is_hashed, is_stored) = seen.await.unwrap();
+        assert_eq!(is_hashed, is_stored, "cut at call {calls}");
     });
 }

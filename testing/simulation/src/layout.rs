@@ -10,7 +10,7 @@ use spinetail::config::Config;
 use spinetail_protocol::PolicyIndex;
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{Ring, RingDevice, RingId};
-use spinetail_simulator::chance;
+use spinetail_simulator::random;
 
 /// Hosts 1 to 5, each with one device.
 pub(crate) const NODES: usize = 5;
@@ -62,7 +62,7 @@ pub(crate) fn address(host: usize, tier: Tier) -> SocketAddr {
 pub(crate) struct Layout {
     pub policies: Vec<Policy>,
     swift_conf: String,
-    /// The hosts, by their place in the rings.
+    /// The hosts, by their position in the rings.
     order: Vec<usize>,
     version: usize,
 }
@@ -71,22 +71,22 @@ impl Layout {
     pub(crate) fn choose() -> Self {
         let policy = |index| Policy {
             index: PolicyIndex(index),
-            is_coded: chance::one_in(2),
-            is_packed: chance::one_in(2),
+            is_coded: random::one_in(2),
+            is_packed: random::one_in(2),
         };
-        let policies: Vec<_> = (0..chance::weighted(&[(4, 1), (1, 2)])).map(policy).collect();
+        let policies: Vec<_> = (0..random::weighted(&[(4, 1), (1, 2)])).map(policy).collect();
         let mut swift_conf = String::from("[swift-hash]\n");
-        writeln!(swift_conf, "swift_hash_path_suffix = {}", chance::below(1 << 30)).unwrap();
+        writeln!(swift_conf, "swift_hash_path_suffix = {}", random::below(1 << 30)).unwrap();
         swift_conf.extend(policies.iter().map(|policy| policy.section()));
         let layout = Self { policies, swift_conf, order: (1..=NODES).collect(), version: 0 };
         layout.write_rings();
         layout
     }
 
-    /// Two hosts trade places, so a partition moves at most one replica to another device.
+    /// Two hosts swap positions, so a partition moves at most one replica to another device.
     pub(crate) fn rebalance(&mut self) -> [usize; 2] {
-        let first = chance::index(NODES);
-        let second = (first + 1 + chance::index(NODES - 1)) % NODES;
+        let first = random::index(NODES);
+        let second = (first + 1 + random::index(NODES - 1)) % NODES;
         self.order.swap(first, second);
         self.version += 1;
         self.write_rings();
@@ -129,7 +129,7 @@ pub(crate) fn swift_dir(host: usize) -> PathBuf {
 /// Swift's defaults, for a node that has yet to be given its addresses and directories.
 pub(crate) fn common_config() -> Config {
     // Without a reserve it is the writes themselves that find a device full.
-    let reserve = chance::pick(&["0", "0", "1%"]);
+    let reserve = random::pick(&["0", "0", "1%"]);
     let write = |tier: &Tier| {
         let name = tier.name();
         let port = address(0, *tier).port();

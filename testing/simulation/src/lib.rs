@@ -5,20 +5,22 @@
 
 #![cfg(test)]
 
-mod census;
 mod cluster;
 mod convergence;
+mod copies;
+mod data_loss;
+mod device_probe;
+mod fault_phase;
 mod interruptions;
 mod layout;
 mod model;
 mod scenario;
 mod seeds;
-mod storm;
-mod upheavals;
+mod verdict;
 mod workload;
 mod world;
 
-use seeds::{Summary, run_apart};
+use seeds::{Summary, run_in_subprocess};
 
 /// As in the node.
 #[global_allocator]
@@ -26,9 +28,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// How many seeds run with the tests.
 const USUAL_SEEDS: u64 = 200;
-/// A sweep mends any stale hash, so if seeds need one more often, it is hiding a fault.
+/// A sweep repairs any stale hash, so if seeds need one more often, it is hiding a fault.
 const MIN_SEEDS_PER_AWAITED_SWEEP: u64 = 2000;
-/// What so many seeds must have met with, between them.
+/// What so many seeds must have met with, taken together.
 const EXPECTED_EVENTS: &[&str] = &[
     "acknowledged deletes",
     "acknowledged posts",
@@ -75,7 +77,7 @@ fn no_seed_breaks_a_promise() {
 
 #[test]
 fn a_seed_gives_the_same_trace_every_time() {
-    let traces = || (0..8).map(|seed| run_apart(seed).unwrap().trace).collect::<Vec<_>>();
+    let traces = || (0..8).map(|seed| run_in_subprocess(seed).unwrap().trace).collect::<Vec<_>>();
     let first = traces();
     assert_eq!(first, traces());
     assert!(!first[1..].contains(&first[0]));

@@ -1,92 +1,92 @@
-//! The course of one seed: a storm, the healing, and perhaps a sequel.
+//! The course of one seed: a fault phase, the healing, and perhaps a follow-up.
 
 use std::time::Duration;
 
 use spinetail::jobs;
 use spinetail_repair::SWEEPS_PER_RECLAIM_AGE;
 use spinetail_runtime::clock;
-use spinetail_simulator::{chance, record};
+use spinetail_simulator::{random, record};
 
-use super::census::{self, Inspector};
-use super::cluster::Cluster;
-use super::convergence;
-use super::layout::RECLAIM_AGE;
-use super::model::Model;
-use super::seeds::violation;
-use super::storm::Storm;
-use super::workload::Workload;
+use crate::cluster::Cluster;
+use crate::device_probe::DeviceProbe;
+use crate::fault_phase::FaultDriver;
+use crate::layout::RECLAIM_AGE;
+use crate::model::Model;
+use crate::verdict::violation;
+use crate::workload::Workload;
+use crate::{convergence, copies};
 
 /// Passes of every task on every node, within which all must be well.
 const HEALING_ROUNDS: usize = 8;
-const THRIFTY_ROUNDS: usize = 3;
+const QUICK_ROUNDS: usize = 3;
 /// Longer than any job waits before it tries an item again.
 const ROUND_PAUSE: Duration = Duration::from_secs(300);
 pub(crate) const AWAITED_SWEEPS: &str = "healings that took a sweep";
 
 #[derive(Clone, Copy)]
-enum Sequel {
+enum FollowUp {
     None,
-    AnotherStorm,
+    AnotherFaultPhase,
     AccountIsDeleted,
     TombstonesAreReclaimed,
 }
 
-pub(crate) async fn play() {
+pub(crate) async fn run() {
     let cluster = Cluster::start();
     tracing::info!("{:?}", cluster.layout.policies);
     let workload = Workload::new(&cluster.client, &cluster.layout.policies).await;
-    let mut storm = Storm::new(cluster, workload);
-    weather(&mut storm, chance::within(20..90)).await;
-    match chance::weighted(&[
-        (12, Sequel::None),
-        (2, Sequel::AnotherStorm),
-        (1, Sequel::AccountIsDeleted),
-        (2, Sequel::TombstonesAreReclaimed),
+    let mut driver = FaultDriver::new(cluster, workload);
+    run_faults_and_heal(&mut driver, random::within(20..90)).await;
+    match random::weighted(&[
+        (12, FollowUp::None),
+        (2, FollowUp::AnotherFaultPhase),
+        (1, FollowUp::AccountIsDeleted),
+        (2, FollowUp::TombstonesAreReclaimed),
     ]) {
-        Sequel::None => {}
-        Sequel::AnotherStorm => weather(&mut storm, 30).await,
-        Sequel::AccountIsDeleted => {
-            storm.workload.delete_account().await;
-            weather(&mut storm, 20).await;
+        FollowUp::None => {}
+        FollowUp::AnotherFaultPhase => run_faults_and_heal(&mut driver, 30).await,
+        FollowUp::AccountIsDeleted => {
+            driver.workload.delete_account().await;
+            run_faults_and_heal(&mut driver, 20).await;
         }
-        Sequel::TombstonesAreReclaimed => outlive_tombstones(&mut storm).await,
+        FollowUp::TombstonesAreReclaimed => outlive_tombstones(&mut driver).await,
     }
-    std::mem::forget(storm);
+    std::mem::forget(driver);
 }
 
-async fn weather(storm: &mut Storm, steps: u64) {
-    storm.rage(steps).await;
-    storm.calm().await;
-    let inspector = Inspector::new(&storm.cluster);
-    let strays =
-        census::check(&inspector, &storm.workload).await.unwrap_or_else(|what| violation(what));
-    storm.workload.settle_purges().await;
-    heal(storm).await;
-    storm.upheavals().settle_moves(clock::now());
-    (0..strays).for_each(|_| record::count("copies removed from handoffs"));
+async fn run_faults_and_heal(driver: &mut FaultDriver, steps: u64) {
+    driver.run_fault_phase(steps).await;
+    driver.end_faults().await;
+    let probe = DeviceProbe::new(&driver.cluster);
+    let on_handoffs =
+        copies::check(&probe, &driver.workload).await.unwrap_or_else(|what| violation(what));
+    driver.workload.settle_purges().await;
+    heal(driver).await;
+    driver.data_loss().settle_moves(clock::now());
+    (0..on_handoffs).for_each(|_| record::count("copies removed from handoffs"));
 }
 
-async fn heal(storm: &Storm) {
-    let mut healed = do_healing_rounds(storm).await;
+async fn heal(driver: &FaultDriver) {
+    let mut healed = do_healing_rounds(driver).await;
     if healed.is_err()
-        && convergence::may_await_sweep(&Inspector::new(&storm.cluster), &storm.workload).await
+        && convergence::may_await_sweep(&DeviceProbe::new(&driver.cluster), &driver.workload).await
     {
         record::count(AWAITED_SWEEPS);
         clock::sleep(RECLAIM_AGE / SWEEPS_PER_RECLAIM_AGE).await;
-        healed = do_healing_rounds(storm).await;
+        healed = do_healing_rounds(driver).await;
     }
     healed.unwrap_or_else(|what| violation(what));
-    storm.workload.read(storm.workload.any_object()).await;
+    driver.workload.read(driver.workload.any_object()).await;
 }
 
-async fn do_healing_rounds(storm: &Storm) -> Result<(), String> {
+async fn do_healing_rounds(driver: &FaultDriver) -> Result<(), String> {
     let mut round = 0;
     loop {
         round += 1;
         tracing::info!("healing, round {round}");
-        let tasks = healing_tasks(&storm.workload.model.borrow(), round);
-        storm.cluster.do_tasks(&tasks).await;
-        match convergence::check(&Inspector::new(&storm.cluster), &storm.workload).await {
+        let tasks = healing_tasks(&driver.workload.model.borrow(), round);
+        driver.cluster.do_tasks(&tasks).await;
+        match convergence::check(&DeviceProbe::new(&driver.cluster), &driver.workload).await {
             Err(what) if round < HEALING_ROUNDS => tracing::info!("not healed yet: {what}"),
             outcome => return outcome,
         }
@@ -94,12 +94,12 @@ async fn do_healing_rounds(storm: &Storm) -> Result<(), String> {
     }
 }
 
-/// The first rounds leave out what is dear and should find nothing to do.
+/// The first rounds leave out what is expensive and should find nothing to do.
 fn healing_tasks(model: &Model, round: usize) -> Vec<&'static str> {
     let is_purged = model.containers.iter().any(|container| !container.purges.is_empty());
     let is_needed = |task: &&str| match *task {
-        _ if round > THRIFTY_ROUNDS => true,
-        "scrub" => model.upheavals.is_damaged(),
+        _ if round > QUICK_ROUNDS => true,
+        "scrub" => model.data_loss.is_damaged(),
         "collector" => is_purged,
         "expirer queue" | "reconciler" | "container auditor" | "account auditor" => false,
         _ => true,
@@ -108,13 +108,13 @@ fn healing_tasks(model: &Model, round: usize) -> Vec<&'static str> {
 }
 
 /// Once the tombstones are gone, nothing hides what a removal has left behind.
-async fn outlive_tombstones(storm: &mut Storm) {
+async fn outlive_tombstones(driver: &mut FaultDriver) {
     record::count("reclaim ages outlived");
     for _ in 0..3 {
-        storm.cluster.hosts.iter().for_each(|host| host.write_back());
+        driver.cluster.hosts.iter().for_each(|host| host.write_back());
         clock::sleep(RECLAIM_AGE * 2 / 5).await;
-        storm.cluster.do_tasks(&Vec::from_iter(jobs::task_names())).await;
+        driver.cluster.do_tasks(&Vec::from_iter(jobs::task_names())).await;
     }
-    storm.cluster.cut_all_power();
-    heal(storm).await;
+    driver.cluster.cut_all_power();
+    heal(driver).await;
 }

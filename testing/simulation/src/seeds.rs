@@ -8,29 +8,19 @@ use std::time::Duration;
 use std::{env, thread};
 
 use parking_lot::Mutex;
-use rustix::process::{Signal, getpid, kill_process};
-use serde::{Deserialize, Serialize};
 use spinetail_simulator::{Process, record};
 use tempfile::TempDir;
 
-use super::{scenario, world};
+use crate::verdict::{Report, VERDICT, Verdict, conclude, violation};
+use crate::{scenario, world};
 
 /// `FIRST..END`, or one seed.
 const SEEDS: &str = "SPINETAIL_SEEDS";
 /// The level of the log that each seed then prints.
 const LOG: &str = "SPINETAIL_SEED_LOG";
 const OWN_SEED: &str = "SPINETAIL_OWN_SEED";
-const VERDICT: &str = "verdict: ";
 /// In real time. A seed takes a fraction of a second.
 const PATIENCE_SECS: u32 = 300;
-
-#[derive(Debug, Deserialize, Serialize)]
-pub(crate) struct Report {
-    pub trace: u64,
-    counts: BTreeMap<String, u64>,
-}
-
-type Verdict = Result<Report, String>;
 
 pub(crate) fn from_environment() -> Option<Range<u64>> {
     let text = env::var(SEEDS).ok()?;
@@ -51,7 +41,7 @@ pub(crate) fn scratch_directory() -> TempDir {
     in_memory.unwrap_or_else(|| tempfile::tempdir().unwrap())
 }
 
-pub(crate) fn run_apart(seed: u64) -> Verdict {
+pub(crate) fn run_in_subprocess(seed: u64) -> Verdict {
     let scratch = scratch_directory();
     let output = Command::new(env::current_exe().unwrap())
         .args(["--exact", "one_seed", "--ignored", "--nocapture"])
@@ -68,19 +58,7 @@ pub(crate) fn run_apart(seed: u64) -> Verdict {
     )
 }
 
-fn conclude(verdict: &Verdict) -> ! {
-    println!("{VERDICT}{}", serde_json::to_string(verdict).unwrap());
-    // An orderly exit would run the destructors of this thread, in the middle of a task.
-    let _ = kill_process(getpid(), Signal::KILL);
-    unreachable!("the process is dead")
-}
-
-/// Ends the run, and its process.
-pub(crate) fn violation(what: impl Display) -> ! {
-    conclude(&Err(what.to_string()))
-}
-
-/// The other end of [`run_apart`]. It works in the current directory, so that paths never vary.
+/// The other end of [`run_in_subprocess`]. It works in the current directory, so that paths never vary.
 pub(crate) fn run_here() {
     let Ok(seed) = env::var(OWN_SEED) else { return };
     spinetail_runtime::raise_file_limit();
@@ -98,7 +76,7 @@ pub(crate) fn run_here() {
         );
     }
     let report = spinetail_simulator::simulate(seed.parse().unwrap(), || {
-        world::run("host0".into(), scenario::play());
+        world::run("host0".into(), scenario::run());
         let counts = record::counts().into_iter().map(|(event, count)| (event.into(), count));
         Report { trace: record::trace(), counts: counts.collect() }
     });
@@ -124,7 +102,7 @@ impl Summary {
         let summary = Mutex::new(Self::default());
         let work = || {
             for seed in std::iter::from_fn(|| seeds.lock().next()) {
-                let verdict = run_apart(seed);
+                let verdict = run_in_subprocess(seed);
                 summary.lock().add(seed, verdict);
             }
         };

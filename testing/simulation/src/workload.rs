@@ -1,4 +1,4 @@
-//! The clients' requests. Each write goes in the model, and each read is held against it.
+//! The clients' requests. Each write goes in the model, and each read is checked against it.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -11,19 +11,19 @@ use spinetail_client::{Answer, Change, Client, Download, Error, Extent, Replies}
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::{Deadline, Status, Timestamp, header};
 use spinetail_runtime::{clock, spawn};
-use spinetail_simulator::{chance, record};
+use spinetail_simulator::{random, record};
 
-use super::cluster::wait_until;
-use super::layout::{self, NODES, Policy};
-use super::model::{Ack, Act, Container, Event, Model, Object, Version, View, Write};
-use super::seeds::violation;
+use crate::cluster::wait_until;
+use crate::layout::{self, NODES, Policy};
+use crate::model::{Ack, Container, Event, Model, Object, Operation, Version, View, Write};
+use crate::verdict::violation;
 
 pub(crate) const ACCOUNT: &str = "AUTH_test";
 /// Each PUT and POST gives this its own timestamp.
 pub(crate) const STAMP: &str = "X-Object-Meta-Stamp";
 /// A PUT's content type ends in its timestamp, so that a listing tells which it shows.
 pub(crate) const TYPE_PREFIX: &str = "written/";
-/// Beyond any storm and its healing, but not beyond a clock that is wrong.
+/// Beyond any fault phase and its healing, but not beyond a clock that is wrong.
 const DISTANT_DEADLINE_SECS: u64 = 86_400;
 
 pub(crate) struct Workload {
@@ -37,9 +37,9 @@ pub(crate) struct Workload {
 fn body() -> Bytes {
     // The longest are streamed, and get a file of their own in a packed policy.
     let lengths = [(10, (0, 1)), (200, (1, 3000)), (20, (3000, 70_000)), (1, (520_000, 600_000))];
-    let (shortest, longest) = chance::weighted(&lengths);
-    let mut body = vec![0; chance::within(shortest..longest) as usize];
-    chance::fill(&mut body);
+    let (shortest, longest) = random::weighted(&lengths);
+    let mut body = vec![0; random::within(shortest..longest) as usize];
+    random::fill(&mut body);
     body.into()
 }
 
@@ -83,13 +83,13 @@ impl Workload {
                 .zip(policies.iter().cycle())
                 .map(container)
                 .collect(),
-            objects: (0..chance::within(2..9) as usize).map(object).collect(),
+            objects: (0..random::within(2..9) as usize).map(object).collect(),
             ..Model::default()
         };
         let workload = Rc::new(Self {
             model: RefCell::new(model),
             client: client.clone(),
-            deadline_odds: *chance::pick(&[0, 2, 4]),
+            deadline_odds: *random::pick(&[0, 2, 4]),
             last_stamp: Cell::new(Timestamp::ZERO),
             requests_under_way: Cell::new(0),
         });
@@ -128,24 +128,28 @@ impl Workload {
     }
 
     pub(crate) fn any_object(&self) -> usize {
-        chance::index(self.model.borrow().objects.len())
+        random::index(self.model.borrow().objects.len())
     }
 
     fn choose_write(&self, number: usize) -> Write {
         let is_put = self.model.borrow().objects[number]
             .writes
             .last()
-            .is_none_or(|last| last.act == Act::Delete);
+            .is_none_or(|last| last.operation == Operation::Delete);
         let put_weight = if is_put { 20 } else { 3 };
         let at = self.stamp();
-        let acts: [(_, fn() -> Act); 3] =
-            [(put_weight, || Act::Put(body())), (3, || Act::Post), (2, || Act::Delete)];
-        let act = chance::weighted(&acts)();
-        let deadline = (act != Act::Delete && chance::one_in(self.deadline_odds)).then(|| {
-            let lives = [(3, chance::within(1..12)), (1, DISTANT_DEADLINE_SECS)];
-            Deadline::from_secs(at.secs() + chance::weighted(&lives))
-        });
-        Write { at, act, deadline, ack: None }
+        let operations: [(_, fn() -> Operation); 3] = [
+            (put_weight, || Operation::Put(body())),
+            (3, || Operation::Post),
+            (2, || Operation::Delete),
+        ];
+        let operation = random::weighted(&operations)();
+        let deadline =
+            (operation != Operation::Delete && random::one_in(self.deadline_odds)).then(|| {
+                let lifetimes = [(3, random::within(1..12)), (1, DISTANT_DEADLINE_SECS)];
+                Deadline::from_secs(at.secs() + random::weighted(&lifetimes))
+            });
+        Write { at, operation, deadline, ack: None }
     }
 
     pub(crate) async fn write(&self, number: usize) {
@@ -156,8 +160,8 @@ impl Workload {
         tracing::info!("o{number}: {write:?}");
         let mut change = Change::at(write.at).with(STAMP, write.at.to_string());
         change.headers.extend(write.deadline.map(|it| (header::DELETE_AT, it.to_string())));
-        let (event, outcome) = match &write.act {
-            Act::Put(body) => {
+        let (event, outcome) = match &write.operation {
+            Operation::Put(body) => {
                 let change =
                     change.with(header::CONTENT_TYPE, format!("{TYPE_PREFIX}{}", write.at));
                 (
@@ -165,8 +169,8 @@ impl Workload {
                     object.put_bytes(change, body.clone()).await.map(|it| it.replies),
                 )
             }
-            Act::Post => ("acknowledged posts", object.post(change).await),
-            Act::Delete => match object.delete(Change::at(write.at)).await {
+            Operation::Post => ("acknowledged posts", object.post(change).await),
+            Operation::Delete => match object.delete(Change::at(write.at)).await {
                 Err(Error::NotFound { replies, .. }) => ("acknowledged deletes", Ok(replies)),
                 outcome => ("acknowledged deletes", outcome),
             },
@@ -174,7 +178,8 @@ impl Workload {
         match outcome {
             Err(error) => tracing::info!("o{number}: the write at {} failed: {error}", write.at),
             Ok(replies) => {
-                let (primaries, handoffs) = hosts(answers(&replies, write.act == Act::Delete));
+                let (primaries, handoffs) =
+                    hosts(answers(&replies, write.operation == Operation::Delete));
                 let ack = Ack { at: clock::now(), primaries, handoffs };
                 tracing::info!("o{number}: the write at {} is acknowledged; {replies}", write.at);
                 record::count(event);
@@ -184,19 +189,19 @@ impl Workload {
     }
 
     pub(crate) async fn read(&self, number: usize) {
-        let start = chance::below(2000);
-        let extents = [Extent::Whole, Extent::Range(start..start + 1 + chance::below(30_000))];
+        let start = random::below(2000);
+        let extents = [Extent::Whole, Extent::Range(start..start + 1 + random::below(30_000))];
         let began = clock::now();
-        let extent = chance::pick(&extents).clone();
+        let extent = random::pick(&extents).clone();
         match self.object(number).get(extent).await {
             Ok(download) => {
                 let info = download.info();
                 let version =
                     Version { written: info.data_timestamp, updated: info.meta_timestamp };
-                self.judge(number, Some(version), download.replies(), began);
+                self.check_read(number, Some(version), download.replies(), began);
                 self.verify(number, download).await;
             }
-            Err(Error::NotFound { replies, .. }) => self.judge(number, None, &replies, began),
+            Err(Error::NotFound { replies, .. }) => self.check_read(number, None, &replies, began),
             Err(error) => self.note_failed_read(number, &error),
         }
     }
@@ -205,14 +210,20 @@ impl Workload {
         violation(self.model.borrow().history(number).explain(what))
     }
 
-    fn judge(&self, number: usize, seen: Option<Version>, replies: &Replies, began: Timestamp) {
+    fn check_read(
+        &self,
+        number: usize,
+        seen: Option<Version>,
+        replies: &Replies,
+        began: Timestamp,
+    ) {
         let model = self.model.borrow();
         let history = model.history(number);
-        // With fewer, the read may be as old as it likes.
+        // A read that heard from no majority may be arbitrarily stale.
         let (primaries, _) = hosts(answers(replies, true));
         let has_majority = primaries.len() > history.container.policy.replicas() / 2;
         let view = View::Majority(if has_majority { began } else { Timestamp::ZERO });
-        if let Some(fault) = history.fault(seen, view, clock::now()) {
+        if let Some(fault) = history.violation(seen, view, clock::now()) {
             self.fail(number, format_args!("{fault}: a read at {began} saw {seen:?}"));
         }
     }
@@ -241,7 +252,7 @@ impl Workload {
         record::count("verified reads");
     }
 
-    /// The client's own checks must not be what stands between damage and the user.
+    /// Servers must catch damage themselves, so it is a violation if the client has to.
     fn note_failed_read(&self, number: usize, error: &Error) {
         if let Error::Corrupt(_) = error {
             self.fail(number, format_args!("a server gave wrong bytes: {error}"));
@@ -290,7 +301,7 @@ impl Workload {
         }
     }
 
-    /// In calm weather: finds out what has become of the purges that failed.
+    /// Once the faults have ended, finds out what has become of the purges that failed.
     pub(crate) async fn settle_purges(&self) {
         let count = self.model.borrow().containers.len();
         for number in 0..count {
@@ -303,7 +314,7 @@ impl Workload {
         }
     }
 
-    /// In calm weather, so it must succeed.
+    /// No fault is active, so it must succeed.
     pub(crate) async fn delete_account(&self) {
         let at = self.stamp();
         tracing::info!("the account is deleted");

@@ -1,4 +1,4 @@
-//! Joins the runtime's seam to the simulator's hosts.
+//! Implements the runtime's `World` with the simulator's hosts.
 
 use std::fs::File;
 use std::io;

@@ -14,7 +14,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use crate::disk::Sync;
-use crate::{Process, chance, clock};
+use crate::{Process, clock, random};
 
 /// So that a program can subtract from the monotonic clock at once.
 const UPTIME_SECS: u64 = 1 << 24;
@@ -86,7 +86,7 @@ unsafe extern "C" fn getrandom(out: *mut c_void, length: usize, flags: c_uint) -
             return syscall(libc::SYS_getrandom, out, length, flags) as isize;
         }
         out.cast::<u8>().write_bytes(0, length);
-        chance::fill(slice::from_raw_parts_mut(out.cast(), length));
+        random::fill(slice::from_raw_parts_mut(out.cast(), length));
     }
     length as isize
 }

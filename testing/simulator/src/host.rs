@@ -10,7 +10,7 @@ use std::rc::Rc;
 use rustix::io::Errno;
 
 use crate::disk::{self, Disk, Sync};
-use crate::{chance, net, record};
+use crate::{net, random, record};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Crash {
@@ -39,20 +39,20 @@ pub struct Host {
     directory: PathBuf,
     disk: RefCell<Disk>,
     /// How often it has crashed.
-    life: Cell<u32>,
+    generation: Cell<u32>,
     /// What has brought it down, until the next boot.
     outage: Cell<Option<Crash>>,
     /// A crash that comes after so many more writes and syncs.
-    fuse: Cell<Option<(u64, Crash)>>,
-    has_erred: Cell<bool>,
+    scheduled_crash: Cell<Option<(u64, Crash)>>,
+    has_had_io_error: Cell<bool>,
     has_failed_a_sync: Cell<bool>,
 }
 
-/// One life of a host.
+/// A host's process, from one boot until the next crash.
 #[derive(Clone)]
 pub struct Process {
     pub host: Rc<Host>,
-    life: u32,
+    generation: u32,
 }
 
 thread_local! {
@@ -73,18 +73,18 @@ impl Process {
     }
 
     pub fn is_alive(&self) -> bool {
-        self.life == self.host.life.get()
+        self.generation == self.host.generation.get()
     }
 
     /// Before a write or a sync. A process that dies here runs on to its next wait, but in a copy
     /// of the disk that is no longer the host's.
     fn survives_call(&self) -> bool {
-        match self.host.fuse.get().filter(|_| self.is_alive()) {
+        match self.host.scheduled_crash.get().filter(|_| self.is_alive()) {
             Some((0, crash)) => {
                 record::count("crashes inside a disk call");
                 self.host.crash(crash);
             }
-            Some((calls, crash)) => self.host.fuse.set(Some((calls - 1, crash))),
+            Some((calls, crash)) => self.host.scheduled_crash.set(Some((calls - 1, crash))),
             None => {}
         }
         self.is_alive()
@@ -101,7 +101,7 @@ impl Process {
             return disk::write_through(file, offset, bytes);
         }
         let host = &self.host;
-        if host.strikes(host.faults.get().write_error_odds, "failed writes") {
+        if host.injects(host.faults.get().write_error_odds, "failed writes") {
             return Err(Errno::IO);
         }
         host.with_disk(|disk| disk.write(file, offset, bytes, |growth| host.take_space(growth)))
@@ -112,7 +112,7 @@ impl Process {
             return Ok(());
         }
         let host = &self.host;
-        if host.strikes(host.faults.get().sync_error_odds, "failed syncs") {
+        if host.injects(host.faults.get().sync_error_odds, "failed syncs") {
             host.has_failed_a_sync.set(true);
             host.with_disk(|disk| disk.fail_sync(what));
             return Err(Errno::IO);
@@ -156,17 +156,17 @@ impl Host {
             faults: Cell::default(),
             disk: RefCell::new(Disk::new(&mount_point(&directory, 0))),
             directory,
-            life: Cell::new(0),
+            generation: Cell::new(0),
             outage: Cell::new(Some(Crash::PowerCut)),
-            fuse: Cell::new(None),
-            has_erred: Cell::new(false),
+            scheduled_crash: Cell::new(None),
+            has_had_io_error: Cell::new(false),
             has_failed_a_sync: Cell::new(false),
         })
     }
 
-    /// Each life has its own, so that the locks of a dead process are in nobody's way.
+    /// Each generation has its own, so that the locks of a dead process are in nobody's way.
     pub fn mount_point(&self) -> PathBuf {
-        mount_point(&self.directory, self.life.get())
+        mount_point(&self.directory, self.generation.get())
     }
 
     pub fn is_up(&self) -> bool {
@@ -179,24 +179,24 @@ impl Host {
     }
 
     /// Whether a write or a sync has failed with an I/O error since the last crash.
-    pub fn has_erred(&self) -> bool {
-        self.has_erred.get()
+    pub fn has_had_io_error(&self) -> bool {
+        self.has_had_io_error.get()
     }
 
     pub fn boot(self: &Rc<Self>) -> Process {
         assert!(self.outage.take().is_some(), "host {} is up already", self.number);
-        net::rouse_readers();
-        Process { host: self.clone(), life: self.life.get() }
+        net::wake_readers();
+        Process { host: self.clone(), generation: self.generation.get() }
     }
 
     pub fn crash(&self, crash: Crash) {
         // After a failed sync the page cache shows what the disk lacks, until it is mounted anew.
-        let is_cache_false = self.has_failed_a_sync.take() && crash == Crash::Kill;
-        let crash = if is_cache_false { Crash::PowerCut } else { crash };
-        self.life.update(|life| life + 1);
+        let is_cache_wrong = self.has_failed_a_sync.take() && crash == Crash::Kill;
+        let crash = if is_cache_wrong { Crash::PowerCut } else { crash };
+        self.generation.update(|generation| generation + 1);
         self.outage.set(Some(crash));
-        self.fuse.set(None);
-        self.has_erred.set(false);
+        self.scheduled_crash.set(None);
+        self.has_had_io_error.set(false);
         let mount_point = self.mount_point();
         record::count(match crash {
             Crash::Kill => "kills",
@@ -208,12 +208,12 @@ impl Host {
             Crash::PowerCut => disk.lose_power(&mount_point),
             Crash::Wipe => *disk = Disk::new(&mount_point),
         });
-        net::rouse_readers();
+        net::wake_readers();
     }
 
-    /// Sets a crash off in place of the write or sync that follows `calls` others, or calls it off.
-    pub fn set_fuse(&self, calls_and_crash: Option<(u64, Crash)>) {
-        self.fuse.set(calls_and_crash);
+    /// Schedules a crash in place of the write or sync after so many more. `None` cancels it.
+    pub fn set_scheduled_crash(&self, calls_and_crash: Option<(u64, Crash)>) {
+        self.scheduled_crash.set(calls_and_crash);
     }
 
     /// What the kernel does within a minute, sync or not.
@@ -239,13 +239,13 @@ impl Host {
         Process::enter(None, || act(&mut self.disk.borrow_mut()))
     }
 
-    fn strikes(&self, odds: u64, fault: &'static str) -> bool {
-        let strikes = chance::one_in(odds);
-        if strikes {
+    fn injects(&self, odds: u64, fault: &'static str) -> bool {
+        let injects = random::one_in(odds);
+        if injects {
             record::count(fault);
-            self.has_erred.set(true);
+            self.has_had_io_error.set(true);
         }
-        strikes
+        injects
     }
 
     /// Returns how much of `bytes` there was room for.
@@ -260,6 +260,6 @@ impl Host {
     }
 }
 
-fn mount_point(directory: &Path, life: u32) -> PathBuf {
-    directory.join(format!("life{life}/disk"))
+fn mount_point(directory: &Path, generation: u32) -> PathBuf {
+    directory.join(format!("life{generation}/disk"))
 }

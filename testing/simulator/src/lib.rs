@@ -6,11 +6,11 @@
 //! A program that links it has some of the C library's functions replaced: see `c_library`.
 
 mod c_library;
-pub mod chance;
 pub mod clock;
 mod disk;
 mod host;
 pub mod net;
+pub mod random;
 pub mod record;
 pub mod tasks;
 pub mod threads;
@@ -25,7 +25,7 @@ pub fn simulate<T: Send>(seed: u64, body: impl FnOnce() -> T + Send) -> std::thr
     std::thread::scope(|scope| {
         let thread =
             std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, || {
-                chance::seed(seed);
+                random::seed(seed);
                 let outcome = c_library::with_fakes(body);
                 tasks::forget_all();
                 net::forget_all();

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::{Process, chance, clock, record};
+use crate::{Process, clock, random, record};
 
 /// Each fault strikes one send or connection in so many, and never if that is zero.
 #[derive(Clone, Copy, Debug, Default)]
@@ -46,10 +46,10 @@ pub fn set_faults(faults: Faults) {
     FAULTS.set(faults);
 }
 
-/// Blocks the way from the first host of each pair to the second, and opens all others.
+/// Blocks traffic from the first host of each pair to the second, and opens all others.
 pub fn partition(blocked: impl IntoIterator<Item = (usize, usize)>) {
     NETWORK.with_borrow_mut(|network| network.blocked = blocked.into_iter().collect());
-    rouse_readers();
+    wake_readers();
 }
 
 fn is_blocked(from: &Process, to: &Process) -> bool {
@@ -57,9 +57,9 @@ fn is_blocked(from: &Process, to: &Process) -> bool {
 }
 
 /// After a change that no pipe has seen.
-pub(crate) fn rouse_readers() {
+pub(crate) fn wake_readers() {
     NETWORK.with_borrow_mut(|network| {
-        network.pipes.retain(|pipe| pipe.upgrade().inspect(|pipe| pipe.rouse()).is_some());
+        network.pipes.retain(|pipe| pipe.upgrade().inspect(|pipe| pipe.wake_reader()).is_some());
     });
 }
 
@@ -79,7 +79,7 @@ pub async fn connect(address: SocketAddr, timeout: Duration) -> io::Result<Strea
     let is_apart = is_blocked(&client, &server) || is_blocked(&server, &client);
     if is_apart
         || !server.host.has_power()
-        || strikes(FAULTS.get().drop_odds, "dropped connections")
+        || injects(FAULTS.get().drop_odds, "dropped connections")
     {
         given_up.await;
         return Err(ErrorKind::TimedOut.into());
@@ -92,15 +92,15 @@ pub async fn connect(address: SocketAddr, timeout: Duration) -> io::Result<Strea
     Ok(Stream { input: back, output: there })
 }
 
-fn strikes(odds: u64, fault: &'static str) -> bool {
-    chance::one_in(odds).then(|| record::count(fault)).is_some()
+fn injects(odds: u64, fault: &'static str) -> bool {
+    random::one_in(odds).then(|| record::count(fault)).is_some()
 }
 
 fn latency() -> Duration {
-    if strikes(FAULTS.get().delay_odds, "delayed packets") {
-        chance::millis(20..4000)
+    if injects(FAULTS.get().delay_odds, "delayed packets") {
+        random::millis(20..4000)
     } else {
-        chance::micros(20..500)
+        random::micros(20..500)
     }
 }
 
@@ -131,18 +131,18 @@ impl Pipe {
         pipe
     }
 
-    fn rouse(&self) {
+    fn wake_reader(&self) {
         self.reader.take().into_iter().for_each(Waker::wake);
     }
 
     fn push(&self, segment: Segment) {
         if self.from.is_alive() && !matches!(&segment, Segment::Data(bytes) if bytes.is_empty()) {
             self.segments.borrow_mut().push_back((clock::elapsed() + latency(), segment));
-            self.rouse();
+            self.wake_reader();
         }
     }
 
-    /// When the reader will have news, unless something changes.
+    /// When the reader will have something to read, unless something changes.
     fn next_arrival(&self) -> Option<Duration> {
         match self.segments.borrow().front() {
             _ if is_blocked(&self.from, &self.to) => None,
@@ -152,11 +152,11 @@ impl Pipe {
         }
     }
 
-    fn has_news(&self) -> bool {
+    fn has_arrival(&self) -> bool {
         self.next_arrival().is_some_and(|arrival| arrival <= clock::elapsed())
     }
 
-    fn take_news(&self, limit: usize) -> io::Result<Bytes> {
+    fn take_arrival(&self, limit: usize) -> io::Result<Bytes> {
         let mut segments = self.segments.borrow_mut();
         match segments.front_mut() {
             Some((_, Segment::Data(bytes))) => {
@@ -180,15 +180,15 @@ pub struct Stream {
 
 impl Stream {
     pub fn send(&self, mut bytes: Bytes) {
-        record::witness(&bytes);
+        record::add_to_trace(&bytes);
         let faults = FAULTS.get();
-        let fault: Option<fn() -> Segment> = if strikes(faults.cut_odds, "cut connections") {
+        let fault: Option<fn() -> Segment> = if injects(faults.cut_odds, "cut connections") {
             Some(|| Segment::Reset)
         } else {
-            strikes(faults.drop_odds, "dropped connections").then_some(|| Segment::Lost)
+            injects(faults.drop_odds, "dropped connections").then_some(|| Segment::Lost)
         };
-        if fault.is_some() || chance::one_in(8) {
-            self.output.push(Segment::Data(bytes.split_to(chance::index(bytes.len() + 1))));
+        if fault.is_some() || random::one_in(8) {
+            self.output.push(Segment::Data(bytes.split_to(random::index(bytes.len() + 1))));
         }
         match fault {
             Some(fault) => [&self.output, &self.input].iter().for_each(|pipe| pipe.push(fault())),
@@ -199,7 +199,7 @@ impl Stream {
     /// Up to `limit` bytes, and none once the peer has stopped sending.
     pub async fn receive(&self, limit: usize, timeout: Duration) -> io::Result<Bytes> {
         let deadline = clock::elapsed().saturating_add(timeout);
-        while !self.input.has_news() {
+        while !self.input.has_arrival() {
             if clock::elapsed() >= deadline {
                 return Err(ErrorKind::TimedOut.into());
             }
@@ -214,7 +214,7 @@ impl Stream {
             })
             .await;
         }
-        self.input.take_news(limit)
+        self.input.take_arrival(limit)
     }
 
     pub fn stop_sending(&self) {
@@ -223,7 +223,7 @@ impl Stream {
 
     /// Whether nothing has arrived, not even the peer's close.
     pub fn is_quiet(&self) -> bool {
-        !self.input.has_news()
+        !self.input.has_arrival()
     }
 }
 

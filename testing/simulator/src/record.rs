@@ -13,12 +13,12 @@ thread_local! {
 }
 
 /// Folds `bytes` and the time into the digest.
-pub(crate) fn witness(bytes: &[u8]) {
+pub(crate) fn add_to_trace(bytes: &[u8]) {
     TRACE.set(xxh3_64_with_seed(bytes, TRACE.get() ^ clock::elapsed().as_nanos() as u64));
 }
 
 pub fn count(event: &'static str) {
-    witness(event.as_bytes());
+    add_to_trace(event.as_bytes());
     COUNTS.with_borrow_mut(|counts| *counts.entry(event).or_default() += 1);
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use slab::Slab;
 
-use crate::{Process, chance, clock};
+use crate::{Process, clock, random};
 
 /// What a poll costs, so that time passes for a task that keeps yielding.
 const POLL_TIME: Duration = Duration::from_micros(2);
@@ -70,11 +70,11 @@ pub fn run_blocking(job: Box<dyn FnOnce()>) {
 
 pub(crate) fn disk_latency() -> Duration {
     let stall_odds = Process::current().map_or(0, |process| process.host.faults.get().stall_odds);
-    if chance::one_in(stall_odds) {
+    if random::one_in(stall_odds) {
         crate::record::count("disk stalls");
-        chance::millis(50..4000)
+        random::millis(50..4000)
     } else {
-        chance::micros(10..1000)
+        random::micros(10..1000)
     }
 }
 
@@ -107,7 +107,7 @@ pub fn run<T: 'static>(
 
 fn take_ready() -> Option<usize> {
     SCHEDULER.with_borrow_mut(|Scheduler { ready, .. }| {
-        (!ready.is_empty()).then(|| ready.swap_remove(chance::index(ready.len())))
+        (!ready.is_empty()).then(|| ready.swap_remove(random::index(ready.len())))
     })
 }
 

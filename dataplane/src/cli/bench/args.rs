@@ -8,7 +8,7 @@ use spinetail_protocol::sync_to::Url;
 
 use super::mix::Mix;
 use super::pace::Pace;
-use crate::cli::args::Cluster;
+use crate::cli::common::args::Cluster;
 
 const MAX_SECONDS: f64 = 30.0 * 86_400.0;
 const MAX_OBJECT_BYTES: u64 = 64 << 30;

@@ -8,13 +8,13 @@ const PERIOD: usize = 1_000_003;
 /// So many consecutive numbers get neighbouring names, which lets a listing be filled quickly.
 pub(super) const GROUP: u64 = 10_000;
 /// Numbers from here on are those of the writes that are measured. Their names fall anywhere.
-pub(super) const FIRST_FRESH: u64 = 1 << 40;
+pub(super) const FIRST_MEASURED: u64 = 1 << 40;
 
 /// A bijection that makes a count look random: the finaliser of SplitMix64.
 pub(super) fn scatter(number: u64) -> u64 {
-    let stir = |it: u64, shift: u32, factor: u64| (it ^ (it >> shift)).wrapping_mul(factor);
-    let first = stir(number.wrapping_add(0x9e37_79b9_7f4a_7c15), 30, 0xbf58_476d_1ce4_e5b9);
-    stir(stir(first, 27, 0x94d0_49bb_1331_11eb), 31, 1)
+    let mix = |it: u64, shift: u32, factor: u64| (it ^ (it >> shift)).wrapping_mul(factor);
+    let first = mix(number.wrapping_add(0x9e37_79b9_7f4a_7c15), 30, 0xbf58_476d_1ce4_e5b9);
+    mix(mix(first, 27, 0x94d0_49bb_1331_11eb), 31, 1)
 }
 
 pub(super) struct Catalog {
@@ -32,7 +32,7 @@ impl Catalog {
 
     pub(super) fn name(&self, number: u64) -> String {
         let scattered = scatter(number);
-        let group = if number < FIRST_FRESH { number / GROUP } else { scattered % self.groups };
+        let group = if number < FIRST_MEASURED { number / GROUP } else { scattered % self.groups };
         format!("{group:05x}{scattered:016x}")
     }
 
@@ -45,11 +45,11 @@ impl Catalog {
     }
 
     pub(super) fn content(&self, number: u64) -> Vec<Bytes> {
-        self.stretch(scatter(number), self.size(number))
+        self.noise_at(scatter(number), self.size(number))
     }
 
     /// `length` bytes of the endless noise.
-    pub(super) fn stretch(&self, offset: u64, mut length: u64) -> Vec<Bytes> {
+    pub(super) fn noise_at(&self, offset: u64, mut length: u64) -> Vec<Bytes> {
         let mut start = (offset % PERIOD as u64) as usize;
         let mut pieces = Vec::new();
         while length > 0 {
@@ -128,6 +128,6 @@ mod tests {
     fn names_and_content_never_change() {
         let catalog = Catalog::new(vec![4], 1);
         assert_eq!(catalog.name(0), "00000e220a8397b1dcdaf");
-        assert_eq!(catalog.stretch(0, 4).concat(), [0xaf, 0xcd, 0x1d, 0x7b]);
+        assert_eq!(catalog.noise_at(0, 4).concat(), [0xaf, 0xcd, 0x1d, 0x7b]);
     }
 }

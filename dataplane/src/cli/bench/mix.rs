@@ -66,8 +66,8 @@ impl Mix {
     }
 
     pub(super) fn pick(&self, request: u64) -> Operation {
-        let lot = scatter(request) % self.0[self.0.len() - 1].1;
-        self.0[self.0.partition_point(|&(_, up_to)| up_to <= lot)].0
+        let draw = scatter(request) % self.0[self.0.len() - 1].1;
+        self.0[self.0.partition_point(|&(_, up_to)| up_to <= draw)].0
     }
 }
 

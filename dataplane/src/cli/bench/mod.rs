@@ -5,8 +5,9 @@
 
 mod args;
 mod catalog;
-mod drive;
+mod driver;
 mod mix;
+mod outcome;
 mod pace;
 mod report;
 mod script;
@@ -22,12 +23,12 @@ use signal_hook::flag;
 
 pub(crate) use self::args::Args;
 use self::catalog::Catalog;
-use self::drive::Driver;
+use self::driver::Driver;
 use self::pace::Pace;
 use self::report::Report;
 use self::script::Workload;
 use self::tally::Tally;
-use crate::cli::terminal::output::Output;
+use crate::cli::common::terminal::output::Output;
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     spinetail_runtime::raise_file_limit();

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::drive::Outcome;
+use super::outcome::Outcome;
 
 /// Requests that were never sent are accounted for in at most so many steps.
 const BACKLOG_STEPS: u64 = 10_000;

@@ -6,11 +6,11 @@ use serde::Serialize;
 use spinetail::telemetry::text::so_many;
 
 use super::args::Args;
-use super::drive::{End, Outcome};
 use super::mix::Operation;
+use super::outcome::{End, Outcome};
 use super::tally::Figures;
-use crate::cli::terminal::output::Output;
-use crate::cli::terminal::table::{self, Table};
+use crate::cli::common::terminal::output::Output;
+use crate::cli::common::terminal::table::{self, Table};
 
 /// A generator that is busier than this holds the figures down.
 const SATURATED: f64 = 0.9;

@@ -6,18 +6,18 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::catalog::{FIRST_FRESH, GROUP, scatter};
+use super::catalog::{FIRST_MEASURED, GROUP, scatter};
 use super::mix::{Mix, Operation};
 
 /// So many of the latest uploads are remembered, for deleting and for reading back.
 const MAX_REMEMBERED: usize = 1 << 20;
 const SAMPLE: usize = 8;
-/// Cleaning outlasts an overload, but not a server that has gone.
-const CLEANING_PATIENCE: u64 = 1000;
+/// So many failures in a row end the cleaning. An overload causes fewer, and a dead server more.
+const MAX_CLEANING_FAILURES: u64 = 1000;
 
-/// Numbers are those of the catalog.
+/// One request. Objects are named by their numbers in the catalog.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Task {
+pub(crate) enum Task {
     Get(u64),
     Head(u64),
     Put(u64),
@@ -52,7 +52,7 @@ pub(super) trait Script: Sync {
     /// `None` ends the phase.
     fn task(&self, request: u64) -> Option<Task>;
 
-    fn note(&self, task: &Task, has_succeeded: bool);
+    fn record(&self, task: &Task, has_succeeded: bool);
 
     /// A server is given only a few batches of rows at a time.
     fn max_connections(&self) -> u16 {
@@ -61,17 +61,22 @@ pub(super) trait Script: Sync {
 }
 
 /// A fixed list of tasks.
-pub(super) struct Chore {
+pub(super) struct TaskList {
     tasks: Mutex<Box<dyn Iterator<Item = Task> + Send>>,
-    is_of_rows: bool,
+    is_rows_only: bool,
     /// So many failures in a row end it.
-    patience: u64,
+    max_failures: u64,
     failures: AtomicU64,
 }
 
-impl Chore {
-    fn new(tasks: impl Iterator<Item = Task> + Send + 'static, is_of_rows: bool) -> Self {
-        Self { tasks: Mutex::new(Box::new(tasks)), is_of_rows, patience: 1, failures: 0.into() }
+impl TaskList {
+    fn new(tasks: impl Iterator<Item = Task> + Send + 'static, is_rows_only: bool) -> Self {
+        Self {
+            tasks: Mutex::new(Box::new(tasks)),
+            is_rows_only,
+            max_failures: 1,
+            failures: 0.into(),
+        }
     }
 }
 
@@ -81,28 +86,30 @@ fn batches(range: Range<u64>, are_deleted: bool) -> impl Iterator<Item = Task> {
         .map(move |start| Task::Rows { numbers: start..range.end.min(start + GROUP), are_deleted })
 }
 
-impl Script for Chore {
+impl Script for TaskList {
     fn task(&self, _: u64) -> Option<Task> {
-        (self.failures.load(Relaxed) < self.patience).then(|| self.tasks.lock().next()).flatten()
+        (self.failures.load(Relaxed) < self.max_failures)
+            .then(|| self.tasks.lock().next())
+            .flatten()
     }
 
-    fn note(&self, _: &Task, has_succeeded: bool) {
+    fn record(&self, _: &Task, has_succeeded: bool) {
         if !has_succeeded {
             self.failures.fetch_add(1, Relaxed);
-        } else if self.failures.load(Relaxed) < self.patience {
+        } else if self.failures.load(Relaxed) < self.max_failures {
             self.failures.store(0, Relaxed);
         }
     }
 
     fn max_connections(&self) -> u16 {
-        if self.is_of_rows { 2 } else { u16::MAX }
+        if self.is_rows_only { 2 } else { u16::MAX }
     }
 }
 
 /// The load that is measured. Writes are of new names, and nothing that is read is ever deleted.
 pub(super) struct Workload {
     mix: Mix,
-    is_of_rows: bool,
+    is_rows_only: bool,
     /// Objects below this number are for reading.
     readable: u64,
     /// Those from `readable` up to here are for deleting.
@@ -110,12 +117,12 @@ pub(super) struct Workload {
     stride: u64,
     reads: AtomicU64,
     deletes: AtomicU64,
-    first_fresh: u64,
+    first_written: u64,
     writes: AtomicU64,
     uploaded: Mutex<VecDeque<u64>>,
 }
 
-/// A step that visits each of `count` places before any comes again, and never two neighbours in a row.
+/// A step that visits each of `count` objects before any comes again, and never two neighbours in a row.
 fn stride(count: u64) -> u64 {
     fn gcd(a: u64, b: u64) -> u64 {
         if b == 0 { a } else { gcd(b, a % b) }
@@ -125,50 +132,50 @@ fn stride(count: u64) -> u64 {
 }
 
 impl Workload {
-    pub(super) fn new(mix: Mix, objects: u64, is_of_rows: bool) -> Self {
+    pub(super) fn new(mix: Mix, objects: u64, is_rows_only: bool) -> Self {
         use Operation::*;
         let count_for = |operations: &[_]| if mix.has_any(operations) { objects } else { 0 };
         let readable = count_for(&[Get, Head, List, Row]);
         Self {
             stored: readable + count_for(&[Delete]),
             mix,
-            is_of_rows,
+            is_rows_only,
             readable,
             stride: stride(readable),
             reads: 0.into(),
             deletes: 0.into(),
-            first_fresh: fastrand::u64(FIRST_FRESH..1 << 62),
+            first_written: fastrand::u64(FIRST_MEASURED..1 << 62),
             writes: 0.into(),
             uploaded: Mutex::default(),
         }
     }
 
-    pub(super) fn fill(&self) -> Chore {
-        if self.is_of_rows {
-            Chore::new(batches(0..self.stored, false), true)
+    pub(super) fn fill(&self) -> TaskList {
+        if self.is_rows_only {
+            TaskList::new(batches(0..self.stored, false), true)
         } else {
-            Chore::new((0..self.stored).map(Task::Put), false)
+            TaskList::new((0..self.stored).map(Task::Put), false)
         }
     }
 
     /// Reads some of the uploads that are left.
-    pub(super) fn sample(&self) -> Chore {
+    pub(super) fn sample(&self) -> TaskList {
         let uploaded = self.uploaded.lock();
         let some = uploaded.iter().step_by(uploaded.len().div_ceil(SAMPLE).max(1));
-        Chore::new(some.copied().map(Task::Get).collect::<Vec<_>>().into_iter(), false)
+        TaskList::new(some.copied().map(Task::Get).collect::<Vec<_>>().into_iter(), false)
     }
 
     /// `fill_requests` is how far the fill got. Without one, an earlier run has stored everything.
-    pub(super) fn clean(&self, fill_requests: Option<u64>) -> Chore {
-        let per_request = if self.is_of_rows { GROUP } else { 1 };
+    pub(super) fn clean(&self, fill_requests: Option<u64>) -> TaskList {
+        let per_request = if self.is_rows_only { GROUP } else { 1 };
         let stored = 0..fill_requests.map_or(self.stored, |it| self.stored.min(it * per_request));
-        let fresh = self.first_fresh..self.first_fresh + self.writes.load(Relaxed);
-        let chore = if self.is_of_rows {
-            Chore::new(batches(stored, true).chain(batches(fresh, true)), true)
+        let written = self.first_written..self.first_written + self.writes.load(Relaxed);
+        let list = if self.is_rows_only {
+            TaskList::new(batches(stored, true).chain(batches(written, true)), true)
         } else {
-            Chore::new(stored.chain(fresh).map(Task::Clear), false)
+            TaskList::new(stored.chain(written).map(Task::Clear), false)
         };
-        Chore { patience: CLEANING_PATIENCE, ..chore }
+        TaskList { max_failures: MAX_CLEANING_FAILURES, ..list }
     }
 
     fn to_read(&self) -> u64 {
@@ -176,7 +183,7 @@ impl Workload {
     }
 
     fn to_write(&self) -> u64 {
-        self.first_fresh + self.writes.fetch_add(1, Relaxed)
+        self.first_written + self.writes.fetch_add(1, Relaxed)
     }
 
     /// First those that were stored for it, and then the oldest uploads.
@@ -198,7 +205,7 @@ impl Script for Workload {
         })
     }
 
-    fn note(&self, task: &Task, has_succeeded: bool) {
+    fn record(&self, task: &Task, has_succeeded: bool) {
         if let (&Task::Put(number), true) = (task, has_succeeded) {
             let mut uploaded = self.uploaded.lock();
             if uploaded.len() == MAX_REMEMBERED {
@@ -216,7 +223,7 @@ mod tests {
     use super::*;
 
     fn tasks(script: &impl Script) -> impl Iterator<Item = Task> {
-        (0..).map_while(|request| script.task(request)).inspect(|task| script.note(task, true))
+        (0..).map_while(|request| script.task(request)).inspect(|task| script.record(task, true))
     }
 
     #[test]
@@ -231,31 +238,31 @@ mod tests {
     #[test]
     fn only_what_is_there_is_read_or_deleted_and_nothing_is_left() {
         let workload = Workload::new("get,put,delete=2".parse().unwrap(), 100, false);
-        let mut there = BTreeSet::new();
+        let mut stored = BTreeSet::new();
         let mut apply = |task| match task {
-            Task::Put(number) => assert!(there.insert(number)),
-            Task::Get(number) => assert!(there.contains(&number)),
-            Task::Delete(number) => assert!(there.remove(&number)),
-            Task::Clear(number) => drop(there.remove(&number)),
+            Task::Put(number) => assert!(stored.insert(number)),
+            Task::Get(number) => assert!(stored.contains(&number)),
+            Task::Delete(number) => assert!(stored.remove(&number)),
+            Task::Clear(number) => drop(stored.remove(&number)),
             other => panic!("{other:?} is not in the mix"),
         };
         tasks(&workload.fill()).chain(tasks(&workload)).for_each(&mut apply);
         assert!(workload.deletes.load(Relaxed) > 150);
         tasks(&workload.sample()).chain(tasks(&workload.clean(None))).for_each(&mut apply);
-        assert_eq!(there, BTreeSet::new());
+        assert_eq!(stored, BTreeSet::new());
     }
 
     #[test]
     fn a_failure_ends_the_fill_but_not_the_cleaning_of_what_that_stored() {
         let workload = Workload::new("get".parse().unwrap(), 1_000_000, false);
-        let failing = |chore: Chore| {
+        let failing = |list: TaskList| {
             (0..)
-                .map_while(|request| chore.task(request))
-                .inspect(|it| chore.note(it, false))
+                .map_while(|request| list.task(request))
+                .inspect(|it| list.record(it, false))
                 .count()
         };
         assert_eq!(failing(workload.fill()), 1);
         assert_eq!(failing(workload.clean(Some(7))), 7);
-        assert_eq!(failing(workload.clean(None)), CLEANING_PATIENCE as usize);
+        assert_eq!(failing(workload.clean(None)), MAX_CLEANING_FAILURES as usize);
     }
 }

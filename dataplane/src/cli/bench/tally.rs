@@ -65,7 +65,8 @@ impl Tally {
         figures.time(took, 1);
         match outcome {
             Ok(bytes) => {
-                (figures.successes, figures.bytes) = (figures.successes + 1, figures.bytes + bytes)
+                figures.successes += 1;
+                figures.bytes += bytes;
             }
             Err(error) => {
                 figures.errors += 1;

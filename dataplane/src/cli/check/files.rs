@@ -1,4 +1,4 @@
-//! What the servers' files and `swift.conf` come to.
+//! Reports how the servers' files and `swift.conf` are understood.
 
 use std::path::{Path, PathBuf};
 
@@ -9,7 +9,7 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::ini::{Section, Setting};
 use spinetail_ring::{EngineKind, Policy, SwiftConf};
 
-use super::Report;
+use super::report::Report;
 
 pub(super) fn servers(paths: &[PathBuf], report: &mut Report) -> anyhow::Result<Config> {
     let (config, explanations) = Config::load_explained(paths)?;
@@ -120,8 +120,12 @@ fn explain(section: Section<'_>, salt: &HashSalt, report: &mut Report) {
     for setting in section.written() {
         let key = setting.key.escape_debug();
         match (name, setting.key.as_str()) {
-            ("swift-hash", "swift_hash_path_prefix") => doubt_salt(setting, &salt.prefix, report),
-            ("swift-hash", "swift_hash_path_suffix") => doubt_salt(setting, &salt.suffix, report),
+            ("swift-hash", "swift_hash_path_prefix") => {
+                warn_of_salt_typo(setting, &salt.prefix, report)
+            }
+            ("swift-hash", "swift_hash_path_suffix") => {
+                warn_of_salt_typo(setting, &salt.suffix, report)
+            }
             _ if setting.is_used() => report
                 .line("used", format_args!("[{name}] {key} = {}", setting.value.escape_debug())),
             _ => report.line("ignored", format_args!("[{name}] {key}: nodes have no such option")),
@@ -129,8 +133,8 @@ fn explain(section: Section<'_>, salt: &HashSalt, report: &mut Report) {
     }
 }
 
-/// Swift takes a salt byte for byte, and so must we. A slip in it moves every object.
-fn doubt_salt(written: &Setting, read: &[u8], report: &mut Report) {
+/// Swift takes a salt byte for byte, and so must we. A typo in it changes every hash.
+fn warn_of_salt_typo(written: &Setting, read: &[u8], report: &mut Report) {
     let key = &written.key;
     let value = &written.value;
     if read.is_empty() && !value.is_empty() {

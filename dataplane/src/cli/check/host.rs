@@ -14,7 +14,7 @@ use spinetail::node::opening::{self, Mode};
 use spinetail::node::service;
 use spinetail::state::Node;
 
-use super::Report;
+use super::report::Report;
 
 /// Below this, large replies are copied on their way out.
 const AMPLE_MEMLOCK_BYTES: u64 = 8 << 20;
@@ -33,7 +33,7 @@ pub(super) fn user(config: &Config, report: &mut Report) {
 }
 
 pub(super) fn kernel(report: &mut Report) {
-    report.judge(spinetail_runtime::try_block_on(async { "io_uring works" }));
+    report.ok_or_problem(spinetail_runtime::try_block_on(async { "io_uring works" }));
     match getrlimit(Resource::Memlock).maximum {
         None => report.ok("memlock is unlimited"),
         Some(bytes @ AMPLE_MEMLOCK_BYTES..) => report.ok(format_args!("memlock is {bytes} bytes")),
@@ -80,7 +80,7 @@ pub(super) fn cache(config: &Config, report: &mut Report) {
     let path = &config.recon_cache_path;
     // The node makes it if it can.
     let nearest = path.ancestors().find(|it| it.exists()).unwrap_or(Path::new("."));
-    report.judge(match access(nearest, Access::WRITE_OK | Access::EXEC_OK) {
+    report.ok_or_problem(match access(nearest, Access::WRITE_OK | Access::EXEC_OK) {
         Ok(()) => Ok(format!("the admin socket can be made in {path:?}")),
         Err(error) => Err(format!(
             "can't make the admin socket in {path:?}: {error}; make that directory for the node's \

@@ -2,16 +2,17 @@
 
 mod files;
 mod host;
+mod report;
 mod rings;
 
-use std::fmt::{Display, Write as _};
 use std::io::{self, Write};
 use std::sync::Arc;
 
 use spinetail::state::Node;
 use spinetail_ring::Rings;
 
-use crate::cli::args::ConfFiles;
+use self::report::Report;
+use crate::cli::common::args::ConfFiles;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -56,42 +57,4 @@ fn examine(args: &Args, report: &mut Report) -> anyhow::Result<()> {
         rings::examine(&node, report);
     }
     Ok(())
-}
-
-#[derive(Default)]
-struct Report {
-    text: String,
-    problems: usize,
-}
-
-impl Report {
-    fn heading(&mut self, text: impl Display) {
-        let gap = if self.text.is_empty() { "" } else { "\n" };
-        let _ = writeln!(self.text, "{gap}{text}");
-    }
-
-    fn line(&mut self, label: &str, text: impl Display) {
-        let _ = writeln!(self.text, "  {label:<8} {text}");
-    }
-
-    fn ok(&mut self, text: impl Display) {
-        self.line("ok", text);
-    }
-
-    /// The node would serve, but perhaps not as its operator means it to.
-    fn warn(&mut self, text: impl Display) {
-        self.line("warning", text);
-    }
-
-    fn problem(&mut self, text: impl Display) {
-        self.problems += 1;
-        self.line("PROBLEM", text);
-    }
-
-    fn judge(&mut self, outcome: Result<impl Display, impl Display>) {
-        match outcome {
-            Ok(text) => self.ok(text),
-            Err(text) => self.problem(text),
-        }
-    }
 }

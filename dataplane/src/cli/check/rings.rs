@@ -10,7 +10,7 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{EngineKind, RingId};
 use spinetail_runtime::net;
 
-use super::Report;
+use super::report::Report;
 
 pub(super) fn examine(node: &Node, report: &mut Report) {
     // Every server needs its own rings, and those of the tiers that it reports to.
@@ -18,7 +18,7 @@ pub(super) fn examine(node: &Node, report: &mut Report) {
     for id in
         Tier::ALL.into_iter().filter(|&it| Some(it) <= highest).flat_map(|it| node.ring_ids(it))
     {
-        report.judge(node.rings.ring(id).map(|ring| {
+        report.ok_or_problem(node.rings.ring(id).map(|ring| {
             let devices = ring.devices().count();
             let replicas = ring.replica_count();
             format!("{} has {replicas} replicas on {devices} devices", id.file_name())
@@ -94,7 +94,7 @@ fn allow_from(node: &Node, report: &mut Report) {
         !addresses.is_empty() && !addresses.into_iter().any(|address| networks.contains(address))
     };
     let hosts: BTreeSet<_> = endpoints.filter(is_shut_out).map(|it| it.host.as_str()).collect();
-    report.judge(match hosts.first() {
+    report.ok_or_problem(match hosts.first() {
         None => Ok("allow_from has every host in the rings; it needs the proxies too"),
         Some(host) => Err(format!(
             "allow_from shuts out {} of the rings' hosts, such as {host}; add their networks",
@@ -105,7 +105,7 @@ fn allow_from(node: &Node, report: &mut Report) {
 
 /// spinetail itself always sends by ssync. But stock peers are likely to have a file like this one.
 fn sync_method(node: &Node, server: &ServerConfig, report: &mut Report) {
-    const MEND: &str = "set `sync_method = ssync` in [object-replicator] on every node";
+    const ADVICE: &str = "set `sync_method = ssync` in [object-replicator] on every node";
     if server.replication.is_ssync_chosen {
         return report.ok("sync_method is ssync");
     }
@@ -117,14 +117,14 @@ fn sync_method(node: &Node, server: &ServerConfig, report: &mut Report) {
     let shared: Vec<_> = policies.filter(|it| it.coding.is_none() && has_peers(it.index)).collect();
     match shared.iter().find(|policy| policy.engine == EngineKind::Packed) {
         Some(policy) => report.problem(format_args!(
-            "sync_method is rsync, whose files the packed policy {} would never see; {MEND}",
+            "sync_method is rsync, whose files the packed policy {} would never see; {ADVICE}",
             policy.name
         )),
         None if shared.is_empty() => {
             report.ok("sync_method is rsync, but no other node replicates here")
         }
         None => report.warn(format_args!(
-            "sync_method is rsync, so stock peers would write to these disks unseen; {MEND}"
+            "sync_method is rsync, so stock peers would write to these disks unseen; {ADVICE}"
         )),
     }
 }

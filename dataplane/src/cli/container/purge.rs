@@ -8,10 +8,10 @@ use spinetail_client::internal::{ListingName, Replicas, RetiredInstance, retire}
 use spinetail_protocol::call::State;
 use spinetail_runtime::clock;
 
-use crate::cli::args::Cluster;
-use crate::cli::args::name::Name;
-use crate::cli::terminal::output::Output;
-use crate::cli::terminal::table::bytes;
+use crate::cli::common::args::Cluster;
+use crate::cli::common::args::name::Name;
+use crate::cli::common::terminal::output::Output;
+use crate::cli::common::terminal::table::bytes;
 
 /// Where Swift's older kinds of versioning keep old versions: in a container that others may share.
 const ARCHIVES: [&str; 2] = ["X-Container-Sysmeta-Versions-Location", "X-Versions-Location"];

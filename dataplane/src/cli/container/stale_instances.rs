@@ -11,11 +11,10 @@ use spinetail_protocol::Timestamp;
 use spinetail_ring::RingId;
 use spinetail_runtime::Tally;
 
-use crate::cli::args::{Cluster, Format};
-use crate::cli::ls::to_the_second;
-use crate::cli::remnants::Remnants;
-use crate::cli::terminal::output::Output;
-use crate::cli::terminal::table::{Table, number};
+use crate::cli::common::args::{Cluster, Format};
+use crate::cli::common::remnants::Remnants;
+use crate::cli::common::terminal::output::Output;
+use crate::cli::common::terminal::table::{Table, iso_seconds, number};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -95,7 +94,7 @@ async fn list(
         let successor = if it.has_successor { "yes" } else { "no" };
         vec![
             format!("{}/{}", it.account, it.container),
-            to_the_second(it.retired_at),
+            iso_seconds(it.retired_at),
             successor.into(),
             number(it.objects),
         ]
@@ -118,11 +117,11 @@ async fn remove(client: &Client, stale: Vec<(RetiredInstance, u64)>) -> anyhow::
             .enlist(client, *objects)
             .await
             .map_err(|error| anyhow!("can't list {name} for the collector: {error}"))?;
-        let fate = match collector.collect(instance, &mut Tally::default()).await {
+        let outcome = match collector.collect(instance, &mut Tally::default()).await {
             Ok(()) => "removed",
             Err(_) => "left to the collector, which first asks whether a successor owns any of it",
         };
-        output.print(&format!("{name} of {}: {fate}\n", to_the_second(instance.at)))?;
+        output.print(&format!("{name} of {}: {outcome}\n", iso_seconds(instance.at)))?;
     }
     if stale.is_empty() { output.print("No instance is stale.\n") } else { Ok(()) }
 }

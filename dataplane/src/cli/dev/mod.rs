@@ -1,8 +1,8 @@
 //! `spinetail dev`: a whole cluster on loopback, with no set-up.
 
 mod directory;
+mod examples;
 mod proxy;
-mod tour;
 
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -57,17 +57,17 @@ impl Args {
         self.proxy.then(|| loopback(self.proxy_port))
     }
 
-    /// Names the flag that mends a clash. The stock proxy would even share its port silently.
+    /// If a port is taken, the error names the flag that changes it. The stock proxy would even share its port silently.
     fn check_ports(&self) -> anyhow::Result<()> {
         let servers = Tier::ALL.map(|tier| (tier.name(), self.address(tier)));
         let mut taken = Vec::new();
         for (name, address) in
             servers.into_iter().chain(self.proxy_address().map(|at| ("proxy", at)))
         {
-            let mend = format!("choose another with --{name}-port");
-            ensure!(!taken.contains(&address), "port {} is named twice; {mend}", address.port());
+            let advice = format!("choose another with --{name}-port");
+            ensure!(!taken.contains(&address), "port {} is named twice; {advice}", address.port());
             net::bind(address, 1, 0)
-                .map_err(|error| anyhow!("can't use {address}: {error}; {mend}"))?;
+                .map_err(|error| anyhow!("can't use {address}: {error}; {advice}"))?;
             taken.push(address);
         }
         Ok(())
@@ -88,8 +88,8 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let config = Config::load(&confs)?;
     let proxy = args.proxy_address().map(|at| Proxy::start(&directory, at)).transpose()?;
     let requests = match &proxy {
-        Some(proxy) => tour::through_proxy(proxy),
-        None => tour::direct(directory.path())?,
+        Some(proxy) => examples::through_proxy(proxy),
+        None => examples::direct(directory.path())?,
     };
     let node = serve::start(config)?;
     logging::flush();

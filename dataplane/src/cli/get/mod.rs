@@ -13,16 +13,16 @@ use futures::TryStreamExt;
 use spinetail_client::{Error, Extent, Object, ObjectInfo};
 use spinetail_runtime::Workers;
 
-use self::partial::Partial;
-use crate::cli::args::Reading;
-use crate::cli::args::name::Name;
-use crate::cli::terminal::output;
-use crate::cli::terminal::progress::transfer_bar;
+use self::partial::PartialFile;
+use crate::cli::common::args::ReadOptions;
+use crate::cli::common::args::name::Name;
+use crate::cli::common::terminal::output;
+use crate::cli::common::terminal::progress::transfer_bar;
 
 /// Into a file, a read that proves damaged can start again from another replica.
 const MAX_TRIES: usize = 3;
 /// Headers by which the proxy would serve other bytes than those that are stored.
-const STAND_INS: [(&str, &str); 4] = [
+const INDIRECT_CONTENT_HEADERS: [(&str, &str); 4] = [
     ("X-Static-Large-Object", "a large object's manifest"),
     ("X-Object-Manifest", "a large object's manifest"),
     ("X-Object-Sysmeta-Symlink-Target", "a symlink"),
@@ -47,7 +47,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FIRST-LAST", allow_hyphen_values = true, value_parser = extent)]
     range: Option<Extent>,
     #[command(flatten)]
-    reading: Reading,
+    reading: ReadOptions,
 }
 
 fn extent(text: &str) -> Result<Extent, &'static str> {
@@ -84,7 +84,9 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         Failure::Read(error) => name.explain("read", &error),
         Failure::Write(error) => output::write_error(&target, &error),
     })?;
-    if let Some((_, what)) = STAND_INS.iter().find(|(header, _)| info.metadata.contains(header)) {
+    if let Some((_, what)) =
+        INDIRECT_CONTENT_HEADERS.iter().find(|(header, _)| info.metadata.contains(header))
+    {
         let _ = writeln!(io::stderr(), "spinetail: {name} is {what}; the proxy serves its content");
     }
     Ok(())
@@ -107,7 +109,7 @@ async fn save(
     };
     let mut tries = 1;
     loop {
-        let partial = Partial::create(path)?;
+        let partial = PartialFile::create(path)?;
         match copy(object, extent, partial.writer()?).await {
             Err(Failure::Read(Error::Corrupt(_))) if tries < MAX_TRIES => tries += 1,
             Err(failure) => return Err(failure),

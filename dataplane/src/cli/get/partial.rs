@@ -10,22 +10,22 @@ use signal_hook::iterator::{Handle, Signals};
 use signal_hook::low_level::emulate_default_handler;
 use tempfile::NamedTempFile;
 
-pub(super) struct Partial {
+pub(super) struct PartialFile {
     file: NamedTempFile,
     target: PathBuf,
-    _watch: Watch,
+    _watcher: SignalWatcher,
 }
 
 /// Ends the thread that removes the file on a signal.
-struct Watch(Handle);
+struct SignalWatcher(Handle);
 
-impl Drop for Watch {
+impl Drop for SignalWatcher {
     fn drop(&mut self) {
         self.0.close();
     }
 }
 
-impl Partial {
+impl PartialFile {
     /// A file that is replaced passes on its permissions, and symbolic links to it stay links.
     pub(super) fn create(target: &Path) -> io::Result<Self> {
         let target = target.canonicalize().or_else(|_| std::path::absolute(target))?;
@@ -36,14 +36,15 @@ impl Partial {
         builder.prefix(".spinetail-").suffix(".part").permissions(permissions);
         let file = builder.tempfile_in(target.parent().unwrap_or(&target))?;
         let path = file.path().to_owned();
-        let _watch = Watch(signals.handle());
+        let _watcher = SignalWatcher(signals.handle());
         spinetail_runtime::spawn_thread("signals", move || {
             if let Some(signal) = signals.forever().next() {
                 // The process is ending either way.
-                let _ = (fs::remove_file(path), emulate_default_handler(signal));
+                let _ = fs::remove_file(path);
+                let _ = emulate_default_handler(signal);
             }
         })?;
-        Ok(Self { file, target, _watch })
+        Ok(Self { file, target, _watcher })
     }
 
     pub(super) fn writer(&self) -> io::Result<File> {

@@ -9,39 +9,41 @@ use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::clock;
 
-use super::{Job, LISTING_TIERS, header_lines, header_map};
-use crate::cli::args::name::Name;
-use crate::cli::terminal::table::{Table, bytes, number};
+use super::context::{Context, header_lines, header_map};
+use crate::cli::common::args::name::Name;
+use crate::cli::common::terminal::table::{Table, bytes, number};
 
-/// Runs `look` if the device has an index for `tier`.
+const LISTING_TIERS: [Tier; 2] = [Tier::Account, Tier::Container];
+
+/// Runs `read` if the device has an index for `tier`.
 fn with_index(
-    job: &Job<'_>,
+    context: &Context<'_>,
     tier: Tier,
-    look: impl FnOnce(&mut Inspector) -> anyhow::Result<()>,
+    read: impl FnOnce(&mut Inspector) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let device = &job.args.device;
+    let device = &context.args.device;
     if Index::exists(device, tier)
         && let Err(error) =
-            Inspector::open(device, tier).map_err(Into::into).and_then(|mut it| look(&mut it))
+            Inspector::open(device, tier).map_err(Into::into).and_then(|mut it| read(&mut it))
     {
         match error.downcast()? {
-            // The usual mend is for a node that has stopped writing.
-            IndexError { path, fault: Fault::Failed(why) } => job.complain(format_args!(
+            // The error's own advice is meant for a running node, so it is replaced.
+            IndexError { path, fault: Fault::Failed(why) } => context.report_problem(format_args!(
                 "can't read {path:?}: {why}; run this as the node's user, or check the device"
             )),
-            error => job.complain(error),
+            error => context.report_problem(error),
         }
     }
     Ok(())
 }
 
-fn each(
-    job: &Job<'_>,
+fn for_each_listing(
+    context: &Context<'_>,
     inspector: &mut Inspector,
     mut visit: impl FnMut(Inspected) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
     let is_wanted =
-        |it: &Inspected| job.args.partition.is_none_or(|wanted| wanted == it.address.partition);
+        |it: &Inspected| context.args.partition.is_none_or(|wanted| wanted == it.address.partition);
     inspector
         .listings(clock::now(), |listing| if is_wanted(&listing) { visit(listing) } else { Ok(()) })
 }
@@ -56,12 +58,12 @@ pub(super) struct Totals {
     bytes: u64,
 }
 
-pub(super) fn totals(job: &Job<'_>) -> anyhow::Result<Vec<Totals>> {
+pub(super) fn totals(context: &Context<'_>) -> anyhow::Result<Vec<Totals>> {
     let mut all = Vec::new();
-    for tier in LISTING_TIERS.into_iter().filter(|_| job.args.policy.is_none()) {
-        with_index(job, tier, |inspector| {
+    for tier in LISTING_TIERS.into_iter().filter(|_| context.args.policy.is_none()) {
+        with_index(context, tier, |inspector| {
             let mut sum = Totals { kind: tier.name(), ..Totals::default() };
-            each(job, inspector, |listing| {
+            for_each_listing(context, inspector, |listing| {
                 let item = Item::of(&listing);
                 *if listing.summary.is_deleted { &mut sum.deleted } else { &mut sum.live } += 1;
                 // Clients state the sizes that are summed here.
@@ -205,20 +207,22 @@ impl Row {
     }
 }
 
-pub(super) fn list(job: &Job<'_>) -> anyhow::Result<()> {
+pub(super) fn list(context: &Context<'_>) -> anyhow::Result<()> {
     let print = |listing: Inspected| {
         let item = Item::of(&listing);
-        job.print(&item, || vec![item.line()])
+        context.print(&item, || vec![item.line()])
     };
-    LISTING_TIERS.into_iter().try_for_each(|tier| with_index(job, tier, |it| each(job, it, print)))
+    LISTING_TIERS
+        .into_iter()
+        .try_for_each(|tier| with_index(context, tier, |it| for_each_listing(context, it, print)))
 }
 
 /// A device may have the name in more than one partition.
-pub(super) fn show(job: &Job<'_>, name: &Name) -> anyhow::Result<()> {
+pub(super) fn show(context: &Context<'_>, name: &Name) -> anyhow::Result<()> {
     let tier = if name.container.is_empty() { Tier::Account } else { Tier::Container };
-    with_index(job, tier, |inspector| {
+    with_index(context, tier, |inspector| {
         let mut found = Vec::new();
-        each(job, inspector, |it| {
+        for_each_listing(context, inspector, |it| {
             found.extend(
                 (it.account == name.account && it.container == name.container).then_some(it),
             );
@@ -226,10 +230,10 @@ pub(super) fn show(job: &Job<'_>, name: &Name) -> anyhow::Result<()> {
         })?;
         found.iter().try_for_each(|listing| {
             let item = Item::of(listing);
-            job.print(&item, || item.details())?;
+            context.print(&item, || item.details())?;
             inspector.rows(listing, |entry| {
                 let row = Row::of(entry, clock::now());
-                job.print(&row, || vec![row.line()])
+                context.print(&row, || vec![row.line()])
             })
         })
     })

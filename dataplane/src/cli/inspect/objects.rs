@@ -9,49 +9,49 @@ use spinetail_ring::{EngineKind, Policy, RingId};
 use spinetail_runtime::clock;
 use spinetail_store::{InspectedObject, Inspection, PartPower, StoreError, count_pendings};
 
-use super::{Job, header_lines, header_map};
-use crate::cli::args::name::Name;
-use crate::cli::terminal::table::{NONE, Table, bytes, number};
+use super::context::{Context, header_lines, header_map};
+use crate::cli::common::args::name::Name;
+use crate::cli::common::terminal::table::{NONE, Table, bytes, number};
 
 /// One policy in one engine.
 #[derive(Clone, Copy)]
-struct Shelf<'a>(&'a Policy, EngineKind);
+struct PolicyEngine<'a>(&'a Policy, EngineKind);
 
 /// The policy's own engine comes first. The other has something only before `spinetail convert`.
-fn shelves<'a>(job: &Job<'a>) -> anyhow::Result<Vec<Shelf<'a>>> {
-    let policies = chosen_policies(job.rings.conf(), job.args.policy.as_deref())?;
+fn stores<'a>(context: &Context<'a>) -> anyhow::Result<Vec<PolicyEngine<'a>>> {
+    let policies = chosen_policies(context.rings.conf(), context.args.policy.as_deref())?;
     let both = |policy: &'a Policy| {
         let other =
             if policy.engine == EngineKind::Fs { EngineKind::Packed } else { EngineKind::Fs };
-        [Shelf(policy, policy.engine), Shelf(policy, other)]
+        [PolicyEngine(policy, policy.engine), PolicyEngine(policy, other)]
     };
     Ok(policies.into_iter().flat_map(both).collect())
 }
 
-impl Shelf<'_> {
+impl PolicyEngine<'_> {
     fn engine(self) -> String {
         format!("{:?}", self.1).to_lowercase()
     }
 
     fn visit(
         self,
-        job: &Job<'_>,
+        context: &Context<'_>,
         hash: Option<NameHash>,
         visit: impl FnMut(InspectedObject<'_>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let Self(policy, engine) = self;
-        let device = &job.args.device;
-        let partition = job.args.partition;
+        let device = &context.args.device;
+        let partition = context.args.partition;
         let power =
-            job.rings.ring(RingId::Object(policy.index)).ok().map(|ring| PartPower::of(&ring));
+            context.rings.ring(RingId::Object(policy.index)).ok().map(|ring| PartPower::of(&ring));
         match (Inspection { device, policy, power, partition, hash }).run(engine, visit) {
             Ok(damaged) => damaged.iter().for_each(|number| {
-                job.complain(format_args!(
+                context.report_problem(format_args!(
                     "volume {number} of policy {} is damaged, and what it lost is not shown",
                     policy.name
                 ))
             }),
-            Err(error) => job.complain(error.downcast::<StoreError>()?),
+            Err(error) => context.report_problem(error.downcast::<StoreError>()?),
         }
         Ok(())
     }
@@ -69,28 +69,29 @@ pub(super) struct Totals {
     pending_updates: u64,
 }
 
-pub(super) fn totals(job: &Job<'_>) -> anyhow::Result<Vec<Totals>> {
+pub(super) fn totals(context: &Context<'_>) -> anyhow::Result<Vec<Totals>> {
     let mut all = Vec::new();
-    for shelf @ Shelf(policy, engine) in shelves(job)? {
+    for store @ PolicyEngine(policy, engine) in stores(context)? {
         let mut sum = Totals::default();
         let mut partitions = BTreeSet::new();
-        shelf.visit(job, None, |exhibit| {
-            let resolution = exhibit.resolution();
-            partitions.insert(exhibit.partition);
+        store.visit(context, None, |inspected| {
+            let resolution = inspected.resolution();
+            partitions.insert(inspected.partition);
             sum.objects += u64::from(resolution.data.is_some());
             sum.tombstones += u64::from(resolution.tombstone.is_some());
-            sum.bytes += exhibit.versions.iter().map(|(_, length)| length).sum::<u64>();
+            sum.bytes += inspected.versions.iter().map(|(_, length)| length).sum::<u64>();
             Ok(())
         })?;
         if engine == policy.engine {
-            let counted = count_pendings(&job.args.device, policy.index);
-            sum.pending_updates = counted.map_err(|error| job.complain(error)).unwrap_or(0);
+            let counted = count_pendings(&context.args.device, policy.index);
+            sum.pending_updates =
+                counted.map_err(|error| context.report_problem(error)).unwrap_or(0);
         } else if partitions.is_empty() {
             continue;
         }
         all.push(Totals {
             policy: policy.name.clone(),
-            engine: shelf.engine(),
+            engine: store.engine(),
             partitions: partitions.len(),
             ..sum
         });
@@ -131,9 +132,13 @@ struct Item {
 }
 
 impl Item {
-    fn read(job: &Job<'_>, shelf: Shelf<'_>, exhibit: &InspectedObject<'_>) -> Self {
-        let resolution = exhibit.resolution();
-        let read = || match (exhibit.object()?, exhibit.versions.last()) {
+    fn read(
+        context: &Context<'_>,
+        store: PolicyEngine<'_>,
+        inspected: &InspectedObject<'_>,
+    ) -> Self {
+        let resolution = inspected.resolution();
+        let read = || match (inspected.object()?, inspected.versions.last()) {
             (Some(object), _) => {
                 let state = match object.durable_timestamp {
                     durable if durable != Some(object.data.timestamp) => "uncommitted",
@@ -144,7 +149,7 @@ impl Item {
             }
             (None, newest) => {
                 let version = resolution.tombstone.or(newest.map(|(version, _)| *version));
-                let stored = version.map(|version| exhibit.metadata(version)).transpose()?;
+                let stored = version.map(|version| inspected.metadata(version)).transpose()?;
                 let state = if resolution.tombstone.is_some() { "deleted" } else { "incomplete" };
                 let metadata =
                     stored.as_ref().map(|it| header_map(&it.headers)).unwrap_or_default();
@@ -160,18 +165,18 @@ impl Item {
                 StoreError::Damaged(why) => ("damaged", why),
                 error => ("unreadable", error.to_string()),
             };
-            job.complain(format_args!("{} is {state}: {why}", exhibit.hash));
+            context.report_problem(format_args!("{} is {state}: {why}", inspected.hash));
             (state, None, BTreeMap::new())
         });
         Self {
             name: name.map(|name| name.as_str()[1..].into()),
             state,
-            policy: shelf.0.name.clone(),
-            engine: shelf.engine(),
-            partition: exhibit.partition.0,
-            hash: exhibit.hash.to_string(),
-            bytes: exhibit.versions.iter().map(|(_, length)| length).sum(),
-            versions: exhibit.versions.iter().map(|(version, _)| version.to_string()).collect(),
+            policy: store.0.name.clone(),
+            engine: store.engine(),
+            partition: inspected.partition.0,
+            hash: inspected.hash.to_string(),
+            bytes: inspected.versions.iter().map(|(_, length)| length).sum(),
+            versions: inspected.versions.iter().map(|(version, _)| version.to_string()).collect(),
             metadata,
         }
     }
@@ -187,29 +192,29 @@ impl Item {
     fn details(&self) -> Vec<String> {
         let Self { policy, engine, partition, hash, state, .. } = self;
         let title = format!("{} is {state}", self.name.as_deref().unwrap_or(hash));
-        let place = format!("policy {policy} ({engine}), partition {partition}, hash {hash}");
+        let location = format!("policy {policy} ({engine}), partition {partition}, hash {hash}");
         let versions = format!("versions {}", self.versions.join(", "));
-        [title, place, versions].into_iter().chain(header_lines(&self.metadata)).collect()
+        [title, location, versions].into_iter().chain(header_lines(&self.metadata)).collect()
     }
 }
 
 fn print_each(
-    job: &Job<'_>,
+    context: &Context<'_>,
     hash: Option<NameHash>,
     lines: fn(&Item) -> Vec<String>,
 ) -> anyhow::Result<()> {
-    shelves(job)?.into_iter().try_for_each(|shelf| {
-        shelf.visit(job, hash, |exhibit| {
-            let item = Item::read(job, shelf, &exhibit);
-            job.print(&item, || lines(&item))
+    stores(context)?.into_iter().try_for_each(|store| {
+        store.visit(context, hash, |inspected| {
+            let item = Item::read(context, store, &inspected);
+            context.print(&item, || lines(&item))
         })
     })
 }
 
-pub(super) fn list(job: &Job<'_>) -> anyhow::Result<()> {
-    print_each(job, None, |item| vec![item.line()])
+pub(super) fn list(context: &Context<'_>) -> anyhow::Result<()> {
+    print_each(context, None, |item| vec![item.line()])
 }
 
-pub(super) fn show(job: &Job<'_>, name: &Name) -> anyhow::Result<()> {
-    print_each(job, Some(job.rings.conf().salt.hash(&[&name.path()])), Item::details)
+pub(super) fn show(context: &Context<'_>, name: &Name) -> anyhow::Result<()> {
+    print_each(context, Some(context.rings.conf().salt.hash(&[&name.path()])), Item::details)
 }

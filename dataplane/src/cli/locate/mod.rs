@@ -1,6 +1,6 @@
 //! `spinetail locate`: asks each device that a ring names for a name what it has.
 
-mod holding;
+mod replica_status;
 
 use std::time::Duration;
 
@@ -14,12 +14,12 @@ use spinetail_protocol::{Headers, NameHash, Partition, header};
 use spinetail_ring::{EngineKind, Policy, RingDevice, RingId};
 use spinetail_runtime::clock;
 
-use self::holding::{Holding, State};
-use crate::cli::args::Cluster;
-use crate::cli::args::name::{self, Name};
-use crate::cli::terminal::output::Output;
-use crate::cli::terminal::table::{Table, or_none};
-use crate::cli::verdict::Verdict;
+use self::replica_status::{ReplicaStatus, State};
+use crate::cli::common::args::Cluster;
+use crate::cli::common::args::name::{self, Name};
+use crate::cli::common::terminal::output::Output;
+use crate::cli::common::terminal::table::{Table, or_none};
+use crate::cli::common::verdict::Verdict;
 
 const TIMEOUTS: Timeouts =
     Timeouts { connect: Duration::from_secs(2), silence: Duration::from_secs(5) };
@@ -48,7 +48,7 @@ pub(crate) struct Args {
     cluster: Cluster,
 }
 
-/// A name's place in one ring.
+/// Where one ring puts a name.
 #[derive(Serialize)]
 struct Placement {
     ring: String,
@@ -67,7 +67,7 @@ struct Replica {
     region: u32,
     zone: u32,
     #[serde(flatten)]
-    holding: Holding,
+    status: ReplicaStatus,
     /// How it differs from what replication will make of it.
     flaw: Option<&'static str>,
 }
@@ -88,11 +88,11 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<Verdict> {
     let replicas = || placements.iter().flat_map(|placement| &placement.replicas);
     let (verdict, summary) = if replicas().any(|replica| replica.flaw.is_some()) {
         (
-            Verdict::Trouble,
+            Verdict::Problem,
             "Not every replica is as it should be. `spinetail run replicate` mends those that can be reached.",
         )
-    } else if replicas().any(|replica| replica.holding.state == State::Present) {
-        (Verdict::Sound, "Every primary has it, and they agree.")
+    } else if replicas().any(|replica| replica.status.state == State::Present) {
+        (Verdict::Healthy, "Every primary has it, and they agree.")
     } else {
         (Verdict::Absent, "No device has it to serve.")
     };
@@ -118,7 +118,7 @@ impl Search<'_> {
         if policies.len() > 1 {
             match name.find(&self.client).await {
                 Ok((_, index)) => policies.retain(|policy| policy.index == index),
-                Err(error) => complain!("spinetail: looking under every policy, as we {error}"),
+                Err(error) => print_error!("spinetail: looking under every policy, as we {error}"),
             }
         }
         let mut placements = Vec::new();
@@ -141,15 +141,15 @@ impl Search<'_> {
             device: device.name.clone(),
             region: device.region,
             zone: device.zone,
-            holding: self.ask(device, partition, policy).await,
+            status: self.ask(device, partition, policy).await,
             flaw: None,
         };
         let mut replicas: Vec<_> =
             stream::iter(devices).map(ask).buffered(CONCURRENT_REQUESTS).collect().await;
-        let holdings: Vec<_> = replicas.iter().map(|replica| &replica.holding).collect();
+        let statuses: Vec<_> = replicas.iter().map(|replica| &replica.status).collect();
         let fragments = policy.and_then(|it| it.coding.as_ref()).map(|it| it.unique_fragments());
         for (at, flaw) in
-            holding::flaws(&holdings, primaries.len(), fragments).into_iter().enumerate()
+            replica_status::flaws(&statuses, primaries.len(), fragments).into_iter().enumerate()
         {
             replicas[at].flaw = flaw;
         }
@@ -171,14 +171,14 @@ impl Search<'_> {
         device: &RingDevice,
         partition: Partition,
         policy: Option<&Policy>,
-    ) -> Holding {
+    ) -> ReplicaStatus {
         let target = backend_target(&device.name, partition, &[&self.args.name.path()]);
         let head = async |headers| {
             let head = RequestHead::new(Method::Head, target.clone(), headers);
             match self.pool.request(&device.address, head, Bytes::new(), TIMEOUTS).await {
-                Ok(reply) if policy.is_some() => Holding::of_object(&reply, clock::now()),
-                Ok(reply) => Holding::of_listing(&reply),
-                Err(error) => Holding::unknown(State::Unreachable, error.source),
+                Ok(reply) if policy.is_some() => ReplicaStatus::of_object(&reply, clock::now()),
+                Ok(reply) => ReplicaStatus::of_listing(&reply),
+                Err(error) => ReplicaStatus::unknown(State::Unreachable, error.source),
             }
         };
         let Some(policy) = policy else { return head(Headers::new()).await };
@@ -200,7 +200,7 @@ impl Placement {
         let mut table =
             Table::new(&["ROLE", "SERVER", "DEVICE", "ZONE", "STATE", "TIMESTAMP", "DETAILS"], &[]);
         for replica in &self.replicas {
-            let state = format!("{:?}", replica.holding.state).to_lowercase();
+            let state = format!("{:?}", replica.status.state).to_lowercase();
             table.push([
                 if replica.primary { "primary" } else { "handoff" }.into(),
                 replica.server.clone(),
@@ -208,10 +208,10 @@ impl Placement {
                 format!("r{}z{}", replica.region, replica.zone),
                 replica
                     .flaw
-                    .filter(|flaw| *flaw != holding::UNKNOWN)
+                    .filter(|flaw| *flaw != replica_status::UNKNOWN)
                     .map_or(state.clone(), |flaw| format!("{state}, {flaw}")),
-                or_none(replica.holding.timestamp.as_ref(), String::clone),
-                replica.holding.details(),
+                or_none(replica.status.timestamp.as_ref(), String::clone),
+                replica.status.details(),
             ]);
         }
         let policy = self.policy.as_ref().map_or(String::new(), |name| format!(" (policy {name})"));

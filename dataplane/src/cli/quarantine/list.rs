@@ -12,10 +12,10 @@ use spinetail_ring::{Policy, Rings};
 use spinetail_runtime::clock;
 use spinetail_store::{QuarantineListing, QuarantinedObject, StoreError};
 
-use super::SelectionArgs;
-use crate::cli::args::ConfFiles;
-use crate::cli::terminal::output::Output;
-use crate::cli::terminal::table::{NONE, Table, number, or_none, span};
+use super::selection::SelectionArgs;
+use crate::cli::common::args::ConfFiles;
+use crate::cli::common::terminal::output::Output;
+use crate::cli::common::terminal::table::{NONE, Table, number, or_none, span};
 
 /// A longer list is printed as several tables.
 const ROWS_PER_TABLE: usize = 1000;
@@ -76,9 +76,12 @@ pub(super) fn run(args: &Args) -> anyhow::Result<()> {
     }
     let Totals { objects, other_entries, unreadable } = lister.totals;
     if !args.json {
-        say!("{} in quarantine", so_many(objects, "object"));
+        print_line!("{} in quarantine", so_many(objects, "object"));
         if other_entries > 0 {
-            say!("Not listed: {}, such as container updates", so_many(other_entries, "other file"));
+            print_line!(
+                "Not listed: {}, such as container updates",
+                so_many(other_entries, "other file")
+            );
         }
     }
     ensure!(unreadable == 0, "not all of the quarantine could be read");
@@ -111,7 +114,7 @@ impl Lister<'_> {
 
     fn unless_unreadable<T>(&mut self, read: Result<T, StoreError>) -> Option<T> {
         if let Err(error) = &read {
-            complain!("spinetail: {error}");
+            print_error!("spinetail: {error}");
             self.totals.unreadable += 1;
         }
         read.ok()

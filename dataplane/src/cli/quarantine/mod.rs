@@ -2,10 +2,9 @@
 
 mod list;
 mod restore;
+mod selection;
 
-use spinetail::node::restore::Selection;
-
-use crate::cli::terminal::output::Closed;
+use crate::cli::common::terminal::output::Closed;
 
 pub(crate) const HELP: &str = "Examples:
   spinetail quarantine list /etc/swift/object-server.conf
@@ -27,30 +26,6 @@ impl Command {
                 outcome => outcome,
             },
             Self::Restore(args) => restore::run(&args),
-        }
-    }
-}
-
-/// Which objects a command is about. The default is all of the node's.
-#[derive(clap::Args)]
-pub(crate) struct SelectionArgs {
-    /// Only this device
-    #[arg(long, value_name = "NAME")]
-    device: Option<String>,
-    /// Only this storage policy
-    #[arg(long, value_name = "NAME")]
-    policy: Option<String>,
-    /// Only this object, by its name or its hash
-    #[arg(long, value_name = "ACCOUNT/CONTAINER/OBJECT")]
-    object: Option<String>,
-}
-
-impl SelectionArgs {
-    fn selection(&self) -> Selection {
-        Selection {
-            device: self.device.clone(),
-            policy: self.policy.clone(),
-            object: self.object.clone(),
         }
     }
 }

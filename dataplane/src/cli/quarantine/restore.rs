@@ -1,4 +1,4 @@
-//! `spinetail quarantine restore`: has the running node do the work, or else stands in for it.
+//! `spinetail quarantine restore`: has the running node do the work, or does it itself if none runs.
 
 use std::collections::BTreeMap;
 
@@ -8,9 +8,9 @@ use spinetail::node::{admin, service};
 use spinetail::state::Node;
 use spinetail_ring::Rings;
 
-use super::SelectionArgs;
-use crate::cli::args::ConfFiles;
-use crate::cli::terminal::output::Output;
+use super::selection::SelectionArgs;
+use crate::cli::common::args::ConfFiles;
+use crate::cli::common::terminal::output::Output;
 
 #[derive(clap::Args)]
 #[command(
@@ -48,9 +48,9 @@ pub(super) fn run(args: &Args) -> anyhow::Result<()> {
     let mut show = |report: Report| {
         *counts.entry(report.outcome).or_default() += 1;
         if args.json {
-            say!("{}", Output::json(&report).unwrap_or_default());
+            print_line!("{}", Output::json(&report).unwrap_or_default());
         } else if report.outcome != Outcome::Present {
-            say!("{}", Output::new().text(&describe(&report)));
+            print_line!("{}", Output::new().text(&describe(&report)));
         }
         true
     };
@@ -60,10 +60,10 @@ pub(super) fn run(args: &Args) -> anyhow::Result<()> {
         restore(&Node::new(config, rings), &request, &mut show)?;
     }
     if counts.is_empty() && !args.json {
-        say!("nothing is in quarantine");
+        print_line!("nothing is in quarantine");
     } else if !args.json {
         let counts = counts.iter().map(|(outcome, count)| format!("{count} {outcome}"));
-        say!("{}", counts.collect::<Vec<_>>().join(", "));
+        print_line!("{}", counts.collect::<Vec<_>>().join(", "));
     }
     ensure!(!counts.is_empty() || args.selection.object.is_none(), "that object is not there");
     ensure!(

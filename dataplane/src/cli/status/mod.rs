@@ -9,9 +9,9 @@ use serde::Serialize;
 use spinetail::node::admin;
 use spinetail::telemetry::status::NodeStatus;
 
-use crate::cli::args::ConfFiles;
-use crate::cli::terminal::output::Output;
-use crate::cli::verdict::Verdict;
+use crate::cli::common::args::ConfFiles;
+use crate::cli::common::terminal::output::Output;
+use crate::cli::common::verdict::Verdict;
 
 /// To the top left corner, and clear from there.
 const CLEAR: &str = "\x1b[H\x1b[J";
@@ -77,7 +77,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Verdict> {
         let processes = admin::status(&config)?;
         let report = Report::of(&processes);
         output.print(&report.text(args.json, &[])?)?;
-        return Ok(if report.problems.is_empty() { Verdict::Sound } else { Verdict::Trouble });
+        return Ok(if report.problems.is_empty() { Verdict::Healthy } else { Verdict::Problem });
     }
     let clear = if !args.json && io::stdout().is_terminal() { CLEAR } else { "" };
     let mut earlier = Vec::new();

@@ -4,7 +4,7 @@ use spinetail::telemetry::metric::Reading;
 use spinetail::telemetry::requests::BUCKET_SECONDS;
 use spinetail::telemetry::status::NodeStatus;
 
-use crate::cli::terminal::table::{NONE, Table, bytes, number, or_none, span};
+use crate::cli::common::terminal::table::{NONE, Table, bytes, number, or_none, span};
 
 /// The room for one published metric's values, of which the largest go first.
 const VALUES_WIDTH: usize = 64;

@@ -9,18 +9,18 @@ use serde_json::{Value, json};
 use spinetail_protocol::Digest;
 use tempfile::TempDir;
 
-use super::relay::{DOWN, Fault, Relayed};
+use super::relay::{DOWN, Fault, RelayedNode};
 use super::*;
 use crate::harness::{files_below, noise, spinetail};
 
 struct Shell {
-    node: Relayed,
+    node: RelayedNode,
     home: TempDir,
 }
 
 impl Shell {
     fn start() -> Self {
-        Self { node: Relayed::start(), home: tempfile::tempdir().unwrap() }
+        Self { node: RelayedNode::start(), home: tempfile::tempdir().unwrap() }
     }
 
     fn command(&self, line: &str) -> Command {
@@ -76,13 +76,13 @@ fn an_object_is_stored_listed_described_read_and_deleted() {
     assert!(shell.text("ls -l a/c/no").trim_start().starts_with("4  2"));
     assert_eq!(shell.json("ls a/c/none"), json!([]));
     let listing = shell.json("ls a/c");
-    let facts = shell.json("stat a/c/dir/é.png");
+    let fields = shell.json("stat a/c/dir/é.png");
     assert_eq!(listing[1]["content_type"], "text/x-note");
-    assert_eq!(listing[0]["last_modified"], facts["last_modified"]);
-    assert_eq!([&facts["policy"], &facts["content_type"]], ["coded", "image/png"]);
-    assert_eq!(facts["etag"], Digest::of(&body).to_string());
-    assert_eq!(facts["metadata"], json!({"Owner": "me=you"}));
-    assert!(facts["delete_at"].is_u64());
+    assert_eq!(listing[0]["last_modified"], fields["last_modified"]);
+    assert_eq!([&fields["policy"], &fields["content_type"]], ["coded", "image/png"]);
+    assert_eq!(fields["etag"], Digest::of(&body).to_string());
+    assert_eq!(fields["metadata"], json!({"Owner": "me=you"}));
+    assert!(fields["delete_at"].is_u64());
     shell.text("put a/c -m Kind=test");
     assert!(shell.text("stat a/c").contains("metadata        Kind=test\n"));
 
@@ -109,14 +109,14 @@ fn get_leaves_a_file_alone_unless_all_of_the_object_is_right() {
     let file = shell.home.path().join("file");
     fs::write(&file, "before").unwrap();
     File::open(&file).unwrap().set_permissions(PermissionsExt::from_mode(0o600)).unwrap();
-    let lie = Fault::FlipAt(SEGMENT);
-    for (fault, message) in [(lie, "damaged"), (DOWN, "check that those servers run")] {
+    let corruption = Fault::FlipAt(SEGMENT);
+    for (fault, message) in [(corruption, "damaged"), (DOWN, "check that those servers run")] {
         shell.node.set_all(fault);
         shell.fails("get AUTH_test/replicated/o file", 1, message);
         assert_eq!(files_below(shell.home.path()), std::slice::from_ref(&file));
         assert_eq!(fs::read(&file).unwrap(), b"before");
     }
-    shell.node.client(REPLICATED, "o", &[(0, lie)]);
+    shell.node.client(REPLICATED, "o", &[(0, corruption)]);
     shell.text("get AUTH_test/replicated/o file");
     assert!(fs::read(&file).unwrap() == body);
     assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);

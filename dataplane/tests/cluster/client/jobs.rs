@@ -6,7 +6,7 @@ use spinetail_client::{Change, Reply};
 use spinetail_protocol::{Deadline, Timestamp};
 use spinetail_runtime::{block_on, clock};
 
-use super::relay::{DOWN, Relayed};
+use super::relay::{DOWN, RelayedNode};
 use super::*;
 use crate::harness::noise;
 
@@ -16,7 +16,7 @@ fn is_success(reply: &Reply) -> bool {
 
 #[test]
 fn a_copy_between_policies_keeps_metadata_deadline_and_chosen_timestamp() {
-    let node = Relayed::start();
+    let node = RelayedNode::start();
     let client = patient_client(node.swift_dir());
     let body = noise(SEGMENT + 3);
     block_on(async {
@@ -43,7 +43,7 @@ fn a_copy_between_policies_keeps_metadata_deadline_and_chosen_timestamp() {
 
 #[test]
 fn a_repeated_put_fills_the_gaps_and_reports_a_conflict() {
-    let node = Relayed::start();
+    let node = RelayedNode::start();
     block_on(async {
         for policy in POLICIES {
             let change = Change::at(clock::now());
@@ -65,7 +65,7 @@ fn a_repeated_put_fills_the_gaps_and_reports_a_conflict() {
 
 #[test]
 fn a_delete_tells_whether_every_primary_confirmed() {
-    let node = Relayed::start();
+    let node = RelayedNode::start();
     block_on(async {
         let with = |faults| {
             object(&node.client(REPLICATED, "o", faults).awaiting_every_primary(), REPLICATED, "o")
@@ -84,7 +84,7 @@ fn a_delete_tells_whether_every_primary_confirmed() {
 
 #[test]
 fn the_replication_network_and_extra_headers_reach_an_expired_object() {
-    let node = Relayed::start();
+    let node = RelayedNode::start();
     node.set_all(DOWN);
     let client = patient_client(node.swift_dir()).on_replication_network();
     block_on(async {
@@ -102,7 +102,7 @@ fn the_replication_network_and_extra_headers_reach_an_expired_object() {
 
 #[test]
 fn an_upload_is_linked_into_its_next_partition() {
-    let node = Relayed::start();
+    let node = RelayedNode::start();
     let ring = node.swift_dir().join("object.ring.gz");
     let script = "import sys; from swift.common.ring import RingData as R; r = R.load(sys.argv[1]); \
                   r.next_part_power = 5; r.save(sys.argv[1])";

@@ -19,12 +19,12 @@ const ACCOUNT: &str = "AUTH_test";
 const POLICIES: [&str; 2] = [REPLICATED, CODED];
 const SEGMENT: usize = 1 << 20;
 /// Longer than any test, so that a busy machine changes no outcome.
-const AGES: Duration = Duration::from_secs(120);
+const LONG_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A client that waits for every server that is up.
 pub(crate) fn patient_client(swift_dir: &Path) -> Client {
-    let timeouts = Timeouts { connect: AGES, silence: AGES };
-    Client::open(swift_dir).unwrap().with_timeouts(timeouts).with_patience(AGES)
+    let timeouts = Timeouts { connect: LONG_TIMEOUT, silence: LONG_TIMEOUT };
+    Client::open(swift_dir).unwrap().with_timeouts(timeouts).with_patience(LONG_TIMEOUT)
 }
 
 fn policy_index(client: &Client, policy: &str) -> PolicyIndex {

@@ -41,12 +41,12 @@ impl Relay {
         let address = listener.local_addr().unwrap();
         let setting = Arc::downgrade(&fault);
         thread::spawn(move || {
-            for near in listener.incoming().flatten() {
+            for downstream in listener.incoming().flatten() {
                 let Some(fault) = setting.upgrade().map(|fault| *fault.lock().unwrap()) else {
                     break;
                 };
-                let Ok(far) = TcpStream::connect(server) else { continue };
-                for (from, to) in [(&near, &far), (&far, &near)] {
+                let Ok(upstream) = TcpStream::connect(server) else { continue };
+                for (from, to) in [(&downstream, &upstream), (&upstream, &downstream)] {
                     let from = from.try_clone().unwrap();
                     let to = to.try_clone().unwrap();
                     thread::spawn(move || forward(from, to, fault));
@@ -89,16 +89,17 @@ fn forward(mut from: TcpStream, mut to: TcpStream, fault: Fault) {
             return;
         }
     }
-    let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
+    let _ = from.shutdown(Shutdown::Both);
+    let _ = to.shutdown(Shutdown::Both);
 }
 
-pub(super) struct Relayed {
+pub(super) struct RelayedNode {
     pub cluster: Cluster,
     relays: Vec<Relay>,
     swift_dir: TempDir,
 }
 
-impl Relayed {
+impl RelayedNode {
     pub(super) fn start() -> Self {
         Self::with_conf(str::to_owned)
     }

@@ -7,9 +7,9 @@ use crate::harness::wait_until;
 
 #[test]
 fn primaries_cover_for_one_that_is_down_and_resume_after_a_crash() {
-    let (mut source, destination, tap) = tapped_pair(3, Software::Spinetail);
+    let (mut source, destination, recorder) = recorded_pair(3, Software::Spinetail);
     destination.accept_into("c");
-    source.send_from("c", far("c"));
+    source.send_from("c", realm_target("c"));
     (0..20).for_each(|number| source.put(&format!("c/{number}"), "data"));
     source.cluster.nodes.remove(2).kill();
     assert_eq!(source.sync(), 0);
@@ -17,29 +17,32 @@ fn primaries_cover_for_one_that_is_down_and_resume_after_a_crash() {
     source.cluster.nodes.iter_mut().for_each(|node| node.restart());
     assert_eq!(source.sync(), 0);
     assert_eq!(destination.names("c").len(), 20);
-    assert_eq!(tap.take().matches("PUT /v1/").count(), 20);
+    assert_eq!(recorder.take().matches("PUT /v1/").count(), 20);
     source.cluster.nodes.iter_mut().for_each(|node| node.restart());
-    assert_eq!((source.sync(), &*tap.take()), (0, ""));
+    assert_eq!((source.sync(), &*recorder.take()), (0, ""));
 
     // A new target gets everything, and so does one that is removed and set again.
     destination.accept_into("d");
-    source.send_from("c", far("d"));
+    source.send_from("c", realm_target("d"));
     assert_eq!([source.sync(), source.sync()], [0, 0]);
-    assert_eq!((destination.names("d").len(), tap.take().matches("PUT /v1/").count()), (20, 20));
+    assert_eq!(
+        (destination.names("d").len(), recorder.take().matches("PUT /v1/").count()),
+        (20, 20)
+    );
     source.send_from("c", "");
-    source.send_from("c", far("d"));
+    source.send_from("c", realm_target("d"));
     assert_eq!(source.sync(), 0);
-    assert!(tap.take().contains("HEAD /v1/AUTH_test/d/"));
+    assert!(recorder.take().contains("HEAD /v1/AUTH_test/d/"));
 }
 
 #[test]
 fn rows_wait_for_the_right_keys_and_for_time() {
-    let (mut source, destination, tap) = tapped_pair(1, Software::Spinetail);
-    source.send_from("c", far("c"));
+    let (mut source, destination, recorder) = recorded_pair(1, Software::Spinetail);
+    source.send_from("c", realm_target("c"));
     (0..30).for_each(|number| source.put(&format!("c/{number}"), "data"));
     assert_eq!([source.sync(), source.sync()], [1, 1], "the container is missing");
     destination.accept_into("c");
-    let realm = format!("key = new-secret\ncluster_far = http://{}/v1", tap.address);
+    let realm = format!("key = new-secret\ncluster_far = http://{}/v1", recorder.address);
     write_realm(&source.cluster, &realm);
     assert_eq!((source.sync(), destination.names("c").len()), (1, 0));
     write_realm(&source.cluster, &format!("{realm}\n{REALM_KEY}"));
@@ -58,7 +61,7 @@ fn rows_wait_for_the_right_keys_and_for_time() {
 
 #[test]
 fn what_cannot_be_sent_holds_up_nothing_else() {
-    let (mut source, destination, tap) = tapped_pair(1, Software::Spinetail);
+    let (mut source, destination, recorder) = recorded_pair(1, Software::Spinetail);
     source.cluster.nodes[0].options = "node_timeout = 5".into();
     source.cluster.nodes[0].restart();
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -66,7 +69,7 @@ fn what_cannot_be_sent_holds_up_nothing_else() {
     source.put("stuck/o", "");
     for container in ["c", "versioned"] {
         destination.accept_into(container);
-        source.send_from(container, far(container));
+        source.send_from(container, realm_target(container));
         source.put(&format!("{container}/plain"), "");
     }
     let cluster = &source.cluster;
@@ -90,9 +93,9 @@ fn what_cannot_be_sent_holds_up_nothing_else() {
 
     drop(silent);
     assert_eq!(source.sync(), 1);
-    tap.take();
+    recorder.take();
     assert_eq!(source.sync(), 1);
-    let retries = tap.take();
+    let retries = recorder.take();
     assert!(retries.contains("c/sealed") && !retries.contains("c/plain"), "{retries}");
     everywhere("PUT", "AUTH_test/c/sealed", &sealed[..1], 201);
     source.send_from("stuck", "");

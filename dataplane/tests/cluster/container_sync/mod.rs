@@ -1,8 +1,8 @@
 //! Container sync, from our nodes to a stock proxy with its `container_sync` middleware.
 
 mod faults;
+mod recorder;
 mod stock;
-mod tap;
 mod transport;
 
 use std::fmt::Display;
@@ -10,19 +10,19 @@ use std::fs;
 
 use spinetail_protocol::constraints::Tier;
 
-use self::tap::Tap;
+use self::recorder::Recorder;
 use crate::harness::{CODED, Cluster, Proxy, REPLICATED, Software, noise};
 
 const REALM_KEY: &str = "realm-secret";
 const KEY: &str = "container-sécret";
 
 /// A cluster and its proxy.
-struct Site {
+struct ProxiedCluster {
     proxy: Proxy,
     cluster: Cluster,
 }
 
-impl Site {
+impl ProxiedCluster {
     fn source(nodes: usize) -> Self {
         let cluster = Cluster::start(nodes);
         Self { proxy: cluster.start_proxy(), cluster }
@@ -86,15 +86,15 @@ fn write_realm(cluster: &Cluster, options: &str) {
     fs::write(path, format!("[realm]\n{options}\n")).unwrap();
 }
 
-fn far(container: &str) -> String {
+fn realm_target(container: &str) -> String {
     format!("//realm/far/AUTH_test/{container}")
 }
 
-/// A source of `nodes` nodes, and a destination that it reaches through a tap.
-fn tapped_pair(nodes: usize, software: Software) -> (Site, Site, Tap) {
-    let source = Site::source(nodes);
-    let destination = Site::destination(software);
-    let tap = Tap::start(destination.proxy.address());
-    source.join_realm(format_args!("http://{}", tap.address));
-    (source, destination, tap)
+/// A source of `nodes` nodes, and a destination that it reaches through a recorder.
+fn recorded_pair(nodes: usize, software: Software) -> (ProxiedCluster, ProxiedCluster, Recorder) {
+    let source = ProxiedCluster::source(nodes);
+    let destination = ProxiedCluster::destination(software);
+    let recorder = Recorder::start(destination.proxy.address());
+    source.join_realm(format_args!("http://{}", recorder.address));
+    (source, destination, recorder)
 }

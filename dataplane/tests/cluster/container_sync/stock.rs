@@ -16,13 +16,13 @@ const COMPARED: [&str; 10] = [
     "X-Timestamp",
 ];
 
-fn assert_alike(sites: [&Site; 2], container: &str) {
-    let names = sites[0].names(container);
-    assert_eq!(sites[1].names(container), names);
+fn assert_alike(clusters: [&ProxiedCluster; 2], container: &str) {
+    let names = clusters[0].names(container);
+    assert_eq!(clusters[1].names(container), names);
     for path in names.iter().map(|name| format!("{container}/{name}")) {
         for query in ["symlink=get&multipart-manifest=get", ""] {
-            let [ours, theirs] =
-                sites.map(|site| site.proxy.request("GET", &path).query(query).expect(200));
+            let [ours, theirs] = clusters
+                .map(|cluster| cluster.proxy.request("GET", &path).query(query).expect(200));
             assert!(ours.body == theirs.body, "{path}");
             for name in COMPARED {
                 assert_eq!(theirs.header(name), ours.header(name), "{name} of {path}?{query}");
@@ -31,8 +31,8 @@ fn assert_alike(sites: [&Site; 2], container: &str) {
     }
 }
 
-fn upload_every_kind(site: &Site, container: &str) {
-    let put = |name: &str| site.proxy.request("PUT", &format!("{container}/{name}")).body("");
+fn upload_every_kind(cluster: &ProxiedCluster, container: &str) {
+    let put = |name: &str| cluster.proxy.request("PUT", &format!("{container}/{name}")).body("");
     put("empty").expect(201);
     put("odd é?%20/../~+").body("odd").header("X-Object-Meta-Colour", "grün").expect(201);
     put("brief").header("X-Delete-After", 3600).header("Content-Disposition", "x").expect(201);
@@ -48,15 +48,15 @@ fn upload_every_kind(site: &Site, container: &str) {
 
 #[test]
 fn objects_of_every_kind_and_their_changes_arrive_once() {
-    let (source, destination, tap) = tapped_pair(3, Software::Stock);
+    let (source, destination, recorder) = recorded_pair(3, Software::Stock);
     for policy in [REPLICATED, CODED] {
         destination.accept_into(policy);
-        source.send_from(policy, far(policy));
+        source.send_from(policy, realm_target(policy));
         upload_every_kind(&source, policy);
     }
     assert_eq!([source.sync(), source.sync()], [0, 0]);
-    assert_eq!(tap.take().matches("PUT /v1/").count(), 2 * 9);
-    assert_eq!((source.sync(), &*tap.take()), (0, ""));
+    assert_eq!(recorder.take().matches("PUT /v1/").count(), 2 * 9);
+    assert_eq!((source.sync(), &*recorder.take()), (0, ""));
     for policy in [REPLICATED, CODED] {
         assert_eq!(destination.names(policy).len(), 9);
         assert_alike([&source, &destination], policy);
@@ -81,13 +81,13 @@ fn objects_of_every_kind_and_their_changes_arrive_once() {
 
 #[test]
 fn a_url_and_the_container_key_do_without_a_realm() {
-    let (source, destination, tap) = tapped_pair(1, Software::Stock);
+    let (source, destination, recorder) = recorded_pair(1, Software::Stock);
     destination.accept_into("c");
-    source.send_from("c", format!("http://{}/v1/AUTH_test/c", tap.address));
+    source.send_from("c", format!("http://{}/v1/AUTH_test/c", recorder.address));
     source.put("c/kept", "a body to count");
     source.put("c/deleted", "");
     assert_eq!([source.sync(), source.sync()], [0, 0]);
-    assert_eq!(tap.take().matches("a body to count").count(), 1);
+    assert_eq!(recorder.take().matches("a body to count").count(), 1);
     assert_eq!(destination.names("c"), ["deleted", "kept"]);
     source.proxy.request("DELETE", "c/deleted").expect(204);
     assert_eq!(source.sync(), 0);

@@ -7,8 +7,8 @@ use crate::harness::{Port, Process, stock_python};
 
 #[test]
 fn https_takes_only_a_trusted_certificate_for_the_right_name() {
-    let mut source = Site::source(1);
-    let destination = Site::destination(Software::Spinetail);
+    let mut source = ProxiedCluster::source(1);
+    let destination = ProxiedCluster::destination(Software::Spinetail);
     let directory = source.cluster.swift_dir().to_owned();
     let port = Port::reserve();
     let mut relay = Command::new(stock_python());
@@ -22,7 +22,7 @@ fn https_takes_only_a_trusted_certificate_for_the_right_name() {
     let origin = |host| format!("https://{host}:{}", port.address().port());
     source.join_realm(origin("localhost"));
     destination.accept_into(CODED);
-    source.send_from(CODED, far(CODED));
+    source.send_from(CODED, realm_target(CODED));
     source.put("coded/large", noise(3_000_000));
 
     for (root, host, complaint) in [
@@ -38,7 +38,7 @@ fn https_takes_only_a_trusted_certificate_for_the_right_name() {
     assert_eq!(source.sync(), 0);
     assert!(destination.proxy.request("GET", "coded/large").expect(200).body == noise(3_000_000));
 
-    let tunnel = Tap::start(port.address());
+    let tunnel = Recorder::start(port.address());
     use_proxy(&mut source, &tunnel);
     source.put("coded/small", "for nobody on the way");
     assert_eq!((source.sync(), destination.names(CODED).len()), (0, 2));
@@ -48,18 +48,20 @@ fn https_takes_only_a_trusted_certificate_for_the_right_name() {
 
 #[test]
 fn plain_requests_name_their_server_to_a_sync_proxy() {
-    let (mut source, destination, tap) = tapped_pair(1, Software::Spinetail);
+    let (mut source, destination, recorder) = recorded_pair(1, Software::Spinetail);
     let closed = Port::reserve();
     source.join_realm(format_args!("http://{}", closed.address()));
-    use_proxy(&mut source, &tap);
+    use_proxy(&mut source, &recorder);
     destination.accept_into("c");
-    source.send_from("c", far("c"));
+    source.send_from("c", realm_target("c"));
     source.put("c/o", "data");
     assert_eq!((source.sync(), destination.names("c")), (0, vec!["o".into()]));
-    assert!(tap.take().contains(&format!("PUT http://{}/v1/AUTH_test/c/o ", closed.address())));
+    assert!(
+        recorder.take().contains(&format!("PUT http://{}/v1/AUTH_test/c/o ", closed.address()))
+    );
 }
 
-fn use_proxy(source: &mut Site, proxy: &Tap) {
+fn use_proxy(source: &mut ProxiedCluster, proxy: &Recorder) {
     source.cluster.nodes[0].options = format!("sync_proxy = http://{}", proxy.address);
     source.cluster.nodes[0].restart();
 }

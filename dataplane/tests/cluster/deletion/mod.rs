@@ -18,11 +18,11 @@ use crate::client::patient_client;
 use crate::harness::{Cluster, spinetail};
 
 /// A cluster as its users and its operator see it. Containers are `account/container`.
-struct Site {
+struct Zone {
     cluster: Cluster,
 }
 
-impl Site {
+impl Zone {
     fn start(nodes: usize, options: &str) -> Self {
         let mut cluster = Cluster::stopped(nodes);
         for node in &mut cluster.nodes {
@@ -32,13 +32,13 @@ impl Site {
         Self { cluster }
     }
 
-    fn with<T>(&self, act: impl AsyncFnOnce(&Client) -> T) -> T {
+    fn with_client<T>(&self, act: impl AsyncFnOnce(&Client) -> T) -> T {
         block_on(async { act(&patient_client(self.cluster.swift_dir())).await })
     }
 
     fn create(&self, container: &str, policy: &str) {
         let (account, container) = container.split_once('/').unwrap();
-        self.with(async |client| {
+        self.with_client(async |client| {
             let policy = client.rings().conf().policies.by_name(policy).unwrap().index;
             client
                 .container(account, container)
@@ -54,7 +54,7 @@ impl Site {
         let [account, container, object] = name.splitn(3, '/').collect::<Vec<_>>()[..] else {
             panic!("{name}")
         };
-        self.with(async |client| {
+        self.with_client(async |client| {
             let container = client.container(account, container).unwrap();
             let policy = container.head().await.map(|(info, _)| info.policy).unwrap_or_default();
             act(container.object(object, policy).unwrap()).await
@@ -73,13 +73,13 @@ impl Site {
 
     fn delete_container(&self, container: &str) -> Result<(), Error> {
         let (account, container) = container.split_once('/').unwrap();
-        self.with(async |client| {
+        self.with_client(async |client| {
             client.container(account, container)?.delete(Change::default()).await.map(drop)
         })
     }
 
     fn delete_account(&self, account: &str) {
-        self.with(async |client| {
+        self.with_client(async |client| {
             client.account(account).unwrap().delete(Change::default()).await.unwrap()
         });
     }
@@ -119,7 +119,7 @@ impl Site {
                 .ok()
         };
         let [first, second, third] =
-            self.with(async |it| [of(it, 0).await, of(it, 1).await, of(it, 2).await]);
+            self.with_client(async |it| [of(it, 0).await, of(it, 1).await, of(it, 2).await]);
         assert!(first == second && second == third, "{listing}: {first:?} {second:?} {third:?}");
         first
     }
@@ -127,7 +127,7 @@ impl Site {
     fn states(&self, listing: &str) -> Vec<State> {
         let (account, container) = listing.split_once('/').unwrap_or((listing, ""));
         let name = ListingName::new(account, container);
-        let states = self.with(async |client| {
+        let states = self.with_client(async |client| {
             Replicas::of(client, &name).unwrap().states().await.all().unwrap()
         });
         states.into_iter().flatten().collect()

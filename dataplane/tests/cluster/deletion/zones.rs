@@ -7,13 +7,13 @@ use spinetail_client::{Change, Error};
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::clock;
 
-use super::{NOTHING, Site, names};
+use super::{NOTHING, Zone, names};
 use crate::harness::{CODED, Cluster, Node, REPLICATED, UNTHROTTLED, now, spinetail, wait_until};
 
 const NAMES: [&str; 3] = ["east", "west", "north"];
 const JOBS: [&str; 5] = ["sync", "reap", "gc", "replicate", "update"];
 
-fn start(nodes: [usize; 3]) -> [Site; 3] {
+fn start(nodes: [usize; 3]) -> [Zone; 3] {
     let mut clusters = nodes.map(Cluster::stopped);
     let conf = clusters[1].swift_dir().join("swift.conf");
     let swapped = fs::read_to_string(&conf)
@@ -33,37 +33,37 @@ fn start(nodes: [usize; 3]) -> [Site; 3] {
             node.restart();
         }
     }
-    clusters.map(|cluster| Site { cluster })
+    clusters.map(|cluster| Zone { cluster })
 }
 
-fn status(site: &Site) -> Vec<Value> {
+fn status(zone: &Zone) -> Vec<Value> {
     let mut command = spinetail();
     let output = command
         .args(["sync", "status", "--json"])
-        .arg(site.cluster.nodes[0].conf(Tier::Container))
+        .arg(zone.cluster.nodes[0].conf(Tier::Container))
         .output();
     serde_json::from_slice(&output.unwrap().stdout).unwrap()
 }
 
-fn waiting(site: &Site, from: &str, to: &str) -> Value {
-    status(site).into_iter().find(|it| it["from"] == from && it["to"] == to).unwrap()["names_waiting"].clone()
+fn waiting(zone: &Zone, from: &str, to: &str) -> Value {
+    status(zone).into_iter().find(|it| it["from"] == from && it["to"] == to).unwrap()["names_waiting"].clone()
 }
 
 /// Runs every job everywhere until each in a row has found nothing to do.
-fn settle(zones: &[Site; 3]) {
-    let is_idle = |site: &Site, job| {
-        site.run(&[job]) && site.cluster.nodes.iter().all(|it| it.last_run(job).contains(" 0 done"))
+fn settle(zones: &[Zone; 3]) {
+    let is_idle = |zone: &Zone, job| {
+        zone.run(&[job]) && zone.cluster.nodes.iter().all(|it| it.last_run(job).contains(" 0 done"))
     };
     let round = JOBS.len() * zones.len();
     let mut idle_in_a_row = 0;
-    let passes = JOBS.iter().flat_map(|job| zones.iter().map(move |site| (site, job)));
-    let is_at_rest = passes.cycle().take(12 * round).any(|(site, job)| {
-        idle_in_a_row = if is_idle(site, job) { idle_in_a_row + 1 } else { 0 };
+    let passes = JOBS.iter().flat_map(|job| zones.iter().map(move |zone| (zone, job)));
+    let is_at_rest = passes.cycle().take(12 * round).any(|(zone, job)| {
+        idle_in_a_row = if is_idle(zone, job) { idle_in_a_row + 1 } else { 0 };
         idle_in_a_row == round
     });
     assert!(is_at_rest, "the zones never come to rest");
-    for site in zones {
-        site.assert_no_instance_is_left();
+    for zone in zones {
+        zone.assert_no_instance_is_left();
     }
     assert!(
         zones[..2]
@@ -74,13 +74,13 @@ fn settle(zones: &[Site; 3]) {
 }
 
 #[track_caller]
-fn assert_gone(zones: &[Site; 3], container: &str) {
-    for site in zones {
+fn assert_gone(zones: &[Zone; 3], container: &str) {
+    for zone in zones {
         let is_bare = |state: &spinetail_protocol::call::State| {
             state.is_deleted && state.feeds.keys().all(|it| !it.starts_with("zone/"))
         };
         assert!(
-            site.names(container).is_none() && site.states(container).iter().all(is_bare),
+            zone.names(container).is_none() && zone.states(container).iter().all(is_bare),
             "{container}"
         );
     }
@@ -88,19 +88,19 @@ fn assert_gone(zones: &[Site; 3], container: &str) {
 
 /// `objects` of the policy `replicated`, which is coded in `west`.
 #[track_caller]
-fn assert_stored(zones: &[Site; 3], objects: usize) {
-    assert_eq!(zones.each_ref().map(Site::data_files), [3 * objects, 6 * objects, 3 * objects]);
+fn assert_stored(zones: &[Zone; 3], objects: usize) {
+    assert_eq!(zones.each_ref().map(Zone::data_files), [3 * objects, 6 * objects, 3 * objects]);
 }
 
 #[test]
 fn changes_reach_every_zone_with_their_timestamps_and_none_comes_back() {
     let zones @ [east, west, north] = &start([1; 3]);
     east.create("a/c", REPLICATED);
-    east.with(async |it| {
+    east.with_client(async |it| {
         it.container("a", "c")?.post(Change::default().with("X-Container-Meta-Color", "red")).await
     })
     .unwrap();
-    east.with(async |it| {
+    east.with_client(async |it| {
         it.account("a")?.post(Change::default().with("X-Account-Meta-Plan", "big")).await
     })
     .unwrap();
@@ -121,12 +121,12 @@ fn changes_reach_every_zone_with_their_timestamps_and_none_comes_back() {
     east.run(&["sync"]);
     assert_eq!([waiting(north, "north", "east"), waiting(north, "north", "west")], [0, 1]);
     settle(zones);
-    for site in zones {
+    for zone in zones {
         assert_eq!(
-            (site.names("a/c"), site.read("a/c/replaced").as_deref()),
+            (zone.names("a/c"), zone.read("a/c/replaced").as_deref()),
             (names(&["posted", "replaced"]), Some("north"))
         );
-        let info = site.info("a/c/posted");
+        let info = zone.info("a/c/posted");
         let original = west.info("a/c/posted");
         assert_eq!(
             (info.data_timestamp, info.meta_timestamp, info.deadline()),
@@ -136,8 +136,8 @@ fn changes_reach_every_zone_with_their_timestamps_and_none_comes_back() {
             [info.metadata.text("Content-Type"), info.metadata.text("X-Object-Meta-By")],
             [Some("a/b"), Some("west")]
         );
-        assert_eq!(site.states("a/c")[0].history.metadata["X-Container-Meta-Color"].0, "red");
-        let (account, _) = site.with(async |it| it.account("a")?.head().await).unwrap();
+        assert_eq!(zone.states("a/c")[0].history.metadata["X-Container-Meta-Color"].0, "red");
+        let (account, _) = zone.with_client(async |it| it.account("a")?.head().await).unwrap();
         assert_eq!(
             (account.objects, account.headers.text("X-Account-Meta-Plan")),
             (2, Some("big"))
@@ -167,8 +167,8 @@ fn a_zone_that_is_down_during_a_delete_follows_later_and_a_successor_survives() 
     zones[0].purge("a/again");
     zones[0].create("a/again", REPLICATED);
     zones[0].put("a/again/new", "new");
-    for site in &zones[..2] {
-        assert!(!site.run(&["sync"]) && site.run(&["gc"]));
+    for zone in &zones[..2] {
+        assert!(!zone.run(&["sync"]) && zone.run(&["gc"]));
     }
     assert_eq!((zones[1].names("a/deleted"), zones[1].names("a/again")), (None, names(&["new"])));
     assert_eq!(
@@ -180,8 +180,8 @@ fn a_zone_that_is_down_during_a_delete_follows_later_and_a_successor_survives() 
     zones[2].put("a/again/newer", "north");
     settle(&zones);
     assert_gone(&zones, "a/deleted");
-    assert!(zones.iter().all(|site| site.names("a/again") == names(&["new", "newer"])
-        && site.names("a") == names(&["again"])));
+    assert!(zones.iter().all(|zone| zone.names("a/again") == names(&["new", "newer"])
+        && zone.names("a") == names(&["again"])));
     assert_stored(&zones, 2);
 }
 
@@ -196,7 +196,7 @@ fn a_zone_in_its_first_full_sync_keeps_nothing_of_a_container_that_is_purged_mea
         east.create(&format!("a/{container}"), REPLICATED);
     }
     east.put("a/kept/o", "east");
-    east.with(async |client| {
+    east.with_client(async |client| {
         for number in 0..150 {
             let object = client
                 .container("a", "purged")
@@ -231,11 +231,11 @@ fn a_node_that_is_killed_at_any_step_leaves_nothing_and_loses_nothing() {
         zones[0].create(&format!("a/c{victim}"), REPLICATED);
         zones[0].put(&format!("a/c{victim}/old"), "old");
     }
-    zones.iter().for_each(|site| assert!(site.run(&["sync"])));
+    zones.iter().for_each(|zone| assert!(zone.run(&["sync"])));
     for victim in 0..STEPS.len() {
         let container = format!("a/c{victim}");
-        for (step, (zone, job)) in STEPS.into_iter().enumerate() {
-            let node = &mut zones[zone].cluster.nodes[victim % 3];
+        for (step, (zone_index, job)) in STEPS.into_iter().enumerate() {
+            let node = &mut zones[zone_index].cluster.nodes[victim % 3];
             if step == victim {
                 let _pass = (job != "purge").then(|| node.begin_run(job));
                 std::thread::sleep(std::time::Duration::from_millis(fastrand::u64(..60)));
@@ -246,19 +246,19 @@ fn a_node_that_is_killed_at_any_step_leaves_nothing_and_loses_nothing() {
                 zones[0].create(&container, REPLICATED);
                 zones[0].put(&format!("{container}/new"), "new");
             } else {
-                zones[zone].run(&[job]);
+                zones[zone_index].run(&[job]);
             }
             if step == victim {
-                zones[zone].cluster.nodes[victim % 3].restart();
+                zones[zone_index].cluster.nodes[victim % 3].restart();
             }
         }
     }
     settle(&zones);
-    for (site, victim) in
-        zones.iter().flat_map(|site| (0..STEPS.len()).map(move |victim| (site, victim)))
+    for (zone, victim) in
+        zones.iter().flat_map(|zone| (0..STEPS.len()).map(move |victim| (zone, victim)))
     {
-        assert_eq!(site.names(&format!("a/c{victim}")), names(&["new"]));
-        assert_eq!(site.read(&format!("a/c{victim}/new")).as_deref(), Some("new"));
+        assert_eq!(zone.names(&format!("a/c{victim}")), names(&["new"]));
+        assert_eq!(zone.read(&format!("a/c{victim}/new")).as_deref(), Some("new"));
     }
     assert_stored(&zones, STEPS.len());
 }
@@ -268,11 +268,11 @@ fn a_delete_that_the_client_saw_refused_destroys_nothing() {
     let mut zones = start([3, 1, 1]);
     zones[0].create("a/c", REPLICATED);
     zones[0]
-        .with(async |it| {
+        .with_client(async |it| {
             it.container("a", "c")?.post(Change::default().with("X-Container-Read", "all")).await
         })
         .unwrap();
-    zones.iter().for_each(|site| assert!(site.run(&["sync"])));
+    zones.iter().for_each(|zone| assert!(zone.run(&["sync"])));
     zones[0].cluster.nodes[0].kill();
     zones[0].put("a/c/o", "east");
     zones[0].cluster.nodes[0].restart();
@@ -282,9 +282,9 @@ fn a_delete_that_the_client_saw_refused_destroys_nothing() {
     zones[0].run(&["replicate"]);
     zones[1].put("a/c/unsent", "west");
     settle(&zones);
-    for site in &zones {
+    for zone in &zones {
         assert_eq!(
-            (site.names("a/c"), &*site.states("a/c")[0].history.metadata["X-Container-Read"].0),
+            (zone.names("a/c"), &*zone.states("a/c")[0].history.metadata["X-Container-Read"].0),
             (names(&["unsent"]), "all")
         );
     }
@@ -300,7 +300,7 @@ fn of_two_containers_with_one_name_the_older_stands_and_gets_all_objects() {
     settle(zones);
     assert!(north.run(&["reconcile"]));
     settle(zones);
-    assert!(zones.iter().all(|site| site.names("a/c") == names(&["east", "north"])));
+    assert!(zones.iter().all(|zone| zone.names("a/c") == names(&["east", "north"])));
     assert_stored(zones, 2);
 }
 
@@ -319,8 +319,8 @@ fn an_object_that_one_zone_reaped_before_it_heard_of_the_rescue_comes_back() {
     assert!(west.run(&["audit"]) && west.data_files() == 0);
     settle(zones);
     assert!(
-        zones.iter().all(|site| site.read("a/c/o").as_deref() == Some("east")
-            && site.names("a/c") == names(&["o"]))
+        zones.iter().all(|zone| zone.read("a/c/o").as_deref() == Some("east")
+            && zone.names("a/c") == names(&["o"]))
     );
 }
 
@@ -331,7 +331,7 @@ fn an_account_is_undeleted_and_reaped_in_every_zone() {
     zones[0].put("a/c/o", "east");
     settle(&zones);
     zones[0].delete_account("a");
-    zones[..2].iter().for_each(|site| assert!(site.run(&["sync"])));
+    zones[..2].iter().for_each(|zone| assert!(zone.run(&["sync"])));
     // The zone that is down might yet undelete it.
     zones[2].cluster.nodes.iter_mut().for_each(Node::kill);
     assert!(!zones[0].run(&["reap"]));
@@ -339,7 +339,7 @@ fn an_account_is_undeleted_and_reaped_in_every_zone() {
     zones[2].cluster.nodes.iter_mut().for_each(Node::restart);
     assert!(!zones[0].run(&["reap"]));
     settle(&zones);
-    assert!(zones.iter().all(|site| site.names("a") == names(&["c"]) && site.json("account deleted") == NOTHING));
+    assert!(zones.iter().all(|zone| zone.names("a") == names(&["c"]) && zone.json("account deleted") == NOTHING));
     assert_stored(&zones, 1);
 
     zones[2].delete_account("a");
@@ -347,7 +347,7 @@ fn an_account_is_undeleted_and_reaped_in_every_zone() {
     settle(&zones);
     assert_gone(&zones, "a/c");
     assert_stored(&zones, 0);
-    assert!(zones.iter().all(|site| site.json("account deleted")[0]["state"] == "empty"));
+    assert!(zones.iter().all(|zone| zone.json("account deleted")[0]["state"] == "empty"));
 }
 
 #[test]
@@ -355,7 +355,7 @@ fn deletes_in_a_zone_that_is_behind_spare_the_successor_and_hold_for_its_objects
     let zones @ [east, west, north] = &start([1; 3]);
     east.create("a/c", REPLICATED);
     east.put("a/c/o", "old");
-    zones.iter().for_each(|site| assert!(site.run(&["sync"])));
+    zones.iter().for_each(|zone| assert!(zone.run(&["sync"])));
     east.purge("a/c");
     assert!(east.run(&["sync"]) && north.run(&["sync"]));
     east.create("a/c", REPLICATED);
@@ -364,6 +364,6 @@ fn deletes_in_a_zone_that_is_behind_spare_the_successor_and_hold_for_its_objects
     assert!(matches!(north.delete_container("a/c"), Err(Error::NotFound { .. })));
     assert!(north.run(&["sync"]));
     settle(zones);
-    assert!(zones.iter().all(|site| site.names("a/c") == names(&["kept"])));
+    assert!(zones.iter().all(|zone| zone.names("a/c") == names(&["kept"])));
     assert_stored(zones, 1);
 }

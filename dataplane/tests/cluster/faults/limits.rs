@@ -6,15 +6,15 @@ use std::process::Command;
 use spinetail_protocol::Digest;
 use spinetail_protocol::constraints::Tier;
 
-use super::{SMALL_ARENAS, cap_memory, memory_bytes, on, start_capped, under};
+use super::{SMALL_ARENAS, cap_memory, device_request, memory_bytes, start_capped, under_policy};
 use crate::harness::{Cluster, Process, Request, wait_until};
 
 /// A node with a container and an object on `d0`.
 fn capped() -> Cluster {
     let mut cluster = Cluster::stopped(1);
     start_capped(&mut cluster.nodes[0]);
-    on(&cluster, "d0", "PUT", "a/c").expect(201);
-    on(&cluster, "d0", "PUT", "a/c/o").body([0; 1000]).expect(201);
+    device_request(&cluster, "d0", "PUT", "a/c").expect(201);
+    device_request(&cluster, "d0", "PUT", "a/c/o").body([0; 1000]).expect(201);
     cluster
 }
 
@@ -28,7 +28,7 @@ fn in_mime(cluster: &Cluster, content: &str, json: &str) -> Request {
         "--b\r\nX-Document: object body\r\n\r\n{content}\r\n--b\r\n\
          X-Document: object metadata\r\nContent-MD5: {sum}\r\n\r\n{json}\r\n--b--"
     );
-    on(cluster, "d0", "PUT", "a/c/footed")
+    device_request(cluster, "d0", "PUT", "a/c/footed")
         .header("X-Backend-Obj-Metadata-Footer", "yes")
         .header("X-Backend-Obj-Multipart-Mime-Boundary", "b")
         .body(format!("{:x}\r\n{body}\r\n0\r\n\r\n", body.len()))
@@ -39,7 +39,7 @@ fn in_mime(cluster: &Cluster, content: &str, json: &str) -> Request {
 #[test]
 fn input_past_a_limit_is_refused_and_the_node_serves_on() {
     let cluster = capped();
-    let get = || on(&cluster, "d0", "GET", "a/c/o");
+    let get = || device_request(&cluster, "d0", "GET", "a/c/o");
     let headers = |count, bytes| {
         (0..count).fold(get(), |get, n| get.header(&format!("X-{n}"), "a".repeat(bytes)))
     };
@@ -47,12 +47,12 @@ fn input_past_a_limit_is_refused_and_the_node_serves_on() {
         let ranges: Vec<_> = (0..count).map(|n| format!("{n}-{n}")).collect();
         get().header("Range", format!("bytes={}", ranges.join(",")))
     };
-    let batch = |method, json: &str| on(&cluster, "d0", method, "a/c").body(json);
+    let batch = |method, json: &str| device_request(&cluster, "d0", method, "a/c").body(json);
     let survey = Request::new(cluster.nodes[0].address(Tier::Object), "SURVEY", "/d0/0");
     let cases = [
         (
             "a long request line",
-            on(&cluster, "d0", "GET", &format!("a/c/{}", "o".repeat(9000))),
+            device_request(&cluster, "d0", "GET", &format!("a/c/{}", "o".repeat(9000))),
             414,
         ),
         ("a long header", headers(1, 9000), 400),
@@ -91,11 +91,12 @@ fn an_upload_in_mime_is_held_to_max_file_size_and_an_archive_has_room_for_its_he
     fs::write(path, conf).unwrap();
     start_capped(&mut cluster.nodes[0]);
     for (policy, bytes, status) in [(0, 100, 201), (0, 101, 413), (1, 180, 201), (1, 66_000, 413)] {
-        let upload = under(policy, in_mime(&cluster, &"x".repeat(bytes), "{}"));
+        let upload = under_policy(policy, in_mime(&cluster, &"x".repeat(bytes), "{}"));
         upload.header("X-Object-Sysmeta-Ec-Frag-Index", 0).expect(status);
     }
     for (policy, bytes) in [(0, 100), (1, 180)] {
-        let stored = under(policy, on(&cluster, "d0", "GET", "a/c/footed")).expect(200);
+        let stored =
+            under_policy(policy, device_request(&cluster, "d0", "GET", "a/c/footed")).expect(200);
         assert_eq!(stored.body.len(), bytes);
     }
 }

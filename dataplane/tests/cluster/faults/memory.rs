@@ -5,7 +5,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 use spinetail_protocol::constraints::Tier;
 
-use super::{ENGINES, command, memory_bytes, on, under, with_both_engines};
+use super::{ENGINES, command, device_request, memory_bytes, under_policy, with_both_engines};
 use crate::harness::{Cluster, Connection, Process, Request, noise, wait_until};
 
 const MIB: u64 = 1 << 20;
@@ -48,8 +48,14 @@ fn expect_small_requests_to_be_served(cluster: &Cluster) {
         Request::new(cluster.nodes[0].address(tier), "GET", "/healthcheck").expect(200);
     }
     for policy in ENGINES {
-        under(policy, on(cluster, "d1", "PUT", "a/c/small").body("text")).expect(201);
-        assert_eq!(under(policy, on(cluster, "d1", "GET", "a/c/small")).expect(200).body, b"text");
+        under_policy(policy, device_request(cluster, "d1", "PUT", "a/c/small").body("text"))
+            .expect(201);
+        assert_eq!(
+            under_policy(policy, device_request(cluster, "d1", "GET", "a/c/small"))
+                .expect(200)
+                .body,
+            b"text"
+        );
     }
 }
 
@@ -66,15 +72,15 @@ fn stall(request: Request, body: &[u8]) -> Connection {
 fn unread_listings_of_long_names_fit_under_a_data_limit() {
     let (cluster, _process) = under_data_limit(512 * MIB);
     assert_eq!(metric(&cluster, "budget_bytes"), 192 * MIB);
-    on(&cluster, "d0", "PUT", "a/c").expect(201);
+    device_request(&cluster, "d0", "PUT", "a/c").expect(201);
     let row = |number| {
         json!({"name": long_name(number), "created_at": "1", "size": 1, "content_type": "a/b",
                "etag": "e", "deleted": 0})
     };
     let rows = Value::from_iter((0..10_000).map(row));
-    on(&cluster, "d0", "UPDATE", "a/c").body(rows.to_string()).expect(202);
+    device_request(&cluster, "d0", "UPDATE", "a/c").body(rows.to_string()).expect(202);
 
-    let listing = |query: &str| on(&cluster, "d0", "GET", "a/c").query(query);
+    let listing = |query: &str| device_request(&cluster, "d0", "GET", "a/c").query(query);
     let formats = ["format=json", "format=xml", "format=plain"].into_iter().cycle();
     let mut unread: Vec<_> = formats.take(200).map(|it| listing(it).begin()).collect();
     let mut statuses: Vec<_> = unread.iter_mut().map(|it| it.head().status).collect();
@@ -95,8 +101,9 @@ fn unread_listings_of_long_names_fit_under_a_data_limit() {
 fn stalled_packed_uploads_fit_under_a_data_limit() {
     let (cluster, _process) = under_data_limit(512 * MIB);
     let body = noise(250 << 10);
-    let request =
-        |method, number| under(PACKED, on(&cluster, "d0", method, &format!("a/c/{number}")));
+    let request = |method, number| {
+        under_policy(PACKED, device_request(&cluster, "d0", method, &format!("a/c/{number}")))
+    };
     let mut stalled: Vec<_> = (0..2000).map(|it| stall(request("PUT", it), &body)).collect();
     expect_small_requests_to_be_served(&cluster);
 
@@ -131,20 +138,20 @@ fn large_requests_of_every_kind_get_503_until_there_is_room() {
     let body = noise(200_000);
     let account = cluster.replicas("a").remove(0);
     cluster.request_to(&account, "PUT", "a").expect(201);
-    on(&cluster, "d0", "PUT", "a/c").expect(201);
+    device_request(&cluster, "d0", "PUT", "a/c").expect(201);
     for number in 0..80 {
         let row = cluster.request_to(&account, "PUT", &format!("a/{}", long_name(number)));
         let row = row.header("X-Put-Timestamp", 1).header("X-Delete-Timestamp", 0);
         row.header("X-Object-Count", 0).header("X-Bytes-Used", 0).expect(201);
     }
-    let update = || on(&cluster, "d0", "UPDATE", "a/c");
+    let update = || device_request(&cluster, "d0", "UPDATE", "a/c");
     let to_partition = |method| Request::new(node.address(Tier::Object), method, "/d0/0");
     let large = [
         (cluster.request_to(&account, "GET", "a"), 200),
         (update().body(format!("[{}]", " ".repeat(100_000))), 202),
         (update().body(format!("[{}0]", r#"{"":0},"#.repeat(1000))), 400),
         (
-            on(&cluster, "d0", "CALL", "a/c")
+            device_request(&cluster, "d0", "CALL", "a/c")
                 .body(r#"{"spinetail": 1, "call": {"remnants": {"after": ""}}}"#),
             200,
         ),
@@ -156,7 +163,9 @@ fn large_requests_of_every_kind_get_503_until_there_is_room() {
     let mut held = vec![hold(20), hold(20)];
     wait_until("both have their memory", || metric(&cluster, "budget_used_bytes") > 40 * MIB);
     while metric(&cluster, "budget_used_bytes") < 55 * MIB {
-        held.extend((0..10).map(|_| stall(on(&cluster, "d0", "PUT", "a/c/stalled"), b"text")));
+        held.extend(
+            (0..10).map(|_| stall(device_request(&cluster, "d0", "PUT", "a/c/stalled"), b"text")),
+        );
     }
     let waiting: Vec<_> = large.iter().map(|(request, _)| request.begin()).collect();
     assert_eq!(Vec::from_iter(waiting.into_iter().map(|mut it| it.reply().status)), [503; 6]);
@@ -164,8 +173,12 @@ fn large_requests_of_every_kind_get_503_until_there_is_room() {
     update().body("[]").expect(202);
     // Objects need no more than small buffers.
     for policy in ENGINES {
-        under(policy, on(&cluster, "d0", "PUT", "a/c/o").body(&body)).expect(201);
-        assert!(under(policy, on(&cluster, "d0", "GET", "a/c/o")).expect(200).body == body);
+        under_policy(policy, device_request(&cluster, "d0", "PUT", "a/c/o").body(&body))
+            .expect(201);
+        assert!(
+            under_policy(policy, device_request(&cluster, "d0", "GET", "a/c/o")).expect(200).body
+                == body
+        );
     }
     let status: Value = serde_json::from_str(&command(node, "status --json").1).unwrap();
     assert_eq!(status["processes"][0]["memory_budget_bytes"], 64 * MIB);
@@ -184,10 +197,12 @@ fn stalled_clients_make_way_when_small_requests_need_their_memory() {
     let cluster = with_budget("32M");
     let body = noise(8 << 20);
     for policy in ENGINES {
-        under(policy, on(&cluster, "d0", "PUT", "a/c/large").body(&body)).expect(201);
+        under_policy(policy, device_request(&cluster, "d0", "PUT", "a/c/large").body(&body))
+            .expect(201);
     }
-    let download = |policy| under(policy, on(&cluster, "d0", "GET", "a/c/large"));
-    let upload = || on(&cluster, "d0", "PUT", "a/c/stalled");
+    let download =
+        |policy| under_policy(policy, device_request(&cluster, "d0", "GET", "a/c/large"));
+    let upload = || device_request(&cluster, "d0", "PUT", "a/c/stalled");
     let mut oldest = stall(upload(), b"text");
     let mut stalled = Vec::from_iter(ENGINES.repeat(20).into_iter().map(|it| download(it).begin()));
     stalled.extend((0..600).map(|_| stall(upload(), b"text")));

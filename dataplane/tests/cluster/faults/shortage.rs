@@ -5,7 +5,7 @@ use std::fs;
 use rustix::process::Resource;
 use spinetail_protocol::constraints::Tier;
 
-use super::{ENGINES, limit, on, state, under, with_both_engines};
+use super::{ENGINES, device_request, limit, state, under_policy, with_both_engines};
 use crate::harness::{Connection, noise, wait_until};
 
 #[test]
@@ -17,22 +17,29 @@ fn a_node_without_descriptors_refuses_and_then_recovers_all() {
     let other = if home == "d0" { "d1" } else { "d0" };
     let body = noise(700_000);
     for policy in ENGINES {
-        under(policy, on(&cluster, home, "PUT", "a/c/old").body(&body)).expect(201);
+        under_policy(policy, device_request(&cluster, home, "PUT", "a/c/old").body(&body))
+            .expect(201);
     }
     let mut requests = Vec::new();
     for policy in ENGINES {
-        requests.push(under(policy, on(&cluster, home, "PUT", "a/c/new").body(&body)));
-        requests.push(under(policy, on(&cluster, other, "PUT", "a/c/first").body("x")));
+        requests.push(under_policy(
+            policy,
+            device_request(&cluster, home, "PUT", "a/c/new").body(&body),
+        ));
+        requests.push(under_policy(
+            policy,
+            device_request(&cluster, other, "PUT", "a/c/first").body("x"),
+        ));
     }
-    requests.push(on(&cluster, home, "GET", "a/c/old"));
+    requests.push(device_request(&cluster, home, "GET", "a/c/old"));
     let served = |_| {
-        let mut connection = on(&cluster, home, "GET", "a/c/none").begin();
+        let mut connection = device_request(&cluster, home, "GET", "a/c/none").begin();
         assert_eq!(connection.reply().status, 404);
         connection
     };
     let mut connections: Vec<_> = requests.iter().map(served).collect();
     let ring = cluster.swift_dir().join("account.ring.gz");
-    let read = on(&cluster, home, "GET", "a/c/old");
+    let read = device_request(&cluster, home, "GET", "a/c/old");
     let node = &mut cluster.nodes[0];
 
     limit(node.process(), Resource::Nofile, Some(3));
@@ -50,7 +57,7 @@ fn a_node_without_descriptors_refuses_and_then_recovers_all() {
     assert!(waiting.reply().body == body);
     node.process().await_state("the ring is read", |it| it.log().contains("loaded ring"));
     requests.iter().for_each(|request| assert!(matches!(request.send().status, 200 | 201)));
-    assert!(under(2, read).expect(200).body == body);
+    assert!(under_policy(2, read).expect(200).body == body);
     wait_until("all is well", || [home, other].iter().all(|it| state(node, it) == "ok"));
     assert!(node.files("quarantined").is_empty());
 }

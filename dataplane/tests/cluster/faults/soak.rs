@@ -17,8 +17,8 @@ use crate::harness::{Cluster, Node, Process, Software, UNTHROTTLED, wait_until};
 use crate::takeover;
 
 const CLIENTS: usize = 3;
-/// Jobs, each with the chore in which it is to be cut off.
-const VICTIMS: [(&str, &str); 7] = [
+/// Jobs, each with the task in which it is to be cut off.
+const JOBS_AND_TASKS: [(&str, &str); 7] = [
     ("audit", "compactor"),
     ("replicate", "object replicator"),
     ("gc", "collector"),
@@ -28,19 +28,19 @@ const VICTIMS: [(&str, &str); 7] = [
     ("update", "object updater"),
 ];
 /// A soak of this length must have cut off each of them.
-const THOROUGH: Duration = Duration::from_secs(100);
+const FULL_LENGTH: Duration = Duration::from_secs(100);
 
 fn length() -> Duration {
     let seconds = std::env::var("SPINETAIL_SOAK_SECONDS").map_or(12, |it| it.parse().unwrap());
     Duration::from_secs(seconds)
 }
 
-/// Starts a pass, and returns while the chore is running, unless that ends before it is seen.
-fn catch_running(node: &Node, (job, chore): (&str, &str), end: Instant) -> Option<Process> {
-    let passes = status_of(node, "chores", chore)["passes"].take();
+/// Starts a pass, and returns while the task is running, unless that ends before it is seen.
+fn catch_running(node: &Node, job: &str, task: &str, end: Instant) -> Option<Process> {
+    let passes = status_of(node, "chores", task)["passes"].take();
     let pass = node.begin_run(job);
     loop {
-        let status = status_of(node, "chores", chore);
+        let status = status_of(node, "chores", task);
         if !status["running_since"].is_null() {
             return Some(pass);
         } else if status["passes"] != passes || Instant::now() > end {
@@ -49,16 +49,16 @@ fn catch_running(node: &Node, (job, chore): (&str, &str), end: Instant) -> Optio
     }
 }
 
-/// Returns the chores that were cut off.
+/// Returns the tasks that were cut off.
 fn crash_until(cluster: &mut Cluster, end: Instant) -> BTreeSet<&'static str> {
     let mut cut_off = BTreeSet::new();
-    for victim in VICTIMS.into_iter().cycle().take_while(|_| Instant::now() < end) {
+    for (job, task) in JOBS_AND_TASKS.into_iter().cycle().take_while(|_| Instant::now() < end) {
         thread::sleep(Duration::from_millis(fastrand::u64(300..1000)));
         let node = &mut cluster.nodes[fastrand::usize(..3)];
-        let pass = (0..3).find_map(|_| catch_running(node, victim, end));
+        let pass = (0..3).find_map(|_| catch_running(node, job, task, end));
         node.kill();
-        println!("killed {} the {}", if pass.is_some() { "during" } else { "after" }, victim.1);
-        cut_off.extend(pass.map(|_| victim.1));
+        println!("killed {} the {}", if pass.is_some() { "during" } else { "after" }, task);
+        cut_off.extend(pass.map(|_| task));
         thread::sleep(Duration::from_millis(fastrand::u64(..300)));
         node.restart();
     }
@@ -85,7 +85,10 @@ fn nothing_acknowledged_is_lost_to_kill_9() {
         }
         crash_until(&mut cluster, end)
     });
-    assert!(length() < THOROUGH || cut_off.len() == VICTIMS.len(), "only {cut_off:?} were cut off");
+    assert!(
+        length() < FULL_LENGTH || cut_off.len() == JOBS_AND_TASKS.len(),
+        "only {cut_off:?} were cut off"
+    );
 
     for workload in &mut workloads {
         wait_until("the cluster agrees with what it acknowledged", || {
@@ -116,7 +119,7 @@ fn an_import_that_is_killed_again_and_again_loses_no_row() {
         import.signal(Signal::KILL);
         cut_off += usize::from(!import.await_exit().success());
     }
-    assert!(length() < THOROUGH || cut_off > 0, "each import had ended");
+    assert!(length() < FULL_LENGTH || cut_off > 0, "each import had ended");
     takeover::command(&cluster.nodes[0], "import", 0);
     takeover::serve(&mut cluster.nodes[0], &takeover::LISTINGS, Software::Spinetail);
     for (name, rows) in [("a/large", "30000"), ("a/small", "1")] {

@@ -38,7 +38,7 @@ fn device_of(cluster: &mut Cluster, replica: &Replica) -> PathBuf {
     node_of(cluster, replica).devices.join(&replica.device)
 }
 
-/// The place that `replica` would have on the device `steps` further round the ring.
+/// The same replica as it would be on the device `steps` further round the ring.
 fn moved(cluster: &Cluster, replica: &Replica, steps: usize) -> Replica {
     let id = (replica.device[1..].parse::<usize>().unwrap() + steps) % 6;
     let server = cluster.nodes[id % cluster.nodes.len()].address(Tier::Container);

@@ -5,8 +5,8 @@ use std::thread;
 use spinetail_protocol::Digest;
 use spinetail_protocol::constraints::Tier;
 
-use super::mock::{Call, MockPeer, chunk};
-use super::{Object, REPLICATED, rewrite_ring, versions};
+use super::mock::{MockPeer, PeerRequest, chunk};
+use super::{REPLICATED, TestObject, rewrite_ring, versions};
 use crate::harness::{Cluster, Connection, Request, Software, noise, wait_until};
 
 /// A node whose device `mocked` is replaced by a mock.
@@ -19,8 +19,8 @@ pub(super) fn beside_mock(
     let mocked = mocked(&cluster);
     rewrite_ring(&cluster, |id, device| {
         if id == mocked {
-            (device.address, device.replication_address) =
-                (peer.address().into(), peer.address().into());
+            device.address = peer.address().into();
+            device.replication_address = peer.address().into();
         }
     });
     (cluster, peer)
@@ -30,12 +30,14 @@ pub(super) fn beside_mock(
 /// whether the handoff is still there.
 fn revert_to(options: &str, play: impl FnOnce(&MockPeer, &mut Cluster)) -> (i32, bool) {
     let (mut cluster, peer) =
-        beside_mock(options, |it| Object::new(it, REPLICATED, "a/c/o").device(2));
-    Object::new(&cluster, REPLICATED, "a/c/o").put(4, &cluster.timestamp(), b"body\n").expect(201);
+        beside_mock(options, |it| TestObject::new(it, REPLICATED, "a/c/o").device(2));
+    TestObject::new(&cluster, REPLICATED, "a/c/o")
+        .put(4, &cluster.timestamp(), b"body\n")
+        .expect(201);
     let mut pass = cluster.nodes[0].begin_run("replicate");
     play(&peer, &mut cluster);
     wait_until("the pass ends", || peer.try_accept().is_none() && pass.log().contains("failed"));
-    let holders = Object::new(&cluster, REPLICATED, "a/c/o").holders();
+    let holders = TestObject::new(&cluster, REPLICATED, "a/c/o").holders();
     assert_eq!(holders[..2], [0, 1]);
     (pass.await_exit().code().unwrap(), holders.contains(&4))
 }
@@ -46,7 +48,7 @@ fn take_all(peer: &MockPeer) {
     call.acknowledge();
 }
 
-fn confirm(mut call: Call) {
+fn confirm(mut call: PeerRequest) {
     call.answer_offers(false);
     call.acknowledge();
 }
@@ -79,7 +81,9 @@ fn a_handoff_that_changes_during_its_confirmation_keeps_the_change() {
     let play = |peer: &MockPeer, cluster: &mut Cluster| {
         take_all(peer);
         let call = peer.next_session();
-        Object::new(cluster, REPLICATED, "a/c/o").put(4, &cluster.timestamp(), b"new").expect(201);
+        TestObject::new(cluster, REPLICATED, "a/c/o")
+            .put(4, &cluster.timestamp(), b"new")
+            .expect(201);
         confirm(call);
     };
     assert!(revert_to("", play).1);
@@ -90,7 +94,7 @@ fn a_confirmation_under_an_old_ring_removes_nothing() {
     let play = |peer: &MockPeer, cluster: &mut Cluster| {
         take_all(peer);
         let call = peer.next_session();
-        let object = Object::new(cluster, REPLICATED, "a/c/o");
+        let object = TestObject::new(cluster, REPLICATED, "a/c/o");
         let primary = object.device(2);
         let handoff = object.device(4);
         rewrite_ring(cluster, |id, device| match id {
@@ -112,11 +116,11 @@ fn a_stalled_receiver_delays_no_other() {
         beside_mock("concurrency = 1\nnode_timeout = 900\nhttp_timeout = 900", |_| 2);
     let names: Vec<_> = (0..20).map(|number| format!("a/c/{number}")).collect();
     let objects: Vec<_> =
-        names.iter().map(|name| Object::new(&cluster, REPLICATED, name)).collect();
+        names.iter().map(|name| TestObject::new(&cluster, REPLICATED, name)).collect();
     objects.iter().for_each(|it| _ = it.put(3, &cluster.timestamp(), b"body").expect(201));
     let _pass = cluster.nodes[0].begin_run("replicate");
     wait_until("the others have everything", || {
-        let has_it = |it: &Object, at| it.device(at) == 2 || it.get(at).send().status == 200;
+        let has_it = |it: &TestObject, at| it.device(at) == 2 || it.get(at).send().status == 200;
         objects.iter().all(|object| object.primaries().all(|at| has_it(object, at)))
     });
 }

@@ -5,7 +5,9 @@ use std::fs;
 use spinetail_protocol::pickle::{self, Value};
 use spinetail_ring::SwiftConf;
 
-use super::{CODED, Object, SEGMENT_BYTES, archive, as_fragment, edit_swift_conf, versions, wipe};
+use super::{
+    CODED, SEGMENT_BYTES, TestObject, archive, as_fragment, edit_swift_conf, versions, wipe,
+};
 use crate::harness::{Cluster, Request, Software, noise};
 
 /// One that is checked before it is sent, and one that is streamed.
@@ -26,7 +28,7 @@ fn uncommitted(put: Request) -> Request {
     put.header("X-Backend-No-Commit", "true")
 }
 
-fn file_names(object: &Object<'_>, position: usize) -> Vec<String> {
+fn file_names(object: &TestObject<'_>, position: usize) -> Vec<String> {
     let files = versions(object.cluster, object.device(position));
     files.iter().map(|file| file.file_name().unwrap().to_str().unwrap().into()).collect()
 }
@@ -36,7 +38,7 @@ fn a_rotten_source_is_found_out_and_done_without() {
     for size in SIZES {
         let cluster = one_node();
         let body = noise(size);
-        let object = Object::new(&cluster, CODED, "a/c/o");
+        let object = TestObject::new(&cluster, CODED, "a/c/o");
         object.store(&body, |put| put);
         wipe(&cluster, object.device(0));
         let file = &versions(&cluster, object.device(2))[0];
@@ -53,7 +55,7 @@ fn a_wrong_source_that_matches_its_own_etag_never_leads_to_a_rebuild() {
     for (size, sources) in SIZES.into_iter().flat_map(|size| [(size, 1..5), (size, 1..6)]) {
         let cluster = one_node();
         let body = noise(size);
-        let object = Object::new(&cluster, CODED, "a/c/o");
+        let object = TestObject::new(&cluster, CODED, "a/c/o");
         let timestamp = cluster.timestamp();
         for at in sources.clone() {
             let mut content = archive(&cluster, &body, at);
@@ -81,19 +83,19 @@ fn objects_that_always_break_off_hold_back_no_other() {
         for (number, name) in names.iter().enumerate() {
             let mut content = sound.clone();
             content[sound.len() - 500] ^= u8::from(at == 2 && number < 10);
-            let put = Object::new(&cluster, CODED, name).put(at, &timestamp, &content);
+            let put = TestObject::new(&cluster, CODED, name).put(at, &timestamp, &content);
             as_fragment(put, at, &body).expect(201);
         }
     }
     assert_eq!(cluster.nodes[0].run("replicate"), 1);
-    let status = |name: &String| Object::new(&cluster, CODED, name).get(0).send().status;
+    let status = |name: &String| TestObject::new(&cluster, CODED, name).get(0).send().status;
     assert_eq!(names.iter().map(status).collect::<Vec<_>>(), [&[404; 10][..], &[200]].concat());
 }
 
 #[test]
 fn versions_are_never_mixed() {
     let cluster = one_node();
-    let object = Object::new(&cluster, CODED, "a/c/o");
+    let object = TestObject::new(&cluster, CODED, "a/c/o");
     let old = cluster.timestamp();
     let new = cluster.timestamp();
     for (at, timestamp, body) in [
@@ -112,7 +114,7 @@ fn versions_are_never_mixed() {
 #[test]
 fn an_empty_object_takes_as_many_sources_as_any() {
     let cluster = one_node();
-    let object = Object::new(&cluster, CODED, "a/c/o");
+    let object = TestObject::new(&cluster, CODED, "a/c/o");
     let timestamp = cluster.timestamp();
     (1..4).for_each(|at| _ = object.put_fragment(at, at, &timestamp, b"").expect(201));
     assert_eq!(cluster.nodes[0].run("replicate"), 1);
@@ -125,7 +127,7 @@ fn an_empty_object_takes_as_many_sources_as_any() {
 #[test]
 fn handoffs_only_reverts_and_does_not_rebuild() {
     let cluster = Cluster::object_server(Software::Spinetail, "handoffs_only = true");
-    let object = Object::new(&cluster, CODED, "a/c/o");
+    let object = TestObject::new(&cluster, CODED, "a/c/o");
     let timestamp = cluster.timestamp();
     for (at, index) in [(0, 0), (1, 1), (2, 2), (3, 3), (5, 4)] {
         object.put_fragment(at, index, &timestamp, b"body").expect(201);
@@ -144,7 +146,7 @@ fn handoffs_only_reverts_and_does_not_rebuild() {
 #[test]
 fn a_waiting_fragment_stays_while_its_object_is_being_written() {
     let cluster = one_node();
-    let object = Object::new(&cluster, CODED, "a/c/o");
+    let object = TestObject::new(&cluster, CODED, "a/c/o");
     let timestamp = cluster.timestamp();
     uncommitted(object.put_fragment(1, 0, &timestamp, b"body")).expect(201);
     let upload = object.put_fragment(1, 0, &cluster.timestamp(), b"").header("Content-Length", 4);
@@ -159,7 +161,7 @@ fn a_waiting_fragment_stays_while_its_object_is_being_written() {
 #[test]
 fn a_durable_offer_commits_a_waiting_fragment() {
     let cluster = one_node();
-    let object = Object::new(&cluster, CODED, "a/c/o");
+    let object = TestObject::new(&cluster, CODED, "a/c/o");
     let timestamp = cluster.timestamp();
     for at in 0..6 {
         let put = object.put_fragment(at, at, &timestamp, b"body");
@@ -174,11 +176,11 @@ fn a_durable_offer_commits_a_waiting_fragment() {
 fn misplaced_fragments_go_home_durable_or_not() {
     for home in [Software::Spinetail, Software::Stock] {
         let mut cluster = Cluster::stopped(2);
-        let away = Object::new(&cluster, CODED, "a/c/o").device(1) % 2;
+        let away = TestObject::new(&cluster, CODED, "a/c/o").device(1) % 2;
         cluster.nodes[away].options = "commit_window = 0".into();
         cluster.nodes[away].serve_objects_with(Software::Spinetail);
         cluster.nodes[1 - away].serve_objects_with(home);
-        let object = Object::new(&cluster, CODED, "a/c/o");
+        let object = TestObject::new(&cluster, CODED, "a/c/o");
         let old = cluster.timestamp();
         let new = cluster.timestamp();
         object.put_fragment(1, 0, &old, b"old").expect(201);
@@ -193,7 +195,7 @@ fn misplaced_fragments_go_home_durable_or_not() {
 fn a_fragment_goes_home_though_its_cached_hash_names_another_index() {
     for wrong_index in [2, 64] {
         let cluster = Cluster::object_server(Software::Spinetail, "handoffs_only = true");
-        let object = Object::new(&cluster, CODED, "a/c/o");
+        let object = TestObject::new(&cluster, CODED, "a/c/o");
         object.put_fragment(1, 0, &cluster.timestamp(), b"body").expect(201);
         let file = versions(&cluster, object.device(1)).remove(0);
         let suffix_dir = file.ancestors().nth(2).unwrap();
@@ -217,7 +219,7 @@ fn a_code_that_we_cannot_rebuild_is_warned_of_and_still_reverted() {
     cluster.nodes[0]
         .process()
         .await_state("it warns", |node| node.log().contains("jerasure_rs_vand"));
-    let object = Object::new(&cluster, CODED, "a/c/o");
+    let object = TestObject::new(&cluster, CODED, "a/c/o");
     let timestamp = cluster.timestamp();
     // Two of them have changed places, so each is the other's home.
     for (at, index) in [1, 0, 2, 3, 4, 5].into_iter().enumerate() {
@@ -237,7 +239,7 @@ fn a_code_that_we_cannot_rebuild_is_warned_of_and_still_reverted() {
 fn duplicated_fragments_are_rebuilt_and_reverted_to_both_homes() {
     let counts = "data_fragments = 2\nec_num_parity_fragments = 1\nec_duplication_factor = 2";
     let cluster = with_policy("data_fragments = 4\nec_num_parity_fragments = 2", counts);
-    let object = Object::new(&cluster, CODED, "a/c/o");
+    let object = TestObject::new(&cluster, CODED, "a/c/o");
     let timestamp = cluster.timestamp();
     let body = noise(SIZES[1]);
     for (at, index) in [(0, 0), (2, 1)] {

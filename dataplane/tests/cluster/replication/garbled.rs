@@ -9,7 +9,7 @@ use spinetail_ring::SwiftConf;
 
 use super::bad_peers::beside_mock;
 use super::mock::chunk;
-use super::{Object, REPLICATED};
+use super::{REPLICATED, TestObject};
 use crate::harness::{Cluster, Request, Software, wait_until};
 
 const ACKNOWLEDGEMENT: &str = ":UPDATES: START\r\n:UPDATES: END\r\n";
@@ -25,8 +25,12 @@ fn garble(text: &str, random: &mut Rng) -> Vec<u8> {
     let mut lines = Vec::from_iter(text.split_inclusive('\n').map(Vec::from));
     let [at, other] = [(); 2].map(|()| random.usize(..lines.len()));
     let column = random.usize(..lines[at].len());
-    let telling = b"\r\n\0\xff %:/-_,.09";
-    let byte = if random.bool() { random.u8(..) } else { telling[random.usize(..telling.len())] };
+    let special_bytes = b"\r\n\0\xff %:/-_,.09";
+    let byte = if random.bool() {
+        random.u8(..)
+    } else {
+        special_bytes[random.usize(..special_bytes.len())]
+    };
     match random.u8(..8) {
         0 => lines[at][column] = byte,
         1 => lines[at].insert(column, byte),
@@ -62,7 +66,7 @@ fn session(cluster: &Cluster, name: &str) -> String {
 
 #[test]
 fn a_receiver_ends_every_garbled_session_with_a_verdict_and_stores_no_wrong_byte() {
-    // A place that a session kept would shut out the next.
+    // A slot that a session leaked would shut out the next.
     let options = "replication_concurrency = 1\nfiles_per_second = 0";
     let mut cluster = Cluster::object_server(Software::Spinetail, options);
     let is_acknowledged = |body: &[u8], random: &mut Rng| {
@@ -98,8 +102,9 @@ fn a_receiver_ends_every_garbled_session_with_a_verdict_and_stores_no_wrong_byte
 
 #[test]
 fn a_sender_keeps_its_handoff_whatever_a_receiver_that_confirms_nothing_says() {
-    let (mut cluster, peer) = beside_mock("", |it| Object::new(it, REPLICATED, "a/c/o").device(2));
-    let object = Object::new(&cluster, REPLICATED, "a/c/o");
+    let (mut cluster, peer) =
+        beside_mock("", |it| TestObject::new(it, REPLICATED, "a/c/o").device(2));
+    let object = TestObject::new(&cluster, REPLICATED, "a/c/o");
     object.put(4, &cluster.timestamp(), CONTENT.as_bytes()).expect(201);
     for seed in seeds(12) {
         println!("seed {seed}");

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::{CODED, Object, REPLICATED, assert_pass, chore_metric, device_path, versions};
+use super::{CODED, REPLICATED, TestObject, assert_pass, device_path, task_metric, versions};
 use crate::harness::{Cluster, Software, files_below, noise, now};
 
 fn hours_ago(hours: u64) -> String {
@@ -10,7 +10,7 @@ fn hours_ago(hours: u64) -> String {
 }
 
 fn orphans(cluster: &Cluster) -> f64 {
-    chore_metric(cluster, "chore_orphans", "object reconstructor")
+    task_metric(cluster, "chore_orphans", "object reconstructor")
 }
 
 #[test]
@@ -18,17 +18,18 @@ fn orphan_fragments_are_counted_apart_while_every_device_answers() {
     let cluster = Cluster::object_server(Software::Spinetail, "");
     // One that is checked before it is sent, and one that is streamed.
     for (name, size) in [("a/c/small", 5), ("a/c/large", 400_000)] {
-        let object = Object::new(&cluster, CODED, name);
+        let object = TestObject::new(&cluster, CODED, name);
         object.put_fragment(0, 0, &hours_ago(1000), &noise(size)).expect(201);
     }
-    let sound = Object::new(&cluster, CODED, "a/c/sound");
+    let sound = TestObject::new(&cluster, CODED, "a/c/sound");
     let timestamp = cluster.timestamp();
     (1..6).for_each(|at| _ = sound.put_fragment(at, at, &timestamp, b"body").expect(201));
     assert_pass(&cluster, "replicate", 0, &["orphans: 2"]);
     assert_eq!((orphans(&cluster), sound.holders().len()), (2.0, 6));
     assert!(cluster.nodes[0].files("quarantined").is_empty());
 
-    let holders = ["a/c/small", "a/c/large"].map(|it| Object::new(&cluster, CODED, it).device(0));
+    let holders =
+        ["a/c/small", "a/c/large"].map(|it| TestObject::new(&cluster, CODED, it).device(0));
     let other = (0..6).find(|device| !holders.contains(device)).unwrap();
     fs::remove_dir_all(device_path(&cluster, other)).unwrap();
     assert_pass(&cluster, "replicate", 1, &[]);
@@ -41,7 +42,7 @@ fn an_old_lone_fragment_is_quarantined_under_quarantine_threshold() {
         "quarantine_threshold = 1\nquarantine_age = 7200\nrequest_node_count = 3 * replicas";
     let cluster = Cluster::object_server(Software::Spinetail, options);
     let [old, young, pair] =
-        ["a/c/old", "a/c/young", "a/c/pair"].map(|it| Object::new(&cluster, CODED, it));
+        ["a/c/old", "a/c/young", "a/c/pair"].map(|it| TestObject::new(&cluster, CODED, it));
     let long_ago = hours_ago(3);
     old.put_fragment(0, 0, &long_ago, b"body").expect(201);
     let past_reclaim_age = hours_ago(1000);
@@ -59,7 +60,7 @@ fn an_old_lone_fragment_is_quarantined_under_quarantine_threshold() {
 #[test]
 fn a_partition_outside_the_ring_goes_unless_it_holds_an_object() {
     let cluster = Cluster::object_server(Software::Spinetail, "");
-    let object = Object::new(&cluster, REPLICATED, "a/c/o");
+    let object = TestObject::new(&cluster, REPLICATED, "a/c/o");
     let device = device_path(&cluster, object.device(0));
     let empty = ["objects/900", "objects-1/901"].map(|it| device.join(it));
     empty.iter().for_each(|dir| fs::create_dir_all(dir.join("abc")).unwrap());
@@ -76,7 +77,7 @@ fn a_partition_outside_the_ring_goes_unless_it_holds_an_object() {
 fn a_partition_that_has_become_a_file_is_refilled() {
     let cluster = Cluster::object_server(Software::Spinetail, "");
     for (policy, base) in [(REPLICATED, "objects"), (CODED, "objects-1")] {
-        let object = Object::new(&cluster, policy, "a/c/o");
+        let object = TestObject::new(&cluster, policy, "a/c/o");
         object.store(b"body", |put| put);
         let dir =
             device_path(&cluster, object.device(0)).join(format!("{base}/{}", object.partition));

@@ -8,7 +8,7 @@ use crate::harness::wait_until;
 pub(super) struct MockPeer(TcpListener);
 
 /// A request whose head has been read.
-pub(super) struct Call {
+pub(super) struct PeerRequest {
     pub is_ssync: bool,
     stream: BufReader<TcpStream>,
 }
@@ -29,7 +29,7 @@ impl MockPeer {
     }
 
     /// The next SSYNC. Other requests are hung up on.
-    pub(super) fn next_session(&self) -> Call {
+    pub(super) fn next_session(&self) -> PeerRequest {
         let mut session = None;
         wait_until("a session starts", || {
             session = self.try_accept().filter(|call| call.is_ssync);
@@ -38,14 +38,15 @@ impl MockPeer {
         session.unwrap()
     }
 
-    pub(super) fn try_accept(&self) -> Option<Call> {
-        let mut call = Call { is_ssync: false, stream: BufReader::new(self.0.accept().ok()?.0) };
+    pub(super) fn try_accept(&self) -> Option<PeerRequest> {
+        let mut call =
+            PeerRequest { is_ssync: false, stream: BufReader::new(self.0.accept().ok()?.0) };
         call.is_ssync = call.lines_before("").first().is_some_and(|line| line.starts_with("SSYNC"));
         Some(call)
     }
 }
 
-impl Call {
+impl PeerRequest {
     /// Chunk sizes are among them.
     pub(super) fn lines_before(&mut self, end: &str) -> Vec<String> {
         let lines = (&mut self.stream).split(b'\n').map_while(Result::ok);

@@ -28,14 +28,14 @@ const DEVICES: usize = 6;
 const SEGMENT_BYTES: usize = 1 << 20;
 
 /// One object's name, and the way to it on any device.
-struct Object<'a> {
+struct TestObject<'a> {
     cluster: &'a Cluster,
     policy: u32,
     name: &'a str,
     partition: Partition,
 }
 
-impl<'a> Object<'a> {
+impl<'a> TestObject<'a> {
     fn new(cluster: &'a Cluster, policy: u32, name: &'a str) -> Self {
         let hash = SwiftConf::load(cluster.swift_dir()).unwrap().salt.hash(&[name]);
         Self { cluster, policy, name, partition: hash.partition(2) }
@@ -131,9 +131,9 @@ fn fetch(cluster: &Cluster, path: &str) -> String {
     Request::new(cluster.nodes[0].address(Tier::Object), "GET", path).expect(200).text().into()
 }
 
-/// The first node's value of a metric for one chore.
-fn chore_metric(cluster: &Cluster, metric: &str, chore: &str) -> f64 {
-    let series = format!("spinetail_{metric}{{chore=\"{chore}\"}} ");
+/// The first node's value of a metric for one task.
+fn task_metric(cluster: &Cluster, metric: &str, task: &str) -> f64 {
+    let series = format!("spinetail_{metric}{{chore=\"{task}\"}} ");
     let page = fetch(cluster, "/metrics");
     page.lines().find_map(|line| line.strip_prefix(&series)).unwrap().parse().unwrap()
 }
@@ -179,7 +179,7 @@ fn populate(cluster: &Cluster) -> Vec<String> {
     for (policy, (number, name)) in
         names.iter().enumerate().flat_map(|it| [(REPLICATED, it), (CODED, it)])
     {
-        let object = Object::new(cluster, policy, name);
+        let object = TestObject::new(cluster, policy, name);
         let size = [0, 7, 70_000, 1, 9, 1_100_001, 0][number % 7];
         object.store(&noise(size), |put| match number % 3 {
             0 => put.header("X-Delete-At", 1000),
@@ -213,7 +213,7 @@ fn view(cluster: &Cluster, names: &[String]) -> Vec<String> {
         "X-Object-Meta-New",
     ];
     let look = |(policy, name)| {
-        let object = Object::new(cluster, policy, name);
+        let object = TestObject::new(cluster, policy, name);
         let reply = object.get((0..DEVICES).find(|&at| object.device(at) == 1).unwrap()).send();
         let headers = shown.map(|name| reply.header(name));
         format!("{name} {} {} {headers:?}", reply.status, Digest::of(&reply.body))
@@ -280,7 +280,7 @@ fn one_pass_refills_a_packed_device_and_the_next_sends_nothing() {
 #[test]
 fn packed_handoffs_go_home() {
     let cluster = packed_cluster(1);
-    let [replica, fragment] = [REPLICATED, CODED].map(|it| Object::new(&cluster, it, "a/c/o"));
+    let [replica, fragment] = [REPLICATED, CODED].map(|it| TestObject::new(&cluster, it, "a/c/o"));
     replica.put(4, &cluster.timestamp(), b"body").expect(201);
     fragment.put_fragment(4, 1, &cluster.timestamp(), b"body").expect(201);
     // The fragment has no siblings, so the pass may also fail to rebuild them.

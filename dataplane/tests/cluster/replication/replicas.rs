@@ -7,7 +7,7 @@ use std::time::Duration;
 use spinetail_protocol::Endpoint;
 use spinetail_protocol::constraints::Tier;
 
-use super::{Object, REPLICATED, assert_pass, device_path, rewrite_ring, versions, wipe};
+use super::{REPLICATED, TestObject, assert_pass, device_path, rewrite_ring, versions, wipe};
 use crate::harness::{Cluster, Port, Request, Software, now, stock_python, wait_until};
 
 fn one_node(options: &str) -> Cluster {
@@ -15,8 +15,8 @@ fn one_node(options: &str) -> Cluster {
 }
 
 /// An object that only the fifth device has.
-fn stray(cluster: &Cluster) -> Object<'_> {
-    let object = Object::new(cluster, REPLICATED, "a/c/o");
+fn stray(cluster: &Cluster) -> TestObject<'_> {
+    let object = TestObject::new(cluster, REPLICATED, "a/c/o");
     object.put(4, &cluster.timestamp(), b"body").expect(201);
     object
 }
@@ -56,7 +56,7 @@ fn handoff_delete_settles_for_fewer_and_wants_no_stand_in() {
 #[test]
 fn handoffs_stand_in_for_unmounted_primaries() {
     let cluster = one_node("");
-    let object = Object::new(&cluster, REPLICATED, "a/c/o");
+    let object = TestObject::new(&cluster, REPLICATED, "a/c/o");
     object.put(0, &cluster.timestamp(), b"body").expect(201);
     (1..3).for_each(|at| unmount(&cluster, object.device(at)));
     assert_eq!(cluster.nodes[0].run("replicate"), 1);
@@ -78,7 +78,7 @@ fn a_device_that_has_left_the_ring_is_drained() {
 #[test]
 fn a_device_never_takes_its_own_copy_for_a_peers() {
     let cluster = one_node("");
-    let object = Object::new(&cluster, REPLICATED, "a/c/o");
+    let object = TestObject::new(&cluster, REPLICATED, "a/c/o");
     object.put(0, &cluster.timestamp(), b"body").expect(201);
     // This leads to the node, but is not the address that it knows itself by.
     rewrite_ring(&cluster, |_, device| {
@@ -101,7 +101,7 @@ fn a_node_finds_itself_by_name_and_takes_its_replication_address() {
     stray(&cluster);
     cluster.nodes[0].restart();
     assert_eq!(cluster.nodes[0].run("replicate"), 0);
-    assert_eq!(Object::new(&cluster, REPLICATED, "a/c/o").holders(), [0, 1, 2]);
+    assert_eq!(TestObject::new(&cluster, REPLICATED, "a/c/o").holders(), [0, 1, 2]);
     Request::new(cluster.nodes[0].address(Tier::Object), "REPLICATE", "/d0/0").expect(405);
 }
 
@@ -127,7 +127,7 @@ fn nothing_moves_while_the_partition_power_is_raised() {
 #[test]
 fn a_tombstone_is_reclaimed_though_its_suffix_never_changes() {
     let mut cluster = one_node("");
-    let object = Object::new(&cluster, REPLICATED, "a/c/o");
+    let object = TestObject::new(&cluster, REPLICATED, "a/c/o");
     let an_hour_ago = (now().as_secs() - 3600).to_string();
     object.request(4, "DELETE", &an_hour_ago).expect(404);
     let tombstones = |cluster: &Cluster| (0..6).flat_map(|it| versions(cluster, it)).count();
@@ -146,7 +146,7 @@ fn a_damaged_replica_is_not_passed_on_and_holds_back_no_other() {
     let cluster = one_node("");
     let names: Vec<_> = (0..12).map(|number| format!("a/c/{number}")).collect();
     let objects: Vec<_> =
-        names.iter().map(|name| Object::new(&cluster, REPLICATED, name)).collect();
+        names.iter().map(|name| TestObject::new(&cluster, REPLICATED, name)).collect();
     for object in &objects {
         object.put(0, &cluster.timestamp(), &[1; 1_200_000]).expect(201);
     }
@@ -165,7 +165,7 @@ fn sessions_queue_for_the_tightest_limits() {
         one_node("replication_concurrency = 1\nreplication_lock_timeout = 0\nconcurrency = 3");
     let names: Vec<_> = (0..20).map(|number| format!("a/c/{number}")).collect();
     let objects: Vec<_> =
-        names.iter().map(|name| Object::new(&cluster, REPLICATED, name)).collect();
+        names.iter().map(|name| TestObject::new(&cluster, REPLICATED, name)).collect();
     objects.iter().for_each(|object| object.store(b"body", |put| put));
     (2..4).for_each(|device| wipe(&cluster, device));
     assert_eq!(cluster.nodes[0].run("replicate"), 0);
@@ -175,7 +175,7 @@ fn sessions_queue_for_the_tightest_limits() {
 #[test]
 fn a_pass_keeps_to_its_rate() {
     let cluster = one_node("replication_bytes_per_second = 300000");
-    let object = Object::new(&cluster, REPLICATED, "a/c/o");
+    let object = TestObject::new(&cluster, REPLICATED, "a/c/o");
     object.put(0, &cluster.timestamp(), &vec![1; 600_000]).expect(201);
     let started = now();
     assert_eq!(cluster.nodes[0].run("replicate"), 0);

@@ -7,7 +7,7 @@ use serde_json::Value;
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{Ring, RingDevice, RingId};
 
-use super::{CODED, Object, REPLICATED, assert_pass, chore_metric, device_path, fetch};
+use super::{CODED, REPLICATED, TestObject, assert_pass, device_path, fetch, task_metric};
 use crate::harness::{Cluster, Software, UNTHROTTLED, spinetail};
 
 fn unthrottled_node() -> Cluster {
@@ -33,10 +33,10 @@ fn an_absent_device_fails_every_job_and_the_repair_lag_goes_on_growing() {
     for job in ["audit", "update", "reap", "gc", "sync", "replicate"] {
         assert_pass(&cluster, job, 1, &[" 1 failed", "skipped: d5 is in a ring, but unmounted"]);
     }
-    for chore in ["object replicator", "object reconstructor", "container replicator"] {
+    for task in ["object replicator", "object reconstructor", "container replicator"] {
         let least_lag = clean_pass_ended.elapsed().as_secs_f64();
-        assert!(chore_metric(&cluster, "repair_lag_seconds", chore) >= least_lag, "{chore}");
-        assert_eq!(chore_metric(&cluster, "chore_skipped", chore), 1.0, "{chore}");
+        assert!(task_metric(&cluster, "repair_lag_seconds", task) >= least_lag, "{task}");
+        assert_eq!(task_metric(&cluster, "chore_skipped", task), 1.0, "{task}");
     }
     assert_eq!(completion(), last_completion);
     let status = spinetail().arg("status").arg(cluster.nodes[0].conf(Tier::Object)).output();
@@ -45,7 +45,7 @@ fn an_absent_device_fails_every_job_and_the_repair_lag_goes_on_growing() {
 
     fs::create_dir(device_path(&cluster, 5)).unwrap();
     assert_pass(&cluster, "replicate", 0, &[]);
-    assert_eq!(chore_metric(&cluster, "chore_skipped", "object replicator"), 0.0);
+    assert_eq!(task_metric(&cluster, "chore_skipped", "object replicator"), 0.0);
     assert!(completion() > last_completion);
 }
 
@@ -68,7 +68,7 @@ fn an_absent_device_without_partitions_fails_no_job() {
 #[test]
 fn objects_of_a_policy_without_a_ring_are_skipped() {
     let mut cluster = Cluster::object_server(Software::Spinetail, "");
-    Object::new(&cluster, CODED, "a/c/o").store(b"body", |put| put);
+    TestObject::new(&cluster, CODED, "a/c/o").store(b"body", |put| put);
     fs::remove_file(cluster.swift_dir().join("object-1.ring.gz")).unwrap();
     cluster.nodes[0].restart();
     assert_pass(&cluster, "replicate", 1, &["skipped: policy coded is not repaired without its"]);
@@ -77,7 +77,7 @@ fn objects_of_a_policy_without_a_ring_are_skipped() {
 #[test]
 fn what_a_device_holds_under_an_unknown_policy_is_skipped() {
     let cluster = Cluster::object_server(Software::Spinetail, "");
-    let object = Object::new(&cluster, REPLICATED, "a/c/o");
+    let object = TestObject::new(&cluster, REPLICATED, "a/c/o");
     let put = object.put(0, &cluster.timestamp(), b"body");
     put.header("X-Container-Partition", 0).expect(201);
     let device = device_path(&cluster, object.device(0));

@@ -18,14 +18,14 @@ const RINGS: [(&str, Tier, usize); 4] = [
 ];
 
 /// The workload, as it runs on a thread of its own. It pauses while someone holds the lock.
-struct Client<'a, 'w> {
+struct BackgroundClient<'a, 'w> {
     workload: &'a FairMutex<Workload<'w>>,
     proxy: &'a Proxy,
     thread: ScopedJoinHandle<'a, ()>,
     is_done: &'a AtomicBool,
 }
 
-impl Client<'_, '_> {
+impl BackgroundClient<'_, '_> {
     fn await_every_kind_of_request(&self) {
         let goal = self.workload.lock().steps + 7;
         wait_until("the client gets on", || {
@@ -35,7 +35,7 @@ impl Client<'_, '_> {
     }
 }
 
-impl Drop for Client<'_, '_> {
+impl Drop for BackgroundClient<'_, '_> {
     fn drop(&mut self) {
         self.is_done.store(true, Ordering::Relaxed);
     }
@@ -72,7 +72,7 @@ const LISTING_DAEMONS: [(Tier, &str); 4] = [
     (Tier::Account, "replicator"),
 ];
 
-fn move_node(cluster: &mut Cluster, number: usize, client: &Client) {
+fn move_node(cluster: &mut Cluster, number: usize, client: &BackgroundClient) {
     let node = &mut cluster.nodes[number];
     let (conversion, software) = if is_stock(node) {
         // A stock server without workers can't finish its requests first, so it gets none.
@@ -134,7 +134,7 @@ fn a_loaded_cluster_moves_over_and_back_and_no_request_fails() {
                 );
             }
         });
-        let client = Client { workload, proxy, thread, is_done };
+        let client = BackgroundClient { workload, proxy, thread, is_done };
         (0..3).for_each(|number| move_node(&mut cluster, number, &client));
         check(&cluster, proxy, &workload.lock(), || drop(backfill(&cluster, &[], 0)));
         repair(&cluster, &[], &["audit"]);

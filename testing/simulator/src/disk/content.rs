@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use crate::{chance, record};
+use crate::{random, record};
 
 /// A write reaches the disk in whole sectors, in any order.
 const SECTOR_BYTES: usize = 512;
@@ -64,7 +64,7 @@ impl Content {
         if self.unsynced.is_empty() {
             return;
         }
-        match chance::below(4) {
+        match random::below(4) {
             0 => self.sync(),
             1 => {
                 record::count("lost writes");
@@ -72,8 +72,8 @@ impl Content {
             }
             _ => {
                 record::count("torn writes");
-                let loss_odds = *chance::pick(&[2, 10]);
-                self.settle(|| !chance::one_in(loss_odds));
+                let loss_odds = *random::pick(&[2, 10]);
+                self.settle(|| !random::one_in(loss_odds));
             }
         }
     }
@@ -130,22 +130,22 @@ impl Content {
 
     /// Flips a synced bit that is not in the padding of a page.
     pub(super) fn flip_bit(&mut self, file: &File) -> io::Result<bool> {
-        let skipped = chance::index(self.pages.len().max(1));
+        let skipped = random::index(self.pages.len().max(1));
         let Some((&number, page)) = self.pages.iter().nth(skipped) else { return Ok(false) };
         let Some(last) = page.iter().rposition(|&byte| byte != 0) else { return Ok(false) };
-        self.flip_bit_at(file, number, chance::index(last + 1)).map(|()| true)
+        self.flip_bit_at(file, number, random::index(last + 1)).map(|()| true)
     }
 
     /// Flips a bit in every copy of `text`, or shortly before it.
     pub(super) fn flip_bits_near(&mut self, file: &File, text: &[u8]) -> io::Result<bool> {
-        let before_end = chance::index(text.len() + NEARBY_BYTES);
-        let mut places = Vec::new();
+        let before_end = random::index(text.len() + NEARBY_BYTES);
+        let mut offsets = Vec::new();
         for (&number, page) in &self.pages {
             let ends = (text.len()..=PAGE_BYTES).filter(|&end| page[..end].ends_with(text));
-            places.extend(ends.filter_map(|end| Some((number, end.checked_sub(1 + before_end)?))));
+            offsets.extend(ends.filter_map(|end| Some((number, end.checked_sub(1 + before_end)?))));
         }
-        places.iter().try_for_each(|&(number, at)| self.flip_bit_at(file, number, at))?;
-        Ok(!places.is_empty())
+        offsets.iter().try_for_each(|&(number, at)| self.flip_bit_at(file, number, at))?;
+        Ok(!offsets.is_empty())
     }
 
     /// In `file` too, if the byte shows there.
@@ -154,7 +154,7 @@ impl Content {
         let offset = page_number * PAGE_BYTES as u64 + at as u64;
         let mut cached = [0];
         let shows = file.read_at(&mut cached, offset)? == 1 && cached[0] == *byte;
-        *byte ^= 1 << chance::below(8);
+        *byte ^= 1 << random::below(8);
         if shows { file.write_all_at(&[*byte], offset) } else { Ok(()) }
     }
 }

@@ -21,11 +21,11 @@ use rustix::fs::{FileType, Mode, OFlags, RawDir, SeekFrom, XattrFlags};
 use rustix::io::Errno;
 
 use self::content::Content;
-use crate::{chance, record};
+use crate::{random, record};
 
 const SCRATCH: &str = "the scratch directory is usable";
 
-/// A place in [`Disk::inodes`]. Unlike the kernel's numbers, these are the same in every run.
+/// An index into [`Disk::inodes`]. Unlike the kernel's numbers, these are the same in every run.
 type Id = usize;
 const ROOT: Id = 0;
 
@@ -84,7 +84,7 @@ impl Disk {
         (known.unwrap_or_else(|| self.adopt(reopen())), stat.st_size as u64)
     }
 
-    /// One that has only been given xattrs has come by no call that we see.
+    /// Finds open files without a name. One that only got xattrs has passed no intercepted call.
     fn adopt_unnamed_files(&mut self) {
         let descriptors = Path::new("/proc/self/fd");
         let root = descriptors.join(self.inodes[ROOT].handle.as_raw_fd().to_string());
@@ -136,7 +136,7 @@ impl Disk {
             return Err(Errno::NOSPC);
         }
         let count = write_through(file, offset, bytes)?;
-        record::witness([id as u64, start, count as u64].map(u64::to_le_bytes).as_flattened());
+        record::add_to_trace([id as u64, start, count as u64].map(u64::to_le_bytes).as_flattened());
         if let Synced::File(content, _) = &mut self.inodes[id].synced {
             content.notice_length(length);
             // LMDB writes its commits through such a descriptor.
@@ -199,14 +199,14 @@ impl Disk {
         if files.is_empty() {
             return false;
         }
-        let (path, id) = chance::pick(&files);
+        let (path, id) = random::pick(&files);
         let Synced::File(content, xattrs) = &mut self.inodes[*id].synced else { return false };
         let file = File::options().read(true).write(true).open(path).expect(SCRATCH);
-        let skipped = chance::index(2 * xattrs.len() + 1);
+        let skipped = random::index(2 * xattrs.len() + 1);
         match xattrs.iter_mut().nth(skipped).filter(|(_, value)| !value.is_empty()) {
             Some((name, value)) => {
-                let at = chance::index(value.len());
-                value[at] ^= 1 << chance::below(8);
+                let at = random::index(value.len());
+                value[at] ^= 1 << random::below(8);
                 write_xattr(&file, name, value);
                 true
             }

@@ -68,7 +68,7 @@ fn a_name_and_its_content_each_need_a_sync() {
 
 #[test]
 fn a_sync_of_the_whole_disk_covers_a_file_that_has_had_no_name_and_no_write() {
-    let draft = |root: &Path, host: &Host| {
+    let write_temp_file = |root: &Path, host: &Host| {
         let file = File::options().write(true).custom_flags(libc::O_TMPFILE).open(root).unwrap();
         file.set_len(1).unwrap();
         host.write_back();
@@ -76,7 +76,7 @@ fn a_sync_of_the_whole_disk_covers_a_file_that_has_had_no_name_and_no_write() {
         rustix::fs::linkat(CWD, source, CWD, root.join("f"), AtFlags::SYMLINK_FOLLOW).unwrap();
         sync(root);
     };
-    expect(outcomes(&[Crash::PowerCut], draft), &["f=\\x00"]);
+    expect(outcomes(&[Crash::PowerCut], write_temp_file), &["f=\\x00"]);
 }
 
 #[test]
@@ -112,10 +112,10 @@ fn a_second_sync_does_not_make_up_for_a_failed_one() {
 }
 
 #[test]
-fn nothing_counts_after_the_fuse_has_blown() {
+fn nothing_counts_after_a_scheduled_crash() {
     let overwrite = |root: &Path, host: &Host| {
         let file = old_file(root);
-        host.set_fuse(Some((1, Crash::PowerCut)));
+        host.set_scheduled_crash(Some((1, Crash::PowerCut)));
         file.write_all_at(&[b'b'; 512], 0).unwrap();
         file.sync_data().unwrap();
         fs::remove_file(root.join("f")).unwrap();

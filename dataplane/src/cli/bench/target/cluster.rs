@@ -11,7 +11,8 @@ use spinetail_client::{Change, Client, Error, Extent, Freshness, ListOptions};
 use spinetail_protocol::{PolicyIndex, header};
 use spinetail_ring::Rings;
 
-use super::{CONTENT_TYPE, PAGE_ROWS, Session, Target, chosen_policy, create_container, unfit};
+use super::container::{chosen_policy, create_container};
+use super::traits::{CONTENT_TYPE, PAGE_ROWS, Session, Target, unsupported};
 use crate::cli::bench::args::Args;
 use crate::cli::bench::catalog::{Catalog, Verifier};
 use crate::cli::bench::script::Task;
@@ -89,7 +90,7 @@ impl Session for (&Cluster<'_>, Client) {
                 let options = ListOptions { marker, page_size, ..ListOptions::default() };
                 Ok(container.list(options)?.next_page().await.map(|_| 0)?)
             }
-            Task::Row(_) | Task::Rows { .. } => Err(unfit(task)),
+            Task::Row(_) | Task::Rows { .. } => Err(unsupported(task)),
         }
     }
 }

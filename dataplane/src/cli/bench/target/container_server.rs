@@ -12,9 +12,10 @@ use spinetail_protocol::{Endpoint, Headers, PolicyIndex, header};
 use spinetail_ring::RingId;
 use spinetail_runtime::clock;
 
+use super::connection::{Expect, HttpServer, HttpSession};
+use super::container::create_container;
 use super::http::{HttpTarget, page_after};
-use super::link::{Door, Expect, Link};
-use super::{CONTENT_TYPE, create_container, unfit};
+use super::traits::{CONTENT_TYPE, unsupported};
 use crate::cli::bench::args::Args;
 use crate::cli::bench::catalog::Catalog;
 use crate::cli::bench::script::Task;
@@ -23,7 +24,7 @@ use crate::cli::bench::script::Task;
 const ETAG: &str = "00000000000000000000000000000000";
 
 pub(super) struct ContainerServer<'a> {
-    door: Door,
+    http_server: HttpServer,
     path: String,
     policy: PolicyIndex,
     catalog: &'a Catalog,
@@ -33,7 +34,8 @@ impl<'a> ContainerServer<'a> {
     pub(super) async fn open(
         args: &Args,
         server: &Endpoint,
-        (client, policy): (&Client, PolicyIndex),
+        client: &Client,
+        policy: PolicyIndex,
         catalog: &'a Catalog,
     ) -> anyhow::Result<Self> {
         let ring = client.rings().ring(RingId::Container)?;
@@ -53,8 +55,13 @@ impl<'a> ContainerServer<'a> {
             })?;
         create_container(args, client, Some(policy)).await?;
         let headers = Headers::new().with_display(header::POLICY_INDEX, policy);
-        let door = Door::new(server, headers, !args.no_keep_alive).await?;
-        Ok(Self { door, path: backend_target(&device.name, partition, &names), policy, catalog })
+        let http_server = HttpServer::new(server, headers, !args.no_keep_alive).await?;
+        Ok(Self {
+            http_server,
+            path: backend_target(&device.name, partition, &names),
+            policy,
+            catalog,
+        })
     }
 
     /// The body of an UPDATE. Nothing in it needs an escape.
@@ -79,22 +86,22 @@ impl<'a> ContainerServer<'a> {
 
 impl fmt::Display for ContainerServer<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} on the container server {}", self.path, self.door.server)
+        write!(f, "{} on the container server {}", self.path, self.http_server.endpoint)
     }
 }
 
 impl HttpTarget for ContainerServer<'_> {
     const HOLDS_ONLY_ROWS: bool = true;
 
-    fn door(&self) -> &Door {
-        &self.door
+    fn http_server(&self) -> &HttpServer {
+        &self.http_server
     }
 
-    async fn perform(&self, link: &mut Link<'_>, task: &Task) -> anyhow::Result<u64> {
+    async fn perform(&self, session: &mut HttpSession<'_>, task: &Task) -> anyhow::Result<u64> {
         let Self { path, catalog, .. } = self;
         let request = |method, target: fmt::Arguments, lines: fmt::Arguments| {
             let lines = format_args!("X-Timestamp: {}\r\n{lines}", clock::now().text());
-            (method, link.head(method, target, lines))
+            session.head(method, target, lines)
         };
         let (request, body) = match task {
             &Task::Row(number) => {
@@ -116,8 +123,8 @@ impl HttpTarget for ContainerServer<'_> {
                 let page = page_after(path, &catalog.name(number));
                 (request(Method::Get, format_args!("{page}"), format_args!("")), Vec::new())
             }
-            _ => return Err(unfit(task)),
+            _ => return Err(unsupported(task)),
         };
-        link.exchange(request, body, Expect::Anything).await
+        session.exchange(request, body, Expect::Anything).await
     }
 }

@@ -17,8 +17,8 @@ use spinetail_ring::Coding;
 use spinetail_runtime::Md5;
 use spinetail_runtime::net::Connection;
 
-use super::CONTENT_TYPE;
-use super::link::{Expect, Link};
+use super::connection::{Expect, HttpSession};
+use super::traits::CONTENT_TYPE;
 use crate::cli::bench::catalog::Catalog;
 
 const SEPARATOR: &str = "5c1f0e7b9a3d48e2b6f4a8c07d92e135";
@@ -41,7 +41,7 @@ impl Fragments {
     pub(super) async fn new(coding: &Coding, catalog: &Catalog) -> anyhow::Result<Self> {
         let codec = Codec::new(&coding.ec_type, coding.data_fragments, coding.parity_fragments)?;
         let layout = Layout::new(&codec, coding.segment_bytes)?;
-        let segment = Bytes::from(catalog.stretch(0, layout.segment_size() as u64).concat());
+        let segment = Bytes::from(catalog.noise_at(0, layout.segment_size() as u64).concat());
         let encode = |segment: &Bytes| {
             let fragments = if segment.is_empty() { Vec::new() } else { codec.encode(segment)? };
             anyhow::Ok(fragments.iter().map(|fragment| fragment.to_vec().into()).collect())
@@ -61,9 +61,9 @@ impl Fragments {
         Ok(Self { whole: encode(&segment)?, codec, layout, by_size })
     }
 
-    /// What the primary at `place` holds of an object of that size.
-    pub(super) fn archive(&self, size: u64, place: usize) -> Vec<Bytes> {
-        let index = usize::from(self.codec.fragment_index(place));
+    /// What the primary at `position` holds of an object of that size.
+    pub(super) fn archive(&self, size: u64, position: usize) -> Vec<Bytes> {
+        let index = usize::from(self.codec.fragment_index(position));
         let whole = repeat_n(&self.whole[index], size as usize / self.layout.segment_size());
         whole.chain(self.by_size[&size].tail.get(index)).cloned().collect()
     }
@@ -79,27 +79,28 @@ impl Fragments {
     /// Returns the archive's length.
     pub(super) async fn upload(
         &self,
-        link: &mut Link<'_>,
+        session: &mut HttpSession<'_>,
         head: Bytes,
         size: u64,
-        place: usize,
+        position: usize,
     ) -> anyhow::Result<u64> {
-        let mut connection = link.connection().await?;
+        let mut connection = session.connection().await?;
         connection.send(&mut [head]).await?;
         await_continue(&mut connection).await?;
         let mut chunk = vec![footer::opening(SEPARATOR).into()];
-        for fragment in self.archive(size, place) {
+        for fragment in self.archive(size, position) {
             chunk.push(fragment);
             connection.send_chunk(&std::mem::take(&mut chunk)).await?;
         }
         connection.send_chunk(&chunk).await?;
         let fields = self.by_size[&size].footer.clone();
-        let fields = fields.with_display(header::EC_FRAG_INDEX, self.codec.fragment_index(place));
+        let fields =
+            fields.with_display(header::EC_FRAG_INDEX, self.codec.fragment_index(position));
         connection.end_chunks_with(&footer::document(&fields, SEPARATOR, false)).await?;
         await_continue(&mut connection).await?;
         connection.end_chunks_with(&footer::commit(SEPARATOR)).await?;
         let reply = Pool::read_reply(&mut connection, Method::Put).await?;
-        link.finish(connection, &reply, Expect::Anything).await?;
+        session.finish(connection, &reply, Expect::Anything).await?;
         Ok(self.layout.archive_size(size))
     }
 }

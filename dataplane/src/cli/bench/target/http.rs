@@ -4,23 +4,23 @@ use std::fmt::Display;
 
 use async_trait::async_trait;
 
-use super::link::{Door, Link};
-use super::{PAGE_ROWS, Session, Target};
+use super::connection::{HttpServer, HttpSession};
+use super::traits::{PAGE_ROWS, Session, Target};
 use crate::cli::bench::script::Task;
 
-/// Each of its sessions is a [`Link`] through its [`Door`].
+/// Each of its sessions is an [`HttpSession`] with its [`HttpServer`].
 pub(super) trait HttpTarget: Display + Sync {
     const HOLDS_ONLY_ROWS: bool = false;
 
-    fn door(&self) -> &Door;
+    fn http_server(&self) -> &HttpServer;
 
     /// As [`Session::perform`].
-    async fn perform(&self, link: &mut Link<'_>, task: &Task) -> anyhow::Result<u64>;
+    async fn perform(&self, session: &mut HttpSession<'_>, task: &Task) -> anyhow::Result<u64>;
 }
 
 impl<T: HttpTarget> Target for T {
     fn sessions(&self, count: usize) -> Vec<Box<dyn Session + '_>> {
-        (0..count).map(|_| Box::new((self, self.door().link())) as _).collect()
+        (0..count).map(|_| Box::new((self, self.http_server().session())) as _).collect()
     }
 
     fn holds_only_rows(&self) -> bool {
@@ -29,7 +29,7 @@ impl<T: HttpTarget> Target for T {
 }
 
 #[async_trait(?Send)]
-impl<T: HttpTarget> Session for (&T, Link<'_>) {
+impl<T: HttpTarget> Session for (&T, HttpSession<'_>) {
     async fn perform(&mut self, task: &Task) -> anyhow::Result<u64> {
         self.0.perform(&mut self.1, task).await
     }

@@ -11,16 +11,17 @@ use spinetail_protocol::{Endpoint, HashSalt, Headers, Partition, PolicyIndex, he
 use spinetail_ring::{Ring, RingDevice, RingId};
 use spinetail_runtime::clock;
 
+use super::connection::{Expect, HttpServer, HttpSession, length};
+use super::container::create_container;
 use super::fragments::Fragments;
 use super::http::HttpTarget;
-use super::link::{Door, Expect, Link, length};
-use super::{CONTENT_TYPE, create_container, unfit};
+use super::traits::{CONTENT_TYPE, unsupported};
 use crate::cli::bench::args::Args;
 use crate::cli::bench::catalog::Catalog;
 use crate::cli::bench::script::Task;
 
 pub(super) struct ObjectServer<'a> {
-    door: Door,
+    http_server: HttpServer,
     ring: Arc<Ring>,
     salt: HashSalt,
     account: String,
@@ -31,7 +32,7 @@ pub(super) struct ObjectServer<'a> {
     catalog: &'a Catalog,
 }
 
-/// The first of a partition's primaries that is on `server`, and its place among them.
+/// The first of a partition's primaries that is on `server`, and its position among them.
 fn primary_on<'r>(
     ring: &'r Ring,
     partition: Partition,
@@ -44,7 +45,8 @@ impl<'a> ObjectServer<'a> {
     pub(super) async fn open(
         args: &Args,
         server: &Endpoint,
-        (client, policy): (&Client, PolicyIndex),
+        client: &Client,
+        policy: PolicyIndex,
         catalog: &'a Catalog,
     ) -> anyhow::Result<Self> {
         let conf = client.rings().conf();
@@ -73,7 +75,7 @@ impl<'a> ObjectServer<'a> {
             headers.set_display("X-Backend-Next-Part-Power", power);
         }
         Ok(Self {
-            door: Door::new(server, headers, !args.no_keep_alive).await?,
+            http_server: HttpServer::new(server, headers, !args.no_keep_alive).await?,
             ring,
             salt: conf.salt.clone(),
             account: args.account.clone(),
@@ -84,24 +86,26 @@ impl<'a> ObjectServer<'a> {
         })
     }
 
-    /// The object's path, and the server's place among its primaries.
+    /// The object's path, and the server's position among its primaries.
     fn locate(&self, number: u64) -> (String, usize) {
         let mut name = self.catalog.name(number);
         let stem = name.len();
         for attempt in 1u64.. {
             let names = [self.account.as_str(), &self.container, &name];
             let partition = self.ring.partition(&self.salt.hash(&names));
-            if let Some((place, device)) = primary_on(&self.ring, partition, &self.door.server) {
-                return (backend_target(&device.name, partition, &names), place);
+            if let Some((position, device)) =
+                primary_on(&self.ring, partition, &self.http_server.endpoint)
+            {
+                return (backend_target(&device.name, partition, &names), position);
             }
             name.replace_range(stem.., &format!("-{attempt}"));
         }
         unreachable!("the server has a partition")
     }
 
-    fn content(&self, number: u64, place: usize) -> Vec<Bytes> {
+    fn content(&self, number: u64, position: usize) -> Vec<Bytes> {
         match &self.fragments {
-            Some(fragments) => fragments.archive(self.catalog.size(number), place),
+            Some(fragments) => fragments.archive(self.catalog.size(number), position),
             None => self.catalog.content(number),
         }
     }
@@ -122,29 +126,33 @@ async fn update_lines(args: &Args, client: &Client, policy: PolicyIndex) -> anyh
 
 impl fmt::Display for ObjectServer<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{} on the object server {}", self.account, self.container, self.door.server)
+        write!(
+            f,
+            "{}/{} on the object server {}",
+            self.account, self.container, self.http_server.endpoint
+        )
     }
 }
 
 impl HttpTarget for ObjectServer<'_> {
-    fn door(&self) -> &Door {
-        &self.door
+    fn http_server(&self) -> &HttpServer {
+        &self.http_server
     }
 
-    async fn perform(&self, link: &mut Link<'_>, task: &Task) -> anyhow::Result<u64> {
+    async fn perform(&self, session: &mut HttpSession<'_>, task: &Task) -> anyhow::Result<u64> {
         let (method, number) = match *task {
             Task::Get(number) => (Method::Get, number),
             Task::Head(number) => (Method::Head, number),
             Task::Put(number) => (Method::Put, number),
             Task::Delete(number) | Task::Clear(number) => (Method::Delete, number),
-            _ => return Err(unfit(task)),
+            _ => return Err(unsupported(task)),
         };
-        let (path, place) = self.locate(number);
-        let read_head = || link.head(method, format_args!("{path}"), format_args!(""));
+        let (path, position) = self.locate(number);
+        let read_head = || session.head(method, format_args!("{path}"), format_args!(""));
         let write_head = |lines: fmt::Arguments| {
             let now = clock::now().text();
             let update = &self.update_lines;
-            link.head(
+            session.head(
                 method,
                 format_args!("{path}"),
                 format_args!("X-Timestamp: {now}\r\n{update}{lines}"),
@@ -152,16 +160,16 @@ impl HttpTarget for ObjectServer<'_> {
         };
         let (head, body, expect) = match (task, &self.fragments) {
             (Task::Get(_), _) => {
-                (read_head(), Vec::new(), Expect::Content(self.content(number, place)))
+                (read_head(), Vec::new(), Expect::Content(self.content(number, position)))
             }
             (Task::Head(_), _) => (read_head(), Vec::new(), Expect::Anything),
             (Task::Put(_), Some(fragments)) => {
                 let size = self.catalog.size(number);
                 let head = write_head(format_args!("{}", fragments.upload_lines(size)));
-                return fragments.upload(link, head, size, place).await;
+                return fragments.upload(session, head.bytes, size, position).await;
             }
             (Task::Put(_), None) => {
-                let body = self.content(number, place);
+                let body = self.content(number, position);
                 let lines = format_args!(
                     "Content-Type: {CONTENT_TYPE}\r\nContent-Length: {}\r\n",
                     length(&body)
@@ -171,6 +179,6 @@ impl HttpTarget for ObjectServer<'_> {
             (Task::Clear(_), _) => (write_head(format_args!("")), Vec::new(), Expect::Absence),
             _ => (write_head(format_args!("")), Vec::new(), Expect::Anything),
         };
-        link.exchange((method, head), body, expect).await
+        session.exchange(head, body, expect).await
     }
 }
