@@ -94,23 +94,30 @@ fn judge(
             _ => {}
         }
     }
+    // The device may have missed a DELETE some time before the quarantine. And a tombstone that we
+    // could not ask about must last until replication has brought it here.
+    let is_long_away = now.since(data_info.in_service_at.max(data_info.written)) > reclaim_age / 2;
     if peers_updated > Some(data_info.updated) {
-        // What is newer may be only a POST, and then the object may need this fragment.
-        let newer = NotRestored::Superseded("another device has a newer version");
-        return if data_info.is_fragment { Ok(()) } else { Err(newer) };
+        // What is newer may be only a POST, and then this may be the only copy of the newest data.
+        // If it is not, replication replaces it. Until then a replica can be served, though.
+        if is_long_away && !data_info.is_fragment {
+            return Err(NotRestored::MayBeDeleted(
+                "it has been away for over half of reclaim_age, and another device has a newer \
+                 PUT or POST",
+            ));
+        }
+        return Ok(());
     }
     if data_info.is_expired {
         return Err(NotRestored::MayBeDeleted("its X-Delete-At has passed"));
     }
-    // A tombstone that we could not ask about must last until replication has brought it here.
-    let (limit, why) = if answers.has_quorum {
-        (reclaim_age, "it has been away for longer than reclaim_age, and no other device has it")
-    } else {
-        (reclaim_age / 2, "it has been away for over half of reclaim_age, and too few peers answer")
-    };
     let is_held_elsewhere = peers_updated >= Some(data_info.written);
-    if now.since(data_info.in_service_at.max(data_info.written)) > limit && !is_held_elsewhere {
-        return Err(NotRestored::MayBeDeleted(why));
+    if is_long_away && !is_held_elsewhere {
+        return Err(NotRestored::MayBeDeleted(if answers.has_quorum {
+            "it has been away for over half of reclaim_age, and no other device has it"
+        } else {
+            "it has been away for over half of reclaim_age, and too few peers answer"
+        }));
     }
     Ok(())
 }
@@ -339,20 +346,25 @@ mod tests {
     }
 
     #[test]
-    fn a_peers_tombstone_or_newer_replica_wins() {
+    fn a_peers_tombstone_wins_unless_it_is_older() {
         let deleted = |secs| Sighting::Deleted(at(secs));
         assert_eq!(verdict(replica(), &[present(20), deleted(10)], 5001), "superseded");
         assert_eq!(verdict(replica(), &[present(20), deleted(9)], 5001), "restore");
-        assert_eq!(verdict(replica(), &[present(21)], 5001), "superseded");
+    }
+
+    #[test]
+    fn a_peers_newer_update_may_be_a_post_to_older_data() {
+        assert_eq!(verdict(replica(), &[present(21)], 5500), "restore");
+        assert_eq!(verdict(replica(), &[present(21)], 5501), "may be deleted");
         let fragment = QuarantinedData { is_fragment: true, ..replica() };
-        assert_eq!(verdict(fragment, &[present(21)], 5001), "restore");
+        assert_eq!(verdict(fragment, &[present(21)], 9000), "restore");
     }
 
     #[test]
     fn once_a_tombstone_could_be_gone_another_device_must_have_the_object() {
-        assert_eq!(verdict(replica(), &[Sighting::Nothing], 6000), "restore");
-        assert_eq!(verdict(replica(), &[Sighting::Nothing], 6001), "may be deleted");
-        assert_eq!(verdict(replica(), &[present(9)], 6001), "may be deleted");
+        assert_eq!(verdict(replica(), &[Sighting::Nothing], 5500), "restore");
+        assert_eq!(verdict(replica(), &[Sighting::Nothing], 5501), "may be deleted");
+        assert_eq!(verdict(replica(), &[present(9)], 5501), "may be deleted");
         assert_eq!(verdict(replica(), &[present(10)], 6001), "restore");
         assert_eq!(verdict(replica(), &[], 5500), "restore");
         assert_eq!(verdict(replica(), &[], 5501), "may be deleted");
