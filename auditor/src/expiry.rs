@@ -263,9 +263,10 @@ impl PolicyStore<'_> {
 
     /// `None` if the object has gone, or has no deadline any more.
     async fn examine(&self, entry: ExpiryEntry) -> Result<Option<Candidate>, StoreError> {
-        let _read = self.device.damage_guard().begin_read(GuardedJob::Expiry, entry.hash)?;
+        let mut read = self.device.damage_guard().begin_read(GuardedJob::Expiry, entry.hash)?;
         let (key, found) = self.find_newest(entry).await?;
         let Found::Object(object, content) = found else { return Ok(None) };
+        read.set_verified(true);
         Ok(object.deadline.map(|deadline| {
             let claim =
                 Claim { written: object.data.timestamp, updated: object.meta_timestamp, deadline };

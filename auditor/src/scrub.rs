@@ -137,7 +137,7 @@ impl Scrub<'_> {
         let key = ObjectKey::new(partition, stored.hash);
         let mut entries = Vec::new();
         self.files.admit(1).await;
-        let _read = self.device.damage_guard().begin_read(GuardedJob::Scrub, key.hash)?;
+        let mut read = self.device.damage_guard().begin_read(GuardedJob::Scrub, key.hash)?;
         for &tombstone in stored.versions.iter().filter(|version| version.kind == Kind::Tombstone) {
             engine.marked(key, tombstone).await?;
         }
@@ -146,12 +146,15 @@ impl Scrub<'_> {
                 continue;
             };
             match self.find_damage(policy, key, &object, content).await {
-                Ok(None) => entries.extend(object.deadline.map(|at| ExpiryEntry {
-                    at,
-                    policy: policy.index,
-                    partition,
-                    hash: key.hash,
-                })),
+                Ok(None) => {
+                    read.set_verified(true);
+                    entries.extend(object.deadline.map(|at| ExpiryEntry {
+                        at,
+                        policy: policy.index,
+                        partition,
+                        hash: key.hash,
+                    }));
+                }
                 Ok(Some(damage)) => engine.quarantine(key, object.data, damage).await?,
                 Err(StoreError::Damaged(_)) => {}
                 Err(error) => return Err(error),

@@ -19,6 +19,7 @@ use crate::device::dirs::Access;
 use crate::device::io::{DeviceIo, Settings};
 use crate::engine::{Engine, Found, ObjectKey, ObjectVersions, PartPower};
 use crate::error::{IoContext, StoreError};
+use crate::guarded_job::GuardedJob;
 use crate::object::{FragmentSelector, Kind, Metadata, Preference, Version};
 use crate::object_store::{engine_of_kind, left_in_other_engine};
 use crate::packed;
@@ -88,6 +89,11 @@ impl Conversion {
         }))
     }
 
+    /// Lets the conversion go on even if most of what it reads is damaged.
+    pub fn accept_damage(&self) {
+        self.device_io.damage_guard.resume(true);
+    }
+
     /// The partitions that are still to be moved.
     pub async fn partitions(&self) -> Result<Vec<Partition>, StoreError> {
         self.source.partitions().await
@@ -98,6 +104,7 @@ impl Conversion {
             self.source.list_versions(partition, (0..).map_while(Suffix::new).collect()).await?;
         let converted =
             self.retry_after_compaction(async || self.copy_all(partition, &objects).await).await?;
+        self.device_io.damage_guard.check(GuardedJob::Conversion)?;
         let removals = || objects.iter().cloned().map(Into::into).collect();
         self.retry_after_compaction(async || self.source.remove(partition, removals()).await)
             .await?;
@@ -154,6 +161,7 @@ impl Conversion {
         object: &ObjectVersions,
     ) -> Result<Converted, StoreError> {
         let key = ObjectKey { partition, hash: object.hash, next_part_power: self.next_part_power };
+        let mut read = self.device_io.damage_guard.begin_read(GuardedJob::Conversion, key.hash)?;
         let mut outcome = Converted { objects: 1, quarantined: 0 };
         for &version in &object.versions {
             match self.copy_version(key, version, &object.versions).await {
@@ -161,6 +169,8 @@ impl Conversion {
                 copied => copied?,
             }
         }
+        let has_content = object.versions.iter().any(|version| version.kind.has_content());
+        read.set_verified(has_content && outcome.quarantined == 0);
         Ok(outcome)
     }
 

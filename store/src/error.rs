@@ -41,7 +41,8 @@ pub enum StoreError {
     #[error("{0}")]
     WrongSalt(String),
     #[error(
-        "{job} has stopped on {device:?}: {damaged} of its last {read} reads found damage; check the disk and the hash salt, then see `spinetail help resume`"
+        "{job} has stopped on {device:?}: {damaged} of its last {read} reads found damage; check the disk and the hash salt, then see `spinetail help {}`",
+        job.resuming_command()
     )]
     MostlyDamaged { job: GuardedJob, device: PathBuf, damaged: u32, read: u32 },
     #[error("can't {action} {path:?}: {source}")]

@@ -10,11 +10,23 @@ pub enum GuardedJob {
     Replication,
     Compaction,
     Updater,
+    Conversion,
 }
 
 impl GuardedJob {
-    pub(crate) const ALL: [Self; 5] =
-        [Self::Scrub, Self::Expiry, Self::Replication, Self::Compaction, Self::Updater];
+    pub(crate) const ALL: [Self; 6] = [
+        Self::Scrub,
+        Self::Expiry,
+        Self::Replication,
+        Self::Compaction,
+        Self::Updater,
+        Self::Conversion,
+    ];
+
+    /// The command that lets the job go on once it has stopped.
+    pub(crate) fn resuming_command(self) -> &'static str {
+        if self == Self::Conversion { "convert" } else { "resume" }
+    }
 }
 
 impl fmt::Display for GuardedJob {
@@ -25,6 +37,7 @@ impl fmt::Display for GuardedJob {
             Self::Replication => "replication",
             Self::Compaction => "compaction",
             Self::Updater => "the object updater",
+            Self::Conversion => "the conversion",
         })
     }
 }

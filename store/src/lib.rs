@@ -75,8 +75,8 @@ pub use inspect::{count_pendings, count_quarantined};
 pub use inspected::{InspectedObject, Inspection};
 pub use name_sample::{sample_hash_dirs, sample_object_names};
 pub use object::{
-    FragmentSelector, Kind, Metadata, Object, Preference, Resolution, Scheme, SuffixHash,
-    SuffixHashes, Version,
+    FragmentSelector, Kind, Metadata, Object, Preference, Resolution, SampledName, Scheme,
+    SuffixHash, SuffixHashes, Version,
 };
 pub use object_store::ObjectStore;
 pub use pending::{AsyncPendings, PendingFile, PendingUpdate};

@@ -9,10 +9,10 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use spinetail_protocol::{NameHash, ObjectName, Partition, Suffix};
+use spinetail_protocol::{NameHash, Partition, Suffix};
 use spinetail_ring::Policy;
 
-use crate::object::{Scheme, Version};
+use crate::object::{SampledName, Scheme, Version};
 use crate::packed;
 
 /// The sample spans partitions, so that one damaged or misplaced partition can't decide.
@@ -24,12 +24,14 @@ const MAX_DIRECTORIES: usize = 1024;
 pub fn sample_object_names(
     device: &Path,
     policy: &Policy,
-) -> impl Iterator<Item = (NameHash, ObjectName)> + use<> {
+) -> impl Iterator<Item = SampledName> + use<> {
     let scheme = Scheme::of(policy);
     let read_name = move |(hash, dir): (NameHash, PathBuf)| {
         let mut files = entries(&dir, move |name| Version::from_file_name(name, scheme));
-        let metadata = files.find_map(|(_, path)| crate::fs::read_file_metadata(&path).ok())?;
-        Some((hash, metadata.name))
+        files.find_map(|(version, path)| {
+            let name = crate::fs::read_file_metadata(&path).ok()?.name;
+            Some(SampledName { hash, name, timestamp: version.timestamp })
+        })
     };
     let files = sample_hash_dirs(&device.join(policy.index.qualify("objects")));
     let records = packed::sample_names(device.join(policy.index.qualify("packed")));

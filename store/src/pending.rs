@@ -201,10 +201,14 @@ impl AsyncPendings {
     pub async fn load(&self, file: &PendingFile) -> Result<Option<PendingUpdate>, StoreError> {
         let hash = file.0.file_name().and_then(|name| hash_in_name(name.to_str()?));
         let guard = &self.device_io.damage_guard;
-        let _read = hash.map(|hash| guard.begin_read(GuardedJob::Updater, hash)).transpose()?;
+        let read = hash.map(|hash| guard.begin_read(GuardedJob::Updater, hash)).transpose()?;
         let path = file.0.clone();
         let pendings = self.clone();
-        self.device_io.workers.run(move || pendings.read(&path)).await
+        let update = self.device_io.workers.run(move || pendings.read(&path)).await?;
+        if let Some(mut read) = read {
+            read.set_verified(update.is_some());
+        }
+        Ok(update)
     }
 
     fn read(&self, path: &Path) -> Result<Option<PendingUpdate>, StoreError> {

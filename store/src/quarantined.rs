@@ -6,6 +6,7 @@ use std::fs::{self, File};
 use std::io::{Read, Seek, SeekFrom};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use spinetail_protocol::header::CONTENT_LENGTH;
 use spinetail_protocol::{NameHash, ObjectName, Timestamp};
@@ -20,6 +21,8 @@ use crate::packed;
 
 /// Far more than Swift's constraints allow an object.
 const MAX_METADATA_BYTES: u64 = 256 << 10;
+/// `chown -R` changes a directory after its files, but not by this much.
+const CHOWN_DURATION: Duration = Duration::from_secs(60);
 
 /// One policy's quarantine on one device, at the moment it was listed.
 pub struct QuarantineListing {
@@ -125,19 +128,55 @@ fn read_object_dirs(
     names: &[String],
 ) -> Result<QuarantinedObject, StoreError> {
     let dirs: Vec<_> = names.iter().map(|name| parent.join(name)).collect();
-    // The move to quarantine set the directory's ctime, but `chown -R` sets it too. The parent's
-    // mtime is also no earlier than the move, and `chown` leaves it alone. Take the earlier.
-    let mut quarantined_secs = fs::metadata(parent).doing("inspect", parent)?.mtime();
+    // The parent's mtime is no earlier than any move into it.
+    let mut in_service_at = file_time(fs::metadata(parent).doing("inspect", parent)?.mtime());
     let mut copies = Vec::new();
     for dir in &dirs {
         let Some(found) = if_present(fs::metadata(dir)).doing("inspect", dir)? else { continue };
-        quarantined_secs = quarantined_secs.min(found.ctime());
         let files = if found.is_dir() { file_names(dir)? } else { Vec::new() };
-        copies.extend(files.iter().filter_map(|name| parse_copy(dir, name, &files, scheme)));
+        let in_dir: Vec<_> =
+            files.iter().filter_map(|name| parse_copy(dir, name, &files, scheme)).collect();
+        in_service_at = in_service_at.min(last_in_service(file_time(found.ctime()), &in_dir)?);
+        copies.extend(in_dir);
     }
     copies.sort_by_key(|(version, _)| *version);
-    let in_service_at = Timestamp::from_secs(quarantined_secs.try_into().unwrap_or(0));
     Ok(QuarantinedObject { hash, path: dirs[0].clone(), in_service_at, copies, dirs })
+}
+
+/// When the `copies` in one directory were last known to be in service. To be too early is safe,
+/// but to be too late could let a restore bring back a deleted object.
+fn last_in_service(
+    dir_changed: Timestamp,
+    copies: &[(Version, CopySource)],
+) -> Result<Timestamp, StoreError> {
+    let mut records_written = Vec::new();
+    let mut files_changed = Vec::new();
+    for (_, source) in copies {
+        let (CopySource::File(path) | CopySource::Record { path, .. }) = source;
+        let Some(found) = if_present(fs::symlink_metadata(path)).doing("inspect", path)? else {
+            continue;
+        };
+        match source {
+            CopySource::File(_) => files_changed.push(file_time(found.ctime())),
+            CopySource::Record { .. } => records_written.push(file_time(found.mtime())),
+        }
+    }
+    // A record's copy was written as it was quarantined.
+    let quarantined_at =
+        records_written.into_iter().min().or(moved_at(dir_changed, &files_changed));
+    let newest_version = copies.iter().map(|(version, _)| version.timestamp).max();
+    Ok(quarantined_at.or(newest_version).unwrap_or(dir_changed))
+}
+
+/// When a directory was moved to the quarantine, if the ctimes still tell. The move sets only the
+/// directory's ctime, whereas `chown -R` sets those of its files too.
+fn moved_at(dir_changed: Timestamp, files_changed: &[Timestamp]) -> Option<Timestamp> {
+    let is_untouched = |&file_changed: &Timestamp| dir_changed.since(file_changed) > CHOWN_DURATION;
+    files_changed.iter().any(is_untouched).then_some(dir_changed)
+}
+
+fn file_time(secs: i64) -> Timestamp {
+    Timestamp::from_secs(secs.try_into().unwrap_or(0))
 }
 
 /// The packed engine leaves `VERSION.record`, and for a large object `VERSION.ID.extent`.
@@ -299,4 +338,16 @@ fn open_at(path: &Path, offset: u64) -> Result<File, StoreError> {
     let mut file = File::open(path).doing("open", path)?;
     file.seek(SeekFrom::Start(offset)).doing("read", path)?;
     Ok(file)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_directorys_ctime_counts_only_if_a_file_was_left_alone() {
+        let moved = |files: [i64; 2]| moved_at(file_time(5000), &files.map(file_time));
+        assert_eq!(moved([1000, 4999]), Some(file_time(5000)));
+        assert_eq!([moved([4999, 5000]), moved([5001, 5001])], [None, None]);
+    }
 }

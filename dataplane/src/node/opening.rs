@@ -77,50 +77,93 @@ pub(crate) fn open_devices(node: &Arc<Node>, mode: Mode) -> Result<(), Problem> 
     Ok(())
 }
 
-/// Waits no longer than `device_timeout`. What is not open by then goes on opening.
+/// Waits little longer than `device_timeout`. What is not open by then goes on opening.
 pub fn find_problems(node: &Arc<Node>, mode: Mode) -> Vec<Problem> {
-    let (sender, outcomes) = mpsc::channel();
     let mut devices = BTreeMap::new();
+    let mut openings = Vec::new();
     for server in &node.config().servers {
         let found = node.devices.all(server);
         let not_failed = Arc::new(AtomicUsize::new(found.len()));
         for device in found {
             devices.insert(device.path.clone(), device.clone());
-            let node = node.clone();
-            let server = server.clone();
-            let sender = sender.clone();
-            let not_failed = not_failed.clone();
-            device.workers.clone().start(move || {
-                // The salt is judged once all devices have been sampled.
-                if device.check_salt().is_err() {
-                    return;
-                }
-                let Err(problem) = open(&node, &server, &device, mode) else { return };
-                if not_failed.fetch_sub(1, Relaxed) == 1 && mode == Mode::Serve {
-                    health::mark_failing(server.tier);
-                }
-                if let Err(mpsc::SendError(late)) = sender.send(problem) {
-                    tracing::error!("{late}");
-                }
+            openings.push(Opening {
+                server: Box::new(server.clone()),
+                device,
+                not_failed: not_failed.clone(),
             });
         }
     }
+    let timeout = open_timeout(node, mode);
+    let started = clock::instant();
+    let mut first = open_all(node, openings, mode, timeout);
+    // A device with one doubtful name is accepted once another has confirmed the salt.
+    first.skipped.retain(|opening| !opening.device.is_foreign());
+    let time_left = timeout.saturating_sub(clock::instant() - started).max(timeout / 4);
+    let second = open_all(node, first.skipped, mode, time_left);
+
+    let devices: Vec<_> = devices.into_values().collect();
+    let mut problems = salt_problems(node, &devices);
+    problems.extend(first.problems);
+    problems.extend(second.problems);
+    if first.is_slow || second.is_slow {
+        problems.push(Problem::Slow(timeout));
+    }
+    problems
+}
+
+/// One server's part of one device.
+struct Opening {
+    server: Box<ServerConfig>,
+    device: Arc<Device>,
+    /// How many of the server's devices have not failed to open.
+    not_failed: Arc<AtomicUsize>,
+}
+
+enum NotOpened {
+    /// The salt is judged once all devices have been sampled.
+    Skipped(Opening),
+    Failed(Problem),
+}
+
+#[derive(Default)]
+struct Round {
+    skipped: Vec<Opening>,
+    problems: Vec<Problem>,
+    is_slow: bool,
+}
+
+fn open_all(node: &Arc<Node>, openings: Vec<Opening>, mode: Mode, timeout: Duration) -> Round {
+    let (sender, outcomes) = mpsc::channel();
+    for opening in openings {
+        let node = node.clone();
+        let sender = sender.clone();
+        opening.device.workers.clone().start(move || {
+            if opening.device.check_salt().is_err() {
+                let _ = sender.send(NotOpened::Skipped(opening));
+                return;
+            }
+            let Err(problem) = open(&node, &opening.server, &opening.device, mode) else { return };
+            if opening.not_failed.fetch_sub(1, Relaxed) == 1 && mode == Mode::Serve {
+                health::mark_failing(opening.server.tier);
+            }
+            if let Err(mpsc::SendError(NotOpened::Failed(late))) =
+                sender.send(NotOpened::Failed(problem))
+            {
+                tracing::error!("{late}");
+            }
+        });
+    }
     drop(sender);
     let started = clock::instant();
-    let open_timeout = open_timeout(node, mode);
-    let mut problems = Vec::new();
+    let mut round = Round::default();
     loop {
-        match outcomes.recv_timeout(open_timeout.saturating_sub(clock::instant() - started)) {
-            Ok(problem) => problems.push(problem),
-            Err(RecvTimeoutError::Disconnected) => break,
-            Err(RecvTimeoutError::Timeout) => {
-                problems.push(Problem::Slow(open_timeout));
-                break;
-            }
+        match outcomes.recv_timeout(timeout.saturating_sub(clock::instant() - started)) {
+            Ok(NotOpened::Skipped(opening)) => round.skipped.push(opening),
+            Ok(NotOpened::Failed(problem)) => round.problems.push(problem),
+            Err(RecvTimeoutError::Disconnected) => return round,
+            Err(RecvTimeoutError::Timeout) => return Round { is_slow: true, ..round },
         }
     }
-    let devices: Vec<_> = devices.into_values().collect();
-    salt_problems(node, &devices).into_iter().chain(problems).collect()
 }
 
 pub(crate) fn open_timeout(node: &Node, mode: Mode) -> Duration {

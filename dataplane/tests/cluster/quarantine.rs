@@ -174,7 +174,7 @@ fn nothing_comes_back_that_is_damaged_replaced_or_may_have_been_deleted() {
         let weeks_ago = SystemTime::now() - Duration::from_secs(20 * 86_400);
         fs::File::open(quarantine("long-away")).unwrap().set_modified(weeks_ago).unwrap();
         let (code, said) = restore("long-away", &[]);
-        assert!(code == 1 && said.contains("away for longer than reclaim_age"), "{said}");
+        assert!(code == 1 && said.contains("away for over half of reclaim_age"), "{said}");
         let statuses =
             || names.map(|it| cluster.request("GET", &format!("a/c/{it}")).send().status);
         assert_eq!(statuses(), [404, 200, 404, 404, 404]);
@@ -183,6 +183,25 @@ fn nothing_comes_back_that_is_damaged_replaced_or_may_have_been_deleted() {
         assert_eq!(restore("long-away", &["--even-if-deleted"]).0, 0);
         assert_eq!(statuses(), [404, 200, 404, 404, 200]);
     }
+}
+
+#[test]
+fn a_node_with_everything_in_quarantine_still_refuses_a_wrong_salt() {
+    let mut cluster = object_server(false);
+    cluster.upload("a/c/o", "text").expect(201);
+    quarantine_all(&mut cluster);
+    edit_swift_conf(&cluster, "= spinetail-dev", "= mistaken");
+    assert_says(&cluster, &["check"], 1, "does not fit 1 of the 6 devices");
+}
+
+#[test]
+fn tombstones_do_not_keep_the_scrub_going() {
+    let cluster = mostly_damaged(false);
+    for number in 0..120 {
+        request_on(&cluster, "d0", "DELETE", &format!("a/c/deleted-{number}")).expect(404);
+    }
+    assert_eq!(cluster.nodes[0].run("audit"), 1);
+    assert!((10..=13).contains(&count_quarantined(&cluster, "d0")));
 }
 
 fn first_device(cluster: &Cluster, object: &str) -> String {

@@ -168,3 +168,22 @@ fn check_the_trial_and_resume_refuse_an_engine_that_a_disk_does_not_have() {
     assert_says(&cluster, &["resume", "d0"], 1, "stays released, since policy");
     request_on(&cluster, "d0", "GET", "a/c/0").expect(507);
 }
+
+#[test]
+fn a_device_with_one_misplaced_object_gets_the_other_checks_too() {
+    let mut cluster = Cluster::stopped(1);
+    edit_swift_conf(&cluster, SALT, QUOTED_SALT);
+    cluster.nodes[0].options = "salt_check = false".into();
+    cluster.nodes[0].restart();
+    for name in ["d0", "d1", "d2", "d3", "d4"] {
+        store(&cluster, name, 1);
+    }
+    edit_swift_conf(&cluster, QUOTED_SALT, SALT);
+    cluster.nodes[0].restart();
+    request_on(&cluster, "d5", "PUT", "a").expect(201);
+    cluster.nodes[0].options.clear();
+    cluster.nodes[0].restart();
+    use_packed_engine(&cluster);
+    let (_, said) = tool(&cluster, &["check"]);
+    assert_eq!(said.matches("not where its diskfile_module keeps them").count(), 5, "{said}");
+}

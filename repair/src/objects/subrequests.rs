@@ -28,13 +28,12 @@ pub(super) struct Subrequests<'a> {
 }
 
 impl Subrequests<'_> {
-    /// Keeps `read` alive as long as the stream, since damage in streamed content is found only
-    /// while it is sent.
-    fn guarded_by(mut self, read: GuardedRead) -> Self {
+    /// Tells `read` how the object was found. It lives as long as the stream, since damage in
+    /// streamed content is found only while it is sent.
+    fn guarded_by(mut self, mut read: GuardedRead) -> Self {
+        read.set_verified(self.streamed.is_none() && !self.rest.is_empty());
         self.streamed = self.streamed.map(|streamed| {
-            let content = streamed.content.inspect(move |_| {
-                let _under_way = &read;
-            });
+            let content = streamed.content.inspect(move |piece| read.set_verified(piece.is_ok()));
             Streamed { content: content.boxed_local(), ..streamed }
         });
         self

@@ -105,7 +105,8 @@ impl DamageGuard {
         hash: NameHash,
     ) -> Result<GuardedRead, StoreError> {
         self.check(job)?;
-        Ok(GuardedRead { guard: self.clone(), job, hash, quarantines_before: self.quarantines() })
+        let quarantines_before = self.quarantines();
+        Ok(GuardedRead { guard: self.clone(), job, hash, quarantines_before, is_verified: false })
     }
 
     /// Lets stopped jobs go on. With `accept_damage` they aren't stopped again, whatever they find.
@@ -146,12 +147,23 @@ impl DamageGuard {
 /// A job's read of one object. When it is dropped, it counts as damaged if the object was
 /// quarantined for damage meanwhile. The job may not have seen an error: an engine quarantines by
 /// itself, and then reports that it found nothing.
+///
+/// It counts as sound only if the job has called [`Self::set_verified`]. Otherwise tombstones,
+/// failed reads and objects that have gone would outweigh any amount of damage.
 #[must_use]
 pub struct GuardedRead {
     guard: Arc<DamageGuard>,
     job: GuardedJob,
     hash: NameHash,
     quarantines_before: u64,
+    is_verified: bool,
+}
+
+impl GuardedRead {
+    /// Says whether the job has found an object or update, and all that it read of it was intact.
+    pub fn set_verified(&mut self, is_verified: bool) {
+        self.is_verified = is_verified;
+    }
 }
 
 impl Drop for GuardedRead {
@@ -159,8 +171,9 @@ impl Drop for GuardedRead {
         let mut state = self.guard.state.lock();
         let quarantine = state.latest_quarantines.iter_mut().find(|it| it.hash == self.hash);
         let is_damaged = match quarantine {
-            None => false,
-            // Such a read says nothing about the device, either way.
+            None if self.is_verified => false,
+            // These two say nothing about the device, either way.
+            None => return,
             Some(it) if it.cause != QuarantineCause::Damage => return,
             // Replication reads an object once for each peer, but it counts once.
             Some(it) if it.is_counted || it.number < self.quarantines_before => return,
@@ -187,11 +200,15 @@ mod tests {
     /// How many of `count` objects the scrub gets to read.
     fn scrub(guard: &Arc<DamageGuard>, count: usize, is_damaged: impl Fn(usize) -> bool) -> usize {
         let read = |&number: &usize| {
-            let read = guard.begin_read(GuardedJob::Scrub, hash(number));
-            if read.is_ok() && is_damaged(number) {
+            let Ok(mut read) = guard.begin_read(GuardedJob::Scrub, hash(number)) else {
+                return false;
+            };
+            if is_damaged(number) {
                 guard.record_quarantine(Some(hash(number)), QuarantineCause::Damage);
+            } else {
+                read.set_verified(true);
             }
-            read.is_ok()
+            true
         };
         (0..count).take_while(read).count()
     }
@@ -206,6 +223,17 @@ mod tests {
         assert_eq!(scrub(&guard(), 1000, |number| number < 9), 1000);
         assert_eq!(scrub(&guard(), 1000, |number| number % 2 == 1), 1000);
         assert_eq!(scrub(&guard(), 10_000, |number| number >= 5000), 5065);
+    }
+
+    #[test]
+    fn reads_that_verify_nothing_do_not_outweigh_damage() {
+        let guard = guard();
+        for number in 0..10 {
+            (100..105).for_each(|other| drop(guard.begin_read(GuardedJob::Scrub, hash(other))));
+            let _read = guard.begin_read(GuardedJob::Scrub, hash(number)).unwrap();
+            guard.record_quarantine(Some(hash(number)), QuarantineCause::Damage);
+        }
+        assert!(guard.check_all().unwrap_err().to_string().contains("10 of its last 10 reads"));
     }
 
     #[test]

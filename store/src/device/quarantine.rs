@@ -35,9 +35,14 @@ pub(crate) fn quarantine_target(
         .record_quarantine(name.and_then(OsStr::to_str).and_then(hash_in_name), cause);
     let mut target = dir.join(name.unwrap_or_default());
     if target.exists() {
-        target.as_mut_os_string().push(format!("-{:032x}", fastrand::u128(..)));
+        add_random_suffix(&mut target);
     }
     Ok(target)
+}
+
+/// For a name that is taken in the quarantine.
+pub(crate) fn add_random_suffix(path: &mut PathBuf) {
+    path.as_mut_os_string().push(format!("-{:032x}", fastrand::u128(..)));
 }
 
 /// Moves a file or directory to `quarantined/objects[-N]`.

@@ -3,11 +3,13 @@
 
 mod metadata;
 mod resolve;
+mod sampled_name;
 mod suffix_hash;
 mod version;
 
 pub use self::metadata::{Metadata, Object};
 pub use self::resolve::{FragmentSelector, Preference, Resolution};
 pub(crate) use self::resolve::{makes_object_unusable, replaces_all};
+pub use self::sampled_name::SampledName;
 pub use self::suffix_hash::{SuffixHash, SuffixHashes};
 pub use self::version::{Kind, Scheme, Version};

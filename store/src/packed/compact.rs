@@ -139,9 +139,13 @@ impl PackedEngine {
             for _ in batch.edits.iter().filter(|(_, edit)| edit.payload().is_some()) {
                 guard.record_read(GuardedJob::Compaction, false);
             }
-            for (key, entry, error) in &batch.unreadable {
-                let _read = guard.begin_read(GuardedJob::Compaction, key.hash())?;
+            // One run of bad sectors covers many neighbouring records, so a batch counts once.
+            if !batch.unreadable.is_empty() {
+                guard.check(GuardedJob::Compaction)?;
+                guard.record_read(GuardedJob::Compaction, true);
                 progress.is_damaged = true;
+            }
+            for (key, entry, error) in &batch.unreadable {
                 self.quarantine_damaged(*key, *entry, error).await?;
             }
             self.submit(batch.edits, Priority::Compact, None).await?;
@@ -274,7 +278,8 @@ impl VolumeStore {
             return Err(StoreError::IndexDamaged(self.volumes.dir.clone()));
         }
         // Records that a replay could not read never reached the index, and so were not copied.
-        if is_damaged || !log.tail.usage.has_counted(number, changes) {
+        let is_incomplete = is_damaged || !log.tail.usage.has_counted(number, changes);
+        if is_incomplete && !self.is_linked_in_quarantine(&path) {
             tracing::error!("quarantining {path:?}: not all of its records could be carried over");
             move_to_quarantine(&self.device_io, self.policy, &path, QuarantineCause::Damage)?;
         } else {

@@ -1,18 +1,25 @@
 //! Removing damaged versions so that repair restores them, with a copy left in quarantine.
+//!
+//! The copy is durable before the record is removed, and never replaces an earlier copy.
 
-use std::sync::Arc;
+use std::os::unix::fs::{DirEntryExt, MetadataExt};
+use std::path::Path;
 use std::{fs, io};
 
+use spinetail_runtime::disk;
+
 use super::change::Entry;
+use super::content::is_damage;
 use super::edit::Edit;
 use super::engine::PackedEngine;
+use super::extent;
 use super::key::RowKey;
 use super::log::Priority;
 use super::volume_store::VolumeStore;
 use crate::device::damage_guard::QuarantineCause;
 use crate::device::dirs::make_dirs;
-use crate::device::quarantine::quarantine_dir;
-use crate::error::{IoContext, StoreError};
+use crate::device::quarantine::{add_random_suffix, quarantine_dir};
+use crate::error::{IoContext, StoreError, if_present};
 use crate::object::{Version, makes_object_unusable};
 
 impl PackedEngine {
@@ -61,10 +68,7 @@ impl PackedEngine {
             vec![damaged]
         };
         for &entry in &entries {
-            let keep = move |store: &Arc<VolumeStore>| store.copy_to_quarantine(key, entry);
-            if let Err(error) = store.run(keep).await {
-                tracing::warn!("{error}");
-            }
+            store.run(move |store| store.keep_in_quarantine(key, entry)).await?;
         }
         let affected = entries.iter().map(|entry| entry.location).collect();
         let edit = Edit::Quarantine { damaged: damaged.location, affected };
@@ -72,19 +76,127 @@ impl PackedEngine {
     }
 }
 
+/// These calls block.
 impl VolumeStore {
-    /// The extent is linked first, since that needs neither a read nor free space. This blocks.
-    fn copy_to_quarantine(&self, key: RowKey, entry: Entry) -> Result<(), StoreError> {
-        let dir = quarantine_dir(&self.device_io, self.policy).join(key.hash().to_string());
+    /// Makes the bytes of `entry` durable in the quarantine. If this fails, the record must stay.
+    fn keep_in_quarantine(&self, key: RowKey, entry: Entry) -> Result<(), StoreError> {
+        let _one_at_a_time = self.quarantining.lock();
+        match self.read_payload(entry) {
+            // The record goes whatever happens, since it would keep repair from replacing it.
+            Err(error) if is_damage(&error) => {
+                tracing::warn!("{error}; keeping the whole volume in quarantine");
+                if let Err(error) = self.link_volume_in_quarantine(key, entry) {
+                    tracing::warn!("{error}");
+                }
+                Ok(())
+            }
+            payload => self.copy_to_quarantine(key, entry, &payload?),
+        }
+    }
+
+    fn copy_to_quarantine(
+        &self,
+        key: RowKey,
+        entry: Entry,
+        payload: &[u8],
+    ) -> Result<(), StoreError> {
+        let record_name = format!("{}.record", entry.version);
+        let extent_name = |id: u64| format!("{}.{id:016x}.extent", entry.version);
+        let mut dir = quarantine_dir(&self.device_io, self.policy).join(key.hash().to_string());
+        // Several readers may find the same damage. But any other copy may be the better one.
+        let is_copied = fs::read(dir.join(&record_name)).is_ok_and(|earlier| earlier == payload)
+            && entry.extent.is_none_or(|id| dir.join(extent_name(id)).exists());
+        if !is_copied && dir.join(&record_name).exists() {
+            add_random_suffix(&mut dir);
+        }
         make_dirs(&dir, &self.device_io.path).doing("make", &dir)?;
-        let path = |part: &str| dir.join(format!("{}.{part}", entry.version));
-        let link =
-            |id| match fs::hard_link(self.extent_path(key, id), path(&format!("{id:016x}.extent")))
-            {
-                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
-                linked => linked.doing("link in", &dir),
-            };
-        let linked = entry.extent.map_or(Ok(()), link);
-        fs::write(path("record"), self.read_payload(entry)?).doing("write in", &dir).and(linked)
+        if let Some(id) = entry.extent {
+            link_if_present(&self.extent_path(key, id), &dir.join(extent_name(id)))?;
+        }
+        let record = dir.join(record_name);
+        if !is_copied {
+            let written = fs::write(&record, payload).doing("write", &record);
+            written.inspect_err(|_| drop(fs::remove_file(&record)))?;
+        }
+        self.sync_up_to_device(&record)
+    }
+
+    /// A link needs no read, and outlasts the volume's compaction. The fault may pass meanwhile.
+    fn link_volume_in_quarantine(&self, key: RowKey, entry: Entry) -> Result<(), StoreError> {
+        let dir = quarantine_dir(&self.device_io, self.policy);
+        make_dirs(&dir, &self.device_io.path).doing("make", &dir)?;
+        if let Some(id) = entry.extent {
+            link_if_present(&self.extent_path(key, id), &dir.join(extent::file_name(key, id)))?;
+        }
+        let volume = self.volumes.path(entry.location.volume);
+        if !self.is_linked_in_quarantine(&volume) {
+            let mut link = dir.join(volume.file_name().unwrap_or_default());
+            if link.exists() {
+                add_random_suffix(&mut link);
+            }
+            link_if_present(&volume, &link)?;
+        }
+        self.sync_up_to_device(&dir)?;
+        // If the removal were written to this same volume, a restore would skip the record.
+        let mut log = self.log.lock();
+        if log.active.as_ref().is_some_and(|active| active.header.number == entry.location.volume) {
+            log.seal()?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_linked_in_quarantine(&self, volume: &Path) -> bool {
+        let Ok(own) = fs::metadata(volume) else { return false };
+        let has_link = |dir| {
+            let mut entries = fs::read_dir(dir).into_iter().flatten().map_while(Result::ok);
+            entries.any(|entry| entry.ino() == own.ino())
+        };
+        own.nlink() > 1 && has_link(quarantine_dir(&self.device_io, self.policy))
+    }
+
+    /// Syncs `path` and the directories above it, any of which may be new.
+    fn sync_up_to_device(&self, path: &Path) -> Result<(), StoreError> {
+        path.ancestors().take_while(|path| path.starts_with(&self.device_io.path)).try_for_each(
+            |path| {
+                let file = fs::File::open(path).doing("open", path)?;
+                disk::sync_all(&file).map_err(|error| self.device_io.fail(error))
+            },
+        )
+    }
+}
+
+/// The damage may be that `file` is missing, and then there is nothing to keep.
+fn link_if_present(file: &Path, link: &Path) -> Result<(), StoreError> {
+    match if_present(fs::hard_link(file, link)) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        linked => linked.map(drop).doing("make the link", link),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use spinetail_protocol::PolicyIndex;
+    use spinetail_runtime::block_on;
+
+    use super::*;
+    use crate::object::Scheme;
+    use crate::tests::{Rig, key, time};
+
+    #[test]
+    fn a_linked_volume_keeps_its_records_and_extents_through_compaction() {
+        let mut rig = Rig::packed();
+        let bytes = vec![7; 300_000];
+        block_on(rig.put(0, 0, &bytes));
+        rig.close();
+        let store = VolumeStore::open(rig.device_io(), PolicyIndex(0), Scheme::Replicated).unwrap();
+        let row_key = RowKey::new(key(0).partition, key(0).hash);
+        let entry = store.index.row_uncached(row_key).unwrap().0[0];
+        (0..2).for_each(|_| store.link_volume_in_quarantine(row_key, entry).unwrap());
+        drop(store);
+
+        rig.reopen();
+        block_on(rig.delete(0, time(1)));
+        assert_eq!(block_on(rig.compact()).volumes, 1);
+        assert!(rig.quarantined_content(entry.version) == [bytes]);
     }
 }

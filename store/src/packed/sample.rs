@@ -5,13 +5,12 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use spinetail_protocol::{NameHash, ObjectName};
-
 use super::change::Change;
 use super::db::Db;
 use super::payload::ChecksumSeed;
 use super::volumes::{self, read_header};
 use crate::error::{IoContext, StoreError, if_present};
+use crate::object::SampledName;
 
 const SAMPLED_VOLUMES: usize = 4;
 /// Room for a few of the largest records.
@@ -20,13 +19,13 @@ const NAMES_PER_VOLUME: usize = 16;
 
 /// The names in the first records of a few volumes, old and new, whether or not they are still
 /// live.
-pub(crate) fn sample_names(dir: PathBuf) -> impl Iterator<Item = (NameHash, ObjectName)> {
+pub(crate) fn sample_names(dir: PathBuf) -> impl Iterator<Item = SampledName> {
     let numbers = volumes::list(&dir).unwrap_or_default();
     let step = numbers.len().div_ceil(SAMPLED_VOLUMES).max(1);
     numbers.into_iter().step_by(step).filter_map(move |number| first_names(&dir, number)).flatten()
 }
 
-fn first_names(dir: &Path, number: u32) -> Option<Vec<(NameHash, ObjectName)>> {
+fn first_names(dir: &Path, number: u32) -> Option<Vec<SampledName>> {
     let path = volumes::path(dir, number);
     let file = File::open(&path).ok()?;
     let header = read_header(&file, &path, number).ok()??;
@@ -39,7 +38,7 @@ fn first_names(dir: &Path, number: u32) -> Option<Vec<(NameHash, ObjectName)>> {
             start.get(entry.location.offset as usize..)?.get(..entry.metadata_bytes as usize)?;
         let metadata =
             ChecksumSeed::new(hash, entry.version.timestamp).decode_metadata(bytes).ok()?;
-        Some((hash, metadata.name))
+        Some(SampledName { hash, name: metadata.name, timestamp: entry.version.timestamp })
     };
     let changes = header.scan(&start).changes.into_iter();
     Some(changes.filter_map(read_name).take(NAMES_PER_VOLUME).collect())

@@ -36,6 +36,8 @@ pub(super) struct VolumeStore {
     pub(super) log: Mutex<Log>,
     /// Its upper half is random, and tells this run's extents from those of others.
     pub(super) next_extent: AtomicU64,
+    /// Held while a record is copied to the quarantine, so a core must never take it.
+    pub(super) quarantining: Mutex<()>,
     partitioning: RwLock<Partitioning>,
     rebuilds: AtomicU32,
 }
@@ -56,6 +58,7 @@ impl VolumeStore {
             index: Index::new(device_io.clone(), dir.clone()),
             log: Mutex::new(Log::new(device_io.clone(), dir.clone())),
             next_extent: AtomicU64::new(u64::from(fastrand::u32(..)) << 32),
+            quarantining: Mutex::default(),
             partitioning: RwLock::default(),
             rebuilds: AtomicU32::new(0),
             device_io,

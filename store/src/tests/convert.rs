@@ -115,3 +115,34 @@ fn a_damaged_fragment_costs_no_other() {
         });
     }
 }
+
+#[test]
+fn a_conversion_that_finds_mostly_damage_stops_until_that_is_accepted() {
+    let mut rig = Rig::fs();
+    block_on(async {
+        rig.put_each(0..200, 0, 100).await;
+        rig.files("data").iter().for_each(|file| fs::write(file, [0; 100]).unwrap());
+        for object in 200..500 {
+            rig.delete(object, time(0)).await;
+        }
+        rig.close();
+        rig.module = "replication.packed";
+        let conversion = rig.conversion().unwrap().unwrap();
+        for partition in [Partition(0), Partition(1)] {
+            let problem = conversion.move_partition(partition).await.unwrap_err().to_string();
+            assert!(problem.starts_with("the conversion has stopped"), "{problem}");
+            assert!(problem.ends_with("`spinetail help convert`"), "{problem}");
+        }
+        // Others may have been under way.
+        assert!((10..60).contains(&files_under(&rig.dir.path().join("quarantined")).len()));
+        assert_eq!(rig.files("ts").len(), 300);
+
+        conversion.accept_damage();
+        for partition in [Partition(0), Partition(1)] {
+            conversion.move_partition(partition).await.unwrap();
+        }
+        conversion.finish().await.unwrap();
+        rig.reopen();
+        assert_eq!(rig.versions().await.len(), 300);
+    });
+}

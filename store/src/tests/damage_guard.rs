@@ -70,3 +70,20 @@ fn orphans_neither_stop_replication_nor_outweigh_damage() {
         });
     }
 }
+
+#[test]
+fn one_run_of_unreadable_records_does_not_stop_compaction() {
+    let mut rig = Rig::packed();
+    block_on(async {
+        rig.put_each(0..100, 0, 4000).await;
+        rig.reopen();
+        rig.put_each(0..10, 1, 40_000).await;
+        assert_eq!(rig.compact().await.volumes, 0);
+        rig.put_each(10..50, 1, 4000).await;
+        let volume = fs::File::options().write(true).open(&rig.files("volume")[0]).unwrap();
+        volume.set_len(50 * 4000).unwrap();
+        assert_eq!(rig.compact().await.volumes, 1);
+        assert_eq!((rig.versions().await.len(), rig.files("record").len()), (50, 50));
+        assert!(rig.engine().damage_guard().check_all().is_ok());
+    });
+}

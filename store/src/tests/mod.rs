@@ -11,6 +11,7 @@ mod inspect;
 mod model;
 mod obstruction;
 mod packed;
+mod quarantine;
 
 use std::collections::BTreeMap;
 use std::fs;
