@@ -27,6 +27,9 @@ pub(crate) struct Args {
     /// Only this device
     #[arg(long, value_name = "NAME")]
     device: Option<String>,
+    /// Go on even if most objects prove damaged, and quarantine them all
+    #[arg(long)]
+    accept_damage: bool,
     #[command(flatten)]
     files: ConfFiles,
 }
@@ -42,8 +45,13 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     ensure!(!devices.is_empty(), "no such device is mounted under {:?}", server.devices);
     let mut failures = 0;
     for policy in policies {
-        failures +=
-            spinetail_runtime::try_block_on(convert_policy(server, &rings, policy, &devices))??;
+        failures += spinetail_runtime::try_block_on(convert_policy(
+            server,
+            &rings,
+            policy,
+            &devices,
+            args.accept_damage,
+        ))??;
     }
     ensure!(failures == 0, "not everything was converted; mend the cause and run this again");
     Ok(())
@@ -55,6 +63,7 @@ async fn convert_policy(
     rings: &Rings,
     policy: &Policy,
     devices: &[Arc<Device>],
+    accept_damage: bool,
 ) -> anyhow::Result<usize> {
     let power = PartPower::of(&*rings.ring(RingId::Object(policy.index))?);
     let bar = progress_bar(0, "{msg} {wide_bar} {pos}/{len} partitions, {eta} left");
@@ -66,7 +75,12 @@ async fn convert_policy(
         let settings = store_settings(server);
         let open = move || Conversion::open(&path, &salt, &policy, power, settings);
         match device.workers.run(open).await? {
-            Some(conversion) => convert_device(conversion, &bar).await.map(Some),
+            Some(conversion) => {
+                if accept_damage {
+                    conversion.accept_damage();
+                }
+                convert_device(conversion, &bar).await.map(Some)
+            }
             None => Ok(None),
         }
     };

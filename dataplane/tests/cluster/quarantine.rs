@@ -204,6 +204,17 @@ fn tombstones_do_not_keep_the_scrub_going() {
     assert!((10..=13).contains(&count_quarantined(&cluster, "d0")));
 }
 
+#[test]
+fn a_conversion_stops_too_until_the_damage_is_accepted() {
+    let mut cluster = mostly_damaged(false);
+    cluster.nodes[0].kill();
+    use_packed_engine(&cluster);
+    assert_says(&cluster, &["convert"], 1, "the conversion has stopped");
+    assert!(count_quarantined(&cluster, "d0") < 40);
+    assert_says(&cluster, &["convert", "--accept-damage"], 0, "d0: 0 objects converted");
+    assert_eq!(count_quarantined(&cluster, "d0"), 40);
+}
+
 fn first_device(cluster: &Cluster, object: &str) -> String {
     cluster.replicas(&format!("a/c/{object}")).remove(0).device
 }

@@ -102,6 +102,7 @@ fn a_running_node_refuses_to_reload_or_restart_into_a_wrong_salt() {
     request_on(&cluster, "d0", "PUT", "a/c").expect(201);
     edit_swift_conf(&cluster, SALT, QUOTED_SALT);
     assert_says(&cluster, &["check"], 1, "does not fit");
+    assert_says(&cluster, &["check", "--would-start"], 1, "does not fit");
     for (signal, refusal) in [(Signal::HUP, "not reloading"), (Signal::USR1, "not restarting")] {
         cluster.nodes[0].process().signal(signal);
         assert!(await_line(&mut cluster, refusal).contains("does not fit 1 of the 6 devices"));
@@ -141,6 +142,7 @@ fn a_foreign_disk_or_a_misplaced_object_costs_no_other_device() {
         }
     }
     assert_says(&cluster, &["check"], 1, "1 problem");
+    assert_says(&cluster, &["check", "--would-start"], 0, "warning  5 of 5 names");
     let quarantined = cluster.nodes[0].files("quarantined");
     assert!(quarantined.len() == 1 && quarantined[0].starts_with(device(&cluster, "d2")));
 
@@ -155,6 +157,7 @@ fn check_the_trial_and_resume_refuse_an_engine_that_a_disk_does_not_have() {
     store(&cluster, "d0", 1);
     use_packed_engine(&cluster);
     assert_says(&cluster, &["check"], 1, "not where its diskfile_module keeps them");
+    assert_says(&cluster, &["check", "--would-start"], 1, "not where its diskfile_module");
     cluster.nodes[0].process().signal(Signal::USR1);
     assert!(await_line(&mut cluster, "not restarting").contains("diskfile_module"));
     request_on(&cluster, "d0", "GET", "a/c/0").expect(200);

@@ -10,7 +10,7 @@ use rustix::process::{Resource, geteuid, getrlimit};
 use spinetail::config::{Config, ServerConfig};
 use spinetail::device::check_writable;
 use spinetail::node::memory_limit::{self, MemoryLimit};
-use spinetail::node::opening::{self, Mode};
+use spinetail::node::opening::{self, Mode, Problem};
 use spinetail::node::service;
 use spinetail::state::Node;
 
@@ -108,6 +108,16 @@ pub(super) fn devices(node: &Arc<Node>, report: &mut Report) {
         report.ok("nothing on the devices conflicts with these files or this release");
     }
     problems.into_iter().for_each(|problem| report.problem(problem));
+}
+
+/// A node starts with a broken or slow device, so that must not hold up an upgrade or a reload.
+pub(super) fn start_problems(node: &Arc<Node>, report: &mut Report) {
+    for problem in opening::find_problems(node, Mode::Trial) {
+        match problem {
+            Problem::StopsStart(_) => report.problem(problem),
+            Problem::FailsDevice(_) | Problem::Slow(_) => report.warn(problem),
+        }
+    }
 }
 
 fn why_no_device(server: &ServerConfig) -> String {

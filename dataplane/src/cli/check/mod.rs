@@ -19,6 +19,9 @@ pub(crate) struct Args {
     /// Read the files and swift.conf, but don't test the host or the rings
     #[arg(long)]
     files_only: bool,
+    /// Test the files, but the host and the devices only for what would stop the node's start
+    #[arg(long, conflicts_with = "files_only")]
+    would_start: bool,
     #[command(flatten)]
     files: ConfFiles,
 }
@@ -49,6 +52,10 @@ fn examine(args: &Args, report: &mut Report) -> anyhow::Result<()> {
         let rings = Rings::load(&config.swift_dir)?;
         let node = Arc::new(Node::new(config, rings));
         host::kernel(report);
+        if args.would_start {
+            host::start_problems(&node, report);
+            return Ok(());
+        }
         host::memory(&node.config(), report);
         host::data_limit(&node, report);
         host::cache(&node.config(), report);
