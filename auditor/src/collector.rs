@@ -2,7 +2,9 @@
 //! instances. [`RetiredInstance`]'s module describes the list.
 
 use futures::{StreamExt, stream};
-use spinetail_client::internal::{ListingName, Note, Replicas, RetiredInstance, Shard, retire};
+use spinetail_client::internal::{
+    ListingName, QueueEntry, Replicas, RetiredInstance, Shard, retire,
+};
 use spinetail_client::{Client, Error};
 use spinetail_protocol::PolicyIndex;
 use spinetail_protocol::call::{Call, State};
@@ -54,7 +56,7 @@ impl<'a> Collector<'a> {
 
     async fn run_shard(&self, shard: &Shard, is_own: &dyn Fn(&RingDevice) -> bool) -> Tally {
         let mut tally = Tally::default();
-        let collect_page = async |notes: Vec<Note>| {
+        let collect_page = async |notes: Vec<QueueEntry>| {
             for note in shard.share(notes, is_own).await {
                 let name = note.name.clone();
                 if let Err(error) = self.collect_listed(shard, note, &mut tally).await {
@@ -78,10 +80,10 @@ impl<'a> Collector<'a> {
     async fn collect_listed(
         &self,
         shard: &Shard,
-        note: Note,
+        note: QueueEntry,
         tally: &mut Tally,
     ) -> Result<(), Error> {
-        let instance = RetiredInstance::from_note(&note);
+        let instance = RetiredInstance::from_entry(&note);
         let instance =
             instance.ok_or_else(|| Error::Invalid(format!("{:?} is no time", note.topic)))?;
         self.collect(&instance, tally).await?;

@@ -17,7 +17,7 @@ use spinetail_store::{
 
 use crate::delays::Delays;
 use crate::peers::Peers;
-use crate::poll::{PolledObject, sight};
+use crate::poll::{PolledObject, local_sighting};
 use crate::rows::{Delivered, row_deletion};
 use crate::vote::{Claim, Verdict, retry_time};
 
@@ -206,7 +206,7 @@ impl Expiry<'_> {
             .filter(|(_, is_row_deleted)| *is_row_deleted)
             .map(|(it, _)| it.expiry_request())
             .collect();
-        let keys: Vec<_> = requests.iter().map(|request| request.place).collect();
+        let keys: Vec<_> = requests.iter().map(|request| request.key).collect();
         let is_reaped = store.engine.expire_batch(store.device, requests).await?;
         Ok(keys.into_iter().zip(is_reaped).filter_map(|(key, it)| it.then_some(key)).collect())
     }
@@ -220,7 +220,7 @@ impl Expiry<'_> {
     ) -> Result<bool, StoreError> {
         if !(self.always_delete_rows || candidate.is_inherited) {
             return Ok(true);
-        } else if sight(store.device, store.engine, candidate.key).await
+        } else if local_sighting(store.device, store.engine, candidate.key).await
             != Some(candidate.sighting())
         {
             return Ok(false);
@@ -285,7 +285,7 @@ impl Candidate {
     fn expiry_request(&self) -> ExpiryRequest {
         let name = self.object.name.clone();
         let updated = self.claim.updated;
-        ExpiryRequest { place: self.key, name, updated, at: self.claim.tombstone() }
+        ExpiryRequest { key: self.key, name, updated, at: self.claim.tombstone() }
     }
 
     fn sighting(&self) -> Sighting {

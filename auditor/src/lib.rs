@@ -19,7 +19,7 @@ pub use collector::Collector;
 pub use delays::Delays;
 pub use expiry::Expiry;
 pub use peers::Peers;
-pub use poll::sight;
+pub use poll::local_sighting;
 pub use queue::ExpirerQueue;
 pub use reaper::{Reaper, ReaperOptions};
 pub use restore::{NotRestored, Restore};

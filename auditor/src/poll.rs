@@ -24,7 +24,11 @@ const QUESTIONS_PER_REQUEST: usize = 250;
 const CONCURRENT_HEADS: usize = 16;
 
 /// What `device` has of the object at `key`. `None` if it can't be read.
-pub async fn sight(device: &ObjectStore, engine: &dyn Engine, key: ObjectKey) -> Option<Sighting> {
+pub async fn local_sighting(
+    device: &ObjectStore,
+    engine: &dyn Engine,
+    key: ObjectKey,
+) -> Option<Sighting> {
     if device.is_being_written(key.hash) {
         return Some(Sighting::Changing);
     }

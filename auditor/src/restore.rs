@@ -255,7 +255,7 @@ impl Restore<'_> {
     ) -> Result<(), NotRestored> {
         let metadata = copy.metadata.clone();
         if matches!(copy.version.kind, Kind::Meta { .. } | Kind::Tombstone) {
-            return Ok(self.engine.mark(key, copy.version, metadata).await?);
+            return Ok(self.engine.write_metadata(key, copy.version, metadata).await?);
         }
         let mut reader = ContentReader::open(self.workers, &copy).await?;
         let mut writer = Writer::begin(self.engine, key, Some(copy.length)).await?;

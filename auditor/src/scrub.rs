@@ -139,7 +139,7 @@ impl Scrub<'_> {
         self.files.admit(1).await;
         let mut read = self.device.damage_guard().begin_read(GuardedJob::Scrub, key.hash)?;
         for &tombstone in stored.versions.iter().filter(|version| version.kind == Kind::Tombstone) {
-            engine.marked(key, tombstone).await?;
+            engine.read_metadata(key, tombstone).await?;
         }
         for selector in readable(&stored.versions) {
             let Found::Object(object, content) = engine.open_cold(key, &selector).await? else {

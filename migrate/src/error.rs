@@ -17,7 +17,7 @@ pub enum DatabaseError {
          is no handoff and other replicas have its rows, move its directory into the device's \
          quarantined/, and replication will refill the listing"
     )]
-    Unsound(PathBuf, Defect),
+    Invalid(PathBuf, Defect),
     #[error("can't write {0:?}: {1}; check the device and its free space")]
     Unwritable(PathBuf, rusqlite::Error),
     #[error("the container {name:?} is sharded, or is a shard ({path:?})")]

@@ -119,7 +119,7 @@ impl<'a> Import<'a> {
             let database = Database::open(&owned, address.tier, &scratch)?;
             let names = database.info.names();
             if salt.hash(&names) != address.hash {
-                return Err(DatabaseError::Unsound(owned, Defect::Misplaced(names.join("/"))));
+                return Err(DatabaseError::Invalid(owned, Defect::Misplaced(names.join("/"))));
             }
             Ok(database)
         };
@@ -164,11 +164,11 @@ impl DatabaseImport<'_> {
             let mut page = self.database.run(move |database| database.rows_after(after)).await?;
             let Some(last) = page.last().map(|entry| entry.sequence) else { return Ok(()) };
             if last <= after {
-                return Err(DatabaseError::Unsound(self.path.into(), Defect::Unnumbered));
+                return Err(DatabaseError::Invalid(self.path.into(), Defect::Unnumbered));
             }
             page.iter_mut().for_each(|entry| set_counted_at(entry, self.written));
             if let Err(error) = self.merge(Some(source.clone()), page).await {
-                if matches!(error, DatabaseError::Unsound(..)) {
+                if matches!(error, DatabaseError::Invalid(..)) {
                     self.merge_singly(after).await?;
                 }
                 return Err(error);
@@ -184,8 +184,8 @@ impl DatabaseImport<'_> {
             let row = entry.sequence;
             set_counted_at(&mut entry, self.written);
             self.merge(None, vec![entry]).await.map_err(|error| match error {
-                DatabaseError::Unsound(path, defect) => {
-                    DatabaseError::Unsound(path, Defect::Row(row, defect.into()))
+                DatabaseError::Invalid(path, defect) => {
+                    DatabaseError::Invalid(path, Defect::Row(row, defect.into()))
                 }
                 error => error,
             })?;
@@ -215,7 +215,7 @@ impl DatabaseImport<'_> {
     ) -> Result<(), DatabaseError> {
         match self.index.merge_feed(self.address, source, page, clock::now()).await {
             Err(IndexError { fault: fault @ Fault::Rejected(_), .. }) => {
-                Err(DatabaseError::Unsound(self.path.into(), Defect::Rejected(fault)))
+                Err(DatabaseError::Invalid(self.path.into(), Defect::Rejected(fault)))
             }
             merged => Ok(merged?),
         }

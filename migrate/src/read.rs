@@ -122,7 +122,7 @@ impl Database {
             Ok((info, has_ranges, tables))
         };
         let (info, has_ranges, tables) =
-            read().map_err(|defect| DatabaseError::Unsound(path.into(), defect))?;
+            read().map_err(|defect| DatabaseError::Invalid(path.into(), defect))?;
         let has_epoch = path.extension().is_some_and(|it| it == "db")
             && path.file_name().is_some_and(|name| name.as_bytes().contains(&b'_'));
         let has_root = |key| info.state.metadata.get(key).is_some_and(|(root, _)| !root.is_empty());
@@ -136,7 +136,7 @@ impl Database {
         &self,
         read: impl FnOnce(&Tables) -> Result<T, Defect>,
     ) -> Result<T, DatabaseError> {
-        read(&self.tables).map_err(|defect| DatabaseError::Unsound(self.path.clone(), defect))
+        read(&self.tables).map_err(|defect| DatabaseError::Invalid(self.path.clone(), defect))
     }
 
     /// The next rows in the order in which Swift replicates them.

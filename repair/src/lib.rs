@@ -21,8 +21,8 @@ pub use object_updater::{ObjectUpdater, send_update};
 #[doc(hidden)]
 pub use objects::SWEEPS_PER_RECLAIM_AGE;
 pub use objects::{
-    Admission, Admitted, ObjectReplicator, OrphanOptions, PartitionKey, Permit as Lease,
-    PrimaryWork, ReplicationOptions, RequestNodeCount, Slots, wanted,
+    Admission, Admitted, ObjectReplicator, OrphanOptions, PartitionKey, Permit, PrimaryWork,
+    ReplicationOptions, RequestNodeCount, Slots, wanted,
 };
 pub use report::PassReport;
 pub use retired::enlist_retired;

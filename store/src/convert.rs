@@ -189,8 +189,8 @@ impl Conversion {
             }
             Kind::DurableMark => Ok(()),
             Kind::Meta { .. } | Kind::Tombstone => {
-                let metadata = self.source.marked(key, version).await?.ok_or_else(gone)?;
-                self.target.mark(key, version, metadata).await
+                let metadata = self.source.read_metadata(key, version).await?.ok_or_else(gone)?;
+                self.target.write_metadata(key, version, metadata).await
             }
         }
     }

@@ -48,14 +48,14 @@ pub struct ObjectVersions {
 #[derive(Clone, Debug)]
 pub struct Removal {
     /// All versions that the device had of the object when the caller decided to remove some.
-    pub judged: ObjectVersions,
+    pub observed: ObjectVersions,
     /// The versions to remove.
-    pub spent: Vec<Version>,
+    pub to_remove: Vec<Version>,
 }
 
 impl From<ObjectVersions> for Removal {
-    fn from(judged: ObjectVersions) -> Self {
-        Self { spent: judged.versions.clone(), judged }
+    fn from(observed: ObjectVersions) -> Self {
+        Self { to_remove: observed.versions.clone(), observed }
     }
 }
 
@@ -64,9 +64,9 @@ impl Removal {
     /// none is removed, because metadata is replicated only together with its data.
     pub(crate) fn versions_to_remove(&self, present: &[Version]) -> &[Version] {
         let is_new_post = |version: &Version| {
-            matches!(version.kind, Kind::Meta { .. }) && !self.judged.versions.contains(version)
+            matches!(version.kind, Kind::Meta { .. }) && !self.observed.versions.contains(version)
         };
-        if present.iter().any(is_new_post) { &[] } else { &self.spent }
+        if present.iter().any(is_new_post) { &[] } else { &self.to_remove }
     }
 }
 
@@ -74,7 +74,7 @@ impl Removal {
 /// since the caller read it, or is being written.
 #[derive(Clone, Debug)]
 pub struct ExpiryRequest {
-    pub place: ObjectKey,
+    pub key: ObjectKey,
     pub name: ObjectName,
     /// The timestamp of the object's metadata when the caller read it.
     pub updated: Timestamp,
@@ -174,7 +174,7 @@ pub trait Engine: Send + Sync {
     ) -> Result<Box<dyn Upload>, StoreError>;
 
     /// Stores a POST's metadata or a tombstone. Tombstones may use the reserved space.
-    async fn mark(
+    async fn write_metadata(
         &self,
         key: ObjectKey,
         version: Version,
@@ -219,8 +219,8 @@ pub trait Engine: Send + Sync {
     /// Removes versions without leaving a tombstone. They may be back after a power cut.
     async fn remove(&self, partition: Partition, removals: Vec<Removal>) -> Result<(), StoreError>;
 
-    /// What [`Self::mark`] stored, if that version is still there.
-    async fn marked(
+    /// What [`Self::write_metadata`] stored, if that version is still there.
+    async fn read_metadata(
         &self,
         key: ObjectKey,
         version: Version,

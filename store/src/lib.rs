@@ -59,7 +59,7 @@ mod writer;
 
 pub use convert::{Conversion, Converted};
 pub use device::active_writes::{ActiveWrites, WriteGuard};
-pub use device::ballast::tend_ballast;
+pub use device::ballast::refill_ballast;
 pub use device::damage_guard::{DamageGuard, GuardedRead};
 pub use device::io::Settings;
 pub use device::mount::Mount;

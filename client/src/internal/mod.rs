@@ -15,7 +15,7 @@ pub use answers::{Answers, Failure};
 pub use fragments::{Code, check_fragment, fragment_preferences};
 pub use merged_listing::MergedListing;
 pub use name::ListingName;
-pub use queue::{Note, Queue, Shard};
+pub use queue::{Queue, QueueEntry, Shard};
 pub use replicas::{Replicas, RowUpdate};
 pub use request::object_request;
 pub use retirement::{RetiredInstance, report_deletion, retire};

@@ -36,14 +36,14 @@ const CONTENT_TYPE: &str = "application/x-spinetail-note;version=1";
 
 /// One entry of a queue. A later entry replaces one with the same name and topic.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Note {
+pub struct QueueEntry {
     pub name: ListingName,
     pub topic: String,
     pub at: Timestamp,
     pub count: u64,
 }
 
-impl Note {
+impl QueueEntry {
     fn row_name(&self) -> String {
         format!("{}/{}/{}", self.name.account, self.name.container, self.topic)
     }
@@ -108,12 +108,12 @@ impl Queue {
     }
 
     /// Adds `notes`. Returns each name for which too few replicas took an entry, with the reason.
-    pub async fn add(&self, notes: &[Note]) -> BTreeMap<ListingName, String> {
+    pub async fn add(&self, notes: &[QueueEntry]) -> BTreeMap<ListingName, String> {
         let mut by_shard = BTreeMap::<_, Vec<_>>::new();
         for note in notes {
             by_shard.entry(note.name.digest() % SHARDS).or_default().push(note);
         }
-        let add = async |number: u128, notes: Vec<&Note>| {
+        let add = async |number: u128, notes: Vec<&QueueEntry>| {
             let rows = notes.iter().map(|note| note.row()).collect();
             let added = async { self.shard(number)?.update(rows).await }.await;
             let failed =
@@ -128,7 +128,7 @@ impl Queue {
     }
 
     /// Whether any primary in reach lists an entry with that name and topic.
-    pub async fn contains(&self, note: &Note) -> Result<bool, Error> {
+    pub async fn contains(&self, note: &QueueEntry) -> Result<bool, Error> {
         let shard = self.shard_of(&note.name)?;
         let row_name = note.row_name();
         let page = MergedListing::new(&self.client, shard.replicas, &row_name).next_page().await?;
@@ -147,9 +147,10 @@ impl Shard {
     }
 
     /// A later entry of the same name and topic stays.
-    pub async fn remove(&self, notes: &[Note]) -> Result<(), Error> {
-        let removal =
-            |note: &Note| RowUpdate::tombstone(note.row_name(), POLICY, note.at.plus_offset(1));
+    pub async fn remove(&self, notes: &[QueueEntry]) -> Result<(), Error> {
+        let removal = |note: &QueueEntry| {
+            RowUpdate::tombstone(note.row_name(), POLICY, note.at.plus_offset(1))
+        };
         if notes.is_empty() {
             Ok(())
         } else {
@@ -159,11 +160,14 @@ impl Shard {
 
     /// Calls `visit` with each page of entries, in the order of their names. A row that can't be
     /// parsed is skipped, and its error is returned at the end.
-    pub async fn for_each_page(&self, mut visit: impl AsyncFnMut(Vec<Note>)) -> Result<(), Error> {
+    pub async fn for_each_page(
+        &self,
+        mut visit: impl AsyncFnMut(Vec<QueueEntry>),
+    ) -> Result<(), Error> {
         let mut listing = MergedListing::new(&self.client, self.replicas.clone(), "");
         let mut outcome = Ok(());
         while let Some(page) = listing.next_page().await? {
-            let notes = page.iter().map(|(name, row)| Note::parse(name, row));
+            let notes = page.iter().map(|(name, row)| QueueEntry::parse(name, row));
             visit(
                 notes.filter_map(|note| note.map_err(|error| outcome = Err(error)).ok()).collect(),
             )
@@ -180,13 +184,14 @@ impl Shard {
     /// them, leaving out any primary that is down or is not spinetail.
     pub async fn share(
         &self,
-        mut notes: Vec<Note>,
+        mut notes: Vec<QueueEntry>,
         is_own: &dyn Fn(&RingDevice) -> bool,
-    ) -> Vec<Note> {
+    ) -> Vec<QueueEntry> {
         let states = self.replicas.primaries().iter().zip(self.replicas.states().await.0);
         let workers: Vec<_> =
             states.filter_map(|(device, state)| state.ok().map(|_| device)).collect();
-        let worker = |note: &Note| (note.name.digest() / SHARDS).checked_rem(workers.len() as u128);
+        let worker =
+            |note: &QueueEntry| (note.name.digest() / SHARDS).checked_rem(workers.len() as u128);
         notes.retain(|note| worker(note).is_some_and(|worker| is_own(workers[worker as usize])));
         notes
     }
@@ -197,10 +202,10 @@ mod tests {
     use super::*;
     use crate::Entry;
 
-    fn notes(listing: &str) -> Vec<Result<Note, String>> {
+    fn notes(listing: &str) -> Vec<Result<QueueEntry, String>> {
         let parse = |entry| match entry {
             Entry::Item { name, details } => {
-                Note::parse(&name, &details).map_err(|error| error.to_string())
+                QueueEntry::parse(&name, &details).map_err(|error| error.to_string())
             }
             Entry::Subdir { .. } => unreachable!(),
         };
@@ -213,7 +218,7 @@ mod tests {
         let note = |container, topic: &str, count| {
             let name = ListingName::new("AUTH_a", container);
             let at = Timestamp::from_secs(1_700_000_000);
-            Ok(Note { name, topic: topic.into(), at, count })
+            Ok(QueueEntry { name, topic: topic.into(), at, count })
         };
         let expected = [note("", "delete/1700000000.00000", 0), note("c", "1700000000.00000", 7)];
         assert_eq!(notes(fixture), expected);

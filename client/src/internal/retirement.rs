@@ -21,7 +21,7 @@ use spinetail_protocol::path::{RESERVED, quote};
 use spinetail_protocol::{PolicyIndex, Timestamp, header};
 use spinetail_runtime::clock;
 
-use super::{ListingName, Note, Queue, Replicas};
+use super::{ListingName, Queue, QueueEntry, Replicas};
 use crate::{Client, Error};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -56,13 +56,13 @@ impl RetiredInstance {
         Queue::new(client, "retired_containers", "shard")
     }
 
-    pub fn from_note(note: &Note) -> Option<Self> {
+    pub fn from_entry(note: &QueueEntry) -> Option<Self> {
         let at = note.topic.parse().ok().filter(|at: &Timestamp| !at.is_zero())?;
         (!note.name.is_account()).then(|| Self { name: note.name.clone(), at })
     }
 
-    fn note(&self, objects: u64) -> Note {
-        Note {
+    fn note(&self, objects: u64) -> QueueEntry {
+        QueueEntry {
             name: self.name.clone(),
             topic: self.at.to_string(),
             at: clock::now(),

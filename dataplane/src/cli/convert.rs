@@ -9,7 +9,7 @@ use indicatif::ProgressBar;
 use spinetail::config::{ServerConfig, chosen_policies};
 use spinetail::device::{Device, Devices, store_settings};
 use spinetail::node::service;
-use spinetail::telemetry::text::so_many;
+use spinetail::telemetry::text::pluralize;
 use spinetail_ring::{Policy, RingId, Rings};
 use spinetail_store::{Conversion, Converted, PartPower, StoreError};
 
@@ -36,7 +36,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let config = args.files.load()?;
-    service::stand_in_for_node(&config)?;
+    service::run_as_node(&config)?;
     let server = config.object_server()?;
     let rings = Arc::new(Rings::load(&config.swift_dir)?);
     let policies = chosen_policies(rings.conf(), args.policy.as_deref())?;
@@ -93,7 +93,7 @@ async fn convert_policy(
             Ok(Some(Converted { objects, quarantined })) => {
                 print_line!(
                     "{subject}: {} converted, {quarantined} quarantined",
-                    so_many(*objects, "object")
+                    pluralize(*objects, "object")
                 )
             }
             Err(error) => print_error!("{subject}: {error}"),

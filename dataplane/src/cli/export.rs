@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use futures::future::try_join_all;
 use spinetail::config::ExpirerConfig;
 use spinetail::state::Node;
-use spinetail::telemetry::text::so_many;
+use spinetail::telemetry::text::pluralize;
 use spinetail_index::{Index, Inspector};
 use spinetail_migrate::{DatabaseError, Databases, Export, Exported};
 use spinetail_protocol::constraints::Tier;
@@ -46,8 +46,8 @@ async fn export(stopped: &StoppedNode) -> anyhow::Result<()> {
         let aside = listings.on_workers(Databases::switch_to_export).await?;
         let what = exported.map_or("an earlier export finished".into(), |it| {
             let Exported { databases, rows, deadlines } = it;
-            let [databases, rows] = [so_many(databases, "database"), so_many(rows, "row")];
-            format!("{databases} with {rows} exported, {} queued", so_many(deadlines, "deadline"))
+            let [databases, rows] = [pluralize(databases, "database"), pluralize(rows, "row")];
+            format!("{databases} with {rows} exported, {} queued", pluralize(deadlines, "deadline"))
         });
         print_line!("{}: {what}; the index is now in {aside:?}", listings.name());
     }

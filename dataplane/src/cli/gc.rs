@@ -2,7 +2,7 @@
 
 use anyhow::anyhow;
 use serde::Serialize;
-use spinetail_client::internal::{Note, RetiredInstance};
+use spinetail_client::internal::{QueueEntry, RetiredInstance};
 use spinetail_protocol::Timestamp;
 
 use crate::cli::common::args::{Cluster, Format};
@@ -45,9 +45,9 @@ async fn list(args: Args) -> anyhow::Result<()> {
     let client = args.cluster.client()?.on_replication_network();
     let mut entries = Vec::new();
     for shard in RetiredInstance::list(&client).shards()? {
-        let describe = async |notes: Vec<Note>| {
+        let describe = async |notes: Vec<QueueEntry>| {
             for (note, instance) in
-                notes.iter().filter_map(|note| Some((note, RetiredInstance::from_note(note)?)))
+                notes.iter().filter_map(|note| Some((note, RetiredInstance::from_entry(note)?)))
             {
                 let objects_left = instance.objects_left(&client).await.ok();
                 let account = instance.name.account;

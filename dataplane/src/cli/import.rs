@@ -7,7 +7,7 @@ use anyhow::ensure;
 use futures::future::{join_all, try_join_all};
 use futures::{StreamExt, stream};
 use indicatif::ProgressBar;
-use spinetail::telemetry::text::so_many;
+use spinetail::telemetry::text::pluralize;
 use spinetail_migrate::{DatabaseError, DatabaseFile, Import, Ledger};
 use spinetail_protocol::constraints::Tier;
 
@@ -55,7 +55,7 @@ async fn import(stopped: &StoppedNode) -> anyhow::Result<()> {
                 print_line!("{}: nothing to import", listings.name())
             }
             Ok(Imported { databases, rows, failures }) => {
-                let [databases, rows] = [so_many(databases, "database"), so_many(rows, "row")];
+                let [databases, rows] = [pluralize(databases, "database"), pluralize(rows, "row")];
                 print_line!(
                     "{}: {databases} with {rows} imported, {failures} failed",
                     listings.name()

@@ -65,7 +65,7 @@ impl RepairConfig {
     fn replicator(section: &Options<'_>) -> Result<Self, ConfigError> {
         let mut config = Self::read(section, "replicator_workers")?;
         if section.or("handoffs_first", false)? {
-            config.options.primary_work = PrimaryWork::OnceHandoffsAreHome;
+            config.options.primary_work = PrimaryWork::AfterHandoffs;
         }
         // Below zero, Swift would delete a handoff that no primary has confirmed.
         let Auto(enough) = section.or("handoff_delete", Auto(None))?;

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use spinetail_protocol::constraints::Tier;
-use spinetail_store::{Mount, tend_ballast};
+use spinetail_store::{Mount, refill_ballast};
 
 use super::mounted::Device;
 use crate::config::Config;
@@ -42,7 +42,7 @@ fn check(device: &Device, config: &Config, count: usize) -> impl FnOnce() + use<
         });
         if is_there
             && has_ballast
-            && let Err(error) = tend_ballast(&path)
+            && let Err(error) = refill_ballast(&path)
         {
             tracing::debug!("can't lay the ballast on {name}: {error}");
         }

@@ -65,7 +65,7 @@ pub fn start(config: Config) -> anyhow::Result<Running> {
     memory_limit::warn_if_excessive(config.memory_budget);
     let cpus = cpus_to_use(config.cores);
     let (mut ports, mut commands) = Ports::reserve(&node, cpus.len(), inherited)?;
-    user::assume(config.user.as_deref())?;
+    user::switch_to(config.user.as_deref())?;
     spinetail_runtime::try_block_on(async {})?;
     if service::is_trial_start() {
         opening::open_devices(&node, Mode::Trial)?;

@@ -16,6 +16,6 @@ pub fn is_printable(c: char) -> bool {
 }
 
 /// Such as `1 object` and `2 objects`.
-pub fn so_many(count: u64, noun: &str) -> String {
+pub fn pluralize(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -176,7 +176,7 @@ impl Editor<'_, '_> {
 
 impl<'d> Batch<'_, 'd> {
     /// Merges all of a peer's state but its rows, creating a missing listing from `new`.
-    pub(crate) fn absorb(
+    pub(crate) fn merge_peer_state(
         &mut self,
         address: Address,
         new: Option<NewListing>,
@@ -246,7 +246,7 @@ impl Index {
         cutoffs: Cutoffs,
     ) -> Result<(Replica, u64), IndexError> {
         self.write(1, move |batch| {
-            let mut editor = batch.absorb(address, new, peer.clone(), cutoffs)?;
+            let mut editor = batch.merge_peer_state(address, new, peer.clone(), cutoffs)?;
             let mut sequence = editor.sync_point(&peer_id)?;
             if editor.listing.bare_state().has_rows_of(&peer) {
                 sequence = sequence.max(peer.last_sequence);
@@ -258,13 +258,14 @@ impl Index {
     }
 
     /// Merges the state with which a peer has answered.
-    pub async fn absorb(
+    pub async fn merge_peer_state(
         &self,
         address: Address,
         peer: ReplicaState,
         cutoffs: Cutoffs,
     ) -> Result<(), IndexError> {
-        self.write(1, move |batch| batch.absorb(address, None, peer, cutoffs).map(drop)).await
+        self.write(1, move |batch| batch.merge_peer_state(address, None, peer, cutoffs).map(drop))
+            .await
     }
 
     /// Notes that the reconciler knows all rows that were misplaced in `seen`.

@@ -151,7 +151,7 @@ impl Index {
             ..ReplicaState::default()
         };
         self.write(1, move |batch| {
-            let editor = batch.absorb(address, Some(new), peer, cutoffs)?;
+            let editor = batch.merge_peer_state(address, Some(new), peer, cutoffs)?;
             editor.listing.verdict = verdict.or(editor.listing.verdict);
             editor.state()
         })
@@ -193,7 +193,11 @@ impl Index {
     }
 
     /// The next few listings that have changed. Empty after the last.
-    pub async fn news(&self, after: u64, now: Timestamp) -> Result<Vec<ListingChange>, IndexError> {
+    pub async fn unannounced_changes(
+        &self,
+        after: u64,
+        now: Timestamp,
+    ) -> Result<Vec<ListingChange>, IndexError> {
         let span = work_key(UNANNOUNCED, 0, after.saturating_add(1))..vec![UNANNOUNCED + 1];
         self.write(1, move |batch| {
             batch.work_page(&span, now, |it, _| it.listing_change().map(Some))

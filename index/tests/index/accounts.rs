@@ -84,7 +84,7 @@ fn only_a_later_put_on_another_replica_undoes_a_deletion() {
     ask(device.index.delete_account(account(), at(5), at(5))).unwrap();
     for (put_secs, is_deleted) in [(4, true), (5, true), (10, false)] {
         let peer = ReplicaState { put_at: at(put_secs), ..ReplicaState::default() };
-        ask(device.index.absorb(account(), peer, cutoffs())).unwrap();
+        ask(device.index.merge_peer_state(account(), peer, cutoffs())).unwrap();
         assert_eq!(device.summary(account(), 20).is_deleted, is_deleted, "{put_secs}");
     }
 }

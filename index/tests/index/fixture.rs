@@ -33,8 +33,8 @@ fn populated() -> Device {
     let point = SyncPoint { id: "east".into(), sequence: 7 };
     ask(index.advance((container("s"), Timestamp::ZERO), point, at(3))).expect("a point");
     ask(index.announce_all_to(Tier::Container, "east".into(), at(3))).expect("an audience");
-    let news = ask(index.news(0, at(3))).expect("news");
-    ask(index.mark_announced(news, at(3))).expect("a mark");
+    let changes = ask(index.unannounced_changes(0, at(3))).expect("news");
+    ask(index.mark_announced(changes, at(3))).expect("a mark");
 
     let none = crate::device::metadata(&[]);
     ask(index.put_account(account, new_listing("", 1, 0), none, at(4))).expect("an account");
@@ -77,8 +77,8 @@ fn assert_kept_by_jobs(device: &Device) {
     assert_eq!(ask(index.state(container("s"), now)).unwrap().feeds["east"], 7);
 
     ask(index.announce_all_to(Tier::Container, "east".into(), now)).unwrap();
-    let news = ask(index.news(0, now)).unwrap();
-    assert_eq!(Vec::from_iter(news.iter().map(|it| it.address.tier)), [Tier::Account; 2]);
+    let changes = ask(index.unannounced_changes(0, now)).unwrap();
+    assert_eq!(Vec::from_iter(changes.iter().map(|it| it.address.tier)), [Tier::Account; 2]);
 }
 
 #[test]

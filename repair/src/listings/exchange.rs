@@ -48,7 +48,7 @@ impl Exchange<'_> {
         if self.is_primary {
             let cutoffs = Cutoffs { now: clock::now(), reclaim_age: self.options.reclaim_age };
             let is_retired = state.instance > self.replica.state.instance;
-            self.index.absorb(self.replica.address, state, cutoffs).await?;
+            self.index.merge_peer_state(self.replica.address, state, cutoffs).await?;
             if is_retired {
                 // Its rows are now the collector's.
                 return Ok(0);

@@ -40,7 +40,7 @@ pub struct Admission {
 
 /// A session's right to write to a partition.
 pub struct Admitted {
-    pub lease: Permit,
+    pub permit: Permit,
     _contents: OwnedRwLockReadGuard<()>,
     _locks: Arc<PartitionLocks>,
 }
@@ -92,7 +92,7 @@ impl Admission {
             .clone();
         let _contents = locks.contents.clone().read_owned().await;
         let permit = Permit::of(&[&locks.one_session, &device, &self.total]).await;
-        Admitted { lease: permit, _contents, _locks: locks }
+        Admitted { permit, _contents, _locks: locks }
     }
 
     /// Keeps sessions out of the partition until the result is dropped. `None` if a session is slow

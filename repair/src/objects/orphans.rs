@@ -164,8 +164,8 @@ mod tests {
             (SearchResult { has_other_version: true, ..found(&[0]) }, 1, 21, Orphan),
             (SearchResult { is_incomplete: true, ..found(&[0]) }, 1, 21, Failure),
         ] {
-            let judged = judge(&answers, quarantine_threshold, age_secs);
-            assert_eq!(judged, verdict, "{answers:?} {quarantine_threshold} {age_secs}");
+            let observed = judge(&answers, quarantine_threshold, age_secs);
+            assert_eq!(observed, verdict, "{answers:?} {quarantine_threshold} {age_secs}");
         }
     }
 

@@ -23,7 +23,7 @@ pub enum PrimaryWork {
     /// For each peer, after the handoffs that go to that peer.
     Always,
     /// Swift's `handoffs_first`.
-    OnceHandoffsAreHome,
+    AfterHandoffs,
     /// Swift's `handoffs_only`.
     Never,
 }

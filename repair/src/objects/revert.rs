@@ -232,8 +232,8 @@ impl Pass<'_> {
                     .commit(ObjectKey::new(partition, hash), item.version.timestamp, index)
                     .await?;
             }
-            let judged = ObjectVersions { hash, versions: item.all_versions.clone() };
-            removals.push(Removal { judged, spent: item.removable(handoff.is_on_primary) });
+            let observed = ObjectVersions { hash, versions: item.all_versions.clone() };
+            removals.push(Removal { observed, to_remove: item.removable(handoff.is_on_primary) });
         }
         let engine = self.engine.clone();
         lock.hold_during(async move { engine.remove(partition, removals).await }).await

@@ -68,7 +68,7 @@ impl Pass<'_> {
                 report += self.run_queues(&handoffs, &[]).await;
                 report += skip_syncs("beyond its handoffs, since handoffs_only is set");
             }
-            PrimaryWork::OnceHandoffsAreHome => {
+            PrimaryWork::AfterHandoffs => {
                 let reverted = self.run_queues(&handoffs, &[]).await;
                 report += reverted;
                 if reverted.failed == 0 {

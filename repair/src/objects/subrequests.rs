@@ -87,8 +87,8 @@ impl<'a> OutgoingObject<'a> {
     async fn encode_tombstone(self, key: ObjectKey) -> Result<Subrequests<'a>, NotSent> {
         let version = self.item.version;
         let mut subrequests = Subrequests::default();
-        let marked = self.pass.engine.marked(key, version).await;
-        if let Some(metadata) = marked.map_err(|error| error.to_string())? {
+        let stored = self.pass.engine.read_metadata(key, version).await;
+        if let Some(metadata) = stored.map_err(|error| error.to_string())? {
             let headers = Headers::new().with_display(TIMESTAMP, version.timestamp);
             Subrequest::encode(Method::Delete, &metadata.name, &headers, &mut subrequests.rest);
         }

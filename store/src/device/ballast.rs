@@ -64,7 +64,7 @@ impl Ballast {
 }
 
 /// Creates or refills the ballast of a device that is filling up, if that leaves room for uploads.
-pub fn tend_ballast(device: &Path) -> io::Result<()> {
+pub fn refill_ballast(device: &Path) -> io::Result<()> {
     let Space { free_bytes, total_bytes } = disk::space(device)?;
     let is_filling_up = free_bytes < AMPLE_BYTES.max(total_bytes / 10);
     let has_room = free_bytes >= 2 * DEVICE_BALLAST_BYTES;

@@ -45,7 +45,7 @@ impl Tree {
         let is_expired: Vec<_> = linked.iter().map(Option::is_some).collect();
         try_join_all(linked.into_iter().flatten()).await?;
         let expired = tombstones.iter().zip(&is_expired).filter(|(_, is_expired)| **is_expired);
-        let written = expired.map(|((request, _), _)| (request.place, request.version())).collect();
+        let written = expired.map(|((request, _), _)| (request.key, request.version())).collect();
         // Closing a file that was not linked frees it, which may wait for the disk.
         self.device_io.workers.start(move || drop(tombstones));
         self.clean_up(written).await;
@@ -83,7 +83,7 @@ impl Tree {
         self.device_io.check_present()?;
         let mut by_partition = BTreeMap::<(bool, Partition), Vec<usize>>::new();
         for (at, (request, _)) in tombstones.iter().enumerate() {
-            let key = request.place;
+            let key = request.key;
             // The object's own partition comes first, and decides for the next power's too.
             target_partitions(key)
                 .for_each(|it| by_partition.entry((it != key.partition, it)).or_default().push(at));
@@ -91,25 +91,25 @@ impl Tree {
         for ((is_next, partition), members) in by_partition {
             let lock = self.lock(partition)?;
             lock.invalidate(
-                &members.iter().map(|&at| tombstones[at].0.place.hash.suffix()).collect::<Vec<_>>(),
+                &members.iter().map(|&at| tombstones[at].0.key.hash.suffix()).collect::<Vec<_>>(),
             )?;
             for at in members {
                 let (request, temp_file) = &tombstones[at];
                 let is_due = if is_next {
                     linked[at].is_some()
                 } else {
-                    !writes.contains(request.place.hash) && self.is_unchanged(request)?
+                    !writes.contains(request.key.hash) && self.is_unchanged(request)?
                 };
                 if is_due {
-                    let unsynced_link = self.device_io.unsynced_links.begin(request.place.hash);
+                    let unsynced_link = self.device_io.unsynced_links.begin(request.key.hash);
                     temp_file.link(
                         &self
-                            .hash_dir(partition, request.place.hash)
+                            .hash_dir(partition, request.key.hash)
                             .join(request.version().to_string()),
                     )?;
                     linked[at] = Some(
                         temp_file
-                            .unsynced(self.changed_paths(request.place))
+                            .unsynced(self.changed_paths(request.key))
                             .with_write(unsynced_link),
                     );
                 }
@@ -121,7 +121,7 @@ impl Tree {
     /// Whether the object is as the caller read it. Our own tombstone counts too, because linking
     /// starts again after it has met a lock or a full device.
     fn is_unchanged(&self, request: &ExpiryRequest) -> Result<bool, StoreError> {
-        let path = self.hash_dir(request.place.partition, request.place.hash);
+        let path = self.hash_dir(request.key.partition, request.key.hash);
         let Some(dir) = open_dir(&path)? else { return Ok(false) };
         let found =
             Resolution::of(&self.list(dir, &path)?.versions(), &FragmentSelector::default());

@@ -135,7 +135,7 @@ impl Engine for FsEngine {
         Ok(Box::new(FsUpload::new(self.0.clone(), key, length)))
     }
 
-    async fn mark(
+    async fn write_metadata(
         &self,
         key: ObjectKey,
         version: Version,
@@ -195,7 +195,7 @@ impl Engine for FsEngine {
         self.0.run(move |tree| tree.remove(partition, &removals)).await
     }
 
-    async fn marked(
+    async fn read_metadata(
         &self,
         key: ObjectKey,
         version: Version,

@@ -239,7 +239,7 @@ impl Tree {
         removals: &[Removal],
     ) -> Result<(), StoreError> {
         for removal in removals {
-            let hash = removal.judged.hash;
+            let hash = removal.observed.hash;
             let lock = self.lock(partition)?;
             let path = self.hash_dir(partition, hash);
             lock.invalidate(&[hash.suffix()])?;
@@ -250,7 +250,7 @@ impl Tree {
         }
         // The removals must be synced. A copy that came back after a power cut would be missing
         // from the hashes, and so would never be removed.
-        let hash_dirs = removals.iter().map(|it| self.hash_dir(partition, it.judged.hash));
+        let hash_dirs = removals.iter().map(|it| self.hash_dir(partition, it.observed.hash));
         for path in hash_dirs.filter_map(|path| surviving_dir(&path)).collect::<BTreeSet<_>>() {
             open_dir(&path)?.map_or(Ok(()), |dir| self.sync(&dir))?;
         }

@@ -20,7 +20,7 @@ impl PackedEngine {
         let mut edits = Vec::new();
         for request in &requests {
             give_way().await;
-            let key = self.key(request.place);
+            let key = self.key(request.key);
             // This brings the row into memory.
             self.row(key).await?;
             edits.push((
@@ -30,7 +30,7 @@ impl PackedEngine {
         }
         // Nothing waits from here until the request is queued, so no write can slip in between.
         let is_due = |request: &ExpiryRequest, key| {
-            !writes.contains(request.place.hash)
+            !writes.contains(request.key.hash)
                 && self.0.store.index.peek(key).is_some_and(|row| {
                     request
                         .applies_to(&Resolution::of(&row.versions(), &FragmentSelector::default()))

@@ -152,7 +152,7 @@ impl Engine for PackedEngine {
         Ok(Box::new(PackedUpload::new(self.clone(), self.key(object_key), length)))
     }
 
-    async fn mark(
+    async fn write_metadata(
         &self,
         object_key: ObjectKey,
         version: Version,
@@ -211,11 +211,11 @@ impl Engine for PackedEngine {
     async fn remove(&self, partition: Partition, removals: Vec<Removal>) -> Result<(), StoreError> {
         let stored = self.0.store.partitioning().stored(partition);
         let edit =
-            |removal: Removal| (RowKey::new(stored, removal.judged.hash), Edit::Remove(removal));
+            |removal: Removal| (RowKey::new(stored, removal.observed.hash), Edit::Remove(removal));
         self.delete_each(removals.into_iter().map(edit)).await
     }
 
-    async fn marked(
+    async fn read_metadata(
         &self,
         object_key: ObjectKey,
         version: Version,

@@ -66,7 +66,7 @@ fn every_kind_of_version_goes_there_and_back() {
                 rig.store(key(object), version, metadata("put"), &bytes).await.unwrap();
             }
             let post = Kind::Meta { content_type: None }.at(time(2));
-            rig.engine().mark(key(object), post, metadata("post")).await.unwrap();
+            rig.engine().write_metadata(key(object), post, metadata("post")).await.unwrap();
         }
         rig.delete(3, time(3)).await;
         let before = rig.describe(8).await;

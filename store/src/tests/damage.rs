@@ -246,7 +246,7 @@ fn quarantine_spares_other_fragments_unless_a_post_is_damaged() {
         let damaged = rig.put_fragment(0, 1, true).await;
         let metadata = Metadata { name: name(0), headers: Headers::new().with("A", "marker") };
         let post = Kind::Meta { content_type: None }.at(time(1));
-        rig.engine().mark(key(0), post, metadata).await.unwrap();
+        rig.engine().write_metadata(key(0), post, metadata).await.unwrap();
         let healthy = rig.versions().await.split_off(1);
         rig.corrupt(&damaged, 0);
         let selector = FragmentSelector { index: Some(1), preferences: None };

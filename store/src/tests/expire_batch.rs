@@ -10,7 +10,7 @@ fn only_unchanged_objects_are_expired() {
     for module in ["replication.fs", "replication.packed"] {
         let rig = Rig::new(module);
         let request = |object| ExpiryRequest {
-            place: key(object),
+            key: key(object),
             name: name(object),
             updated: time(1),
             at: time(9),
@@ -44,7 +44,7 @@ fn an_expiry_shows_under_the_next_partition_power_too() {
     let key = ObjectKey { next_part_power: Some(8), ..key(0) };
     block_on(async {
         rig.put(0, 1, b"old").await;
-        let request = ExpiryRequest { place: key, name: name(0), updated: time(1), at: time(9) };
+        let request = ExpiryRequest { key, name: name(0), updated: time(1), at: time(9) };
         assert_eq!(
             rig.engine().expire_batch(rig.device.as_ref().unwrap(), vec![request]).await.unwrap(),
             [true]
@@ -68,7 +68,7 @@ fn a_post_that_lands_before_a_removal_keeps_its_data() {
         block_on(async {
             rig.put(0, 1, b"text").await;
             let metadata = Metadata { name: name(0), headers: Default::default() };
-            rig.engine().mark(key(0), post, metadata).await.unwrap();
+            rig.engine().write_metadata(key(0), post, metadata).await.unwrap();
             assert_eq!(remove(vec![data]).await, [data, post]);
             assert_eq!(remove(vec![data, post]).await, []);
         });

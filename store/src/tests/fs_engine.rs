@@ -101,7 +101,7 @@ fn a_partition_that_another_program_has_locked_holds_up_only_its_own_writes() {
                 .unwrap();
         lock.lock().unwrap();
         let delete = |step| {
-            rig.engine().mark(
+            rig.engine().write_metadata(
                 key(0),
                 Kind::Tombstone.at(time(step)),
                 Metadata::tombstone(name(0), time(step)),

@@ -218,7 +218,7 @@ impl Rig {
 
     pub(crate) async fn delete(&self, object: usize, at: Timestamp) {
         let metadata = Metadata::tombstone(name(object), at);
-        self.engine().mark(key(object), Kind::Tombstone.at(at), metadata).await.unwrap();
+        self.engine().write_metadata(key(object), Kind::Tombstone.at(at), metadata).await.unwrap();
     }
 
     async fn get(&self, object: usize) -> Result<Option<Vec<u8>>, StoreError> {

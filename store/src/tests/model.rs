@@ -77,7 +77,7 @@ impl ModelTest {
             if version.kind.has_content() {
                 rig.store(key(object), version, metadata.clone(), &bytes).await.unwrap();
             } else {
-                rig.engine().mark(key(object), version, metadata.clone()).await.unwrap();
+                rig.engine().write_metadata(key(object), version, metadata.clone()).await.unwrap();
             }
         }
         self.model[object].insert(version, (metadata, bytes));
@@ -97,10 +97,10 @@ impl ModelTest {
 
     async fn remove(&mut self, object: usize, count: usize) {
         let versions = Vec::from_iter(self.model[object].keys().copied());
-        let spent = Vec::from_iter(versions.iter().rev().take(count).copied());
-        self.model[object].retain(|version, _| !spent.contains(version));
+        let to_remove = Vec::from_iter(versions.iter().rev().take(count).copied());
+        self.model[object].retain(|version, _| !to_remove.contains(version));
         let removal =
-            Removal { judged: ObjectVersions { hash: key(object).hash, versions }, spent };
+            Removal { observed: ObjectVersions { hash: key(object).hash, versions }, to_remove };
         for rig in &self.rigs {
             rig.engine().remove(key(object).partition, vec![removal.clone()]).await.unwrap();
         }

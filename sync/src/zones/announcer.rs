@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use spinetail_client::Client;
-use spinetail_client::internal::{ListingName, Note};
+use spinetail_client::internal::{ListingName, QueueEntry};
 use spinetail_index::{Address, Index, IndexError, ListingChange};
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::call::State;
@@ -52,7 +52,7 @@ impl Announcer<'_> {
         let mut after = 0;
         let hidden_prefix = &self.client.rings().conf().constraints.auto_create_account_prefix;
         loop {
-            let mut page = index.news(after, clock::now()).await?;
+            let mut page = index.unannounced_changes(after, clock::now()).await?;
             let Some(last) = page.last() else { return Ok(tally) };
             after = last.cursor;
             page.retain(|change| !(self.is_handoff)(change.address));
@@ -85,7 +85,7 @@ impl Announcer<'_> {
         }
     }
 
-    fn notes(&self, change: &ListingChange) -> Vec<Note> {
+    fn notes(&self, change: &ListingChange) -> Vec<QueueEntry> {
         let events = events(self.tier, &change.state, change.at.minus(self.reclaim_age));
         events.iter().map(|event| event.note(&name(change), change.at)).collect()
     }

@@ -1,7 +1,7 @@
 //! How far a zone is behind a peer.
 
 use spinetail_client::Error;
-use spinetail_client::internal::{ListingName, Note, Replicas};
+use spinetail_client::internal::{ListingName, QueueEntry, Replicas};
 use spinetail_protocol::Timestamp;
 use spinetail_ring::RingDevice;
 
@@ -34,7 +34,7 @@ impl PeerZone<'_> {
         let mut lag = Lag::default();
         for shard in self.shards(is_own)? {
             let mut probes = 0..PROBES_PER_SHARD;
-            let measure = async |notes: Vec<Note>| {
+            let measure = async |notes: Vec<QueueEntry>| {
                 for (name, notes) in by_name(notes) {
                     lag.names += 1;
                     lag.note(notes.iter().map(|note| note.at).min());

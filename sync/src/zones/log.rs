@@ -17,7 +17,7 @@
 //! An entry with any other topic stays in the log, and its error asks for an upgrade.
 
 use spinetail_client::Client;
-use spinetail_client::internal::{ListingName, Note, Queue};
+use spinetail_client::internal::{ListingName, Queue, QueueEntry};
 use spinetail_protocol::Timestamp;
 
 /// The log that the zone of `client` keeps for `reader`.
@@ -49,13 +49,13 @@ impl Event {
     }
 
     /// A Delete's entry has the deletion's own time, so that all replicas log the same row.
-    pub(super) fn note(&self, name: &ListingName, now: Timestamp) -> Note {
+    pub(super) fn note(&self, name: &ListingName, now: Timestamp) -> QueueEntry {
         let (topic, at) = match self {
             Self::Write(replica) => (format!("write/{replica}"), now),
             Self::Remove(time) => (format!("remove/{time}"), now),
             Self::Delete(time) => (format!("delete/{time}"), *time),
         };
-        Note { name: name.clone(), topic, at, count: 0 }
+        QueueEntry { name: name.clone(), topic, at, count: 0 }
     }
 }
 

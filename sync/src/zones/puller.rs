@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use futures::{StreamExt, stream};
 use spinetail_client::Error;
-use spinetail_client::internal::{ListingName, Note, Replicas, Shard};
+use spinetail_client::internal::{ListingName, QueueEntry, Replicas, Shard};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 
@@ -34,7 +34,7 @@ impl NameSync {
     }
 }
 
-pub(super) fn by_name(notes: Vec<Note>) -> BTreeMap<ListingName, Vec<Note>> {
+pub(super) fn by_name(notes: Vec<QueueEntry>) -> BTreeMap<ListingName, Vec<QueueEntry>> {
     let mut by_name = BTreeMap::<_, Vec<_>>::new();
     notes.into_iter().for_each(|note| by_name.entry(note.name.clone()).or_default().push(note));
     by_name
@@ -121,7 +121,12 @@ impl PeerZone<'_> {
         ShardResult { tally, is_unfinished, outcome }
     }
 
-    async fn apply(&self, shard: &Shard, name: ListingName, mut notes: Vec<Note>) -> NameSync {
+    async fn apply(
+        &self,
+        shard: &Shard,
+        name: ListingName,
+        mut notes: Vec<QueueEntry>,
+    ) -> NameSync {
         let mut sync = NameSync::default();
         let apply = async {
             let events: Vec<_> = notes

@@ -47,7 +47,7 @@ impl TestObject<'_> {
     async fn delete(&self) -> Result<Version, StoreError> {
         let version = Kind::Tombstone.at(clock::now());
         let metadata = Metadata::tombstone(Self::name(), version.timestamp);
-        self.engine.mark(self.key(), version, metadata).await.map(|()| version)
+        self.engine.write_metadata(self.key(), version, metadata).await.map(|()| version)
     }
 
     async fn is_stored(&self) -> bool {

@@ -11,7 +11,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use indicatif::ProgressBar;
 use rustix::time::{ClockId, clock_gettime};
-use spinetail::telemetry::text::so_many;
+use spinetail::telemetry::text::pluralize;
 use spinetail_runtime::{clock, try_block_on, yield_now};
 
 use super::outcome::{End, Outcome};
@@ -208,9 +208,9 @@ impl<'a> Progress<'a> {
             "{} for {}: {}, {:.0} a second, {}",
             self.title,
             table::span(elapsed.as_secs_f64()),
-            so_many(answered, "request"),
+            pluralize(answered, "request"),
             (answered - answered_then) as f64 / (elapsed - then).as_secs_f64(),
-            so_many(phase.errors.load(Relaxed), "error"),
+            pluralize(phase.errors.load(Relaxed), "error"),
         ));
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use spinetail::telemetry::text::so_many;
+use spinetail::telemetry::text::pluralize;
 
 use super::args::Args;
 use super::mix::Operation;
@@ -131,14 +131,14 @@ impl Report {
             "{} for {}, over {}\n{}",
             Output::new().text(&self.target),
             table::span(self.seconds),
-            so_many(self.load.connections.into(), "connection"),
+            pluralize(self.load.connections.into(), "connection"),
             rows.render()
         );
         if self.ended_by == End::Objects {
             text += "\nThe run ended when nothing was left to delete. Raise --objects.\n";
         }
         if self.total.unsent > 0 {
-            let unsent = so_many(self.total.unsent, "request");
+            let unsent = pluralize(self.total.unsent, "request");
             text += &format!(
                 "\nThe rate was not kept: {unsent} fell due and never left. Latencies include that wait.\n"
             );

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use spinetail::telemetry::text::so_many;
+use spinetail::telemetry::text::pluralize;
 
 use super::mix::Operation;
 
@@ -93,7 +93,7 @@ impl Tally {
         let Some(first) = &self.first_error else { return Ok(()) };
         anyhow::bail!(
             "{} failed while {phase}; first, {first}",
-            so_many(self.total().errors, "request")
+            pluralize(self.total().errors, "request")
         )
     }
 

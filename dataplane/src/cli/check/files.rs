@@ -42,7 +42,7 @@ pub(super) fn servers(paths: &[PathBuf], report: &mut Report) -> anyhow::Result<
 
 /// The files may be meant for another host, so a user that can't be taken is no problem.
 pub(super) fn as_user(config: &Config, report: &mut Report) {
-    match user::assume(config.user.as_deref()) {
+    match user::switch_to(config.user.as_deref()) {
         Ok(()) => reload(config, report),
         Err(error) => {
             report.warn(format_args!("the files were not read as the node's user: {error}"))

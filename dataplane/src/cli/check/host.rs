@@ -25,7 +25,7 @@ const LARGE_XATTR_BYTES: usize = 8 << 10;
 const FILE_SYSTEMS: [(u32, &str); 2] = [(0x5846_5342, "XFS"), (0xef53, "ext4")];
 
 pub(super) fn user(config: &Config, report: &mut Report) {
-    match service::user::assume(config.user.as_deref()) {
+    match service::user::switch_to(config.user.as_deref()) {
         Err(error) => report.problem(error),
         Ok(()) if geteuid().is_root() => report.warn("the node would run as root; set `user`"),
         Ok(()) => report.ok(format_args!("the node runs as user {}", geteuid().as_raw())),

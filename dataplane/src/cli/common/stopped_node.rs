@@ -31,7 +31,7 @@ pub(crate) struct DeviceListings {
 impl StoppedNode {
     pub(crate) fn load(files: &ConfFiles) -> anyhow::Result<Self> {
         let config = files.load()?;
-        service::stand_in_for_node(&config)?;
+        service::run_as_node(&config)?;
         let rings = Rings::load(&config.swift_dir)?;
         let node = Node::new(config, rings);
         let mut device_listings = Vec::new();

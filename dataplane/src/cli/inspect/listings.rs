@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use spinetail::telemetry::text::so_many;
+use spinetail::telemetry::text::pluralize;
 use spinetail_index::{Expiry, Fault, FeedEntry, FeedRow, Index, IndexError, Inspected, Inspector};
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
@@ -140,8 +140,8 @@ impl Item {
         let lines = [
             format!(
                 "{name} is {state}, and lists {} with {}",
-                so_many(*rows, "row"),
-                so_many(*bytes, "byte")
+                pluralize(*rows, "row"),
+                pluralize(*bytes, "byte")
             ),
             format!("{policy}partition {partition}, hash {hash}"),
             format!("put {put_timestamp}{deleted}"),
@@ -200,7 +200,7 @@ impl Row {
     fn line(&self) -> String {
         let Self { name, state, timestamp, policy_index, bytes, .. } = self;
         let more = match (self.objects, self.expire_at.as_u64()) {
-            (Some(count), _) => so_many(count, "object"),
+            (Some(count), _) => pluralize(count, "object"),
             (_, deadline) => deadline.map_or(String::new(), |secs| format!("expires {secs}")),
         };
         format!("{state:7} {timestamp} policy {policy_index} {bytes:>14} {more:>18} {name}")

@@ -1,7 +1,7 @@
 //! What a reply to a HEAD says of one replica, and how the replicas compare. No I/O.
 
 use serde::Serialize;
-use spinetail::telemetry::text::so_many;
+use spinetail::telemetry::text::pluralize;
 use spinetail_client::Reply;
 use spinetail_protocol::listing::Total;
 use spinetail_protocol::{Deadline, Status, Timestamp, header};
@@ -124,9 +124,9 @@ impl ReplicaStatus {
         let details = [
             self.fragment.map(|index| format!("fragment {index}")),
             self.policy_index.map(|index| format!("policy {index}")),
-            self.containers.map(|count| so_many(count, "container")),
-            self.objects.map(|count| so_many(count, "object")),
-            self.bytes.map(|count| so_many(count, "byte")),
+            self.containers.map(|count| pluralize(count, "container")),
+            self.objects.map(|count| pluralize(count, "object")),
+            self.bytes.map(|count| pluralize(count, "byte")),
             self.meta_timestamp.as_ref().map(|time| format!("posted {time}")),
             self.delete_at.map(|secs| format!("expires {secs}")),
             self.error.clone(),

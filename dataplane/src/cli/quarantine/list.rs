@@ -6,7 +6,7 @@ use anyhow::ensure;
 use serde::Serialize;
 use spinetail::config::chosen_policies;
 use spinetail::device::{Device, Devices};
-use spinetail::telemetry::text::so_many;
+use spinetail::telemetry::text::pluralize;
 use spinetail_protocol::{HashSalt, NameHash};
 use spinetail_ring::{Policy, Rings};
 use spinetail_runtime::clock;
@@ -76,11 +76,11 @@ pub(super) fn run(args: &Args) -> anyhow::Result<()> {
     }
     let Totals { objects, other_entries, unreadable } = lister.totals;
     if !args.json {
-        print_line!("{} in quarantine", so_many(objects, "object"));
+        print_line!("{} in quarantine", pluralize(objects, "object"));
         if other_entries > 0 {
             print_line!(
                 "Not listed: {}, such as container updates",
-                so_many(other_entries, "other file")
+                pluralize(other_entries, "other file")
             );
         }
     }

@@ -55,7 +55,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<()> {
         true
     };
     if !admin::restore(&config, config.object_server()?, request.clone(), &mut show)? {
-        service::stand_in_for_node(&config)?;
+        service::run_as_node(&config)?;
         let rings = Rings::load(&config.swift_dir)?;
         restore(&Node::new(config, rings), &request, &mut show)?;
     }

@@ -15,8 +15,8 @@ use crate::config::Config;
 use crate::telemetry::logging;
 
 /// Prepares a command that changes a stopped node's devices: it gets the node's user and limits.
-pub fn stand_in_for_node(config: &Config) -> anyhow::Result<()> {
+pub fn run_as_node(config: &Config) -> anyhow::Result<()> {
     logging::start(config.log_level)?;
     spinetail_runtime::raise_file_limit();
-    user::assume(config.user.as_deref())
+    user::switch_to(config.user.as_deref())
 }

@@ -19,7 +19,7 @@ use crate::config::ServerConfig;
 use crate::server::Stop;
 use crate::state::Node;
 use crate::state::addresses::{Reason, Role, wanted};
-use crate::telemetry::text::so_many;
+use crate::telemetry::text::pluralize;
 
 pub(crate) enum CoreCommand {
     /// Accept connections until the stop.
@@ -205,6 +205,8 @@ fn announce(address: SocketAddr, role: Role, cores: usize) {
         Reason::SecondFile | Reason::Replication => {
             tracing::info!("serving {tier} replication on {address}")
         }
-        _ => tracing::info!("serving {tier}s on {address} with {}", so_many(cores as u64, "core")),
+        _ => {
+            tracing::info!("serving {tier}s on {address} with {}", pluralize(cores as u64, "core"))
+        }
     }
 }

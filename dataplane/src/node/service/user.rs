@@ -19,7 +19,7 @@ struct Account {
 
 /// Makes the process `user` for good, on all its threads. Call it before any file is created,
 /// since that user must be able to change them all.
-pub fn assume(user: Option<&str>) -> anyhow::Result<()> {
+pub fn switch_to(user: Option<&str>) -> anyhow::Result<()> {
     let Some(account) = choose(user, geteuid().as_raw(), look_up)? else { return Ok(()) };
     // SAFETY: the name is a C string that outlives the call. The other calls take no pointers.
     let is_done = unsafe {

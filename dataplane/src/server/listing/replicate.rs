@@ -100,14 +100,14 @@ impl From<DatabaseError> for Response {
                 Status::NOT_FOUND.because("There is no such file in tmp/")
             }
             DatabaseError::Sharded { .. } => Status::NOT_IMPLEMENTED.because(NO_SHARDS),
-            DatabaseError::Unsound(_, flaw) => {
+            DatabaseError::Invalid(_, flaw) => {
                 Status::BAD_REQUEST.because(format!("Invalid database: {flaw}"))
             }
             _ => Status::INSUFFICIENT_STORAGE.because("The device can't take a database"),
         };
         match &error {
             // The advice in this error's own message applies only to an import.
-            DatabaseError::Unsound(path, flaw) => tracing::warn!("can't adopt {path:?}: {flaw}"),
+            DatabaseError::Invalid(path, flaw) => tracing::warn!("can't adopt {path:?}: {flaw}"),
             error => tracing::warn!("can't adopt a peer's database: {error}"),
         }
         refusal.into()

@@ -41,7 +41,7 @@ pub(super) async fn delete(target: &ObjectTarget<'_>) -> Outcome {
     // was synced or the container was told.
     if current < timestamp || has_tombstone {
         engine
-            .mark(
+            .write_metadata(
                 target.key,
                 Kind::Tombstone.at(timestamp),
                 Metadata::tombstone(target.name.clone(), timestamp),

@@ -82,7 +82,9 @@ pub(super) async fn post(target: &ObjectTarget<'_>) -> Outcome {
     let version =
         Kind::Meta { content_type: headers.parsed(CONTENT_TYPE_TIMESTAMP) }.at(meta_timestamp);
     let deadline = headers.parsed(DELETE_AT);
-    engine.mark(target.key, version, Metadata { name: target.name.clone(), headers }).await?;
+    engine
+        .write_metadata(target.key, version, Metadata { name: target.name.clone(), headers })
+        .await?;
     // A handoff may have dropped the data meanwhile, and without that no peer would get this.
     if matches!(engine.open(target.key, &FragmentSelector::default()).await?, Found::Nothing) {
         return Err(Status::NOT_FOUND.into());

@@ -5,7 +5,7 @@ use futures::{StreamExt, stream};
 use spinetail_protocol::path::BackendPath;
 use spinetail_protocol::ssync::{self, Offer, Want};
 use spinetail_protocol::{Headers, Refusal, Status};
-use spinetail_repair::{Lease, PartitionKey, wanted};
+use spinetail_repair::{PartitionKey, Permit, wanted};
 use spinetail_ring::Policy;
 use spinetail_runtime::memory::{Kind, Reservation};
 use spinetail_runtime::net::Connection;
@@ -30,13 +30,13 @@ const WANT_LINE_BYTES: usize = 64;
 /// The connection from the sender.
 pub(super) struct Input<'a> {
     pub connection: &'a mut Connection,
-    pub lease: &'a Lease,
+    pub permit: &'a Permit,
     pub ticket: &'a Ticket,
 }
 
 impl Input<'_> {
     pub(super) async fn line(&mut self) -> Result<Vec<u8>, Refusal> {
-        let read = self.lease.awaiting(self.connection.read_body_line(ssync::MAX_LINE_BYTES));
+        let read = self.permit.awaiting(self.connection.read_body_line(ssync::MAX_LINE_BYTES));
         let line = self.ticket.outside_queue(read).await;
         line?.ok_or(Status::CLIENT_DISCONNECT.because("The body ends early"))
     }
@@ -53,7 +53,7 @@ impl Input<'_> {
 
     async fn reply(&mut self, start: &str, lines: Bytes, end: &str) -> Result<(), Refusal> {
         let pieces = [format!("{start}\r\n").into(), lines, format!("{end}\r\n").into()];
-        let send = self.lease.awaiting(self.connection.send_chunk(&pieces));
+        let send = self.permit.awaiting(self.connection.send_chunk(&pieces));
         Ok(self.ticket.outside_queue(send).await?)
     }
 }
@@ -87,7 +87,7 @@ pub(super) async fn receive(
             clock::timeout(server.replication.lock_timeout, admission.admit(&partition_key)).await;
         let admitted = admitted.ok_or(Status::UNAVAILABLE.because("Too many sessions"))?;
         connection.widen_input(INPUT_BYTES);
-        let mut input = Input { connection: &mut *connection, lease: &admitted.lease, ticket };
+        let mut input = Input { connection: &mut *connection, permit: &admitted.permit, ticket };
         input.expect(ssync::CHECK_START).await?;
         let wants = answer_offers(&mut input, &*engine, &partition_key).await?;
         input.reply(ssync::CHECK_START, wants, ssync::CHECK_END).await?;

@@ -274,7 +274,7 @@ async fn read_content(
     buffer: &mut Buffer,
     limit: u64,
 ) -> Result<u64, Refusal> {
-    let read = input.lease.awaiting(input.connection.read_body(buffer, limit));
+    let read = input.permit.awaiting(input.connection.read_body(buffer, limit));
     match input.ticket.outside_queue(read).await? {
         0 => Err(Status::CLIENT_DISCONNECT.because("The body ends within an object")),
         count => Ok(count as u64),

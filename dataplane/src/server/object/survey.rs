@@ -1,7 +1,7 @@
 //! SURVEY: what a device has of many objects, for a peer that is about to reap them.
 
 use futures::{StreamExt, stream};
-use spinetail_auditor::sight;
+use spinetail_auditor::local_sighting;
 use spinetail_protocol::Status;
 use spinetail_protocol::sighting::{MAX_PLACES, decode_places, encode_sightings};
 use spinetail_ring::Policy;
@@ -38,7 +38,7 @@ pub(super) async fn survey(
     let look_up = async |(partition, hash)| {
         // Warm objects open without waiting, and would keep the core from other requests.
         yield_now().await;
-        sight(store, &**engine, ObjectKey::new(partition, hash)).await
+        local_sighting(store, &**engine, ObjectKey::new(partition, hash)).await
     };
     let sightings: Vec<_> =
         stream::iter(places).map(look_up).buffered(CONCURRENT_LOOKUPS).collect().await;
