@@ -19,7 +19,7 @@ use super::volume_store::VolumeStore;
 use crate::device::damage_guard::QuarantineCause;
 use crate::device::dirs::make_dirs;
 use crate::device::quarantine::{add_random_suffix, quarantine_dir};
-use crate::error::{IoContext, StoreError, if_present};
+use crate::error::{IoContext, StoreError};
 use crate::object::{Version, makes_object_unusable};
 
 impl PackedEngine {
@@ -165,11 +165,12 @@ impl VolumeStore {
     }
 }
 
-/// The damage may be that `file` is missing, and then there is nothing to keep.
+/// The damage may be that `file` or its directory is lost, and then there is nothing to keep.
 fn link_if_present(file: &Path, link: &Path) -> Result<(), StoreError> {
-    match if_present(fs::hard_link(file, link)) {
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
-        linked => linked.map(drop).doing("make the link", link),
+    use io::ErrorKind::{AlreadyExists, NotADirectory, NotFound};
+    match fs::hard_link(file, link) {
+        Err(error) if matches!(error.kind(), AlreadyExists | NotFound | NotADirectory) => Ok(()),
+        linked => linked.doing("make the link", link),
     }
 }
 
