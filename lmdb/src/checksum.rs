@@ -59,6 +59,7 @@ impl<'a> Checksums<'a> {
         self.end.is_none().then_some(self.seed)
     }
 
+    #[inline]
     fn covers(self, key: &[u8]) -> bool {
         self.end.is_none_or(|end| key < end)
     }

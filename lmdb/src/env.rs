@@ -195,6 +195,10 @@ impl Env {
         self.tables[table.0]
     }
 
+    pub(crate) fn writable_table(&self, table: Table) -> RawTable {
+        self.raw_table(table).expect("a file that can be written has every table")
+    }
+
     pub(crate) fn lock_map(&self) -> Result<MappedRwLockReadGuard<'_, Map>> {
         let lost = |_| Error::Io(io::Error::other("its map could not grow"));
         RwLockReadGuard::try_map(self.map.read(), Option::as_ref).map_err(lost)

@@ -117,18 +117,19 @@ fn prepare_lock_file(path: &Path, access: Access) -> io::Result<()> {
         return Ok(());
     }
     let lock = lock_path(path);
-    let length = match fs::read(&lock) {
-        Ok(bytes) => bytes.len(),
+    let mut bytes = match fs::read(&lock) {
+        Ok(bytes) => bytes,
         Err(_) if access == Access::ReadOnly => return Ok(()),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => 0,
-        Err(error) if is_bad_sector(&error) => fs::remove_file(&lock).map(|()| 0)?,
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+        Err(error) if is_bad_sector(&error) => fs::remove_file(&lock).map(|()| Vec::new())?,
         Err(error) => return Err(error),
     };
+    let length = bytes.len();
+    bytes.resize(LOCK_FILE_BYTES.max(length), 0);
     // A reader in another process may be using all but the last byte, which is padding.
     let start = length.saturating_sub(1);
-    let zeros = vec![0; LOCK_FILE_BYTES.max(length) - start];
     let file = File::options().write(true).create(true).truncate(false).open(lock);
-    let written = file.and_then(|file| file.write_all_at(&zeros, start as u64));
+    let written = file.and_then(|file| file.write_all_at(&bytes[start..], start as u64));
     // One that is long enough serves on a full or read-only device too.
     if length >= LOCK_FILE_BYTES || access == Access::ReadOnly { Ok(()) } else { written }
 }

@@ -5,13 +5,17 @@
 //!
 //! 1. Every value ends in a `checksum` over itself and its key.
 //! 2. Before LMDB is asked for a key, `tree` verifies the pages that it is going to touch. So a
-//!    row that is missing is noticed as surely as one that is wrong.
+//!    row that is missing is noticed as surely as one that is wrong. Committed values are then read
+//!    straight from those pages.
 //! 3. `signals` turns a failed read under the map into an error. If LMDB crashes or loops all the
 //!    same, `watchdog` tells the program which file it was in.
 //!
 //! All calls block.
 
+mod bounds;
 mod checksum;
+mod committed;
+mod cursor;
 mod env;
 mod error;
 mod file;
@@ -26,13 +30,16 @@ mod signals;
 mod snapshot;
 mod tree;
 mod txn;
+mod view;
 mod watchdog;
 
+pub use bounds::{Bounds, Pair};
 pub use env::Env;
 pub use error::Error;
 pub use file::{is_bad_sector, remove};
-pub use range::{Bounds, Pair, Range};
+pub use range::Range;
 pub use registry::{mark_damaged, marked_damaged};
 pub use schema::{Schema, Table};
-pub use txn::{View, WriteTxn};
+pub use txn::WriteTxn;
+pub use view::View;
 pub use watchdog::{Crash, watch};

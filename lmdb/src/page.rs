@@ -26,14 +26,17 @@ fn array_at<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     bytes.get(at..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
 }
 
+#[inline]
 pub(crate) fn u16_at(bytes: &[u8], at: usize) -> u16 {
     u16::from_ne_bytes(array_at(bytes, at))
 }
 
+#[inline]
 pub(crate) fn u32_at(bytes: &[u8], at: usize) -> u32 {
     u32::from_ne_bytes(array_at(bytes, at))
 }
 
+#[inline]
 pub(crate) fn u64_at(bytes: &[u8], at: usize) -> u64 {
     u64::from_ne_bytes(array_at(bytes, at))
 }
@@ -85,6 +88,7 @@ impl<'m> Page<'m> {
         u32_at(self.bytes, 12).into()
     }
 
+    #[inline]
     pub(crate) fn len(self) -> usize {
         usize::from(u16_at(self.bytes, 12)).saturating_sub(HEADER_BYTES) / 2
     }
@@ -103,10 +107,12 @@ impl<'m> Page<'m> {
         usize::from(self.kind == Kind::Branch)
     }
 
+    #[inline]
     fn node_offset(self, at: usize) -> usize {
         u16_at(self.bytes, HEADER_BYTES + 2 * at).into()
     }
 
+    #[inline]
     fn node(self, at: usize) -> &'m [u8] {
         self.bytes.get(self.node_offset(at)..).unwrap_or_default()
     }
@@ -115,6 +121,7 @@ impl<'m> Page<'m> {
         self.node_offset(at) + NODE_HEADER_BYTES
     }
 
+    #[inline]
     pub(crate) fn key(self, at: usize) -> &'m [u8] {
         let node = self.node(at);
         node.get(NODE_HEADER_BYTES..value_offset(node)).unwrap_or_default()
@@ -125,6 +132,7 @@ impl<'m> Page<'m> {
         u64::from(u32_at(node, 0)) | u64::from(u16_at(node, 4)) << 32
     }
 
+    #[inline]
     pub(crate) fn value(self, at: usize) -> Value<'m> {
         let node = self.node(at);
         let start = value_offset(node);
@@ -185,6 +193,7 @@ impl<'m> Page<'m> {
     }
 }
 
+#[inline]
 fn value_offset(node: &[u8]) -> usize {
     NODE_HEADER_BYTES + usize::from(u16_at(node, 6))
 }

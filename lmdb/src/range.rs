@@ -1,138 +1,50 @@
-//! Reading a range of keys, with each leaf verified before LMDB's cursor reaches it.
+//! Reading a range of keys, forwards or backwards.
 
-use std::ops::Bound;
+use std::ops::Bound::Unbounded;
 
-use heed::types::Bytes;
-use heed::{RoRange, RoRevRange};
-
-use crate::checksum::Checksums;
+use crate::bounds::{Bounds, Pair};
+use crate::committed::CommittedRange;
+use crate::cursor::CursorRange;
 use crate::env::Env;
 use crate::error::Result;
 use crate::schema::Table;
-use crate::tree::{Subtree, Tree};
-use crate::txn::View;
-
-/// A key and its value.
-pub type Pair<'t> = (&'t [u8], &'t [u8]);
-pub type Bounds<'k> = (Bound<&'k [u8]>, Bound<&'k [u8]>);
-
-/// Above any key that LMDB takes.
-static LAST_KEY: [u8; 16 << 10] = [0xff; _];
-
-enum Cursor<'t> {
-    Forward(RoRange<'t, Bytes, Bytes>),
-    Reverse(RoRevRange<'t, Bytes, Bytes>),
-    Ended,
-}
+use crate::view::View;
 
 /// It ends after an error.
 pub struct Range<'t> {
     env: &'t Env,
-    cursor: Cursor<'t>,
-    tree: Tree<'t>,
-    checksums: Checksums<'t>,
-    is_reverse: bool,
-    /// The verified leaf that has the next committed key, if there is one.
-    leaf: Option<Subtree<'t>>,
-    /// The key at which the cursor leaves that leaf.
-    exit_key: &'t [u8],
-    end_key: Option<Vec<u8>>,
+    source: Source<'t>,
 }
 
-fn key_of(bound: Bound<&[u8]>) -> Option<&[u8]> {
-    match bound {
-        Bound::Included(key) | Bound::Excluded(key) => Some(key),
-        Bound::Unbounded => None,
-    }
+enum Source<'t> {
+    Committed(CommittedRange<'t>),
+    Changed(CursorRange<'t>),
+    Ended,
 }
 
 impl<'t> View<'t> {
     pub fn range(self, table: Table, bounds: Bounds) -> Result<Range<'t>> {
-        Range::new(self, table, bounds, false).map_err(|error| self.env.explain(error))
+        self.begin_range(table, bounds, false)
     }
 
     pub fn reverse_range(self, table: Table, bounds: Bounds) -> Result<Range<'t>> {
-        Range::new(self, table, bounds, true).map_err(|error| self.env.explain(error))
+        self.begin_range(table, bounds, true)
     }
-}
 
-impl<'t> Range<'t> {
-    fn new(view: View<'t>, table: Table, bounds: Bounds, is_reverse: bool) -> Result<Self> {
-        let (start_key, end_key) = match is_reverse {
-            false => (key_of(bounds.0).unwrap_or_default(), key_of(bounds.1)),
-            true => (key_of(bounds.1).unwrap_or(&LAST_KEY), key_of(bounds.0)),
+    pub fn is_empty(self, table: Table) -> Result<bool> {
+        let first = self.range(table, (Unbounded, Unbounded))?.next();
+        Ok(first.transpose()?.is_none())
+    }
+
+    fn begin_range(self, table: Table, bounds: Bounds, is_reverse: bool) -> Result<Range<'t>> {
+        let source = if self.has_changed(table) {
+            CursorRange::new(self, table, bounds, is_reverse).map(Source::Changed)
+        } else {
+            let range =
+                self.tree(table).and_then(|tree| CommittedRange::new(tree, bounds, is_reverse));
+            range.map(Source::Committed)
         };
-        let tree = view.tree(table)?;
-        let leaf = tree.verify_around(start_key)?;
-        let cursor = view.env.call(|| match view.env.raw_table(table) {
-            Some(table) if is_reverse => table.rev_range(view.raw, &bounds).map(Cursor::Reverse),
-            Some(table) => table.range(view.raw, &bounds).map(Cursor::Forward),
-            None => Ok(Cursor::Ended),
-        })?;
-        let mut range = Self {
-            env: view.env,
-            cursor,
-            tree,
-            checksums: view.checksums(table),
-            is_reverse,
-            leaf: None,
-            exit_key: &[],
-            end_key: end_key.map(<[u8]>::to_vec),
-        };
-        range.enter(leaf);
-        range.verify_beyond(start_key)?;
-        Ok(range)
-    }
-
-    fn enter(&mut self, leaf: Option<Subtree<'t>>) {
-        self.leaf = leaf;
-        if let Some(Subtree { page, .. }) = leaf {
-            self.exit_key = page.key(if self.is_reverse { 0 } else { page.last() });
-        }
-    }
-
-    /// Verifies the leaf that the cursor reaches after `key`. A write transaction may have added
-    /// that key, or deleted whole leaves before it.
-    fn verify_beyond(&mut self, key: &[u8]) -> Result<()> {
-        while let Some(leaf) = self.leaf
-            && if self.is_reverse { key <= self.exit_key } else { key >= self.exit_key }
-        {
-            let next = match (leaf.covers(key), self.is_reverse) {
-                (false, _) => self.tree.leaf_with(key)?,
-                (true, false) => self.tree.next_leaf(leaf)?,
-                (true, true) => self.tree.previous_leaf(leaf)?,
-            };
-            // A leaf that turns to zeros under us must not make this loop for ever.
-            self.env.registration.require_readable()?;
-            self.enter(next);
-        }
-        Ok(())
-    }
-
-    #[inline]
-    fn advance(&mut self) -> Result<Option<Pair<'t>>> {
-        let pair = self.env.call(|| match &mut self.cursor {
-            Cursor::Forward(cursor) => cursor.next().transpose(),
-            Cursor::Reverse(cursor) => cursor.next().transpose(),
-            Cursor::Ended => Ok(None),
-        })?;
-        let Some((key, stored)) = pair else { return self.finish().map(|()| None) };
-        let is_in_leaf = |leaf: &Subtree| leaf.page.bytes.as_ptr_range().contains(&stored.as_ptr());
-        if self.leaf.as_ref().is_some_and(is_in_leaf) && key.as_ptr() != self.exit_key.as_ptr() {
-            return Ok(Some((key, self.checksums.strip(key, stored))));
-        }
-        let value = self.checksums.verify(key, stored)?;
-        self.verify_beyond(key)?;
-        Ok(Some((key, value)))
-    }
-
-    /// The key that ended the range must be sound too, or it might belong inside.
-    fn finish(&mut self) -> Result<()> {
-        self.cursor = Cursor::Ended;
-        if let (Some(leaf), Some(end_key)) = (self.leaf, self.end_key.take()) {
-            self.tree.verify_overflow_around(leaf, &end_key)?;
-        }
-        Ok(())
+        Ok(Range { env: self.env, source: source.map_err(|error| self.env.explain(error))? })
     }
 }
 
@@ -141,11 +53,15 @@ impl<'t> Iterator for Range<'t> {
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        let next = self.advance().map_err(|error| {
-            self.cursor = Cursor::Ended;
-            self.leaf = None;
-            self.env.explain(error)
-        });
-        next.transpose()
+        let next = match &mut self.source {
+            Source::Committed(range) => range.advance(),
+            Source::Changed(range) => range.advance(),
+            Source::Ended => Ok(None),
+        };
+        if let Ok(Some(pair)) = next {
+            return Some(Ok(pair));
+        }
+        self.source = Source::Ended;
+        next.map_err(|error| self.env.explain(error)).transpose()
     }
 }

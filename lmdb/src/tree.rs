@@ -65,6 +65,11 @@ impl<'t> Tree<'t> {
     /// Verifies all that LMDB touches to find or to store `key`. Returns its leaf, unless the tree
     /// is empty.
     pub(crate) fn verify_around(&self, key: &[u8]) -> Result<Option<Subtree<'t>>> {
+        Ok(self.locate(key)?.map(|(leaf, _)| leaf))
+    }
+
+    /// As [`Self::verify_around`], with the place that `key` has or would have in the leaf.
+    fn locate(&self, key: &[u8]) -> Result<Option<(Subtree<'t>, usize)>> {
         let Some(leaf) = self.leaf_with(key)? else { return Ok(None) };
         let at = self.verify_overflow_around(leaf, key)?;
         // A wrong key in a branch would have led to the leaf beside the right one.
@@ -74,7 +79,7 @@ impl<'t> Tree<'t> {
         if at >= leaf.page.last() {
             self.next_leaf(leaf)?;
         }
-        Ok(Some(leaf))
+        Ok(Some((leaf, at)))
     }
 
     /// A deletion may make LMDB merge each page on the way to `key` with one beside it.
@@ -121,10 +126,21 @@ impl<'t> Tree<'t> {
 
     /// What is stored under `key`, with its checksum.
     pub(crate) fn find(&self, key: &[u8]) -> Result<Option<&'t [u8]>> {
-        let Some(leaf) = self.verify_around(key)? else { return Ok(None) };
-        let at = leaf.page.partition_point(|other| other < key);
+        let Some((leaf, at)) = self.locate(key)? else { return Ok(None) };
         let is_found = at < leaf.page.len() && leaf.page.key(at) == key;
         is_found.then(|| self.stored(leaf.page, at)).transpose()
+    }
+
+    /// A key and its value in a leaf that has just been verified.
+    #[inline]
+    pub(crate) fn pair(&self, leaf: Page<'t>, at: usize) -> Result<(&'t [u8], &'t [u8])> {
+        let key = leaf.key(at);
+        let value = match (self.checksums, leaf.value(at)) {
+            (Some(checksums), Value::Inline(stored)) => checksums.strip(key, stored),
+            (Some(checksums), _) => checksums.verify(key, self.stored(leaf, at)?)?,
+            (None, _) => self.stored(leaf, at)?,
+        };
+        Ok((key, value))
     }
 
     /// Shows `visit` every key and what is stored under it, in order.

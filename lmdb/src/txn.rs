@@ -1,9 +1,9 @@
-//! Transactions. Each operation verifies the committed pages that LMDB is about to touch, and
+//! Transactions. Each write verifies the committed pages that LMDB is about to touch, and
 //! then has LMDB do it.
 
 use std::ops::Bound;
 
-use heed::{RoTxn, RwTxn};
+use heed::RwTxn;
 use parking_lot::MappedRwLockReadGuard;
 
 use crate::checksum::{Checksums, Coverage, PROGRESS_KEY};
@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::map::Map;
 use crate::schema::{FIRST_TABLE, Table};
 use crate::snapshot::Snapshot;
-use crate::tree::Tree;
+use crate::view::View;
 use crate::watchdog::fail_on_cue;
 
 impl Env {
@@ -23,7 +23,14 @@ impl Env {
         self.log_lost_readers();
         let (txn, snapshot) = begun.map_err(|error| self.explain(error))?;
         let coverage = &snapshot.commit.coverage;
-        let view = View { env: self, map: &map, raw: &txn, snapshot: &snapshot, coverage };
+        let view = View {
+            env: self,
+            map: &map,
+            raw: &txn,
+            snapshot: &snapshot,
+            coverage,
+            changed_tables: 0,
+        };
         let outcome = read(view);
         view.confirm_reads()?;
         outcome
@@ -55,69 +62,13 @@ impl Env {
                 env: self,
                 snapshot,
                 coverage,
-                has_written: false,
+                changed_tables: 0,
                 stored: Vec::new(),
             })
         };
         let begun = begin();
         self.log_lost_readers();
         begun.map_err(|error| self.explain(error))
-    }
-}
-
-/// The tables, as one transaction sees them.
-#[derive(Clone, Copy)]
-pub struct View<'t> {
-    pub(crate) env: &'t Env,
-    map: &'t Map,
-    pub(crate) raw: &'t RoTxn<'t>,
-    snapshot: &'t Snapshot,
-    /// Ahead of the snapshot's in a transaction that adds checksums.
-    coverage: &'t Coverage,
-}
-
-impl<'t> View<'t> {
-    pub fn get(self, table: Table, key: &[u8]) -> Result<Option<&'t [u8]>> {
-        let Some(raw_table) = self.env.raw_table(table) else { return Ok(None) };
-        let get = || {
-            self.tree(table)?.verify_around(key)?;
-            let stored = self.env.call(|| {
-                fail_on_cue(key);
-                raw_table.get(self.raw, key)
-            })?;
-            stored.map(|stored| self.checksums(table).verify(key, stored)).transpose()
-        };
-        get().map_err(|error| self.env.explain(error))
-    }
-
-    pub fn is_empty(self, table: Table) -> Result<bool> {
-        let first = self.range(table, (Bound::Unbounded, Bound::Unbounded))?.next();
-        Ok(first.transpose()?.is_none())
-    }
-
-    pub fn leaf_pages(self, table: Table) -> Result<usize> {
-        let Some(raw_table) = self.env.raw_table(table) else { return Ok(0) };
-        let stat = self.tree(table).and_then(|_| self.env.call(|| raw_table.stat(self.raw)));
-        stat.map(|stat| stat.leaf_pages).map_err(|error| self.env.explain(error))
-    }
-
-    /// False until [`WriteTxn::add_checksums`] has finished with a file from before checksums.
-    pub fn has_all_checksums(self) -> bool {
-        *self.coverage == Coverage::All
-    }
-
-    /// A value is lent from the map, where a page that can't be read again turns to zeros. So what
-    /// is made of values counts only if this passes afterwards. [`Env::read`] and a commit call it.
-    pub fn confirm_reads(self) -> Result<()> {
-        self.env.registration.require_readable().map_err(|error| self.env.explain(error))
-    }
-
-    pub(crate) fn tree(self, table: Table) -> Result<Tree<'t>> {
-        self.snapshot.tree(self.map, self.env.schema, table)
-    }
-
-    pub(crate) fn checksums(self, table: Table) -> Checksums<'t> {
-        Checksums::of(self.env.schema, table, self.coverage)
     }
 }
 
@@ -128,7 +79,7 @@ pub struct WriteTxn<'e> {
     env: &'e Env,
     snapshot: Snapshot,
     coverage: Coverage,
-    has_written: bool,
+    changed_tables: u64,
     /// Reused for each value and its checksum.
     stored: Vec<u8>,
 }
@@ -136,7 +87,7 @@ pub struct WriteTxn<'e> {
 impl WriteTxn<'_> {
     pub fn view(&self) -> View<'_> {
         let Self { env, map, raw, snapshot, coverage, .. } = self;
-        View { env, map, raw, snapshot, coverage }
+        View { env, map, raw, snapshot, coverage, changed_tables: self.changed_tables }
     }
 
     /// Call this after a pause, in which a verified page may have left the cache and gone bad.
@@ -149,7 +100,10 @@ impl WriteTxn<'_> {
         self.stored.extend_from_slice(value);
         Checksums::of(self.env.schema, table, &self.coverage).append(key, &mut self.stored);
         let put = self.prepare_write(table, key).and_then(|raw_table| {
-            self.env.call(|| raw_table.put(&mut self.raw, key, &self.stored))
+            self.env.call(|| {
+                fail_on_cue(value);
+                raw_table.put(&mut self.raw, key, &self.stored)
+            })
         });
         put.map_err(|error| self.env.explain_write(error))
     }
@@ -163,12 +117,12 @@ impl WriteTxn<'_> {
     }
 
     fn prepare_write(&mut self, table: Table, key: &[u8]) -> Result<RawTable> {
-        if !self.has_written {
+        if self.changed_tables == 0 {
             self.snapshot.verify_free_list(&self.map)?;
-            self.has_written = true;
         }
+        self.changed_tables |= 1 << table.0;
         self.view().tree(table)?.verify_around(key)?;
-        Ok(self.env.raw_table(table).expect("a file that can be written has every table"))
+        Ok(self.env.writable_table(table))
     }
 
     /// Gives checksums to the next `max_values` values of a file from before them. The progress is

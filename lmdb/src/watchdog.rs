@@ -90,19 +90,19 @@ pub(crate) fn watched<T>(file: &Registration, call: impl FnOnce() -> T) -> T {
 }
 
 /// Fails inside LMDB on cue, for the test of what that costs. With `SPINETAIL_LMDB_FAULTS` set, the
-/// cues are keys that end in `lmdb-segv`, `lmdb-abort` and `lmdb-loop`. Release builds have none.
+/// cues are values that end in `lmdb-segv`, `lmdb-abort` and `lmdb-loop`. Release builds have none.
 #[cfg(debug_assertions)]
-pub(crate) fn fail_on_cue(key: &[u8]) {
+pub(crate) fn fail_on_cue(value: &[u8]) {
     use std::sync::LazyLock;
     static IS_ENABLED: LazyLock<bool> =
         LazyLock::new(|| std::env::var_os("SPINETAIL_LMDB_FAULTS").is_some());
-    if *IS_ENABLED && key.ends_with(b"lmdb-segv") {
+    if *IS_ENABLED && value.ends_with(b"lmdb-segv") {
         // SAFETY: the call refers to no memory.
         unsafe { libc::raise(libc::SIGSEGV) };
-    } else if *IS_ENABLED && key.ends_with(b"lmdb-abort") {
+    } else if *IS_ENABLED && value.ends_with(b"lmdb-abort") {
         std::process::abort();
     }
-    while *IS_ENABLED && key.ends_with(b"lmdb-loop") {
+    while *IS_ENABLED && value.ends_with(b"lmdb-loop") {
         std::hint::spin_loop();
     }
 }

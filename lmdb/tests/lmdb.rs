@@ -66,6 +66,10 @@ impl Model {
         let mut expected = Vec::from_iter(stored.map(|((_, key), value)| (&key[..], &value[..])));
         let bounds = (Included(low), Excluded(high));
         assert!(view.range(table, bounds)?.collect::<Result<Vec<_>, _>>()? == expected);
+        let to_last = expected.last().map(|&(last, _)| (Excluded(expected[0].0), Included(last)));
+        let after_first = to_last.map(|bounds| view.range(table, bounds)).transpose()?;
+        let after_first = after_first.into_iter().flatten().collect::<Result<Vec<_>, _>>()?;
+        assert!(after_first == expected.get(1..).unwrap_or_default());
         expected.reverse();
         assert!(view.reverse_range(table, bounds)?.collect::<Result<Vec<_>, _>>()? == expected);
         Ok(())
