@@ -2,7 +2,7 @@
 //!
 //! To add a command, write its module with an `Args` and a `run`, add a variant to [`Command`], and
 //! call it from [`Command::run`]. Commands don't import each other: what two of them need goes in
-//! `common`.
+//! `common`. One that asks the running node for something new also needs a request in `node::admin`.
 
 #[macro_use]
 mod common;

@@ -35,11 +35,12 @@ impl Remainder {
         let span = listing.key_span();
         let mut deadlines = Wrapping(0);
         for pair in view.within(Table::DeadlineTotals, &span)? {
-            let (mut key, mut record) =
-                pair.map(|(key, record)| (Decoder(key), Decoder(record)))?;
-            let (_, policy, secs) = (key.number()?, key.small_number()?, key.ordered()?);
-            deadlines +=
-                fingerprint_of_totals(PolicyIndex(policy), secs, Totals::decode(&mut record)?);
+            let (key, record) = pair?;
+            let mut key = Decoder(key);
+            let _listing = key.number()?;
+            let policy = PolicyIndex(key.small_number()?);
+            let secs = key.ordered()?;
+            deadlines += fingerprint_of_totals(policy, secs, Totals::decode(&mut Decoder(record))?);
         }
         Ok(Self { listing, feed_entries: 0, deadlines })
     }

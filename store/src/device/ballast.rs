@@ -44,7 +44,7 @@ impl Ballast {
         if bytes < old_bytes {
             file.set_len(bytes)?;
         } else if bytes > old_bytes
-            && let Err(error) = allocate_if_supported(&file, old_bytes..bytes)
+            && let Err(error) = allocate_if_supported(&file, 0..bytes)
         {
             file.set_len(old_bytes)?;
             return Err(error.into());

@@ -31,17 +31,17 @@ pub(super) async fn survey(
     let store = device.store(server, core.node.swift()).await?;
     let engine = store.engine(policy.index).ok_or(Status::UNAVAILABLE)?;
     let body = ticket.outside_queue(request.whole_body(MAX_BODY_BYTES)).await?;
-    let places = decode_places(&body)
+    let keys = decode_places(&body)
         .ok_or(Status::BAD_REQUEST.because("The body is not a list of partitions and hashes"))?;
     let mut reservation = Reservation::new(Kind::Request);
-    reservation.resize_or_refuse(places.len() * SIGHTING_BYTES)?;
+    reservation.resize_or_refuse(keys.len() * SIGHTING_BYTES)?;
     let look_up = async |(partition, hash)| {
         // Warm objects open without waiting, and would keep the core from other requests.
         yield_now().await;
         local_sighting(store, &**engine, ObjectKey::new(partition, hash)).await
     };
     let sightings: Vec<_> =
-        stream::iter(places).map(look_up).buffered(CONCURRENT_LOOKUPS).collect().await;
+        stream::iter(keys).map(look_up).buffered(CONCURRENT_LOOKUPS).collect().await;
     let json = encode_sightings(&sightings);
     Ok(Response::new(Status::OK).with_body("application/json", json).holding(reservation))
 }
