@@ -4,7 +4,8 @@ use crate::error::{Result, require};
 use crate::map::{PageSet, Pages};
 use crate::meta::{META_PAGES, Meta};
 use crate::page::{Contents, u64_at};
-use crate::tree::{RecentPages, Tree};
+use crate::tree::Tree;
+use crate::verified::RecentPages;
 
 #[derive(Default, PartialEq, Eq)]
 pub(crate) struct FreeList {

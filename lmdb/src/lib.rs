@@ -30,6 +30,7 @@ mod signals;
 mod snapshot;
 mod tree;
 mod txn;
+mod verified;
 mod view;
 mod watchdog;
 

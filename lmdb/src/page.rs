@@ -93,9 +93,15 @@ impl<'m> Page<'m> {
         usize::from(u16_at(self.bytes, 12)).saturating_sub(HEADER_BYTES) / 2
     }
 
+    /// What lies before and after the page's free space.
+    pub(crate) fn used_parts(self) -> [&'m [u8]; 2] {
+        let head = self.bytes.get(..HEADER_BYTES.max(u16_at(self.bytes, 12).into()));
+        let nodes = self.bytes.get(u16_at(self.bytes, 14).into()..);
+        [head.unwrap_or(self.bytes), nodes.unwrap_or_default()]
+    }
+
     pub(crate) fn used_bytes(self) -> usize {
-        let free_bytes = u16_at(self.bytes, 14).saturating_sub(u16_at(self.bytes, 12));
-        self.bytes.len().saturating_sub(free_bytes.into())
+        self.used_parts().iter().map(|part| part.len()).sum()
     }
 
     pub(crate) fn last(self) -> usize {

@@ -2,6 +2,9 @@
 
 use std::cell::Cell;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use spinetail_runtime::clock;
 
 use crate::checksum::{Checksums, Coverage, PROGRESS_KEY};
 use crate::error::{Error, Result, require};
@@ -10,7 +13,13 @@ use crate::map::{Map, Pages};
 use crate::meta::{META_PAGES, Meta, TreeRecord};
 use crate::page::Contents;
 use crate::schema::{FIRST_TABLE, Schema, Table};
-use crate::tree::{RecentPages, Tree};
+use crate::tree::Tree;
+use crate::verified::RecentPages;
+
+/// No page leaves the cache, goes bad and comes back in this time.
+const MAX_BRANCH_AGE: Duration = Duration::from_secs(1);
+/// Enough for the branches above some ten million rows.
+const LONG_TXN_BRANCHES: usize = 2048;
 
 /// What is read once for each commit, and shared by its transactions.
 pub(crate) struct Commit {
@@ -100,19 +109,31 @@ pub(crate) struct Snapshot {
     pub commit: Arc<Commit>,
     has_just_read_free_list: bool,
     recent: RecentPages,
+    branches_since: Option<Instant>,
     records: Box<[Cell<Option<TreeRecord>>]>,
 }
 
 impl Snapshot {
     pub(crate) fn new(commit: Arc<Commit>, schema: &Schema, has_just_read_free_list: bool) -> Self {
         let records = schema.tables.iter().map(|_| None.into()).collect();
-        Self { commit, has_just_read_free_list, recent: RecentPages::new(), records }
+        Self {
+            commit,
+            has_just_read_free_list,
+            recent: RecentPages::new(),
+            branches_since: None,
+            records,
+        }
     }
 
-    /// Has every page verified again before its next use.
+    /// Has every leaf verified again before its next use, and every branch once a second.
     pub(crate) fn forget_verified(&mut self) {
         self.has_just_read_free_list = false;
-        self.recent = RecentPages::new();
+        self.recent.forget_leaves();
+        let now = clock::instant();
+        if self.branches_since.is_none_or(|since| now - since > MAX_BRANCH_AGE) {
+            self.recent = RecentPages::with_branches(LONG_TXN_BRANCHES);
+            self.branches_since = Some(now);
+        }
         self.records.fill(None.into());
     }
 

@@ -3,33 +3,12 @@
 //! A page is sound if its nodes and checksums are, if its keys are within the bounds that its
 //! parents set, and if it is not free: a free page may be an intact, older copy of the right one.
 
-use std::cell::Cell;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
-use spinetail_runtime::xxh3_of_block;
-
 use crate::checksum::Checksums;
 use crate::error::{Result, require};
 use crate::map::Pages;
 use crate::meta::TreeRecord;
 use crate::page::{Contents, HEADER_BYTES, Kind, Page, Value};
-
-/// The hashes of pages whose nodes and checksums have been found sound, in any file. To hash a page
-/// costs a tenth of verifying it, and any change to it still shows.
-static SOUND_PAGES: [AtomicU64; 1 << 17] = [const { AtomicU64::new(0) }; 1 << 17];
-
-/// The pages that a transaction has only just verified, and need not even hash again.
-pub(crate) struct RecentPages([Cell<u64>; 64]);
-
-impl RecentPages {
-    pub(crate) fn new() -> Self {
-        Self([const { Cell::new(0) }; 64])
-    }
-
-    fn slot(&self, number: u64) -> &Cell<u64> {
-        &self.0[number as usize % self.0.len()]
-    }
-}
+use crate::verified::{self, RecentPages};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Tree<'t> {
@@ -215,7 +194,7 @@ impl<'t> Tree<'t> {
         let page = Page::new(self.pages.run(number, 1)?, number, kind)?;
         // The root tells trees apart, in case two of them lead to one page.
         let identity = number ^ self.record.root.unwrap_or_default().rotate_left(32);
-        let recent = self.recent.slot(number);
+        let recent = self.recent.slot(number, kind);
         if recent.get() != identity {
             self.pages.require_in_use(number)?;
             self.verify_unless_known(page, kind)?;
@@ -230,13 +209,7 @@ impl<'t> Tree<'t> {
             (Contents::Values, Some(seed)) => seed,
             _ => return self.verify(page, kind),
         };
-        let hash = xxh3_of_block(page.bytes, 0) ^ rules;
-        let known = &SOUND_PAGES[hash as usize % SOUND_PAGES.len()];
-        if known.load(Relaxed) != hash {
-            self.verify(page, kind)?;
-            known.store(hash, Relaxed);
-        }
-        Ok(())
+        verified::unless_unchanged(page, rules, || self.verify(page, kind))
     }
 
     fn verify(&self, page: Page<'t>, kind: Kind) -> Result<()> {
