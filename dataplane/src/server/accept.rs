@@ -98,7 +98,6 @@ pub(crate) async fn accept(
     }
 }
 
-/// The peer's address costs a system call, so it is asked for only under `allow_from`.
 fn is_allowed(core: &Core, connection: &Connection, last_warning: &mut Option<Instant>) -> bool {
     let config = core.config();
     let Some(networks) = &config.allow_from else { return true };

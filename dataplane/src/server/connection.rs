@@ -1,8 +1,8 @@
 //! One connection's requests, each answered before the next is read.
 
 use std::borrow::Cow;
-use std::net::SocketAddr;
 use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -12,13 +12,14 @@ use spinetail_protocol::{Refusal, Status, header};
 use spinetail_runtime::clock;
 use spinetail_runtime::memory::{self, Kind};
 use spinetail_runtime::net::{Connection, NetError};
+use tracing::Level;
 use tracing::level_filters::LevelFilter;
-use tracing::{Instrument, Level, Span};
 
 use super::http::{Request, Response};
 use crate::config::ServerConfig;
 use crate::server::router::route;
 use crate::state::Core;
+use crate::telemetry::logging::{self, RequestLine};
 use crate::telemetry::paths::is_monitoring;
 
 /// How long a refused sender may go on before its connection is reset.
@@ -57,10 +58,11 @@ pub async fn serve_connection(core: &Core, server: &ServerConfig, mut connection
             Ok(None) | Err(NetError::Closed | NetError::TimedOut | NetError::Io(_)) => return,
             Err(error) => return Box::pin(refuse(connection, error.into(), linger)).await,
         };
-        let span = head.headers.get(header::TRANS_ID).map_or(Span::none(), |id| {
-            tracing::error_span!("txn", id = &*String::from_utf8_lossy(id))
-        });
-        match exchange(core, server, &mut connection, &head, framing).instrument(span).await {
+        let next_step = {
+            let exchange = pin!(exchange(core, server, &mut connection, &head, framing));
+            logging::in_transaction(head.headers.get(header::TRANS_ID), exchange).await
+        };
+        match next_step {
             NextStep::Reuse => {
                 idle_timeout = server.keepalive_timeout.unwrap_or(server.client_timeout)
             }
@@ -118,11 +120,21 @@ async fn exchange(
     if after == NextStep::Close && !head.keep_alive && response.more.is_none() {
         connection.expect_close();
     }
-    let is_logged = server.log_requests && Level::INFO <= LevelFilter::current();
-    let logged = is_logged.then(|| (connection.peer(), response.status, response.length()));
+    let status = response.status;
+    let logged = log_level(server, head).map(|level| (level, response.length()));
     let is_sent = is_answered || response.send(connection, head.method).await;
-    if let Some((peer, status, bytes)) = logged {
-        log(server, head, peer, status, bytes, clock::instant() - started);
+    if let Some((level, bytes)) = logged {
+        logging::log_request(&RequestLine {
+            level,
+            server: server.tier,
+            peer: connection.peer().map(|peer| peer.ip()),
+            method: head.method,
+            path: &without_signatures(&head.target),
+            status,
+            bytes,
+            // The last send has ended in this round.
+            took: clock::round_start() - started,
+        });
     }
     if is_sent { after } else { NextStep::Close }
 }
@@ -132,39 +144,22 @@ fn memory_for(head: &RequestHead) -> usize {
     own + COPIES_OF_HEAD * (head.target.len() + head.headers.wire().len())
 }
 
-fn log(
-    server: &ServerConfig,
-    head: &RequestHead,
-    peer: Option<SocketAddr>,
-    status: Status,
-    bytes: u64,
-    took: Duration,
-) {
-    macro_rules! log_at {
-        ($level:expr) => {
-            tracing::event!(
-                $level,
-                server = server.tier.name(),
-                peer = peer.map(|peer| tracing::field::display(peer.ip())),
-                method = head.method.name(),
-                path = %without_signatures(&head.target).escape_ascii(),
-                status = status.0,
-                bytes,
-                seconds = took.as_secs_f64(),
-                "request"
-            )
-        };
+/// `None` if the request is not to be logged.
+fn log_level(server: &ServerConfig, head: &RequestHead) -> Option<Level> {
+    if !server.log_requests {
+        return None;
     }
     let is_routine =
         matches!(head.method, Method::Replicate | Method::Ssync | Method::Survey | Method::Call)
             || head.headers.contains(header::REPLICATION)
             || is_monitoring(&head.target);
-    if is_routine { log_at!(Level::DEBUG) } else { log_at!(Level::INFO) }
+    let level = if is_routine { Level::DEBUG } else { Level::INFO };
+    (level <= LevelFilter::current()).then_some(level)
 }
 
 /// The proxy passes a client's query on, and whoever has its signature can repeat the request.
 fn without_signatures(target: &[u8]) -> Cow<'_, [u8]> {
-    let Some(mark) = target.iter().position(|&byte| byte == b'?') else { return target.into() };
+    let Some(mark) = memchr::memchr(b'?', target) else { return target.into() };
     let (path, query) = target.split_at(mark + 1);
     let mut shown = path.to_vec();
     for pair in query.split_inclusive(|&byte| byte == b'&') {

@@ -13,7 +13,7 @@ fn is_report(path: &[u8]) -> bool {
 
 /// Whether a request comes from monitoring, and so is neither counted nor logged as traffic.
 pub(crate) fn is_monitoring(target: &[u8]) -> bool {
-    let path = target.split(|&byte| byte == b'?').next().unwrap_or(target);
+    let path = &target[..memchr::memchr(b'?', target).unwrap_or(target.len())];
     is_report(path) || path == b"/healthcheck"
 }
 

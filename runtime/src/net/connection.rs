@@ -29,6 +29,8 @@ pub struct Connection {
     /// Whether the peer is a client. Only a client's messages are refused for lack of memory, never
     /// the replies to our own requests.
     pub(super) is_accepted: bool,
+    /// As `accept` gave it, which saves a system call.
+    pub(super) accepted_peer: Option<SocketAddr>,
     /// Covers `input` once it has grown. Until then it is part of what the connection's owner has
     /// reserved.
     input_memory: Reservation,
@@ -71,6 +73,7 @@ impl Connection {
             body: Body::default(),
             timeout,
             is_accepted: true,
+            accepted_peer: None,
             input_memory: Reservation::new(Kind::Request),
         }
     }
@@ -90,7 +93,7 @@ impl Connection {
     }
 
     pub fn peer(&self) -> Option<SocketAddr> {
-        self.socket.peer()
+        self.accepted_peer.or_else(|| self.socket.peer())
     }
 
     /// Whether another request can be sent: the last reply is read, and the peer has not closed.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use rustix::event::epoll;
 use rustix::io::Errno;
-use rustix::net::{SocketFlags, accept_with};
+use rustix::net::{SocketFlags, acceptfrom_with};
 use socket2::{Domain, SockRef, Type};
 
 use super::Connection;
@@ -70,14 +70,16 @@ impl Listener {
     pub async fn accept(&mut self, timeout: Duration) -> Option<io::Result<Connection>> {
         loop {
             let accepted = if self.accepted_this_round < ACCEPTS_PER_ROUND {
-                accept_with(&self.socket, SocketFlags::CLOEXEC)
+                acceptfrom_with(&self.socket, SocketFlags::CLOEXEC)
             } else {
                 Err(Errno::AGAIN)
             };
             match accepted {
-                Ok(fd) => {
+                Ok((fd, peer)) => {
                     self.accepted_this_round += usize::from(!self.stopped);
-                    return Some(Ok(Connection::new(Socket::new(fd), timeout)));
+                    let mut connection = Connection::new(Socket::new(fd), timeout);
+                    connection.accepted_peer = peer.and_then(|peer| peer.try_into().ok());
+                    return Some(Ok(connection));
                 }
                 Err(_) if self.stopped => return None,
                 Err(Errno::AGAIN) => self.accepted_this_round = 0,

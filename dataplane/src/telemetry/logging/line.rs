@@ -13,6 +13,7 @@ use tracing_subscriber::layer::Context;
 use tracing_subscriber::registry::LookupSpan;
 
 use super::repeats::{LeftOut, Warning};
+use super::transaction;
 use crate::telemetry::text::{is_printable, push_printable_json};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,21 +25,68 @@ pub(crate) enum Format {
 impl Format {
     /// `fields` are in this format already.
     pub(super) fn line(self, level: Level, message: &str, fields: &str) -> String {
-        let time = format_iso_8601(clock::now());
-        let level = level.as_str();
         let mut line = String::with_capacity(80 + message.len() + fields.len());
+        self.push_start(&mut line, &format_iso_8601(clock::now()), level);
         if self == Self::Json {
-            line.extend([r#"{"time":""#, &time, r#"Z","level":""#, level, r#"","message":"#]);
             push_quoted(&mut line, message);
-            line.extend([fields, "}\n"]);
         } else {
-            line.extend([&time, "Z ", level, " "]);
             for c in message.chars() {
                 if is_printable(c) { line.push(c) } else { line.extend(c.escape_default()) }
             }
-            line.extend([fields, "\n"]);
         }
+        line.push_str(fields);
+        self.push_end(&mut line);
         line
+    }
+
+    /// Appends all that comes before the message.
+    #[inline(always)]
+    pub(super) fn push_start(self, out: &mut String, time: &str, level: Level) {
+        let is_json = self == Self::Json;
+        out.push_str(if is_json { r#"{"time":""# } else { "" });
+        out.push_str(time);
+        out.push_str(if is_json { r#"Z","level":""# } else { "Z " });
+        out.push_str(level.as_str());
+        out.push_str(if is_json { r#"","message":"# } else { " " });
+    }
+
+    #[inline(always)]
+    pub(super) fn push_end(self, out: &mut String) {
+        out.push_str(if self == Self::Json { "}\n" } else { "\n" });
+    }
+
+    /// Appends all that comes before a field's value.
+    #[inline(always)]
+    pub(super) fn push_key(self, out: &mut String, key: &str) {
+        out.push_str(if self == Self::Json { ",\"" } else { " " });
+        out.push_str(key);
+        out.push_str(if self == Self::Json { "\":" } else { "=" });
+    }
+
+    /// Has `push` append a text value of which [`is_bare`] holds.
+    #[inline(always)]
+    pub(super) fn push_bare(self, out: &mut String, push: impl FnOnce(&mut String)) {
+        let quote = if self == Self::Json { "\"" } else { "" };
+        out.push_str(quote);
+        push(out);
+        out.push_str(quote);
+    }
+
+    pub(super) fn push_text(self, out: &mut String, text: &str) {
+        if is_bare(text) {
+            self.push_bare(out, |out| out.push_str(text));
+        } else {
+            push_quoted(out, text);
+        }
+    }
+
+    /// Appends the field `txn`, if this thread is running a request that has an id.
+    #[inline(always)]
+    pub(super) fn push_transaction(self, out: &mut String) {
+        transaction::with_current(|id| {
+            self.push_key(out, "txn");
+            self.push_text(out, id);
+        });
     }
 
     pub(super) fn left_out_line(self, left_out: &LeftOut) -> String {
@@ -48,6 +96,14 @@ impl Format {
         let key = if self == Self::Json { r#","left_out":"# } else { " left_out=" };
         self.line(*level, &message, &format!("{key}{count}{device_field}"))
     }
+}
+
+/// Whether `text` needs neither escapes nor, outside JSON, quotes.
+pub(super) fn is_bare(text: &str) -> bool {
+    let is_plain =
+        |byte: u8| byte.is_ascii_graphic() & (byte != b'"') & (byte != b'\\') & (byte != b'=');
+    // Having no early exit, this compiles to vector instructions.
+    text.bytes().fold(!text.is_empty(), |all, byte| all & is_plain(byte))
 }
 
 fn push_quoted(out: &mut String, text: &str) {
@@ -65,7 +121,7 @@ fn push_quoted(out: &mut String, text: &str) {
 /// Collects an event's or a span's fields, each with the separator that goes before it.
 struct Fields {
     format: Format,
-    /// A span's `id` or `name` goes under the name of the span, such as `txn`.
+    /// A span's `id` or `name` goes under the name of the span, such as `device`.
     span: Option<&'static str>,
     message: String,
     text: String,
@@ -90,8 +146,8 @@ impl Fields {
 
     /// Returns where the value starts.
     fn push(&mut self, field: &Field, value: fmt::Arguments<'_>) -> usize {
-        let [before, after] = if self.format == Format::Json { [",\"", "\":"] } else { [" ", "="] };
-        self.text.extend([before, self.key(field), after]);
+        let key = self.key(field);
+        self.format.push_key(&mut self.text, key);
         let start = self.text.len();
         // A value that fails to format stays as far as it got.
         let _ = self.text.write_fmt(value);
@@ -105,12 +161,8 @@ impl Fields {
         }
         let field_start = self.text.len();
         let start = self.push(field, value);
-        let is_bare = |byte: u8| byte.is_ascii_graphic() && !b"\"\\=".contains(&byte);
-        let value = &self.text[start..];
-        if self.format == Format::Json || value.is_empty() || !value.bytes().all(is_bare) {
-            let value = self.text.split_off(start);
-            push_quoted(&mut self.text, &value);
-        }
+        let value = self.text.split_off(start);
+        self.format.push_text(&mut self.text, &value);
         if self.key(field) == "device" {
             self.device_field = self.text[field_start..].to_owned();
         }
@@ -147,7 +199,7 @@ impl Visit for Fields {
 pub(super) struct Lines<F> {
     pub format: Format,
     pub emit: F,
-    /// Decides on each warning and error. Other lines, such as those of requests, are all logged.
+    /// Decides on each warning and error. Other lines are all logged.
     pub admits: fn(&Warning<'_>) -> bool,
 }
 
@@ -168,6 +220,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, F: Fn(String) + 'static> Layer<S> f
                 fields.device_field += &of_span.device_field;
             }
         }
+        self.format.push_transaction(&mut fields.text);
         let level = *event.metadata().level();
         let warning = || Warning {
             callsite: event.metadata().name(),
@@ -182,7 +235,10 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, F: Fn(String) + 'static> Layer<S> f
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
+    use std::pin::pin;
+
+    use futures::FutureExt;
     use serde_json::{Value, json};
     use tracing_subscriber::prelude::*;
 
@@ -190,15 +246,18 @@ mod tests {
 
     const HOSTILE: &str = "é\"\\ x=1\n\x1b[2J\u{202e}";
 
-    fn logged(format: Format) -> String {
+    pub(crate) fn logged_by(format: Format, event: impl FnOnce()) -> String {
         let (sender, lines) = std::sync::mpsc::channel();
         let layer =
             Lines { format, emit: move |line| sender.send(line).unwrap(), admits: |_| true };
-        tracing::subscriber::with_default(tracing_subscriber::registry().with(layer), || {
-            let _txn = tracing::error_span!("txn", id = HOSTILE).entered();
-            tracing::warn!(status = 507, device = "d1", seconds = 0.25, "no {HOSTILE}");
-        });
+        tracing::subscriber::with_default(tracing_subscriber::registry().with(layer), event);
         lines.recv().unwrap()
+    }
+
+    fn logged(format: Format) -> String {
+        let event = || tracing::warn!(status = 507, device = "d1", seconds = 0.25, "no {HOSTILE}");
+        let request = pin!(async { logged_by(format, event) });
+        transaction::in_transaction(Some(HOSTILE.as_bytes()), request).now_or_never().unwrap()
     }
 
     #[test]

@@ -1,44 +1,46 @@
 //! Logs go to standard error through a thread of their own, so a slow reader never stalls a core.
 
+mod buffers;
 mod line;
 mod repeats;
+mod request_line;
+mod transaction;
 
 use std::backtrace::{Backtrace, BacktraceStatus};
-use std::io::{self, BufWriter, Write};
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::io::{self, Write};
 use std::sync::{LazyLock, Once, OnceLock};
 use std::time::{Duration, Instant};
 
+pub(crate) use buffers::dropped_lines;
 pub(crate) use line::Format;
 use line::Lines;
 use parking_lot::{Mutex, RwLock};
 use repeats::{LeftOut, Repeats, Warning};
+pub(crate) use request_line::RequestLine;
 use spinetail_runtime::clock;
 use tracing::level_filters::LevelFilter;
 use tracing::subscriber::Interest;
 use tracing::{Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::prelude::*;
+pub(crate) use transaction::in_transaction;
 
-/// Lines beyond either of these are dropped, and counted.
-const MAX_WAITING_LINES: usize = 16_384;
-const MAX_WAITING_BYTES: usize = 16 << 20;
 /// The pause between batches, which spares the cores from waking the thread for each line.
 const BATCH_PAUSE: Duration = Duration::from_millis(5);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 /// While nothing is logged, lines that were left out are looked for this often.
 const IDLE_PAUSE: Duration = Duration::from_secs(1);
 
-/// The channel to the thread that writes, and the format of its lines.
-static QUEUE: OnceLock<(SyncSender<String>, Format)> = OnceLock::new();
+static OUTPUT: OnceLock<Output> = OnceLock::new();
 /// Only warnings and errors take this lock.
 static REPEATS: LazyLock<Mutex<Repeats>> = LazyLock::new(Mutex::default);
-static WAITING_BYTES: AtomicUsize = AtomicUsize::new(0);
-static DROPPED: AtomicU64 = AtomicU64::new(0);
 
 static LEVEL: RwLock<LevelFilter> = RwLock::new(LevelFilter::OFF);
+
+enum Output {
+    StandardError(Format),
+    Simulation(fn(String)),
+}
 
 /// Each call site that logs asks once, and again after [`set_level`], so lines take no lock here.
 struct Threshold;
@@ -69,46 +71,48 @@ pub(crate) fn set_level(level: LevelFilter) {
     tracing::callsite::rebuild_interest_cache();
 }
 
-fn enqueue(queue: &SyncSender<String>, line: String) {
-    let bytes = line.len();
-    if WAITING_BYTES.fetch_add(bytes, Relaxed) > MAX_WAITING_BYTES || queue.try_send(line).is_err()
-    {
-        WAITING_BYTES.fetch_sub(bytes, Relaxed);
-        DROPPED.fetch_add(1, Relaxed);
+fn enqueue(line: String) {
+    buffers::push(|text| text.push_str(&line));
+}
+
+/// The caller has checked the level. Only a core may call this.
+pub(crate) fn log_request(line: &RequestLine<'_>) {
+    match OUTPUT.get() {
+        None => {}
+        Some(Output::StandardError(format)) => {
+            buffers::use_own();
+            buffers::push(|text| line.write(*format, text));
+        }
+        Some(Output::Simulation(emit)) => {
+            let mut text = String::new();
+            line.write(Format::Text, &mut text);
+            emit(text);
+        }
     }
 }
 
 fn report(left_out: &[LeftOut]) {
-    if let Some((queue, format)) = QUEUE.get() {
-        left_out.iter().for_each(|it| enqueue(queue, format.left_out_line(it)));
+    if let Some(Output::StandardError(format)) = OUTPUT.get() {
+        left_out.iter().for_each(|it| enqueue(format.left_out_line(it)));
     }
 }
 
-fn write_lines(lines: &Receiver<String>, format: Format) {
-    let mut out = BufWriter::with_capacity(64 << 10, io::stderr());
-    let mut reported = 0;
+fn write_lines(format: Format) {
     // Nothing can be done about a log that can't be written.
+    let write = |lines: &str| drop(io::stderr().write_all(lines.as_bytes()));
+    let mut spare = String::new();
+    let mut reported = 0;
     loop {
         let left_out = REPEATS.lock().take_due(clock::instant());
         report(&left_out);
-        let first = match lines.recv_timeout(IDLE_PAUSE) {
-            Ok(line) => line,
-            Err(RecvTimeoutError::Timeout) => continue,
-            Err(RecvTimeoutError::Disconnected) => return,
-        };
-        let mut bytes = 0;
-        for line in [first].into_iter().chain(lines.try_iter().take(MAX_WAITING_LINES)) {
-            let _ = out.write_all(line.as_bytes());
-            bytes += line.len();
-        }
+        buffers::drain(&mut spare, write);
         if let dropped @ 1.. = dropped_lines() - reported {
             let notice = format!("{dropped} log lines were dropped: the log is read too slowly");
-            let _ = out.write_all(format.line(Level::WARN, &notice, "").as_bytes());
+            write(&format.line(Level::WARN, &notice, ""));
             reported += dropped;
         }
-        let _ = out.flush();
-        WAITING_BYTES.fetch_sub(bytes, Relaxed);
         std::thread::sleep(BATCH_PAUSE);
+        std::thread::park_timeout(IDLE_PAUSE);
     }
 }
 
@@ -127,12 +131,10 @@ fn install(format: Format, level: LevelFilter, admits: fn(&Warning<'_>) -> bool)
     static STARTED: Once = Once::new();
     let mut outcome = Ok(());
     STARTED.call_once(|| {
-        let (queue, lines) = sync_channel(MAX_WAITING_LINES);
-        outcome =
-            spinetail_runtime::spawn_thread("log", move || write_lines(&lines, format)).map(drop);
+        outcome = spinetail_runtime::spawn_thread("log", move || write_lines(format)).map(drop);
         set_level(level);
-        let (queue, _) = QUEUE.get_or_init(|| (queue, format));
-        let lines = Lines { format, emit: move |line| enqueue(queue, line), admits };
+        OUTPUT.get_or_init(|| Output::StandardError(format));
+        let lines = Lines { format, emit: enqueue, admits };
         tracing_subscriber::registry().with(lines).with(Threshold).init();
         log_panics();
     });
@@ -142,6 +144,7 @@ fn install(format: Format, level: LevelFilter, admits: fn(&Warning<'_>) -> bool)
 /// For the simulation, whose lines must tell which host they come from.
 pub fn start_into(emit: fn(String), level: LevelFilter) {
     set_level(level);
+    OUTPUT.get_or_init(|| Output::Simulation(emit));
     let lines = Lines { format: Format::Text, emit, admits: |_| true };
     tracing_subscriber::registry().with(lines).with(Threshold).init();
 }
@@ -167,17 +170,12 @@ fn log_panics() {
     }));
 }
 
-/// Since the start.
-pub(crate) fn dropped_lines() -> u64 {
-    DROPPED.load(Relaxed)
-}
-
 /// Reports what has been left out, and gives the lines that still wait a moment to be written.
 pub fn flush() {
     let left_out = REPEATS.lock().take_all();
     report(&left_out);
     let started = Instant::now();
-    while WAITING_BYTES.load(Relaxed) > 0 && started.elapsed() < FLUSH_TIMEOUT {
+    while !buffers::are_drained() && started.elapsed() < FLUSH_TIMEOUT {
         std::thread::sleep(BATCH_PAUSE);
     }
 }
