@@ -131,6 +131,11 @@ impl Buffer {
         Self { backing: Backing::Own(Allocation::new(capacity, alignment)), capacity, len: 0 }
     }
 
+    /// As [`Self::exactly`], but aligned for direct I/O however small it is.
+    pub fn aligned(capacity: usize) -> Self {
+        Self { backing: Backing::Own(Allocation::new(capacity, Self::ALIGNMENT)), capacity, len: 0 }
+    }
+
     fn start(&self) -> *mut u8 {
         match &self.backing {
             Backing::Pooled(memory) => memory.start.as_ptr(),
