@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use spinetail_protocol::PolicyIndex;
+use spinetail_protocol::shard::RangeError;
 
 pub(crate) type Result<T, E = Fault> = std::result::Result<T, E>;
 
@@ -69,6 +70,8 @@ pub enum Rejection {
     TooManyMetadataItems(usize),
     #[error("Total metadata too large; max {0}")]
     MetadataTooLarge(usize),
+    #[error("Invalid shard ranges: {0}")]
+    Ranges(RangeError),
 }
 
 impl From<io::Error> for Fault {

@@ -13,6 +13,7 @@ use crate::record::feed::FeedEntry;
 use crate::record::listing::Listing;
 use crate::record::metadata::Metadata;
 use crate::record::row::{CountedRow, ObjectRow, Row};
+use crate::record::shard_range::{decode_range, encode_range, range_key};
 
 pub use crate::db::fuzzing::redo_log;
 pub use crate::wire::fuzzing::{TIERS, json, row_travels};
@@ -28,6 +29,7 @@ pub fn records(input: &[u8]) {
         listing.summary_with(&metadata.unwrap_or_default());
     }
     reads_back(input, Bookmark::decode, Bookmark::encode);
+    reads_back(input, |record| decode_range(&range_key(1, "a/c"), record), encode_range);
     reads_back(input, decode_points, encode_points);
     let (key, record) = input.split_at(input.len().min(4));
     for tier in [Tier::Account, Tier::Container] {

@@ -18,6 +18,8 @@ pub mod path;
 pub mod pickle;
 pub mod range;
 mod reserve;
+#[doc(hidden)]
+pub mod shard;
 pub mod sighting;
 pub mod ssync;
 mod status;

@@ -10,6 +10,7 @@ mod queue;
 mod replicas;
 mod request;
 mod retirement;
+mod shard_ranges;
 
 pub use answers::{Answers, Failure};
 pub use fragments::{Code, check_fragment, fragment_preferences};
@@ -19,5 +20,6 @@ pub use queue::{Queue, QueueEntry, Shard};
 pub use replicas::{Replicas, RowUpdate};
 pub use request::object_request;
 pub use retirement::{RetiredInstance, report_deletion, retire};
+pub use shard_ranges::RangeListing;
 
 pub use crate::pool::exchange_limit;

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use spinetail_protocol::Digest;
+use spinetail_protocol::shard::ShardRange;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ListingName {
@@ -14,6 +15,10 @@ pub struct ListingName {
 impl ListingName {
     pub fn new(account: &str, container: &str) -> Self {
         Self { account: account.into(), container: container.into() }
+    }
+
+    pub fn of_range(range: &ShardRange) -> Self {
+        Self::new(range.account(), range.container())
     }
 
     pub fn is_account(&self) -> bool {

@@ -70,7 +70,7 @@ impl Replicas {
 
     /// `suffix` follows the listing's path: a query, or a row's name. Any status but success is a
     /// failure.
-    async fn request(
+    pub async fn request(
         &self,
         position: usize,
         method: Method,

@@ -2,7 +2,7 @@
 
 use spinetail_lmdb::Schema;
 
-/// Version 2 has a checksum at the end of each value, and is otherwise version 1.
+/// Version 2 has a checksum at the end of each value, and has containers that are sharded.
 pub(super) const FORMAT_VERSION: u64 = 2;
 pub(super) const VERSION_KEY: &[u8] = b"version";
 pub(super) const EPOCH_KEY: &[u8] = b"epoch";
@@ -23,10 +23,11 @@ pub(crate) enum Table {
     WorkQueue = 9,
     ReclaimableRows = 10,
     SyncPoints = 11,
+    ShardRanges = 12,
 }
 
 /// In the order of their discriminants.
-pub(crate) const TABLES: [Table; 12] = [
+pub(crate) const TABLES: [Table; 13] = [
     Table::Meta,
     Table::Addresses,
     Table::Listings,
@@ -39,6 +40,7 @@ pub(crate) const TABLES: [Table; 12] = [
     Table::WorkQueue,
     Table::ReclaimableRows,
     Table::SyncPoints,
+    Table::ShardRanges,
 ];
 
 pub(super) static SCHEMA: Schema = Schema {
@@ -55,6 +57,7 @@ pub(super) static SCHEMA: Schema = Schema {
         "agenda",
         "reclaimable_rows",
         "sync_points",
+        "shard_ranges",
     ],
     version_key: VERSION_KEY,
     parse_version: |value| value.first_chunk().copied().map(u64::from_be_bytes),

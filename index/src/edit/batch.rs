@@ -95,8 +95,7 @@ impl<'b, 'd> Batch<'b, 'd> {
         let instance_key = instance_key.into();
         let mut listing = self.listings.remove(&instance_key).expect("the caller has edited it");
         self.discarded.push(instance_key.address);
-        listing.queue_announcement(self.txn, false)?;
-        listing.schedule(self.txn, None)?;
+        listing.leave_work_queue(self.txn)?;
         self.txn.put(Table::Listings, &listing.number.to_be_bytes(), &listing.encode())?;
         self.txn.put(Table::WorkQueue, &work_key(DISCARDED, 0, listing.number), &[])?;
         self.txn.delete(Table::Addresses, &instance_key.key())

@@ -1,7 +1,7 @@
 //! Changing a listing's metadata.
 
 use spinetail_protocol::call::StampedMetadata;
-use spinetail_protocol::{Headers, Timestamp};
+use spinetail_protocol::{Headers, Timestamp, shard};
 
 use crate::db::Table;
 use crate::edit::batch::Editor;
@@ -9,11 +9,8 @@ use crate::error::Result;
 use crate::record::metadata::{Metadata, MetadataUpdate};
 
 /// A deleted shard must still know its root.
-const KEPT_BY_DELETE: [&str; 3] = [
-    "X-Container-Sysmeta-Shard-Quoted-Root",
-    "X-Container-Sysmeta-Shard-Root",
-    "X-Container-Sysmeta-Sharding",
-];
+const KEPT_BY_DELETE: [&str; 4] =
+    [shard::QUOTED_ROOT, shard::ROOT, shard::ROOT_INSTANCE, shard::SHARDING];
 
 impl Editor<'_, '_> {
     /// Stores all of `update` or none of it.
@@ -44,7 +41,8 @@ impl Editor<'_, '_> {
         );
         metadata.0.retain(|_, (value, time)| !value.is_empty() || *time >= cutoff);
         if metadata == stored {
-            // An older release may have stored a target, and no bookmark.
+            // An older release may have stored these items without noting what follows from them.
+            self.follow_shard_sysmeta(&metadata);
             self.follow_sync_target(&metadata)
         } else {
             self.save_metadata(&metadata)
@@ -66,6 +64,7 @@ impl Editor<'_, '_> {
 
     pub(crate) fn save_metadata(&mut self, metadata: &Metadata) -> Result<()> {
         self.listing.announced = None;
+        self.follow_shard_sysmeta(metadata);
         self.follow_sync_target(metadata)?;
         self.txn.put(Table::Metadata, &self.listing.number.to_be_bytes(), &metadata.encode())
     }

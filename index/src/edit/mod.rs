@@ -3,5 +3,6 @@
 pub(crate) mod batch;
 pub(crate) mod metadata;
 pub(crate) mod rows;
+pub(crate) mod shard_ranges;
 pub(crate) mod sync_bookmark;
 pub(crate) mod sync_points;

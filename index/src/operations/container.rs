@@ -41,7 +41,7 @@ impl Index {
                 editor.clear_metadata(editor.listing.deleted_at)?;
             }
             editor.update_metadata(&put.metadata, put_at)?;
-            Ok((created, editor.listing.standing()))
+            Ok((created, editor.listing.account_row()))
         })
         .await
     }
@@ -77,14 +77,14 @@ impl Index {
         let deletion = deletion.into();
         self.write(1, move |batch| {
             let mut editor = batch.edit(address, None, now)?;
-            if !editor.listing.is_empty() {
+            if !editor.listing.is_empty() || editor.listing.shard_summary().awaits_ranges() {
                 editor.listing.note_verdict(deletion, Verdict::Refused);
                 return Err(Rejection::NotEmpty.into());
             }
             let existed = !editor.listing.put_at.is_zero() && !editor.listing.is_deleted();
             // A DELETE that gets a 404 must not spread to a zone that has made the name again.
             if deletion.is_zoned && !existed && deletion.at != editor.listing.deleted_at {
-                return Ok((false, editor.listing.standing()));
+                return Ok((false, editor.listing.account_row()));
             }
             editor.listing.note_verdict(deletion, Verdict::Taken);
             editor.record_deletion(deletion.at);
@@ -95,7 +95,7 @@ impl Index {
             if !editor.listing.is_deleted() {
                 return Err(Rejection::Superseded.into());
             }
-            Ok((existed, editor.listing.standing()))
+            Ok((existed, editor.listing.account_row()))
         })
         .await
     }

@@ -10,6 +10,8 @@ pub(crate) mod replica;
 pub(crate) mod report;
 pub(crate) mod retired;
 pub(crate) mod retirement;
+pub(crate) mod shard_ranges;
+pub(crate) mod shard_replica;
 pub(crate) mod sweep;
 pub(crate) mod sync_source;
 pub(crate) mod zones;

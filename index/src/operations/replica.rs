@@ -17,6 +17,7 @@ use crate::record::address::{Address, tier_prefix};
 use crate::record::listing::{Listing, NewListing};
 use crate::record::metadata::Metadata;
 use crate::record::policy::PolicyClaim;
+use crate::record::sharding::ShardSummary;
 
 const ADDRESSES_PER_PAGE: usize = 256;
 
@@ -40,6 +41,10 @@ pub struct ReplicaState {
     pub rows_hash: u128,
     /// Ours, which covers deadlines too.
     pub details_hash: Option<u64>,
+    /// `None` if it has no shard ranges. Stock Swift does not tell.
+    pub shard_ranges_hash: Option<u64>,
+    /// See [`ShardSummary::awaits_rows`].
+    pub awaits_rows: bool,
 }
 
 /// One of this device's listings, at one moment.
@@ -54,6 +59,9 @@ pub struct Replica {
     pub points: Vec<SyncPoint>,
     /// The feed after here may have rows under another policy that are not queued yet.
     pub misplaced_after: Option<u64>,
+    pub sharding: ShardSummary,
+    /// Of any kind, tombstones too.
+    pub has_rows: bool,
 }
 
 /// What is to become of a listing.
@@ -78,7 +86,8 @@ impl Cutoffs {
         self.now.minus(self.reclaim_age)
     }
 
-    fn sync_points(self) -> Timestamp {
+    /// For sync points and deleted shard ranges.
+    fn doubled(self) -> Timestamp {
         self.tombstones().minus(self.reclaim_age)
     }
 }
@@ -89,7 +98,7 @@ impl ReplicaState {
         Some(PolicyClaim { policy: self.policy?, put_at, deleted_at, status_changed_at, rows })
     }
 
-    fn has_rows_of(&self, peer: &Self) -> bool {
+    pub fn has_rows_of(&self, peer: &Self) -> bool {
         self.rows_hash == peer.rows_hash
             && peer.details_hash.is_none_or(|hash| Some(hash) == self.details_hash)
     }
@@ -98,6 +107,7 @@ impl ReplicaState {
 impl Listing {
     /// Without the metadata.
     fn bare_state(&self) -> ReplicaState {
+        let sums = self.sharding.as_ref().map(|sharding| sharding.sums);
         ReplicaState {
             instance: self.instance,
             created_at: self.created_at,
@@ -111,6 +121,8 @@ impl Listing {
             last_sequence: self.last_sequence,
             rows_hash: self.rows_hash,
             details_hash: Some(self.details_hash),
+            shard_ranges_hash: sums.filter(|sums| sums.count > 0).map(|sums| sums.hash),
+            awaits_rows: self.shard_summary().awaits_rows,
         }
     }
 
@@ -148,6 +160,9 @@ impl Listing {
         self.instance = peer.instance;
         self.status_changed_at = peer.status_changed_at;
         self.is_marked_deleted = self.address.tier == Tier::Account && peer.is_marked_deleted;
+        if self.address.tier == Tier::Container && peer.shard_ranges_hash.is_some() {
+            self.sharding_mut().awaits_rows = true;
+        }
     }
 
     fn misplaced_after(&self) -> Option<u64> {
@@ -170,6 +185,8 @@ impl Editor<'_, '_> {
             state: ReplicaState { metadata, ..listing.bare_state() },
             points: self.sync_points()?,
             misplaced_after: listing.misplaced_after(),
+            sharding: listing.shard_summary(),
+            has_rows: listing.has_rows(),
         })
     }
 }
@@ -223,9 +240,13 @@ impl Index {
             };
             let Listing { put_at, deleted_at, .. } = *editor.listing;
             let is_long_deleted = put_at < deleted_at && deleted_at < cutoffs.tombstones();
-            if !is_long_deleted || !editor.listing.is_empty() {
+            // Late rows may still reach the shards, which only their root leads to.
+            let is_sharded_root =
+                editor.listing.has_shards() && !editor.listing.shard_summary().is_shard;
+            if !is_long_deleted || !editor.listing.is_empty() || is_sharded_root {
                 editor.merge_peer_metadata(&StampedMetadata::new(), cutoffs.tombstones())?;
-                editor.reclaim_points(cutoffs.sync_points())?;
+                editor.reclaim_points(cutoffs.doubled())?;
+                editor.reclaim_ranges(cutoffs.doubled())?;
                 Ok(Review::Replicate(editor.replica()?.into()))
             } else if editor.listing.owes_report() {
                 Ok(Review::Nothing)

@@ -61,7 +61,12 @@ impl Index {
                     // Some replicas may take this report even if it fails, so a return to the
                     // acknowledged totals must be reported too.
                     listing.reported = ContainerRow::default();
-                    reports.push(Report { address, account, container, row: listing.standing() });
+                    reports.push(Report {
+                        address,
+                        account,
+                        container,
+                        row: listing.account_row(),
+                    });
                 }
             }
             Ok((reports, entries.get(ENTRIES_PER_PAGE - 1).copied()))

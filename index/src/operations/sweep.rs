@@ -20,6 +20,7 @@ use crate::record::address::tier_prefix;
 use crate::record::feed::FeedEntry;
 use crate::record::listing::Listing;
 use crate::record::row::Contribution;
+use crate::record::shard_range::range_span;
 use crate::record::work_queue::DISCARDED;
 
 /// Rows in one operation. Requests wait for no more than this.
@@ -175,6 +176,10 @@ fn clear_rows(txn: &mut Txn, listing: &Listing) -> Result<usize> {
             txn.delete(table, &key)?;
             cleared += 1;
         }
+    }
+    for key in txn.view().keys(Table::ShardRanges, &range_span(listing.number), STEP - cleared)? {
+        txn.delete(Table::ShardRanges, &key)?;
+        cleared += 1;
     }
     Ok(cleared)
 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use spinetail_protocol::call::Verdict;
 use spinetail_protocol::codec::{Decoder, Encode};
 use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::shard;
 use spinetail_protocol::{Deadline, Headers, PolicyIndex, Timestamp};
 
 use crate::db::{self, Table, View};
@@ -12,6 +13,7 @@ use crate::error::{Fault, Result};
 use crate::record::address::{Address, InstanceKey, after_all_under, tier_prefix};
 use crate::record::metadata::Metadata;
 use crate::record::row::{ContainerRow, Contribution};
+use crate::record::sharding::{ShardSummary, Sharding};
 use crate::record::totals::Totals;
 
 /// What it takes to create a listing.
@@ -32,7 +34,7 @@ pub struct Summary {
     pub instance: Timestamp,
     pub created_at: Timestamp,
     pub status_changed_at: Timestamp,
-    /// A container counts the objects of its own policy; an account, those of all.
+    /// A container counts the objects of its own policy, or its shards'; an account, those of all.
     pub standing: ContainerRow,
     pub is_deleted: bool,
     pub containers: u64,
@@ -40,6 +42,7 @@ pub struct Summary {
     pub by_policy: Vec<(PolicyIndex, Totals)>,
     /// The items that have a value.
     pub metadata: Headers,
+    pub sharding: ShardSummary,
 }
 
 /// One instance of a name on this device.
@@ -87,6 +90,9 @@ pub(crate) struct Listing {
     pub announced_at: Timestamp,
     /// Whether the work queue has it among the changes to announce.
     pub is_unannounced: bool,
+    /// Where the work queue has it among the large containers.
+    pub size_class: Option<u64>,
+    pub sharding: Option<Box<Sharding>>,
 }
 
 const MARKED_DELETED: u64 = 1;
@@ -97,6 +103,8 @@ const DELETE_REFUSED: u64 = 1 << 4;
 const IS_UNANNOUNCED: u64 = 1 << 5;
 const ANNOUNCED: u64 = 1 << 6;
 const ANNOUNCED_AT: u64 = 1 << 7;
+const HAS_SIZE_CLASS: u64 = 1 << 8;
+const HAS_SHARDING: u64 = 1 << 9;
 
 impl Listing {
     pub(crate) fn new(
@@ -132,6 +140,8 @@ impl Listing {
             announced: None,
             announced_at: Timestamp::ZERO,
             is_unannounced: false,
+            size_class: None,
+            sharding: None,
         }
     }
 
@@ -183,6 +193,12 @@ impl Listing {
     }
 
     fn own_totals(&self) -> Totals {
+        let of_shards = self.sharding.as_ref().and_then(|sharding| sharding.root_totals());
+        of_shards.unwrap_or_else(|| self.row_totals())
+    }
+
+    /// Leaves out what a root has in its shards.
+    pub(crate) fn row_totals(&self) -> Totals {
         let mut sum = Totals::default();
         for &(policy, totals) in &self.totals {
             if self.address.tier == Tier::Account || policy == self.policy {
@@ -198,14 +214,30 @@ impl Listing {
         ContainerRow { put_at, deleted_at, objects, bytes, policy }
     }
 
+    /// What its account is told. A shard's objects are in its root's totals already.
+    pub(crate) fn account_row(&self) -> ContainerRow {
+        let standing = self.standing();
+        if self.shard_summary().is_shard {
+            ContainerRow { objects: 0, bytes: 0, ..standing }
+        } else {
+            standing
+        }
+    }
+
     pub(crate) fn listed_rows(&self) -> u64 {
         let totals = self.own_totals();
         if self.address.tier == Tier::Account { totals.containers } else { totals.objects }
     }
 
-    /// Under every policy.
+    /// Under every policy, and in its shards.
     pub(crate) fn is_empty(&self) -> bool {
         self.totals.iter().all(|(_, totals)| totals.containers == 0 && totals.objects == 0)
+            && !self.sharding.as_ref().is_some_and(|sharding| sharding.has_objects_elsewhere())
+    }
+
+    /// Of any kind, hidden ones too.
+    pub(crate) fn has_rows(&self) -> bool {
+        self.rows_hash != 0 || self.details_hash != 0
     }
 
     pub(crate) fn is_deleted(&self) -> bool {
@@ -226,6 +258,7 @@ impl Listing {
             containers: self.own_totals().containers,
             by_policy: self.totals.clone(),
             metadata: metadata.headers(),
+            sharding: self.shard_summary(),
         }
     }
 
@@ -248,6 +281,8 @@ impl Listing {
             (IN_WORK_QUEUE, self.due_secs.is_some()),
             (IS_UNANNOUNCED, self.is_unannounced),
             (ANNOUNCED, self.announced.is_some()),
+            (HAS_SIZE_CLASS, self.size_class.is_some()),
+            (HAS_SHARDING, self.sharding.is_some()),
         ];
         let flags = flags.into_iter().chain(times.map(|(flag, time)| (flag, time.is_some())));
         record.number(flags.map(|(flag, is_set)| flag * u64::from(is_set)).sum::<u64>());
@@ -276,6 +311,8 @@ impl Listing {
         self.due_secs.into_iter().for_each(|secs| record.number(secs));
         self.announced.into_iter().for_each(|fingerprint| record.number(fingerprint));
         times.into_iter().filter_map(|(_, time)| time).for_each(|time| record.timestamp(time));
+        self.size_class.into_iter().for_each(|class| record.number(class));
+        self.sharding.iter().for_each(|sharding| sharding.encode(&mut record));
         record
     }
 
@@ -316,6 +353,10 @@ impl Listing {
                 taken.or(time_if(DELETE_REFUSED, record)?.map(Verdict::Refused))
             },
             announced_at: time_if(ANNOUNCED_AT, record)?.unwrap_or_default(),
+            size_class: (flags & HAS_SIZE_CLASS != 0).then(|| record.number()).transpose()?,
+            sharding: (flags & HAS_SHARDING != 0)
+                .then(|| Sharding::decode(record).map(Box::new))
+                .transpose()?,
         })
     }
 }
@@ -341,11 +382,34 @@ impl Listing {
 }
 
 impl Listing {
+    pub(crate) fn shard_summary(&self) -> ShardSummary {
+        self.sharding.as_ref().map(|sharding| sharding.summary()).unwrap_or_default()
+    }
+
+    pub(crate) fn has_shards(&self) -> bool {
+        self.shard_summary().has_shards()
+    }
+
+    pub(crate) fn sharding_mut(&mut self) -> &mut Sharding {
+        self.sharding.get_or_insert_default()
+    }
+
+    /// The other container that `metadata` names as this one's root.
+    pub(crate) fn root(&self, metadata: &Headers) -> Option<(String, String)> {
+        shard::root_of(metadata)
+            .filter(|(account, container)| (account, container) != (&self.account, &self.container))
+    }
+}
+
+impl Listing {
     pub(crate) fn owes_report(&self) -> bool {
+        let sharding = self.shard_summary();
+        let knows_totals = sharding.is_shard || !sharding.awaits_rows;
         self.address.tier == Tier::Container
             && self.retired_at.is_zero()
             && !self.put_at.is_zero()
-            && self.standing() != self.reported
+            && knows_totals
+            && self.account_row() != self.reported
     }
 }
 

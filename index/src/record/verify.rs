@@ -14,6 +14,7 @@ use crate::error::{Fault, Result};
 use crate::record::feed::FeedEntry;
 use crate::record::listing::Listing;
 use crate::record::metadata::Metadata;
+use crate::record::sharding::RangeSums;
 use crate::record::totals::Totals;
 
 /// A listing from which rows are taken away. If it is sound, the last one leaves nothing.
@@ -65,6 +66,17 @@ impl Remainder {
     }
 }
 
+fn check_ranges(view: View, listing: &Listing) -> Result<()> {
+    let own_name = listing.range_name();
+    let mut sums = RangeSums::default();
+    for range in listing.stored_ranges(view)? {
+        let range = range?;
+        sums.add(&range, range.name == own_name);
+    }
+    let recorded = listing.sharding.as_ref().map(|sharding| sharding.sums).unwrap_or_default();
+    if sums == recorded { Ok(()) } else { Err(Fault::Damaged) }
+}
+
 /// `key` is the listing's in `Addresses`. It is [`Fault::Busy`] once `must_stop`.
 pub(crate) fn totals_match_rows(
     view: View,
@@ -75,6 +87,7 @@ pub(crate) fn totals_match_rows(
     let listing = Listing::load(view, Decoder(number).ordered()?)?;
     let go_on = || if must_stop() { Err(Fault::Busy) } else { Ok(()) };
     Metadata::load(view, listing.number)?;
+    check_ranges(view, &listing)?;
     let span = listing.key_span();
     let mut left = Remainder::of(view, listing)?;
     for pair in view.within(Table::Feed, &span)? {

@@ -20,12 +20,22 @@ pub(crate) const UNANNOUNCED: u8 = b'n';
 pub(crate) const SYNCED: u8 = b's';
 /// A listing that has lost its address, and whose rows are still to be removed.
 pub(crate) const DISCARDED: u8 = b'x';
+/// A container that is opted in to sharding, is a shard, or has ranges.
+pub(crate) const SHARDING: u8 = b'h';
+/// A container, under its [`size_class`] in place of a second.
+pub(crate) const LARGE: u8 = b'l';
 
 /// Entries looked at in one operation, which holds up the writer.
 pub(crate) const ENTRIES_PER_PAGE: usize = 256;
 
 pub(crate) fn work_key(task: u8, due_secs: u64, number: u64) -> Vec<u8> {
     [&[task][..], &due_secs.to_be_bytes(), &number.to_be_bytes()].concat()
+}
+
+/// Changes only when `objects` doubles or halves, so that rows seldom cause a write for it.
+pub(crate) fn size_class(objects: u64) -> Option<u64> {
+    const MIN_OBJECTS: u64 = 8;
+    (objects >= MIN_OBJECTS).then(|| objects.ilog2().into())
 }
 
 pub(crate) fn listing_number(work_key: &[u8]) -> Result<u64> {
@@ -41,22 +51,53 @@ impl Listing {
             _ if self.owes_report() => Some(0),
             _ => self.next_deadline_secs(txn.view())?,
         };
-        self.schedule(txn, due_secs)
+        self.schedule(txn, due_secs)?;
+        self.queue_for_sharder(
+            txn,
+            self.address.tier == Tier::Container && self.retired_at.is_zero(),
+        )
     }
 
-    pub(crate) fn schedule(&mut self, txn: &mut Txn, due_secs: Option<u64>) -> Result<()> {
+    /// For a listing that is leaving the device.
+    pub(crate) fn leave_work_queue(&mut self, txn: &mut Txn) -> Result<()> {
+        self.queue_announcement(txn, false)?;
+        self.schedule(txn, None)?;
+        self.queue_for_sharder(txn, false)
+    }
+
+    fn queue_for_sharder(&mut self, txn: &mut Txn, is_container_in_use: bool) -> Result<()> {
+        let class = size_class(self.row_totals().objects).filter(|_| is_container_in_use);
+        move_entry(txn, LARGE, self.number, self.size_class, class)?;
+        self.size_class = class;
+        let Some(sharding) = &mut self.sharding else { return Ok(()) };
+        let is_queued = is_container_in_use && sharding.needs_sharder();
+        let was_queued = std::mem::replace(&mut sharding.is_queued, is_queued);
+        move_entry(txn, SHARDING, self.number, was_queued.then_some(0), is_queued.then_some(0))
+    }
+
+    fn schedule(&mut self, txn: &mut Txn, due_secs: Option<u64>) -> Result<()> {
         let task = if self.address.tier == Tier::Account { DELETED_ACCOUNT } else { REPORT };
-        if due_secs != self.due_secs {
-            if let Some(secs) = self.due_secs {
-                txn.delete(Table::WorkQueue, &work_key(task, secs, self.number))?;
-            }
-            if let Some(secs) = due_secs {
-                txn.put(Table::WorkQueue, &work_key(task, secs, self.number), &[])?;
-            }
-            self.due_secs = due_secs;
-        }
+        move_entry(txn, task, self.number, self.due_secs, due_secs)?;
+        self.due_secs = due_secs;
         Ok(())
     }
+}
+
+/// Moves a listing from one place among the entries of `task` to another. `None` is no entry.
+fn move_entry(
+    txn: &mut Txn,
+    task: u8,
+    number: u64,
+    from: Option<u64>,
+    to: Option<u64>,
+) -> Result<()> {
+    if from == to {
+        return Ok(());
+    }
+    if let Some(place) = from {
+        txn.delete(Table::WorkQueue, &work_key(task, place, number))?;
+    }
+    to.map_or(Ok(()), |place| txn.put(Table::WorkQueue, &work_key(task, place, number), &[]))
 }
 
 impl Listing {

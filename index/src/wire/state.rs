@@ -92,6 +92,8 @@ impl State {
             last_sequence: sequence(self.max_row),
             rows_hash: rows_hash.map_err(|_| WireError::Invalid("the hash is not hexadecimal"))?,
             details_hash: None,
+            shard_ranges_hash: None,
+            awaits_rows: false,
         })
     }
 }

@@ -11,7 +11,7 @@ impl Params {
         Self(path::query_pairs(query).collect())
     }
 
-    pub(super) fn get(&self, name: &str) -> Result<Option<&str>, Refusal> {
+    pub(crate) fn get(&self, name: &str) -> Result<Option<&str>, Refusal> {
         let value = self.0.iter().rfind(|(key, _)| key == name.as_bytes());
         value
             .map(|(_, value)| str::from_utf8(value))

@@ -58,6 +58,7 @@ impl From<Rejection> for Response {
                 refuse(Status::CONFLICT).with_display(header::POLICY_INDEX, policy)
             }
             Rejection::NameTooLong
+            | Rejection::Ranges(_)
             | Rejection::MetadataNotText
             | Rejection::TooManyMetadataItems(_)
             | Rejection::MetadataTooLarge(_) => refuse(Status::BAD_REQUEST),
