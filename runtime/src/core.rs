@@ -1,18 +1,17 @@
 //! Starting a core, and its event loop, which alternates between running tasks and doing their I/O.
 
 use std::io;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use futures::future::{Either, select};
 use glommio::{LocalExecutorBuilder, Placement};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::host::{self, HostError};
 use crate::task::{self, Runnable};
 use crate::wake_queue::WakeQueue;
-use crate::{buffer, clock, memory, priority, spawner, uring, workers};
+use crate::{buffer, clock, core_slot, memory, priority, spawner, uring, workers};
 
 /// Overdue socket operations are looked for this often, so a core never sleeps longer.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
@@ -45,6 +44,7 @@ pub fn spawn_core<F: Future<Output: Send + 'static>>(
 pub fn try_block_on<F: Future>(main: F) -> Result<F::Output, HostError> {
     host::check_memlock()?;
     priority::wake_promptly();
+    core_slot::assign();
     let wake_queue = WakeQueue::new().map_err(|error| host::explain(&error))?;
     let _ring = uring::install().map_err(|error| host::explain(&error))?;
     let _pool = buffer::install_pool(memory::budget());
@@ -54,13 +54,10 @@ pub fn try_block_on<F: Future>(main: F) -> Result<F::Output, HostError> {
         .make()
         .map_err(|error| host::explain(&error.into()))?;
     Ok(executor.run(async {
-        let main = task::install(wake_queue.clone(), main);
-        let output = match select(pin!(main), pin!(event_loop(&wake_queue))).await {
-            Either::Left((output, _)) => output,
-            Either::Right((never, _)) => match never {},
-        };
-        task::drop_all().await;
-        output.expect("only `drop_all` stops a task early")
+        let tasks = task::install(wake_queue.clone());
+        let output = event_loop(&wake_queue, &tasks, pin!(main)).await;
+        tasks.stop().await;
+        output
     }))
 }
 
@@ -72,7 +69,11 @@ pub fn block_on<F: Future>(main: F) -> F::Output {
     try_block_on(main).unwrap_or_else(|error| panic!("{error}"))
 }
 
-async fn event_loop(wake_queue: &WakeQueue) -> std::convert::Infallible {
+async fn event_loop<F: Future>(
+    wake_queue: &WakeQueue,
+    tasks: &task::Installed,
+    mut main: Pin<&mut F>,
+) -> F::Output {
     let mut wakeup_read = uring::WakeupRead::new(wake_queue.eventfd());
     let mut next_sweep = clock::instant();
     loop {
@@ -96,7 +97,11 @@ async fn event_loop(wake_queue: &WakeQueue) -> std::convert::Infallible {
             free_memory(now);
             next_sweep = now + SWEEP_INTERVAL;
         }
-        task::run_round().await;
+        let is_idle = task::runnable() != Runnable::Foreground;
+        if let Some(output) = tasks.run_foreground(main.as_mut()) {
+            return output;
+        }
+        task::offer_to_background(is_idle).await;
     }
 }
 
@@ -148,6 +153,42 @@ mod tests {
             assert_eq!(receiver.await, Ok(()));
             clock::sleep(Duration::from_millis(5)).await;
         });
+    }
+
+    #[test]
+    fn many_background_tasks_take_turns_with_the_foreground() {
+        const TASKS: usize = 20;
+        let polls = Rc::new(Cell::new(0));
+        block_on(async {
+            for polls in std::iter::repeat_n(polls.clone(), TASKS) {
+                spawn_background(async move {
+                    std::thread::sleep(Duration::from_micros(100));
+                    polls.set(polls.get() + 1);
+                });
+            }
+            while let before @ ..TASKS = polls.get() {
+                yield_now().await;
+                assert!(polls.get() <= before + 1, "{before}, then {}", polls.get());
+            }
+        });
+    }
+
+    #[test]
+    fn a_panic_of_the_first_task_drops_the_others_and_leaves_the_thread_usable() {
+        let held = Rc::new(());
+        let main = async {
+            let held = held.clone();
+            spawn(async move {
+                let _held = held;
+                crate::in_background(clock::sleep(Duration::MAX)).await;
+            });
+            yield_now().await;
+            panic!("on purpose");
+        };
+        let main = std::panic::AssertUnwindSafe(main);
+        assert!(std::panic::catch_unwind(|| block_on(main)).is_err());
+        assert_eq!(Rc::strong_count(&held), 1);
+        assert_eq!(block_on(async { 7 }), 7);
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! Cores, io_uring, buffers, connections, digests and the clock.
 //!
-//! A *core* is one thread with a glommio executor and an io_uring of our own. glommio schedules the
-//! tasks. Every socket and file operation, every timer and the core's sleep go through our
+//! A *core* is one thread with a glommio executor and an io_uring of our own. glommio divides its
+//! time between requests and background tasks. Every socket and file operation, every timer and the core's sleep go through our
 //! io_uring. A *round* is one run of all the tasks that are ready, and their operations are
 //! submitted together in one system call.
 //!
@@ -11,14 +11,19 @@
 mod buffer;
 mod buffer_pool;
 pub mod clock;
+mod commit_queue;
 mod core;
+mod core_slot;
 pub mod disk;
 mod free_space;
 mod group_commit;
 mod host;
+mod inbox;
+mod job_queue;
 mod md5;
 pub mod memory;
 pub mod net;
+mod per_core;
 mod priority;
 #[cfg(feature = "simulation")]
 mod simulated_condvar;
@@ -27,6 +32,7 @@ pub mod simulation;
 mod socket_waits;
 mod space;
 mod spawner;
+mod sync;
 mod tally;
 mod task;
 mod thread;
@@ -44,6 +50,7 @@ pub use futures::channel::oneshot::{Receiver, Sender, channel as oneshot};
 pub use group_commit::{GroupCommit, SyncFailed};
 pub use host::{HostError, allowed_cpus, raise_file_limit};
 pub use md5::Md5;
+pub use per_core::PerCore;
 #[allow(deprecated, reason = "programs may still call it")]
 pub use socket_waits::socket_waits;
 pub use spawner::spawn_thread;

@@ -1,19 +1,21 @@
 //! A core's tasks, in the foreground and in the background.
 //!
-//! Each task gets a waker of ours that wraps glommio's. So the core knows exactly when it may sleep
-//! in its own io_uring. It also means that each task has only one glommio waker, which matters
-//! because their reference count can overflow.
+//! glommio divides the core between two tasks of its own, in queues with different shares: the
+//! event loop, which also polls the foreground tasks, and one that polls the background tasks. Ours
+//! are not glommio's tasks, for three reasons. Starting one of those takes a lock that all cores
+//! share. Their wakers can't end a sleep in our io_uring. And their reference count can overflow.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::panic::AssertUnwindSafe;
-use std::pin::pin;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use futures::FutureExt;
-use glommio::{Latency, Shares, TaskQueueHandle};
+use futures::future::LocalBoxFuture;
+use glommio::{Latency, Shares};
 use slab::Slab;
 
 use crate::clock;
@@ -26,6 +28,8 @@ const BACKGROUND_TIME_SLICE: Duration = Duration::from_micros(50);
 /// Bounds [`give_way`], so that a task still advances if it uses a whole time slice before each
 /// item.
 const MAX_YIELDS_IN_A_ROW: usize = 64;
+/// The key of the core's first task. It may borrow, so the event loop keeps it and polls it.
+const MAIN: usize = 0;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Queue {
@@ -40,20 +44,30 @@ pub(crate) enum Runnable {
     Foreground,
 }
 
+struct Task {
+    future: LocalBoxFuture<'static, ()>,
+    waker: Waker,
+}
+
 struct Entry {
     queue: Queue,
-    woken: bool,
-    /// glommio's waker, known from the first poll.
-    waker: Option<Waker>,
+    is_woken: bool,
+    /// `None` while it is polled, and for [`MAIN`].
+    task: Option<Task>,
 }
 
 struct Scheduler {
     wake_queue: Arc<WakeQueue>,
-    handles: [TaskQueueHandle; 2],
     tasks: Slab<Entry>,
-    woken_count: [usize; 2],
+    /// The keys of the woken tasks, by queue.
+    ready: [VecDeque<usize>; 2],
     yielded: Vec<Waker>,
-    stopping: bool,
+    /// The event loop offers one time slice in each round, so that it never waits for two.
+    is_slice_offered: bool,
+    /// Set while [`run_background`] waits for an offer.
+    background_waker: Option<Waker>,
+    /// Set while the event loop waits for the end of a background time slice.
+    event_loop_waker: Option<Waker>,
 }
 
 thread_local! {
@@ -69,25 +83,34 @@ fn with<T>(act: impl FnOnce(&mut Scheduler) -> T) -> T {
 }
 
 impl Scheduler {
+    /// Adds a task that is ready to run, and returns its key and its waker.
+    fn insert(&mut self, queue: Queue) -> (usize, Waker) {
+        let key = self.tasks.insert(Entry { queue, is_woken: false, task: None });
+        self.wake(key);
+        (key, Arc::new(TaskWaker { wake_queue: self.wake_queue.clone(), key }).into())
+    }
+
     fn wake(&mut self, key: usize) {
         // A late wake-up may find the key gone or reused. A needless poll is harmless.
-        let Some(entry) = self.tasks.get_mut(key).filter(|entry| !entry.woken) else { return };
-        entry.woken = true;
-        self.woken_count[entry.queue as usize] += 1;
-        entry.waker.iter().for_each(Waker::wake_by_ref);
+        let Some(entry) = self.tasks.get_mut(key).filter(|entry| !entry.is_woken) else { return };
+        entry.is_woken = true;
+        let queue = if key == MAIN { Queue::Foreground } else { entry.queue };
+        self.ready[queue as usize].push_back(key);
     }
 
-    fn move_to(&mut self, key: usize, queue: Queue) {
-        let entry = &mut self.tasks[key];
-        self.woken_count[entry.queue as usize] -= usize::from(entry.woken);
-        self.woken_count[queue as usize] += usize::from(entry.woken);
-        entry.queue = queue;
+    /// Takes the next key of `queue`, and makes its task the running one. `None` if that task has
+    /// ended since it was woken.
+    fn begin_next(&mut self, queue: Queue) -> Option<(usize, Option<Task>)> {
+        let key = self.ready[queue as usize].pop_front()?;
+        let entry = self.tasks.get_mut(key).filter(|entry| entry.is_woken)?;
+        entry.is_woken = false;
+        RUNNING_TASK.set(key);
+        TIME_SLICE_START.set((entry.queue == Queue::Background).then(clock::instant));
+        Some((key, entry.task.take()))
     }
 
-    fn take_wake(&mut self, key: usize) -> bool {
-        let entry = &mut self.tasks[key];
-        self.woken_count[entry.queue as usize] -= usize::from(entry.woken);
-        std::mem::take(&mut entry.woken)
+    fn ready_count(&self, queue: Queue) -> usize {
+        self.ready[queue as usize].len()
     }
 }
 
@@ -115,112 +138,151 @@ impl Wake for TaskWaker {
     }
 }
 
-/// Removes a task's entry however the task ends.
-struct Registration(usize);
-
-impl Drop for Registration {
-    fn drop(&mut self) {
-        let entry = with(|scheduler| {
-            scheduler.take_wake(self.0);
-            scheduler.tasks.remove(self.0)
-        });
-        drop(entry);
-    }
+/// This thread's scheduler. Dropping it drops every task.
+pub(crate) struct Installed {
+    main_waker: Waker,
+    background: Option<glommio::Task<()>>,
 }
 
-/// `future` under our waker. It gives `None` if the core stops first.
-fn track<F: Future>(queue: Queue, future: F) -> impl Future<Output = Option<F::Output>> {
-    let (key, wake_queue) = with(|scheduler| {
-        let key = scheduler.tasks.insert(Entry { queue, woken: false, waker: None });
-        scheduler.wake(key);
-        (key, scheduler.wake_queue.clone())
-    });
-    let registration = Registration(key);
-    async move {
-        let _registration = registration;
-        let waker = Waker::from(Arc::new(TaskWaker { wake_queue, key }));
-        let mut future = pin!(future);
-        poll_fn(|outer| {
-            let (stopping, woken, queue) = with(|scheduler| {
-                scheduler.tasks[key].waker.get_or_insert_with(|| outer.waker().clone());
-                (scheduler.stopping, scheduler.take_wake(key), scheduler.tasks[key].queue)
-            });
-            match (stopping, woken) {
-                (true, _) => Poll::Ready(None),
-                (false, true) => {
-                    RUNNING_TASK.set(key);
-                    TIME_SLICE_START.set((queue == Queue::Background).then(clock::instant));
-                    future.as_mut().poll(&mut Context::from_waker(&waker)).map(Some)
-                }
-                (false, false) => Poll::Pending,
-            }
-        })
-        .await
-    }
-}
-
-/// Sets this thread's scheduler up, with `main` as its first task.
-pub(crate) fn install<F: Future>(
-    wake_queue: Arc<WakeQueue>,
-    main: F,
-) -> impl Future<Output = Option<F::Output>> {
-    let executor = glommio::executor();
-    let shares = Shares::Static(BACKGROUND_SHARES);
-    let background = executor.create_task_queue(shares, Latency::NotImportant, "background");
-    SCHEDULER.set(Some(Scheduler {
+/// Call this on a glommio executor.
+pub(crate) fn install(wake_queue: Arc<WakeQueue>) -> Installed {
+    let mut scheduler = Scheduler {
         wake_queue,
-        handles: [executor.current_task_queue(), background],
         tasks: Slab::new(),
-        woken_count: [0; 2],
+        ready: Default::default(),
         yielded: Vec::new(),
-        stopping: false,
-    }));
-    track(Queue::Foreground, main)
+        is_slice_offered: false,
+        background_waker: None,
+        event_loop_waker: None,
+    };
+    let (key, main_waker) = scheduler.insert(Queue::Foreground);
+    assert_eq!(key, MAIN);
+    SCHEDULER.set(Some(scheduler));
+    let shares = Shares::Static(BACKGROUND_SHARES);
+    let queue = glommio::executor().create_task_queue(shares, Latency::NotImportant, "background");
+    let background = glommio::spawn_local_into(run_background(), queue).expect("the queue is new");
+    Installed { main_waker, background: Some(background) }
 }
 
-/// Drops every task, and then the scheduler.
-pub(crate) async fn drop_all() {
-    with(|scheduler| {
-        scheduler.stopping = true;
-        let keys: Vec<_> = scheduler.tasks.iter().map(|(key, _)| key).collect();
-        keys.into_iter().for_each(|key| scheduler.wake(key));
-    });
-    while with(|scheduler| !scheduler.tasks.is_empty()) {
-        run_round().await;
+impl Installed {
+    /// Polls the foreground tasks that are ready now. Returns `main`'s output if it has ended.
+    pub(crate) fn run_foreground<F: Future>(&self, mut main: Pin<&mut F>) -> Option<F::Output> {
+        for _ in 0..with(|scheduler| scheduler.ready_count(Queue::Foreground)) {
+            match with(|scheduler| scheduler.begin_next(Queue::Foreground)) {
+                None => {}
+                Some((key, Some(task))) => poll(key, task),
+                Some((_, None)) => {
+                    let mut context = Context::from_waker(&self.main_waker);
+                    if let Poll::Ready(output) = main.as_mut().poll(&mut context) {
+                        return Some(output);
+                    }
+                }
+            }
+        }
+        None
     }
-    TIME_SLICE_START.set(None);
-    drop(SCHEDULER.take());
+
+    /// Ends glommio's second task, which the executor would otherwise leak.
+    pub(crate) async fn stop(mut self) {
+        if let Some(background) = self.background.take() {
+            background.cancel().await;
+        }
+    }
+}
+
+impl Drop for Installed {
+    fn drop(&mut self) {
+        // A task may wake or start others as it is dropped.
+        while let tasks = with(|scheduler| std::mem::take(&mut scheduler.tasks))
+            && !tasks.is_empty()
+        {
+            drop(tasks);
+        }
+        TIME_SLICE_START.set(None);
+        drop(SCHEDULER.take());
+    }
+}
+
+fn poll(key: usize, mut task: Task) {
+    let poll = || task.future.as_mut().poll(&mut Context::from_waker(&task.waker));
+    // The panic hook has reported a panic, and the other tasks carry on.
+    if let Ok(Poll::Pending) = catch_unwind(AssertUnwindSafe(poll)) {
+        with(|scheduler| scheduler.tasks[key].task = Some(task));
+    } else {
+        drop(task);
+        with(|scheduler| scheduler.tasks.remove(key));
+    }
+}
+
+/// Polls background tasks for one time slice at a time, however many are ready.
+async fn run_background() {
+    loop {
+        poll_fn(|context| {
+            with(|scheduler| {
+                if std::mem::take(&mut scheduler.is_slice_offered) {
+                    return Poll::Ready(());
+                }
+                scheduler.background_waker = Some(context.waker().clone());
+                Poll::Pending
+            })
+        })
+        .await;
+        let started = clock::instant();
+        while with(|scheduler| scheduler.ready_count(Queue::Background)) > 0 {
+            if let Some((key, Some(task))) = with(|it| it.begin_next(Queue::Background)) {
+                poll(key, task);
+            }
+            if clock::instant() - started >= BACKGROUND_TIME_SLICE {
+                break;
+            }
+        }
+        with(|scheduler| scheduler.event_loop_waker.take()).into_iter().for_each(Waker::wake);
+        // This is done even with nothing left to run, since glommio forgets what a queue has used
+        // once that queue is empty.
+        glommio::executor().yield_task_queue_now().await;
+    }
 }
 
 pub(crate) fn runnable() -> Runnable {
-    match with(|scheduler| scheduler.woken_count) {
+    match with(|scheduler| scheduler.ready.each_ref().map(VecDeque::len)) {
         [0, 0] => Runnable::Nothing,
         [0, _] => Runnable::OnlyBackground,
         _ => Runnable::Foreground,
     }
 }
 
-/// Returns once the tasks that are ready have had their turn.
-pub(crate) async fn run_round() {
-    if runnable() == Runnable::OnlyBackground {
-        // By waiting in the background queue, we give its tasks all the idle time, not only their
-        // share.
-        let handle = with(|scheduler| scheduler.handles[Queue::Background as usize]);
-        glommio::spawn_local_into(async {}, handle).expect("the queue is never removed").await;
-    } else {
-        glommio::executor().yield_task_queue_now().await;
+/// Lets the background tasks have a time slice if their share allows it, or if `is_idle`.
+pub(crate) async fn offer_to_background(is_idle: bool) {
+    let has_ready_tasks = with(|scheduler| {
+        let has_ready_tasks = scheduler.ready_count(Queue::Background) > 0;
+        scheduler.is_slice_offered = has_ready_tasks;
+        scheduler.background_waker.take_if(|_| has_ready_tasks).into_iter().for_each(Waker::wake);
+        has_ready_tasks
+    });
+    if !(is_idle && has_ready_tasks) {
+        return glommio::executor().yield_task_queue_now().await;
     }
+    let mut has_waited = false;
+    poll_fn(|context| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        with(|scheduler| scheduler.event_loop_waker = Some(context.waker().clone()));
+        Poll::Pending
+    })
+    .await;
 }
 
 fn spawn_into(queue: Queue, future: impl Future<Output = ()> + 'static) {
+    let future = Box::pin(future);
     #[cfg(feature = "simulation")]
     if let Some(world) = crate::world::world() {
-        return world.spawn(Box::pin(future));
+        return world.spawn(future);
     }
-    // The panic hook has reported it; the other tasks carry on.
-    let task = track(queue, AssertUnwindSafe(Box::pin(future)).catch_unwind().map(drop));
-    let handle = with(|scheduler| scheduler.handles[queue as usize]);
-    glommio::spawn_local_into(task, handle).expect("the queue is never removed").detach();
+    with(|scheduler| {
+        let (key, waker) = scheduler.insert(queue);
+        scheduler.tasks[key].task = Some(Task { future, waker });
+    });
 }
 
 /// False on a thread that is not a core.
@@ -244,12 +306,13 @@ pub async fn in_background<T>(work: impl Future<Output = T>) -> T {
     struct Demotion(usize);
     impl Drop for Demotion {
         fn drop(&mut self) {
-            with(|scheduler| scheduler.move_to(self.0, Queue::Foreground));
+            // The entry is gone if the core is stopping.
+            with(|it| it.tasks.get_mut(self.0).map(|entry| entry.queue = Queue::Foreground));
             TIME_SLICE_START.set(None);
         }
     }
     let _demotion = (SCHEDULER.with_borrow(Option::is_some) && !is_in_background()).then(|| {
-        with(|scheduler| scheduler.move_to(RUNNING_TASK.get(), Queue::Background));
+        with(|scheduler| scheduler.tasks[RUNNING_TASK.get()].queue = Queue::Background);
         TIME_SLICE_START.set(Some(clock::instant()));
         Demotion(RUNNING_TASK.get())
     });

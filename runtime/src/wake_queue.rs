@@ -4,10 +4,11 @@ use std::cell::RefCell;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
-use crossbeam_queue::SegQueue;
 use rustix::event::{self, EventfdFlags};
+
+use crate::sync::{AtomicBool, SegQueue, thread_local, write_eventfd};
 
 thread_local! {
     static DEFERRED_SIGNALS: RefCell<Option<Vec<Arc<WakeQueue>>>> = const { RefCell::new(None) };
@@ -59,17 +60,17 @@ impl WakeQueue {
     fn signal(&self) {
         if self.asleep.swap(false, SeqCst) {
             // This fails only if the eventfd's counter is full, and then the core is about to wake.
-            let _ = rustix::io::write(&self.eventfd, &1u64.to_ne_bytes());
+            let _ = write_eventfd(&self.eventfd, &1u64.to_ne_bytes());
         }
     }
 }
 
 /// Runs `wake_many`, which may wake any number of tasks, and then signals each of their cores once.
 pub fn batch_wakes(wake_many: impl FnOnce()) {
-    let outer = DEFERRED_SIGNALS.replace(Some(Vec::new()));
+    let outer = DEFERRED_SIGNALS.with(|it| it.replace(Some(Vec::new())));
     wake_many();
     DEFERRED_SIGNALS
-        .replace(outer)
+        .with(|it| it.replace(outer))
         .into_iter()
         .flatten()
         .for_each(|wake_queue| wake_queue.signal());

@@ -6,10 +6,9 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, LazyLock, mpsc};
 use std::thread::Builder;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
-
+use crate::job_queue::{Job, JobQueue, ThreadRequest};
 use crate::memory::{self, Budget, Kind, Reservation, data_limit};
 use crate::{oneshot, priority, spawner, task};
 
@@ -24,21 +23,34 @@ const STACK_BYTES: usize = 1 << 20;
 const IDLE_EXIT: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-/// Receives the pools that could not start a thread, and makes them try again. They can't rely on
-/// their next job for that: a device whose jobs wait is considered hung, and gets no more.
-static RETRIES: LazyLock<mpsc::Sender<Arc<ThreadPool>>> = LazyLock::new(|| {
-    let (sender, refused) = mpsc::channel::<Arc<ThreadPool>>();
-    let retry = move || {
-        for first in &refused {
-            std::thread::sleep(RETRY_PAUSE);
-            let due = Vec::from_iter([first].into_iter().chain(refused.try_iter()));
-            due.iter().for_each(ThreadPool::retry);
-        }
-    };
-    // Without this thread, a pool asks again with its next job.
-    let _ = spawner::spawn_thread("retries", retry);
+type PoolRequest = (Arc<ThreadPool>, ThreadRequest);
+
+/// Starts the threads of all pools, so that no core spends the time, and no lock is held meanwhile.
+static STARTER: LazyLock<mpsc::Sender<PoolRequest>> = LazyLock::new(|| {
+    let (sender, requests) = mpsc::channel();
+    // Without this thread, whoever queues a job starts its thread.
+    let _ = spawner::spawn_thread("starter", move || start_threads(&requests));
     sender
 });
+
+/// A pool that is refused a thread is tried again after a pause. It can't rely on its next job for
+/// that: a device whose jobs wait is considered hung, and gets no more.
+fn start_threads(requests: &mpsc::Receiver<PoolRequest>) {
+    let mut retries = VecDeque::<(Instant, PoolRequest)>::new();
+    loop {
+        let until_retry = retries.front().map_or(Duration::MAX, |(due, _)| *due - Instant::now());
+        let next = if until_retry.is_zero() {
+            retries.pop_front().map(|(_, request)| request)
+        } else {
+            requests.recv_timeout(until_retry).ok()
+        };
+        if let Some((pool, request)) = next
+            && let Err(request) = pool.grow(request)
+        {
+            retries.push_back((Instant::now() + RETRY_PAUSE, (pool, request)));
+        }
+    }
+}
 
 thread_local! {
     static HAS_QUEUED_REQUEST_JOB: Cell<bool> = const { Cell::new(false) };
@@ -49,7 +61,7 @@ pub(crate) fn take_has_queued_request_job() -> bool {
     HAS_QUEUED_REQUEST_JOB.take()
 }
 
-type Job = Box<dyn FnOnce() + Send>;
+type StartThread = fn(&str, Job) -> io::Result<()>;
 
 /// Two pools, for requests and for background tasks. Each grows to 32 threads while jobs block and
 /// the memory budget has room, and shrinks to those that its load needs.
@@ -64,47 +76,28 @@ pub struct Workers {
 struct ThreadPool {
     name: String,
     is_background: bool,
-    idle_exit: Duration,
     budget: &'static Budget,
-    state: Mutex<ThreadPoolState>,
-    start_thread: fn(&Arc<ThreadPool>) -> io::Result<()>,
-}
-
-#[derive(Default)]
-struct ThreadPoolState {
-    jobs: VecDeque<Job>,
-    threads: usize,
-    running: usize,
-    /// The thread that became idle last is woken first. If threads took turns, a trickle of jobs
-    /// would keep alive all that a burst has started, each with a heap of its own.
-    idle: Vec<Arc<Condvar>>,
-    /// A thread has been woken or started, and has not yet looked at the queue. Waking one at a
-    /// time lets a single thread run a burst of quick jobs, while a job that blocks is always
-    /// followed by another thread.
-    is_waking_worker: bool,
-    /// The pool has been sent to [`RETRIES`], and starts no thread until its retry.
-    awaits_retry: bool,
-    /// One for each thread.
-    stacks: Vec<Reservation>,
+    jobs: JobQueue,
+    start_thread: StartThread,
 }
 
 impl Workers {
     pub fn new(name: &str) -> Self {
-        Self::with_threads(name, ThreadPool::start_thread, IDLE_EXIT, memory::budget())
+        Self::with_threads(name, start_thread, IDLE_EXIT, memory::budget())
     }
 
     fn with_threads(
         name: &str,
-        start_thread: fn(&Arc<ThreadPool>) -> io::Result<()>,
+        start_thread: StartThread,
         idle_exit: Duration,
         budget: &'static Budget,
     ) -> Self {
-        // The retry thread must start now: when it is needed, no thread can be started.
-        LazyLock::force(&RETRIES);
+        // It must start now: by the first job, there may be no memory for a thread.
+        LazyLock::force(&STARTER);
         let [foreground, background] = [false, true].map(|is_background| {
-            let state = Mutex::default();
+            let jobs = JobQueue::new(MAX_THREADS, idle_exit);
             let name = name.to_owned();
-            Arc::new(ThreadPool { name, is_background, idle_exit, budget, state, start_thread })
+            Arc::new(ThreadPool { name, is_background, budget, jobs, start_thread })
         });
         Self { foreground, background }
     }
@@ -140,18 +133,21 @@ impl Workers {
         self.foreground.queue(Box::new(job));
     }
 
+    /// As [`Self::start`], but in the pool of background tasks. Any thread may call it.
+    pub fn start_background(&self, job: impl FnOnce() + Send + 'static) {
+        self.background.queue(Box::new(job));
+    }
+
     /// As [`Self::start`], but ahead of every job that waits.
     pub fn start_first(&self, job: impl FnOnce() + Send + 'static) {
-        let mut state = self.foreground.state.lock();
-        state.jobs.push_front(Box::new(job));
-        self.foreground.wake_worker(&mut state);
+        self.foreground.pass_on(self.foreground.jobs.push_first(Box::new(job)));
     }
 
     /// How many jobs are running, and how many more wait for a thread.
     pub fn load(&self) -> (usize, usize) {
-        let foreground = self.foreground.state.lock();
-        let background = self.background.state.lock();
-        (foreground.running + background.running, foreground.jobs.len() + background.jobs.len())
+        let foreground = self.foreground.jobs.load();
+        let background = self.background.jobs.load();
+        (foreground.0 + background.0, foreground.1 + background.1)
     }
 }
 
@@ -164,34 +160,32 @@ impl ThreadPool {
         if !task::is_in_background() {
             HAS_QUEUED_REQUEST_JOB.set(true);
         }
-        let mut state = self.state.lock();
-        state.jobs.push_back(job);
-        self.wake_worker(&mut state);
+        self.pass_on(self.jobs.push(job));
     }
 
-    fn wake_worker(self: &Arc<Self>, state: &mut MutexGuard<'_, ThreadPoolState>) {
-        if state.is_waking_worker || state.jobs.is_empty() {
-            return;
+    fn pass_on(self: &Arc<Self>, request: Option<ThreadRequest>) {
+        if let Some(request) = request
+            && let Err(mpsc::SendError((_, request))) = STARTER.send((self.clone(), request))
+            && let Err(request) = self.grow(request)
+        {
+            // With no starter there is no retry, so the pool asks again with its next batch.
+            self.jobs.withdraw(request);
         }
-        state.is_waking_worker = state.idle.pop().map(|thread| thread.notify_one()).is_some();
-        if state.is_waking_worker || state.awaits_retry || state.threads == MAX_THREADS {
-            return;
-        }
-        let Some(stack) = self.reserve_stack(state.threads) else {
-            state.awaits_retry = RETRIES.send(self.clone()).is_ok();
-            return;
+    }
+
+    /// Starts a thread if one is still needed. Gives the request back if there can be none now.
+    fn grow(self: &Arc<Self>, request: ThreadRequest) -> Result<(), ThreadRequest> {
+        let Some(request) = self.jobs.renew(request) else { return Ok(()) };
+        let Some(stack) = self.reserve_stack(request.threads) else { return Err(request) };
+        let pool = self.clone();
+        let body = move || {
+            let _stack = stack;
+            pool.work();
         };
-        match (self.start_thread)(self) {
-            Ok(()) => {
-                state.threads += 1;
-                state.is_waking_worker = true;
-                state.stacks.push(stack);
-            }
-            Err(error) => {
-                tracing::error!("can't start a thread for {}: {error}", self.name);
-                state.awaits_retry = RETRIES.send(self.clone()).is_ok();
-            }
-        }
+        (self.start_thread)(&self.name, Box::new(body)).map_err(|error| {
+            tracing::error!("can't start a thread for {}: {error}", self.name);
+            request
+        })
     }
 
     fn reserve_stack(&self, threads: usize) -> Option<Reservation> {
@@ -204,52 +198,23 @@ impl ThreadPool {
         (stack.try_resize(bytes) && data_limit::allows_optional_mapping(bytes)).then_some(stack)
     }
 
-    fn start_thread(self: &Arc<Self>) -> io::Result<()> {
-        let pool = self.clone();
-        let builder = Builder::new().name(self.name.clone()).stack_size(STACK_BYTES);
-        spawner::spawn_with(builder, move || pool.work()).map(drop)
-    }
-
-    fn retry(self: &Arc<Self>) {
-        let mut state = self.state.lock();
-        state.awaits_retry = false;
-        self.wake_worker(&mut state);
-    }
-
     fn work(self: Arc<Self>) {
         if self.is_background {
             spawner::lower_this_thread()
         } else {
             priority::defer_to_cores()
         }
-        let mut state = self.state.lock();
-        let wakeup = Arc::new(Condvar::new());
-        state.is_waking_worker = false;
-        loop {
-            if let Some(job) = state.jobs.pop_front() {
-                self.wake_worker(&mut state);
-                state.running += 1;
-                // The panic hook has reported it.
-                MutexGuard::unlocked(&mut state, || {
-                    drop(catch_unwind(AssertUnwindSafe(job)));
-                    Workers::give_way();
-                });
-                state.running -= 1;
-                continue;
-            }
-            state.idle.push(wakeup.clone());
-            wakeup.wait_for(&mut state, self.idle_exit);
-            // If we are still on the idle list, nobody woke us. The timeout alone can't tell, since
-            // a wake-up may come just as it expires.
-            if let Some(at) = state.idle.iter().rposition(|idle| Arc::ptr_eq(idle, &wakeup)) {
-                state.idle.remove(at);
-                state.threads -= 1;
-                state.stacks.pop();
-                return;
-            }
-            state.is_waking_worker = false;
-        }
+        self.jobs.work(|request, job| {
+            self.pass_on(request);
+            // The panic hook has reported it.
+            drop(catch_unwind(AssertUnwindSafe(job)));
+            Workers::give_way();
+        });
     }
+}
+
+fn start_thread(name: &str, body: Job) -> io::Result<()> {
+    spawner::spawn_with(Builder::new().name(name.into()).stack_size(STACK_BYTES), body).map(drop)
 }
 
 #[cfg(test)]
@@ -275,19 +240,15 @@ mod tests {
 
     #[test]
     fn a_trickle_of_jobs_after_a_burst_uses_one_thread() {
-        let workers = Workers::with_threads(
-            "test",
-            ThreadPool::start_thread,
-            Duration::from_secs(600),
-            memory::budget(),
-        );
+        let workers =
+            Workers::with_threads("test", start_thread, Duration::from_secs(600), memory::budget());
         let barrier = Arc::new(Barrier::new(5));
         for barrier in std::iter::repeat_n(barrier.clone(), 4) {
             workers.start(move || _ = barrier.wait());
         }
         barrier.wait();
         let thread_of_next_job = |_| {
-            while workers.foreground.state.lock().idle.len() < 4 {
+            while workers.foreground.jobs.idle_threads() < 4 {
                 std::thread::yield_now();
             }
             block_on(workers.run(|| std::thread::current().id()))
@@ -298,12 +259,7 @@ mod tests {
 
     #[test]
     fn a_job_runs_though_threads_end_as_soon_as_they_are_idle() {
-        let workers = Workers::with_threads(
-            "test",
-            ThreadPool::start_thread,
-            Duration::ZERO,
-            memory::budget(),
-        );
+        let workers = Workers::with_threads("test", start_thread, Duration::ZERO, memory::budget());
         block_on(async {
             for number in 0..200 {
                 assert_eq!(workers.run(move || number).await, number);
@@ -329,7 +285,7 @@ mod tests {
         let workers = Workers::new("test");
         let barrier = Arc::new(Barrier::new(MAX_THREADS + 1));
         for barrier in std::iter::repeat_n(barrier.clone(), MAX_THREADS) {
-            workers.background.queue(Box::new(move || _ = barrier.wait()));
+            workers.start_background(move || _ = barrier.wait());
         }
         block_on(workers.run(move || barrier.wait()));
     }
@@ -337,9 +293,13 @@ mod tests {
     #[test]
     fn a_job_that_was_refused_a_thread_runs_though_no_other_follows() {
         static REQUESTS: AtomicUsize = AtomicUsize::new(0);
-        let start_thread = |pool: &Arc<ThreadPool>| {
+        let start_thread = |name: &str, body| {
             let is_refused = REQUESTS.fetch_add(1, Relaxed) < 2;
-            if is_refused { Err(io::ErrorKind::WouldBlock.into()) } else { pool.start_thread() }
+            if is_refused {
+                Err(io::ErrorKind::WouldBlock.into())
+            } else {
+                start_thread(name, body)
+            }
         };
         let workers = Workers::with_threads("test", start_thread, IDLE_EXIT, memory::budget());
         let (sender, receiver) = mpsc::channel();
@@ -353,14 +313,15 @@ mod tests {
         let budget = Budget::leaked(64 << 20);
         let mut all = Reservation::of(budget, Kind::Essential);
         all.resize(64 << 20);
-        let workers = Workers::with_threads("test", ThreadPool::start_thread, IDLE_EXIT, budget);
+        let workers = Workers::with_threads("test", start_thread, IDLE_EXIT, budget);
         let barrier = Arc::new(Barrier::new(GUARANTEED_THREADS + 2));
         for barrier in std::iter::repeat_n(barrier.clone(), GUARANTEED_THREADS + 1) {
             workers.start(move || _ = barrier.wait());
         }
-        while !workers.foreground.state.lock().awaits_retry {
+        while workers.load().0 < GUARANTEED_THREADS {
             std::thread::yield_now();
         }
+        assert!(workers.foreground.reserve_stack(GUARANTEED_THREADS).is_none());
         assert_eq!(workers.load(), (GUARANTEED_THREADS, 1));
         drop(all);
         barrier.wait();
