@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use arc_swap::ArcSwap;
 use spinetail_protocol::PolicyIndex;
@@ -58,6 +58,13 @@ impl Rings {
             (None, RingId::Object(policy)) => Err(RingError::NoSuchPolicy(policy)),
             (None, _) => unreachable!("the account and container rings are always watched"),
         }
+    }
+
+    /// Whether [`Self::ring`] would give `ring`. This writes no reference count.
+    pub fn is_current(&self, id: RingId, ring: &Weak<Ring>) -> bool {
+        let is_same = |current: &Arc<Ring>| Arc::as_ptr(current) == ring.as_ptr();
+        let file = self.files.iter().find(|file| file.id == id);
+        file.is_some_and(|file| Result::as_ref(&file.current.load()).is_ok_and(is_same))
     }
 
     /// Reads the rings whose files have changed. Blocks, so call it off the cores.

@@ -19,6 +19,7 @@ use parking_lot::{Mutex, RwLock};
 use spinetail_protocol::DeviceName;
 use spinetail_ring::Rings;
 use spinetail_store::Mount;
+use tokio::sync::watch;
 
 pub use self::mounted::{Device, store_settings};
 use self::salt::SaltCheck;
@@ -33,6 +34,7 @@ pub struct Devices {
     /// What an operator has taken out of service, until something else is mounted there.
     released: Mutex<HashMap<PathBuf, Mount>>,
     has_closed_any: AtomicBool,
+    closings: watch::Sender<()>,
     rings: Arc<Rings>,
     salt_check: Arc<SaltCheck>,
 }
@@ -43,6 +45,7 @@ impl Devices {
             known: RwLock::default(),
             released: Mutex::default(),
             has_closed_any: false.into(),
+            closings: watch::Sender::new(()),
             rings,
             salt_check: Arc::default(),
         }
@@ -145,9 +148,15 @@ impl Devices {
         self.released.lock().remove(path);
     }
 
+    /// Changes whenever a device has left the table, and waits for its last reference to go.
+    pub(crate) fn watch_closings(&self) -> watch::Receiver<()> {
+        self.closings.subscribe()
+    }
+
     /// Closing blocks, so it is not left to whichever request or job has the device last.
     fn close_in_background(&self, mut device: Arc<Device>) {
         self.has_closed_any.store(true, SeqCst);
+        self.closings.send_replace(());
         device.workers.clone().start(move || {
             while let Err(shared) = Arc::try_unwrap(device) {
                 device = shared;

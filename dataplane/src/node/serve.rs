@@ -30,6 +30,8 @@ use crate::server::{self, admission};
 use crate::state::{Core, Node};
 use crate::telemetry::logging::{self, Format};
 
+/// More cores than CPUs are of use only in tests, so a mistyped number is cut to this.
+const MAX_CORES_PER_CPU: usize = 4;
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 /// Time for a request to arrive on a connection that was accepted just before the signal.
 const ARRIVAL_GRACE: Duration = Duration::from_millis(100);
@@ -141,17 +143,20 @@ fn watch_signals() -> anyhow::Result<mpsc::Receiver<i32>> {
 
 fn cpus_to_use(wanted: Option<usize>) -> Vec<usize> {
     let mut cpus = spinetail_runtime::allowed_cpus();
-    if let Some(wanted) = wanted.filter(|&wanted| wanted > cpus.len()) {
-        tracing::warn!("cores = {wanted}, but only {} CPUs are ours to use", cpus.len());
-    }
     // Nodes that share a host, and each take only some of it, shouldn't all crowd on CPU 0.
     let first = std::process::id() as usize % cpus.len();
     cpus.rotate_left(first);
     // The default follows a container's CPU quota too.
-    cpus.truncate(
-        wanted.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
-    );
-    cpus
+    let count =
+        wanted.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+    let used = count.min(MAX_CORES_PER_CPU * cpus.len());
+    if count > cpus.len() {
+        let cpu_count = cpus.len();
+        tracing::warn!(
+            "cores = {count}, but only {cpu_count} CPUs are ours to use; {used} cores will share them"
+        );
+    }
+    cpus.into_iter().cycle().take(used).collect()
 }
 
 async fn run_core(
@@ -162,6 +167,7 @@ async fn run_core(
 ) {
     let core = Core::new(node);
     server::answer_own_jobs(&core);
+    spawn(core.clone().drop_closing_devices());
     spawn(admission::refuse_while_stalled(core.clone(), max_connections));
     assignments.into_iter().for_each(|assignment| assignment.start(&core));
     let execute = async |command| match command {

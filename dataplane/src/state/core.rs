@@ -1,18 +1,19 @@
 //! What each core keeps for itself, and hands to every request and job that it runs.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
 use std::rc::Rc;
-use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
 use spinetail_client::Pool;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::RequestHead;
-use spinetail_protocol::{DeviceName, Refusal, Status};
+use spinetail_protocol::{PolicyIndex, Refusal, Status};
 use spinetail_ring::RingId;
-use spinetail_runtime::clock;
+use spinetail_store::{Engine, ObjectStore};
 
+use super::core_devices::CoreDevices;
+use super::local_arc::LocalArc;
 use super::node::Node;
 use super::queues::Queues;
 use super::ring_members::RingMembers;
@@ -22,9 +23,6 @@ use crate::telemetry::health;
 use crate::telemetry::load::CoreLoad;
 use crate::telemetry::requests::RequestCounters;
 use crate::telemetry::time::started_at;
-
-/// The devices that passed their mount check in one turn of the core's event loop.
-type CheckedDevices = HashMap<DeviceName, (Instant, Weak<Device>)>;
 
 pub struct Core {
     pub node: Arc<Node>,
@@ -38,7 +36,8 @@ pub struct Core {
     request_counters: RequestCounters,
     /// A copy of its own, so that a request writes no reference count that other cores write.
     config: RefCell<Rc<Config>>,
-    checked_devices: [RefCell<CheckedDevices>; 3],
+    /// By tier.
+    own_devices: [CoreDevices; 3],
 }
 
 impl Core {
@@ -54,7 +53,7 @@ impl Core {
             draining: Cell::new(false),
             container_servers: RingMembers::new(RingId::Container),
             account_servers: RingMembers::new(RingId::Account),
-            checked_devices: Default::default(),
+            own_devices: Default::default(),
         })
     }
 
@@ -72,22 +71,34 @@ impl Core {
         !self.draining.get() && server.version == self.node.live_config.version()
     }
 
-    /// The device that a request names, or a 507 or 503. Requests of one turn share a mount check.
-    pub fn device(&self, server: &ServerConfig, name: &str) -> Result<Arc<Device>, Refusal> {
-        let mut checked = self.checked_devices[server.tier as usize].borrow_mut();
-        let round = clock::round_start();
-        if let Some(device) = checked
-            .get(name)
-            .filter(|(at, _)| *at == round)
-            .and_then(|(_, device)| device.upgrade())
-        {
-            return device.health.check().map(|()| device);
-        }
-        let device = DeviceName::new(name).and_then(|name| self.node.devices.find(server, name));
+    /// The device that a request names, or a 507 or 503.
+    pub fn device(&self, server: &ServerConfig, name: &str) -> Result<LocalArc<Device>, Refusal> {
+        let device = self.own_devices[server.tier as usize].find(&self.node.devices, server, name);
         let device =
             device.ok_or(Status::INSUFFICIENT_STORAGE.because("The device is not mounted"))?;
-        checked.insert(device.name.clone(), (round, Arc::downgrade(&device)));
         device.health.check().map(|()| device)
+    }
+
+    /// The engine of `policy` in `store`, which is that of `device`.
+    pub(crate) fn engine(
+        &self,
+        device: &Device,
+        store: &ObjectStore,
+        policy: PolicyIndex,
+    ) -> Result<LocalArc<dyn Engine>, Status> {
+        let engine = self.own_devices[Tier::Object as usize].engine(device, store, policy);
+        engine.ok_or(Status::UNAVAILABLE)
+    }
+
+    /// Lets devices close, for as long as the core runs. Those that stay are found again.
+    pub(crate) async fn drop_closing_devices(self: Rc<Self>) {
+        let mut closings = self.node.devices.watch_closings();
+        loop {
+            self.own_devices.iter().for_each(CoreDevices::drop_all);
+            if closings.changed().await.is_err() {
+                return;
+            }
+        }
     }
 
     /// Counts a request. `took` runs from its arrival until its reply is ready to go out.
@@ -100,8 +111,7 @@ impl Core {
     ) {
         health::record(tier, head, status);
         let policy = if tier == Tier::Object { self.node.policy(&head.headers).ok() } else { None };
-        let is_device =
-            |name: &str| self.checked_devices[tier as usize].borrow().contains_key(name);
+        let is_device = |name: &str| self.own_devices[tier as usize].has_seen(name);
         self.request_counters.record(tier, policy, head, status, took, is_device);
     }
 

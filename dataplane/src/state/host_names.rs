@@ -2,26 +2,28 @@
 
 use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, ToSocketAddrs};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::RwLock;
+use arc_swap::ArcSwap;
 use spinetail_protocol::Endpoint;
 use spinetail_runtime::clock;
 
 const LIFE: Duration = Duration::from_secs(300);
 
+#[derive(Clone)]
 struct Entry {
     addresses: Vec<IpAddr>,
     looked_up: Instant,
 }
 
 #[derive(Default)]
-pub struct HostNames(RwLock<HashMap<String, Entry>>);
+pub struct HostNames(ArcSwap<HashMap<String, Entry>>);
 
 impl HostNames {
     /// Empty for a name that is in no ring, or has never resolved.
     pub fn addresses(&self, endpoint: &Endpoint) -> Vec<IpAddr> {
-        let known = || Some(self.0.read().get(&endpoint.host)?.addresses.clone());
+        let known = || Some(self.0.load().get(&endpoint.host)?.addresses.clone());
         endpoint.socket_address().map(|it| vec![it.ip()]).or_else(known).unwrap_or_default()
     }
 
@@ -29,10 +31,12 @@ impl HostNames {
     pub(crate) fn refresh<'a>(&self, endpoints: impl Iterator<Item = &'a Endpoint>) {
         let named = endpoints.filter(|endpoint| endpoint.socket_address().is_none());
         let names: HashSet<_> = named.map(|endpoint| endpoint.host.as_str()).collect();
-        self.0.write().retain(|name, _| names.contains(name.as_str()));
+        if self.0.load().keys().any(|name| !names.contains(name.as_str())) {
+            self.change(|known| known.retain(|name, _| names.contains(name.as_str())));
+        }
         for name in names {
             let is_fresh = |entry: &Entry| clock::instant() - entry.looked_up < LIFE;
-            if !self.0.read().get(name).is_some_and(is_fresh) {
+            if !self.0.load().get(name).is_some_and(is_fresh) {
                 self.look_up(name);
             }
         }
@@ -41,13 +45,23 @@ impl HostNames {
     /// A name that fails keeps the addresses that it had.
     fn look_up(&self, name: &str) {
         let found = (name, 0).to_socket_addrs();
+        let found = found.inspect_err(|error| {
+            tracing::warn!("can't look up {name}, which is in a ring: {error}")
+        });
+        let found = found.ok().map(|found| Vec::from_iter(found.map(|address| address.ip())));
         let looked_up = clock::instant();
-        let mut known = self.0.write();
-        let entry = known.entry(name.into()).or_insert(Entry { addresses: Vec::new(), looked_up });
-        entry.looked_up = looked_up;
-        match found {
-            Ok(found) => entry.addresses = found.map(|address| address.ip()).collect(),
-            Err(error) => tracing::warn!("can't look up {name}, which is in a ring: {error}"),
-        }
+        self.change(|known| {
+            let old = known.remove(name).map(|entry| entry.addresses);
+            let addresses = found.clone().or(old).unwrap_or_default();
+            known.insert(name.into(), Entry { addresses, looked_up });
+        });
+    }
+
+    fn change(&self, change: impl Fn(&mut HashMap<String, Entry>)) {
+        self.0.rcu(|known| {
+            let mut known = HashMap::clone(known);
+            change(&mut known);
+            Arc::new(known)
+        });
     }
 }

@@ -2,7 +2,9 @@
 
 pub mod addresses;
 mod core;
+mod core_devices;
 mod host_names;
+mod local_arc;
 mod node;
 mod object_repair;
 mod peer_rings;
@@ -11,6 +13,7 @@ mod realms;
 mod ring_members;
 
 pub use self::core::Core;
+pub use self::local_arc::LocalArc;
 pub use self::node::Node;
 pub use self::peer_rings::PeerRings;
 pub(crate) use self::realms::read_realms;

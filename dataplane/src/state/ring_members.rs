@@ -23,9 +23,9 @@ impl RingMembers {
 
     /// The error says why no update may go there.
     pub(crate) fn check(&self, rings: &Rings, endpoint: &Endpoint) -> Result<(), String> {
-        let ring = rings.ring(self.id).map_err(|error| error.to_string())?;
         let (source, members) = &mut *self.known.borrow_mut();
-        if source.as_ptr() != Arc::as_ptr(&ring) {
+        if !rings.is_current(self.id, source) {
+            let ring = rings.ring(self.id).map_err(|error| error.to_string())?;
             let addresses = ring.devices().flat_map(|it| [&it.address, &it.replication_address]);
             *source = Arc::downgrade(&ring);
             *members = addresses.cloned().collect();

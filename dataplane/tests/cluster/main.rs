@@ -8,6 +8,7 @@ mod bad_requests;
 mod bench;
 mod client;
 mod container_sync;
+mod cores;
 mod damage;
 mod deletion;
 mod dev;

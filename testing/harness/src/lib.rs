@@ -35,9 +35,10 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
-/// How many cores each node has. With one, nothing that cores share would be tested.
+/// How many cores a node has by default, even on one CPU. With one core, nothing that cores share
+/// would be tested.
 pub fn cores() -> usize {
-    spinetail_runtime::allowed_cpus().len().min(2)
+    2
 }
 
 pub fn now() -> Duration {

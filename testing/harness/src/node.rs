@@ -25,6 +25,8 @@ pub struct Node {
     pub software: Vec<(Tier, Software)>,
     /// More lines for `[DEFAULT]` in each server's file, from the next start on.
     pub options: String,
+    /// From the next start on. There may be more than the host has CPUs.
+    pub cores: usize,
     /// For `spinetail serve`, from the next start on.
     pub environment: Vec<(&'static str, OsString)>,
     pub devices: PathBuf,
@@ -40,6 +42,7 @@ impl Node {
         Self {
             software: Tier::ALL.map(|tier| (tier, Software::Spinetail)).into(),
             options: String::new(),
+            cores: cores(),
             environment: Vec::new(),
             devices: home.join("devices"),
             processes: Vec::new(),
@@ -160,7 +163,7 @@ impl Node {
         let port = self.address(tier).port();
         let home = self.home.display();
         let swift_dir = self.swift_dir.display();
-        let cores = cores();
+        let cores = self.cores;
         let mut defaults = self.options.clone();
         for (key, value) in [
             ("background", "false"),

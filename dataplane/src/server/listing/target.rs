@@ -13,7 +13,7 @@ use crate::config::ServerConfig;
 use crate::device::Device;
 use crate::server::admission::Ticket;
 use crate::server::http::Response;
-use crate::state::Core;
+use crate::state::{Core, LocalArc};
 
 const CONTAINER_SETTINGS: [&str; 4] =
     ["X-Container-Read", "X-Container-Write", "X-Container-Sync-Key", header::SYNC_TO];
@@ -30,7 +30,7 @@ pub(crate) struct ListingTarget<'a> {
     pub container: &'a str,
     /// The object or container that the path names within the listing.
     pub row: Option<&'a str>,
-    pub device: Arc<Device>,
+    pub device: LocalArc<Device>,
     query: &'a [u8],
 }
 

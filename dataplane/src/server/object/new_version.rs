@@ -1,7 +1,5 @@
 //! Checking and storing a new version of an object, whether it comes by PUT or by ssync.
 
-use std::sync::Arc;
-
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::header::{
     self, CONTENT_LENGTH, CONTENT_TYPE, DELETE_AT, EC_FRAG_INDEX, ETAG, TIMESTAMP,
@@ -17,11 +15,12 @@ use spinetail_store::{
 use super::expiry_index;
 use super::target::{ObjectTarget, is_object_meta};
 use crate::server::http::{Response, required_timestamp};
+use crate::state::LocalArc;
 
 /// A PUT that is valid and newer than what the device has.
 pub(super) struct CheckedPut<'a> {
     target: &'a ObjectTarget<'a>,
-    engine: Arc<dyn Engine>,
+    engine: LocalArc<dyn Engine>,
     pub timestamp: Timestamp,
     pub deadline: Option<Deadline>,
     pub replaced_deadline: Option<Deadline>,
@@ -118,7 +117,7 @@ pub(super) async fn check<'a>(target: &'a ObjectTarget<'a>) -> Result<CheckedPut
 
 impl<'a> CheckedPut<'a> {
     pub(super) async fn writer(&self, length: Option<u64>) -> Result<Writer, StoreError> {
-        Writer::begin(&*self.engine, self.target.key, length).await
+        Writer::begin(&**self.engine, self.target.key, length).await
     }
 
     fn metadata(&self, sealed: &Sealed, footers: &Headers) -> Result<Headers, Refusal> {

@@ -89,7 +89,7 @@ pub(super) async fn receive(
         connection.widen_input(INPUT_BYTES);
         let mut input = Input { connection: &mut *connection, permit: &admitted.permit, ticket };
         input.expect(ssync::CHECK_START).await?;
-        let wants = answer_offers(&mut input, &*engine, &partition_key).await?;
+        let wants = answer_offers(&mut input, &**engine, &partition_key).await?;
         input.reply(ssync::CHECK_START, wants, ssync::CHECK_END).await?;
         input.expect(ssync::UPDATES_START).await?;
         Updates::new(core, server, policy, ticket, &partition_key).apply_all(&mut input).await?;

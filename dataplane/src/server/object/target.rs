@@ -1,7 +1,5 @@
 //! The object that a request is about, and the way to its engine.
 
-use std::sync::Arc;
-
 use spinetail_protocol::path::BackendPath;
 use spinetail_protocol::{Headers, ObjectName, Refusal, Status, header};
 use spinetail_ring::Policy;
@@ -10,20 +8,17 @@ use spinetail_store::{Engine, Found, FragmentSelector, ObjectKey, ObjectStore, W
 use crate::config::ServerConfig;
 use crate::server::admission::Ticket;
 use crate::server::http::Response;
-use crate::state::Core;
+use crate::state::{Core, LocalArc};
 
 pub(super) async fn engine(
     core: &Core,
     server: &ServerConfig,
     device_name: &str,
     policy: &Policy,
-) -> Result<Arc<dyn Engine>, Response> {
+) -> Result<LocalArc<dyn Engine>, Response> {
     let device = core.device(server, device_name)?;
-    Ok(engine_on(device.store(server, core.node.swift()).await?, policy)?)
-}
-
-fn engine_on(store: &ObjectStore, policy: &Policy) -> Result<Arc<dyn Engine>, Status> {
-    store.engine(policy.index).cloned().ok_or(Status::UNAVAILABLE)
+    let store = device.store(server, core.node.swift()).await?;
+    Ok(core.engine(&device, store, policy.index)?)
 }
 
 pub(super) struct ObjectTarget<'a> {
@@ -60,7 +55,7 @@ impl<'a> ObjectTarget<'a> {
     pub(super) async fn open(
         &self,
         selector: &FragmentSelector,
-    ) -> Result<(Found, Arc<dyn Engine>), Response> {
+    ) -> Result<(Found, LocalArc<dyn Engine>), Response> {
         let engine = engine(self.core, self.server, self.device_name, self.policy).await?;
         Ok((self.check_name(engine.open(self.key, selector).await?)?, engine))
     }
@@ -70,12 +65,11 @@ impl<'a> ObjectTarget<'a> {
     pub(super) async fn open_to_update(
         &self,
         selector: &FragmentSelector,
-    ) -> Result<(Found, Arc<dyn Engine>, WriteGuard), Response> {
-        let begin = async |store: &ObjectStore| {
-            (engine_on(store, self.policy), store.write_guard(self.key.hash))
-        };
-        let (engine, write_guard) = self.with_store(begin).await?;
-        let engine = engine?;
+    ) -> Result<(Found, LocalArc<dyn Engine>, WriteGuard), Response> {
+        let device = self.core.device(self.server, self.device_name)?;
+        let store = device.store(self.server, self.core.node.swift()).await?;
+        let engine = self.core.engine(&device, store, self.policy.index)?;
+        let write_guard = store.write_guard(self.key.hash);
         Ok((self.check_name(engine.open(self.key, selector).await?)?, engine, write_guard))
     }
 
