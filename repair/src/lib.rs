@@ -13,7 +13,8 @@ mod retired;
 
 pub use container_updater::ContainerUpdater;
 pub use listings::{
-    ContainerDevice, HeldContainer, ListingOptions, ListingReplicator, get_undated, list_containers,
+    ContainerDevice, HeldContainer, ListingOptions, ListingReplicator, get_undated,
+    list_containers, pull_rows,
 };
 pub use misplaced::{MisplacedQueue, Reconciler};
 pub use object_updater::{ObjectUpdater, send_update};

@@ -4,7 +4,7 @@
 
 use bytes::Bytes;
 use spinetail_protocol::http::Method;
-use spinetail_protocol::{Refusal, Status};
+use spinetail_protocol::{Refusal, Status, shard};
 use spinetail_runtime::memory::{Kind, Reservation};
 
 use crate::server::http::Request;
@@ -29,6 +29,7 @@ pub(crate) async fn receive(
     let mut reservation = Reservation::new(Kind::Request);
     let max_bytes = match request.head.method {
         Method::Update | Method::Replicate => MAX_BYTES,
+        Method::Put if has_shard_ranges(request) => MAX_BYTES,
         Method::Call => MAX_CALL_BYTES,
         _ => return Ok((Bytes::new(), reservation)),
     };
@@ -43,6 +44,10 @@ pub(crate) async fn receive(
     }
     reservation.resize_or_refuse(estimate)?;
     Ok((body, reservation))
+}
+
+fn has_shard_ranges(request: &Request) -> bool {
+    request.head.headers.get(shard::RECORD_TYPE).is_some_and(|it| it.eq_ignore_ascii_case(b"shard"))
 }
 
 /// About the memory that `json` takes, together with its parsed form.

@@ -105,6 +105,8 @@ impl<'b, 'd> Batch<'b, 'd> {
     pub(crate) fn move_to(&mut self, from: InstanceKey, to: InstanceKey) -> Result<()> {
         let mut listing = self.listings.remove(&from).expect("the caller has edited it");
         listing.retired_at = to.retired_at;
+        // A retired instance is not replicated, so it would wait for good.
+        listing.sharding.iter_mut().for_each(|sharding| sharding.awaits_rows = false);
         self.txn.delete(Table::Addresses, &from.key())?;
         self.txn.put(Table::Addresses, &to.key(), &listing.number.to_be_bytes())?;
         self.listings.insert(to, listing);

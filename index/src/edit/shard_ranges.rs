@@ -92,7 +92,8 @@ impl Editor<'_, '_> {
         let summary = self.listing.shard_summary();
         // Until a shard is cleaved, none of its replicas has all its rows.
         let is_cleaved = summary.own_state.is_none_or(|state| state >= ShardState::Cleaved);
-        if summary.awaits_rows && summary.ranges > 0 && is_cleaved {
+        // Peers send no rows once the container is cleaving.
+        if summary.awaits_rows && summary.ranges > 0 && is_cleaved && !summary.is_cleaving() {
             self.listing.sharding_mut().awaits_rows = false;
         }
     }

@@ -68,6 +68,10 @@ impl Index {
         self.write(points.len(), move |batch| {
             let mut editor = batch.edit(address, None, now)?;
             source.iter().try_for_each(|source| editor.check_continuity(source))?;
+            // A stock peer sends its points after its last row. Ours confirm their rows themselves.
+            if source.is_none() {
+                editor.note_rows_received();
+            }
             editor.advance_points(points)
         })
         .await

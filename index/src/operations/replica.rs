@@ -160,7 +160,8 @@ impl Listing {
         self.instance = peer.instance;
         self.status_changed_at = peer.status_changed_at;
         self.is_marked_deleted = self.address.tier == Tier::Account && peer.is_marked_deleted;
-        if self.address.tier == Tier::Container && peer.shard_ranges_hash.is_some() {
+        let is_sharding = peer.shard_ranges_hash.is_some() || peer.awaits_rows;
+        if self.address.tier == Tier::Container && is_sharding {
             self.sharding_mut().awaits_rows = true;
         }
     }
@@ -273,6 +274,10 @@ impl Index {
                 sequence = sequence.max(peer.last_sequence);
             }
             editor.advance_points([SyncPoint { id: peer_id, sequence }])?;
+            // Our own peers say so themselves, and a sender without rows proves nothing.
+            if peer.details_hash.is_none() && (1..=sequence).contains(&peer.last_sequence) {
+                editor.note_rows_received();
+            }
             Ok((editor.replica()?, sequence))
         })
         .await

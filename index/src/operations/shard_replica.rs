@@ -136,6 +136,18 @@ impl Index {
         .await
     }
 
+    /// Notes that this replica has every row of one that has a whole copy.
+    pub async fn note_rows_received(
+        &self,
+        address: Address,
+        now: Timestamp,
+    ) -> Result<(), IndexError> {
+        self.write(1, move |batch| {
+            batch.edit(address, None, now).map(|mut it| it.note_rows_received())
+        })
+        .await
+    }
+
     /// The next few containers that are opted in, are shards or have ranges. Empty after the last.
     /// The first call takes zero.
     pub async fn sharding_containers(

@@ -58,7 +58,10 @@ impl ShardSummary {
 
     /// Whether it has its copy of the rows, and has not given them to other containers.
     pub fn holds_rows(&self) -> bool {
-        let has_moved_them = self.state == ShardingState::Sharded && self.has_shards();
+        // A root that is active again takes back the rows of its shrinking shards.
+        let has_moved_them = self.state == ShardingState::Sharded
+            && self.has_shards()
+            && self.own_state != Some(ShardState::Active);
         !self.awaits_rows && !has_moved_them
     }
 }
@@ -244,7 +247,8 @@ impl Sharding {
         } else {
             return;
         };
-        self.awaits_rows = state == ShardingState::Sharding && (self.awaits_rows || is_new);
+        let needs_rows = state == ShardingState::Sharding || !is_leaving;
+        self.awaits_rows = needs_rows && (self.awaits_rows || is_new);
         self.progress = ShardProgress { state, epoch: Some(epoch), ..ShardProgress::default() };
     }
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::shard;
 
 use super::item::parse_items;
 use super::state::{OWN_ID_PREFIX, State, sequence, to_json};
@@ -36,13 +37,23 @@ pub enum ReplicateCall {
     },
     GetShardRanges,
     MergeShardRanges {
-        ranges: Vec<ShardRange>,
+        ranges: Vec<shard::ShardRange>,
+        /// The sender's, if it is ours.
+        instance: Option<Timestamp>,
+    },
+    /// The sender has a whole copy of the rows, and has sent all of them.
+    ConfirmRows,
+    /// The next rows in the feed of the replica `id`.
+    GetFeed {
+        id: u128,
+        after: u64,
     },
     /// `complete_rsync` or `rsync_then_merge`.
     AdoptDatabase {
         /// In the device's `tmp/`.
         file_name: String,
-        has_epoch: bool,
+        /// From the name that the file had, which is `HASH_EPOCH.db` once sharding has begun.
+        epoch: Option<Timestamp>,
     },
     /// The device's containers after the one that the path names, or from the first.
     ListContainers {
@@ -90,6 +101,15 @@ struct SyncExtension {
     marked_deleted: bool,
     #[serde(default)]
     instance: Timestamp,
+    #[serde(default)]
+    shard_ranges_hash: Option<u64>,
+    #[serde(default)]
+    awaits_rows: bool,
+}
+
+#[derive(Deserialize, Serialize)]
+struct RangesExtension {
+    instance: Timestamp,
 }
 
 /// A [`Source`].
@@ -135,8 +155,23 @@ impl Arguments {
         if matches!(&*file_name, "" | "." | "..") || file_name.contains(['/', '\0']) {
             return Err(WireError::Invalid("that is not the name of a file"));
         }
-        let has_epoch = own_name.is_some_and(|name| name.contains('_'));
-        Ok(ReplicateCall::AdoptDatabase { file_name, has_epoch })
+        let epoch = own_name.as_deref().and_then(|name| name.split_once('_'));
+        let epoch = epoch.map(|(_, rest)| rest.trim_end_matches(".db").parse()).transpose()?;
+        Ok(ReplicateCall::AdoptDatabase { file_name, epoch })
+    }
+
+    fn merge_shard_ranges(&mut self) -> Result<ReplicateCall, WireError> {
+        let ranges = self.next()?;
+        let _sender: Value = self.next()?;
+        let instance = self.extension::<RangesExtension>()?.map(|it| it.instance);
+        Ok(ReplicateCall::MergeShardRanges { ranges, instance })
+    }
+
+    fn get_feed(&mut self) -> Result<ReplicateCall, WireError> {
+        let source = self.source()?.ok_or(WireError::Invalid("it names no feed"))?;
+        let id = u128::from_str_radix(&source.id, 16);
+        let id = id.map_err(|_| WireError::Invalid("the replica's id is not hexadecimal"))?;
+        Ok(ReplicateCall::GetFeed { id, after: source.after })
     }
 
     fn source(&mut self) -> Result<Option<Source>, WireError> {
@@ -148,14 +183,18 @@ impl Arguments {
         let wire: State = serde_json::from_value(self.0.by_ref().take(SYNC_ARGUMENTS).collect())?;
         let mut state = wire.parse()?;
         let mut new = None;
-        if let Some(SyncExtension { account, container, details_hash, marked_deleted, instance }) =
-            self.extension()?
-        {
-            state.details_hash = details_hash;
-            state.is_marked_deleted = marked_deleted;
-            state.instance = instance;
-            let policy = state.policy.unwrap_or_default();
-            new = Some(NewListing { account, container, put_at: state.put_at, policy });
+        if let Some(ours) = self.extension::<SyncExtension>()? {
+            state.details_hash = ours.details_hash;
+            state.is_marked_deleted = ours.marked_deleted;
+            state.instance = ours.instance;
+            state.shard_ranges_hash = ours.shard_ranges_hash;
+            state.awaits_rows = ours.awaits_rows;
+            new = Some(NewListing {
+                account: ours.account,
+                container: ours.container,
+                put_at: state.put_at,
+                policy: state.policy.unwrap_or_default(),
+            });
         }
         Ok(ReplicateCall::Sync { id: checked_id(wire.id)?, state: state.into(), new })
     }
@@ -195,8 +234,12 @@ impl ReplicateCall {
             "sync" => arguments.sync(),
             "merge_items" => arguments.merge_items(tier),
             "merge_syncs" => arguments.merge_syncs(),
-            "get_shard_ranges" => Ok(Self::GetShardRanges),
-            "merge_shard_ranges" => Ok(Self::MergeShardRanges { ranges: arguments.next()? }),
+            "get_shard_ranges" if tier == Tier::Container => Ok(Self::GetShardRanges),
+            "merge_shard_ranges" if tier == Tier::Container => arguments.merge_shard_ranges(),
+            "confirm_rows" if tier == Tier::Container => {
+                arguments.extension::<Value>().map(|_| Self::ConfirmRows)
+            }
+            "get_feed" if tier == Tier::Container => arguments.get_feed(),
             "complete_rsync" | "rsync_then_merge" => arguments.adopt_database(),
             "list_containers" if tier == Tier::Container => {
                 Ok(Self::ListContainers { from_start: arguments.field("from_start")? })
@@ -225,6 +268,8 @@ pub fn sync(id: &str, replica: &Replica) -> String {
         details_hash: replica.state.details_hash,
         marked_deleted: replica.state.is_marked_deleted,
         instance: replica.state.instance,
+        shard_ranges_hash: replica.state.shard_ranges_hash,
+        awaits_rows: replica.state.awaits_rows,
     });
     to_json(&(
         "sync",
@@ -251,6 +296,22 @@ pub fn merge_syncs(source: &Source, points: impl Iterator<Item = SyncPoint>) -> 
     to_json(&("merge_syncs", points.collect::<Vec<_>>(), feed_extension(source)))
 }
 
+pub fn get_shard_ranges() -> String {
+    to_json(&["get_shard_ranges"])
+}
+
+pub fn merge_shard_ranges(id: &str, instance: Timestamp, ranges: &[shard::ShardRange]) -> String {
+    to_json(&("merge_shard_ranges", ranges, id, extension(RangesExtension { instance })))
+}
+
+pub fn confirm_rows() -> String {
+    to_json(&("confirm_rows", extension(serde_json::Map::new())))
+}
+
+pub fn get_feed(id: u128, after: u64) -> String {
+    to_json(&("get_feed", extension(FeedExtension { id: format!("{id:x}"), after })))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -274,18 +335,6 @@ mod tests {
             let Ok(ReplicateCall::MergeSyncs { points, .. }) = call else { panic!("{call:?}") };
             assert_eq!(points.len(), expected);
         }
-    }
-
-    #[test]
-    fn deleted_shard_ranges_do_not_count_nor_an_own_one_at_rest() {
-        let call = parse(
-            r#"["merge_shard_ranges", [{"name": "other", "state": 40, "deleted": 1},
-                {"name": "a/c", "state": 40, "deleted": 0}, {"name": "a/c", "state": 60, "deleted": 0},
-                {"name": "other", "state": 10, "deleted": 0}], "id"]"#,
-        );
-        let Ok(ReplicateCall::MergeShardRanges { ranges }) = call else { panic!("{call:?}") };
-        let verdicts = ranges.iter().map(|range| range.means_sharding(|name| name == "a/c"));
-        assert_eq!(Vec::from_iter(verdicts), [false, false, true, true]);
     }
 
     #[test]

@@ -3,9 +3,11 @@
 use std::path::Path;
 
 use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::shard::{ShardRange, parse_ranges};
 
 use super::{
-    ReplicateCall, State, items_json, parse_items, parse_sync_reply, parse_update, to_json,
+    ReplicateCall, State, items_json, parse_items, parse_sync_reply, parse_update, ranges_reply,
+    to_json,
 };
 use crate::{FeedEntry, FeedRow, ReplicaState};
 
@@ -22,6 +24,7 @@ pub fn json(input: &[u8]) {
             Ok(ReplicateCall::AdoptDatabase { file_name, .. }) => {
                 assert_eq!(Path::new(&file_name).file_name(), Some(file_name.as_ref()));
             }
+            Ok(ReplicateCall::MergeShardRanges { ranges, .. }) => ranges_travel(&ranges),
             _ => {}
         }
     }
@@ -29,16 +32,28 @@ pub fn json(input: &[u8]) {
         let row = FeedRow::Object(policy, row);
         row_travels(Tier::Container, FeedEntry { sequence: 0, name, row });
     }
-    if let Ok((state, ..)) = parse_sync_reply(input) {
-        state_travels(&state);
+    parse_ranges(input).into_iter().for_each(|ranges| ranges_travel(&ranges));
+    if let Ok(reply) = parse_sync_reply(input) {
+        state_travels(&reply.state);
     }
 }
 
 fn state_travels(state: &ReplicaState) {
-    let ReplicaState { instance, is_marked_deleted, details_hash, .. } = *state;
     let arrived = State::new(String::new(), state).parse().expect("we wrote it");
-    // These three go in our extension.
-    assert_eq!(&ReplicaState { instance, is_marked_deleted, details_hash, ..arrived }, state);
+    // These go in our extension.
+    let expected = ReplicaState {
+        instance: arrived.instance,
+        is_marked_deleted: false,
+        details_hash: None,
+        shard_ranges_hash: None,
+        awaits_rows: false,
+        ..state.clone()
+    };
+    assert_eq!(arrived, expected);
+}
+
+fn ranges_travel(ranges: &[ShardRange]) {
+    assert_eq!(parse_ranges(ranges_reply(ranges).as_bytes()).as_deref(), Ok(ranges));
 }
 
 /// Replicas would never agree if a row changed on its way from one to the next.

@@ -8,4 +8,7 @@ mod state;
 
 pub use call::{ReplicateCall, ShardRange};
 pub use item::{WireError, items_json, parse_items, parse_update};
-pub use state::{OWN_ID_PREFIX, State, parse_sync_reply, sync_reply, to_json};
+pub use state::{
+    OWN_ID_PREFIX, State, SyncReply, feed_reply, parse_feed_reply, parse_sync_reply, ranges_reply,
+    replica_id, sync_reply, to_json,
+};

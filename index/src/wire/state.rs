@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use serde::{Deserialize, Serialize};
+use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::listing::Total;
+use spinetail_protocol::shard::{ShardRange, ShardingState};
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
-use super::WireError;
-use crate::{Replica, ReplicaState};
+use super::{WireError, items_json, parse_items};
+use crate::{FeedEntry, Replica, ReplicaState};
 
 /// Starts the ids of our replicas.
 pub const OWN_ID_PREFIX: &str = "spinetail-";
@@ -37,10 +39,38 @@ struct Reply {
     #[serde(flatten)]
     state: State,
     point: i64,
-    #[serde(skip_deserializing)]
-    shard_max_row: i64,
+    /// It is -1 if there are no ranges. Only a container's reply has it in Swift.
+    shard_max_row: Option<i64>,
+    db_state: Option<String>,
     #[serde(default)]
     spinetail_instance: Timestamp,
+    spinetail_shard_ranges_hash: Option<u64>,
+    #[serde(default)]
+    spinetail_awaits_rows: bool,
+}
+
+/// What a peer has answered to `sync`.
+#[derive(Clone, Debug)]
+pub struct SyncReply {
+    pub state: ReplicaState,
+    /// How much of the sender's feed it has.
+    pub point: u64,
+    /// `None` from stock Swift.
+    pub replica_id: Option<u128>,
+    pub has_ranges: bool,
+    pub is_sharded: bool,
+}
+
+impl SyncReply {
+    pub fn is_stock(&self) -> bool {
+        self.replica_id.is_none()
+    }
+}
+
+/// The id under which peers know a replica. It includes the device's, so that they don't mistake a
+/// cloned disk for the original.
+pub fn replica_id(id: u128, device_id: u32) -> String {
+    format!("{OWN_ID_PREFIX}{id:032x}-{device_id}")
 }
 
 /// Swift's -1, for no row at all, is our 0.
@@ -112,16 +142,43 @@ pub fn sync_reply(replica: &Replica, point: u64, index_opening: u64, now: Timest
     in_ascii(&to_json(&Reply {
         state,
         point: point.cast_signed(),
-        shard_max_row: -1,
+        shard_max_row: Some(replica.sharding.ranges.cast_signed() - 1),
+        db_state: Some(replica.sharding.state.name().into()),
         spinetail_instance: replica.state.instance,
+        spinetail_shard_ranges_hash: replica.state.shard_ranges_hash,
+        spinetail_awaits_rows: replica.state.awaits_rows,
     }))
 }
 
-/// Also says whether the peer is stock Swift.
-pub fn parse_sync_reply(body: &[u8]) -> Result<(ReplicaState, u64, bool), WireError> {
+pub fn parse_sync_reply(body: &[u8]) -> Result<SyncReply, WireError> {
     let reply: Reply = serde_json::from_slice(body)?;
-    let state = ReplicaState { instance: reply.spinetail_instance, ..reply.state.parse()? };
-    Ok((state, sequence(reply.point), !reply.state.id.starts_with(OWN_ID_PREFIX)))
+    let own_id = reply.state.id.strip_prefix(OWN_ID_PREFIX).and_then(|id| id.split('-').next());
+    Ok(SyncReply {
+        state: ReplicaState {
+            instance: reply.spinetail_instance,
+            shard_ranges_hash: reply.spinetail_shard_ranges_hash,
+            awaits_rows: reply.spinetail_awaits_rows,
+            ..reply.state.parse()?
+        },
+        point: sequence(reply.point),
+        replica_id: own_id.and_then(|hex| u128::from_str_radix(hex, 16).ok()),
+        has_ranges: reply.shard_max_row.is_some_and(|row| row >= 0),
+        is_sharded: reply.db_state.as_deref() == Some(ShardingState::Sharded.name()),
+    })
+}
+
+/// The answer to `get_shard_ranges`.
+pub fn ranges_reply(ranges: &[ShardRange]) -> String {
+    in_ascii(&to_json(&ranges))
+}
+
+/// The answer to `get_feed`.
+pub fn feed_reply(page: Vec<FeedEntry>) -> String {
+    to_json(&items_json(page))
+}
+
+pub fn parse_feed_reply(body: &[u8]) -> Result<Vec<FeedEntry>, WireError> {
+    parse_items(Tier::Container, serde_json::from_slice(body)?)
 }
 
 /// Swift decodes a reply as ASCII before it parses it.

@@ -6,6 +6,7 @@ use spinetail_client::{Pool, RequestError, Timeouts, backend_target};
 use spinetail_index::IndexError;
 use spinetail_index::wire::WireError;
 use spinetail_protocol::http::{Method, RequestHead};
+use spinetail_protocol::shard::RangeError;
 use spinetail_protocol::{Headers, NameHash, Partition, Status, header};
 use spinetail_ring::RingDevice;
 use spinetail_runtime::clock;
@@ -21,6 +22,8 @@ pub(super) enum ReplicateError {
     Refused(Status, String),
     #[error("its reply makes no sense: {0}")]
     BadReply(#[from] WireError),
+    #[error("its shard ranges make no sense: {0}")]
+    BadRanges(#[from] RangeError),
     #[error(transparent)]
     Index(#[from] IndexError),
 }

@@ -1,19 +1,20 @@
 //! One pass over a node's containers or accounts.
 
+use std::cell::Cell;
 use std::future::ready;
 
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt};
 use spinetail_client::Pool;
 use spinetail_index::walk::addresses;
-use spinetail_index::wire::OWN_ID_PREFIX;
+use spinetail_index::wire::replica_id;
 use spinetail_index::{Address, Cutoffs, Index, IndexError, Replica, Review};
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{Ring, RingDevice};
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
 
-use super::exchange::Exchange;
+use super::exchange::{Exchange, Exchanged, is_same_device};
 use super::limits::PeerLimits;
 use super::options::ListingOptions;
 use super::peer_client::ReplicateError;
@@ -88,11 +89,8 @@ impl DevicePass<'_> {
             && ring.primaries(address.partition).iter().any(|device| self.is_this(device))
     }
 
-    /// Compares the name and address, and not the id, since a ring may list one device twice.
     fn is_this(&self, device: &RingDevice) -> bool {
-        device.name == self.device.name
-            && (device.address == self.device.address
-                || device.replication_address == self.device.replication_address)
+        is_same_device(self.device, device)
     }
 
     async fn replicate_listing(&self, address: Address) -> Result<Tally, IndexError> {
@@ -102,9 +100,11 @@ impl DevicePass<'_> {
             Review::Nothing => return Ok(Tally::default()),
         };
         let mut tally = self.replicate_to_primaries(&replica).await;
+        // No peer has been sent these, so a handoff stays until its sharder has moved them.
+        let has_rows_to_cleave = replica.sharding.is_cleaving() && replica.has_rows;
         if self.is_primary(address) {
             tally += self.queue_misplaced(address).await?;
-        } else if tally.failed == 0 {
+        } else if tally.failed == 0 && !has_rows_to_cleave {
             tally.done += u64::from(self.index.discard_unchanged(replica, clock::now()).await?);
         }
         Ok(tally)
@@ -115,21 +115,38 @@ impl DevicePass<'_> {
         let ListingReplicator { pool, ring, options, ref limits, .. } = *self.replicator;
         let partition = ring.partition(&replica.address.hash);
         let is_primary = self.is_primary(replica.address);
-        // The id includes the device, so that peers don't mistake a cloned disk for the original.
-        let id = &format!("{OWN_ID_PREFIX}{:032x}-{}", replica.id, self.device.id);
-        let exchange =
-            Exchange { pool, options, index: self.index, replica, id, partition, is_primary };
+        let exchange = Exchange {
+            pool,
+            timeouts: options.timeouts,
+            per_diff: options.per_diff,
+            reclaim_age: options.reclaim_age,
+            index: self.index,
+            replica,
+            id: &replica_id(replica.id, self.device.id),
+            partition,
+            is_primary,
+        };
+        let may_get_rows = Cell::new(false);
         let send = async |peer: &RingDevice| {
             if self.is_this(peer) && partition == replica.address.partition {
                 return (Tally::default(), false);
             }
             let outcome = limits.run(peer, Box::pin(exchange.with(peer))).await;
+            if !outcome.as_ref().is_ok_and(|it| has_nothing_to_send(it, replica)) {
+                may_get_rows.set(true);
+            }
             let is_unmounted = outcome.as_ref().is_err_and(ReplicateError::is_unmounted);
-            (count(replica, peer, outcome), is_unmounted)
+            (count(replica, peer, outcome.map(|it| it.rows_sent)), is_unmounted)
         };
         let outcomes = join_all(ring.primaries(partition).into_iter().map(&send)).await;
         let mut unmounted = outcomes.iter().filter(|(_, is_unmounted)| *is_unmounted).count();
-        let mut tally = outcomes.into_iter().map(|(tally, _)| tally).sum();
+        let mut tally: Tally = outcomes.into_iter().map(|(tally, _)| tally).sum();
+        if is_primary && replica.state.awaits_rows && !may_get_rows.get() {
+            tally += self
+                .stop_awaiting(replica)
+                .await
+                .map_or_else(Tally::failure, |()| Tally::default());
+        }
         if unmounted == 0 {
             return tally;
         }
@@ -142,6 +159,16 @@ impl DevicePass<'_> {
             }
         }
         tally
+    }
+
+    /// No primary has more than this one, so a listing of its rows is as good as any.
+    async fn stop_awaiting(&self, replica: &Replica) -> Result<(), IndexError> {
+        let summary = self.index.summary(replica.address, clock::now()).await?;
+        if summary.is_some_and(|summary| summary.sharding.awaits_ranges()) {
+            self.index.set_awaits_rows(replica.address, false, clock::now()).await
+        } else {
+            self.index.note_rows_received(replica.address, clock::now()).await
+        }
     }
 
     /// Looks at the container afresh, since its peers may just have changed its policy.
@@ -158,6 +185,13 @@ impl DevicePass<'_> {
         }
         Ok(Tally::default())
     }
+}
+
+/// Whether the peer will never confirm its rows to `replica`, or has none that it lacks.
+fn has_nothing_to_send(exchanged: &Exchanged, replica: &Replica) -> bool {
+    exchanged.reply.as_ref().is_none_or(|reply| {
+        reply.state.awaits_rows || !reply.has_ranges || replica.state.has_rows_of(&reply.state)
+    })
 }
 
 fn name(replica: &Replica) -> String {

@@ -2,18 +2,14 @@
 
 use bytes::Bytes;
 use spinetail_index::{Entry, Etag, ObjectRow, Summary};
-use spinetail_protocol::http::date;
 use spinetail_protocol::listing::{Format, ObjectItem};
-use spinetail_protocol::{Headers, PolicyIndex, Status, header};
+use spinetail_protocol::{PolicyIndex, Status, header, shard};
 use spinetail_runtime::clock;
 
-use super::{RECORD_TYPE, is_about_shards, requested_policy};
-use crate::server::http::{Outcome, Response};
-use crate::server::listing::{
-    ListingTarget, PUT_TIMESTAMP, ReservedPage, is_metadata, listing_response, render_page,
-};
-
-const SHARD_FORMAT: &str = "X-Backend-Record-Shard-Format";
+use super::describe::{describe, live};
+use super::{RecordType, requested_policy, shard_ranges};
+use crate::server::http::Outcome;
+use crate::server::listing::{ListingTarget, ReservedPage, listing_response, render_page};
 
 pub(super) async fn head(target: &ListingTarget<'_>) -> Outcome {
     let format = Format::negotiate(&target.params(), target.headers)?;
@@ -25,15 +21,41 @@ pub(super) async fn get(target: &ListingTarget<'_>) -> Outcome {
     let params = target.params();
     let query = target.query(&params)?;
     let format = Format::negotiate(&params, target.headers)?;
-    if is_about_shards(target) {
-        return get_shard_ranges(target, format).await;
+    let record_type = RecordType::of(target);
+    let ranges = |seen| Box::pin(shard_ranges::get(target, &params, &query, format, seen));
+    if record_type == RecordType::Shard {
+        return ranges(target.index().await?.summary(target.address, clock::now()).await?).await;
     }
     let policy = requested_policy(target)?;
     let index = target.index().await?;
     let list = async |page| {
         index.list_objects(target.address, policy, query.clone(), clock::now(), page, render).await
     };
-    listing(target, policy, format, render_page(target, format, list).await?)
+    // Few containers are sharded, so the others don't pay for a second look at the index.
+    match render_page(target, format, list).await? {
+        Some((summary, _))
+            if record_type == RecordType::Auto && summary.sharding.state.lists_ranges() =>
+        {
+            ranges(Some(summary)).await
+        }
+        Some((summary, _)) if needs_all_rows(target, record_type) && lacks_rows(&summary) => {
+            // The proxy tries the next replica. After a 5xx it would also shun this device, and
+            // after a 404 it could take the container for missing.
+            Err(Status::CONFLICT.because("This replica does not have all of these rows").into())
+        }
+        listed => listing(target, policy, format, listed),
+    }
+}
+
+/// Whether the rows are to stand for the container's, and not just for this replica's. A proxy
+/// that follows a filler asks for objects, and names the root's policy.
+fn needs_all_rows(target: &ListingTarget, record_type: RecordType) -> bool {
+    record_type == RecordType::Auto
+        || (record_type == RecordType::Object && target.headers.contains(header::POLICY_INDEX))
+}
+
+fn lacks_rows(summary: &Summary) -> bool {
+    !summary.sharding.holds_rows() && !summary.is_deleted && !summary.sharding.awaits_ranges()
 }
 
 pub(super) fn listing(
@@ -44,24 +66,11 @@ pub(super) fn listing(
 ) -> Outcome {
     let (summary, page) = listed.unzip();
     let summary = live(summary, false)?;
-    let headers = describe(target, &summary).with(RECORD_TYPE, "object").with_display(
+    let headers = describe(target, &summary).with(shard::RECORD_TYPE, "object").with_display(
         "X-Backend-Record-Storage-Policy-Index",
         policy.unwrap_or(summary.standing.policy),
     );
     Ok(listing_response(headers, format, page))
-}
-
-/// This server never shards, so the list is always empty.
-async fn get_shard_ranges(target: &ListingTarget<'_>, format: Format) -> Outcome {
-    let request = target.headers;
-    let summary = target.index().await?.summary(target.address, clock::now()).await?;
-    let summary = live(summary, request.is_true("X-Backend-Override-Deleted"))?;
-    let is_brief =
-        request.get(SHARD_FORMAT).is_some_and(|form| form.eq_ignore_ascii_case(b"namespace"));
-    let headers = describe(target, &summary)
-        .with(RECORD_TYPE, "shard")
-        .with(SHARD_FORMAT, if is_brief { "namespace" } else { "full" });
-    Ok(listing_response(headers, format, Some(target.page(format).finish().into())))
 }
 
 pub(super) fn render(page: &mut ReservedPage, entry: Entry<ObjectRow<&str>>) {
@@ -80,41 +89,4 @@ pub(super) fn render(page: &mut ReservedPage, entry: Entry<ObjectRow<&str>>) {
         content_type: row.content_type,
         last_modified: row.meta_at,
     });
-}
-
-/// Even a 404 carries the container's timestamps, by which the proxy detects stale replicas.
-fn live(summary: Option<Summary>, even_if_deleted: bool) -> Result<Summary, Response> {
-    match summary {
-        Some(summary) if even_if_deleted || !summary.is_deleted => Ok(summary),
-        other => Err(Response {
-            headers: history(&other.unwrap_or_default()),
-            ..Response::new(Status::NOT_FOUND)
-        }),
-    }
-}
-
-fn history(summary: &Summary) -> Headers {
-    let mut headers = Headers::with_capacity(1024);
-    if !summary.instance.is_zero() {
-        headers.set_display(header::RETIRED_AT, summary.instance);
-    }
-    headers
-        .with_display(header::BACKEND_TIMESTAMP, summary.created_at)
-        .with_display("X-Backend-PUT-Timestamp", summary.standing.put_at)
-        .with_display("X-Backend-DELETE-Timestamp", summary.standing.deleted_at)
-        .with_display("X-Backend-Status-Changed-At", summary.status_changed_at)
-        .with_display(header::POLICY_INDEX, summary.standing.policy)
-}
-
-fn describe(target: &ListingTarget, summary: &Summary) -> Headers {
-    let standing = summary.standing;
-    let mut headers = history(summary)
-        .with_display("X-Container-Object-Count", standing.objects)
-        .with_display("X-Container-Bytes-Used", standing.bytes)
-        .with_display(header::TIMESTAMP, summary.created_at.normal())
-        .with_display(PUT_TIMESTAMP, standing.put_at.normal())
-        .with_display("Last-Modified", date::format(standing.put_at.ceil_secs()))
-        .with("X-Backend-Sharding-State", "unsharded");
-    headers.extend(summary.metadata.iter().filter(|(name, _)| is_metadata(target.server, name)));
-    headers
 }

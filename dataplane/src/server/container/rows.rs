@@ -2,13 +2,14 @@
 
 use bytes::Bytes;
 use spinetail_index::wire::parse_update;
-use spinetail_index::{Fault, Index, NewListing, ObjectRow, Rejection};
-use spinetail_protocol::{PolicyIndex, Refusal, Status, Timestamp, header};
+use spinetail_index::{Index, NewListing, ObjectRow};
+use spinetail_protocol::shard::ShardRange;
+use spinetail_protocol::{PolicyIndex, Refusal, Status, Timestamp, path};
 use spinetail_runtime::clock;
 
-use super::{requested_policy, row_format};
+use super::{is_on_demand, refuse_missing, requested_policy, row_format};
 use crate::server::http::{Outcome, Response, required_timestamp};
-use crate::server::listing::{ListingTarget, invalid_header};
+use crate::server::listing::ListingTarget;
 
 pub(super) async fn put(target: &ListingTarget<'_>, object: &str) -> Outcome {
     let time = required_timestamp(target.headers)?;
@@ -31,8 +32,24 @@ async fn merge(
 ) -> Result<(), Response> {
     let policy = requested_policy(target)?.unwrap_or_default();
     let new = on_demand(target, row.data_at, policy);
-    let rows = vec![(policy, object.into(), row)];
-    Ok(index.merge_objects(target.address, new, rows, clock::now()).await?)
+    let row = (policy, object.into(), row);
+    if !target.headers.is_true("X-Backend-Accept-Redirect") {
+        return Ok(index.merge_objects(target.address, new, vec![row], clock::now()).await?);
+    }
+    // An old updater would take a quoted location for the name itself.
+    let accepts_quoted = target.headers.is_true("X-Backend-Accept-Quoted-Location");
+    let may_redirect = move |range: &ShardRange, object: &str| {
+        accepts_quoted || [&range.name, object].iter().all(|name| path::quote(name) == *name)
+    };
+    let merge = index.merge_or_redirect(target.address, new, row, may_redirect, clock::now());
+    Box::pin(merge).await?.map_or(Ok(()), |range| Err(redirect(&range, object)))
+}
+
+fn redirect(range: &ShardRange, object: &str) -> Response {
+    Response::new(Status::MOVED_PERMANENTLY)
+        .with("Location", &*path::quote(&format!("/{}/{object}", range.name)))
+        .with("X-Backend-Location-Is-Quoted", "true")
+        .with_display("X-Backend-Redirect-Timestamp", range.timestamp)
 }
 
 pub(super) async fn update(target: &ListingTarget<'_>, body: Bytes) -> Outcome {
@@ -41,15 +58,9 @@ pub(super) async fn update(target: &ListingTarget<'_>, body: Bytes) -> Outcome {
     let policy = requested_policy(target)?;
     let rows = parse(target, body).await?;
     let new = policy.and_then(|policy| on_demand(target, time, policy));
-    match index.merge_objects(target.address, new, rows, clock::now()).await {
-        Ok(()) => Ok(Response::new(Status::ACCEPTED)),
-        Err(error)
-            if error.fault == Fault::Rejected(Rejection::Missing) && is_on_demand(target) =>
-        {
-            Err(invalid_header(header::POLICY_INDEX).into())
-        }
-        Err(error) => Err(error.into()),
-    }
+    let outcome = index.merge_objects(target.address, new, rows, clock::now()).await;
+    outcome.map_err(|error| refuse_missing(target, error))?;
+    Ok(Response::new(Status::ACCEPTED))
 }
 
 pub(super) async fn parse(
@@ -64,14 +75,4 @@ pub(super) async fn parse(
 /// The container to create for these rows, should it be missing.
 fn on_demand(target: &ListingTarget, time: Timestamp, policy: PolicyIndex) -> Option<NewListing> {
     is_on_demand(target).then(|| target.new_listing(time.normal(), policy))
-}
-
-/// Shards are made by the sharder alone, so that a late row can't bring one back.
-fn is_on_demand(target: &ListingTarget) -> bool {
-    match target.headers.get("X-Backend-Auto-Create") {
-        None | Some(b"") => {
-            target.hidden_account().is_some_and(|name| !name.starts_with("shards_"))
-        }
-        Some(value) => header::is_true(value),
-    }
 }

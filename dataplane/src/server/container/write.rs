@@ -1,24 +1,25 @@
 //! PUT, POST and DELETE of a container.
 
+use bytes::Bytes;
 use spinetail_index::ContainerPut;
 use spinetail_protocol::{PolicyIndex, Refusal, Status, header, sync_to};
 use spinetail_runtime::clock;
 
 use super::account_update::update_account;
-use super::{is_about_shards, requested_policy};
+use super::{RecordType, requested_policy, shard_ranges};
 use crate::server::http::{Outcome, Response, required_timestamp};
-use crate::server::listing::{ListingTarget, NO_SHARDS, invalid_header};
+use crate::server::listing::{ListingTarget, invalid_header};
 use crate::state::read_realms;
 
 const DEFAULT_POLICY: &str = "X-Backend-Storage-Policy-Default";
 
-pub(super) async fn put(target: &ListingTarget<'_>) -> Outcome {
+pub(super) async fn put(target: &ListingTarget<'_>, body: Bytes) -> Outcome {
     let time = required_timestamp(target.headers)?;
     check_sync_to(target).await?;
-    let index = target.index_with_room().await?;
-    if is_about_shards(target) {
-        return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());
+    if RecordType::of(target) == RecordType::Shard {
+        return shard_ranges::put(target, time, body).await;
     }
+    let index = target.index_with_room().await?;
     let requested = requested_policy(target)?;
     let put = ContainerPut {
         listing: target.new_listing(time, requested.map_or_else(|| default_policy(target), Ok)?),

@@ -11,7 +11,7 @@ pub(crate) use call::call;
 pub(crate) use page::{ReservedPage, render_page};
 pub(crate) use replicate::replicate;
 pub(crate) use send_row::send_row;
-use spinetail_index::{Fault, IndexError, Rejection};
+use spinetail_index::{Fault, IndexError, Rejection, Summary};
 use spinetail_protocol::listing::Format;
 use spinetail_protocol::{Headers, Refusal, Status, header};
 pub(crate) use target::{ListingTarget, is_metadata};
@@ -22,6 +22,14 @@ pub(crate) const NO_SHARDS: &str = "This server does not shard containers";
 /// What it takes to read a page of rows for a peer, and to encode it.
 const PAGE_OF_ROWS_BYTES: usize = 2 << 20;
 pub(crate) const PUT_TIMESTAMP: &str = "X-PUT-Timestamp";
+
+/// What it takes to read a container's shard ranges, select among them and encode them.
+pub(crate) fn range_reply_bytes(summary: &Summary) -> usize {
+    const BYTES_PER_RANGE: u64 = 1 << 10;
+    const COPIES_OF_TEXT: u64 = 4;
+    let sharding = summary.sharding;
+    (sharding.ranges * BYTES_PER_RANGE + sharding.range_bytes * COPIES_OF_TEXT) as usize
+}
 
 pub(crate) fn invalid_header(name: &str) -> Refusal {
     Status::BAD_REQUEST.because(format!("Missing or invalid {name} header"))

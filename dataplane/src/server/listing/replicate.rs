@@ -1,9 +1,10 @@
 //! REPLICATE of a container or an account: the receiving end of replication.
 
 use bytes::Bytes;
-use spinetail_index::wire::{ReplicateCall, sync_reply};
-use spinetail_index::{Address, Cutoffs, NewListing, Rejection};
+use spinetail_index::wire::{ReplicateCall, feed_reply, ranges_reply, sync_reply};
+use spinetail_index::{Address, Cutoffs, NewListing, RangeSource, Rejection};
 use spinetail_migrate::{DatabaseError, Databases, Import};
+use spinetail_protocol::call::MAX_ROWS;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::path::BackendPath;
 use spinetail_protocol::{NameHash, Refusal, Status};
@@ -12,7 +13,7 @@ use spinetail_runtime::clock;
 use spinetail_runtime::memory::{self, Kind};
 
 use super::target::index_with_room;
-use super::{NO_SHARDS, PAGE_OF_ROWS_BYTES};
+use super::{NO_SHARDS, PAGE_OF_ROWS_BYTES, range_reply_bytes};
 use crate::config::ServerConfig;
 use crate::server::admission::Ticket;
 use crate::server::http::{Outcome, Response};
@@ -36,8 +37,11 @@ pub(crate) async fn replicate(
     let call =
         call.map_err(|error| Status::BAD_REQUEST.because(format!("Invalid call: {error}")))?;
     let reply_bytes = match call {
-        ReplicateCall::ListContainers { .. } | ReplicateCall::GetUndated { .. } => {
-            PAGE_OF_ROWS_BYTES
+        ReplicateCall::ListContainers { .. }
+        | ReplicateCall::GetUndated { .. }
+        | ReplicateCall::GetFeed { .. } => PAGE_OF_ROWS_BYTES,
+        ReplicateCall::GetShardRanges => {
+            index.summary(address, clock::now()).await?.as_ref().map_or(0, range_reply_bytes)
         }
         _ => 0,
     };
@@ -65,14 +69,19 @@ pub(crate) async fn replicate(
         ReplicateCall::MergeSyncs { source, points } => {
             index.merge_sync_points(address, source, points, now).await?
         }
-        ReplicateCall::GetShardRanges => return json("[]".into()),
-        ReplicateCall::MergeShardRanges { ranges } => {
-            let is_own = |name: &str| core.node.swift().salt.hash(&[name]) == hash;
-            if ranges.iter().any(|range| range.means_sharding(is_own)) {
-                return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());
-            }
+        ReplicateCall::GetShardRanges => {
+            let stored = index.shard_ranges(address, now).await?;
+            let (_, ranges) = stored.ok_or(Rejection::Missing)?;
+            return json(device.workers.run(move || ranges_reply(&ranges)).await);
         }
-        ReplicateCall::AdoptDatabase { has_epoch: true, .. } => {
+        ReplicateCall::MergeShardRanges { ranges, instance } => {
+            index.merge_shard_ranges(address, ranges, RangeSource::Peer { instance }, now).await?
+        }
+        ReplicateCall::ConfirmRows => index.note_rows_received(address, now).await?,
+        ReplicateCall::GetFeed { id, after } => {
+            return json(feed_reply(index.feed((address, id), after, MAX_ROWS, now).await?));
+        }
+        ReplicateCall::AdoptDatabase { epoch: Some(_), .. } => {
             return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());
         }
         ReplicateCall::AdoptDatabase { file_name, .. } => {

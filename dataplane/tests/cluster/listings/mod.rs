@@ -4,6 +4,7 @@ mod audit;
 mod policies;
 mod replication;
 mod requests;
+mod shard_ranges;
 mod stock;
 
 use std::fs;

@@ -4,7 +4,7 @@ use super::*;
 use crate::harness::{Software, now};
 
 /// Two nodes of ours, and the stock node that shares their rings.
-fn mixed_nodes() -> (Cluster, Node) {
+pub(super) fn mixed_nodes() -> (Cluster, Node) {
     let mut cluster = Cluster::stopped(3);
     for (number, node) in cluster.nodes.iter_mut().enumerate() {
         let software = if number == 0 { Software::Stock } else { Software::Spinetail };
