@@ -1,6 +1,7 @@
 //! MD5 for uploads. One stream can't go faster than its chain of dependent steps, so a core
 //! hashes its concurrent streams side by side, one to a vector lane.
 
+mod batching;
 mod kernel;
 mod lanes;
 #[cfg(target_arch = "x86_64")]

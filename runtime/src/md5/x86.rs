@@ -1,82 +1,48 @@
-//! MD5 in 8 lanes with AVX2, and in 8 or 16 with AVX-512.
+//! MD5 in 8 or 16 lanes with AVX2, and in 8, 16 or 32 with AVX-512.
 //!
 //! The vector types here are made only inside functions that [`kernels`] hands out after checking
 //! the CPU. That is what makes their methods sound.
 #![allow(unsafe_code)]
 
 use std::arch::x86_64::*;
-use std::array::from_fn;
 use std::mem::transmute;
 
-use super::kernel::{BLOCK_BYTES, State, Word, compress_block, sines};
-use super::lanes::Kernel;
+use super::kernel::{Block, Kernel, Pair, State, Vector, Word, compress_lanes};
 
-type Block = [u8; BLOCK_BYTES];
-
+/// Narrowest first. Of two with the same width, the faster is first.
 pub(super) fn kernels() -> impl Iterator<Item = Kernel> {
-    let avx2 = Kernel {
-        lanes: 8,
-        // SAFETY: offered only where the CPU has AVX2.
-        compress: |states, inputs| unsafe { compress_avx2(states, inputs) },
-    };
-    let narrow_avx512 = Kernel {
-        lanes: 8,
-        // SAFETY: offered only where the CPU has AVX-512 for short vectors, and so AVX2.
-        compress: |states, inputs| unsafe { compress_narrow_avx512(states, inputs) },
-    };
-    let avx512 = Kernel {
-        lanes: 16,
-        // SAFETY: offered only where the CPU has AVX-512.
-        compress: |states, inputs| unsafe { compress_avx512(states, inputs) },
-    };
-    let has_avx512 = is_x86_feature_detected!("avx512f");
+    macro_rules! offer {
+        ($vector:ty, $($feature:tt),+) => {{
+            $(#[target_feature(enable = $feature)])+
+            fn compress(states: &mut [State], inputs: &[&[u8]]) {
+                compress_lanes::<$vector>(states, inputs);
+            }
+            ($(is_x86_feature_detected!($feature))&&+).then_some(Kernel {
+                lanes: <$vector>::LANES,
+                // SAFETY: offered only where the CPU has the features that it is compiled for.
+                compress: |states, inputs| unsafe { compress(states, inputs) },
+            })
+        }};
+    }
     let offers = [
-        (has_avx512 && is_x86_feature_detected!("avx512vl"), narrow_avx512),
-        (is_x86_feature_detected!("avx2"), avx2),
-        (has_avx512, avx512),
+        // The compiler turns the code for AVX2 into rotations and three-way logic.
+        offer!(Avx2, "avx512f", "avx512vl"),
+        offer!(Avx2, "avx2"),
+        offer!(Avx512, "avx512f"),
+        offer!(Pair<Avx2>, "avx2"),
+        offer!(Pair<Avx512>, "avx512f"),
     ];
-    offers.into_iter().filter_map(|(supported, kernel)| supported.then_some(kernel))
+    offers.into_iter().flatten()
 }
 
-#[target_feature(enable = "avx2")]
-fn compress_avx2(states: &mut [State], inputs: &[&[u8]]) {
-    compress_lanes::<8, Avx2>(states, inputs);
-}
-
-/// The compiler turns the same code into rotations and three-way logic.
-#[target_feature(enable = "avx512f,avx512vl")]
-fn compress_narrow_avx512(states: &mut [State], inputs: &[&[u8]]) {
-    compress_lanes::<8, Avx2>(states, inputs);
-}
-
-#[target_feature(enable = "avx512f")]
-fn compress_avx512(states: &mut [State], inputs: &[&[u8]]) {
-    compress_lanes::<16, Avx512>(states, inputs);
-}
-
-trait Vector<const LANES: usize>: Word {
-    fn from_lanes(lanes: [u32; LANES]) -> Self;
-    fn lanes(self) -> [u32; LANES];
-    /// Word `i` of the result holds word `i` of each lane's block number `at`.
-    fn transpose(lanes: &[&[Block]; LANES], at: usize) -> [Self; 16];
-}
-
-#[inline(always)]
-fn compress_lanes<const LANES: usize, V: Vector<LANES>>(states: &mut [State], inputs: &[&[u8]]) {
-    // Spare lanes repeat the last stream, and their results are dropped.
-    let stream = |lane: usize| lane.min(states.len() - 1);
-    let blocks: [&[Block]; LANES] = from_fn(|lane| inputs[stream(lane)].as_chunks().0);
-    let mut state = [V::splat(0); 4];
-    for (at, word) in state.iter_mut().enumerate() {
-        *word = V::from_lanes(from_fn(|lane| states[stream(lane)][at]));
-    }
-    let sines = sines();
-    for at in 0..blocks[0].len() {
-        compress_block(&mut state, &V::transpose(&blocks, at), sines);
-    }
-    for (at, word) in state.into_iter().enumerate() {
-        states.iter_mut().zip(word.lanes()).for_each(|(state, lane)| state[at] = lane);
-    }
+/// An array with a value for each lane. The compiler might keep a loop, and the array in memory.
+macro_rules! for_lanes {
+    ($($number:literal)*, |$lane:ident| $value:expr) => {
+        [$({
+            let $lane: usize = $number;
+            $value
+        }),*]
+    };
 }
 
 /// Transposes each 4 by 4 square of words that four rows hold in one 128-bit column.
@@ -101,7 +67,7 @@ struct Avx2(__m256i);
 impl Word for Avx2 {
     #[inline(always)]
     fn splat(value: u32) -> Self {
-        Self::from_lanes([value; 8])
+        Self::from_lanes(&[value; 8])
     }
 
     #[inline(always)]
@@ -135,29 +101,30 @@ impl Word for Avx2 {
     }
 }
 
-impl Vector<8> for Avx2 {
+impl Vector for Avx2 {
+    const LANES: usize = 8;
+
     #[inline(always)]
-    fn from_lanes(lanes: [u32; 8]) -> Self {
+    fn from_lanes(lanes: &[u32]) -> Self {
         // SAFETY: both types are 32 plain bytes.
-        Self(unsafe { transmute::<[u32; 8], __m256i>(lanes) })
+        Self(unsafe { transmute::<[u32; 8], __m256i>(lanes.as_chunks().0[0]) })
     }
 
     #[inline(always)]
-    fn lanes(self) -> [u32; 8] {
+    fn to_lanes(self, lanes: &mut [u32]) {
         // SAFETY: as in `from_lanes`.
-        unsafe { transmute(self.0) }
+        lanes.copy_from_slice(&unsafe { transmute::<__m256i, [u32; 8]>(self.0) });
     }
 
     #[inline(always)]
-    fn transpose(lanes: &[&[Block]; 8], at: usize) -> [Self; 16] {
+    fn transpose(lanes: &[&[Block]], at: usize) -> [Self; 16] {
         let mut words = [Self::splat(0); 16];
         for (half, words) in words.as_chunks_mut::<8>().0.iter_mut().enumerate() {
             // SAFETY: the CPU has AVX2, and any 32 bytes are a vector.
             unsafe {
-                let mut rows = [Self::splat(0).0; 8];
-                for (row, lane) in rows.iter_mut().zip(lanes) {
-                    *row = transmute::<[u8; 32], __m256i>(lane[at].as_chunks().0[half]);
-                }
+                let mut rows = for_lanes!(0 1 2 3 4 5 6 7, |lane| {
+                    transmute::<[u8; 32], __m256i>(lanes[lane][at].as_chunks().0[half])
+                });
                 transpose_squares!(
                     rows,
                     _mm256_unpacklo_epi32,
@@ -181,7 +148,7 @@ struct Avx512(__m512i);
 impl Word for Avx512 {
     #[inline(always)]
     fn splat(value: u32) -> Self {
-        Self::from_lanes([value; 16])
+        Self::from_lanes(&[value; 16])
     }
 
     #[inline(always)]
@@ -210,31 +177,32 @@ impl Word for Avx512 {
     }
 }
 
-impl Vector<16> for Avx512 {
+impl Vector for Avx512 {
+    const LANES: usize = 16;
+
     #[inline(always)]
-    fn from_lanes(lanes: [u32; 16]) -> Self {
+    fn from_lanes(lanes: &[u32]) -> Self {
         // SAFETY: both types are 64 plain bytes.
-        Self(unsafe { transmute::<[u32; 16], __m512i>(lanes) })
+        Self(unsafe { transmute::<[u32; 16], __m512i>(lanes.as_chunks().0[0]) })
     }
 
     #[inline(always)]
-    fn lanes(self) -> [u32; 16] {
+    fn to_lanes(self, lanes: &mut [u32]) {
         // SAFETY: as in `from_lanes`.
-        unsafe { transmute(self.0) }
+        lanes.copy_from_slice(&unsafe { transmute::<__m512i, [u32; 16]>(self.0) });
     }
 
     #[inline(always)]
-    fn transpose(lanes: &[&[Block]; 16], at: usize) -> [Self; 16] {
+    fn transpose(lanes: &[&[Block]], at: usize) -> [Self; 16] {
         use _mm512_shuffle_i32x4 as columns;
         const EVEN: i32 = 0b10_00_10_00;
         const ODD: i32 = 0b11_01_11_01;
         let mut words = [Self::splat(0); 16];
         // SAFETY: the CPU has AVX-512, and any 64 bytes are a vector.
         unsafe {
-            let mut rows = [Self::splat(0).0; 16];
-            for (row, lane) in rows.iter_mut().zip(lanes) {
-                *row = transmute::<Block, __m512i>(lane[at]);
-            }
+            let mut rows = for_lanes!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15, |lane| {
+                transmute::<Block, __m512i>(lanes[lane][at])
+            });
             transpose_squares!(
                 rows,
                 _mm512_unpacklo_epi32,
