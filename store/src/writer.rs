@@ -1,4 +1,8 @@
 //! Feeds an engine's upload whole buffers, and works out the ETag on the way.
+//!
+//! Each piece of a body of [`Buffer::SMALL`] or more starts at a multiple of [`Buffer::ALIGNMENT`]
+//! in memory, and all but the last are a multiple of that in length. So an engine can write them by
+//! direct I/O from where they were received.
 
 use bytes::Bytes;
 use spinetail_protocol::Digest;
@@ -27,7 +31,10 @@ pub struct Sealed {
 
 /// The last buffer has a byte to spare, so it is full only if the sender overruns.
 fn next_buffer(expected: Option<u64>, flushed: u64) -> Buffer {
-    Buffer::for_stream(expected.map_or(u64::MAX, |expected| (expected - flushed).saturating_add(1)))
+    let left = expected.map_or(u64::MAX, |expected| expected - flushed);
+    // However short the end of a long body is, direct I/O needs it aligned like the rest.
+    let min_bytes = if flushed > 0 && left > 0 { Buffer::SMALL as u64 } else { 0 };
+    Buffer::for_stream(left.max(min_bytes).saturating_add(1))
 }
 
 impl Writer {
@@ -58,8 +65,8 @@ impl Writer {
                 return Err(StoreError::WrongLength);
             }
             let piece = std::mem::replace(&mut self.buffer, Buffer::exactly(0)).freeze();
-            self.upload.write(piece.clone()).await?;
-            self.md5.update(piece).await;
+            self.md5.update(piece.clone()).await;
+            self.upload.write(piece).await?;
             self.buffer = next_buffer(self.expected, self.flushed);
         }
         Ok(&mut self.buffer)
@@ -76,6 +83,15 @@ impl Writer {
         Ok(())
     }
 
+    /// Takes the whole object, without copying it, from a caller that has received it already.
+    ///
+    /// # Panics
+    /// If any bytes were written before.
+    pub fn set_content(&mut self, content: Buffer) {
+        assert_eq!(self.length(), 0, "the content must be the whole object");
+        self.buffer = content;
+    }
+
     pub async fn seal(mut self) -> Result<Sealed, StoreError> {
         let length = self.length();
         if self.expected.is_some_and(|expected| length != expected) {
@@ -90,5 +106,28 @@ impl Writer {
 impl Sealed {
     pub async fn publish(self, version: Version, metadata: Metadata) -> Result<(), StoreError> {
         self.upload.publish(self.tail, version, metadata).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_piece_of_a_long_body_is_aligned_for_direct_io() {
+        let [small, large] = [Buffer::SMALL, Buffer::LARGE].map(|bytes| bytes as u64);
+        spinetail_runtime::block_on(async {
+            for length in [small, small + 1, large - 1, large, large + 1, 2 * large + small - 1] {
+                let mut flushed = 0;
+                while flushed < length {
+                    let buffer = next_buffer(Some(length), flushed);
+                    flushed += buffer.capacity() as u64;
+                    assert_eq!(buffer.as_ptr().addr() % Buffer::ALIGNMENT, 0, "{length}");
+                    assert!(
+                        flushed > length || buffer.capacity().is_multiple_of(Buffer::ALIGNMENT)
+                    );
+                }
+            }
+        });
     }
 }

@@ -8,7 +8,8 @@ use super::{Connection, NetError};
 use crate::Buffer;
 use crate::memory::{self, Kind, OutOfMemory, Reservation};
 
-/// Shorter reads go through the connection's input, and share a receive with what follows.
+/// Shorter bodies and chunks go through the connection's input, and share a receive with what
+/// follows.
 const DIRECT_MIN_BYTES: usize = 4 << 10;
 /// Room for the line ending after a chunk and the size of the next.
 const CHUNK_FRAMING_BYTES: usize = 16;
@@ -35,6 +36,8 @@ pub(super) struct Body {
     state: BodyState,
     /// Bytes of the body that were read too soon.
     unread: Vec<u8>,
+    /// Whether the body, or its latest chunk, is long enough to be received where it will stay.
+    is_long: bool,
 }
 
 /// Swift answers malformed chunking as if the client had disconnected.
@@ -51,6 +54,8 @@ impl Connection {
             Framing::Chunked => BodyState::BeforeChunk,
         };
         self.body.unread.clear();
+        self.body.is_long =
+            matches!(framing, Framing::Length(length) if length >= DIRECT_MIN_BYTES as u64);
     }
 
     pub fn body_is_finished(&self) -> bool {
@@ -67,14 +72,17 @@ impl Connection {
         loop {
             self.body.state = match self.body.state {
                 BodyState::Finished => return Ok(0),
-                BodyState::InChunk { left: 0 } => match self.read_framing_line().await? {
+                BodyState::InChunk { left: 0 } => match self.read_chunk_line().await? {
                     [] => BodyState::BeforeChunk,
                     _ => return Err(bad_chunk()),
                 },
                 BodyState::Counted { left } | BodyState::InChunk { left } => return Ok(left),
-                BodyState::BeforeChunk => match parse_chunk_size(self.read_framing_line().await?) {
+                BodyState::BeforeChunk => match parse_chunk_size(self.read_chunk_line().await?) {
                     Some(0) => self.skip_trailers().await?,
-                    Some(left) => BodyState::InChunk { left },
+                    Some(left) => {
+                        self.body.is_long = left >= DIRECT_MIN_BYTES as u64;
+                        BodyState::InChunk { left }
+                    }
                     None => return Err(bad_chunk()),
                 },
                 BodyState::UntilClose if !self.buffered().is_empty() => {
@@ -86,6 +94,24 @@ impl Connection {
                 },
             }
         }
+    }
+
+    /// After a long chunk, the framing is received in such short pieces that next to none of the
+    /// content behind it comes along, to be copied.
+    async fn read_chunk_line(&mut self) -> Result<&[u8], NetError> {
+        while self.body.is_long
+            && self.tls.is_none()
+            && self.buffered().len() < CHUNK_FRAMING_BYTES
+            && !self.buffered().contains(&b'\n')
+        {
+            let mut framing = Vec::with_capacity(CHUNK_FRAMING_BYTES);
+            if self.socket.receive(&mut framing, self.timeout).await? == 0 {
+                return Err(NetError::Closed);
+            }
+            self.compact();
+            self.input.extend_from_slice(&framing);
+        }
+        self.read_framing_line().await
     }
 
     async fn skip_trailers(&mut self) -> Result<BodyState, NetError> {
@@ -129,7 +155,7 @@ impl Connection {
         let limit = limit.min(buffer.room() as u64);
         let ahead = if self.body.unread.is_empty() { self.body_bytes_ahead().await? } else { 0 };
         let direct = limit.min(ahead) as usize;
-        if direct < DIRECT_MIN_BYTES || !self.buffered().is_empty() || self.tls.is_some() {
+        if direct == 0 || !self.body.is_long || !self.buffered().is_empty() || self.tls.is_some() {
             let copy = |bytes: &[u8]| {
                 let count = bytes.len().min(limit as usize);
                 buffer.extend_from_slice(&bytes[..count]);
@@ -212,5 +238,41 @@ impl Connection {
                 return Ok(whole);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use bytes::Bytes;
+
+    use super::*;
+    use crate::block_on;
+    use crate::net::{Listener, bind};
+
+    #[test]
+    fn the_content_of_long_chunks_does_not_pass_through_the_input() {
+        const TIMEOUT: Duration = Duration::from_secs(60);
+        let chunk: Bytes = (0..10_000u32).map(|at| (at % 251) as u8).collect();
+        block_on(async {
+            let socket = bind(([127, 0, 0, 1], 0).into(), 8, 1).unwrap().remove(0);
+            let address = socket.local_addr().unwrap();
+            let mut client = Connection::connect(address, TIMEOUT, TIMEOUT).await.unwrap();
+            let mut server = Listener::new(socket).unwrap().accept(TIMEOUT).await.unwrap().unwrap();
+            server.begin_body(Framing::Chunked);
+            let mut received = Vec::new();
+            // Each chunk is sent once the last is read, and each buffer ends in the midst of one.
+            for number in 1..=4 {
+                client.send_chunk(std::slice::from_ref(&chunk)).await.unwrap();
+                while received.len() < number * chunk.len() {
+                    let mut buffer = Buffer::exactly(3000);
+                    server.read_body(&mut buffer, u64::MAX).await.unwrap();
+                    received.extend_from_slice(&buffer);
+                    assert!(number == 1 || server.input.len() <= 2 * CHUNK_FRAMING_BYTES);
+                }
+            }
+            assert!(received == chunk.repeat(4));
+        });
     }
 }

@@ -71,11 +71,18 @@ impl Turn {
     }
 }
 
-/// What a subrequest holds while it is applied: its content, and the buffer that this is copied to.
+/// What a subrequest holds while it is applied, at most: the buffer of its content, and its headers.
 fn memory_for(subrequest: &Subrequest) -> u32 {
     let length = subrequest.length as usize;
     let buffer = if length < Buffer::SMALL { length } else { Buffer::LARGE };
-    (length + buffer + subrequest.headers.wire().len()) as u32
+    (buffer + subrequest.headers.wire().len()) as u32
+}
+
+/// One buffer for the whole of a small subrequest's content, from the pools if they have one.
+fn buffer_for(length: usize) -> Buffer {
+    let pooled =
+        (length >= Buffer::SMALL).then(|| Buffer::for_stream(length.max(Buffer::SMALL + 1) as u64));
+    pooled.filter(|buffer| buffer.room() >= length).unwrap_or_else(|| Buffer::exactly(length))
 }
 
 /// If the budget stays short the session ends, and the sender tries again in its next pass.
@@ -147,13 +154,14 @@ impl<'a> Updates<'a> {
             }
             let slots = self.slots.take(memory_for(&subrequest)).await;
             let reservation = reserve(self.ticket, &subrequest, subrequest.length as usize).await?;
-            let mut content = Buffer::exactly(subrequest.length as usize);
-            while content.room() > 0 {
-                read_content(input, &mut content, u64::MAX).await?;
+            let mut content = buffer_for(subrequest.length as usize);
+            let mut left = subrequest.length;
+            while left > 0 {
+                left -= read_content(input, &mut content, left).await?;
             }
             return Ok(Some(async move {
                 turn.wait().await;
-                self.count(&subrequest, self.apply_small(&subrequest, &content).await);
+                self.count(&subrequest, self.apply_small(&subrequest, content).await);
                 drop((turn, slots, reservation));
             }));
         }
@@ -214,11 +222,14 @@ impl<'a> Updates<'a> {
         )
     }
 
-    async fn apply_small(&self, subrequest: &Subrequest, content: &[u8]) -> Outcome {
+    async fn apply_small(&self, subrequest: &Subrequest, content: Buffer) -> Outcome {
         let target = self.target(subrequest)?;
-        let copy = async |writer: &mut Writer| Ok(writer.write_all(content).await?);
+        let fill = async |writer: &mut Writer| {
+            writer.set_content(content);
+            Ok(())
+        };
         match subrequest.method {
-            Method::Put => store(&target, subrequest.length, copy).await,
+            Method::Put => store(&target, subrequest.length, fill).await,
             Method::Post => Box::pin(post::post(&target)).await,
             _ => Box::pin(delete::delete(&target)).await,
         }
