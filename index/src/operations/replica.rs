@@ -212,6 +212,13 @@ impl<'d> Batch<'_, 'd> {
         let peer = peer.after_retirement(editor.listing.instance);
         editor.listing.merge_peer_history(&peer, cutoffs.now);
         editor.merge_peer_metadata(&peer.metadata, cutoffs.tombstones())?;
+        // The peer won't send ranges that a PUT has brought here already.
+        let has_had_rows = editor.listing.last_sequence > 0;
+        if let Some(sharding) = &mut editor.listing.sharding
+            && peer.shard_ranges_hash == Some(sharding.sums.hash)
+        {
+            sharding.follow_peer(has_had_rows);
+        }
         Ok(editor)
     }
 }
