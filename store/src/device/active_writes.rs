@@ -10,10 +10,14 @@ use spinetail_protocol::NameHash;
 /// It has a counter for each value of a hash's last two bytes. If two objects share a counter, each
 /// seems to be written while the other is, which only causes a wait.
 #[derive(Clone)]
-pub struct ActiveWrites(Arc<[AtomicU32]>);
+pub struct ActiveWrites(Arc<[Arc<Stripe>]>);
+
+/// The counters of the hashes that share their last byte but one. A write holds only its stripe, so
+/// there is no reference count that all writes change.
+struct Stripe([AtomicU32; 256]);
 
 /// Keeps one object in a set until it is dropped.
-pub(crate) struct ActiveWrite(ActiveWrites, NameHash);
+pub(crate) struct ActiveWrite(Arc<Stripe>, NameHash);
 
 /// Keeps expiry away from one object until it is dropped.
 ///
@@ -23,24 +27,31 @@ pub struct WriteGuard {
     pub(crate) _write: ActiveWrite,
 }
 
+impl Stripe {
+    fn count(&self, hash: NameHash) -> &AtomicU32 {
+        &self.0[usize::from(hash.bytes()[15])]
+    }
+}
+
 impl Default for ActiveWrites {
     fn default() -> Self {
-        Self((0..=u16::MAX).map(|_| AtomicU32::new(0)).collect())
+        Self((0..=u8::MAX).map(|_| Arc::new(Stripe([const { AtomicU32::new(0) }; _]))).collect())
     }
 }
 
 impl ActiveWrites {
-    fn count(&self, hash: NameHash) -> &AtomicU32 {
-        &self.0[usize::from(u16::from_be_bytes([hash.bytes()[14], hash.bytes()[15]]))]
+    fn stripe(&self, hash: NameHash) -> &Arc<Stripe> {
+        &self.0[usize::from(hash.bytes()[14])]
     }
 
     pub(crate) fn begin(&self, hash: NameHash) -> ActiveWrite {
-        self.count(hash).fetch_add(1, SeqCst);
-        ActiveWrite(self.clone(), hash)
+        let stripe = self.stripe(hash);
+        stripe.count(hash).fetch_add(1, SeqCst);
+        ActiveWrite(stripe.clone(), hash)
     }
 
     pub(crate) fn contains(&self, hash: NameHash) -> bool {
-        self.count(hash).load(SeqCst) > 0
+        self.stripe(hash).count(hash).load(SeqCst) > 0
     }
 }
 

@@ -1,7 +1,7 @@
 //! Reads that bypass the page cache.
 //!
-//! The scrub must see what is on the disk, and must not evict what clients read. A large object
-//! also bypasses the cache on its first read, because caching it costs a copy.
+//! The scrub must see what is on the disk, and must not evict what clients read. For clients' reads,
+//! `recent_objects` decides.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -9,46 +9,20 @@ use std::future::poll_fn;
 use std::io;
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU16;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use futures::future::LocalBoxFuture;
-use spinetail_protocol::NameHash;
-use spinetail_runtime::{Buffer, disk, is_in_background};
+use spinetail_runtime::{Buffer, disk};
 
+use super::block_sums::BLOCK_BYTES;
 use super::direct_io::{self, Alignment};
 
 /// How many reads a stream has in flight. Several keep the device at its sequential rate.
 const READ_AHEAD: RangeInclusive<usize> = 4..=32;
 /// A stream reads ahead only while more than this share of the core's buffers is free. To read
 /// further ahead, it needs the second share.
-const SPARE_TO_READ_AHEAD: f32 = 0.5;
+pub(super) const SPARE_TO_READ_AHEAD: f32 = 0.5;
 const SPARE_TO_GO_DEEPER: f32 = 0.75;
-pub(crate) const MIN_UNCACHED_BYTES: u64 = 1 << 20;
-
-/// The large objects that were read lately. Two bytes of a name's hash pick a slot, and the slot
-/// stores two other bytes as a tag.
-pub(crate) struct RecentReads(Box<[AtomicU16]>);
-
-impl RecentReads {
-    pub(crate) fn new() -> Self {
-        Self((0..=u16::MAX).map(|_| AtomicU16::new(0)).collect())
-    }
-
-    /// Whether a read that begins now should go past the cache. A job's read is not remembered.
-    pub(crate) fn is_cold(&self, hash: NameHash, length: u64) -> bool {
-        let [.., a, b, c, d] = *hash.bytes();
-        let slot = &self.0[usize::from(u16::from_be_bytes([a, b]))];
-        let tag = u16::from_be_bytes([c, d]);
-        let is_cold = length >= MIN_UNCACHED_BYTES && slot.load(Relaxed) != tag;
-        if is_cold && !is_in_background() {
-            slot.store(tag, Relaxed);
-        }
-        // With few buffers to spare, the kernel does better at reading ahead.
-        is_cold && Buffer::spare_share() > SPARE_TO_READ_AHEAD
-    }
-}
 
 /// From now on, reads of `file` must come through this module.
 pub(crate) fn bypass_cache(file: &File) {
@@ -60,27 +34,33 @@ fn alignment_of(file: &File) -> Alignment {
     Alignment::of(file).unwrap_or(Alignment::PAGE)
 }
 
-/// Buffers smaller than [`Buffer::SMALL`] are not aligned in memory.
-fn whole_sectors(bytes: u64, alignment: Alignment) -> u64 {
-    alignment.round_up(bytes.max(Buffer::SMALL as u64))
-}
-
-/// A buffer of whole sectors, for as many of `bytes` as the pools allow.
-fn stream_buffer(bytes: u64, alignment: Alignment) -> Buffer {
-    let buffer = Buffer::for_stream(whole_sectors(bytes, alignment));
-    if alignment.divides(buffer.capacity()) {
-        buffer
-    } else {
-        Buffer::exactly(whole_sectors(0, alignment) as usize)
-    }
+/// A buffer of whole sectors for `bytes`. If the pools are short of that, it holds `least_bytes` or
+/// more.
+fn sector_buffer(bytes: u64, least_bytes: u64, alignment: Alignment) -> Buffer {
+    let least_bytes = alignment.round_up(least_bytes.min(bytes)) as usize;
+    let bytes = alignment.round_up(bytes);
+    let is_pooled = bytes > Buffer::SMALL as u64 && least_bytes <= Buffer::LARGE;
+    is_pooled
+        .then(|| Buffer::for_stream(bytes))
+        .filter(|buffer| buffer.capacity() >= least_bytes && alignment.divides(buffer.capacity()))
+        .unwrap_or_else(|| Buffer::aligned(least_bytes))
 }
 
 /// The bytes of `range`, or as many of them as the file has.
 pub(crate) async fn read(file: &Arc<File>, range: Range<u64>) -> io::Result<Bytes> {
-    let alignment = alignment_of(file);
+    read_aligned(file, alignment_of(file), range).await
+}
+
+/// As [`read`], for a caller that knows the file's alignment. The read is queued before the future
+/// is polled.
+pub(crate) fn read_aligned(
+    file: &Arc<File>,
+    alignment: Alignment,
+    range: Range<u64>,
+) -> impl Future<Output = io::Result<Bytes>> + use<> {
     let start = alignment.round_down(range.start);
-    let buffer = Buffer::exactly(whole_sectors(range.end - start, alignment) as usize);
-    read_sectors(file, start, buffer, range).await
+    let bytes = range.end - start;
+    read_sectors(file, start, sector_buffer(bytes, bytes, alignment), range)
 }
 
 /// Fills `buffer` from `start`, and returns the part that lies in `range`. The read is queued
@@ -111,6 +91,11 @@ fn depth(waits: usize, spare_share: f32) -> usize {
     }
 }
 
+/// How much of the `wanted` bytes a buffer with that much `room` takes.
+fn piece_bytes(wanted: u64, room: u64) -> u64 {
+    if wanted <= room { wanted } else { room - room % BLOCK_BYTES as u64 }
+}
+
 /// A sequential read, kept some buffers ahead of its reader.
 #[derive(Default)]
 pub(crate) struct ColdStream {
@@ -121,7 +106,18 @@ pub(crate) struct ColdStream {
 }
 
 impl ColdStream {
-    /// The first buffer of `range`. `None` if the file ends within it.
+    /// Switches `file` to direct I/O, as [`bypass_cache`] does.
+    pub(crate) fn open(file: &File) -> Self {
+        Self::with_alignment(direct_io::enable(file).unwrap_or(Alignment::PAGE))
+    }
+
+    /// For a file that has been switched already.
+    pub(crate) fn with_alignment(alignment: Alignment) -> Self {
+        Self { alignment: Some(alignment), ..Self::default() }
+    }
+
+    /// The first buffer of `range`: all of it, or whole checksum blocks from its start. `None` if
+    /// the file ends within it.
     pub(crate) async fn next(
         &mut self,
         file: &Arc<File>,
@@ -134,8 +130,10 @@ impl ColdStream {
         let mut start = self.ahead.back().map_or(range.start, |(queued, _)| queued.end);
         while start < range.end && self.ahead.len() < depth(self.waits, Buffer::spare_share()) {
             let sector_start = alignment.round_down(start);
-            let buffer = stream_buffer(range.end - sector_start, alignment);
-            let end = range.end.min(sector_start + buffer.capacity() as u64);
+            let skipped = start - sector_start;
+            let buffer =
+                sector_buffer(range.end - sector_start, skipped + BLOCK_BYTES as u64, alignment);
+            let end = start + piece_bytes(range.end - start, buffer.capacity() as u64 - skipped);
             let read = read_sectors(file, sector_start, buffer, start..end);
             self.ahead.push_back((start..end, Box::pin(read)));
             start = end;
@@ -152,7 +150,7 @@ impl ColdStream {
         let wanted = (queued.end.min(range.end) - queued.start) as usize;
         if bytes.len() < wanted {
             // A short read does not prove that the file ends here, so read once more.
-            bytes = self::read(file, queued).await?;
+            bytes = read_aligned(file, alignment, queued).await?;
         }
         Ok((bytes.len() >= wanted).then(|| bytes.slice(..wanted)))
     }
@@ -160,7 +158,9 @@ impl ColdStream {
 
 #[cfg(test)]
 mod tests {
-    use spinetail_protocol::Digest;
+    use std::os::unix::fs::FileExt;
+
+    use spinetail_runtime::block_on;
 
     use super::*;
 
@@ -171,10 +171,22 @@ mod tests {
     }
 
     #[test]
-    fn only_the_first_read_of_a_large_object_is_cold() {
-        let reads = RecentReads::new();
-        let is_cold = |(name, length)| reads.is_cold(NameHash(Digest::of(name)), length);
-        let asked = [("small", 4096), ("a", 1 << 20), ("b", 1 << 30), ("a", 1 << 20)];
-        assert_eq!(asked.map(is_cold), [false, true, true, false]);
+    fn a_stream_from_any_offset_gives_whole_blocks() {
+        let content = Vec::from_iter((0..1_200_000_u32).map(|at| (at % 251) as u8));
+        let file = Arc::new(tempfile::tempfile().unwrap());
+        file.write_all_at(&content, 0).unwrap();
+        block_on(async {
+            for range in [0..1_200_000_u64, 4097..1_199_999, 5000..5001, 4095..4095 + 16_384] {
+                let mut stream = ColdStream::open(&file);
+                let mut at = range.start;
+                while at < range.end {
+                    assert!((at - range.start).is_multiple_of(BLOCK_BYTES as u64));
+                    let piece = stream.next(&file, at..range.end).await.unwrap().unwrap();
+                    assert!(content[at as usize..].starts_with(&piece) && !piece.is_empty());
+                    at += piece.len() as u64;
+                }
+                assert_eq!(at, range.end);
+            }
+        });
     }
 }

@@ -44,6 +44,12 @@ impl Alignment {
         bytes.next_multiple_of(self.0)
     }
 
+    /// How many of the first `bytes` can be written by direct I/O from where they lie.
+    pub(crate) fn direct_bytes(self, bytes: &[u8]) -> usize {
+        let is_aligned = bytes.as_ptr().addr().is_multiple_of(Buffer::ALIGNMENT);
+        if is_aligned { self.round_down(bytes.len() as u64) as usize } else { 0 }
+    }
+
     pub(crate) fn divides(self, bytes: usize) -> bool {
         (bytes as u64).is_multiple_of(self.0)
     }

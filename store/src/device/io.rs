@@ -13,11 +13,12 @@ use spinetail_runtime::{FreeSpace, GroupCommit, SyncFailed, Workers};
 
 use super::active_writes::ActiveWrites;
 use super::ballast::release_device_ballast;
-use super::cold_read::RecentReads;
 use super::damage_guard::DamageGuard;
 use super::dirs::{Access, lock_dir};
 use super::mount::Mount;
-use super::unsynced::{Unsynced, sync_batch};
+use super::recent_objects::RecentObjects;
+use super::sync_batch::sync_batch;
+use super::unsynced::Unsynced;
 use crate::error::{IoContext, StoreError};
 use crate::object::Kind;
 
@@ -36,7 +37,7 @@ pub(crate) struct DeviceIo {
     pub(crate) settings: Settings,
     pub(crate) salt: HashSalt,
     pub(crate) workers: Workers,
-    pub(crate) recent_reads: RecentReads,
+    pub(crate) recent_reads: RecentObjects,
     /// The `fs` objects that have a new file name which is not synced yet.
     pub(crate) unsynced_links: ActiveWrites,
     syncs: GroupCommit<Unsynced>,
@@ -52,6 +53,20 @@ pub(crate) struct DeviceIo {
 
 pub(crate) type PendingSync = BoxFuture<'static, Result<(), StoreError>>;
 
+/// Something that keeps a device open.
+pub(crate) trait HoldsDevice: Send + Sync {
+    fn io(&self) -> &DeviceIo;
+}
+
+/// A request clones its core's own holder, since all cores would write the count of a shared one.
+pub(crate) type DeviceHandle = Arc<dyn HoldsDevice>;
+
+impl HoldsDevice for DeviceIo {
+    fn io(&self) -> &Self {
+        self
+    }
+}
+
 impl DeviceIo {
     pub(crate) fn open(
         path: &Path,
@@ -61,13 +76,14 @@ impl DeviceIo {
         free_space: Arc<FreeSpace>,
         access: Access,
     ) -> Result<Arc<Self>, StoreError> {
+        let helpers = workers.clone();
         Ok(Arc::new(Self {
             path: path.to_owned(),
             settings,
             salt,
-            recent_reads: RecentReads::new(),
+            recent_reads: RecentObjects::new(),
             unsynced_links: ActiveWrites::default(),
-            syncs: GroupCommit::new(workers.clone(), sync_batch),
+            syncs: GroupCommit::new(workers.clone(), move |batch| sync_batch(&helpers, batch)),
             free_space,
             workers,
             mount: Mount::probe(path, false),

@@ -1,44 +1,60 @@
-//! Writing an upload to a temporary file. A large one goes to the device by direct I/O as it
-//! arrives.
+//! Writing an upload to a temporary file. Content goes to the device by direct I/O as it arrives,
+//! from the buffers that received it.
 
+use std::collections::VecDeque;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::future::{LocalBoxFuture, OptionFuture};
-use spinetail_runtime::{Buffer, disk};
+use futures::future::join_all;
+use spinetail_runtime::{Buffer, Receiver, disk, oneshot, spawn};
 
 use super::direct_io::{self, Alignment};
 use super::files::allocate_if_supported;
-use super::io::DeviceIo;
+use super::io::DeviceHandle;
 use super::temp_file::TempFile;
 use crate::error::{IoContext, StoreError};
 
+const MAX_WRITES_IN_FLIGHT: usize = 4;
+/// With a smaller share of the core's buffers free, an upload has one write in flight. The many
+/// uploads that hold the others then keep the devices busy.
+const SPARE_FOR_SEVERAL_WRITES: f32 = 0.25;
+
 pub(crate) struct Spool {
-    device_io: Arc<DeviceIo>,
+    device: DeviceHandle,
     tmp_dir: Arc<Path>,
     length: Option<u64>,
-    /// Created when the first whole buffer arrives. For a small object, one job on a worker thread
-    /// creates and completes the file.
+    /// Created for the first write on the ring. Without one, [`LastWrite`] creates the file.
     temp_file: Option<TempFile>,
     /// Set for as long as the temporary file is written by direct I/O.
     direct: Option<Alignment>,
     written: u64,
-    in_flight: Option<LocalBoxFuture<'static, io::Result<()>>>,
+    /// The outcomes of the writes, oldest first.
+    in_flight: VecDeque<Receiver<io::Result<()>>>,
+}
+
+/// The end of an upload, which goes through the page cache: less than a sector, or all of a small
+/// object.
+pub(crate) struct LastWrite {
+    tmp_dir: Arc<Path>,
+    temp_file: Option<TempFile>,
+    is_direct: bool,
+    offset: u64,
+    bytes: Bytes,
 }
 
 impl Spool {
-    pub(crate) fn new(device_io: Arc<DeviceIo>, tmp_dir: Arc<Path>, length: Option<u64>) -> Self {
+    pub(crate) fn new(device: DeviceHandle, tmp_dir: Arc<Path>, length: Option<u64>) -> Self {
         Self {
-            device_io,
+            device,
             tmp_dir,
             length,
             temp_file: None,
             direct: None,
             written: 0,
-            in_flight: None,
+            in_flight: VecDeque::new(),
         }
     }
 
@@ -47,76 +63,126 @@ impl Spool {
         self.written
     }
 
-    /// Waits for the previous write, and accounts for `piece`. Returns its offset.
-    async fn admit(&mut self, piece: &[u8]) -> Result<u64, StoreError> {
+    /// An upload of a stated length has claimed its space already.
+    async fn claim_space(&self, piece: &[u8]) -> Result<(), StoreError> {
+        match self.length {
+            Some(_) => Ok(()),
+            None => self.device.io().claim_space(piece.len() as u64).await,
+        }
+    }
+
+    /// Waits until no more than `count` writes are in flight.
+    async fn await_writes(&mut self, count: usize) -> Result<(), StoreError> {
+        while self.in_flight.len() > count {
+            let outcome = (&mut self.in_flight[0]).await;
+            self.in_flight.pop_front();
+            let outcome = outcome.unwrap_or_else(|stopped| Err(io::Error::other(stopped)));
+            outcome.doing("write in", &self.tmp_dir)?;
+        }
+        Ok(())
+    }
+
+    /// Creates the file for direct I/O, unless that is done.
+    async fn create(&mut self, length: Option<u64>) -> Result<(), StoreError> {
+        if self.temp_file.is_none() {
+            let device_io = self.device.io();
+            let allocation = length.filter(|_| device_io.settings.fallocate);
+            let tmp_dir = self.tmp_dir.clone();
+            let create = move || create_for_streaming(&tmp_dir, allocation);
+            let temp_file = device_io.workers.run(create).await?;
+            self.direct = direct_io::enable(&temp_file.file);
+            self.temp_file = Some(temp_file);
+        }
+        Ok(())
+    }
+
+    fn start_write(&mut self, piece: Bytes) {
+        let temp_file = self.temp_file.as_ref().expect("created before the first write");
         let offset = self.written;
         self.written += piece.len() as u64;
-        if let Some(write) = self.in_flight.take() {
-            write.await.doing("write in", &self.tmp_dir)?;
-        }
-        if self.length.is_none() {
-            self.device_io.claim_space(piece.len() as u64).await?;
-        }
-        Ok(offset)
+        let write = disk::write(&temp_file.file, offset, piece);
+        let (sender, outcome) = oneshot();
+        // A task of its own frees the buffer as soon as it is written, however slow the client is.
+        spawn(async move { drop(sender.send(write.await)) });
+        self.in_flight.push_back(outcome);
     }
 
     pub(crate) async fn write(&mut self, piece: Bytes) -> Result<(), StoreError> {
-        let offset = self.admit(&piece).await?;
-        let temp_file = match &self.temp_file {
-            Some(temp_file) => temp_file,
-            None => {
-                let allocation = self.length.filter(|_| self.device_io.settings.fallocate);
-                let tmp_dir = self.tmp_dir.clone();
-                let create = move || create_for_streaming(&tmp_dir, allocation);
-                let temp_file = self.device_io.workers.run(create).await?;
-                self.direct = direct_io::enable(&temp_file.file);
-                self.temp_file.insert(temp_file)
-            }
-        };
+        self.claim_space(&piece).await?;
+        self.create(self.length).await?;
+        let has_spare_buffers = Buffer::spare_share() > SPARE_FOR_SEVERAL_WRITES;
+        self.await_writes(if has_spare_buffers { MAX_WRITES_IN_FLIGHT - 1 } else { 0 }).await?;
         // When buffers are short, a piece may not fill whole sectors. All later ones are then
         // unaligned.
-        if self.direct.take_if(|alignment| !alignment.divides(piece.len())).is_some() {
+        if self.direct.is_some_and(|alignment| alignment.direct_bytes(&piece) < piece.len()) {
+            self.await_writes(0).await?;
+            self.direct = None;
+            let temp_file = self.temp_file.as_ref().expect("created above");
             direct_io::disable(&temp_file.file).doing("write in", &self.tmp_dir)?;
         }
-        self.in_flight = Some(Box::pin(disk::write(&temp_file.file, offset, piece)));
+        self.start_write(piece);
         Ok(())
+    }
+
+    /// Has `content`, which is the whole upload, written by direct I/O too when it is passed to
+    /// [`Self::end`].
+    pub(crate) async fn bypass_cache(&mut self, content: &[u8]) -> Result<(), StoreError> {
+        self.create(Some(content.len() as u64)).await
+    }
+
+    /// Adds `tail`, and waits for every write on the ring.
+    pub(crate) async fn end(mut self, mut tail: Bytes) -> Result<LastWrite, StoreError> {
+        self.claim_space(&tail).await?;
+        let direct_bytes = self.direct.map_or(0, |alignment| alignment.direct_bytes(&tail));
+        if direct_bytes > 0 {
+            self.start_write(tail.split_to(direct_bytes));
+        }
+        self.await_writes(0).await?;
+        Ok(LastWrite {
+            tmp_dir: self.tmp_dir.clone(),
+            temp_file: self.temp_file.take(),
+            is_direct: self.direct.is_some(),
+            offset: self.written,
+            // An empty slice would keep its buffer.
+            bytes: if tail.is_empty() { Bytes::new() } else { tail },
+        })
     }
 
     /// Adds `tail`, and calls `finalize` with the whole file on one of the device's threads.
     pub(crate) async fn finish<T: Send + 'static>(
-        mut self,
+        self,
         tail: Bytes,
         finalize: impl FnOnce(TempFile) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let offset = self.admit(&tail).await?;
-        let streamed = self.temp_file.take();
-        let tmp_dir = self.tmp_dir.clone();
-        let direct = self.direct;
-        let complete = move || {
-            let temp_file = streamed.map_or_else(|| TempFile::create(&tmp_dir), Ok)?;
-            let written = match direct {
-                Some(alignment) => write_direct_tail(&temp_file, alignment, offset, &tail),
-                None => temp_file.file.write_all_at(&tail, offset),
-            };
-            written.doing("write in", &tmp_dir)?;
-            finalize(temp_file)
-        };
-        self.device_io.workers.run(complete).await
+        let device = self.device.clone();
+        let last_write = self.end(tail).await?;
+        device.io().workers.run(move || finalize(last_write.complete()?)).await
     }
 }
 
 impl Drop for Spool {
     fn drop(&mut self) {
         if let Some(abandoned) = self.temp_file.take() {
-            let in_flight = self.in_flight.take();
-            let workers = self.device_io.workers.clone();
-            // Closing it frees its blocks, which can take a while, and the last write holds it
-            // open.
-            spinetail_runtime::spawn(async move {
-                OptionFuture::from(in_flight).await;
-                workers.start(|| drop(abandoned));
+            let in_flight = std::mem::take(&mut self.in_flight);
+            let device = self.device.clone();
+            // Closing it frees its blocks, which can take a while, and the writes hold it open.
+            spawn(async move {
+                join_all(in_flight).await;
+                device.io().workers.start(|| drop(abandoned));
             });
         }
+    }
+}
+
+impl LastWrite {
+    /// Returns the whole file. This blocks.
+    pub(crate) fn complete(self) -> Result<TempFile, StoreError> {
+        let temp_file = self.temp_file.map_or_else(|| TempFile::create(&self.tmp_dir), Ok)?;
+        if self.is_direct {
+            direct_io::disable(&temp_file.file).doing("write in", &self.tmp_dir)?;
+        }
+        temp_file.file.write_all_at(&self.bytes, self.offset).doing("write in", &self.tmp_dir)?;
+        Ok(temp_file)
     }
 }
 
@@ -130,23 +196,4 @@ fn create_for_streaming(
         allocate_if_supported(&temp_file.file, 0..length).doing("allocate in", tmp_dir)?;
     }
     Ok(temp_file)
-}
-
-/// Writes the end of a streamed file. Direct I/O takes whole sectors only, so the last few bytes go
-/// through the page cache.
-fn write_direct_tail(
-    temp_file: &TempFile,
-    alignment: Alignment,
-    offset: u64,
-    tail: &[u8],
-) -> io::Result<()> {
-    // Buffers smaller than `Buffer::SMALL` are not aligned in memory.
-    let direct = if tail.len() >= Buffer::SMALL {
-        alignment.round_down(tail.len() as u64) as usize
-    } else {
-        0
-    };
-    temp_file.file.write_all_at(&tail[..direct], offset)?;
-    direct_io::disable(&temp_file.file)?;
-    temp_file.file.write_all_at(&tail[direct..], offset + direct as u64)
 }

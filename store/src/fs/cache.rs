@@ -15,7 +15,7 @@ use spinetail_protocol::{NameHash, Partition};
 use spinetail_runtime::memory::{self, Reservation};
 use spinetail_runtime::{clock, is_in_background};
 
-use super::fd_cache::{self, CachedFds, FD_CACHE_TTL, FdPermit, MAX_FD_CACHED_BYTES};
+use super::fd_cache::{self, CachedFds, FD_CACHE_TTL, MAX_FD_CACHED_BYTES};
 use super::inode::InodeState;
 use super::open::{LoadedObject, Opened};
 use super::tree::Tree;
@@ -153,12 +153,12 @@ pub(super) fn reopen(tree: &Tree, key: ObjectKey, selector: &FragmentSelector) -
                 .map(File::from)
         };
         let file = Arc::new(open_for_reading(|flags| open(file_path, flags)).ok()?);
-        let Some(permit) = is_in_demand.then(FdPermit::claim).flatten() else {
+        if !(is_in_demand && fd_cache::make_room(tree)) {
             let dir = rustix::fs::statat(root, dir_path, AtFlags::empty()).ok()?;
             return if_unchanged(&loaded, &file, dir.into());
-        };
+        }
         let dir = open(dir_path, OFlags::PATH | OFlags::CLOEXEC).ok()?;
-        let fds = CachedFds { dir, file, loaded, _permit: permit };
+        let fds = CachedFds { dir, file, loaded };
         from_fds(&fds).inspect(|_| fd_cache::insert(tree, key, fds))
     })
 }

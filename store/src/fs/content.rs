@@ -15,7 +15,7 @@ use super::open::LoadedObject;
 use super::span_sums::SpanSums;
 use super::tree::Tree;
 use crate::device::block_sums::{BLOCK_BYTES, block_sums};
-use crate::device::cold_read::{ColdStream, bypass_cache};
+use crate::device::cold_read::ColdStream;
 use crate::device::damage_guard::QuarantineCause;
 use crate::engine::{Content, ObjectKey};
 use crate::error::{IoContext, StoreError};
@@ -66,8 +66,19 @@ impl FsContent {
     }
 
     pub(super) fn bypass_cache(&mut self) {
-        self.file.iter().for_each(|file| bypass_cache(file));
-        self.cold = Some(ColdStream::default());
+        self.cold = self.file.as_deref().map(ColdStream::open);
+    }
+
+    /// Whether a read that begins with `range` should go past the page cache.
+    fn is_cold(&self, range: &Range<u64>) -> bool {
+        let recent = &self.tree.device_io.recent_reads;
+        let start = range.start..range.end.min(range.start + Buffer::LARGE as u64);
+        // Direct I/O would affect all who share the descriptor.
+        let own_file = self.file.as_ref().filter(|file| Arc::strong_count(file) == 1);
+        own_file.is_some_and(|file| {
+            recent.is_cold(self.key.hash, self.loaded.object.length)
+                && disk::is_cached(file, start) != Some(true)
+        })
     }
 
     fn plan(&self, wanted: Range<u64>) -> ReadPass {
@@ -159,9 +170,7 @@ impl FsContent {
     }
 
     async fn next_piece(&mut self, range: Range<u64>) -> Result<Bytes, StoreError> {
-        let recent = &self.tree.device_io.recent_reads;
-        let length = self.loaded.object.length;
-        if self.pass.is_none() && self.cold.is_none() && recent.is_cold(self.key.hash, length) {
+        if self.pass.is_none() && self.cold.is_none() && self.is_cold(&range) {
             self.bypass_cache();
         }
         let mut pass = self

@@ -44,12 +44,16 @@ impl Tree {
             .await?;
         let is_expired: Vec<_> = linked.iter().map(Option::is_some).collect();
         try_join_all(linked.into_iter().flatten()).await?;
-        let expired = tombstones.iter().zip(&is_expired).filter(|(_, is_expired)| **is_expired);
-        let written = expired.map(|((request, _), _)| (request.key, request.version())).collect();
-        // Closing a file that was not linked frees it, which may wait for the disk.
-        self.device_io.workers.start(move || drop(tombstones));
-        self.clean_up(written).await;
-        Ok(is_expired)
+        let tree = self.clone();
+        // The files are dropped there too: closing one that was not linked may wait for the disk.
+        let clean_up = move || {
+            for ((request, _), _) in tombstones.iter().zip(&is_expired).filter(|(_, it)| **it) {
+                tree.clean_up(request.key, request.version());
+                Workers::give_way();
+            }
+            is_expired
+        };
+        Ok(self.device_io.workers.run(clean_up).await)
     }
 
     fn create_tombstone_file(

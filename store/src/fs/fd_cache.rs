@@ -19,15 +19,11 @@ use spinetail_runtime::{clock, spawn};
 
 use super::open::LoadedObject;
 use super::tree::Tree;
-use crate::device::cold_read::MIN_UNCACHED_BYTES;
 use crate::engine::ObjectKey;
 
 pub(super) const FD_CACHE_TTL: Duration = Duration::from_secs(1);
 /// For a larger object, opening it costs little compared with reading it.
 pub(super) const MAX_FD_CACHED_BYTES: u64 = 256 << 10;
-
-// A larger one may be switched to direct I/O, which would affect all who share its descriptor.
-const _: () = assert!(MAX_FD_CACHED_BYTES < MIN_UNCACHED_BYTES);
 
 /// The limit for the whole process. At two descriptors each, the objects take an eighth of the
 /// descriptor limit. Connections may take three quarters.
@@ -35,19 +31,22 @@ static MAX_OBJECTS: LazyLock<u64> =
     LazyLock::new(|| (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 16).min(1 << 14));
 static OBJECTS: AtomicU64 = AtomicU64::new(0);
 
-/// A claim on the descriptors for one object.
-pub(super) struct FdPermit(());
+/// A claim on the descriptors of some objects.
+#[derive(Default)]
+struct FdPermits(u64);
 
-impl FdPermit {
-    pub(super) fn claim() -> Option<Self> {
-        let one_more = |objects| (objects < *MAX_OBJECTS).then_some(objects + 1);
-        OBJECTS.fetch_update(Relaxed, Relaxed, one_more).ok().map(|_| Self(()))
+impl FdPermits {
+    /// Claims as many again, so that a core seldom writes the counter that all share.
+    fn grow(&mut self) {
+        let step = |objects: u64| self.0.max(1).min(MAX_OBJECTS.saturating_sub(objects));
+        let add = |objects| (step(objects) > 0).then(|| objects + step(objects));
+        self.0 += OBJECTS.fetch_update(Relaxed, Relaxed, add).map_or(0, step);
     }
 }
 
-impl Drop for FdPermit {
+impl Drop for FdPermits {
     fn drop(&mut self) {
-        OBJECTS.fetch_sub(1, Relaxed);
+        OBJECTS.fetch_sub(self.0, Relaxed);
     }
 }
 
@@ -55,10 +54,15 @@ pub(super) struct CachedFds {
     pub(super) dir: File,
     pub(super) file: Arc<File>,
     pub(super) loaded: Arc<LoadedObject>,
-    pub(super) _permit: FdPermit,
 }
 
-type FdCache = RefCell<HashMap<(Partition, NameHash), CachedFds>>;
+#[derive(Default)]
+struct CachedObjects {
+    by_key: HashMap<(Partition, NameHash), CachedFds>,
+    permits: FdPermits,
+}
+
+type FdCache = RefCell<CachedObjects>;
 
 thread_local! {
     /// By tree id. Each cache is owned by the task that will close its descriptors.
@@ -70,7 +74,7 @@ fn find_cache(tree: &Tree) -> Option<Rc<FdCache>> {
 }
 
 fn new_cache(tree: &Tree) -> Rc<FdCache> {
-    let cache = Rc::default();
+    let cache = Rc::<FdCache>::default();
     FD_CACHES.with_borrow_mut(|caches| {
         caches.retain(|(_, cache)| cache.strong_count() > 0);
         caches.push((tree.id, Rc::downgrade(&cache)));
@@ -86,9 +90,20 @@ fn new_cache(tree: &Tree) -> Rc<FdCache> {
     cache
 }
 
+/// Whether one more object may be inserted.
+pub(super) fn make_room(tree: &Tree) -> bool {
+    let cache = find_cache(tree).unwrap_or_else(|| new_cache(tree));
+    let CachedObjects { by_key, permits } = &mut *cache.borrow_mut();
+    if by_key.len() as u64 == permits.0 {
+        permits.grow();
+    }
+    (by_key.len() as u64) < permits.0
+}
+
+/// Call [`make_room`] first.
 pub(super) fn insert(tree: &Tree, key: ObjectKey, fds: CachedFds) {
     let cache = find_cache(tree).unwrap_or_else(|| new_cache(tree));
-    if let Some(replaced) = cache.borrow_mut().insert((key.partition, key.hash), fds) {
+    if let Some(replaced) = cache.borrow_mut().by_key.insert((key.partition, key.hash), fds) {
         tree.device_io.workers.start(move || drop(replaced));
     }
 }
@@ -98,5 +113,5 @@ pub(super) fn with_fds<T>(
     key: ObjectKey,
     read: impl FnOnce(&CachedFds) -> Option<T>,
 ) -> Option<T> {
-    find_cache(tree)?.borrow().get(&(key.partition, key.hash)).and_then(read)
+    find_cache(tree)?.borrow().by_key.get(&(key.partition, key.hash)).and_then(read)
 }

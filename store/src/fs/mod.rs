@@ -24,10 +24,11 @@ mod tree;
 mod upload;
 mod xattr;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use spinetail_protocol::{Partition, PolicyIndex, Suffix, Timestamp};
+use spinetail_runtime::PerCore;
 
 use self::content::FsContent;
 use self::open::Opened;
@@ -45,11 +46,19 @@ pub(crate) use self::inspect::inspect;
 pub(crate) use self::tree::holds_objects;
 pub(crate) use self::xattr::read_file_metadata;
 
-pub(crate) struct FsEngine(Arc<Tree>);
+pub(crate) struct FsEngine {
+    original: Tree,
+    /// Each request holds the tree, so each core has a copy with a reference count of its own.
+    copies: PerCore<OnceLock<Arc<Tree>>>,
+}
 
 impl FsEngine {
     pub(crate) fn new(device_io: Arc<DeviceIo>, policy: PolicyIndex, scheme: Scheme) -> Self {
-        Self(Arc::new(Tree::new(device_io, policy, scheme)))
+        Self { original: Tree::new(device_io, policy, scheme), copies: PerCore::default() }
+    }
+
+    fn tree(&self) -> &Arc<Tree> {
+        self.copies.own().get_or_init(|| Arc::new(self.original.copy()))
     }
 
     async fn read(
@@ -58,9 +67,9 @@ impl FsEngine {
         selector: &FragmentSelector,
     ) -> Result<Opened, StoreError> {
         let selector = selector.clone();
-        let opened = self.0.run(move |tree| tree.open(key, &selector)).await?;
+        let opened = self.tree().run(move |tree| tree.open(key, &selector)).await?;
         if !matches!(opened, Opened::Nothing) {
-            self.0.wait_for_link_sync(key).await?;
+            self.tree().wait_for_link_sync(key).await?;
         }
         Ok(opened)
     }
@@ -71,7 +80,7 @@ impl FsEngine {
             Opened::Tombstone(timestamp) => Found::Tombstone(timestamp),
             Opened::Object(file, loaded) => {
                 let object = loaded.object.clone();
-                let mut content = FsContent::new(self.0.clone(), key, file, loaded);
+                let mut content = FsContent::new(self.tree().clone(), key, file, loaded);
                 adapt(&mut content);
                 Found::Object(object, Box::new(content))
             }
@@ -82,20 +91,20 @@ impl FsEngine {
 #[async_trait(?Send)]
 impl Engine for FsEngine {
     fn scheme(&self) -> Scheme {
-        self.0.scheme
+        self.tree().scheme
     }
 
     fn damage_guard(&self) -> &Arc<DamageGuard> {
-        &self.0.device_io.damage_guard
+        &self.tree().device_io.damage_guard
     }
 
     async fn open(&self, key: ObjectKey, selector: &FragmentSelector) -> Result<Found, StoreError> {
-        let opened = match cache::reopen(&self.0, key, selector) {
+        let opened = match cache::reopen(self.tree(), key, selector) {
             Some(opened) => opened,
             None => self
                 .read(key, selector)
                 .await
-                .inspect(|opened| cache::remember(&self.0, key, opened))?,
+                .inspect(|opened| cache::remember(self.tree(), key, opened))?,
         };
         Ok(self.found(key, opened, |_| ()))
     }
@@ -114,7 +123,9 @@ impl Engine for FsEngine {
         version: Version,
         why: String,
     ) -> Result<(), StoreError> {
-        self.0.run(move |tree| tree.quarantine(key, version, QuarantineCause::Damage, &why)).await
+        self.tree()
+            .run(move |tree| tree.quarantine(key, version, QuarantineCause::Damage, &why))
+            .await
     }
 
     async fn quarantine_orphan(
@@ -123,7 +134,9 @@ impl Engine for FsEngine {
         version: Version,
         why: String,
     ) -> Result<(), StoreError> {
-        self.0.run(move |tree| tree.quarantine(key, version, QuarantineCause::Orphan, &why)).await
+        self.tree()
+            .run(move |tree| tree.quarantine(key, version, QuarantineCause::Orphan, &why))
+            .await
     }
 
     async fn begin(
@@ -131,8 +144,8 @@ impl Engine for FsEngine {
         key: ObjectKey,
         length: Option<u64>,
     ) -> Result<Box<dyn Upload>, StoreError> {
-        self.0.device_io.claim_space(length.unwrap_or(0)).await?;
-        Ok(Box::new(FsUpload::new(self.0.clone(), key, length)))
+        self.tree().device_io.claim_space(length.unwrap_or(0)).await?;
+        Ok(Box::new(FsUpload::new(self.tree().clone(), key, length)))
     }
 
     async fn write_metadata(
@@ -141,10 +154,10 @@ impl Engine for FsEngine {
         version: Version,
         metadata: Metadata,
     ) -> Result<(), StoreError> {
-        self.0.device_io.claim_space_for_metadata(version.kind).await?;
-        let temp_file =
-            self.0.run(move |tree| tree.create_metadata_file(version, &metadata)).await?;
-        self.0.publish(key, version, temp_file).await
+        self.tree().device_io.claim_space_for_metadata(version.kind).await?;
+        self.tree()
+            .publish(key, version, move |tree| tree.create_metadata_file(version, &metadata))
+            .await
     }
 
     async fn expire_batch(
@@ -152,7 +165,7 @@ impl Engine for FsEngine {
         device: &dyn AsRef<ActiveWrites>,
         requests: Vec<ExpiryRequest>,
     ) -> Result<Vec<bool>, StoreError> {
-        self.0.expire_batch(device.as_ref().clone(), requests).await
+        self.tree().expire_batch(device.as_ref().clone(), requests).await
     }
 
     async fn commit(
@@ -161,11 +174,11 @@ impl Engine for FsEngine {
         timestamp: Timestamp,
         index: u8,
     ) -> Result<(), StoreError> {
-        self.0.commit(key, timestamp, index).await
+        self.tree().commit(key, timestamp, index).await
     }
 
     async fn suffix_hashes(&self, partition: Partition) -> Result<SuffixHashes, StoreError> {
-        self.0.run(move |tree| tree.suffix_hashes(partition)).await
+        self.tree().run(move |tree| tree.suffix_hashes(partition)).await
     }
 
     async fn invalidate(
@@ -173,14 +186,14 @@ impl Engine for FsEngine {
         partition: Partition,
         suffixes: Vec<Suffix>,
     ) -> Result<(), StoreError> {
-        self.0.run(move |tree| tree.lock(partition)?.invalidate(&suffixes)).await
+        self.tree().run(move |tree| tree.lock(partition)?.invalidate(&suffixes)).await
     }
 
     async fn partitions(&self) -> Result<Vec<Partition>, StoreError> {
         let list = |tree: &Tree| {
             list_or_clear(&tree.device_io.path, &tree.objects_dir, |name| name.parse().ok())
         };
-        self.0.run(list).await
+        self.tree().run(list).await
     }
 
     async fn list_versions(
@@ -188,11 +201,11 @@ impl Engine for FsEngine {
         partition: Partition,
         suffixes: Vec<Suffix>,
     ) -> Result<Vec<ObjectVersions>, StoreError> {
-        self.0.run(move |tree| tree.list_versions(partition, &suffixes)).await
+        self.tree().run(move |tree| tree.list_versions(partition, &suffixes)).await
     }
 
     async fn remove(&self, partition: Partition, removals: Vec<Removal>) -> Result<(), StoreError> {
-        self.0.run(move |tree| tree.remove(partition, &removals)).await
+        self.tree().run(move |tree| tree.remove(partition, &removals)).await
     }
 
     async fn read_metadata(
@@ -200,6 +213,6 @@ impl Engine for FsEngine {
         key: ObjectKey,
         version: Version,
     ) -> Result<Option<Metadata>, StoreError> {
-        self.0.run(move |tree| tree.read_version_metadata(key, version)).await
+        self.tree().run(move |tree| tree.read_version_metadata(key, version)).await
     }
 }

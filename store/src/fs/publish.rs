@@ -9,23 +9,25 @@
 //! 4. The versions that it replaces are unlinked, oldest first. Those that only another version
 //!    replaces go after one more sync of the directory.
 //!
-//! Concurrent writers share each sync. The whole device is synced when it is opened, since a killed
-//! process may have left names unsynced.
+//! All four are one trip to the device's threads, and so is a fragment's commit. Concurrent writers
+//! share each sync. The whole device is synced when it is opened, since a killed process may have
+//! left names unsynced.
 
 use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use spinetail_protocol::{Partition, Timestamp};
-use spinetail_runtime::{Workers, clock};
+use spinetail_runtime::clock;
 
 use super::hashes::INVALIDATIONS;
-use super::tree::Tree;
+use super::tree::{Tree, pause_if_locked};
 use super::xattr::write_metadata;
 use crate::device::dirs::open_dir;
 use crate::device::io::PendingSync;
 use crate::device::temp_file::TempFile;
 use crate::device::unsynced::{Unsynced, directories_above};
+use crate::device::worker_task::run_on_workers;
 use crate::engine::ObjectKey;
 use crate::error::{IoContext, StoreError, if_present};
 use crate::object::{FragmentSelector, Kind, Metadata, Resolution, Version};
@@ -34,6 +36,12 @@ use crate::object::{FragmentSelector, Kind, Metadata, Resolution, Version};
 pub(super) fn target_partitions(key: ObjectKey) -> impl Iterator<Item = Partition> {
     let next = key.next_part_power.map(|power| key.hash.partition(power));
     [key.partition].into_iter().chain(next.filter(|next| *next != key.partition))
+}
+
+struct LinkAttempt {
+    outcome: Result<(), StoreError>,
+    /// The file, if its partition was locked. It is synced, and can be linked later.
+    blocked_file: Option<TempFile>,
 }
 
 impl Tree {
@@ -47,26 +55,17 @@ impl Tree {
         paths.collect()
     }
 
-    /// Removes what the `written` versions replace. An error is only logged: the writes have
-    /// succeeded, and the next visit to a directory tries again.
-    pub(super) async fn clean_up(self: &Arc<Self>, written: Vec<(ObjectKey, Version)>) {
-        let clean = move |tree: &Tree| {
-            for &(key, version) in &written {
-                // Once the ring has switched to the next power, the older versions lie under the
-                // previous one.
-                let previous =
-                    key.next_part_power.map(|power| key.hash.partition(power.saturating_sub(1)));
-                for partition in
-                    target_partitions(key).chain(previous.filter(|it| *it != key.partition))
-                {
-                    tree.remove_garbage(&tree.hash_dir(partition, key.hash), Some(version))?;
-                }
-                Workers::give_way();
+    /// Removes what `written` replaces. An error is only logged: the write has succeeded, and the
+    /// next visit to the directory tries again. This blocks.
+    pub(super) fn clean_up(&self, key: ObjectKey, written: Version) {
+        // Once the ring has switched to the next power, the older versions lie under the previous
+        // one.
+        let previous = key.next_part_power.map(|power| key.hash.partition(power.saturating_sub(1)));
+        for partition in target_partitions(key).chain(previous.filter(|it| *it != key.partition)) {
+            let dir = self.hash_dir(partition, key.hash);
+            if let Err(error) = self.remove_garbage(&dir, Some(written)) {
+                tracing::warn!("{error}");
             }
-            Ok(())
-        };
-        if let Err(error) = self.run(clean).await {
-            tracing::warn!("{error}");
         }
     }
 
@@ -128,24 +127,62 @@ impl Tree {
         }
     }
 
+    /// Stores the file that `complete` returns, which is called on one of the device's threads.
     pub(super) async fn publish(
         self: &Arc<Self>,
         key: ObjectKey,
         version: Version,
-        temp_file: TempFile,
+        complete: impl FnOnce(&Self) -> Result<TempFile, StoreError> + Send + 'static,
     ) -> Result<(), StoreError> {
-        self.device_io.sync(temp_file.unsynced(Vec::new())).await?;
-        let link = move |tree: &Tree| {
-            tree.change_links(key, temp_file.unsynced(tree.changed_paths(key)), || {
-                tree.with_ballast_if_tombstone(version.kind, || tree.link(key, version, &temp_file))
-            })
+        let started = clock::round_start();
+        let tree = self.clone();
+        let first_attempt = async move {
+            let temp_file = complete(&tree)?;
+            tree.device_io.sync(temp_file.unsynced(Vec::new())).await?;
+            Ok::<_, StoreError>(tree.attempt_link(key, version, temp_file).await)
         };
-        let (is_alone, syncing) = self.run(link).await?;
+        let mut attempt = run_on_workers(self.clone(), first_attempt).await?;
+        while let Some(temp_file) = attempt.blocked_file {
+            if !pause_if_locked(&attempt.outcome, started).await {
+                // Closing it frees its blocks, which may wait for the disk.
+                self.device_io.workers.start(|| drop(temp_file));
+                break;
+            }
+            let tree = self.clone();
+            let again = async move { tree.attempt_link(key, version, temp_file).await };
+            attempt = run_on_workers(self.clone(), again).await;
+        }
+        attempt.outcome
+    }
+
+    /// This blocks.
+    async fn attempt_link(
+        &self,
+        key: ObjectKey,
+        version: Version,
+        temp_file: TempFile,
+    ) -> LinkAttempt {
+        let outcome = self.link_and_sync(key, version, &temp_file).await;
+        let blocked_file = matches!(outcome, Err(StoreError::Locked(_))).then_some(temp_file);
+        LinkAttempt { outcome, blocked_file }
+    }
+
+    /// Steps 2 to 4. This blocks.
+    async fn link_and_sync(
+        &self,
+        key: ObjectKey,
+        version: Version,
+        temp_file: &TempFile,
+    ) -> Result<(), StoreError> {
+        let link =
+            || self.with_ballast_if_tombstone(version.kind, || self.link(key, version, temp_file));
+        let (is_alone, syncing) =
+            self.change_links(key, temp_file.unsynced(self.changed_paths(key)), link)?;
         syncing.await?;
         let is_young = clock::now().since(version.timestamp) <= self.device_io.settings.reclaim_age;
         let awaits_commit = matches!(version.kind, Kind::Fragment { durable: false, .. });
         if !(awaits_commit || (is_alone && is_young && key.next_part_power.is_none())) {
-            self.clean_up(vec![(key, version)]).await;
+            self.clean_up(key, version);
         }
         Ok(())
     }
@@ -156,9 +193,19 @@ impl Tree {
         timestamp: Timestamp,
         index: u8,
     ) -> Result<(), StoreError> {
-        self.run(move |tree| tree.rename_durable(key, timestamp, index)).await?.await?;
-        self.clean_up(vec![(key, Kind::Fragment { index, durable: true }.at(timestamp))]).await;
-        Ok(())
+        let started = clock::round_start();
+        loop {
+            let tree = self.clone();
+            let attempt = async move {
+                tree.rename_durable(key, timestamp, index)?.await?;
+                tree.clean_up(key, Kind::Fragment { index, durable: true }.at(timestamp));
+                Ok(())
+            };
+            let outcome = run_on_workers(self.clone(), attempt).await;
+            if !pause_if_locked(&outcome, started).await {
+                return outcome;
+            }
+        }
     }
 
     /// Completes once the object's file names would survive a power cut. A reader must not report a
@@ -214,7 +261,6 @@ mod tests {
     use std::pin::pin;
     use std::time::Duration;
 
-    use futures::FutureExt;
     use rustix::fs::{CWD, Mode, mkfifoat};
     use spinetail_protocol::PolicyIndex;
     use spinetail_runtime::block_on;
@@ -235,21 +281,19 @@ mod tests {
         let engine = FsEngine::new(device_io.clone(), PolicyIndex(0), Scheme::Replicated);
         let sync =
             |paths| device_io.sync(Unsynced::new(File::open(&device_io.path).unwrap(), paths));
-        let tree = &engine.0;
+        let tree = engine.tree();
         let metadata = Metadata::tombstone(name(0), time(1));
         let named = tree.hash_dir(key(0).partition, key(0).hash).join(version.to_string());
         let moment = Duration::from_millis(50);
         block_on(async {
             rig.put(1, 1, b"synced").await;
             let temp_file = tree.create_metadata_file(version, &metadata).unwrap();
-            let mut publishing = pin!(tree.publish(key(0), version, temp_file));
-            // The file's own sync gets through. The next meets a pipe, waits for a writer, and
-            // fails.
-            let stall = || mkfifoat(CWD, &pipe, Mode::RWXU).map(|()| sync(vec![pipe.clone()]));
-            let lock = tree.lock(key(0).partition).unwrap();
-            assert!(publishing.as_mut().now_or_never().is_none());
-            sync(Vec::new()).await.unwrap();
-            drop((stall().unwrap(), lock));
+            // The next sync meets a pipe, waits for a writer, and fails.
+            mkfifoat(CWD, &pipe, Mode::RWXU).unwrap();
+            drop(sync(vec![pipe.clone()]));
+            let linker = tree.clone();
+            let link = async move { linker.link_and_sync(key(0), version, &temp_file).await };
+            let mut publishing = pin!(run_on_workers(tree.clone(), link));
             while !named.exists() {
                 assert!(clock::timeout(moment, &mut publishing).await.is_none());
             }

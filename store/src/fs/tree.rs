@@ -5,14 +5,14 @@ use std::fs;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use spinetail_protocol::{NameHash, Partition, PolicyIndex, Suffix};
 use spinetail_runtime::{Workers, clock, disk};
 
 use crate::device::dirs::{list_if_dir, list_or_clear, open_dir, read_names};
-use crate::device::io::DeviceIo;
+use crate::device::io::{DeviceIo, HoldsDevice};
 use crate::device::stale_files::{is_older_than, is_rsync_temp_file, remove_if_abandoned};
 use crate::engine::{ObjectKey, ObjectVersions, Removal};
 use crate::error::{IoContext, StoreError, if_present};
@@ -30,7 +30,7 @@ pub(super) struct Tree {
     pub(super) objects_dir: PathBuf,
     pub(super) tmp_dir: Arc<Path>,
     /// Our own threads wait for a partition on one of these, so they need not poll its file lock.
-    pub(super) lock_stripes: [Mutex<()>; 64],
+    pub(super) lock_stripes: Arc<[Mutex<()>; 64]>,
 }
 
 /// The files of one hash directory that are versions, by name.
@@ -68,6 +68,24 @@ pub(crate) fn holds_objects(objects_dir: &Path, scheme: Scheme) -> Result<bool, 
     search(objects_dir, &levels)
 }
 
+impl HoldsDevice for Tree {
+    fn io(&self) -> &DeviceIo {
+        &self.device_io
+    }
+}
+
+/// Waits before another attempt, and returns true, if `outcome` tells of a locked partition and the
+/// attempts that began at `started` may go on. The wait is on the core, so that one locked
+/// partition does not use up the threads.
+pub(super) async fn pause_if_locked<T>(outcome: &Result<T, StoreError>, started: Instant) -> bool {
+    let waited = clock::round_start() - started;
+    let goes_on = matches!(outcome, Err(StoreError::Locked(_))) && waited <= LOCK_TIMEOUT;
+    if goes_on {
+        clock::sleep((waited / 4).max(Duration::from_millis(1))).await;
+    }
+    goes_on
+}
+
 impl Tree {
     pub(super) fn new(device_io: Arc<DeviceIo>, policy: PolicyIndex, scheme: Scheme) -> Self {
         Self {
@@ -76,13 +94,24 @@ impl Tree {
             scheme,
             objects_dir: device_io.path.join(policy.qualify("objects")),
             tmp_dir: device_io.path.join(policy.qualify("tmp")).into(),
-            lock_stripes: std::array::from_fn(|_| Mutex::new(())),
+            lock_stripes: Arc::new(std::array::from_fn(|_| Mutex::new(()))),
             device_io,
         }
     }
 
+    /// The same tree, sharing no reference count that a request changes.
+    pub(super) fn copy(&self) -> Self {
+        Self {
+            device_io: self.device_io.clone(),
+            objects_dir: self.objects_dir.clone(),
+            tmp_dir: Arc::from(&*self.tmp_dir),
+            lock_stripes: self.lock_stripes.clone(),
+            ..*self
+        }
+    }
+
     /// Runs `job` on one of the device's threads, and again for as long as it finds a partition
-    /// locked. The wait is on the core, so that one locked partition does not use up the threads.
+    /// locked.
     pub(super) async fn run<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl Fn(&Self) -> Result<T, StoreError> + Send + 'static,
@@ -94,11 +123,9 @@ impl Tree {
             let outcome;
             // The thread hands the closure back, so that it can be run again.
             (outcome, attempt) = self.device_io.workers.run(move || (attempt(), attempt)).await;
-            let waited = clock::round_start() - started;
-            if !matches!(outcome, Err(StoreError::Locked(_))) || waited > LOCK_TIMEOUT {
+            if !pause_if_locked(&outcome, started).await {
                 return outcome;
             }
-            clock::sleep((waited / 4).max(Duration::from_millis(1))).await;
         }
     }
 

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use super::span_sums::SpanSums;
 use super::tree::Tree;
 use super::xattr::write_metadata;
+use crate::device::recent_objects::CountedUpload;
 use crate::device::spool::Spool;
-use crate::device::temp_file::TempFile;
 use crate::engine::{ObjectKey, Upload};
 use crate::error::{IoContext, StoreError};
 use crate::object::{Metadata, Version};
@@ -19,12 +19,13 @@ pub(super) struct FsUpload {
     key: ObjectKey,
     spool: Spool,
     sums: SpanSums,
+    counted: CountedUpload,
 }
 
 impl FsUpload {
     pub(super) fn new(tree: Arc<Tree>, key: ObjectKey, length: Option<u64>) -> Self {
-        let spool = Spool::new(tree.device_io.clone(), tree.tmp_dir.clone(), length);
-        Self { tree, key, spool, sums: SpanSums::default() }
+        let spool = Spool::new(tree.clone(), tree.tmp_dir.clone(), length);
+        Self { tree, key, spool, sums: SpanSums::default(), counted: CountedUpload::begin() }
     }
 }
 
@@ -41,17 +42,21 @@ impl Upload for FsUpload {
         version: Version,
         metadata: Metadata,
     ) -> Result<(), StoreError> {
-        let Self { tree, key, spool, mut sums } = *self;
+        let Self { tree, key, mut spool, mut sums, counted: _counted } = *self;
         sums.add(spool.written(), &tail);
-        let tmp_dir = tree.tmp_dir.clone();
-        let write_xattrs = move |temp_file: TempFile| {
-            write_metadata(&temp_file.file, &metadata).doing("set xattrs in", &tmp_dir)?;
+        let recent = &tree.device_io.recent_reads;
+        if spool.written() == 0 && recent.writes_directly(key.hash, tail.len() as u64) {
+            spool.bypass_cache(&tail).await?;
+        }
+        let last_write = spool.end(tail).await?;
+        let complete = move |tree: &Tree| {
+            let temp_file = last_write.complete()?;
+            write_metadata(&temp_file.file, &metadata).doing("set xattrs in", &tree.tmp_dir)?;
             if version.kind.has_content() {
-                sums.write(&temp_file.file).doing("set xattrs in", &tmp_dir)?;
+                sums.write(&temp_file.file).doing("set xattrs in", &tree.tmp_dir)?;
             }
             Ok(temp_file)
         };
-        let temp_file = spool.finish(tail, write_xattrs).await?;
-        tree.publish(key, version, temp_file).await
+        tree.publish(key, version, complete).await
     }
 }

@@ -6,6 +6,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
+use futures::future::join_all;
 use spinetail_protocol::Suffix;
 use spinetail_runtime::{block_on, clock};
 
@@ -172,5 +173,22 @@ fn an_object_in_demand_is_held_open_briefly_and_hides_no_change() {
         until(&|| is_open(&dir), true).await;
         fs::rename(&dir, rig.dir.path().join("aside")).unwrap();
         assert_eq!(rig.get(0).await.unwrap(), None);
+    });
+}
+
+#[test]
+fn many_uploads_at_once_are_stored_exactly_whatever_their_last_sector_holds() {
+    let rig = Rig::fs();
+    let lengths = [32_768, 32_769, 65_534, 65_536, 300_001, 524_288, 524_290, 3_000_000, 3_145_729];
+    let bytes = |object: usize| content(object as u64, lengths[object % lengths.len()]);
+    let objects = 0..2 * lengths.len();
+    block_on(async {
+        let rig = &rig;
+        join_all(objects.clone().map(async |object| rig.put(object, 1, &bytes(object)).await))
+            .await;
+        // The first read goes past the page cache, and the second through it.
+        for object in objects.clone().chain(objects) {
+            assert!(rig.get(object).await.unwrap().unwrap() == bytes(object), "{object}");
+        }
     });
 }
