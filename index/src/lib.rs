@@ -37,6 +37,7 @@ pub use operations::report::{Report, ReportCursor};
 pub use operations::retired::Retired;
 pub use operations::shard_ranges::RangePut;
 pub use operations::shard_replica::ShardReplica;
+pub use operations::shard_rows::RowCursor;
 pub use operations::sync_source::SyncSource;
 pub use operations::zones::ListingChange;
 pub use record::address::Address;

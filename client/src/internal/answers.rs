@@ -23,6 +23,10 @@ impl Failure {
         self.status == Some(Status::METHOD_NOT_ALLOWED)
     }
 
+    pub fn is_not_found(&self) -> bool {
+        self.status == Some(Status::NOT_FOUND)
+    }
+
     /// Whether the server works, but says that the request is out of date.
     pub fn is_refusal(&self) -> bool {
         self.status.is_some_and(|status| [Status::NOT_FOUND, Status::CONFLICT].contains(&status))

@@ -97,7 +97,6 @@ fn why_section_is_ignored(file: &ConfFile, section: Section<'_>) -> Option<&'sta
             && !name.contains(':')
             && section.written().any(Setting::is_used);
     (!is_read).then(|| match daemon {
-        Some("sharder") => "containers are not sharded",
         Some("relinker") => "it is for swift-object-relinker",
         Some(daemon) if daemon.contains(":watcher:") => "the scrub runs no watchers",
         _ if is_foreign => "it counts only in that server's file",

@@ -14,9 +14,16 @@ use super::source::{self, PATH_ADVICE, Source};
 pub(super) fn daemons(tier: Tier) -> &'static [&'static str] {
     match tier {
         Tier::Account => &["auditor", "reaper", "replicator", "zones"],
-        Tier::Container => {
-            &["auditor", "collector", "reconciler", "replicator", "sync", "updater", "zones"]
-        }
+        Tier::Container => &[
+            "auditor",
+            "collector",
+            "reconciler",
+            "replicator",
+            "sharder",
+            "sync",
+            "updater",
+            "zones",
+        ],
         Tier::Object => &["auditor", "expirer", "reconstructor", "replicator", "updater"],
     }
 }

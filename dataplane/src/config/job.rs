@@ -21,6 +21,8 @@ pub enum Job {
     Gc,
     /// Copy changes from other zones, and containers to their X-Container-Sync-To
     Sync,
+    /// Split large containers into shards, join small shards, and move rows to their shards
+    Shard,
 }
 
 impl fmt::Display for Job {

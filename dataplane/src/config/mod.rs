@@ -17,6 +17,7 @@ mod replication;
 mod search;
 mod server;
 mod server_files;
+mod sharder;
 mod source;
 #[cfg(test)]
 mod tests;

@@ -18,6 +18,7 @@ use super::listings::ListingsConfig;
 use super::options::Options;
 use super::replication::ReplicationConfig;
 use super::server_files::ServerFiles;
+use super::sharder::SharderConfig;
 
 const DEFAULT_ALLOWED_HEADERS: [&str; 9] = [
     "cache-control",
@@ -71,6 +72,7 @@ pub struct ServerConfig {
     pub listings: ListingsConfig,
     pub deletion: DeletionConfig,
     pub container_sync: ContainerSyncConfig,
+    pub sharder: SharderConfig,
     pub commit_window: Duration,
     pub updater: UpdaterConfig,
     pub replication: ReplicationConfig,
@@ -134,6 +136,7 @@ impl ServerConfig {
             reclaim_age,
             deletion: DeletionConfig::read(files, reclaim_age)?,
             listings: ListingsConfig::read(files, reclaim_age)?,
+            sharder: SharderConfig::read(files, reclaim_age)?,
             commit_window: commit_window(files)?,
             audit: AuditConfig::read(files)?,
             updater: UpdaterConfig::read(files.tier, &files.own_daemon("updater"))?,

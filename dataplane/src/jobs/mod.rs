@@ -10,6 +10,7 @@ mod index_audit;
 mod listings;
 mod replicate;
 mod schedule;
+mod shard;
 mod tasks;
 mod update;
 mod visits;

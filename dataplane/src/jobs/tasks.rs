@@ -7,7 +7,8 @@ use spinetail_protocol::constraints::Tier;
 use spinetail_repair::PassReport;
 
 use super::{
-    audit, compact, container_sync, deletion, index_audit, listings, replicate, update, zones,
+    audit, compact, container_sync, deletion, index_audit, listings, replicate, shard, update,
+    zones,
 };
 use crate::config::{Job, ServerConfig};
 use crate::state::Core;
@@ -186,6 +187,14 @@ pub(super) static TASKS: &[Task] = &[
         interval: |server| server.container_sync.interval,
         resumable: false,
         pass: |core, server| Box::pin(container_sync::sync_containers(core, server)),
+    },
+    Task {
+        name: "sharder",
+        job: Job::Shard,
+        tier: Tier::Container,
+        interval: |server| server.sharder.interval,
+        resumable: false,
+        pass: |core, server| Box::pin(shard::shard_containers(core, server)),
     },
     Task {
         name: "object replicator",

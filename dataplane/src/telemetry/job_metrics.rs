@@ -17,6 +17,30 @@ pub(crate) static SCRUB_QUARANTINES: Metric = Metric::gauge(
     "Quarantines during the scrub's last whole round",
     &["device"],
 );
+pub(crate) static SHARDING_CANDIDATES: Metric = Metric::gauge(
+    "sharding_candidates",
+    "Containers and shards that have reached shard_container_threshold",
+    &["device"],
+);
+pub(crate) static SHRINKING_CANDIDATES: Metric = Metric::gauge(
+    "shrinking_candidates",
+    "Containers with shards that could be joined",
+    &["device"],
+);
+pub(crate) static CLEAVING: Metric =
+    Metric::gauge("cleaving_containers", "Containers with rows left to cleave", &["device"]);
+pub(crate) static NEEDING_SHARD_REPAIR: Metric = Metric::gauge(
+    "containers_needing_shard_repair",
+    "Containers whose shard ranges have gaps or overlaps",
+    &["device"],
+);
+pub(crate) static CLEAVED_ROWS: Metric =
+    Metric::counter("cleaved_rows_total", "Rows that were copied to shards", &["device"]);
+pub(crate) static MISPLACED_ROWS: Metric = Metric::counter(
+    "misplaced_rows_total",
+    "Rows that were moved on to the shard that they belong in",
+    &["device"],
+);
 
 /// Described in `/metrics` even before they have a value, since the alert rules name them.
 pub(crate) static ALWAYS_DESCRIBED: [&Metric; 6] =

@@ -12,6 +12,7 @@ pub mod metric;
 pub(crate) mod paths;
 pub(crate) mod prometheus;
 pub mod requests;
+pub(crate) mod sharding;
 pub mod status;
 pub(crate) mod tasks;
 pub(crate) mod test_panic;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use spinetail_sharder::Findings;
 
 use super::device_status::DeviceStatus;
 use super::metric::Reading;
@@ -33,6 +34,7 @@ pub struct NodeStatus {
     pub tasks: Vec<TaskStatus>,
     pub requests: Vec<RequestCounts>,
     pub metrics: Vec<Reading>,
+    pub sharding: Findings,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -12,6 +12,7 @@ pub(crate) mod retired;
 pub(crate) mod retirement;
 pub(crate) mod shard_ranges;
 pub(crate) mod shard_replica;
+pub(crate) mod shard_rows;
 pub(crate) mod sweep;
 pub(crate) mod sync_source;
 pub(crate) mod zones;

@@ -13,4 +13,5 @@ mod listing;
 mod migration;
 mod replication;
 mod retirement;
+mod shard_rows;
 mod sync_source;

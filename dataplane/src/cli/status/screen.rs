@@ -3,6 +3,7 @@
 use spinetail::telemetry::metric::Reading;
 use spinetail::telemetry::requests::BUCKET_SECONDS;
 use spinetail::telemetry::status::NodeStatus;
+use spinetail_sharder::{Candidate, Findings};
 
 use crate::cli::common::terminal::table::{NONE, Table, bytes, number, or_none, span};
 
@@ -36,7 +37,13 @@ pub(super) fn render(now: &NodeStatus, earlier: Option<&NodeStatus>) -> String {
     if now.dropped_log_lines > 0 {
         text += &format!("\n{} log lines were dropped", now.dropped_log_lines);
     }
-    let tables = [devices(now), requests(now, earlier), tasks(now), metrics(&now.metrics)];
+    let tables = [
+        devices(now),
+        requests(now, earlier),
+        tasks(now),
+        sharding(&now.sharding),
+        metrics(&now.metrics),
+    ];
     text + "\n" + &tables.iter().map(Table::render).collect::<String>()
 }
 
@@ -152,6 +159,24 @@ fn tasks(status: &NodeStatus) -> Table {
             or_none(task.last_success, |time| span(status.time - time) + " ago"),
             or_none(task.running_since, |time| span(status.time - time)),
         ]);
+    }
+    table
+}
+
+/// The containers that are being sharded, and then those that could be.
+fn sharding(findings: &Findings) -> Table {
+    let mut table = Table::new(&["CONTAINER", "SHARDING"], &["OBJECTS"]);
+    let mut push = |it: &Candidate, state: String| {
+        let name = format!("{}/{}", it.account, it.container);
+        table.push([name, state, number(it.object_count)]);
+    };
+    for it in &findings.in_progress {
+        let ranges = it.found + it.created + it.cleaved + it.active;
+        push(&it.replica, format!("{}: {} of {ranges} ranges copied", it.state, it.ranges_done));
+    }
+    findings.largest.iter().for_each(|it| push(it, "large enough to shard".into()));
+    for it in &findings.most_compactible {
+        push(it, format!("{} shards could be joined", it.compactible_ranges.unwrap_or(0)));
     }
     table
 }

@@ -124,3 +124,23 @@ fn quotes_and_comments_are_part_of_a_value_and_are_pointed_out() {
     let error = settings(Tier::Object, "DEFAULT", "reclaim_age = '9'").unwrap_err();
     assert!(error.ends_with("(quotes are part of a value)"), "{error}");
 }
+
+#[test]
+fn the_sharders_sizes_follow_from_its_threshold_and_must_fit_together() {
+    let sharder = |options: &str| {
+        let config = load(&[conf(Tier::Container, "", &format!("[container-sharder]\n{options}"))]);
+        config.map(|config| config.servers[0].sharder.options.sizes)
+    };
+    let sizes =
+        sharder("shard_container_threshold = 200\nshard_shrink_point = 5\nmax_shrinking = -1");
+    let sizes = sizes.unwrap();
+    assert_eq!(
+        [sizes.rows_per_shard, sizes.shrink_threshold, sizes.expansion_limit],
+        [100, 10, 150]
+    );
+    assert_eq!(sizes.max_shrinking, None);
+    let refusal = sharder("rows_per_shard = 1000000").unwrap_err();
+    assert!(
+        refusal.contains("0.conf") && refusal.contains("rows_per_shard (1000000) must be below")
+    );
+}

@@ -12,14 +12,15 @@ use spinetail_protocol::Digest;
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::RingId;
 use spinetail_runtime::clock;
+use spinetail_sharder::Findings;
 
 use super::device_status;
 use crate::state::Node;
 use crate::telemetry::device_status::{DeviceState, DeviceStatus};
-use crate::telemetry::host;
 use crate::telemetry::job_metrics::{SCRUB_QUARANTINES, SCRUB_READ};
 use crate::telemetry::tasks::{self, Pass, TaskStatus};
 use crate::telemetry::time::unix_seconds;
+use crate::telemetry::{host, sharding};
 
 /// `swift-recon` looks the sum up under this name, whatever its `--swiftdir`.
 const STOCK_SWIFT_CONF: &str = "/etc/swift/swift.conf";
@@ -81,9 +82,7 @@ fn daemon(node: &Arc<Node>, check: &str, of: &str) -> Option<Value> {
         ("expirer", Object) => expirer(task("expiry")),
         ("auditor", Object) => scrub(task("scrub").and_then(|it| it.last_pass)),
         ("auditor", _) => listing_auditor(tier, last("auditor")),
-        ("sharding", _) => {
-            json!({"sharding_stats": null, "sharding_time": null, "sharding_last": null})
-        }
+        ("sharding", _) => sharder(task("sharder"), sharding::findings(&node.config())),
         _ => return None,
     };
     Some(if node.config().server(tier).is_some() {
@@ -228,5 +227,28 @@ fn listing_auditor(tier: Tier, pass: Option<Pass>) -> Value {
         key("audits_failed"): pass.map(|it| it.failed),
         key("audits_since"): pass.map(|it| it.finished_at - it.seconds),
         key("auditor_pass_completed"): pass.map(|it| it.seconds),
+    })
+}
+
+fn sharder(task: Option<&TaskStatus>, found: Findings) -> Value {
+    let pass = task.and_then(|task| task.last_pass);
+    let visited = json!({
+        "attempted": found.visited,
+        "success": found.visited - found.failed,
+        "failure": found.failed,
+    });
+    let mut stats = visited.clone();
+    stats["sharding"] = json!({
+        "visited": visited,
+        "misplaced": {"placed": found.misplaced_rows},
+        "audit_root": {"failure": found.needing_repair},
+        "sharding_candidates": {"found": found.sharding_candidates, "top": found.largest},
+        "shrinking_candidates": {"found": found.shrinking_candidates, "top": found.most_compactible},
+        "sharding_in_progress": {"all": found.in_progress},
+    });
+    json!({
+        "sharding_stats": pass.map(|_| stats),
+        "sharding_time": pass.map(|it| it.seconds),
+        "sharding_last": task.and_then(|task| task.last_completion),
     })
 }

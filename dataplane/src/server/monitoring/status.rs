@@ -12,7 +12,7 @@ use crate::state::addresses::wanted_addresses;
 use crate::telemetry::job_metrics::ALWAYS_DESCRIBED;
 use crate::telemetry::status::{NodeStatus, Server};
 use crate::telemetry::time::{started_at, unix_seconds};
-use crate::telemetry::{host, load, logging, metric, requests, tasks};
+use crate::telemetry::{host, load, logging, metric, requests, sharding, tasks};
 
 /// This blocks, but not for a device that hangs.
 pub(crate) fn gather(node: &Arc<Node>) -> NodeStatus {
@@ -44,6 +44,7 @@ pub(crate) fn gather(node: &Arc<Node>) -> NodeStatus {
         tasks: tasks::all(),
         requests: requests::counts(),
         metrics: metric::published(now),
+        sharding: sharding::findings(&config),
     }
 }
 
