@@ -151,7 +151,8 @@ impl Cluster {
              devices = {root}/node{node}/devices\nrecon_cache_path = {root}/node{node}\n\
              user = {}\nmount_check = false\n{usual}{options}\n\
              [pipeline:main]\npipeline = {name}-server\n[app:{name}-server]\nuse = egg:swift#{name}\n\
-             [{name}-replicator]\nsync_method = ssync\n[{name}-reaper]\n[{name}-updater]\ninterval = 1\n\
+             [{name}-replicator]\nsync_method = ssync\n[{name}-reaper]\n[{name}-sharder]\n\
+             [{name}-updater]\ninterval = 1\n\
              [object-expirer]\ninternal_client_conf_path = {root}/internal-client.conf\n\
              dequeue_from_legacy = true\ninterval = 1\nconcurrency = 16\ntasks_per_second = 0\n\
              [spinetail]\n",

@@ -1,0 +1,244 @@
+//! Sharding one container on three nodes, beside Swift's sharder, while it is written and listed.
+//!
+//! `cargo build --release && cargo bench --bench shard -- [fs] [stock] [ROWS...]`
+//!
+//! The container becomes four shards. The nodes take turns at a pass until each has dropped its
+//! rows, so the time has none of the pauses between passes.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use serde_json::{Value, json};
+use spinetail_benches::{Cluster, Process, Software, in_parallel, unix_time};
+use spinetail_protocol::constraints::Tier;
+
+const NODES: usize = 3;
+const ROOT: &str = "a/c";
+const ROWS_PER_UPDATE: usize = 5000;
+const ROWS_PER_LISTING: usize = 100;
+const MAX_PASSES: usize = 30;
+const PUT_PAUSE: Duration = Duration::from_millis(20);
+const LISTING_PAUSE: Duration = Duration::from_millis(200);
+const ETAG: &str = "d41d8cd98f00b204e9800998ecf8427e";
+
+/// What one client met while the container was being sharded.
+#[derive(Default)]
+struct Requests {
+    sent: u64,
+    errors: Vec<String>,
+    slowest: Duration,
+}
+
+fn main() -> anyhow::Result<()> {
+    let sizes: Vec<usize> = std::env::args().filter_map(|it| it.parse().ok()).collect();
+    for &rows in if sizes.is_empty() { &[2_000_000][..] } else { &sizes } {
+        ensure!(rows >= 10 * ROWS_PER_LISTING, "{rows} rows are too few");
+        // The objects' engine has no part in this.
+        let kinds = Software::chosen().into_iter().filter(|it| *it != Software::Packed);
+        let seconds = kinds.map(|it| run(it, rows)).collect::<anyhow::Result<Vec<_>>>()?;
+        if let [ours, stock] = seconds[..] {
+            println!("{rows} rows: {:.1} times as fast as stock", stock / ours);
+        }
+    }
+    Ok(())
+}
+
+fn name(number: usize) -> String {
+    format!("photos/{number:012}.jpg")
+}
+
+fn cluster(software: Software, rows: usize) -> anyhow::Result<Cluster> {
+    let cluster = Cluster::new(software, NODES, "background = false")?;
+    let root = cluster.dir().display();
+    let options = format!(
+        "background = false\nauto_shard = true\nshard_container_threshold = {}\n\
+         internal_client_conf_path = {root}/internal-client.conf\n\
+         rsync_module = {root}/port{{replication_port}}",
+        rows / 2
+    );
+    for node in 0..NODES {
+        cluster.configure(node, Tier::Container, &options)?;
+        // Swift's rsync then needs no daemon.
+        let port = cluster.address(node, Tier::Container).port();
+        std::os::unix::fs::symlink(
+            format!("{root}/node{node}/devices"),
+            format!("{root}/port{port}"),
+        )?;
+    }
+    Ok(cluster)
+}
+
+fn run_pass(cluster: &Cluster, node: usize, job: &str, daemon: &str) -> anyhow::Result<()> {
+    if cluster.software == Software::Stock {
+        cluster.start_stock(node, Tier::Container, daemon, &["--once"])?.finish()
+    } else {
+        cluster.run_job(node, Tier::Container, job)
+    }
+}
+
+/// Leaves the replicas as they are in a healthy cluster: equal, and known to each other.
+fn fill(cluster: &Cluster, rows: usize) -> anyhow::Result<()> {
+    let created_at = format!("{:.5}", unix_time());
+    let row = |number| {
+        json!({"name": name(number), "created_at": created_at, "size": 1, "etag": ETAG,
+            "content_type": "image/jpeg", "deleted": 0, "storage_policy_index": 0})
+    };
+    in_parallel(NODES, |node| {
+        cluster.connect(node, Tier::Account)?.request("PUT", "a", "", b"")?;
+        let mut server = cluster.connect(node, Tier::Container)?;
+        server.request("PUT", ROOT, "", b"")?;
+        (0..rows).step_by(ROWS_PER_UPDATE).try_for_each(|first| {
+            let page: Value = (first..rows.min(first + ROWS_PER_UPDATE)).map(row).collect();
+            server.request("UPDATE", ROOT, "", page.to_string().as_bytes()).map(drop)
+        })
+    })?;
+    (0..NODES).try_for_each(|node| run_pass(cluster, node, "replicate", "replicator"))
+}
+
+/// As an updater sends it, so it follows the root's redirection to a shard.
+fn put_row(cluster: &Cluster, node: usize, name: &str) -> anyhow::Result<()> {
+    let row = format!("X-Size: 1\r\nX-Content-Type: a/b\r\nX-Etag: {ETAG}\r\n");
+    let headers = format!("{row}X-Backend-Accept-Redirect: true\r\n");
+    let mut server = cluster.connect(node, Tier::Container)?;
+    let reply = server.send("PUT", &format!("{ROOT}/{name}"), &headers, b"")?;
+    let container = match reply.headers.text("Location") {
+        Some(location) => location.strip_suffix(name).context("a redirect to another name")?,
+        None => {
+            ensure!(reply.status.is_success(), "a row was answered with {}", reply.status);
+            return Ok(());
+        }
+    };
+    server.request("PUT", &format!("{}{name}", &container[1..]), &row, b"").map(drop)
+}
+
+/// Lists through the stock proxy, and fails if any of the first rows after `after` is missing.
+fn check_listing(proxy: SocketAddr, after: usize) -> anyhow::Result<()> {
+    let mut stream = TcpStream::connect(proxy)?;
+    let query = format!("marker={}&limit={ROWS_PER_LISTING}", name(after));
+    write!(stream, "GET /v1/{ROOT}?{query} HTTP/1.0\r\n\r\n")?;
+    let mut reply = String::new();
+    stream.read_to_string(&mut reply)?;
+    let (head, body) = reply.split_once("\r\n\r\n").context("the proxy hung up")?;
+    ensure!(head.split(' ').nth(1) == Some("200"), "{}", head.lines().next().unwrap_or(head));
+    let listed: Vec<_> = body.lines().collect();
+    let first_rows = listed.iter().filter(|it| it.ends_with(".jpg"));
+    let is_whole = first_rows.zip(after + 1..).all(|(listed, number)| *listed == name(number));
+    ensure!(is_whole && listed.len() == ROWS_PER_LISTING, "rows are missing after {after}");
+    Ok(())
+}
+
+fn repeat(
+    is_over: &AtomicBool,
+    pause: Duration,
+    request: impl Fn() -> anyhow::Result<()>,
+) -> Requests {
+    let mut requests = Requests::default();
+    while !is_over.load(Ordering::Relaxed) {
+        let started = Instant::now();
+        requests.errors.extend(request().err().map(|error| error.to_string()));
+        requests.slowest = requests.slowest.max(started.elapsed());
+        requests.sent += 1;
+        thread::sleep(pause);
+    }
+    requests
+}
+
+fn is_sharded(cluster: &Cluster) -> anyhow::Result<bool> {
+    for node in 0..NODES {
+        let reply = cluster.connect(node, Tier::Container)?.request("HEAD", ROOT, "", b"")?;
+        if reply.headers.text("X-Backend-Sharding-State") != Some("sharded") {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Returns the seconds that it took, less `idle_pass` for each pass: that is Python's start-up.
+fn shard(cluster: &Cluster, idle_pass: Duration) -> anyhow::Result<f64> {
+    let mut seconds = 0.0;
+    for node in (0..NODES).cycle().take(MAX_PASSES) {
+        let started = Instant::now();
+        run_pass(cluster, node, "shard", "sharder")?;
+        seconds += started.elapsed().saturating_sub(idle_pass).as_secs_f64();
+        if is_sharded(cluster)? {
+            return Ok(seconds);
+        }
+    }
+    anyhow::bail!("the container is not sharded after {MAX_PASSES} passes")
+}
+
+/// Fails unless every replica of the shards has its rows.
+fn check_shards(cluster: &Cluster, rows: usize) -> anyhow::Result<()> {
+    for node in 0..NODES {
+        let mut server = cluster.connect(node, Tier::Container)?;
+        let query = format!("{ROOT}?format=json");
+        let reply = server.request("GET", &query, "X-Backend-Record-Type: shard\r\n", b"")?;
+        let mut held = 0;
+        for range in serde_json::from_slice::<Vec<Value>>(&reply.body)? {
+            let shard = range["name"].as_str().context("a range has no name")?;
+            let headers = server.request("HEAD", shard, "", b"")?.headers;
+            held += headers.parsed::<usize>("X-Container-Object-Count").unwrap_or(0);
+        }
+        ensure!(held >= rows, "the shards on node {node} have only {held} rows");
+    }
+    Ok(())
+}
+
+fn largest_heap(servers: &[Process]) -> u64 {
+    servers.iter().filter_map(|server| server.heap_bytes().ok()).max().unwrap_or(0)
+}
+
+fn run(software: Software, rows: usize) -> anyhow::Result<f64> {
+    let cluster = &cluster(software, rows)?;
+    let serve = |tier| (0..NODES).map(move |node| cluster.serve(node, tier));
+    let _accounts = serve(Tier::Account).collect::<anyhow::Result<Vec<_>>>()?;
+    let servers = serve(Tier::Container).collect::<anyhow::Result<Vec<_>>>()?;
+    let _memcached = cluster.start_memcached()?;
+    let (_proxy, proxy) = cluster.start_proxy()?;
+    fill(cluster, rows)?;
+    let started = Instant::now();
+    run_pass(cluster, 0, "shard", "sharder")?;
+    let idle_pass = started.elapsed();
+    for node in 0..NODES {
+        let opt_in = "X-Container-Sysmeta-Sharding: True\r\n";
+        cluster.connect(node, Tier::Container)?.request("POST", ROOT, opt_in, b"")?;
+    }
+
+    let is_over = &AtomicBool::new(false);
+    let write = || {
+        let name = name(fastrand::usize(..rows)) + ".new";
+        (0..NODES).try_for_each(|node| put_row(cluster, node, &name))
+    };
+    let list = || check_listing(proxy, fastrand::usize(..rows - ROWS_PER_LISTING));
+    let mut peak_heap = 0;
+    let (seconds, clients) = thread::scope(|scope| {
+        let puts = scope.spawn(|| repeat(is_over, PUT_PAUSE, write));
+        let listings = scope.spawn(|| repeat(is_over, LISTING_PAUSE, list));
+        let sharding = scope.spawn(|| shard(cluster, idle_pass));
+        while !sharding.is_finished() {
+            peak_heap = peak_heap.max(largest_heap(&servers));
+            thread::sleep(Duration::from_millis(50));
+        }
+        is_over.store(true, Ordering::Relaxed);
+        let clients = [("row PUTs", puts), ("listings", listings)]
+            .map(|(kind, client)| (kind, client.join().expect("a client panicked")));
+        (sharding.join().expect("the passes panicked"), clients)
+    });
+    let seconds = seconds?;
+    check_shards(cluster, rows)?;
+
+    print!("{}: {rows} rows in {seconds:.1} s, {:.0}/s", software.name(), rows as f64 / seconds);
+    if software != Software::Stock {
+        print!(", with at most {} MiB of heap on a node", peak_heap >> 20);
+    }
+    println!();
+    for (kind, Requests { sent, errors, slowest }) in clients {
+        println!("  {sent} {kind}, {} errors, the slowest {slowest:.0?}", errors.len());
+        ensure!(software == Software::Stock || errors.is_empty(), "{kind} failed: {errors:?}");
+    }
+    Ok(seconds)
+}
