@@ -13,5 +13,6 @@ mod listing;
 mod migration;
 mod replication;
 mod retirement;
+mod shard_ranges;
 mod shard_rows;
 mod sync_source;
