@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use heed::types::Bytes;
@@ -44,6 +44,8 @@ pub struct Env {
     access: Access,
     sizing: Sizing,
     newest_commit: Mutex<Option<Arc<Commit>>>,
+    /// The id of the last write transaction that has begun.
+    pub(crate) newest_write_txn: Arc<AtomicU64>,
     has_logged_damage: AtomicBool,
 }
 
@@ -110,6 +112,7 @@ impl Env {
             access,
             sizing,
             newest_commit: Mutex::new(None),
+            newest_write_txn: Arc::default(),
             // The caller logs what keeps the file from opening.
             has_logged_damage: AtomicBool::new(true),
         };

@@ -10,7 +10,7 @@
 //! 3. `signals` turns a failed read under the map into an error. If LMDB crashes or loops all the
 //!    same, `watchdog` tells the program which file it was in.
 //!
-//! All calls block.
+//! All calls block, except the look-ups of a [`TableSnapshot`].
 
 mod bounds;
 mod checksum;
@@ -28,6 +28,7 @@ mod registry;
 mod schema;
 mod signals;
 mod snapshot;
+mod table_snapshot;
 mod tree;
 mod txn;
 mod verified;
@@ -41,6 +42,7 @@ pub use file::{is_bad_sector, remove};
 pub use range::Range;
 pub use registry::{mark_damaged, marked_damaged};
 pub use schema::{Schema, Table};
+pub use table_snapshot::{NeedsTransaction, TableSnapshot};
 pub use txn::WriteTxn;
 pub use view::View;
 pub use watchdog::{Crash, watch};

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::slice;
 
-use crate::error::{Result, require};
+use crate::error::{Error, Result, require};
 use crate::meta::{META_BYTES, META_PAGES, Meta};
 
 /// Address space for a file to grow into. A node may have a thousand files, and 128 TiB for them.
@@ -78,6 +78,11 @@ impl Map {
         self.start.addr()..self.start.addr() + self.bytes
     }
 
+    /// Where this file's pages start in a table that all files share.
+    pub(crate) fn first_slot(&self) -> usize {
+        self.start.addr() / self.page_bytes
+    }
+
     pub(crate) fn meta_page(&self, number: u64) -> [u8; META_BYTES] {
         assert!(number < META_PAGES);
         // SAFETY: the page is mapped. It is copied, since a commit may be overwriting it.
@@ -109,33 +114,94 @@ impl PageSet {
     }
 }
 
-/// The pages of one commit, which a transaction keeps from being overwritten.
+pub(crate) struct PageCopy<'t> {
+    pub bytes: &'t [u8],
+    pub is_verified: bool,
+}
+
+/// Some of a file's pages, in memory of our own.
+pub(crate) trait PageCopies {
+    fn get(&self, number: u64) -> Option<PageCopy<'_>>;
+}
+
+#[derive(Clone, Copy)]
+enum Source<'t> {
+    /// A transaction keeps its pages from being overwritten.
+    Map(&'t Map),
+    Copies(&'t dyn PageCopies),
+}
+
+/// The pages of one commit. One that is not among the copies is [`Error::Busy`].
 #[derive(Clone, Copy)]
 pub(crate) struct Pages<'t> {
-    map: &'t Map,
+    source: Source<'t>,
+    page_bytes: usize,
+    first_slot: usize,
     count: u64,
     free: Option<&'t PageSet>,
 }
 
 impl<'t> Pages<'t> {
     pub(crate) fn new(map: &'t Map, meta: &Meta, free: Option<&'t PageSet>) -> Self {
-        Self { map, count: (meta.last_page + 1).min((map.bytes / map.page_bytes) as u64), free }
+        Self {
+            source: Source::Map(map),
+            page_bytes: map.page_bytes,
+            first_slot: map.first_slot(),
+            count: (meta.last_page + 1).min((map.bytes / map.page_bytes) as u64),
+            free,
+        }
+    }
+
+    pub(crate) fn of_copies(
+        copies: &'t dyn PageCopies,
+        first_slot: usize,
+        meta: &Meta,
+        free: &'t PageSet,
+    ) -> Self {
+        Self {
+            source: Source::Copies(copies),
+            page_bytes: meta.page_bytes,
+            first_slot,
+            count: meta.last_page + 1,
+            free: Some(free),
+        }
     }
 
     pub(crate) fn needed_for(self, bytes: usize) -> u64 {
-        bytes.div_ceil(self.map.page_bytes) as u64
+        bytes.div_ceil(self.page_bytes) as u64
+    }
+
+    /// The place of a page in a table that all files share.
+    pub(crate) fn slot(self, number: u64) -> usize {
+        self.first_slot + number as usize
+    }
+
+    #[inline]
+    pub(crate) fn page(self, number: u64) -> Result<PageCopy<'t>> {
+        match self.source {
+            Source::Map(_) => Ok(PageCopy { bytes: self.run(number, 1)?, is_verified: false }),
+            Source::Copies(copies) => {
+                self.require_within(number, 1)?;
+                copies.get(number).ok_or(Error::Busy)
+            }
+        }
     }
 
     /// The bytes of `count` pages from `first` on.
+    #[inline]
     pub(crate) fn run(self, first: u64, count: u64) -> Result<&'t [u8]> {
-        let exists = first >= META_PAGES && first.saturating_add(count) <= self.count;
-        require(exists, "a page number is beyond its end")?;
-        let page_bytes = self.map.page_bytes;
+        self.require_within(first, count)?;
+        let Source::Map(map) = self.source else { return Err(Error::Busy) };
         // SAFETY: the pages are mapped, and `signals` stands in for any that can't be read.
         Ok(unsafe {
-            let start = self.map.start.add(first as usize * page_bytes);
-            slice::from_raw_parts(start, count as usize * page_bytes)
+            let start = map.start.add(first as usize * self.page_bytes);
+            slice::from_raw_parts(start, count as usize * self.page_bytes)
         })
+    }
+
+    fn require_within(self, first: u64, count: u64) -> Result<()> {
+        let exists = first >= META_PAGES && first.saturating_add(count) <= self.count;
+        require(exists, "a page number is beyond its end")
     }
 
     pub(crate) fn require_in_use(self, number: u64) -> Result<()> {

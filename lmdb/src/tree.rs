@@ -5,7 +5,7 @@
 
 use crate::checksum::Checksums;
 use crate::error::{Result, require};
-use crate::map::Pages;
+use crate::map::{PageCopy, Pages};
 use crate::meta::TreeRecord;
 use crate::page::{Contents, HEADER_BYTES, Kind, Page, Value};
 use crate::verified::{self, RecentPages};
@@ -191,25 +191,26 @@ impl<'t> Tree<'t> {
 
     fn page(&self, number: u64, depth: u16) -> Result<Page<'t>> {
         let kind = if depth == 1 { Kind::Leaf } else { Kind::Branch };
-        let page = Page::new(self.pages.run(number, 1)?, number, kind)?;
+        let PageCopy { bytes, is_verified } = self.pages.page(number)?;
+        let page = Page::new(bytes, number, kind)?;
         // The root tells trees apart, in case two of them lead to one page.
         let identity = number ^ self.record.root.unwrap_or_default().rotate_left(32);
         let recent = self.recent.slot(number, kind);
-        if recent.get() != identity {
+        if !is_verified && recent.get() != identity {
             self.pages.require_in_use(number)?;
-            self.verify_unless_known(page, kind)?;
+            self.verify_unless_known(page, number, kind)?;
             recent.set(identity);
         }
         Ok(page)
     }
 
-    fn verify_unless_known(&self, page: Page<'t>, kind: Kind) -> Result<()> {
+    fn verify_unless_known(&self, page: Page<'t>, number: u64, kind: Kind) -> Result<()> {
         let rules = match (self.contents, self.checksums.and_then(Checksums::seed_of_all)) {
             (Contents::Directory, _) => u64::MAX,
             (Contents::Values, Some(seed)) => seed,
             _ => return self.verify(page, kind),
         };
-        verified::unless_unchanged(page, rules, || self.verify(page, kind))
+        verified::unless_unchanged(page, self.pages.slot(number), rules, || self.verify(page, kind))
     }
 
     fn verify(&self, page: Page<'t>, kind: Kind) -> Result<()> {

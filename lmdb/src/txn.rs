@@ -2,6 +2,7 @@
 //! then has LMDB do it.
 
 use std::ops::Bound;
+use std::sync::atomic::Ordering::SeqCst;
 
 use heed::RwTxn;
 use parking_lot::MappedRwLockReadGuard;
@@ -53,6 +54,7 @@ impl Env {
             self.grow_if_due()?;
             let map = self.lock_map()?;
             let raw = self.call(|| self.raw.write_txn())?;
+            self.newest_write_txn.store(raw.id() as u64, SeqCst);
             let snapshot = self.snapshot(&map, raw.id() as u64 - 1)?;
             let snapshot = snapshot.ok_or(Error::Damaged("its two headers disagree"))?;
             let coverage = snapshot.commit.coverage.clone();

@@ -8,17 +8,18 @@ use spinetail_runtime::xxh3_of_block;
 use crate::error::Result;
 use crate::page::{Kind, Page};
 
-/// The hashes of pages that have been found sound, in any file, by their address.
+/// The hashes of pages that have been found sound, in any file.
 static SOUND_PAGES: [AtomicU64; 1 << 17] = [const { AtomicU64::new(0) }; 1 << 17];
 
 /// Runs `verify`, unless `page` has passed under the same `rules` and has not changed since. To
 /// hash a page costs a tenth of verifying it.
 pub(crate) fn unless_unchanged(
     page: Page,
+    slot: usize,
     rules: u64,
     verify: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
-    let slot = &SOUND_PAGES[page.bytes.as_ptr().addr() / page.bytes.len() % SOUND_PAGES.len()];
+    let slot = &SOUND_PAGES[slot % SOUND_PAGES.len()];
     // First, so that this cache miss overlaps those of the hash.
     let known = slot.load(Relaxed);
     let [head, nodes] = page.used_parts();

@@ -141,6 +141,16 @@ pub trait Engine: Send + Sync {
     /// An object whose metadata is damaged is quarantined, and found as nothing.
     async fn open(&self, key: ObjectKey, selector: &FragmentSelector) -> Result<Found, StoreError>;
 
+    /// Like [`Self::open`], for a caller that is going to read all of the content. An engine may
+    /// then read it together with the metadata.
+    async fn open_whole(
+        &self,
+        key: ObjectKey,
+        selector: &FragmentSelector,
+    ) -> Result<Found, StoreError> {
+        self.open(key, selector).await
+    }
+
     /// Like [`Self::open`], for the scrub: the content comes from the disk, whatever is cached,
     /// and is read ahead of a reader that takes it in order.
     async fn open_cold(

@@ -100,8 +100,13 @@ impl<'a> OutgoingObject<'a> {
         let mut subrequests = Subrequests::default();
         let only_index = |index| select_fragment(version.timestamp, index);
         let selector = version.fragment_index().map_or_else(FragmentSelector::default, only_index);
-        let found =
-            self.pass.engine.open(key, &selector).await.map_err(|error| error.to_string())?;
+        let engine = &self.pass.engine;
+        let opening = if self.want.data {
+            engine.open_whole(key, &selector)
+        } else {
+            engine.open(key, &selector)
+        };
+        let found = opening.await.map_err(|error| error.to_string())?;
         let Found::Object(object, content) = found else { return Ok(subrequests) };
         if (object.data.timestamp, object.data.fragment_index())
             != (version.timestamp, version.fragment_index())

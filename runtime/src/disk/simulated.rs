@@ -12,6 +12,7 @@ use bytes::Bytes;
 use futures::FutureExt;
 use rustix::io::Errno;
 
+use super::gather;
 use super::real::{self, read_blocking};
 use crate::space::Space;
 use crate::world::{World, world};
@@ -51,6 +52,15 @@ pub fn write(
     let Some(world) = world() else { return real::write(file, offset, bytes).left_future() };
     let file = file.clone();
     run_in_world(world, move || file.write_all_at(&bytes, offset)).right_future()
+}
+
+pub async fn write_gathered(file: &Arc<File>, offset: u64, pieces: Vec<Bytes>) -> io::Result<()> {
+    let Some(world) = world() else { return gather::write_gathered(file, offset, pieces).await };
+    let file = file.clone();
+    let write = move |offset: u64, piece: Bytes| {
+        file.write_all_at(&piece, offset).map(|()| offset + piece.len() as u64)
+    };
+    run_in_world(world, move || pieces.into_iter().try_fold(offset, write).map(drop)).await
 }
 
 pub fn space(path: &Path) -> io::Result<Space> {

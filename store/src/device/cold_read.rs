@@ -24,16 +24,6 @@ const READ_AHEAD: RangeInclusive<usize> = 4..=32;
 pub(super) const SPARE_TO_READ_AHEAD: f32 = 0.5;
 const SPARE_TO_GO_DEEPER: f32 = 0.75;
 
-/// From now on, reads of `file` must come through this module.
-pub(crate) fn bypass_cache(file: &File) {
-    // A file system without direct I/O serves the same reads from its cache.
-    direct_io::enable(file);
-}
-
-fn alignment_of(file: &File) -> Alignment {
-    Alignment::of(file).unwrap_or(Alignment::PAGE)
-}
-
 /// A buffer of whole sectors for `bytes`. If the pools are short of that, it holds `least_bytes` or
 /// more.
 fn sector_buffer(bytes: u64, least_bytes: u64, alignment: Alignment) -> Buffer {
@@ -46,12 +36,7 @@ fn sector_buffer(bytes: u64, least_bytes: u64, alignment: Alignment) -> Buffer {
         .unwrap_or_else(|| Buffer::aligned(least_bytes))
 }
 
-/// The bytes of `range`, or as many of them as the file has.
-pub(crate) async fn read(file: &Arc<File>, range: Range<u64>) -> io::Result<Bytes> {
-    read_aligned(file, alignment_of(file), range).await
-}
-
-/// As [`read`], for a caller that knows the file's alignment. The read is queued before the future
+/// The bytes of `range`, or as many of them as the file has. The read is queued before the future
 /// is polled.
 pub(crate) fn read_aligned(
     file: &Arc<File>,
@@ -97,23 +82,23 @@ fn piece_bytes(wanted: u64, room: u64) -> u64 {
 }
 
 /// A sequential read, kept some buffers ahead of its reader.
-#[derive(Default)]
 pub(crate) struct ColdStream {
     ahead: VecDeque<(Range<u64>, LocalBoxFuture<'static, io::Result<Bytes>>)>,
-    alignment: Option<Alignment>,
+    alignment: Alignment,
     /// How often the reader has had to wait for the device.
     waits: usize,
 }
 
 impl ColdStream {
-    /// Switches `file` to direct I/O, as [`bypass_cache`] does.
+    /// Switches `file` to direct I/O. A file system without it serves the same reads from its
+    /// cache.
     pub(crate) fn open(file: &File) -> Self {
         Self::with_alignment(direct_io::enable(file).unwrap_or(Alignment::PAGE))
     }
 
     /// For a file that has been switched already.
     pub(crate) fn with_alignment(alignment: Alignment) -> Self {
-        Self { alignment: Some(alignment), ..Self::default() }
+        Self { ahead: VecDeque::new(), alignment, waits: 0 }
     }
 
     /// The first buffer of `range`: all of it, or whole checksum blocks from its start. `None` if
@@ -126,7 +111,7 @@ impl ColdStream {
         if self.ahead.front().is_some_and(|(queued, _)| queued.start != range.start) {
             self.ahead.clear();
         }
-        let alignment = *self.alignment.get_or_insert_with(|| alignment_of(file));
+        let alignment = self.alignment;
         let mut start = self.ahead.back().map_or(range.start, |(queued, _)| queued.end);
         while start < range.end && self.ahead.len() < depth(self.waits, Buffer::spare_share()) {
             let sector_start = alignment.round_down(start);

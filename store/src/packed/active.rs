@@ -1,37 +1,58 @@
-//! The active volume, to which new records are appended. These calls block.
+//! An unsealed volume, to which records are appended by direct I/O. These calls block.
+//!
+//! A batch starts in the block in which the one before it ended, so small batches waste no space.
+//! That block is written again with the same bytes at its start.
 
 use std::fs::{self, File, OpenOptions};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use spinetail_runtime::disk;
+use rustix::io::Errno;
 use spinetail_runtime::memory::{self, Kind, Reservation};
+use spinetail_runtime::{Buffer, disk};
 
-use super::change::{Change, Location};
-use super::format::{FIRST_RECORD, HEADER_OFFSETS, VolumeHeader, VolumeScan, list_in_directory};
+use super::change::{Change, Location, Placement};
+use super::format::{
+    FIRST_RECORD, HEADER_OFFSETS, MAX_MARKER_BYTES, VolumeHeader, VolumeScan, list_in_directory,
+};
+use super::records::RecordBuffer;
+use super::space::{PayloadArea, VolumeSpace};
+use super::usage::MIN_VOLUME_BYTES;
 use super::volumes;
 use crate::device::ballast::Ballast;
+use crate::device::direct_io::{self, Alignment};
 use crate::device::files::allocate_if_supported;
 use crate::device::io::DeviceIo;
 use crate::error::{IoContext, StoreError};
 
 const NEW_VOLUME: &str = "new";
-/// A volume grows by its own size, within these bounds.
 const MIN_GROWTH_BYTES: u64 = 256 << 10;
-const MAX_GROWTH_BYTES: u64 = 4 << 20;
-/// The directory is kept in memory until the volume is sealed.
-const MAX_DIRECTORY_BYTES: usize = 4 << 20;
+/// No payload is put before this offset, so that the first labels are found at the volume's start.
+const FIRST_RUN_BYTES: u64 = 16 << 10;
+/// The directory is kept in memory until the volume is sealed. This is a GiB of 4 KiB objects.
+const MAX_DIRECTORY_BYTES: usize = 15 << 20;
 /// While memory is short, a volume is sealed once its directory has this size.
 const SHORT_DIRECTORY_BYTES: usize = 512 << 10;
 
 pub(super) struct ActiveVolume {
     pub(super) header: VolumeHeader,
-    file: File,
-    path: PathBuf,
-    pub(super) end: u64,
-    pub(super) allocated: u64,
+    pub(super) space: Arc<VolumeSpace>,
+    /// The size at which it is full.
+    target_bytes: u64,
+    /// The end of the last record.
+    end: u64,
+    /// The space that the log has reserved for its next records.
+    spare: Range<u64>,
+    /// What the block in which `spare` starts has before that.
+    partial_block: Vec<u8>,
+    /// No sync marker follows the last batch yet.
+    needs_marker: bool,
+    /// How many of the payloads that cores have written here have got a label.
+    listed_payloads: usize,
     directory: Vec<u8>,
     directory_memory: Reservation,
 }
@@ -46,12 +67,28 @@ pub(super) fn sync_dir(device_io: &DeviceIo, dir: &Path) -> Result<(), StoreErro
 }
 
 impl ActiveVolume {
+    fn new(header: VolumeHeader, space: Arc<VolumeSpace>) -> Self {
+        Self {
+            header,
+            space,
+            target_bytes: 0,
+            end: FIRST_RECORD,
+            spare: 0..0,
+            partial_block: Vec::new(),
+            needs_marker: false,
+            listed_payloads: 0,
+            directory: Vec::new(),
+            directory_memory: Reservation::new(Kind::Deferred),
+        }
+    }
+
     /// The volume gets its name only once its header is on the disk.
     pub(super) fn create(
         device_io: &DeviceIo,
         dir: &Path,
         number: u32,
         base_power: Option<u8>,
+        target_bytes: u64,
         source: VolumeSource,
     ) -> Result<Self, StoreError> {
         let header =
@@ -60,53 +97,58 @@ impl ActiveVolume {
             VolumeSource::NewFile => dir.join(NEW_VOLUME),
             VolumeSource::Ballast => Ballast::in_dir(dir).path,
         };
-        let path = volumes::path(dir, number);
         let mut options = OpenOptions::new();
-        options.write(true).create(true).truncate(matches!(source, VolumeSource::NewFile));
+        options.read(true).write(true).create(true);
+        options.truncate(matches!(source, VolumeSource::NewFile));
         let file = options.open(&temp_path).doing("make", &temp_path)?;
+        let alignment = direct_io::enable(&file).unwrap_or(Alignment::PAGE);
+
+        let first_run_end = alignment.round_up(FIRST_RUN_BYTES);
+        let mut start = RecordBuffer::new(0, first_run_end);
+        let filler_bytes = start.bytes.len();
         for offset in HEADER_OFFSETS {
-            file.write_all_at(&header.encode(), offset).doing("write", &temp_path)?;
+            start.bytes.resize(filler_bytes + offset as usize, 0);
+            start.bytes.extend(header.encode());
         }
+        let partial_block = start.partial_block(alignment).to_vec();
+        start.bytes.resize(filler_bytes + first_run_end as usize, 0);
+        file.write_all_at(start.whole_blocks(alignment), 0).doing("write", &temp_path)?;
         let allocated = file.metadata().doing("inspect", &temp_path)?.len();
         disk::sync_all(&file).map_err(|error| device_io.fail(error))?;
+        let path = volumes::path(dir, number);
         fs::rename(&temp_path, &path).doing("name", &path)?;
         sync_dir(device_io, dir)?;
-        Ok(Self {
-            header,
-            file,
-            path,
-            end: FIRST_RECORD,
-            allocated,
-            directory: Vec::new(),
-            directory_memory: Reservation::new(Kind::Deferred),
-        })
+
+        let space = VolumeSpace::new(number, file, path, alignment, first_run_end..allocated);
+        let spare = FIRST_RECORD..first_run_end;
+        Ok(Self { target_bytes, spare, partial_block, ..Self::new(header, space) })
     }
 
-    /// Opens a volume that an earlier run left unsealed, in order to seal it.
-    pub(super) fn resume(
+    /// Seals a volume that an earlier run has left unsealed.
+    pub(super) fn seal_scanned(
+        device_io: &DeviceIo,
         path: PathBuf,
         header: VolumeHeader,
         scan: &VolumeScan,
-    ) -> Result<Self, StoreError> {
+    ) -> Result<(), StoreError> {
         let file = OpenOptions::new().write(true).open(&path).doing("open", &path)?;
-        let mut active = Self {
-            header,
-            file,
-            path,
-            end: scan.end,
-            allocated: 0,
-            directory: Vec::new(),
-            directory_memory: Reservation::new(Kind::Deferred),
-        };
-        scan.changes.iter().for_each(|(offset, change)| active.list(*offset, change));
-        Ok(active)
+        let alignment = direct_io::enable(&file).unwrap_or(Alignment::PAGE);
+        let used = alignment.round_up(scan.used_bytes());
+        let space = VolumeSpace::new(header.number, file, path, alignment, used..used);
+        let mut volume = Self::new(header, space);
+        scan.changes.iter().for_each(|(offset, change)| volume.list(*offset, change));
+        // This also waits for any write that the killed process still has at the device.
+        volume.space.file.set_len(used).map_err(|error| device_io.fail(error))?;
+        volume.seal(device_io)
     }
 
     pub(super) fn position(&self) -> Location {
         Location { volume: self.header.number, offset: self.end }
     }
 
+    /// Adds the record whose label ends at `offset` to the directory.
     pub(super) fn list(&mut self, offset: u64, change: &Change) {
+        self.listed_payloads += usize::from(change.placement(offset) == Placement::Apart);
         list_in_directory(&mut self.directory, offset, change);
         self.directory_memory.resize_if_room(self.directory.capacity());
     }
@@ -119,63 +161,170 @@ impl ActiveVolume {
             && (!is_about_to_double || memory::has_room(Kind::Deferred, capacity))
     }
 
-    /// Whether a batch of `bytes` fits. An empty volume takes any batch, and a volume may exceed
-    /// `volume_bytes` to use space that is already allocated.
-    pub(super) fn has_room_for(&self, bytes: u64, volume_bytes: u64) -> bool {
-        self.end == FIRST_RECORD
-            || (self.end + bytes <= volume_bytes.max(self.allocated)
-                && self.has_room_in_directory())
+    /// Whether `bytes` more fit. An empty volume takes any number, and a volume may exceed its
+    /// target to use space that is already allocated.
+    pub(super) fn has_room_for(&self, bytes: u64) -> bool {
+        let space = self.space.state();
+        let is_empty = self.end == FIRST_RECORD && space.payloads == 0;
+        let fits = space.used + bytes <= self.target_bytes.max(space.allocated);
+        space.takes_payloads && (is_empty || (fits && self.has_room_in_directory()))
     }
 
-    /// Allocates the space for `bytes` more.
-    pub(super) fn allocate(&mut self, bytes: u64, volume_bytes: u64) -> Result<(), StoreError> {
-        let needed = self.end + bytes;
-        if needed <= self.allocated {
-            return Ok(());
-        }
-        let ample = (needed + self.end.clamp(MIN_GROWTH_BYTES, MAX_GROWTH_BYTES)).min(volume_bytes);
-        let grow = |to| allocate_if_supported(&self.file, self.allocated..to).map(|()| to);
-        self.allocated =
-            grow(ample.max(needed)).or_else(|_| grow(needed)).doing("allocate", &self.path)?;
+    /// Gives the file blocks up to `needed` at least. Without blocks, a direct write would wait for
+    /// all others. Growing waits for them too, so a large volume gets all of its blocks at once.
+    fn grow(&self, device_io: &DeviceIo, needed: u64) -> Result<(), StoreError> {
+        let space = &self.space;
+        let allocated = space.state().allocated;
+        let grow = |to| -> Result<u64, Errno> {
+            if device_io.settings.fallocate && to > allocated {
+                allocate_if_supported(&space.file, allocated..to)?;
+            }
+            Ok(to.max(allocated))
+        };
+        let ample = match self.target_bytes {
+            ..=MIN_VOLUME_BYTES => self.target_bytes.min(needed + needed.max(MIN_GROWTH_BYTES)),
+            large => large,
+        };
+        let grown = grow(ample.max(needed)).or_else(|_| grow(needed));
+        space.set_allocated(grown.doing("allocate", &space.path)?);
         Ok(())
     }
 
-    /// Returns once `records` would survive a power cut.
+    /// `None` if the volume is full.
+    pub(super) fn reserve_payloads(
+        &self,
+        device_io: &DeviceIo,
+        count: usize,
+        bytes: u64,
+    ) -> Result<Option<PayloadArea>, StoreError> {
+        while self.has_room_for(bytes) {
+            if let Some(area) = self.space.reserve_payloads(count, bytes) {
+                return Ok(Some(area));
+            }
+            self.grow(device_io, self.space.state().used + bytes)?;
+        }
+        Ok(None)
+    }
+
+    /// Reserves space for a batch of `bytes`, with a sync marker before it and after it.
+    pub(super) fn reserve_records(
+        &mut self,
+        device_io: &DeviceIo,
+        bytes: u64,
+    ) -> Result<(), StoreError> {
+        let bytes = bytes + 2 * MAX_MARKER_BYTES;
+        while self.spare.end - self.spare.start < bytes {
+            match self.space.reserve_records(self.spare.clone(), bytes) {
+                Ok(spare) => {
+                    if spare.start != self.spare.start {
+                        self.partial_block.clear();
+                    }
+                    self.spare = spare;
+                }
+                Err(needed) => self.grow(device_io, needed)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// The buffer for the next batch. It starts with a sync marker if one is due.
+    pub(super) fn begin_batch(&self) -> RecordBuffer {
+        let start = self.spare.start - self.partial_block.len() as u64;
+        let mut records = RecordBuffer::new(start, self.spare.end - start);
+        records.bytes.extend_from_slice(&self.partial_block);
+        if self.needs_marker || self.spare.start != self.end {
+            let base = records.base();
+            self.header.append_sync_marker(&mut records.bytes, base, self.end);
+        }
+        records
+    }
+
+    /// Whether the reserved space holds `records`, and a sync marker after them. If not, the error
+    /// is their size.
+    pub(super) fn check_fit(&self, records: &RecordBuffer) -> Result<(), u64> {
+        let fits = records.end() + MAX_MARKER_BYTES <= self.spare.end;
+        if fits { Ok(()) } else { Err(records.end() - self.spare.start) }
+    }
+
+    /// Returns once `records` would survive a power cut, and so would the payloads that cores had
+    /// written for them.
     pub(super) fn append(
         &mut self,
         device_io: &DeviceIo,
-        records: &[u8],
+        mut records: RecordBuffer,
     ) -> Result<(), StoreError> {
-        if let Err(error) = self.file.write_all_at(records, self.end) {
+        if let Err(error) = self.write(&mut records) {
             // Records that the index never learns of must not turn up in a replay.
-            self.allocated = self.end;
-            self.cut_and_sync(self.end).map_err(|error| device_io.fail(error))?;
-            return Err(error).doing("write", &self.path);
+            self.erase(&mut records).map_err(|error| device_io.fail(error))?;
+            return Err(error).doing("write", &self.space.path);
         }
-        disk::sync_data(&self.file).map_err(|error| device_io.fail(error))?;
-        self.end += records.len() as u64;
-        // Without the marker, damage to these records would look like a torn write. The marker
-        // itself needs no sync.
-        let sync_marker = self.header.sync_marker(self.end);
-        if self.file.write_all_at(&sync_marker, self.end).is_ok() {
-            self.end += sync_marker.len() as u64;
+        disk::sync_data(&self.space.file).map_err(|error| device_io.fail(error))?;
+        self.needs_marker = true;
+        Ok(())
+    }
+
+    /// Without a marker, damage to the last batch would look like a torn write. The next batch
+    /// starts with one, so this is for when none is waiting. The marker itself needs no sync.
+    pub(super) fn mark_synced(&mut self) {
+        if self.needs_marker && self.write(&mut self.begin_batch()).is_ok() {
+            self.needs_marker = false;
+        }
+    }
+
+    fn write(&mut self, records: &mut RecordBuffer) -> io::Result<()> {
+        let alignment = self.space.alignment;
+        let start = records.start;
+        let end = records.end();
+        let partial_block = records.partial_block(alignment).to_vec();
+        self.space.file.write_all_at(records.whole_blocks(alignment), start)?;
+        self.end = end;
+        self.spare.start = end;
+        self.partial_block = partial_block;
+        Ok(())
+    }
+
+    /// Puts zeros where `records` may have been written in part. On a full device that write may
+    /// fail too, so what counts is what can be read back.
+    fn erase(&self, records: &mut RecordBuffer) -> io::Result<()> {
+        let file = &self.space.file;
+        let start = records.start;
+        let kept = self.partial_block.len();
+        let blocks = records.whole_blocks(self.space.alignment);
+        blocks[kept..].fill(0);
+        let written = file.write_all_at(blocks, start);
+        disk::sync_data(file)?;
+        if let Err(error) = written {
+            let found = disk::read_blocking(file, start, Buffer::aligned(blocks.len()))?;
+            if found.len() < kept || !blocks.starts_with(&found) {
+                return Err(error);
+            }
         }
         Ok(())
     }
 
-    fn cut_and_sync(&self, length: u64) -> io::Result<()> {
-        self.file.set_len(length)?;
-        disk::sync_data(&self.file)
+    /// Whether a core has written a payload here that has no label. Call this once it takes no more.
+    pub(super) fn has_unlisted_payloads(&self) -> bool {
+        self.space.stop_payloads().payloads > self.listed_payloads
     }
 
     /// Ends the volume with its directory. If there is no room for one, readers scan the records.
+    /// A core may still be writing a payload, but only before the directory.
     pub(super) fn seal(mut self, device_io: &DeviceIo) -> Result<(), StoreError> {
+        let fail = |error| device_io.fail(error);
+        let offset = self.space.stop_payloads().used;
+        self.mark_synced();
+        let file = &self.space.file;
         // A directory implies that its records are synced, which a killed process may not have
         // done.
-        disk::sync_data(&self.file).map_err(|error| device_io.fail(error))?;
-        self.directory.extend(self.header.trailer(self.end, &self.directory));
-        let written = self.file.write_all_at(&self.directory, self.end);
-        let length = self.end + written.map_or(0, |()| self.directory.len() as u64);
-        self.cut_and_sync(length).map_err(|error| device_io.fail(error))
+        disk::sync_data(file).map_err(fail)?;
+        let trailer = self.header.trailer(offset, &self.directory);
+        let alignment = self.space.alignment;
+        let bytes = (self.directory.len() + trailer.len()) as u64;
+        let mut blocks = RecordBuffer::new(offset, alignment.round_up(bytes));
+        blocks.bytes.extend_from_slice(&self.directory);
+        blocks.bytes.extend_from_slice(&trailer);
+        let written = file.write_all_at(blocks.whole_blocks(alignment), offset);
+        file.set_len(offset + written.map_or(0, |()| bytes)).map_err(fail)?;
+        disk::sync_data(file).map_err(fail)
     }
 }

@@ -14,8 +14,9 @@
 //! | location | Two numbers: a volume, and the offset of a record's payload in it |
 //!
 //! A record's *label* is its encoded change: the object's key, a byte of flags, an entry if flag 1
-//! is set, the location of a fragment that becomes durable if flag 2 is set, and then the locations
-//! of the records that it removes.
+//! is set, the offset of its payload as a number if flag 4 is set, the location of a fragment that
+//! becomes durable if flag 2 is set, and then the locations of the records that it removes. Without
+//! flag 4 the payload follows the label.
 //!
 //! | Entry field | Present |
 //! |---|---|
@@ -29,6 +30,8 @@
 //! The kinds are 0 data, 1 fragment, 2 durable fragment, 3 durable mark, 4 metadata, 5 metadata
 //! with a content type, and 6 tombstone.
 
+use std::ops::Range;
+
 use smallvec::SmallVec;
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::codec::{Decoder, Encode, Malformed};
@@ -38,7 +41,7 @@ use super::payload;
 use crate::object::{Kind, Version};
 
 /// A position in the log. A record is identified by the position of its payload.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Location {
     pub(super) volume: u32,
     pub(super) offset: u64,
@@ -77,6 +80,11 @@ impl Entry {
     pub(super) fn bytes(&self) -> u64 {
         let body = if self.extent.is_some() { 0 } else { payload::body_bytes(self.length) };
         u64::from(self.metadata_bytes) + body
+    }
+
+    /// Even if that content is empty.
+    pub(super) fn has_content_in_volume(&self) -> bool {
+        self.extent.is_none() && matches!(self.version.kind, Kind::Data | Kind::Fragment { .. })
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
@@ -175,6 +183,15 @@ pub(super) struct Change {
 
 const ADDS: u8 = 1;
 const COMMITS: u8 = 2;
+const PAYLOAD_APART: u8 = 4;
+
+/// Where a record's payload is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Placement {
+    AfterLabel,
+    /// Elsewhere in the same volume.
+    Apart,
+}
 
 impl Change {
     pub(super) fn none(key: RowKey) -> Self {
@@ -185,8 +202,10 @@ impl Change {
         self.added.is_none() && self.committed.is_none() && self.removed.is_empty()
     }
 
-    pub(super) fn payload_bytes(&self) -> u64 {
-        self.added.map_or(0, |entry| entry.bytes())
+    /// The bytes of the volume that the payload takes, if there is one.
+    pub(super) fn payload_range(&self) -> Option<Range<u64>> {
+        let entry = self.added?;
+        Some(entry.location.offset..entry.location.offset.saturating_add(entry.bytes()))
     }
 
     /// Returns the entries that it removes. Applying a part of the log twice does no harm.
@@ -203,19 +222,35 @@ impl Change {
         removed
     }
 
+    /// Where the payload is, if the record's label ends at `offset`.
+    pub(super) fn placement(&self, offset: u64) -> Placement {
+        let is_apart = self.added.is_some_and(|entry| entry.location.offset != offset);
+        if is_apart { Placement::Apart } else { Placement::AfterLabel }
+    }
+
     /// Writes the record's *label*, which leaves out where the record itself lies.
-    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+    pub(super) fn encode(&self, out: &mut Vec<u8>, placement: Placement) {
+        let apart = self.added.filter(|_| placement == Placement::Apart);
         out.extend_from_slice(&self.key.0);
-        out.push(self.added.map_or(0, |_| ADDS) | self.committed.map_or(0, |_| COMMITS));
+        out.push(
+            self.added.map_or(0, |_| ADDS)
+                | self.committed.map_or(0, |_| COMMITS)
+                | apart.map_or(0, |_| PAYLOAD_APART),
+        );
         self.added.iter().for_each(|entry| entry.encode(out));
+        apart.iter().for_each(|entry| out.number(entry.location.offset));
         self.committed.iter().chain(&self.removed).for_each(|location| location.encode(out));
     }
 
+    /// `label` ends at `location`.
     pub(super) fn decode(label: &[u8], location: Location) -> Result<Self, Malformed> {
         let input = &mut Decoder(label);
         let key = RowKey(input.array()?);
         let [flags] = input.array()?;
-        let added = (flags & ADDS != 0).then(|| Entry::decode(input, location)).transpose()?;
+        let mut added = (flags & ADDS != 0).then(|| Entry::decode(input, location)).transpose()?;
+        if flags & PAYLOAD_APART != 0 {
+            added.as_mut().ok_or(Malformed)?.location.offset = input.number()?;
+        }
         let committed = (flags & COMMITS != 0).then(|| Location::decode(input)).transpose()?;
         let removed = std::iter::from_fn(|| (!input.is_empty()).then(|| Location::decode(input)));
         Ok(Self { key, added, committed, removed: removed.collect::<Result<_, _>>()? })

@@ -14,6 +14,7 @@ use std::fs;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use smallvec::smallvec;
 use spinetail_runtime::clock::{self, Throttle};
 
 use super::active::sync_dir;
@@ -148,7 +149,7 @@ impl PackedEngine {
             for (key, entry, error) in &batch.unreadable {
                 self.quarantine_damaged(*key, *entry, error).await?;
             }
-            self.submit(batch.edits, Priority::Compact, None).await?;
+            self.submit(batch.edits, Priority::Compact).await?;
             next += taken;
             progress.moved_bytes += batch.moved_bytes;
         }
@@ -165,10 +166,11 @@ impl VolumeStore {
         is_short_of_space: bool,
     ) -> Result<Selection, StoreError> {
         self.device_io.check_present()?;
+        self.recent_writes.remove_old();
         self.checkpoint()?;
         let mut log = self.log.lock();
         let lacks_ballast = log.lock.is_some() && log.resize_ballast().is_err();
-        let active = log.active.as_ref().map(|active| active.header.number);
+        let active = log.active_number();
         let now = clock::now();
         let max_garbage_age = self.device_io.settings.reclaim_age;
         let over = |dead_percent| {
@@ -222,7 +224,7 @@ impl VolumeStore {
                 break;
             }
             taken += 1;
-            let row = self.index.row_uncached(change.key)?;
+            let row = self.index.row(change.key)?;
             let live = change.added.and_then(|entry| row.at(entry.location));
             let payload = match live.map(|entry| (entry, self.read_whole_payload(entry))) {
                 Some((entry, Err(error))) if is_damage(&error) => {
@@ -233,7 +235,7 @@ impl VolumeStore {
             };
             if payload.is_some() || change.committed.is_some() || !change.removed.is_empty() {
                 batch.moved_bytes += payload.as_ref().map_or(0, |payload| payload.len() as u64);
-                let payload = payload.map(|payload| [payload, Bytes::new(), Bytes::new()]);
+                let payload = payload.map(|payload| smallvec![payload]);
                 batch.edits.push((change.key, Edit::Relocate(change.clone(), payload)));
             }
         }

@@ -1,4 +1,5 @@
-//! The part of the index that is in LMDB: `packed[-N]/index.mdb`, version 1. These calls block.
+//! The part of the index that is in LMDB: `packed[-N]/index.mdb`, version 1. All calls block
+//! but those of [`RowsSnapshot`].
 //!
 //! | Table | Key | Value |
 //! |---|---|---|
@@ -18,7 +19,7 @@ use std::ops::{Bound, RangeInclusive};
 use std::path::Path;
 use std::sync::Arc;
 
-use spinetail_lmdb::{Env, Schema, Table, View, WriteTxn};
+use spinetail_lmdb::{Env, Schema, Table, TableSnapshot, View, WriteTxn};
 use spinetail_protocol::codec::{Decoder, Encode};
 
 use super::change::{Location, Row};
@@ -69,8 +70,22 @@ pub(super) struct Db {
     env: Env,
 }
 
+/// The rows as of one commit, for cores.
+pub(super) struct RowsSnapshot(TableSnapshot);
+
+impl RowsSnapshot {
+    /// `None` if it takes [`Db::row`] to tell.
+    pub(super) async fn row(&self, key: RowKey) -> Option<Row> {
+        self.0.get(&key.0, |value| Row::decode(value.unwrap_or_default())).await.ok()?.ok()
+    }
+}
+
 fn between<'a>(first: &'a [u8], last: &'a [u8]) -> (Bound<&'a [u8]>, Bound<&'a [u8]>) {
     (Bound::Included(first), Bound::Included(last))
+}
+
+fn stored_row(view: View, key: RowKey) -> Result<Row, LmdbError> {
+    Ok(Row::decode(view.get(ROWS, &key.0)?.unwrap_or_default())?)
 }
 
 impl Db {
@@ -139,7 +154,22 @@ impl Db {
     }
 
     pub(super) fn row(&self, key: RowKey) -> Result<Row, StoreError> {
-        self.read(|view| Ok(Row::decode(view.get(ROWS, &key.0)?.unwrap_or_default())?))
+        self.read(|view| stored_row(view, key))
+    }
+
+    /// Fills in the rows that are `None`.
+    pub(super) fn fill_in(&self, rows: &mut [(RowKey, Option<Row>)]) -> Result<(), StoreError> {
+        self.read(|view| {
+            for (key, row) in rows.iter_mut().filter(|(_, row)| row.is_none()) {
+                *row = Some(stored_row(view, *key)?);
+            }
+            Ok(())
+        })
+    }
+
+    /// It must be replaced after each commit.
+    pub(super) fn snapshot(&self) -> Option<RowsSnapshot> {
+        self.env.table_snapshot(ROWS).ok().map(RowsSnapshot)
     }
 
     /// Shows `visit` the rows in `keys`, in order, for as long as it returns true.
@@ -170,6 +200,7 @@ impl Db {
         rows: &[(&RowKey, &[u8])],
         hashes: &[SavedHashes],
         watermark: &Watermark,
+        after_commit: impl Fn(),
     ) -> Result<(), StoreError> {
         let commits = rows.len().div_ceil(ROWS_PER_COMMIT).max(1);
         let mut chunks = rows.chunks(ROWS_PER_COMMIT);
@@ -183,7 +214,9 @@ impl Db {
                     self.put_watermark(txn, watermark.applied, watermark)?;
                 }
                 Ok(())
-            })
+            })?;
+            after_commit();
+            Ok(())
         })
     }
 

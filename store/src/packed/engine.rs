@@ -1,17 +1,19 @@
 //! The handle to the engine that all cores share, and how it queues edits for the log.
 
+use std::cell::RefCell;
 use std::io;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use spinetail_protocol::PolicyIndex;
 use spinetail_runtime::{GroupCommit, oneshot};
 
 use super::edit::Edit;
-use super::extent::Extent;
-use super::group_commit::EditRequest;
+use super::group_commit::{EditRequest, Prepared};
 use super::hashes::WithGarbage;
 use super::key::RowKey;
 use super::log::Priority;
+use super::payload_write::PayloadWriter;
 use super::volume_store::VolumeStore;
 use crate::device::io::DeviceIo;
 use crate::engine::ObjectKey;
@@ -32,6 +34,18 @@ pub(super) struct Shared {
     pub(super) compacting: futures::lock::Mutex<bool>,
 }
 
+/// The engine as one core's requests hold it. They share one of these, and so don't each write the
+/// reference count that all cores have in common.
+pub(super) struct CoreEngine {
+    pub(super) engine: PackedEngine,
+    pub(super) payload_writer: PayloadWriter,
+}
+
+thread_local! {
+    /// By the store's id. They are weak, so that an idle core keeps no device open.
+    static CORE_ENGINES: RefCell<Vec<(u64, Weak<CoreEngine>)>> = RefCell::default();
+}
+
 impl PackedEngine {
     /// Replays the log's tail. This blocks.
     pub(crate) fn open(
@@ -41,11 +55,29 @@ impl PackedEngine {
     ) -> Result<Self, StoreError> {
         let store = Arc::new(VolumeStore::open(device_io, policy, scheme)?);
         let writer = store.clone();
-        let group_commit = GroupCommit::new(store.device_io.workers.clone(), move |requests| {
+        let commit = move |requests| {
             writer.commit_requests(requests);
             Ok(())
-        });
+        };
+        let marker = store.clone();
+        let workers = store.device_io.workers.clone();
+        let group_commit =
+            GroupCommit::with_idle_hook(workers, commit, move || marker.mark_synced());
         Ok(Self(Arc::new(Shared { store, group_commit, compacting: false.into() })))
+    }
+
+    pub(super) fn on_this_core(&self) -> Rc<CoreEngine> {
+        let id = self.0.store.id;
+        CORE_ENGINES.with_borrow_mut(|engines| {
+            let own = engines.iter().find(|(other, _)| *other == id);
+            own.and_then(|(_, engine)| engine.upgrade()).unwrap_or_else(|| {
+                let payload_writer = PayloadWriter::default();
+                let engine = Rc::new(CoreEngine { engine: self.clone(), payload_writer });
+                engines.retain(|(_, engine)| engine.strong_count() > 0);
+                engines.push((id, Rc::downgrade(&engine)));
+                engine
+            })
+        })
     }
 
     pub(super) fn key(&self, object_key: ObjectKey) -> RowKey {
@@ -57,14 +89,22 @@ impl PackedEngine {
         &self,
         edits: Vec<(RowKey, Edit)>,
         priority: Priority,
-        extent: Option<Extent>,
+    ) -> Result<(), StoreError> {
+        self.submit_prepared(edits, priority, Prepared::Nothing).await
+    }
+
+    pub(super) async fn submit_prepared(
+        &self,
+        edits: Vec<(RowKey, Edit)>,
+        priority: Priority,
+        prepared: Prepared,
     ) -> Result<(), StoreError> {
         if edits.is_empty() {
             return Ok(());
         }
         // Each request has an outcome of its own, so the batch's is of no interest.
         let (reply, outcome) = oneshot();
-        drop(self.0.group_commit.commit(EditRequest { edits, priority, extent, reply }));
+        drop(self.0.group_commit.commit(EditRequest { edits, priority, prepared, reply }));
         let abandoned =
             |_| Err(self.0.store.device_io.fail(io::Error::other("a batch of the log panicked")));
         outcome.await.unwrap_or_else(abandoned)
@@ -77,7 +117,7 @@ impl PackedEngine {
         let mut edits = edits.peekable();
         while edits.peek().is_some() {
             let some = edits.by_ref().take(MAX_EDITS_PER_REQUEST).collect();
-            self.submit(some, Priority::Delete, None).await?;
+            self.submit(some, Priority::Delete).await?;
         }
         Ok(())
     }

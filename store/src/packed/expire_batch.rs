@@ -4,6 +4,7 @@
 use spinetail_runtime::give_way;
 
 use super::engine::PackedEngine;
+use super::index::KnownRow;
 use super::log::Priority;
 use super::upload::edit_adding;
 use crate::device::active_writes::ActiveWrites;
@@ -18,27 +19,25 @@ impl PackedEngine {
         requests: Vec<ExpiryRequest>,
     ) -> Result<Vec<bool>, StoreError> {
         let mut edits = Vec::new();
+        let mut rows = Vec::new();
         for request in &requests {
             give_way().await;
             let key = self.key(request.key);
-            // This brings the row into memory.
-            self.row(key).await?;
+            rows.push((key, self.known_row(key).await?));
             edits.push((
                 key,
                 edit_adding(key, request.version(), &request.metadata(), Default::default()),
             ));
         }
         // Nothing waits from here until the request is queued, so no write can slip in between.
-        let is_due = |request: &ExpiryRequest, key| {
+        let is_due = |(request, (key, known)): (&ExpiryRequest, (_, KnownRow))| {
+            let found = Resolution::of(&known.row.versions(), &FragmentSelector::default());
             !writes.contains(request.key.hash)
-                && self.0.store.index.peek(key).is_some_and(|row| {
-                    request
-                        .applies_to(&Resolution::of(&row.versions(), &FragmentSelector::default()))
-                })
+                && self.0.store.index.is_unchanged(key, &known.row, known.epoch)
+                && request.applies_to(&found)
         };
-        let is_expired: Vec<_> =
-            requests.iter().zip(&edits).map(|(request, (key, _))| is_due(request, *key)).collect();
+        let is_expired: Vec<_> = requests.iter().zip(rows).map(is_due).collect();
         let edits = edits.into_iter().zip(&is_expired).filter_map(|(edit, it)| it.then_some(edit));
-        self.submit(edits.collect(), Priority::Delete, None).await.map(|()| is_expired)
+        self.submit(edits.collect(), Priority::Delete).await.map(|()| is_expired)
     }
 }

@@ -1,4 +1,4 @@
-//! Extents: the bodies of versions over 256 KiB, each in a file of its own.
+//! Extents: the bodies of versions that are too large for a volume, each in a file of its own.
 //!
 //! The path is `extents/xx/partition-hash-id`, where `xx` is the hash's last byte. An extent is
 //! synced under its name before the record that refers to it is written, and is unlinked after the
@@ -101,11 +101,8 @@ impl VolumeStore {
             for (key, id) in
                 list_or_clear(&self.device_io.path, &self.extent_dir(group), parse_name)?
             {
-                let is_used = || {
-                    self.index
-                        .row_uncached(key)
-                        .map(|row| row.0.iter().any(|e| e.extent == Some(id)))
-                };
+                let is_used =
+                    || self.index.row(key).map(|row| row.0.iter().any(|e| e.extent == Some(id)));
                 if id >> 32 != this_run && !is_used()? {
                     orphans.insert(id, key);
                 }

@@ -12,7 +12,7 @@
 //! | Bytes | Field |
 //! |---|---|
 //! | 16 | `spinetail volume` |
-//! | 4 | Version: 1 |
+//! | 4 | Version: 2 |
 //! | 4 | The volume's number, as in its name |
 //! | 8 | A random secret |
 //! | 1 | The partition power that keys use, or 255 if it is unknown |
@@ -20,7 +20,9 @@
 //!
 //! # Records
 //!
-//! They follow from offset 4137, with no padding.
+//! They follow from offset 4137, in *runs* with no padding. Between the runs lie the payloads that
+//! cores have written *apart* from their labels, with zeros to align their content. In version 1
+//! there is only one run, and every payload follows its label.
 //!
 //! | Bytes | Field |
 //! |---|---|
@@ -28,17 +30,19 @@
 //! | 8 | xxh3 of the next two fields, seeded with the secret xor the record's offset |
 //! | 4 | The label's length |
 //! | | The label: see `change` |
-//! | | The payload, if the label adds a version: see `payload` |
+//! | | The payload, if the label adds a version that is not apart: see `payload` |
 //!
-//! A record with an empty label is a *sync marker*: everything before it was synced. In a scan, a
-//! gap before a sync marker is damage, which is logged and skipped. After the last marker a write
-//! may have been torn, so a record counts only if its whole payload passes its checksums. A 4 KiB
-//! piece that the disk can't read is scanned as zeros, and is damage wherever it lies.
+//! A record with an empty label is a *sync marker*: all records before it were synced, with their
+//! payloads. Each later run starts with a sync marker whose label is 8 bytes: the offset at which
+//! the run before it ended. In a scan, any other gap before a sync marker is damage, which is logged
+//! and skipped. After the last marker a write may have been torn, so a record counts only if its
+//! whole payload passes its checksums. A 4 KiB piece that the disk can't read is scanned as zeros,
+//! and is damage wherever it lies.
 //!
 //! # Directory
 //!
-//! A sealed volume ends in a directory. For each record but sync markers, it has the payload's
-//! offset as a number, and the counted label. Then come 8 bytes with the directory's offset, and
+//! A sealed volume ends in a directory. For each record but sync markers, it has the offset of
+//! the label's end as a number, and the counted label. Then come 8 bytes with the directory's offset, and
 //! the directory's xxh3, seeded with the secret xor the complement of that offset.
 
 use std::ops::Range;
@@ -46,10 +50,10 @@ use std::ops::Range;
 use spinetail_protocol::codec::{Decoder, Encode, Malformed};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::change::{Change, Location};
+use super::change::{Change, Location, Placement};
 use super::payload::{ChecksumSeed, Payload};
 
-pub(super) const VERSION: u32 = 1;
+pub(super) const VERSION: u32 = 2;
 const VOLUME_MAGIC: &[u8; 16] = b"spinetail volume";
 pub(super) const HEADER_BYTES: usize = 41;
 /// Nothing can be checked without the secret, so the header is in two blocks.
@@ -59,6 +63,7 @@ pub(super) const FIRST_RECORD: u64 = HEADER_OFFSETS[1] + HEADER_BYTES as u64;
 const RECORD_MAGIC: &[u8; 4] = b"\xf5rec";
 /// The magic, the check, and the label's length.
 const FRAME_BYTES: usize = 16;
+pub(super) const MAX_MARKER_BYTES: u64 = FRAME_BYTES as u64 + 8;
 /// The directory's offset, and its check.
 pub(super) const TRAILER_BYTES: usize = 16;
 const NO_POWER: u8 = 0xff;
@@ -85,14 +90,21 @@ impl From<Malformed> for HeaderError {
 /// The records that were found in a volume.
 #[derive(Debug, Default)]
 pub(super) struct VolumeScan {
-    /// Each with the offset of its payload.
+    /// Each with the offset of its label's end.
     pub(super) changes: Vec<(u64, Change)>,
     /// The end of the last whole record.
     pub(super) end: u64,
-    /// A sync marker or the directory shows that the records up to here were synced.
-    pub(super) synced: u64,
     /// Ranges that can't be read, or that were synced and now hold no record.
     pub(super) damage: Vec<Range<u64>>,
+    pub(super) has_several_runs: bool,
+}
+
+impl VolumeScan {
+    /// The end of the last record or payload.
+    pub(super) fn used_bytes(&self) -> u64 {
+        let payloads = self.changes.iter().filter_map(|(_, change)| change.payload_range());
+        payloads.map(|payload| payload.end).fold(self.end, u64::max)
+    }
 }
 
 impl VolumeHeader {
@@ -144,29 +156,38 @@ impl VolumeHeader {
         write_label(out);
         let label_bytes = (out.len() - start - FRAME_BYTES) as u32;
         out[start + 12..][..4].copy_from_slice(&label_bytes.to_le_bytes());
-        let check = self.check(base + start as u64, &out[start + 12..]);
+        let check = self.check(base.wrapping_add(start as u64), &out[start + 12..]);
         out[start + 4..][..8].copy_from_slice(&check);
     }
 
-    /// Adds a record to `out`, which starts at `base`, and returns where its payload lies.
+    /// Adds a record to `out`, which starts at `base`, and returns the offset of its label's end.
+    /// Without a `payload`, the change adds no version or has the location of one that is apart.
     pub(super) fn append(
         self,
         out: &mut Vec<u8>,
         base: u64,
-        change: &Change,
+        change: &mut Change,
         payload: Option<&Payload>,
-    ) -> Location {
-        self.frame(out, base, |out| change.encode(out));
-        let location = self.location(base + out.len() as u64);
-        payload.into_iter().flatten().for_each(|piece| out.extend_from_slice(piece));
-        location
+    ) -> u64 {
+        let placement = if payload.is_some() { Placement::AfterLabel } else { Placement::Apart };
+        self.frame(out, base, |out| change.encode(out, placement));
+        let offset = base.wrapping_add(out.len() as u64);
+        if let (Some(entry), Some(payload)) = (&mut change.added, payload) {
+            entry.location = self.location(offset);
+            payload.iter().for_each(|piece| out.extend_from_slice(piece));
+        }
+        offset
     }
 
-    /// A record with an empty label, written once everything before `offset` is synced.
-    pub(super) fn sync_marker(self, offset: u64) -> Vec<u8> {
-        let mut out = Vec::with_capacity(FRAME_BYTES);
-        self.frame(&mut out, offset, |_| {});
-        out
+    /// Adds a sync marker to `out`, which starts at `base`. The records before it end at
+    /// `previous_end`, and must be synced.
+    pub(super) fn append_sync_marker(self, out: &mut Vec<u8>, base: u64, previous_end: u64) {
+        let starts_run = base.wrapping_add(out.len() as u64) != previous_end;
+        self.frame(out, base, |out| {
+            if starts_run {
+                out.extend(previous_end.to_le_bytes());
+            }
+        });
     }
 
     /// The label of the record at `offset`, if there is one.
@@ -180,6 +201,16 @@ impl VolumeHeader {
         (self.check(offset as u64, covered) == check).then(|| &covered[4..])
     }
 
+    /// The changes whose labels are in `start`, the first bytes of the volume. Their payloads may
+    /// lie beyond it, and may be torn.
+    pub(super) fn labels(self, start: &[u8]) -> impl Iterator<Item = Change> {
+        memchr::memmem::find_iter(start, RECORD_MAGIC).filter_map(move |offset| {
+            let label = self.label_at(start, offset)?;
+            let label_end = (offset + FRAME_BYTES + label.len()) as u64;
+            Change::decode(label, self.location(label_end)).ok()
+        })
+    }
+
     /// Reads the records themselves, not the directory. After the last sync marker a write may have
     /// been torn, so there only whole records count, and gaps are not damage.
     pub(super) fn scan(self, volume: &[u8]) -> VolumeScan {
@@ -191,23 +222,34 @@ impl VolumeHeader {
             let start = from + found;
             from = start + 1;
             let Some(label) = self.label_at(volume, start) else { continue };
-            let payload = (start + FRAME_BYTES + label.len()) as u64;
-            let change = Change::decode(label, self.location(payload)).ok();
-            let end = payload + change.as_ref().map_or(0, Change::payload_bytes);
+            let label_end = (start + FRAME_BYTES + label.len()) as u64;
+            let change = Change::decode(label, self.location(label_end)).ok();
+            let payload = change.as_ref().and_then(Change::payload_range);
+            let end = payload.filter(|it| it.start == label_end).map_or(label_end, |it| it.end);
             if end > volume.len() as u64 {
                 break;
             }
-            if label.is_empty() {
+            let previous_run_end = label.try_into().ok().map(u64::from_le_bytes);
+            if label.is_empty() || previous_run_end.is_some() {
                 synced = end;
             }
-            scan.damage.extend((scan.end < start as u64).then_some(scan.end..start as u64));
-            scan.changes.extend(change.map(|change| (payload, change)));
+            scan.has_several_runs |= previous_run_end.is_some();
+            if scan.end < previous_run_end.unwrap_or(u64::MAX).min(start as u64) {
+                scan.damage.push(scan.end..start as u64);
+            }
+            match change {
+                Some(change) if lies_within(&change, volume.len() as u64) => {
+                    scan.changes.push((label_end, change));
+                }
+                Some(_) => scan.damage.push(start as u64..label_end),
+                None => {}
+            }
             scan.end = end;
             from = end as usize;
         }
         scan.damage.retain(|gap| gap.end < synced);
         scan.changes.retain(|(offset, change)| *offset < synced || is_whole(volume, change));
-        VolumeScan { synced, ..scan }
+        scan
     }
 
     /// The trailer for `directory`, which is to lie at `offset`.
@@ -224,21 +266,25 @@ impl VolumeHeader {
         while !input.is_empty() {
             let location = self.location(input.number().ok()?);
             let change = Change::decode(input.counted().ok()?, location).ok()?;
-            // Readers size their buffers by this.
-            let end = location.offset.checked_add(change.payload_bytes())?;
-            (FIRST_RECORD <= location.offset && end <= offset).then_some(())?;
+            let is_before = (FIRST_RECORD..=offset).contains(&location.offset);
+            (is_before && lies_within(&change, offset)).then_some(())?;
             changes.push((location.offset, change));
         }
-        Some(VolumeScan { changes, end: offset, synced: offset, damage: Vec::new() })
+        Some(VolumeScan { changes, end: offset, ..VolumeScan::default() })
     }
 }
 
-/// Adds the line for a record whose payload lies at `offset`.
+/// Adds the line for a record whose label ends at `offset`.
 pub(super) fn list_in_directory(directory: &mut Vec<u8>, offset: u64, change: &Change) {
     let mut label = Vec::with_capacity(64);
-    change.encode(&mut label);
+    change.encode(&mut label, change.placement(offset));
     directory.number(offset);
     directory.counted(label);
+}
+
+/// Readers size their buffers by the length of a payload.
+fn lies_within(change: &Change, end: u64) -> bool {
+    change.payload_range().is_none_or(|payload| FIRST_RECORD <= payload.start && payload.end <= end)
 }
 
 fn is_whole(volume: &[u8], change: &Change) -> bool {

@@ -18,8 +18,8 @@ const KEY: RowKey = RowKey([7; 20]);
 const TIME: Timestamp = Timestamp::ZERO;
 
 /// The input is a list of steps, each a tag and counted bytes. By its tag a step writes its bytes
-/// as they are, as the label of a record, or as the content of a sound one; or it writes a sync
-/// marker.
+/// as they are, as the label of a record, or as the content of a sound one that follows its label
+/// or lies apart; or it writes a sync marker.
 pub(crate) fn volume(input: &[u8]) {
     // A secret that changes with the input keeps the fuzzer from forging a frame.
     let header = VolumeHeader { number: 1, secret: xxh3_64(input), base_power: None };
@@ -28,7 +28,8 @@ pub(crate) fn volume(input: &[u8]) {
     let mut sound = Vec::new();
     let mut has_forged_labels = false;
     while let (Ok([tag]), Ok(bytes)) = (steps.array(), steps.counted()) {
-        match tag % 4 {
+        let end = volume.len() as u64;
+        match tag % 5 {
             0 => volume.extend(bytes),
             1 => {
                 header.frame(&mut volume, 0, |out| out.extend(bytes));
@@ -36,11 +37,17 @@ pub(crate) fn volume(input: &[u8]) {
             }
             2 => {
                 let (mut change, payload) = upload(bytes);
-                let location = header.append(&mut volume, 0, &change, Some(&payload));
-                change.added.iter_mut().for_each(|entry| entry.location = location);
-                sound.push((location.offset, change));
+                sound.push((header.append(&mut volume, 0, &mut change, Some(&payload)), change));
             }
-            _ => volume.extend(header.sync_marker(volume.len() as u64)),
+            3 => header.append_sync_marker(&mut volume, 0, end),
+            _ => {
+                let (mut change, payload) = upload(bytes);
+                let location = Location { volume: header.number, offset: end };
+                change.added.iter_mut().for_each(|entry| entry.location = location);
+                volume.extend(payload.concat());
+                header.append_sync_marker(&mut volume, 0, end);
+                sound.push((header.append(&mut volume, 0, &mut change, None), change));
+            }
         }
     }
     let scan = header.scan(&volume);
@@ -73,17 +80,21 @@ fn upload(content: &[u8]) -> (Change, Payload) {
         waiting_since: None,
     };
     let payload = [metadata, content.into(), seed.encode_sums(block_sums(0, content))];
-    (Change { added: Some(entry), ..Change::none(KEY) }, payload.map(Bytes::from))
+    (
+        Change { added: Some(entry), ..Change::none(KEY) },
+        payload.into_iter().map(Bytes::from).collect(),
+    )
 }
 
 /// Readers size their buffers by what a scan says, so it must say nothing past the volume's end.
 fn check_scan(scan: &VolumeScan, end: u64) {
-    assert!(scan.synced <= scan.end && scan.end <= end);
+    assert!(scan.used_bytes() <= end);
     assert!(scan.damage.iter().all(|gap| gap.start < gap.end && gap.end <= end));
     let mut row = Row::default();
     let mut usage = Usage::default();
     for (offset, change) in &scan.changes {
-        assert!((FIRST_RECORD..=end).contains(offset) && change.payload_bytes() <= end - offset);
+        assert!((FIRST_RECORD..=end).contains(offset));
+        assert!(change.payload_range().is_none_or(|payload| payload.end <= end));
         usage.count(1, change, &change.apply(&mut row), TIME);
     }
     assert_eq!(Row::decode(&row.encode()), Ok(row));
@@ -92,7 +103,8 @@ fn check_scan(scan: &VolumeScan, end: u64) {
 pub(crate) fn records(input: &[u8]) {
     let location = Location::default();
     if let Ok(change) = Change::decode(input, location) {
-        assert_eq!(Change::decode(&encoded(|out| change.encode(out)), location), Ok(change));
+        let label = encoded(|out| change.encode(out, change.placement(location.offset)));
+        assert_eq!(Change::decode(&label, location), Ok(change));
     }
     if let Ok(row) = Row::decode(input) {
         assert_eq!(Row::decode(&row.encode()), Ok(row));

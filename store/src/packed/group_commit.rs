@@ -1,17 +1,21 @@
 //! The log's group commit. The edits that have queued up become one batch, with one write and one
 //! sync, and only then show in the index. Batches run one at a time, so each edit sees all that
-//! came before it.
+//! came before it. The sync also covers the payloads that cores have written for the batch.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use spinetail_runtime::{Sender, batch_wakes, clock};
 
+use super::active::ActiveVolume;
 use super::change::{Change, Entry, Row};
 use super::edit::{Edit, NoFragment};
 use super::extent::Extent;
 use super::key::RowKey;
 use super::log::{CHECKPOINT_CHANGES, Log, Priority};
+use super::payload::{Payload, payload_bytes};
+use super::payload_write::WrittenPayload;
+use super::records::RecordBuffer;
 use super::usage::RECORD_BYTES;
 use super::volume_store::VolumeStore;
 use crate::error::StoreError;
@@ -20,35 +24,86 @@ use crate::error::StoreError;
 /// changes.
 const MAX_UNCHECKPOINTED_CHANGES: usize = 16 * CHECKPOINT_CHANGES;
 
+/// What has been written for a version before its record.
+pub(super) enum Prepared {
+    Nothing,
+    /// If its volume is sealed before the label arrives, the log writes the payload again.
+    Payload(WrittenPayload),
+    /// It is unlinked unless the version is stored.
+    Extent(Extent),
+}
+
 pub(super) struct EditRequest {
     pub(super) edits: Vec<(RowKey, Edit)>,
     pub(super) priority: Priority,
-    /// The file that an added version refers to. It is unlinked unless the version is stored.
-    pub(super) extent: Option<Extent>,
+    /// If anything is prepared, there is only one edit.
+    pub(super) prepared: Prepared,
     pub(super) reply: Sender<Result<(), StoreError>>,
 }
 
 impl EditRequest {
-    fn bytes(&self) -> u64 {
-        let payloads = self.edits.iter().filter_map(|(_, edit)| edit.payload()).flatten();
-        payloads.map(|piece| piece.len() as u64).sum::<u64>()
-            + self.edits.len() as u64 * RECORD_BYTES
+    fn written_payload(&self) -> Option<&WrittenPayload> {
+        if let Prepared::Payload(written) = &self.prepared { Some(written) } else { None }
+    }
+
+    fn payload_volume(&self) -> Option<u32> {
+        self.written_payload().map(|written| written.location.volume)
+    }
+
+    fn extent(&self) -> Option<&Extent> {
+        if let Prepared::Extent(extent) = &self.prepared { Some(extent) } else { None }
+    }
+
+    /// About what the log has to write for it.
+    fn bytes(&self, log: &Log) -> u64 {
+        let labels = self.edits.len() as u64 * RECORD_BYTES;
+        if self.payload_volume().is_some_and(|number| log.is_unsealed(number)) {
+            return labels;
+        }
+        let payloads = self.edits.iter().filter_map(|(_, edit)| edit.payload());
+        labels + payloads.map(payload_bytes).sum::<u64>()
     }
 }
 
+type Rows = HashMap<RowKey, Row, foldhash::fast::FixedState>;
+
+struct PlannedChange<'a> {
+    label_end: u64,
+    change: Change,
+    removed: Vec<Entry>,
+    /// That of a new version, and not of one that compaction moves.
+    new_payload: Option<&'a Payload>,
+}
+
 /// A batch that is worked out, and has changed nothing yet.
-#[derive(Default)]
-struct Plan {
-    records: Vec<u8>,
-    /// Each with the offset of its payload, and the entries that it removes.
-    changes: Vec<(u64, Change, Vec<Entry>)>,
-    rows: BTreeMap<RowKey, Row>,
+struct Plan<'a> {
+    changes: Vec<PlannedChange<'a>>,
+    /// What the rows of all of its keys are going to be.
+    rows: Rows,
     /// For each request.
     outcomes: Vec<Result<(), NoFragment>>,
 }
 
 impl VolumeStore {
     pub(super) fn commit_requests(self: &Arc<Self>, mut requests: Vec<EditRequest>) {
+        // A label goes in the volume that has its payload, so each such volume gets its own batch.
+        while !requests.is_empty() {
+            let first = requests.iter().filter_map(EditRequest::payload_volume).min();
+            let later = requests.extract_if(.., |request| request.payload_volume() > first);
+            let later = later.collect();
+            self.commit_batch(std::mem::replace(&mut requests, later));
+        }
+    }
+
+    /// For when no request is waiting.
+    pub(super) fn mark_synced(&self) {
+        let mut log = self.log.lock();
+        if let (Ok(()), Some(active)) = (self.device_io.check_health(), log.active()) {
+            active.mark_synced();
+        }
+    }
+
+    fn commit_batch(self: &Arc<Self>, mut requests: Vec<EditRequest>) {
         while let Some(priority) = requests.iter().map(|request| request.priority).min() {
             match self.retry_after_rebuild(|| self.write_batch(&requests, priority)) {
                 Ok(outcomes) => {
@@ -95,76 +150,106 @@ impl VolumeStore {
             }
             appended => appended,
         }?;
-        self.index.publish(plan.rows.into_iter());
+        let new_payloads = plan
+            .changes
+            .iter()
+            .filter_map(|planned| Some((planned.change.added?.location, planned.new_payload?)));
+        self.recent_writes.insert(new_payloads);
+        let changed = plan.changes.iter().map(|planned| planned.change.key);
+        self.index.publish(changed.map(|key| (key, &plan.rows[&key])));
         self.count_changes(log, requests, &plan.changes);
         Ok(plan.outcomes)
     }
 
-    fn append(
+    fn append<'a>(
         &self,
         log: &mut Log,
-        requests: &[EditRequest],
+        requests: &'a [EditRequest],
         priority: Priority,
-    ) -> Result<Plan, StoreError> {
-        let bytes = requests.iter().map(EditRequest::bytes).sum();
-        log.make_room(self.partitioning().base, bytes, priority)?;
-        let active = log.active.as_mut().expect("room was made");
-        let mut plan = Plan { records: Vec::with_capacity(bytes as usize), ..Plan::default() };
+    ) -> Result<Plan<'a>, StoreError> {
+        let payload_volume = requests.iter().find_map(EditRequest::payload_volume);
+        let mut bytes = requests.iter().map(|request| request.bytes(log)).sum();
+        loop {
+            let active =
+                log.make_room(self.partitioning().base, bytes, priority, payload_volume)?;
+            let mut records = active.begin_batch();
+            let plan = self.plan(requests, active, &mut records)?;
+            // The size of a label is known only once it is made.
+            if let Err(needed) = active.check_fit(&records) {
+                bytes = needed + RECORD_BYTES;
+                continue;
+            }
+            if plan.changes.is_empty() {
+                return Ok(plan);
+            }
+            let appended = active.append(&self.device_io, records);
+            // After a failed sync the records may still be on the disk, so their extents must stay.
+            if let Err(StoreError::SyncFailed(_)) = appended {
+                requests.iter().filter_map(EditRequest::extent).for_each(Extent::keep);
+            }
+            appended?;
+            plan.changes.iter().for_each(|it| active.list(it.label_end, &it.change));
+            log.tail.position = active.position();
+            return Ok(plan);
+        }
+    }
+
+    /// Decides each edit, and adds its record to `records`.
+    fn plan<'a>(
+        &self,
+        requests: &'a [EditRequest],
+        active: &ActiveVolume,
+        records: &mut RecordBuffer,
+    ) -> Result<Plan<'a>, StoreError> {
+        let keys = requests.iter().flat_map(|request| &request.edits).map(|(key, _)| *key);
+        let rows = self.index.rows(keys)?.collect();
+        let mut plan = Plan { changes: Vec::new(), rows, outcomes: Vec::new() };
         let rules = self.rules();
+        let base = records.base();
         for request in requests {
+            let written = request.written_payload().map(|written| written.location);
+            let apart = written.filter(|location| location.volume == active.header.number);
             let mut outcome = Ok(());
             for (key, edit) in &request.edits {
-                let mut row = plan
-                    .rows
-                    .get(key)
-                    .cloned()
-                    .map_or_else(|| self.index.row_uncached(*key), Ok)?;
-                match edit.decide(*key, &row, rules) {
+                let row = plan.rows.entry(*key).or_default();
+                match edit.decide(*key, row, rules) {
                     Ok(change) if change.is_none() => {}
                     Ok(mut change) => {
-                        let payload = change.added.and(edit.payload());
-                        let location =
-                            active.header.append(&mut plan.records, active.end, &change, payload);
-                        change.added.iter_mut().for_each(|entry| entry.location = location);
-                        let removed = change.apply(&mut row);
-                        plan.changes.push((location.offset, change, removed));
-                        plan.rows.insert(*key, row);
+                        if let (Some(entry), Some(location)) = (&mut change.added, apart) {
+                            entry.location = location;
+                        }
+                        let payload = edit.payload().filter(|_| apart.is_none());
+                        let label_end =
+                            active.header.append(&mut records.bytes, base, &mut change, payload);
+                        let removed = change.apply(row);
+                        let new_payload = edit.payload().filter(|_| matches!(edit, Edit::Add(..)));
+                        plan.changes.push(PlannedChange {
+                            label_end,
+                            change,
+                            removed,
+                            new_payload,
+                        });
                     }
                     Err(refusal) => outcome = Err(refusal),
                 }
             }
             plan.outcomes.push(outcome);
         }
-        if !plan.records.is_empty() {
-            // After a failed sync the records may still be on the disk, so their extents must stay.
-            let appended = active.append(&self.device_io, &plan.records);
-            if let Err(StoreError::SyncFailed(_)) = appended {
-                requests.iter().flat_map(|request| &request.extent).for_each(Extent::keep);
-            }
-            appended?;
-        }
-        plan.changes.iter().for_each(|(offset, change, _)| active.list(*offset, change));
-        log.tail.position = active.position();
         Ok(plan)
     }
 
     /// Counts a synced batch's changes, and frees the extents of the versions that they removed.
-    fn count_changes(
-        &self,
-        log: &mut Log,
-        requests: &[EditRequest],
-        changes: &[(u64, Change, Vec<Entry>)],
-    ) {
+    fn count_changes(&self, log: &mut Log, requests: &[EditRequest], changes: &[PlannedChange]) {
         let now = clock::now();
         log.tail.changes += changes.len();
-        for (_, change, removed) in changes {
+        for PlannedChange { change, removed, .. } in changes {
             log.tail.usage.count(log.tail.position.volume, change, removed, now);
             let kept = change.added.and_then(|entry| entry.extent);
             let removed = removed.iter().filter_map(|entry| entry.extent);
             removed.filter(|id| Some(*id) != kept).for_each(|id| drop(self.extent(change.key, id)));
         }
-        for extent in requests.iter().flat_map(|request| &request.extent) {
-            let mut added = changes.iter().filter_map(|(_, change, _)| change.added?.extent);
+        for extent in requests.iter().filter_map(EditRequest::extent) {
+            let mut added = changes.iter().filter_map(|planned| planned.change.added?.extent);
             if added.any(|id| id == extent.id) {
                 extent.keep();
             }

@@ -33,14 +33,33 @@ impl CachedHashes {
     }
 }
 
+#[derive(Default)]
+struct Entries {
+    by_key: BTreeMap<HashesKey, CachedHashes>,
+    /// Kept as they change, since it is asked for after every partition.
+    bytes: usize,
+}
+
+impl Entries {
+    fn insert(&mut self, key: HashesKey, cached: CachedHashes) {
+        self.remove(key);
+        self.bytes += cached.bytes();
+        self.by_key.insert(key, cached);
+    }
+
+    fn remove(&mut self, key: HashesKey) {
+        self.bytes -= self.by_key.remove(&key).map_or(0, |removed| removed.bytes());
+    }
+}
+
 pub(super) struct HashCache {
-    by_key: Mutex<BTreeMap<HashesKey, CachedHashes>>,
+    entries: Mutex<Entries>,
     reservation: Mutex<Reservation>,
 }
 
 impl Default for HashCache {
     fn default() -> Self {
-        Self { by_key: Mutex::default(), reservation: Reservation::new(Kind::Deferred).into() }
+        Self { entries: Mutex::default(), reservation: Reservation::new(Kind::Deferred).into() }
     }
 }
 
@@ -56,7 +75,7 @@ pub(super) fn hashes_key(
 
 impl HashCache {
     pub(super) fn bytes(&self) -> usize {
-        self.by_key.lock().values().map(CachedHashes::bytes).sum()
+        self.entries.lock().bytes
     }
 
     pub(super) fn need_checkpoint(&self) -> bool {
@@ -73,9 +92,9 @@ impl HashCache {
     pub(super) fn forget(&self, stored: Partition) {
         let keys =
             hashes_key(stored, 0, Partition(0))..=hashes_key(stored, u8::MAX, Partition(u32::MAX));
-        let mut by_key = self.by_key.lock();
-        while let Some((&key, _)) = by_key.range(keys.clone()).next() {
-            by_key.remove(&key);
+        let mut entries = self.entries.lock();
+        while let Some((&key, _)) = entries.by_key.range(keys.clone()).next() {
+            entries.remove(key);
         }
     }
 
@@ -84,11 +103,11 @@ impl HashCache {
         let known = |(key, cached)| {
             if let CachedHashes::Known(hashes) = cached { Some((key, hashes)) } else { None }
         };
-        std::mem::take(&mut *self.by_key.lock()).into_iter().filter_map(known).collect()
+        std::mem::take(&mut *self.entries.lock()).by_key.into_iter().filter_map(known).collect()
     }
 
     pub(super) fn get(&self, key: HashesKey) -> Option<Vec<u8>> {
-        if let CachedHashes::Known(hashes) = self.by_key.lock().get(&key)? {
+        if let CachedHashes::Known(hashes) = self.entries.lock().by_key.get(&key)? {
             Some(hashes.clone())
         } else {
             None
@@ -97,16 +116,18 @@ impl HashCache {
 
     pub(super) fn begin_computing(&self, key: HashesKey) -> u64 {
         let token = fastrand::u64(..);
-        self.by_key.lock().insert(key, CachedHashes::Computing(token));
+        self.entries.lock().insert(key, CachedHashes::Computing(token));
         token
     }
 
     /// Stores `hashes` if the token is still valid. `None` only gives the token back.
     pub(super) fn finish_computing(&self, key: HashesKey, token: u64, hashes: Option<Vec<u8>>) {
-        let mut by_key = self.by_key.lock();
-        if matches!(by_key.get(&key), Some(CachedHashes::Computing(current)) if *current == token) {
-            by_key.remove(&key);
-            by_key.extend(hashes.map(|hashes| (key, CachedHashes::Known(hashes))));
+        let mut entries = self.entries.lock();
+        if matches!(entries.by_key.get(&key), Some(CachedHashes::Computing(it)) if *it == token) {
+            match hashes {
+                Some(hashes) => entries.insert(key, CachedHashes::Known(hashes)),
+                None => entries.remove(key),
+            }
         }
     }
 }
@@ -135,4 +156,25 @@ pub(super) fn decode(bytes: &[u8]) -> Result<SuffixHashes, Malformed> {
         hashes.0.insert(suffix, SuffixHash(digests.collect::<Result<_, _>>()?));
     }
     Ok(hashes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_size_follows_what_is_stored_replaced_and_forgotten() {
+        let cache = HashCache::default();
+        let store = |partition, bytes| {
+            let key = hashes_key(Partition(partition), 0, Partition(partition));
+            cache.finish_computing(key, cache.begin_computing(key), Some(vec![0; bytes]));
+        };
+        store(1, 100);
+        store(2, 200);
+        store(1, 10);
+        assert_eq!(cache.bytes(), 210 + 2 * ENTRY_OVERHEAD_BYTES);
+        cache.forget(Partition(2));
+        assert_eq!(cache.bytes(), 10 + ENTRY_OVERHEAD_BYTES);
+        assert_eq!((cache.take().len(), cache.bytes()), (1, 0));
+    }
 }

@@ -1,20 +1,19 @@
 //! The index: an overlay in memory, in front of LMDB, which checkpoints bring up to date.
-//! All calls block but [`Index::peek`].
+//! All calls block but [`Index::look_up`] and [`Index::is_unchanged`].
 
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
 
+use arc_swap::ArcSwap;
 use parking_lot::{Mutex, RwLock};
 use spinetail_protocol::Partition;
 
 use super::change::{Location, Row};
-use super::db::{Db, SavedHashes, Watermark};
+use super::db::{Db, RowsSnapshot, SavedHashes, Watermark};
 use super::hash_cache::HashCache;
 use super::key::RowKey;
-use super::overlay::{self, Overlay, Rows};
+use super::overlay::{Epoch, Overlay, Rows};
 use super::usage::Usage;
 use crate::device::io::DeviceIo;
 use crate::error::StoreError;
@@ -23,8 +22,23 @@ use crate::error::StoreError;
 struct Checkpoints {
     /// LMDB has every change up to here.
     applied: Location,
-    /// The checkpoint that is to be written next.
-    frozen: Option<(Vec<Arc<Rows>>, Watermark)>,
+    /// That of the overlay's frozen rows, which are to be written next.
+    frozen: Option<Watermark>,
+}
+
+/// What a core can know of the rows in LMDB.
+enum StoredRows {
+    /// There has been no checkpoint.
+    None,
+    Snapshot(RowsSnapshot),
+    /// It has to ask one of the device's threads.
+    Unknown,
+}
+
+/// A row, and an epoch that had begun before it was looked up.
+pub(super) struct KnownRow {
+    pub(super) row: Row,
+    pub(super) epoch: Epoch,
 }
 
 /// Its locks are taken in the order of their fields, and after the log's.
@@ -36,8 +50,8 @@ pub(super) struct Index {
     db: RwLock<Option<Db>>,
     overlay: Overlay,
     pub(super) hash_cache: HashCache,
-    /// Whether there may be rows that the overlay lacks.
-    has_db: AtomicBool,
+    /// Has every row that has left the overlay.
+    stored: ArcSwap<StoredRows>,
 }
 
 /// What a replay of the log leaves: LMDB, how far that has got, and the rows that it lacks.
@@ -49,11 +63,15 @@ pub(super) struct Replayed {
 
 impl Index {
     pub(super) fn new(device_io: Arc<DeviceIo>, dir: PathBuf) -> Self {
-        let checkpoints = Default::default();
-        let db = Default::default();
-        let hash_cache = Default::default();
-        let has_db = Default::default();
-        Self { device_io, dir, checkpoints, db, overlay: Overlay::new(), hash_cache, has_db }
+        Self {
+            device_io,
+            dir,
+            checkpoints: Mutex::default(),
+            db: RwLock::default(),
+            overlay: Overlay::default(),
+            hash_cache: HashCache::default(),
+            stored: ArcSwap::from_pointee(StoredRows::None),
+        }
     }
 
     /// Starts over with what `replay` finds. Look-ups that need LMDB wait meanwhile.
@@ -63,19 +81,47 @@ impl Index {
     ) -> Result<T, StoreError> {
         let mut checkpoints = self.checkpoints.lock();
         let mut db = self.db.write();
-        self.has_db.store(true, SeqCst);
+        self.stored.store(Arc::new(StoredRows::Unknown));
         *db = None;
         let (replayed, rest) = replay()?;
         self.overlay.reset(replayed.rows);
         self.hash_cache.take();
         *checkpoints = Checkpoints { applied: replayed.applied, frozen: None };
         *db = replayed.db;
+        self.show_to_cores(db.as_ref());
         Ok(rest)
     }
 
-    /// The row, if it can be had without a look at the disk.
-    pub(super) fn peek(&self, key: RowKey) -> Option<Row> {
-        self.overlay.get(key).ok().or_else(|| (!self.has_db.load(SeqCst)).then(Row::default))
+    fn show_to_cores(&self, db: Option<&Db>) {
+        let stored = match db {
+            Some(db) => db.snapshot().map_or(StoredRows::Unknown, StoredRows::Snapshot),
+            None => StoredRows::None,
+        };
+        self.stored.store(Arc::new(stored));
+    }
+
+    /// For cores. `None` in the rare cases that need [`Self::known_row`].
+    pub(super) async fn look_up(&self, key: RowKey) -> Option<KnownRow> {
+        let (pending, epoch) = self.overlay.get(key);
+        if let Some(row) = pending {
+            return Some(KnownRow { row, epoch });
+        }
+        self.device_io.check_health().ok()?;
+        let row = match &**self.stored.load() {
+            StoredRows::None => Row::default(),
+            StoredRows::Snapshot(snapshot) => snapshot.row(key).await?,
+            StoredRows::Unknown => return None,
+        };
+        // A rebuild may have moved the row from LMDB to the overlay.
+        (self.overlay.epoch() == epoch).then_some(KnownRow { row, epoch })
+    }
+
+    /// True only if `row`, which was looked up in `epoch`, is sure to be the current one.
+    pub(super) fn is_unchanged(&self, key: RowKey, row: &Row, epoch: Epoch) -> bool {
+        match self.overlay.get(key) {
+            (Some(pending), _) => pending == *row,
+            (None, now) => now == epoch,
+        }
     }
 
     fn with_db<T>(
@@ -88,19 +134,29 @@ impl Index {
         read(db.as_ref())
     }
 
-    pub(super) fn row(&self, key: RowKey) -> Result<Row, StoreError> {
+    pub(super) fn known_row(&self, key: RowKey) -> Result<KnownRow, StoreError> {
         self.with_db(|db| {
-            self.overlay.get(key).or_else(|miss| {
-                let row = stored_row(db, key)?;
-                self.overlay.cache(key, &row, miss);
-                Ok(row)
-            })
+            let (pending, epoch) = self.overlay.get(key);
+            let stored = || db.map_or(Ok(Row::default()), |db| db.row(key));
+            Ok(KnownRow { row: pending.map_or_else(stored, Ok)?, epoch })
         })
     }
 
-    /// For jobs and the writer, whose look-ups would crowd those of readers out of the cache.
-    pub(super) fn row_uncached(&self, key: RowKey) -> Result<Row, StoreError> {
-        self.with_db(|db| self.overlay.get(key).or_else(|_| stored_row(db, key)))
+    pub(super) fn row(&self, key: RowKey) -> Result<Row, StoreError> {
+        Ok(self.known_row(key)?.row)
+    }
+
+    /// As [`Self::row`], with one transaction for all.
+    pub(super) fn rows(
+        &self,
+        keys: impl Iterator<Item = RowKey>,
+    ) -> Result<impl Iterator<Item = (RowKey, Row)>, StoreError> {
+        self.with_db(|db| {
+            // The overlay first: a row that leaves it meanwhile is in LMDB by then.
+            let mut rows: Vec<_> = keys.map(|key| (key, self.overlay.get(key).0)).collect();
+            db.map_or(Ok(()), |db| db.fill_in(&mut rows))?;
+            Ok(rows.into_iter().map(|(key, row)| (key, row.unwrap_or_default())))
+        })
     }
 
     /// Calls `visit` for the rows in `keys`, in order.
@@ -121,7 +177,7 @@ impl Index {
                 let mut is_replaced = false;
                 while let Some((next, row)) = pending.next_if(|(next, _)| *next <= key) {
                     is_replaced = next == key;
-                    visit(next, overlay::decode(&row));
+                    visit(next, row);
                 }
                 if !is_replaced {
                     visit(key, stored);
@@ -129,7 +185,7 @@ impl Index {
                 true
             };
             db.map_or(Ok(()), |db| db.scan(&keys, merge))?;
-            pending.for_each(|(key, row)| visit(key, overlay::decode(&row)));
+            pending.for_each(|(key, row)| visit(key, row));
             Ok(())
         })
     }
@@ -166,7 +222,7 @@ impl Index {
 
     /// Makes rows visible to readers, once their changes are synced. The caller holds the log's
     /// lock.
-    pub(super) fn publish(&self, rows: impl Iterator<Item = (RowKey, Row)>) {
+    pub(super) fn publish<'a>(&self, rows: impl Iterator<Item = (RowKey, &'a Row)>) {
         for (key, row) in rows {
             self.overlay.insert(key, row.encode());
             self.hash_cache.forget(key.partition());
@@ -184,29 +240,29 @@ impl Index {
         self.flush()?;
         let mut checkpoints = self.checkpoints.lock();
         let watermark = Watermark { applied: checkpoints.applied, counted: position, usage };
-        checkpoints.frozen = Some((self.overlay.freeze(), watermark));
+        self.overlay.freeze();
+        checkpoints.frozen = Some(watermark);
         Ok(())
     }
 
     pub(super) fn flush(&self) -> Result<(), StoreError> {
         let mut checkpoints = self.checkpoints.lock();
-        let Some((shards, watermark)) = &checkpoints.frozen else { return Ok(()) };
+        let Some((watermark, frozen)) = checkpoints.frozen.as_ref().zip(self.overlay.frozen())
+        else {
+            return Ok(());
+        };
         if self.with_db(|db| Ok(db.is_none()))? {
             self.device_io.check_present()?;
             *self.db.write() = Some(Db::open(&self.device_io, &self.dir)?);
-            self.has_db.store(true, SeqCst);
         }
-        let mut rows: Vec<_> =
-            shards.iter().flat_map(|rows| rows.iter()).map(|(key, row)| (key, &**row)).collect();
-        rows.sort_by_key(|(key, _)| *key);
         let hashes: Vec<SavedHashes> = self.hash_cache.take();
-        self.with_db(|db| db.map_or(Ok(()), |db| db.checkpoint(&rows, &hashes, watermark)))?;
+        self.with_db(|db| {
+            let Some(db) = db else { return Ok(()) };
+            let after_commit = || self.show_to_cores(Some(db));
+            frozen.with_rows(|rows| db.checkpoint(rows, &hashes, watermark, after_commit))
+        })?;
         self.overlay.drop_frozen();
         *checkpoints = Checkpoints { applied: watermark.counted, frozen: None };
         Ok(())
     }
-}
-
-fn stored_row(db: Option<&Db>, key: RowKey) -> Result<Row, StoreError> {
-    db.map_or(Ok(Row::default()), |db| db.row(key))
 }

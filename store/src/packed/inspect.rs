@@ -5,6 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -88,11 +89,11 @@ impl Snapshot {
 impl Volume {
     fn scan(&self) -> Result<Option<VolumeScan>, StoreError> {
         let Some(header) = self.header else { return Ok(None) };
-        let read_from = |file: &File, offset| -> io::Result<_> {
-            let mut bytes = vec![0; file.metadata()?.len().saturating_sub(offset) as usize];
-            file.read_exact_at(&mut bytes, offset).map(|()| bytes)
+        let read_range = |file: &File, range: Range<u64>| -> io::Result<_> {
+            let mut bytes = vec![0; (range.end - range.start) as usize];
+            file.read_exact_at(&mut bytes, range.start).map(|()| bytes)
         };
-        let read = || match read_directory(&self.file, header, read_from) {
+        let read = || match read_directory(&self.file, header, read_range) {
             Some(scan) => Ok(scan),
             None => read_records(&self.file, header),
         };
@@ -120,9 +121,8 @@ pub(crate) fn inspect<E: From<StoreError>>(
     let dir = wanted.device.join(wanted.policy.index.qualify("packed"));
     let snapshot = Snapshot::take(&dir)?;
     let mut damaged = BTreeSet::new();
-    let mut partitioning = Partitioning::default();
     let newest = snapshot.0.values().rev().find_map(|volume| volume.header);
-    partitioning.base = newest.and_then(|header| header.base_power);
+    let mut partitioning = Partitioning::with_base(newest.and_then(|header| header.base_power));
     wanted.power.into_iter().for_each(|power| partitioning.follow(power));
     let is_wanted = |key: RowKey| wanted.wants(partitioning.listed_under(key), key.hash());
 

@@ -83,6 +83,10 @@ pub(super) struct Partitioning {
 }
 
 impl Partitioning {
+    pub(super) fn with_base(base: Option<u8>) -> Self {
+        Self { base, ring: None }
+    }
+
     pub(super) fn follow(&mut self, ring: PartPower) {
         *self = Self { base: self.base.or(Some(ring.current)), ring: Some(ring) };
     }

@@ -1,22 +1,31 @@
-//! The end of the log: which volume takes the next batch, and whether there is room. These calls
-//! block.
+//! The end of the log: which volumes take the next records and payloads, and whether there is room.
+//! These calls block.
+//!
+//! Usually one volume is unsealed. When payloads have filled it, the next is begun for them at once,
+//! while the first still takes the labels of those in flight. It is sealed when a label arrives for
+//! a later volume, so the labels stay in the order of the log.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use arc_swap::ArcSwapOption;
+use spinetail_runtime::clock;
 use spinetail_runtime::memory::{Kind, Reservation};
 
 use super::active::{ActiveVolume, VolumeSource, sync_dir};
 use super::change::Location;
 use super::overlay::ROW_BYTES;
-use super::usage::Usage;
+use super::space::{PayloadArea, VolumeSpace};
+use super::usage::{MIN_VOLUME_BYTES, Usage};
 use super::volumes;
 use crate::device::ballast::Ballast;
 use crate::device::dirs::{Access, lock_dir, make_dirs};
 use crate::device::io::DeviceIo;
 use crate::error::{IoContext, StoreError};
 
+const MAX_UNSEALED_VOLUMES: usize = 16;
 /// A checkpoint starts after this many changes. More would cost LMDB fewer page writes for each,
 /// and cost memory and time at a restart.
 pub(super) const CHECKPOINT_CHANGES: usize = if cfg!(test) { 64 } else { 65_536 };
@@ -45,8 +54,11 @@ pub(super) struct LogTail {
 
 pub(super) struct Log {
     pub(super) tail: LogTail,
-    pub(super) active: Option<ActiveVolume>,
-    volume_bytes: u64,
+    /// Oldest first. The first takes records, and the last takes payloads.
+    unsealed: VecDeque<ActiveVolume>,
+    /// Where cores reserve space for payloads.
+    payload_space: Arc<ArcSwapOption<VolumeSpace>>,
+    max_volume_bytes: u64,
     has_ballast: bool,
     changes_memory: Option<Reservation>,
     /// Keeps other processes out, from when the directory exists.
@@ -56,11 +68,17 @@ pub(super) struct Log {
 }
 
 impl Log {
-    pub(super) fn new(device_io: Arc<DeviceIo>, dir: PathBuf) -> Self {
+    pub(super) fn new(
+        device_io: Arc<DeviceIo>,
+        dir: PathBuf,
+        max_volume_bytes: u64,
+        payload_space: Arc<ArcSwapOption<VolumeSpace>>,
+    ) -> Self {
         Self {
             tail: LogTail::default(),
-            active: None,
-            volume_bytes: 0,
+            unsealed: VecDeque::new(),
+            payload_space,
+            max_volume_bytes,
             has_ballast: false,
             changes_memory: None,
             lock: None,
@@ -96,8 +114,44 @@ impl Log {
         Ok(())
     }
 
+    /// The volume that takes the next records.
+    pub(super) fn active(&mut self) -> Option<&mut ActiveVolume> {
+        self.unsealed.front_mut()
+    }
+
+    pub(super) fn active_number(&self) -> Option<u32> {
+        self.unsealed.front().map(|active| active.header.number)
+    }
+
+    pub(super) fn is_unsealed(&self, number: u32) -> bool {
+        self.unsealed.iter().any(|volume| volume.header.number == number)
+    }
+
+    /// Seals every volume.
     pub(super) fn seal(&mut self) -> Result<(), StoreError> {
-        self.active.take().map_or(Ok(()), |active| active.seal(&self.device_io))
+        while !self.unsealed.is_empty() {
+            self.seal_active()?;
+        }
+        Ok(())
+    }
+
+    fn seal_active(&mut self) -> Result<(), StoreError> {
+        let Some(active) = self.unsealed.pop_front() else { return Ok(()) };
+        if self.unsealed.is_empty() {
+            self.payload_space.store(None);
+        }
+        if active.has_unlisted_payloads() {
+            self.tail.usage.note_unlisted_payloads(active.header.number, clock::now());
+        }
+        self.move_tail_to_active();
+        active.seal(&self.device_io)
+    }
+
+    fn move_tail_to_active(&mut self) {
+        if let Some(active) = self.unsealed.front() {
+            self.tail.usage.0.entry(active.header.number).or_default();
+            self.tail.position = active.position();
+        }
     }
 
     /// Brings the ballast to the size that the volumes need. It is no error if an existing one
@@ -111,57 +165,109 @@ impl Log {
         if self.has_ballast { Ok(()) } else { resized }
     }
 
-    fn roll(&mut self, base_power: Option<u8>, source: VolumeSource) -> Result<(), StoreError> {
+    /// A volume is half as large as all before it, so that a small store has small volumes and
+    /// ballast, and a growing one seldom has to begin another.
+    fn next_volume_bytes(&self) -> u64 {
+        let unsealed: u64 = self.unsealed.iter().map(|volume| volume.space.state().used).sum();
+        let stored = self.tail.usage.totals().live_bytes + unsealed;
+        (stored / 2).clamp(MIN_VOLUME_BYTES, self.max_volume_bytes)
+    }
+
+    fn begin_volume(
+        &mut self,
+        base_power: Option<u8>,
+        source: VolumeSource,
+    ) -> Result<(), StoreError> {
         self.device_io.check_present()?;
-        self.seal()?;
-        let number = self.tail.position.volume + 1;
-        let active = ActiveVolume::create(&self.device_io, &self.dir, number, base_power, source)?;
-        self.tail.usage.0.entry(number).or_default();
-        self.tail.position = active.position();
-        self.active = Some(active);
-        self.volume_bytes = self.tail.usage.volume_bytes();
+        if self.has_ballast {
+            self.resize_ballast()?;
+        }
+        if self.unsealed.len() == MAX_UNSEALED_VOLUMES {
+            self.seal_active()?;
+        }
+        let last = self.unsealed.back().map_or(self.tail.position.volume, |it| it.header.number);
+        let target_bytes = self.next_volume_bytes();
+        self.unsealed.push_back(ActiveVolume::create(
+            &self.device_io,
+            &self.dir,
+            last + 1,
+            base_power,
+            target_bytes,
+            source,
+        )?);
+        self.move_tail_to_active();
         Ok(())
     }
 
-    fn grow(&mut self, base_power: Option<u8>, bytes: u64) -> Result<(), StoreError> {
-        let fits = |active: &ActiveVolume| {
-            active.has_room_for(bytes, self.volume_bytes) && active.header.base_power == base_power
-        };
-        if !self.active.as_ref().is_some_and(fits) {
-            if self.has_ballast {
-                self.resize_ballast()?;
-            }
-            self.roll(base_power, VolumeSource::NewFile)?;
+    /// Fails if what space there is must be left to a higher priority.
+    fn check_ballast(&mut self, bytes: u64, priority: Priority) -> Result<(), StoreError> {
+        self.create_dir()?;
+        // Until there is ballast again, what space there is belongs to compaction.
+        if self.has_ballast || priority == Priority::Compact {
+            return Ok(());
         }
-        match &mut self.active {
-            Some(active) if self.device_io.settings.fallocate => {
-                active.allocate(bytes, self.volume_bytes)
+        // Deletions may use the first fifth of the volume that was the ballast.
+        let is_in_first_fifth = |active: &ActiveVolume| {
+            active.position().offset + bytes < active.space.state().allocated / 5
+        };
+        match self.resize_ballast() {
+            Err(StoreError::NoSpace)
+                if priority == Priority::Delete
+                    && self.unsealed.front().is_none_or(is_in_first_fifth) =>
+            {
+                Ok(())
             }
-            _ => Ok(()),
+            resized => resized,
         }
     }
 
-    /// Readies a volume for a batch of about `bytes`.
+    /// Space for a core to write `count` payloads to, which take `bytes`.
+    pub(super) fn reserve_payloads(
+        &mut self,
+        base_power: Option<u8>,
+        count: usize,
+        bytes: u64,
+    ) -> Result<PayloadArea, StoreError> {
+        self.check_ballast(bytes, Priority::Store)?;
+        loop {
+            if let Some(last) = self.unsealed.back() {
+                if last.header.base_power == base_power
+                    && let Some(area) = last.reserve_payloads(&self.device_io, count, bytes)?
+                {
+                    self.payload_space.store(Some(last.space.clone()));
+                    return Ok(area);
+                }
+                last.space.stop_payloads();
+            }
+            self.begin_volume(base_power, VolumeSource::NewFile)?;
+        }
+    }
+
+    /// Readies the active volume for a batch of `bytes`. If the batch has labels for payloads that
+    /// cores have written, those are in `payload_volume`.
     pub(super) fn make_room(
         &mut self,
         base_power: Option<u8>,
         bytes: u64,
         priority: Priority,
-    ) -> Result<(), StoreError> {
-        self.create_dir()?;
-        // Until there is ballast again, what space there is belongs to compaction.
-        if !self.has_ballast && priority < Priority::Compact {
-            // Deletions may use the first fifth of the volume that was the ballast.
-            let is_in_first_fifth =
-                |active: &ActiveVolume| active.end + bytes < active.allocated / 5;
-            match self.resize_ballast() {
-                Err(StoreError::NoSpace)
-                    if priority == Priority::Delete
-                        && self.active.as_ref().is_none_or(is_in_first_fifth) => {}
-                resized => resized?,
-            }
+        payload_volume: Option<u32>,
+    ) -> Result<&mut ActiveVolume, StoreError> {
+        self.check_ballast(bytes, priority)?;
+        let takes_batch = |active: &ActiveVolume| {
+            let awaits_labels = || active.space.stop_payloads().areas_in_use > 0;
+            active.header.base_power == base_power
+                && payload_volume.is_none_or(|number| number <= active.header.number)
+                && (active.has_room_for(bytes) || awaits_labels())
+        };
+        while self.unsealed.front().is_some_and(|active| !takes_batch(active)) {
+            self.seal_active()?;
         }
-        self.grow(base_power, bytes)
+        if self.unsealed.is_empty() {
+            self.begin_volume(base_power, VolumeSource::NewFile)?;
+        }
+        let active = self.unsealed.front_mut().expect("one was begun");
+        active.reserve_records(&self.device_io, bytes)?;
+        Ok(active)
     }
 
     /// Turns the ballast into the next volume. The file is renamed, so its space is never free for
@@ -172,6 +278,7 @@ impl Log {
         }
         tracing::warn!("{:?} is full; only deletions are taken until it is compacted", self.dir);
         self.has_ballast = false;
-        self.roll(base_power, VolumeSource::Ballast)
+        self.seal()?;
+        self.begin_volume(base_power, VolumeSource::Ballast)
     }
 }

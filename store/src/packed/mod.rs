@@ -1,23 +1,25 @@
 //! The `packed` engine: a log of append-only volumes, and an index that can be rebuilt from them.
 //!
 //! The volumes in `packed[-N]/`, in the order of their numbers, form one log. Cores encode and
-//! checksum what they store, and queue it. One of the device's threads turns the queue into batches
-//! of one write and one sync, while another checkpoints the index. Cores read the volumes
-//! themselves. `format`, `change`, `payload`, `key`, `extent` and `db` document the bytes.
+//! checksum what they store, write large payloads to the volume themselves, and queue the edits.
+//! One of the device's threads turns the queue into batches of one write and one sync, while another
+//! checkpoints the index. Cores look rows up and read the volumes themselves. `format`, `change`,
+//! `payload`, `key`, `extent` and `db` document the bytes.
 //!
 //! # Commit orders
 //!
 //! - **New volume** (`active`): write the header under a temporary name, sync, rename, and sync the
 //!   directory.
-//! - **Write** (`upload`, `group_commit`): if there is an extent, write it unnamed, link it, and
-//!   sync it and its directories. Append the batch's records, `fdatasync`, append a sync marker,
-//!   publish the changes in memory, and acknowledge. The extents of removed versions are unlinked
-//!   after that sync.
+//! - **Write** (`upload`, `payload_write`, `group_commit`): if there is an extent, write it unnamed,
+//!   link it, and sync it and its directories. If the payload is large, write it apart in the volume.
+//!   Append the batch's records, `fdatasync`, publish the changes in memory, and acknowledge. The
+//!   extents of removed versions are unlinked after that sync. A sync marker follows with the next
+//!   batch, or at once if there is none.
 //! - **Seal** (`active`): sync the records, append the directory, cut off the spare space, and
-//!   sync.
-//! - **Start** (`replay`): scan an unsealed volume. If records follow its last sync marker, sync
-//!   them, drop them from the page cache and scan again. Seal the volume unless it is damaged, then
-//!   replay the log from the index's watermark. Writes go to a new volume.
+//!   sync. A volume is sealed before any record is written to the next.
+//! - **Start** (`replay`): sync each unsealed volume, drop it from the page cache, and scan it. Seal
+//!   it unless it is damaged, then replay the log from the index's watermark. Writes go to a new
+//!   volume.
 //! - **Checkpoint** and **compaction**: see `db` and `compact`.
 
 mod active;
@@ -29,23 +31,32 @@ mod edit;
 mod engine;
 mod expire_batch;
 mod extent;
+mod file_handle;
 mod format;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod group_commit;
 mod hash_cache;
 mod hashes;
+mod hot_cache;
 mod index;
 mod inspect;
 mod key;
+mod layout;
+mod load;
 mod log;
+mod open_volumes;
 mod overlay;
 mod payload;
+mod payload_write;
 mod quarantine;
 mod read;
+mod recent_writes;
+mod records;
 mod replay;
 mod salvage;
 mod sample;
+mod space;
 mod upload;
 mod usage;
 mod volume_store;
@@ -61,9 +72,9 @@ use spinetail_protocol::{Partition, PolicyIndex, Suffix, Timestamp};
 use spinetail_runtime::clock::Throttle;
 
 use self::compact::Effort;
-use self::content::ReadMode;
 use self::edit::Edit;
 use self::key::RowKey;
+use self::load::Purpose;
 use self::log::Priority;
 use self::upload::PackedUpload;
 use crate::device::active_writes::ActiveWrites;
@@ -113,7 +124,15 @@ impl Engine for PackedEngine {
         object_key: ObjectKey,
         selector: &FragmentSelector,
     ) -> Result<Found, StoreError> {
-        self.find(self.key(object_key), selector, ReadMode::Cache).await
+        self.find(self.key(object_key), selector, Purpose::Metadata).await
+    }
+
+    async fn open_whole(
+        &self,
+        object_key: ObjectKey,
+        selector: &FragmentSelector,
+    ) -> Result<Found, StoreError> {
+        self.find(self.key(object_key), selector, Purpose::WholeContent).await
     }
 
     async fn open_cold(
@@ -121,7 +140,7 @@ impl Engine for PackedEngine {
         object_key: ObjectKey,
         selector: &FragmentSelector,
     ) -> Result<Found, StoreError> {
-        self.find(self.key(object_key), selector, ReadMode::Direct).await
+        self.find(self.key(object_key), selector, Purpose::Scrub).await
     }
 
     async fn quarantine(
@@ -149,7 +168,7 @@ impl Engine for PackedEngine {
         length: Option<u64>,
     ) -> Result<Box<dyn Upload>, StoreError> {
         self.0.store.device_io.claim_space(length.unwrap_or(0)).await?;
-        Ok(Box::new(PackedUpload::new(self.clone(), self.key(object_key), length)))
+        Ok(Box::new(PackedUpload::new(self.on_this_core(), self.key(object_key), length)))
     }
 
     async fn write_metadata(
@@ -159,7 +178,8 @@ impl Engine for PackedEngine {
         metadata: Metadata,
     ) -> Result<(), StoreError> {
         self.0.store.device_io.claim_space_for_metadata(version.kind).await?;
-        let upload = Box::new(PackedUpload::new(self.clone(), self.key(object_key), Some(0)));
+        let upload =
+            Box::new(PackedUpload::new(self.on_this_core(), self.key(object_key), Some(0)));
         upload.publish(Bytes::new(), version, metadata).await
     }
 
@@ -178,7 +198,7 @@ impl Engine for PackedEngine {
         index: u8,
     ) -> Result<(), StoreError> {
         let edit = (self.key(object_key), Edit::Commit { timestamp, index });
-        self.submit(vec![edit], Priority::Delete, None).await
+        self.submit(vec![edit], Priority::Delete).await
     }
 
     async fn suffix_hashes(&self, partition: Partition) -> Result<SuffixHashes, StoreError> {

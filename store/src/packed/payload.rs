@@ -8,6 +8,7 @@
 //! A payload does not depend on where it lies, so compaction copies it unchanged.
 
 use bytes::Bytes;
+use smallvec::SmallVec;
 use spinetail_protocol::codec::{Decoder, Encode};
 use spinetail_protocol::{Headers, NameHash, ObjectName, Timestamp};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -18,8 +19,12 @@ use crate::object::Metadata;
 
 pub(super) const SUM_BYTES: usize = 8;
 
-/// The pieces of a payload, in order.
-pub(super) type Payload = [Bytes; 3];
+/// The pieces of a payload, in order. For a new version, the first is its metadata.
+pub(super) type Payload = SmallVec<[Bytes; 3]>;
+
+pub(super) fn payload_bytes(payload: &Payload) -> u64 {
+    payload.iter().map(|piece| piece.len() as u64).sum()
+}
 
 /// The size of the sums of the content before `offset`. For the start of a block, that is the
 /// offset of the block's sum within the sums.

@@ -72,7 +72,7 @@ impl PackedEngine {
         }
         let affected = entries.iter().map(|entry| entry.location).collect();
         let edit = Edit::Quarantine { damaged: damaged.location, affected };
-        self.submit(vec![(key, edit)], Priority::Delete, None).await
+        self.submit(vec![(key, edit)], Priority::Delete).await
     }
 }
 
@@ -139,7 +139,7 @@ impl VolumeStore {
         self.sync_up_to_device(&dir)?;
         // If the removal were written to this same volume, a restore would skip the record.
         let mut log = self.log.lock();
-        if log.active.as_ref().is_some_and(|active| active.header.number == entry.location.volume) {
+        if log.is_unsealed(entry.location.volume) {
             log.seal()?;
         }
         Ok(())
@@ -191,7 +191,7 @@ mod tests {
         rig.close();
         let store = VolumeStore::open(rig.device_io(), PolicyIndex(0), Scheme::Replicated).unwrap();
         let row_key = RowKey::new(key(0).partition, key(0).hash);
-        let entry = store.index.row_uncached(row_key).unwrap().0[0];
+        let entry = store.index.row(row_key).unwrap().0[0];
         (0..2).for_each(|_| store.link_volume_in_quarantine(row_key, entry).unwrap());
         drop(store);
 

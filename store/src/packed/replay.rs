@@ -97,7 +97,10 @@ impl<'a> Replay<'a> {
         // A seal would hide the damage, and cut off records that can't be read just now.
         if let Some(header) = header.filter(|_| !is_sealed && !is_damaged) {
             // No run appends to another's volume, so a torn tail stays the end of it.
-            ActiveVolume::resume(self.volumes.path(number), header, &scan)?.seal(self.device_io)?;
+            ActiveVolume::seal_scanned(self.device_io, self.volumes.path(number), header, &scan)?;
+            if scan.has_several_runs || scan.used_bytes() > scan.end {
+                self.watermark.usage.note_unlisted_payloads(number, clock::now());
+            }
         }
         let location = |offset| Location { volume: number, offset };
         let applied = self.watermark.applied;
@@ -140,7 +143,7 @@ impl<'a> Replay<'a> {
             None => self.db.insert(Db::open(self.device_io, &self.volumes.dir)?),
         };
         let rows: Vec<_> = self.rows.iter().map(|(key, row)| (key, &**row)).collect();
-        db.checkpoint(&rows, &[], &self.watermark)?;
+        db.checkpoint(&rows, &[], &self.watermark, || ())?;
         self.watermark.applied = self.watermark.counted;
         self.rows = Rows::new();
         self.changes = 0;

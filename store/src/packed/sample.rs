@@ -3,6 +3,7 @@
 
 use std::fs::File;
 use std::io::Read;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use super::change::Change;
@@ -30,18 +31,17 @@ fn first_names(dir: &Path, number: u32) -> Option<Vec<SampledName>> {
     let file = File::open(&path).ok()?;
     let header = read_header(&file, &path, number).ok()??;
     let mut start = Vec::with_capacity(SAMPLED_BYTES as usize);
-    file.take(SAMPLED_BYTES).read_to_end(&mut start).ok()?;
-    let read_name = |(_, change): (u64, Change)| {
+    (&file).take(SAMPLED_BYTES).read_to_end(&mut start).ok()?;
+    let read_name = |change: Change| {
         let hash = change.key.hash();
-        let entry = change.added?;
-        let bytes =
-            start.get(entry.location.offset as usize..)?.get(..entry.metadata_bytes as usize)?;
+        let entry = change.added.filter(|entry| u64::from(entry.metadata_bytes) < SAMPLED_BYTES)?;
+        let mut bytes = vec![0; entry.metadata_bytes as usize];
+        file.read_exact_at(&mut bytes, entry.location.offset).ok()?;
         let metadata =
-            ChecksumSeed::new(hash, entry.version.timestamp).decode_metadata(bytes).ok()?;
+            ChecksumSeed::new(hash, entry.version.timestamp).decode_metadata(&bytes).ok()?;
         Some(SampledName { hash, name: metadata.name, timestamp: entry.version.timestamp })
     };
-    let changes = header.scan(&start).changes.into_iter();
-    Some(changes.filter_map(read_name).take(NAMES_PER_VOLUME).collect())
+    Some(header.labels(&start).filter_map(read_name).take(NAMES_PER_VOLUME).collect())
 }
 
 /// Fails if a newer spinetail has written here. Its volumes would be the last ones.

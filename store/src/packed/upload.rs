@@ -1,6 +1,9 @@
-//! Storing a version: a small one whole in its record, a large one with its body in an extent.
+//! Storing a version. Its content waits in the buffers that received it, and then goes to a volume.
+//! Content that is too large for that, or that comes too slowly, is streamed to an extent.
 
 use std::os::unix::fs::FileExt;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -9,11 +12,13 @@ use spinetail_runtime::{Buffer, clock};
 
 use super::change::{Entry, Location};
 use super::edit::Edit;
-use super::engine::PackedEngine;
+use super::engine::CoreEngine;
 use super::extent::Extent;
+use super::group_commit::Prepared;
 use super::key::RowKey;
 use super::log::Priority;
 use super::payload::ChecksumSeed;
+use super::payload_write::MIN_APART_BYTES;
 use crate::device::block_sums::block_sums;
 use crate::device::spool::Spool;
 use crate::device::temp_file::TempFile;
@@ -23,13 +28,17 @@ use crate::error::{IoContext, StoreError};
 use crate::object::{Kind, Metadata, Version};
 
 /// A larger object gets an extent. That costs it little, and saves compaction from copying it.
-const MAX_INLINE_BYTES: usize = 256 << 10;
+const MAX_IN_VOLUME_BYTES: u64 = if cfg!(test) { 256 << 10 } else { 8 << 20 };
+/// On a small device the limit is lower, so that a volume still holds this many objects.
+const MIN_OBJECTS_PER_VOLUME: u64 = 16;
+/// Slow senders must not keep the large buffers from everyone else.
+const MAX_BUFFERING_TIME: Duration = Duration::from_secs(2);
 
 /// A version's content and its sums, or the extent that has both.
 #[derive(Default)]
 pub(super) struct UploadBody {
     length: u64,
-    content: Bytes,
+    content: Vec<Bytes>,
     sums: Bytes,
     extent: Option<u64>,
 }
@@ -50,29 +59,31 @@ pub(super) fn edit_adding(
         extent: body.extent,
         waiting_since: is_waiting.then(clock::now),
     };
-    Edit::Add(entry, [head.into(), body.content, body.sums])
+    Edit::Add(entry, [head.into()].into_iter().chain(body.content).chain([body.sums]).collect())
 }
 
 pub(super) struct PackedUpload {
-    engine: PackedEngine,
+    core: Rc<CoreEngine>,
     key: RowKey,
     expected: Option<u64>,
+    /// When the first whole buffer arrived.
+    buffering_since: Option<Instant>,
     length: u64,
     sums: Vec<u64>,
-    /// Pieces that may yet turn out to be of a small object.
+    /// Pieces that may yet go to a volume.
     buffered: Vec<Bytes>,
-    /// Memory for those pieces and their copy in the log's batch, or for the sums of a large
-    /// object.
+    /// Memory for those pieces, or for the sums of an extent.
     reservation: Reservation,
     spool: Option<Spool>,
 }
 
 impl PackedUpload {
-    pub(super) fn new(engine: PackedEngine, key: RowKey, expected: Option<u64>) -> Self {
+    pub(super) fn new(core: Rc<CoreEngine>, key: RowKey, expected: Option<u64>) -> Self {
         Self {
-            engine,
+            core,
             key,
             expected,
+            buffering_since: None,
             length: 0,
             sums: Vec::new(),
             buffered: Vec::new(),
@@ -83,21 +94,25 @@ impl PackedUpload {
 
     /// While memory is short even a small object gets an extent, so that an upload that stalls
     /// holds no more than its buffers, and none has to be refused.
-    fn stays_inline(&mut self) -> bool {
+    fn stays_buffered(&mut self) -> bool {
+        let store = &self.core.engine.0.store;
+        let max_bytes = MAX_IN_VOLUME_BYTES.min(store.max_volume_bytes / MIN_OBJECTS_PER_VOLUME);
+        let is_slow = |since: Instant| clock::instant() - since > MAX_BUFFERING_TIME;
         let length = self.length as usize;
         self.spool.is_none()
-            && self.expected.unwrap_or(self.length) <= MAX_INLINE_BYTES as u64
-            && (length <= Buffer::SMALL || self.reservation.try_resize(2 * length))
+            && self.expected.unwrap_or(self.length) <= max_bytes
+            && !self.buffering_since.is_some_and(is_slow)
+            && (length <= Buffer::SMALL || self.reservation.try_resize(length))
     }
 
-    /// Sums `piece`. Returns the spool, with all earlier pieces in it, unless it stays inline.
+    /// Sums `piece`. Returns the spool, with all earlier pieces in it, unless it stays buffered.
     async fn accept(&mut self, piece: &[u8]) -> Result<Option<&mut Spool>, StoreError> {
         self.sums.extend(block_sums(self.length, piece));
         self.length += piece.len() as u64;
-        if self.stays_inline() {
+        if self.stays_buffered() {
             return Ok(None);
         }
-        let store = &self.engine.0.store;
+        let store = &self.core.engine.0.store;
         let new = || Spool::new(store.device_io.clone(), store.tmp_dir.clone(), self.expected);
         let spool = self.spool.get_or_insert_with(new);
         for buffered in self.buffered.drain(..) {
@@ -113,7 +128,7 @@ impl PackedUpload {
         tail: Bytes,
         sums: Vec<u8>,
     ) -> Result<Extent, StoreError> {
-        let store = &self.engine.0.store;
+        let store = &self.core.engine.0.store;
         let extent = store.new_extent(self.key);
         let length = self.length;
         let worker_store = store.clone();
@@ -138,7 +153,10 @@ impl Upload for PackedUpload {
     async fn write(&mut self, piece: Bytes) -> Result<(), StoreError> {
         match self.accept(&piece).await? {
             Some(spool) => spool.write(piece).await?,
-            None => self.buffered.push(piece),
+            None => {
+                self.buffering_since.get_or_insert_with(clock::instant);
+                self.buffered.push(piece);
+            }
         }
         Ok(())
     }
@@ -157,22 +175,28 @@ impl Upload for PackedUpload {
             Some(spool) => Some(self.write_extent(spool, tail, sums).await?),
             None => {
                 if self.expected.is_none() {
-                    self.engine.0.store.device_io.claim_space(self.length).await?;
+                    self.core.engine.0.store.device_io.claim_space(self.length).await?;
                 }
                 body.sums = sums.into();
-                body.content = if self.buffered.is_empty() {
-                    tail
-                } else {
-                    self.buffered.push(tail);
-                    std::mem::take(&mut self.buffered).concat().into()
-                };
+                body.content = std::mem::take(&mut self.buffered);
+                body.content.push(tail);
                 None
             }
         };
         body.extent = extent.as_ref().map(|extent| extent.id);
         let edit = edit_adding(self.key, version, &metadata, body);
+        let CoreEngine { engine, payload_writer } = &*self.core;
+        let prepared = match (extent, edit.payload()) {
+            (Some(extent), _) => Prepared::Extent(extent),
+            (None, Some(payload)) if self.length >= MIN_APART_BYTES => {
+                let written =
+                    Box::pin(payload_writer.write(&engine.0.store, payload.clone())).await;
+                written.map_or(Prepared::Nothing, Prepared::Payload)
+            }
+            (None, _) => Prepared::Nothing,
+        };
         let priority =
             if version.kind == Kind::Tombstone { Priority::Delete } else { Priority::Store };
-        self.engine.submit(vec![(self.key, edit)], priority, extent).await
+        engine.submit_prepared(vec![(self.key, edit)], priority, prepared).await
     }
 }

@@ -11,14 +11,20 @@ use super::change::{Change, Entry};
 use crate::engine::VolumeUsage;
 use crate::object::Kind;
 
-const MIN_VOLUME_BYTES: u64 = 4 << 20;
-const MAX_VOLUME_BYTES: u64 = 128 << 20;
-/// A volume is this fraction of the whole, so that a small store has small volumes and ballast.
-const VOLUMES_WANTED: u64 = 32;
+pub(super) const MIN_VOLUME_BYTES: u64 = 4 << 20;
+/// A device of 30 TB then has 28,000 volumes. A start has to read the last one whole.
+const MAX_VOLUME_BYTES: u64 = 1 << 30;
+/// A volume takes at most this fraction of its device, since the ballast is about as large.
+const MIN_VOLUMES_ON_DEVICE: u64 = 256;
 /// Each start begins a volume, so there may be many with next to nothing in them.
 const SPARSE_BYTES: u64 = MIN_VOLUME_BYTES / 16;
 /// What a record costs beyond its payload: its frame and label, and its line in the directory.
 pub(super) const RECORD_BYTES: u64 = 128;
+
+/// The size of the largest volumes on a device.
+pub(super) fn max_volume_bytes(device_bytes: u64) -> u64 {
+    (device_bytes / MIN_VOLUMES_ON_DEVICE).clamp(MIN_VOLUME_BYTES, MAX_VOLUME_BYTES)
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct VolumeCounts {
@@ -91,9 +97,10 @@ impl Usage {
         added.map(|entry| entry.bytes() + RECORD_BYTES).sum::<u64>() <= counted
     }
 
-    /// The size at which a new volume is to be sealed.
-    pub(super) fn volume_bytes(&self) -> u64 {
-        (self.totals().live_bytes / VOLUMES_WANTED).clamp(MIN_VOLUME_BYTES, MAX_VOLUME_BYTES)
+    /// Has `volume` compacted within `reclaim_age`, because it may hold payloads that no label
+    /// refers to. They could be copies of objects that are deleted later.
+    pub(super) fn note_unlisted_payloads(&mut self, volume: u32, now: Timestamp) {
+        self.0.entry(volume).or_default().garbage_since.get_or_insert(now);
     }
 
     /// Room for the live records of any one volume, and a quarter more for deletions.

@@ -6,16 +6,20 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use parking_lot::{Mutex, RwLock};
+use arc_swap::{ArcSwap, ArcSwapOption};
+use parking_lot::Mutex;
 use spinetail_protocol::PolicyIndex;
-use spinetail_runtime::clock;
+use spinetail_runtime::{clock, disk};
 
 use super::active::sync_dir;
 use super::edit::ReclaimRules;
 use super::index::Index;
 use super::key::Partitioning;
 use super::log::Log;
+use super::recent_writes::RecentWrites;
 use super::replay::{rebuild, replay};
+use super::space::VolumeSpace;
+use super::usage::max_volume_bytes;
 use super::volumes::{self, Volumes};
 use crate::device::dirs::{Access, lock_dir};
 use crate::device::io::DeviceIo;
@@ -24,13 +28,21 @@ use crate::engine::PartPower;
 use crate::error::{IoContext, StoreError};
 use crate::object::Scheme;
 
+static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+
 pub(super) struct VolumeStore {
+    /// Tells it from all others that the process has opened.
+    pub(super) id: u64,
     pub(super) device_io: Arc<DeviceIo>,
     pub(super) policy: PolicyIndex,
     pub(super) scheme: Scheme,
     pub(super) tmp_dir: Arc<Path>,
     pub(super) volumes: Volumes,
     pub(super) index: Index,
+    pub(super) recent_writes: RecentWrites,
+    pub(super) max_volume_bytes: u64,
+    /// The volume to which cores write payloads. The log sets it.
+    pub(super) payload_space: Arc<ArcSwapOption<VolumeSpace>>,
     /// Held across syncs, so a core must never take it. It owns the directory's lock, so it must be
     /// dropped after the index.
     pub(super) log: Mutex<Log>,
@@ -38,7 +50,7 @@ pub(super) struct VolumeStore {
     pub(super) next_extent: AtomicU64,
     /// Held while a record is copied to the quarantine, so a core must never take it.
     pub(super) quarantining: Mutex<()>,
-    partitioning: RwLock<Partitioning>,
+    partitioning: ArcSwap<Partitioning>,
     rebuilds: AtomicU32,
 }
 
@@ -50,16 +62,24 @@ impl VolumeStore {
         scheme: Scheme,
     ) -> Result<Self, StoreError> {
         let dir = volumes::directory(&device_io, policy);
+        let space = disk::space(&device_io.path).doing("measure", &device_io.path)?;
+        let max_volume_bytes = max_volume_bytes(space.total_bytes);
+        let payload_space = Arc::new(ArcSwapOption::empty());
+        let log = Log::new(device_io.clone(), dir.clone(), max_volume_bytes, payload_space.clone());
         let mut store = Self {
+            id: NEXT_ID.fetch_add(1, SeqCst),
             policy,
             scheme,
             tmp_dir: device_io.path.join(policy.qualify("tmp")).into(),
             volumes: Volumes::new(dir.clone(), device_io.workers.clone()),
             index: Index::new(device_io.clone(), dir.clone()),
-            log: Mutex::new(Log::new(device_io.clone(), dir.clone())),
+            recent_writes: RecentWrites::new(),
+            max_volume_bytes,
+            payload_space,
+            log: Mutex::new(log),
             next_extent: AtomicU64::new(u64::from(fastrand::u32(..)) << 32),
             quarantining: Mutex::default(),
-            partitioning: RwLock::default(),
+            partitioning: ArcSwap::default(),
             rebuilds: AtomicU32::new(0),
             device_io,
         };
@@ -74,7 +94,7 @@ impl VolumeStore {
             let newest_first = volumes::list(&dir)?.into_iter().rev();
             let mut headers = newest_first.filter_map(|n| store.volumes.header(n).transpose());
             let base_power = headers.next().transpose()?.and_then(|header| header.base_power);
-            store.partitioning.get_mut().base = base_power;
+            store.partitioning.store(Arc::new(Partitioning::with_base(base_power)));
             log.tail = store.index.load(|| replay(&store.device_io, &store.volumes))?;
         }
         Ok(store)
@@ -119,11 +139,15 @@ impl VolumeStore {
     }
 
     pub(super) fn partitioning(&self) -> Partitioning {
-        *self.partitioning.read()
+        **self.partitioning.load()
     }
 
     pub(super) fn follow_ring(&self, power: PartPower) {
-        self.partitioning.write().follow(power);
+        self.partitioning.rcu(|current| {
+            let mut partitioning = **current;
+            partitioning.follow(power);
+            partitioning
+        });
     }
 
     /// Has another thread write a checkpoint, while the log goes on.

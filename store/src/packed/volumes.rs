@@ -1,7 +1,6 @@
 //! The volume files of one policy, for those who read them.
 #![allow(unsafe_code)]
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -10,62 +9,27 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use memmap2::{Advice, Mmap, MmapOptions};
-use parking_lot::RwLock;
-use rustix::fs::fadvise;
+use rustix::fs::{SeekFrom, fadvise, seek};
 use rustix::io::Errno;
 use spinetail_protocol::PolicyIndex;
 use spinetail_runtime::{Workers, disk};
 
+use super::file_handle::{FileHandle, ReadMode};
 use super::format::{
     self, HEADER_BYTES, HEADER_OFFSETS, HeaderError, TRAILER_BYTES, VolumeHeader, VolumeScan,
 };
+use super::open_volumes::OpenVolumes;
 use crate::device::dirs::list_if_dir;
-use crate::device::files::open_for_reading;
 use crate::device::io::DeviceIo;
-use crate::error::{IoContext, StoreError, if_present};
+use crate::error::{IoContext, StoreError};
 
-const MAX_OPEN_VOLUMES: usize = 1024;
 /// What one bad sector costs.
 const PIECE_BYTES: usize = 4096;
-/// The page cache drops only whole folios, which can be this large.
-const FOLIO_BYTES: u64 = 2 << 20;
-
-/// An open volume or extent. If it was unlinked, closing it frees its blocks, so no core does that.
-pub(super) struct FileHandle {
-    file: Option<Arc<File>>,
-    pub(super) path: PathBuf,
-    workers: Workers,
-}
-
-impl FileHandle {
-    /// `None` if there is no such file. This blocks.
-    pub(super) fn open(path: PathBuf, workers: &Workers) -> Result<Option<Arc<Self>>, StoreError> {
-        let open = |flags| rustix::fs::open(&path, flags, rustix::fs::Mode::empty());
-        let file = match open_for_reading(open) {
-            // Its directory has been lost, and a file has that name now.
-            Err(Errno::NOTDIR) => None,
-            opened => if_present(opened).doing("open", &path)?,
-        };
-        let workers = workers.clone();
-        Ok(file.map(|file| Arc::new(Self { file: Some(Arc::new(file.into())), path, workers })))
-    }
-
-    pub(super) fn file(&self) -> &Arc<File> {
-        self.file.as_ref().expect("open until dropped")
-    }
-}
-
-impl Drop for FileHandle {
-    fn drop(&mut self) {
-        let file = self.file.take();
-        self.workers.start(|| drop(file));
-    }
-}
 
 pub(super) struct Volumes {
     pub(super) dir: PathBuf,
     workers: Workers,
-    open: RwLock<HashMap<u32, Arc<FileHandle>>>,
+    open: OpenVolumes,
 }
 
 /// What was read from a volume.
@@ -98,33 +62,33 @@ pub(super) fn path(dir: &Path, number: u32) -> PathBuf {
 
 impl Volumes {
     pub(super) fn new(dir: PathBuf, workers: Workers) -> Self {
-        Self { dir, workers, open: RwLock::default() }
+        Self { dir, workers, open: OpenVolumes::new() }
     }
 
     pub(super) fn path(&self, number: u32) -> PathBuf {
         path(&self.dir, number)
     }
 
-    pub(super) fn if_open(&self, number: u32) -> Option<Arc<FileHandle>> {
-        self.open.read().get(&number).cloned()
+    pub(super) fn if_open(&self, number: u32, mode: ReadMode) -> Option<Arc<FileHandle>> {
+        self.open.get(number, mode)
     }
 
     /// `None` if the volume is gone. This blocks.
-    pub(super) fn open(&self, number: u32) -> Result<Option<Arc<FileHandle>>, StoreError> {
-        if let Some(handle) = self.if_open(number) {
+    pub(super) fn open(
+        &self,
+        number: u32,
+        mode: ReadMode,
+    ) -> Result<Option<Arc<FileHandle>>, StoreError> {
+        if let Some(handle) = self.if_open(number, mode) {
             return Ok(Some(handle));
         }
-        let Some(handle) = FileHandle::open(self.path(number), &self.workers)? else {
+        let Some(handle) = FileHandle::open(self.path(number), mode, &self.workers)? else {
             return Ok(None);
         };
-        let mut open = self.open.write();
-        if open.len() >= MAX_OPEN_VOLUMES
-            && let Some(&evicted) = open.keys().nth(fastrand::usize(..open.len()))
-        {
-            open.remove(&evicted);
-        }
-        open.insert(number, handle.clone());
-        drop(open);
+        // What follows a record is another object, or is still being written.
+        let _ = fadvise(handle.file(), 0, None, rustix::fs::Advice::Random);
+        let handle = Arc::new(handle);
+        self.open.insert(number, mode, handle.clone());
         // Had compaction removed it just now, we would keep its space from being freed.
         if !handle.path.exists() {
             self.close(number);
@@ -133,7 +97,7 @@ impl Volumes {
     }
 
     pub(super) fn close(&self, number: u32) {
-        self.open.write().remove(&number);
+        self.open.close(number);
     }
 
     /// `None` if both copies are damaged. This blocks.
@@ -155,13 +119,9 @@ impl Volumes {
         if let Some(scan) = read_directory(&file, known, map) {
             return Ok(VolumeContents { header, scan, is_sealed: true });
         }
-        let mut scan = scan_records(&file, known).doing("read", &path)?;
-        // After a failed sync, the page cache may show records that the disk lacks. No sync marker
-        // follows those, so only they are read again. That keeps a restart quick.
-        if scan.changes.last().is_some_and(|(offset, _)| *offset > scan.synced) {
-            evict(&file, scan.synced).doing("sync", &path)?;
-            scan = scan_records(&file, known).doing("read", &path)?;
-        }
+        // After a failed sync, the page cache may show records that the disk lacks.
+        evict(&file).doing("sync", &path)?;
+        let scan = scan_records(&file, known).doing("read", &path)?;
         for gap in &scan.damage {
             tracing::error!("{path:?} is damaged in bytes {gap:?}; skipping the records there");
         }
@@ -193,19 +153,34 @@ pub(super) fn read_header(
     Ok(None)
 }
 
-/// Makes the next read from `offset` on come from the disk.
-fn evict(file: &File, offset: u64) -> io::Result<()> {
+/// Makes the next read come from the disk.
+fn evict(file: &File) -> io::Result<()> {
     disk::sync_data(file)?;
-    Ok(fadvise(file, offset / FOLIO_BYTES * FOLIO_BYTES, None, rustix::fs::Advice::DontNeed)?)
+    Ok(fadvise(file, 0, None, rustix::fs::Advice::DontNeed)?)
+}
+
+/// Leaves out the blocks at the end that were allocated and never written.
+fn written_bytes(file: &File) -> io::Result<u64> {
+    let mut end = 0;
+    loop {
+        match seek(file, SeekFrom::Data(end)) {
+            Ok(start) => end = seek(file, SeekFrom::Hole(start))?,
+            Err(Errno::NXIO) => return Ok(end),
+            Err(_) => return Ok(file.metadata()?.len()),
+        }
+    }
 }
 
 fn scan_records(file: &File, header: VolumeHeader) -> io::Result<VolumeScan> {
-    map(file, 0).map_or_else(|_| read_records(file, header), |volume| Ok(header.scan(&volume)))
+    match map(file, 0..written_bytes(file)?) {
+        Ok(volume) => Ok(header.scan(&volume)),
+        Err(_) => read_records(file, header),
+    }
 }
 
 /// As [`scan_records`], without a map.
 pub(super) fn read_records(file: &File, header: VolumeHeader) -> io::Result<VolumeScan> {
-    let mut volume = vec![0; file.metadata()?.len() as usize];
+    let mut volume = vec![0; written_bytes(file)? as usize];
     let unreadable =
         read_skipping_bad_sectors(&mut volume, |piece, offset| file.read_exact_at(piece, offset))?;
     let mut scan = header.scan(&volume);
@@ -233,25 +208,27 @@ fn read_skipping_bad_sectors(
     Ok(unreadable)
 }
 
-/// `load` gives the file's bytes from an offset on.
+/// `load` gives a range of the file's bytes.
 pub(super) fn read_directory<B: AsRef<[u8]>>(
     file: &File,
     header: VolumeHeader,
-    load: impl Fn(&File, u64) -> io::Result<B>,
+    load: impl Fn(&File, Range<u64>) -> io::Result<B>,
 ) -> Option<VolumeScan> {
-    let trailer = file.metadata().ok()?.len().checked_sub(TRAILER_BYTES as u64)?;
+    let end = file.metadata().ok()?.len();
+    let trailer = end.checked_sub(TRAILER_BYTES as u64)?;
     let mut offset = [0; 8];
     file.read_exact_at(&mut offset, trailer).ok()?;
     let offset = u64::from_le_bytes(offset);
     (format::FIRST_RECORD..=trailer).contains(&offset).then_some(())?;
-    header.read_directory(offset, load(file, offset).ok()?.as_ref())
+    header.read_directory(offset, load(file, offset..end).ok()?.as_ref())
 }
 
-/// Maps a file from `offset` on, and reads it in: an I/O error here is an error, and not SIGBUS.
-fn map(file: &File, offset: u64) -> io::Result<Mmap> {
+/// Maps a part of a file, and reads it in: an I/O error here is an error, and not SIGBUS.
+fn map(file: &File, range: Range<u64>) -> io::Result<Mmap> {
+    let length = (range.end - range.start) as usize;
     // SAFETY: the policy's lock keeps other processes away, and ours changes no volume while it is
     // mapped.
-    let map = unsafe { MmapOptions::new().offset(offset).map(file) }?;
+    let map = unsafe { MmapOptions::new().offset(range.start).len(length).map(file) }?;
     match map.advise(Advice::PopulateRead) {
         // Before Linux 5.14 there is no such advice.
         Err(error) if Errno::from_io_error(&error) != Some(Errno::INVAL) => Err(Errno::IO.into()),

@@ -138,10 +138,11 @@ fn compaction_saves_what_only_the_index_knows() {
 #[test]
 fn a_damaged_block_is_never_sent_and_the_object_can_be_refilled() {
     for length in [50_000, 200_000, 700_000] {
-        let rig = Rig::packed();
+        let mut rig = Rig::packed();
         let bytes = content(0, length);
         block_on(async {
             rig.put(0, 0, &bytes).await;
+            rig.reopen();
             let partition = key(0).partition;
             let healthy = rig.engine().suffix_hashes(partition).await.unwrap();
             for path in files_under(rig.dir.path()) {
@@ -229,24 +230,25 @@ fn an_extent_that_a_crash_left_over_is_removed() {
 fn a_newer_volume_is_refused_by_name() {
     let (rig, volume) = three_objects();
     edit(&volume, |bytes| {
-        bytes[16] = 2;
+        bytes[16] = 3;
         let check = xxh3_64(&bytes[..33]);
         bytes[33..41].copy_from_slice(&check.to_le_bytes());
     });
     let refusal = rig.open().err().unwrap().to_string();
-    assert!(refusal.contains("version 2 of the volume format"), "{refusal}");
+    assert!(refusal.contains("version 3 of the volume format"), "{refusal}");
     assert_eq!(rig.check_openable().unwrap_err().to_string(), refusal);
 }
 
 #[test]
 fn quarantine_spares_other_fragments_unless_a_post_is_damaged() {
-    let rig = Rig::new("erasure_coding.packed");
+    let mut rig = Rig::new("erasure_coding.packed");
     block_on(async {
         rig.put_fragment(0, 2, true).await;
         let damaged = rig.put_fragment(0, 1, true).await;
         let metadata = Metadata { name: name(0), headers: Headers::new().with("A", "marker") };
         let post = Kind::Meta { content_type: None }.at(time(1));
         rig.engine().write_metadata(key(0), post, metadata).await.unwrap();
+        rig.reopen();
         let healthy = rig.versions().await.split_off(1);
         rig.corrupt(&damaged, 0);
         let selector = FragmentSelector { index: Some(1), preferences: None };

@@ -1,4 +1,4 @@
-//! Version 1 of the packed formats, as the first release wrote them.
+//! Each version of the packed formats, as it was first written.
 
 use std::os::unix::fs::MetadataExt;
 
@@ -6,10 +6,9 @@ use spinetail_runtime::block_on;
 
 use super::*;
 
-/// Two volumes, of which the second is not sealed and not checkpointed, an extent and an index.
-fn open_fixture() -> Rig {
+fn open_fixture(name: &str) -> Rig {
     let mut rig = Rig::new("erasure_coding.packed");
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/packed-v1");
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name);
     for file in files_under(&fixture) {
         let copy = rig.dir.path().join("packed").join(file.strip_prefix(&fixture).unwrap());
         fs::create_dir_all(copy.parent().unwrap()).unwrap();
@@ -39,9 +38,10 @@ async fn check(rig: &Rig) {
     assert_eq!((&object.name, object.deadline.unwrap().secs()), (&name(0), 9));
 }
 
+/// Two volumes, of which the second is not sealed and not checkpointed, an extent and an index.
 #[test]
 fn version_1_opens_with_its_index_and_without() {
-    let mut rig = open_fixture();
+    let mut rig = open_fixture("packed-v1");
     let index = fs::File::open(&rig.files("mdb")[0]).unwrap();
     rig.reopen();
     block_on(check(&rig));
@@ -49,4 +49,15 @@ fn version_1_opens_with_its_index_and_without() {
     assert!(index.metadata().unwrap().nlink() == 1 || rustix::param::page_size() != 4096);
     rig.lose_index();
     block_on(check(&rig));
+}
+
+/// A sealed volume and an unsealed one. Each has a payload apart, and records in two runs.
+#[test]
+fn version_2_of_the_volumes_opens() {
+    let mut rig = open_fixture("packed-v2");
+    rig.reopen();
+    for object in 0..6 {
+        let expected = vec![object as u8; [66_000, 13_000, 5][object % 3]];
+        assert!(block_on(rig.get(object)).unwrap() == Some(expected), "object {object}");
+    }
 }

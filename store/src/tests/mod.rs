@@ -11,6 +11,8 @@ mod inspect;
 mod model;
 mod obstruction;
 mod packed;
+mod packed_caches;
+mod payloads;
 mod quarantine;
 
 use std::collections::BTreeMap;
@@ -222,7 +224,7 @@ impl Rig {
     }
 
     async fn get(&self, object: usize) -> Result<Option<Vec<u8>>, StoreError> {
-        read_all(self.engine().open(key(object), &FragmentSelector::default()).await?).await
+        read_all(self.engine().open_whole(key(object), &FragmentSelector::default()).await?).await
     }
 
     pub(crate) async fn compact(&self) -> Compacted {

@@ -31,7 +31,13 @@ pub(super) async fn read(target: &ObjectTarget<'_>, method: Method) -> Outcome {
             .extend(timestamp.map(|timestamp| (BACKEND_TIMESTAMP, timestamp.to_string())));
         Err(response)
     };
-    let (object, content) = match target.open(&selector(target)?).await?.0 {
+    let selector = selector(target)?;
+    let found = if method == Method::Get && !request.contains("Range") {
+        target.open_whole(&selector).await?
+    } else {
+        target.open(&selector).await?.0
+    };
+    let (object, content) = match found {
         Found::Nothing => return absent(None),
         Found::Tombstone(timestamp) => return absent(Some(timestamp)),
         Found::Object(object, _) if object.is_expired(now) && !target.opens_expired() => {

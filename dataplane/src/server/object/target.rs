@@ -60,6 +60,12 @@ impl<'a> ObjectTarget<'a> {
         Ok((self.check_name(engine.open(self.key, selector).await?)?, engine))
     }
 
+    /// As [`Self::open`], for a request that reads all of the content.
+    pub(super) async fn open_whole(&self, selector: &FragmentSelector) -> Result<Found, Response> {
+        let engine = engine(self.core, self.server, self.device_name, self.policy).await?;
+        Ok(self.check_name(engine.open_whole(self.key, selector).await?)?)
+    }
+
     /// As [`Self::open`], and keeps the object from being reaped until the guard is dropped. Even
     /// if this copy has no deadline, a stale replica's may, and that replica will ask this one.
     pub(super) async fn open_to_update(
