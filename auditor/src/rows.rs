@@ -2,7 +2,8 @@
 
 use bytes::Bytes;
 use futures::future::join_all;
-use spinetail_client::internal::object_request;
+use spinetail_client::Reply;
+use spinetail_client::internal::{ACCEPT_REDIRECTS, object_request, redirect_of};
 use spinetail_protocol::http::Method;
 use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Status, Timestamp, header};
 use spinetail_ring::{RingDevice, RingId};
@@ -31,17 +32,17 @@ pub(crate) enum Delivered {
 }
 
 impl Peers<'_> {
+    /// Follows one redirect. The shard keeps the row even if it has been superseded in turn.
     pub(crate) async fn deliver(&self, update: &PendingUpdate) -> Delivered {
-        let Ok(ring) = self.rings.ring(RingId::Container) else { return Delivered::Few };
-        let name = &update.name;
-        let partition =
-            ring.partition(&self.rings.conf().salt.hash(&[name.account(), name.container()]));
-        let send = async |device: &RingDevice| {
-            let headers = update.headers.clone();
-            let head = object_request(update.method, &device.name, partition, name, headers);
-            Some(self.request(device, head, Bytes::new()).await?.status)
-        };
-        let statuses = join_all(ring.primaries(partition).into_iter().map(send)).await;
+        let mut headers = update.headers.clone();
+        headers.extend(ACCEPT_REDIRECTS);
+        let mut replies = self.send_row(update.method, &update.name, &headers).await;
+        if let Some((_, shard)) = replies.iter().flatten().filter_map(redirect_of).max()
+            && let Some(row) = ObjectName::parse(&format!("/{shard}/{}", update.name.object()))
+        {
+            replies = self.send_row(update.method, &row, &update.headers).await;
+        }
+        let statuses = Vec::from_iter(replies.iter().map(|it| it.as_ref().map(|it| it.status)));
         // A 404 counts as done only if another primary stored the tombstone, or if no primary has
         // the container. Otherwise replication could still bring the row.
         let is_settled = statuses.iter().flatten().any(|status| status.is_success())
@@ -53,5 +54,22 @@ impl Peers<'_> {
             done if done < statuses.len() => Delivered::Most,
             _ => Delivered::All,
         }
+    }
+
+    /// The reply of each primary of the row's container.
+    async fn send_row(
+        &self,
+        method: Method,
+        row: &ObjectName,
+        headers: &Headers,
+    ) -> Vec<Option<Reply>> {
+        let Ok(ring) = self.rings.ring(RingId::Container) else { return Vec::new() };
+        let partition =
+            ring.partition(&self.rings.conf().salt.hash(&[row.account(), row.container()]));
+        let send = async |device: &RingDevice| {
+            let head = object_request(method, &device.name, partition, row, headers.clone());
+            self.request(device, head, Bytes::new()).await
+        };
+        join_all(ring.primaries(partition).into_iter().map(send)).await
     }
 }

@@ -34,6 +34,7 @@ mod pool;
 mod quorum_read;
 mod quorum_write;
 mod replies;
+mod shard_map;
 mod suspects;
 
 pub use client::{Change, Client, Freshness};

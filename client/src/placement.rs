@@ -26,7 +26,7 @@ pub(crate) struct Placement {
     pub ring: Arc<Ring>,
     pub primaries: Vec<RingDevice>,
     partition: Partition,
-    path: String,
+    pub path: String,
     /// Found only when needed, since that searches the ring.
     handoffs: OnceCell<Vec<RingDevice>>,
 }

@@ -13,6 +13,7 @@ use spinetail_protocol::{Endpoint, Headers, Partition, Status, header};
 use spinetail_runtime::clock;
 use spinetail_runtime::net::{Connection, NetError, resolve};
 
+use crate::shard_map::ShardMaps;
 use crate::suspects::Suspects;
 
 const MAX_IDLE_PER_SERVER: usize = 64;
@@ -82,6 +83,7 @@ pub struct Pool {
     idle: RefCell<HashMap<Endpoint, Vec<(Connection, Instant)>>>,
     local: OnceCell<Weak<dyn LocalServers>>,
     pub(crate) suspects: Suspects,
+    pub(crate) shard_maps: ShardMaps,
 }
 
 impl Pool {

@@ -6,12 +6,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
-use spinetail_client::internal::object_request;
+use spinetail_client::internal::{ACCEPT_REDIRECTS, object_request, redirect_of};
 use spinetail_client::{Pool, Reply, RequestError, Timeouts};
-use spinetail_protocol::path::unquote;
-use spinetail_protocol::{
-    Endpoint, HashSalt, Partition, PolicyIndex, Status, Suffix, Timestamp, header,
-};
+use spinetail_protocol::{Endpoint, HashSalt, Partition, PolicyIndex, Status, Suffix, header};
 use spinetail_ring::Ring;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
@@ -113,10 +110,7 @@ impl ObjectUpdater<'_> {
         if !update.headers.contains(header::POLICY_INDEX) {
             update.headers.set_display(header::POLICY_INDEX, policy);
         }
-        update.headers.extend([
-            ("X-Backend-Accept-Redirect", "true"),
-            ("X-Backend-Accept-Quoted-Location", "true"),
-        ]);
+        update.headers.extend(ACCEPT_REDIRECTS);
         let mut attempt = self.attempt(&mut update).await;
         if matches!(attempt, Attempt::Redirected) {
             attempt = self.attempt(&mut update).await;
@@ -192,20 +186,6 @@ impl ObjectUpdater<'_> {
             (None, None) => Attempt::Delivered,
         }
     }
-}
-
-/// When a stock container was sharded, and the `account/container` that now takes the row.
-fn redirect_of(reply: &Reply) -> Option<(Timestamp, String)> {
-    let location =
-        reply.headers.get("Location").filter(|_| reply.status == Status::MOVED_PERMANENTLY)?;
-    let is_quoted = reply.headers.is_true("X-Backend-Location-Is-Quoted");
-    let location = if is_quoted { unquote(location) } else { location.into() };
-    let location = str::from_utf8(&location).ok()?;
-    let mut parts = location.strip_prefix("http://").unwrap_or(location).split('/').skip(1);
-    Some((
-        reply.headers.parsed("X-Backend-Redirect-Timestamp")?,
-        format!("{}/{}", parts.next()?, parts.next()?),
-    ))
 }
 
 /// A shard that comes up twice is a loop, which starts the search again from the root.

@@ -12,16 +12,19 @@
 //! The list is a [`Queue`] in the containers `.retired_containers/shard-N`. An entry's topic is the
 //! retirement's timestamp, and its count is the number of objects that the instance had. An offset
 //! of 1 in the timestamp marks a plain DELETE in a cluster with zones. Unlike a purge, that takes
-//! neither old versions nor multipart uploads.
+//! neither old versions nor multipart uploads. A root's entry stands for its shards too.
 
 use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
 use spinetail_protocol::call::{Call, State};
 use spinetail_protocol::http::Method;
 use spinetail_protocol::path::{RESERVED, quote};
+use spinetail_protocol::shard::ShardingState;
 use spinetail_protocol::{PolicyIndex, Timestamp, header};
 use spinetail_runtime::clock;
 
-use super::{ListingName, Queue, QueueEntry, Replicas};
+use super::shards::CONCURRENT_SHARDS;
+use super::{ListingName, Queue, QueueEntry, RangeListing, Replicas};
 use crate::{Client, Error};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -71,7 +74,13 @@ impl RetiredInstance {
     }
 
     pub async fn is_listed(&self, client: &Client) -> Result<bool, Error> {
-        Self::list(client).contains(&self.note(0)).await
+        let list = Self::list(client);
+        if let Some(name) = self.name.root_in_name(client)
+            && list.contains(&Self { name, at: self.at }.note(0)).await?
+        {
+            return Ok(true);
+        }
+        list.contains(&self.note(0)).await
     }
 
     /// Puts it on the collector's list. Returns false if it was there already.
@@ -88,16 +97,40 @@ impl RetiredInstance {
         Ok(Replicas::of(client, &self.name)?.with_header(header::RETIRED_AT, self.at))
     }
 
-    /// The most objects that any primary in reach still lists.
+    /// The most objects that any primary in reach still lists, or that its shards do.
     pub async fn objects_left(&self, client: &Client) -> Result<u64, Error> {
-        let replies =
-            self.replicas(client)?.send(Method::Get, "?limit=0", Bytes::new()).await.at_least(1)?;
-        let counts = replies
-            .iter()
-            .flatten()
-            .filter_map(|reply| reply.headers.parsed("X-Container-Object-Count"));
-        Ok(counts.max().unwrap_or(0))
+        let replicas = self.replicas(client)?;
+        let listings = replicas.all_ranges().await.at_least(1)?;
+        let is_sharded = |listing: &RangeListing| listing.state == ShardingState::Sharded;
+        let Some(sharded) = listings.into_iter().flatten().find(is_sharded) else {
+            return Ok(object_count(&replicas).await?.unwrap_or(0));
+        };
+        let shards = sharded.ranges.iter().filter(|range| {
+            range.state.is_counted()
+                && !range.is_deleted
+                && ListingName::of_range(range) != self.name
+        });
+        let counts = stream::iter(shards).map(async |range| {
+            let shard = Self { name: ListingName::of_range(range), at: self.at };
+            match object_count(&shard.replicas(client)?).await? {
+                Some(count) => Ok::<_, Error>(count),
+                // It is collected, or is not retired yet.
+                None => Ok(object_count(&Replicas::of(client, &shard.name)?).await?.unwrap_or(0)),
+            }
+        });
+        let add = async |sum: u64, count| Ok(sum.saturating_add(count));
+        counts.buffer_unordered(CONCURRENT_SHARDS).try_fold(0, add).await
     }
+}
+
+/// The highest among the primaries in reach. `None` if none has the listing.
+async fn object_count(replicas: &Replicas) -> Result<Option<u64>, Error> {
+    let replies = replicas.send(Method::Get, "?limit=0", Bytes::new()).await.at_least(1)?;
+    let counts = replies
+        .iter()
+        .flatten()
+        .filter_map(|reply| reply.headers.parsed("X-Container-Object-Count"));
+    Ok(counts.max())
 }
 
 /// Retires a container on a majority of its primaries at least, lists it for the collector, and
@@ -110,7 +143,8 @@ pub async fn retire(
     let RetiredInstance { name, at } = instance;
     let states: Vec<State> =
         Replicas::of(client, name)?.call(&Call::Retire { at: *at, policy }).await.of_majority()?;
-    instance.enlist(client, instance.objects_left(client).await?).await?;
+    let objects = object_count(&instance.replicas(client)?).await?;
+    instance.enlist(client, objects.unwrap_or(0)).await?;
     if states.iter().all(|state| state.is_deleted)
         && let Err(error) = report_deletion(client, name, states[0].history.policy, *at).await
     {

@@ -11,6 +11,7 @@ use spinetail_runtime::net::NetError;
 
 use super::read::ListingRead;
 use super::{ContainerEntry, ListOptions, Listing};
+use crate::internal::ListingName;
 use crate::placement::Placement;
 use crate::quorum_write::QuorumWrite;
 use crate::replies::bad_reply;
@@ -73,7 +74,7 @@ impl Account {
     /// The account's containers.
     pub fn list(&self, options: ListOptions) -> Result<Listing<ContainerEntry>, Error> {
         let max_page = self.client.rings.conf().constraints.account_listing_limit;
-        Ok(Listing::new(self.placement()?, options, max_page))
+        Ok(Listing::new(self.placement()?, ListingName::new(&self.name, ""), options, max_page))
     }
 
     /// Creates the account, or adds to its metadata.

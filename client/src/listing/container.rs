@@ -5,12 +5,14 @@ use std::rc::Rc;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::Method;
 use spinetail_protocol::listing::Total;
+use spinetail_protocol::shard::{SHARDING_STATE, ShardingState};
 use spinetail_protocol::{Headers, ObjectName, PolicyIndex, Timestamp, header};
 use spinetail_ring::{RingError, RingId};
 use spinetail_runtime::net::NetError;
 
 use super::read::{ListingRead, OBJECT_COUNT, put_timestamp};
 use super::{Account, ListOptions, Listing, ObjectEntry};
+use crate::internal::ListingName;
 use crate::placement::Placement;
 use crate::quorum_write::QuorumWrite;
 use crate::replies::bad_reply;
@@ -29,7 +31,7 @@ pub struct Container {
 pub struct ContainerInfo {
     /// The storage policy of its objects.
     pub policy: PolicyIndex,
-    /// How many objects it lists.
+    /// How many objects it lists. If it is sharded, that is as its shards last reported.
     pub objects: u64,
     /// The sum of their lengths.
     pub bytes: u64,
@@ -76,13 +78,18 @@ impl Container {
         let headers = &Headers::new();
         let parse = ContainerInfo::parse;
         let read = ListingRead { placement, method: Method::Head, query: "", headers, parse };
-        read.best(self.account.client.freshness).await
+        let (info, replies) = read.best(self.account.client.freshness).await?;
+        let has_shards =
+            info.headers.parsed(SHARDING_STATE).is_some_and(ShardingState::lists_ranges);
+        placement.client.pool.shard_maps.expect(placement, has_shards);
+        Ok((info, replies))
     }
 
-    /// The container's objects.
+    /// The container's objects, wherever its shards have them.
     pub fn list(&self, options: ListOptions) -> Result<Listing<ObjectEntry>, Error> {
         let max_page = self.account.client.rings.conf().constraints.container_listing_limit;
-        Ok(Listing::new(self.placement()?, options, max_page))
+        let name = ListingName::new(&self.account.name, &self.name);
+        Ok(Listing::new(self.placement()?, name, options, max_page))
     }
 
     /// Creates the container in an account that exists, or adds to its metadata. Without a
@@ -135,6 +142,7 @@ impl Container {
         let (_, common) = change.stamp(&self.account.client, Tier::Container)?;
         let mut headers = vec![common; placement.replicas()];
         if method != Method::Post {
+            placement.client.pool.shard_maps.forget(&placement);
             let account = self.account.placement()?;
             for primary in 0..account.replicas() {
                 let headers = &mut headers[primary % placement.replicas()];

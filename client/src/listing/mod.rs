@@ -3,6 +3,7 @@
 mod account;
 mod container;
 mod pages;
+mod parts;
 mod read;
 
 pub use account::{Account, AccountInfo};

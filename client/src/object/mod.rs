@@ -100,7 +100,7 @@ impl Object {
 
     /// Replaces the object's metadata and its deadline, and its content type if one is given.
     pub async fn post(&self, change: Change) -> Result<Replies, Error> {
-        let (placement, headers) = self.prepare(change)?;
+        let (placement, headers) = self.prepare(change).await?;
         let needed = quorum(placement.replicas());
         let mut write = QuorumWrite::request(placement, Method::Post, &headers);
         write.wait_for_decision(Replies::is_decided).await;
@@ -114,7 +114,7 @@ impl Object {
 
     /// Leaves a tombstone, as it does when it returns [`Error::NotFound`].
     pub async fn delete(&self, change: Change) -> Result<Replies, Error> {
-        let (placement, headers) = self.prepare(change)?;
+        let (placement, headers) = self.prepare(change).await?;
         let needed = quorum(placement.replicas());
         let is_decided = |replies: &Replies| {
             let tombstones = replies.successes() + replies.count_of(Status::NOT_FOUND);
@@ -124,10 +124,10 @@ impl Object {
         write.finish(is_decided).await.deletion_verdict()
     }
 
-    fn prepare(&self, change: Change) -> Result<(Rc<Placement>, Vec<Headers>), Error> {
+    async fn prepare(&self, change: Change) -> Result<(Rc<Placement>, Vec<Headers>), Error> {
         let placement = self.placement()?;
         let (timestamp, headers) = change.stamp(&self.client, Tier::Object)?;
-        let headers = updates::for_each_replica(self, &placement, timestamp, headers)?;
+        let headers = updates::for_each_replica(self, &placement, timestamp, headers).await?;
         Ok((placement, headers))
     }
 

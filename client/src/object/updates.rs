@@ -1,20 +1,24 @@
 //! The headers of a write that differ between replicas: which container servers each object server
 //! must update.
 
+use spinetail_protocol::path::quote;
 use spinetail_protocol::{Deadline, Headers, Timestamp, header};
 use spinetail_ring::RingId;
 
 use super::Object;
 use crate::Error;
+use crate::internal::ListingName;
 use crate::placement::Placement;
 use crate::replies::quorum;
+use crate::shard_map::ShardMap;
 
 const DELETE_AFTER: &str = "X-Delete-After";
+const SHARD_PATH: &str = "X-Backend-Quoted-Container-Path";
 const CLEAN_QUEUE: &str = "X-Backend-Clean-Expiring-Object-Queue";
 /// How many replicas remove a superseded entry from the expirer's queue.
 const QUEUE_CLEANERS: usize = 2;
 
-pub(super) fn for_each_replica(
+pub(super) async fn for_each_replica(
     object: &Object,
     placement: &Placement,
     timestamp: Timestamp,
@@ -24,6 +28,14 @@ pub(super) fn for_each_replica(
     common.set_display(header::POLICY_INDEX, object.policy);
     if let Some(power) = placement.ring.next_part_power() {
         common.set_display("X-Backend-Next-Part-Power", power);
+    }
+    let mut container = ListingName::new(object.name.account(), object.name.container());
+    if object.updates_container
+        && let Some(shard) =
+            ShardMap::cached(&object.client, &container).await?.shard_for(object.name.object())
+    {
+        common.set(SHARD_PATH, &*quote(&shard.parts().join("/")));
+        container = shard;
     }
     let replicas = placement.replicas();
     let mut headers = vec![common; replicas];
@@ -36,7 +48,7 @@ pub(super) fn for_each_replica(
         Ok::<_, Error>((listing, pairs))
     };
     if object.updates_container {
-        let (container, pairs) = updates(&[object.name.account(), object.name.container()])?;
+        let (container, pairs) = updates(&container.parts())?;
         for (replica, primary) in pairs {
             container.name_for_update(primary, "X-Container", &mut headers[replica]);
         }

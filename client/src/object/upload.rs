@@ -48,7 +48,7 @@ pub(super) async fn put(
     let mut body = Body::new(object, stream, length, &headers)?;
     let code = object.code()?;
     describe_body(&mut headers, length, code.as_ref());
-    let mut upload = Upload::start(object, code, timestamp, headers)?;
+    let mut upload = Upload::start(object, code, timestamp, headers).await?;
     let sent = upload.send(&mut body).await?;
     let quorum = upload.quorum;
     let replies = upload.finish().await;
@@ -110,14 +110,14 @@ struct Upload<'a> {
 }
 
 impl<'a> Upload<'a> {
-    fn start(
+    async fn start(
         object: &'a Object,
         code: Option<Code>,
         timestamp: Timestamp,
         headers: Headers,
     ) -> Result<Self, Error> {
         let placement = object.placement()?;
-        let headers = updates::for_each_replica(object, &placement, timestamp, headers)?;
+        let headers = updates::for_each_replica(object, &placement, timestamp, headers).await?;
         let quorum = object.put_quorum(placement.replicas());
         let mut write = QuorumWrite::new(placement);
         let mut queues = Vec::new();

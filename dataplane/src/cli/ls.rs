@@ -29,6 +29,12 @@ pub(crate) struct Args {
     /// Start after this name
     #[arg(long, value_name = "NAME")]
     marker: Option<String>,
+    /// Stop before this name
+    #[arg(long, value_name = "NAME")]
+    end_marker: Option<String>,
+    /// List from the last name to the first
+    #[arg(long, short)]
+    reverse: bool,
     /// Stop after this many names
     #[arg(long, value_name = "COUNT")]
     limit: Option<usize>,
@@ -67,6 +73,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         prefix: name.object.clone(),
         delimiter: args.delimiter.clone().unwrap_or_default(),
         marker: args.marker.clone().unwrap_or_default(),
+        end_marker: args.end_marker.clone().unwrap_or_default(),
         page_size: args.limit,
         ..ListOptions::default()
     };
@@ -80,7 +87,8 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     }
 }
 
-async fn print<T: Details>(args: &Args, mut listing: Listing<T>) -> anyhow::Result<()> {
+async fn print<T: Details>(args: &Args, listing: Listing<T>) -> anyhow::Result<()> {
+    let mut listing = if args.reverse { listing.reversed() } else { listing };
     let output = Output::new();
     let limit = args.limit.unwrap_or(usize::MAX);
     let mut printed = 0;
