@@ -1,9 +1,11 @@
 //! The collector: it deletes the objects of the retired instances on its list, and then the
 //! instances. [`RetiredInstance`]'s module describes the list.
+//!
+//! A root stays on the list until its shards are collected too.
 
 use futures::{StreamExt, stream};
 use spinetail_client::internal::{
-    ListingName, QueueEntry, Replicas, RetiredInstance, Shard, retire,
+    ListingName, QueueEntry, Replicas, RetiredInstance, Shard, ShardTree, retire,
 };
 use spinetail_client::{Client, Error};
 use spinetail_protocol::PolicyIndex;
@@ -12,7 +14,7 @@ use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 
 use crate::emptier::{ContainerEmptier, DeletionSlots, ListedObject};
-use crate::successor::SuccessorInfo;
+use crate::successor::{SuccessorInfo, pass_to_root};
 
 const CONCURRENT_SHARDS: usize = 8;
 /// Swift's S3 layer spells a UUID in base 64.
@@ -97,26 +99,79 @@ impl<'a> Collector<'a> {
         tally: &mut Tally,
     ) -> Result<(), Error> {
         let client = self.client;
-        let name = &instance.name;
         // A primary that was down has not retired it yet, and may have rows that the others lack.
         let call = Call::Retire {
             at: instance.at,
             policy: client.rings().conf().policies.default_policy().index,
         };
-        let retired = Replicas::of(client, name)?.call::<State>(&call).await.all();
-        let replicas = instance.replicas(client)?;
-        let stamp = instance.at;
-        let emptier = ContainerEmptier { client, name, replicas, stamp, slots: &self.slots };
-        let choose = async |policy, rows| self.without_successors(instance, policy, rows).await;
-        let emptied = emptier.run(choose, tally).await;
-        if instance.includes_versions_and_uploads() {
-            self.collect_versions(instance, tally).await?;
-            self.collect_uploads(instance, tally).await?;
+        let retired = Replicas::of(client, &instance.name)?.call::<State>(&call).await.all();
+        let root = &instance.of_root(client).await?;
+        let shards = root.retire_shards_of(client, instance).await?;
+        let mut outcome = retired.map(drop).and(shards.first_failure.map_or(Ok(()), Err));
+        // A shard's instance is the only way to its children, so they go first. The root goes last,
+        // since its shards may pass it rows.
+        for shard in shards.instances.iter().rev().filter(|shard| shard.name != instance.name) {
+            let emptied = self.empty_shard(root, shard, tally).await;
+            outcome = match outcome.and(emptied) {
+                Ok(()) => self.emptier(root, shard)?.delete_container(shard.at).await,
+                failure => failure,
+            };
         }
-        retired.and(emptied)?;
+        let emptier = self.emptier(root, instance)?;
+        if root.name != instance.name {
+            outcome = outcome.and(self.empty_shard(root, instance, tally).await);
+        } else if !instance.name.is_in_shards_account(client) {
+            let choose = async |policy, rows| self.without_successors(instance, policy, rows).await;
+            outcome = outcome.and(emptier.run(choose, tally).await);
+            if instance.includes_versions_and_uploads() {
+                self.collect_versions(instance, tally).await?;
+                self.collect_uploads(instance, tally).await?;
+            }
+        }
+        // Otherwise it is a shard whose name does not tell its root, and only the root's turn can
+        // empty it. Until then this is refused.
+        outcome?;
         emptier.delete_container(instance.at).await?;
         *tally += Tally::DONE;
         Ok(())
+    }
+
+    /// For the rows in `holder`, which is `root` or one of its shards.
+    fn emptier<'e>(
+        &'e self,
+        root: &'e RetiredInstance,
+        holder: &RetiredInstance,
+    ) -> Result<ContainerEmptier<'e>, Error> {
+        Ok(ContainerEmptier {
+            client: self.client,
+            name: &root.name,
+            replicas: holder.replicas(self.client)?,
+            stamp: root.at,
+            slots: &self.slots,
+        })
+    }
+
+    async fn empty_shard(
+        &self,
+        root: &RetiredInstance,
+        shard: &RetiredInstance,
+        tally: &mut Tally,
+    ) -> Result<(), Error> {
+        let emptier = self.emptier(root, shard)?;
+        let choose = async |policy, rows: Vec<ListedObject>| {
+            let (later, mut to_delete): (Vec<_>, Vec<_>) =
+                rows.into_iter().partition(|(_, written)| *written > root.at);
+            if later.is_empty() {
+                return Ok(to_delete);
+            }
+            if pass_to_root(self.client, &root.name, &emptier.replicas, policy, &later).await? {
+                emptier.unlist(policy, later).await?;
+            } else {
+                to_delete.extend(later);
+            }
+            Ok(to_delete)
+        };
+        emptier.run(choose, tally).await
     }
 
     /// Returns those of `rows` that do not belong to a later container of the same name.
@@ -196,7 +251,9 @@ impl<'a> Collector<'a> {
             rows.retain(|(_, written)| takes_later || *written <= stamp);
             Ok(rows)
         };
-        emptier.run(choose, tally).await?;
+        emptier
+            .run_with_shards(&mut ShardTree::of(client, name, &[]).await?, choose, tally)
+            .await?;
         // With zones the DELETE would spread, and take the parts of a successor's uploads.
         if self.peers.is_some_and(<[Client]>::is_empty) {
             // It is refused if anything is left in there.

@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use spinetail_client::internal::{ListingName, MergedListing, Replicas, RowUpdate};
+use spinetail_client::internal::{ListingName, MergedListing, Replicas, RowUpdate, ShardTree};
 use spinetail_client::{Change, Client, Error, Reply};
 use spinetail_protocol::http::Method;
 use spinetail_protocol::{ObjectName, PolicyIndex, Status, Timestamp, header};
@@ -31,7 +31,9 @@ impl Default for DeletionSlots {
 
 pub(crate) struct ContainerEmptier<'a> {
     pub client: &'a Client,
+    /// The container that the objects are named after.
     pub name: &'a ListingName,
+    /// Those of that container, or of one of its shards.
     pub replicas: Replicas,
     /// The tombstones' timestamp. A version that is later gets a tombstone just above its own
     /// timestamp.
@@ -80,6 +82,34 @@ impl ContainerEmptier<'_> {
             failure = listing.first_failure.or(failure);
         }
         failure.map_or(Ok(()), Err)
+    }
+
+    /// As [`Self::run`], and then the same for each of the container's shards. Rows move in that
+    /// direction too.
+    pub(crate) async fn run_with_shards(
+        &self,
+        tree: &mut ShardTree,
+        choose: impl AsyncFn(PolicyIndex, Vec<ListedObject>) -> Result<Vec<ListedObject>, Error>,
+        tally: &mut Tally,
+    ) -> Result<(), Error> {
+        let mut outcome = self.run(&choose, tally).await;
+        for (shard, _) in &tree.shards {
+            let emptier = ContainerEmptier { replicas: Replicas::of(self.client, shard)?, ..*self };
+            outcome = outcome.and(emptier.run(&choose, tally).await);
+        }
+        outcome.and(tree.first_failure.take().map_or(Ok(()), Err))
+    }
+
+    /// Takes `rows` out of the listing, and leaves their objects alone.
+    pub(crate) async fn unlist(
+        &self,
+        policy: PolicyIndex,
+        rows: Vec<ListedObject>,
+    ) -> Result<(), Error> {
+        let tombstone =
+            |(name, listed)| RowUpdate::tombstone(name, policy, tombstone_time(self.stamp, listed));
+        let tombstones = Vec::from_iter(rows.into_iter().map(tombstone));
+        self.replicas.update(&tombstones).await.all().map(drop)
     }
 
     async fn delete(

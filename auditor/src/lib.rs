@@ -12,6 +12,7 @@ mod reaper;
 mod restore;
 mod rows;
 mod scrub;
+mod shard_reaper;
 mod successor;
 mod vote;
 

@@ -5,10 +5,13 @@
 //! instance. So does one that missed the retirement. No such row is therefore collected on the
 //! evidence of one replica.
 
-use spinetail_client::internal::{Replicas, RetiredInstance};
+use bytes::Bytes;
+use spinetail_client::internal::{ListingName, Replicas, RetiredInstance};
 use spinetail_client::{Client, Error};
 use spinetail_protocol::call::{Call, History, Row};
-use spinetail_protocol::{PolicyIndex, Timestamp};
+use spinetail_protocol::http::Method;
+use spinetail_protocol::path::quote;
+use spinetail_protocol::{PolicyIndex, Timestamp, header};
 
 use crate::emptier::ListedObject;
 
@@ -110,6 +113,33 @@ impl SuccessorInfo {
             replicas.call::<()>(&Call::Bequeath { retired_at: instance.at, policy, names }).await;
         }
         Ok(to_delete)
+    }
+}
+
+/// Copies a retired shard's late `rows` to its root. A shard has no successor, so it is for the root
+/// to list them or to have them collected. Returns false if no primary has the root any more.
+pub(crate) async fn pass_to_root(
+    client: &Client,
+    root: &ListingName,
+    shard: &Replicas,
+    policy: PolicyIndex,
+    rows: &[ListedObject],
+) -> Result<bool, Error> {
+    let shard = shard.clone().with_header(header::POLICY_INDEX, policy);
+    let mut items = Vec::<serde_json::Value>::new();
+    for (name, _) in rows {
+        let replies = shard.send(Method::Get, &format!("/{}", quote(name)), Bytes::new()).await;
+        for reply in replies.all()?.into_iter().flatten() {
+            let item: Vec<_> = serde_json::from_slice(&reply.body)
+                .map_err(|error| Error::Corrupt(format!("the row of {name:?}: {error}")))?;
+            items.extend(item);
+        }
+    }
+    let replies = Replicas::of(client, root)?.update(&items).await.all()?;
+    match replies.iter().flatten().count() {
+        0 => Ok(false),
+        taken if 2 * taken > replies.len() => Ok(true),
+        _ => Err(Error::Unconfirmed(format!("too few primaries have {root}"))),
     }
 }
 

@@ -62,12 +62,19 @@ pub async fn enlist_retired(
     }
 }
 
-/// Moves a handoff's rows to the primaries, since the collector reads only those.
+/// Moves a handoff's rows to the primaries, since the collector reads only those. Its shards are
+/// retired from here, since the primaries may not know them.
 async fn send_to_primaries(
     client: &Client,
     instance: &RetiredInstance,
     handoff_copy: Retired<'_>,
 ) -> Result<(), EnlistError> {
+    if let Some((_, ranges)) = handoff_copy.shard_ranges(clock::now()).await?
+        && !ranges.is_empty()
+    {
+        let shards = instance.of_root(client).await?.retire_shards(client, &ranges).await;
+        shards.first_failure.map_or(Ok(()), Err)?;
+    }
     let primaries = instance.replicas(client)?;
     let mut after = 0;
     loop {

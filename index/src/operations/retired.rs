@@ -1,8 +1,10 @@
 //! The operations on a container's retired instance, with which it is emptied and removed.
 
 use spinetail_protocol::listing::Query;
+use spinetail_protocol::shard::ShardRange;
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
+use crate::db::View;
 use crate::edit::batch::{Batch, Editor};
 use crate::edit::rows::check_name;
 use crate::error::{IndexError, Rejection, Result};
@@ -10,7 +12,7 @@ use crate::index::Index;
 use crate::operations::retirement::Rows;
 use crate::record::address::{Address, InstanceKey};
 use crate::record::feed::FeedEntry;
-use crate::record::listing::{NewListing, Summary};
+use crate::record::listing::{Listing, NewListing, Summary};
 use crate::record::row::ObjectRow;
 use crate::record::scan::{Entry, scan};
 
@@ -31,7 +33,23 @@ impl Index {
     }
 }
 
+/// A retired instance shows whatever it has, even if it was deleted or had not been filled yet.
+fn retired_summary(listing: &Listing, view: View) -> Result<Summary> {
+    let mut summary = Summary { is_deleted: false, ..listing.summary(view)? };
+    summary.sharding.awaits_rows = false;
+    Ok(summary)
+}
+
 impl Retired<'_> {
+    pub async fn summary(self, now: Timestamp) -> Result<Option<Summary>, IndexError> {
+        let instance_key = self.instance_key;
+        let read = move |batch: &mut Batch| {
+            let editor = batch.edit_if_present(instance_key, now)?;
+            editor.map(|editor| retired_summary(editor.listing, editor.txn.view())).transpose()
+        };
+        self.index.write(1, read).await
+    }
+
     /// As [`Index::list_objects`]. Each row bears its data's time, since a later POST may have been
     /// meant for a successor's upload.
     pub async fn list<P: Send + 'static>(
@@ -59,9 +77,40 @@ impl Retired<'_> {
                 },
                 |entry| visit(&mut page, entry),
             )?;
-            Ok(Some((Summary { is_deleted: false, ..listing.summary(view)? }, page)))
+            Ok(Some((retired_summary(listing, view)?, page)))
         };
         self.index.write(1, list).await
+    }
+
+    /// As [`Index::shard_ranges`].
+    pub async fn shard_ranges(
+        self,
+        now: Timestamp,
+    ) -> Result<Option<(Summary, Vec<ShardRange>)>, IndexError> {
+        let instance_key = self.instance_key;
+        let read = move |batch: &mut Batch| {
+            let Some(editor) = batch.edit_if_present(instance_key, now)? else { return Ok(None) };
+            let view = editor.txn.view();
+            Ok(Some((retired_summary(editor.listing, view)?, editor.listing.shard_ranges(view)?)))
+        };
+        self.index.write(1, read).await
+    }
+
+    /// One row with all that it knows, deleted or not.
+    pub async fn row(
+        self,
+        policy: PolicyIndex,
+        name: String,
+        now: Timestamp,
+    ) -> Result<Option<ObjectRow>, IndexError> {
+        let instance_key = self.instance_key;
+        self.index.check_before_sending(instance_key).await?;
+        self.index
+            .write(1, move |batch| {
+                check_name(&name)?;
+                batch.edit(instance_key, None, now)?.row(policy, &name)
+            })
+            .await
     }
 
     /// Takes the collector's tombstones, or the rows of a device that is no primary.
@@ -130,13 +179,14 @@ impl Retired<'_> {
     }
 
     /// Removes the instance with its sync state, unless it has a row after `safe_up_to` in its feed
-    /// and is not empty.
+    /// and still lists one. What its shards last reported does not count, as they report no more.
     pub async fn discard(self, safe_up_to: u64, now: Timestamp) -> Result<(), IndexError> {
         let instance_key = self.instance_key;
         self.index
             .write(1, move |batch| {
                 let listing = batch.edit(instance_key, None, now)?.listing;
-                if listing.is_empty() || listing.last_sequence <= safe_up_to {
+                let lists_nothing = listing.totals.iter().all(|(_, totals)| totals.objects == 0);
+                if lists_nothing || listing.last_sequence <= safe_up_to {
                     batch.discard(instance_key)
                 } else {
                     Err(Rejection::NotEmpty.into())

@@ -1,5 +1,5 @@
 //! Retiring a container: its rows stay where they lie, as a remove-only instance that no request
-//! for the name reaches, and the name gets an empty listing.
+//! for the name reaches, and the name gets an empty listing. Its shard ranges stay with the rows.
 //!
 //! Rows that arrive later are sorted between the two by [`Listing::belongs_to_retired`].
 
@@ -7,6 +7,7 @@ use spinetail_protocol::call::State;
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
 use crate::edit::batch::{Batch, Editor};
+use crate::edit::shard_ranges::RangeSource;
 use crate::error::{IndexError, Result};
 use crate::index::Index;
 use crate::operations::replica::ReplicaState;
@@ -100,7 +101,7 @@ impl Batch<'_, '_> {
         editor.save_metadata(&Metadata::default())?;
         let retired = InstanceKey { address, retired_at: at };
         // Even an empty instance leads the collector to what a purge takes along.
-        if old.is_empty() && at.offset() > 0 {
+        if old.is_empty() && at.offset() > 0 && old.shard_summary().ranges == 0 {
             self.discard(address)?;
         } else if self.edit_if_present(retired, now)?.is_none() {
             self.move_to(address.into(), retired)?;
@@ -136,6 +137,9 @@ impl Batch<'_, '_> {
     }
 
     fn move_rows(&mut self, address: Address, retired: InstanceKey, now: Timestamp) -> Result<()> {
+        let editor = self.edit(address, None, now)?;
+        let ranges = editor.listing.shard_ranges(editor.txn.view())?;
+        self.edit(retired, None, now)?.merge_shard_ranges(ranges, RangeSource::Local)?;
         let mut after = 0;
         loop {
             let editor = self.edit(address, None, now)?;

@@ -1,6 +1,6 @@
 //! Reading and merging a container's shard ranges, and redirecting rows to them.
 
-use spinetail_protocol::shard::{ShardRange, ShardState};
+use spinetail_protocol::shard::{Bounds, ShardRange, ShardState};
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
 use crate::edit::rows::check_name;
@@ -98,11 +98,15 @@ impl Index {
 
     /// As [`Self::merge_objects`] for one row, unless a shard takes its name and `may_redirect`
     /// agrees. That shard's range is then returned, and nothing is stored.
+    ///
+    /// A shard that has been retired always returns a range for its `root`, which is
+    /// `account/container`. Only the root can tell whether the row is a successor's.
     pub async fn merge_or_redirect(
         &self,
         address: Address,
         new: Option<NewListing>,
         (policy, name, row): (PolicyIndex, String, ObjectRow),
+        root: Option<String>,
         may_redirect: impl FnOnce(&ShardRange, &str) -> bool + Send + 'static,
         now: Timestamp,
     ) -> Result<Option<ShardRange>, IndexError> {
@@ -110,6 +114,15 @@ impl Index {
             check_name(&name)?;
             let editor = batch.edit(address, new, now)?;
             let listing = &*editor.listing;
+            if let Some(root) = root.filter(|_| !listing.instance.is_zero()) {
+                let whole = Bounds::default();
+                return Ok(Some(ShardRange::new(
+                    root,
+                    whole,
+                    ShardState::Active,
+                    listing.instance,
+                )));
+            }
             if listing.has_shards()
                 && !listing.belongs_to_retired(&row)
                 && let Some(range) = listing.updating_range(editor.txn.view(), &name)?

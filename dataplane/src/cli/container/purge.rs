@@ -3,8 +3,9 @@
 use std::io::{self, BufRead, Write};
 
 use anyhow::{anyhow, bail, ensure};
+use futures::{StreamExt, TryStreamExt, stream};
 use spinetail_client::Client;
-use spinetail_client::internal::{ListingName, Replicas, RetiredInstance, retire};
+use spinetail_client::internal::{ListingName, Replicas, RetiredInstance, ShardTree, retire};
 use spinetail_protocol::call::State;
 use spinetail_runtime::clock;
 
@@ -13,12 +14,13 @@ use crate::cli::common::args::name::Name;
 use crate::cli::common::terminal::output::Output;
 use crate::cli::common::terminal::table::bytes;
 
+const CONCURRENT_SHARDS: usize = 16;
 /// Where Swift's older kinds of versioning keep old versions: in a container that others may share.
 const ARCHIVES: [&str; 2] = ["X-Container-Sysmeta-Versions-Location", "X-Versions-Location"];
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "It takes the same time for any size, and can't be undone. `spinetail gc list` shows the collector's progress.
+    after_help = "Its time does not depend on the number of objects, and it can't be undone. `spinetail gc list` shows the collector's progress.
 
 Example:
   spinetail container purge AUTH_test/photos --yes"
@@ -59,6 +61,21 @@ async fn ask_primaries(
     Ok((live.max_by_key(|state| (state.history.put_at, state.rows)), failures))
 }
 
+/// A stock replica of a shard could not be retired, and would block the collector.
+async fn check_shards(client: &Client, root: &ListingName) -> anyhow::Result<()> {
+    let tree = ShardTree::of(client, root, &[]).await?;
+    let ask = async |(shard, _): &(ListingName, _)| {
+        let states = Replicas::of(client, shard)?.states().await;
+        match states.failures().find(|failure| failure.is_from_stock_server()) {
+            Some(failure) => bail!(
+                "can't purge {root}: {failure}; every replica of its shards must be on spinetail first"
+            ),
+            None => Ok(()),
+        }
+    };
+    stream::iter(&tree.shards).map(Ok).try_for_each_concurrent(CONCURRENT_SHARDS, ask).await
+}
+
 pub(super) async fn run(Args { name, yes, cluster }: Args) -> anyhow::Result<()> {
     ensure!(
         !name.container.is_empty() && name.object.is_empty(),
@@ -66,6 +83,10 @@ pub(super) async fn run(Args { name, yes, cluster }: Args) -> anyhow::Result<()>
     );
     let client = cluster.client()?.on_replication_network();
     let name = ListingName::new(&name.account, &name.container);
+    ensure!(
+        !name.is_in_shards_account(&client),
+        "{name} is a shard, and holds only part of a container; purge its root instead"
+    );
     let missing = || anyhow!("there is no container {name}; `spinetail ls` shows what there is");
     let (state, failures) = ask_primaries(&client, &name).await?;
     let mut state = state.ok_or_else(missing)?;
@@ -76,6 +97,7 @@ pub(super) async fn run(Args { name, yes, cluster }: Args) -> anyhow::Result<()>
              one is back and runs spinetail, and until then `spinetail export` refuses"
         );
     }
+    check_shards(&client, &name).await?;
     let mut instance = RetiredInstance { name: name.clone(), at: clock::now() };
     if !yes {
         ask(&describe(&client, &instance, &state).await?)?;
@@ -86,6 +108,9 @@ pub(super) async fn run(Args { name, yes, cluster }: Args) -> anyhow::Result<()>
     retire(&client, &instance, state.history.policy).await.map_err(|error| {
         anyhow!("the purge of {name} may be unfinished: {error}; what has begun is finished by replication and the collector")
     })?;
+    // The collector would do this too, but until then the shards would take a successor's rows
+    // from proxies that still have them cached.
+    let _ = instance.retire_shards_of(&client, &instance).await;
     // The collector would do this too, but a successor should not show old versions until then.
     let versions = instance.versions();
     if let Ok(Some(state)) = find(&client, &versions.name).await {

@@ -22,7 +22,7 @@ pub(super) async fn get(target: &ListingTarget<'_>) -> Outcome {
     let query = target.query(&params)?;
     let format = Format::negotiate(&params, target.headers)?;
     let record_type = RecordType::of(target);
-    let ranges = |seen| Box::pin(shard_ranges::get(target, &params, &query, format, seen));
+    let ranges = |seen| Box::pin(shard_ranges::get(target, &params, &query, format, seen, None));
     if record_type == RecordType::Shard {
         return ranges(target.index().await?.summary(target.address, clock::now()).await?).await;
     }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use spinetail_index::wire::parse_update;
 use spinetail_index::{Index, NewListing, ObjectRow};
-use spinetail_protocol::shard::ShardRange;
+use spinetail_protocol::shard::{self, ShardRange};
 use spinetail_protocol::{PolicyIndex, Refusal, Status, Timestamp, path};
 use spinetail_runtime::clock;
 
@@ -33,15 +33,22 @@ async fn merge(
     let policy = requested_policy(target)?.unwrap_or_default();
     let new = on_demand(target, row.data_at, policy);
     let row = (policy, object.into(), row);
-    if !target.headers.is_true("X-Backend-Accept-Redirect") {
+    let accepts_redirect = target.headers.is_true("X-Backend-Accept-Redirect");
+    let hidden_prefix = &target.constraints().auto_create_account_prefix;
+    let root = target
+        .hidden_account()
+        .and_then(|_| shard::root_in_name(hidden_prefix, target.account, target.container))
+        .map(|(account, container)| format!("{account}/{container}"));
+    if !accepts_redirect && root.is_none() {
         return Ok(index.merge_objects(target.address, new, vec![row], clock::now()).await?);
     }
     // An old updater would take a quoted location for the name itself.
     let accepts_quoted = target.headers.is_true("X-Backend-Accept-Quoted-Location");
     let may_redirect = move |range: &ShardRange, object: &str| {
-        accepts_quoted || [&range.name, object].iter().all(|name| path::quote(name) == *name)
+        let is_plain = || [&range.name, object].iter().all(|name| path::quote(name) == *name);
+        accepts_redirect && (accepts_quoted || is_plain())
     };
-    let merge = index.merge_or_redirect(target.address, new, row, may_redirect, clock::now());
+    let merge = index.merge_or_redirect(target.address, new, row, root, may_redirect, clock::now());
     Box::pin(merge).await?.map_or(Ok(()), |range| Err(redirect(&range, object)))
 }
 

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use serde::Serialize;
-use spinetail_index::{RangePut, Summary};
+use spinetail_index::{RangePut, Retired, Summary};
 use spinetail_protocol::http::date;
 use spinetail_protocol::listing::{Format, Page, Params, Query};
 use spinetail_protocol::shard::{
@@ -101,6 +101,7 @@ pub(super) async fn get(
     query: &Query,
     format: Format,
     seen: Option<Summary>,
+    retired: Option<Retired<'_>>,
 ) -> Outcome {
     let even_if_deleted = target.headers.is_true(shard::OVERRIDE_DELETED);
     let reply_bytes = range_reply_bytes(&live(seen, even_if_deleted)?);
@@ -108,7 +109,11 @@ pub(super) async fn get(
     let reservation =
         target.ticket.outside_queue(memory::reserve(Kind::Request, reply_bytes)).await?;
     let now = clock::now();
-    let (summary, ranges) = target.index().await?.shard_ranges(target.address, now).await?.unzip();
+    let stored = match retired {
+        Some(retired) => retired.shard_ranges(now).await?,
+        None => target.index().await?.shard_ranges(target.address, now).await?,
+    };
+    let (summary, ranges) = stored.unzip();
     let summary = live(summary, even_if_deleted)?;
     let mut headers = describe(target, &summary)
         .with(shard::RECORD_TYPE, "shard")
