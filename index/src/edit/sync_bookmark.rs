@@ -1,11 +1,12 @@
 //! How far a container has been sent to its `X-Container-Sync-To`.
 //!
 //! Each such container has a *bookmark* in the work queue, so container sync looks at no other.
+//! So has every shard, since only its root can tell whether it has a target.
 
 use std::ops::Range;
 
 use spinetail_protocol::codec::{Decoder, Encode};
-use spinetail_protocol::{Digest, PolicyIndex, header};
+use spinetail_protocol::{Digest, PolicyIndex, header, shard};
 
 use crate::db::{self, Table};
 use crate::edit::batch::Editor;
@@ -33,6 +34,11 @@ pub(crate) struct Bookmark {
     /// Random, and new at every fresh start, so that a pass under way can't undo one.
     pub run: u64,
     pub progress: SyncProgress,
+}
+
+/// That of a shard whose root has no target.
+pub(crate) fn no_subject() -> (Digest, PolicyIndex) {
+    (Digest([0; 16]), PolicyIndex::default())
 }
 
 impl Bookmark {
@@ -78,7 +84,15 @@ impl Editor<'_, '_> {
     /// Starts afresh if the target or the policy has changed, and forgets all if there is no target.
     pub(crate) fn follow_sync_target(&mut self, metadata: &Metadata) -> Result<()> {
         let target = metadata.get(header::SYNC_TO);
-        let subject = target.map(|target| (Digest::of(target), self.listing.policy));
+        let is_shard = metadata.get(shard::QUOTED_ROOT).or(metadata.get(shard::ROOT)).is_some();
+        match target {
+            Some(target) => self.follow_subject(Some((Digest::of(target), self.listing.policy))),
+            None if is_shard && self.bookmark()?.is_some() => Ok(()),
+            None => self.follow_subject(is_shard.then(no_subject)),
+        }
+    }
+
+    pub(crate) fn follow_subject(&mut self, subject: Option<(Digest, PolicyIndex)>) -> Result<()> {
         if subject == self.bookmark()?.map(|bookmark| bookmark.subject) {
             return Ok(());
         }

@@ -1,9 +1,9 @@
 //! The containers that have an `X-Container-Sync-To`, and how far each has been sent there.
 
-use spinetail_protocol::{Headers, PolicyIndex, Timestamp};
+use spinetail_protocol::{Digest, Headers, PolicyIndex, Timestamp, header};
 
 use crate::db::Table;
-use crate::edit::sync_bookmark::{Bookmark, SyncProgress};
+use crate::edit::sync_bookmark::{Bookmark, SyncProgress, no_subject};
 use crate::error::{IndexError, Result};
 use crate::index::Index;
 use crate::record::address::Address;
@@ -20,12 +20,13 @@ pub struct SyncSource {
     pub metadata: Headers,
     pub last_sequence: u64,
     pub progress: SyncProgress,
+    subject: (Digest, PolicyIndex),
     run: u64,
 }
 
 impl Index {
-    /// Some of the containers that have a target, and where to go on unless they are the last.
-    /// The first call starts `from` zero.
+    /// Some of the containers that have a target or are shards, and where to go on unless they are
+    /// the last. The first call starts `from` zero.
     pub async fn synced_containers(
         &self,
         from: u64,
@@ -49,7 +50,7 @@ impl Index {
         .await
     }
 
-    /// `None` unless the container is live and has a target.
+    /// `None` unless the container is live, and has a target or is a shard.
     pub async fn sync_source(
         &self,
         address: Address,
@@ -61,7 +62,7 @@ impl Index {
             editor.follow_sync_target(&metadata)?;
             let bookmark = editor.bookmark()?.filter(|_| !editor.listing.is_deleted());
             let listing = &*editor.listing;
-            Ok(bookmark.map(|Bookmark { run, progress, .. }| SyncSource {
+            Ok(bookmark.map(|Bookmark { subject, run, progress }| SyncSource {
                 address,
                 id: listing.id,
                 account: listing.account.clone(),
@@ -70,10 +71,38 @@ impl Index {
                 metadata: metadata.headers(),
                 last_sequence: listing.last_sequence,
                 progress,
+                subject,
                 run,
             }))
         })
         .await
+    }
+
+    /// Gives a shard's `source` the metadata and the policy of its root. It starts afresh if the
+    /// target or the policy has changed. `None` if the shard has gone.
+    pub async fn follow_root(
+        &self,
+        mut source: SyncSource,
+        metadata: Headers,
+        policy: PolicyIndex,
+        now: Timestamp,
+    ) -> Result<Option<SyncSource>, IndexError> {
+        let target = metadata.get(header::SYNC_TO);
+        let subject = target.map_or_else(no_subject, |target| (Digest::of(target), policy));
+        if subject != source.subject {
+            let SyncSource { address, id, .. } = source;
+            let restart = self.write(1, move |batch| {
+                let editor = batch.edit_if_present(address, now)?;
+                let Some(mut editor) = editor.filter(|it| it.listing.id == id) else {
+                    return Ok(None);
+                };
+                editor.follow_subject(Some(subject))?;
+                editor.bookmark()
+            });
+            let Some(Bookmark { run, progress, .. }) = restart.await? else { return Ok(None) };
+            source = SyncSource { subject, run, progress, ..source };
+        }
+        Ok(Some(SyncSource { metadata, policy, ..source }))
     }
 
     /// Stores `source.progress`. False if the container has gone, or has started afresh.

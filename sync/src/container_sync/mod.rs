@@ -2,6 +2,7 @@
 //!
 //! `container_pass` works through one container's change feed, in the order that `progress` sets.
 //! `row` decides what one row requires, `remote` signs the requests, and `http` sends them.
+//! A shard is sent like any container, with what `roots` finds out about its root.
 
 mod container_pass;
 mod error;
@@ -9,10 +10,12 @@ mod http;
 mod options;
 mod progress;
 mod remote;
+mod roots;
 mod row;
 
 use futures::{StreamExt, stream};
 use spinetail_client::Client;
+use spinetail_client::internal::{ListingName, ShardBinding};
 use spinetail_index::{Address, Index, IndexError, SyncSource};
 use spinetail_protocol::header;
 use spinetail_protocol::ini::Ini;
@@ -25,6 +28,7 @@ use self::container_pass::{ContainerPass, name};
 use self::http::{HttpClient, Network};
 use self::progress::Share;
 use self::remote::{Remote, SYNC_KEY};
+use self::roots::Roots;
 
 pub use self::options::ContainerSyncOptions;
 
@@ -37,6 +41,7 @@ pub struct ContainerSync<'a> {
     realms: Ini,
     network: Network,
     container_slots: Semaphore,
+    roots: Roots,
 }
 
 impl<'a> ContainerSync<'a> {
@@ -49,6 +54,7 @@ impl<'a> ContainerSync<'a> {
     ) -> Self {
         let container_slots = Semaphore::new(options.concurrency.min(Semaphore::MAX_PERMITS));
         Self {
+            roots: Roots::new(&client),
             client,
             options,
             realms,
@@ -91,9 +97,25 @@ impl<'a> ContainerSync<'a> {
         share: Share,
     ) -> Result<Tally, IndexError> {
         let _slot = self.container_slots.acquire().await;
-        let Some(source) = index.sync_source(address, clock::now()).await? else {
+        let Some(mut source) = index.sync_source(address, clock::now()).await? else {
             return Ok(Tally::default());
         };
+        let own_name = ListingName::new(&source.account, &source.container);
+        if let Some(binding) = ShardBinding::of(&own_name, &source.metadata) {
+            let root = match self.roots.find(&binding).await {
+                Ok(Some(root)) => root,
+                Ok(None) => return Ok(Tally::default()),
+                Err(why) => {
+                    return Ok(Tally::failure(format_args!(
+                        "can't tell whether to sync the shard {own_name}: its root: {why}"
+                    )));
+                }
+            };
+            let followed = index.follow_root(source, root.headers, root.policy, clock::now());
+            let Some(followed) = followed.await? else { return Ok(Tally::default()) };
+            source = followed;
+            ListingName { account: source.account, container: source.container } = binding.root;
+        }
         match self.remote(&source) {
             Ok(Some(remote)) => {
                 ContainerPass::new(&self.client, self.options, index, source, share, remote)

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use spinetail_client::Client;
-use spinetail_client::internal::{ListingName, QueueEntry};
+use spinetail_client::internal::{ListingName, QueueEntry, ShardBinding};
 use spinetail_index::{Address, Index, IndexError, ListingChange};
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::call::State;
@@ -39,8 +39,19 @@ fn events(tier: Tier, state: &State, cutoff: Timestamp) -> Vec<Event> {
     deleted_at.map(Event::Delete).into_iter().chain([Event::Write(id.clone())]).collect()
 }
 
-fn name(change: &ListingChange) -> ListingName {
+fn own_name(change: &ListingChange) -> ListingName {
     ListingName::new(&change.account, &change.container)
+}
+
+/// `None` unless the listing is a shard.
+fn root(change: &ListingChange) -> Option<ListingName> {
+    let binding = ShardBinding::of_stamped(&own_name(change), &change.state.history.metadata);
+    binding.filter(|_| !change.container.is_empty()).map(|binding| binding.root)
+}
+
+/// The name under which the change is logged.
+fn name(change: &ListingChange) -> ListingName {
+    root(change).unwrap_or_else(|| own_name(change))
 }
 
 impl Announcer<'_> {
@@ -56,8 +67,9 @@ impl Announcer<'_> {
             let Some(last) = page.last() else { return Ok(tally) };
             after = last.cursor;
             page.retain(|change| !(self.is_handoff)(change.address));
-            let (mut finished, page): (Vec<_>, Vec<_>) =
-                page.into_iter().partition(|change| change.account.starts_with(hidden_prefix));
+            let (mut finished, page): (Vec<_>, Vec<_>) = page
+                .into_iter()
+                .partition(|change| name(change).account.starts_with(hidden_prefix));
             let resolving = stream::iter(page).map(|change| self.resolve_deletion(index, change));
             let resolved: Vec<_> = resolving.buffer_unordered(CONCURRENT_NAMES).collect().await;
             let notes: Vec<_> =
@@ -86,6 +98,12 @@ impl Announcer<'_> {
     }
 
     fn notes(&self, change: &ListingChange) -> Vec<QueueEntry> {
+        // A shard's deletion or retirement says nothing of its root.
+        if let Some(root) = root(change) {
+            let replica = change.state.id.clone();
+            let event = Event::ShardWrite { shard: own_name(change), replica };
+            return vec![event.note(&root, change.at)];
+        }
         let events = events(self.tier, &change.state, change.at.minus(self.reclaim_age));
         events.iter().map(|event| event.note(&name(change), change.at)).collect()
     }
@@ -97,7 +115,10 @@ impl Announcer<'_> {
         index: &Index,
         mut change: ListingChange,
     ) -> (ListingChange, Result<bool, String>) {
-        if self.tier == Tier::Account || !deletion::is_unresolved(&change.state.history) {
+        if self.tier == Tier::Account
+            || root(&change).is_some()
+            || !deletion::is_unresolved(&change.state.history)
+        {
             return (change, Ok(true));
         }
         let outcome = deletion::resolve(self.client, &name(&change), false).await;

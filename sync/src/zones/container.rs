@@ -3,7 +3,7 @@
 use spinetail_client::Error;
 use spinetail_client::internal::{ListingName, Replicas, RetiredInstance, retire};
 use spinetail_protocol::call::{Call, History};
-use spinetail_protocol::{PolicyIndex, Timestamp};
+use spinetail_protocol::{PolicyIndex, Timestamp, header, shard};
 use spinetail_runtime::clock;
 
 use super::deletion::{self, DeleteOutcome};
@@ -81,6 +81,8 @@ impl PeerZone<'_> {
     ) -> Result<MergedState, ZoneError> {
         let mut history =
             History { policy: self.local_policy(remote.history.policy)?, ..remote.history.clone() };
+        // Each zone shards by itself.
+        history.metadata.retain(|key, _| !header::is_under(key.as_bytes(), shard::SYSMETA_PREFIX));
         if deletion::is_unresolved(&history) {
             history.deleted_at = history.instance;
         }

@@ -1,10 +1,14 @@
 //! Decides whether a client's DELETE of a container stands, in a cluster with zones.
 //!
-//! A lagging replica may find a full container empty, so it takes all primaries to decide.
+//! A lagging replica may find a full container empty, so it takes all primaries to decide. A
+//! sharded container knows only what its shards last reported, so they are asked too.
 
-use spinetail_client::internal::{ListingName, Replicas, RetiredInstance, retire};
-use spinetail_client::{Client, Error};
+use bytes::Bytes;
+use spinetail_client::internal::{ListingName, Replicas, RetiredInstance, ShardTree, retire};
+use spinetail_client::{Client, Error, Reply};
 use spinetail_protocol::call::{Call, History, State, Verdict};
+use spinetail_protocol::http::Method;
+use spinetail_protocol::{PolicyIndex, header};
 
 use super::merged_state::MergedState;
 
@@ -50,6 +54,30 @@ fn judge(merged: &MergedState, primaries: usize) -> DeleteOutcome {
     }
 }
 
+/// Whether the shards of `root` confirm its DELETE, which takes every primary of each.
+async fn ask_shards(
+    client: &Client,
+    root: &ListingName,
+    policy: PolicyIndex,
+) -> Result<DeleteOutcome, Error> {
+    let tree = ShardTree::of(client, root, &[]).await?;
+    tree.first_failure.map_or(Ok(()), Err)?;
+    let mut outcome = DeleteOutcome::Confirmed;
+    for (shard, _) in &tree.shards {
+        // A shard's own totals miss the rows of a root that was made again under another policy.
+        let replicas = Replicas::of(client, shard)?.with_header(header::POLICY_INDEX, policy);
+        let replies =
+            replicas.send(Method::Get, "?format=json&limit=1", Bytes::new()).await.all()?;
+        let lists_a_row = |reply: &Reply| !matches!(reply.body.trim_ascii(), b"" | b"[]");
+        match replies.iter().flatten().filter(|reply| lists_a_row(reply)).count() {
+            0 => {}
+            listing if listing == replies.len() => return Ok(DeleteOutcome::Failed),
+            _ => outcome = DeleteOutcome::Undecided,
+        }
+    }
+    Ok(outcome)
+}
+
 /// Retires the container if its DELETE is confirmed, and undoes a DELETE that has failed. With
 /// `is_live_elsewhere` it also undoes one from before the cluster had zones, which must not delete
 /// another zone's data.
@@ -60,8 +88,11 @@ pub(super) async fn resolve(
 ) -> Result<DeleteOutcome, Error> {
     let replicas = Replicas::of(client, name)?;
     let merged = MergedState::new(replicas.states().await.all()?.into_iter().flatten());
-    let outcome = judge(&merged, replicas.primaries().len());
+    let mut outcome = judge(&merged, replicas.primaries().len());
     let History { deleted_at, policy, .. } = &merged.history;
+    if outcome == DeleteOutcome::Confirmed {
+        outcome = ask_shards(client, name, *policy).await?;
+    }
     if outcome == DeleteOutcome::Confirmed {
         retire(client, &RetiredInstance::after_delete(name.clone(), *deleted_at), *policy).await?;
     } else if outcome == DeleteOutcome::Failed

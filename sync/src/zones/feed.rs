@@ -3,8 +3,11 @@
 //! Each page is compared with this zone's rows first. So a change that the peer got from here is
 //! not copied back, and neither is one that another replica's feed has brought already.
 
+use std::collections::BTreeMap;
+
 use futures::{StreamExt, stream};
-use spinetail_client::internal::{ListingName, Replicas};
+use spinetail_client::internal::{ListingName, Replicas, ShardMap};
+use spinetail_protocol::Timestamp;
 use spinetail_protocol::call::{Call, Change, Row, State};
 use spinetail_runtime::Tally;
 
@@ -13,7 +16,9 @@ use super::merged_state::MergedState;
 use super::object::is_newer;
 use super::peer_zone::PeerZone;
 
-const FEED_PREFIX: &str = "zone/";
+pub(super) const FEED_PREFIX: &str = "zone/";
+/// Starts the key under which a peer's shard keeps a reader's place in its feed.
+const READER_PREFIX: &str = "reader/";
 /// After this many pages with changes, other containers go first.
 const MAX_PAGES_PER_CALL: usize = 20;
 
@@ -27,23 +32,67 @@ pub(super) enum Progress {
     Unfinished,
 }
 
+/// A shard of the peer's container. `shards` explains the round.
+#[derive(Clone, Copy)]
+pub(super) struct SourceShard<'a> {
+    pub name: &'a ListingName,
+    pub round: u64,
+}
+
 pub(super) struct Feed<'a> {
     pub zone: &'a PeerZone<'a>,
     pub name: &'a ListingName,
     pub local: &'a MergedState,
+    /// `None` for a feed of the container itself.
+    pub shard: Option<SourceShard<'a>>,
     /// The state of the peer's replica.
     pub source: &'a State,
     /// That replica's position among the peer's primaries.
     pub primary: usize,
 }
 
+/// What the replicas of one listing here have of a changed name.
+struct Known {
+    /// Whether most of them have the change, or something newer.
+    is_current: bool,
+    newest: Option<Row>,
+}
+
+fn newest_of(rows: impl Iterator<Item = Row>) -> Option<Row> {
+    rows.max_by_key(|row| (row.data_at, row.meta_at))
+}
+
+impl Known {
+    /// Each of `listings` is one replica's answer, and has the name's row at `at`.
+    fn of(change: &Row, listings: &[Vec<Option<Row>>], at: usize, replicas: &Replicas) -> Self {
+        let rows = || listings.iter().map(|rows| rows.get(at).copied().flatten());
+        let holders = rows().filter(|row| !is_newer(change, row.as_ref())).count();
+        Self {
+            is_current: 2 * holders > replicas.primaries().len(),
+            newest: newest_of(rows().flatten()),
+        }
+    }
+}
+
 impl Feed<'_> {
     fn key(&self) -> String {
-        format!("{FEED_PREFIX}{}/{}", self.zone.peer, self.source.id)
+        let PeerZone { zone, peer, .. } = self.zone;
+        let id = &self.source.id;
+        match self.shard {
+            Some(SourceShard { round, .. }) => format!("{READER_PREFIX}{zone}/{round}/{id}"),
+            None => format!("{FEED_PREFIX}{peer}/{id}"),
+        }
     }
 
     pub(super) fn cursor(&self) -> u64 {
-        self.local.cursor(&self.key())
+        match self.shard {
+            Some(_) => self.source.feeds.get(&self.key()).copied().unwrap_or(0),
+            None => self.local.cursor(&self.key()),
+        }
+    }
+
+    fn source_replicas(&self) -> Result<Replicas, ZoneError> {
+        Ok(Replicas::of(self.zone.remote, self.shard.map_or(self.name, |shard| shard.name))?)
     }
 
     /// Empty at the end, or if the replica has been retired or replaced.
@@ -53,8 +102,7 @@ impl Feed<'_> {
             return Ok(Vec::new());
         }
         let call = Call::Feed { id: state.id.clone(), after };
-        let page: Option<_> =
-            Replicas::of(self.zone.remote, self.name)?.call_one(self.primary, &call).await?;
+        let page: Option<_> = self.source_replicas()?.call_one(self.primary, &call).await?;
         Ok(page.unwrap_or_default())
     }
 
@@ -117,19 +165,51 @@ impl Feed<'_> {
         else {
             return Ok(None);
         };
-        let compare = |(at, change): (usize, Change)| {
-            let known = || listings.iter().map(|rows| rows.get(at).copied().flatten());
-            let holders = known().filter(|known| !is_newer(&change.row, known.as_ref())).count();
-            let newest = known().flatten().max_by_key(|row| (row.data_at, row.meta_at));
-            (2 * holders <= replicas.primaries().len()).then_some((change, newest))
-        };
-        Ok(Some(page.into_iter().enumerate().filter_map(compare).collect()))
+        let known = |at: usize| Known::of(&page[at].row, &listings, at, replicas);
+        let mut known: Vec<_> = (0..page.len()).map(known).collect();
+        self.add_known_in_shards(&page, &mut known).await?;
+        let missing = page.into_iter().zip(known).filter(|(_, known)| !known.is_current);
+        Ok(Some(missing.map(|(change, known)| (change, known.newest)).collect()))
+    }
+
+    /// While a container here is sharding, a name's row may be in the root, its shard, or both.
+    async fn add_known_in_shards(
+        &self,
+        page: &[Change],
+        known: &mut [Known],
+    ) -> Result<(), ZoneError> {
+        let shard_map = ShardMap::fresh(self.zone.local, self.name).await?;
+        let mut by_shard = BTreeMap::<_, Vec<_>>::new();
+        for (at, change) in page.iter().enumerate().filter(|(at, _)| !known[*at].is_current) {
+            if let Some(shard) = shard_map.shard_for(&change.name) {
+                by_shard.entry(shard).or_default().push(at);
+            }
+        }
+        for (shard, positions) in by_shard {
+            let replicas = Replicas::of(self.zone.local, &shard)?;
+            let names = positions.iter().map(|&at| page[at].name.clone()).collect();
+            let policy = self.local.history.policy;
+            let call = Call::Rows { instance: Timestamp::ZERO, policy, names };
+            let answers = replicas.call::<Option<Vec<Option<Row>>>>(&call).await.of_majority()?;
+            let listings = Vec::from_iter(answers.into_iter().flatten());
+            for (asked, at) in positions.into_iter().enumerate() {
+                let in_shard = Known::of(&page[at].row, &listings, asked, &replicas);
+                let newest = newest_of(known[at].newest.into_iter().chain(in_shard.newest));
+                known[at] = Known { newest, ..in_shard };
+            }
+        }
+        Ok(())
     }
 
     async fn advance(&self, replicas: &Replicas, sequence: u64) -> Result<bool, ZoneError> {
-        let call =
-            Call::Advance { instance: self.local.history.instance, feed: self.key(), sequence };
-        Ok(self.call_in_use::<State>(replicas, &call).await?.is_some())
+        let call = |instance| Call::Advance { instance, feed: self.key(), sequence };
+        if self.shard.is_some() {
+            let call = call(self.source.history.instance);
+            let state: Option<State> =
+                self.source_replicas()?.call_one(self.primary, &call).await?;
+            return Ok(state.is_some());
+        }
+        Ok(self.call_in_use::<State>(replicas, &call(self.local.history.instance)).await?.is_some())
     }
 
     /// The answers of a majority of the replicas, or `None` if the instance has been retired. A

@@ -7,6 +7,7 @@ use spinetail_ring::RingDevice;
 
 use super::error::ZoneError;
 use super::feed::Feed;
+use super::log::{Event, written_shards};
 use super::merged_state::MergedState;
 use super::peer_zone::PeerZone;
 use super::puller::by_name;
@@ -40,8 +41,14 @@ impl PeerZone<'_> {
                     lag.note(notes.iter().map(|note| note.at).min());
                     // A busy container's entry is replaced by each write, so only its feed shows
                     // how long it has waited.
-                    if !name.is_account() && probes.next().is_some() {
-                        lag.note(self.first_waiting_change(&name).await.unwrap_or_default());
+                    let events = notes.iter().filter_map(|note| Event::parse(&note.topic).ok());
+                    let events = Vec::from_iter(events);
+                    let shards = written_shards(&events).into_iter().map(Some);
+                    for shard in shards.chain([None]).filter(|_| !name.is_account()) {
+                        if probes.next().is_some() {
+                            let first = self.first_waiting_change(&name, shard).await;
+                            lag.note(first.unwrap_or_default());
+                        }
                     }
                 }
             };
@@ -53,13 +60,15 @@ impl PeerZone<'_> {
     async fn first_waiting_change(
         &self,
         name: &ListingName,
+        shard: Option<&ListingName>,
     ) -> Result<Option<Timestamp>, ZoneError> {
         let local = &MergedState::of(&Replicas::of(self.local, name)?).await?;
         let mut lag = Lag::default();
-        for (primary, state) in Replicas::of(self.remote, name)?.states().await.0.iter().enumerate()
-        {
+        let states = Replicas::of(self.remote, shard.unwrap_or(name))?.states().await;
+        let shard = shard.map(|shard| self.source_shard(shard, local));
+        for (primary, state) in states.0.iter().enumerate() {
             let Ok(Some(state)) = state else { continue };
-            let feed = Feed { zone: self, name, local, source: state, primary };
+            let feed = Feed { zone: self, name, local, shard, source: state, primary };
             let first = feed.page(feed.cursor()).await?.first().map(|change| change.sequence);
             lag.note(first.and_then(|ticks| Timestamp::from_parts(ticks, 0)));
         }

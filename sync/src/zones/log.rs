@@ -11,10 +11,13 @@
 //! | Topic | Event |
 //! |---|---|
 //! | `write/REPLICA`, or empty | The replica with that id has changed |
+//! | `shard/REPLICA/ACCOUNT/CONTAINER` | That replica of one of its shards has changed |
 //! | `remove/TIME` | An instance was superseded by one from another zone, and its data lives on |
 //! | `delete/TIME` | The name was deleted, and its data goes too |
 //!
 //! An entry with any other topic stays in the log, and its error asks for an upgrade.
+
+use std::collections::BTreeSet;
 
 use spinetail_client::Client;
 use spinetail_client::internal::{ListingName, Queue, QueueEntry};
@@ -30,6 +33,8 @@ pub(super) enum Event {
     /// Something has changed on the replica with this id. A later Write of it replaces the earlier,
     /// so the log is bounded by the number of names however long a peer is away.
     Write(String),
+    /// The same for a replica of one of the container's shards.
+    ShardWrite { shard: ListingName, replica: String },
     /// The instance created at that time has been superseded. Its data lives on in the other.
     Remove(Timestamp),
     /// The name was deleted at that time, and its data goes too.
@@ -42,6 +47,13 @@ impl Event {
             || format!("its log has an entry {topic:?}, which is unknown here; upgrade this node");
         match topic.split_once('/').unwrap_or((topic, "")) {
             ("" | "write", replica) => Ok(Self::Write(replica.into())),
+            ("shard", rest) => match rest.split('/').collect::<Vec<_>>()[..] {
+                [replica, account, container] if !account.is_empty() && !container.is_empty() => {
+                    let shard = ListingName::new(account, container);
+                    Ok(Self::ShardWrite { shard, replica: replica.into() })
+                }
+                _ => Err(unknown()),
+            },
             ("remove", time) => time.parse().map(Self::Remove).map_err(|_| unknown()),
             ("delete", time) => time.parse().map(Self::Delete).map_err(|_| unknown()),
             _ => Err(unknown()),
@@ -52,6 +64,9 @@ impl Event {
     pub(super) fn note(&self, name: &ListingName, now: Timestamp) -> QueueEntry {
         let (topic, at) = match self {
             Self::Write(replica) => (format!("write/{replica}"), now),
+            Self::ShardWrite { shard, replica } => {
+                (format!("shard/{replica}/{}/{}", shard.account, shard.container), now)
+            }
             Self::Remove(time) => (format!("remove/{time}"), now),
             Self::Delete(time) => (format!("delete/{time}"), *time),
         };
@@ -66,6 +81,15 @@ pub(super) fn last_deletion(events: &[Event]) -> Timestamp {
     events.iter().filter_map(time).max().unwrap_or_default()
 }
 
+/// The shards that `events` name.
+pub(super) fn written_shards(events: &[Event]) -> BTreeSet<&ListingName> {
+    let shards = events.iter().filter_map(|event| match event {
+        Event::ShardWrite { shard, .. } => Some(shard),
+        _ => None,
+    });
+    shards.collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -75,6 +99,13 @@ mod tests {
         let time = Timestamp::from_secs(5).plus_offset(1);
         for (event, stored) in [
             (Event::Write("id".into()), "write/id"),
+            (
+                Event::ShardWrite {
+                    shard: ListingName::new(".shards_a", "c-0"),
+                    replica: "id".into(),
+                },
+                "shard/id/.shards_a/c-0",
+            ),
             (Event::Remove(time), "remove/0000000005.00000_0000000000000001"),
             (Event::Delete(time), "delete/0000000005.00000_0000000000000001"),
         ] {

@@ -1,18 +1,21 @@
 //! Works off the log that a peer keeps for this zone.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::{StreamExt, stream};
 use spinetail_client::Error;
-use spinetail_client::internal::{ListingName, QueueEntry, Replicas, Shard};
+use spinetail_client::internal::{Failure, ListingName, QueueEntry, Replicas, Shard};
+use spinetail_protocol::Timestamp;
+use spinetail_protocol::call::State;
 use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 
 use super::error::ZoneError;
 use super::feed::{Feed, Progress};
-use super::log::{Event, last_deletion, log_for};
+use super::log::{Event, last_deletion, log_for, written_shards};
 use super::merged_state::MergedState;
 use super::peer_zone::PeerZone;
+use super::shards::has_rows_of;
 
 const CONCURRENT_SHARDS: usize = 4;
 const CONCURRENT_NAMES: usize = 2;
@@ -23,14 +26,48 @@ struct NameSync {
     tally: Tally,
     /// The peer's replicas that have been followed to their ends.
     drained: Vec<String>,
-    /// Whether those are all that the peer has.
+    /// Whether those include all that the peer has of the name itself.
     is_whole: bool,
+    /// The shards of which they include all.
+    whole_shards: Vec<ListingName>,
     is_unfinished: bool,
 }
 
 impl NameSync {
+    /// Follows the feed of each replica in `states`, until one is unfinished. A replica for which
+    /// `feed` gives none has nothing to copy. Returns an error that held a feed back.
+    async fn follow<'f>(
+        &mut self,
+        states: &'f [Result<Option<State>, Failure>],
+        feed: impl Fn(usize, &'f State) -> Option<Feed<'f>>,
+    ) -> Option<ZoneError> {
+        let mut failure = None;
+        for (primary, state) in states.iter().enumerate() {
+            let Ok(Some(state)) = state else { continue };
+            let progress = match feed(primary, state) {
+                Some(feed) => feed.follow(&mut self.tally).await,
+                None => Ok(Progress::Drained),
+            };
+            match progress {
+                Ok(Progress::Drained) => self.drained.push(state.id.clone()),
+                Ok(Progress::Unfinished) => {
+                    self.is_unfinished = true;
+                    break;
+                }
+                Err(error) => failure = Some(error),
+            }
+        }
+        failure
+    }
+
     fn has_applied(&self, event: &Event) -> bool {
-        !matches!(event, Event::Write(replica) if !self.is_whole && !self.drained.contains(replica))
+        match event {
+            Event::Write(replica) => self.is_whole || self.drained.contains(replica),
+            Event::ShardWrite { shard, replica } => {
+                self.whole_shards.contains(shard) || self.drained.contains(replica)
+            }
+            Event::Remove(_) | Event::Delete(_) => true,
+        }
     }
 }
 
@@ -167,29 +204,58 @@ impl PeerZone<'_> {
         } else {
             self.sync_container(name, &remote, last_deletion(events)).await?
         };
-        for (primary, state) in states.iter().enumerate() {
-            let Ok(Some(state)) = state else { continue };
-            let progress = match local
-                .as_ref()
-                .filter(|_| state.history.instance == remote.history.instance)
-            {
-                Some(local) => {
-                    Feed { zone: self, name, local, source: state, primary }
-                        .follow(&mut sync.tally)
-                        .await
-                }
-                None => Ok(Progress::Drained),
-            };
-            match progress {
-                Ok(Progress::Drained) => sync.drained.push(state.id.clone()),
-                Ok(Progress::Unfinished) => {
-                    sync.is_unfinished = true;
-                    return Ok(None);
-                }
-                Err(error) => failure = Some(error),
-            }
+        let is_current = |state: &State| state.history.instance == remote.history.instance;
+        let feed = |primary, source| {
+            let local = local.as_ref().filter(|_| is_current(source))?;
+            Some(Feed { zone: self, name, local, shard: None, source, primary })
+        };
+        failure = sync.follow(&states, feed).await.or(failure);
+        if sync.is_unfinished {
+            return Ok(None);
         }
         sync.is_whole = failure.is_none();
+        let shards = written_shards(events);
+        if !shards.is_empty() {
+            let instance = remote.history.instance.max(last_deletion(events));
+            let synced = self.sync_shards(name, instance, local, shards, sync).await;
+            failure = synced.err().or(failure);
+        }
         Ok(failure.filter(|_| !events.iter().all(|event| sync.has_applied(event))))
+    }
+
+    /// Follows the feeds of `shards`. Each that fails holds up no other.
+    async fn sync_shards(
+        &self,
+        name: &ListingName,
+        remote_instance: Timestamp,
+        local: Option<MergedState>,
+        shards: BTreeSet<&ListingName>,
+        sync: &mut NameSync,
+    ) -> Result<(), ZoneError> {
+        let local = match local {
+            Some(local) => Some(self.renew_round(name, &local).await?),
+            None => None,
+        };
+        let mut outcome = Ok(());
+        for shard in shards {
+            let answers = Replicas::of(self.remote, shard)?.states().await;
+            let has_rows = |state: &State| has_rows_of(name, remote_instance, shard, state);
+            // The root may have taken a DELETE by stale totals, which these rows will undo.
+            if local.is_none() && answers.given().flatten().any(|it| has_rows(it) && it.rows > 0) {
+                continue;
+            }
+            let feed = |primary, source| {
+                let local = local.as_ref().filter(|_| has_rows(source))?;
+                let shard = Some(self.source_shard(shard, local));
+                Some(Feed { zone: self, name, local, shard, source, primary })
+            };
+            let unanswered = answers.failures().next().cloned().map(ZoneError::from);
+            match sync.follow(&answers.0, feed).await.or(unanswered) {
+                Some(error) => outcome = Err(error),
+                None if sync.is_unfinished => break,
+                None => sync.whole_shards.push(shard.clone()),
+            }
+        }
+        outcome
     }
 }
