@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::shard::ShardRange;
 use spinetail_protocol::{NameHash, Timestamp};
 
 use crate::db::{Pair, ReadOnlyIndex, Snapshot, Table};
@@ -16,6 +17,7 @@ use crate::record::address::{Address, tier_prefix};
 use crate::record::feed::{FeedEntry, find_in};
 use crate::record::listing::{Listing, Summary};
 use crate::record::metadata::Metadata;
+use crate::record::shard_range::{decode_range, range_span};
 use crate::record::totals::Totals;
 
 const PAGE: usize = 1000;
@@ -33,6 +35,7 @@ pub struct Inspected {
     /// Empty for an account.
     pub container: String,
     pub summary: Summary,
+    number: u64,
     rows: Range<Vec<u8>>,
 }
 
@@ -88,6 +91,19 @@ impl Inspector {
         self.walk(Table::Feed, listing.rows.clone(), read, visit)
     }
 
+    /// Shows `visit` a container's shard ranges in the order of their names, deleted ones too.
+    pub fn shard_ranges<E: From<IndexError>>(
+        &mut self,
+        listing: &Inspected,
+        visit: impl FnMut(ShardRange) -> Result<(), E>,
+    ) -> Result<(), E> {
+        if listing.summary.sharding.ranges == 0 {
+            return Ok(());
+        }
+        let read = |_: &Snapshot, (key, record): &Pair| decode_range(key, record);
+        self.walk(Table::ShardRanges, range_span(listing.number), read, visit)
+    }
+
     /// `visit` runs between transactions, so it may take its time.
     fn walk<T, E: From<IndexError>>(
         &mut self,
@@ -129,6 +145,6 @@ fn describe(snapshot: &Snapshot, number: &[u8], now: Timestamp) -> Result<Inspec
     let metadata = Metadata::decode(snapshot.get(Table::Metadata, number)?)?;
     let summary = listing.summary_with(&metadata);
     let rows = listing.key_span();
-    let Listing { address, account, container, .. } = listing;
-    Ok(Inspected { address, account, container, summary, rows })
+    let Listing { number, address, account, container, .. } = listing;
+    Ok(Inspected { address, account, container, summary, number, rows })
 }

@@ -142,12 +142,12 @@ impl Backfill<'_> {
     /// False if it runs stock Swift.
     async fn device(&self, device: &RingDevice) -> Result<bool, String> {
         let device = &ContainerDevice { pool: self.peers.pool, device, timeouts: TIMEOUTS };
-        // The rows of hidden accounts are queues and logs, and stand for no objects.
+        // Apart from shards, hidden accounts have queues and logs, whose rows stand for no objects.
         let hidden = &self.peers.rings.conf().constraints.auto_create_account_prefix;
         let mut after = None;
         loop {
             let Some(mut page) = device.containers(after.as_ref()).await? else { return Ok(false) };
-            stream::iter(page.iter().filter(|it| !it.account.starts_with(hidden)).map(Ok))
+            stream::iter(page.iter().filter(|it| !it.root().account.starts_with(hidden)).map(Ok))
                 .try_for_each_concurrent(CONTAINERS_IN_FLIGHT, |it| self.container(device, it))
                 .await?;
             after = page.pop();
@@ -162,6 +162,7 @@ impl Backfill<'_> {
         device: &ContainerDevice<'_>,
         container: &HeldContainer,
     ) -> Result<(), String> {
+        let root = container.root();
         let mut after = 0;
         while after < container.max_row
             && let Some((page, until)) = device.undated(container, after).await?
@@ -170,7 +171,7 @@ impl Backfill<'_> {
             self.bar.inc(page.len() as u64);
             let mut by_policy = BTreeMap::<_, Vec<_>>::new();
             for FeedEntry { name, row, .. } in page {
-                let name = ObjectName::new(&container.account, &container.container, &name);
+                let name = ObjectName::new(&root.account, &root.container, &name);
                 if let (Some(name), FeedRow::Object(policy, row)) = (name, row) {
                     by_policy.entry(policy).or_default().push((name, row));
                 }

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use spinetail_client::internal::{ListingName, ShardBinding};
 use spinetail_client::{Pool, Timeouts};
 use spinetail_index::walk::replica_at;
 use spinetail_index::wire::call::extension;
@@ -28,6 +29,19 @@ pub struct HeldContainer {
     hash: String,
     /// The end of its feed.
     pub max_row: u64,
+    /// The account and the container of a shard's root.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    root: Option<(String, String)>,
+}
+
+impl HeldContainer {
+    /// The container that its objects are named after: itself, or a shard's root.
+    pub fn root(&self) -> ListingName {
+        match &self.root {
+            Some((account, container)) => ListingName::new(account, container),
+            None => ListingName::new(&self.account, &self.container),
+        }
+    }
 }
 
 #[derive(Deserialize, Serialize)]
@@ -47,12 +61,15 @@ pub async fn list_containers(index: &Index, after: Option<Address>) -> Result<St
         };
         let partition = address.partition.0;
         let hash = address.hash.to_string();
+        let binding =
+            ShardBinding::of_stamped(&ListingName::new(&account, &container), &state.metadata);
         page.push(HeldContainer {
             account,
             container,
             partition,
             hash,
             max_row: state.last_sequence,
+            root: binding.map(|ShardBinding { root, .. }| (root.account, root.container)),
         });
     }
     Ok(to_json(&page))

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use spinetail_client::internal::{ListingName, Replicas};
+use spinetail_client::internal::{ListingName, Replicas, ShardBinding};
 use spinetail_client::{Change, Client, ObjectEntry};
 use spinetail_index::wire::items_json;
 use spinetail_index::{FeedEntry, FeedRow, Index, MAX_NAME_BYTES, ObjectRow, Replica};
@@ -57,16 +57,23 @@ fn queue_row(name: String, row: ObjectRow) -> FeedEntry {
     FeedEntry { sequence: 0, name, row: FeedRow::Object(QUEUE_POLICY, row) }
 }
 
+/// The container that a replica's objects are named after: itself, or a shard's root.
+fn root_of(replica: &Replica) -> ListingName {
+    let name = ListingName::new(&replica.account, &replica.container);
+    ShardBinding::of_stamped(&name, &replica.state.metadata).map_or(name, |binding| binding.root)
+}
+
 /// The hour and the queue's row for an entry of `replica`'s feed, if that is misplaced.
 fn entry_for(
     replica: &Replica,
+    root: &ListingName,
     FeedEntry { name, row, .. }: FeedEntry,
 ) -> Option<(u64, FeedEntry)> {
     let FeedRow::Object(policy, row) = row else { return None };
     if Some(policy) == replica.state.policy {
         return None;
     }
-    let name = format!("{policy}:/{}/{}/{name}", replica.account, replica.container);
+    let name = format!("{policy}:/{}/{}/{name}", root.account, root.container);
     if name.len() > MAX_NAME_BYTES {
         tracing::error!(
             "{name:?} is misplaced, and its name is too long to queue; upload it again"
@@ -102,16 +109,18 @@ impl MisplacedQueue {
         index: &Index,
         replica: &Replica,
     ) -> Result<(), ReconcileError> {
-        let Some(mut after) = replica.misplaced_after.filter(|_| replica.account != self.account())
-        else {
+        let Some(mut after) = replica.misplaced_after else { return Ok(()) };
+        let root = &root_of(replica);
+        if root.account == self.account() {
             return Ok(());
-        };
+        }
         while after < replica.state.last_sequence {
             let page =
                 index.feed((replica.address, replica.id), after, PAGE_ROWS, clock::now()).await?;
             after = page.last().map_or(u64::MAX, |entry| entry.sequence);
             let mut by_hour = BTreeMap::<_, Vec<_>>::new();
-            for (hour, row) in page.into_iter().filter_map(|entry| entry_for(replica, entry)) {
+            for (hour, row) in page.into_iter().filter_map(|entry| entry_for(replica, root, entry))
+            {
                 by_hour.entry(hour.to_string()).or_default().push(row);
             }
             for (hour, rows) in by_hour {

@@ -7,6 +7,7 @@ use spinetail::telemetry::text::pluralize;
 use spinetail_index::{Expiry, Fault, FeedEntry, FeedRow, Index, IndexError, Inspected, Inspector};
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::shard::{self, ShardRange};
 use spinetail_runtime::clock;
 
 use super::context::{Context, header_lines, header_map};
@@ -64,11 +65,11 @@ pub(super) fn totals(context: &Context<'_>) -> anyhow::Result<Vec<Totals>> {
         with_index(context, tier, |inspector| {
             let mut sum = Totals { kind: tier.name(), ..Totals::default() };
             for_each_listing(context, inspector, |listing| {
-                let item = Item::of(&listing);
+                let (rows, bytes) = own_totals(&listing);
                 *if listing.summary.is_deleted { &mut sum.deleted } else { &mut sum.live } += 1;
                 // Clients state the sizes that are summed here.
-                sum.rows = sum.rows.saturating_add(item.rows);
-                sum.bytes = sum.bytes.saturating_add(item.bytes);
+                sum.rows = sum.rows.saturating_add(rows);
+                sum.bytes = sum.bytes.saturating_add(bytes);
                 Ok(())
             })?;
             all.push(sum);
@@ -105,6 +106,21 @@ struct Item {
     rows: u64,
     bytes: u64,
     metadata: BTreeMap<String, String>,
+    /// This replica's, for a container.
+    sharding_state: Option<&'static str>,
+    /// How many it has that are not deleted.
+    shards: u64,
+    /// A shard's, as `account/container`.
+    root: Option<String>,
+}
+
+/// The rows and bytes that a listing itself has, without what its shards report.
+fn own_totals(Inspected { address, summary, .. }: &Inspected) -> (u64, u64) {
+    if address.tier == Tier::Account {
+        return (summary.containers, summary.standing.bytes);
+    }
+    let own = summary.by_policy.iter().find(|(policy, _)| *policy == summary.standing.policy);
+    own.map_or((0, 0), |(_, totals)| (totals.objects, totals.bytes))
 }
 
 impl Item {
@@ -124,6 +140,10 @@ impl Item {
             rows: if is_account { summary.containers } else { standing.objects },
             bytes: standing.bytes,
             metadata: header_map(&summary.metadata),
+            sharding_state: (!is_account).then(|| summary.sharding.state.name()),
+            shards: summary.sharding.other_ranges,
+            root: shard::root_of(&summary.metadata)
+                .map(|(account, container)| format!("{account}/{container}")),
         }
     }
 
@@ -146,7 +166,32 @@ impl Item {
             format!("{policy}partition {partition}, hash {hash}"),
             format!("put {put_timestamp}{deleted}"),
         ];
-        lines.into_iter().chain(header_lines(&self.metadata)).collect()
+        let root = self.root.as_ref().map(|root| format!("a shard of {root}"));
+        let sharding = self.sharding_state.filter(|state| self.shards > 0 || *state != "unsharded");
+        let sharding = sharding.map(|state| {
+            format!("this replica is {state}, with {}", pluralize(self.shards, "shard"))
+        });
+        lines.into_iter().chain(root).chain(sharding).chain(header_lines(&self.metadata)).collect()
+    }
+}
+
+#[derive(Serialize)]
+struct Range {
+    kind: &'static str,
+    #[serde(flatten)]
+    range: ShardRange,
+}
+
+impl Range {
+    fn line(&self) -> String {
+        let ShardRange { name, bounds, object_count, bytes_used, .. } = &self.range;
+        let state = if self.range.is_deleted { "deleted" } else { self.range.state.name() };
+        format!(
+            "range {state:9} {:>18} {bytes_used:>14} {name} above {:?} up to {:?}",
+            pluralize(*object_count, "object"),
+            bounds.lower,
+            bounds.upper
+        )
     }
 }
 
@@ -231,6 +276,10 @@ pub(super) fn show(context: &Context<'_>, name: &Name) -> anyhow::Result<()> {
         found.iter().try_for_each(|listing| {
             let item = Item::of(listing);
             context.print(&item, || item.details())?;
+            inspector.shard_ranges(listing, |range| {
+                let range = Range { kind: "shard_range", range };
+                context.print(&range, || vec![range.line()])
+            })?;
             inspector.rows(listing, |entry| {
                 let row = Row::of(entry, clock::now());
                 context.print(&row, || vec![row.line()])

@@ -5,11 +5,14 @@ mod replica_status;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 use spinetail::config::chosen_policies;
+use spinetail_client::internal::{ListingName, Replicas};
 use spinetail_client::{Client, Pool, Timeouts, backend_target};
 use spinetail_protocol::http::{Method, RequestHead};
+use spinetail_protocol::path::quote;
+use spinetail_protocol::shard::{ShardRange, ShardState, merge_ranges};
 use spinetail_protocol::{Headers, NameHash, Partition, header};
 use spinetail_ring::{EngineKind, Policy, RingDevice, RingId};
 use spinetail_runtime::clock;
@@ -24,11 +27,13 @@ use crate::cli::common::verdict::Verdict;
 const TIMEOUTS: Timeouts =
     Timeouts { connect: Duration::from_secs(2), silence: Duration::from_secs(5) };
 const CONCURRENT_REQUESTS: usize = 64;
+const CONCURRENT_SHARDS: usize = 8;
 
 #[derive(clap::Args)]
 #[command(
     after_help = "Exits with 0 if every primary has the same and no handoff has anything; with 3 if they \
-    differ or a primary gave no answer; with 4 if they agree that it is missing, deleted or expired.\n\n\
+    differ or a primary gave no answer; with 4 if they agree that it is missing, deleted or expired. \
+    A container's shards count as part of it.\n\n\
     Example:\n  spinetail locate AUTH_test/photos/cat.jpg"
 )]
 pub(crate) struct Args {
@@ -72,21 +77,42 @@ struct Replica {
     flaw: Option<&'static str>,
 }
 
+/// One shard of a container, and where it is.
+#[derive(Serialize)]
+struct Shard {
+    name: String,
+    lower: String,
+    upper: String,
+    state: &'static str,
+    #[serde(flatten)]
+    placement: Placement,
+}
+
+/// The search for one name: the one that was asked for, or a shard's.
 struct Search<'a> {
     args: &'a Args,
-    client: Client,
-    pool: Pool,
-    hash: NameHash,
+    client: &'a Client,
+    pool: &'a Pool,
+    path: String,
 }
 
 pub(super) async fn run(args: &Args) -> anyhow::Result<Verdict> {
     let name = &args.name;
     let client = args.cluster.client()?;
     let output = Output::new();
-    let hash = client.rings().conf().salt.hash(&[&name.path()]);
-    let placements = Search { args, client, pool: Pool::default(), hash }.everywhere().await?;
+    let search = Search { args, client: &client, pool: &Pool::default(), path: name.path() };
+    let hash = search.hash();
+    let placements = search.everywhere().await?;
     let replicas = || placements.iter().flat_map(|placement| &placement.replicas);
-    let (verdict, summary) = if replicas().any(|replica| replica.flaw.is_some()) {
+    let is_object = !name.object.is_empty();
+    let shards = if is_object || replicas().any(|replica| replica.status.has_shards()) {
+        search.shards().await?
+    } else {
+        Vec::new()
+    };
+    // An object's shard is shown for its row, and is no part of the object.
+    let has_flawed_shard = !is_object && shards.iter().any(|shard| shard.problem().is_some());
+    let (verdict, summary) = if has_flawed_shard || replicas().any(|it| it.flaw.is_some()) {
         (
             Verdict::Problem,
             "Not every replica is as it should be. `spinetail run replicate` mends those that can be reached.",
@@ -97,16 +123,48 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<Verdict> {
         (Verdict::Absent, "No device has it to serve.")
     };
     output.print(&if args.json {
-        let found = serde_json::json!({"name": name.path(), "hash": hash.to_string(), "placements": placements});
+        let found = serde_json::json!({"name": name.path(), "hash": hash.to_string(), "placements": placements, "shards": shards});
         Output::json(&found)? + "\n"
     } else {
         let placements: String = placements.iter().map(Placement::render).collect();
-        format!("{} has the hash {hash}\n{placements}\n{summary}\n", output.text(&name.path()))
+        let shards = render_shards(&shards, is_object);
+        format!("{} has the hash {hash}\n{placements}{shards}\n{summary}\n", output.text(&name.path()))
     })?;
     Ok(verdict)
 }
 
 impl Search<'_> {
+    fn hash(&self) -> NameHash {
+        self.client.rings().conf().salt.hash(&[&self.path])
+    }
+
+    /// A container's shards, or the one that takes an object's row.
+    async fn shards(&self) -> anyhow::Result<Vec<Shard>> {
+        let Name { account, container, object } = &self.args.name;
+        let root = ListingName::new(account, container);
+        let query = match &**object {
+            "" => String::new(),
+            object => format!("states=updating&includes={}", quote(object)),
+        };
+        let client = self.client.clone().with_timeouts(TIMEOUTS);
+        // An object can be located without a container ring.
+        let Ok(replicas) = Replicas::of(&client, &root) else { return Ok(Vec::new()) };
+        let listings = replicas.get_ranges(&query).await.0.into_iter().flatten().flatten();
+        let mut ranges = merge_ranges(listings.flat_map(|listing| listing.ranges));
+        ranges.retain(|range| ListingName::of_range(range) != root);
+        let locate = async |range: ShardRange| {
+            let search = Search { path: range.name.clone(), ..*self };
+            Ok(Shard {
+                placement: search.in_ring(RingId::Container, None).await?,
+                name: range.name,
+                lower: range.bounds.lower,
+                upper: range.bounds.upper,
+                state: range.state.name(),
+            })
+        };
+        stream::iter(ranges).map(locate).buffered(CONCURRENT_SHARDS).try_collect().await
+    }
+
     async fn everywhere(&self) -> anyhow::Result<Vec<Placement>> {
         let Args { name, policy, .. } = self.args;
         if name.object.is_empty() {
@@ -116,7 +174,7 @@ impl Search<'_> {
         }
         let mut policies = chosen_policies(self.client.rings().conf(), policy.as_deref())?;
         if policies.len() > 1 {
-            match name.find(&self.client).await {
+            match name.find(self.client).await {
                 Ok((_, index)) => policies.retain(|policy| policy.index == index),
                 Err(error) => print_error!("spinetail: looking under every policy, as we {error}"),
             }
@@ -130,7 +188,8 @@ impl Search<'_> {
 
     async fn in_ring(&self, id: RingId, policy: Option<&Policy>) -> anyhow::Result<Placement> {
         let ring = self.client.rings().ring(id)?;
-        let partition = ring.partition(&self.hash);
+        let hash = self.hash();
+        let partition = ring.partition(&hash);
         let primaries = ring.primaries(partition);
         let handoffs =
             ring.handoffs(partition).take(if self.args.all { usize::MAX } else { primaries.len() });
@@ -155,12 +214,9 @@ impl Search<'_> {
         }
         let directory = policy.map(|policy| match policy.engine {
             EngineKind::Packed => policy.index.qualify("packed"),
-            EngineKind::Fs => format!(
-                "{}/{partition}/{}/{}",
-                policy.index.qualify("objects"),
-                self.hash.suffix(),
-                self.hash
-            ),
+            EngineKind::Fs => {
+                format!("{}/{partition}/{}/{hash}", policy.index.qualify("objects"), hash.suffix())
+            }
         });
         let policy = policy.map(|policy| policy.name.clone());
         Ok(Placement { ring: id.file_name(), policy, partition: partition.0, directory, replicas })
@@ -172,7 +228,7 @@ impl Search<'_> {
         partition: Partition,
         policy: Option<&Policy>,
     ) -> ReplicaStatus {
-        let target = backend_target(&device.name, partition, &[&self.args.name.path()]);
+        let target = backend_target(&device.name, partition, &[&self.path]);
         let head = async |headers| {
             let head = RequestHead::new(Method::Head, target.clone(), headers);
             match self.pool.request(&device.address, head, Bytes::new(), TIMEOUTS).await {
@@ -193,6 +249,37 @@ impl Search<'_> {
             found => found,
         }
     }
+}
+
+impl Shard {
+    /// A range that is only found has no container yet.
+    fn problem(&self) -> Option<&'static str> {
+        let replicas = &self.placement.replicas;
+        let is_missing = self.state != ShardState::Found.name()
+            && !replicas.iter().any(|replica| replica.status.state == State::Present);
+        replicas.iter().find_map(|replica| replica.flaw).or(is_missing.then_some("missing"))
+    }
+}
+
+fn render_shards(shards: &[Shard], is_object: bool) -> String {
+    if shards.is_empty() {
+        return String::new();
+    }
+    let mut table = Table::new(&["SHARD", "ABOVE", "UP TO", "STATE", "PRIMARIES", "REPLICAS"], &[]);
+    for shard in shards {
+        let primaries = shard.placement.replicas.iter().filter(|replica| replica.primary);
+        let primaries = Vec::from_iter(primaries.map(|it| format!("{}/{}", it.server, it.device)));
+        table.push([
+            shard.name.clone(),
+            shard.lower.clone(),
+            shard.upper.clone(),
+            shard.state.into(),
+            primaries.join(" "),
+            shard.problem().unwrap_or("agree").into(),
+        ]);
+    }
+    let title = if is_object { "its row belongs in this shard" } else { "its shards" };
+    format!("\n{title}{}", table.render())
 }
 
 impl Placement {

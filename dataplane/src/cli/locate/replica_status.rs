@@ -4,6 +4,7 @@ use serde::Serialize;
 use spinetail::telemetry::text::pluralize;
 use spinetail_client::Reply;
 use spinetail_protocol::listing::Total;
+use spinetail_protocol::shard::{SHARDING_STATE, ShardingState};
 use spinetail_protocol::{Deadline, Status, Timestamp, header};
 
 /// The flaw of a primary that did not say what it has.
@@ -41,6 +42,8 @@ pub(super) struct ReplicaStatus {
     delete_at: Option<u64>,
     /// A container's.
     policy_index: Option<u32>,
+    /// A container's.
+    sharding_state: Option<&'static str>,
     error: Option<String>,
     /// Replication keeps the replica with the greatest rank. A deletion wins a tie with data.
     #[serde(skip)]
@@ -116,6 +119,7 @@ impl ReplicaStatus {
             objects: count("Object-Count"),
             bytes: count("Bytes-Used"),
             policy_index: headers.parsed(header::POLICY_INDEX),
+            sharding_state: headers.parsed(SHARDING_STATE).map(ShardingState::name),
             ..Self::at(State::Present, headers.parsed("X-Put-Timestamp").unwrap_or_default())
         }
     }
@@ -124,6 +128,7 @@ impl ReplicaStatus {
         let details = [
             self.fragment.map(|index| format!("fragment {index}")),
             self.policy_index.map(|index| format!("policy {index}")),
+            self.sharding_state.filter(|state| *state != "unsharded").map(str::to_owned),
             self.containers.map(|count| pluralize(count, "container")),
             self.objects.map(|count| pluralize(count, "object")),
             self.bytes.map(|count| pluralize(count, "byte")),
@@ -132,6 +137,11 @@ impl ReplicaStatus {
             self.error.clone(),
         ];
         details.into_iter().flatten().collect::<Vec<_>>().join(", ")
+    }
+
+    pub(super) fn has_shards(&self) -> bool {
+        let state = self.sharding_state.and_then(|name| name.parse().ok());
+        state.is_some_and(ShardingState::lists_ranges)
     }
 
     fn content(&self) -> impl PartialEq {
