@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use spinetail_index::wire::WireError;
 use spinetail_index::{Fault, IndexError, Totals};
+use spinetail_protocol::shard::RangeError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum DatabaseError {
@@ -20,8 +21,6 @@ pub enum DatabaseError {
     Invalid(PathBuf, Defect),
     #[error("can't write {0:?}: {1}; check the device and its free space")]
     Unwritable(PathBuf, rusqlite::Error),
-    #[error("the container {name:?} is sharded, or is a shard ({path:?})")]
-    Sharded { name: String, path: PathBuf },
     #[error("{0:?} changed while it was read; stop Swift's servers and daemons on this node")]
     InUse(PathBuf),
     #[error(
@@ -72,6 +71,10 @@ pub enum Defect {
     Unnumbered,
     #[error("{0:?} has another hash under this swift.conf")]
     Misplaced(String),
+    #[error("the shard range {0}: {1}")]
+    Range(serde_json::Value, serde_json::Error),
+    #[error(transparent)]
+    Ranges(#[from] RangeError),
     #[error("at ROWID {0}: {1}")]
     Row(u64, Box<Defect>),
 }

@@ -14,9 +14,11 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use spinetail_index::walk::{addresses, replica_at};
 use spinetail_index::{
     Address, Expiry, FeedEntry, FeedRow, Index, MAX_NAME_BYTES, NewListing, ObjectRow, Replica,
+    ShardReplica, ShardSummary,
 };
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::expirer_queue::QueueLayout;
+use spinetail_protocol::shard::ShardRange;
 use spinetail_protocol::{Deadline, Digest, ObjectName, PolicyIndex, Timestamp};
 use spinetail_ring::{Ring, SwiftConf};
 use spinetail_runtime::{Workers, clock, disk};
@@ -25,6 +27,7 @@ use crate::error::{DatabaseError, WithPath, if_present};
 use crate::files::Databases;
 use crate::on_workers::OnWorkers;
 use crate::read::PAGE_ROWS;
+use crate::sharding::{FileSet, belongs_elsewhere, file_name};
 use crate::write::NewDatabase;
 
 const LISTINGS_IN_FLIGHT: usize = 8;
@@ -129,12 +132,56 @@ impl ExportPass<'_> {
     }
 
     async fn write_listing(&self, replica: Replica) -> Result<Exported, DatabaseError> {
-        let Export { databases, index, workers, progress, .. } = *self.export;
-        let Address { tier, partition, hash } = replica.address;
-        let path = databases
-            .unfinished_export()
-            .join(format!("{partition}/{}/{hash}/{hash}.db", hash.suffix()));
-        let database = OnWorkers::open(workers, move || NewDatabase::create(&path, tier)).await?;
+        // Swift would list it as empty. Its peers will send it a whole copy instead.
+        if replica.sharding.awaits_ranges() && !replica.has_rows {
+            return Ok(Exported::default());
+        }
+        let snapshot = if replica.sharding == ShardSummary::default() {
+            None
+        } else {
+            self.export.index.shard_snapshot(replica.address, clock::now()).await?
+        };
+        let (sharding, ranges) = snapshot.unzip();
+        let ranges = ranges.unwrap_or_default();
+        let (epoch_with_rows, empty_epoch) = match sharding.as_ref().map(FileSet::of) {
+            None | Some(FileSet::Plain) => (None, None),
+            Some(FileSet::Fresh { epoch }) => (Some(epoch), None),
+            Some(FileSet::FrozenAndFresh { epoch }) => (None, Some(epoch)),
+        };
+        let database = self.create(replica.address, epoch_with_rows, ranges.clone()).await?;
+        let mut exported = self.write_rows(&database, &replica, sharding.as_ref()).await?;
+        if empty_epoch.is_some() {
+            let fresh = self.create(replica.address, empty_epoch, ranges).await?;
+            let replica = replica.clone();
+            fresh.run(|fresh| fresh.finish(replica)).await?;
+            exported.databases += 1;
+        }
+        database.run(|database| database.finish(replica)).await.map(|()| exported)
+    }
+
+    async fn create(
+        &self,
+        Address { tier, partition, hash }: Address,
+        epoch: Option<Timestamp>,
+        ranges: Vec<ShardRange>,
+    ) -> Result<OnWorkers<'_, NewDatabase>, DatabaseError> {
+        let directory = format!("{partition}/{}/{hash}", hash.suffix());
+        let path =
+            self.export.databases.unfinished_export().join(directory).join(file_name(hash, epoch));
+        let create = move || {
+            let database = NewDatabase::create(&path, tier)?;
+            database.add_shard_ranges(&ranges).map(|()| database)
+        };
+        OnWorkers::open(self.export.workers, create).await
+    }
+
+    async fn write_rows(
+        &self,
+        database: &OnWorkers<'_, NewDatabase>,
+        replica: &Replica,
+        sharding: Option<&ShardReplica>,
+    ) -> Result<Exported, DatabaseError> {
+        let Export { index, progress, .. } = *self.export;
         let mut exported = Exported { databases: 1, ..Exported::default() };
         let mut after = 0;
         loop {
@@ -142,8 +189,8 @@ impl ExportPass<'_> {
                 index.feed((replica.address, replica.id), after, PAGE_ROWS, clock::now()).await?;
             let Some(last) = page.last().map(|entry| entry.sequence) else { break };
             let mut entries = QueueEntries::new();
+            page.retain_mut(|row| self.take_deadline(replica, sharding, row, &mut entries));
             let rows = page.len() as u64;
-            page.iter_mut().for_each(|row| self.take_deadline(&replica, row, &mut entries));
             exported.rows += rows;
             exported.deadlines += entries.values().map(|rows| rows.len() as u64).sum::<u64>();
             try_join_all(entries.into_iter().map(|(name, rows)| self.enqueue(name, rows))).await?;
@@ -151,16 +198,26 @@ impl ExportPass<'_> {
             progress(rows);
             after = last;
         }
-        database.run(|database| database.finish(replica)).await.map(|()| exported)
+        Ok(exported)
     }
 
-    /// An expired row gets an entry too, since its object may not have been reaped yet.
-    fn take_deadline(&self, listing: &Replica, entry: &mut FeedEntry, queue: &mut QueueEntries) {
-        let FeedRow::Object(_, row) = &mut entry.row else { return };
-        let (Expiry::At(deadline), false) = (row.expiry, row.is_deleted) else { return };
-        let Some(name) = ObjectName::new(&listing.account, &listing.container, &entry.name) else {
-            return;
+    /// An expired row gets an entry too, since its object may not have been reaped yet. Returns
+    /// whether the row is to be exported.
+    fn take_deadline(
+        &self,
+        listing: &Replica,
+        sharding: Option<&ShardReplica>,
+        entry: &mut FeedEntry,
+        queue: &mut QueueEntries,
+    ) -> bool {
+        let FeedRow::Object(_, row) = &mut entry.row else { return true };
+        let (Expiry::At(deadline), false) = (row.expiry, row.is_deleted) else { return true };
+        // A shard's objects are stored under the name of its root.
+        let (account, container) = match sharding.and_then(|replica| replica.root.as_ref()) {
+            Some((account, container)) => (account, container),
+            None => (&listing.account, &listing.container),
         };
+        let Some(name) = ObjectName::new(account, container, &entry.name) else { return true };
         let task = format!("{deadline}-{}", &name.as_str()[1..]);
         if task.len() > MAX_NAME_BYTES {
             tracing::warn!("the name {:?} is too long for the expirer's queue", name.as_str());
@@ -172,8 +229,13 @@ impl ExportPass<'_> {
             queue.entry(container).or_default().push((PolicyIndex(0), task, queued));
         }
         if (self.export.reap_time)(&name, deadline).has_passed(self.export.last_served) {
+            // A POST that lifted the deadline went to the shard, where this tombstone would beat it.
+            if sharding.is_some_and(|replica| belongs_elsewhere(replica, &entry.name)) {
+                return false;
+            }
             *row = ObjectRow::tombstone(deadline.timestamp().max(row.meta_at));
         }
+        true
     }
 
     async fn enqueue(

@@ -16,7 +16,6 @@ use spinetail_protocol::{Digest, Timestamp};
 use spinetail_runtime::{clock, disk};
 
 use crate::error::{DatabaseError, WithPath, if_present};
-use crate::read::Database;
 
 /// Where one device has its databases of one tier.
 #[derive(Clone, Debug)]
@@ -25,10 +24,13 @@ pub struct Databases {
     pub(crate) tier: Tier,
 }
 
-/// One database, with the files that belong to it, at one moment.
+/// One listing's databases, with the files that belong to them, at one moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DatabaseFile {
+    /// The newest database, which has the listing's current metadata and shard ranges.
     pub path: PathBuf,
+    /// Those that a container in mid-cleave has frozen, the oldest first.
+    pub(crate) frozen: Vec<PathBuf>,
     pub bytes: u64,
     pub(crate) address: Address,
     pub(crate) modified: Timestamp,
@@ -60,27 +62,27 @@ pub(crate) fn modified(file: &fs::Metadata) -> Duration {
 
 /// Whether `name` is one of Swift's files for the database. An operator's copy, such as
 /// `HASH.old.db`, is not.
-fn is_part_of_database(name: &str, hash: &str) -> bool {
+pub(crate) fn is_part_of_database(name: &str, hash: &str) -> bool {
     let parts = name.strip_prefix(hash).and_then(|rest| rest.rsplit_once(".db"));
     parts.is_some_and(|(epoch, ending)| {
-        (epoch.is_empty() || epoch.starts_with('_'))
+        (epoch.is_empty()
+            || epoch.strip_prefix('_').is_some_and(|it| it.parse::<Timestamp>().is_ok()))
             && ["", ".pending", "-journal", "-wal"].contains(&ending)
     })
 }
 
 impl DatabaseFile {
-    /// Of a sharding container's two databases, it takes the newer.
     pub(crate) fn find(address: Address, directory: &Path) -> Result<Option<Self>, DatabaseError> {
         let hash = address.hash.to_string();
         let belongs = |name: &str| is_part_of_database(name, &hash).then(|| name.to_owned());
-        let mut database = None;
+        let mut databases = Vec::new();
         let mut bytes = 0;
         let mut latest = Duration::ZERO;
         let mut description = String::new();
         for (name, path) in list(directory, belongs)? {
             let Some(file) = if_present(fs::metadata(&path)).at(&path)? else { continue };
             if name.ends_with(".db") {
-                database = Some(path);
+                databases.push(path);
             } else if file.len() == 0 {
                 continue;
             }
@@ -90,15 +92,26 @@ impl DatabaseFile {
         }
         let modified = Timestamp::from_unix(latest);
         let fingerprint = Digest::of(description);
-        Ok(database.map(|path| Self { path, bytes, address, modified, fingerprint }))
+        // `HASH.db` sorts first, and epochs in their order.
+        let newest = databases.pop();
+        Ok(newest.map(|path| Self {
+            path,
+            frozen: databases,
+            bytes,
+            address,
+            modified,
+            fingerprint,
+        }))
     }
 
-    /// An error only if it is a sharded container's. Other faults are for the import to find.
-    pub fn check_unsharded(&self, databases: &Databases) -> Result<(), DatabaseError> {
-        match Database::open(&self.path, self.address.tier, &databases.tmp()) {
-            Err(sharded @ DatabaseError::Sharded { .. }) => Err(sharded),
-            _ => Ok(()),
-        }
+    /// The epoch in the newest database's name.
+    pub(crate) fn epoch(&self) -> Option<Timestamp> {
+        self.path.file_stem()?.to_str()?.split_once('_')?.1.parse().ok()
+    }
+
+    /// All of a listing's databases share it, so its name has no epoch.
+    pub(crate) fn pending(&self) -> PathBuf {
+        self.path.with_file_name(format!("{}.db.pending", self.address.hash))
     }
 }
 
@@ -192,7 +205,9 @@ mod tests {
         for name in ["h.db", "h.db.pending", "h.db-journal", "h_17.5.db", "h_17.5.db-wal"] {
             assert!(is_part_of_database(name, "h"), "{name}");
         }
-        for name in ["h.old.db", "h.db.db", "h2.db", "h.db.bak", "h.old.db.pending", "g.db"] {
+        for name in
+            ["h.old.db", "h.db.db", "h2.db", "h.db.bak", "h.old.db.pending", "g.db", "h_old.db"]
+        {
             assert!(!is_part_of_database(name, "h"), "{name}");
         }
     }

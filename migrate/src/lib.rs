@@ -3,7 +3,8 @@
 //!
 //! `files` finds a device's databases. `ledger` records which of them the index has, and
 //! `unimported` finds the rest. `last_served` records until when the index was kept current.
-//! `read`, `pending` and `write` know Swift's formats. `import` and `export` move the listings.
+//! `read`, `pending` and `write` know Swift's formats, and `sharding` what its files mean for a
+//! sharded container. `import` and `export` move the listings.
 
 mod error;
 mod export;
@@ -17,6 +18,7 @@ mod on_workers;
 mod pending;
 mod read;
 mod sample;
+mod sharding;
 mod unimported;
 mod write;
 

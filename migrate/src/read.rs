@@ -11,20 +11,18 @@ use std::path::{Path, PathBuf};
 use rusqlite::types::{FromSqlError, ValueRef};
 use rusqlite::{Connection, OpenFlags, Params};
 use serde_json::{Map, Value};
-use spinetail_index::wire::{OWN_ID_PREFIX, ShardRange, State, WireError, parse_items};
+use spinetail_index::wire::{OWN_ID_PREFIX, State, WireError, parse_items};
 use spinetail_index::{FeedEntry, NewListing, ReplicaState, SyncPoint, Totals};
 use spinetail_protocol::PolicyIndex;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::path::quote;
+use spinetail_protocol::shard::{self, MAX_RANGES, ShardRange};
 use tempfile::TempDir;
 
 use crate::error::{DatabaseError, Defect, TotalsMismatch, WithPath};
 
 /// Rows in one operation on an index.
 pub(crate) const PAGE_ROWS: usize = 1000;
-
-const SHARD_ROOTS: [&str; 2] =
-    ["X-Container-Sysmeta-Shard-Quoted-Root", "X-Container-Sysmeta-Shard-Root"];
 
 /// Three groups of SQL sums over an account's rows:
 ///
@@ -83,7 +81,7 @@ pub(crate) fn row_table(tier: Tier) -> &'static str {
     if tier == Tier::Account { "container" } else { "object" }
 }
 
-pub(crate) fn with_ending(path: &Path, ending: &str) -> PathBuf {
+fn with_ending(path: &Path, ending: &str) -> PathBuf {
     let mut name = OsString::from(path);
     name.push(ending);
     name.into()
@@ -117,18 +115,10 @@ impl Database {
         };
         let read = || {
             let tables = Tables { connection: connection?, tier };
-            let info = tables.info()?;
-            let has_ranges = tables.has_shard_ranges(&info.names().join("/"))?;
-            Ok((info, has_ranges, tables))
+            Ok((tables.info()?, tables))
         };
-        let (info, has_ranges, tables) =
+        let (info, tables) =
             read().map_err(|defect| DatabaseError::Invalid(path.into(), defect))?;
-        let has_epoch = path.extension().is_some_and(|it| it == "db")
-            && path.file_name().is_some_and(|name| name.as_bytes().contains(&b'_'));
-        let has_root = |key| info.state.metadata.get(key).is_some_and(|(root, _)| !root.is_empty());
-        if has_ranges || has_epoch || SHARD_ROOTS.into_iter().any(has_root) {
-            return Err(DatabaseError::Sharded { name: info.names().join("/"), path: path.into() });
-        }
         Ok(Self { info, path: path.into(), tables, _copy: copy })
     }
 
@@ -157,6 +147,11 @@ impl Database {
             let query = "SELECT remote_id, sync_point FROM incoming_sync LIMIT ?";
             Ok(tables.select(query, [PAGE_ROWS])?.iter().filter_map(parse).collect())
         })
+    }
+
+    /// All of them, with the container's own and the deleted ones.
+    pub(crate) fn shard_ranges(&self) -> Result<Vec<ShardRange>, DatabaseError> {
+        self.with_tables(Tables::shard_ranges)
     }
 
     pub(crate) fn row_counts(&self) -> Result<RowCounts, DatabaseError> {
@@ -244,15 +239,17 @@ impl Tables {
         defect
     }
 
-    fn has_shard_ranges(&self, own_name: &str) -> Result<bool, Defect> {
+    fn shard_ranges(&self) -> Result<Vec<ShardRange>, Defect> {
         if self.select("SELECT 1 FROM sqlite_master WHERE name = 'shard_range'", [])?.is_empty() {
-            return Ok(false);
+            return Ok(Vec::new());
         }
-        // Two are enough, since at most one of them is the range of the container itself.
-        let query = "SELECT name, state, deleted FROM shard_range WHERE deleted = 0 LIMIT 2";
-        let ranges = Value::from_iter(self.select(query, [])?);
-        let ranges: Vec<ShardRange> = serde_json::from_value(ranges).map_err(WireError::from)?;
-        Ok(ranges.iter().any(|range| range.means_sharding(|name| name == own_name)))
+        let rows = self.select("SELECT * FROM shard_range LIMIT ?", [MAX_RANGES + 1])?;
+        shard::check_count(rows.len())?;
+        let parse = |row: Map<_, Value>| {
+            let name = row.get("name").cloned().unwrap_or_default();
+            serde_json::from_value(row.into()).map_err(|error| Defect::Range(name, error))
+        };
+        rows.into_iter().map(parse).collect()
     }
 
     fn row_counts(&self, info: &DatabaseInfo) -> Result<RowCounts, Defect> {

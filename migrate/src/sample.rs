@@ -7,7 +7,7 @@ use spinetail_protocol::NameHash;
 use spinetail_protocol::constraints::Tier;
 use spinetail_store::sample_hash_dirs;
 
-use crate::files::Databases;
+use crate::files::{Databases, is_part_of_database, list};
 use crate::read::open_immutable;
 
 impl Databases {
@@ -16,7 +16,11 @@ impl Databases {
     pub fn sample_names(&self) -> impl Iterator<Item = (NameHash, String)> + use<> {
         let tier = self.tier;
         sample_hash_dirs(&self.directory()).filter_map(move |(hash, directory)| {
-            Some((hash, read_name(&directory.join(format!("{hash}.db")), tier)?))
+            let is_database = |name: &str| name.ends_with(".db").then(|| name.to_owned());
+            let files = list(&directory, is_database).ok()?;
+            let (_, path) =
+                files.iter().find(|(name, _)| is_part_of_database(name, &hash.to_string()))?;
+            Some((hash, read_name(path, tier)?))
         })
     }
 }

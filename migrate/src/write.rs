@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use spinetail_index::wire::{State, items_json};
 use spinetail_index::{FeedEntry, Replica, ReplicaState};
 use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::shard::ShardRange;
 
 use crate::error::{DatabaseError, WithPath};
 use crate::read::row_table;
@@ -86,6 +87,10 @@ impl NewDatabase {
         self.rows_hash.set(digests.fold(self.rows_hash.get(), |hash, digest| hash ^ digest));
         let items = json!(items_json(page));
         self.insert(row_table(self.tier), items.as_array().map_or(&[], Vec::as_slice))
+    }
+
+    pub(crate) fn add_shard_ranges(&self, ranges: &[ShardRange]) -> Result<(), DatabaseError> {
+        self.insert("shard_range", &Vec::from_iter(ranges.iter().map(|range| json!(range))))
     }
 
     /// It gets a new id, since its rows are numbered anew.

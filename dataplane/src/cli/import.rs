@@ -1,7 +1,6 @@
-//! `spinetail import`: checks that no container is sharded, and then imports all devices in parallel.
+//! `spinetail import`: imports all devices in parallel.
 
 use std::cell::Cell;
-use std::future::ready;
 
 use anyhow::ensure;
 use futures::future::{join_all, try_join_all};
@@ -9,7 +8,6 @@ use futures::{StreamExt, stream};
 use indicatif::ProgressBar;
 use spinetail::telemetry::text::pluralize;
 use spinetail_migrate::{DatabaseError, DatabaseFile, Import, Ledger};
-use spinetail_protocol::constraints::Tier;
 
 use crate::cli::common::args::ConfFiles;
 use crate::cli::common::stopped_node::{DeviceListings, StoppedNode, is_damage};
@@ -38,7 +36,6 @@ async fn import(stopped: &StoppedNode) -> anyhow::Result<()> {
             .map(|files| (listings, files))
     });
     let work = try_join_all(finds).await?;
-    refuse_shards(&work).await?;
 
     let bytes = work.iter().flat_map(|(_, files)| files).map(|file| file.bytes).sum();
     let bar = progress_bar(bytes, "importing {wide_bar} {bytes}/{total_bytes}, {eta} left");
@@ -70,28 +67,6 @@ async fn import(stopped: &StoppedNode) -> anyhow::Result<()> {
         }
     }
     ensure!(is_complete, "not everything was imported; mend the cause and run this again");
-    Ok(())
-}
-
-async fn refuse_shards(work: &[(&DeviceListings, Vec<DatabaseFile>)]) -> anyhow::Result<()> {
-    let containers = || work.iter().filter(|(listings, _)| listings.tier == Tier::Container);
-    let count = containers().map(|(_, files)| files.len() as u64).sum();
-    let bar = &progress_bar(count, "checking {wide_bar} {pos}/{len} containers, {eta} left");
-    let checks = containers().map(async |(listings, files)| {
-        let checks = stream::iter(files.iter().cloned())
-            .map(|file| listings.on_workers(move |it| file.check_unsharded(it)))
-            .buffer_unordered(DATABASES_IN_FLIGHT)
-            .inspect(|_| bar.inc(1));
-        checks.filter_map(|outcome| ready(outcome.err())).collect::<Vec<_>>().await
-    });
-    let sharded: Vec<_> = join_all(checks).await.into_iter().flatten().collect();
-    bar.finish_and_clear();
-    sharded.iter().for_each(|refusal| print_error!("{refusal}"));
-    ensure!(
-        sharded.is_empty(),
-        "spinetail does not serve sharded containers, so nothing was imported; keep Swift's \
-         container server on this node, and name only the other servers' files"
-    );
     Ok(())
 }
 

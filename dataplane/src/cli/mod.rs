@@ -101,7 +101,7 @@ enum Command {
     Unfence(unfence::Args),
     /// Take in a stopped stock node's SQLite databases of containers and accounts
     #[command(after_help = "The databases stay as they are. If it is interrupted, run it again.\n\
-        Exits with 1 if a container is sharded, or if any database is not imported.\n\n\
+        Exits with 1 if any database is not imported.\n\n\
         Example:\n  spinetail import /etc/swift/{container,account}-server.conf")]
     Import(ConfFiles),
     /// Give listing rows from stock Swift the deadlines that their objects have

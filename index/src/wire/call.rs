@@ -64,28 +64,6 @@ pub enum ReplicateCall {
     },
 }
 
-/// What tells whether a container is sharded, of one of its shard ranges.
-#[derive(Debug, Default, Deserialize)]
-#[serde(default)]
-pub struct ShardRange {
-    name: String,
-    state: u32,
-    deleted: Value,
-}
-
-impl ShardRange {
-    /// Shrinking, sharding, sharded and shrunk.
-    const CLEAVING_STATES: std::ops::RangeInclusive<u32> = 50..=80;
-
-    /// Ranges that were found and then given up leave a container as it was. So does the one that
-    /// Swift keeps for the container itself, whose `account/container` `is_own` recognises.
-    pub fn means_sharding(&self, is_own: impl Fn(&str) -> bool) -> bool {
-        let is_plain =
-            !Self::CLEAVING_STATES.contains(&self.state) && !self.name.starts_with(".shards_");
-        self.deleted != 1 && !(is_plain && is_own(&self.name))
-    }
-}
-
 #[derive(Deserialize, Serialize)]
 pub struct Extension<T> {
     spinetail: u32,

@@ -18,7 +18,6 @@ pub(crate) use target::{ListingTarget, is_metadata};
 
 use crate::server::http::Response;
 
-pub(crate) const NO_SHARDS: &str = "This server does not shard containers";
 /// What it takes to read a page of rows for a peer, and to encode it.
 const PAGE_OF_ROWS_BYTES: usize = 2 << 20;
 pub(crate) const PUT_TIMESTAMP: &str = "X-PUT-Timestamp";

@@ -13,7 +13,7 @@ use spinetail_runtime::clock;
 use spinetail_runtime::memory::{self, Kind};
 
 use super::target::index_with_room;
-use super::{NO_SHARDS, PAGE_OF_ROWS_BYTES, range_reply_bytes};
+use super::{PAGE_OF_ROWS_BYTES, range_reply_bytes};
 use crate::config::ServerConfig;
 use crate::server::admission::Ticket;
 use crate::server::http::{Outcome, Response};
@@ -81,14 +81,11 @@ pub(crate) async fn replicate(
         ReplicateCall::GetFeed { id, after } => {
             return json(feed_reply(index.feed((address, id), after, MAX_ROWS, now).await?));
         }
-        ReplicateCall::AdoptDatabase { epoch: Some(_), .. } => {
-            return Err(Status::NOT_IMPLEMENTED.because(NO_SHARDS).into());
-        }
-        ReplicateCall::AdoptDatabase { file_name, .. } => {
+        ReplicateCall::AdoptDatabase { file_name, epoch } => {
             let databases = &Databases::new(&device.path, tier);
             let salt = &core.node.swift().salt;
             let import = Import { databases, index, workers: &device.workers, salt };
-            import.adopt(address, &file_name).await?;
+            import.adopt(address, &file_name, epoch).await?;
             return Ok(Response::new(Status::NO_CONTENT));
         }
         ReplicateCall::ListContainers { from_start } => {
@@ -108,7 +105,6 @@ impl From<DatabaseError> for Response {
             DatabaseError::Io(_, error) if error.kind() == std::io::ErrorKind::NotFound => {
                 Status::NOT_FOUND.because("There is no such file in tmp/")
             }
-            DatabaseError::Sharded { .. } => Status::NOT_IMPLEMENTED.because(NO_SHARDS),
             DatabaseError::Invalid(_, flaw) => {
                 Status::BAD_REQUEST.because(format!("Invalid database: {flaw}"))
             }

@@ -86,7 +86,7 @@ fn replicate_refuses_what_it_cannot_do() {
         call(json).expect(400);
     }
     call(r#"["merge_items", [], "peer", {"spinetail": 1, "id": "peer", "after": 9}]"#).expect(409);
-    call(r#"["complete_rsync", "id", "hash_0000000001.00000.db"]"#).expect(501);
+    call(r#"["complete_rsync", "id", "hash_0000000001.00000.db"]"#).expect(404);
     call(r#"["merge_shard_ranges", [{}], "peer"]"#).expect(400);
     assert_eq!(call(r#"["get_shard_ranges"]"#).expect(200).text(), "[]");
 }

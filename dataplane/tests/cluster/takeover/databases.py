@@ -2,6 +2,7 @@
 
 import base64
 import glob
+import json
 import os
 import pickle
 import sqlite3
@@ -12,6 +13,7 @@ from typing import Any
 from swift.account.backend import AccountBroker
 from swift.common.db import chexor
 from swift.common.utils import ShardRange, Timestamp, hash_path
+from swift.common.utils.timestamp import NormalTimestamp
 from swift.container.backend import ContainerBroker
 
 START = int(time.time()) - 100
@@ -136,11 +138,75 @@ def bad_early_row(device: str) -> None:
     spoil(device, 2100, 2000)
 
 
+def enabled(device: str, container: str, states: list[int]) -> Any:
+    """A root with four rows, and two ranges that are in `states`."""
+    broker = fill(create(device, "a", container), 4)
+    bounds = [("", "o00001\0"), ("o00001\0", "")]
+    for number, (state, (lower, upper)) in enumerate(zip(states, bounds, strict=True)):
+        name = f".shards_a/{container}-{number}"
+        broker.merge_shard_ranges(ShardRange(name, at(1), lower, upper, 20, 60, state=state))
+    broker.enable_sharding(NormalTimestamp(at(2)))
+    return broker
+
+
+def finish(broker: Any, state: int, ranges: list[Any]) -> Any:
+    own = broker.get_own_shard_range()
+    own.update_state(state, at(3))
+    broker.merge_shard_ranges([own, *ranges])
+    assert broker.set_sharding_state() and broker.set_sharded_state()
+    return broker
+
+
 def sharded(device: str) -> None:
-    create(device, "a", "sharding").merge_shard_ranges([ShardRange(".shards_a/s", at(1))])
-    create(device, ".shards_a", "s").set_sharding_sysmeta("Quoted-Root", "a/sharding")
-    path = create(device, "a", "collapsed").db_file
-    os.rename(path, path.replace(".db", f"_{at(1)}.db"))
+    """A container in each state, and a shard."""
+    enabled(device, "enabled", [ShardRange.FOUND] * 2)
+
+    root = enabled(device, "sharding", [ShardRange.CLEAVED, ShardRange.CREATED])
+    assert root.set_sharding_state()
+    root.delete_object("o00002", at(3))
+    root.get_info()
+    root.put_object("pending", at(3), 3, "a/b", "e")
+
+    # As a replicator leaves it on a device that had none, while the others are in mid-cleave.
+    root = enabled(device, "refilled", [ShardRange.CLEAVED, ShardRange.CREATED])
+    assert root.set_sharding_state() and root.set_sharded_state()
+
+    gone = ShardRange(".shards_a/gone", at(1), state=ShardRange.SHRUNK, deleted=True)
+    root = finish(enabled(device, "sharded", [ShardRange.ACTIVE] * 2), ShardRange.SHARDED, [gone])
+    fill(root, 1)
+
+    root = enabled(device, "collapsed", [ShardRange.SHRUNK] * 2)
+    gone = [it.copy(timestamp=at(3), deleted=1) for it in root.get_shard_ranges()]
+    fill(finish(root, ShardRange.ACTIVE, gone), 2)
+
+    shard = fill(create(device, ".shards_a", "sharded-0"), 2)
+    shard.set_sharding_sysmeta("Quoted-Root", "a/sharded")
+    own = ShardRange(shard.path, at(1), "", "p", 2, 6, state=ShardRange.ACTIVE, reported=True)
+    shard.merge_shard_ranges(own)
+
+
+def bad_range(device: str) -> None:
+    with enabled(device, "c", [ShardRange.FOUND] * 2).get() as db:
+        db.executescript("""
+            DROP TRIGGER shard_range_update;
+            UPDATE shard_range SET state = 45 WHERE name = '.shards_a/c-1';
+        """)
+
+
+def describe(device: str) -> None:
+    """Prints what Swift makes of each container, and writes nothing but its pending rows."""
+    for directory in glob.glob(f"{device}/containers/*/*/*"):
+        broker = ContainerBroker(f"{directory}/{os.path.basename(directory)}.db")
+        files = [it.get_objects(include_deleted=False) for it in broker.get_brokers()]
+        facts = dict(
+            name=broker.path,
+            root=broker.root_path,
+            state=broker.get_db_state(),
+            objects=broker.get_info()["object_count"],
+            rows=[[row["name"] for row in rows] for rows in files],
+            ranges=sorted(broker.get_all_shard_range_data(), key=lambda it: it["name"]),
+        )
+        print("container", json.dumps(facts), flush=True)
 
 
 def unsound(device: str) -> None:
@@ -193,7 +259,9 @@ def verify(device: str) -> None:
             return {(kind, it): {c[0] for c in db.execute(columns, (it,))} for kind, it in names}
 
     def sums(broker: Any) -> Any:
-        info, policies = broker.get_info(), broker.get_policy_stats()
+        # A root's own get_info() gives its shards' totals.
+        info = broker._get_info() if broker.db_type == "container" else broker.get_info()
+        policies = broker.get_policy_stats()
         totals = [info.get(it) for it in ("hash", "container_count", "object_count", "bytes_used")]
         return totals, {index: it for index, it in policies.items() if any(it.values())}
 

@@ -122,17 +122,6 @@ fn old_databases_do_not_come_back_when_the_index_or_the_ledger_is_lost() {
 }
 
 #[test]
-fn sharded_containers_are_refused_by_name_before_anything_changes() {
-    let (cluster, device) = idle_node();
-    databases(&cluster, "ancient", &device);
-    databases(&cluster, "sharded", &device.with_file_name("d5"));
-    let before = snapshot(&cluster.nodes[0].devices);
-    let output = command(&cluster.nodes[0], "import", 1);
-    assert_mentions(&output, &["\"a/sharding\"", "\".shards_a/s\"", "\"a/collapsed\""]);
-    assert!(snapshot(&cluster.nodes[0].devices) == before);
-}
-
-#[test]
 fn damage_and_wrong_counts_are_named_and_hold_up_no_other_database() {
     let (cluster, device) = idle_node();
     databases(&cluster, "ancient", &device);

@@ -69,7 +69,6 @@ fn a_database_is_merged_into_the_listing_that_it_names_and_no_other() {
     let source = cluster.swift_dir().join("source");
     let salt = SwiftConf::load(cluster.swift_dir()).unwrap().salt;
     databases(&cluster, "ancient", &source);
-    databases(&cluster, "sharded", &source);
     serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);
     fs::create_dir_all(device.join("tmp")).unwrap();
     let send = |name: &str, to: &str, file_name: &str| {
@@ -85,12 +84,9 @@ fn a_database_is_merged_into_the_listing_that_it_names_and_no_other() {
     assert_eq!(send("old/c", "old/other", "id"), 400);
     assert_eq!(send("old/c", "old/c", "../tmp/id"), 400);
     assert_eq!(send("old/c", "old/c", "missing"), 404);
-    assert_eq!(send("a/sharding", "a/sharding", "id"), 501);
     assert_eq!(send("old/c", "old/c", "id"), 204);
     assert_eq!(on_device(&cluster, "d0", "GET", "old/c").expect(200).text(), "o00000\nours\n");
-    for refused in ["old/other", "a/sharding"] {
-        on_device(&cluster, "d0", "HEAD", refused).expect(404);
-    }
+    on_device(&cluster, "d0", "HEAD", "old/other").expect(404);
 }
 
 #[test]

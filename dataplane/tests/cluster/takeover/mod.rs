@@ -7,6 +7,7 @@ mod import;
 mod migration;
 mod mixed;
 mod part_power;
+mod shards;
 mod workload;
 
 use std::fmt::Write;
@@ -160,7 +161,8 @@ fn set_modified(directory: &Path, secs: u64) {
     }
 }
 
-fn stock_expirer(swift_dir: &Path) {
+/// The stock expirer takes it as its own file, too.
+fn write_internal_client_conf(swift_dir: &Path) -> PathBuf {
     let conf = swift_dir.join("object-expirer.conf");
     let directory = swift_dir.display();
     let text = format!(
@@ -169,6 +171,11 @@ fn stock_expirer(swift_dir: &Path) {
          [pipeline:main]\npipeline = proxy-server\n[app:proxy-server]\nuse = egg:swift#proxy\n"
     );
     fs::write(&conf, text).unwrap();
+    conf
+}
+
+fn stock_expirer(swift_dir: &Path) {
+    let conf = write_internal_client_conf(swift_dir);
     run_stock(swift_dir, [program("swift.obj.expirer {} --once --verbose", &conf)]);
 }
 
