@@ -61,3 +61,24 @@ fn a_policy_moves_to_the_packed_engine_and_back() {
     cluster.nodes[0].serve_objects_with(Software::Stock);
     check(&cluster);
 }
+
+#[test]
+fn objects_of_a_few_mib_need_no_file_and_read_back_cold_and_warm() {
+    let mut cluster = Cluster::stopped(1);
+    set_engine(&cluster, "packed");
+    cluster.nodes[0].serve_objects_with(Software::Spinetail);
+    let objects = [("a/c/odd", noise(2_000_001)), ("a/c/even", noise(1 << 20))];
+    for (name, body) in &objects {
+        cluster.upload(name, body).expect(201);
+    }
+    cluster.nodes[0].kill();
+    cluster.nodes[0].serve_objects_with(Software::Spinetail);
+    for (name, body) in &objects {
+        let device = cluster.nodes[0].devices.join(&cluster.replicas(name)[0].device);
+        assert!(device.join("packed").exists() && !device.join("packed/extents").exists());
+        // The first read is direct, and the second goes through the page cache.
+        for _ in 0..2 {
+            assert!(cluster.request("GET", name).expect(200).body == *body, "{name}");
+        }
+    }
+}
