@@ -36,11 +36,16 @@ fn replace_bytes(directory: &Path, old: &[u8], new: &[u8]) {
 
 /// Has 40 damaged objects on d0, and one on d5.
 fn mostly_damaged(is_packed: bool) -> Cluster {
-    let cluster = object_server(is_packed);
+    let mut cluster = object_server(is_packed);
     for number in 0..40 {
         request_on(&cluster, "d0", "PUT", &format!("a/c/{number}")).body("sound bytes").expect(201);
     }
     request_on(&cluster, "d5", "PUT", "a/c/lone").body("sound bytes").expect(201);
+    // Until its volume is sealed, a packed log would mend its last block by writing it again.
+    cluster.nodes[0].restart();
+    for device in ["d0", "d5"] {
+        request_on(&cluster, device, "HEAD", "a/c/none").expect(404);
+    }
     for directory in ["d0", "d5"].map(|name| cluster.nodes[0].devices.join(name)) {
         replace_bytes(
             &directory.join(if is_packed { "packed" } else { "objects" }),

@@ -117,8 +117,16 @@ fn describe(target: &ObjectTarget<'_>, object: &Object) -> Response {
         (header::DATA_TIMESTAMP, Some(object.data.timestamp)),
         (header::DURABLE_TIMESTAMP, object.durable_timestamp),
     ];
+    // They are usually all the same.
+    let usual_text = object.meta_timestamp.text();
     for (name, stamp) in stamps {
-        stamp.inspect(|stamp| headers.set(name, stamp.text().as_bytes()));
+        match stamp {
+            Some(stamp) if stamp == object.meta_timestamp => {
+                headers.set(name, usual_text.as_bytes())
+            }
+            Some(stamp) => headers.set(name, stamp.text().as_bytes()),
+            None => {}
+        }
     }
     if !object.fragments.is_empty() {
         let mut by_time = BTreeMap::<_, Vec<_>>::new();
