@@ -3,15 +3,11 @@
 //! A replica that has copied a range leaves its own place in its feed, and the places up to which
 //! it had its peers' feeds. Their ids include the range's bounds, since they hold for no other rows.
 
-use bytes::Bytes;
-use spinetail_client::backend_target;
-use spinetail_client::internal::Replicas;
 use spinetail_index::walk::replica_at;
 use spinetail_index::wire::{OWN_ID_PREFIX, call, parse_sync_reply, replica_id, to_json};
 use spinetail_index::{Source, SyncPoint};
-use spinetail_protocol::http::{Method, RequestHead};
+use spinetail_protocol::Digest;
 use spinetail_protocol::shard::Bounds;
-use spinetail_protocol::{Digest, Headers, Status, header};
 use spinetail_runtime::clock;
 
 use crate::error::{Result, ShardError};
@@ -27,7 +23,7 @@ fn id_within(bounds: &Bounds, replica_id: &str) -> String {
 
 impl Visit<'_> {
     /// The id under which this replica's peers know it.
-    fn replica_id(&self) -> String {
+    pub(crate) fn replica_id(&self) -> String {
         replica_id(self.replica.id, self.sharder.device.id)
     }
 
@@ -67,30 +63,5 @@ impl Visit<'_> {
         let replicas = self.replicas_of(&shard.name())?;
         let leave = async |position| self.replicate(shard, &replicas, position, &merge).await;
         shard.ask(&replicas, leave).await.map(drop)
-    }
-
-    /// `None` if that primary lacks the shard.
-    async fn replicate(
-        &self,
-        shard: &Destination,
-        replicas: &Replicas,
-        position: usize,
-        json: &str,
-    ) -> Result<Option<Bytes>, String> {
-        let sharder = self.sharder;
-        let device = &replicas.primaries()[position];
-        let hash = sharder.client.rings().conf().salt.hash(&[&shard.range.name]);
-        let target =
-            backend_target(&device.name, sharder.ring.partition(&hash), &[&hash.to_string()]);
-        let headers = Headers::new().with(header::CONTENT_TYPE, "application/json");
-        let head = RequestHead::new(Method::Replicate, target, headers);
-        let server = &device.replication_address;
-        let body = Bytes::copy_from_slice(json.as_bytes());
-        match sharder.pool.request(server, head, body, sharder.options.timeouts).await {
-            Ok(reply) if reply.status.is_success() => Ok(Some(reply.body)),
-            Ok(reply) if reply.status == Status::NOT_FOUND => Ok(None),
-            Ok(reply) => Err(format!("{server}/{}: {}", device.name, reply.status)),
-            Err(error) => Err(error.to_string()),
-        }
     }
 }

@@ -2,14 +2,19 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
+use spinetail_client::backend_target;
 use spinetail_client::internal::{ListingName, Replicas};
+use spinetail_index::wire::call;
 use spinetail_index::{Address, RangeSource, ShardProgress, ShardReplica};
-use spinetail_protocol::Timestamp;
+use spinetail_protocol::http::{Method, RequestHead};
 use spinetail_protocol::shard::{self, Bounds, End, ShardRange, ShardState, ShardingState};
+use spinetail_protocol::{Headers, Status, Timestamp, header};
 use spinetail_runtime::clock;
 
 use crate::error::{Result, ShardError};
 use crate::findings::{Candidate, Findings};
+use crate::mover::Destination;
 use crate::pass::Sharder;
 use crate::plan::{is_news, later_than};
 
@@ -178,12 +183,41 @@ impl<'a> Visit<'a> {
         Ok(())
     }
 
-    /// Sends the primaries all ranges in one request, so that none of them has a gap. Replication
-    /// reaches those that fail.
+    /// Sends the primaries all ranges as a replicator does, so that they list by them at once.
+    /// Replication reaches those that fail.
     pub(crate) async fn tell_peers(&self) -> Result<()> {
         let ranges = [&self.others[..], std::slice::from_ref(&self.own)].concat();
-        self.replicas_of(&self.name())?.put_ranges(&ranges).await.of_majority()?;
-        Ok(())
+        let instance = self.replica.summary.instance;
+        let merge = call::merge_shard_ranges(&self.replica_id(), instance, &ranges);
+        let peers = Destination::new(self.own.clone(), 0);
+        let replicas = self.replicas_of(&self.name())?;
+        let tell = async |position| self.replicate(&peers, &replicas, position, &merge).await;
+        peers.ask(&replicas, tell).await.map(drop)
+    }
+
+    /// `None` if that primary lacks the container.
+    pub(crate) async fn replicate(
+        &self,
+        container: &Destination,
+        replicas: &Replicas,
+        position: usize,
+        json: &str,
+    ) -> Result<Option<Bytes>, String> {
+        let sharder = self.sharder;
+        let device = &replicas.primaries()[position];
+        let hash = sharder.client.rings().conf().salt.hash(&[&container.range.name]);
+        let target =
+            backend_target(&device.name, sharder.ring.partition(&hash), &[&hash.to_string()]);
+        let headers = Headers::new().with(header::CONTENT_TYPE, "application/json");
+        let head = RequestHead::new(Method::Replicate, target, headers);
+        let server = &device.replication_address;
+        let body = Bytes::copy_from_slice(json.as_bytes());
+        match sharder.pool.request(server, head, body, sharder.options.timeouts).await {
+            Ok(reply) if reply.status.is_success() => Ok(Some(reply.body)),
+            Ok(reply) if reply.status == Status::NOT_FOUND => Ok(None),
+            Ok(reply) => Err(format!("{server}/{}: {}", device.name, reply.status)),
+            Err(error) => Err(error.to_string()),
+        }
     }
 }
 
