@@ -15,7 +15,8 @@ use crate::visit::Visit;
 impl Visit<'_> {
     /// Returns whether no row is left that was misplaced when the replica was last read.
     pub(crate) async fn move_misplaced(&mut self) -> Result<bool> {
-        if !self.replica.has_rows {
+        // An active root keeps its rows. If it has shards still, they are giving theirs back.
+        if !self.replica.has_rows || (self.is_root() && self.own.state == ShardState::Active) {
             return Ok(true);
         }
         let is_sharded = self.replica.progress.state == ShardingState::Sharded;
@@ -38,9 +39,8 @@ impl Visit<'_> {
             let at_root = self.ranges_at_root(&bounds).await?.into_iter().flatten().flatten();
             destinations(&merge_ranges(at_root), &self.root_path())
         };
-        // A root may be taking its rows back. Or it has not heard yet that this shard has gone.
-        let is_own_destination = ranges.iter().any(|range| range.name == self.own.name)
-            || (self.is_root() && self.own.state == ShardState::Active);
+        // The root may not have heard yet that this shard has gone.
+        let is_own_destination = ranges.iter().any(|range| range.name == self.own.name);
         ranges.retain(|range| range.name != self.own.name);
         let ranges: Vec<_> = ranges.into_iter().map(|range| Destination::new(range, 0)).collect();
         let rows = self.rows_within(bounds, 0);
