@@ -25,6 +25,8 @@ use crate::record::work_queue::DISCARDED;
 
 /// Rows in one operation. Requests wait for no more than this.
 const STEP: usize = 64;
+/// The same for discarded rows, of which a sharded container leaves millions. Each step is synced.
+const CLEARING_STEP: usize = 512;
 /// In `Meta`: no row with a deadline after this second lies swept.
 const SWEPT_UNTIL_KEY: &[u8] = b"swept_until";
 
@@ -143,7 +145,7 @@ fn run_due_timers(
 fn clear_discarded(txn: &mut Txn) -> Result<usize> {
     let queued = vec![DISCARDED]..vec![DISCARDED + 1];
     let mut cleared = 0;
-    while cleared < STEP
+    while cleared < CLEARING_STEP
         && let Some(entry) = txn.view().keys(Table::WorkQueue, &queued, 1)?.pop()
     {
         let number = *entry.last_chunk().ok_or(Fault::Damaged)?;
@@ -164,7 +166,7 @@ fn clear_discarded(txn: &mut Txn) -> Result<usize> {
 fn clear_rows(txn: &mut Txn, listing: &Listing) -> Result<usize> {
     let mut cleared = 0;
     for table in [Table::Rows, Table::HiddenRows, Table::DeadlineTotals] {
-        for key in txn.view().keys(table, &listing.key_span(), STEP - cleared)? {
+        for key in txn.view().keys(table, &listing.key_span(), CLEARING_STEP - cleared)? {
             if table != Table::DeadlineTotals {
                 let entry = FeedEntry::decode(
                     listing.address.tier,
@@ -177,7 +179,9 @@ fn clear_rows(txn: &mut Txn, listing: &Listing) -> Result<usize> {
             cleared += 1;
         }
     }
-    for key in txn.view().keys(Table::ShardRanges, &range_span(listing.number), STEP - cleared)? {
+    for key in
+        txn.view().keys(Table::ShardRanges, &range_span(listing.number), CLEARING_STEP - cleared)?
+    {
         txn.delete(Table::ShardRanges, &key)?;
         cleared += 1;
     }
@@ -191,14 +195,14 @@ impl Index {
         while let Some(start) = next {
             next = self.write(STEP, move |batch| unsweep_some(batch, start, now)).await?;
         }
-        self.in_steps(move |batch| sweep_some(batch, now)).await
+        self.in_steps(STEP, move |batch| sweep_some(batch, now)).await
     }
 
     /// Removes for good the rows of `tier` that were deleted, or swept with a deadline, more than
     /// `reclaim_age` ago, and counts them.
     pub async fn reclaim(&self, tier: Tier, cutoffs: Cutoffs) -> Result<u64, IndexError> {
         let due = vec![tier_prefix(tier)]..hidden_since(tier, cutoffs.tombstones());
-        self.in_steps(move |batch| {
+        self.in_steps(STEP, move |batch| {
             run_due_timers(batch, Table::ReclaimableRows, &due, cutoffs.now, |editor, at| {
                 editor.reclaim_row(at)
             })
@@ -208,19 +212,20 @@ impl Index {
 
     /// Frees the space of listings that were reclaimed or sent home.
     pub async fn clear_discarded(&self) -> Result<(), IndexError> {
-        self.in_steps(|batch| clear_discarded(batch.txn)).await.map(drop)
+        self.in_steps(CLEARING_STEP, |batch| clear_discarded(batch.txn)).await.map(drop)
     }
 
-    /// Repeats `step` until it finds less than a full step's work.
+    /// Repeats `step` until it finds fewer than `rows` to work on.
     async fn in_steps(
         &self,
+        rows: usize,
         step: impl Fn(&mut Batch) -> Result<usize> + Clone + Send + 'static,
     ) -> Result<u64, IndexError> {
         let mut total = 0;
         loop {
-            let done = self.write(STEP, step.clone()).await?;
+            let done = self.write(rows, step.clone()).await?;
             total += done as u64;
-            if done < STEP {
+            if done < rows {
                 return Ok(total);
             }
         }
