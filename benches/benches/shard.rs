@@ -1,9 +1,10 @@
-//! Sharding one container on three nodes, beside Swift's sharder, while it is written and listed.
+//! Sharding one container beside Swift's sharder, while the container is written and listed.
 //!
-//! `cargo build --release && cargo bench --bench shard -- [fs] [stock] [ROWS...]`
+//! `cargo build --release && cargo bench --bench shard -- [fs] [stock] [ROWS [NODES]]`
 //!
-//! The container becomes four shards. The nodes take turns at a pass until each has dropped its
-//! rows, so the time has none of the pauses between passes.
+//! The container has three replicas, and becomes four shards. Its nodes take turns at a pass until
+//! each has dropped its rows, so the time has none of the pauses between passes. Three nodes are
+//! Swift's best case: each then has a replica of every shard, and needs no staging copy.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -13,14 +14,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
-use spinetail_benches::{Cluster, Process, Software, in_parallel, unix_time};
+use spinetail_benches::{Cluster, Process, Software, in_parallel, numbers, unix_time};
 use spinetail_protocol::constraints::Tier;
+use spinetail_ring::Ring;
 
-const NODES: usize = 3;
+const REPLICAS: usize = 3;
 const ROOT: &str = "a/c";
 const ROWS_PER_UPDATE: usize = 5000;
 const ROWS_PER_LISTING: usize = 100;
-const MAX_PASSES: usize = 30;
+const MAX_PASSES: usize = 600;
 const PUT_PAUSE: Duration = Duration::from_millis(20);
 const LISTING_PAUSE: Duration = Duration::from_millis(200);
 const ETAG: &str = "d41d8cd98f00b204e9800998ecf8427e";
@@ -33,16 +35,34 @@ struct Requests {
     slowest: Duration,
 }
 
+/// A cluster whose containers have fewer replicas than it has nodes.
+struct Nodes {
+    cluster: Cluster,
+    container_ring: Ring,
+}
+
+impl Nodes {
+    fn primaries(&self, container: &str) -> Vec<usize> {
+        let partition = self.container_ring.partition(&self.cluster.hash(container));
+        self.container_ring.primaries(partition).iter().map(|device| device.id as usize).collect()
+    }
+
+    /// Runs `job`, or its stock `daemon`, once on each of the root's nodes.
+    fn run_on_primaries(&self, job: &str, daemon: &str) -> anyhow::Result<()> {
+        self.primaries(ROOT)
+            .into_iter()
+            .try_for_each(|node| run_pass(&self.cluster, node, job, daemon))
+    }
+}
+
 fn main() -> anyhow::Result<()> {
-    let sizes: Vec<usize> = std::env::args().filter_map(|it| it.parse().ok()).collect();
-    for &rows in if sizes.is_empty() { &[2_000_000][..] } else { &sizes } {
-        ensure!(rows >= 10 * ROWS_PER_LISTING, "{rows} rows are too few");
-        // The objects' engine has no part in this.
-        let kinds = Software::chosen().into_iter().filter(|it| *it != Software::Packed);
-        let seconds = kinds.map(|it| run(it, rows)).collect::<anyhow::Result<Vec<_>>>()?;
-        if let [ours, stock] = seconds[..] {
-            println!("{rows} rows: {:.1} times as fast as stock", stock / ours);
-        }
+    let [rows, nodes] = numbers([2e6, 6.0]).map(|number| number as usize);
+    ensure!(rows >= 10 * ROWS_PER_LISTING && nodes >= REPLICAS, "too few rows or nodes");
+    // The objects' engine has no part in this.
+    let kinds = Software::chosen().into_iter().filter(|it| *it != Software::Packed);
+    let seconds = kinds.map(|it| run(it, rows, nodes)).collect::<anyhow::Result<Vec<_>>>()?;
+    if let [ours, stock] = seconds[..] {
+        println!("{:.1} times as fast as stock, on {nodes} nodes", stock / ours);
     }
     Ok(())
 }
@@ -51,8 +71,8 @@ fn name(number: usize) -> String {
     format!("photos/{number:012}.jpg")
 }
 
-fn cluster(software: Software, rows: usize) -> anyhow::Result<Cluster> {
-    let cluster = Cluster::new(software, NODES, "background = false")?;
+fn configure(software: Software, rows: usize, nodes: usize) -> anyhow::Result<Nodes> {
+    let cluster = Cluster::new(software, nodes, "background = false")?;
     let root = cluster.dir().display();
     let options = format!(
         "background = false\nauto_shard = true\nshard_container_threshold = {}\n\
@@ -60,7 +80,7 @@ fn cluster(software: Software, rows: usize) -> anyhow::Result<Cluster> {
          rsync_module = {root}/port{{replication_port}}",
         rows / 2
     );
-    for node in 0..NODES {
+    for node in 0..nodes {
         cluster.configure(node, Tier::Container, &options)?;
         // Swift's rsync then needs no daemon.
         let port = cluster.address(node, Tier::Container).port();
@@ -69,7 +89,7 @@ fn cluster(software: Software, rows: usize) -> anyhow::Result<Cluster> {
             format!("{root}/port{port}"),
         )?;
     }
-    Ok(cluster)
+    Ok(Nodes { container_ring: cluster.write_ring(Tier::Container, REPLICAS)?, cluster })
 }
 
 fn run_pass(cluster: &Cluster, node: usize, job: &str, daemon: &str) -> anyhow::Result<()> {
@@ -81,38 +101,36 @@ fn run_pass(cluster: &Cluster, node: usize, job: &str, daemon: &str) -> anyhow::
 }
 
 /// Leaves the replicas as they are in a healthy cluster: equal, and known to each other.
-fn fill(cluster: &Cluster, rows: usize) -> anyhow::Result<()> {
+fn fill(nodes: &Nodes, rows: usize) -> anyhow::Result<()> {
     let created_at = format!("{:.5}", unix_time());
     let row = |number| {
         json!({"name": name(number), "created_at": created_at, "size": 1, "etag": ETAG,
             "content_type": "image/jpeg", "deleted": 0, "storage_policy_index": 0})
     };
-    in_parallel(NODES, |node| {
-        cluster.connect(node, Tier::Account)?.request("PUT", "a", "", b"")?;
-        let mut server = cluster.connect(node, Tier::Container)?;
+    in_parallel(REPLICAS, |position| {
+        let mut server = nodes.cluster.connect(nodes.primaries(ROOT)[position], Tier::Container)?;
         server.request("PUT", ROOT, "", b"")?;
         (0..rows).step_by(ROWS_PER_UPDATE).try_for_each(|first| {
             let page: Value = (first..rows.min(first + ROWS_PER_UPDATE)).map(row).collect();
             server.request("UPDATE", ROOT, "", page.to_string().as_bytes()).map(drop)
         })
     })?;
-    (0..NODES).try_for_each(|node| run_pass(cluster, node, "replicate", "replicator"))
+    nodes.run_on_primaries("replicate", "replicator")
 }
 
 /// As an updater sends it, so it follows the root's redirection to a shard.
-fn put_row(cluster: &Cluster, node: usize, name: &str) -> anyhow::Result<()> {
+fn put_row(nodes: &Nodes, position: usize, name: &str) -> anyhow::Result<()> {
     let row = format!("X-Size: 1\r\nX-Content-Type: a/b\r\nX-Etag: {ETAG}\r\n");
     let headers = format!("{row}X-Backend-Accept-Redirect: true\r\n");
-    let mut server = cluster.connect(node, Tier::Container)?;
-    let reply = server.send("PUT", &format!("{ROOT}/{name}"), &headers, b"")?;
-    let container = match reply.headers.text("Location") {
-        Some(location) => location.strip_suffix(name).context("a redirect to another name")?,
-        None => {
-            ensure!(reply.status.is_success(), "a row was answered with {}", reply.status);
-            return Ok(());
-        }
+    let connect =
+        |container| nodes.cluster.connect(nodes.primaries(container)[position], Tier::Container);
+    let reply = connect(ROOT)?.send("PUT", &format!("{ROOT}/{name}"), &headers, b"")?;
+    let Some(location) = reply.headers.text("Location") else {
+        ensure!(reply.status.is_success(), "a row was answered with {}", reply.status);
+        return Ok(());
     };
-    server.request("PUT", &format!("{}{name}", &container[1..]), &row, b"").map(drop)
+    let shard = location.strip_suffix(name).context("a redirect to another name")?;
+    connect(shard.trim_matches('/'))?.request("PUT", &location[1..], &row, b"").map(drop)
 }
 
 /// Lists through the stock proxy, and fails if any of the first rows after `after` is missing.
@@ -147,9 +165,9 @@ fn repeat(
     requests
 }
 
-fn is_sharded(cluster: &Cluster) -> anyhow::Result<bool> {
-    for node in 0..NODES {
-        let reply = cluster.connect(node, Tier::Container)?.request("HEAD", ROOT, "", b"")?;
+fn is_sharded(nodes: &Nodes) -> anyhow::Result<bool> {
+    for node in nodes.primaries(ROOT) {
+        let reply = nodes.cluster.connect(node, Tier::Container)?.request("HEAD", ROOT, "", b"")?;
         if reply.headers.text("X-Backend-Sharding-State") != Some("sharded") {
             return Ok(false);
         }
@@ -158,13 +176,13 @@ fn is_sharded(cluster: &Cluster) -> anyhow::Result<bool> {
 }
 
 /// Returns the seconds that it took, less `idle_pass` for each pass: that is Python's start-up.
-fn shard(cluster: &Cluster, idle_pass: Duration) -> anyhow::Result<f64> {
+fn shard(nodes: &Nodes, idle_pass: Duration) -> anyhow::Result<f64> {
     let mut seconds = 0.0;
-    for node in (0..NODES).cycle().take(MAX_PASSES) {
+    for node in nodes.primaries(ROOT).into_iter().cycle().take(MAX_PASSES) {
         let started = Instant::now();
-        run_pass(cluster, node, "shard", "sharder")?;
+        run_pass(&nodes.cluster, node, "shard", "sharder")?;
         seconds += started.elapsed().saturating_sub(idle_pass).as_secs_f64();
-        if is_sharded(cluster)? {
+        if is_sharded(nodes)? {
             return Ok(seconds);
         }
     }
@@ -172,18 +190,20 @@ fn shard(cluster: &Cluster, idle_pass: Duration) -> anyhow::Result<f64> {
 }
 
 /// Fails unless every replica of the shards has its rows.
-fn check_shards(cluster: &Cluster, rows: usize) -> anyhow::Result<()> {
-    for node in 0..NODES {
-        let mut server = cluster.connect(node, Tier::Container)?;
+fn check_shards(nodes: &Nodes, rows: usize) -> anyhow::Result<()> {
+    for position in 0..REPLICAS {
+        let connect =
+            |name: &str| nodes.cluster.connect(nodes.primaries(name)[position], Tier::Container);
         let query = format!("{ROOT}?format=json");
-        let reply = server.request("GET", &query, "X-Backend-Record-Type: shard\r\n", b"")?;
+        let reply =
+            connect(ROOT)?.request("GET", &query, "X-Backend-Record-Type: shard\r\n", b"")?;
         let mut held = 0;
         for range in serde_json::from_slice::<Vec<Value>>(&reply.body)? {
             let shard = range["name"].as_str().context("a range has no name")?;
-            let headers = server.request("HEAD", shard, "", b"")?.headers;
+            let headers = connect(shard)?.request("HEAD", shard, "", b"")?.headers;
             held += headers.parsed::<usize>("X-Container-Object-Count").unwrap_or(0);
         }
-        ensure!(held >= rows, "the shards on node {node} have only {held} rows");
+        ensure!(held >= rows, "replica {position} of the shards has only {held} rows");
     }
     Ok(())
 }
@@ -192,18 +212,22 @@ fn largest_heap(servers: &[Process]) -> u64 {
     servers.iter().filter_map(|server| server.heap_bytes().ok()).max().unwrap_or(0)
 }
 
-fn run(software: Software, rows: usize) -> anyhow::Result<f64> {
-    let cluster = &cluster(software, rows)?;
-    let serve = |tier| (0..NODES).map(move |node| cluster.serve(node, tier));
+fn run(software: Software, rows: usize, node_count: usize) -> anyhow::Result<f64> {
+    let nodes = &configure(software, rows, node_count)?;
+    let cluster = &nodes.cluster;
+    let serve = |tier| (0..node_count).map(move |node| cluster.serve(node, tier));
     let _accounts = serve(Tier::Account).collect::<anyhow::Result<Vec<_>>>()?;
     let servers = serve(Tier::Container).collect::<anyhow::Result<Vec<_>>>()?;
     let _memcached = cluster.start_memcached()?;
     let (_proxy, proxy) = cluster.start_proxy()?;
-    fill(cluster, rows)?;
+    for node in 0..node_count {
+        cluster.connect(node, Tier::Account)?.request("PUT", "a", "", b"")?;
+    }
+    fill(nodes, rows)?;
     let started = Instant::now();
-    run_pass(cluster, 0, "shard", "sharder")?;
-    let idle_pass = started.elapsed();
-    for node in 0..NODES {
+    nodes.run_on_primaries("shard", "sharder")?;
+    let idle_pass = started.elapsed() / REPLICAS as u32;
+    for node in nodes.primaries(ROOT) {
         let opt_in = "X-Container-Sysmeta-Sharding: True\r\n";
         cluster.connect(node, Tier::Container)?.request("POST", ROOT, opt_in, b"")?;
     }
@@ -211,14 +235,14 @@ fn run(software: Software, rows: usize) -> anyhow::Result<f64> {
     let is_over = &AtomicBool::new(false);
     let write = || {
         let name = name(fastrand::usize(..rows)) + ".new";
-        (0..NODES).try_for_each(|node| put_row(cluster, node, &name))
+        (0..REPLICAS).try_for_each(|position| put_row(nodes, position, &name))
     };
     let list = || check_listing(proxy, fastrand::usize(..rows - ROWS_PER_LISTING));
     let mut peak_heap = 0;
     let (seconds, clients) = thread::scope(|scope| {
         let puts = scope.spawn(|| repeat(is_over, PUT_PAUSE, write));
         let listings = scope.spawn(|| repeat(is_over, LISTING_PAUSE, list));
-        let sharding = scope.spawn(|| shard(cluster, idle_pass));
+        let sharding = scope.spawn(|| shard(nodes, idle_pass));
         while !sharding.is_finished() {
             peak_heap = peak_heap.max(largest_heap(&servers));
             thread::sleep(Duration::from_millis(50));
@@ -229,7 +253,7 @@ fn run(software: Software, rows: usize) -> anyhow::Result<f64> {
         (sharding.join().expect("the passes panicked"), clients)
     });
     let seconds = seconds?;
-    check_shards(cluster, rows)?;
+    check_shards(nodes, rows)?;
 
     print!("{}: {rows} rows in {seconds:.1} s, {:.0}/s", software.name(), rows as f64 / seconds);
     if software != Software::Stock {
@@ -238,7 +262,15 @@ fn run(software: Software, rows: usize) -> anyhow::Result<f64> {
     println!();
     for (kind, Requests { sent, errors, slowest }) in clients {
         println!("  {sent} {kind}, {} errors, the slowest {slowest:.0?}", errors.len());
-        ensure!(software == Software::Stock || errors.is_empty(), "{kind} failed: {errors:?}");
+        if let Some(first) = errors.first() {
+            println!("    the first: {first}");
+        }
+        ensure!(software == Software::Stock || errors.is_empty(), "some {kind} failed");
+    }
+    if software != Software::Stock {
+        let started = Instant::now();
+        nodes.run_on_primaries("replicate", "replicator")?;
+        println!("  the next replication, which frees the root's space: {:.1?}", started.elapsed());
     }
     Ok(seconds)
 }

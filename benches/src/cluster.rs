@@ -73,13 +73,19 @@ impl Cluster {
         let proxy = ports[3 * nodes + 1];
         let cluster = Self { software, addresses, cache, proxy, salt, root };
         for tier in Tier::ALL {
-            let devices = (0..nodes)
-                .map(|node| RingDevice::new(node as u32, "d", cluster.address(node, tier).into()));
-            Ring::striped(devices.collect(), PART_POWER, nodes)?
-                .save(&cluster.dir().join(format!("{}.ring.gz", tier.name())))?;
+            cluster.write_ring(tier, nodes)?;
             (0..nodes).try_for_each(|node| cluster.configure(node, tier, options))?;
         }
         cluster.configure_proxies().map(|()| cluster)
+    }
+
+    /// Replaces a ring with one that has `replicas` of each name.
+    pub fn write_ring(&self, tier: Tier, replicas: usize) -> anyhow::Result<Ring> {
+        let devices = (0..self.addresses.len())
+            .map(|node| RingDevice::new(node as u32, "d", self.address(node, tier).into()));
+        let ring = Ring::striped(devices.collect(), PART_POWER, replicas)?;
+        ring.save(&self.dir().join(format!("{}.ring.gz", tier.name())))?;
+        Ok(ring)
     }
 
     /// Adds a policy that has the first one's ring, and `options` in its section.
@@ -249,6 +255,6 @@ impl Cluster {
     }
 
     pub fn connect(&self, node: usize, tier: Tier) -> std::io::Result<Connection<'_>> {
-        Connection::open(self.address(node, tier), &self.salt)
+        Connection::open(self.address(node, tier), tier, &self.salt)
     }
 }

@@ -6,6 +6,7 @@ use std::thread;
 use std::time::SystemTime;
 
 use anyhow::ensure;
+use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::http::ResponseHead;
 use spinetail_protocol::{HashSalt, Headers, Status};
 
@@ -15,6 +16,7 @@ pub(crate) const PART_POWER: u8 = 7;
 pub struct Connection<'a> {
     stream: BufReader<TcpStream>,
     salt: &'a HashSalt,
+    tier: Tier,
 }
 
 pub struct Reply {
@@ -41,8 +43,12 @@ pub fn in_parallel(
 }
 
 impl<'a> Connection<'a> {
-    pub(crate) fn open(server: SocketAddr, salt: &'a HashSalt) -> std::io::Result<Self> {
-        Ok(Self { stream: BufReader::new(TcpStream::connect(server)?), salt })
+    pub(crate) fn open(
+        server: SocketAddr,
+        tier: Tier,
+        salt: &'a HashSalt,
+    ) -> std::io::Result<Self> {
+        Ok(Self { stream: BufReader::new(TcpStream::connect(server)?), salt, tier })
     }
 
     /// `name` may end in a query, and `headers` are whole lines.
@@ -53,8 +59,10 @@ impl<'a> Connection<'a> {
         headers: &str,
         body: &[u8],
     ) -> anyhow::Result<Reply> {
-        let partition =
-            self.salt.hash(&[name.split('?').next().unwrap_or(name)]).partition(PART_POWER);
+        // A row lies in its listing's partition.
+        let path = name.split('?').next().unwrap_or(name);
+        let placed: Vec<_> = path.splitn(3, '/').take(self.tier as usize + 1).collect();
+        let partition = self.salt.hash(&placed).partition(PART_POWER);
         let head = format!(
             "{method} /d/{partition}/{name} HTTP/1.1\r\nX-Timestamp: {:.5}\r\n{headers}\
              Content-Type: application/octet-stream\r\nContent-Length: {}\r\n\r\n",
