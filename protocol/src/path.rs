@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_encode};
 
+use crate::headers::has_any;
 use crate::{ObjectName, Partition, Refusal, Status};
 
 /// Names that start with this byte are hidden from clients.
@@ -18,7 +19,7 @@ pub fn quote(text: &(impl AsRef<[u8]> + ?Sized)) -> Cow<'_, str> {
 }
 
 pub fn unquote(text: &[u8]) -> Cow<'_, [u8]> {
-    percent_decode(text).into()
+    if has_any(text, *b"%") { percent_decode(text).into() } else { text.into() }
 }
 
 /// The decoded pairs of a query string, in order.

@@ -105,8 +105,10 @@ impl Timestamp {
     /// The internal form, without an allocation.
     pub fn text(self) -> ArrayString<33> {
         let mut digits = *b"0000000000.00000";
-        write_digits(&mut digits[..10], self.secs());
-        write_digits(&mut digits[11..], self.ticks % TICKS_PER_SEC);
+        // Three short chains of divisions run side by side, where one long one would not.
+        write_digits(&mut digits[..5], (self.secs() / 100_000) as u32);
+        write_digits(&mut digits[5..10], (self.secs() % 100_000) as u32);
+        write_digits(&mut digits[11..], (self.ticks % TICKS_PER_SEC) as u32);
         let mut text = ArrayString::new();
         text.push_str(str::from_utf8(&digits).expect("digits are ASCII"));
         if self.offset != 0 {
@@ -154,7 +156,7 @@ fn ticks_in(span: Duration) -> u64 {
     u64::try_from(span.as_micros() / 10).unwrap_or(u64::MAX)
 }
 
-fn write_digits(field: &mut [u8], mut value: u64) {
+fn write_digits(field: &mut [u8], mut value: u32) {
     for digit in field.iter_mut().rev() {
         *digit = b'0' + (value % 10) as u8;
         value /= 10;

@@ -1,7 +1,7 @@
 //! The requests that wait for each device, on one core. `server::admission` applies the limits.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::task::Waker;
 
@@ -11,7 +11,7 @@ use spinetail_protocol::DeviceName;
 #[derive(Default)]
 pub(crate) struct Queues {
     /// By tier. Only a device that has passed a mount check has one.
-    pub by_device: [RefCell<HashMap<DeviceName, Rc<Queue>>>; 3],
+    pub by_device: [RefCell<BTreeMap<DeviceName, Rc<Queue>>>; 3],
     /// The limit that follows from the core's limit on connections.
     pub max_slots: Cell<Option<usize>>,
 }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use crate::constraints::Constraints;
+use crate::headers::has_any;
 use crate::{Headers, Refusal, Status, path};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -146,7 +147,7 @@ fn parse_lines(
         let colon = memchr::memchr(b':', line).filter(|&at| at > 0 && !b" \t".contains(&line[0]));
         // Otherwise `Content\rLength` would be stored with a dash, and be taken for
         // `Content-Length`.
-        let colon = colon.filter(|&at| !line[..at].contains(&b'\r'));
+        let colon = colon.filter(|&at| !has_any(&line[..at], *b"\r"));
         let colon = colon.ok_or(Status::BAD_REQUEST.because("Malformed header line"))?;
         let mut name = Cow::from(&line[..colon]);
         let mut value = Cow::from(trim(&line[colon + 1..]));
@@ -156,7 +157,7 @@ fn parse_lines(
             let space = !value.is_empty() && !trim(folded).is_empty();
             value.to_mut().extend(space.then_some(&b' ').into_iter().chain(trim(folded)));
         }
-        if name.contains(&b'_') {
+        if has_any(&name, *b"_") {
             if underscores == Underscores::Ignore {
                 continue;
             }
