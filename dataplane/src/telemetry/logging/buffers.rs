@@ -13,8 +13,10 @@ use parking_lot::Mutex;
 
 /// The buffers divide this equally. Lines that find their buffer full are dropped, and counted.
 const MAX_WAITING_BYTES: usize = 16 << 20;
+/// However many cores there are, each has room for what it can log between two batches.
+const MIN_BYTES_PER_BUFFER: usize = 1 << 20;
 /// A buffer that has grown past this in a burst is given back.
-const MAX_KEPT_BYTES: usize = 512 << 10;
+const MAX_KEPT_BYTES: usize = 1 << 20;
 
 static SHARED: Buffer = Buffer::new();
 static OF_CORES: Mutex<Vec<&Buffer>> = Mutex::new(Vec::new());
@@ -52,7 +54,8 @@ pub(super) fn use_own() {
         let buffer = &*Box::leak(Box::new(Buffer::new()));
         let mut of_cores = OF_CORES.lock();
         of_cores.push(buffer);
-        MAX_BYTES_PER_BUFFER.store(MAX_WAITING_BYTES / (of_cores.len() + 1), Relaxed);
+        let share = MAX_WAITING_BYTES / (of_cores.len() + 1);
+        MAX_BYTES_PER_BUFFER.store(share.max(MIN_BYTES_PER_BUFFER), Relaxed);
         OWN.set(Some(buffer));
     }
 }
@@ -73,8 +76,10 @@ pub(super) fn push(write_line: impl FnOnce(&mut String)) {
 }
 
 /// Passes each buffer's lines to `write`. The calling thread, which must always be the same one, is
-/// unparked once there are more. It keeps `spare` to exchange for the buffers' text.
-pub(super) fn drain(spare: &mut String, mut write: impl FnMut(&str)) {
+/// unparked once there are more. It keeps `spare` to exchange for the buffers' text. Returns how
+/// many bytes there were.
+pub(super) fn drain(spare: &mut String, mut write: impl FnMut(&str)) -> usize {
+    let mut bytes = 0;
     DRAINING_THREAD.get_or_init(std::thread::current);
     IS_DRAINING.store(true, SeqCst);
     for buffer in all() {
@@ -85,10 +90,12 @@ pub(super) fn drain(spare: &mut String, mut write: impl FnMut(&str)) {
         std::mem::swap(&mut waiting.text, spare);
         drop(waiting);
         write(spare);
+        bytes += spare.len();
         spare.clear();
         spare.shrink_to(MAX_KEPT_BYTES);
     }
     IS_DRAINING.store(false, SeqCst);
+    bytes
 }
 
 pub(super) fn are_drained() -> bool {

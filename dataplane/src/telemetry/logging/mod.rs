@@ -27,6 +27,9 @@ pub(crate) use transaction::in_transaction;
 
 /// The pause between batches, which spares the cores from waking the thread for each line.
 const BATCH_PAUSE: Duration = Duration::from_millis(5);
+/// After a large batch the pause is longer, since each batch takes a busy core's CPU for a moment.
+const BUSY_BATCH_PAUSE: Duration = Duration::from_millis(20);
+const LARGE_BATCH_BYTES: usize = 8 << 10;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 /// While nothing is logged, lines that were left out are looked for this often.
 const IDLE_PAUSE: Duration = Duration::from_secs(1);
@@ -105,13 +108,13 @@ fn write_lines(format: Format) {
     loop {
         let left_out = REPEATS.lock().take_due(clock::instant());
         report(&left_out);
-        buffers::drain(&mut spare, write);
+        let bytes = buffers::drain(&mut spare, write);
         if let dropped @ 1.. = dropped_lines() - reported {
             let notice = format!("{dropped} log lines were dropped: the log is read too slowly");
             write(&format.line(Level::WARN, &notice, ""));
             reported += dropped;
         }
-        std::thread::sleep(BATCH_PAUSE);
+        std::thread::sleep(if bytes < LARGE_BATCH_BYTES { BATCH_PAUSE } else { BUSY_BATCH_PAUSE });
         std::thread::park_timeout(IDLE_PAUSE);
     }
 }
