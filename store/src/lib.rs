@@ -33,6 +33,7 @@
 //! | `packed-N/index.mdb` | Its index, which can be rebuilt | `packed::db` |
 //! | `ballast`, `packed-N/ballast` | Space kept for deletions and compaction | `device::ballast` |
 //! | `auditor/agenda.mdb` | Deadlines, and the scrub's position | `expiry_index::db` |
+//! | `auditor/agenda.log` | Deadlines that are not in that file yet | `expiry_index::log` |
 //! | `async_pending-N/` | Container updates, in Swift's format | `pending` |
 //! | `quarantined/objects-N/` | Damaged objects | `device::quarantine` |
 

@@ -46,7 +46,7 @@ impl ExpiryEntry {
         .concat()
     }
 
-    fn from_key(key: &[u8]) -> Option<Self> {
+    pub(super) fn from_key(key: &[u8]) -> Option<Self> {
         let (at, rest) = key.split_first_chunk()?;
         let (&policy, rest) = rest.split_first_chunk()?;
         let (&partition, hash) = rest.split_first_chunk()?;

@@ -1,25 +1,29 @@
 //! A device's expiry index: its objects' deadlines in time order, and how far the scrub has come.
 //!
-//! It serves both engines. A write's entry is committed after its object and before its
-//! acknowledgement. The index is only a hint: whoever acts on an entry reads the object first, and
-//! the scrub writes every entry again. So a damaged index is replaced by an empty one.
+//! It serves both engines. A write appends its entry to a log, which is synced while the object is,
+//! and a checkpoint moves the entries to LMDB before they are read. The index is only a hint:
+//! whoever acts on an entry reads the object first, and the scrub writes every entry again. So a
+//! damaged index is replaced by an empty one.
 
 mod db;
 mod entry;
+mod log;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
 
 use parking_lot::RwLock;
 use spinetail_lmdb::{Env, View, WriteTxn};
 use spinetail_protocol::{Deadline, Timestamp};
 use spinetail_runtime::disk::sync_path;
-use spinetail_runtime::{GroupCommit, Sender, batch_wakes, oneshot};
+use spinetail_runtime::{GroupCommit, Sender, batch_wakes, clock, oneshot};
 
 pub(crate) use self::db::FORMAT;
 use self::db::{ENTRIES, ScrubState};
 pub use self::entry::{ExpiryEntry, ScrubPosition};
+use self::log::{Change, Checkpoint, Hold, Log};
 use crate::device::dirs::{Access, lock_dir, make_dirs};
 use crate::device::io::DeviceIo;
 use crate::device::lmdb::{self, LmdbError};
@@ -29,6 +33,15 @@ const DIRECTORY: &str = "auditor";
 const FILE: &str = "agenda.mdb";
 /// Stale entries are cleared this many to a commit.
 const PRUNE_BATCH: usize = 10_000;
+/// How long a reader waits for the writes that hold up a checkpoint, and how often it looks.
+const MAX_CHECKPOINT_WAIT: Duration = Duration::from_secs(1);
+const CHECKPOINT_PAUSE: Duration = Duration::from_millis(10);
+
+/// A change for the log, and the channel for its hold. That is closed if the append fails.
+struct LogRequest {
+    change: Change,
+    done: Sender<Arc<Hold>>,
+}
 
 /// Entries to remove and to add, and the channel for the outcome.
 struct Update {
@@ -49,6 +62,7 @@ struct IndexFile {
     open: RwLock<Option<OpenFile>>,
     /// How often the file has been started afresh.
     discards: AtomicU32,
+    log: Log,
 }
 
 impl IndexFile {
@@ -117,23 +131,67 @@ impl IndexFile {
         })
     }
 
-    fn apply(&self, changes: Vec<Update>) {
-        let outcome = self.write(|txn| {
+    fn commit(&self, changes: &[Change]) -> Result<(), StoreError> {
+        self.write(|txn| {
             let round = ScrubState::load(txn.view())?.round.to_le_bytes();
-            for change in &changes {
-                for entry in &change.removed {
-                    txn.delete(ENTRIES, &entry.key())?;
-                }
-                for entry in &change.added {
-                    txn.put(ENTRIES, &entry.key(), &round)?;
+            for change in changes {
+                match change {
+                    Change::Add(entry) => txn.put(ENTRIES, &entry.key(), &round)?,
+                    Change::Remove(entry) => drop(txn.delete(ENTRIES, &entry.key())?),
                 }
             }
             Ok(())
+        })
+    }
+
+    fn apply(&self, updates: Vec<Update>) {
+        let changes = updates.iter().flat_map(|update| {
+            let removals = update.removed.iter().copied().map(Change::Remove);
+            removals.chain(update.added.iter().copied().map(Change::Add))
         });
+        let outcome = self.commit(&Vec::from_iter(changes));
         let outcome = outcome.map_err(|error| error.to_string());
         batch_wakes(|| {
-            changes.into_iter().for_each(|change| drop(change.done.send(outcome.clone())))
+            updates.into_iter().for_each(|update| drop(update.done.send(outcome.clone())))
         });
+    }
+
+    /// Opens the index, which locks its directory.
+    fn lock(&self) -> Result<(), StoreError> {
+        self.with(|_| Ok(()))
+    }
+
+    fn append(self: &Arc<Self>, requests: Vec<LogRequest>) {
+        let changes = Vec::from_iter(requests.iter().map(|request| request.change));
+        // Each write then goes to LMDB itself, and reports what is wrong.
+        let Ok(appended) = self.lock().and_then(|()| self.log.append(&changes)) else { return };
+        let holds = std::iter::repeat_n(Arc::new(appended.hold), requests.len());
+        batch_wakes(|| {
+            requests
+                .into_iter()
+                .zip(holds)
+                .for_each(|(request, hold)| drop(request.done.send(hold)))
+        });
+        if appended.is_checkpoint_due {
+            let file = self.clone();
+            self.device_io.workers.start_background(move || {
+                if let Err(error) = file.checkpoint() {
+                    tracing::warn!("{error}");
+                }
+            });
+        }
+    }
+
+    fn checkpoint(&self) -> Result<Checkpoint, StoreError> {
+        if !self.log.exists() {
+            return Ok(Checkpoint::Done);
+        }
+        self.lock()?;
+        self.log.checkpoint(&|changes| self.commit(changes))
+    }
+
+    fn resume_checkpoint(&self) -> Result<Checkpoint, StoreError> {
+        self.log.resume_checkpoint(&|changes| self.commit(changes))
     }
 
     /// Drops the entries that neither the scrub nor a write has renewed in this round.
@@ -159,24 +217,29 @@ impl IndexFile {
 pub struct ExpiryIndex {
     file: Arc<IndexFile>,
     changes: GroupCommit<Update>,
+    appends: GroupCommit<LogRequest>,
 }
 
 impl ExpiryIndex {
     /// Refuses as [`Self::open`] would, but changes nothing. This blocks.
     pub(crate) fn check_version(device: &Path) -> Result<(), StoreError> {
+        log::check_version(&device.join(DIRECTORY))?;
         db::FORMAT.check_version(&device.join(DIRECTORY).join(FILE))
     }
 
     /// Refuses one that a newer spinetail wrote. This blocks.
     pub(crate) fn open(device_io: Arc<DeviceIo>) -> Result<Self, StoreError> {
+        let dir = device_io.path.join(DIRECTORY);
+        log::check_version(&dir)?;
         let file = Arc::new(IndexFile {
-            dir: device_io.path.join(DIRECTORY),
+            log: Log::new(device_io.clone(), dir.clone()),
+            dir,
             open: RwLock::new(None),
             discards: AtomicU32::new(0),
             device_io,
         });
         if file.exists()
-            && let Err(newer @ StoreError::NewerFormat { .. }) = file.with(|_| Ok(()))
+            && let Err(newer @ StoreError::NewerFormat { .. }) = file.lock()
         {
             return Err(newer);
         }
@@ -185,7 +248,12 @@ impl ExpiryIndex {
             writer.apply(changes);
             Ok(())
         });
-        Ok(Self { file, changes })
+        let appender = file.clone();
+        let appends = GroupCommit::new(file.device_io.workers.clone(), move |requests| {
+            appender.append(requests);
+            Ok(())
+        });
+        Ok(Self { file, changes, appends })
     }
 
     async fn run<T: Send + 'static>(
@@ -194,6 +262,45 @@ impl ExpiryIndex {
     ) -> T {
         let file = self.file.clone();
         self.file.device_io.workers.run(move || job(&file)).await
+    }
+
+    /// The change is queued at once. The result is `None` if the log can't take it.
+    fn append(&self, change: Change) -> impl Future<Output = Option<Arc<Hold>>> + use<> {
+        let (done, hold) = oneshot();
+        drop(self.appends.commit(LogRequest { change, done }));
+        async { hold.await.ok() }
+    }
+
+    /// Runs `write`, which gives an object the deadline of `new` in place of that of `old`. Once
+    /// this has succeeded, the entry would survive a power cut too. If it can't be stored that is
+    /// only logged, since the object is, and the scrub will find its deadline.
+    pub async fn record(
+        &self,
+        old: Option<ExpiryEntry>,
+        new: ExpiryEntry,
+        write: impl Future<Output = Result<(), StoreError>>,
+    ) -> Result<(), StoreError> {
+        let appending = self.append(Change::Add(new));
+        write.await?;
+        // The old entry may go only now: had the write failed, its deadline would still apply.
+        let old = old.filter(|old| *old != new);
+        if appending.await.is_some() {
+            drop(old.map(|old| self.append(Change::Remove(old))));
+        } else if let Err(error) = self.replace(Vec::from_iter(old), vec![new]).await {
+            tracing::warn!("only the scrub will find the deadline of {}: {error}", new.hash);
+        }
+        Ok(())
+    }
+
+    /// Moves the logged entries to LMDB, unless slow writes hold that up.
+    async fn checkpoint(&self) -> Result<(), StoreError> {
+        let started = clock::instant();
+        let mut checkpoint = self.run(IndexFile::checkpoint).await?;
+        while checkpoint == Checkpoint::Held && clock::instant() - started < MAX_CHECKPOINT_WAIT {
+            clock::sleep(CHECKPOINT_PAUSE).await;
+            checkpoint = self.run(IndexFile::resume_checkpoint).await?;
+        }
+        Ok(())
     }
 
     /// Returns once the change would survive a power cut. Concurrent ones share a commit.
@@ -231,12 +338,19 @@ impl ExpiryIndex {
                 .map(|(entry, _)| entry)
                 .collect())
         };
-        self.run(move |file| if file.exists() { file.read(read) } else { Ok(Vec::new()) }).await
+        let checkpointed = self.checkpoint().await;
+        let due =
+            self.run(move |file| if file.exists() { file.read(read) } else { Ok(Vec::new()) });
+        let due = due.await?;
+        // On a full device the checkpoint fails, and reaping what is due makes room for it.
+        if due.is_empty() { checkpointed.map(|()| due) } else { Ok(due) }
     }
 
     /// The time of the first entry. This blocks.
     pub fn earliest(&self) -> Result<Option<Deadline>, StoreError> {
         let first = |view: View| Ok(db::page(view, None, 1)?.pop().map(|(it, _)| it.at));
+        // The next pass of expiry reports a failure.
+        let _ = self.file.checkpoint();
         if self.file.exists() { self.file.read(first) } else { Ok(None) }
     }
 

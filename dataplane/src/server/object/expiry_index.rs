@@ -1,28 +1,25 @@
 //! The entry that a write with a deadline leaves in its device's expiry index.
 
 use spinetail_protocol::Deadline;
-use spinetail_store::ExpiryEntry;
+use spinetail_store::{ExpiryEntry, ObjectStore, StoreError};
 
 use super::target::ObjectTarget;
+use crate::server::http::Response;
 
-/// The object is stored by now, and the scrub would find its deadline, so failure is only logged.
-pub(super) async fn update(
+/// Runs `write`, which changes the object's deadline from `old` to `new`, and indexes that
+/// meanwhile.
+pub(super) async fn record(
     target: &ObjectTarget<'_>,
     old: Option<Deadline>,
     new: Option<Deadline>,
-) {
-    if new.is_none() {
-        return;
-    }
+    write: impl Future<Output = Result<(), StoreError>>,
+) -> Result<(), Response> {
+    let Some(new) = new else { return Ok(write.await?) };
     let policy = target.policy.index;
     let key = target.key;
     let entry = |at| ExpiryEntry { at, policy, partition: key.partition, hash: key.hash };
-    let [old, new] = [old, new].map(|deadline| Vec::from_iter(deadline.map(entry)));
-    let replace = target.with_store(async |store| store.expiry_index().replace(old, new).await);
-    if let Ok(Err(error)) = Box::pin(replace).await {
-        tracing::warn!(
-            "only the scrub will find the deadline of {:?}: {error}",
-            target.name.as_str()
-        );
-    }
+    let record = async |store: &ObjectStore| {
+        store.expiry_index().record(old.map(entry), entry(new), write).await
+    };
+    Ok(Box::pin(target.with_store(record)).await??)
 }

@@ -29,7 +29,7 @@ pub(super) struct CheckedPut<'a> {
 
 /// A PUT whose version is on the device.
 pub(super) struct StoredPut<'a> {
-    pub checked: CheckedPut<'a>,
+    checked: CheckedPut<'a>,
     version: Version,
     pub etag: Digest,
     pub metadata: Headers,
@@ -168,9 +168,11 @@ impl<'a> CheckedPut<'a> {
             }
         };
         let version = kind.at(self.timestamp);
-        sealed
-            .publish(version, Metadata { name: target.name.clone(), headers: metadata.clone() })
-            .await?;
+        let publish = sealed
+            .publish(version, Metadata { name: target.name.clone(), headers: metadata.clone() });
+        // A fragment's deadline is indexed with its commit, since expiry can't see it before.
+        let deadline = metadata.parsed(DELETE_AT).filter(|_| !awaits_commit);
+        expiry_index::record(target, self.replaced_deadline, deadline, publish).await?;
         Ok(StoredPut { checked: self, version, etag, metadata })
     }
 
@@ -180,22 +182,16 @@ impl<'a> CheckedPut<'a> {
 }
 
 impl StoredPut<'_> {
-    pub(super) async fn commit(&self) -> Result<(), StoreError> {
-        let CheckedPut { engine, target, timestamp, .. } = &self.checked;
-        match self.version.fragment_index().filter(|_| self.checked.may_commit()) {
-            Some(index) => engine.commit(target.key, *timestamp, index).await,
-            None => Ok(()),
-        }
-    }
-
-    /// Puts the object's deadline in the device's expiry index.
-    pub(super) async fn index_deadline(&self) {
-        expiry_index::update(
-            self.checked.target,
-            self.checked.replaced_deadline,
-            self.metadata.parsed(DELETE_AT),
-        )
-        .await;
+    pub(super) async fn commit(&self) -> Result<(), Response> {
+        let CheckedPut { engine, target, timestamp, replaced_deadline, .. } = &self.checked;
+        let commit = async {
+            match self.version.fragment_index().filter(|_| self.checked.may_commit()) {
+                Some(index) => engine.commit(target.key, *timestamp, index).await,
+                None => Ok(()),
+            }
+        };
+        let deadline = self.metadata.parsed(DELETE_AT);
+        expiry_index::record(target, *replaced_deadline, deadline, commit).await
     }
 }
 

@@ -1,6 +1,5 @@
 //! POST: new metadata, a new content type, or both, each only if it is newer.
 
-use futures::future::join;
 use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::header::{
     self, CONTENT_TYPE, CONTENT_TYPE_TIMESTAMP, DELETE_AT, TIMESTAMP,
@@ -82,9 +81,9 @@ pub(super) async fn post(target: &ObjectTarget<'_>) -> Outcome {
     let version =
         Kind::Meta { content_type: headers.parsed(CONTENT_TYPE_TIMESTAMP) }.at(meta_timestamp);
     let deadline = headers.parsed(DELETE_AT);
-    engine
-        .write_metadata(target.key, version, Metadata { name: target.name.clone(), headers })
-        .await?;
+    let metadata = Metadata { name: target.name.clone(), headers };
+    let write = engine.write_metadata(target.key, version, metadata);
+    expiry_index::record(target, object.deadline, deadline, write).await?;
     // A handoff may have dropped the data meanwhile, and without that no peer would get this.
     if matches!(engine.open(target.key, &FragmentSelector::default()).await?, Found::Nothing) {
         return Err(Status::NOT_FOUND.into());
@@ -99,15 +98,15 @@ pub(super) async fn post(target: &ObjectTarget<'_>) -> Outcome {
         .await?;
     }
     let listed_type = container_update::listed_content_type(&object, content_type, content_type_at);
-    let listed = container_update::after_post(
+    container_update::after_post(
         target,
         &object,
         &listed_type,
         content_type_at,
         meta_timestamp,
         deadline,
-    );
-    join(listed, expiry_index::update(target, object.deadline, deadline)).await.0?;
+    )
+    .await?;
     let mut response = Response::new(Status::ACCEPTED).with("X-Backend-Content-Type", listed_type);
     response
         .headers

@@ -1,6 +1,5 @@
 //! PUT of an object, from its headers to its reply.
 
-use futures::future::join;
 use spinetail_protocol::Status;
 use spinetail_protocol::header::ETAG;
 
@@ -21,7 +20,7 @@ pub(super) async fn put(target: &ObjectTarget<'_>, request: &mut Request<'_>) ->
     let Upload { content, footers, awaits_commit } =
         upload::receive(target, request, writer).await?;
 
-    // The engine syncs the object here. From now on it survives a power cut.
+    // The engine syncs the object here. From now on it survives a power cut, as does its deadline.
     let stored = checked.publish(content, &footers, awaits_commit).await?;
 
     // An erasure-coded fragment counts as durable only once the proxy says that enough are stored.
@@ -30,12 +29,10 @@ pub(super) async fn put(target: &ObjectTarget<'_>, request: &mut Request<'_>) ->
         stored.commit().await?;
     }
 
-    // Tell the container, or save the update for later, and record the deadline if there is one.
+    // Tell the container, or save the update for later.
     let new_deadline = deadline.map(|deadline| (deadline, &stored.metadata));
     expirer_queue::update(target, timestamp, replaced_deadline, new_deadline).await?;
-    let list = container_update::after_put(target, &stored.metadata, &footers);
-    let (listed, ()) = join(list, stored.index_deadline()).await;
-    listed?;
+    container_update::after_put(target, &stored.metadata, &footers).await?;
 
     let mut response = Response::new(Status::CREATED);
     response.headers.set_joined(ETAG, [b"\"", stored.etag.hex().as_bytes(), b"\""]);

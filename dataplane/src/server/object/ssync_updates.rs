@@ -301,7 +301,6 @@ async fn store(
     let checked = new_version::check(target).await?;
     let mut writer = checked.writer(Some(length)).await?;
     fill(&mut writer).await?;
-    let stored = checked.publish(writer.seal().await?, &Headers::new(), false).await?;
-    stored.index_deadline().await;
+    checked.publish(writer.seal().await?, &Headers::new(), false).await?;
     Ok(Status::CREATED.into())
 }
