@@ -25,6 +25,7 @@ mod quarantine;
 mod replication;
 mod salt;
 mod scrub;
+mod sharded;
 mod sharder;
 mod space;
 mod stock_disks;

@@ -18,12 +18,12 @@ use crate::client::patient_client;
 use crate::harness::{Cluster, spinetail};
 
 /// A cluster as its users and its operator see it. Containers are `account/container`.
-struct Zone {
-    cluster: Cluster,
+pub(crate) struct Zone {
+    pub cluster: Cluster,
 }
 
 impl Zone {
-    fn start(nodes: usize, options: &str) -> Self {
+    pub(crate) fn start(nodes: usize, options: &str) -> Self {
         let mut cluster = Cluster::stopped(nodes);
         for node in &mut cluster.nodes {
             node.options = options.into();
@@ -32,11 +32,11 @@ impl Zone {
         Self { cluster }
     }
 
-    fn with_client<T>(&self, act: impl AsyncFnOnce(&Client) -> T) -> T {
+    pub(crate) fn with_client<T>(&self, act: impl AsyncFnOnce(&Client) -> T) -> T {
         block_on(async { act(&patient_client(self.cluster.swift_dir())).await })
     }
 
-    fn create(&self, container: &str, policy: &str) {
+    pub(crate) fn create(&self, container: &str, policy: &str) {
         let (account, container) = container.split_once('/').unwrap();
         self.with_client(async |client| {
             let policy = client.rings().conf().policies.by_name(policy).unwrap().index;
@@ -50,7 +50,7 @@ impl Zone {
     }
 
     /// Under its container's policy, or else the first.
-    fn on_object<T>(&self, name: &str, act: impl AsyncFnOnce(Object) -> T) -> T {
+    pub(crate) fn on_object<T>(&self, name: &str, act: impl AsyncFnOnce(Object) -> T) -> T {
         let [account, container, object] = name.splitn(3, '/').collect::<Vec<_>>()[..] else {
             panic!("{name}")
         };
@@ -61,30 +61,30 @@ impl Zone {
         })
     }
 
-    fn put(&self, name: &str, body: &'static str) {
+    pub(crate) fn put(&self, name: &str, body: &'static str) {
         self.on_object(name, async |object| {
             object.put_bytes(Change::default(), body).await.unwrap()
         });
     }
 
-    fn delete(&self, name: &str) {
+    pub(crate) fn delete(&self, name: &str) {
         self.on_object(name, async |object| object.delete(Change::default()).await.unwrap());
     }
 
-    fn delete_container(&self, container: &str) -> Result<(), Error> {
+    pub(crate) fn delete_container(&self, container: &str) -> Result<(), Error> {
         let (account, container) = container.split_once('/').unwrap();
         self.with_client(async |client| {
             client.container(account, container)?.delete(Change::default()).await.map(drop)
         })
     }
 
-    fn delete_account(&self, account: &str) {
+    pub(crate) fn delete_account(&self, account: &str) {
         self.with_client(async |client| {
             client.account(account).unwrap().delete(Change::default()).await.unwrap()
         });
     }
 
-    fn read(&self, name: &str) -> Option<String> {
+    pub(crate) fn read(&self, name: &str) -> Option<String> {
         self.on_object(name, async |object| match object.get(Extent::Whole).await {
             Err(Error::NotFound { .. }) => None,
             found => Some(String::from_utf8(found.unwrap().bytes().await.unwrap().into()).unwrap()),
@@ -97,7 +97,7 @@ impl Zone {
 
     /// The names in a container or an account, which all of its primaries must agree on.
     #[track_caller]
-    fn names(&self, listing: &str) -> Option<Vec<String>> {
+    pub(crate) fn names(&self, listing: &str) -> Option<Vec<String>> {
         let (account, container) = listing.split_once('/').unwrap_or((listing, ""));
         let of = async |client: &Client, primary| {
             let options = ListOptions { primary: Some(primary), ..ListOptions::default() };
@@ -124,7 +124,7 @@ impl Zone {
         first
     }
 
-    fn states(&self, listing: &str) -> Vec<State> {
+    pub(crate) fn states(&self, listing: &str) -> Vec<State> {
         let (account, container) = listing.split_once('/').unwrap_or((listing, ""));
         let name = ListingName::new(account, container);
         let states = self.with_client(async |client| {
@@ -134,12 +134,12 @@ impl Zone {
     }
 
     /// One pass of each job on every node that is up. Returns whether nothing failed.
-    fn run(&self, jobs: &[&str]) -> bool {
+    pub(crate) fn run(&self, jobs: &[&str]) -> bool {
         let nodes = || self.cluster.nodes.iter().filter(|node| node.is_listening(Tier::Container));
         jobs.iter().flat_map(|job| nodes().map(|node| node.run(job))).sum::<i32>() == 0
     }
 
-    fn command(&self, args: &str, input: &str) -> Output {
+    pub(crate) fn command(&self, args: &str, input: &str) -> Output {
         let mut command = spinetail();
         command.args(args.split(' ')).arg("--swift-dir").arg(self.cluster.swift_dir());
         let mut child = command
@@ -153,30 +153,30 @@ impl Zone {
     }
 
     #[track_caller]
-    fn succeed(&self, args: &str) -> String {
+    pub(crate) fn succeed(&self, args: &str) -> String {
         let output = self.command(args, "");
         assert!(output.status.success(), "{args}: {}", output.stderr.escape_ascii());
         String::from_utf8(output.stdout).unwrap()
     }
 
     #[track_caller]
-    fn refusal(&self, args: &str) -> String {
+    pub(crate) fn refusal(&self, args: &str) -> String {
         let output = self.command(args, "");
         assert_eq!(output.status.code(), Some(1), "{args}");
         String::from_utf8(output.stderr).unwrap()
     }
 
     #[track_caller]
-    fn json(&self, args: &str) -> Vec<Value> {
+    pub(crate) fn json(&self, args: &str) -> Vec<Value> {
         serde_json::from_str(&self.succeed(&format!("{args} --json"))).unwrap()
     }
 
-    fn purge(&self, container: &str) {
+    pub(crate) fn purge(&self, container: &str) {
         self.succeed(&format!("container purge {container} --yes"));
     }
 
     /// The replicas and fragments on all devices.
-    fn data_files(&self) -> usize {
+    pub(crate) fn data_files(&self) -> usize {
         let files = self
             .cluster
             .nodes
@@ -186,7 +186,7 @@ impl Zone {
     }
 
     #[track_caller]
-    fn assert_no_instance_is_left(&self) {
+    pub(crate) fn assert_no_instance_is_left(&self) {
         assert_eq!(
             [self.json("gc list"), self.json("container stale-instances list")],
             [NOTHING, NOTHING]
