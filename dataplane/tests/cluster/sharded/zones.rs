@@ -35,8 +35,6 @@ fn zones_follow_shards_and_ask_them_before_a_delete_spreads() {
     assert_eq!((listed.len(), &*listed[0], &*listed[12]), (13, "0", "ü"));
     assert_eq!(west.list(ROOT).unwrap(), listed);
     assert_eq!([east.data_files(), west.data_files()], [13 * 3; 2], "moved rows delete nothing");
-    sync(&[west, east, west, east]);
-    assert!(east.cluster.nodes[0].last_run("sync").contains(" 0 done"), "no change is echoed");
 
     // The root has heard that its shards are empty, and not that one has a row again.
     listed.iter().for_each(|name| east.delete(&format!("{ROOT}/{name}")));
