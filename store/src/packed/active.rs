@@ -20,7 +20,7 @@ use super::format::{
     FIRST_RECORD, HEADER_OFFSETS, MAX_MARKER_BYTES, VolumeHeader, VolumeScan, list_in_directory,
 };
 use super::records::RecordBuffer;
-use super::space::{PayloadArea, VolumeSpace};
+use super::space::{AreaSize, PayloadArea, VolumeSpace};
 use super::usage::MIN_VOLUME_BYTES;
 use super::volumes;
 use crate::device::ballast::Ballast;
@@ -42,17 +42,19 @@ pub(super) struct ActiveVolume {
     pub(super) header: VolumeHeader,
     pub(super) space: Arc<VolumeSpace>,
     /// The size at which it is full.
-    target_bytes: u64,
+    pub(super) target_bytes: u64,
     /// The end of the last record.
     end: u64,
+    /// The same without a sync marker that may follow the last batch, since that is not synced.
+    synced_end: u64,
     /// The space that the log has reserved for its next records.
     spare: Range<u64>,
     /// What the block in which `spare` starts has before that.
     partial_block: Vec<u8>,
     /// No sync marker follows the last batch yet.
     needs_marker: bool,
-    /// How many of the payloads that cores have written here have got a label.
-    listed_payloads: usize,
+    /// The size of the payloads that cores have written here and that have got a label.
+    listed_payload_bytes: u64,
     directory: Vec<u8>,
     directory_memory: Reservation,
 }
@@ -73,10 +75,11 @@ impl ActiveVolume {
             space,
             target_bytes: 0,
             end: FIRST_RECORD,
+            synced_end: FIRST_RECORD,
             spare: 0..0,
             partial_block: Vec::new(),
             needs_marker: false,
-            listed_payloads: 0,
+            listed_payload_bytes: 0,
             directory: Vec::new(),
             directory_memory: Reservation::new(Kind::Deferred),
         }
@@ -148,7 +151,9 @@ impl ActiveVolume {
 
     /// Adds the record whose label ends at `offset` to the directory.
     pub(super) fn list(&mut self, offset: u64, change: &Change) {
-        self.listed_payloads += usize::from(change.placement(offset) == Placement::Apart);
+        if change.placement(offset) == Placement::Apart {
+            self.listed_payload_bytes += change.added.map_or(0, |entry| entry.bytes());
+        }
         list_in_directory(&mut self.directory, offset, change);
         self.directory_memory.resize_if_room(self.directory.capacity());
     }
@@ -165,7 +170,7 @@ impl ActiveVolume {
     /// target to use space that is already allocated.
     pub(super) fn has_room_for(&self, bytes: u64) -> bool {
         let space = self.space.state();
-        let is_empty = self.end == FIRST_RECORD && space.payloads == 0;
+        let is_empty = self.end == FIRST_RECORD && space.payload_bytes == 0;
         let fits = space.used + bytes <= self.target_bytes.max(space.allocated);
         space.takes_payloads && (is_empty || (fits && self.has_room_in_directory()))
     }
@@ -185,7 +190,11 @@ impl ActiveVolume {
             ..=MIN_VOLUME_BYTES => self.target_bytes.min(needed + needed.max(MIN_GROWTH_BYTES)),
             large => large,
         };
-        let grown = grow(ample.max(needed)).or_else(|_| grow(needed));
+        let grown = grow(ample.max(needed)).or_else(|_| {
+            // ext4 keeps the blocks that it has found, which may be all that the device had.
+            let _ = space.file.set_len(allocated);
+            grow(needed)
+        });
         space.set_allocated(grown.doing("allocate", &space.path)?);
         Ok(())
     }
@@ -194,14 +203,13 @@ impl ActiveVolume {
     pub(super) fn reserve_payloads(
         &self,
         device_io: &DeviceIo,
-        count: usize,
-        bytes: u64,
+        size: AreaSize,
     ) -> Result<Option<PayloadArea>, StoreError> {
-        while self.has_room_for(bytes) {
-            if let Some(area) = self.space.reserve_payloads(count, bytes) {
+        while self.has_room_for(size.bytes) {
+            if let Some(area) = self.space.reserve_payloads(size) {
                 return Ok(Some(area));
             }
-            self.grow(device_io, self.space.state().used + bytes)?;
+            self.grow(device_io, self.space.state().used + size.bytes)?;
         }
         Ok(None)
     }
@@ -232,9 +240,10 @@ impl ActiveVolume {
         let start = self.spare.start - self.partial_block.len() as u64;
         let mut records = RecordBuffer::new(start, self.spare.end - start);
         records.bytes.extend_from_slice(&self.partial_block);
-        if self.needs_marker || self.spare.start != self.end {
+        let previous_run_end = (self.spare.start != self.end).then_some(self.synced_end);
+        if self.needs_marker || previous_run_end.is_some() {
             let base = records.base();
-            self.header.append_sync_marker(&mut records.bytes, base, self.end);
+            self.header.append_sync_marker(&mut records.bytes, base, previous_run_end);
         }
         records
     }
@@ -259,16 +268,24 @@ impl ActiveVolume {
             return Err(error).doing("write", &self.space.path);
         }
         disk::sync_data(&self.space.file).map_err(|error| device_io.fail(error))?;
+        self.synced_end = self.end;
         self.needs_marker = true;
         Ok(())
     }
 
     /// Without a marker, damage to the last batch would look like a torn write. The next batch
     /// starts with one, so this is for when none is waiting. The marker itself needs no sync.
-    pub(super) fn mark_synced(&mut self) {
-        if self.needs_marker && self.write(&mut self.begin_batch()).is_ok() {
-            self.needs_marker = false;
+    pub(super) fn mark_synced(&mut self, device_io: &DeviceIo) -> Result<(), StoreError> {
+        if !self.needs_marker {
+            return Ok(());
         }
+        match self.write(&mut self.begin_batch()) {
+            Ok(()) => self.needs_marker = false,
+            Err(error) if error.kind() == io::ErrorKind::StorageFull => {}
+            // The block also holds records that have been acknowledged.
+            Err(error) => return Err(device_io.fail(error)),
+        }
+        Ok(())
     }
 
     fn write(&mut self, records: &mut RecordBuffer) -> io::Result<()> {
@@ -302,9 +319,9 @@ impl ActiveVolume {
         Ok(())
     }
 
-    /// Whether a core has written a payload here that has no label. Call this once it takes no more.
-    pub(super) fn has_unlisted_payloads(&self) -> bool {
-        self.space.stop_payloads().payloads > self.listed_payloads
+    /// The size of the payloads here that have no label. From now on it takes no more.
+    pub(super) fn unlisted_payload_bytes(&self) -> u64 {
+        self.space.stop_payloads().payload_bytes - self.listed_payload_bytes
     }
 
     /// Ends the volume with its directory. If there is no room for one, readers scan the records.
@@ -312,7 +329,7 @@ impl ActiveVolume {
     pub(super) fn seal(mut self, device_io: &DeviceIo) -> Result<(), StoreError> {
         let fail = |error| device_io.fail(error);
         let offset = self.space.stop_payloads().used;
-        self.mark_synced();
+        self.mark_synced(device_io)?;
         let file = &self.space.file;
         // A directory implies that its records are synced, which a killed process may not have
         // done.

@@ -22,7 +22,9 @@ use super::change::{Change, Entry};
 use super::content::is_damage;
 use super::edit::Edit;
 use super::engine::PackedEngine;
+use super::file_handle::FileHandle;
 use super::key::RowKey;
+use super::load::read_payload;
 use super::log::Priority;
 use super::usage::{RECORD_BYTES, Threshold};
 use super::volume_store::VolumeStore;
@@ -117,15 +119,16 @@ impl PackedEngine {
         let (changes, is_damaged) = store.run(move |store| store.changes_to_copy(number)).await?;
         let changes = Arc::new(changes);
         let mut progress = CopyProgress { moved_bytes: 0, is_damaged };
-        self.copy_changes(changes.clone(), &mut progress, throttle).await?;
+        self.copy_changes(number, changes.clone(), &mut progress, throttle).await?;
         let unlisted = store.run(move |store| store.unlisted_entries(number)).await?;
-        self.copy_changes(unlisted.into(), &mut progress, throttle).await?;
+        self.copy_changes(number, unlisted.into(), &mut progress, throttle).await?;
         store.run(move |store| store.remove_volume(number, &changes, progress.is_damaged)).await?;
         Ok(progress.moved_bytes)
     }
 
     async fn copy_changes(
         &self,
+        number: u32,
         changes: Arc<Vec<Change>>,
         progress: &mut CopyProgress,
         throttle: &Throttle,
@@ -134,7 +137,7 @@ impl PackedEngine {
         while next < changes.len() {
             let changes = changes.clone();
             let (batch, taken) =
-                self.0.store.run(move |store| store.read_batch(&changes[next..])).await?;
+                self.0.store.run(move |store| store.read_batch(number, &changes[next..])).await?;
             throttle.admit(batch.moved_bytes + batch.edits.len() as u64 * RECORD_BYTES).await;
             let guard = &self.0.store.device_io.damage_guard;
             for _ in batch.edits.iter().filter(|(_, edit)| edit.payload().is_some()) {
@@ -216,7 +219,12 @@ impl VolumeStore {
     }
 
     /// Reads the live payloads for one batch. Returns how many of `changes` that covers.
-    fn read_batch(&self, changes: &[Change]) -> Result<(CopyBatch, usize), StoreError> {
+    fn read_batch(
+        &self,
+        number: u32,
+        changes: &[Change],
+    ) -> Result<(CopyBatch, usize), StoreError> {
+        let volume = self.volumes.open_for_job(number)?;
         let mut batch = CopyBatch::default();
         let mut taken = 0;
         for change in changes {
@@ -226,13 +234,14 @@ impl VolumeStore {
             taken += 1;
             let row = self.index.row(change.key)?;
             let live = change.added.and_then(|entry| row.at(entry.location));
-            let payload = match live.map(|entry| (entry, self.read_whole_payload(entry))) {
-                Some((entry, Err(error))) if is_damage(&error) => {
-                    batch.unreadable.push((change.key, entry, error));
-                    None
-                }
-                read => read.map(|(_, payload)| payload).transpose()?,
-            };
+            let payload =
+                match live.map(|entry| (entry, read_whole_payload(volume.as_ref(), entry))) {
+                    Some((entry, Err(error))) if is_damage(&error) => {
+                        batch.unreadable.push((change.key, entry, error));
+                        None
+                    }
+                    read => read.map(|(_, payload)| payload).transpose()?,
+                };
             if payload.is_some() || change.committed.is_some() || !change.removed.is_empty() {
                 batch.moved_bytes += payload.as_ref().map_or(0, |payload| payload.len() as u64);
                 let payload = payload.map(|payload| smallvec![payload]);
@@ -240,12 +249,6 @@ impl VolumeStore {
             }
         }
         Ok((batch, taken))
-    }
-
-    fn read_whole_payload(&self, entry: Entry) -> Result<Bytes, StoreError> {
-        let payload =
-            Some(self.read_payload(entry)?).filter(|read| read.len() as u64 == entry.bytes());
-        payload.ok_or_else(|| StoreError::Damaged("its volume ends early".into()))
     }
 
     /// The entries that the index still has in a volume after its records were copied. Their labels
@@ -292,4 +295,9 @@ impl VolumeStore {
         log.tail.usage.0.remove(&number);
         Ok(())
     }
+}
+
+fn read_whole_payload(volume: Option<&FileHandle>, entry: Entry) -> Result<Bytes, StoreError> {
+    let payload = Some(read_payload(volume, entry)?).filter(|it| it.len() as u64 == entry.bytes());
+    payload.ok_or_else(|| StoreError::Damaged("its volume ends early".into()))
 }

@@ -65,7 +65,14 @@ impl FileHandle {
     pub(super) async fn read(&self, range: Range<u64>) -> Result<Bytes, StoreError> {
         let length = (range.end - range.start) as usize;
         let read = match self.direct {
-            Some(alignment) => cold_read::read_aligned(self.file(), alignment, range).await,
+            Some(alignment) => {
+                let read = || cold_read::read_aligned(self.file(), alignment, range.clone());
+                match read().await {
+                    // A short read does not prove that the file ends here.
+                    Ok(bytes) if bytes.len() < length => Box::pin(read()).await,
+                    read => read,
+                }
+            }
             None => {
                 let pooled = Some(Buffer::for_stream(length as u64));
                 let buffer = pooled.filter(|buffer| buffer.capacity() == length);
@@ -75,6 +82,13 @@ impl FileHandle {
         };
         let bytes = read.doing("read", &self.path)?;
         if bytes.len() == length { Ok(bytes) } else { Err(self.ends_early()) }
+    }
+
+    /// As much of `range` as the file has, through the page cache. This blocks.
+    pub(super) fn read_blocking(&self, range: Range<u64>) -> Result<Bytes, StoreError> {
+        let buffer = Buffer::exactly((range.end - range.start) as usize);
+        let read = disk::read_blocking(self.file(), range.start, buffer);
+        Ok(read.doing("read", &self.path)?.freeze())
     }
 
     pub(super) fn ends_early(&self) -> StoreError {

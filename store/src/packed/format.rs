@@ -34,7 +34,7 @@
 //!
 //! A record with an empty label is a *sync marker*: all records before it were synced, with their
 //! payloads. Each later run starts with a sync marker whose label is 8 bytes: the offset at which
-//! the run before it ended. In a scan, any other gap before a sync marker is damage, which is logged
+//! the synced records of the run before it ended. In a scan, any other gap before a sync marker is damage, which is logged
 //! and skipped. After the last marker a write may have been torn, so a record counts only if its
 //! whole payload passes its checksums. A 4 KiB piece that the disk can't read is scanned as zeros,
 //! and is damage wherever it lies.
@@ -46,12 +46,14 @@
 //! the directory's xxh3, seeded with the secret xor the complement of that offset.
 
 use std::ops::Range;
+use std::sync::LazyLock;
 
+use memchr::memmem::Finder;
 use spinetail_protocol::codec::{Decoder, Encode, Malformed};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::change::{Change, Location, Placement};
-use super::payload::{ChecksumSeed, Payload};
+use super::payload::Payload;
 
 pub(super) const VERSION: u32 = 2;
 const VOLUME_MAGIC: &[u8; 16] = b"spinetail volume";
@@ -63,6 +65,9 @@ pub(super) const FIRST_RECORD: u64 = HEADER_OFFSETS[1] + HEADER_BYTES as u64;
 const RECORD_MAGIC: &[u8; 4] = b"\xf5rec";
 /// The magic, the check, and the label's length.
 const FRAME_BYTES: usize = 16;
+/// The bound keeps content that is full of false frames from costing much to reject.
+const MAX_LABEL_BYTES: usize = 1 << 18;
+pub(super) const MAX_FRAME_BYTES: u64 = (FRAME_BYTES + MAX_LABEL_BYTES) as u64;
 pub(super) const MAX_MARKER_BYTES: u64 = FRAME_BYTES as u64 + 8;
 /// The directory's offset, and its check.
 pub(super) const TRAILER_BYTES: usize = 16;
@@ -84,6 +89,30 @@ pub(super) enum HeaderError {
 impl From<Malformed> for HeaderError {
     fn from(_: Malformed) -> Self {
         Self::Damaged
+    }
+}
+
+/// The start of a record, whose checksum is right.
+pub(super) struct Frame<'a> {
+    pub(super) start: u64,
+    pub(super) label_end: u64,
+    label: &'a [u8],
+    pub(super) change: Option<Change>,
+}
+
+impl Frame<'_> {
+    /// The end of the record, with its payload unless that is apart.
+    pub(super) fn end(&self) -> u64 {
+        let payload = self.change.as_ref().and_then(Change::payload_range);
+        payload.filter(|it| it.start == self.label_end).map_or(self.label_end, |it| it.end)
+    }
+
+    pub(super) fn previous_run_end(&self) -> Option<u64> {
+        self.label.try_into().ok().map(u64::from_le_bytes)
+    }
+
+    pub(super) fn is_sync_marker(&self) -> bool {
+        self.label.is_empty() || self.previous_run_end().is_some()
     }
 }
 
@@ -179,77 +208,44 @@ impl VolumeHeader {
         offset
     }
 
-    /// Adds a sync marker to `out`, which starts at `base`. The records before it end at
-    /// `previous_end`, and must be synced.
-    pub(super) fn append_sync_marker(self, out: &mut Vec<u8>, base: u64, previous_end: u64) {
-        let starts_run = base.wrapping_add(out.len() as u64) != previous_end;
+    /// Adds a sync marker to `out`, which starts at `base`. If it starts a run, the synced records of
+    /// the run before end at `previous_run_end`.
+    pub(super) fn append_sync_marker(
+        self,
+        out: &mut Vec<u8>,
+        base: u64,
+        previous_run_end: Option<u64>,
+    ) {
         self.frame(out, base, |out| {
-            if starts_run {
-                out.extend(previous_end.to_le_bytes());
-            }
+            out.extend(previous_run_end.iter().flat_map(|it| it.to_le_bytes()))
         });
     }
 
-    /// The label of the record at `offset`, if there is one.
-    fn label_at(self, volume: &[u8], offset: usize) -> Option<&[u8]> {
-        let mut input = Decoder(volume.get(offset..)?.strip_prefix(RECORD_MAGIC)?);
+    /// The first sound frame that starts in `starts`. `bytes` are the volume's from `base` on.
+    pub(super) fn first_frame(
+        self,
+        bytes: &[u8],
+        base: u64,
+        starts: Range<u64>,
+    ) -> Option<Frame<'_>> {
+        static FINDER: LazyLock<Finder> = LazyLock::new(|| Finder::new(RECORD_MAGIC));
+        let rest = bytes.get((starts.start - base) as usize..)?;
+        let candidates = FINDER.find_iter(rest).map(|at| (starts.start + at as u64, &rest[at..]));
+        let mut candidates = candidates.take_while(|(start, _)| *start < starts.end);
+        candidates.find_map(|(start, bytes)| self.frame_at(start, bytes))
+    }
+
+    fn frame_at(self, start: u64, bytes: &[u8]) -> Option<Frame<'_>> {
+        let mut input = Decoder(bytes.strip_prefix(RECORD_MAGIC)?);
         let check = input.array().ok()?;
         let covered = input.0;
         let label_bytes = u32::from_le_bytes(input.array().ok()?) as usize;
-        // The bound keeps content that is full of false frames from costing much to reject.
-        let covered = covered.get(..4 + label_bytes).filter(|_| label_bytes <= 1 << 18)?;
-        (self.check(offset as u64, covered) == check).then(|| &covered[4..])
-    }
-
-    /// The changes whose labels are in `start`, the first bytes of the volume. Their payloads may
-    /// lie beyond it, and may be torn.
-    pub(super) fn labels(self, start: &[u8]) -> impl Iterator<Item = Change> {
-        memchr::memmem::find_iter(start, RECORD_MAGIC).filter_map(move |offset| {
-            let label = self.label_at(start, offset)?;
-            let label_end = (offset + FRAME_BYTES + label.len()) as u64;
-            Change::decode(label, self.location(label_end)).ok()
-        })
-    }
-
-    /// Reads the records themselves, not the directory. After the last sync marker a write may have
-    /// been torn, so there only whole records count, and gaps are not damage.
-    pub(super) fn scan(self, volume: &[u8]) -> VolumeScan {
-        let mut scan = VolumeScan { end: FIRST_RECORD, ..VolumeScan::default() };
-        let mut synced = 0;
-        let finder = memchr::memmem::Finder::new(RECORD_MAGIC);
-        let mut from = FIRST_RECORD as usize;
-        while let Some(found) = volume.get(from..).and_then(|rest| finder.find(rest)) {
-            let start = from + found;
-            from = start + 1;
-            let Some(label) = self.label_at(volume, start) else { continue };
-            let label_end = (start + FRAME_BYTES + label.len()) as u64;
-            let change = Change::decode(label, self.location(label_end)).ok();
-            let payload = change.as_ref().and_then(Change::payload_range);
-            let end = payload.filter(|it| it.start == label_end).map_or(label_end, |it| it.end);
-            if end > volume.len() as u64 {
-                break;
-            }
-            let previous_run_end = label.try_into().ok().map(u64::from_le_bytes);
-            if label.is_empty() || previous_run_end.is_some() {
-                synced = end;
-            }
-            scan.has_several_runs |= previous_run_end.is_some();
-            if scan.end < previous_run_end.unwrap_or(u64::MAX).min(start as u64) {
-                scan.damage.push(scan.end..start as u64);
-            }
-            match change {
-                Some(change) if lies_within(&change, volume.len() as u64) => {
-                    scan.changes.push((label_end, change));
-                }
-                Some(_) => scan.damage.push(start as u64..label_end),
-                None => {}
-            }
-            scan.end = end;
-            from = end as usize;
-        }
-        scan.damage.retain(|gap| gap.end < synced);
-        scan.changes.retain(|(offset, change)| *offset < synced || is_whole(volume, change));
-        scan
+        let covered = covered.get(..4 + label_bytes).filter(|_| label_bytes <= MAX_LABEL_BYTES)?;
+        (self.check(start, covered) == check).then_some(())?;
+        let label = &covered[4..];
+        let label_end = start + (FRAME_BYTES + label_bytes) as u64;
+        let change = Change::decode(label, self.location(label_end)).ok();
+        Some(Frame { start, label_end, label, change })
     }
 
     /// The trailer for `directory`, which is to lie at `offset`.
@@ -283,17 +279,8 @@ pub(super) fn list_in_directory(directory: &mut Vec<u8>, offset: u64, change: &C
 }
 
 /// Readers size their buffers by the length of a payload.
-fn lies_within(change: &Change, end: u64) -> bool {
+pub(super) fn lies_within(change: &Change, end: u64) -> bool {
     change.payload_range().is_none_or(|payload| FIRST_RECORD <= payload.start && payload.end <= end)
-}
-
-fn is_whole(volume: &[u8], change: &Change) -> bool {
-    let Some(entry) = change.added else { return true };
-    let seed = ChecksumSeed::new(change.key.hash(), entry.version.timestamp);
-    let payload = &volume[entry.location.offset as usize..][..entry.bytes() as usize];
-    let (metadata, body) = payload.split_at(entry.metadata_bytes as usize);
-    let (content, sums) = body.split_at(body.len().min(entry.length as usize));
-    seed.decode_metadata(metadata).is_ok() && seed.check_blocks(0, content, sums).is_ok()
 }
 
 #[cfg(test)]

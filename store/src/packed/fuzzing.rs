@@ -10,6 +10,7 @@ use super::format::{self, FIRST_RECORD, HEADER_BYTES, VolumeHeader, VolumeScan};
 use super::hash_cache;
 use super::key::RowKey;
 use super::payload::{ChecksumSeed, Payload};
+use super::scan::scan;
 use super::usage::Usage;
 use crate::device::block_sums::block_sums;
 use crate::object::{Kind, Metadata};
@@ -39,18 +40,18 @@ pub(crate) fn volume(input: &[u8]) {
                 let (mut change, payload) = upload(bytes);
                 sound.push((header.append(&mut volume, 0, &mut change, Some(&payload)), change));
             }
-            3 => header.append_sync_marker(&mut volume, 0, end),
+            3 => header.append_sync_marker(&mut volume, 0, None),
             _ => {
                 let (mut change, payload) = upload(bytes);
                 let location = Location { volume: header.number, offset: end };
                 change.added.iter_mut().for_each(|entry| entry.location = location);
                 volume.extend(payload.concat());
-                header.append_sync_marker(&mut volume, 0, end);
+                header.append_sync_marker(&mut volume, 0, Some(end));
                 sound.push((header.append(&mut volume, 0, &mut change, None), change));
             }
         }
     }
-    let scan = header.scan(&volume);
+    let scan = scan(header, &mut volume).expect("it is in memory");
     let end = volume.len() as u64;
     check_scan(&scan, end);
     // A forged record may claim those after it as its payload.

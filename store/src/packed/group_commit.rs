@@ -24,6 +24,9 @@ use crate::error::StoreError;
 /// changes.
 const MAX_UNCHECKPOINTED_CHANGES: usize = 16 * CHECKPOINT_CHANGES;
 
+/// A batch is copied to one buffer, and takes no more requests once it has this size.
+const MAX_BATCH_BYTES: u64 = 4 << 20;
+
 /// What has been written for a version before its record.
 pub(super) enum Prepared {
     Nothing,
@@ -84,14 +87,25 @@ struct Plan<'a> {
     outcomes: Vec<Result<(), NoFragment>>,
 }
 
+/// A label goes in the volume that has its payload, so a batch has labels for only one volume.
+fn take_batch(requests: &mut Vec<EditRequest>, log: &Log) -> Vec<EditRequest> {
+    let first_volume = requests.iter().filter_map(EditRequest::payload_volume).min();
+    let mut bytes = 0;
+    let joins = |request: &mut EditRequest| {
+        let joins = request.payload_volume() <= first_volume && bytes < MAX_BATCH_BYTES;
+        if joins {
+            bytes += request.bytes(log);
+        }
+        joins
+    };
+    requests.extract_if(.., joins).collect()
+}
+
 impl VolumeStore {
     pub(super) fn commit_requests(self: &Arc<Self>, mut requests: Vec<EditRequest>) {
-        // A label goes in the volume that has its payload, so each such volume gets its own batch.
         while !requests.is_empty() {
-            let first = requests.iter().filter_map(EditRequest::payload_volume).min();
-            let later = requests.extract_if(.., |request| request.payload_volume() > first);
-            let later = later.collect();
-            self.commit_batch(std::mem::replace(&mut requests, later));
+            let batch = take_batch(&mut requests, &self.log.lock());
+            self.commit_batch(batch);
         }
     }
 
@@ -99,7 +113,8 @@ impl VolumeStore {
     pub(super) fn mark_synced(&self) {
         let mut log = self.log.lock();
         if let (Ok(()), Some(active)) = (self.device_io.check_health(), log.active()) {
-            active.mark_synced();
+            // A failure is the device's, and the next request reports it.
+            let _ = active.mark_synced(&self.device_io);
         }
     }
 

@@ -1,11 +1,7 @@
 //! Replaying the volumes in memory, without the index, which belongs to the node.
-//!
-//! Nothing is mapped, since a running node shortens the volume that it seals.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
-use std::io;
-use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -16,7 +12,8 @@ use super::format::{VolumeHeader, VolumeScan};
 use super::key::{Partitioning, RowKey};
 use super::overlay::{self, Rows};
 use super::payload::ChecksumSeed;
-use super::volumes::{self, read_directory, read_header, read_records};
+use super::volume_file::{read_directory, read_header, read_records};
+use super::volumes;
 use crate::error::{IoContext, StoreError, if_present};
 use crate::inspected::{InspectedObject, Inspection};
 use crate::object::Metadata;
@@ -89,11 +86,7 @@ impl Snapshot {
 impl Volume {
     fn scan(&self) -> Result<Option<VolumeScan>, StoreError> {
         let Some(header) = self.header else { return Ok(None) };
-        let read_range = |file: &File, range: Range<u64>| -> io::Result<_> {
-            let mut bytes = vec![0; (range.end - range.start) as usize];
-            file.read_exact_at(&mut bytes, range.start).map(|()| bytes)
-        };
-        let read = || match read_directory(&self.file, header, read_range) {
+        let read = || match read_directory(&self.file, header) {
             Some(scan) => Ok(scan),
             None => read_records(&self.file, header),
         };

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use spinetail_runtime::Buffer;
 use spinetail_runtime::memory::{self, Kind};
-use spinetail_runtime::{Buffer, disk};
 
 use super::change::Entry;
 use super::content::{Body, FileBody};
@@ -16,7 +16,7 @@ use super::file_handle::{FileHandle, ReadMode};
 use super::key::RowKey;
 use super::payload::ChecksumSeed;
 use super::volume_store::VolumeStore;
-use crate::error::{IoContext, StoreError};
+use crate::error::StoreError;
 use crate::object::Metadata;
 
 /// What fits in a large buffer, with the unaligned bytes before and after it.
@@ -118,13 +118,8 @@ impl PackedEngine {
     }
 }
 
-impl VolumeStore {
-    /// The record's payload as it lies in its volume, or as much as the volume has of it. This
-    /// blocks.
-    pub(super) fn read_payload(&self, entry: Entry) -> Result<Bytes, StoreError> {
-        let volume = or_missing(self.volumes.open(entry.location.volume, ReadMode::Cache)?)?;
-        let buffer = Buffer::exactly(entry.bytes() as usize);
-        let read = disk::read_blocking(volume.file(), entry.location.offset, buffer);
-        Ok(read.doing("read", &volume.path)?.freeze())
-    }
+/// The record's payload, or as much as its volume has of it. This blocks.
+pub(super) fn read_payload(volume: Option<&FileHandle>, entry: Entry) -> Result<Bytes, StoreError> {
+    let start = entry.location.offset;
+    or_missing(volume)?.read_blocking(start..start + entry.bytes())
 }

@@ -11,14 +11,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
-use spinetail_runtime::clock;
 use spinetail_runtime::memory::{Kind, Reservation};
+use spinetail_runtime::{clock, disk};
 
 use super::active::{ActiveVolume, VolumeSource, sync_dir};
 use super::change::Location;
 use super::overlay::ROW_BYTES;
-use super::space::{PayloadArea, VolumeSpace};
-use super::usage::{MIN_VOLUME_BYTES, Usage};
+use super::space::{AreaSize, PayloadArea, VolumeSpace};
+use super::usage::{MIN_VOLUME_BYTES, Usage, next_volume_bytes};
 use super::volumes;
 use crate::device::ballast::Ballast;
 use crate::device::dirs::{Access, lock_dir, make_dirs};
@@ -58,7 +58,6 @@ pub(super) struct Log {
     unsealed: VecDeque<ActiveVolume>,
     /// Where cores reserve space for payloads.
     payload_space: Arc<ArcSwapOption<VolumeSpace>>,
-    max_volume_bytes: u64,
     has_ballast: bool,
     changes_memory: Option<Reservation>,
     /// Keeps other processes out, from when the directory exists.
@@ -71,14 +70,12 @@ impl Log {
     pub(super) fn new(
         device_io: Arc<DeviceIo>,
         dir: PathBuf,
-        max_volume_bytes: u64,
         payload_space: Arc<ArcSwapOption<VolumeSpace>>,
     ) -> Self {
         Self {
             tail: LogTail::default(),
             unsealed: VecDeque::new(),
             payload_space,
-            max_volume_bytes,
             has_ballast: false,
             changes_memory: None,
             lock: None,
@@ -137,11 +134,13 @@ impl Log {
 
     fn seal_active(&mut self) -> Result<(), StoreError> {
         let Some(active) = self.unsealed.pop_front() else { return Ok(()) };
-        if self.unsealed.is_empty() {
+        let number = active.header.number;
+        // An open descriptor would keep compaction from freeing the volume's space.
+        if self.payload_space.load().as_ref().is_some_and(|space| space.number == number) {
             self.payload_space.store(None);
         }
-        if active.has_unlisted_payloads() {
-            self.tail.usage.note_unlisted_payloads(active.header.number, clock::now());
+        if let bytes @ 1.. = active.unlisted_payload_bytes() {
+            self.tail.usage.count_unlisted_payloads(number, bytes, clock::now());
         }
         self.move_tail_to_active();
         active.seal(&self.device_io)
@@ -158,19 +157,32 @@ impl Log {
     /// can't grow.
     pub(super) fn resize_ballast(&mut self) -> Result<(), StoreError> {
         self.device_io.check_present()?;
-        let ballast = Ballast::in_dir(&self.dir);
-        let resized =
-            ballast.resize(self.tail.usage.ballast_bytes()).doing("allocate", &ballast.path);
-        self.has_ballast = resized.is_ok() || ballast.bytes() > 0;
+        let resized = self.resize_ballast_for(0);
+        self.has_ballast = resized.is_ok() || Ballast::in_dir(&self.dir).bytes() > 0;
         if self.has_ballast { Ok(()) } else { resized }
     }
 
-    /// A volume is half as large as all before it, so that a small store has small volumes and
-    /// ballast, and a growing one seldom has to begin another.
-    fn next_volume_bytes(&self) -> u64 {
+    /// `next_target_bytes` is the size of a volume that is about to be begun.
+    fn resize_ballast_for(&self, next_target_bytes: u64) -> Result<(), StoreError> {
+        let targets = self.unsealed.iter().map(|volume| volume.target_bytes);
+        let bytes = self.tail.usage.ballast_bytes(targets.fold(next_target_bytes, u64::max));
+        let ballast = Ballast::in_dir(&self.dir);
+        ballast.resize(bytes).doing("allocate", &ballast.path)
+    }
+
+    /// The size for a new volume. The ballast grows first, so that it can always be compacted.
+    fn choose_target_bytes(&mut self) -> Result<u64, StoreError> {
+        if !self.has_ballast {
+            return Ok(MIN_VOLUME_BYTES);
+        }
         let unsealed: u64 = self.unsealed.iter().map(|volume| volume.space.state().used).sum();
         let stored = self.tail.usage.totals().live_bytes + unsealed;
-        (stored / 2).clamp(MIN_VOLUME_BYTES, self.max_volume_bytes)
+        let space = disk::space(&self.dir).doing("measure", &self.dir)?;
+        let target_bytes = next_volume_bytes(stored, space, self.device_io.settings.reserve);
+        if self.resize_ballast_for(target_bytes).is_ok() {
+            return Ok(target_bytes);
+        }
+        self.resize_ballast().map(|()| MIN_VOLUME_BYTES)
     }
 
     fn begin_volume(
@@ -179,14 +191,11 @@ impl Log {
         source: VolumeSource,
     ) -> Result<(), StoreError> {
         self.device_io.check_present()?;
-        if self.has_ballast {
-            self.resize_ballast()?;
-        }
+        let target_bytes = self.choose_target_bytes()?;
         if self.unsealed.len() == MAX_UNSEALED_VOLUMES {
             self.seal_active()?;
         }
         let last = self.unsealed.back().map_or(self.tail.position.volume, |it| it.header.number);
-        let target_bytes = self.next_volume_bytes();
         self.unsealed.push_back(ActiveVolume::create(
             &self.device_io,
             &self.dir,
@@ -221,18 +230,17 @@ impl Log {
         }
     }
 
-    /// Space for a core to write `count` payloads to, which take `bytes`.
+    /// Space for a core to write payloads to.
     pub(super) fn reserve_payloads(
         &mut self,
         base_power: Option<u8>,
-        count: usize,
-        bytes: u64,
+        size: AreaSize,
     ) -> Result<PayloadArea, StoreError> {
-        self.check_ballast(bytes, Priority::Store)?;
+        self.check_ballast(size.bytes, Priority::Store)?;
         loop {
             if let Some(last) = self.unsealed.back() {
                 if last.header.base_power == base_power
-                    && let Some(area) = last.reserve_payloads(&self.device_io, count, bytes)?
+                    && let Some(area) = last.reserve_payloads(&self.device_io, size)?
                 {
                     self.payload_space.store(Some(last.space.clone()));
                     return Ok(area);

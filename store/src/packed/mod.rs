@@ -56,9 +56,11 @@ mod records;
 mod replay;
 mod salvage;
 mod sample;
+mod scan;
 mod space;
 mod upload;
 mod usage;
+mod volume_file;
 mod volume_store;
 mod volumes;
 

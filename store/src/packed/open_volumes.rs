@@ -15,10 +15,12 @@ use super::file_handle::{FileHandle, ReadMode};
 /// A change copies one shard, which has 500 descriptors on a full device of 30 TB.
 const SHARDS: usize = 64;
 
-/// The limit for the whole process. Beyond it, opening a volume closes another of its log.
+/// The limit for the whole process. Beyond it, a log that has its share or more closes two volumes
+/// for each that it opens.
 static MAX_OPEN: LazyLock<u64> =
     LazyLock::new(|| getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 3);
 static OPEN: AtomicU64 = AtomicU64::new(0);
+static LOGS: AtomicU64 = AtomicU64::new(0);
 
 type Shard = HashMap<(u32, ReadMode), Arc<FileHandle>, FixedState>;
 
@@ -30,6 +32,7 @@ pub(super) struct OpenVolumes {
 
 impl OpenVolumes {
     pub(super) fn new() -> Self {
+        LOGS.fetch_add(1, Relaxed);
         Self { shards: std::array::from_fn(|_| ArcSwap::default()), changing: Mutex::new(()) }
     }
 
@@ -42,14 +45,18 @@ impl OpenVolumes {
     }
 
     pub(super) fn insert(&self, number: u32, mode: ReadMode, handle: Arc<FileHandle>) {
-        if OPEN.load(Relaxed) >= *MAX_OPEN {
-            self.close_any();
+        if OPEN.load(Relaxed) >= *MAX_OPEN && self.count() >= *MAX_OPEN / LOGS.load(Relaxed) {
+            (0..2).for_each(|_| self.close_any());
         }
         self.change(number, |shard| drop(shard.insert((number, mode), handle)));
     }
 
     pub(super) fn close(&self, number: u32) {
         self.change(number, |shard| shard.retain(|(open, _), _| *open != number));
+    }
+
+    fn count(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.load().len() as u64).sum()
     }
 
     fn close_any(&self) {
@@ -76,6 +83,7 @@ impl OpenVolumes {
 
 impl Drop for OpenVolumes {
     fn drop(&mut self) {
-        OPEN.fetch_sub(self.shards.iter().map(|shard| shard.load().len() as u64).sum(), Relaxed);
+        OPEN.fetch_sub(self.count(), Relaxed);
+        LOGS.fetch_sub(1, Relaxed);
     }
 }

@@ -13,7 +13,7 @@ use spinetail_runtime::{Receiver, Sender, disk, is_in_background, oneshot, yield
 use super::change::Location;
 use super::layout::{Layout, lay_out};
 use super::payload::{Payload, payload_bytes};
-use super::space::{PayloadArea, VolumeSpace};
+use super::space::{AreaSize, PayloadArea, VolumeSpace};
 use super::volume_store::VolumeStore;
 use crate::error::{IoContext, StoreError};
 
@@ -116,16 +116,20 @@ async fn write_all(
 
 async fn reserve(store: &Arc<VolumeStore>, payloads: &[Payload]) -> Option<(Layout, PayloadArea)> {
     store.device_io.check_health().ok()?;
-    let count = payloads.len();
     let space = match store.payload_space.load_full() {
         Some(space) => space,
         None => store.run(|store| store.begin_payloads()).await.ok()?,
     };
     let layout = lay_out(payloads, space.alignment);
-    let bytes = layout.bytes;
-    let area = match space.reserve_payloads(count, bytes) {
+    let payload_bytes = payloads.iter().map(payload_bytes).sum();
+    let size = AreaSize { bytes: layout.bytes, payload_bytes };
+    // With sectors larger than a page, even these payloads may be too small for their padding.
+    if size.bytes - payload_bytes > payload_bytes.max(MIN_APART_BYTES) / 4 {
+        return None;
+    }
+    let area = match space.reserve_payloads(size) {
         Some(area) => area,
-        None => store.run(move |store| store.grow_for_payloads(count, bytes)).await.ok()?,
+        None => store.run(move |store| store.grow_for_payloads(size)).await.ok()?,
     };
     (area.space.alignment == space.alignment).then_some((layout, area))
 }
@@ -134,13 +138,13 @@ async fn reserve(store: &Arc<VolumeStore>, payloads: &[Payload]) -> Option<(Layo
 impl VolumeStore {
     /// The volume that is to take payloads, when none does yet.
     fn begin_payloads(&self) -> Result<Arc<VolumeSpace>, StoreError> {
-        self.grow_for_payloads(0, 0).map(|area| area.space.clone())
+        self.grow_for_payloads(AreaSize::default()).map(|area| area.space.clone())
     }
 
-    fn grow_for_payloads(&self, count: usize, bytes: u64) -> Result<PayloadArea, StoreError> {
+    fn grow_for_payloads(&self, size: AreaSize) -> Result<PayloadArea, StoreError> {
         let mut log = self.log.lock();
         self.device_io.check_health()?;
-        log.reserve_payloads(self.partitioning().base, count, bytes)
+        log.reserve_payloads(self.partitioning().base, size)
     }
 }
 

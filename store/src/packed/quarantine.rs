@@ -14,6 +14,7 @@ use super::edit::Edit;
 use super::engine::PackedEngine;
 use super::extent;
 use super::key::RowKey;
+use super::load::read_payload;
 use super::log::Priority;
 use super::volume_store::VolumeStore;
 use crate::device::damage_guard::QuarantineCause;
@@ -81,7 +82,8 @@ impl VolumeStore {
     /// Makes the bytes of `entry` durable in the quarantine. If this fails, the record must stay.
     fn keep_in_quarantine(&self, key: RowKey, entry: Entry) -> Result<(), StoreError> {
         let _one_at_a_time = self.quarantining.lock();
-        match self.read_payload(entry) {
+        let volume = self.volumes.open_for_job(entry.location.volume);
+        match volume.and_then(|volume| read_payload(volume.as_ref(), entry)) {
             // The record goes whatever happens, since it would keep repair from replacing it.
             Err(error) if is_damage(&error) => {
                 tracing::warn!("{error}; keeping the whole volume in quarantine");

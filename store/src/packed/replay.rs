@@ -99,7 +99,7 @@ impl<'a> Replay<'a> {
             // No run appends to another's volume, so a torn tail stays the end of it.
             ActiveVolume::seal_scanned(self.device_io, self.volumes.path(number), header, &scan)?;
             if scan.has_several_runs || scan.used_bytes() > scan.end {
-                self.watermark.usage.note_unlisted_payloads(number, clock::now());
+                self.watermark.usage.count_unlisted_payloads(number, 0, clock::now());
             }
         }
         let location = |offset| Location { volume: number, offset };

@@ -11,7 +11,7 @@ use spinetail_protocol::{NameHash, Timestamp};
 use super::change::Row;
 use super::key::RowKey;
 use super::payload::{ChecksumSeed, SUM_BYTES};
-use super::volumes::{read_header, read_records};
+use super::volume_file::{read_header, read_records};
 use crate::error::{IoContext, StoreError};
 use crate::object::{Metadata, Version};
 

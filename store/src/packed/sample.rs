@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 use super::change::Change;
 use super::db::Db;
 use super::payload::ChecksumSeed;
-use super::volumes::{self, read_header};
+use super::volume_file::read_header;
+use super::volumes;
 use crate::error::{IoContext, StoreError, if_present};
 use crate::object::SampledName;
 
@@ -41,7 +42,9 @@ fn first_names(dir: &Path, number: u32) -> Option<Vec<SampledName>> {
             ChecksumSeed::new(hash, entry.version.timestamp).decode_metadata(&bytes).ok()?;
         Some(SampledName { hash, name: metadata.name, timestamp: entry.version.timestamp })
     };
-    Some(header.labels(&start).filter_map(read_name).take(NAMES_PER_VOLUME).collect())
+    let frame_from = |offset| header.first_frame(&start, 0, offset..SAMPLED_BYTES);
+    let frames = std::iter::successors(frame_from(0), |frame| frame_from(frame.end()));
+    Some(frames.filter_map(|frame| read_name(frame.change?)).take(NAMES_PER_VOLUME).collect())
 }
 
 /// Fails if a newer spinetail has written here. Its volumes would be the last ones.

@@ -25,8 +25,8 @@ pub(super) struct SpaceState {
     pub(super) used: u64,
     /// The file has blocks up to here.
     pub(super) allocated: u64,
-    /// How many payloads have been given space.
-    pub(super) payloads: usize,
+    /// The size of the payloads that have been given space.
+    pub(super) payload_bytes: u64,
     /// How many [`PayloadArea`]s exist.
     pub(super) areas_in_use: usize,
     pub(super) takes_payloads: bool,
@@ -38,6 +38,14 @@ impl SpaceState {
         (range.end <= self.allocated).then(|| self.used = range.end)?;
         Some(range)
     }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct AreaSize {
+    /// In whole blocks.
+    pub(super) bytes: u64,
+    /// Without the padding.
+    pub(super) payload_bytes: u64,
 }
 
 /// Space for the payloads of one gathered write. While it exists, their labels may still come.
@@ -64,7 +72,7 @@ impl VolumeSpace {
         let state = Mutex::new(SpaceState {
             used: free.start,
             allocated: free.end,
-            payloads: 0,
+            payload_bytes: 0,
             areas_in_use: 0,
             takes_payloads: true,
         });
@@ -80,14 +88,10 @@ impl VolumeSpace {
     }
 
     /// `None` if the volume has to grow first, or takes no more payloads.
-    pub(super) fn reserve_payloads(
-        self: &Arc<Self>,
-        count: usize,
-        bytes: u64,
-    ) -> Option<PayloadArea> {
+    pub(super) fn reserve_payloads(self: &Arc<Self>, size: AreaSize) -> Option<PayloadArea> {
         let mut state = self.state.lock();
-        let start = state.takes_payloads.then(|| state.take(bytes))??.start;
-        state.payloads += count;
+        let start = state.takes_payloads.then(|| state.take(size.bytes))??.start;
+        state.payload_bytes += size.payload_bytes;
         state.areas_in_use += 1;
         Some(PayloadArea { space: self.clone(), start })
     }
@@ -120,15 +124,16 @@ mod tests {
         let file = tempfile::tempfile().unwrap();
         let space = VolumeSpace::new(1, file, PathBuf::new(), Alignment::PAGE, 8192..32_768);
         assert_eq!(space.reserve_records(8000..8192, 1000), Ok(8000..12_288));
-        let area = space.reserve_payloads(2, 8192).unwrap();
+        let size = |bytes| AreaSize { bytes, payload_bytes: 2 };
+        let area = space.reserve_payloads(size(8192)).unwrap();
         assert_eq!(area.start, 12_288);
         assert_eq!(space.reserve_records(9000..12_288, 4000), Ok(20_480..24_576));
         assert_eq!(space.reserve_records(24_000..24_576, 9000), Err(36_864));
-        assert!(space.reserve_payloads(1, 12_288).is_none());
+        assert!(space.reserve_payloads(size(12_288)).is_none());
 
         let stopped = space.stop_payloads();
-        assert_eq!((stopped.used, stopped.payloads, stopped.areas_in_use), (24_576, 2, 1));
-        assert!(space.reserve_payloads(1, 4096).is_none());
+        assert_eq!((stopped.used, stopped.payload_bytes, stopped.areas_in_use), (24_576, 2, 1));
+        assert!(space.reserve_payloads(size(4096)).is_none());
         drop(area);
         assert_eq!(space.state().areas_in_use, 0);
     }

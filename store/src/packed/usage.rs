@@ -4,8 +4,9 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use spinetail_protocol::Timestamp;
 use spinetail_protocol::codec::{Decoder, Encode, Malformed};
+use spinetail_protocol::{Reserve, Timestamp};
+use spinetail_runtime::disk::Space;
 
 use super::change::{Change, Entry};
 use crate::engine::VolumeUsage;
@@ -16,6 +17,7 @@ pub(super) const MIN_VOLUME_BYTES: u64 = 4 << 20;
 const MAX_VOLUME_BYTES: u64 = 1 << 30;
 /// A volume takes at most this fraction of its device, since the ballast is about as large.
 const MIN_VOLUMES_ON_DEVICE: u64 = 256;
+const MIN_VOLUMES_IN_FREE_SPACE: u64 = 16;
 /// Each start begins a volume, so there may be many with next to nothing in them.
 const SPARSE_BYTES: u64 = MIN_VOLUME_BYTES / 16;
 /// What a record costs beyond its payload: its frame and label, and its line in the directory.
@@ -24,6 +26,21 @@ pub(super) const RECORD_BYTES: u64 = 128;
 /// The size of the largest volumes on a device.
 pub(super) fn max_volume_bytes(device_bytes: u64) -> u64 {
     (device_bytes / MIN_VOLUMES_ON_DEVICE).clamp(MIN_VOLUME_BYTES, MAX_VOLUME_BYTES)
+}
+
+/// The size of a new volume. It is half of all that is stored, so that a small store has small
+/// volumes and ballast, and a growing one seldom has to begin another. It gets all of its blocks at
+/// once, so it takes only a small part of the space above the reserve.
+pub(super) fn next_volume_bytes(stored_bytes: u64, space: Space, reserve: Reserve) -> u64 {
+    let leaves_room = |bytes: u64| {
+        let left = space.free_bytes.checked_sub(MIN_VOLUMES_IN_FREE_SPACE * bytes);
+        left.is_some_and(|left| !reserve.is_breached(left, space.total_bytes))
+    };
+    let mut bytes = max_volume_bytes(space.total_bytes).min(stored_bytes / 2);
+    while bytes > MIN_VOLUME_BYTES && !leaves_room(bytes) {
+        bytes /= 2;
+    }
+    bytes.max(MIN_VOLUME_BYTES)
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -97,16 +114,22 @@ impl Usage {
         added.map(|entry| entry.bytes() + RECORD_BYTES).sum::<u64>() <= counted
     }
 
-    /// Has `volume` compacted within `reclaim_age`, because it may hold payloads that no label
-    /// refers to. They could be copies of objects that are deleted later.
-    pub(super) fn note_unlisted_payloads(&mut self, volume: u32, now: Timestamp) {
-        self.0.entry(volume).or_default().garbage_since.get_or_insert(now);
+    /// Counts payloads that no label refers to. They could be copies of objects that are deleted
+    /// later, so even if their size is unknown, the volume is compacted within `reclaim_age`.
+    pub(super) fn count_unlisted_payloads(&mut self, volume: u32, bytes: u64, now: Timestamp) {
+        let counts = self.0.entry(volume).or_default();
+        counts.dead_bytes += bytes;
+        counts.garbage_since.get_or_insert(now);
     }
 
-    /// Room for the live records of any one volume, and a quarter more for deletions.
-    pub(super) fn ballast_bytes(&self) -> u64 {
-        let fullest = self.0.values().map(|counts| counts.live_bytes).max();
-        fullest.unwrap_or(0).max(MIN_VOLUME_BYTES / 4) * 5 / 4
+    /// Room for the live records of any one volume, and a quarter more for deletions. A volume that
+    /// is being filled may grow to `target_bytes`.
+    pub(super) fn ballast_bytes(&self, target_bytes: u64) -> u64 {
+        let fullest = self.0.values().map(|counts| counts.live_bytes).max().unwrap_or(0);
+        // A store of a few objects is spared the ballast for a whole volume.
+        let expected =
+            if target_bytes > MIN_VOLUME_BYTES { target_bytes } else { MIN_VOLUME_BYTES / 4 };
+        fullest.max(expected) * 5 / 4
     }
 
     /// The volumes to compact, those with the fewest live bytes first. With a threshold of zero,
@@ -178,6 +201,18 @@ mod tests {
         let now = Timestamp::from_secs(secs);
         let max_garbage_age = Duration::from_secs(10);
         usage.worth_compacting(None, Threshold { dead_percent, now, max_garbage_age })
+    }
+
+    #[test]
+    fn volumes_grow_with_the_store_and_shrink_as_the_device_fills() {
+        const GIB: u64 = 1 << 30;
+        let mib = |stored_bytes, free_bytes| {
+            let space = Space { free_bytes, total_bytes: 30_000 * GIB };
+            next_volume_bytes(stored_bytes, space, Reserve::Percent(1.0)) >> 20
+        };
+        assert_eq!([0, GIB, 100 * GIB].map(|stored| mib(stored, 20_000 * GIB)), [4, 512, 1024]);
+        assert_eq!([303 * GIB, 300 * GIB, 0].map(|free| mib(29_000 * GIB, free)), [128, 4, 4]);
+        assert_eq!(volumes(&[0]).ballast_bytes(GIB), GIB / 4 * 5);
     }
 
     #[test]

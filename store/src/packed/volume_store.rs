@@ -65,7 +65,7 @@ impl VolumeStore {
         let space = disk::space(&device_io.path).doing("measure", &device_io.path)?;
         let max_volume_bytes = max_volume_bytes(space.total_bytes);
         let payload_space = Arc::new(ArcSwapOption::empty());
-        let log = Log::new(device_io.clone(), dir.clone(), max_volume_bytes, payload_space.clone());
+        let log = Log::new(device_io.clone(), dir.clone(), payload_space.clone());
         let mut store = Self {
             id: NEXT_ID.fetch_add(1, SeqCst),
             policy,
