@@ -2,6 +2,7 @@
 //!
 //! [`plan`] has the decisions, as pure functions. [`Sharder`] carries them out for one device's
 //! replicas, through Swift's own requests, so stock sharders may work on the same container.
+//! [`manage`] is what `spinetail shard` does, from outside the nodes.
 //!
 //! | Module | Its job |
 //! |---|---|
@@ -24,6 +25,7 @@
 mod cleave;
 mod error;
 mod findings;
+pub mod manage;
 mod misplaced;
 mod mover;
 mod options;

@@ -125,11 +125,7 @@ impl Replicas {
         self.parse(position, &reply)
     }
 
-    pub(super) fn parse<T: DeserializeOwned>(
-        &self,
-        position: usize,
-        reply: &Reply,
-    ) -> Result<T, Failure> {
+    pub fn parse<T: DeserializeOwned>(&self, position: usize, reply: &Reply) -> Result<T, Failure> {
         parse(self.placement.device(position), reply)
     }
 

@@ -30,6 +30,7 @@ mod resume;
 mod rm;
 mod run;
 mod serve;
+mod shard;
 mod stat;
 mod status;
 mod sync;
@@ -126,6 +127,9 @@ enum Command {
     /// Delete a container with all that it holds, or look for what a purge has left
     #[command(subcommand, after_help = "Example:\n  spinetail container purge AUTH_test/photos")]
     Container(container::Command),
+    /// Split a large container into shards, join small shards, or look at and repair their ranges
+    #[command(subcommand, after_help = "Example:\n  spinetail shard show AUTH_test/photos")]
+    Shard(shard::Command),
     /// Watch the collector of purged containers
     #[command(subcommand, after_help = "Example:\n  spinetail gc list")]
     Gc(gc::Command),
@@ -193,6 +197,7 @@ impl Command {
             Self::Rm(args) => run_client(rm::run(args))?,
             Self::Run { job, files } => run::run(&files.load()?, job)?,
             Self::Serve(files) => serve::run(&files)?,
+            Self::Shard(command) => run_client(command.run())?,
             Self::Stat(args) => run_client(stat::run(args))?,
             Self::Status(args) => return exit_code(status::run(&args)),
             Self::Sync(command) => run_client(command.run())?,

@@ -8,6 +8,7 @@ mod compact;
 mod coverage;
 #[cfg(test)]
 mod examples;
+mod repair;
 mod sizes;
 mod split;
 
@@ -17,6 +18,7 @@ pub(crate) use audit::{is_news, news_from_root};
 pub(crate) use cleave::{destinations, final_ranges};
 pub use compact::{Compaction, compactions};
 pub use coverage::{gaps, overlaps};
+pub use repair::{Postponed, Reason, Repair, repair, root_gaps};
 pub use sizes::Sizes;
 use spinetail_protocol::Timestamp;
 pub(crate) use split::oversized_shards;

@@ -180,6 +180,7 @@ impl Node {
                 defaults += &format!("\n{key} = {value}");
             }
         }
+        let sharder = if tier == Tier::Container { "[container-sharder]\n" } else { "" };
         format!(
             "[DEFAULT]\nbind_ip = 127.0.0.1\nbind_port = {port}\nworkers = 0\n\
              swift_dir = {swift_dir}\ndevices = {home}/devices\nrecon_cache_path = {home}/cache\n\
@@ -188,7 +189,7 @@ impl Node {
              [app:{name}-server]\nuse = egg:swift#{name}\n\
              [filter:healthcheck]\nuse = egg:swift#healthcheck\n\
              [{name}-updater]\n[{name}-replicator]\nsync_method = ssync\n[{name}-reconstructor]\n\
-             [spinetail]\ncores = {cores}\n"
+             {sharder}[spinetail]\ncores = {cores}\n"
         )
     }
 }

@@ -1,5 +1,6 @@
 //! The `shard` job. Containers of 10 objects are split into shards of 5, two in each pass.
 
+mod commands;
 mod faults;
 mod resizing;
 mod stock;

@@ -25,8 +25,6 @@ fn a_stock_sharder_begins_and_ours_finish_beside_it() {
         node.restart();
     }
     let stock_node = &cluster.nodes[stock];
-    let conf = stock_node.conf(Tier::Container);
-    fs::write(&conf, fs::read_to_string(&conf).unwrap() + "[container-sharder]\n").unwrap();
     cluster.create("a");
     let mut expected = opted_in(&cluster, 15);
     let only_ours = Names::from(["é01/ours".into()]);
