@@ -1,4 +1,6 @@
 //! A loaded stock cluster moves to spinetail node by node under a running client, and back.
+//!
+//! Stock sharders split one of its containers before the move, and ours another before the way back.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, ScopedJoinHandle};
@@ -65,8 +67,9 @@ const REPLICATORS: [(Tier, &str); 4] = [
     (Tier::Container, "replicator"),
     (Tier::Account, "replicator"),
 ];
-const LISTING_DAEMONS: [(Tier, &str); 4] = [
+const LISTING_DAEMONS: [(Tier, &str); 5] = [
     (Tier::Object, "updater"),
+    (Tier::Container, "sharder"),
     (Tier::Container, "replicator"),
     (Tier::Container, "updater"),
     (Tier::Account, "replicator"),
@@ -92,11 +95,32 @@ fn move_node(cluster: &mut Cluster, number: usize, client: &BackgroundClient) {
     repair(cluster, &REPLICATORS, &["update", "replicate"]);
 }
 
+fn shard(cluster: &Cluster, container: &str) {
+    let name = format!("AUTH_test/{container}");
+    let mut enable = spinetail();
+    enable.args(["shard", "enable", &name, "--rows-per-shard=4", "--swift-dir"]);
+    let mut enable =
+        Process::spawn(enable.arg(cluster.swift_dir()), cluster.swift_dir().join("shard.log"));
+    assert!(enable.await_exit().success());
+    wait_until("the container is sharded", || {
+        repair(cluster, &[(Tier::Container, "sharder")], &["shard"]);
+        is_sharded(cluster, container)
+    });
+}
+
+fn is_sharded(cluster: &Cluster, container: &str) -> bool {
+    let name = format!("AUTH_test/{container}");
+    cluster.replicas(&name).iter().all(|replica| {
+        let reply = cluster.request_to(replica, "HEAD", &name).send();
+        reply.header("X-Backend-Sharding-State") == Some("sharded")
+    })
+}
+
 fn check(cluster: &Cluster, proxy: &Proxy, workload: &Workload, expire: impl Fn()) {
     workload.await_deadlines();
     for _ in 0..5 {
         expire();
-        repair(cluster, &LISTING_DAEMONS, &["update", "replicate"]);
+        repair(cluster, &LISTING_DAEMONS, &["update", "shard", "replicate"]);
         if workload.wrong_listings(cluster).is_empty() {
             break;
         }
@@ -111,9 +135,14 @@ fn a_loaded_cluster_moves_over_and_back_and_no_request_fails() {
     let mut cluster = Cluster::stopped(3);
     build_rings(&cluster, 9, &RINGS);
     let _rsync = Rsync::start(&mut cluster);
+    let internal_client = write_internal_client_conf(cluster.swift_dir());
+    let sharder_options = format!(
+        "internal_client_conf_path = {}\ncleave_batch_size = 100",
+        internal_client.display()
+    );
     thread::scope(|scope| {
         for node in &mut cluster.nodes {
-            node.options += &format!("\nexpirer_queue = true\n{UNTHROTTLED}");
+            node.options += &format!("\nexpirer_queue = true\n{UNTHROTTLED}\n{sharder_options}");
             scope.spawn(|| serve(node, &Tier::ALL, Software::Stock));
         }
     });
@@ -121,6 +150,8 @@ fn a_loaded_cluster_moves_over_and_back_and_no_request_fails() {
     let workload = &FairMutex::new(Workload::new(proxy, &[REPLICATED, CODED]));
     let is_done = &AtomicBool::new(false);
     (0..42).for_each(|_| workload.lock().step(proxy));
+    let sharded = [0, 1].map(|number| workload.lock().containers[number].clone());
+    shard(&cluster, &sharded[0]);
 
     thread::scope(|scope| {
         let thread = scope.spawn(|| {
@@ -138,11 +169,13 @@ fn a_loaded_cluster_moves_over_and_back_and_no_request_fails() {
         (0..3).for_each(|number| move_node(&mut cluster, number, &client));
         check(&cluster, proxy, &workload.lock(), || drop(backfill(&cluster, &[], 0)));
         repair(&cluster, &[], &["audit"]);
+        shard(&cluster, &sharded[1]);
         (0..3).for_each(|number| move_node(&mut cluster, number, &client));
     });
     let expire = || {
-        repair(&cluster, &LISTING_DAEMONS[..3], &[]);
+        repair(&cluster, &LISTING_DAEMONS[..4], &[]);
         stock_expirer(cluster.swift_dir());
     };
     check(&cluster, proxy, &workload.lock(), expire);
+    assert!(sharded.iter().all(|container| is_sharded(&cluster, container)));
 }

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use serde_json::Value;
+
 use crate::harness::{Cluster, Proxy, noise, now, wait_until};
 
 const SIZES: [usize; 5] = [0, 700, 5000, 70_000, 1_100_000];
@@ -15,7 +17,7 @@ struct Expected {
 
 pub(super) struct Workload<'a> {
     policies: &'a [&'a str],
-    containers: Vec<String>,
+    pub containers: Vec<String>,
     objects: BTreeMap<String, Expected>,
     /// Deleted, or left to expire by `last_deadline`.
     gone: Vec<String>,
@@ -130,10 +132,9 @@ impl<'a> Workload<'a> {
             rows.sort();
             let bytes: usize = rows.iter().map(|(_, bytes)| bytes).sum();
             let expected = format!("{rows:?} {:?}", [objects, bytes].map(|it| it.to_string()));
-            for replica in cluster.replicas(name) {
-                let reply = cluster.request_to(&replica, "GET", name).query("format=json").send();
-                let rows: Vec<serde_json::Value> =
-                    serde_json::from_slice(&reply.body).unwrap_or_default();
+            for (position, replica) in cluster.replicas(name).into_iter().enumerate() {
+                let reply = cluster.request_to(&replica, "HEAD", name).send();
+                let rows = rows_with_shards(cluster, name, position);
                 let rows: Vec<_> = rows
                     .iter()
                     .map(|it| (it["name"].as_str().unwrap(), it["bytes"].as_u64().unwrap()))
@@ -160,4 +161,20 @@ impl<'a> Workload<'a> {
         compare("AUTH_test", "Account", containers, self.objects.len());
         wrong
     }
+}
+
+/// The rows of a listing's replica at `position`, and those of each shard's replica there.
+fn rows_with_shards(cluster: &Cluster, name: &str, position: usize) -> Vec<Value> {
+    let records = |kind| {
+        let get = cluster.request_to(&cluster.replicas(name)[position], "GET", name);
+        let reply = get.header("X-Backend-Record-Type", kind).query("format=json").send();
+        serde_json::from_slice::<Vec<Value>>(&reply.body).unwrap_or_default()
+    };
+    let mut rows = records("object");
+    if name.contains('/') {
+        for shard in records("shard") {
+            rows.extend(rows_with_shards(cluster, shard["name"].as_str().unwrap(), position));
+        }
+    }
+    rows
 }
