@@ -5,12 +5,15 @@
 //! instance. So does one that missed the retirement. No such row is therefore collected on the
 //! evidence of one replica.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
-use spinetail_client::internal::{ListingName, Replicas, RetiredInstance};
+use spinetail_client::internal::{ListingName, Replicas, RetiredInstance, ShardTree};
 use spinetail_client::{Client, Error};
 use spinetail_protocol::call::{Call, History, Row};
 use spinetail_protocol::http::Method;
 use spinetail_protocol::path::quote;
+use spinetail_protocol::shard::merge_ranges;
 use spinetail_protocol::{PolicyIndex, Timestamp, header};
 
 use crate::emptier::ListedObject;
@@ -78,33 +81,15 @@ impl SuccessorInfo {
         rows: Vec<ListedObject>,
     ) -> Result<Vec<ListedObject>, Error> {
         let replicas = Replicas::of(client, &instance.name)?;
-        let is_in_doubt =
-            rows.iter().any(|(_, written)| self.owner(*written) == Owner::SuccessorIfListed);
-        let mut listings: Vec<Vec<Option<Row>>> = Vec::new();
-        if is_in_doubt {
-            let names = rows.iter().map(|(name, _)| name.clone()).collect();
-            for answer in
-                replicas.call(&Call::Rows { instance: self.instance, policy, names }).await.0
-            {
-                match answer {
-                    Ok(known) => listings.push(known),
-                    // It knows of no successor, or of none that is still there.
-                    Err(failure) if failure.is_refusal() => {}
-                    Err(failure) => return Err(failure.into()),
-                }
-            }
-        }
+        let in_doubt = rows.iter().filter(|(_, at)| self.owner(*at) == Owner::SuccessorIfListed);
+        let in_doubt = Vec::from_iter(in_doubt.map(|(name, _)| name.clone()));
+        let listed = self.listed_versions(client, &instance.name, policy, in_doubt).await?;
         let mut to_delete = Vec::new();
         let mut names = Vec::new();
-        for (at, (name, written)) in rows.into_iter().enumerate() {
-            let known = listings.iter().filter_map(|listing| listing.get(at)?.as_ref());
-            // A tombstone may be from an earlier pass that did not reach every replica.
-            let mut live = known.filter(|row| !row.is_deleted);
+        for (name, written) in rows {
             match self.owner(written) {
                 Owner::Successor => names.push(name),
-                Owner::SuccessorIfListed if live.any(|row| row.data_at >= written) => {
-                    names.push(name)
-                }
+                Owner::SuccessorIfListed if listed.get(&name) >= Some(&written) => names.push(name),
                 _ => to_delete.push((name, written)),
             }
         }
@@ -113,6 +98,54 @@ impl SuccessorInfo {
             replicas.call::<()>(&Call::Bequeath { retired_at: instance.at, policy, names }).await;
         }
         Ok(to_delete)
+    }
+
+    /// The newest version of each of `names` that a primary of the successor lists, or of the shard
+    /// that the successor has for it. The root is asked first, since rows move from there.
+    async fn listed_versions(
+        &self,
+        client: &Client,
+        successor: &ListingName,
+        policy: PolicyIndex,
+        names: Vec<String>,
+    ) -> Result<BTreeMap<String, Timestamp>, Error> {
+        let mut listed = BTreeMap::new();
+        if names.is_empty() {
+            return Ok(listed);
+        }
+        let mut ask = async |container: &ListingName, instance, names: Vec<String>| {
+            let call = Call::Rows { instance, policy, names: names.clone() };
+            for answer in
+                Replicas::of(client, container)?.call::<Option<Vec<Option<Row>>>>(&call).await.0
+            {
+                let rows = match answer {
+                    Ok(rows) => rows.unwrap_or_default(),
+                    // It knows of no successor, or of none that is still there.
+                    Err(failure) if failure.is_refusal() => continue,
+                    Err(failure) => return Err(Error::from(failure)),
+                };
+                for (name, row) in names.iter().zip(rows) {
+                    // A tombstone may be from an earlier pass that did not reach every replica.
+                    if let Some(row) = row.filter(|row| !row.is_deleted) {
+                        let newest = listed.entry(name.clone()).or_insert(row.data_at);
+                        *newest = row.data_at.max(*newest);
+                    }
+                }
+            }
+            Ok(())
+        };
+        ask(successor, self.instance, names.clone()).await?;
+        let tree = ShardTree::of(client, successor, &[]).await?;
+        tree.first_failure.map_or(Ok(()), Err)?;
+        let ranges = tree.shards.iter().flat_map(|(_, ranges)| ranges).chain(&tree.root_ranges);
+        for range in merge_ranges(ranges.cloned()) {
+            let shard = ListingName::of_range(&range);
+            let held = Vec::from_iter(names.iter().filter(|it| range.bounds.contains(it)).cloned());
+            if shard != *successor && !held.is_empty() {
+                ask(&shard, Timestamp::ZERO, held).await?;
+            }
+        }
+        Ok(listed)
     }
 }
 

@@ -17,40 +17,43 @@ fn a_purge_takes_the_shards_and_spares_the_successor() {
     let old_shard = &zone.ranges(ROOT)[0].name;
     assert!(zone.refusal(&format!("container purge {old_shard} --yes")).contains("is a shard"));
 
-    // A proxy that has the old shards cached sends them the successor's rows, before and after
-    // they are retired.
+    // The command dies once the root is retired.
     let at = zone.cluster.timestamp().parse().unwrap();
     let instance = RetiredInstance { name: listing_name(ROOT), at };
     zone.with_client(async |client| retire(client, &instance, Default::default()).await.unwrap());
     let waiting = zone.json("gc list");
     assert_eq!((&waiting[0]["objects"], &waiting[0]["objects_left"]), (&12.into(), &12.into()));
-    zone.create(ROOT, REPLICATED);
-    let upload_through_old_shard = |name: &str| {
+    let upload = |name: &str| {
         let stored = zone.on_object(&format!("{ROOT}/{name}"), async |object| {
             object.without_container_updates().put_bytes(Change::default(), "new").await.unwrap()
         });
-        zone.put_row(old_shard, name, &stored.timestamp.to_string())
+        stored.timestamp.to_string()
     };
-    assert_eq!(upload_through_old_shard("a/1"), [201; 3]);
-    zone.put("a/c/b", "new");
-    assert!(zone.run(&["gc"]));
-    assert_eq!(zone.list(ROOT).unwrap(), ["a/1", "b"]);
-    assert_eq!(
-        [zone.read("a/c/a/1"), zone.read("a/c/b")],
-        [Some("new".into()), Some("new".into())]
-    );
-    assert_eq!(zone.data_files(), 2 * 3);
-    zone.assert_no_instance_is_left();
+    // This upload races with the purge, and its row reaches the successor too.
+    let raced_at = upload("raced");
+    assert_eq!(zone.put_row(ROOT, "raced", &raced_at), [201; 3]);
+    let mut kept = Vec::from_iter((0..11).map(|number| format!("new-{number:02}")));
+    zone.fill(ROOT, &kept);
+    assert_eq!(zone.put_row(ROOT, "raced", &raced_at), [201; 3]);
+
+    // A proxy that has the old shards cached sends them the successor's rows, before and after
+    // they are retired.
+    assert_eq!(zone.put_row(old_shard, "a/1", &upload("a/1")), [201; 3]);
+    zone.shard(ROOT);
     assert_eq!(zone.put_row(old_shard, "a/2", &zone.cluster.timestamp()), [301; 3]);
 
-    assert!(zone.run(&["shard", "replicate", "update"]));
-    assert_eq!((zone.ranges(ROOT), zone.object_count(ROOT)), (Vec::new(), 2));
-    let shards = zone.names(".shards_a").unwrap();
-    assert!(shards.iter().all(|name| name.starts_with("c+segments-")), "{shards:?}");
+    assert!(zone.run(&["gc", "shard", "shard", "update"]));
+    kept.insert(0, "a/1".into());
+    kept.push("raced".into());
+    assert_eq!(zone.list(ROOT).unwrap(), kept);
+    assert_eq!((zone.object_count(ROOT), zone.data_files()), (13, 13 * 3));
+    assert_eq!(zone.read("a/c/raced").as_deref(), Some("new"));
+    assert_eq!(zone.names(".shards_a").unwrap().len(), 6, "the successor's, and the segments'");
 
-    zone.purge("a/c+segments");
+    zone.purge(ROOT);
+    assert_eq!(zone.names(".shards_a").unwrap().len(), 3);
     assert!(zone.run(&["gc"]));
-    assert_eq!(zone.names(".shards_a").unwrap(), [""; 0]);
+    assert_eq!(zone.data_files(), 0);
     zone.assert_no_instance_is_left();
 }
 
