@@ -187,11 +187,12 @@ impl IndexFile {
             return Ok(Checkpoint::Done);
         }
         self.lock()?;
-        self.log.checkpoint(&|changes| self.commit(changes))
+        // A full device gets its space back only if expiry sees the logged entries.
+        self.device_io.with_ballast(|| self.log.checkpoint(&|changes| self.commit(changes)))
     }
 
     fn resume_checkpoint(&self) -> Result<Checkpoint, StoreError> {
-        self.log.resume_checkpoint(&|changes| self.commit(changes))
+        self.device_io.with_ballast(|| self.log.resume_checkpoint(&|changes| self.commit(changes)))
     }
 
     /// Drops the entries that neither the scrub nor a write has renewed in this round.
@@ -342,7 +343,7 @@ impl ExpiryIndex {
         let due =
             self.run(move |file| if file.exists() { file.read(read) } else { Ok(Vec::new()) });
         let due = due.await?;
-        // On a full device the checkpoint fails, and reaping what is due makes room for it.
+        // If even the ballast is used up, reaping what is due makes room for the checkpoint.
         if due.is_empty() { checkpointed.map(|()| due) } else { Ok(due) }
     }
 
