@@ -4,20 +4,27 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 
+use futures::future::OptionFuture;
 use parking_lot::RwLock;
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::constraints::Tier;
 use spinetail_runtime::{Receiver, Thread, Workers, oneshot};
+use tokio::sync::Semaphore;
 
-use crate::db::View;
+use crate::db::{Overlay, View};
 use crate::edit::batch::Batch;
 use crate::error::{Fault, IndexError, Result};
 use crate::record::address::{Address, InstanceKey};
 use crate::record::listing::{Listing, Summary};
 use crate::writer::migration::Migration;
+use crate::writer::published::Published;
 use crate::writer::queue::{self, Queue};
 use crate::writer::shared::{ChangedListings, OnDamage, Shared};
 use crate::writer::thread;
+
+/// How many listings that are being written are scanned at once. They are in memory, so each scan
+/// keeps a CPU busy, and with more of them the writer and the cores would wait for one.
+const MAX_SCANS: usize = 2;
 
 /// One device's containers, or its accounts.
 ///
@@ -26,7 +33,7 @@ use crate::writer::thread;
 /// Opening and dropping block; nothing else does.
 pub struct Index {
     shared: Arc<Shared>,
-    workers: Workers,
+    scan_slots: Semaphore,
     /// For a file of version 1.
     migration: Option<Migration>,
     _writer: Thread,
@@ -34,7 +41,7 @@ pub struct Index {
 
 impl Index {
     /// Opens or creates the index of the device at `device_path`, and keeps other processes out.
-    /// Reads that may wait for the disk run on `workers`.
+    /// Reads run on `workers`.
     pub fn open(device_path: &Path, tier: Tier, workers: Workers) -> Result<Self, IndexError> {
         let path: Arc<Path> = Self::directory(device_path, tier).into();
         Self::start(path.clone(), workers, OnDamage::Quarantine)
@@ -70,7 +77,9 @@ impl Index {
             on_damage,
             db: RwLock::new(None),
             opening: AtomicU64::new(0),
+            workers,
             queue: Queue::default(),
+            published: Published::default(),
             changed: ChangedListings::all(),
             is_migrating: AtomicBool::new(false),
             is_reopening: AtomicBool::new(false),
@@ -82,7 +91,8 @@ impl Index {
             let shared = shared.clone();
             move || thread::run(&shared, ready)
         })?;
-        let mut index = Self { shared, workers, migration: None, _writer: writer };
+        let scan_slots = Semaphore::new(MAX_SCANS);
+        let mut index = Self { shared, scan_slots, migration: None, _writer: writer };
         replayed.recv().map_err(|_| index.final_fault())?;
         if index.is_migrating() {
             index.migration = Some(Migration::start(index.shared.clone())?);
@@ -160,29 +170,34 @@ impl Index {
             listing.settle(view, now)?;
             read(view, listing).map(Some)
         };
-        // Only the writer's transaction has what came after the last checkpoint.
         if !self.shared.changed.contains(&address) && self.shared.failure.get().is_none() {
-            return self.read_checkpoint(read).await;
+            return self.on_worker(move |shared| shared.read_checkpoint(read)).await;
         }
-        let opening = self.opening();
-        let (sender, receiver) = oneshot();
-        let read: queue::Read = Box::new(move |view| {
-            let outcome = view.and_then(|view| {
-                let outcome = read(view);
-                view.confirm_reads().and(outcome)
-            });
-            drop(sender.send(outcome));
-        });
-        let queued = self.shared.queue.push(1, |work| work.reads.push(read));
-        self.quarantine_if_damaged(opening, self.outcome(queued, receiver).await).await
+        let overlay = self.overlay().await?;
+        self.on_worker(move |shared| shared.read_with(&overlay, read)).await
     }
 
-    /// Runs `read` on a worker, where it holds up no write and misses the latest ones.
-    async fn read_checkpoint<T: Send + 'static>(
+    /// As [`Self::read`], for a page of rows.
+    pub(crate) async fn scan<T: Send + 'static>(
         &self,
-        read: impl FnOnce(View) -> Result<T> + Send + 'static,
-    ) -> Result<T, IndexError> {
-        self.on_worker(move |shared| shared.read_checkpoint(read)).await
+        address: Address,
+        now: Timestamp,
+        scan: impl FnOnce(View, Listing) -> Result<T> + Send + 'static,
+    ) -> Result<Option<T>, IndexError> {
+        let is_changed = self.shared.changed.contains(&address);
+        let _slot = OptionFuture::from(is_changed.then(|| self.scan_slots.acquire())).await;
+        self.read(address, now, scan).await
+    }
+
+    /// The changes since the last checkpoint, with every write that has returned.
+    async fn overlay(&self) -> Result<Arc<Overlay>, IndexError> {
+        if let Some(fault) = self.shared.failure.get() {
+            return Err(self.error(fault.clone()));
+        } else if let Some(overlay) = self.shared.published.get() {
+            return Ok(overlay);
+        }
+        let (sender, receiver) = oneshot();
+        self.outcome(self.shared.queue.push(1, |work| work.readers.push(sender)), receiver).await
     }
 
     /// Whether the listing's totals are right, as of the last checkpoint.
@@ -200,7 +215,7 @@ impl Index {
         let opening = self.opening();
         let shared = self.shared.clone();
         let outcome =
-            self.workers.run(move || read(&shared)).await.map_err(|fault| self.error(fault));
+            self.shared.workers.run(move || read(&shared)).await.map_err(|fault| self.error(fault));
         self.quarantine_if_damaged(opening, outcome).await
     }
 

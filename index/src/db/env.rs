@@ -11,9 +11,10 @@ use spinetail_runtime::disk;
 
 use super::log::Log;
 use super::memory::WriterMemory;
+use super::overlay::Overlay;
 use super::random::random;
 use super::schema::{EPOCH_KEY, FILE, FORMAT_VERSION, SCHEMA, Table, VERSION_KEY};
-use super::view::View;
+use super::view::{Lacks, View};
 use crate::error::{Fault, Result};
 
 pub(crate) struct Db {
@@ -46,6 +47,21 @@ impl Db {
     /// Reads the state of the last checkpoint.
     pub(crate) fn read<T>(&self, read: impl FnOnce(View) -> Result<T>) -> Result<T> {
         self.env.read(|stored| read(View::new(stored)))
+    }
+
+    /// Reads the state in which `overlay` was cloned, or that of a checkpoint which has come since.
+    pub(crate) fn read_with<T>(
+        &self,
+        overlay: &Overlay,
+        read: impl FnOnce(View) -> Result<T>,
+    ) -> Result<T> {
+        self.env.read(|stored| {
+            let is_current = epoch(stored)? == overlay.epoch;
+            read(View {
+                stored,
+                lacks: if is_current { Lacks::All(overlay) } else { Lacks::Nothing },
+            })
+        })
     }
 
     /// Commits, which voids every frame in the log.

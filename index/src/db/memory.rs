@@ -18,14 +18,14 @@ impl WriterMemory {
         Self { reservation: Reservation::new(Kind::Deferred), page_bytes: 0 }
     }
 
-    /// Counts the deferred rows, and the pages that a checkpoint would hold. False if there was no
+    /// Counts the overlay, and the pages that a checkpoint would hold. False if there was no
     /// room for them, so that it is time for the checkpoint.
-    pub(super) fn count(&mut self, row_bytes: usize, page_bytes: usize) -> bool {
-        let is_small = row_bytes + page_bytes <= GRANTED_BYTES;
+    pub(super) fn count(&mut self, overlay_bytes: usize, page_bytes: usize) -> bool {
+        let is_small = overlay_bytes + page_bytes <= GRANTED_BYTES;
         // Stopping only once the pages are outgrown would add a batch to them with each checkpoint.
         let will_grow = page_bytes > self.page_bytes / 4 * 3;
         self.page_bytes = self.page_bytes.max(page_bytes);
-        let bytes = (row_bytes + self.page_bytes) / STEP_BYTES * STEP_BYTES;
+        let bytes = (overlay_bytes + self.page_bytes) / STEP_BYTES * STEP_BYTES;
         let has_room = self.reservation.try_resize(bytes)
             && (!will_grow || memory::has_room(Kind::Deferred, STEP_BYTES));
         self.reservation.resize(bytes);

@@ -10,18 +10,21 @@
 //! in order and in steps, and commits it with a new random *epoch*. Frames bear their epoch, so
 //! that commit voids them all. Opening replays the frames of the stored epoch.
 //!
+//! Only the writer uses the transaction. Each change also goes into an `overlay` in memory, and a
+//! reader on another thread lays a clone of that over the last checkpoint.
+//!
 //! | File | Holds |
 //! |---|---|
 //! | `listings.mdb` | The tables of `schema`. Each value ends in a checksum, which `spinetail_lmdb` adds |
 //! | `listings.mdb-lock` | LMDB's table of readers, and no data |
 //! | `redo.log` | The frames. Its `flock` keeps a second process out |
 
-mod deferred;
 mod env;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod log;
 mod memory;
+mod overlay;
 mod random;
 mod read_only;
 mod schema;
@@ -30,6 +33,7 @@ mod view;
 
 pub(crate) use env::Db;
 pub(crate) use log::Log;
+pub(crate) use overlay::Overlay;
 pub(crate) use random::random;
 pub(crate) use read_only::{Pair, ReadOnlyIndex, Snapshot};
 #[cfg(test)]

@@ -1,14 +1,18 @@
-//! Changing the tables, so that every change reaches the redo log.
+//! Changing the tables, so that every change reaches the redo log and the overlay.
+//!
+//! Rows are *deferred*: they go from the overlay to LMDB only for a checkpoint. Put at once, each
+//! row of a large listing would dirty a page of its own. Many more rows than pages fit in memory,
+//! and when they go to LMDB in order, neighbours share a page's write.
 
 use std::ops::RangeInclusive;
 
 use spinetail_lmdb::WriteTxn;
 
-use super::deferred::Deferred;
 use super::env::{Db, epoch};
 use super::log::Log;
+use super::overlay::{Overlay, weight};
 use super::schema::{FORMAT_VERSION, TABLES, Table, VERSION_KEY};
-use super::view::View;
+use super::view::{Lacks, View};
 use crate::error::{Fault, Result};
 use spinetail_protocol::codec::{Decoder, Encode};
 
@@ -23,6 +27,8 @@ const MAX_HELD_PAGES: usize = 65_536;
 
 /// A checkpoint is due when about this many pages are dirty,
 const MAX_DIRTY_PAGES: usize = 32_768;
+/// or when the overlay takes this much memory,
+const MAX_OVERLAY_BYTES: usize = 128 << 20;
 /// or when the deferred rows take this much memory: the more, the more room the device has.
 const DEFERRED_BYTES: RangeInclusive<u64> = 4 << 20..=64 << 20;
 /// At worst each deferred row costs a new page, which is some 40 times its size.
@@ -45,7 +51,9 @@ pub(crate) struct Txn<'d> {
     db: &'d Db,
     log: &'d mut Log,
     txn: WriteTxn<'d>,
-    deferred: Deferred,
+    overlay: Overlay,
+    /// The steps towards a checkpoint have stored the deferred rows up to this key.
+    stored_until: Vec<u8>,
     /// What the last sync logged, until a step towards a checkpoint has answered it.
     batch_bytes: usize,
     /// Whether a checkpoint's work has taken more than one step.
@@ -62,17 +70,23 @@ impl<'d> Txn<'d> {
     /// Starts from the last checkpoint, and applies what the log has on top of it.
     pub(crate) fn resume(db: &'d Db, log: &'d mut Log) -> Result<Self> {
         let mut txn = db.env.write_txn()?;
-        let mut deferred = Deferred::new();
-        log.replay(epoch(txn.view())?, |payload| {
+        let mut overlay = Overlay::new(epoch(txn.view())?);
+        log.replay(overlay.epoch, |payload| {
             logged_changes(payload, |table, key, value| {
-                change(db, &mut txn, &mut deferred, table, key, value)
+                overlay.record(table, key, value);
+                match value {
+                    Some(_) if is_deferred(db, table, key) => Ok(()),
+                    Some(value) => Ok(txn.put(table.into(), key, value)?),
+                    None => Ok(txn.delete(table.into(), key)?),
+                }
             })
         })?;
         Ok(Self {
             db,
             log,
             txn,
-            deferred,
+            overlay,
+            stored_until: Vec::new(),
             batch_bytes: 0,
             has_stepped: false,
             added_checksums: 0,
@@ -87,7 +101,13 @@ impl<'d> Txn<'d> {
     }
 
     pub(crate) fn view(&self) -> View<'_> {
-        View { stored: self.txn.view(), deferred: &self.deferred }
+        View { stored: self.txn.view(), lacks: Lacks::Rows(&self.overlay) }
+    }
+
+    /// For [`Db::read_with`]. It must show nothing that a power cut could undo.
+    pub(crate) fn overlay(&self) -> Overlay {
+        assert!(!self.has_unsynced(), "readers see only what is durable");
+        self.overlay.clone()
     }
 
     /// Call this after any wait: the pages that were verified before may have gone bad.
@@ -123,14 +143,24 @@ impl<'d> Txn<'d> {
         self.redo.push(table as u8);
         self.redo.counted(key);
         self.redo.counted(value);
-        change(self.db, &mut self.txn, &mut self.deferred, table, key, Some(value))
+        self.overlay.record(table, key, Some(value));
+        if is_deferred(self.db, table, key) {
+            if key > &self.stored_until[..] {
+                return Ok(());
+            }
+            // The steps won't come back to this key.
+            self.scattered[table as usize] += 1;
+        }
+        Ok(self.txn.put(table.into(), key, value)?)
     }
 
+    /// A deletion is never deferred, so that no scan of the writer's has to step over one.
     pub(crate) fn delete(&mut self, table: Table, key: &[u8]) -> Result<()> {
         self.scattered[table as usize] += 1;
         self.redo.push(table as u8 | DELETION);
         self.redo.counted(key);
-        change(self.db, &mut self.txn, &mut self.deferred, table, key, None)
+        self.overlay.record(table, key, None);
+        Ok(self.txn.delete(table.into(), key)?)
     }
 
     /// Whether a checkpoint would have anything to do.
@@ -144,12 +174,13 @@ impl<'d> Txn<'d> {
 
     /// Whether memory or the log call for a checkpoint.
     pub(crate) fn is_large(&self) -> Result<bool> {
-        let deferred = self.deferred.bytes() as u64;
+        let deferred = self.overlay.table(Table::Rows).bytes() as u64;
         let is_unaffordable = || !self.has_free(deferred * FREE_PER_DEFERRED_BYTE);
         let dirty_pages = self.dirty_pages()?;
         let page_bytes = (dirty_pages + self.deferred_pages()?).min(MAX_HELD_PAGES) * PAGE_BYTES;
-        let has_memory = self.db.memory.lock().count(self.deferred.bytes(), page_bytes);
+        let has_memory = self.db.memory.lock().count(self.overlay.bytes(), page_bytes);
         Ok(!has_memory
+            || self.overlay.bytes() >= MAX_OVERLAY_BYTES
             || deferred >= *DEFERRED_BYTES.end()
             || (deferred >= *DEFERRED_BYTES.start() && is_unaffordable())
             || self.log.is_nearly_full()
@@ -174,7 +205,8 @@ impl<'d> Txn<'d> {
     /// An estimate of the pages that the deferred rows will dirty, old ones and new ones.
     fn deferred_pages(&self) -> Result<usize> {
         let stored = self.txn.view().leaf_pages(Table::Rows.into())?;
-        Ok(self.deferred.len().min(stored) + self.deferred.bytes() / PAGE_BYTES)
+        let rows = self.overlay.table(Table::Rows);
+        Ok(rows.put_count().min(stored) + rows.bytes() / PAGE_BYTES)
     }
 
     /// Whether the log can take the unsynced changes and `more_bytes`.
@@ -199,13 +231,13 @@ impl<'d> Txn<'d> {
     /// Does a bounded part of a checkpoint's work, and says whether only the commit is left.
     pub(crate) fn prepare_checkpoint(&mut self) -> Result<bool> {
         let step_bytes = MIN_STEP_BYTES.max(std::mem::take(&mut self.batch_bytes) * STEP_RATIO);
-        self.store_deferred(step_bytes)?;
-        if !self.deferred.is_empty() {
+        let is_done = self.store_deferred(step_bytes)?;
+        if !is_done {
             self.has_stepped = true;
             // LMDB writes out the pages that it can't hold. Unsynced, they would stall the commit.
             self.db.env.sync()?;
         }
-        Ok(self.deferred.is_empty())
+        Ok(is_done)
     }
 
     /// Makes the changes so far durable in LMDB, and visible to [`Db::read`].
@@ -221,39 +253,24 @@ impl<'d> Txn<'d> {
         self.log.confirm_sync()
     }
 
-    fn store_deferred(&mut self, bytes: usize) -> Result<()> {
-        for (key, value) in self.deferred.drain(bytes) {
-            self.txn.put(Table::Rows.into(), &key, &value)?;
+    /// Stores about `max_bytes` of the deferred rows, and says whether that was the last of them.
+    fn store_deferred(&mut self, max_bytes: usize) -> Result<bool> {
+        let mut bytes = 0;
+        for (key, value) in self.overlay.table(Table::Rows).puts_after(&self.stored_until) {
+            if bytes >= max_bytes {
+                return Ok(false);
+            }
+            self.txn.put(Table::Rows.into(), key, value)?;
+            key.clone_into(&mut self.stored_until);
+            bytes += weight(key, value);
         }
-        Ok(())
+        Ok(true)
     }
 }
 
-/// A deletion is never deferred, so that no scan has to step over one.
-fn change(
-    db: &Db,
-    txn: &mut WriteTxn,
-    deferred: &mut Deferred,
-    table: Table,
-    key: &[u8],
-    value: Option<&[u8]>,
-) -> Result<()> {
-    match value {
-        // A key that LMDB refuses must fail now, and not in every checkpoint to come.
-        Some(value)
-            if table == Table::Rows && (1..=db.env.max_key_bytes()).contains(&key.len()) =>
-        {
-            deferred.insert(key, value);
-        }
-        Some(value) => txn.put(table.into(), key, value)?,
-        None => {
-            if table == Table::Rows {
-                deferred.remove(key);
-            }
-            txn.delete(table.into(), key)?;
-        }
-    }
-    Ok(())
+/// A key that LMDB refuses must fail at once, and not in every checkpoint to come.
+fn is_deferred(db: &Db, table: Table, key: &[u8]) -> bool {
+    table == Table::Rows && (1..=db.env.max_key_bytes()).contains(&key.len())
 }
 
 /// Gives `apply` each key in a frame of the log, with its value unless it is deleted.
@@ -305,6 +322,7 @@ mod tests {
                 Ok(())
             };
             check(txn.view()).unwrap();
+            db.read_with(&txn.overlay(), check).unwrap();
             assert_eq!(db.read(rows), Ok(Vec::new()));
             if is_cut_short {
                 drop(txn);
@@ -313,6 +331,31 @@ mod tests {
             txn.checkpoint().unwrap();
             db.read(check).unwrap();
         }
+    }
+
+    #[test]
+    fn a_reader_sees_one_moment_whether_writes_or_a_checkpoint_follow() {
+        let directory = tempfile::tempdir().unwrap();
+        let (db, mut log) = Db::open(directory.path()).unwrap();
+        let state = |view: View| {
+            Ok((rows(view)?.concat(), view.get(Table::Feed, &[1])?.map(<[u8]>::to_vec)))
+        };
+        let mut txn = Txn::resume(&db, &mut log).unwrap();
+        txn.put(Table::Rows, &[1], b"").unwrap();
+        txn.put(Table::Feed, &[1], b"first").unwrap();
+        txn.checkpoint().unwrap();
+
+        let mut txn = Txn::resume(&db, &mut log).unwrap();
+        txn.delete(Table::Rows, &[1]).unwrap();
+        txn.delete(Table::Feed, &[1]).unwrap();
+        txn.put(Table::Rows, &[2], b"").unwrap();
+        txn.sync().unwrap();
+        let overlay = txn.overlay();
+        txn.put(Table::Rows, &[3], b"").unwrap();
+        txn.put(Table::Feed, &[1], b"again").unwrap();
+        assert_eq!(db.read_with(&overlay, state), Ok((vec![2], None)));
+        txn.checkpoint().unwrap();
+        assert_eq!(db.read_with(&overlay, state), Ok((vec![2, 3], Some(b"again".to_vec()))));
     }
 
     #[test]

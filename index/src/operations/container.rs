@@ -126,7 +126,7 @@ impl Index {
         mut page: P,
         visit: impl Fn(&mut P, Entry<ObjectRow<&str>>) + Send + 'static,
     ) -> Result<Option<(Summary, P)>, IndexError> {
-        self.read(address, now, move |view, listing| {
+        self.scan(address, now, move |view, listing| {
             scan(
                 view,
                 &listing,

@@ -1,12 +1,13 @@
 //! The bounded queue from the cores to the writer thread.
 
 use std::mem;
+use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use spinetail_runtime::{Condvar, batch_wakes};
+use spinetail_runtime::{Condvar, Sender, batch_wakes};
 
-use crate::db::View;
+use crate::db::Overlay;
 use crate::edit::batch::Batch;
 use crate::error::{Fault, Result};
 
@@ -20,8 +21,8 @@ pub(crate) trait Write: Send {
     fn reply(self: Box<Self>, durable: Result<()>);
 }
 
-/// Given the state once the batch before it is durable.
-pub(crate) type Read = Box<dyn FnOnce(Result<View>) + Send>;
+/// Waits for the overlay, as it is once the batch before it is durable.
+pub(crate) type Reader = Sender<Result<Arc<Overlay>>>;
 
 pub(crate) fn write<T: Send + 'static>(
     change: impl FnOnce(&mut Batch) -> Result<T> + Send + 'static,
@@ -58,17 +59,24 @@ where
 #[derive(Default)]
 pub(crate) struct Work {
     pub writes: Vec<Box<dyn Write>>,
-    pub reads: Vec<Read>,
+    pub readers: Vec<Reader>,
 }
 
 impl Work {
     pub(crate) fn is_empty(&self) -> bool {
-        self.writes.is_empty() && self.reads.is_empty()
+        self.writes.is_empty() && self.readers.is_empty()
     }
 
     pub(crate) fn refuse(&mut self, fault: Fault) {
-        self.reads.drain(..).for_each(|read| read(Err(fault.clone())));
+        self.answer_readers(&Err(fault.clone()));
         self.reply(&Err(fault));
+    }
+
+    pub(crate) fn answer_readers(&mut self, overlay: &Result<Arc<Overlay>>) {
+        // A reader may have gone.
+        batch_wakes(|| {
+            self.readers.drain(..).for_each(|reader| drop(reader.send(overlay.clone())))
+        });
     }
 
     pub(crate) fn reply(&mut self, durable: &Result<()>) {
@@ -135,10 +143,11 @@ mod tests {
     #[test]
     fn a_full_queue_refuses_until_it_is_drained() {
         let queue = Queue::default();
-        let push = |weight| queue.push(weight, |work| work.reads.push(Box::new(|_| ())));
+        let push =
+            |weight| queue.push(weight, |work| work.readers.push(spinetail_runtime::oneshot().0));
         assert_eq!([push(CAPACITY - 1), push(0), push(1)], [Ok(()), Ok(()), Err(Fault::Busy)]);
         let mut work = Work::default();
         assert!(queue.take(&mut work, None));
-        assert_eq!((work.reads.len(), push(1)), (2, Ok(())));
+        assert_eq!((work.readers.len(), push(1)), (2, Ok(())));
     }
 }

@@ -5,11 +5,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::RwLock;
+use spinetail_runtime::Workers;
 
-use crate::db::{Db, View};
+use crate::db::{Db, Overlay, View};
 use crate::error::{Fault, Result};
 use crate::record::address::Address;
 use crate::record::verify::totals_match_rows;
+use crate::writer::published::Published;
 use crate::writer::queue::Queue;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,7 +28,9 @@ pub(crate) struct Shared {
     pub db: RwLock<Option<Arc<Db>>>,
     /// A random number for each time that an environment is opened.
     pub opening: AtomicU64,
+    pub workers: Workers,
     pub queue: Queue,
+    pub published: Published,
     pub changed: ChangedListings,
     /// Whether the file may have values without a checksum.
     pub is_migrating: AtomicBool,
@@ -41,6 +45,15 @@ impl Shared {
     /// This blocks.
     pub(crate) fn read_checkpoint<T>(&self, read: impl FnOnce(View) -> Result<T>) -> Result<T> {
         self.db.read().as_ref().ok_or(Fault::Busy)?.read(read)
+    }
+
+    /// This blocks.
+    pub(crate) fn read_with<T>(
+        &self,
+        overlay: &Overlay,
+        read: impl FnOnce(View) -> Result<T>,
+    ) -> Result<T> {
+        self.db.read().as_ref().ok_or(Fault::Busy)?.read_with(overlay, read)
     }
 
     /// Compares the listing under that key of `Addresses` with its rows, and says whether its totals

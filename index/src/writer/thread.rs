@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use spinetail_runtime::clock;
 
-use crate::db::{self, Db, Log, Txn};
+use crate::db::{self, Db, Log, Overlay, Txn};
 use crate::edit::batch::Batch;
 use crate::error::{Fault, Result};
 use crate::writer::quarantine::quarantine;
@@ -23,6 +23,9 @@ const MAX_AGE: Duration = Duration::from_secs(30);
 const FULL_PAUSE: Duration = Duration::from_secs(5);
 /// and meanwhile writes are taken only while the log has this much room.
 const FULL_LOG_MARGIN: usize = 1 << 20;
+
+/// A larger overlay takes milliseconds to free, so a worker does that.
+const MAX_FREED_BYTES: usize = 1 << 20;
 
 /// The log, then the environment. If what replaces them is damaged too, the index stops.
 const MAX_QUARANTINES_IN_A_ROW: u32 = 2;
@@ -61,6 +64,7 @@ impl Writer<'_> {
     fn serve_until_closed(&mut self) -> Result<()> {
         while self.is_open {
             let Err(fault) = self.open_and_serve() else { break };
+            self.shared.published.set(None);
             self.shared.changed.fill(true);
             self.shared.is_reopening.store(true, Ordering::Release);
             *self.shared.db.write() = None;
@@ -125,6 +129,7 @@ impl Writer<'_> {
                 self.shared.changed.fill(false);
             }
             let outcome = self.serve_until_checkpoint(txn);
+            self.shared.published.set(None);
             match &outcome {
                 Ok(()) => {}
                 Err(Fault::Failed(_) | Fault::Damaged) => return outcome,
@@ -144,12 +149,15 @@ impl Writer<'_> {
         let mut latest = None;
         loop {
             txn.verify_afresh();
-            self.work.reads.drain(..).for_each(|read| read(Ok(txn.view())));
+            if !self.work.readers.is_empty() {
+                let overlay = self.publish(&txn);
+                self.work.answer_readers(&Ok(overlay));
+            }
             let deadline = txn.is_dirty().then(|| due.max(self.full_until));
             // Requests are served between the steps of a checkpoint.
             let is_due = deadline.is_some_and(|deadline| deadline <= clock::instant());
             if is_due && txn.prepare_checkpoint()? {
-                return txn.checkpoint();
+                return self.checkpoint(txn);
             }
             if self.work.writes.is_empty() {
                 self.is_open = self.shared.queue.take(&mut self.work, deadline);
@@ -174,12 +182,30 @@ impl Writer<'_> {
                 return txn.checkpoint();
             }
             txn.sync()?;
+            self.shared.published.renew(|| txn.overlay());
             self.work.reply(&Ok(()));
             if txn.is_large()? {
                 latest = Some(now);
             }
             due = (now + IDLE).min(*latest.get_or_insert(now + MAX_AGE));
         }
+    }
+
+    fn publish(&self, txn: &Txn) -> Arc<Overlay> {
+        let overlay = Arc::new(txn.overlay());
+        self.shared.published.set(Some(overlay.clone()));
+        overlay
+    }
+
+    /// Readers go on during the commit.
+    fn checkpoint(&self, txn: Txn) -> Result<()> {
+        let overlay = self.publish(&txn);
+        let outcome = txn.checkpoint();
+        self.shared.published.set(None);
+        if overlay.bytes() > MAX_FREED_BYTES {
+            self.shared.workers.start(move || drop(overlay));
+        }
+        outcome
     }
 
     fn apply(&mut self, txn: &mut Txn) -> Result<()> {

@@ -1,4 +1,8 @@
-use spinetail_index::ObjectRow;
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
+use spinetail_index::{Entry, ObjectRow};
 use spinetail_protocol::PolicyIndex;
 use spinetail_protocol::listing::Query;
 
@@ -52,4 +56,30 @@ fn neighbouring_listings_do_not_leak_into_each_other() {
         ask(device.index.merge_objects(container(name), new, rows.collect(), at(1))).unwrap();
     }
     assert_eq!([device.list(1, query("")), device.list(1, query("reverse=1"))], [["c1"], ["c1"]]);
+}
+
+#[test]
+fn a_listing_under_way_holds_up_no_write_and_the_next_sees_that_write() {
+    let device = Device::with_container();
+    device.merge(1, [("a", upload(1, 1))]);
+    let (begin, has_begun) = mpsc::channel();
+    let (resume, is_resumed) = mpsc::channel::<()>();
+    let stall = move |names: &mut Vec<String>, entry: Entry<ObjectRow<&str>>| {
+        names.push(label(entry));
+        begin.send(()).unwrap();
+        is_resumed.recv_timeout(Duration::from_secs(60)).expect("the write has returned");
+    };
+    thread::scope(|scope| {
+        let listing = scope.spawn(|| {
+            ask(device.index.list_objects(container("c"), None, query(""), at(1), vec![], stall))
+        });
+        has_begun.recv().unwrap();
+        for (name, expected) in [("b", "a b"), ("c", "a b c")] {
+            device.merge(1, [(name, upload(1, 1))]);
+            assert_eq!(device.list(1, query("")).join(" "), expected);
+        }
+        resume.send(()).unwrap();
+        let (summary, names) = listing.join().unwrap().unwrap().unwrap();
+        assert_eq!((summary.standing.objects, names.concat().as_str()), (1, "a"));
+    });
 }
