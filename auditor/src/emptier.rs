@@ -21,7 +21,7 @@ const CONCURRENT_OBJECTS: usize = 128;
 pub(crate) type ListedObject = (String, Timestamp);
 
 /// Bounds the deletions that one pass has under way, over all of its containers.
-pub(crate) struct DeletionSlots(Semaphore);
+pub struct DeletionSlots(Semaphore);
 
 impl Default for DeletionSlots {
     fn default() -> Self {

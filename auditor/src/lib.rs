@@ -18,6 +18,7 @@ mod vote;
 
 pub use collector::Collector;
 pub use delays::Delays;
+pub use emptier::DeletionSlots;
 pub use expirer_queue::ExpirerQueue;
 pub use expiry::Expiry;
 pub use peers::Peers;

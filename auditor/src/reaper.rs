@@ -36,7 +36,7 @@ pub struct ReaperOptions {
 pub struct Reaper<'a> {
     zones: Zones<'a>,
     options: ReaperOptions,
-    slots: DeletionSlots,
+    slots: &'a DeletionSlots,
 }
 
 fn containers(
@@ -61,8 +61,13 @@ fn containers(
 }
 
 impl<'a> Reaper<'a> {
-    pub fn new(client: &'a Client, peers: &'a [Client], options: ReaperOptions) -> Self {
-        Self { zones: Zones { own: client, peers }, options, slots: DeletionSlots::default() }
+    pub fn new(
+        client: &'a Client,
+        peers: &'a [Client],
+        options: ReaperOptions,
+        slots: &'a DeletionSlots,
+    ) -> Self {
+        Self { zones: Zones { own: client, peers }, options, slots }
     }
 
     /// One pass over a device's deleted accounts. Counts objects and containers.
@@ -215,7 +220,7 @@ impl<'a> Reaper<'a> {
         // spread.
         let stamp = clock::now();
         let replicas = Replicas::of(client, name)?;
-        let emptier = ContainerEmptier { client, name, replicas, stamp, slots: &self.slots };
+        let emptier = ContainerEmptier { client, name, replicas, stamp, slots: self.slots };
         // A PUT on a replica that missed the DELETE brings the account back, even now.
         let choose =
             async |_, rows| self.zones.confirm_deletion(&account, deleted_at).await.map(|_| rows);

@@ -13,7 +13,7 @@ mod retired;
 
 pub use container_updater::ContainerUpdater;
 pub use listings::{
-    ContainerDevice, HeldContainer, ListingOptions, ListingReplicator, get_undated,
+    ContainerDevice, HeldContainer, ListingLimits, ListingOptions, ListingReplicator, get_undated,
     list_containers, pull_rows,
 };
 pub use misplaced::{MisplacedQueue, Reconciler};

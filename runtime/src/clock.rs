@@ -3,10 +3,12 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant, SystemTime};
 
 use futures::future::{Either, select};
+use parking_lot::Mutex;
 use spinetail_protocol::Timestamp;
 
 /// Longer waits are cut to this, so that adding one to an `Instant` can't overflow.
@@ -96,32 +98,36 @@ pub async fn timeout<F: Future>(limit: Duration, future: F) -> Option<F::Output>
     }
 }
 
-/// Holds work to a rate by sleeping. Idle time earns at most a second of credit.
+/// Holds work to a rate by sleeping. Idle time earns at most a second of credit. Cores may share one.
 pub struct Throttle {
     per_second: f64,
-    free_at: Cell<Instant>,
-    charged: Cell<u64>,
+    free_at: Mutex<Instant>,
+    charged: AtomicU64,
 }
 
 impl Throttle {
     /// Zero means no limit, as in Swift's options.
     pub fn new(per_second: f64) -> Self {
-        Self { per_second, free_at: Cell::new(instant()), charged: Cell::new(0) }
+        Self { per_second, free_at: Mutex::new(instant()), charged: AtomicU64::new(0) }
     }
 
     /// The total amount that has been admitted or is waiting.
     pub fn charged(&self) -> u64 {
-        self.charged.get()
+        self.charged.load(Relaxed)
     }
 
     /// Waits until the rate allows for all earlier work. `amount` delays the next caller, not this
     /// one.
     pub async fn admit(&self, amount: u64) {
-        self.charged.set(self.charged.get().saturating_add(amount));
+        let _ = self.charged.fetch_update(Relaxed, Relaxed, |sum| Some(sum.saturating_add(amount)));
         let Ok(cost) = Duration::try_from_secs_f64(amount as f64 / self.per_second) else { return };
         let now = instant();
-        let start = self.free_at.get().max(now.checked_sub(Duration::from_secs(1)).unwrap_or(now));
-        self.free_at.set(start + cost.min(FOREVER));
+        let start = {
+            let mut free_at = self.free_at.lock();
+            let start = (*free_at).max(now.checked_sub(Duration::from_secs(1)).unwrap_or(now));
+            *free_at = start + cost.min(FOREVER);
+            start
+        };
         if start > now {
             sleep(start - now).await;
         }
@@ -140,6 +146,14 @@ mod tests {
             assert_eq!(timeout(short, sleep(Duration::MAX)).await, None);
             assert_eq!(timeout(Duration::MAX, sleep(short)).await, Some(()));
         });
+    }
+
+    #[test]
+    fn work_on_one_core_delays_that_on_another() {
+        let throttle = Throttle::new(1.0);
+        std::thread::scope(|scope| _ = scope.spawn(|| block_on(throttle.admit(3600))));
+        let admit = async { timeout(Duration::from_millis(5), throttle.admit(1)).await };
+        assert_eq!(block_on(admit), None);
     }
 
     #[test]

@@ -3,5 +3,5 @@
 mod container_sync;
 mod zones;
 
-pub use container_sync::{ContainerSync, ContainerSyncOptions};
+pub use container_sync::{ContainerSlots, ContainerSync, ContainerSyncOptions};
 pub use zones::{Announcer, Lag, PeerZone};

@@ -5,6 +5,7 @@ pub(crate) mod health;
 pub(crate) mod health_check;
 mod import_gate;
 mod mounted;
+mod numa;
 mod salt;
 mod writable;
 
@@ -22,6 +23,7 @@ use spinetail_store::Mount;
 use tokio::sync::watch;
 
 pub use self::mounted::{Device, store_settings};
+pub(crate) use self::numa::NumaNode;
 use self::salt::SaltCheck;
 pub(crate) use self::salt::is_salt_wrong;
 pub use self::writable::check_writable;

@@ -14,6 +14,7 @@ use spinetail_store::{Mount, ObjectStore, PartPower, Settings, StoreError};
 use super::fence::Fence;
 use super::health::Health;
 use super::import_gate::ImportGate;
+use super::numa::NumaNode;
 use super::salt::{SaltCheck, SaltSample};
 use crate::config::{Config, ServerConfig};
 
@@ -31,6 +32,7 @@ pub struct Device {
     salt_check: Arc<SaltCheck>,
     /// Taken once, before anything is opened.
     salt_sample: OnceLock<SaltSample>,
+    numa_node: OnceLock<Option<NumaNode>>,
     objects: Lazy<ObjectStore>,
     /// By tier: accounts, then containers.
     listings: [Lazy<Index>; 2],
@@ -57,6 +59,7 @@ impl Device {
             rings,
             salt_check,
             salt_sample: OnceLock::new(),
+            numa_node: OnceLock::new(),
             objects: Lazy::default(),
             listings: Default::default(),
             gates: Default::default(),
@@ -65,6 +68,11 @@ impl Device {
 
     pub(super) fn follow_rings(&self) {
         self.objects.get().inspect(|store| follow_rings(store, &self.rings));
+    }
+
+    /// The first call blocks.
+    pub(crate) fn numa_node(&self) -> Option<NumaNode> {
+        *self.numa_node.get_or_init(|| NumaNode::of_file_system(&self.path))
     }
 
     pub(crate) fn is_of(&self, server: &ServerConfig) -> bool {

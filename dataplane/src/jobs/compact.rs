@@ -6,18 +6,18 @@ use spinetail_repair::PassReport;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::Throttle;
 
-use super::visits::{Scope, on_each_store};
-use crate::config::ServerConfig;
-use crate::state::Core;
+use super::pass::Pass;
+use super::visit::{Scope, Visit};
 use crate::telemetry::job_metrics::{COMPACTED_VOLUMES, COMPACTION_COPIED};
 
 /// A pass that finds nothing to compact costs only a checkpoint of what has changed.
 pub(super) const INTERVAL: Duration = Duration::from_secs(30);
 
 /// Counts volumes.
-pub(super) async fn compact_devices(core: &Core, server: &ServerConfig) -> PassReport {
-    let swift = core.node.swift();
-    on_each_store(core, server, Scope::Local, async |device, store| {
+pub(super) async fn compact_devices(pass: &Pass<'_>) -> PassReport {
+    pass.on_each_store(Scope::Local, async |visit, store| {
+        let Visit { core, device, .. } = *visit;
+        let swift = core.node.swift();
         let throttle = Throttle::new(core.config().compaction_bytes_per_second);
         let mut tally = Tally::default();
         let mut copied_bytes = 0;

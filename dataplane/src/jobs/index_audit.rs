@@ -7,27 +7,29 @@ use spinetail_repair::PassReport;
 use spinetail_runtime::Tally;
 use spinetail_runtime::clock::{self, Throttle};
 
-use super::visits::{Scope, on_each_index};
+use super::pass::Pass;
+use super::visit::{Scope, Visit};
 use crate::config::ServerConfig;
-use crate::state::Core;
 
 /// A pass that finds nothing due costs three look-ups on each device.
 pub(super) const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Counts rows.
-pub(super) async fn sweep(core: &Core, server: &ServerConfig) -> PassReport {
-    let sweep = async |_: &str, index: &Index| {
+pub(super) async fn sweep(pass: &Pass<'_>) -> PassReport {
+    let sweep = async |visit: &Visit<'_>, index: &Index| {
+        let server = visit.server;
         let cutoffs = Cutoffs { now: clock::now(), reclaim_age: server.reclaim_age };
         let done = index.sweep(cutoffs.now).await? + index.reclaim(server.tier, cutoffs).await?;
         index.clear_discarded().await?;
         Ok(Tally { done, failed: 0 })
     };
-    on_each_index(core, server, Scope::Local, sweep).await
+    pass.on_each_index(Scope::Local, sweep).await
 }
 
 /// Counts listings. A pass starts where the last one stopped, and goes all the way round.
-pub(super) async fn check(core: &Core, server: &ServerConfig) -> PassReport {
-    let check = async |_: &str, index: &Index| {
+pub(super) async fn check(pass: &Pass<'_>) -> PassReport {
+    let check = async |visit: &Visit<'_>, index: &Index| {
+        let server = visit.server;
         let throttle = Throttle::new(server.listings.checks_per_second);
         let start = index.last_checked(server.tier).await?;
         let mut tally = check_span(index, server, &throttle, start, None).await?;
@@ -36,7 +38,7 @@ pub(super) async fn check(core: &Core, server: &ServerConfig) -> PassReport {
         }
         Ok(tally)
     };
-    on_each_index(core, server, Scope::Local, check).await
+    pass.on_each_index(Scope::Local, check).await
 }
 
 async fn check_span(

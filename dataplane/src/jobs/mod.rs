@@ -1,5 +1,6 @@
 //! Background jobs. A job is what an operator names; it is made of tasks, each of which has its
-//! own interval and runs on one core, one pass at a time.
+//! own interval and makes one pass at a time. One core schedules a task, and the pass's visits to
+//! the devices are spread over all cores.
 
 mod audit;
 mod clients;
@@ -8,12 +9,15 @@ mod container_sync;
 mod deletion;
 mod index_audit;
 mod listings;
+mod pass;
+mod placement;
 mod replicate;
 mod schedule;
 mod shard;
+mod task_cores;
 mod tasks;
 mod update;
-mod visits;
+mod visit;
 mod zones;
 
 pub(crate) use replicate::warn_of_unsupported_codes;

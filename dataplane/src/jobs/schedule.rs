@@ -1,4 +1,4 @@
-//! Runs each task on its core: after every interval, and whenever an operator asks.
+//! Starts each task's passes: after every interval, and whenever an operator asks.
 
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
@@ -13,8 +13,11 @@ use spinetail_repair::PassReport;
 use spinetail_runtime::{Tally, clock, spawn_background};
 use tracing::Instrument;
 
+use super::pass::Pass;
+use super::task_cores::{TaskCores, VisitQueue};
 use super::tasks::{TASKS, Task};
 use crate::config::{Config, Job, ServerConfig};
+use crate::device::NumaNode;
 use crate::state::Core;
 use crate::telemetry::{tasks, test_panic};
 
@@ -28,22 +31,36 @@ type PassRequest = SyncSender<PassReport>;
 /// Lets threads that are not cores ask for passes.
 pub(crate) struct Dispatcher(Vec<(Job, UnboundedSender<PassRequest>)>);
 
-/// A task for one core to take on.
+/// One core's part in a task.
 pub(crate) struct Assignment {
     task: &'static Task,
-    requests: UnboundedReceiver<PassRequest>,
+    visits: VisitQueue,
+    /// On the one core that starts the task's passes.
+    schedule: Option<Schedule>,
 }
 
-/// Distributes the tasks of the configured servers over `cores`.
-pub(crate) fn plan(config: &Config, cores: usize) -> (Dispatcher, Vec<Vec<Assignment>>) {
+struct Schedule {
+    task: &'static Task,
+    requests: UnboundedReceiver<PassRequest>,
+    cores: TaskCores,
+}
+
+/// Distributes the tasks of the configured servers over the cores, which are on `cpus`. This blocks.
+pub(crate) fn plan(config: &Config, cpus: &[usize]) -> (Dispatcher, Vec<Vec<Assignment>>) {
+    let numa_nodes = Vec::from_iter(cpus.iter().map(|&cpu| NumaNode::of_cpu(cpu)));
     let mut dispatcher = Dispatcher(Vec::new());
-    let mut per_core = Vec::from_iter((0..cores).map(|_| Vec::new()));
+    let mut per_core = Vec::from_iter(cpus.iter().map(|_| Vec::new()));
     let tasks = TASKS.iter().filter(|task| config.server(task.tier).is_some());
     for (number, task) in tasks.enumerate() {
         let (requester, requests) = unbounded();
         tasks::register(task.name, task.job);
         dispatcher.0.push((task.job, requester));
-        per_core[number % cores].push(Assignment { task, requests });
+        let (cores, queues) = TaskCores::new(number, &numa_nodes);
+        let mut schedule = Some(Schedule { task, requests, cores });
+        for (core, visits) in queues.into_iter().enumerate() {
+            let schedule = schedule.take_if(|_| core == number % cpus.len());
+            per_core[core].push(Assignment { task, visits, schedule });
+        }
     }
     (dispatcher, per_core)
 }
@@ -62,12 +79,17 @@ impl Dispatcher {
 
 impl Assignment {
     pub(crate) fn start(self, core: &Rc<Core>) {
-        let span = tracing::error_span!("chore", name = self.task.name);
-        spawn_background(self.run(core.clone()).instrument(span));
+        let span = || tracing::error_span!("chore", name = self.task.name);
+        spawn_background(self.visits.serve(core.clone()).instrument(span()));
+        if let Some(schedule) = self.schedule {
+            spawn_background(schedule.run(core.clone()).instrument(span()));
+        }
     }
+}
 
+impl Schedule {
     async fn run(self, core: Rc<Core>) {
-        let Self { task, requests } = self;
+        let Self { task, requests, cores } = self;
         // Without an admin socket no request can come, but background passes go on.
         let mut requests = requests.chain(stream::pending());
         // Nodes that start together should not stay in step.
@@ -86,7 +108,7 @@ impl Assignment {
                     pending().right_future()
                 };
                 if let Either::Right((asked, _)) =
-                    select(pin!(pass(task, &core)), interruption).await
+                    select(pin!(pass(task, &core, Some(&cores))), interruption).await
                 {
                     request = asked;
                 }
@@ -96,7 +118,7 @@ impl Assignment {
                 let node = core.node.clone();
                 core.node.workers.run(move || node.refresh()).await;
                 // The operator may have stopped waiting.
-                let _ = request.try_send(pass(task, &core).await);
+                let _ = request.try_send(pass(task, &core, Some(&cores)).await);
             }
         }
     }
@@ -106,27 +128,32 @@ fn server_of<'a>(task: &Task, config: &'a Config) -> &'a ServerConfig {
     config.server(task.tier).expect("a reload takes no server away")
 }
 
+/// `None` if tasks run only when an operator asks.
+fn background_interval(task: &Task, config: &Config) -> Option<Duration> {
+    config.background.then(|| (task.interval)(server_of(task, config)).max(MIN_INTERVAL))
+}
+
 /// Waits for `fraction` of the task's interval, which may change meanwhile.
 async fn wait_for_interval(task: &Task, core: &Core, fraction: f64) {
     let started = clock::instant();
     let wait = async || {
-        let config = core.config();
-        if !config.background {
+        let Some(interval) = background_interval(task, &core.config()) else {
             return pending().await;
-        }
-        let pause = (task.interval)(server_of(task, &config)).max(MIN_INTERVAL).mul_f64(fraction);
-        clock::sleep(pause.saturating_sub(clock::instant() - started)).await;
+        };
+        clock::sleep(interval.mul_f64(fraction).saturating_sub(clock::instant() - started)).await;
     };
     core.node.restart_on_change(wait).await;
 }
 
-async fn pass(task: &Task, core: &Core) -> PassReport {
+async fn pass(task: &Task, core: &Core, cores: Option<&TaskCores>) -> PassReport {
     let started = clock::instant();
     tasks::begin_pass(task.name);
     let work = core.node.restart_on_change(async || {
         test_panic::check(task.name);
         let config = core.config();
-        (task.pass)(core, server_of(task, &config)).await
+        let server = server_of(task, &config);
+        let interval = background_interval(task, &config);
+        (task.pass)(&Pass { core, server, task_name: task.name, cores, interval }).await
     });
     let outcome = AssertUnwindSafe(work).catch_unwind().await;
     let interval = (task.interval)(server_of(task, &core.config()));
@@ -157,5 +184,5 @@ pub fn task_names() -> impl Iterator<Item = &'static str> {
 /// For the simulation, in which the seed decides when a task runs.
 pub async fn pass_now(name: &str, core: &Core) -> Tally {
     let task = TASKS.iter().find(|task| task.name == name).expect("there is such a task");
-    pass(task, core).instrument(tracing::error_span!("job", name)).await.tally()
+    pass(task, core, None).instrument(tracing::error_span!("job", name)).await.tally()
 }

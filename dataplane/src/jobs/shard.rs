@@ -7,22 +7,22 @@ use spinetail_runtime::clock;
 use spinetail_sharder::Sharder;
 
 use super::clients::patient_client;
-use super::visits::{Scope, is_this_device, on_each_index};
-use crate::config::ServerConfig;
-use crate::state::Core;
+use super::pass::Pass;
+use super::visit::{Scope, Visit};
 use crate::telemetry::sharding;
 
-pub(super) async fn shard_containers(core: &Core, server: &ServerConfig) -> PassReport {
-    let options = &server.sharder.options;
-    let ring = core.node.rings.ring(RingId::Container);
-    let client = &patient_client(core, options.timeouts);
-    let shard = async |name: &str, index: &Index| {
+pub(super) async fn shard_containers(pass: &Pass<'_>) -> PassReport {
+    let shard = async |visit: &Visit<'_>, index: &Index| {
+        let Visit { core, server, .. } = *visit;
+        let name = visit.device_name();
+        let options = &server.sharder.options;
+        let ring = core.node.rings.ring(RingId::Container);
+        let client = &patient_client(core, options.timeouts);
         let ring = match &ring {
             Ok(ring) => ring,
             Err(error) => return Ok(PassReport::skip(error)),
         };
-        let is_this = is_this_device(core, server.tier, name);
-        let Some(device) = ring.devices().find(|device| is_this(device)) else {
+        let Some(device) = ring.devices().find(|entry| visit.is_this_device(entry)) else {
             let has_work = !index.sharding_containers(0, clock::now()).await?.is_empty();
             let why = format!("{name} has containers to shard, but the container ring lacks it");
             return Ok(if has_work { PassReport::skip(why) } else { PassReport::default() });
@@ -33,5 +33,5 @@ pub(super) async fn shard_containers(core: &Core, server: &ServerConfig) -> Pass
         sharding::publish(name, findings);
         Ok(tally.into())
     };
-    on_each_index(core, server, Scope::Peers, shard).await
+    pass.on_each_index(Scope::Peers, shard).await
 }

@@ -6,12 +6,12 @@ use futures::future::LocalBoxFuture;
 use spinetail_protocol::constraints::Tier;
 use spinetail_repair::PassReport;
 
+use super::pass::Pass;
 use super::{
     audit, compact, container_sync, deletion, index_audit, listings, replicate, shard, update,
     zones,
 };
 use crate::config::{Job, ServerConfig};
-use crate::state::Core;
 
 pub(super) struct Task {
     pub name: &'static str,
@@ -23,7 +23,7 @@ pub(super) struct Task {
     /// Its passes can take days, and resume where they stopped. So one that runs in the
     /// background gives way to one that an operator asks for.
     pub resumable: bool,
-    pub pass: for<'a> fn(&'a Core, &'a ServerConfig) -> LocalBoxFuture<'a, PassReport>,
+    pub pass: for<'a> fn(&'a Pass<'a>) -> LocalBoxFuture<'a, PassReport>,
 }
 
 /// `spinetail run` takes a job's tasks in this order.
@@ -34,7 +34,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Object,
         interval: |server| server.audit.scrub_interval,
         resumable: true,
-        pass: |core, server| Box::pin(audit::scrub(core, server)),
+        pass: |pass| Box::pin(audit::scrub(pass)),
     },
     Task {
         name: "expiry",
@@ -42,7 +42,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Object,
         interval: |_| audit::EXPIRY_INTERVAL,
         resumable: false,
-        pass: |core, server| Box::pin(audit::expire(core, server)),
+        pass: |pass| Box::pin(audit::expire(pass)),
     },
     Task {
         name: "expirer queue",
@@ -50,7 +50,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Object,
         interval: |server| server.audit.queue_interval,
         resumable: false,
-        pass: |core, server| Box::pin(audit::work_off_queue(core, server)),
+        pass: |pass| Box::pin(audit::work_off_queue(pass)),
     },
     Task {
         name: "compactor",
@@ -58,7 +58,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Object,
         interval: |_| compact::INTERVAL,
         resumable: false,
-        pass: |core, server| Box::pin(compact::compact_devices(core, server)),
+        pass: |pass| Box::pin(compact::compact_devices(pass)),
     },
     Task {
         name: "container replicator",
@@ -66,7 +66,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Container,
         interval: |server| server.listings.replicator_interval,
         resumable: false,
-        pass: |core, server| Box::pin(listings::replicate(core, server)),
+        pass: |pass| Box::pin(listings::replicate(pass)),
     },
     Task {
         name: "account replicator",
@@ -74,7 +74,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Account,
         interval: |server| server.listings.replicator_interval,
         resumable: false,
-        pass: |core, server| Box::pin(listings::replicate(core, server)),
+        pass: |pass| Box::pin(listings::replicate(pass)),
     },
     Task {
         name: "reconciler",
@@ -82,7 +82,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Container,
         interval: |server| server.listings.reconciler_interval,
         resumable: false,
-        pass: |core, server| Box::pin(listings::reconcile(core, server)),
+        pass: |pass| Box::pin(listings::reconcile(pass)),
     },
     Task {
         name: "row sweeper",
@@ -90,7 +90,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Container,
         interval: |_| index_audit::SWEEP_INTERVAL,
         resumable: false,
-        pass: |core, server| Box::pin(index_audit::sweep(core, server)),
+        pass: |pass| Box::pin(index_audit::sweep(pass)),
     },
     Task {
         name: "container auditor",
@@ -98,7 +98,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Container,
         interval: |server| server.listings.auditor_interval,
         resumable: true,
-        pass: |core, server| Box::pin(index_audit::check(core, server)),
+        pass: |pass| Box::pin(index_audit::check(pass)),
     },
     Task {
         name: "account auditor",
@@ -106,7 +106,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Account,
         interval: |server| server.listings.auditor_interval,
         resumable: true,
-        pass: |core, server| Box::pin(index_audit::check(core, server)),
+        pass: |pass| Box::pin(index_audit::check(pass)),
     },
     Task {
         name: "object updater",
@@ -114,7 +114,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Object,
         interval: |server| server.updater.interval,
         resumable: false,
-        pass: |core, server| Box::pin(update::deliver_pendings(core, server)),
+        pass: |pass| Box::pin(update::deliver_pendings(pass)),
     },
     Task {
         name: "container updater",
@@ -122,7 +122,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Container,
         interval: |server| server.updater.interval,
         resumable: false,
-        pass: |core, server| Box::pin(update::report_containers(core, server)),
+        pass: |pass| Box::pin(update::report_containers(pass)),
     },
     Task {
         name: "account reaper",
@@ -130,7 +130,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Account,
         interval: |server| server.deletion.reaper_interval,
         resumable: false,
-        pass: |core, server| Box::pin(deletion::reap(core, server)),
+        pass: |pass| Box::pin(deletion::reap(pass)),
     },
     Task {
         name: "instance lister",
@@ -138,7 +138,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Container,
         interval: |server| server.deletion.collector_interval,
         resumable: false,
-        pass: |core, server| Box::pin(deletion::enlist(core, server)),
+        pass: |pass| Box::pin(deletion::enlist(pass)),
     },
     Task {
         name: "collector",
@@ -146,7 +146,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Container,
         interval: |server| server.deletion.collector_interval,
         resumable: false,
-        pass: |core, server| Box::pin(deletion::collect(core, server)),
+        pass: |pass| Box::pin(deletion::collect(pass)),
     },
     Task {
         name: "account announcer",
@@ -154,7 +154,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Account,
         interval: |server| server.deletion.sync_interval,
         resumable: false,
-        pass: |core, server| Box::pin(zones::announce(core, server)),
+        pass: |pass| Box::pin(zones::announce(pass)),
     },
     Task {
         name: "container announcer",
@@ -162,7 +162,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Container,
         interval: |server| server.deletion.sync_interval,
         resumable: false,
-        pass: |core, server| Box::pin(zones::announce(core, server)),
+        pass: |pass| Box::pin(zones::announce(pass)),
     },
     Task {
         name: "zone sync",
@@ -170,7 +170,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Container,
         interval: |server| server.deletion.sync_interval,
         resumable: false,
-        pass: |core, server| Box::pin(zones::pull(core, server)),
+        pass: |pass| Box::pin(zones::pull(pass)),
     },
     Task {
         name: "zone lag",
@@ -178,7 +178,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Container,
         interval: |_| zones::LAG_INTERVAL,
         resumable: false,
-        pass: |core, server| Box::pin(zones::measure_lag(core, server)),
+        pass: |pass| Box::pin(zones::measure_lag(pass)),
     },
     Task {
         name: "container sync",
@@ -186,7 +186,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Container,
         interval: |server| server.container_sync.interval,
         resumable: false,
-        pass: |core, server| Box::pin(container_sync::sync_containers(core, server)),
+        pass: |pass| Box::pin(container_sync::sync_containers(pass)),
     },
     Task {
         name: "sharder",
@@ -194,7 +194,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Container,
         interval: |server| server.sharder.interval,
         resumable: false,
-        pass: |core, server| Box::pin(shard::shard_containers(core, server)),
+        pass: |pass| Box::pin(shard::shard_containers(pass)),
     },
     Task {
         name: "object replicator",
@@ -202,7 +202,7 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Object,
         interval: |server| server.replication.replicator.interval,
         resumable: false,
-        pass: |core, server| Box::pin(replicate::replicate_objects(core, server)),
+        pass: |pass| Box::pin(replicate::replicate_objects(pass)),
     },
     Task {
         name: "object reconstructor",
@@ -210,6 +210,6 @@ pub(super) static TASKS: &[Task] = &[
         tier: Tier::Object,
         interval: |server| server.replication.reconstructor.interval,
         resumable: false,
-        pass: |core, server| Box::pin(replicate::reconstruct_fragments(core, server)),
+        pass: |pass| Box::pin(replicate::reconstruct_fragments(pass)),
     },
 ];

@@ -2,23 +2,22 @@
 
 use spinetail_client::Timeouts;
 use spinetail_index::Index;
-use spinetail_protocol::constraints::Tier;
 use spinetail_repair::{ContainerUpdater, ObjectUpdater, PassReport};
 use spinetail_ring::RingId;
 use spinetail_runtime::clock::Throttle;
 
-use super::visits::{Scope, is_handoff_on, on_each_index, on_each_store, skip_unknown_policies};
-use crate::config::ServerConfig;
-use crate::state::Core;
+use super::pass::Pass;
+use super::visit::{Scope, Visit, skip_unknown_policies};
 
-pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> PassReport {
-    let swift = core.node.swift();
-    let options = &server.updater;
-    let ring = match core.node.rings.ring(RingId::Container) {
-        Ok(ring) => ring,
-        Err(error) => return PassReport::skip(error),
-    };
-    on_each_store(core, server, Scope::Peers, async |_, store| {
+pub(super) async fn deliver_pendings(pass: &Pass<'_>) -> PassReport {
+    pass.on_each_store(Scope::Peers, async |visit, store| {
+        let Visit { core, server, .. } = *visit;
+        let swift = core.node.swift();
+        let options = &server.updater;
+        let ring = match core.node.rings.ring(RingId::Container) {
+            Ok(ring) => ring,
+            Err(error) => return PassReport::skip(error),
+        };
         let updater = ObjectUpdater {
             pool: &core.pool,
             container_ring: &ring,
@@ -37,10 +36,11 @@ pub(super) async fn deliver_pendings(core: &Core, server: &ServerConfig) -> Pass
     .await
 }
 
-pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> PassReport {
-    let options = &server.updater;
-    let ring = core.node.rings.ring(RingId::Account);
-    let report = async |name: &str, index: &Index| {
+pub(super) async fn report_containers(pass: &Pass<'_>) -> PassReport {
+    let report = async |visit: &Visit<'_>, index: &Index| {
+        let Visit { core, server, .. } = *visit;
+        let options = &server.updater;
+        let ring = core.node.rings.ring(RingId::Account);
         let account_ring = match &ring {
             Ok(ring) => ring,
             Err(error) => return Ok(PassReport::skip(error)),
@@ -48,7 +48,7 @@ pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> Pas
         let updater = ContainerUpdater {
             pool: &core.pool,
             account_ring,
-            is_handoff: &is_handoff_on(core, Tier::Container, name),
+            is_handoff: &visit.handoff_test(),
             salt: &core.node.swift().salt,
             timeouts: Timeouts { connect: options.conn_timeout, silence: options.node_timeout },
             concurrency: options.concurrency,
@@ -56,5 +56,5 @@ pub(super) async fn report_containers(core: &Core, server: &ServerConfig) -> Pas
         };
         Ok(updater.run(index).await.into())
     };
-    on_each_index(core, server, Scope::Peers, report).await
+    pass.on_each_index(Scope::Peers, report).await
 }

@@ -10,22 +10,24 @@ use spinetail_runtime::Tally;
 use spinetail_sync::{Announcer, PeerZone};
 
 use super::clients::{patient_client, peer_client};
-use super::visits::{Scope, is_handoff_on, on_each_index};
+use super::pass::Pass;
+use super::visit::{Scope, Visit};
 use crate::config::{Peer, ServerConfig};
 use crate::state::Core;
 use crate::telemetry::job_metrics::SYNC_LAG;
 
 pub(super) const LAG_INTERVAL: Duration = Duration::from_secs(15);
 
-pub(super) async fn announce(core: &Core, server: &ServerConfig) -> PassReport {
-    let config = core.config();
-    let peers: Vec<_> = config.zones.peers.iter().map(|peer| peer.name.as_str()).collect();
-    if peers.is_empty() {
+pub(super) async fn announce(pass: &Pass<'_>) -> PassReport {
+    if pass.core.config().zones.peers.is_empty() {
         return PassReport::default();
     }
-    let client = &patient_client(core, server.deletion.sync_timeouts);
-    let announce = async |device: &str, index: &Index| {
-        let is_handoff = &is_handoff_on(core, server.tier, device);
+    let announce = async |visit: &Visit<'_>, index: &Index| {
+        let Visit { core, server, .. } = *visit;
+        let config = core.config();
+        let peers: Vec<_> = config.zones.peers.iter().map(|peer| peer.name.as_str()).collect();
+        let client = &patient_client(core, server.deletion.sync_timeouts);
+        let is_handoff = &visit.handoff_test();
         Announcer {
             client,
             peers: &peers,
@@ -36,7 +38,7 @@ pub(super) async fn announce(core: &Core, server: &ServerConfig) -> PassReport {
         .run(index)
         .await
     };
-    on_each_index(core, server, Scope::Peers, announce).await
+    pass.on_each_index(Scope::Peers, announce).await
 }
 
 /// Concurrently, so that a zone which is down holds up no other.
@@ -68,13 +70,15 @@ async fn on_each_peer(
     join_all(zones.peers.iter().map(follow)).await.into_iter().sum()
 }
 
-pub(super) async fn pull(core: &Core, server: &ServerConfig) -> PassReport {
+pub(super) async fn pull(pass: &Pass<'_>) -> PassReport {
+    let Pass { core, server, .. } = *pass;
     let is_own = |device: &RingDevice| core.node.has_device(server.tier, device);
     on_each_peer(core, server, async |peer_zone| peer_zone.pull(&is_own).await).await
 }
 
 /// This is a task separate from the copying, whose passes can take hours.
-pub(super) async fn measure_lag(core: &Core, server: &ServerConfig) -> PassReport {
+pub(super) async fn measure_lag(pass: &Pass<'_>) -> PassReport {
+    let Pass { core, server, .. } = *pass;
     let peers = &core.config().zones.peers;
     SYNC_LAG.retain(|labels| peers.iter().any(|peer| peer.name == labels[0]));
     let is_own = |device: &RingDevice| core.node.has_device(server.tier, device);

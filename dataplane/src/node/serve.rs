@@ -79,7 +79,7 @@ pub fn start(config: Config) -> anyhow::Result<Running> {
     start_health_checks(Arc::downgrade(&node))?;
     jobs::warn_of_unsupported_codes(&node);
 
-    let (dispatcher, mut assignments) = jobs::plan(&config, cpus.len());
+    let (dispatcher, mut assignments) = jobs::plan(&config, &cpus);
     let _admin = AdminSockets::listen(&node, dispatcher);
     ports.accept(&node)?;
     // A quarter of the descriptors is kept for files and for our own connections.

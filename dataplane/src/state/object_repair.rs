@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use spinetail_protocol::constraints::Tier;
-use spinetail_protocol::{PolicyIndex, Timestamp};
+use spinetail_protocol::{DeviceName, PolicyIndex, Timestamp};
 use spinetail_repair::Admission;
 use spinetail_runtime::clock;
 
@@ -18,7 +18,7 @@ const ASSUMED_DOWNTIME: Duration = Duration::from_secs(3600);
 /// What object repair keeps between passes and across cores.
 pub(crate) struct ObjectRepair {
     pub admission: Admission,
-    last_passes: Mutex<HashMap<PolicyIndex, Timestamp>>,
+    last_visits: Mutex<HashMap<(DeviceName, PolicyIndex), Timestamp>>,
 }
 
 impl ObjectRepair {
@@ -26,17 +26,23 @@ impl ObjectRepair {
         let limits = config.server(Tier::Object).map(|server| &server.replication);
         let total = limits.map_or(0, |it| it.sessions);
         let per_device = limits.map_or(0, |it| it.sessions_per_device);
-        Self { admission: Admission::new(total, per_device), last_passes: Mutex::default() }
+        Self { admission: Admission::new(total, per_device), last_visits: Mutex::default() }
     }
 
-    /// The time since the last whole pass over `policy` began.
-    pub(crate) fn begin_pass(&self, policy: PolicyIndex) -> Range<Timestamp> {
+    /// The time since the last whole visit to `policy` on `device` began.
+    pub(crate) fn begin_visit(&self, device: &DeviceName, policy: PolicyIndex) -> Range<Timestamp> {
         let now = clock::now();
-        *self.last_passes.lock().entry(policy).or_insert(now.minus(ASSUMED_DOWNTIME))..now
+        let mut last_visits = self.last_visits.lock();
+        *last_visits.entry((device.clone(), policy)).or_insert(now.minus(ASSUMED_DOWNTIME))..now
     }
 
-    /// A pass that is cancelled leaves its time to the next.
-    pub(crate) fn end_pass(&self, policy: PolicyIndex, elapsed: &Range<Timestamp>) {
-        self.last_passes.lock().insert(policy, elapsed.end);
+    /// A visit that is cancelled leaves its time to the next.
+    pub(crate) fn end_visit(
+        &self,
+        device: &DeviceName,
+        policy: PolicyIndex,
+        elapsed: &Range<Timestamp>,
+    ) {
+        self.last_visits.lock().insert((device.clone(), policy), elapsed.end);
     }
 }

@@ -74,6 +74,14 @@ pub(crate) fn begin_pass(name: &str) {
     update(name, |task| task.running_since = Some(unix_seconds(clock::now())));
 }
 
+/// For work that is in no pass's report.
+pub(crate) fn count_items(name: &str, items: Tally) {
+    update(name, |task| {
+        task.items_done += items.done;
+        task.items_failed += items.failed;
+    });
+}
+
 /// Returns the skips and the orphans of the pass before.
 pub(crate) fn end_pass(name: &str, job: Job, report: &PassReport, took: Duration) -> PassReport {
     let Tally { done, failed } = report.tally();

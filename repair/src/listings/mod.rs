@@ -13,6 +13,7 @@ mod pull;
 mod replicator;
 mod undated;
 
+pub use limits::ListingLimits;
 pub use options::ListingOptions;
 pub use pull::pull_rows;
 pub use replicator::ListingReplicator;

@@ -12,10 +12,10 @@ use spinetail_index::{Address, Cutoffs, Index, IndexError, Replica, Review};
 use spinetail_protocol::constraints::Tier;
 use spinetail_ring::{Ring, RingDevice};
 use spinetail_runtime::Tally;
-use spinetail_runtime::clock::{self, Throttle};
+use spinetail_runtime::clock;
 
 use super::exchange::{Exchange, Exchanged, is_same_device};
-use super::limits::PeerLimits;
+use super::limits::ListingLimits;
 use super::options::ListingOptions;
 use super::peer_client::ReplicateError;
 use crate::misplaced::MisplacedQueue;
@@ -23,15 +23,14 @@ use crate::misplaced::MisplacedQueue;
 /// How many of a device's listings may be under way, so that a slow peer does not stop the others.
 const WINDOW: usize = 512;
 
-/// One pass. All of a node's devices share its concurrency and rate limits.
+/// Replicates devices' listings from one core.
 pub struct ListingReplicator<'a> {
     pool: &'a Pool,
     tier: Tier,
     ring: &'a Ring,
     options: &'a ListingOptions,
     misplaced: MisplacedQueue,
-    limits: PeerLimits,
-    throttle: Throttle,
+    limits: &'a ListingLimits,
 }
 
 /// One device's part of a pass.
@@ -48,10 +47,9 @@ impl<'a> ListingReplicator<'a> {
         ring: &'a Ring,
         options: &'a ListingOptions,
         misplaced: MisplacedQueue,
+        limits: &'a ListingLimits,
     ) -> Self {
-        let limits = PeerLimits::new(options.concurrency);
-        let throttle = Throttle::new(options.databases_per_second);
-        Self { pool, tier, ring, options, misplaced, limits, throttle }
+        Self { pool, tier, ring, options, misplaced, limits }
     }
 
     /// Counts the rows that were sent, and the listings that left the device.
@@ -62,12 +60,12 @@ impl<'a> ListingReplicator<'a> {
 
 impl DevicePass<'_> {
     async fn run(&self) -> Result<Tally, IndexError> {
-        let ListingReplicator { tier, options, ref throttle, .. } = *self.replicator;
+        let ListingReplicator { tier, options, limits, .. } = *self.replicator;
         self.index.reclaim(tier, self.cutoffs()).await?;
         let results = addresses(self.index, tier)
             .try_filter(|&address| ready(!options.handoffs_only || !self.is_primary(address)))
             .and_then(async |address| {
-                throttle.admit(1).await;
+                limits.throttle.admit(1).await;
                 Ok(address)
             })
             .map(async |address| self.replicate_listing(address?).await)
@@ -112,7 +110,7 @@ impl DevicePass<'_> {
 
     /// Counts no failure only if every primary has all of `replica`.
     async fn replicate_to_primaries(&self, replica: &Replica) -> Tally {
-        let ListingReplicator { pool, ring, options, ref limits, .. } = *self.replicator;
+        let ListingReplicator { pool, ring, options, limits, .. } = *self.replicator;
         let partition = ring.partition(&replica.address.hash);
         let is_primary = self.is_primary(replica.address);
         let exchange = Exchange {

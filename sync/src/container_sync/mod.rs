@@ -34,13 +34,22 @@ pub use self::options::ContainerSyncOptions;
 
 const VERSIONS_CONTAINER: &str = "X-Container-Sysmeta-Versions-Container";
 
-/// One pass, which all of a node's devices share.
+/// Bounds the containers that are synced at once, over all of a node's devices.
+pub struct ContainerSlots(Semaphore);
+
+impl ContainerSlots {
+    pub fn new(options: &ContainerSyncOptions) -> Self {
+        Self(Semaphore::new(options.concurrency.min(Semaphore::MAX_PERMITS)))
+    }
+}
+
+/// Syncs containers from one core.
 pub struct ContainerSync<'a> {
     client: Client,
     options: &'a ContainerSyncOptions,
     realms: Ini,
     network: Network,
-    container_slots: Semaphore,
+    container_slots: &'a ContainerSlots,
     roots: Roots,
 }
 
@@ -51,8 +60,8 @@ impl<'a> ContainerSync<'a> {
         options: &'a ContainerSyncOptions,
         realms: Ini,
         workers: Workers,
+        container_slots: &'a ContainerSlots,
     ) -> Self {
-        let container_slots = Semaphore::new(options.concurrency.min(Semaphore::MAX_PERMITS));
         Self {
             roots: Roots::new(&client),
             client,
@@ -96,7 +105,7 @@ impl<'a> ContainerSync<'a> {
         address: Address,
         share: Share,
     ) -> Result<Tally, IndexError> {
-        let _slot = self.container_slots.acquire().await;
+        let _slot = self.container_slots.0.acquire().await;
         let Some(mut source) = index.sync_source(address, clock::now()).await? else {
             return Ok(Tally::default());
         };

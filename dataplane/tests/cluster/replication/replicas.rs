@@ -173,6 +173,27 @@ fn sessions_queue_for_the_tightest_limits() {
 }
 
 #[test]
+fn devices_on_several_cores_share_the_nodes_rate() {
+    let mut cluster = Cluster::stopped(1);
+    cluster.nodes[0].cores = 6;
+    cluster.nodes[0].options = "replication_bytes_per_second = 100000".into();
+    cluster.nodes[0].serve_objects_with(Software::Spinetail);
+    let names = Vec::from_iter((0..50).map(|number| format!("a/c/{number}")));
+    let objects = Vec::from_iter((0..4).map(|device| {
+        let mut objects = names.iter().map(|name| TestObject::new(&cluster, REPLICATED, name));
+        objects.find(|object| object.device(0) == device).unwrap()
+    }));
+    for object in &objects {
+        object.put(0, &cluster.timestamp(), &vec![1; 30_000]).expect(201);
+    }
+    let started = now();
+    assert_eq!(cluster.nodes[0].run("replicate"), 0);
+    // Seven copies precede the last, less a second of credit. Each device alone sends only two.
+    assert!(now() - started > Duration::from_millis(1100));
+    assert!(objects.iter().all(|object| object.holders() == [0, 1, 2]));
+}
+
+#[test]
 fn a_pass_keeps_to_its_rate() {
     let cluster = one_node("replication_bytes_per_second = 300000");
     let object = TestObject::new(&cluster, REPLICATED, "a/c/o");
