@@ -15,7 +15,7 @@ use spinetail_runtime::clock;
 
 use crate::error::{Result, ShardError};
 use crate::mover::{AfterSending, Destination};
-use crate::plan::{destinations, final_ranges, later_than};
+use crate::plan::{destinations, final_ranges, is_grandchild_among, later_than};
 use crate::visit::Visit;
 
 impl Visit<'_> {
@@ -91,7 +91,7 @@ impl Visit<'_> {
         }
         let Some(copied) = copied else { return Ok(Some(sequence)) };
         let ranges = destinations(&self.others, &self.root_path());
-        let ranges: Vec<_> = ranges.into_iter().map(|range| Destination::new(range, 0)).collect();
+        let ranges: Vec<_> = ranges.into_iter().map(Destination::new).collect();
         let changes = self.changes_within(copied, self.replica.progress.moved_sequence);
         let moved = self.send_rows(changes, &ranges, AfterSending::Keep).await?;
         self.findings.cleaved_rows += moved.sent;
@@ -106,33 +106,33 @@ impl Visit<'_> {
     async fn copy_next_ranges(&mut self) -> Result<bool> {
         let mut ranges = destinations(&self.others, &self.root_path());
         ranges.retain(|it| !self.is_behind_cursor(it) && it.bounds.overlaps(&self.own.bounds));
+        let is_grandchild = is_grandchild_among(&self.others);
+        ranges.retain(|range| range.state != ShardState::Created || !is_grandchild(range));
+        let mut progress = self.replica.progress.clone();
         let mut batch = 0;
+        let mut is_at_end = false;
         for range in ranges {
-            let cursor = self.own.bounds.lower.as_str().max(&self.replica.progress.cursor);
-            let is_next = range.bounds.lower.as_str() <= cursor;
-            let is_repeat = range.bounds.end() <= End::At(cursor);
+            let cursor = self.own.bounds.lower.as_str().max(&progress.cursor);
+            let is_next = is_at_end || range.bounds.lower.as_str() <= cursor;
+            let is_repeat = is_at_end || range.bounds.end() <= End::At(cursor);
             if !is_next || (batch >= self.sharder.options.cleave_batch_size && !is_repeat) {
                 break;
             } else if !self.may_copy_to(&range) {
                 continue;
             }
-            let is_last = range.bounds.end() >= self.own.bounds.end();
-            let mut progress = self.replica.progress.clone();
+            is_at_end = range.bounds.end() >= self.own.bounds.end();
             // An empty cursor is the start, so the end is never stored: `finish` follows at once.
-            if !is_last && !is_repeat {
+            if !is_at_end && !is_repeat {
                 progress.cursor.clone_from(&range.bounds.upper);
             }
-            let mut changed = Vec::new();
             if self.needs_copy(&range).await? {
-                changed.extend(self.copy_range(range).await?);
+                let changed = self.copy_range(range).await?;
+                self.save(Vec::from_iter(changed), progress.clone()).await?;
                 batch += 1;
             }
-            self.save(changed, progress).await?;
-            if is_last {
-                return Ok(true);
-            }
         }
-        Ok(false)
+        self.save(Vec::new(), progress).await?;
+        Ok(is_at_end)
     }
 
     /// Whether copying to `range` is the step after which listings go there.
@@ -168,7 +168,7 @@ impl Visit<'_> {
             (false, false) => options.existing_shard_replication_quorum,
         };
         let bounds = self.share_of(&range);
-        let shard = Destination::new(range, quorum);
+        let shard = Destination::for_whole_copy(range, quorum);
         if is_new {
             self.create_shard(&shard).await?;
         } else if is_donor {

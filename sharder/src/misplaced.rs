@@ -42,7 +42,7 @@ impl Visit<'_> {
         // The root may not have heard yet that this shard has gone.
         let is_own_destination = ranges.iter().any(|range| range.name == self.own.name);
         ranges.retain(|range| range.name != self.own.name);
-        let ranges: Vec<_> = ranges.into_iter().map(|range| Destination::new(range, 0)).collect();
+        let ranges: Vec<_> = ranges.into_iter().map(Destination::new).collect();
         let rows = self.rows_within(bounds, 0);
         let moved = self.send_rows(rows, &ranges, AfterSending::Erase).await?;
         self.findings.misplaced_rows += moved.sent;

@@ -29,6 +29,8 @@ pub(crate) struct Destination {
     pub range: ShardRange,
     /// How many primaries must take every row. A majority always must.
     quorum: usize,
+    /// If so, a replica that goes missing on the way has lost rows, and is not made again.
+    is_whole_copy: bool,
     failures: RefCell<BTreeMap<usize, String>>,
 }
 
@@ -46,8 +48,12 @@ pub(crate) struct Moved {
 }
 
 impl Destination {
-    pub(crate) fn new(range: ShardRange, quorum: usize) -> Self {
-        Self { range, quorum, failures: RefCell::default() }
+    pub(crate) fn new(range: ShardRange) -> Self {
+        Self { range, quorum: 0, is_whole_copy: false, failures: RefCell::default() }
+    }
+
+    pub(crate) fn for_whole_copy(range: ShardRange, quorum: usize) -> Self {
+        Self { quorum, is_whole_copy: true, ..Self::new(range) }
     }
 
     pub(crate) fn name(&self) -> ListingName {
@@ -180,8 +186,9 @@ impl Visit<'_> {
         let replicas =
             self.replicas_of(&destination.name())?.with_header(header::TIMESTAMP, clock::now());
         let update = |position| replicas.request(position, Method::Update, "", body.clone());
+        let may_create = !destination.is_whole_copy && destination.name() != self.root();
         let send = async |position| match update(position).await {
-            Err(failure) if failure.is_not_found() && destination.name() != self.root() => {
+            Err(failure) if failure.is_not_found() && may_create => {
                 self.create_replica(&replicas, position, &destination.range).await?;
                 update(position).await
             }
@@ -201,8 +208,8 @@ impl Visit<'_> {
         position: usize,
         range: &ShardRange,
     ) -> Result<(), Failure> {
-        let policy = self.replica.summary.standing.policy;
-        let creating = replicas.clone().creating_shard(&self.root(), self.root_instance(), policy);
+        let creating =
+            replicas.clone().creating_shard(&self.root(), self.root_instance(), self.policy);
         let created = ShardRange { state: ShardState::Created, ..range.clone() };
         creating.put_ranges_to(position, &[created]).await.map(drop)
     }

@@ -2,11 +2,11 @@
 
 use futures::future::join_all;
 use spinetail_index::NewListing;
-use spinetail_protocol::Timestamp;
 use spinetail_protocol::path::quote;
 use spinetail_protocol::shard::{
     self, Bounds, ShardRange, ShardState, ShardingState, merge_ranges,
 };
+use spinetail_protocol::{PolicyIndex, Timestamp, header};
 use spinetail_runtime::clock;
 
 use crate::error::{Result, ShardError};
@@ -19,7 +19,7 @@ type RootRanges = Vec<Option<Vec<ShardRange>>>;
 impl Visit<'_> {
     /// Those that overlap `bounds`, with the deleted ones and the root's own. If the root has been
     /// purged, this retires the shard, so that its objects are collected too.
-    pub(crate) async fn ranges_at_root(&self, bounds: &Bounds) -> Result<RootRanges> {
+    pub(crate) async fn ranges_at_root(&mut self, bounds: &Bounds) -> Result<RootRanges> {
         let root = self
             .replicas_of(&self.root())?
             .with_header(shard::INCLUDE_DELETED, true)
@@ -34,7 +34,11 @@ impl Visit<'_> {
         }
         let ranges = answers.0.iter().map(|it| Some(it.as_ref().ok()?.as_ref()?.ranges.clone()));
         let ranges = ranges.collect();
-        answers.of_majority()?;
+        let listings = answers.of_majority()?.into_iter().flatten();
+        let policies: Vec<PolicyIndex> =
+            listings.filter_map(|listing| listing.headers.parsed(header::POLICY_INDEX)).collect();
+        let votes = |policy: &&PolicyIndex| policies.iter().filter(|it| it == policy).count();
+        self.policy = policies.iter().max_by_key(votes).copied().unwrap_or(self.policy);
         if instance.is_none() && !self.own.is_deleted {
             return Err(ShardError::NoRoot(self.root_path()));
         }
@@ -61,7 +65,7 @@ impl Visit<'_> {
         } else if self.replica.summary.is_deleted {
             return Ok(Vec::new());
         }
-        let by_primary = self.ranges_at_root(&self.own.bounds).await?;
+        let by_primary = self.ranges_at_root(&self.own.bounds.clone()).await?;
         let at_root = merge_ranges(by_primary.iter().flatten().flatten().cloned());
         let has_rows = self.replica.progress.state != ShardingState::Sharded;
         let taken = news_from_root(&self.own, &self.others, &self.root_path(), &at_root, has_rows);
@@ -112,7 +116,8 @@ impl Visit<'_> {
             return Ok(());
         }
         let sizes = &self.sharder.options.sizes;
-        let local = replica.local;
+        let counted = replica.summary.by_policy.iter().find(|(policy, _)| *policy == self.policy);
+        let local = counted.map(|&(_, totals)| totals).unwrap_or_default();
         let mut own = self.own.clone();
         let has_changed = local.objects != own.object_count || local.bytes != own.bytes_used;
         let mut tombstones = own.tombstones;

@@ -66,7 +66,10 @@ impl Visit<'_> {
             let tail = self.scan(&range.last, options.sizes.minimum_shard_size).await?;
             // The own range and the last shard take the last two places.
             let is_full = self.others.len() + found.len() + 2 >= MAX_RANGES;
-            if tail.count < options.sizes.minimum_shard_size || is_full {
+            // A single child as large as its parent would be split again, for ever.
+            let is_first = existing.is_empty() && found.is_empty();
+            let smallest_tail = if is_first { 1 } else { options.sizes.minimum_shard_size };
+            if tail.count < smallest_tail || is_full {
                 let upper = self.own.bounds.upper.clone();
                 found.push(FoundRange { upper, objects: range.count + tail.count });
                 break;
@@ -97,13 +100,19 @@ impl Visit<'_> {
             };
             let index = self.sharder.index;
             let address = self.replica.address;
-            let page =
-                index.list_objects(address, None, query, clock::now(), scanned, |page, entry| {
+            let page = index.list_objects(
+                address,
+                Some(self.policy),
+                query,
+                clock::now(),
+                scanned,
+                |page, entry| {
                     if let Entry::Row(name, _) = entry {
                         page.count += 1;
                         name.clone_into(&mut page.last);
                     }
-                });
+                },
+            );
             scanned = page.await?.ok_or(ShardError::Gone)?.1;
             if scanned.count < expected {
                 break;
@@ -117,7 +126,7 @@ impl Visit<'_> {
         let mut created = Vec::new();
         let mut outcome = Ok(());
         for range in self.live_ranges().filter(|range| range.state == ShardState::Found) {
-            outcome = self.create_shard(&Destination::new(range.clone(), 0)).await;
+            outcome = self.create_shard(&Destination::new(range.clone())).await;
             if outcome.is_err() {
                 break;
             }

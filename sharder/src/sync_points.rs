@@ -36,7 +36,8 @@ impl Visit<'_> {
         Ok(replica.points.into_iter().chain([own]).map(rename).collect())
     }
 
-    /// The place in this replica's feed up to which every primary of `shard` has the rows.
+    /// The place in this replica's feed up to which every primary of `shard` has the rows. One
+    /// that lacks the shard is given it, empty.
     pub(crate) async fn copied_sequence(
         &self,
         shard: &Destination,
@@ -48,7 +49,11 @@ impl Visit<'_> {
         let replicas = self.replicas_of(&shard.name())?;
         let ask = async |position| match self.replicate(shard, &replicas, position, &sync).await? {
             Some(reply) => Ok(parse_sync_reply(&reply).map_err(|error| error.to_string())?.point),
-            None => Ok::<_, String>(0),
+            None if shard.name() == self.root() => Err("it lacks the root".to_owned()),
+            None => {
+                let created = self.create_replica(&replicas, position, &shard.range).await;
+                created.map(|()| 0).map_err(|failure| failure.to_string())
+            }
         };
         Ok(shard.ask(&replicas, ask).await?.into_iter().min().unwrap_or(0))
     }

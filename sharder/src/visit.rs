@@ -9,7 +9,7 @@ use spinetail_index::wire::call;
 use spinetail_index::{Address, RangeSource, ShardProgress, ShardReplica};
 use spinetail_protocol::http::{Method, RequestHead};
 use spinetail_protocol::shard::{self, Bounds, End, ShardRange, ShardState, ShardingState};
-use spinetail_protocol::{Headers, Status, Timestamp, header};
+use spinetail_protocol::{Headers, PolicyIndex, Status, Timestamp, header};
 use spinetail_runtime::clock;
 
 use crate::error::{Result, ShardError};
@@ -27,6 +27,8 @@ pub(crate) struct Visit<'a> {
     pub own: ShardRange,
     /// With the deleted ones.
     pub others: Vec<ShardRange>,
+    /// The root's. A shard keeps its own if the root is deleted and made again under another.
+    pub policy: PolicyIndex,
     pub changed_ranges: u64,
     pub findings: Findings,
 }
@@ -40,6 +42,7 @@ impl<'a> Visit<'a> {
             sharder,
             position: position.filter(|_| sharder.ring.partition(&hash) == partition),
             own: own_range(&replica),
+            policy: replica.summary.standing.policy,
             replica,
             others: Vec::new(),
             changed_ranges: 0,
@@ -189,7 +192,7 @@ impl<'a> Visit<'a> {
         let ranges = [&self.others[..], std::slice::from_ref(&self.own)].concat();
         let instance = self.replica.summary.instance;
         let merge = call::merge_shard_ranges(&self.replica_id(), instance, &ranges);
-        let peers = Destination::new(self.own.clone(), 0);
+        let peers = Destination::new(self.own.clone());
         let replicas = self.replicas_of(&self.name())?;
         let tell = async |position| self.replicate(&peers, &replicas, position, &merge).await;
         peers.ask(&replicas, tell).await.map(drop)

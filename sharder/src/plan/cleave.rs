@@ -18,6 +18,14 @@ pub(crate) fn destinations(ranges: &[ShardRange], root_name: &str) -> Vec<ShardR
     found
 }
 
+/// A test for the children of a shard that is being split. Only that shard has all their rows, so
+/// only it may move them on to another state.
+pub(crate) fn is_grandchild_among(others: &[ShardRange]) -> impl Fn(&ShardRange) -> bool + use<> {
+    let splitting = others.iter().filter(|it| !it.is_deleted && it.state == ShardState::Sharding);
+    let parents: Vec<_> = splitting.map(|parent| parent.name.clone()).collect();
+    move |range| parents.iter().any(|parent| range.is_child_of(parent))
+}
+
 /// What changes once every row is copied. Merged together, these count each object once.
 pub(crate) fn final_ranges(
     own: &ShardRange,
@@ -32,7 +40,8 @@ pub(crate) fn final_ranges(
     } else {
         own.set_state(ShardState::Sharded, None);
         let cleaved = others.iter().filter(|it| !it.is_deleted && it.state == ShardState::Cleaved);
-        changed.extend(cleaved.cloned());
+        let is_grandchild = is_grandchild_among(others);
+        changed.extend(cleaved.filter(|range| !is_grandchild(range)).cloned());
         changed.iter_mut().for_each(|range| range.set_state(ShardState::Active, None));
     }
     own.set_counts(0, 0, own.tombstones, later_than(own.meta_timestamp, now));
@@ -57,6 +66,13 @@ mod tests {
             spans(&destinations(&[&[root(state)], &shards[..]].concat(), "a/c"))
         };
         assert_eq!([found(Sharded), found(Sharding), found(Active)], ["g-", "g-", "g- -"]);
+    }
+
+    #[test]
+    fn a_late_replica_of_the_root_does_not_activate_the_children_of_a_shard() {
+        let parent = shard("-m", Sharding);
+        let others = [child(&parent, "-g", Cleaved), parent, shard("m-", Cleaved)];
+        assert_eq!(spans(&final_ranges(&root(Sharded), &others, true, at(1))), "m- -");
     }
 
     #[test]

@@ -15,7 +15,7 @@ mod split;
 use std::time::Duration;
 
 pub(crate) use audit::{is_news, news_from_root};
-pub(crate) use cleave::{destinations, final_ranges};
+pub(crate) use cleave::{destinations, final_ranges, is_grandchild_among};
 pub use compact::{Compaction, compactions};
 pub use coverage::{gaps, overlaps};
 pub use repair::{Postponed, Reason, Repair, repair, root_gaps};

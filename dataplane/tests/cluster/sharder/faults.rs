@@ -70,3 +70,51 @@ fn overlaps_and_gaps_are_reported_and_lose_no_row() {
     put(&[&changed(&shards[0], "upper", "é04".into())]);
     run_until(&cluster, shard, || is_settled(&cluster, &(&expected | &stray), 2));
 }
+
+#[test]
+fn both_sets_of_two_leaders_are_cleaved() {
+    let cluster = container_nodes();
+    let expected = opted_in(&cluster, 8);
+    let at = cluster.timestamp();
+    let range = |name: &str, lower: &str, upper: &str, state: u8| {
+        json!({"name": name, "lower": lower, "upper": upper, "state": state, "epoch": at,
+            "timestamp": at, "meta_timestamp": at, "state_timestamp": at, "deleted": 0,
+            "object_count": 0, "bytes_used": 0})
+    };
+    let both_sets = json!([
+        range(ROOT, "", "", 60),
+        range(".shards_a/c-0", "", "é02", 10),
+        range(".shards_a/c-1", "é02", "", 10),
+        range(".shards_a/c-2", "", "é05", 10),
+        range(".shards_a/c-3", "é05", "", 10),
+    ]);
+    let put = cluster.request("PUT", ROOT).header(RECORD_TYPE, "shard");
+    put.body(both_sets.to_string()).expect(202);
+    for _ in 0..2 {
+        assert_eq!(cluster.nodes[node_at(&cluster, ROOT, 0)].run("shard"), 1);
+    }
+    assert_eq!(Vec::from_iter(ranges(&cluster).iter().map(|it| it["state"].clone())), [40; 4]);
+    assert_listed(&cluster, &expected);
+}
+
+#[test]
+fn shards_count_the_objects_of_a_root_that_was_made_again_under_another_policy() {
+    let cluster = container_nodes();
+    let first_names = opted_in(&cluster, 10);
+    settle(&cluster, &first_names, 2);
+    update(&cluster, &cluster.replicas(ROOT), ROOT, &first_names, 1);
+    run_until(&cluster, shard, || is_settled(&cluster, &Names::new(), 2));
+    let under_policy = |replica: &Replica, method: &str, name: &str| {
+        cluster.request_to(replica, method, name).header("X-Backend-Storage-Policy-Index", 1)
+    };
+    for replica in cluster.replicas(ROOT) {
+        cluster.request_to(&replica, "DELETE", ROOT).expect(204);
+        under_policy(&replica, "PUT", ROOT).expect(201);
+        let row = under_policy(&replica, "PUT", "a/c/new").header("X-Size", 3);
+        row.header("X-Content-Type", "a/b").header("X-Etag", "e").expect(201);
+    }
+    run_until(&cluster, shard, || {
+        cluster.replicas(ROOT).iter().all(|replica| rows(&cluster, replica, ROOT).is_empty())
+            && root_headers(&cluster, "X-Container-Object-Count") == ["1"; 3]
+    });
+}
