@@ -99,7 +99,7 @@ impl Cluster {
         };
         let hosts = (1..=NODES).map(host).collect();
         let client = Client::open(&layout.distribute(0));
-        let config = layout::common_config();
+        let config = layout::common_config(layout.sharding);
         let client = client.unwrap();
         let mut cluster = Self { layout, hosts, client, config, started_nodes: Vec::new() };
         cluster.boot_all();

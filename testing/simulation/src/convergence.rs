@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use spinetail_client::{ContainerEntry, Entry, ObjectEntry, Reply};
 use spinetail_ec::Codec;
 use spinetail_protocol::http::Method;
+use spinetail_protocol::shard::{self, Bounds, ShardRange, ShardState, ShardingState};
 use spinetail_protocol::{Digest, Headers, Status, Timestamp, header};
 use spinetail_ring::RingId;
 use spinetail_runtime::clock;
@@ -43,9 +44,7 @@ pub(crate) async fn check(probe: &DeviceProbe, workload: &Workload) -> Result<()
         workload.model.borrow().containers.iter().map(|it| it.name.clone()).collect();
     let mut containers = BTreeMap::new();
     for (number, name) in names.into_iter().enumerate() {
-        let device_replies =
-            probe.ask_all(RingId::Container, &[ACCOUNT, &name], Method::Get, Headers::new()).await;
-        let listing = agreed(device_replies, |reply, _| Ok(listing(reply, "X-Container")));
+        let listing = listing_with_shards(probe, &name).await;
         let listing = listing.map_err(|what| format!("container {name}: {what}"))?;
         check_container(&workload.model.borrow(), number, listing.as_ref(), &versions)?;
         containers.extend(listing.map(|listing| (name, listing.totals)));
@@ -54,6 +53,69 @@ pub(crate) async fn check(probe: &DeviceProbe, workload: &Workload) -> Result<()
         probe.ask_all(RingId::Account, &[ACCOUNT], Method::Get, Headers::new()).await;
     check_account(&workload.model.borrow(), device_replies, containers)
         .map_err(|what| format!("account: {what}"))
+}
+
+/// What the primaries of one container, a root or a shard, have themselves.
+async fn own_listing(
+    probe: &DeviceProbe,
+    names: &[&str],
+) -> Result<Option<(ShardingState, Listing<ObjectEntry>)>, String> {
+    let device_replies = probe.ask_all(RingId::Container, names, Method::Get, Headers::new()).await;
+    agreed(device_replies, |reply, _| {
+        let state = reply.headers.parsed(shard::SHARDING_STATE).unwrap_or_default();
+        // A replica that has missed both the split and the collapse has never been sharded.
+        let state =
+            if state == ShardingState::Collapsed { ShardingState::Unsharded } else { state };
+        Ok(listing(reply, "X-Container").map(|listing| (state, listing)))
+    })
+}
+
+/// No split or shrink may be under way, and each row must be in the one shard that holds its name.
+async fn listing_with_shards(
+    probe: &DeviceProbe,
+    name: &str,
+) -> Result<Option<Listing<ObjectEntry>>, String> {
+    let Some((state, mut root)) = own_listing(probe, &[ACCOUNT, name]).await? else {
+        return Ok(None);
+    };
+    let shards = shards(probe, name).await?;
+    match state {
+        ShardingState::Unsharded if shards.is_empty() => return Ok(Some(root)),
+        ShardingState::Sharded if root.rows.is_empty() => {}
+        _ => return Err(format!("it is {state}, with {root:?} and the ranges {shards:?}")),
+    }
+    let lowers = shards.iter().map(|(_, bounds, _)| &*bounds.lower).chain([""]);
+    let uppers = [""].into_iter().chain(shards.iter().map(|(_, bounds, _)| &*bounds.upper));
+    if !lowers.eq(uppers) || shards.iter().any(|(.., state)| *state != ShardState::Active) {
+        return Err(format!("its ranges are not settled: {shards:?}"));
+    }
+    for (name, bounds, _) in shards {
+        let listing = own_listing(probe, &Vec::from_iter(name.split('/'))).await;
+        match listing.map_err(|what| format!("shard {name}: {what}"))? {
+            Some((ShardingState::Unsharded, shard))
+                if shard.rows.keys().all(|row| bounds.contains(row)) =>
+            {
+                root.rows.extend(shard.rows)
+            }
+            other => return Err(format!("the shard {name} of {bounds:?} is {other:?}")),
+        }
+    }
+    Ok(Some(root))
+}
+
+async fn shards(
+    probe: &DeviceProbe,
+    name: &str,
+) -> Result<Vec<(String, Bounds, ShardState)>, String> {
+    let headers = Headers::new().with(shard::RECORD_TYPE, "shard");
+    let device_replies =
+        probe.ask_all(RingId::Container, &[ACCOUNT, name], Method::Get, headers).await;
+    let read = |reply: &Reply, _| {
+        let ranges = reply.status.is_success().then(|| shard::parse_ranges(&reply.body).unwrap());
+        let brief = |range: ShardRange| (range.name, range.bounds, range.state);
+        Ok(ranges.map(|ranges| ranges.into_iter().map(brief).collect()))
+    };
+    Ok(agreed(device_replies, read)?.unwrap_or_default())
 }
 
 /// Whether the devices disagree on an `fs` object of which one shows an unacknowledged write. A power

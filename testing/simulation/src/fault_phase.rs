@@ -13,7 +13,9 @@ use spinetail_simulator::{Crash, DiskFaults, Host, net, random, record};
 
 use crate::cluster::Cluster;
 use crate::data_loss::DataLossFaults;
+use crate::early_rows::EarlyRows;
 use crate::layout::NODES;
+use crate::operator::Operator;
 use crate::workload::{TYPE_PREFIX, Workload};
 
 const LISTINGS: &str = "listings/listings.mdb";
@@ -30,12 +32,21 @@ const FREQUENT_TASKS: [(u64, &[&str]); 5] = [
     (1, &["compactor"]),
     (1, &["collector"]),
 ];
+const SHARDING_TASKS: [(u64, &[&str]); 2] =
+    [(5, &["sharder"]), (1, &["container replicator", "sharder"])];
 
 type Step = fn(&mut FaultDriver);
+
+/// What a seed that shards has besides.
+pub(crate) struct ShardingWorkload {
+    pub operator: Operator,
+    pub early_rows: EarlyRows,
+}
 
 pub(crate) struct FaultDriver {
     pub cluster: Cluster,
     pub workload: Rc<Workload>,
+    pub sharding: Option<Rc<ShardingWorkload>>,
     faults: Vec<(u64, Step)>,
     purge_weight: u64,
     /// The one host that may lose data, and the one whose clock may be wrong.
@@ -46,7 +57,11 @@ pub(crate) struct FaultDriver {
 }
 
 impl FaultDriver {
-    pub(crate) fn new(cluster: Cluster, workload: Rc<Workload>) -> Self {
+    pub(crate) fn new(
+        cluster: Cluster,
+        workload: Rc<Workload>,
+        sharding: Option<Rc<ShardingWorkload>>,
+    ) -> Self {
         let mut faults: Vec<(u64, Step)> = vec![
             (2, Self::crash),
             (3, Self::schedule_crash),
@@ -68,6 +83,7 @@ impl FaultDriver {
         Self {
             cluster,
             workload,
+            sharding,
             faults,
             purge_weight,
             victim,
@@ -82,6 +98,11 @@ impl FaultDriver {
             [(20, Self::write), (6, Self::read), (self.purge_weight, Self::purge)];
         let mut choices = vec![(12, Self::begin_task as Step), (5, Self::boot)];
         choices.extend(requests.into_iter().filter(|_| has_clients).chain(self.faults.clone()));
+        if self.sharding.is_some() {
+            let commands: [(u64, Step); 2] = [(8, Self::operate), (14, Self::list)];
+            choices.push((20, Self::begin_sharding_task));
+            choices.extend(commands.into_iter().filter(|_| has_clients));
+        }
         for _ in 0..steps {
             random::weighted(&choices)(self);
             self.distribute_rings();
@@ -137,9 +158,28 @@ impl FaultDriver {
         });
     }
 
+    fn operate(&mut self) {
+        let Some(sharding) = self.sharding.clone() else { return };
+        self.workload.begin(async move |_| sharding.operator.act().await);
+    }
+
+    fn list(&mut self) {
+        let Some(sharding) = self.sharding.clone() else { return };
+        self.workload
+            .begin(async move |workload| sharding.early_rows.check_listing(workload).await);
+    }
+
+    fn begin_sharding_task(&mut self) {
+        self.begin_on_some_hosts(random::weighted(&SHARDING_TASKS));
+    }
+
     fn begin_task(&mut self) {
         let any = [*random::pick(&Vec::from_iter(jobs::task_names()))];
         let tasks = if random::one_in(5) { &any } else { random::weighted(&FREQUENT_TASKS) };
+        self.begin_on_some_hosts(tasks);
+    }
+
+    fn begin_on_some_hosts(&self, tasks: &[&'static str]) {
         let hosts: Vec<_> = (1..=NODES).filter(|_| !random::one_in(3)).collect();
         tracing::info!("hosts {hosts:?} begin {tasks:?}");
         hosts.into_iter().for_each(|host| self.cluster.begin_tasks(host, tasks));

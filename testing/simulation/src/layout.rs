@@ -59,8 +59,29 @@ pub(crate) fn address(host: usize, tier: Tier) -> SocketAddr {
     ([127, 0, 1, host as u8], 6200 + tier as u16).into()
 }
 
+/// Who decides when the first container is split, and when its shards are joined.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Sharding {
+    Automatic,
+    ByOperator,
+}
+
+impl Sharding {
+    fn section(self) -> String {
+        format!(
+            "[container-sharder]\nauto_shard = {}\nshard_container_threshold = 5\n\
+             rows_per_shard = 2\nminimum_shard_size = 2\nshrink_threshold = 2\n\
+             expansion_limit = 4\ncleave_batch_size = {}\ncleave_row_batch_size = 2\n",
+            self == Self::Automatic,
+            random::pick(&[2, 10])
+        )
+    }
+}
+
 pub(crate) struct Layout {
     pub policies: Vec<Policy>,
+    /// Most seeds have none, since it takes several times as long.
+    pub sharding: Option<Sharding>,
     swift_conf: String,
     /// The hosts, by their position in the rings.
     order: Vec<usize>,
@@ -78,7 +99,13 @@ impl Layout {
         let mut swift_conf = String::from("[swift-hash]\n");
         writeln!(swift_conf, "swift_hash_path_suffix = {}", random::below(1 << 30)).unwrap();
         swift_conf.extend(policies.iter().map(|policy| policy.section()));
-        let layout = Self { policies, swift_conf, order: (1..=NODES).collect(), version: 0 };
+        let sharding = random::weighted(&[
+            (15, None),
+            (1, Some(Sharding::Automatic)),
+            (4, Some(Sharding::ByOperator)),
+        ]);
+        let layout =
+            Self { policies, sharding, swift_conf, order: (1..=NODES).collect(), version: 0 };
         layout.write_rings();
         layout
     }
@@ -127,18 +154,19 @@ pub(crate) fn swift_dir(host: usize) -> PathBuf {
 }
 
 /// Swift's defaults, for a node that has yet to be given its addresses and directories.
-pub(crate) fn common_config() -> Config {
+pub(crate) fn common_config(sharding: Option<Sharding>) -> Config {
     // Without a reserve it is the writes themselves that find a device full.
     let reserve = random::pick(&["0", "0", "1%"]);
     let write = |tier: &Tier| {
         let name = tier.name();
         let port = address(0, *tier).port();
         let path = PathBuf::from(format!("{name}-server.conf"));
-        let text = format!(
+        let mut text = format!(
             "[DEFAULT]\nbind_port = {port}\nmount_check = false\nfallocate_reserve = {reserve}\n\
              recon_cache_path = .\n[pipeline:main]\npipeline = {name}-server\n\
              [app:{name}-server]\nuse = egg:swift#{name}\n"
         );
+        text.extend(sharding.filter(|_| *tier == Tier::Container).map(Sharding::section));
         fs::write(&path, text).map(|()| path).unwrap()
     };
     Config::load(&Tier::ALL.iter().map(write).collect::<Vec<_>>()).unwrap()

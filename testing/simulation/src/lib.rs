@@ -10,10 +10,13 @@ mod convergence;
 mod copies;
 mod data_loss;
 mod device_probe;
+mod early_rows;
+mod expiry_index;
 mod fault_phase;
 mod interruptions;
 mod layout;
 mod model;
+mod operator;
 mod scenario;
 mod seeds;
 mod verdict;
@@ -37,6 +40,7 @@ const EXPECTED_EVENTS: &[&str] = &[
     "acknowledged purges",
     "acknowledged puts",
     "clock steps",
+    "collapsed containers",
     "compacted volumes",
     "copies removed from handoffs",
     "crashes inside a disk call",
@@ -56,8 +60,13 @@ const EXPECTED_EVENTS: &[&str] = &[
     "partitions",
     "pending updates delivered",
     "power cuts",
+    "purges of sharded containers",
     "ring changes",
+    "sharded containers",
+    "shrunk shards",
+    "split shards",
     "torn writes",
+    "verified listings",
     "verified reads",
     "wiped disks",
     "writes to a full disk",

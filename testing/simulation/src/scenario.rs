@@ -1,5 +1,6 @@
 //! The course of one seed: a fault phase, the healing, and perhaps a follow-up.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use spinetail::jobs;
@@ -9,15 +10,19 @@ use spinetail_simulator::{random, record};
 
 use crate::cluster::Cluster;
 use crate::device_probe::DeviceProbe;
-use crate::fault_phase::FaultDriver;
-use crate::layout::RECLAIM_AGE;
+use crate::early_rows::EarlyRows;
+use crate::fault_phase::{FaultDriver, ShardingWorkload};
+use crate::layout::{RECLAIM_AGE, Sharding};
 use crate::model::Model;
+use crate::operator::Operator;
 use crate::verdict::violation;
 use crate::workload::Workload;
 use crate::{convergence, copies};
 
 /// Passes of every task on every node, within which all must be well.
 const HEALING_ROUNDS: usize = 8;
+/// A split or a shrink takes several passes, and one may lead to the next.
+const HEALING_ROUNDS_WITH_SHARDS: usize = 20;
 const QUICK_ROUNDS: usize = 3;
 /// Longer than any job waits before it tries an item again.
 const ROUND_PAUSE: Duration = Duration::from_secs(300);
@@ -33,10 +38,21 @@ enum FollowUp {
 
 pub(crate) async fn run() {
     let cluster = Cluster::start();
-    tracing::info!("{:?}", cluster.layout.policies);
+    tracing::info!("{:?}, sharding: {:?}", cluster.layout.policies, cluster.layout.sharding);
     let workload = Workload::new(&cluster.client, &cluster.layout.policies).await;
-    let mut driver = FaultDriver::new(cluster, workload);
-    run_faults_and_heal(&mut driver, random::within(20..90)).await;
+    let mut sharding = None;
+    let mut steps = random::within(20..90);
+    let mut starts_sharded = false;
+    if let Some(mode) = cluster.layout.sharding {
+        starts_sharded = random::one_in(2);
+        sharding = Some(prepare_sharding(&cluster, &workload, mode, starts_sharded).await);
+        steps *= 2;
+    }
+    let mut driver = FaultDriver::new(cluster, workload, sharding);
+    run_faults_and_heal(&mut driver, steps).await;
+    if starts_sharded && !driver.workload.model.borrow().containers[0].purges.is_empty() {
+        record::count("purges of sharded containers");
+    }
     match random::weighted(&[
         (12, FollowUp::None),
         (2, FollowUp::AnotherFaultPhase),
@@ -52,6 +68,25 @@ pub(crate) async fn run() {
         FollowUp::TombstonesAreReclaimed => outlive_tombstones(&mut driver).await,
     }
     std::mem::forget(driver);
+}
+
+/// If the container `starts_sharded`, the faults meet the later stages: splits of shards, and shrinking.
+async fn prepare_sharding(
+    cluster: &Cluster,
+    workload: &Workload,
+    mode: Sharding,
+    starts_sharded: bool,
+) -> Rc<ShardingWorkload> {
+    let early_rows = EarlyRows::write(cluster, workload).await;
+    let operator = Operator::new(&cluster.client, mode);
+    if starts_sharded {
+        operator.act().await;
+        for _ in 0..3 {
+            cluster.do_tasks(&["sharder"]).await;
+            early_rows.check_listing(workload).await;
+        }
+    }
+    Rc::new(ShardingWorkload { operator, early_rows })
 }
 
 async fn run_faults_and_heal(driver: &mut FaultDriver, steps: u64) {
@@ -77,9 +112,14 @@ async fn heal(driver: &FaultDriver) {
     }
     healed.unwrap_or_else(|what| violation(what));
     driver.workload.read(driver.workload.any_object()).await;
+    if let Some(sharding) = &driver.sharding {
+        sharding.operator.count_events().await;
+    }
 }
 
 async fn do_healing_rounds(driver: &FaultDriver) -> Result<(), String> {
+    let rounds =
+        if driver.sharding.is_some() { HEALING_ROUNDS_WITH_SHARDS } else { HEALING_ROUNDS };
     let mut round = 0;
     loop {
         round += 1;
@@ -87,8 +127,15 @@ async fn do_healing_rounds(driver: &FaultDriver) -> Result<(), String> {
         let tasks = healing_tasks(&driver.workload.model.borrow(), round);
         driver.cluster.do_tasks(&tasks).await;
         match convergence::check(&DeviceProbe::new(&driver.cluster), &driver.workload).await {
-            Err(what) if round < HEALING_ROUNDS => tracing::info!("not healed yet: {what}"),
+            Err(what) if round < rounds => tracing::info!("not healed yet: {what}"),
             outcome => return outcome,
+        }
+        if let Some(sharding) = &driver.sharding {
+            sharding.early_rows.check_listing(&driver.workload).await;
+            // By then the replicas agree on the ranges.
+            if round > QUICK_ROUNDS {
+                sharding.operator.mend().await;
+            }
         }
         clock::sleep(ROUND_PAUSE).await;
     }

@@ -19,6 +19,7 @@ use crate::model::{Ack, Container, Event, Model, Object, Operation, Version, Vie
 use crate::verdict::violation;
 
 pub(crate) const ACCOUNT: &str = "AUTH_test";
+pub(crate) const CONTAINERS: [&str; 2] = ["a", "b"];
 /// Each PUT and POST gives this its own timestamp.
 pub(crate) const STAMP: &str = "X-Object-Meta-Stamp";
 /// A PUT's content type ends in its timestamp, so that a listing tells which it shows.
@@ -29,6 +30,8 @@ const DISTANT_DEADLINE_SECS: u64 = 86_400;
 pub(crate) struct Workload {
     pub model: RefCell<Model>,
     client: Client,
+    /// The model's objects after so many are written only once.
+    changing_objects: usize,
     deadline_odds: u64,
     last_stamp: Cell<Timestamp>,
     requests_under_way: Cell<usize>,
@@ -78,7 +81,7 @@ impl Workload {
             writes: Vec::new(),
         };
         let model = Model {
-            containers: ["a", "b"]
+            containers: CONTAINERS
                 .into_iter()
                 .zip(policies.iter().cycle())
                 .map(container)
@@ -87,6 +90,7 @@ impl Workload {
             ..Model::default()
         };
         let workload = Rc::new(Self {
+            changing_objects: model.objects.len(),
             model: RefCell::new(model),
             client: client.clone(),
             deadline_odds: *random::pick(&[0, 2, 4]),
@@ -128,7 +132,7 @@ impl Workload {
     }
 
     pub(crate) fn any_object(&self) -> usize {
-        random::index(self.model.borrow().objects.len())
+        random::index(self.changing_objects)
     }
 
     fn choose_write(&self, number: usize) -> Write {
@@ -153,7 +157,19 @@ impl Workload {
     }
 
     pub(crate) async fn write(&self, number: usize) {
-        let write = self.choose_write(number);
+        self.send(number, self.choose_write(number)).await;
+    }
+
+    /// Adds an object to the first container, which nothing but a purge changes.
+    pub(crate) async fn put_once(&self, name: &str) {
+        let number = self.model.borrow().objects.len();
+        let object = Object { container: 0, name: name.into(), writes: Vec::new() };
+        self.model.borrow_mut().objects.push(object);
+        let operation = Operation::Put(name.to_owned().into());
+        self.send(number, Write { at: self.stamp(), operation, deadline: None, ack: None }).await;
+    }
+
+    async fn send(&self, number: usize, write: Write) {
         let object = self.object(number);
         let position = self.model.borrow().objects[number].writes.len();
         self.model.borrow_mut().objects[number].writes.push(write.clone());
