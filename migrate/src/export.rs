@@ -8,6 +8,7 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::ops::Add;
+use std::time::Duration;
 
 use futures::future::try_join_all;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
@@ -45,6 +46,7 @@ pub struct Export<'a> {
     /// other row may since have been replaced on the other replicas, and its tombstone would beat
     /// the newer row.
     pub last_served: Timestamp,
+    pub reclaim_age: Duration,
     /// Told how many more rows are done.
     pub progress: &'a dyn Fn(u64),
 }
@@ -148,6 +150,7 @@ impl ExportPass<'_> {
             Some(FileSet::Fresh { epoch }) => (Some(epoch), None),
             Some(FileSet::FrozenAndFresh { epoch }) => (None, Some(epoch)),
         };
+        self.warn_of_risks(&replica, empty_epoch);
         let database = self.create(replica.address, epoch_with_rows, ranges.clone()).await?;
         let mut exported = self.write_rows(&database, &replica, sharding.as_ref()).await?;
         if empty_epoch.is_some() {
@@ -157,6 +160,26 @@ impl ExportPass<'_> {
             exported.databases += 1;
         }
         database.run(|database| database.finish(replica)).await.map(|()| exported)
+    }
+
+    /// Neither stops an export, since a rollback must be possible while sharding is stuck.
+    fn warn_of_risks(&self, replica: &Replica, cleaving_since: Option<Timestamp>) {
+        let name = || format!("{}/{}", replica.account, replica.container);
+        if replica.sharding.awaits_rows {
+            tracing::warn!(
+                "this replica of {:?} has not been given all its rows yet, and Swift will list it \
+                 without them; run Swift's container replicator and sharder on its peers soon",
+                name()
+            );
+        }
+        if cleaving_since.is_some_and(|epoch| clock::now().since(epoch) > self.export.reclaim_age) {
+            tracing::warn!(
+                "{:?} has been cleaving for longer than reclaim_age. Swift will cleave it again \
+                 from the start, which may list deleted names again; to avoid that, import, and \
+                 serve until it is sharded",
+                name()
+            );
+        }
     }
 
     async fn create(
@@ -189,7 +212,8 @@ impl ExportPass<'_> {
                 index.feed((replica.address, replica.id), after, PAGE_ROWS, clock::now()).await?;
             let Some(last) = page.last().map(|entry| entry.sequence) else { break };
             let mut entries = QueueEntries::new();
-            page.retain_mut(|row| self.take_deadline(replica, sharding, row, &mut entries));
+            page.iter_mut()
+                .for_each(|row| self.take_deadline(replica, sharding, row, &mut entries));
             let rows = page.len() as u64;
             exported.rows += rows;
             exported.deadlines += entries.values().map(|rows| rows.len() as u64).sum::<u64>();
@@ -201,23 +225,22 @@ impl ExportPass<'_> {
         Ok(exported)
     }
 
-    /// An expired row gets an entry too, since its object may not have been reaped yet. Returns
-    /// whether the row is to be exported.
+    /// An expired row gets an entry too, since its object may not have been reaped yet.
     fn take_deadline(
         &self,
         listing: &Replica,
         sharding: Option<&ShardReplica>,
         entry: &mut FeedEntry,
         queue: &mut QueueEntries,
-    ) -> bool {
-        let FeedRow::Object(_, row) = &mut entry.row else { return true };
-        let (Expiry::At(deadline), false) = (row.expiry, row.is_deleted) else { return true };
+    ) {
+        let FeedRow::Object(_, row) = &mut entry.row else { return };
+        let (Expiry::At(deadline), false) = (row.expiry, row.is_deleted) else { return };
         // A shard's objects are stored under the name of its root.
         let (account, container) = match sharding.and_then(|replica| replica.root.as_ref()) {
             Some((account, container)) => (account, container),
             None => (&listing.account, &listing.container),
         };
-        let Some(name) = ObjectName::new(account, container, &entry.name) else { return true };
+        let Some(name) = ObjectName::new(account, container, &entry.name) else { return };
         let task = format!("{deadline}-{}", &name.as_str()[1..]);
         if task.len() > MAX_NAME_BYTES {
             tracing::warn!("the name {:?} is too long for the expirer's queue", name.as_str());
@@ -229,13 +252,15 @@ impl ExportPass<'_> {
             queue.entry(container).or_default().push((PolicyIndex(0), task, queued));
         }
         if (self.export.reap_time)(&name, deadline).has_passed(self.export.last_served) {
-            // A POST that lifted the deadline went to the shard, where this tombstone would beat it.
-            if sharding.is_some_and(|replica| belongs_elsewhere(replica, &entry.name)) {
-                return false;
-            }
-            *row = ObjectRow::tombstone(deadline.timestamp().max(row.meta_at));
+            // A POST that lifted the deadline went to the shard, where this tombstone must not beat
+            // it. It need only beat the older versions there.
+            let is_moving = sharding.is_some_and(|replica| belongs_elsewhere(replica, &entry.name));
+            *row = ObjectRow::tombstone(if is_moving {
+                row.data_at.minus(Duration::from_micros(10))
+            } else {
+                deadline.timestamp().max(row.meta_at)
+            });
         }
-        true
     }
 
     async fn enqueue(

@@ -109,6 +109,11 @@ impl DatabaseFile {
         self.path.file_stem()?.to_str()?.split_once('_')?.1.parse().ok()
     }
 
+    /// When the sharding began, if the container is in mid-cleave.
+    pub fn cleaving_since(&self) -> Option<Timestamp> {
+        self.epoch().filter(|_| !self.frozen.is_empty())
+    }
+
     /// All of a listing's databases share it, so its name has no epoch.
     pub(crate) fn pending(&self) -> PathBuf {
         self.path.with_file_name(format!("{}.db.pending", self.address.hash))

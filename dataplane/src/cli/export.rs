@@ -131,7 +131,7 @@ async fn write_all(
     let swift = stopped.node.swift();
     let progress = &|rows| bar.inc(rows);
     let exports: Vec<_> = (stopped.device_listings.iter().zip(indexes))
-        .map(|(DeviceListings { databases, device, .. }, index)| {
+        .map(|(DeviceListings { databases, device, reclaim_age, .. }, index)| {
             let (index, last_served) = index.as_ref()?;
             let workers = &device.workers;
             let last_served = clock::now().min(*last_served);
@@ -144,6 +144,7 @@ async fn write_all(
                 queue,
                 reap_time,
                 last_served,
+                reclaim_age: *reclaim_age,
                 progress,
             })
         })

@@ -8,6 +8,7 @@ use futures::{StreamExt, stream};
 use indicatif::ProgressBar;
 use spinetail::telemetry::text::pluralize;
 use spinetail_migrate::{DatabaseError, DatabaseFile, Import, Ledger};
+use spinetail_runtime::clock;
 
 use crate::cli::common::args::ConfFiles;
 use crate::cli::common::stopped_node::{DeviceListings, StoppedNode, is_damage};
@@ -89,6 +90,14 @@ async fn import_device(
     let workers = &listings.device.workers;
     let import = Import { databases, index: &index, workers, salt: &stopped.node.swift().salt };
     let import_file = async |file: &DatabaseFile| {
+        if file.cleaving_since().is_some_and(|at| clock::now().since(at) > listings.reclaim_age) {
+            tracing::warn!(
+                "{:?} has been cleaving for longer than reclaim_age. It will be cleaved again from \
+                 the start, which may list deleted names again; to avoid that, let Swift finish \
+                 first, move the index off the device, and import again",
+                file.path
+            );
+        }
         let shown = Cell::new(0);
         let progress = |share: f64| {
             let bytes = (share * file.bytes as f64) as u64;

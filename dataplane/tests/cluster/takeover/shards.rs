@@ -39,7 +39,11 @@ fn every_state_is_imported_and_exported_as_swift_has_it() {
     databases(&cluster, "sharded", &device);
     assert!(Command::new("cp").arg("-a").args([&device, &original]).status().unwrap().success());
     let mut expected = in_swift(&cluster, &[], &original);
-    assert_mentions(&command(&cluster.nodes[0], "import", 0), &["6 databases with 15 rows"]);
+    // The sharding began 98 seconds ago.
+    cluster.nodes[0].options = "reclaim_age = 90".into();
+    cluster.nodes[0].write_confs();
+    let output = command(&cluster.nodes[0], "import", 0);
+    assert_mentions(&output, &["6 databases with 15 rows", "has been cleaving for longer"]);
     serve(&mut cluster.nodes[0], &LISTINGS, Software::Spinetail);
     for (name, state) in [
         ("a/enabled", r#"unsharded 4 ["o00000", "o00001", "o00002", "o00003"]"#),
@@ -58,10 +62,13 @@ fn every_state_is_imported_and_exported_as_swift_has_it() {
         put.header("X-Timestamp", past - 5).expect(201);
     }
     stop(&mut cluster.nodes[0]);
-    // The root's expired row leaves no tombstone, which would beat a later POST in the shard.
     assert_mentions(
         &command(&cluster.nodes[0], "export", 0),
-        &["with 17 rows exported, 2 deadlines"],
+        &[
+            "with 18 rows exported, 2 deadlines",
+            "\"a/refilled\" has not been given all its rows",
+            "\"a/sharding\" has been cleaving for longer",
+        ],
     );
     let mut exported = in_swift(&cluster, &["verify"], &device);
     let queues = exported.extract_if(.., |name, _| name.starts_with(".expiring_objects/"));
