@@ -14,7 +14,7 @@ use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 
 use crate::emptier::{ContainerEmptier, DeletionSlots, ListedObject};
-use crate::successor::{SuccessorInfo, pass_to_root};
+use crate::successor::{SuccessorInfo, pass_deletions_to_root, pass_to_root};
 
 const CONCURRENT_SHARDS: usize = 8;
 /// Swift's S3 layer spells a UUID in base 64.
@@ -157,6 +157,7 @@ impl<'a> Collector<'a> {
         shard: &RetiredInstance,
         tally: &mut Tally,
     ) -> Result<(), Error> {
+        pass_deletions_to_root(self.client, &root.name, shard).await?;
         let emptier = self.emptier(root, shard)?;
         let choose = async |policy, rows: Vec<ListedObject>| {
             let (later, mut to_delete): (Vec<_>, Vec<_>) =

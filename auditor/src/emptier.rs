@@ -13,7 +13,7 @@ use spinetail_runtime::{Tally, give_way};
 use tokio::sync::Semaphore;
 
 /// Listings leave a timestamp's offset out. Swift's own are far smaller than this.
-const ABOVE_ANY_OFFSET: u64 = 1 << 16;
+pub(crate) const ABOVE_ANY_OFFSET: u64 = 1 << 16;
 /// Enough tombstones at once to share the devices' syncs well.
 const CONCURRENT_OBJECTS: usize = 128;
 

@@ -87,7 +87,7 @@ impl<'a> Reaper<'a> {
                 let address = Address { tier: Tier::Account, partition: account.partition, hash };
                 let name = ListingName::new(&account.account, "");
                 // The rows of shards name another account's objects, and go when that is reaped.
-                if clock::now().since(account.at) >= self.options.delay
+                if clock::now().since(account.at) >= self.delay_for(&account)
                     && !name.is_in_shards_account(self.zones.own)
                 {
                     let reaped = self.reap(&name, account.at, index, address, is_this).await;
@@ -103,6 +103,13 @@ impl<'a> Reaper<'a> {
                 }
             }
         }
+    }
+
+    /// An account without containers is reclaimed whatever the delay, and any shards that they have
+    /// left must go before that.
+    fn delay_for(&self, account: &Remnant) -> Duration {
+        let ReaperOptions { delay, reclaim_age, .. } = self.options;
+        if account.rows == 0 { delay.min(reclaim_age / 10 * 9) } else { delay }
     }
 
     fn warn_if_overdue(&self, account: &Remnant, reaped: Tally) {

@@ -8,15 +8,15 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use spinetail_client::internal::{ListingName, Replicas, RetiredInstance, ShardTree};
+use spinetail_client::internal::{ListingName, Replicas, RetiredInstance, RowUpdate, ShardTree};
 use spinetail_client::{Client, Error};
-use spinetail_protocol::call::{Call, History, Row};
+use spinetail_protocol::call::{Call, Change, History, Row};
 use spinetail_protocol::http::Method;
 use spinetail_protocol::path::quote;
 use spinetail_protocol::shard::merge_ranges;
 use spinetail_protocol::{PolicyIndex, Timestamp, header};
 
-use crate::emptier::ListedObject;
+use crate::emptier::{ABOVE_ANY_OFFSET, ListedObject};
 
 /// What the replicas in all zones know of a successor.
 #[derive(Debug, PartialEq, Eq)]
@@ -174,6 +174,37 @@ pub(crate) async fn pass_to_root(
         taken if 2 * taken > replies.len() => Ok(true),
         _ => Err(Error::Unconfirmed(format!("too few primaries have {root}"))),
     }
+}
+
+/// Copies to `root` the deletions that reached `shard` after the purge, which are a successor's.
+/// Retiring a shard leaves them under its name, where no listing shows them.
+pub(crate) async fn pass_deletions_to_root(
+    client: &Client,
+    root: &ListingName,
+    shard: &RetiredInstance,
+) -> Result<(), Error> {
+    let replicas = Replicas::of(client, &shard.name)?;
+    let deletion = |Change { name, policy, row, .. }: Change| {
+        let is_clients = row.data_at.normal() > shard.at && row.data_at.offset() < ABOVE_ANY_OFFSET;
+        (row.is_deleted && is_clients).then(|| RowUpdate::tombstone(name, policy, row.data_at))
+    };
+    for (primary, state) in replicas.states().await.0.into_iter().enumerate() {
+        // One that is away fails the emptying, so this is done again.
+        let Ok(Some(state)) = state else { continue };
+        let mut after = 0;
+        while after < state.last_sequence {
+            let call = Call::Feed { id: state.id.clone(), after };
+            let page: Option<Vec<Change>> = replicas.call_one(primary, &call).await?;
+            let page = page.unwrap_or_default();
+            let last = page.last().map(|change| change.sequence).filter(|last| *last > after);
+            after = last.unwrap_or(u64::MAX);
+            let deletions = Vec::from_iter(page.into_iter().filter_map(deletion));
+            if !deletions.is_empty() {
+                Replicas::of(client, root)?.update(&deletions).await.of_majority()?;
+            }
+        }
+    }
+    Ok(())
 }
 
 #[cfg(test)]

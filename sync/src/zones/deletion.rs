@@ -63,7 +63,8 @@ async fn ask_shards(
     let tree = ShardTree::of(client, root, &[]).await?;
     tree.first_failure.map_or(Ok(()), Err)?;
     let mut outcome = DeleteOutcome::Confirmed;
-    for (shard, _) in &tree.shards {
+    // A row may move from a shard that is yet to be asked to one that was, so each is asked twice.
+    for (shard, _) in tree.shards.iter().chain(&tree.shards) {
         // A shard's own totals miss the rows of a root that was made again under another policy.
         let replicas = Replicas::of(client, shard)?.with_header(header::POLICY_INDEX, policy);
         let replies =
@@ -73,6 +74,13 @@ async fn ask_shards(
             0 => {}
             listing if listing == replies.len() => return Ok(DeleteOutcome::Failed),
             _ => outcome = DeleteOutcome::Undecided,
+        }
+    }
+    // The last shard may have given its rows to the root meanwhile.
+    if !tree.shards.is_empty() {
+        let states = Replicas::of(client, root)?.states().await.all()?;
+        if !states.iter().flatten().all(|state| state.is_deleted) {
+            outcome = DeleteOutcome::Undecided;
         }
     }
     Ok(outcome)

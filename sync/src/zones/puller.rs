@@ -10,6 +10,7 @@ use spinetail_protocol::call::State;
 use spinetail_ring::RingDevice;
 use spinetail_runtime::Tally;
 
+use super::deletion;
 use super::error::ZoneError;
 use super::feed::{Feed, Progress};
 use super::log::{Event, last_deletion, log_for, written_shards};
@@ -217,7 +218,7 @@ impl PeerZone<'_> {
         let shards = written_shards(events);
         if !shards.is_empty() {
             let instance = remote.history.instance.max(last_deletion(events));
-            let synced = self.sync_shards(name, instance, local, shards, sync).await;
+            let synced = self.sync_shards(name, &remote, instance, local, shards, sync).await;
             failure = synced.err().or(failure);
         }
         Ok(failure.filter(|_| !events.iter().all(|event| sync.has_applied(event))))
@@ -227,6 +228,7 @@ impl PeerZone<'_> {
     async fn sync_shards(
         &self,
         name: &ListingName,
+        remote: &MergedState,
         remote_instance: Timestamp,
         local: Option<MergedState>,
         shards: BTreeSet<&ListingName>,
@@ -236,12 +238,15 @@ impl PeerZone<'_> {
             Some(local) => Some(self.renew_round(name, &local).await?),
             None => None,
         };
+        let may_be_revived = deletion::is_unresolved(&remote.history)
+            && remote.states.iter().any(|state| state.history.witnessed_deletion());
         let mut outcome = Ok(());
         for shard in shards {
             let answers = Replicas::of(self.remote, shard)?.states().await;
             let has_rows = |state: &State| has_rows_of(name, remote_instance, shard, state);
-            // The root may have taken a DELETE by stale totals, which these rows will undo.
-            if local.is_none() && answers.given().flatten().any(|it| has_rows(it) && it.rows > 0) {
+            // The root may have taken a DELETE by stale totals, which any shard's rows will undo.
+            let must_wait = |state: &State| has_rows(state) && (state.rows > 0 || may_be_revived);
+            if local.is_none() && answers.given().flatten().any(must_wait) {
                 continue;
             }
             let feed = |primary, source| {

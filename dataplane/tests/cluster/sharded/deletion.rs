@@ -39,6 +39,13 @@ fn a_purge_takes_the_shards_and_spares_the_successor() {
     // A proxy that has the old shards cached sends them the successor's rows, before and after
     // they are retired.
     assert_eq!(zone.put_row(old_shard, "a/1", &upload("a/1")), [201; 3]);
+    let deleted = kept.pop().unwrap();
+    zone.on_object(&format!("{ROOT}/{deleted}"), async |object| {
+        object.without_container_updates().delete(Change::default()).await.unwrap()
+    });
+    for replica in zone.cluster.replicas(old_shard) {
+        zone.cluster.request_to(&replica, "DELETE", &format!("{old_shard}/{deleted}")).expect(204);
+    }
     zone.shard(ROOT);
     assert_eq!(zone.put_row(old_shard, "a/2", &zone.cluster.timestamp()), [301; 3]);
 
@@ -46,7 +53,7 @@ fn a_purge_takes_the_shards_and_spares_the_successor() {
     kept.insert(0, "a/1".into());
     kept.push("raced".into());
     assert_eq!(zone.list(ROOT).unwrap(), kept);
-    assert_eq!((zone.object_count(ROOT), zone.data_files()), (13, 13 * 3));
+    assert_eq!((zone.object_count(ROOT), zone.data_files()), (12, 12 * 3));
     assert_eq!(zone.read("a/c/raced").as_deref(), Some("new"));
     assert_eq!(zone.names(".shards_a").unwrap().len(), 6, "the successor's, and the segments'");
 
