@@ -13,6 +13,7 @@ use spinetail_runtime::{Tally, Workers};
 use crate::error::{Result, ShardError};
 use crate::findings::{Findings, MAX_NAMED, Progress};
 use crate::options::SharderOptions;
+use crate::plan::may_be_split;
 use crate::visit::Visit;
 
 /// The job on one device.
@@ -62,12 +63,19 @@ impl Sharder<'_> {
             || replica.local.objects >= self.options.sizes.shard_container_threshold
     }
 
+    pub(crate) fn may_split(&self, replica: &ShardReplica) -> bool {
+        may_be_split(
+            &replica.account,
+            &self.client.rings().conf().constraints.auto_create_account_prefix,
+        )
+    }
+
     async fn candidates(&self) -> Result<Findings, IndexError> {
         let threshold = self.options.sizes.shard_container_threshold;
         let large = self.index.large_containers(threshold, MAX_NAMED, clock::now()).await?;
         let is_at_rest =
             |it: &ShardReplica| it.own.as_ref().is_none_or(|own| own.state == ShardState::Active);
-        let candidates = large.into_iter().filter(is_at_rest);
+        let candidates = large.into_iter().filter(is_at_rest).filter(|it| self.may_split(it));
         let largest: Vec<_> = candidates.map(|it| Visit::new(self, it).as_candidate()).collect();
         Ok(Findings { sharding_candidates: largest.len() as u64, largest, ..Findings::default() })
     }

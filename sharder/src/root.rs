@@ -1,11 +1,11 @@
 //! What a root does once it has ranges: it checks them, and decides which shards split or join.
 
-use spinetail_protocol::shard::{Bounds, ShardState, ShardingState};
+use spinetail_protocol::shard::ShardingState;
 use spinetail_runtime::clock;
 
 use crate::error::{Result, ShardError};
 use crate::findings::Candidate;
-use crate::plan::{compactions, enable, gaps, overlaps, oversized_shards};
+use crate::plan::{compactions, enable, overlaps, oversized_shards, root_gaps};
 use crate::visit::Visit;
 
 impl Visit<'_> {
@@ -40,14 +40,8 @@ impl Visit<'_> {
             let first = first.map(|range| range.name.clone());
             return Err(ShardError::Overlaps { count: overlapping.len(), first });
         }
-        let expected = match (self.own.state, self.live_ranges().last()) {
-            // Those after the last are still to be found.
-            (ShardState::Sharding, Some(last)) => Bounds::new("", &last.bounds.upper),
-            (ShardState::Sharded, Some(_)) => Bounds::default(),
-            _ => return Ok(()),
-        };
-        let uncovered = gaps(&self.others, &expected);
-        match uncovered.first() {
+        let uncovered = root_gaps(&self.own, &self.others);
+        match uncovered.first().filter(|_| self.live_ranges().next().is_some()) {
             Some(first) => Err(ShardError::Gaps { count: uncovered.len(), first: first.clone() }),
             None => Ok(()),
         }

@@ -43,6 +43,7 @@ impl Visit<'_> {
     fn is_due_to_split(&self) -> bool {
         self.is_leader()
             && self.replica.summary.sharding.is_opted_in
+            && self.sharder.may_split(&self.replica)
             && self.replica.progress.state != ShardingState::Sharded
             && self.own.state == ShardState::Active
             && self.live_ranges().next().is_none()

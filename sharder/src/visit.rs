@@ -86,7 +86,8 @@ impl<'a> Visit<'a> {
     pub(crate) fn root_instance(&self) -> Timestamp {
         let summary = &self.replica.summary;
         if self.is_root() {
-            return summary.instance;
+            // Another zone may yet tell of a purge from before this container was made.
+            return summary.instance.max(summary.created_at);
         }
         shard::root_instance_of(&self.replica.container, &summary.metadata)
             .unwrap_or(self.own.timestamp)

@@ -66,7 +66,7 @@ impl ContainerRanges {
         Ok(plan::repair(&self.own_or_assumed(), &self.others, min_age, clock::now()))
     }
 
-    /// The names that no shard holds, although the container has given up its rows.
+    /// The names that no shard holds, apart from those whose ranges are still to be found.
     pub fn gaps(&self) -> Vec<Bounds> {
         let own = self.own.as_ref().filter(|_| self.root.is_none());
         own.map(|own| plan::root_gaps(own, &self.others)).unwrap_or_default()
@@ -97,7 +97,9 @@ impl ContainerRanges {
     }
 
     fn splittable_range(&self) -> Result<ShardRange, ManageError> {
+        let prefix = &self.client.rings().conf().constraints.auto_create_account_prefix;
         match self.own_state() {
+            _ if !plan::may_be_split(&self.name.account, prefix) => Err(ManageError::Queue),
             _ if self.root.is_some() && self.own.is_none() => Err(ManageError::Unsettled),
             ShardState::Active if self.is_accepting(&Bounds::default()) => {
                 Err(ManageError::Accepting)

@@ -20,6 +20,8 @@ pub enum ManageError {
     Unconfirmed(String),
     #[error("it is a shard; name its root, {0:?}")]
     NotRoot(String),
+    #[error("it is one of the cluster's own queues, whose entries would be lost in shards")]
+    Queue,
     #[error("it is not sharded yet; `spinetail shard show` tells how far it has come")]
     NotSharded,
     #[error("it is sharded already; to split one of its shards, name that shard")]

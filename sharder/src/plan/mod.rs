@@ -21,8 +21,8 @@ pub use coverage::{gaps, overlaps};
 pub use repair::{Postponed, Reason, Repair, repair, root_gaps};
 pub use sizes::Sizes;
 use spinetail_protocol::Timestamp;
-pub(crate) use split::oversized_shards;
 pub use split::{FoundRange, enable, name_ranges};
+pub(crate) use split::{may_be_split, oversized_shards};
 
 /// A time that wins over `known`, even if this node's clock is behind the one that chose that.
 pub fn later_than(known: Timestamp, now: Timestamp) -> Timestamp {

@@ -39,9 +39,17 @@ pub enum Reason {
     NoNeighbour,
 }
 
-/// The gaps among the `shards` of a root. Until it has been sharded, its own rows fill them.
+/// The gaps among the `shards` of a root. Until it has been sharded, the ranges after the last are
+/// still to be found. A root that is taking its rows back has none.
 pub fn root_gaps(own: &ShardRange, shards: &[ShardRange]) -> Vec<Bounds> {
-    if own.state == ShardState::Sharded { gaps(shards, &own.bounds) } else { Vec::new() }
+    let is_donor = |range: &ShardRange| !range.is_deleted && range.state.is_shrinking();
+    let mut found = gaps(shards, &own.bounds);
+    match own.state {
+        ShardState::Sharded => {}
+        ShardState::Active if shards.iter().any(is_donor) => found.clear(),
+        _ => found.retain(|gap| gap.upper != own.bounds.upper),
+    }
+    found
 }
 
 /// Ranges younger than `min_age` are left alone, since their overlap may be passing.
@@ -52,7 +60,7 @@ pub fn repair(
     now: Timestamp,
 ) -> Repair {
     let mut planner =
-        Planner { shards, min_age, now, changed: BTreeMap::new(), postponed: Vec::new() };
+        Planner { own, shards, min_age, now, changed: BTreeMap::new(), postponed: Vec::new() };
     let gaps = root_gaps(own, shards);
     if !gaps.is_empty() {
         gaps.into_iter().for_each(|gap| planner.close_gap(gap));
@@ -63,6 +71,7 @@ pub fn repair(
 }
 
 struct Planner<'a> {
+    own: &'a ShardRange,
     shards: &'a [ShardRange],
     min_age: Duration,
     now: Timestamp,
@@ -89,7 +98,13 @@ impl<'a> Planner<'a> {
         }
         let active =
             || self.shards.iter().filter(|it| !it.is_deleted && it.state == ShardState::Active);
-        let above = active().find(|it| !gap.upper.is_empty() && it.bounds.lower == gap.upper);
+        // Every replica has yet to copy such a range, and will copy all that it holds by then.
+        let uncleaved =
+            self.shards.iter().filter(|it| !it.is_deleted && it.state < ShardState::Cleaved);
+        let uncleaved = uncleaved.filter(|_| self.own.state != ShardState::Sharded);
+        let above = active()
+            .chain(uncleaved)
+            .find(|it| !gap.upper.is_empty() && it.bounds.lower == gap.upper);
         let below = active().find(|it| !gap.lower.is_empty() && it.bounds.upper == gap.lower);
         let Some(neighbour) = above.or(below) else {
             return self.postpone(&gap, Reason::NoNeighbour);
@@ -261,6 +276,19 @@ mod tests {
         assert_eq!(outcome(&[shard("g-m", Active)], 0), ["- active"]);
         assert_eq!(outcome(&[shard("-g", Active), shard("m-", Sharding)], 0), ["-m active"]);
         assert_eq!(outcome(&[shard("m-", Sharding)], 0), ["NoNeighbour"]);
+    }
+
+    #[test]
+    fn a_gap_that_stops_a_cleave_goes_to_the_range_after_it() {
+        let shards = [shard("-d", Cleaved), shard("g-m", Created)];
+        for state in [Active, Sharding] {
+            assert_eq!(root_gaps(&root(state), &shards), [Bounds::new("d", "g")]);
+            let changed = repair(&root(state), &shards, Duration::ZERO, at(100)).changed;
+            assert_eq!(
+                Vec::from_iter(changed.into_iter().map(|it| it.bounds)),
+                [Bounds::new("d", "m")]
+            );
+        }
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! Which containers to split, and into which ranges.
 
 use spinetail_protocol::Timestamp;
-use spinetail_protocol::shard::{Bounds, ShardRange, ShardState, shard_name};
+use spinetail_protocol::shard::{Bounds, ShardRange, ShardState, shard_name, shards_account};
 
 use super::{Sizes, later_than};
 
@@ -10,6 +10,12 @@ use super::{Sizes, later_than};
 pub struct FoundRange {
     pub upper: String,
     pub objects: u64,
+}
+
+/// The cluster keeps its queues in hidden accounts, and reads only their own rows.
+pub(crate) fn may_be_split(account: &str, auto_create_prefix: &str) -> bool {
+    !account.starts_with(auto_create_prefix)
+        || account.starts_with(&shards_account(auto_create_prefix, ""))
 }
 
 /// Starts a new epoch, in which every replica of the range's container cleaves.
@@ -68,6 +74,12 @@ mod tests {
         assert_eq!(spans(&later), "g-m m-t");
         assert!(later.iter().all(|it| it.is_child_of(&parent.name) && it.check().is_ok()));
         assert!(later[1].name.ends_with("-2"));
+    }
+
+    #[test]
+    fn queues_are_never_split() {
+        let accounts = ["AUTH_a", ".shards_AUTH_a", ".zone_log", ".retired_containers"];
+        assert_eq!(accounts.map(|account| may_be_split(account, ".")), [true, true, false, false]);
     }
 
     #[test]

@@ -118,3 +118,18 @@ fn shards_count_the_objects_of_a_root_that_was_made_again_under_another_policy()
             && root_headers(&cluster, "X-Container-Object-Count") == ["1"; 3]
     });
 }
+
+#[test]
+fn news_of_a_purge_from_before_the_root_was_made_retires_no_shard() {
+    let cluster = container_nodes();
+    let purged_at = cluster.timestamp();
+    let expected = opted_in(&cluster, 10);
+    settle(&cluster, &expected, 2);
+    let retire = json!({"spinetail": 1, "call": {"retire": {"at": purged_at, "policy": 0}}});
+    for replica in cluster.replicas(ROOT) {
+        cluster.request_to(&replica, "CALL", ROOT).body(retire.to_string()).expect(200);
+    }
+    cluster.nodes.iter().for_each(shard);
+    assert!(is_settled(&cluster, &expected, 2));
+    assert_listed(&cluster, &expected);
+}
