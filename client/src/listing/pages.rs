@@ -9,7 +9,7 @@ use spinetail_protocol::http::Method;
 use spinetail_protocol::http::date;
 use spinetail_protocol::listing::Total;
 use spinetail_protocol::path::quote;
-use spinetail_protocol::shard::{self, Bounds, Namespace, ShardingState};
+use spinetail_protocol::shard::{self, Bounds, Namespace, ShardRange, ShardingState};
 use spinetail_protocol::{Headers, PolicyIndex, Timestamp, header};
 use spinetail_ring::RingId;
 use spinetail_runtime::net::NetError;
@@ -201,7 +201,8 @@ impl<T> Listing<T> {
         if !self.name.is_account() {
             let record_type = if part.source == Source::Auto { "auto" } else { "object" };
             headers.set(shard::RECORD_TYPE, record_type);
-            headers.set(shard::RECORD_FORMAT, "namespace");
+            // Namespaces lack the states, which decide between a stock server's overlapping ranges.
+            headers.set(shard::RECORD_FORMAT, "full");
         }
         if let Some(policy) = self.policy.filter(|_| !part.ancestors.is_empty()) {
             headers.set_display(header::POLICY_INDEX, policy);
@@ -311,7 +312,8 @@ fn parse_page<T: DeserializeOwned>(
     Reply { headers, body, .. }: &Reply,
 ) -> Result<Page<T>, NetError> {
     let page = if headers.text(shard::RECORD_TYPE) == Some("shard") {
-        let ranges = serde_json::from_slice(body).ok();
+        let ranges = serde_json::from_slice(body).ok().map(shard::without_overlaps);
+        let ranges = ranges.map(|ranges| ranges.iter().map(ShardRange::namespace).collect());
         let policy = headers.parsed(header::POLICY_INDEX);
         ranges.zip(policy).map(|(ranges, policy)| Page::Ranges { ranges, policy })
     } else {

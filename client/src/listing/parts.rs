@@ -3,8 +3,6 @@
 //! A sharded container answers a listing with its ranges, and a shard may do so in turn. Each range
 //! becomes a *part*: one container, and the names for which it is asked.
 
-use std::collections::BTreeSet;
-
 use spinetail_protocol::shard::{Bounds, Namespace};
 
 use crate::internal::ListingName;
@@ -100,22 +98,21 @@ impl Part {
             source,
             ancestors: ancestors.clone(),
         };
-        let mut parts: Vec<Self> = Vec::new();
+        let mut parts = Vec::new();
         for range in ranges {
             let container = ListingName::new(range.account(), range.container());
             let source =
                 if ancestors.contains(&container) { Source::Returned } else { Source::Auto };
             let bounds = range.bounds.intersection(&wanted).filter(|_| container != self.container);
-            for piece in bounds.map(|bounds| cut_at_donors(bounds, &parts)).unwrap_or_default() {
-                parts.push(part(container.clone(), piece, source));
-            }
+            parts.extend(bounds.map(|bounds| part(container, bounds, source)));
         }
         let gaps = wanted.gaps(parts.iter().map(|part| &part.bounds));
         parts.extend(
             gaps.into_iter().map(|gap| part(self.container.clone(), gap, Source::Uncleaved)),
         );
-        // The sort is stable, so a donor stays ahead of its acceptor.
-        parts.sort_by(|a, b| a.bounds.end().cmp(&b.bounds.end()));
+        parts.sort_by(|a, b| {
+            a.bounds.lower.cmp(&b.bounds.lower).then(a.bounds.end().cmp(&b.bounds.end()))
+        });
         parts
     }
 
@@ -123,17 +120,6 @@ impl Part {
     pub(super) fn is_in(&self, window: Window) -> bool {
         self.ancestors.is_empty() || window.reaches(&self.bounds)
     }
-}
-
-/// An acceptor's range includes its donors', which come `earlier` in Swift's order. Listed in one
-/// piece, it would take the marker past names that only a donor has yet.
-fn cut_at_donors(bounds: Bounds, earlier: &[Part]) -> Vec<Bounds> {
-    let overlapping = earlier.iter().rev().take_while(|part| part.bounds.overlaps(&bounds));
-    let lowers = overlapping.map(|part| &*part.bounds.lower);
-    let cuts: BTreeSet<_> = lowers.filter(|&lower| *lower > *bounds.lower).collect();
-    let lowers = [&*bounds.lower].into_iter().chain(cuts.iter().copied());
-    let uppers = cuts.iter().copied().chain([&*bounds.upper]);
-    lowers.zip(uppers).map(|(lower, upper)| Bounds::new(lower, upper)).collect()
 }
 
 #[cfg(test)]
@@ -162,15 +148,6 @@ mod tests {
         assert_eq!(describe(&parts), expected);
         let returned = parts[0].divide(vec![range("root", "", "")], window);
         assert_eq!(describe(&returned), ["root b-d Returned"]);
-    }
-
-    #[test]
-    fn each_donor_is_asked_before_its_acceptor_gets_past_it() {
-        // The donor between these two has finished.
-        let ranges = vec![range("d", "", "c"), range("e", "g", "m"), range("acceptor", "", "")];
-        let parts = Part::whole(ListingName::new("a", "root")).divide(ranges, ALL);
-        let expected = ["d -c Auto", "acceptor -g Auto", "e g-m Auto", "acceptor g- Auto"];
-        assert_eq!(describe(&parts), expected);
     }
 
     #[test]

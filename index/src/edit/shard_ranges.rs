@@ -1,7 +1,7 @@
 //! Changing a container's shard ranges, so that its record's sums and its state stay in step.
 
 use spinetail_protocol::constraints::Tier;
-use spinetail_protocol::shard::{self, ShardRange, ShardState, ShardingState};
+use spinetail_protocol::shard::{self, RangeError, ShardRange, ShardState, ShardingState};
 use spinetail_protocol::{Timestamp, header};
 
 use crate::db::Table;
@@ -53,6 +53,7 @@ impl Editor<'_, '_> {
             }
         }
         shard::check_count(count).map_err(Rejection::Ranges)?;
+        self.check_json_bytes(&changes)?;
         for (stored, merged) in changes {
             let is_own = merged.name == own_name;
             let sums = &mut self.listing.sharding_mut().sums;
@@ -67,6 +68,27 @@ impl Editor<'_, '_> {
             if is_from_peer {
                 sharding.follow_peer(has_had_rows);
             }
+        }
+        Ok(())
+    }
+
+    /// Refuses `changes`, each from a stored range to a merged one, if no peer could then be sent
+    /// the ranges.
+    fn check_json_bytes(&self, changes: &[(Option<ShardRange>, ShardRange)]) -> Result<()> {
+        let before: u64 =
+            changes.iter().flat_map(|(stored, _)| stored).map(ShardRange::json_bytes).sum();
+        let after: u64 = changes.iter().map(|(_, merged)| merged.json_bytes()).sum();
+        let growth = after.saturating_sub(before);
+        let summary = self.listing.shard_summary();
+        let at_most = shard::json_bytes_at_most(summary.ranges, summary.range_bytes);
+        // Reports, and containers that are far from the limit, cost no scan.
+        if growth == 0 || at_most + growth <= shard::MAX_JSON_BYTES {
+            return Ok(());
+        }
+        let stored = self.listing.stored_ranges(self.txn.view())?;
+        let stored = stored.map(|range| Ok(range?.json_bytes())).sum::<Result<u64>>()?;
+        if stored + growth > shard::MAX_JSON_BYTES {
+            return Err(Rejection::Ranges(RangeError::TooLarge).into());
         }
         Ok(())
     }

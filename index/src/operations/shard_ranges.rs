@@ -1,6 +1,6 @@
 //! Reading and merging a container's shard ranges, and redirecting rows to them.
 
-use spinetail_protocol::shard::{Bounds, ShardRange, ShardState};
+use spinetail_protocol::shard::{Bounds, Selection, ShardRange, ShardState};
 use spinetail_protocol::{PolicyIndex, Timestamp};
 
 use crate::edit::rows::check_name;
@@ -42,6 +42,37 @@ impl Index {
     ) -> Result<Option<(Summary, Vec<ShardRange>)>, IndexError> {
         self.read(address, now, |view, listing| {
             Ok((listing.summary(view)?, listing.shard_ranges(view)?))
+        })
+        .await
+    }
+
+    /// The same for the own range and those that `selection` reaches, up to `limit` of them.
+    pub async fn reached_shard_ranges(
+        &self,
+        address: Address,
+        selection: Selection,
+        limit: usize,
+        now: Timestamp,
+    ) -> Result<Option<(Summary, Vec<ShardRange>)>, IndexError> {
+        self.read(address, now, move |view, listing| {
+            Ok((listing.summary(view)?, listing.reached_ranges(view, &selection, limit)?))
+        })
+        .await
+    }
+
+    /// Creates a missing replica of a sharded container. It is hidden until it has the ranges.
+    pub async fn create_awaiting_ranges(
+        &self,
+        address: Address,
+        new: NewListing,
+        now: Timestamp,
+    ) -> Result<(), IndexError> {
+        self.write(1, move |batch| {
+            let editor = batch.edit(address, Some(new), now)?;
+            if editor.is_new {
+                editor.listing.sharding_mut().awaits_rows = true;
+            }
+            Ok(())
         })
         .await
     }

@@ -9,6 +9,7 @@ use std::ops::Range;
 use spinetail_protocol::Timestamp;
 use spinetail_protocol::codec::Decoder;
 use spinetail_protocol::constraints::Tier;
+use spinetail_protocol::shard::ShardState;
 
 use crate::db::{Table, Txn, View};
 use crate::edit::batch::{Batch, Editor};
@@ -93,8 +94,15 @@ fn swept_until(view: View) -> Result<u64> {
 
 fn sweep_some(batch: &mut Batch, now: Timestamp) -> Result<usize> {
     let due = vec![0]..(now.secs() + 1).to_be_bytes().to_vec();
-    let swept =
-        run_due_timers(batch, Table::ExpiringRows, &due, now, |editor, at| editor.sweep_row(at))?;
+    let timers = batch.view().keys(Table::ExpiringRows, &due, STEP)?;
+    for timer in &timers {
+        let (number, sequence) = owner(timer)?;
+        batch.txn.delete(Table::ExpiringRows, timer)?;
+        if let Some(mut editor) = batch.edit_numbered(number, now)? {
+            editor.sweep_row(sequence)?;
+        }
+    }
+    let swept = timers.len();
     if swept > 0 && swept_until(batch.view())? < now.secs() {
         batch.txn.put(Table::Meta, SWEPT_UNTIL_KEY, &now.secs().to_be_bytes())?;
     }
@@ -122,23 +130,32 @@ fn unsweep_some(batch: &mut Batch, start: Vec<u8>, now: Timestamp) -> Result<Opt
     Ok(timers.last().map(|last| [last, &[0][..]].concat()))
 }
 
-/// Removes some of the timers within `due`, and has `act` deal with their rows.
-fn run_due_timers(
+/// Whether its deleted rows have yet to meet older ones, which would otherwise be listed again. A
+/// new shard is still to get its parent's rows, and a parent's replicas meet only in the shards.
+fn keeps_tombstones(listing: &Listing) -> bool {
+    let sharding = listing.shard_summary();
+    sharding.is_cleaving() || sharding.own_state.is_some_and(|state| state < ShardState::Cleaved)
+}
+
+/// Reclaims some of the rows whose timers are within `due`. Returns how many, and where to go on.
+fn reclaim_some(
     batch: &mut Batch,
-    timers: Table,
     due: &Range<Vec<u8>>,
     now: Timestamp,
-    act: fn(&mut Editor, u64) -> Result<()>,
-) -> Result<usize> {
-    let keys = batch.view().keys(timers, due, STEP)?;
-    for key in &keys {
-        let (number, sequence) = owner(key)?;
-        batch.txn.delete(timers, key)?;
-        if let Some(mut editor) = batch.edit_numbered(number, now)? {
-            act(&mut editor, sequence)?;
+) -> Result<(u64, Option<Vec<u8>>)> {
+    let timers = batch.view().keys(Table::ReclaimableRows, due, STEP)?;
+    let mut reclaimed = 0;
+    for timer in &timers {
+        let (number, sequence) = owner(timer)?;
+        match batch.edit_numbered(number, now)? {
+            Some(editor) if keeps_tombstones(editor.listing) => continue,
+            Some(mut editor) => editor.reclaim_row(sequence)?,
+            None => {}
         }
+        batch.txn.delete(Table::ReclaimableRows, timer)?;
+        reclaimed += 1;
     }
-    Ok(keys.len())
+    Ok((reclaimed, timers.get(STEP - 1).map(|last| [last, &[0][..]].concat())))
 }
 
 /// Removes some of what discarded listings have left behind.
@@ -201,13 +218,17 @@ impl Index {
     /// Removes for good the rows of `tier` that were deleted, or swept with a deadline, more than
     /// `reclaim_age` ago, and counts them.
     pub async fn reclaim(&self, tier: Tier, cutoffs: Cutoffs) -> Result<u64, IndexError> {
-        let due = vec![tier_prefix(tier)]..hidden_since(tier, cutoffs.tombstones());
-        self.in_steps(STEP, move |batch| {
-            run_due_timers(batch, Table::ReclaimableRows, &due, cutoffs.now, |editor, at| {
-                editor.reclaim_row(at)
-            })
-        })
-        .await
+        let end = hidden_since(tier, cutoffs.tombstones());
+        let mut total = 0;
+        let mut next = Some(vec![tier_prefix(tier)]);
+        while let Some(start) = next {
+            let due = start..end.clone();
+            let (reclaimed, rest) =
+                self.write(STEP, move |batch| reclaim_some(batch, &due, cutoffs.now)).await?;
+            total += reclaimed;
+            next = rest;
+        }
+        Ok(total)
     }
 
     /// Frees the space of listings that were reclaimed or sent home.

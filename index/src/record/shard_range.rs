@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use spinetail_protocol::codec::{Decoder, Encode};
-use spinetail_protocol::shard::{Bounds, ShardRange, ShardState};
+use spinetail_protocol::shard::{Bounds, Selection, ShardRange, ShardState};
 
 use crate::db::{Table, View};
 use crate::error::{Fault, Result};
@@ -65,6 +65,14 @@ pub(crate) fn decode_range(key: &[u8], record: &[u8]) -> Result<ShardRange> {
     })
 }
 
+/// Without an allocation, for a scan that passes over most ranges.
+fn decode_bounds(record: &[u8]) -> Result<(&str, &str)> {
+    let mut record = Decoder(record);
+    record.number()?;
+    record.timestamp()?;
+    Ok((record.text()?, record.text()?))
+}
+
 impl Listing {
     /// The name of its own range.
     pub(crate) fn range_name(&self) -> String {
@@ -99,21 +107,33 @@ impl Listing {
         Ok(ranges)
     }
 
+    /// The own range and those that `selection` reaches, in Swift's order. It stops after `limit`.
+    pub(crate) fn reached_ranges(
+        &self,
+        view: View,
+        selection: &Selection,
+        limit: usize,
+    ) -> Result<Vec<ShardRange>> {
+        let own_key = range_key(self.number, &self.range_name());
+        let mut ranges = Vec::new();
+        for pair in view.within(Table::ShardRanges, &range_span(self.number))? {
+            let (key, record) = pair?;
+            let (lower, upper) = decode_bounds(record)?;
+            if ranges.len() == limit {
+                break;
+            } else if selection.reaches(lower, upper) || key == own_key.as_slice() {
+                ranges.push(decode_range(key, record)?);
+            }
+        }
+        ranges.sort_by(ShardRange::order);
+        Ok(ranges)
+    }
+
     /// The range that takes new rows of `name`, if it is another container's.
     pub(crate) fn updating_range(&self, view: View, name: &str) -> Result<Option<ShardRange>> {
         let own_name = self.range_name();
-        let mut first: Option<ShardRange> = None;
-        for range in self.stored_ranges(view)? {
-            let range = range?;
-            if range.bounds.contains(name)
-                && range.state.is_updating()
-                && !range.is_deleted
-                && range.name != own_name
-                && first.as_ref().is_none_or(|first| range.order(first).is_lt())
-            {
-                first = Some(range);
-            }
-        }
-        Ok(first)
+        let selection = Selection { includes: Some(name.into()), ..Selection::default() };
+        let mut ranges = self.reached_ranges(view, &selection, usize::MAX)?.into_iter();
+        Ok(ranges.find(|it| it.state.is_updating() && !it.is_deleted && it.name != own_name))
     }
 }

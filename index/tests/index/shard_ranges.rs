@@ -5,8 +5,11 @@ use std::time::Duration;
 use spinetail_index::{
     Cutoffs, RangePut, RangeSource, Rejection, ReplicaState, Review, ShardProgress, ShardReplica,
 };
+use spinetail_protocol::constraints::Tier;
 use spinetail_protocol::shard::ShardState::{self, *};
-use spinetail_protocol::shard::{self, Bounds, MAX_RANGES, RangeError, ShardRange, ShardingState};
+use spinetail_protocol::shard::{
+    self, Bounds, MAX_RANGES, RangeError, Selection, ShardRange, ShardingState,
+};
 
 use crate::device::*;
 use crate::durability::{fixture, save};
@@ -159,6 +162,44 @@ fn ranges_beyond_the_limit_are_refused_whole() {
     let refusal = device.merge_ranges((2..MAX_RANGES).map(range).collect(), PEER);
     assert_eq!(refusal, Err(Rejection::Ranges(RangeError::TooMany)));
     assert_eq!(device.ranges(), sharded_ranges());
+}
+
+#[test]
+fn ranges_that_no_peer_could_be_sent_are_refused() {
+    let device = Device::with_container();
+    let range = |at: u64| {
+        let bounds = Bounds::new(&"\0".repeat(4000), &"\u{1}".repeat(4000));
+        ShardRange::new(format!("s/{at:04}"), bounds, Found, Default::default())
+    };
+    let fitting = shard::MAX_JSON_BYTES / range(0).json_bytes();
+    device.merge_ranges((0..fitting).map(range).collect(), PEER).unwrap();
+    let refusal = device.merge_ranges(vec![range(fitting)], PEER);
+    assert_eq!(refusal, Err(Rejection::Ranges(RangeError::TooLarge)));
+    assert_eq!(device.merge_ranges(vec![deleted(range(0), 5)], PEER), Ok(()));
+}
+
+#[test]
+fn only_the_own_range_and_those_of_the_names_asked_for_are_read() {
+    let device = sharded_root();
+    let selection = Selection { bounds: Bounds::new("\0m", "x"), ..Selection::default() };
+    let read = device.index.reached_shard_ranges(container("c"), selection, 9, at(9));
+    assert_eq!(ask(read).unwrap().unwrap().1, sharded_ranges()[1..]);
+}
+
+#[test]
+fn tombstones_stay_until_they_have_met_the_rows_that_are_being_cleaved() {
+    let cutoffs = Cutoffs { now: at(1000), reclaim_age: Duration::from_secs(100) };
+    for unfinished in [vec![own(Created, 2)], vec![own(Sharding, 2), shard(2, 0, Created, 1)]] {
+        let device = Device::with_container();
+        let reclaim = || ask(device.index.reclaim(Tier::Container, cutoffs));
+        let tombstone =
+            |at_row: u32| (at_row.to_string(), spinetail_index::ObjectRow::tombstone(at(3)));
+        device.merge(3, (0..100).map(tombstone));
+        device.merge_ranges(unfinished, RangeSource::Local).unwrap();
+        assert_eq!(reclaim(), Ok(0));
+        device.merge_ranges(vec![own(Active, 4)], RangeSource::Local).unwrap();
+        assert_eq!(reclaim(), Ok(100));
+    }
 }
 
 #[test]

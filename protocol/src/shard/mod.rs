@@ -5,6 +5,7 @@
 mod bounds;
 mod json;
 mod name;
+mod overlaps;
 mod range;
 mod selection;
 mod state;
@@ -15,9 +16,10 @@ pub use name::{
     name_timestamp, quoted_root, root_in_name, root_instance_of, root_of, shard_name,
     shards_account,
 };
+pub use overlaps::{has_overlap, without_overlaps};
 pub use range::{
-    MAX_BOUND_BYTES, MAX_NAME_BYTES, MAX_RANGES, Namespace, RangeError, ShardRange, check_count,
-    merge_ranges,
+    MAX_BOUND_BYTES, MAX_JSON_BYTES, MAX_NAME_BYTES, MAX_RANGES, Namespace, RangeError, ShardRange,
+    check_count, json_bytes_at_most, merge_ranges,
 };
 pub use selection::{Filling, Selection};
 pub use state::{ShardState, ShardingState};

@@ -9,6 +9,12 @@ use crate::{Digest, Timestamp};
 
 /// The most ranges in one container, deleted ones included, and in one request.
 pub const MAX_RANGES: usize = 50_000;
+/// The most JSON that one container's ranges may make. Peers get them in one body of up to 32 MiB.
+pub const MAX_JSON_BYTES: u64 = 31 << 20;
+/// A range's JSON without its name and bounds, with Python's spaces and the largest numbers.
+const FIXED_JSON_BYTES: u64 = 350;
+/// The length of `\u0000`.
+const ESCAPE_BYTES: u64 = 6;
 /// What an LMDB key has room for.
 pub const MAX_NAME_BYTES: usize = 1960;
 /// A bound is an object's name, or a little more than one.
@@ -26,6 +32,8 @@ pub enum RangeError {
     Invalid { name: String, why: String },
     #[error("there are more than {MAX_RANGES} shard ranges")]
     TooMany,
+    #[error("the shard ranges make more than {} MiB of JSON; use larger shards", MAX_JSON_BYTES >> 20)]
+    TooLarge,
 }
 
 pub(super) fn shortened(text: &str) -> String {
@@ -161,6 +169,17 @@ impl ShardRange {
         self.is_reported &= self.counts() == before;
     }
 
+    /// The most that its JSON can take, in ASCII, whatever its counts and state become.
+    pub fn json_bytes(&self) -> u64 {
+        let escaped = |character: char| match character {
+            '"' | '\\' => 2,
+            ' '..='~' => 1,
+            _ => ESCAPE_BYTES * character.len_utf16() as u64,
+        };
+        let texts = [&self.name, &self.bounds.lower, &self.bounds.upper];
+        FIXED_JSON_BYTES + texts.iter().flat_map(|text| text.chars()).map(escaped).sum::<u64>()
+    }
+
     pub fn set_deleted(&mut self, at: Timestamp) {
         self.is_deleted = true;
         self.timestamp = at.normal();
@@ -224,6 +243,11 @@ impl ShardRange {
 
 pub fn check_count(ranges: usize) -> Result<(), RangeError> {
     if ranges > MAX_RANGES { Err(RangeError::TooMany) } else { Ok(()) }
+}
+
+/// A limit to the [`ShardRange::json_bytes`] of `ranges`, whose names and bounds are `text_bytes` long.
+pub fn json_bytes_at_most(ranges: u64, text_bytes: u64) -> u64 {
+    ranges * FIXED_JSON_BYTES + text_bytes * ESCAPE_BYTES
 }
 
 /// One range for each name, in Swift's order.
@@ -293,6 +317,20 @@ mod tests {
         assert!(
             !reported.merged(&recounted).is_reported && !recounted.merged(&reported).is_reported
         );
+    }
+
+    #[test]
+    fn the_size_of_the_json_allows_for_escapes_and_the_largest_numbers() {
+        let time = at(9_999_999_999);
+        let most = i64::MAX.cast_unsigned();
+        let mut range = ShardRange::new("a/c".into(), Bounds::default(), ShardState::Found, time);
+        range.set_counts(most, most, Some(most), time);
+        range.epoch = Some(time);
+        let spaces = 2 * 13;
+        let plain = range.json_bytes();
+        assert!(serde_json::to_vec(&[&range]).unwrap().len() as u64 + spaces <= plain);
+        range.bounds = Bounds::new("\0\"", "é😀");
+        assert_eq!(range.json_bytes() - plain, r#"\u0000\"\u00e9\ud83d\ude00"#.len() as u64);
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! Which of a container's ranges a GET asks for.
 
-use super::{Bounds, End, ShardRange, ShardState};
+use super::{Bounds, End, ShardRange, ShardState, without_overlaps};
 use crate::listing::{Params, Query};
 use crate::{Refusal, Status};
 
@@ -11,7 +11,8 @@ pub enum Filling {
     Nowhere,
     /// After the last range, as in Swift.
     Tail,
-    /// Between ranges too, where a listing would otherwise skip names without an error.
+    /// Between ranges too, where a listing would otherwise skip names without an error. For the
+    /// same reason, ranges that overlap are cut apart.
     Everywhere,
 }
 
@@ -74,28 +75,37 @@ impl Selection {
         Self { bounds: Bounds::default(), includes: None, is_reversed: false, ..self.clone() }
     }
 
+    /// Whether a range with these bounds has any of the names that are asked for.
+    pub fn reaches(&self, lower: &str, upper: &str) -> bool {
+        match &self.includes {
+            Some(name) => lower < name.as_str() && End::At(name) <= End::of(upper),
+            None => {
+                End::At(lower) < self.bounds.end() && End::At(&self.bounds.lower) < End::of(upper)
+            }
+        }
+    }
+
     /// `ranges` are a container's, in Swift's order. `own` is its own range, stored or assumed.
     pub fn apply(&self, ranges: &[ShardRange], own: &ShardRange) -> Vec<ShardRange> {
         if End::At(&self.bounds.lower) >= self.bounds.end() {
             return Vec::new();
         }
+        let is_reached =
+            |range: &ShardRange| self.reaches(&range.bounds.lower, &range.bounds.upper);
         let candidates = ranges.iter().filter(|range| {
             (self.has_deleted || !range.is_deleted)
                 && (self.has_own || range.name != own.name)
                 && (self.states.is_empty() || self.states.contains(&range.state))
+                && is_reached(range)
         });
-        if let Some(name) = &self.includes {
-            return candidates
-                .filter(|range| range.bounds.contains(name))
-                .take(1)
-                .cloned()
-                .collect();
+        if self.includes.is_some() {
+            return candidates.take(1).cloned().collect();
         }
-        let is_within = |range: &&ShardRange| {
-            End::At(&range.bounds.lower) < self.bounds.end()
-                && End::At(&self.bounds.lower) < range.bounds.end()
-        };
-        let mut selected: Vec<_> = candidates.filter(is_within).cloned().collect();
+        let mut selected: Vec<_> = candidates.cloned().collect();
+        if self.filling == Filling::Everywhere {
+            selected = without_overlaps(selected);
+            selected.retain(is_reached);
+        }
         let gaps = self.gaps(&selected, &own.bounds);
         selected.extend(gaps.into_iter().map(|bounds| ShardRange { bounds, ..own.clone() }));
         if self.filling == Filling::Everywhere {

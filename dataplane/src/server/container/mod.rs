@@ -2,6 +2,7 @@
 
 mod account_update;
 mod describe;
+mod peers;
 mod read;
 mod retired;
 mod row_format;

@@ -20,6 +20,9 @@ use crate::server::listing::{ListingTarget, invalid_header, listing_response, ra
 /// With the value `sharded`, it asks a sharded replica for all ranges, which the proxy then caches.
 const OVERRIDE_FILTER: &str = "X-Backend-Override-Shard-Name-Filter";
 
+/// A reply of fewer ranges is too small to count against the memory budget.
+const FEW_RANGES: usize = 16;
+
 /// What a GET asks of the ranges.
 struct RangeRequest {
     selection: Selection,
@@ -34,13 +37,18 @@ impl RangeRequest {
         params: &Params,
         query: &Query,
         format: Format,
+        state: ShardingState,
     ) -> Result<Self, Refusal> {
         let has = |name, value: &str| {
             target.headers.get(name).is_some_and(|it| it.eq_ignore_ascii_case(value.as_bytes()))
         };
         let mut selection = Selection::parse(params, query)?;
         selection.has_deleted = target.headers.is_true(shard::INCLUDE_DELETED);
-        if RecordType::of(target) == RecordType::Auto && selection.filling == Filling::Tail {
+        // Sharders, which merge what they get, ask with `shard` and get the ranges as they are.
+        let is_listing = RecordType::of(target) == RecordType::Auto
+            && !selection.has_deleted
+            && !selection.has_own;
+        if is_listing && selection.filling == Filling::Tail {
             selection.filling = Filling::Everywhere;
         }
         let is_namespaces = has(shard::RECORD_FORMAT, "namespace");
@@ -49,8 +57,13 @@ impl RangeRequest {
         } else if is_namespaces && selection.has_own {
             return Err(Status::BAD_REQUEST.because("Namespaces have no auditing state"));
         }
-        let overrides_filter = has(OVERRIDE_FILTER, "sharded");
+        let overrides_filter = has(OVERRIDE_FILTER, "sharded") && state == ShardingState::Sharded;
         Ok(Self { selection, is_namespaces, overrides_filter, format })
+    }
+
+    /// The ranges that the reply is made from.
+    fn needed(&self) -> Selection {
+        if self.overrides_filter { self.selection.of_all_names() } else { self.selection.clone() }
     }
 
     /// The ranges of all names, if they were asked for and are fit to be cached.
@@ -64,10 +77,10 @@ impl RangeRequest {
             return None;
         }
         let all = self.selection.of_all_names().apply(ranges, own);
-        // A cached filler would outlast the gap that it fills.
-        let has_gap = self.selection.filling == Filling::Everywhere
-            && all.iter().any(|range| range.name == own.name);
-        (!has_gap).then_some(all)
+        // A cached filler would outlast the gap that it fills, and the cache drops an overlap.
+        let is_unfit = self.selection.filling == Filling::Everywhere
+            && (all.iter().any(|range| range.name == own.name) || shard::has_overlap(all.iter()));
+        (!is_unfit).then_some(all)
     }
 
     fn render(&self, ranges: &[ShardRange], mut page: Page) -> Vec<u8> {
@@ -104,14 +117,21 @@ pub(super) async fn get(
     retired: Option<Retired<'_>>,
 ) -> Outcome {
     let even_if_deleted = target.headers.is_true(shard::OVERRIDE_DELETED);
-    let reply_bytes = range_reply_bytes(&live(seen, even_if_deleted)?);
-    let request = RangeRequest::parse(target, params, query, format)?;
+    let seen = live(seen, even_if_deleted)?;
+    let request = RangeRequest::parse(target, params, query, format, seen.sharding.state)?;
+    let now = clock::now();
+    let index = target.index().await?;
+    let read = |limit| index.reached_shard_ranges(target.address, request.needed(), limit, now);
+    // Most requests are about one shard's names, and need no room for the other ranges.
+    let few = if retired.is_none() { read(FEW_RANGES).await? } else { None };
+    let few = few.filter(|(_, ranges)| ranges.len() < FEW_RANGES);
+    let reply_bytes = if few.is_some() { 0 } else { range_reply_bytes(&seen) };
     let reservation =
         target.ticket.outside_queue(memory::reserve(Kind::Request, reply_bytes)).await?;
-    let now = clock::now();
     let stored = match retired {
         Some(retired) => retired.shard_ranges(now).await?,
-        None => target.index().await?.shard_ranges(target.address, now).await?,
+        None if few.is_some() => few,
+        None => read(usize::MAX).await?,
     };
     let (summary, ranges) = stored.unzip();
     let summary = live(summary, even_if_deleted)?;

@@ -2,11 +2,11 @@
 
 use bytes::Bytes;
 use spinetail_index::ContainerPut;
-use spinetail_protocol::{PolicyIndex, Refusal, Status, header, sync_to};
+use spinetail_protocol::{PolicyIndex, Refusal, Status, Timestamp, header, sync_to};
 use spinetail_runtime::clock;
 
 use super::account_update::update_account;
-use super::{RecordType, requested_policy, shard_ranges};
+use super::{RecordType, peers, requested_policy, shard_ranges};
 use crate::server::http::{Outcome, Response, required_timestamp};
 use crate::server::listing::{ListingTarget, invalid_header};
 use crate::state::read_realms;
@@ -26,10 +26,27 @@ pub(super) async fn put(target: &ListingTarget<'_>, body: Bytes) -> Outcome {
         policy_is_explicit: requested.is_some(),
         metadata: target.metadata_update(),
     };
+    let awaits_ranges = match index.summary(target.address, clock::now()).await? {
+        Some(summary) => summary.sharding.awaits_ranges(),
+        None => create_if_sharded(target, time).await?,
+    };
     let (created, row) = index.put_container(target.address, put, clock::now()).await?;
-    update_account(target, row).await?;
+    // Without the ranges, it would report the container as empty.
+    if !awaits_ranges {
+        update_account(target, row).await?;
+    }
     let status = if created { Status::CREATED } else { Status::ACCEPTED };
     Ok(Response::new(status).with_display(header::POLICY_INDEX, row.policy))
+}
+
+/// Returns whether the missing replica is one of a sharded container, and now awaits its ranges.
+async fn create_if_sharded(target: &ListingTarget<'_>, time: Timestamp) -> Result<bool, Response> {
+    let Some(policy) = target.ticket.outside_queue(peers::policy_if_sharded(target)).await else {
+        return Ok(false);
+    };
+    let new = target.new_listing(time, policy);
+    target.index().await?.create_awaiting_ranges(target.address, new, clock::now()).await?;
+    Ok(true)
 }
 
 /// The proxy's default wins, so that replicas agree while a new `swift.conf` is rolled out.

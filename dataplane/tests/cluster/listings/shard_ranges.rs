@@ -199,6 +199,53 @@ fn a_new_replica_of_a_root_never_lists_rows_that_it_lacks() {
 }
 
 #[test]
+fn a_put_that_makes_a_missing_replica_does_not_list_the_root_as_empty() {
+    let cluster = listing_nodes(1, "");
+    let replicas = cluster.replicas("a/c");
+    for replica in &replicas[..2] {
+        cluster.request_to(replica, "PUT", "a/c").expect(201);
+    }
+    replicas[..2].iter().for_each(|replica| merge(&cluster, replica, &sharded()));
+    cluster.request_to(&replicas[2], "PUT", "a/c").header("X-Container-Meta-A", "b").expect(202);
+    assert_eq!(proxied(&cluster, &replicas[2], "a/c", "auto"), "404");
+    run_everywhere(&cluster, "replicate");
+    assert_eq!(all_proxied(&cluster, "a/c", "auto"), [".shards_a/c-1 .shards_a/c-é"; 3]);
+    assert_eq!(headers(&cluster, "a/c", "X-Container-Meta-A"), ["b"; 3]);
+}
+
+#[test]
+fn a_listing_gets_ranges_that_do_not_overlap_and_a_sharder_gets_them_whole() {
+    let cluster = listing_nodes(1, "");
+    let replica = &cluster.replicas("a/c")[0];
+    cluster.request_to(replica, "PUT", "a/c").expect(201);
+    let mut ranges = vec![range("a/c", "", "", Sharded), range("s/acceptor", "", "", Active)];
+    let letters = Vec::from_iter(('a'..='z').map(String::from));
+    let donor = |it: &[String]| range(&format!("s/{}", it[1]), &it[0], &it[1], Shrinking);
+    ranges.extend(letters.windows(2).map(donor));
+    merge(&cluster, replica, &ranges);
+    let get = |record_type, query: &str, filter| {
+        let request = cluster.request_to(replica, "GET", "a/c");
+        let request = request.query(&format!("format=json&states=listing&{query}"));
+        let request = request.header("X-Backend-Override-Shard-Name-Filter", filter);
+        let reply = request.header(shard::RECORD_TYPE, record_type).expect(200);
+        let label = |it: &ShardRange| {
+            format!("{}({}-{})", it.container(), it.bounds.lower, it.bounds.upper)
+        };
+        Vec::from_iter(shard::parse_ranges(&reply.body).unwrap().iter().map(label))
+    };
+    assert_eq!(get("auto", "reverse=on&marker=b", "no"), ["b(a-b)", "acceptor(-a)"]);
+    assert_eq!(get("shard", "end_marker=b", "no"), ["b(a-b)", "acceptor(-)"]);
+    let cached = get("auto", "marker=y", "sharded");
+    assert_eq!(cached.len(), 27);
+    assert_eq!(cached[..2], ["acceptor(-a)", "b(a-b)"]);
+    assert_eq!(cached[25..], ["z(y-z)", "acceptor(z-)"]);
+
+    // Either of two active ranges may have the rows, so both are asked and neither is cached.
+    merge(&cluster, replica, &[range("s/rival", "z", "", Active)]);
+    assert_eq!(get("auto", "marker=z", "sharded"), ["acceptor(-)", "rival(z-)"]);
+}
+
+#[test]
 fn a_shard_is_listed_only_by_the_replicas_that_have_its_rows() {
     let cluster = listing_nodes(1, "");
     let replicas = cluster.replicas(SHARD);
