@@ -13,6 +13,7 @@ use super::group_commit::{EditRequest, Prepared};
 use super::hashes::WithGarbage;
 use super::key::RowKey;
 use super::log::Priority;
+use super::marker::MarkerWriter;
 use super::payload_write::PayloadWriter;
 use super::volume_store::VolumeStore;
 use crate::device::io::DeviceIo;
@@ -54,15 +55,18 @@ impl PackedEngine {
         scheme: Scheme,
     ) -> Result<Self, StoreError> {
         let store = Arc::new(VolumeStore::open(device_io, policy, scheme)?);
-        let writer = store.clone();
-        let commit = move |requests| {
-            writer.commit_requests(requests);
-            Ok(())
+        let marker = MarkerWriter::new(store.clone());
+        let commit = {
+            let store = store.clone();
+            let marker = marker.clone();
+            move |requests: Vec<_>| {
+                marker.note_batch(requests.len());
+                store.commit_requests(requests);
+                Ok(())
+            }
         };
-        let marker = store.clone();
         let workers = store.device_io.workers.clone();
-        let group_commit =
-            GroupCommit::with_idle_hook(workers, commit, move || marker.mark_synced());
+        let group_commit = GroupCommit::with_idle_hook(workers, commit, move || marker.on_idle());
         Ok(Self(Arc::new(Shared { store, group_commit, compacting: false.into() })))
     }
 

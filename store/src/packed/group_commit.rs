@@ -109,15 +109,6 @@ impl VolumeStore {
         }
     }
 
-    /// For when no request is waiting.
-    pub(super) fn mark_synced(&self) {
-        let mut log = self.log.lock();
-        if let (Ok(()), Some(active)) = (self.device_io.check_health(), log.active()) {
-            // A failure is the device's, and the next request reports it.
-            let _ = active.mark_synced(&self.device_io);
-        }
-    }
-
     fn commit_batch(self: &Arc<Self>, mut requests: Vec<EditRequest>) {
         while let Some(priority) = requests.iter().map(|request| request.priority).min() {
             match self.retry_after_rebuild(|| self.write_batch(&requests, priority)) {

@@ -14,7 +14,7 @@
 //!   link it, and sync it and its directories. If the payload is large, write it apart in the volume.
 //!   Append the batch's records, `fdatasync`, publish the changes in memory, and acknowledge. The
 //!   extents of removed versions are unlinked after that sync. A sync marker follows with the next
-//!   batch, or at once if there is none.
+//!   batch, or by itself if none comes (`marker`).
 //! - **Seal** (`active`): sync the records, append the directory, cut off the spare space, and
 //!   sync. A volume is sealed before any record is written to the next.
 //! - **Start** (`replay`): sync each unsealed volume, drop it from the page cache, and scan it. Seal
@@ -45,6 +45,7 @@ mod key;
 mod layout;
 mod load;
 mod log;
+mod marker;
 mod open_volumes;
 mod overlay;
 mod payload;
