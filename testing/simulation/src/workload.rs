@@ -38,8 +38,14 @@ pub(crate) struct Workload {
 }
 
 fn body() -> Bytes {
-    // The longest are streamed, and get a file of their own in a packed policy.
-    let lengths = [(10, (0, 1)), (200, (1, 3000)), (20, (3000, 70_000)), (1, (520_000, 600_000))];
+    // In a packed policy, cores write the second longest by themselves, and the longest get a file.
+    let lengths = [
+        (10, (0, 1)),
+        (200, (1, 3000)),
+        (20, (3000, 70_000)),
+        (6, (66_000, 200_000)),
+        (1, (520_000, 600_000)),
+    ];
     let (shortest, longest) = random::weighted(&lengths);
     let mut body = vec![0; random::within(shortest..longest) as usize];
     random::fill(&mut body);
