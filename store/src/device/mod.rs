@@ -21,3 +21,4 @@ pub(crate) mod sync_batch;
 pub(crate) mod temp_file;
 pub(crate) mod unsynced;
 pub(crate) mod worker_task;
+pub(crate) mod write_queue;

@@ -1,26 +1,19 @@
 //! Writing an upload to a temporary file. Content goes to the device by direct I/O as it arrives,
 //! from the buffers that received it.
 
-use std::collections::VecDeque;
-use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::future::join_all;
-use spinetail_runtime::{Buffer, Receiver, disk, oneshot, spawn};
+use spinetail_runtime::spawn;
 
 use super::direct_io::{self, Alignment};
 use super::files::allocate_if_supported;
 use super::io::DeviceHandle;
 use super::temp_file::TempFile;
+use super::write_queue::WriteQueue;
 use crate::error::{IoContext, StoreError};
-
-const MAX_WRITES_IN_FLIGHT: usize = 4;
-/// With a smaller share of the core's buffers free, an upload has one write in flight. The many
-/// uploads that hold the others then keep the devices busy.
-const SPARE_FOR_SEVERAL_WRITES: f32 = 0.25;
 
 pub(crate) struct Spool {
     device: DeviceHandle,
@@ -31,8 +24,7 @@ pub(crate) struct Spool {
     /// Set for as long as the temporary file is written by direct I/O.
     direct: Option<Alignment>,
     written: u64,
-    /// The outcomes of the writes, oldest first.
-    in_flight: VecDeque<Receiver<io::Result<()>>>,
+    writes: WriteQueue,
 }
 
 /// The end of an upload, which goes through the page cache: less than a sector, or all of a small
@@ -54,7 +46,7 @@ impl Spool {
             temp_file: None,
             direct: None,
             written: 0,
-            in_flight: VecDeque::new(),
+            writes: WriteQueue::default(),
         }
     }
 
@@ -69,17 +61,6 @@ impl Spool {
             Some(_) => Ok(()),
             None => self.device.io().claim_space(piece.len() as u64).await,
         }
-    }
-
-    /// Waits until no more than `count` writes are in flight.
-    async fn await_writes(&mut self, count: usize) -> Result<(), StoreError> {
-        while self.in_flight.len() > count {
-            let outcome = (&mut self.in_flight[0]).await;
-            self.in_flight.pop_front();
-            let outcome = outcome.unwrap_or_else(|stopped| Err(io::Error::other(stopped)));
-            outcome.doing("write in", &self.tmp_dir)?;
-        }
-        Ok(())
     }
 
     /// Creates the file for direct I/O, unless that is done.
@@ -100,22 +81,17 @@ impl Spool {
         let temp_file = self.temp_file.as_ref().expect("created before the first write");
         let offset = self.written;
         self.written += piece.len() as u64;
-        let write = disk::write(&temp_file.file, offset, piece);
-        let (sender, outcome) = oneshot();
-        // A task of its own frees the buffer as soon as it is written, however slow the client is.
-        spawn(async move { drop(sender.send(write.await)) });
-        self.in_flight.push_back(outcome);
+        self.writes.start(&temp_file.file, offset, piece);
     }
 
     pub(crate) async fn write(&mut self, piece: Bytes) -> Result<(), StoreError> {
         self.claim_space(&piece).await?;
         self.create(self.length).await?;
-        let has_spare_buffers = Buffer::spare_share() > SPARE_FOR_SEVERAL_WRITES;
-        self.await_writes(if has_spare_buffers { MAX_WRITES_IN_FLIGHT - 1 } else { 0 }).await?;
+        self.writes.await_room().await.doing("write in", &self.tmp_dir)?;
         // When buffers are short, a piece may not fill whole sectors. All later ones are then
         // unaligned.
         if self.direct.is_some_and(|alignment| alignment.direct_bytes(&piece) < piece.len()) {
-            self.await_writes(0).await?;
+            self.writes.await_all().await.doing("write in", &self.tmp_dir)?;
             self.direct = None;
             let temp_file = self.temp_file.as_ref().expect("created above");
             direct_io::disable(&temp_file.file).doing("write in", &self.tmp_dir)?;
@@ -137,7 +113,7 @@ impl Spool {
         if direct_bytes > 0 {
             self.start_write(tail.split_to(direct_bytes));
         }
-        self.await_writes(0).await?;
+        self.writes.await_all().await.doing("write in", &self.tmp_dir)?;
         Ok(LastWrite {
             tmp_dir: self.tmp_dir.clone(),
             temp_file: self.temp_file.take(),
@@ -163,11 +139,11 @@ impl Spool {
 impl Drop for Spool {
     fn drop(&mut self) {
         if let Some(abandoned) = self.temp_file.take() {
-            let in_flight = std::mem::take(&mut self.in_flight);
+            let writes = std::mem::take(&mut self.writes);
             let device = self.device.clone();
             // Closing it frees its blocks, which can take a while, and the writes hold it open.
             spawn(async move {
-                join_all(in_flight).await;
+                writes.abandon().await;
                 device.io().workers.start(|| drop(abandoned));
             });
         }

@@ -16,9 +16,11 @@ use spinetail_runtime::memory::{self, Kind, Reservation};
 use spinetail_runtime::{Buffer, disk};
 
 use super::change::{Change, Location, Placement};
+use super::file_handle::{FileHandle, ReadMode};
 use super::format::{
     FIRST_RECORD, HEADER_OFFSETS, MAX_MARKER_BYTES, VolumeHeader, VolumeScan, list_in_directory,
 };
+use super::payload::body_bytes;
 use super::records::RecordBuffer;
 use super::space::{AreaSize, PayloadArea, VolumeSpace};
 use super::usage::MIN_VOLUME_BYTES;
@@ -33,6 +35,7 @@ const NEW_VOLUME: &str = "new";
 const MIN_GROWTH_BYTES: u64 = 256 << 10;
 /// No payload is put before this offset, so that the first labels are found at the volume's start.
 const FIRST_RUN_BYTES: u64 = 16 << 10;
+const MAX_BYTES_WHEN_FULL: u64 = 2 << 20;
 /// The directory is kept in memory until the volume is sealed. This is a GiB of 4 KiB objects.
 const MAX_DIRECTORY_BYTES: usize = 15 << 20;
 /// While memory is short, a volume is sealed once its directory has this size.
@@ -53,8 +56,9 @@ pub(super) struct ActiveVolume {
     partial_block: Vec<u8>,
     /// No sync marker follows the last batch yet.
     needs_marker: bool,
-    /// The size of the payloads that cores have written here and that have got a label.
-    listed_payload_bytes: u64,
+    /// The size of the bodies that cores have written here and that have got a label.
+    listed_body_bytes: u64,
+    bytes_since_full: u64,
     directory: Vec<u8>,
     directory_memory: Reservation,
 }
@@ -79,7 +83,8 @@ impl ActiveVolume {
             spare: 0..0,
             partial_block: Vec::new(),
             needs_marker: false,
-            listed_payload_bytes: 0,
+            listed_body_bytes: 0,
+            bytes_since_full: 0,
             directory: Vec::new(),
             directory_memory: Reservation::new(Kind::Deferred),
         }
@@ -122,7 +127,8 @@ impl ActiveVolume {
         fs::rename(&temp_path, &path).doing("name", &path)?;
         sync_dir(device_io, dir)?;
 
-        let space = VolumeSpace::new(number, file, path, alignment, first_run_end..allocated);
+        let handle = FileHandle::new(file, path, ReadMode::Direct, &device_io.workers);
+        let space = VolumeSpace::new(number, handle, first_run_end..allocated);
         let spare = FIRST_RECORD..first_run_end;
         Ok(Self { target_bytes, spare, partial_block, ..Self::new(header, space) })
     }
@@ -135,13 +141,13 @@ impl ActiveVolume {
         scan: &VolumeScan,
     ) -> Result<(), StoreError> {
         let file = OpenOptions::new().write(true).open(&path).doing("open", &path)?;
-        let alignment = direct_io::enable(&file).unwrap_or(Alignment::PAGE);
-        let used = alignment.round_up(scan.used_bytes());
-        let space = VolumeSpace::new(header.number, file, path, alignment, used..used);
+        let handle = FileHandle::new(file, path, ReadMode::Direct, &device_io.workers);
+        let used = handle.direct.unwrap_or(Alignment::PAGE).round_up(scan.used_bytes());
+        let space = VolumeSpace::new(header.number, handle, used..used);
         let mut volume = Self::new(header, space);
         scan.changes.iter().for_each(|(offset, change)| volume.list(*offset, change));
         // This also waits for any write that the killed process still has at the device.
-        volume.space.file.set_len(used).map_err(|error| device_io.fail(error))?;
+        volume.space.handle.file().set_len(used).map_err(|error| device_io.fail(error))?;
         volume.seal(device_io)
     }
 
@@ -152,7 +158,7 @@ impl ActiveVolume {
     /// Adds the record whose label ends at `offset` to the directory.
     pub(super) fn list(&mut self, offset: u64, change: &Change) {
         if change.placement(offset) == Placement::Apart {
-            self.listed_payload_bytes += change.added.map_or(0, |entry| entry.bytes());
+            self.listed_body_bytes += change.added.map_or(0, |entry| body_bytes(entry.length));
         }
         list_in_directory(&mut self.directory, offset, change);
         self.directory_memory.resize_if_room(self.directory.capacity());
@@ -170,9 +176,16 @@ impl ActiveVolume {
     /// target to use space that is already allocated.
     pub(super) fn has_room_for(&self, bytes: u64) -> bool {
         let space = self.space.state();
-        let is_empty = self.end == FIRST_RECORD && space.payload_bytes == 0;
+        let is_empty = self.end == FIRST_RECORD && space.body_bytes == 0;
         let fits = space.used + bytes <= self.target_bytes.max(space.allocated);
         space.takes_payloads && (is_empty || (fits && self.has_room_in_directory()))
+    }
+
+    /// Whether a volume that is full should stay unsealed for a batch of `bytes`, because labels are
+    /// still to come. A slow upload can't keep it so for long. From now on it takes no payloads.
+    pub(super) fn awaits_labels(&mut self, bytes: u64) -> bool {
+        self.bytes_since_full += bytes;
+        self.space.stop_payloads().areas_in_use > 0 && self.bytes_since_full <= MAX_BYTES_WHEN_FULL
     }
 
     /// Gives the file blocks up to `needed` at least. Without blocks, a direct write would wait for
@@ -182,7 +195,7 @@ impl ActiveVolume {
         let allocated = space.state().allocated;
         let grow = |to| -> Result<u64, Errno> {
             if device_io.settings.fallocate && to > allocated {
-                allocate_if_supported(&space.file, allocated..to)?;
+                allocate_if_supported(space.handle.file(), allocated..to)?;
             }
             Ok(to.max(allocated))
         };
@@ -192,10 +205,10 @@ impl ActiveVolume {
         };
         let grown = grow(ample.max(needed)).or_else(|_| {
             // ext4 keeps the blocks that it has found, which may be all that the device had.
-            let _ = space.file.set_len(allocated);
+            let _ = space.handle.file().set_len(allocated);
             grow(needed)
         });
-        space.set_allocated(grown.doing("allocate", &space.path)?);
+        space.set_allocated(grown.doing("allocate", &space.handle.path)?);
         Ok(())
     }
 
@@ -265,9 +278,9 @@ impl ActiveVolume {
         if let Err(error) = self.write(&mut records) {
             // Records that the index never learns of must not turn up in a replay.
             self.erase(&mut records).map_err(|error| device_io.fail(error))?;
-            return Err(error).doing("write", &self.space.path);
+            return Err(error).doing("write", &self.space.handle.path);
         }
-        disk::sync_data(&self.space.file).map_err(|error| device_io.fail(error))?;
+        disk::sync_data(self.space.handle.file()).map_err(|error| device_io.fail(error))?;
         self.synced_end = self.end;
         self.needs_marker = true;
         Ok(())
@@ -293,7 +306,7 @@ impl ActiveVolume {
         let start = records.start;
         let end = records.end();
         let partial_block = records.partial_block(alignment).to_vec();
-        self.space.file.write_all_at(records.whole_blocks(alignment), start)?;
+        self.space.handle.file().write_all_at(records.whole_blocks(alignment), start)?;
         self.end = end;
         self.spare.start = end;
         self.partial_block = partial_block;
@@ -303,7 +316,7 @@ impl ActiveVolume {
     /// Puts zeros where `records` may have been written in part. On a full device that write may
     /// fail too, so what counts is what can be read back.
     fn erase(&self, records: &mut RecordBuffer) -> io::Result<()> {
-        let file = &self.space.file;
+        let file = self.space.handle.file();
         let start = records.start;
         let kept = self.partial_block.len();
         let blocks = records.whole_blocks(self.space.alignment);
@@ -321,7 +334,7 @@ impl ActiveVolume {
 
     /// The size of the payloads here that have no label. From now on it takes no more.
     pub(super) fn unlisted_payload_bytes(&self) -> u64 {
-        self.space.stop_payloads().payload_bytes - self.listed_payload_bytes
+        self.space.stop_payloads().body_bytes - self.listed_body_bytes
     }
 
     /// Ends the volume with its directory. If there is no room for one, readers scan the records.
@@ -330,7 +343,7 @@ impl ActiveVolume {
         let fail = |error| device_io.fail(error);
         let offset = self.space.stop_payloads().used;
         self.mark_synced(device_io)?;
-        let file = &self.space.file;
+        let file = self.space.handle.file();
         // A directory implies that its records are synced, which a killed process may not have
         // done.
         disk::sync_data(file).map_err(fail)?;

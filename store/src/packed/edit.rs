@@ -4,13 +4,14 @@ use spinetail_protocol::Timestamp;
 
 use super::change::{Change, Entry, Location, Row};
 use super::key::RowKey;
-use super::payload::Payload;
+use super::payload::{Payload, payload_bytes};
 use crate::device::io::Settings;
 use crate::engine::Removal;
 use crate::object::{FragmentSelector, Kind, Resolution, Version};
 
 pub(super) enum Edit {
-    Add(Entry, Payload),
+    /// Without a payload if that was streamed to its volume.
+    Add(Entry, Option<Payload>),
     Commit {
         timestamp: Timestamp,
         index: u8,
@@ -57,9 +58,15 @@ fn resolve(row: &Row) -> Resolution {
 impl Edit {
     pub(super) fn payload(&self) -> Option<&Payload> {
         match self {
-            Self::Add(_, payload) => Some(payload),
-            Self::Relocate(_, payload) => payload.as_ref(),
+            Self::Add(_, payload) | Self::Relocate(_, payload) => payload.as_ref(),
             _ => None,
+        }
+    }
+
+    pub(super) fn payload_bytes(&self) -> u64 {
+        match self {
+            Self::Add(entry, _) => entry.bytes(),
+            _ => self.payload().map_or(0, payload_bytes),
         }
     }
 

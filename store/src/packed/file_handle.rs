@@ -1,4 +1,4 @@
-//! A volume or an extent that is open for reading.
+//! A volume or an extent that is open.
 
 use std::fs::File;
 use std::ops::Range;
@@ -44,12 +44,16 @@ impl FileHandle {
             opened => if_present(opened).doing("open", &path)?,
         };
         let Some(file) = file else { return Ok(None) };
-        let file = Some(Arc::new(file.into()));
+        Ok(Some(Self::new(file.into(), path, mode, workers)))
+    }
+
+    pub(super) fn new(file: File, path: PathBuf, mode: ReadMode, workers: &Workers) -> Self {
+        let file = Some(Arc::new(file));
         let mut handle = Self { file, path, direct: None, workers: workers.clone() };
         if mode == ReadMode::Direct {
             handle.bypass_cache();
         }
-        Ok(Some(handle))
+        handle
     }
 
     /// A file system without direct I/O serves the same reads from its cache.
@@ -84,11 +88,19 @@ impl FileHandle {
         if bytes.len() == length { Ok(bytes) } else { Err(self.ends_early()) }
     }
 
-    /// As much of `range` as the file has, through the page cache. This blocks.
+    /// As much of `range` as the file has. This blocks.
     pub(super) fn read_blocking(&self, range: Range<u64>) -> Result<Bytes, StoreError> {
-        let buffer = Buffer::exactly((range.end - range.start) as usize);
-        let read = disk::read_blocking(self.file(), range.start, buffer);
-        Ok(read.doing("read", &self.path)?.freeze())
+        let (start, buffer) = match self.direct {
+            Some(alignment) => {
+                let start = alignment.round_down(range.start);
+                (start, Buffer::aligned((alignment.round_up(range.end) - start) as usize))
+            }
+            None => (range.start, Buffer::exactly((range.end - range.start) as usize)),
+        };
+        let read = disk::read_blocking(self.file(), start, buffer).doing("read", &self.path)?;
+        let within = |offset: u64| ((offset - start) as usize).min(read.len());
+        let wanted = within(range.start)..within(range.end);
+        Ok(read.freeze().slice(wanted))
     }
 
     pub(super) fn ends_early(&self) -> StoreError {

@@ -13,7 +13,7 @@ use super::edit::{Edit, NoFragment};
 use super::extent::Extent;
 use super::key::RowKey;
 use super::log::{CHECKPOINT_CHANGES, Log, Priority};
-use super::payload::{Payload, payload_bytes};
+use super::payload::Payload;
 use super::payload_write::WrittenPayload;
 use super::records::RecordBuffer;
 use super::usage::RECORD_BYTES;
@@ -63,8 +63,7 @@ impl EditRequest {
         if self.payload_volume().is_some_and(|number| log.is_unsealed(number)) {
             return labels;
         }
-        let payloads = self.edits.iter().filter_map(|(_, edit)| edit.payload());
-        labels + payloads.map(payload_bytes).sum::<u64>()
+        labels + self.edits.iter().map(|(_, edit)| edit.payload_bytes()).sum::<u64>()
     }
 }
 
@@ -224,7 +223,14 @@ impl VolumeStore {
                         if let (Some(entry), Some(location)) = (&mut change.added, apart) {
                             entry.location = location;
                         }
-                        let payload = edit.payload().filter(|_| apart.is_none());
+                        let read_back = match (request.written_payload(), apart, edit.payload()) {
+                            (Some(written), None, None) => {
+                                Some(written.read_back(edit.payload_bytes())?)
+                            }
+                            _ => None,
+                        };
+                        let payload =
+                            edit.payload().filter(|_| apart.is_none()).or(read_back.as_ref());
                         let label_end =
                             active.header.append(&mut records.bytes, base, &mut change, payload);
                         let removed = change.apply(row);

@@ -261,13 +261,12 @@ impl Log {
         payload_volume: Option<u32>,
     ) -> Result<&mut ActiveVolume, StoreError> {
         self.check_ballast(bytes, priority)?;
-        let takes_batch = |active: &ActiveVolume| {
-            let awaits_labels = || active.space.stop_payloads().areas_in_use > 0;
+        let takes_batch = |active: &mut ActiveVolume| {
             active.header.base_power == base_power
                 && payload_volume.is_none_or(|number| number <= active.header.number)
-                && (active.has_room_for(bytes) || awaits_labels())
+                && (active.has_room_for(bytes) || active.awaits_labels(bytes))
         };
-        while self.unsealed.front().is_some_and(|active| !takes_batch(active)) {
+        while self.unsealed.front_mut().is_some_and(|active| !takes_batch(active)) {
             self.seal_active()?;
         }
         if self.unsealed.is_empty() {

@@ -10,7 +10,7 @@
 //!
 //! - **New volume** (`active`): write the header under a temporary name, sync, rename, and sync the
 //!   directory.
-//! - **Write** (`upload`, `payload_write`, `group_commit`): if there is an extent, write it unnamed,
+//! - **Write** (`upload`, `payload_write`, `payload_stream`, `group_commit`): if there is an extent, write it unnamed,
 //!   link it, and sync it and its directories. If the payload is large, write it apart in the volume.
 //!   Append the batch's records, `fdatasync`, publish the changes in memory, and acknowledge. The
 //!   extents of removed versions are unlinked after that sync. A sync marker follows with the next
@@ -49,6 +49,7 @@ mod marker;
 mod open_volumes;
 mod overlay;
 mod payload;
+mod payload_stream;
 mod payload_write;
 mod quarantine;
 mod read;

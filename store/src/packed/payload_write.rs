@@ -8,13 +8,15 @@ use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
+use smallvec::smallvec;
 use spinetail_runtime::{Receiver, Sender, disk, is_in_background, oneshot, yield_now};
 
 use super::change::Location;
-use super::layout::{Layout, lay_out};
+use super::layout::lay_out;
 use super::payload::{Payload, payload_bytes};
-use super::space::{AreaSize, PayloadArea, VolumeSpace};
+use super::space::{AreaSize, PayloadArea};
 use super::volume_store::VolumeStore;
+use crate::device::direct_io::Alignment;
 use crate::error::{IoContext, StoreError};
 
 /// Smaller content is copied to the log's batch, since aligning it would waste over an eighth.
@@ -25,7 +27,21 @@ const MAX_GATHERED_BYTES: u64 = 2 << 20;
 /// A payload that is in its volume, but is not synced yet.
 pub(super) struct WrittenPayload {
     pub(super) location: Location,
-    _area: Arc<PayloadArea>,
+    pub(super) area: Arc<PayloadArea>,
+}
+
+impl WrittenPayload {
+    /// Its `bytes` from the volume, which may have been sealed or removed. This blocks.
+    pub(super) fn read_back(&self, bytes: u64) -> Result<Payload, StoreError> {
+        let handle = &self.area.space.handle;
+        let start = self.location.offset;
+        let payload = handle.read_blocking(start..start + bytes)?;
+        if payload.len() as u64 == bytes {
+            Ok(smallvec![payload])
+        } else {
+            Err(handle.ends_early())
+        }
+    }
 }
 
 /// The payloads of one write. All but the first wait for its outcome.
@@ -96,10 +112,18 @@ async fn write_all(
     store: &Arc<VolumeStore>,
     payloads: &[Payload],
 ) -> Option<impl Iterator<Item = WrittenPayload> + use<>> {
-    let (layout, area) = reserve(store, payloads).await?;
+    let alignment = volume_alignment(store).await?;
+    let layout = lay_out(payloads, alignment);
+    let bodies = payloads.iter().flat_map(|payload| payload.iter().skip(1));
+    let body_bytes: u64 = bodies.map(|piece| piece.len() as u64).sum();
+    // With sectors larger than a page, even these payloads may be too small for their padding.
+    if layout.bytes - body_bytes > body_bytes.max(MIN_APART_BYTES) / 4 {
+        return None;
+    }
+    let area = reserve(store, AreaSize { bytes: layout.bytes, body_bytes }, alignment).await?;
     let space = &area.space;
-    let written = disk::write_gathered(&space.file, area.start, layout.pieces).await;
-    match written.doing("write", &space.path) {
+    let written = disk::write_gathered(space.handle.file(), area.start, layout.pieces).await;
+    match written.doing("write", &space.handle.path) {
         Ok(()) => {}
         Err(StoreError::NoSpace) => return None,
         Err(error) => {
@@ -110,42 +134,41 @@ async fn write_all(
     let area = Arc::new(area);
     Some(layout.offsets.into_iter().map(move |offset| WrittenPayload {
         location: Location { volume: area.space.number, offset: area.start + offset },
-        _area: area.clone(),
+        area: area.clone(),
     }))
 }
 
-async fn reserve(store: &Arc<VolumeStore>, payloads: &[Payload]) -> Option<(Layout, PayloadArea)> {
-    store.device_io.check_health().ok()?;
-    let space = match store.payload_space.load_full() {
-        Some(space) => space,
-        None => store.run(|store| store.begin_payloads()).await.ok()?,
-    };
-    let layout = lay_out(payloads, space.alignment);
-    let payload_bytes = payloads.iter().map(payload_bytes).sum();
-    let size = AreaSize { bytes: layout.bytes, payload_bytes };
-    // With sectors larger than a page, even these payloads may be too small for their padding.
-    if size.bytes - payload_bytes > payload_bytes.max(MIN_APART_BYTES) / 4 {
-        return None;
+/// `None` if there is no volume to write to, and none can be begun.
+pub(super) async fn volume_alignment(store: &Arc<VolumeStore>) -> Option<Alignment> {
+    let known = store.payload_space.load().as_ref().map(|space| space.alignment);
+    match known {
+        Some(alignment) => Some(alignment),
+        None => Some(grow_and_reserve(store, AreaSize::default()).await?.space.alignment),
     }
-    let area = match space.reserve_payloads(size) {
-        Some(area) => area,
-        None => store.run(move |store| store.grow_for_payloads(size)).await.ok()?,
-    };
-    (area.space.alignment == space.alignment).then_some((layout, area))
 }
 
-/// These calls block.
-impl VolumeStore {
-    /// The volume that is to take payloads, when none does yet.
-    fn begin_payloads(&self) -> Result<Arc<VolumeSpace>, StoreError> {
-        self.grow_for_payloads(AreaSize::default()).map(|area| area.space.clone())
-    }
+/// `size` is for a volume of that `alignment`.
+pub(super) async fn reserve(
+    store: &Arc<VolumeStore>,
+    size: AreaSize,
+    alignment: Alignment,
+) -> Option<PayloadArea> {
+    store.device_io.check_health().ok()?;
+    let at_once = store.payload_space.load().as_ref().and_then(|it| it.reserve_payloads(size));
+    let area = match at_once {
+        Some(area) => area,
+        None => grow_and_reserve(store, size).await?,
+    };
+    (area.space.alignment == alignment).then_some(area)
+}
 
-    fn grow_for_payloads(&self, size: AreaSize) -> Result<PayloadArea, StoreError> {
-        let mut log = self.log.lock();
-        self.device_io.check_health()?;
-        log.reserve_payloads(self.partitioning().base, size)
-    }
+async fn grow_and_reserve(store: &Arc<VolumeStore>, size: AreaSize) -> Option<PayloadArea> {
+    let reserve = move |store: &Arc<VolumeStore>| {
+        let mut log = store.log.lock();
+        store.device_io.check_health()?;
+        log.reserve_payloads(store.partitioning().base, size)
+    };
+    store.run(reserve).await.ok()
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
-//! Storing a version. Its content waits in the buffers that received it, and then goes to a volume.
-//! Content that is too large for that, or that comes too slowly, is streamed to an extent.
+//! Storing a version. Its content is streamed to a volume if it fills several buffers and its length
+//! is known. Otherwise it waits in its buffers until it is whole. Content that is too large for a
+//! volume, or that can't wait, is streamed to an extent.
 
 use std::os::unix::fs::FileExt;
 use std::rc::Rc;
@@ -7,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use smallvec::smallvec;
 use spinetail_runtime::memory::{self, Reservation};
 use spinetail_runtime::{Buffer, clock};
 
@@ -18,6 +20,7 @@ use super::group_commit::Prepared;
 use super::key::RowKey;
 use super::log::Priority;
 use super::payload::ChecksumSeed;
+use super::payload_stream::{PayloadStream, Streamed};
 use super::payload_write::MIN_APART_BYTES;
 use crate::device::block_sums::block_sums;
 use crate::device::spool::Spool;
@@ -28,7 +31,8 @@ use crate::error::{IoContext, StoreError};
 use crate::object::{Kind, Metadata, Version};
 
 /// A larger object gets an extent. That costs it little, and saves compaction from copying it.
-const MAX_IN_VOLUME_BYTES: u64 = if cfg!(test) { 256 << 10 } else { 8 << 20 };
+const MAX_STREAMED_BYTES: u64 = if cfg!(test) { 1 << 20 } else { 8 << 20 };
+const MAX_BUFFERED_BYTES: u64 = if cfg!(test) { 256 << 10 } else { MAX_STREAMED_BYTES };
 /// On a small device the limit is lower, so that a volume still holds this many objects.
 const MIN_OBJECTS_PER_VOLUME: u64 = 16;
 /// Slow senders must not keep the large buffers from everyone else.
@@ -43,6 +47,18 @@ pub(super) struct UploadBody {
     extent: Option<u64>,
 }
 
+fn new_entry(version: Version, metadata: &[u8], length: u64, extent: Option<u64>) -> Entry {
+    let is_waiting = matches!(version.kind, Kind::Fragment { durable: false, .. });
+    Entry {
+        version,
+        location: Location::default(),
+        metadata_bytes: metadata.len() as u32,
+        length,
+        extent,
+        waiting_since: is_waiting.then(clock::now),
+    }
+}
+
 pub(super) fn edit_adding(
     key: RowKey,
     version: Version,
@@ -50,16 +66,9 @@ pub(super) fn edit_adding(
     body: UploadBody,
 ) -> Edit {
     let head = ChecksumSeed::new(key.hash(), version.timestamp).encode_metadata(metadata);
-    let is_waiting = matches!(version.kind, Kind::Fragment { durable: false, .. });
-    let entry = Entry {
-        version,
-        location: Location::default(),
-        metadata_bytes: head.len() as u32,
-        length: body.length,
-        extent: body.extent,
-        waiting_since: is_waiting.then(clock::now),
-    };
-    Edit::Add(entry, [head.into()].into_iter().chain(body.content).chain([body.sums]).collect())
+    let entry = new_entry(version, &head, body.length, body.extent);
+    let payload = [head.into()].into_iter().chain(body.content).chain([body.sums]);
+    Edit::Add(entry, Some(payload.collect()))
 }
 
 pub(super) struct PackedUpload {
@@ -75,6 +84,7 @@ pub(super) struct PackedUpload {
     /// Memory for those pieces, or for the sums of an extent.
     reservation: Reservation,
     spool: Option<Spool>,
+    stream: Option<Box<PayloadStream>>,
 }
 
 impl PackedUpload {
@@ -89,14 +99,43 @@ impl PackedUpload {
             buffered: Vec::new(),
             reservation: Reservation::new(memory::Kind::Request),
             spool: None,
+            stream: None,
         }
+    }
+
+    fn max_bytes_on_device(&self) -> u64 {
+        self.core.engine.0.store.max_volume_bytes / MIN_OBJECTS_PER_VOLUME
+    }
+
+    async fn begin_stream(&self) -> Option<Box<PayloadStream>> {
+        let lengths = MIN_APART_BYTES..=MAX_STREAMED_BYTES.min(self.max_bytes_on_device());
+        let length = self.expected.filter(|length| lengths.contains(length))?;
+        PayloadStream::begin(&self.core.engine.0.store, length).await.map(Box::new)
+    }
+
+    async fn publish_streamed(
+        &self,
+        stream: Box<PayloadStream>,
+        tail: Bytes,
+        sums: Vec<u8>,
+        version: Version,
+        metadata: &Metadata,
+    ) -> Result<(), StoreError> {
+        let head = ChecksumSeed::new(self.key.hash(), version.timestamp).encode_metadata(metadata);
+        let head = Bytes::from(head);
+        let entry = new_entry(version, &head, self.length, None);
+        let (payload, prepared) = match stream.finish(head.clone(), tail, sums.into()).await? {
+            Streamed::Written(written) => (None, Prepared::Payload(written)),
+            Streamed::Body(body) => (Some(smallvec![head, body]), Prepared::Nothing),
+        };
+        let edits = vec![(self.key, Edit::Add(entry, payload))];
+        self.core.engine.submit_prepared(edits, Priority::Store, prepared).await
     }
 
     /// While memory is short even a small object gets an extent, so that an upload that stalls
     /// holds no more than its buffers, and none has to be refused.
     fn stays_buffered(&mut self) -> bool {
-        let store = &self.core.engine.0.store;
-        let max_bytes = MAX_IN_VOLUME_BYTES.min(store.max_volume_bytes / MIN_OBJECTS_PER_VOLUME);
+        let max_bytes = MAX_BUFFERED_BYTES.min(self.max_bytes_on_device());
         let is_slow = |since: Instant| clock::instant() - since > MAX_BUFFERING_TIME;
         let length = self.length as usize;
         self.spool.is_none()
@@ -105,11 +144,11 @@ impl PackedUpload {
             && (length <= Buffer::SMALL || self.reservation.try_resize(length))
     }
 
-    /// Sums `piece`. Returns the spool, with all earlier pieces in it, unless it stays buffered.
+    /// Sums `piece`. Returns the spool, with all earlier pieces in it, unless it goes to a volume.
     async fn accept(&mut self, piece: &[u8]) -> Result<Option<&mut Spool>, StoreError> {
         self.sums.extend(block_sums(self.length, piece));
         self.length += piece.len() as u64;
-        if self.stays_buffered() {
+        if self.stream.is_some() || self.stays_buffered() {
             return Ok(None);
         }
         let store = &self.core.engine.0.store;
@@ -151,13 +190,16 @@ impl PackedUpload {
 #[async_trait(?Send)]
 impl Upload for PackedUpload {
     async fn write(&mut self, piece: Bytes) -> Result<(), StoreError> {
-        match self.accept(&piece).await? {
-            Some(spool) => spool.write(piece).await?,
-            None => {
-                self.buffering_since.get_or_insert_with(clock::instant);
-                self.buffered.push(piece);
-            }
+        if self.length == 0 {
+            self.stream = Box::pin(self.begin_stream()).await;
         }
+        if let Some(spool) = self.accept(&piece).await? {
+            return spool.write(piece).await;
+        } else if let Some(stream) = &mut self.stream {
+            return stream.write(piece).await;
+        }
+        self.buffering_since.get_or_insert_with(clock::instant);
+        self.buffered.push(piece);
         Ok(())
     }
 
@@ -170,6 +212,9 @@ impl Upload for PackedUpload {
         self.accept(&tail).await?;
         let sums =
             ChecksumSeed::new(self.key.hash(), version.timestamp).encode_sums(self.sums.drain(..));
+        if let Some(stream) = self.stream.take() {
+            return Box::pin(self.publish_streamed(stream, tail, sums, version, &metadata)).await;
+        }
         let mut body = UploadBody { length: self.length, ..UploadBody::default() };
         let extent = match self.spool.take() {
             Some(spool) => Some(self.write_extent(spool, tail, sums).await?),

@@ -102,3 +102,52 @@ fn a_payload_that_never_got_a_label_leaves_the_disk_after_reclaim_age() {
         rig.check_each(1..11, 0, LENGTH).await;
     });
 }
+
+/// More than a buffer, and even, so that its length is stated.
+const STREAMED_LENGTH: usize = 700_002;
+
+#[test]
+fn a_streamed_upload_survives_the_removal_of_its_volume_and_long_metadata() {
+    for (is_overtaken, note_bytes) in [(false, 10), (true, 10), (false, 9000)] {
+        let mut rig = Rig::packed();
+        let bytes = content(0, STREAMED_LENGTH);
+        block_on(async {
+            let length = Some(STREAMED_LENGTH as u64);
+            let mut writer = Writer::begin(&**rig.engine(), key(0), length).await.unwrap();
+            writer.write_all(&bytes[..600_000]).await.unwrap();
+            if is_overtaken {
+                for step in 0..2 {
+                    rig.put(1, step, b"x").await;
+                }
+                assert_eq!(rig.compact().await.volumes, 1);
+            }
+            writer.write_all(&bytes[600_000..]).await.unwrap();
+            let sealed = writer.seal().await.unwrap();
+            let headers = Headers::new()
+                .with_display(CONTENT_LENGTH, sealed.length)
+                .with_display(ETAG, sealed.etag)
+                .with("Note", "n".repeat(note_bytes));
+            let metadata = Metadata { name: name(0), headers };
+            sealed.publish(Kind::Data.at(time(0)), metadata).await.unwrap();
+            rig.lose_index();
+            rig.check_each(0..1, 0, STREAMED_LENGTH).await;
+        });
+        assert!(!rig.dir.path().join("packed/extents").exists());
+    }
+}
+
+#[test]
+fn the_space_of_an_abandoned_upload_counts_as_dead_once_its_volume_is_sealed() {
+    let rig = Rig::packed();
+    block_on(async {
+        let length = Some(STREAMED_LENGTH as u64);
+        let mut writer = Writer::begin(&**rig.engine(), key(0), length).await.unwrap();
+        writer.write_all(&content(0, 600_000)).await.unwrap();
+        drop(writer);
+        for object in 1..7 {
+            rig.put_each(object..object + 1, 0, STREAMED_LENGTH).await;
+        }
+    });
+    let dead_bytes = rig.engine().volume_usage().unwrap().dead_bytes as usize;
+    assert!((STREAMED_LENGTH..STREAMED_LENGTH + 1000).contains(&dead_bytes), "{dead_bytes}");
+}

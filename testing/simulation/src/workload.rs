@@ -38,7 +38,7 @@ pub(crate) struct Workload {
 }
 
 fn body() -> Bytes {
-    // In a packed policy, cores write the second longest by themselves, and the longest get a file.
+    // In a packed policy, cores write the two longest classes by themselves. The last is streamed.
     let lengths = [
         (10, (0, 1)),
         (200, (1, 3000)),

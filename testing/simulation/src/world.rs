@@ -69,8 +69,10 @@ impl World for Simulated {
     }
 
     fn space(&self) -> Space {
-        let free_bytes = process().host.faults.get().free_bytes.unwrap_or(DISK_BYTES / 2);
-        Space { free_bytes, total_bytes: DISK_BYTES }
+        let host = process().host;
+        // The longest objects fit in the packed volumes of the larger disks, and get extents on the others.
+        let total_bytes = if host.number.is_multiple_of(2) { DISK_BYTES } else { 4 * DISK_BYTES };
+        Space { free_bytes: host.faults.get().free_bytes.unwrap_or(total_bytes / 2), total_bytes }
     }
 
     fn allocate(&self, file: &File, range: Range<u64>) -> Result<(), Errno> {
