@@ -22,8 +22,8 @@ URL = re.compile(r"[a-z]+:")
 PATH = re.compile(r"(?<![^\s`(])[\w.-]+/[\w./-]*")
 PAGE = re.compile(r"(?<![\w/])docs/[\w-]+\.md(?:#[\w-]+)?")
 SOURCE_SUFFIXES = (".rs", ".py", ".md", ".toml")
-# A file on a device and a recon route, which only look like paths in the `auditor` crate.
-NOT_IN_TREE = {"auditor/agenda.mdb", "auditor/TIER"}
+# Files on a device and a recon route, which only look like paths in the `auditor` crate.
+NOT_IN_TREE = {"auditor/agenda.log", "auditor/agenda.mdb", "auditor/TIER"}
 
 
 def blank(pattern: re.Pattern[str], text: str) -> str:

@@ -93,6 +93,7 @@ fn keep_fixed(old: &Config, new: &mut Config) -> anyhow::Result<Vec<String>> {
 fn keep_fixed_of_server(old: &ServerConfig, new: &mut ServerConfig) -> Vec<String> {
     new.listings.replicator.reclaim_age = old.reclaim_age;
     new.deletion.reaper.reclaim_age = old.reclaim_age;
+    new.sharder.options.reclaim_age = old.reclaim_age;
     let options = keep! { old, new:
         bind => "bind_ip or bind_port",
         ring_ports_of => "servers_per_port or ring_ip",

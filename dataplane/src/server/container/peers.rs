@@ -18,6 +18,8 @@ use spinetail_runtime::clock;
 
 use crate::server::listing::ListingTarget;
 
+/// Well within the proxy's timeout, so that a container can be created while its other primaries hang.
+const FIRST_ANSWER_WAIT: Duration = Duration::from_secs(1);
 /// How long the other peers get once one has answered. One that hangs delays a PUT by this much.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(50);
 
@@ -40,7 +42,7 @@ pub(super) async fn policy_if_sharded(target: &ListingTarget<'_>) -> Option<Poli
     let requests: FuturesUnordered<_> =
         ring.primaries(partition).into_iter().filter(is_other).map(&ask).collect();
     let mut answers = pin!(requests.filter_map(ready));
-    if let Some(policy) = answers.next().await? {
+    if let Some(policy) = clock::timeout(FIRST_ANSWER_WAIT, answers.next()).await?? {
         return Some(policy);
     }
     clock::timeout(STRAGGLER_WAIT, answers.filter_map(ready).next()).await.flatten()
