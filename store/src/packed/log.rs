@@ -171,27 +171,30 @@ impl Log {
     }
 
     /// The size for a new volume. The ballast grows first, so that it can always be compacted.
-    fn choose_target_bytes(&mut self) -> Result<u64, StoreError> {
+    fn choose_target_bytes(&mut self, payload_bytes: u64) -> Result<u64, StoreError> {
         if !self.has_ballast {
             return Ok(MIN_VOLUME_BYTES);
         }
         let unsealed: u64 = self.unsealed.iter().map(|volume| volume.space.state().used).sum();
         let stored = self.tail.usage.totals().live_bytes + unsealed;
         let space = disk::space(&self.dir).doing("measure", &self.dir)?;
-        let target_bytes = next_volume_bytes(stored, space, self.device_io.settings.reserve);
+        let target_bytes =
+            next_volume_bytes(stored, payload_bytes, space, self.device_io.settings.reserve);
         if self.resize_ballast_for(target_bytes).is_ok() {
             return Ok(target_bytes);
         }
         self.resize_ballast().map(|()| MIN_VOLUME_BYTES)
     }
 
+    /// `payload_bytes` is the size of the write that a core wants to make there, if any.
     fn begin_volume(
         &mut self,
         base_power: Option<u8>,
         source: VolumeSource,
+        payload_bytes: u64,
     ) -> Result<(), StoreError> {
         self.device_io.check_present()?;
-        let target_bytes = self.choose_target_bytes()?;
+        let target_bytes = self.choose_target_bytes(payload_bytes)?;
         if self.unsealed.len() == MAX_UNSEALED_VOLUMES {
             self.seal_active()?;
         }
@@ -247,7 +250,7 @@ impl Log {
                 }
                 last.space.stop_payloads();
             }
-            self.begin_volume(base_power, VolumeSource::NewFile)?;
+            self.begin_volume(base_power, VolumeSource::NewFile, size.bytes)?;
         }
     }
 
@@ -270,7 +273,7 @@ impl Log {
             self.seal_active()?;
         }
         if self.unsealed.is_empty() {
-            self.begin_volume(base_power, VolumeSource::NewFile)?;
+            self.begin_volume(base_power, VolumeSource::NewFile, 0)?;
         }
         let active = self.unsealed.front_mut().expect("one was begun");
         active.reserve_records(&self.device_io, bytes)?;
@@ -286,6 +289,6 @@ impl Log {
         tracing::warn!("{:?} is full; only deletions are taken until it is compacted", self.dir);
         self.has_ballast = false;
         self.seal()?;
-        self.begin_volume(base_power, VolumeSource::Ballast)
+        self.begin_volume(base_power, VolumeSource::Ballast, 0)
     }
 }

@@ -22,6 +22,7 @@ use super::log::Priority;
 use super::payload::ChecksumSeed;
 use super::payload_stream::{PayloadStream, Streamed};
 use super::payload_write::MIN_APART_BYTES;
+use super::usage::MIN_OBJECTS_PER_VOLUME;
 use crate::device::block_sums::block_sums;
 use crate::device::spool::Spool;
 use crate::device::temp_file::TempFile;
@@ -33,8 +34,6 @@ use crate::object::{Kind, Metadata, Version};
 /// A larger object gets an extent. That costs it little, and saves compaction from copying it.
 const MAX_STREAMED_BYTES: u64 = if cfg!(test) { 1 << 20 } else { 8 << 20 };
 const MAX_BUFFERED_BYTES: u64 = if cfg!(test) { 256 << 10 } else { MAX_STREAMED_BYTES };
-/// On a small device the limit is lower, so that a volume still holds this many objects.
-const MIN_OBJECTS_PER_VOLUME: u64 = 16;
 /// Slow senders must not keep the large buffers from everyone else.
 const MAX_BUFFERING_TIME: Duration = Duration::from_secs(2);
 
@@ -103,6 +102,7 @@ impl PackedUpload {
         }
     }
 
+    /// On a small device the limits are lower, so that a volume still holds several objects.
     fn max_bytes_on_device(&self) -> u64 {
         self.core.engine.0.store.max_volume_bytes / MIN_OBJECTS_PER_VOLUME
     }

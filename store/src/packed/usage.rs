@@ -17,6 +17,8 @@ pub(super) const MIN_VOLUME_BYTES: u64 = 4 << 20;
 const MAX_VOLUME_BYTES: u64 = 1 << 30;
 /// A volume takes at most this fraction of its device, since the ballast is about as large.
 const MIN_VOLUMES_ON_DEVICE: u64 = 256;
+const VOLUMES_WANTED: u64 = 24;
+pub(super) const MIN_OBJECTS_PER_VOLUME: u64 = 16;
 const MIN_VOLUMES_IN_FREE_SPACE: u64 = 16;
 /// Each start begins a volume, so there may be many with next to nothing in them.
 const SPARSE_BYTES: u64 = MIN_VOLUME_BYTES / 16;
@@ -28,15 +30,21 @@ pub(super) fn max_volume_bytes(device_bytes: u64) -> u64 {
     (device_bytes / MIN_VOLUMES_ON_DEVICE).clamp(MIN_VOLUME_BYTES, MAX_VOLUME_BYTES)
 }
 
-/// The size of a new volume. It is half of all that is stored, so that a small store has small
-/// volumes and ballast, and a growing one seldom has to begin another. It gets all of its blocks at
-/// once, so it takes only a small part of the space above the reserve.
-pub(super) fn next_volume_bytes(stored_bytes: u64, space: Space, reserve: Reserve) -> u64 {
+/// The size of a new volume, whose first write has `write_bytes`. It is a small part of all that is
+/// stored, so that its spare space and the ballast are too. It gets all of its blocks at once, so it
+/// also takes only a small part of the space above the reserve.
+pub(super) fn next_volume_bytes(
+    stored_bytes: u64,
+    write_bytes: u64,
+    space: Space,
+    reserve: Reserve,
+) -> u64 {
     let leaves_room = |bytes: u64| {
         let left = space.free_bytes.checked_sub(MIN_VOLUMES_IN_FREE_SPACE * bytes);
         left.is_some_and(|left| !reserve.is_breached(left, space.total_bytes))
     };
-    let mut bytes = max_volume_bytes(space.total_bytes).min(stored_bytes / 2);
+    let wanted = (stored_bytes / VOLUMES_WANTED).max(write_bytes * MIN_OBJECTS_PER_VOLUME);
+    let mut bytes = max_volume_bytes(space.total_bytes).min(wanted);
     while bytes > MIN_VOLUME_BYTES && !leaves_room(bytes) {
         bytes /= 2;
     }
@@ -208,9 +216,11 @@ mod tests {
         const GIB: u64 = 1 << 30;
         let mib = |stored_bytes, free_bytes| {
             let space = Space { free_bytes, total_bytes: 30_000 * GIB };
-            next_volume_bytes(stored_bytes, space, Reserve::Percent(1.0)) >> 20
+            next_volume_bytes(stored_bytes, 4096, space, Reserve::Percent(1.0)) >> 20
         };
-        assert_eq!([0, GIB, 100 * GIB].map(|stored| mib(stored, 20_000 * GIB)), [4, 512, 1024]);
+        assert_eq!([0, 3 * GIB, 100 * GIB].map(|stored| mib(stored, 20_000 * GIB)), [4, 128, 1024]);
+        let empty = Space { free_bytes: 1000 * GIB, total_bytes: 1000 * GIB };
+        assert_eq!(next_volume_bytes(0, 4 << 20, empty, Reserve::default()), 64 << 20);
         assert_eq!([303 * GIB, 300 * GIB, 0].map(|free| mib(29_000 * GIB, free)), [128, 4, 4]);
         assert_eq!(volumes(&[0]).ballast_bytes(GIB), GIB / 4 * 5);
     }

@@ -100,7 +100,7 @@ fn overwritten_space_comes_back() {
         for step in 0..4 {
             rig.put_each(0..1000, step, 16_000).await;
         }
-        assert!(rig.compact().await.volumes > 4);
+        assert!(rig.compact().await.volumes > 8);
         rig.close();
         let files = files_under(rig.dir.path());
         let used: u64 = files.iter().map(|path| path.metadata().unwrap().blocks() * 512).sum();

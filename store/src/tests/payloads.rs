@@ -1,6 +1,6 @@
 //! The packed engine's payloads that cores write apart from their labels.
 
-use futures::future::{JoinAll, join_all};
+use futures::future::join_all;
 use memchr::memmem;
 use spinetail_runtime::block_on;
 
@@ -44,7 +44,8 @@ fn uploads_of_all_sizes_that_overtake_each_other_across_volumes_are_all_kept() {
             scope.spawn(|| block_on(join_all(objects.map(&put))));
         }
     });
-    assert!(rig.files("volume").len() > 3);
+    let volumes = rig.files("volume").len() as u64;
+    assert!(volumes > 1);
     let check_all = |rig: &Rig| {
         (0..300).for_each(|at| block_on(rig.check_each(at..at + 1, 0, length(at))));
     };
@@ -60,8 +61,8 @@ fn uploads_of_all_sizes_that_overtake_each_other_across_volumes_are_all_kept() {
     rig.lose_index();
     check_all(&rig);
     block_on(async {
-        (0..300).step_by(5).map(|at| rig.delete(at, time(1))).collect::<JoinAll<_>>().await;
-        assert!(rig.compact().await.volumes > 3);
+        join_all((0..300).map(|at| rig.delete(at, time(1)))).await;
+        assert!(rig.compact().await.volumes >= volumes);
     });
     assert!(!rig.dir.path().join("quarantined").exists());
 }
@@ -144,7 +145,7 @@ fn the_space_of_an_abandoned_upload_counts_as_dead_once_its_volume_is_sealed() {
         let mut writer = Writer::begin(&**rig.engine(), key(0), length).await.unwrap();
         writer.write_all(&content(0, 600_000)).await.unwrap();
         drop(writer);
-        for object in 1..7 {
+        for object in 1..18 {
             rig.put_each(object..object + 1, 0, STREAMED_LENGTH).await;
         }
     });
