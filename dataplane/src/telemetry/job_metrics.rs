@@ -43,5 +43,17 @@ pub(crate) static MISPLACED_ROWS: Metric = Metric::counter(
 );
 
 /// Described in `/metrics` even before they have a value, since the alert rules name them.
-pub(crate) static ALWAYS_DESCRIBED: [&Metric; 6] =
-    [&SYNC_LAG, &EXPIRED, &COMPACTED_VOLUMES, &COMPACTION_COPIED, &SCRUB_READ, &SCRUB_QUARANTINES];
+pub(crate) static ALWAYS_DESCRIBED: [&Metric; 12] = [
+    &SYNC_LAG,
+    &EXPIRED,
+    &COMPACTED_VOLUMES,
+    &COMPACTION_COPIED,
+    &SCRUB_READ,
+    &SCRUB_QUARANTINES,
+    &SHARDING_CANDIDATES,
+    &SHRINKING_CANDIDATES,
+    &CLEAVING,
+    &NEEDING_SHARD_REPAIR,
+    &CLEAVED_ROWS,
+    &MISPLACED_ROWS,
+];

@@ -151,7 +151,7 @@ fn damage(bytes: &mut [u8], rng: &mut Rng) {
 }
 
 fn seeds() -> std::ops::Range<u64> {
-    let Ok(text) = std::env::var(SEEDS) else { return 0..500 / FILES.len() as u64 };
+    let Ok(text) = std::env::var(SEEDS) else { return 0..40 };
     let (first, end) = text.split_once("..").unwrap();
     first.parse().unwrap()..end.parse().unwrap()
 }

@@ -7,6 +7,7 @@
 mod bad_requests;
 mod bench;
 mod client;
+mod cluster_migration;
 mod container_sync;
 mod cores;
 mod damage;

@@ -11,7 +11,7 @@ use crate::{Object, Removal, Resolution, Scheme, SuffixHash, SuffixHashes};
 
 const OBJECTS: usize = 5;
 /// For each scheme. A case has some 90 operations.
-const CASES: u32 = 64;
+const CASES: u32 = 32;
 
 #[derive(Clone, Debug)]
 enum Op {

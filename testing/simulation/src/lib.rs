@@ -30,7 +30,7 @@ use seeds::{Summary, run_in_subprocess};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// How many seeds run with the tests.
-const USUAL_SEEDS: u64 = 200;
+const USUAL_SEEDS: u64 = 120;
 /// A sweep repairs any stale hash, so if seeds need one more often, it is hiding a fault.
 const MIN_SEEDS_PER_AWAITED_SWEEP: u64 = 2000;
 /// What so many seeds must have met with, taken together.

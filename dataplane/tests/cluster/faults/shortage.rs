@@ -20,12 +20,9 @@ fn a_node_without_descriptors_refuses_and_then_recovers_all() {
         under_policy(policy, device_request(&cluster, home, "PUT", "a/c/old").body(&body))
             .expect(201);
     }
-    let mut requests = Vec::new();
+    // A packed upload needs no descriptor once its device has a volume.
+    let mut requests = vec![device_request(&cluster, home, "PUT", "a/c/new").body(&body)];
     for policy in ENGINES {
-        requests.push(under_policy(
-            policy,
-            device_request(&cluster, home, "PUT", "a/c/new").body(&body),
-        ));
         requests.push(under_policy(
             policy,
             device_request(&cluster, other, "PUT", "a/c/first").body("x"),

@@ -4,11 +4,10 @@ mod backfill;
 mod expirer;
 mod export;
 mod import;
-mod migration;
 mod mixed;
 mod part_power;
 mod shards;
-mod workload;
+pub(crate) mod workload;
 
 use std::fmt::Write;
 use std::fs;
@@ -32,13 +31,13 @@ fn program(words: &str, path: &Path) -> Program {
     words.split(' ').map(|word| word.replace("{}", path.to_str().unwrap())).collect()
 }
 
-fn daemon(node: &Node, tier: Tier, name: &str) -> Program {
+pub(crate) fn daemon(node: &Node, tier: Tier, name: &str) -> Program {
     let package = if tier == Tier::Object { "obj" } else { tier.name() };
     program(&format!("swift.{package}.{name} {{}} --once --verbose"), &node.conf(tier))
 }
 
 /// Runs stock programs in turn, under the `swift.conf` in `swift_dir`. Returns what they printed.
-fn run_stock(swift_dir: &Path, programs: impl IntoIterator<Item = Program>) -> String {
+pub(crate) fn run_stock(swift_dir: &Path, programs: impl IntoIterator<Item = Program>) -> String {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let mut chain = stock_launcher(swift_dir);
     chain.env("PYTHONPATH", root.join("tests/cluster/takeover")).arg("chain");
@@ -70,7 +69,7 @@ fn ring_builder(cluster: &Cluster, ring: &str, words: &str) -> Program {
 }
 
 /// Has Swift's builder replace the rings, with `devices` dealt out and a zone for each node.
-fn build_rings(cluster: &Cluster, devices: usize, rings: &[(&str, Tier, usize)]) {
+pub(crate) fn build_rings(cluster: &Cluster, devices: usize, rings: &[(&str, Tier, usize)]) {
     let build = |&(ring, tier, replicas): &(&str, Tier, usize)| {
         let mut add = "add".to_owned();
         for (id, (zone, node)) in (0..devices).zip(cluster.nodes.iter().enumerate().cycle()) {
@@ -97,7 +96,7 @@ pub(crate) fn command(node: &Node, command: &str, code: i32) -> String {
 }
 
 #[track_caller]
-fn backfill(cluster: &Cluster, options: &[&str], code: i32) -> String {
+pub(crate) fn backfill(cluster: &Cluster, options: &[&str], code: i32) -> String {
     let mut command = spinetail();
     command.args(["backfill-expiry", "--swift-dir"]).arg(cluster.swift_dir()).args(options);
     let mut process = Process::spawn(&mut command, cluster.swift_dir().join("backfill.log"));
@@ -162,7 +161,7 @@ fn set_modified(directory: &Path, secs: u64) {
 }
 
 /// The stock expirer takes it as its own file, too.
-fn write_internal_client_conf(swift_dir: &Path) -> PathBuf {
+pub(crate) fn write_internal_client_conf(swift_dir: &Path) -> PathBuf {
     let conf = swift_dir.join("object-expirer.conf");
     let directory = swift_dir.display();
     let text = format!(
@@ -174,12 +173,12 @@ fn write_internal_client_conf(swift_dir: &Path) -> PathBuf {
     conf
 }
 
-fn stock_expirer(swift_dir: &Path) {
+pub(crate) fn stock_expirer(swift_dir: &Path) {
     let conf = write_internal_client_conf(swift_dir);
     run_stock(swift_dir, [program("swift.obj.expirer {} --once --verbose", &conf)]);
 }
 
-fn stop(node: &mut Node) {
+pub(crate) fn stop(node: &mut Node) {
     node.process().terminate();
     assert!(node.process().await_exit().success());
 }
@@ -191,13 +190,13 @@ fn snapshot(directory: &Path) -> Vec<(PathBuf, Vec<u8>)> {
 }
 
 /// Stands for every node's rsync daemon, to which their replicators send from their next start on.
-struct Rsync {
+pub(crate) struct Rsync {
     _process: Process,
     _port: Port,
 }
 
 impl Rsync {
-    fn start(cluster: &mut Cluster) -> Self {
+    pub(crate) fn start(cluster: &mut Cluster) -> Self {
         let port = Port::reserve();
         let conf = cluster.swift_dir().join("rsyncd.conf");
         let mut text = "use chroot = no\nread only = no\nreverse lookup = no\n".to_owned();

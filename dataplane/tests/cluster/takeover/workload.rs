@@ -15,7 +15,7 @@ struct Expected {
     deadline: Option<u64>,
 }
 
-pub(super) struct Workload<'a> {
+pub(crate) struct Workload<'a> {
     policies: &'a [&'a str],
     pub containers: Vec<String>,
     objects: BTreeMap<String, Expected>,
@@ -27,7 +27,7 @@ pub(super) struct Workload<'a> {
 }
 
 impl<'a> Workload<'a> {
-    pub(super) fn new(proxy: &Proxy, policies: &'a [&'a str]) -> Self {
+    pub(crate) fn new(proxy: &Proxy, policies: &'a [&'a str]) -> Self {
         let containers = Default::default();
         let objects = Default::default();
         let gone = Default::default();
@@ -38,7 +38,7 @@ impl<'a> Workload<'a> {
         workload
     }
 
-    pub(super) fn add_container(&mut self, proxy: &Proxy) {
+    pub(crate) fn add_container(&mut self, proxy: &Proxy) {
         let policy = self.policies[self.containers.len() % self.policies.len()];
         let name = format!("{policy}{}", self.containers.len());
         proxy.request("PUT", &name).header("X-Storage-Policy", policy).expect(201);
@@ -46,7 +46,7 @@ impl<'a> Workload<'a> {
     }
 
     /// Any request that fails panics. A run of seven steps has every kind.
-    pub(super) fn step(&mut self, proxy: &Proxy) {
+    pub(crate) fn step(&mut self, proxy: &Proxy) {
         let known = self.random.choice(self.objects.keys()).cloned();
         match (self.steps % 7, known) {
             (1, _) => self.put(proxy, Some(3600)),
@@ -99,12 +99,12 @@ impl<'a> Workload<'a> {
         assert!(reply.body == noise(self.objects[name].size), "{name}");
     }
 
-    pub(super) fn await_deadlines(&self) {
+    pub(crate) fn await_deadlines(&self) {
         wait_until("the short deadlines pass", || now().as_secs() > self.last_deadline);
     }
 
     /// Replicas must have settled, and the short deadlines passed.
-    pub(super) fn check_objects(&self, proxy: &Proxy) {
+    pub(crate) fn check_objects(&self, proxy: &Proxy) {
         for (name, Expected { size, color, deadline }) in &self.objects {
             let reply = proxy.request("GET", name).expect(200);
             assert!(reply.body == noise(*size), "{name}");
@@ -118,12 +118,12 @@ impl<'a> Workload<'a> {
         self.gone.iter().for_each(|name| drop(proxy.request("HEAD", name).expect(404)));
     }
 
-    pub(super) fn live_objects(&self, prefix: &str) -> usize {
+    pub(crate) fn live_objects(&self, prefix: &str) -> usize {
         self.objects.keys().filter(|name| name.starts_with(prefix)).count()
     }
 
     /// How the replicas of listings differ from what they should be.
-    pub(super) fn wrong_listings(&self, cluster: &Cluster) -> Vec<String> {
+    pub(crate) fn wrong_listings(&self, cluster: &Cluster) -> Vec<String> {
         let mut wrong = Vec::new();
         let mut compare = |name: &str,
                            kind: &str,

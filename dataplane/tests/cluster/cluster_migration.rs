@@ -1,16 +1,23 @@
 //! A loaded stock cluster moves to spinetail node by node under a running client, and back.
 //!
 //! Stock sharders split one of its containers before the move, and ours another before the way back.
+//! This is the longest test. Tests start in the order of their names, so it is kept out of `takeover`.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, ScopedJoinHandle};
 use std::time::Duration;
 
 use parking_lot::FairMutex;
+use spinetail_protocol::constraints::Tier;
 
-use super::workload::Workload;
-use super::*;
-use crate::harness::{CODED, Proxy, REPLICATED};
+use crate::harness::{
+    CODED, Cluster, Node, Process, Proxy, REPLICATED, Software, UNTHROTTLED, spinetail, wait_until,
+};
+use crate::takeover::workload::Workload;
+use crate::takeover::{
+    Rsync, backfill, build_rings, command, daemon, run_stock, serve, stock_expirer, stop,
+    write_internal_client_conf,
+};
 
 const RINGS: [(&str, Tier, usize); 4] = [
     ("account", Tier::Account, 3),
