@@ -10,10 +10,11 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 
 use rustix::io::Errno;
 use spinetail_runtime::memory::{self, Kind, Reservation};
-use spinetail_runtime::{Buffer, disk};
+use spinetail_runtime::{Buffer, clock, disk};
 
 use super::change::{Change, Location, Placement};
 use super::file_handle::{FileHandle, ReadMode};
@@ -46,6 +47,7 @@ pub(super) struct ActiveVolume {
     pub(super) space: Arc<VolumeSpace>,
     /// The size at which it is full.
     pub(super) target_bytes: u64,
+    pub(super) begun_at: Instant,
     /// The end of the last record.
     end: u64,
     /// The same without a sync marker that may follow the last batch, since that is not synced.
@@ -78,6 +80,7 @@ impl ActiveVolume {
             header,
             space,
             target_bytes: 0,
+            begun_at: clock::instant(),
             end: FIRST_RECORD,
             synced_end: FIRST_RECORD,
             spare: 0..0,

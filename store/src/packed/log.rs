@@ -9,6 +9,7 @@ use std::collections::VecDeque;
 use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use spinetail_runtime::memory::{Kind, Reservation};
@@ -18,7 +19,7 @@ use super::active::{ActiveVolume, VolumeSource, sync_dir};
 use super::change::Location;
 use super::overlay::ROW_BYTES;
 use super::space::{AreaSize, PayloadArea, VolumeSpace};
-use super::usage::{MIN_VOLUME_BYTES, Usage, next_volume_bytes};
+use super::usage::{MIN_VOLUME_BYTES, Usage, bytes_for_payloads, next_volume_bytes};
 use super::volumes;
 use crate::device::ballast::Ballast;
 use crate::device::dirs::{Access, lock_dir, make_dirs};
@@ -171,7 +172,7 @@ impl Log {
     }
 
     /// The size for a new volume. The ballast grows first, so that it can always be compacted.
-    fn choose_target_bytes(&mut self, payload_bytes: u64) -> Result<u64, StoreError> {
+    fn choose_target_bytes(&mut self, least_bytes: u64) -> Result<u64, StoreError> {
         if !self.has_ballast {
             return Ok(MIN_VOLUME_BYTES);
         }
@@ -179,22 +180,21 @@ impl Log {
         let stored = self.tail.usage.totals().live_bytes + unsealed;
         let space = disk::space(&self.dir).doing("measure", &self.dir)?;
         let target_bytes =
-            next_volume_bytes(stored, payload_bytes, space, self.device_io.settings.reserve);
+            next_volume_bytes(stored, least_bytes, space, self.device_io.settings.reserve);
         if self.resize_ballast_for(target_bytes).is_ok() {
             return Ok(target_bytes);
         }
         self.resize_ballast().map(|()| MIN_VOLUME_BYTES)
     }
 
-    /// `payload_bytes` is the size of the write that a core wants to make there, if any.
     fn begin_volume(
         &mut self,
         base_power: Option<u8>,
         source: VolumeSource,
-        payload_bytes: u64,
+        least_bytes: u64,
     ) -> Result<(), StoreError> {
         self.device_io.check_present()?;
-        let target_bytes = self.choose_target_bytes(payload_bytes)?;
+        let target_bytes = self.choose_target_bytes(least_bytes)?;
         if self.unsealed.len() == MAX_UNSEALED_VOLUMES {
             self.seal_active()?;
         }
@@ -241,6 +241,7 @@ impl Log {
     ) -> Result<PayloadArea, StoreError> {
         self.check_ballast(size.bytes, Priority::Store)?;
         loop {
+            let mut least_bytes = bytes_for_payloads(size.bytes, 0, Duration::MAX);
             if let Some(last) = self.unsealed.back() {
                 if last.header.base_power == base_power
                     && let Some(area) = last.reserve_payloads(&self.device_io, size)?
@@ -249,8 +250,10 @@ impl Log {
                     return Ok(area);
                 }
                 last.space.stop_payloads();
+                let since = clock::instant() - last.begun_at;
+                least_bytes = bytes_for_payloads(size.bytes, last.target_bytes, since);
             }
-            self.begin_volume(base_power, VolumeSource::NewFile, size.bytes)?;
+            self.begin_volume(base_power, VolumeSource::NewFile, least_bytes)?;
         }
     }
 

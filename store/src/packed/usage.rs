@@ -19,6 +19,7 @@ const MAX_VOLUME_BYTES: u64 = 1 << 30;
 const MIN_VOLUMES_ON_DEVICE: u64 = 256;
 const VOLUMES_WANTED: u64 = 24;
 pub(super) const MIN_OBJECTS_PER_VOLUME: u64 = 16;
+const MIN_FILL_TIME: Duration = Duration::from_millis(500);
 const MIN_VOLUMES_IN_FREE_SPACE: u64 = 16;
 /// Each start begins a volume, so there may be many with next to nothing in them.
 const SPARSE_BYTES: u64 = MIN_VOLUME_BYTES / 16;
@@ -30,12 +31,20 @@ pub(super) fn max_volume_bytes(device_bytes: u64) -> u64 {
     (device_bytes / MIN_VOLUMES_ON_DEVICE).clamp(MIN_VOLUME_BYTES, MAX_VOLUME_BYTES)
 }
 
-/// The size of a new volume, whose first write has `write_bytes`. It is a small part of all that is
-/// stored, so that its spare space and the ballast are too. It gets all of its blocks at once, so it
-/// also takes only a small part of the space above the reserve.
+/// The least size of a volume that is begun for a core's write of `write_bytes`, `since` the one before
+/// it was begun with `previous_bytes`. If the uploads in flight spanned several volumes, many would
+/// find theirs sealed and be written twice.
+pub(super) fn bytes_for_payloads(write_bytes: u64, previous_bytes: u64, since: Duration) -> u64 {
+    let for_burst = if since < MIN_FILL_TIME { 4 * previous_bytes } else { 0 };
+    for_burst.max(write_bytes * MIN_OBJECTS_PER_VOLUME)
+}
+
+/// The size of a new volume, which should have `least_bytes`. Otherwise it is a small part of all that
+/// is stored, so that its spare space and the ballast are too. It gets all of its blocks at once, so
+/// it takes only a small part of the space above the reserve.
 pub(super) fn next_volume_bytes(
     stored_bytes: u64,
-    write_bytes: u64,
+    least_bytes: u64,
     space: Space,
     reserve: Reserve,
 ) -> u64 {
@@ -43,7 +52,7 @@ pub(super) fn next_volume_bytes(
         let left = space.free_bytes.checked_sub(MIN_VOLUMES_IN_FREE_SPACE * bytes);
         left.is_some_and(|left| !reserve.is_breached(left, space.total_bytes))
     };
-    let wanted = (stored_bytes / VOLUMES_WANTED).max(write_bytes * MIN_OBJECTS_PER_VOLUME);
+    let wanted = (stored_bytes / VOLUMES_WANTED).max(least_bytes);
     let mut bytes = max_volume_bytes(space.total_bytes).min(wanted);
     while bytes > MIN_VOLUME_BYTES && !leaves_room(bytes) {
         bytes /= 2;
@@ -220,9 +229,16 @@ mod tests {
         };
         assert_eq!([0, 3 * GIB, 100 * GIB].map(|stored| mib(stored, 20_000 * GIB)), [4, 128, 1024]);
         let empty = Space { free_bytes: 1000 * GIB, total_bytes: 1000 * GIB };
-        assert_eq!(next_volume_bytes(0, 4 << 20, empty, Reserve::default()), 64 << 20);
+        assert_eq!(next_volume_bytes(0, 64 << 20, empty, Reserve::default()), 64 << 20);
         assert_eq!([303 * GIB, 300 * GIB, 0].map(|free| mib(29_000 * GIB, free)), [128, 4, 4]);
         assert_eq!(volumes(&[0]).ballast_bytes(GIB), GIB / 4 * 5);
+    }
+
+    #[test]
+    fn a_volume_that_payloads_fill_quickly_is_followed_by_a_larger_one() {
+        let mib =
+            |millis| bytes_for_payloads(1 << 20, 16 << 20, Duration::from_millis(millis)) >> 20;
+        assert_eq!([10, 5000].map(mib), [64, 16]);
     }
 
     #[test]
